@@ -1,0 +1,137 @@
+//! What a run sets up before it reads a Mamfile or looks for leaves.
+
+use std::env;
+use std::io::ErrorKind;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+
+use crate::console::Console;
+use crate::diagnostic::{Cause, Result, Stop, system};
+use crate::dialect::Dialect;
+use crate::jobs::{JobId, Jobs, Launch};
+use crate::options::{EDITION_VARIABLE, Options};
+use crate::shell::Shell;
+use crate::text;
+use crate::variables::Variables;
+use crate::viewpath::{self, Viewpath};
+
+pub const LEVEL_VARIABLE: &[u8] = b"MAMAKE_STRICT";
+
+pub struct Build<'a> {
+    pub options: &'a Options,
+    pub console: &'a Console,
+    pub dialect: Dialect,
+    pub variables: Variables,
+    pub viewpath: Viewpath,
+    pub shell: Shell,
+    pub jobs: Jobs,
+}
+
+impl<'a> Build<'a> {
+    pub fn new(options: &'a Options, console: &'a Console) -> Result<Build<'a>> {
+        if let Some(directory) = &options.directory {
+            env::set_current_dir(text::path(directory))
+                .map_err(|_| Cause::CannotChangeDirectory.alone())?;
+        }
+        let mut dialect = Dialect::new(options.edition.unwrap_or_default());
+        let exports = exports(options, dialect);
+        let mut variables = initial_variables(options, &exports);
+        let working_directory = working_directory(&variables)?;
+        variables.set(b"PWD", &working_directory);
+        if let Some(value) = variables.get(LEVEL_VARIABLE)
+            && let Some(warning) = dialect.set_level(value)
+        {
+            console.warning(&warning);
+        }
+        let viewpath = match variables.non_empty("VPATH") {
+            Some(vpath) => Viewpath::new(vpath, &working_directory)?,
+            None => Viewpath::default(),
+        };
+        Ok(Build {
+            options,
+            console,
+            dialect,
+            variables,
+            viewpath,
+            shell: Shell::new(&options.program, exports),
+            jobs: Jobs::default(),
+        })
+    }
+
+    pub fn explains_actions(&self) -> bool {
+        self.options.explain && !self.options.force
+    }
+
+    pub fn launch(&self, code: &[u8]) -> Result<Launch> {
+        self.console.debug(3, "run", code);
+        self.shell.launch(&self.variables, code, &[])
+    }
+
+    /// Starts an action. If there is no such shell, that counts as the action's exit status,
+    /// chosen as a shell would choose it for a command.
+    pub fn start_action(&mut self, launch: Launch) -> Result<JobId> {
+        match self.jobs.start(launch) {
+            Err(Stop::Error(diagnostic)) => {
+                let status = match &diagnostic.cause {
+                    Cause::CannotRunShell(error) if error.kind() == ErrorKind::NotFound => 127,
+                    Cause::CannotRunShell(_) => 126,
+                    _ => return Err(Stop::Error(diagnostic)),
+                };
+                self.console.warning(&diagnostic);
+                Ok(self.jobs.add_failed(status))
+            }
+            started => started,
+        }
+    }
+
+    /// Applies `-i` and `-k` to a failed action. Returns whether the failure counts.
+    pub fn action_failed(&self, target: &[u8], status: u8) -> Result<bool> {
+        self.console.action_failed(target, status, self.options.ignore_failures);
+        if self.options.ignore_failures {
+            return Ok(false);
+        }
+        self.console.raise_status(status);
+        self.stop_unless_keeping_going().map(|()| true)
+    }
+
+    pub fn stop_unless_keeping_going(&self) -> Result<()> {
+        if self.options.keep_going { Ok(()) } else { Err(Stop::Failed) }
+    }
+}
+
+/// What every child gets beyond our own environment.
+fn exports(options: &Options, dialect: Dialect) -> Vec<(&'static str, &'static str)> {
+    let edition = options.edition.map(|edition| (EDITION_VARIABLE, edition.name()));
+    let posix = dialect.exports_posixly_correct().then_some(("POSIXLY_CORRECT", "y"));
+    edition.into_iter().chain(posix).collect()
+}
+
+/// Each source of variables overrides those before it.
+fn initial_variables(options: &Options, exports: &[(&str, &str)]) -> Variables {
+    let mut variables = Variables::default();
+    variables.set(b"MAMAKE", &options.program);
+    for (name, value) in &options.defaults {
+        variables.set(name, value);
+    }
+    for (name, value) in env::vars_os() {
+        variables.set(name.as_bytes(), value.as_bytes());
+    }
+    for (name, value) in exports {
+        variables.set(name.as_bytes(), value.as_bytes());
+    }
+    for (name, value) in &options.assignments {
+        variables.set(name, value);
+    }
+    variables.set(b"MAMAKEARGS", &options.handed_down.join(&b' '));
+    variables
+}
+
+/// `PWD` if it is true, since it keeps the symbolic links that the user came through.
+fn working_directory(variables: &Variables) -> Result<Vec<u8>> {
+    match variables.get(b"PWD") {
+        Some(pwd) if viewpath::same_file(text::path(pwd), Path::new(".")) => Ok(pwd.to_vec()),
+        _ => env::current_dir()
+            .map(|folder| folder.into_os_string().into_vec())
+            .map_err(system("cannot determine PWD")),
+    }
+}

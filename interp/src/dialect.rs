@@ -1,0 +1,189 @@
+//! What each strict level and edition allows. No level number appears anywhere else.
+
+use crate::diagnostic::{Cause, Diagnostic};
+use crate::text;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Edition {
+    July2024,
+    #[default]
+    December2024,
+    March2026,
+}
+
+impl Edition {
+    const ALL: [Edition; 3] = [Edition::July2024, Edition::December2024, Edition::March2026];
+
+    pub fn named(name: &[u8]) -> Option<Edition> {
+        Edition::ALL.into_iter().find(|edition| edition.name().as_bytes() == name)
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Edition::July2024 => "2024-07",
+            Edition::December2024 => "2024-12",
+            Edition::March2026 => "2026-03",
+        }
+    }
+
+    fn highest_level(self) -> u8 {
+        if self == Edition::July2024 { 4 } else { 5 }
+    }
+}
+
+/// How a level treats a doubtful construct.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tolerance {
+    Accept,
+    Warn,
+    Refuse,
+}
+
+/// What `prev` does with a name that no rule has.
+#[derive(Clone, Copy, Debug)]
+pub enum UnknownPrev {
+    Placeholder,
+    SameAsMakp,
+    Refuse,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Dialect {
+    edition: Edition,
+    level: u8,
+}
+
+impl Dialect {
+    pub fn new(edition: Edition) -> Dialect {
+        Dialect { edition, level: 0 }
+    }
+
+    /// Takes the level from a value of `MAMAKE_STRICT`. An unknown one comes back as a warning.
+    pub fn set_level(&mut self, value: &[u8]) -> Option<Diagnostic> {
+        let value = text::trim(value);
+        let highest = self.edition.highest_level();
+        let digits = value.strip_prefix(b"-").or(value.strip_prefix(b"+")).unwrap_or(value);
+        let is_number = !digits.is_empty() && digits.iter().all(u8::is_ascii_digit);
+        let known = match value {
+            b"" => Some(1),
+            _ => String::from_utf8_lossy(value).parse().ok().filter(|&level| level <= highest),
+        };
+        self.level = known.unwrap_or(if is_number { highest } else { 0 });
+        known.is_none().then(|| Cause::UnknownLevel { using: self.level }.about(value))
+    }
+
+    // Level 0 only
+
+    pub fn ignores_info_and_meta(self) -> bool {
+        self.level == 0
+    }
+
+    pub fn has_silent_and_ignore_prefixes(self) -> bool {
+        self.level == 0
+    }
+
+    pub fn license_files_are_optional(self) -> bool {
+        self.level == 0
+    }
+
+    pub fn ignores_attributes_on_prev(self) -> bool {
+        self.level == 0
+    }
+
+    pub fn done_may_name_unexpanded_reference(self) -> bool {
+        self.level == 0
+    }
+
+    pub fn missing_done(self) -> Tolerance {
+        if self.level == 0 { Tolerance::Warn } else { Tolerance::Refuse }
+    }
+
+    // What changes at level 2
+
+    /// `archive`, `generated` and `joint`, and any attribute after `done`.
+    pub fn obsolete_attributes(self) -> Tolerance {
+        match self.level {
+            0 => Tolerance::Accept,
+            1 => Tolerance::Warn,
+            _ => Tolerance::Refuse,
+        }
+    }
+
+    pub fn expands_values_again(self) -> bool {
+        self.level < 2
+    }
+
+    pub fn strips_quotes_from_values(self) -> bool {
+        self.level < 2
+    }
+
+    pub fn cuts_libraries_after_archiver(self) -> bool {
+        self.level < 2
+    }
+
+    /// Whether every `${...}` that is not MAM's reaches the shell, such as `${v#x}` and `${v:-x}`.
+    pub fn keeps_all_shell_expansions(self) -> bool {
+        self.level >= 2
+    }
+
+    pub fn disables_globbing(self) -> bool {
+        self.level >= 2
+    }
+
+    // What changes at level 3
+
+    /// Making a rule again, or depending on one from inside its block.
+    pub fn repeated_rules(self) -> Tolerance {
+        if self.level < 3 { Tolerance::Warn } else { Tolerance::Refuse }
+    }
+
+    // What changes at level 4
+
+    pub fn allows_dollar_references(self) -> bool {
+        self.level < 4
+    }
+
+    pub fn allows_implicit_attribute(self) -> bool {
+        self.level < 4
+    }
+
+    pub fn unknown_prev(self) -> UnknownPrev {
+        match self.level {
+            0 => UnknownPrev::Placeholder,
+            1..=3 => UnknownPrev::SameAsMakp,
+            _ => UnknownPrev::Refuse,
+        }
+    }
+
+    // What changes at level 5
+
+    pub fn allows_parallel_actions(self) -> bool {
+        self.level >= 5
+    }
+
+    pub fn requires_updated_targets(self) -> bool {
+        self.level >= 5 && self.edition >= Edition::March2026
+    }
+
+    // What changes between editions
+
+    pub fn has_incl(self) -> bool {
+        self.edition >= Edition::December2024
+    }
+
+    pub fn has_script_references(self) -> bool {
+        self.edition >= Edition::December2024
+    }
+
+    pub fn feature_tests_bind_only_the_variable(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    pub fn lists_updated_prerequisites_by_age(self) -> bool {
+        self.edition >= Edition::March2026
+    }
+
+    pub fn exports_posixly_correct(self) -> bool {
+        self.edition >= Edition::March2026
+    }
+}

@@ -1,0 +1,41 @@
+//! One file as lines of bytes, whatever its line ends.
+
+use std::io::{BufRead, Read};
+
+use crate::diagnostic::{Cause, Result, system};
+use crate::limits::Limit;
+
+const UTF8_MARK: &[u8] = b"\xEF\xBB\xBF";
+
+/// Reads the next line into `line`, without its end. Returns the number of bytes taken from
+/// `reader`, which is 0 only at the end of the file.
+pub fn read_line(reader: &mut impl BufRead, is_first: bool, line: &mut Vec<u8>) -> Result<usize> {
+    // Enough to tell that a line is too long, without reading an endless one.
+    let most = Limit::Line.most() + UTF8_MARK.len() + b"\r\n".len();
+    line.clear();
+    let taken = reader.take(most as u64).read_until(b'\n', line).map_err(system("read error"))?;
+    if is_first && looks_like_utf16(line) {
+        return Err(Cause::Utf16.alone().into());
+    }
+    if is_first && line.starts_with(UTF8_MARK) {
+        line.drain(..UTF8_MARK.len());
+    }
+    line.pop_if(|byte| *byte == b'\n');
+    line.pop_if(|byte| *byte == b'\r');
+    if line.contains(&0) {
+        return Err(Cause::NulByte.alone().into());
+    }
+    Limit::Line.check(line.len())?;
+    Ok(taken)
+}
+
+/// A byte-order mark, or two characters that each have a zero half.
+fn looks_like_utf16(line: &[u8]) -> bool {
+    matches!(
+        line,
+        [0xFF, 0xFE, ..]
+            | [0xFE, 0xFF, ..]
+            | [1..=255, 0, 1..=255, 0, ..]
+            | [0, 1..=255, 0, 1..=255, ..]
+    )
+}

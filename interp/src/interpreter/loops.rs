@@ -1,0 +1,62 @@
+//! `loop`: reads the same lines once for each word.
+
+use std::vec;
+
+use super::Interpreter;
+use crate::diagnostic::{Cause, Location, Result};
+use crate::input::Mark;
+use crate::text;
+
+pub struct Loop {
+    pub variable: Vec<u8>,
+    pub opened_at: Location,
+    value_before: Option<Vec<u8>>,
+    words_left: vec::IntoIter<Vec<u8>>,
+    body: Mark,
+    /// How many blocks and files enclose it.
+    block_depth: usize,
+    pub source_depth: usize,
+}
+
+impl Interpreter<'_> {
+    pub(super) fn start_loop(&mut self, variable: &[u8], words: &[u8]) -> Result<()> {
+        self.check_room_for_block()?;
+        let body = self.source.mark().ok_or_else(|| Cause::UnseekableLoop.about(b"loop"))?;
+        let (first, others) = text::split_word(words);
+        let others: Vec<Vec<u8>> = text::words(others).map(<[u8]>::to_vec).collect();
+        self.loops.push(Loop {
+            variable: variable.to_vec(),
+            opened_at: self.location().clone(),
+            value_before: self.build.variables.set(variable, first),
+            words_left: others.into_iter(),
+            body,
+            block_depth: self.outer_blocks.len(),
+            source_depth: self.outer_sources.len(),
+        });
+        Ok(())
+    }
+
+    /// Whether the next `done` belongs to a loop.
+    pub(super) fn innermost_is_loop(&self) -> bool {
+        self.loops.last().is_some_and(|open| open.block_depth == self.outer_blocks.len())
+    }
+
+    pub(super) fn end_of_loop(&mut self, argument: &[u8]) -> Result<()> {
+        if !argument.is_empty() {
+            return Err(Cause::SyntaxError.about(b"done").into());
+        }
+        let source_depth = self.outer_sources.len();
+        let Some(mut open) = self.loops.pop_if(|open| open.source_depth == source_depth) else {
+            return Err(Cause::LoopLeavesFile.alone().into());
+        };
+        match open.words_left.next() {
+            Some(word) => {
+                self.build.variables.set(&open.variable, &word);
+                self.source.go_back(open.body)?;
+                self.loops.push(open);
+            }
+            None => self.build.variables.restore(&open.variable, open.value_before),
+        }
+        Ok(())
+    }
+}

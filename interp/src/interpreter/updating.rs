@@ -1,0 +1,108 @@
+//! Ages: whether a rule's action is due, and whether it has done its duty.
+
+use std::time::SystemTime;
+
+use super::Interpreter;
+use super::running::Due;
+use crate::diagnostic::{Cause, Diagnostic, Result};
+use crate::rules::{Age, RuleId};
+use crate::viewpath;
+
+impl Interpreter<'_> {
+    /// Looks for a rule's file, notes where it is, and returns its age.
+    pub(super) fn locate(&mut self, id: RuleId) -> Age {
+        if self.rules[id].attributes.is_virtual {
+            return None;
+        }
+        let found = self.build.viewpath.find(self.rules.name(id))?;
+        self.rules[id].found_elsewhere = found.elsewhere;
+        Some(found.modified)
+    }
+
+    /// The age that the current rule's prerequisites are compared with. An action writes under
+    /// the target's own name, so a file found elsewhere does not count.
+    pub(super) fn target_age(&self) -> Age {
+        let rule = &self.rules[self.block.rule];
+        self.block
+            .found_age
+            .filter(|_| !rule.attributes.is_virtual && rule.found_elsewhere.is_none())
+    }
+
+    /// Settles the age of the current rule at its `done`, and starts its action if that is due.
+    pub(super) fn update_target(&mut self) -> Result<()> {
+        let (id, target_age) = (self.block.rule, self.target_age());
+        let (block, rule) = (&self.block, &mut self.rules[id]);
+        let attributes = rule.attributes;
+        let found_age = block.found_age.filter(|_| !attributes.is_virtual);
+        let age = found_age.max(block.newest_prerequisite);
+        // A repeated rule keeps the age that its action gave it.
+        rule.age = if rule.triggered { rule.age.max(age) } else { age };
+
+        let needs_file = !(attributes.generated || attributes.dontcare || attributes.is_virtual);
+        if needs_file && found_age.is_none() && !rule.failed {
+            let missing = Cause::MissingPrerequisite.about(self.rules.name(id));
+            return self.fail(id, &missing.at(self.location()));
+        }
+
+        let is_stale = self.build.options.force
+            || target_age.is_none()
+            || target_age < block.newest_prerequisite;
+        if block.action.is_empty() || !block.selected || !is_stale || rule.triggered {
+            return Ok(());
+        }
+        rule.triggered = true;
+        if rule.failed {
+            return Ok(());
+        }
+        self.carry_out(Due {
+            rule: id,
+            first_line: self.block.opened_at.line,
+            done_at: self.location().clone(),
+            target_age,
+            newest_prerequisite: self.block.newest_prerequisite,
+        })
+    }
+
+    /// Judges an action that has ended with `status`.
+    pub(super) fn judge(&mut self, due: &Due, status: u8) -> Result<()> {
+        let name = self.rules.name(due.rule);
+        let attributes = self.rules[due.rule].attributes;
+        if status != 0 {
+            self.rules[due.rule].failed = self.build.action_failed(name, status)?;
+            return Ok(());
+        }
+        if attributes.is_virtual {
+            return Ok(());
+        }
+        let age = viewpath::find_here(name).map(|found| found.modified);
+        let fault = match age {
+            _ if attributes.dontcare => None,
+            None => Some(Cause::TargetNotGenerated),
+            Some(_) if self.build.dialect.requires_updated_targets() && !is_updated(due, age) => {
+                Some(Cause::TargetNotUpdated)
+            }
+            Some(_) => None,
+        };
+        let fault = fault.map(|cause| cause.about(name).at(&due.done_at));
+        self.rules[due.rule].age = self.rules[due.rule].age.max(age);
+        match fault {
+            Some(fault) if self.build.options.ignore_failures => self.build.console.warning(&fault),
+            Some(fault) => self.fail(due.rule, &fault)?,
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn fail(&mut self, id: RuleId, diagnostic: &Diagnostic) -> Result<()> {
+        self.rules[id].failed = true;
+        self.build.console.error(diagnostic);
+        self.build.stop_unless_keeping_going()
+    }
+}
+
+/// Newer than it was, and no older than its prerequisites. No action can catch up with a
+/// prerequisite that is dated in the future, so such a date is not held against it.
+fn is_updated(due: &Due, age: Age) -> bool {
+    let in_reach = due.newest_prerequisite.filter(|&time| time <= SystemTime::now());
+    age > due.target_age && age >= in_reach
+}

@@ -1,0 +1,256 @@
+//! Starts, awaits and stops processes. It knows nothing of rules.
+//!
+//! Jobs stay in our process group, so that the terminal, Ctrl-Z and a `kill` of the group reach
+//! them as they would reach the original's.
+
+mod descendants;
+mod signals;
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, PipeReader, Read, Seek};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::process::{self, Pid, WaitOptions, WaitStatus};
+use tempfile::TempPath;
+
+use crate::diagnostic::{Cause, Result, Stop, system};
+use crate::limits::Limit;
+use crate::scratch;
+use signals::Signals;
+
+/// A process that is ready to start.
+pub struct Launch {
+    pub command: Command,
+    /// The file that it writes. It is removed if the process fails, or changes it and is
+    /// interrupted, because a half-written file would look fresh to the next run.
+    pub product: Option<PathBuf>,
+    /// Whether to hold back both of its output streams until it has ended.
+    pub saves_output: bool,
+    /// Deleted when the process has ended.
+    pub script_file: Option<TempPath>,
+}
+
+impl Launch {
+    pub fn new(command: Command) -> Launch {
+        Launch { command, product: None, saves_output: false, script_file: None }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct JobId(usize);
+
+struct Running {
+    id: JobId,
+    pid: Pid,
+    product: Option<(PathBuf, Option<Fingerprint>)>,
+    output: Option<File>,
+    _script_file: Option<TempPath>,
+}
+
+pub struct Ended {
+    pub id: JobId,
+    /// The exit status, or 128 plus the number of the signal that killed it.
+    pub status: u8,
+    pub output: Option<File>,
+}
+
+#[derive(Default)]
+pub struct Jobs {
+    /// Caught from the first job on.
+    signals: Option<Signals>,
+    started: usize,
+    running: Vec<Running>,
+    /// In the order of their ending.
+    ended: Vec<Ended>,
+}
+
+impl Jobs {
+    pub fn start(&mut self, mut launch: Launch) -> Result<JobId> {
+        let output = launch.saves_output.then(|| scratch::file(b"")).transpose()?;
+        if let Some(file) = &output {
+            let copy = || file.try_clone().map_err(system("cannot save an action's output"));
+            launch.command.stdout(copy()?).stderr(copy()?);
+        }
+        let product = launch.product.map(|path| {
+            let before = fingerprint(&path);
+            (path, before)
+        });
+        if self.signals.is_none() {
+            self.signals = Some(Signals::catch().map_err(system("cannot catch signals"))?);
+            descendants::adopt_orphans();
+        }
+        self.defer_signals(true);
+        let child = launch.command.spawn().map_err(|error| {
+            self.defer_signals(!self.running.is_empty());
+            match error.kind() {
+                ErrorKind::WouldBlock | ErrorKind::OutOfMemory => {
+                    Cause::System("fork() failed", error).alone()
+                }
+                _ => Cause::CannotRunShell(error).about(launch.command.get_program().as_bytes()),
+            }
+        })?;
+        let id = self.new_id();
+        self.running.push(Running {
+            id,
+            pid: Pid::from_child(&child),
+            product,
+            output,
+            _script_file: launch.script_file,
+        });
+        Ok(id)
+    }
+
+    /// Stands for a job that could not be started.
+    pub fn add_failed(&mut self, status: u8) -> JobId {
+        let id = self.new_id();
+        self.ended.push(Ended { id, status, output: None });
+        id
+    }
+
+    /// Runs a process to its end, and returns its status.
+    pub fn run(&mut self, launch: Launch) -> Result<u8> {
+        let id = self.start(launch)?;
+        Ok(self.wait_for(id)?.status)
+    }
+
+    /// Runs a process to its end, and returns its standard output unless it failed.
+    pub fn output_of(&mut self, mut launch: Launch) -> Result<Option<Vec<u8>>> {
+        let (mut pipe, writer) = io::pipe().map_err(system("cannot make a pipe"))?;
+        rustix::io::ioctl_fionbio(&pipe, true).map_err(system("cannot make a pipe"))?;
+        launch.command.stdout(writer);
+        let id = self.start(launch)?;
+        let mut output = Vec::new();
+        // The end of the process counts, not that of the pipe, which a daemon may hold open.
+        loop {
+            self.reap()?;
+            let is_open = read_available(&mut pipe, &mut output)?;
+            if let Some(ended) = self.take(id) {
+                return Ok((ended.status == 0).then_some(output));
+            }
+            self.sleep(is_open.then_some(&pipe))?;
+        }
+    }
+
+    pub fn wait_for(&mut self, id: JobId) -> Result<Ended> {
+        loop {
+            if let Some(ended) = self.take(id) {
+                return Ok(ended);
+            }
+            self.wait_for_change()?;
+        }
+    }
+
+    /// Sleeps until a job may have ended. There must be one that runs.
+    pub fn wait_for_change(&mut self) -> Result<()> {
+        self.sleep(None)?;
+        self.reap()
+    }
+
+    /// The job that ended first, of those that nobody has asked for yet.
+    pub fn take_ended(&mut self) -> Option<Ended> {
+        (!self.ended.is_empty()).then(|| self.ended.remove(0))
+    }
+
+    /// Notes which jobs have ended, without waiting. A signal stops them all.
+    pub fn reap(&mut self) -> Result<()> {
+        while !self.running.is_empty() {
+            let child =
+                process::wait(WaitOptions::NOHANG).map_err(system("cannot wait for a job"))?;
+            // Asked after the wait: a job that the same signal ended must not pass for complete.
+            self.check_signals()?;
+            let Some((pid, status)) = child else { break };
+            if let Some(index) = self.running.iter().position(|job| job.pid == pid) {
+                let job = self.running.remove(index);
+                let status = exit_status(status);
+                self.end(job, status, |_| status != 0);
+            }
+        }
+        Ok(())
+    }
+
+    /// If a signal has come, stops every job and fails with that signal.
+    pub fn check_signals(&mut self) -> Result<()> {
+        let Some(signal) = self.signals.as_ref().and_then(Signals::received) else {
+            return Ok(());
+        };
+        descendants::stop_all(signal, self.running.iter().map(|job| job.pid));
+        while let Some(job) = self.running.pop() {
+            self.end(job, killed_by(signal), |changed| changed);
+        }
+        Err(Stop::Signal(signal))
+    }
+
+    /// `spoils_product` is told whether the job has changed its product.
+    fn end(&mut self, mut job: Running, status: u8, spoils_product: impl Fn(bool) -> bool) {
+        if let Some((path, before)) = &job.product
+            && status != 0
+            && spoils_product(fingerprint(path) != *before)
+        {
+            // It may never have been written, or be a folder, which stays.
+            let _ = fs::remove_file(path);
+        }
+        self.ended.push(Ended {
+            id: job.id,
+            status,
+            output: job.output.take().and_then(|mut file| file.rewind().ok().map(|()| file)),
+        });
+        drop(job);
+        self.defer_signals(!self.running.is_empty());
+    }
+
+    fn take(&mut self, id: JobId) -> Option<Ended> {
+        let index = self.ended.iter().position(|job| job.id == id)?;
+        Some(self.ended.remove(index))
+    }
+
+    fn new_id(&mut self) -> JobId {
+        self.started += 1;
+        JobId(self.started)
+    }
+
+    fn sleep(&self, pipe: Option<&PipeReader>) -> Result<()> {
+        let woken = self.signals.as_ref().map_or(Ok(()), |signals| signals.sleep(pipe));
+        woken.map_err(system("cannot wait for a job"))
+    }
+
+    fn defer_signals(&self, defer: bool) {
+        if let Some(signals) = &self.signals {
+            signals.defer(defer);
+        }
+    }
+}
+
+/// Enough of a file's state to tell whether it was written: inode, size and time of change.
+type Fingerprint = (u64, u64, i64, i64);
+
+fn fingerprint(path: &Path) -> Option<Fingerprint> {
+    let file = fs::metadata(path).or_else(|_| fs::symlink_metadata(path)).ok()?;
+    Some((file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+}
+
+fn exit_status(status: WaitStatus) -> u8 {
+    match status.terminating_signal() {
+        Some(signal) => killed_by(signal),
+        None => status.exit_status().map_or(u8::MAX, |status| status as u8),
+    }
+}
+
+fn killed_by(signal: i32) -> u8 {
+    128 | signal as u8
+}
+
+/// Appends what `pipe` holds to `output`. Returns whether more may come.
+fn read_available(pipe: &mut PipeReader, output: &mut Vec<u8>) -> Result<bool> {
+    // The last newline will not be part of the value.
+    let room = Limit::Expansion.most() + 2 - output.len();
+    let outcome = pipe.take(room as u64).read_to_end(output);
+    Limit::Expansion.check(output.len().saturating_sub(1))?;
+    match outcome {
+        Ok(_) => Ok(false),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(true),
+        Err(error) => Err(system("cannot read a script's output")(error)),
+    }
+}

@@ -1,0 +1,57 @@
+//! The limits that turn runaway input into an error instead of a hang or a crash.
+
+use std::fmt;
+
+use crate::diagnostic::{Cause, Result};
+
+const MIB: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Limit {
+    Line,
+    Action,
+    Expansion,
+    OpenFiles,
+    Blocks,
+    References,
+    Libraries,
+}
+
+impl Limit {
+    pub const fn most(self) -> usize {
+        match self {
+            Limit::Line => MIB,
+            Limit::Action | Limit::Expansion => 64 * MIB,
+            Limit::OpenFiles => 64,
+            Limit::Blocks | Limit::References | Limit::Libraries => 1000,
+        }
+    }
+
+    pub fn check(self, amount: usize) -> Result<()> {
+        if amount > self.most() {
+            return Err(Cause::PastLimit(self).alone().into());
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let (count, mib) = (self.most(), self.most() / MIB);
+        match self {
+            Limit::Line => write!(f, "line too long: the limit is {mib} MiB"),
+            Limit::Action => write!(f, "action too long: the limit is {mib} MiB"),
+            Limit::Expansion => write!(f, "expanded value too long: the limit is {mib} MiB"),
+            Limit::OpenFiles => {
+                write!(f, "includes nested too deeply: the limit is {count} open files")
+            }
+            Limit::Blocks => write!(f, "blocks nested too deeply: the limit is {count} levels"),
+            Limit::References => {
+                write!(f, "references nested too deeply: the limit is {count} levels")
+            }
+            Limit::Libraries => {
+                write!(f, "libraries nested too deeply: the limit is {count} levels")
+            }
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! The `mamake` command.
+
+fn main() -> mamake::Ending {
+    mamake::run(std::env::args_os())
+}

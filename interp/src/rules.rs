@@ -1,0 +1,92 @@
+//! What is known of each target. A rule's prerequisites are not kept: their ages and failures
+//! are folded into it while its block is read.
+
+use std::ops::{BitOrAssign, Index, IndexMut};
+use std::time::SystemTime;
+
+use indexmap::IndexMap;
+
+/// A modification time. `None` is that of no file, and is older than any other.
+pub type Age = Option<SystemTime>;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Attributes {
+    pub dontcare: bool,
+    pub ignore: bool,
+    pub notrace: bool,
+    pub is_virtual: bool,
+    /// Given by `exec`, and in the oldest Mamfiles by name.
+    pub generated: bool,
+}
+
+impl BitOrAssign for Attributes {
+    fn bitor_assign(&mut self, more: Attributes) {
+        self.dontcare |= more.dontcare;
+        self.ignore |= more.ignore;
+        self.notrace |= more.notrace;
+        self.is_virtual |= more.is_virtual;
+        self.generated |= more.generated;
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Rule {
+    pub attributes: Attributes,
+    /// Its block is being read.
+    pub open: bool,
+    /// Its block has been read. `bind` and the oldest `prev` mention rules that have none.
+    pub made: bool,
+    /// Its action was due in this run, whether or not it could run.
+    pub triggered: bool,
+    /// It or one of its prerequisites could not be made.
+    pub failed: bool,
+    /// The newest of its own file's age and its prerequisites' ages.
+    pub age: Age,
+    /// Where its file was found, if not under its own name.
+    pub found_elsewhere: Option<Box<[u8]>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RuleId(usize);
+
+#[derive(Debug, Default)]
+pub struct Rules {
+    by_name: IndexMap<Box<[u8]>, Rule, foldhash::fast::RandomState>,
+}
+
+impl Rules {
+    pub fn find(&self, name: &[u8]) -> Option<RuleId> {
+        self.by_name.get_index_of(name).map(RuleId)
+    }
+
+    pub fn find_or_add(&mut self, name: &[u8]) -> RuleId {
+        let entry = self.by_name.entry(name.into());
+        let id = RuleId(entry.index());
+        entry.or_default();
+        id
+    }
+
+    pub fn name(&self, id: RuleId) -> &[u8] {
+        self.by_name.get_index(id.0).map_or(b"", |(name, _)| name)
+    }
+
+    /// The path that stands for `name` in actions, if it is a source file found elsewhere.
+    pub fn source_path(&self, name: &[u8]) -> Option<&[u8]> {
+        let rule = self.by_name.get(name).filter(|rule| !rule.attributes.generated)?;
+        rule.found_elsewhere.as_deref()
+    }
+}
+
+impl Index<RuleId> for Rules {
+    type Output = Rule;
+
+    fn index(&self, id: RuleId) -> &Rule {
+        &self.by_name[id.0]
+    }
+}
+
+impl IndexMut<RuleId> for Rules {
+    fn index_mut(&mut self, id: RuleId) -> &mut Rule {
+        &mut self.by_name[id.0]
+    }
+}

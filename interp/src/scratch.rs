@@ -1,0 +1,41 @@
+//! Temporary files, which never go in the build folder.
+
+use std::fs::File;
+use std::io::{self, Seek, Write};
+use std::path::Path;
+
+use tempfile::{NamedTempFile, TempDir, TempPath};
+
+use crate::diagnostic::{Result, system};
+
+/// A file without a name, so nothing is left however the run ends. It is ready to be read.
+pub fn file(content: &[u8]) -> Result<File> {
+    create(|folder| {
+        let mut file = tempfile::tempfile_in(folder)?;
+        if !content.is_empty() {
+            file.write_all(content)?;
+            file.rewind()?;
+        }
+        Ok(file)
+    })
+}
+
+pub fn named_file(content: &[u8]) -> Result<TempPath> {
+    create(|folder| {
+        let mut file = NamedTempFile::with_prefix_in("mamake-", folder)?;
+        file.write_all(content)?;
+        Ok(file.into_temp_path())
+    })
+}
+
+pub fn folder() -> Result<TempDir> {
+    create(|folder| TempDir::with_prefix_in("mamake-", folder))
+}
+
+/// A useless `TMPDIR` does not stop the original, so `/tmp` gets a try too.
+fn create<T>(in_folder: impl Fn(&Path) -> io::Result<T>) -> Result<T> {
+    std::path::absolute(std::env::temp_dir())
+        .and_then(|folder| in_folder(&folder))
+        .or_else(|error| in_folder(Path::new("/tmp")).map_err(|_| error))
+        .map_err(system("cannot write a temporary file in TMPDIR"))
+}

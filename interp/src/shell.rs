@@ -1,0 +1,65 @@
+//! Hands shell code to the shell that `SHELL` names.
+
+use std::cell::OnceCell;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::diagnostic::Result;
+use crate::jobs::Launch;
+use crate::variables::Variables;
+use crate::{scratch, text};
+
+pub const STANDARD_SHELL: &str = "/bin/sh";
+
+/// Systems limit the size of arguments; Linux allows 128 KiB for one.
+const LONGEST_COMMAND_LINE: usize = 100_000;
+
+pub struct Shell {
+    /// Chosen at the first use, so that `setv SHELL` can still have its say.
+    program: OnceCell<PathBuf>,
+    /// What scripts see as `$0`.
+    script_name: Vec<u8>,
+    exports: Vec<(&'static str, &'static str)>,
+}
+
+impl Shell {
+    pub fn new(script_name: &[u8], exports: Vec<(&'static str, &'static str)>) -> Shell {
+        Shell { program: OnceCell::new(), script_name: script_name.to_vec(), exports }
+    }
+
+    pub fn launch(
+        &self,
+        variables: &Variables,
+        code: &[u8],
+        parameters: &[&[u8]],
+    ) -> Result<Launch> {
+        let program = self.program.get_or_init(|| match variables.non_empty("SHELL") {
+            // A path, never a name to look up in `PATH`.
+            Some(name) if !name.contains(&b'/') => Path::new(".").join(text::path(name)),
+            Some(name) => text::path(name).to_owned(),
+            None => PathBuf::from(STANDARD_SHELL),
+        });
+        let mut launch = Launch::new(Command::new(program));
+        let command = &mut launch.command;
+        // Under the name `sh`, other shells follow POSIX.
+        command.arg0("sh").arg("-c").envs(self.exports.iter().copied());
+        let size: usize = parameters.iter().map(|word| word.len() + size_of::<usize>()).sum();
+        if code.len() + size <= LONGEST_COMMAND_LINE {
+            command.arg(text::path(code)).arg(text::path(&self.script_name));
+            command.args(parameters.iter().map(|word| text::path(word)));
+        } else {
+            let file = scratch::named_file(&with_parameters(code, parameters))?;
+            let read_file = [b". ".to_vec(), text::quoted(file.as_os_str().as_bytes())].concat();
+            command.arg(text::path(&read_file)).arg(text::path(&self.script_name));
+            launch.script_file = Some(file);
+        }
+        Ok(launch)
+    }
+}
+
+fn with_parameters(code: &[u8], parameters: &[&[u8]]) -> Vec<u8> {
+    let words = bstr::join(" ", parameters.iter().map(|word| text::quoted(word)));
+    [b"set -- ", words.as_slice(), b"; ", code].concat()
+}
