@@ -1,5 +1,5 @@
 //! The `mamtest` command.
 
 fn main() -> mamake::Ending {
-    mamake::run(std::env::args_os())
+    mamtest::run(std::env::args_os().collect())
 }

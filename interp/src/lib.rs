@@ -28,6 +28,11 @@ mod text;
 mod variables;
 mod viewpath;
 
+/// What `mamtest`, which is released in step with this crate, shares with it. Not an interface.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
+
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::process::{ExitCode, Termination};

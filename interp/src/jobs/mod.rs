@@ -4,7 +4,8 @@
 //! them as they would reach the original's.
 
 mod descendants;
-mod signals;
+pub mod process_table;
+pub mod signals;
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, PipeReader, Read, Seek};
@@ -80,7 +81,7 @@ impl Jobs {
         });
         if self.signals.is_none() {
             self.signals = Some(Signals::catch().map_err(system("cannot catch signals"))?);
-            descendants::adopt_orphans();
+            process_table::adopt_orphans();
         }
         self.defer_signals(true);
         let child = launch.command.spawn().map_err(|error| {

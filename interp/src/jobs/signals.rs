@@ -11,7 +11,7 @@ use rustix::io::retry_on_intr;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
 use signal_hook::{flag, low_level::pipe};
 
-pub struct Signals {
+pub(super) struct Signals {
     wake_ups: UnixStream,
     received: Arc<AtomicUsize>,
     /// With no job to stop, a signal ends the process at once, even in a blocked read or write.
@@ -63,7 +63,7 @@ impl Signals {
 }
 
 #[allow(unsafe_code, reason = "no safe wrapper reads a signal's disposition without changing it")]
-fn is_ignored(signal: i32) -> bool {
+pub fn is_ignored(signal: i32) -> bool {
     // SAFETY: all zeroes is a valid `sigaction`, and with no new action the call only fills it in.
     unsafe {
         let mut current: libc::sigaction = std::mem::zeroed();

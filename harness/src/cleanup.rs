@@ -1,0 +1,114 @@
+//! Leaves no process and no folder behind, even after Ctrl-C.
+//!
+//! A signal only sets a flag. Whoever waits for a process sees it and returns an error, so that
+//! every temporary folder is dropped on the way out.
+
+use std::fs::{self, Permissions};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::{env, thread, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use mamake::internals::{adopt_orphans, is_ignored, living_processes, shell_word};
+use rustix::process::{self, Signal, WaitOptions};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::flag;
+use tempfile::TempDir;
+
+static INTERRUPTION: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
+
+pub fn take_charge() -> Result<()> {
+    adopt_orphans();
+    for signal in [SIGINT, SIGTERM, SIGHUP] {
+        // Under `nohup` a signal still means nothing to us. It is caught all the same, since
+        // children would inherit its being ignored, and cases send it to them.
+        let flag = if is_ignored(signal) { Arc::default() } else { INTERRUPTION.clone() };
+        flag::register_usize(signal, flag, signal as usize)?;
+    }
+    Ok(())
+}
+
+pub fn interruption() -> Option<i32> {
+    let signal = INTERRUPTION.load(Ordering::SeqCst);
+    (signal != 0).then_some(signal as i32)
+}
+
+pub fn check_not_interrupted() -> Result<()> {
+    ensure!(interruption().is_none(), "interrupted");
+    Ok(())
+}
+
+/// Kills the processes that left their run's group and lost their parents.
+pub fn kill_strays() {
+    const ROUNDS: usize = 1000;
+    for _ in 0..ROUNDS {
+        match process::wait(WaitOptions::NOHANG) {
+            Err(_) => return,
+            Ok(Some(_)) => while let Ok(Some(_)) = process::wait(WaitOptions::NOHANG) {},
+            Ok(None) => {
+                for child in
+                    living_processes().iter().filter(|other| other.parent == process::getpid())
+                {
+                    let _ = process::kill_process(child.pid, Signal::KILL);
+                }
+                thread::sleep(Duration::from_millis(1));
+            }
+        }
+    }
+}
+
+/// A temporary folder whose path needs no quotes, since Mamfiles have none.
+pub struct Scratch(TempDir);
+
+impl Scratch {
+    pub fn new() -> Result<Scratch> {
+        let real = |folder: PathBuf| {
+            folder
+                .canonicalize()
+                .with_context(|| format!("cannot use the temporary folder {}", folder.display()))
+        };
+        let mut parent = real(env::temp_dir())?;
+        let name = parent.as_os_str().as_bytes();
+        if shell_word(name) != name || name.iter().any(|byte| b":=%".contains(byte)) {
+            parent = real(PathBuf::from("/tmp"))?;
+        }
+        Scratch::within(&parent)
+    }
+
+    pub fn within(parent: &Path) -> Result<Scratch> {
+        let folder = TempDir::with_prefix_in("mamtest-", parent);
+        Ok(Scratch(
+            folder.with_context(|| format!("cannot make a folder in {}", parent.display()))?,
+        ))
+    }
+
+    pub fn path(&self) -> &Path {
+        self.0.path()
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        let _ = remove_tree(self.path());
+        self.0.disable_cleanup(true);
+    }
+}
+
+/// Also removes folders from which a build has taken the permissions.
+pub fn remove_tree(folder: &Path) -> std::io::Result<()> {
+    fs::remove_dir_all(folder).or_else(|_| {
+        let mut locked = vec![folder.to_owned()];
+        while let Some(folder) = locked.pop() {
+            if folder.symlink_metadata().is_ok_and(|file| file.is_dir()) {
+                let _ = fs::set_permissions(&folder, Permissions::from_mode(0o700));
+                locked.extend(
+                    fs::read_dir(&folder).into_iter().flatten().flatten().map(|entry| entry.path()),
+                );
+            }
+        }
+        fs::remove_dir_all(folder)
+    })
+}

@@ -1,0 +1,192 @@
+//! `mamtest run`
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::{Args, value_parser};
+
+use super::Finding;
+use crate::case::Case;
+use crate::implementation::Implementation;
+use crate::profile::{Deviation, IdPattern, Profile};
+use crate::progress;
+use crate::report::{Column, Format, Report};
+use crate::scope::{self, HIGHEST_LEVEL, Level};
+use crate::suite::{self, Selection};
+use crate::verdict::{Candidate, Editions, Liveness, Status};
+use crate::workers::Workers;
+
+#[derive(Args, Debug)]
+pub struct Run {
+    /// An executable to test, or `reference`; may be repeated [default: reference]
+    #[arg(long = "impl", value_name = "EXE")]
+    implementations: Vec<PathBuf>,
+    /// Known deviations: a file, a built-in name or `none`; once for all, or once for each --impl
+    #[arg(long = "profile", value_name = "PROFILE")]
+    profiles: Vec<PathBuf>,
+    /// 2024-07, 2024-12, 2026-03 or all [default: the profile's, or 2024-12; the reference runs every case]
+    #[arg(long, value_parser = parse_editions)]
+    edition: Option<Editions>,
+    /// Skip the strict levels above N [default: the profile's, or 5]
+    #[arg(long, value_name = "N", value_parser = value_parser!(Level).range(..=i64::from(HIGHEST_LEVEL)))]
+    max_level: Option<Level>,
+    /// Run at this strict level alone
+    #[arg(long, value_name = "N", conflicts_with = "max_level", value_parser = value_parser!(Level).range(..=i64::from(HIGHEST_LEVEL)))]
+    level: Option<Level>,
+    /// Judge the text of diagnostics too, as is always done for the reference
+    #[arg(long)]
+    wording: bool,
+    #[command(flatten)]
+    selection: Selection,
+    /// The kind of report to print
+    #[arg(long, default_value = "text")]
+    format: Format,
+    /// Write a first profile, which excuses each failure of this run, to a new file
+    #[arg(long, value_name = "FILE")]
+    write_profile: Option<PathBuf>,
+    #[command(flatten)]
+    workers: Workers,
+}
+
+fn parse_editions(word: &str) -> Result<Editions> {
+    if word == "all" {
+        Ok(Editions::All)
+    } else {
+        scope::parse_named("edition", word).map(Editions::Only)
+    }
+}
+
+impl Run {
+    pub fn execute(self) -> Result<Finding> {
+        let all_cases = suite::load(self.selection.origin.cases.as_deref())?;
+        let cases = self.selection.apply(&all_cases)?;
+        let candidates = self.candidates()?;
+        if let Some(file) = &self.write_profile {
+            ensure!(candidates.len() == 1, "--write-profile takes one implementation");
+            Profile::check_new(file)?;
+        }
+        let mut columns = Vec::new();
+        for candidate in &candidates {
+            if self.selection.origin.cases.is_none() {
+                warn_of_unknown_ids(&candidate.profile, &all_cases);
+            }
+            let bar = progress::bar(cases.len(), &candidate.implementation.label);
+            let verdicts = self
+                .workers
+                .map(&cases, |case| candidate.try_case(case).inspect(|_| bar.inc(1)))?;
+            columns.push(Column {
+                candidate,
+                verdicts,
+                options: self.options_to_repeat(candidate),
+            });
+        }
+        let mut verdicts = columns.iter().flat_map(|column| &column.verdicts);
+        ensure!(
+            self.selection.shard.is_some()
+                || verdicts.clone().any(|verdict| verdict.status != Status::Skip),
+            "none of these cases applies to the edition and levels asked for"
+        );
+        let finding =
+            Finding::difference_if(verdicts.any(|verdict| verdict.status.fails_the_run()));
+        if let Some(file) = &self.write_profile {
+            first_profile(&columns[0]).save(file)?;
+        }
+        Report { columns }.print(self.format)?;
+        Ok(finding)
+    }
+
+    fn candidates(&self) -> Result<Vec<Candidate>> {
+        let implementations = Implementation::all_named(&self.implementations)?;
+        let profiles: Vec<Profile> =
+            self.profiles.iter().map(|name| Profile::named(name)).collect::<Result<_>>()?;
+        ensure!(
+            profiles.len() <= 1 || profiles.len() == implementations.len(),
+            "give --profile once, or once for each --impl"
+        );
+        let candidates = implementations.into_iter().enumerate().map(|(index, implementation)| {
+            let profile = profiles.get(index).or(profiles.first()).cloned().unwrap_or_default();
+            let by_default = match profile.edition {
+                None if implementation.is_reference() => Editions::Home,
+                claimed => Editions::Only(claimed.unwrap_or_default()),
+            };
+            let highest = self.level.or(self.max_level).unwrap_or(profile.max_level);
+            Candidate {
+                editions: self.edition.unwrap_or(by_default),
+                levels: (self.level.unwrap_or(0)..=highest).collect(),
+                wording: self.wording || implementation.is_reference(),
+                time_limit: self.workers.timeout,
+                liveness: Liveness::default(),
+                implementation,
+                profile,
+            }
+        });
+        Ok(candidates.collect())
+    }
+
+    /// The options that a command needs to reproduce a failure, but for the edition and level.
+    fn options_to_repeat(&self, candidate: &Candidate) -> Vec<Vec<u8>> {
+        let mut words: Vec<&[u8]> = Vec::new();
+        if let Some(given) = &candidate.implementation.given {
+            words.extend([b"--impl", given.as_os_str().as_bytes()]);
+        }
+        if let Some(cases) = &self.selection.origin.cases {
+            words.extend([b"--cases", cases.as_os_str().as_bytes()]);
+        }
+        if self.wording {
+            words.push(b"--wording");
+        }
+        words.into_iter().map(<[u8]>::to_vec).collect()
+    }
+}
+
+/// Not an error, so that a profile outlives the renaming of a case.
+fn warn_of_unknown_ids(profile: &Profile, cases: &[Case]) {
+    for pattern in profile.deviations.iter().flat_map(|deviation| &deviation.cases) {
+        if !cases.iter().any(|case| pattern.matches(&case.id)) {
+            progress::say(&format!(
+                "mamtest: warning: the profile excuses '{}', which is no case",
+                pattern.text
+            ));
+        }
+    }
+}
+
+/// Keeps the excuses that applied, and adds one for each clause that is newly broken.
+fn first_profile(column: &Column) -> Profile {
+    let Candidate { implementation, profile, editions, levels, .. } = column.candidate;
+    let mut profile = profile.clone();
+    profile.name = implementation.label.clone();
+    profile.edition = if let Editions::Only(edition) = editions { Some(*edition) } else { None };
+    profile.max_level = levels.last().copied().unwrap_or_default();
+    for verdict in &column.verdicts {
+        let case = verdict.case;
+        if verdict.status == Status::Xpass {
+            profile
+                .deviations
+                .iter_mut()
+                .for_each(|stale| stale.cases.retain(|pattern| pattern.text != case.id));
+        }
+        let Some((_, failure)) =
+            verdict.failures().next().filter(|_| verdict.status == Status::Fail)
+        else {
+            continue;
+        };
+        let name = case.clauses.first().unwrap_or(&case.id);
+        if let Some(deviation) =
+            profile.deviations.iter_mut().find(|deviation| deviation.name == *name)
+        {
+            deviation.cases.push(IdPattern::exactly(&case.id));
+            continue;
+        }
+        profile.deviations.push(Deviation {
+            name: name.clone(),
+            reason: format!("Not explained yet: {} in {}", failure.summary(), case.id),
+            cases: vec![IdPattern::exactly(&case.id)],
+            intermittent: false,
+            symptom: None,
+            wording: false,
+        });
+    }
+    profile
+}

@@ -1,0 +1,103 @@
+//! A program under test, installed under the name `mamake` in a folder of its own.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::symlink;
+use std::path::{self, Path, PathBuf};
+use std::{env, iter};
+
+use anyhow::{Context, Result, ensure};
+use mamake::internals::quoted;
+use rustix::fs::{Access, access};
+
+use crate::cleanup::Scratch;
+use crate::{process, text};
+
+pub const NAME: &str = "mamake";
+
+/// What `--impl` calls the built-in interpreter.
+pub const REFERENCE: &str = "reference";
+
+pub struct Implementation {
+    /// As the user named it, unless it is the reference.
+    pub given: Option<PathBuf>,
+    pub label: String,
+    folder: Scratch,
+}
+
+impl Implementation {
+    pub fn reference() -> Result<Implementation> {
+        let executable = env::current_exe().context("cannot find the running program")?;
+        Implementation::install(None, REFERENCE.to_owned(), &executable)
+    }
+
+    /// The one that `--impl` names, or else the reference.
+    pub fn named(given: Option<&Path>) -> Result<Implementation> {
+        let Some(given) = given.filter(|given| given.as_os_str() != REFERENCE) else {
+            return Implementation::reference();
+        };
+        let label = text::one_line(given.as_os_str().as_bytes());
+        let executable = locate(given).with_context(|| format!("cannot run {label}"))?;
+        Implementation::install(Some(given.to_owned()), label, &executable)
+    }
+
+    pub fn all_named(given: &[PathBuf]) -> Result<Vec<Implementation>> {
+        if given.is_empty() {
+            return Ok(vec![Implementation::reference()?]);
+        }
+        given.iter().map(|path| Implementation::named(Some(path))).collect()
+    }
+
+    fn install(given: Option<PathBuf>, label: String, executable: &Path) -> Result<Implementation> {
+        let implementation = Implementation { given, label, folder: Scratch::new()? };
+        let mut start = [0; 2];
+        if File::open(executable).and_then(|mut file| file.read_exact(&mut start)).is_ok()
+            && &start == b"#!"
+        {
+            // A script finds its other files by `$0`, which a link would change.
+            let script =
+                [b"#!/bin/sh\nexec ", &quoted(executable.as_os_str().as_bytes())[..], b" \"$@\"\n"];
+            process::write_file(&implementation.program(), &script.concat(), Some(0o755))?;
+        } else {
+            symlink(executable, implementation.program())?;
+        }
+        Ok(implementation)
+    }
+
+    pub fn is_reference(&self) -> bool {
+        self.given.is_none()
+    }
+
+    pub fn program(&self) -> PathBuf {
+        self.folder.path().join(NAME)
+    }
+
+    /// Where its sandboxes go, so that they are removed with it at the latest.
+    pub fn workroom(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// A value for `PATH` that finds this implementation, then what is in `folders`, then what ours finds.
+    pub fn search_path(&self, folders: &[&Path]) -> Result<OsString> {
+        let ours = env::var_os("PATH").unwrap_or_default();
+        let inherited = env::split_paths(&ours).filter(|folder| folder.is_absolute());
+        let first =
+            iter::once(self.folder.path()).chain(folders.iter().copied()).map(Path::to_owned);
+        Ok(env::join_paths(first.chain(inherited))?)
+    }
+}
+
+/// A bare name that is no file here is looked up in `PATH`.
+fn locate(given: &Path) -> Result<PathBuf> {
+    let is_bare = !given.as_os_str().as_bytes().contains(&b'/');
+    let search_path =
+        env::var_os("PATH").filter(|_| is_bare && !given.is_file()).unwrap_or_default();
+    let mut in_path = env::split_paths(&search_path).map(|folder| folder.join(given));
+    let executable =
+        path::absolute(in_path.find(|file| file.is_file()).as_deref().unwrap_or(given))?;
+    ensure!(executable.metadata()?.is_file(), "it is not a file");
+    ensure!(access(&executable, Access::EXEC_OK).is_ok(), "it is not executable");
+    Ok(executable)
+}

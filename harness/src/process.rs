@@ -1,0 +1,199 @@
+//! Runs one process in a group of its own, under a time limit and a cap on its output.
+
+use std::fs::{File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::RwLock;
+use std::time::{Duration, Instant};
+use std::{fmt, thread};
+
+use anyhow::Result;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{self, Pid, Signal, WaitOptions};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::low_level::signal_name;
+
+use crate::cleanup;
+
+/// A child that is born while another thread writes a program holds that file open for a moment,
+/// and the system refuses to run such a file.
+static WRITING_PROGRAM: RwLock<()> = RwLock::new(());
+
+const LONGEST_NAP: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub time: Duration,
+    /// For each of the two streams.
+    pub output_bytes: usize,
+}
+
+/// A signal that is sent as soon as a file exists.
+pub struct Cue {
+    pub file: PathBuf,
+    pub signal: i32,
+    pub whole_group: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    Exit(u8),
+    Signal(i32),
+    Timeout,
+    Flood,
+}
+
+impl fmt::Display for End {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            End::Exit(status) => write!(f, "{status}"),
+            End::Signal(signal) => match signal_name(signal) {
+                Some(name) => write!(f, "killed by {name}"),
+                None => write!(f, "killed by signal {signal}"),
+            },
+            End::Timeout => f.write_str("timed out"),
+            End::Flood => f.write_str("stopped for too much output"),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Finished {
+    pub end: End,
+    pub stdout: Vec<u8>,
+    pub stderr: Vec<u8>,
+    /// Whether other members of its group outlived it. They are dead now.
+    pub had_survivors: bool,
+}
+
+/// The signals that a case may send or expect, without `SIG`.
+pub fn signal_named(name: &str) -> Option<i32> {
+    [("INT", SIGINT), ("TERM", SIGTERM), ("HUP", SIGHUP)]
+        .into_iter()
+        .find_map(|(known, signal)| (known == name).then_some(signal))
+}
+
+pub fn write_file(path: &Path, content: &[u8], mode: Option<u32>) -> io::Result<()> {
+    let _no_births = mode.is_some_and(|mode| mode & 0o111 != 0).then(|| WRITING_PROGRAM.write());
+    let mut file = OpenOptions::new().write(true).create(true).truncate(true).open(path)?;
+    file.write_all(content)?;
+    mode.map_or(Ok(()), |mode| file.set_permissions(Permissions::from_mode(mode)))
+}
+
+pub fn supervise(command: &mut Command, limits: Limits, mut cue: Option<Cue>) -> Result<Finished> {
+    cleanup::check_not_interrupted()?;
+    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
+    let mut group = Group({
+        let _no_writing = WRITING_PROGRAM.read();
+        command.spawn()?
+    });
+    let mut streams = [
+        Stream::new(group.0.stdout.take().map(OwnedFd::from), limits)?,
+        Stream::new(group.0.stderr.take().map(OwnedFd::from), limits)?,
+    ];
+    let started = Instant::now();
+    let mut nap = Duration::from_micros(50);
+    // The process's end counts, not that of its pipes, which a child may hold open.
+    let end = loop {
+        cleanup::check_not_interrupted()?;
+        let status = group.0.try_wait()?;
+        streams.iter_mut().try_for_each(Stream::read_available)?;
+        if streams.iter().any(Stream::overflows) {
+            break End::Flood;
+        }
+        if let Some(status) = status {
+            break status
+                .signal()
+                .map_or(End::Exit(status.code().unwrap_or_default() as u8), End::Signal);
+        }
+        if started.elapsed() > limits.time {
+            break End::Timeout;
+        }
+        if let Some(due) = cue.take_if(|cue| cue.file.exists()) {
+            group.signal(due.signal, due.whole_group);
+        }
+        if cue.is_none() && streams.iter().any(|stream| stream.pipe.is_some()) {
+            await_output(&streams)?;
+        } else {
+            thread::sleep(nap);
+            nap = LONGEST_NAP.min(nap * 3 / 2);
+        }
+    };
+    let had_survivors = matches!(end, End::Exit(_) | End::Signal(_)) && group.has_living_members();
+    let [stdout, stderr] = streams.map(|stream| stream.bytes);
+    Ok(Finished { end, stdout, stderr, had_survivors })
+}
+
+/// A process group, known by its leader. Dropping it kills every member.
+struct Group(Child);
+
+impl Group {
+    fn id(&self) -> Pid {
+        Pid::from_child(&self.0)
+    }
+
+    fn signal(&self, signal: i32, whole_group: bool) {
+        let send = if whole_group { process::kill_process_group } else { process::kill_process };
+        if let Some(signal) = Signal::from_named_raw(signal) {
+            let _ = send(self.id(), signal);
+        }
+    }
+
+    /// To be asked after the leader's end. Dead members are collected first.
+    fn has_living_members(&self) -> bool {
+        while let Ok(Some(_)) = process::waitpgid(self.id(), WaitOptions::NOHANG) {}
+        process::test_kill_process_group(self.id()).is_ok()
+            && mamake::internals::living_processes().iter().any(|other| other.group == self.id())
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        let _ = process::kill_process_group(self.id(), Signal::KILL);
+        // The leader may have moved to another group.
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+        // A member that is still dying could write in a folder that we are about to remove.
+        while process::waitpgid(self.id(), WaitOptions::empty()).is_ok() {}
+    }
+}
+
+struct Stream {
+    pipe: Option<File>,
+    bytes: Vec<u8>,
+    cap: usize,
+}
+
+impl Stream {
+    fn new(pipe: Option<OwnedFd>, limits: Limits) -> io::Result<Stream> {
+        pipe.iter().try_for_each(|pipe| rustix::io::ioctl_fionbio(pipe, true))?;
+        Ok(Stream { pipe: pipe.map(File::from), bytes: Vec::new(), cap: limits.output_bytes })
+    }
+
+    fn read_available(&mut self) -> io::Result<()> {
+        let Some(pipe) = &self.pipe else { return Ok(()) };
+        match pipe.take((self.cap + 1 - self.bytes.len()) as u64).read_to_end(&mut self.bytes) {
+            Ok(_) => self.pipe = None,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn overflows(&self) -> bool {
+        self.bytes.len() > self.cap
+    }
+}
+
+fn await_output(streams: &[Stream]) -> io::Result<()> {
+    let pipes = streams.iter().filter_map(|stream| stream.pipe.as_ref());
+    let mut watched: Vec<PollFd> = pipes.map(|pipe| PollFd::new(pipe, PollFlags::IN)).collect();
+    match poll(&mut watched, Timespec::try_from(LONGEST_NAP).ok().as_ref()) {
+        Ok(_) | Err(rustix::io::Errno::INTR) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}

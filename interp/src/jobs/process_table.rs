@@ -1,0 +1,51 @@
+//! Which processes there are, and whose children they are.
+
+use std::fs;
+use std::process::Command;
+
+use bstr::ByteSlice;
+use rustix::process::{self, Pid};
+
+pub struct Process {
+    pub pid: Pid,
+    pub parent: Pid,
+    pub group: Pid,
+}
+
+/// Where the system allows it, a process whose parent dies becomes our child, and stays in sight.
+pub fn adopt_orphans() {
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    let _ = process::set_child_subreaper(Some(process::getpid()));
+}
+
+pub fn living_processes() -> Vec<Process> {
+    if cfg!(any(target_os = "linux", target_os = "android")) {
+        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let described = entries.filter_map(|entry| {
+            let pid: u32 = entry.file_name().to_str()?.parse().ok()?;
+            let status = fs::read(entry.path().join("stat")).ok()?;
+            // The command's name, in parentheses, may hold anything.
+            let after_name = status.rsplit_once_str(")")?.1.to_str().ok()?;
+            parse_process(&format!("{pid}{after_name}"))
+        });
+        return described.collect();
+    }
+    let columns =
+        ["pid=", "state=", "ppid=", "pgid="].into_iter().flat_map(|column| ["-o", column]);
+    let mut ps = Command::new("ps");
+    // In a group of its own, it does not count as a job.
+    std::os::unix::process::CommandExt::process_group(&mut ps, 0);
+    let listing = ps.arg("-A").args(columns).output().map(|ps| ps.stdout).unwrap_or_default();
+    listing.to_str_lossy().lines().filter_map(parse_process).collect()
+}
+
+/// Reads `PID STATE PARENT GROUP`, unless the state is that of a zombie.
+fn parse_process(line: &str) -> Option<Process> {
+    let [pid, state, parent, group] = *line.split_whitespace().take(4).collect::<Vec<&str>>()
+    else {
+        return None;
+    };
+    let number = |field: &str| Pid::from_raw(field.parse::<i32>().ok()?.max(0));
+    let process = Process { pid: number(pid)?, parent: number(parent)?, group: number(group)? };
+    (!state.starts_with('Z')).then_some(process)
+}
