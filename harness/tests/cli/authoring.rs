@@ -1,0 +1,64 @@
+//! `list`, `show`, `export` and `record`.
+
+use assert_cmd::Command;
+use predicates::str::contains;
+
+use crate::support::{Desk, GREETING};
+
+const BUILT_IN: &str = "ages/edited-source-rebuilds-target";
+
+#[test]
+fn list_prints_ids_that_show_accepts() {
+    let desk = Desk::new();
+    assert!(desk.stdout("list", 0).lines().any(|id| id == BUILT_IN));
+    assert_eq!(desk.json(&format!("list {BUILT_IN}"), 0)["cases"][0]["clauses"][0], "ages.stale");
+    let shown = desk.stdout(&format!("show {BUILT_IN}"), 0);
+    assert!(shown.contains("# ages.stale (required"));
+    desk.write("copy.case", shown);
+    desk.mamtest("run --cases copy.case").success();
+    desk.mamtest("show ages/edited-source").code(2).stderr(contains(BUILT_IN));
+}
+
+#[test]
+fn an_exported_case_can_be_played_by_hand() {
+    let case = GREETING.replace("run\n", "env WORD=it's $(here)\nrun\n");
+    let desk = Desk::with_case(&case.replace("echo hello", "echo \"$WORD\""));
+    let script = desk.stdout("export one 'my folder' --cases cases --level 2", 0);
+    assert!(desk.read("my folder/Mamfile").starts_with("setv MAMAKE_STRICT 2\n"));
+    let mut shell = Command::new("/bin/sh");
+    shell
+        .env("PATH", desk.path("real"))
+        .write_stdin(script)
+        .assert()
+        .success()
+        .stdout("it's $(here)\n");
+    desk.mamtest("export one 'my folder' --cases cases").code(2).stderr(contains("not empty"));
+}
+
+#[test]
+fn record_fills_in_only_what_is_missing() {
+    let files =
+        "-- Mamfile --\nmake out\n  exec - printf '{{x7b}}{a}} \\r\\n\\377'> out; cat out\ndone\n";
+    let desk = Desk::with_case(&format!("# Why.\nrun\nrun\n  quiet\n{files}"));
+    desk.mamtest("record cases/one.case").success();
+    let (first, second) = ("{{x7b}}{a}} {{x0d}}", "{{xff}}{{noeol}}");
+    let recorded = format!(
+        "  status 0\n  stdout {first}\n  stdout {second}\n  actions out\n  quiet\n  new-files out\n  file out {first}\n  file out {second}\n"
+    );
+    assert_eq!(
+        desk.read("cases/one.case"),
+        format!("# Why.\nrun\n{recorded}run\n  quiet\n{files}")
+    );
+    desk.mamtest("run --cases cases").success();
+}
+
+#[test]
+fn record_blesses_no_failure_and_no_result_that_varies_by_level() {
+    let drafts =
+        ["run\n  stdout wrong\n-- Mamfile --\n", "shell echo {{level}}\n", "shell kill -SEGV $$\n"];
+    for draft in drafts {
+        let desk = Desk::with_case(draft);
+        desk.mamtest("record cases/one.case").code(2).stderr(contains("one.case"));
+        assert_eq!(desk.read("cases/one.case"), draft);
+    }
+}
