@@ -9,9 +9,11 @@ use crate::console::Console;
 use crate::diagnostic::{Cause, Result, Stop, system};
 use crate::dialect::Dialect;
 use crate::jobs::{JobId, Jobs, Launch};
-use crate::options::{EDITION_VARIABLE, Options};
-use crate::shell::Shell;
+use crate::options::{Options, SCHEDULE_VARIABLE, TRACE_VARIABLE};
+use crate::schedule::Schedule;
+use crate::shell::{Exports, Shell};
 use crate::text;
+use crate::trace::Trace;
 use crate::variables::Variables;
 use crate::viewpath::{self, Viewpath};
 
@@ -25,6 +27,8 @@ pub struct Build<'a> {
     pub viewpath: Viewpath,
     pub shell: Shell,
     pub jobs: Jobs,
+    pub schedule: Schedule,
+    pub trace: Option<Trace>,
 }
 
 impl<'a> Build<'a> {
@@ -47,7 +51,14 @@ impl<'a> Build<'a> {
             Some(vpath) => Viewpath::new(vpath, &working_directory)?,
             None => Viewpath::default(),
         };
+        let schedule = variables.non_empty(SCHEDULE_VARIABLE).map(Schedule::parse).transpose()?;
+        let begins_trace = options.exports.iter().any(|(name, _)| *name == TRACE_VARIABLE);
+        let trace = variables
+            .non_empty(TRACE_VARIABLE)
+            .map(|file| Trace::open(file, begins_trace, &working_directory));
         Ok(Build {
+            schedule: schedule.unwrap_or_default(),
+            trace: trace.transpose()?,
             options,
             console,
             dialect,
@@ -99,15 +110,16 @@ impl<'a> Build<'a> {
     }
 }
 
-/// What every child gets beyond our own environment.
-fn exports(options: &Options, dialect: Dialect) -> Vec<(&'static str, &'static str)> {
-    let edition = options.edition.map(|edition| (EDITION_VARIABLE, edition.name()));
-    let posix = dialect.exports_posixly_correct().then_some(("POSIXLY_CORRECT", "y"));
-    edition.into_iter().chain(posix).collect()
+fn exports(options: &Options, dialect: Dialect) -> Exports {
+    let mut exports = options.exports.clone();
+    if dialect.exports_posixly_correct() {
+        exports.push(("POSIXLY_CORRECT", b"y".to_vec()));
+    }
+    exports
 }
 
 /// Each source of variables overrides those before it.
-fn initial_variables(options: &Options, exports: &[(&str, &str)]) -> Variables {
+fn initial_variables(options: &Options, exports: &Exports) -> Variables {
     let mut variables = Variables::default();
     variables.set(b"MAMAKE", &options.program);
     for (name, value) in &options.defaults {
@@ -117,7 +129,7 @@ fn initial_variables(options: &Options, exports: &[(&str, &str)]) -> Variables {
         variables.set(name.as_bytes(), value.as_bytes());
     }
     for (name, value) in exports {
-        variables.set(name.as_bytes(), value.as_bytes());
+        variables.set(name.as_bytes(), value);
     }
     for (name, value) in &options.assignments {
         variables.set(name, value);

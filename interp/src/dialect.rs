@@ -18,7 +18,7 @@ impl Edition {
         Edition::ALL.into_iter().find(|edition| edition.name().as_bytes() == name)
     }
 
-    pub fn name(self) -> &'static str {
+    fn name(self) -> &'static str {
         match self {
             Edition::July2024 => "2024-07",
             Edition::December2024 => "2024-12",

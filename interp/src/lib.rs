@@ -22,9 +22,11 @@ mod limits;
 mod options;
 mod recurse;
 mod rules;
+mod schedule;
 mod scratch;
 mod shell;
 mod text;
+mod trace;
 mod variables;
 mod viewpath;
 
@@ -91,8 +93,9 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> Ending {
 
 fn build(options: &Options, console: &Console) -> Result<()> {
     let mut build = Build::new(options, console)?;
-    match &options.leaf_pattern {
+    let outcome = match &options.leaf_pattern {
         Some(pattern) => recurse::make_leaves(&mut build, pattern),
-        None => interpreter::interpret(build),
-    }
+        None => interpreter::interpret(&mut build),
+    };
+    outcome.and(build.trace.as_mut().map_or(Ok(()), trace::Trace::close))
 }

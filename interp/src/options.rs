@@ -10,13 +10,16 @@ use lexopt::{Arg, Parser};
 
 use crate::diagnostic::{Cause, Diagnostic};
 use crate::dialect::Edition;
+use crate::shell::Exports;
 use crate::text;
 
 pub const DEFAULT_MAMFILE: &[u8] = b"Mamfile";
 
-/// Carries `--edition` to every run below this one. `MAMAKEARGS` could not: it may reach the
-/// original, which refuses the option.
-pub const EDITION_VARIABLE: &str = "MAMAKE_EDITION";
+// These carry our own options to every run below this one. `MAMAKEARGS` could not: it may reach
+// the original, which refuses them.
+const EDITION_VARIABLE: &str = "MAMAKE_EDITION";
+pub const SCHEDULE_VARIABLE: &str = "MAMAKE_SCHEDULE";
+pub const TRACE_VARIABLE: &str = "MAMAKE_TRACE";
 
 const HELP: &str = include_str!("help.txt");
 
@@ -61,6 +64,7 @@ pub struct Options {
     pub targets: BTreeSet<Vec<u8>>,
     /// The shell words that make up `%{MAMAKEARGS}`.
     pub handed_down: Vec<Vec<u8>>,
+    pub exports: Exports,
 }
 
 impl Options {
@@ -158,7 +162,26 @@ impl Options {
 
     fn long_option(&mut self, name: &str, parser: &mut Parser) -> Result<(), Misuse> {
         let short: &[u8] = match name {
-            "edition" => return self.choose_edition(&value_of(name, parser)?),
+            "edition" => {
+                let edition = value_of(name, parser)?;
+                self.choose_edition(&edition)?;
+                self.exports.push((EDITION_VARIABLE, edition));
+                return Ok(());
+            }
+            "schedule" => {
+                self.exports.push((SCHEDULE_VARIABLE, value_of(name, parser)?));
+                return Ok(());
+            }
+            "trace" => {
+                // Absolute, since other runs work in other folders.
+                let file = value_of(name, parser)?;
+                let absolute = std::path::absolute(text::path(&file));
+                self.exports.push((
+                    TRACE_VARIABLE,
+                    absolute.map_or(file, |path| path.into_os_string().into_vec()),
+                ));
+                return Ok(());
+            }
             "in-place-of" => return value_of(name, parser).map(drop),
             _ if "debug-symbols".starts_with(name) => b"-G",
             _ if "strip-symbols".starts_with(name) => b"-S",

@@ -1,7 +1,7 @@
 //! What is known of each target. A rule's prerequisites are not kept: their ages and failures
 //! are folded into it while its block is read.
 
-use std::ops::{BitOrAssign, Index, IndexMut};
+use std::ops::{Index, IndexMut};
 use std::time::SystemTime;
 
 use indexmap::IndexMap;
@@ -19,16 +19,6 @@ pub struct Attributes {
     pub generated: bool,
 }
 
-impl BitOrAssign for Attributes {
-    fn bitor_assign(&mut self, more: Attributes) {
-        self.dontcare |= more.dontcare;
-        self.ignore |= more.ignore;
-        self.notrace |= more.notrace;
-        self.is_virtual |= more.is_virtual;
-        self.generated |= more.generated;
-    }
-}
-
 #[derive(Debug, Default)]
 pub struct Rule {
     pub attributes: Attributes,
@@ -38,12 +28,26 @@ pub struct Rule {
     pub made: bool,
     /// Its action was due in this run, whether or not it could run.
     pub triggered: bool,
+    /// Its action may overlap with the reading, and no line has waited for it yet.
+    pub unawaited: bool,
     /// It or one of its prerequisites could not be made.
     pub failed: bool,
     /// The newest of its own file's age and its prerequisites' ages.
     pub age: Age,
     /// Where its file was found, if not under its own name.
     pub found_elsewhere: Option<Box<[u8]>>,
+}
+
+impl Rule {
+    pub fn add_attributes(&mut self, more: Attributes) {
+        let attributes = &mut self.attributes;
+        attributes.dontcare |= more.dontcare;
+        attributes.ignore |= more.ignore;
+        attributes.notrace |= more.notrace;
+        attributes.generated |= more.generated;
+        // nmake repeats the rule of a folder with `virtual`, and does not mean it to run again.
+        attributes.is_virtual |= more.is_virtual && !self.made;
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -16,16 +16,19 @@ pub const STANDARD_SHELL: &str = "/bin/sh";
 /// Systems limit the size of arguments; Linux allows 128 KiB for one.
 const LONGEST_COMMAND_LINE: usize = 100_000;
 
+/// What every child gets beyond our own environment.
+pub type Exports = Vec<(&'static str, Vec<u8>)>;
+
 pub struct Shell {
     /// Chosen at the first use, so that `setv SHELL` can still have its say.
     program: OnceCell<PathBuf>,
     /// What scripts see as `$0`.
     script_name: Vec<u8>,
-    exports: Vec<(&'static str, &'static str)>,
+    exports: Exports,
 }
 
 impl Shell {
-    pub fn new(script_name: &[u8], exports: Vec<(&'static str, &'static str)>) -> Shell {
+    pub fn new(script_name: &[u8], exports: Exports) -> Shell {
         Shell { program: OnceCell::new(), script_name: script_name.to_vec(), exports }
     }
 
@@ -44,7 +47,8 @@ impl Shell {
         let mut launch = Launch::new(Command::new(program));
         let command = &mut launch.command;
         // Under the name `sh`, other shells follow POSIX.
-        command.arg0("sh").arg("-c").envs(self.exports.iter().copied());
+        command.arg0("sh").arg("-c");
+        command.envs(self.exports.iter().map(|(name, value)| (name, text::path(value))));
         let size: usize = parameters.iter().map(|word| word.len() + size_of::<usize>()).sum();
         if code.len() + size <= LONGEST_COMMAND_LINE {
             command.arg(text::path(code)).arg(text::path(&self.script_name));

@@ -6,7 +6,7 @@ use crate::dialect::Tolerance;
 use crate::rules::Attributes;
 use crate::text;
 
-impl Interpreter<'_> {
+impl Interpreter<'_, '_> {
     pub(super) fn parse_attributes(&self, mut words: &[u8]) -> Result<Attributes> {
         let dialect = self.build.dialect;
         let obsolete = dialect.obsolete_attributes();

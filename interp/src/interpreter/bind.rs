@@ -44,7 +44,7 @@ impl Linkage {
     }
 }
 
-impl Interpreter<'_> {
+impl Interpreter<'_, '_> {
     pub(super) fn bind(&mut self, library: &[u8], attributes: &[u8]) -> Result<()> {
         let attributes = self.parse_attributes(attributes)?;
         self.build.console.debug(2, "bind", library);
@@ -160,7 +160,7 @@ impl Interpreter<'_> {
     fn depend_on_file(&mut self, file: &[u8], attributes: Attributes) -> Result<()> {
         let id = self.rules.find_or_add(file);
         self.await_rule(id)?;
-        self.rules[id].attributes |= attributes;
+        self.rules[id].add_attributes(attributes);
         self.rules[id].age = self.locate(id).max(self.rules[id].age);
         self.depend_on(id)
     }

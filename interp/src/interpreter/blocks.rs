@@ -47,7 +47,7 @@ impl Block {
     }
 }
 
-impl Interpreter<'_> {
+impl Interpreter<'_, '_> {
     pub(super) fn make(&mut self, target: &[u8], attributes: &[u8]) -> Result<()> {
         self.check_room_for_block()?;
         let id = self.rules.find_or_add(target);
@@ -86,7 +86,7 @@ impl Interpreter<'_> {
         if !attributes.is_empty() {
             self.object(dialect.obsolete_attributes(), Cause::AttributesOnDone.about(b"done"))?;
             let attributes = self.parse_attributes(attributes)?;
-            self.rules[self.block.rule].attributes |= attributes;
+            self.rules[self.block.rule].add_attributes(attributes);
         }
         self.close_block()
     }
@@ -135,7 +135,7 @@ impl Interpreter<'_> {
         let mut block = Block::new(id, self.location().clone(), selected);
         block.parent_variables =
             mem::replace(&mut self.build.variables.automatic, Automatic::for_target(name));
-        self.rules[id].attributes |= attributes;
+        self.rules[id].add_attributes(attributes);
         self.rules[id].open = true;
         block.found_age = self.locate(id);
         self.outer_blocks.push(mem::replace(&mut self.block, block));
@@ -143,7 +143,9 @@ impl Interpreter<'_> {
     }
 
     fn close_block(&mut self) -> Result<()> {
-        for prerequisite in mem::take(&mut self.block.unfinished) {
+        let unfinished = mem::take(&mut self.block.unfinished);
+        self.start_held(|held| unfinished.contains(&held.due.rule))?;
+        for prerequisite in unfinished {
             self.depend_on(prerequisite)?;
         }
         self.update_target()?;
@@ -152,7 +154,7 @@ impl Interpreter<'_> {
         self.rules[id].made = true;
         self.build.console.debug(1, "done", self.rules.name(id));
         self.leave_block();
-        if self.is_pending(id) {
+        if self.rules[id].unawaited {
             self.block.unfinished.push(id);
         } else {
             self.depend_on(id)?;

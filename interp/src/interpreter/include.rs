@@ -7,7 +7,7 @@ use crate::diagnostic::{Cause, Result};
 use crate::input::Source;
 use crate::limits::Limit;
 
-impl Interpreter<'_> {
+impl Interpreter<'_, '_> {
     pub(super) fn incl(&mut self, file: &[u8]) -> Result<()> {
         if self.include_if_found(file)? {
             return Ok(());

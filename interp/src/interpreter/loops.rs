@@ -18,7 +18,7 @@ pub struct Loop {
     pub source_depth: usize,
 }
 
-impl Interpreter<'_> {
+impl Interpreter<'_, '_> {
     pub(super) fn start_loop(&mut self, variable: &[u8], words: &[u8]) -> Result<()> {
         self.check_room_for_block()?;
         let body = self.source.mark().ok_or_else(|| Cause::UnseekableLoop.about(b"loop"))?;

@@ -8,6 +8,7 @@ mod loops;
 mod probe;
 mod running;
 mod updating;
+mod waiting;
 
 use crate::action::{self, Shim};
 use crate::build::{Build, LEVEL_VARIABLE};
@@ -22,10 +23,11 @@ use crate::{scratch, text};
 use bind::Libraries;
 use blocks::Block;
 use loops::Loop;
-use running::Pending;
+use running::Held;
+use waiting::Pending;
 
-struct Interpreter<'a> {
-    build: Build<'a>,
+struct Interpreter<'a, 'b> {
+    build: &'a mut Build<'b>,
     rules: Rules,
     /// The file being read, and those that include it.
     source: Source,
@@ -38,13 +40,13 @@ struct Interpreter<'a> {
     skipped_depth: usize,
     shim: Shim,
     libraries: Libraries,
-    /// Actions that run in the background, or whose end has not been dealt with.
     pending: Vec<Pending>,
+    held: Vec<Held>,
     has_probed: bool,
     has_recursed: bool,
 }
 
-pub fn interpret(build: Build) -> Result<()> {
+pub fn interpret(build: &mut Build) -> Result<()> {
     let mamfile = &build.options.mamfile;
     let source =
         Source::find(mamfile, &build.viewpath)?.ok_or_else(|| Cause::NotFound.about(mamfile))?;
@@ -61,6 +63,7 @@ pub fn interpret(build: Build) -> Result<()> {
         shim: Shim::default(),
         libraries: Libraries::default(),
         pending: Vec::new(),
+        held: Vec::new(),
         has_probed: false,
         has_recursed: false,
     };
@@ -68,7 +71,7 @@ pub fn interpret(build: Build) -> Result<()> {
     interpreter.wind_down(outcome)
 }
 
-impl Interpreter<'_> {
+impl Interpreter<'_, '_> {
     fn read_mamfile(&mut self) -> Result<()> {
         self.read_source()?;
         self.check_all_blocks_closed()?;

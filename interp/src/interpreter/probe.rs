@@ -11,7 +11,7 @@ use crate::diagnostic::{Cause, Result};
 use crate::text;
 use crate::viewpath::age_of;
 
-impl Interpreter<'_> {
+impl Interpreter<'_, '_> {
     pub(super) fn probe(&mut self) -> Result<()> {
         let root = self.build.variables.required("INSTALLROOT")?.to_vec();
         let mamprobe = [&root, &b"/bin/mamprobe"[..]].concat();

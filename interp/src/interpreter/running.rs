@@ -1,11 +1,12 @@
-//! Runs an action that is due: on paper, in the foreground or in the background.
+//! Starts an action that is due: on paper, in the foreground or in the background.
 
 use std::mem;
 use std::time::SystemTime;
 
 use super::Interpreter;
-use crate::diagnostic::{Location, Result, Stop};
-use crate::jobs::{Ended, JobId, Launch};
+use super::waiting::Pending;
+use crate::diagnostic::{Location, Result};
+use crate::jobs::Launch;
 use crate::options::Execution;
 use crate::rules::{Age, RuleId};
 use crate::{action, text};
@@ -13,37 +14,62 @@ use crate::{action, text};
 /// What must be remembered of a block until its action has ended.
 pub struct Due {
     pub rule: RuleId,
+    pub since: SystemTime,
     pub first_line: usize,
     pub done_at: Location,
     pub target_age: Age,
     pub newest_prerequisite: Age,
+    /// Whether the language lets reading go on while the action runs.
+    pub may_overlap: bool,
 }
 
-pub struct Pending {
-    due: Due,
-    job: JobId,
+/// An action that `--schedule` holds back.
+pub struct Held {
+    pub due: Due,
+    pub launch: Launch,
+    /// How many more actions may overtake it.
+    patience: usize,
 }
 
-impl Interpreter<'_> {
+impl Interpreter<'_, '_> {
     /// Runs the action of the current block.
-    pub(super) fn carry_out(&mut self, due: Due) -> Result<()> {
-        let options = self.build.options;
+    pub(super) fn carry_out(&mut self, mut due: Due) -> Result<()> {
         let mut code = mem::take(&mut self.block.action);
         code.pop();
         let own_name = self.build.variables.get(b"MAMAKE").unwrap_or_default();
         let recurses = action::starts_recursion(&code, own_name);
         self.has_recursed |= recurses;
-        match options.execution {
+        match self.build.options.execution {
             Execution::Everything => {}
-            Execution::OnlyRecursion if recurses => {}
+            Execution::OnlyRecursion if recurses => due.may_overlap = false,
             _ => return self.print_action(&due, &code),
         }
 
-        let in_background = options.job_limit > 1
-            && options.execution == Execution::Everything
-            && self.build.dialect.allows_parallel_actions()
-            && !self.rules[due.rule].attributes.is_virtual;
-        let mut launch = self.prepare(&due, &code)?;
+        let launch = self.prepare(&due, &code)?;
+        let folder = self.build.variables.get(b"PWD").unwrap_or_default();
+        let patience = self.build.schedule.patience(folder, self.rules.name(due.rule));
+        self.held.iter_mut().for_each(|held| held.patience -= 1);
+        self.rules[due.rule].unawaited = due.may_overlap;
+        if due.may_overlap && patience > 0 {
+            self.held.push(Held { due, launch, patience });
+        } else {
+            self.start(due, launch)?;
+        }
+        self.start_held(|held| held.patience == 0)
+    }
+
+    /// The newest goes first, which is the furthest from a serial build.
+    pub(super) fn start_held(&mut self, is_wanted: impl Fn(&Held) -> bool) -> Result<()> {
+        while let Some(index) = self.held.iter().rposition(&is_wanted) {
+            let Held { due, launch, .. } = self.held.remove(index);
+            self.start(due, launch)?;
+        }
+        Ok(())
+    }
+
+    fn start(&mut self, due: Due, mut launch: Launch) -> Result<()> {
+        let options = self.build.options;
+        let in_background = due.may_overlap && options.job_limit > 1;
         launch.saves_output = in_background && !options.ungrouped_output;
         self.await_free_slot()?;
         if !launch.saves_output {
@@ -54,9 +80,7 @@ impl Interpreter<'_> {
             self.pending.push(Pending { due, job });
             return Ok(());
         }
-        // Background jobs that end meanwhile are reported later, so outputs do not mix.
-        let ended = self.build.jobs.wait_for(job)?;
-        self.judge(&due, ended.status)
+        self.await_foreground(&due, job)
     }
 
     fn print_action(&mut self, due: &Due, code: &[u8]) -> Result<()> {
@@ -81,7 +105,7 @@ impl Interpreter<'_> {
     }
 
     /// Writes the trace header, and under `-e` the reason.
-    fn announce(&self, due: &Due) {
+    pub(super) fn announce(&self, due: &Due) {
         let below = |root: &str, name| {
             let root =
                 self.build.variables.non_empty(root).filter(|root| root.starts_with(b"/"))?;
@@ -106,83 +130,5 @@ impl Interpreter<'_> {
             b"\n",
             reason.as_bytes(),
         ]);
-    }
-
-    pub(super) fn is_pending(&self, id: RuleId) -> bool {
-        self.pending.iter().any(|pending| pending.due.rule == id)
-    }
-
-    pub(super) fn await_rule(&mut self, id: RuleId) -> Result<()> {
-        self.await_until(|interpreter| !interpreter.is_pending(id))
-    }
-
-    pub(super) fn await_all(&mut self) -> Result<()> {
-        self.await_until(|interpreter| interpreter.pending.is_empty())
-    }
-
-    /// Also deals with all that has ended, so that no action starts after a known failure.
-    fn await_free_slot(&mut self) -> Result<()> {
-        self.build.jobs.reap()?;
-        while let Some(ended) = self.build.jobs.take_ended() {
-            self.conclude(ended)?;
-        }
-        let slots = self.build.options.job_limit.max(1);
-        self.await_until(|interpreter| interpreter.pending.len() < slots)
-    }
-
-    /// Deals with background actions as they end. `is_enough` must hold when none is left.
-    fn await_until(&mut self, is_enough: impl Fn(&Self) -> bool) -> Result<()> {
-        while !is_enough(self) {
-            match self.build.jobs.take_ended() {
-                Some(ended) => self.conclude(ended)?,
-                None => self.build.jobs.wait_for_change()?,
-            }
-        }
-        Ok(())
-    }
-
-    fn conclude(&mut self, ended: Ended) -> Result<()> {
-        let status = ended.status;
-        match self.release_output(ended)? {
-            Some(due) => self.judge(&due, status),
-            None => Ok(()),
-        }
-    }
-
-    /// Takes a background action off the list, and shows the output that was held back.
-    fn release_output(&mut self, ended: Ended) -> Result<Option<Due>> {
-        let Some(index) = self.pending.iter().position(|pending| pending.job == ended.id) else {
-            return Ok(None);
-        };
-        let due = self.pending.swap_remove(index).due;
-        if let Some(output) = ended.output {
-            self.announce(&due);
-            self.build.console.print(output)?;
-        }
-        Ok(Some(due))
-    }
-
-    /// However the reading has ended, no job is left behind and no output is lost.
-    pub(super) fn wind_down(&mut self, mut outcome: Result<()>) -> Result<()> {
-        while let Err(stop) = outcome {
-            if let Stop::Signal(_) = stop {
-                while let Some(ended) = self.build.jobs.take_ended() {
-                    // The terminal may be gone, and the signal says more than an error could.
-                    let _ = self.release_output(ended);
-                }
-                return Err(stop);
-            }
-            self.build.console.absorb(stop)?;
-            let pending_before = self.pending.len();
-            outcome = self.await_all();
-            if outcome.is_err()
-                && self.pending.len() == pending_before
-                && !matches!(outcome, Err(Stop::Signal(_)))
-            {
-                // Waiting itself has failed, and would only fail again.
-                return outcome;
-            }
-        }
-        self.build.jobs.check_signals()
     }
 }

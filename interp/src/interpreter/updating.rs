@@ -8,7 +8,7 @@ use crate::diagnostic::{Cause, Diagnostic, Result};
 use crate::rules::{Age, RuleId};
 use crate::viewpath;
 
-impl Interpreter<'_> {
+impl Interpreter<'_, '_> {
     /// Looks for a rule's file, notes where it is, and returns its age.
     pub(super) fn locate(&mut self, id: RuleId) -> Age {
         if self.rules[id].attributes.is_virtual {
@@ -56,10 +56,12 @@ impl Interpreter<'_> {
         }
         self.carry_out(Due {
             rule: id,
+            since: SystemTime::now(),
             first_line: self.block.opened_at.line,
             done_at: self.location().clone(),
             target_age,
             newest_prerequisite: self.block.newest_prerequisite,
+            may_overlap: self.build.dialect.allows_parallel_actions() && !attributes.is_virtual,
         })
     }
 

@@ -9,12 +9,14 @@ pub mod signals;
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, PipeReader, Read, Seek};
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::SystemTime;
 
-use rustix::process::{self, Pid, WaitOptions, WaitStatus};
+use rustix::process::{self, Pid, Signal, WaitOptions, WaitStatus};
 use tempfile::TempPath;
 
 use crate::diagnostic::{Cause, Result, Stop, system};
@@ -46,15 +48,17 @@ pub struct JobId(usize);
 struct Running {
     id: JobId,
     pid: Pid,
+    started: SystemTime,
     product: Option<(PathBuf, Option<Fingerprint>)>,
     output: Option<File>,
-    _script_file: Option<TempPath>,
+    script_file: Option<TempPath>,
 }
 
 pub struct Ended {
     pub id: JobId,
     /// The exit status, or 128 plus the number of the signal that killed it.
     pub status: u8,
+    pub ran: Range<SystemTime>,
     pub output: Option<File>,
 }
 
@@ -84,6 +88,7 @@ impl Jobs {
             process_table::adopt_orphans();
         }
         self.defer_signals(true);
+        let started = SystemTime::now();
         let child = launch.command.spawn().map_err(|error| {
             self.defer_signals(!self.running.is_empty());
             match error.kind() {
@@ -97,9 +102,10 @@ impl Jobs {
         self.running.push(Running {
             id,
             pid: Pid::from_child(&child),
+            started,
             product,
             output,
-            _script_file: launch.script_file,
+            script_file: launch.script_file,
         });
         Ok(id)
     }
@@ -107,7 +113,8 @@ impl Jobs {
     /// Stands for a job that could not be started.
     pub fn add_failed(&mut self, status: u8) -> JobId {
         let id = self.new_id();
-        self.ended.push(Ended { id, status, output: None });
+        let now = SystemTime::now();
+        self.ended.push(Ended { id, status, ran: now..now, output: None });
         id
     }
 
@@ -127,7 +134,7 @@ impl Jobs {
         // The end of the process counts, not that of the pipe, which a daemon may hold open.
         loop {
             self.reap()?;
-            let is_open = read_available(&mut pipe, &mut output)?;
+            let is_open = read_available(&mut pipe, &mut output).inspect_err(|_| self.kill(id))?;
             if let Some(ended) = self.take(id) {
                 return Ok((ended.status == 0).then_some(output));
             }
@@ -166,7 +173,7 @@ impl Jobs {
             if let Some(index) = self.running.iter().position(|job| job.pid == pid) {
                 let job = self.running.remove(index);
                 let status = exit_status(status);
-                self.end(job, status, |_| status != 0);
+                self.end(job, status, status != 0);
             }
         }
         Ok(())
@@ -179,27 +186,29 @@ impl Jobs {
         };
         descendants::stop_all(signal, self.running.iter().map(|job| job.pid));
         while let Some(job) = self.running.pop() {
-            self.end(job, killed_by(signal), |changed| changed);
+            let has_written =
+                job.product.as_ref().is_some_and(|(path, before)| fingerprint(path) != *before);
+            self.end(job, killed_by(signal), has_written);
         }
         Err(Stop::Signal(signal))
     }
 
-    /// `spoils_product` is told whether the job has changed its product.
-    fn end(&mut self, mut job: Running, status: u8, spoils_product: impl Fn(bool) -> bool) {
-        if let Some((path, before)) = &job.product
-            && status != 0
-            && spoils_product(fingerprint(path) != *before)
-        {
+    fn end(&mut self, job: Running, status: u8, removes_product: bool) {
+        let Running { id, started, product, output, script_file, .. } = job;
+        if let Some((path, _)) = product.filter(|_| removes_product) {
             // It may never have been written, or be a folder, which stays.
             let _ = fs::remove_file(path);
         }
-        self.ended.push(Ended {
-            id: job.id,
-            status,
-            output: job.output.take().and_then(|mut file| file.rewind().ok().map(|()| file)),
-        });
-        drop(job);
+        drop(script_file);
+        let output = output.and_then(|mut file| file.rewind().ok().map(|()| file));
+        self.ended.push(Ended { id, status, ran: started..SystemTime::now(), output });
         self.defer_signals(!self.running.is_empty());
+    }
+
+    fn kill(&self, id: JobId) {
+        for job in self.running.iter().filter(|job| job.id == id) {
+            let _ = process::kill_process(job.pid, Signal::KILL);
+        }
     }
 
     fn take(&mut self, id: JobId) -> Option<Ended> {
