@@ -5,7 +5,6 @@ use std::mem;
 use crate::diagnostic::Result;
 use crate::dialect::Dialect;
 use crate::limits::Limit;
-use crate::text;
 
 /// nmake wrote these two words before commands. An alias lets `silent` precede an assignment.
 const COMMAND_PREFIXES: &str = "\
@@ -41,11 +40,10 @@ pub fn append_line(script: &mut Vec<u8>, code: &[u8]) -> Result<()> {
 
 /// Whether `action` starts a recursive run, which `-n` does not hold back.
 pub fn starts_recursion(action: &[u8], own_name: &[u8]) -> bool {
-    [b"mamake", own_name].into_iter().any(|name| {
-        action.strip_prefix(name).is_some_and(|rest| {
-            matches!(text::split_word(rest), (b"", options) if text::split_word(options).0 == b"-r")
-        })
-    })
+    [b"mamake", own_name]
+        .into_iter()
+        .filter_map(|name| action.strip_prefix(name))
+        .any(|rest| rest.starts_with(b" -r "))
 }
 
 /// The code that `shim` puts before every action.

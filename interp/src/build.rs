@@ -1,14 +1,13 @@
 //! What a run sets up before it reads a Mamfile or looks for leaves.
 
 use std::env;
-use std::io::ErrorKind;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
 use crate::console::Console;
 use crate::diagnostic::{Cause, Result, Stop, system};
 use crate::dialect::Dialect;
-use crate::jobs::{JobId, Jobs, Launch};
+use crate::jobs::{Jobs, Launch};
 use crate::options::{Options, SCHEDULE_VARIABLE, TRACE_VARIABLE};
 use crate::schedule::Schedule;
 use crate::shell::{Exports, Shell};
@@ -26,7 +25,7 @@ pub struct Build<'a> {
     pub variables: Variables,
     pub viewpath: Viewpath,
     pub shell: Shell,
-    pub jobs: Jobs,
+    pub jobs: Jobs<'a>,
     pub schedule: Schedule,
     pub trace: Option<Trace>,
 }
@@ -65,7 +64,7 @@ impl<'a> Build<'a> {
             variables,
             viewpath,
             shell: Shell::new(&options.program, exports),
-            jobs: Jobs::default(),
+            jobs: Jobs::new(console),
         })
     }
 
@@ -76,23 +75,6 @@ impl<'a> Build<'a> {
     pub fn launch(&self, code: &[u8]) -> Result<Launch> {
         self.console.debug(3, "run", code);
         self.shell.launch(&self.variables, code, &[])
-    }
-
-    /// Starts an action. If there is no such shell, that counts as the action's exit status,
-    /// chosen as a shell would choose it for a command.
-    pub fn start_action(&mut self, launch: Launch) -> Result<JobId> {
-        match self.jobs.start(launch) {
-            Err(Stop::Error(diagnostic)) => {
-                let status = match &diagnostic.cause {
-                    Cause::CannotRunShell(error) if error.kind() == ErrorKind::NotFound => 127,
-                    Cause::CannotRunShell(_) => 126,
-                    _ => return Err(Stop::Error(diagnostic)),
-                };
-                self.console.warning(&diagnostic);
-                Ok(self.jobs.add_failed(status))
-            }
-            started => started,
-        }
     }
 
     /// Applies `-i` and `-k` to a failed action. Returns whether the failure counts.

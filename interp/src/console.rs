@@ -1,7 +1,9 @@
 //! The one place that writes to standard output and standard error, and keeps the exit status.
 
 use std::cell::Cell;
+use std::fs::File;
 use std::io::{self, Read, Write};
+use std::os::fd::AsFd;
 
 use crate::diagnostic::{Diagnostic, Result, Stop, system};
 use crate::options::{Misuse, Options};
@@ -36,10 +38,10 @@ impl Console {
 
     /// Writes to standard output, at once, so that it stays in order with the output of actions.
     pub fn print(&self, mut text: impl Read) -> Result<()> {
-        let mut stdout = io::stdout().lock();
-        io::copy(&mut text, &mut stdout)
-            .and_then(|_| stdout.flush())
-            .map_err(system("cannot write to standard output"))
+        // `Stdout` would take a descriptor that is not open for writing for a success.
+        let stdout = io::stdout().as_fd().try_clone_to_owned();
+        let copied = stdout.and_then(|stdout| io::copy(&mut text, &mut File::from(stdout)));
+        copied.map(drop).map_err(system("cannot write to standard output"))
     }
 
     /// Writes to standard error in one piece. If that fails there is nowhere left to say so.

@@ -132,8 +132,7 @@ fn make_leaf(build: &mut Build, folder: &[u8], arguments: &[u8]) -> Result<()> {
         return build.console.print([code.as_slice(), b"\n"].concat().as_slice());
     }
     let launch = build.launch(&[action::prelude(build.dialect, true), code].concat())?;
-    let job = build.start_action(launch)?;
-    match build.jobs.wait_for(job)?.status {
+    match build.jobs.run(launch)? {
         0 => Ok(()),
         status => build.action_failed(folder, status).map(drop),
     }

@@ -38,9 +38,9 @@ impl Shell {
         code: &[u8],
         parameters: &[&[u8]],
     ) -> Result<Launch> {
-        let program = self.program.get_or_init(|| match variables.non_empty("SHELL") {
+        let program = self.program.get_or_init(|| match variables.get(b"SHELL") {
             // A path, never a name to look up in `PATH`.
-            Some(name) if !name.contains(&b'/') => Path::new(".").join(text::path(name)),
+            Some(name @ [_, ..]) if !name.contains(&b'/') => Path::new(".").join(text::path(name)),
             Some(name) => text::path(name).to_owned(),
             None => PathBuf::from(STANDARD_SHELL),
         });

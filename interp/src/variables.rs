@@ -23,7 +23,7 @@ impl Variables {
         }
     }
 
-    /// For settings such as `SHELL`, where an empty value is as good as none.
+    /// For settings such as `VPATH`, where an empty value is as good as none.
     pub fn non_empty(&self, name: &str) -> Option<&[u8]> {
         self.get(name.as_bytes()).filter(|value| !value.is_empty())
     }

@@ -58,6 +58,9 @@ impl Parser {
         if let Some(heading) = files::heading(line) {
             return self.start_file(heading);
         }
+        let has_settings_outside = line.starts_with(b"-- ")
+            && (line.contains_str(" -- age=") || line.contains_str(" -- mode="));
+        ensure!(!has_settings_outside, "settings belong between the dashes: -- NAME mode=755 --");
         if let Some(file) = self.case.files.last_mut() {
             ensure!(!file.name.is_folder() || line.is_empty(), "a folder has no content");
             return file.content.push_line(line);

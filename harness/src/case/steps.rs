@@ -22,6 +22,10 @@ pub fn parse_step(keyword: &[u8], text: &[u8]) -> Result<StepKind> {
             without_nul(text)?;
             let assignment = text.split_once_str("=").filter(|(name, _)| !name.is_empty());
             let (name, value) = assignment.context("'env' needs NAME=VALUE")?;
+            ensure!(
+                name.find_byteset("'\" ").is_none(),
+                "'env' takes one NAME=VALUE, without quotes"
+            );
             StepKind::SetVariable { name: name.to_vec(), value: Template::parse(value)? }
         }
         b"unset" => StepKind::UnsetVariables(at_least_one(words(text)?)?),

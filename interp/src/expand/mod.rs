@@ -60,6 +60,7 @@ impl<'a> Expander<'a, '_> {
         while let Some((plain, reference)) = Reference::find(text, self.dialect) {
             self.emit(plain)?;
             let value = self.variables.get(reference.name);
+            follows_archiver |= reference.has_dollar && reference.name == b"AR";
             if self.belongs_to_shell(&reference, value) {
                 // References further inside it are still ours.
                 self.emit(b"${")?;
@@ -67,7 +68,6 @@ impl<'a> Expander<'a, '_> {
                 text = reference.after_name;
                 continue;
             }
-            follows_archiver |= reference.has_dollar && reference.name == b"AR";
             let value = value.map(|value| self.part_in_use(&reference, value, follows_archiver));
             let (operand, rest) = reference.operand_and_rest();
             self.depth += 1;

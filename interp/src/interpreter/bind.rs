@@ -160,7 +160,7 @@ impl Interpreter<'_, '_> {
     fn depend_on_file(&mut self, file: &[u8], attributes: Attributes) -> Result<()> {
         let id = self.rules.find_or_add(file);
         self.await_rule(id)?;
-        self.rules[id].add_attributes(attributes);
+        self.rules[id].add_attributes(Attributes { is_virtual: false, ..attributes });
         self.rules[id].age = self.locate(id).max(self.rules[id].age);
         self.depend_on(id)
     }

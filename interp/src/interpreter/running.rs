@@ -75,7 +75,7 @@ impl Interpreter<'_, '_> {
         if !launch.saves_output {
             self.announce(&due);
         }
-        let job = self.build.start_action(launch)?;
+        let job = self.build.jobs.start(launch)?;
         if in_background {
             self.pending.push(Pending { due, job });
             return Ok(());

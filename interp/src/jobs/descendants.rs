@@ -12,7 +12,7 @@ use rustix::process::{self, Pid, Signal};
 use super::process_table::living_processes;
 
 /// How long a process may take to clean up before it is killed.
-const GRACE: Duration = Duration::from_secs(2);
+const GRACE: Duration = Duration::from_secs(1);
 
 pub fn stop_all(signal: i32, jobs: impl Iterator<Item = Pid>) {
     let signal = Signal::from_named_raw(signal).unwrap_or(Signal::TERM);
@@ -23,20 +23,25 @@ pub fn stop_all(signal: i32, jobs: impl Iterator<Item = Pid>) {
         }
     };
     generations().into_iter().flatten().chain(jobs).for_each(&mut tell);
-    let deadline = Instant::now() + GRACE;
-    while Instant::now() < deadline {
-        // An orphan may have been born too late for the first round. The children of the
-        // living are left alone now, as they may be cleaning up.
-        let Some(children) = generations().into_iter().next() else { return };
-        children.into_iter().for_each(&mut tell);
-        thread::sleep(Duration::from_millis(2));
-    }
+    // An orphan may have been born too late for the first round. The children of the living are
+    // left alone now, as they may be cleaning up.
+    watch_children(GRACE, tell);
     // The youngest first, which gives a recursive run the time to remove its own targets.
     for oldest in (0..generations().len()).rev() {
         for pid in generations().into_iter().skip(oldest).flatten() {
             let _ = process::kill_process(pid, Signal::KILL);
         }
-        thread::sleep(Duration::from_millis(100));
+        watch_children(GRACE / 4, drop);
+    }
+}
+
+/// Shows our children to `visit` again and again, until none is left or the time is up.
+fn watch_children(patience: Duration, mut visit: impl FnMut(Pid)) {
+    let deadline = Instant::now() + patience;
+    while Instant::now() < deadline {
+        let Some(children) = generations().into_iter().next() else { return };
+        children.into_iter().for_each(&mut visit);
+        thread::sleep(Duration::from_millis(5));
     }
 }
 

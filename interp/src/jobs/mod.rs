@@ -19,6 +19,7 @@ use std::time::SystemTime;
 use rustix::process::{self, Pid, Signal, WaitOptions, WaitStatus};
 use tempfile::TempPath;
 
+use crate::console::Console;
 use crate::diagnostic::{Cause, Result, Stop, system};
 use crate::limits::Limit;
 use crate::scratch;
@@ -45,11 +46,10 @@ impl Launch {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct JobId(usize);
 
-struct Running {
+struct Job {
     id: JobId,
-    pid: Pid,
     started: SystemTime,
-    product: Option<(PathBuf, Option<Fingerprint>)>,
+    product: Option<(Option<Fingerprint>, PathBuf)>,
     output: Option<File>,
     script_file: Option<TempPath>,
 }
@@ -62,60 +62,61 @@ pub struct Ended {
     pub output: Option<File>,
 }
 
-#[derive(Default)]
-pub struct Jobs {
+pub struct Jobs<'a> {
+    console: &'a Console,
     /// Caught from the first job on.
     signals: Option<Signals>,
     started: usize,
-    running: Vec<Running>,
+    running: Vec<(Pid, Job)>,
     /// In the order of their ending.
     ended: Vec<Ended>,
 }
 
-impl Jobs {
+impl<'a> Jobs<'a> {
+    pub fn new(console: &'a Console) -> Jobs<'a> {
+        Jobs { console, signals: None, started: 0, running: Vec::new(), ended: Vec::new() }
+    }
+
+    /// A shell that cannot be run makes a job that has failed at once, with the status that a
+    /// shell would give such a command, and with the reason.
     pub fn start(&mut self, mut launch: Launch) -> Result<JobId> {
         let output = launch.saves_output.then(|| scratch::file(b"")).transpose()?;
         if let Some(file) = &output {
             let copy = || file.try_clone().map_err(system("cannot save an action's output"));
             launch.command.stdout(copy()?).stderr(copy()?);
         }
-        let product = launch.product.map(|path| {
-            let before = fingerprint(&path);
-            (path, before)
-        });
         if self.signals.is_none() {
             self.signals = Some(Signals::catch().map_err(system("cannot catch signals"))?);
             process_table::adopt_orphans();
         }
-        self.defer_signals(true);
-        let started = SystemTime::now();
-        let child = launch.command.spawn().map_err(|error| {
-            self.defer_signals(!self.running.is_empty());
-            match error.kind() {
-                ErrorKind::WouldBlock | ErrorKind::OutOfMemory => {
-                    Cause::System("fork() failed", error).alone()
-                }
-                _ => Cause::CannotRunShell(error).about(launch.command.get_program().as_bytes()),
-            }
-        })?;
-        let id = self.new_id();
-        self.running.push(Running {
+        self.started += 1;
+        let id = JobId(self.started);
+        let product = launch.product.map(|path| (fingerprint(&path), path));
+        let job = Job {
             id,
-            pid: Pid::from_child(&child),
-            started,
+            started: SystemTime::now(),
             product,
             output,
             script_file: launch.script_file,
-        });
+        };
+        self.defer_signals(true);
+        match launch.command.spawn() {
+            Ok(child) => self.running.push((Pid::from_child(&child), job)),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::OutOfMemory) =>
+            {
+                self.defer_signals(!self.running.is_empty());
+                return Err(system("fork() failed")(error));
+            }
+            Err(error) => {
+                let status = if error.kind() == ErrorKind::NotFound { 127 } else { 126 };
+                self.console.warning(
+                    &Cause::CannotRunShell(error).about(launch.command.get_program().as_bytes()),
+                );
+                self.end(job, status, true);
+            }
+        }
         Ok(id)
-    }
-
-    /// Stands for a job that could not be started.
-    pub fn add_failed(&mut self, status: u8) -> JobId {
-        let id = self.new_id();
-        let now = SystemTime::now();
-        self.ended.push(Ended { id, status, ran: now..now, output: None });
-        id
     }
 
     /// Runs a process to its end, and returns its status.
@@ -170,8 +171,8 @@ impl Jobs {
             // Asked after the wait: a job that the same signal ended must not pass for complete.
             self.check_signals()?;
             let Some((pid, status)) = child else { break };
-            if let Some(index) = self.running.iter().position(|job| job.pid == pid) {
-                let job = self.running.remove(index);
+            if let Some(index) = self.running.iter().position(|(other, _)| *other == pid) {
+                let (_, job) = self.running.remove(index);
                 let status = exit_status(status);
                 self.end(job, status, status != 0);
             }
@@ -184,18 +185,18 @@ impl Jobs {
         let Some(signal) = self.signals.as_ref().and_then(Signals::received) else {
             return Ok(());
         };
-        descendants::stop_all(signal, self.running.iter().map(|job| job.pid));
-        while let Some(job) = self.running.pop() {
+        descendants::stop_all(signal, self.running.iter().map(|(pid, _)| *pid));
+        while let Some((_, job)) = self.running.pop() {
             let has_written =
-                job.product.as_ref().is_some_and(|(path, before)| fingerprint(path) != *before);
+                job.product.as_ref().is_some_and(|(before, path)| fingerprint(path) != *before);
             self.end(job, killed_by(signal), has_written);
         }
         Err(Stop::Signal(signal))
     }
 
-    fn end(&mut self, job: Running, status: u8, removes_product: bool) {
-        let Running { id, started, product, output, script_file, .. } = job;
-        if let Some((path, _)) = product.filter(|_| removes_product) {
+    fn end(&mut self, job: Job, status: u8, removes_product: bool) {
+        let Job { id, started, product, output, script_file } = job;
+        if let Some((_, path)) = product.filter(|_| removes_product) {
             // It may never have been written, or be a folder, which stays.
             let _ = fs::remove_file(path);
         }
@@ -206,19 +207,14 @@ impl Jobs {
     }
 
     fn kill(&self, id: JobId) {
-        for job in self.running.iter().filter(|job| job.id == id) {
-            let _ = process::kill_process(job.pid, Signal::KILL);
+        for (pid, _) in self.running.iter().filter(|(_, job)| job.id == id) {
+            let _ = process::kill_process(*pid, Signal::KILL);
         }
     }
 
     fn take(&mut self, id: JobId) -> Option<Ended> {
         let index = self.ended.iter().position(|job| job.id == id)?;
         Some(self.ended.remove(index))
-    }
-
-    fn new_id(&mut self) -> JobId {
-        self.started += 1;
-        JobId(self.started)
     }
 
     fn sleep(&self, pipe: Option<&PipeReader>) -> Result<()> {
@@ -233,12 +229,12 @@ impl Jobs {
     }
 }
 
-/// Enough of a file's state to tell whether it was written: inode, size and time of change.
-type Fingerprint = (u64, u64, i64, i64);
+/// Enough of a file's state to tell whether it was written: inode, size and its two times.
+type Fingerprint = (u64, u64, Option<SystemTime>, i64, i64);
 
 fn fingerprint(path: &Path) -> Option<Fingerprint> {
     let file = fs::metadata(path).or_else(|_| fs::symlink_metadata(path)).ok()?;
-    Some((file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+    Some((file.ino(), file.size(), file.modified().ok(), file.ctime(), file.ctime_nsec()))
 }
 
 fn exit_status(status: WaitStatus) -> u8 {

@@ -1,0 +1,101 @@
+//! `--trace`: what ran when, in the Chrome trace format. `docs/mamake.md` lists the events.
+//!
+//! Each run of a recursive build appends its own events, one to a line. The run that was given
+//! the option writes the brackets around them.
+
+use std::fs::{File, OpenOptions};
+use std::io::Write;
+use std::ops::Range;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use bstr::ByteSlice;
+use serde_json::{Value, json};
+
+use crate::diagnostic::{Cause, Location, Result, system};
+use crate::text;
+
+pub struct Trace {
+    file: File,
+    owns_brackets: bool,
+    folder: String,
+    started: SystemTime,
+    /// When each row of actions becomes free. Viewers want no overlap within a row.
+    rows: Vec<SystemTime>,
+}
+
+pub struct TracedAction<'a> {
+    pub target: &'a [u8],
+    pub first_line: usize,
+    pub done_at: &'a Location,
+    pub due_since: SystemTime,
+    pub ran: Range<SystemTime>,
+    pub status: u8,
+    pub may_overlap: bool,
+}
+
+impl Trace {
+    pub fn open(path: &[u8], owns_brackets: bool, folder: &[u8]) -> Result<Trace> {
+        let open = || {
+            if owns_brackets {
+                std::fs::write(text::path(path), "[\n")?;
+            }
+            OpenOptions::new().append(true).create(true).open(text::path(path))
+        };
+        let file =
+            open().map_err(|error| Cause::System("cannot write the trace", error).about(path))?;
+        let folder = folder.to_str_lossy().into_owned();
+        Ok(Trace { file, owns_brackets, folder, started: SystemTime::now(), rows: Vec::new() })
+    }
+
+    pub fn action(&mut self, action: TracedAction) -> Result<()> {
+        let row =
+            self.rows.iter().position(|&free| free <= action.ran.start).unwrap_or(self.rows.len());
+        self.rows.resize(self.rows.len().max(row + 1), action.ran.end);
+        self.rows[row] = action.ran.end;
+        let mut details = self.place(action.done_at);
+        details["first_line"] = action.first_line.into();
+        details["due"] = microseconds(action.due_since).into();
+        details["status"] = action.status.into();
+        details["may_overlap"] = action.may_overlap.into();
+        self.write("action", action.target, row + 1, action.ran, details, ",\n")
+    }
+
+    /// The line at `location` has needed the action of `target`, or all actions if that is empty.
+    pub fn wait(&mut self, target: &[u8], location: &Location, since: SystemTime) -> Result<()> {
+        self.write("wait", target, 0, since..SystemTime::now(), self.place(location), ",\n")
+    }
+
+    pub fn close(&mut self) -> Result<()> {
+        let end = if self.owns_brackets { "\n]\n" } else { ",\n" };
+        let folder = self.folder.clone();
+        self.write("run", folder.as_bytes(), 0, self.started..SystemTime::now(), json!({}), end)
+    }
+
+    fn place(&self, location: &Location) -> Value {
+        json!({"folder": self.folder, "file": location.file.to_str_lossy(), "line": location.line})
+    }
+
+    fn write(
+        &mut self,
+        kind: &str,
+        name: &[u8],
+        row: usize,
+        span: Range<SystemTime>,
+        details: Value,
+        end: &str,
+    ) -> Result<()> {
+        let start = microseconds(span.start);
+        let event = json!({
+            "cat": kind, "name": name.to_str_lossy(), "ph": "X", "pid": std::process::id(), "tid": row,
+            "ts": start, "dur": microseconds(span.end).saturating_sub(start), "args": details,
+        });
+        // In one write, so that the lines of parallel runs do not mix.
+        self.file
+            .write_all(format!("{event}{end}").as_bytes())
+            .map_err(system("cannot write the trace"))
+    }
+}
+
+fn microseconds(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64
+}
