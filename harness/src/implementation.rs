@@ -38,7 +38,7 @@ impl Implementation {
         let Some(given) = given.filter(|given| given.as_os_str() != REFERENCE) else {
             return Implementation::reference();
         };
-        let label = text::one_line(given.as_os_str().as_bytes());
+        let label = text::path(given);
         let executable = locate(given).with_context(|| format!("cannot run {label}"))?;
         Implementation::install(Some(given.to_owned()), label, &executable)
     }

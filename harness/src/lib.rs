@@ -7,12 +7,14 @@
 mod case;
 mod cleanup;
 mod commands;
+mod fuzz;
 mod implementation;
 mod judge;
 mod play;
 mod process;
 mod profile;
 mod progress;
+mod races;
 mod recording;
 mod report;
 mod sandbox;
@@ -20,6 +22,8 @@ mod scope;
 mod spec;
 mod suite;
 mod text;
+mod timeline;
+mod tree;
 mod verdict;
 mod workers;
 

@@ -1,97 +1,113 @@
-//! Writes down what a run did, as the expectations of a case.
+//! Notes what a run did, and writes it down as the expectations of a case.
 
 use std::collections::BTreeMap;
-use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use bstr::ByteSlice;
-use mamake::internals::{path, shell_word};
+use mamake::internals::shell_word;
 use signal_hook::low_level::signal_name;
 
-use crate::case::Expectation;
+use crate::case::Case;
 use crate::case::template::escape;
 use crate::judge::stderr;
-use crate::play::{Ending, Play, Scene};
+use crate::play::Scene;
 use crate::process::End;
-use crate::sandbox::folder::read_plain_file;
 use crate::text;
 
-/// The content of a larger file, such as a program, would drown the case.
-const LARGEST_FILE_RECORDED: usize = 4096;
+/// Stands for the case's folder, which differs from play to play. No sane output holds it.
+const ROOT: &[u8] = b"\0root\0";
 
-/// The text of the case, with expectations under each run that has none.
-pub fn complete(play: Play, with_diagnostics: bool) -> Result<Vec<u8>> {
-    let origin = &play.case.origin;
-    let mut additions: BTreeMap<usize, Vec<String>> = BTreeMap::new();
-    let ending = play.perform(|scene| {
-        let status = match scene.finished.end {
-            End::Exit(status) => status.to_string(),
-            End::Signal(signal) if scene.run.interruption.is_some() => {
-                signal_name(signal).unwrap_or_default().to_owned()
-            }
-            end => return ControlFlow::Break((scene.step.line, end)),
-        };
-        if scene.run.outcomes == [Expectation::default()] {
-            additions.insert(scene.step.line, expectations(&scene, &status, with_diagnostics));
+#[derive(Clone, Debug)]
+pub struct Observation {
+    /// The step's line in the case.
+    pub line: usize,
+    pub end: End,
+    pub stdout: Vec<u8>,
+    pub actions: Vec<Vec<u8>>,
+    pub diagnostics: Vec<Vec<u8>>,
+    /// Everything but folders, with the content of those that are plain files.
+    pub files: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+}
+
+impl Observation {
+    pub fn of(scene: &Scene) -> Observation {
+        let (finished, folder) = (&scene.finished, &scene.sandbox.folder);
+        let portable = |bytes: &[u8]| bytes.replace(folder.root.as_os_str().as_bytes(), ROOT);
+        Observation {
+            line: scene.step.line,
+            end: finished.end,
+            stdout: portable(&finished.stdout),
+            actions: stderr::actions(&finished.stderr),
+            diagnostics: stderr::diagnostics(&finished.stderr).map(portable).collect(),
+            files: folder
+                .contents()
+                .map(|(name, content)| (name, content.as_deref().map(portable)))
+                .collect(),
         }
-        ControlFlow::Continue(())
-    })?;
-    match ending {
-        Ending::Completed => {}
-        Ending::Stopped((line, end)) => bail!("{origin}:{line}: {end}, which no case may expect"),
-        Ending::Stuck(step, error) => bail!("{origin}:{}: {error:#}", step.line),
     }
+
+    pub fn status_line(&self) -> String {
+        match self.end {
+            End::Signal(signal) => format!("status {}", signal_name(signal).unwrap_or_default()),
+            end => format!("status {end}"),
+        }
+    }
+
+    pub fn stdout_lines(&self) -> Vec<String> {
+        line_by_line("stdout", &self.stdout)
+    }
+
+    pub fn actions_line(&self) -> String {
+        format!("actions {}", words(&self.actions))
+    }
+
+    pub fn diagnostic_lines(&self) -> Vec<String> {
+        if self.diagnostics.is_empty() {
+            return vec!["quiet".to_owned()];
+        }
+        self.diagnostics.iter().map(|line| format!("diagnostic {}", written(line))).collect()
+    }
+
+    pub fn file_lines(&self, name: &[u8]) -> Vec<String> {
+        // The content of a larger file, such as a program, would drown the case.
+        const LARGEST: usize = 4096;
+        let word = words(&[name]);
+        match self.files.get(name) {
+            None => vec![format!("absent {word}")],
+            Some(Some(content)) if content.is_empty() => vec![format!("file {word} {{{{noeol}}}}")],
+            Some(Some(content)) if content.len() <= LARGEST => {
+                line_by_line(&format!("file {word}"), content)
+            }
+            Some(_) => vec![format!("exists {word}")],
+        }
+    }
+}
+
+/// The text of `case`, with expectations added below the lines whose numbers are the keys.
+pub fn with_expectations(case: &Case, additions: &BTreeMap<usize, Vec<String>>) -> Result<Vec<u8>> {
     let mut source = Vec::new();
-    for (line, number) in text::clean_lines(&play.case.source)?.into_iter().zip(1..) {
+    for (line, number) in text::clean_lines(&case.source)?.into_iter().zip(1..) {
         source.extend([line, b"\n"].concat());
-        for addition in additions.remove(&number).unwrap_or_default() {
+        for addition in additions.get(&number).into_iter().flatten() {
             source.extend(format!("  {}\n", addition.trim_end()).bytes());
         }
     }
     Ok(source)
 }
 
-fn expectations(scene: &Scene, status: &str, with_diagnostics: bool) -> Vec<String> {
-    let (finished, folder) = (&scene.finished, &scene.sandbox.folder);
-    let root = folder.root.as_os_str().as_bytes();
-    let portable =
-        |bytes: &[u8]| bytes.split_str(root).map(escape).collect::<Vec<String>>().join("{{root}}");
-    let words =
-        |names: &[Vec<u8>]| escape(&bstr::join(" ", names.iter().map(|name| shell_word(name))));
-    let as_lines = |keyword: &str, text: &[u8]| -> Vec<String> {
-        let written = |line: &[u8]| match line.strip_suffix(b"\n") {
-            Some(line) => format!("{keyword} {}", portable(line)),
-            None => format!("{keyword} {}{{{{noeol}}}}", portable(line)),
-        };
-        text.lines_with_terminator().map(written).collect()
-    };
+pub fn words(names: &[impl AsRef<[u8]>]) -> String {
+    escape(&bstr::join(" ", names.iter().map(|name| shell_word(name.as_ref()))))
+}
 
-    let mut lines = vec![format!("status {status}")];
-    lines.extend(as_lines("stdout", &finished.stdout));
-    lines.push(format!("actions {}", words(&stderr::actions(&finished.stderr))));
-    if with_diagnostics {
-        let before = lines.len();
-        lines.extend(
-            stderr::diagnostics(&finished.stderr)
-                .map(|line| format!("diagnostic {}", portable(line))),
-        );
-        if lines.len() == before {
-            lines.push("quiet".to_owned());
-        }
-    }
-    let new_files = folder.new_files();
-    lines.push(format!("new-files {}", words(&new_files)));
-    for name in new_files {
-        let place = folder.root.join(path(&name));
-        let content = read_plain_file(&place)
-            .filter(|content| content.len() <= LARGEST_FILE_RECORDED && !place.is_symlink());
-        let keyword = format!("file {}", words(&[name]));
-        match content.as_deref() {
-            Some([]) => lines.push(format!("{keyword} {{{{noeol}}}}")),
-            Some(content) if !content.contains(&0) => lines.extend(as_lines(&keyword, content)),
-            _ => {}
-        }
-    }
-    lines
+fn written(bytes: &[u8]) -> String {
+    bytes.split_str(ROOT).map(escape).collect::<Vec<String>>().join("{{root}}")
+}
+
+fn line_by_line(keyword: &str, text: &[u8]) -> Vec<String> {
+    let lines = text.lines_with_terminator().map(|line| match line.strip_suffix(b"\n") {
+        Some(line) => format!("{keyword} {}", written(line)),
+        None => format!("{keyword} {}{{{{noeol}}}}", written(line)),
+    });
+    lines.collect()
 }

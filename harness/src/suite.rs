@@ -156,8 +156,7 @@ fn read(relative: &Path, file: &Path) -> Result<Case> {
 }
 
 fn parse(relative: &Path, file: &Path, source: &[u8]) -> Result<Case> {
-    let shown = |path: &Path| text::one_line(path.as_os_str().as_bytes());
-    case::parse(&shown(&relative.with_extension("")), &shown(file), source)
+    case::parse(&text::path(relative.with_extension("")), &text::path(file), source)
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! Reading files as people save them, and showing any bytes as harmless text.
 
 use std::fmt::Write;
+use std::path::Path;
 
 use anyhow::{Result, bail};
 use bstr::ByteSlice;
@@ -49,6 +50,20 @@ pub fn inert(text: &str) -> String {
 /// Like [`visible`], for what must fit on one line.
 pub fn one_line(bytes: &[u8]) -> String {
     visible(bytes).replace('\n', "\\x0a").replace('\t', "\\x09")
+}
+
+pub fn path(file: impl AsRef<Path>) -> String {
+    one_line(file.as_ref().as_os_str().as_encoded_bytes())
+}
+
+/// The first few names, indented, one to a line.
+pub fn file_list(files: impl IntoIterator<Item: AsRef<Path>>) -> String {
+    let mut files = files.into_iter();
+    let mut list: String = files.by_ref().take(20).map(|file| path(file) + "\n").collect();
+    if let more @ 1.. = files.count() {
+        let _ = writeln!(list, "and {more} more");
+    }
+    indented(&list, "      ")
 }
 
 /// The start of a text that may be far too long to show.

@@ -3,10 +3,10 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use clap::{Args, ValueEnum};
+use clap::Args;
 use serde_json::json;
 
-use super::Finding;
+use super::{Finding, PlainFormat};
 use crate::scope::listed;
 use crate::suite::{self, Origin, Selection};
 use crate::{spec, text};
@@ -20,13 +20,7 @@ pub struct List {
     long: bool,
     /// The kind of list to print
     #[arg(long, default_value = "text")]
-    format: ListFormat,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-enum ListFormat {
-    Text,
-    Json,
+    format: PlainFormat,
 }
 
 #[derive(Args, Debug)]
@@ -42,7 +36,7 @@ impl List {
         let all_cases = suite::load(self.selection.origin.cases.as_deref())?;
         let cases = self.selection.apply(&all_cases)?;
         let mut stdout = io::stdout().lock();
-        if self.format == ListFormat::Json {
+        if self.format == PlainFormat::Json {
             let entries = cases.iter().map(|case| {
                 json!({"id": case.id, "tier": case.tier, "levels": case.levels, "editions": case.editions, "clauses": case.clauses})
             });

@@ -1,12 +1,15 @@
 //! The command line, with a module for each command.
 
 mod browse;
+mod compare;
 mod export;
+mod fuzz;
+mod races;
 mod record;
 mod run;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{Parser, Subcommand, ValueEnum};
 
 /// What a command that could do its job has found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,6 +22,12 @@ impl Finding {
     pub fn difference_if(found: bool) -> Finding {
         if found { Finding::Difference } else { Finding::AllWell }
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum PlainFormat {
+    Text,
+    Json,
 }
 
 /// Tests implementations of MAM, the language of the Mamfiles that build ksh 93u+m.
@@ -41,6 +50,12 @@ pub enum Command {
     Export(export::Export),
     /// Fill in the missing expectations of a case file from a run
     Record(record::Record),
+    /// Compare implementations on generated builds, or one with itself under -j
+    Fuzz(fuzz::Fuzz),
+    /// Build a real tree with the reference and with another implementation
+    Compare(compare::Compare),
+    /// Find the dependencies that a Mamfile fails to declare
+    Races(races::Races),
 }
 
 impl Command {
@@ -51,6 +66,9 @@ impl Command {
             Command::Show(command) => command.execute(),
             Command::Export(command) => command.execute(),
             Command::Record(command) => command.execute(),
+            Command::Fuzz(command) => command.execute(),
+            Command::Compare(command) => command.execute(),
+            Command::Races(command) => command.execute(),
         }
     }
 }

@@ -1,18 +1,23 @@
 //! `mamtest record`
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::{self, Write};
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use tempfile::NamedTempFile;
 
 use super::Finding;
+use crate::case::Expectation;
 use crate::implementation::Implementation;
 use crate::judge::{self, Scrutiny};
-use crate::play::Play;
+use crate::play::{Ending, Play, Scene};
+use crate::process::End;
+use crate::recording::Observation;
 use crate::{case, progress, recording, suite, workers};
 
 #[derive(Args, Debug)]
@@ -42,7 +47,7 @@ impl Record {
             level: draft.levels[0],
             time_limit: self.timeout,
         };
-        let source = recording::complete(play, true)?;
+        let source = complete(play)?;
 
         let case = case::parse(&draft.id, &draft.origin, &source)?;
         for &level in case.levels.iter().filter(|&&level| level <= edition.highest_level()) {
@@ -71,6 +76,39 @@ impl Record {
         }
         Ok(Finding::AllWell)
     }
+}
+
+/// The text of the case, with expectations under each run that has none.
+fn complete(play: Play) -> Result<Vec<u8>> {
+    let mut additions: BTreeMap<usize, Vec<String>> = BTreeMap::new();
+    let ending = play.perform(|scene| {
+        match scene.finished.end {
+            End::Exit(_) => {}
+            End::Signal(_) if scene.run.interruption.is_some() => {}
+            end => return ControlFlow::Break((scene.step.line, end)),
+        }
+        if scene.run.outcomes == [Expectation::default()] {
+            additions.insert(scene.step.line, expectations(&scene));
+        }
+        ControlFlow::Continue(())
+    })?;
+    let origin = &play.case.origin;
+    match ending {
+        Ending::Completed => recording::with_expectations(play.case, &additions),
+        Ending::Stopped((line, end)) => bail!("{origin}:{line}: {end}, which no case may expect"),
+        Ending::Stuck(step, error) => bail!("{origin}:{}: {error:#}", step.line),
+    }
+}
+
+fn expectations(scene: &Scene) -> Vec<String> {
+    let (seen, new_files) = (Observation::of(scene), scene.sandbox.folder.new_files());
+    let mut lines = vec![seen.status_line()];
+    lines.extend(seen.stdout_lines());
+    lines.push(seen.actions_line());
+    lines.extend(seen.diagnostic_lines());
+    lines.push(format!("new-files {}", recording::words(&new_files)));
+    lines.extend(new_files.iter().flat_map(|name| seen.file_lines(name)));
+    lines
 }
 
 /// In one move, so that a full disk cannot destroy the draft.

@@ -7,19 +7,20 @@ use regex::bytes::Regex;
 
 /// The documents give the header without the word `make`, and the original prints it.
 static HEADER: LazyLock<Regex> = LazyLock::new(|| {
-    Regex::new(r"(?-u)^# .*: \d+-\d+: (?:make )?(.*)$").expect("the pattern is valid")
+    Regex::new(r"(?-u)^# (.*): \d+-\d+: (?:make )?(.*)$").expect("the pattern is valid")
 });
 
-/// The rule that `line` announces, if it is a trace header.
-pub fn announced_rule(line: &[u8]) -> Option<&[u8]> {
+/// The Mamfile and the rule that `line` announces, if it is a trace header.
+pub fn announcement(line: &[u8]) -> Option<(&[u8], &[u8])> {
     if !line.starts_with(b"# ") {
         return None;
     }
-    Some(HEADER.captures(line)?.get(1)?.as_bytes())
+    let (_, [file, rule]) = HEADER.captures(line)?.extract();
+    Some((file, rule))
 }
 
 pub fn actions(stderr: &[u8]) -> Vec<Vec<u8>> {
-    stderr.split_str("\n").filter_map(announced_rule).map(<[u8]>::to_vec).collect()
+    stderr.split_str("\n").filter_map(announcement).map(|(_, rule)| rule.to_vec()).collect()
 }
 
 pub fn diagnostics(stderr: &[u8]) -> impl Iterator<Item = &[u8]> {

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
 use mamake::internals::path;
-use walkdir::WalkDir;
+use walkdir::{DirEntry, WalkDir};
 
 use super::clock::Clock;
 use crate::case::template::Context;
@@ -126,12 +126,22 @@ impl Folder {
 
     /// All but folders that the case has not written itself, in byte order.
     pub fn new_files(&self) -> Vec<Vec<u8>> {
-        let entries = WalkDir::new(&self.root).into_iter().flatten();
-        let new = entries
-            .filter(|entry| !entry.file_type().is_dir() && !self.given.contains(entry.path()));
+        let new = self.all_but_folders().filter(|entry| !self.given.contains(entry.path()));
         let mut names: Vec<Vec<u8>> = new.map(|entry| self.name_of(entry.path())).collect();
         names.sort();
         names
+    }
+
+    /// The name of all but folders, with the content of those that are plain files.
+    pub fn contents(&self) -> impl Iterator<Item = (Vec<u8>, Option<Vec<u8>>)> {
+        self.all_but_folders().map(|entry| {
+            let content = entry.file_type().is_file().then(|| read_plain_file(entry.path()));
+            (self.name_of(entry.path()), content.flatten())
+        })
+    }
+
+    fn all_but_folders(&self) -> impl Iterator<Item = DirEntry> {
+        WalkDir::new(&self.root).into_iter().flatten().filter(|entry| !entry.file_type().is_dir())
     }
 
     fn name_of(&self, place: &Path) -> Vec<u8> {
@@ -140,7 +150,7 @@ impl Folder {
 }
 
 /// Opening a FIFO would block.
-pub fn read_plain_file(place: &Path) -> Option<Vec<u8>> {
+fn read_plain_file(place: &Path) -> Option<Vec<u8>> {
     let mut content = Vec::new();
     let file = place.is_file().then(|| File::open(place).ok())??;
     file.take(MOST_BYTES_READ).read_to_end(&mut content).ok().map(|_| content)

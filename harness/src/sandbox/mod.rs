@@ -33,7 +33,7 @@ pub struct Sandbox {
     pub setting: Setting,
     program: PathBuf,
     temporary: PathBuf,
-    _scratch: Scratch,
+    _scratch: [Scratch; 2],
 }
 
 /// Owns what a [`Context`] borrows.
@@ -66,10 +66,11 @@ pub fn build_variables(root: &Path, edition: Edition) -> Vec<(&'static str, OsSt
 
 impl Sandbox {
     pub fn new(implementation: &Implementation, edition: Edition, level: Level) -> Result<Sandbox> {
-        let scratch = Scratch::within(implementation.workroom())?;
-        let (root, temporary) = (scratch.path().join("case"), scratch.path().join("tmp"));
-        fs::create_dir(&root)?;
-        fs::create_dir(&temporary)?;
+        let scratch = [
+            Scratch::within(implementation.workroom())?,
+            Scratch::within(implementation.workroom())?,
+        ];
+        let [root, temporary] = scratch.each_ref().map(|folder| folder.path().to_owned());
         let search_path = implementation.search_path(&[
             &root.join("bin"),
             Path::new("/usr/bin"),
@@ -77,7 +78,7 @@ impl Sandbox {
         ])?;
         let own = [
             ("PATH", search_path.clone()),
-            ("HOME", scratch.path().into()),
+            ("HOME", temporary.clone().into()),
             ("TMPDIR", temporary.clone().into()),
         ];
         let inherited = INHERITED.into_iter().filter_map(|name| Some((name, env::var_os(name)?)));

@@ -84,12 +84,10 @@ impl<'a> Reference<'a> {
 pub fn split_outside_braces(text: &[u8], separator: u8) -> (&[u8], &[u8]) {
     let mut depth: usize = 0;
     for (index, &byte) in text.iter().enumerate() {
-        match byte {
-            _ if byte == separator && depth == 0 => return (&text[..index], &text[index + 1..]),
-            b'{' => depth += 1,
-            b'}' => depth = depth.saturating_sub(1),
-            _ => {}
+        if byte == separator && depth == 0 {
+            return (&text[..index], &text[index + 1..]);
         }
+        depth = (depth + usize::from(byte == b'{')).saturating_sub(usize::from(byte == b'}'));
     }
     (text, b"")
 }

@@ -37,11 +37,12 @@ pub fn stop_all(signal: i32, jobs: impl Iterator<Item = Pid>) {
 
 /// Shows our children to `visit` again and again, until none is left or the time is up.
 fn watch_children(patience: Duration, mut visit: impl FnMut(Pid)) {
-    let deadline = Instant::now() + patience;
+    let (deadline, mut nap) = (Instant::now() + patience, Duration::from_millis(1));
     while Instant::now() < deadline {
         let Some(children) = generations().into_iter().next() else { return };
         children.into_iter().for_each(&mut visit);
-        thread::sleep(Duration::from_millis(5));
+        thread::sleep(nap);
+        nap = (nap * 2).min(GRACE / 20);
     }
 }
 

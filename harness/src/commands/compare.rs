@@ -1,0 +1,223 @@
+//! `mamtest compare`
+
+use std::collections::BTreeSet;
+use std::fmt::Write as _;
+use std::fs;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use bstr::ByteSlice;
+use clap::Args;
+use serde_json::json;
+
+use super::{Finding, PlainFormat};
+use crate::implementation::Implementation;
+use crate::judge::{Difference, stderr};
+use crate::tree::copy::Snapshot;
+use crate::tree::{Built, Extras, TreeOptions, Workshop};
+use crate::{progress, text};
+
+const MOST_DIFFS_SHOWN: usize = 5;
+
+#[derive(Args, Debug)]
+pub struct Compare {
+    #[command(flatten)]
+    tree: TreeOptions,
+    /// The executable to compare with the reference
+    #[arg(long = "impl", value_name = "EXE")]
+    implementation: PathBuf,
+    /// Let the actions run in any order, for a COMMAND with -j
+    #[arg(long)]
+    any_order: bool,
+    /// The kind of report to print
+    #[arg(long, default_value = "text")]
+    format: PlainFormat,
+}
+
+struct Side {
+    label: String,
+    built: Built,
+    actions: Vec<String>,
+    files: Snapshot,
+    /// Where the built tree has been moved.
+    tree: PathBuf,
+}
+
+struct Comparison {
+    sides: [Side; 2],
+    /// The place of the first action that differs.
+    parting: Option<usize>,
+    files: BTreeSet<PathBuf>,
+    noise: BTreeSet<PathBuf>,
+}
+
+impl Compare {
+    pub fn execute(self) -> Result<Finding> {
+        let (reference, other) =
+            (Implementation::reference()?, Implementation::named(Some(&self.implementation))?);
+        let workshop = Workshop::new(&self.tree)?;
+        let sides =
+            [self.build(&workshop, &reference, "first")?, self.build(&workshop, &other, "second")?];
+        let [ours, theirs] = &sides;
+        ensure!(
+            sides.iter().any(|side| side.built.succeeded() || !side.actions.is_empty()),
+            "neither build got as far as an action:\n{}",
+            workshop.relative(&ours.built.last_lines())
+        );
+        let longest = ours.actions.len().max(theirs.actions.len());
+        let parting =
+            (0..longest).find(|&place| ours.actions.get(place) != theirs.actions.get(place));
+        let (mut files, mut noise) = (ours.files.differences(&theirs.files), BTreeSet::new());
+        if !files.is_empty() {
+            // Afterwards, so that a file with the date in it is seen to change.
+            noise = &files
+                & &ours.files.differences(&self.build(&workshop, &reference, "third")?.files);
+            files = &files - &noise;
+        }
+        let comparison = Comparison { sides, parting, files, noise };
+        let report = match self.format {
+            PlainFormat::Text => workshop.relative(&comparison.describe()?),
+            PlainFormat::Json => comparison.as_json(),
+        };
+        io::stdout().write_all(report.as_bytes())?;
+        Ok(Finding::difference_if(comparison.differs()))
+    }
+
+    fn build(
+        &self,
+        workshop: &Workshop,
+        implementation: &Implementation,
+        name: &str,
+    ) -> Result<Side> {
+        progress::say(&format!("building with {}", implementation.label));
+        workshop.lay_out_afresh()?;
+        let built = workshop.build(implementation, &Extras::default())?;
+        let tree = workshop.place(name);
+        fs::rename(&workshop.root, &tree)?;
+        let output = built.output();
+        let announced = output.lines().filter_map(stderr::announcement);
+        let mut actions: Vec<String> = announced
+            .map(|(file, rule)| {
+                workshop.relative(&format!("{} ({})", rule.as_bstr(), file.as_bstr()))
+            })
+            .collect();
+        if self.any_order {
+            actions.sort();
+        }
+        Ok(Side {
+            label: implementation.label.clone(),
+            built,
+            actions,
+            files: Snapshot::of(&tree),
+            tree,
+        })
+    }
+}
+
+impl Comparison {
+    fn differs(&self) -> bool {
+        let [ours, theirs] = &self.sides;
+        ours.built.finished.end != theirs.built.finished.end
+            || self.parting.is_some()
+            || !self.files.is_empty()
+    }
+
+    fn describe(&self) -> Result<String> {
+        let mut out = String::new();
+        for Side { label, built, actions, .. } in &self.sides {
+            writeln!(
+                out,
+                "{label}: {} after {} actions, in {} invocations",
+                built.ending(),
+                actions.len(),
+                built.invocations
+            )?;
+            if !built.succeeded() {
+                out += &text::indented(&built.last_lines(), "      ");
+            }
+        }
+        if let Some(place) = self.parting {
+            writeln!(out, "\nThe first action that differs is number {}:", place + 1)?;
+            for side in &self.sides {
+                writeln!(
+                    out,
+                    "      {}: {}",
+                    side.label,
+                    side.actions.get(place).map_or("none", String::as_str)
+                )?;
+            }
+            for (side, other) in
+                [(&self.sides[0], &self.sides[1]), (&self.sides[1], &self.sides[0])]
+            {
+                let others: BTreeSet<&String> = other.actions.iter().collect();
+                let own: Vec<&String> =
+                    side.actions.iter().filter(|action| !others.contains(action)).collect();
+                if !own.is_empty() {
+                    write!(out, "Actions that only {} ran:\n{}", side.label, text::file_list(own))?;
+                }
+            }
+        }
+        if !self.files.is_empty() {
+            writeln!(
+                out,
+                "\nFiles that differ (- {}, + {}):",
+                self.sides[0].label, self.sides[1].label
+            )?;
+            for file in self.files.iter().take(MOST_DIFFS_SHOWN) {
+                write!(
+                    out,
+                    "      {}\n{}",
+                    text::path(file),
+                    text::indented(&self.diff(file), "          ")
+                )?;
+            }
+            out += &text::file_list(self.files.iter().skip(MOST_DIFFS_SHOWN));
+        }
+        if !self.noise.is_empty() {
+            write!(
+                out,
+                "\nNot judged, since they differ between two builds by the reference:\n{}",
+                text::file_list(&self.noise)
+            )?;
+        }
+        writeln!(
+            out,
+            "\n{}",
+            if self.differs() { "The builds differ." } else { "The builds agree." }
+        )?;
+        Ok(out)
+    }
+
+    fn diff(&self, file: &Path) -> String {
+        let [ours, theirs] = self.sides.each_ref().map(|side| {
+            let place = side.tree.join(file);
+            match (side.files.get(file), place.is_file().then(|| fs::read(&place).ok()).flatten()) {
+                (None, _) => b"(absent)\n".to_vec(),
+                (_, Some(content)) if !content.contains(&0) => content,
+                (_, Some(content)) => format!("(binary, {} bytes)\n", content.len()).into_bytes(),
+                (_, None) => b"(not a plain file)\n".to_vec(),
+            }
+        });
+        let diff = Difference::new("", &ours, &theirs).diff;
+        diff.lines()
+            .filter(|line| !line.starts_with(' '))
+            .take(12)
+            .map(|line| format!("{line}\n"))
+            .collect()
+    }
+
+    fn as_json(&self) -> String {
+        let sides = self.sides.each_ref().map(|side| {
+            json!({
+                "implementation": side.label, "succeeded": side.built.succeeded(), "ending": side.built.ending(),
+                "actions": side.actions.len(), "invocations": side.built.invocations,
+                "first_differing_action": self.parting.and_then(|place| side.actions.get(place)),
+            })
+        });
+        let names =
+            |files: &BTreeSet<PathBuf>| files.iter().map(text::path).collect::<Vec<String>>();
+        let report = json!({"differs": self.differs(), "builds": sides, "files": names(&self.files), "unstable_files": names(&self.noise)});
+        format!("{report:#}\n")
+    }
+}

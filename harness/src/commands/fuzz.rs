@@ -1,0 +1,190 @@
+//! `mamtest fuzz`
+
+use std::collections::BTreeMap;
+use std::fmt::{Display, Write as _};
+use std::fs;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use serde_json::json;
+
+use super::{Finding, PlainFormat};
+use crate::fuzz::{self, Campaign, Contest, Results, Terms};
+use crate::implementation::Implementation;
+use crate::profile::Profile;
+use crate::scope::{Edition, HIGHEST_LEVEL};
+use crate::workers::Workers;
+use crate::{case, progress, text};
+
+#[derive(Args, Debug)]
+pub struct Fuzz {
+    /// The executable to compare with the reference [default: the reference, with --parallel]
+    #[arg(long = "impl", value_name = "EXE")]
+    implementation: Option<PathBuf>,
+    /// Compare the implementation under -j with its own serial builds instead
+    #[arg(long)]
+    parallel: bool,
+    /// Known deviations, to steer around or to recognise: a file or a built-in name
+    #[arg(long)]
+    profile: Option<PathBuf>,
+    /// The edition to generate for [default: the profile's, or 2024-12]
+    #[arg(long)]
+    edition: Option<Edition>,
+    /// The same seed gives the same builds
+    #[arg(long, value_name = "N", default_value = "1")]
+    seed: u64,
+    /// How many builds to generate
+    #[arg(long, value_name = "N", default_value = "500")]
+    count: std::num::NonZero<usize>,
+    /// Where to save each difference as a case; made only if there is one
+    #[arg(long, value_name = "DIR", default_value = "findings")]
+    out: PathBuf,
+    /// After so many differences of unknown kinds, count the rest without shrinking them
+    #[arg(long, value_name = "N", default_value = "10")]
+    max_shrinks: usize,
+    /// The kind of report to print
+    #[arg(long, default_value = "text")]
+    format: PlainFormat,
+    #[command(flatten)]
+    workers: Workers,
+}
+
+impl Fuzz {
+    pub fn execute(self) -> Result<Finding> {
+        let (subject, reference) =
+            (Implementation::named(self.implementation.as_deref())?, Implementation::reference()?);
+        let profile =
+            self.profile.as_deref().map_or_else(|| Ok(Profile::default()), Profile::named)?;
+        let edition = self.edition.or(profile.edition).unwrap_or_default();
+        let highest_level = profile.max_level.min(edition.highest_level());
+        let is_parallel = self.parallel || self.implementation.is_none();
+        ensure!(
+            !is_parallel || highest_level == HIGHEST_LEVEL,
+            "-j needs level {HIGHEST_LEVEL}, which this edition or profile lacks"
+        );
+        ensure!(self.out.is_dir() || !self.out.exists(), "{} is not a folder", self.out.display());
+        let campaign = Campaign {
+            contest: Contest {
+                subject: &subject,
+                model: (!is_parallel).then_some(&reference),
+                judges_actions: profile.trace_headers,
+                time_limit: self.workers.timeout,
+            },
+            terms: Terms {
+                edition,
+                highest_level,
+                known: profile.deviations.iter().map(|known| known.name.clone()).collect(),
+            },
+            seed: self.seed,
+            count: self.count.get(),
+            most_shrinks: self.max_shrinks,
+        };
+        let started = Instant::now();
+        let results = campaign.run(&self.workers)?;
+        let seconds = started.elapsed().as_secs_f64();
+        progress::say(&format!(
+            "{} builds in {seconds:.1} s, {:.0} a second",
+            results.played,
+            results.played as f64 / seconds
+        ));
+        let files: Vec<String> =
+            results.findings.iter().map(|finding| self.save(finding)).collect::<Result<_>>()?;
+        let report = match self.format {
+            PlainFormat::Text => self.describe(&results, &files)?,
+            PlainFormat::Json => self.as_json(&results, &files),
+        };
+        io::stdout().write_all(report.as_bytes())?;
+        Ok(Finding::difference_if(results.differing > 0))
+    }
+
+    /// Never overwrites another finding. Returns the file's name.
+    fn save(&self, finding: &fuzz::Finding) -> Result<String> {
+        let likeness = finding
+            .resembles
+            .map(|name| format!(", as in the original's '{name}'"))
+            .unwrap_or_default();
+        let comment = format!(
+            "# Seed {}, build {}: a difference in {}{likeness}.\n",
+            self.seed,
+            finding.build,
+            finding.aspect.name()
+        );
+        let content = [comment.as_bytes(), &finding.case].concat();
+        let mut stem =
+            format!("{}-{}-{}", finding.resembles.unwrap_or("finding"), self.seed, finding.build);
+        let place = |stem: &str| self.out.join(stem).with_extension(case::EXTENSION);
+        while fs::read(place(&stem)).is_ok_and(|other| other != content) {
+            stem += "-new";
+        }
+        let file = place(&stem);
+        let saved = fs::create_dir_all(&self.out).and_then(|()| fs::write(&file, content));
+        saved.with_context(|| format!("cannot write {}", file.display()))?;
+        Ok(text::path(&file))
+    }
+
+    fn describe(&self, results: &Results, files: &[String]) -> Result<String> {
+        let mut out = String::new();
+        out += &table("Builds with each feature", &results.features);
+        out += &table("Builds steered around a known deviation", &results.avoided);
+        out += &table("Builds in which a known deviation was recognised", &results.recognised);
+        for (finding, file) in results.findings.iter().zip(files) {
+            writeln!(
+                out,
+                "{file}: a difference in {}, seen in {} of the builds",
+                finding.aspect.name(),
+                finding.builds
+            )?;
+            writeln!(out, "{}", text::indented(&text::excerpt(&finding.case), "    "))?;
+        }
+        if results.unshrunk > 0 {
+            writeln!(
+                out,
+                "{} more differing builds were not shrunk; see --max-shrinks.",
+                results.unshrunk
+            )?;
+        }
+        if results.played < self.count.get() {
+            writeln!(out, "Stopped early, after repeated time-outs.")?;
+        }
+        if !files.is_empty() {
+            let implementation =
+                self.implementation.iter().flat_map(|path| ["--impl".to_owned(), text::path(path)]);
+            let words =
+                ["--cases".to_owned(), text::path(&self.out)].into_iter().chain(implementation);
+            writeln!(
+                out,
+                "To see each difference: mamtest run --edition all {}",
+                text::command_line(words)
+            )?;
+        }
+        writeln!(
+            out,
+            "Seed {}: {} builds, {} differed",
+            self.seed, results.played, results.differing
+        )?;
+        Ok(out)
+    }
+
+    fn as_json(&self, results: &Results, files: &[String]) -> String {
+        let findings = results.findings.iter().zip(files).map(|(finding, file)| {
+            json!({"file": file, "aspect": finding.aspect.name(), "resembles": finding.resembles, "builds": finding.builds})
+        });
+        let report = json!({
+            "seed": self.seed, "builds": results.played, "differing": results.differing, "unshrunk": results.unshrunk,
+            "findings": findings.collect::<Vec<serde_json::Value>>(),
+            "features": results.features, "avoided": results.avoided, "recognised": results.recognised,
+        });
+        format!("{report:#}\n")
+    }
+}
+
+fn table<K: Display>(title: &str, counts: &BTreeMap<K, usize>) -> String {
+    let cells: Vec<String> =
+        counts.iter().map(|(name, count)| format!("{count:>7} {:24}", name.to_string())).collect();
+    let rows: String =
+        cells.chunks(3).map(|row| row.concat().trim_end().to_owned() + "\n").collect();
+    if rows.is_empty() { rows } else { format!("{title}:\n{rows}\n") }
+}

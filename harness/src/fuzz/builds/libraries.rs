@@ -1,0 +1,94 @@
+//! `bind` and the probe, with the installed files that they read.
+
+use super::{Choices, Generator};
+
+/// A library needs only those after it, so there is no cycle.
+const LIBRARIES: [&str; 3] = ["a", "b", "c"];
+
+impl Generator<'_> {
+    pub(super) fn bind(&mut self, choices: &mut Choices) {
+        let own =
+            LIBRARIES.iter().position(|name| self.folder.path.contains(&format!("lib{name}")));
+        let index = choices.below(LIBRARIES.len()).max(own.unwrap_or(0));
+        let library = LIBRARIES[index];
+        let is_new = !self.folder.bound.contains(library);
+        self.draft.note("bind");
+        match choices.below(4) {
+            1 => {
+                self.draft.note("installed archive");
+                let archive = format!("install/lib/lib{library}.a");
+                self.draft.create(&archive, choices.one_of(["", " age=15"]), &[]);
+                self.sources.push(archive);
+            }
+            2 if is_new && self.loops().next().is_none() => self.local_archive(library),
+            _ => {}
+        }
+        if choices.chance(35) {
+            self.draft.note("list of libraries");
+            let needed = LIBRARIES[index..].iter().take(1 + choices.below(3));
+            let words: Vec<String> = needed.map(|name| format!("-l{name}")).collect();
+            let file = if choices.chance(50) {
+                format!("install/lib/lib/{library}")
+            } else {
+                self.built(&format!("{library}.req"))
+            };
+            self.draft.create(&file, "", &[&words.join(" ")]);
+        }
+        if choices.chance(25) {
+            self.header_rules(library);
+        }
+        let is_optional = choices.chance(25);
+        if is_optional {
+            self.draft.note("bind dontcare");
+            self.install_compiler();
+        }
+        self.write(&format!("bind -l{library}{}", if is_optional { " dontcare" } else { "" }));
+        self.folder.bound.insert(library);
+        if choices.chance(60) {
+            self.exec(&format!("echo link '%{{mam_lib{library}}}'"));
+        }
+    }
+
+    fn local_archive(&mut self, library: &str) {
+        let archive = format!("lib{library}.a");
+        self.draft.note("local archive");
+        for line in [&format!("make {archive}"), "  exec - echo archive > %{@}", "done"] {
+            self.write(line);
+        }
+        self.products.push(self.built(&archive));
+        self.folder.made.push(archive);
+    }
+
+    fn header_rules(&mut self, library: &str) {
+        self.draft.note("header rules");
+        let header = format!("install/include/{library}.h");
+        self.draft.create(&header, " age=5", &[]);
+        let rules = [
+            &format!("make _hdrdeps_lib{library}_ virtual"),
+            &format!("  makp {{{{root}}}}/{header}"),
+            "done",
+        ];
+        self.draft.create(&format!("install/lib/mam/{library}"), "", &rules);
+        self.sources.push(header);
+    }
+
+    /// It knows every library but `b`. `CC` is the same in every play, as probe results go by its hash.
+    fn install_compiler(&mut self) {
+        self.draft.create("bin/cc", " mode=755", &["#!/bin/sh", "case $* in *-lb) exit 1; esac"]);
+        self.export("CC=/usr/bin/env cc");
+        self.export("CCFLAGS=-O");
+    }
+
+    pub(super) fn probe(&mut self, _: &mut Choices) {
+        self.draft.note("probe");
+        self.install_compiler();
+        self.draft.create(
+            "install/bin/mamprobe",
+            " mode=755",
+            &["#!/bin/sh", "echo probing; echo setv X probed > $1"],
+        );
+        self.draft.create("install/lib/probe/C/mam/", "", &[]);
+        self.write("setv CC cc");
+        self.folder.defined.insert("X");
+    }
+}

@@ -1,0 +1,293 @@
+//! Generates whole builds whose outcome the language fixes, for two implementations to agree on.
+
+mod actions;
+mod libraries;
+mod references;
+mod rules;
+mod steps;
+
+use std::collections::BTreeSet;
+
+use super::draft::{Draft, Terms};
+use super::genome::{Choices, Genome};
+use crate::scope::{Edition, Level};
+
+/// In an order that differs from the one in which they must be made.
+const LEAVES: [&str; 5] = ["app", "libb", "liba", "INIT", "zed"];
+
+struct Generator<'a> {
+    draft: Draft<'a>,
+    /// The prefixes of the source tree and the build tree. Empty without a viewpath.
+    source_root: &'static str,
+    build_root: &'static str,
+    recursive: bool,
+    level_from_outside: bool,
+    line_end: &'static str,
+    folder: Folder,
+    leaf_count: usize,
+    /// What steps may touch, remove or name.
+    sources: Vec<String>,
+    products: Vec<String>,
+    targets: Vec<String>,
+    /// What the text holds that some options must not meet.
+    has_idle_action: bool,
+    has_makp_target: BTreeSet<String>,
+}
+
+/// What belongs to one Mamfile.
+#[derive(Default)]
+struct Folder {
+    /// Empty, or a leaf's path with a final `/`.
+    path: String,
+    open: Vec<Scope>,
+    /// The rules that have been made. In a loop their names hold its variable.
+    made: Vec<String>,
+    defined: BTreeSet<&'static str>,
+    names_used: usize,
+    bound: BTreeSet<&'static str>,
+}
+
+enum Scope {
+    Rule(rules::OpenRule),
+    Loop { variable: &'static str, words: Vec<&'static str> },
+    Include { file: String },
+}
+
+pub fn generate<'a>(genome: &Genome, terms: &'a Terms) -> Draft<'a> {
+    let mut generator = Generator::new(&mut Choices::of(&genome.setup), terms);
+    for gene in &genome.lines {
+        generator.statement(&mut Choices::of(gene));
+    }
+    generator.close_all();
+    generator.steps(&genome.steps);
+    generator.draft
+}
+
+impl<'a> Generator<'a> {
+    fn new(choices: &mut Choices, terms: &'a Terms) -> Generator<'a> {
+        let level = choices.below(usize::from(terms.highest_level) + 1) as Level;
+        let mut draft = Draft::new(terms, level);
+        draft.note(&format!("level {level}"));
+        let viewpath = choices.chance(35);
+        let mut generator = Generator {
+            source_root: if viewpath { "src/" } else { "" },
+            build_root: if viewpath { "build/" } else { "" },
+            recursive: choices.chance(20),
+            level_from_outside: choices.chance(4)
+                && level > 0
+                && draft.risks("strict-from-outside"),
+            line_end: if choices.chance(2) && draft.risks("windows-text") { "{{x0d}}" } else { "" },
+            draft,
+            folder: Folder::default(),
+            leaf_count: 0,
+            sources: Vec::new(),
+            products: Vec::new(),
+            targets: Vec::new(),
+            has_idle_action: false,
+            has_makp_target: BTreeSet::new(),
+        };
+        generator.environment(choices);
+        generator.begin_mamfile();
+        if generator.recursive {
+            generator.draft.note("recursion");
+            generator.write("make all virtual");
+            generator.write("  exec - mamake -r 'pkg/*' %{MAMAKEARGS}");
+            generator.write("done");
+            generator.next_leaf(choices);
+        }
+        generator
+    }
+
+    fn statement(&mut self, choices: &mut Choices) {
+        type Statement<'a> = fn(&mut Generator<'a>, &mut Choices);
+        let statements: [(usize, Statement<'a>); 16] = [
+            (34, Generator::echo),
+            (42, Generator::open_rule),
+            (44, |generator, _| generator.close()),
+            (32, Generator::source),
+            (22, Generator::prev),
+            (22, Generator::setv),
+            (7, Generator::failing_line),
+            (6, Generator::shim),
+            (8, Generator::open_loop),
+            (6, Generator::open_include),
+            (10, Generator::bind),
+            (2, Generator::probe),
+            (8, Generator::next_leaf),
+            (6, Generator::comment),
+            (4, Generator::repeat_rule),
+            (2, Generator::bad_line),
+        ];
+        choices.weighted(statements)(self, choices);
+    }
+
+    fn begin_mamfile(&mut self) {
+        self.draft.create(&self.current_file(), "", &[]);
+        if self.draft.level > 0 && !self.level_from_outside {
+            self.write(&format!("setv MAMAKE_STRICT {}", self.draft.level));
+        }
+    }
+
+    fn next_leaf(&mut self, choices: &mut Choices) {
+        let Some(&name) = LEAVES.get(self.leaf_count).filter(|_| self.recursive) else { return };
+        self.close_all();
+        self.leaf_count += 1;
+        let suffix = if choices.chance(3) && self.draft.risks("quoting") { " 2" } else { "" };
+        self.folder = Folder { path: format!("pkg/{name}{suffix}/"), ..Folder::default() };
+        if !self.build_root.is_empty() {
+            self.draft.create(&self.built(""), "", &[]);
+        }
+        self.begin_mamfile();
+    }
+
+    fn comment(&mut self, choices: &mut Choices) {
+        let legacy = self.draft.level == 0;
+        let line = choices.one_of([
+            "note",
+            "",
+            "note %{undefined} done",
+            if legacy { "info mam" } else { "note" },
+            if legacy { "meta a b" } else { "" },
+        ]);
+        self.draft
+            .note(line.split(' ').next().filter(|word| !word.is_empty()).unwrap_or("empty line"));
+        self.write(line);
+    }
+
+    fn bad_line(&mut self, choices: &mut Choices) {
+        self.draft.note("bad line");
+        let line = match choices.below(12) {
+            0 => "nonsense here",
+            1 => "mkae x",
+            2 => "setv X %{undefined}",
+            3 => "makp x misspelt",
+            4 => "bind x",
+            5 => "loop i",
+            6 => "incl nowhere.mam",
+            7 => "makp nowhere",
+            8 if self.draft.level > 0 => "info mam",
+            9 if self.draft.risks("nul-byte") => "note {{x00}}",
+            10 if self.folder.open.is_empty() && self.draft.risks("missing-done") => {
+                "make unclosed virtual"
+            }
+            11 if !self.folder.open.is_empty() && !self.is_in_include() => "done mismatched",
+            _ => "prev nowhere",
+        };
+        // Below level 4 it would name a rule that a later copy of this line repeats.
+        let line = line.replace("nowhere", &self.new_name("nowhere"));
+        self.write(&line);
+    }
+
+    fn open_loop(&mut self, choices: &mut Choices) {
+        let Some(&variable) = ["i", "j"].get(self.loops().count()) else { return };
+        let words = ["x", "y", "z"][..1 + choices.below(3)].to_vec();
+        self.draft.note("loop");
+        self.write(&format!("loop {variable} {}", words.join(" ")));
+        self.folder.open.push(Scope::Loop { variable, words });
+    }
+
+    fn open_include(&mut self, choices: &mut Choices) {
+        let depth =
+            self.folder.open.iter().filter(|scope| matches!(scope, Scope::Include { .. })).count();
+        if self.draft.terms.edition == Edition::July2024
+            || depth >= 2 && !self.draft.risks("small-limits")
+        {
+            return;
+        }
+        self.draft.note("incl");
+        self.folder.names_used += 1;
+        let name = format!("part{}{}.mam", self.leaf_count, self.folder.names_used);
+        let file = if choices.chance(30) {
+            format!("package/src/cmd/INIT/include/{name}")
+        } else {
+            self.given(&name)
+        };
+        self.write(&format!("incl {name}"));
+        self.draft.create(&file, "", &[]);
+        self.folder.open.push(Scope::Include { file });
+    }
+
+    fn close(&mut self) {
+        self.finish_action();
+        match self.folder.open.pop() {
+            Some(Scope::Rule(rule)) => self.close_rule(rule),
+            Some(Scope::Loop { variable, words }) => {
+                self.write("done");
+                let made = std::mem::take(&mut self.folder.made).into_iter();
+                self.folder.made =
+                    made.flat_map(|name| unrolled(&name, variable, &words)).collect();
+            }
+            Some(Scope::Include { .. }) | None => {}
+        }
+    }
+
+    fn close_all(&mut self) {
+        while !self.folder.open.is_empty() {
+            self.close();
+        }
+    }
+
+    fn write(&mut self, line: &str) {
+        let depth = self
+            .folder
+            .open
+            .iter()
+            .rev()
+            .take_while(|scope| !matches!(scope, Scope::Include { .. }))
+            .count();
+        self.draft.append(
+            &self.current_file(),
+            format!("{}{line}{}", "  ".repeat(depth), self.line_end).trim_end().to_owned(),
+        );
+    }
+
+    fn current_file(&self) -> String {
+        let included = self.folder.open.iter().rev().find_map(|scope| match scope {
+            Scope::Include { file } => Some(file.clone()),
+            _ => None,
+        });
+        included.unwrap_or_else(|| self.given("Mamfile"))
+    }
+
+    fn is_in_include(&self) -> bool {
+        self.folder.open.iter().any(|scope| matches!(scope, Scope::Include { .. }))
+    }
+
+    fn loops(&self) -> impl Iterator<Item = (&'static str, &[&'static str])> {
+        self.folder.open.iter().filter_map(|scope| match scope {
+            Scope::Loop { variable, words } => Some((*variable, &words[..])),
+            _ => None,
+        })
+    }
+
+    /// A name that is new in every round of the open loops.
+    fn new_name(&mut self, stem: &str) -> String {
+        self.folder.names_used += 1;
+        let variables: String =
+            self.loops().map(|(variable, _)| format!("%{{{variable}}}")).collect();
+        format!("{stem}{}{variables}", self.folder.names_used)
+    }
+
+    /// What `name` becomes in all rounds of the open loops.
+    fn instances(&self, name: &str) -> Vec<String> {
+        self.loops().fold(vec![name.to_owned()], |names, (variable, words)| {
+            names.iter().flat_map(|name| unrolled(name, variable, words)).collect()
+        })
+    }
+
+    /// The path of a file in the current source folder.
+    fn given(&self, name: &str) -> String {
+        format!("{}{}{name}", self.source_root, self.folder.path)
+    }
+
+    fn built(&self, name: &str) -> String {
+        format!("{}{}{name}", self.build_root, self.folder.path)
+    }
+}
+
+fn unrolled(name: &str, variable: &str, words: &[&str]) -> Vec<String> {
+    let mut names: Vec<String> =
+        words.iter().map(|word| name.replace(&format!("%{{{variable}}}"), word)).collect();
+    names.dedup();
+    names
+}

@@ -1,0 +1,187 @@
+//! Generates builds, finds those on which two sides differ, and shrinks them. See `docs/fuzzing.md`.
+
+mod builds;
+mod contrast;
+mod draft;
+mod genome;
+mod graphs;
+mod trial;
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use anyhow::Result;
+
+use crate::progress;
+use crate::workers::Workers;
+use contrast::{Aspect, RECOGNISABLE};
+pub use draft::Terms;
+use genome::Genome;
+pub use trial::Contest;
+use trial::Discrepancy;
+
+/// Each costs the whole time limit, so a run ends early after this many.
+const MOST_TIMEOUTS: usize = 8;
+
+pub struct Campaign<'a> {
+    pub contest: Contest<'a>,
+    pub terms: Terms,
+    pub seed: u64,
+    pub count: usize,
+    /// For differences that resemble no deviation of the original.
+    pub most_shrinks: usize,
+}
+
+pub struct Finding {
+    pub build: usize,
+    pub aspect: Aspect,
+    pub case: Vec<u8>,
+    /// The deviation of the original without which it goes away.
+    pub resembles: Option<&'static str>,
+    /// How many builds showed it.
+    pub builds: usize,
+}
+
+/// The counts are of builds.
+#[derive(Default)]
+pub struct Results {
+    pub played: usize,
+    pub differing: usize,
+    pub findings: Vec<Finding>,
+    pub unshrunk: usize,
+    pub features: BTreeMap<String, usize>,
+    pub avoided: BTreeMap<&'static str, usize>,
+    pub recognised: BTreeMap<&'static str, usize>,
+}
+
+impl Campaign<'_> {
+    pub fn run(&self, workers: &Workers) -> Result<Results> {
+        const BATCH: usize = 1000;
+        let mut results = Results::default();
+        let mut differing: Vec<(usize, Discrepancy)> = Vec::new();
+        let (bar, timeouts) = (progress::bar(self.count, "builds"), AtomicUsize::new(0));
+        let is_hopeless = || timeouts.load(Ordering::Relaxed) >= MOST_TIMEOUTS;
+        for start in (0..self.count).step_by(BATCH).take_while(|_| !is_hopeless()) {
+            let numbers: Vec<usize> = (start + 1..=self.count).take(BATCH).collect();
+            let outcomes = workers.map(&numbers, |&number| {
+                if is_hopeless() {
+                    return Ok(None);
+                }
+                let outcome =
+                    self.contest.hold(&Genome::numbered(self.seed, number)?, &self.terms)?;
+                let has_timed_out =
+                    outcome.discrepancy.as_ref().is_some_and(|found| found.has_timed_out);
+                timeouts.fetch_add(usize::from(has_timed_out), Ordering::Relaxed);
+                progress::advance(&bar);
+                Ok(Some((number, outcome)))
+            })?;
+            for (number, outcome) in outcomes.into_iter().flatten() {
+                results.played += 1;
+                count_each(&mut results.features, outcome.tally.features);
+                count_each(&mut results.avoided, outcome.tally.avoided);
+                count_each(&mut results.recognised, outcome.recognised);
+                differing.extend(outcome.discrepancy.map(|found| (number, found)));
+            }
+        }
+        drop(bar);
+        results.differing = differing.len();
+        self.sort_out(differing, &mut results)?;
+        Ok(results)
+    }
+
+    /// Shrinks the differing builds. Once a finding resembles a deviation, later builds are steered
+    /// around it, so that a common fault neither is shrunk again nor hides a rare one.
+    fn sort_out(&self, differing: Vec<(usize, Discrepancy)>, results: &mut Results) -> Result<()> {
+        let bar = progress::bar(differing.len(), "differences shrunk");
+        let (mut terms, mut shrinks_left) = (self.terms.clone(), self.most_shrinks);
+        for (build, first_sight) in differing {
+            progress::advance(&bar);
+            let genome = Genome::numbered(self.seed, build)?;
+            let mut found = first_sight;
+            if terms.known != self.terms.known && !found.has_timed_out {
+                let outcome = self.contest.hold(&genome, &terms)?;
+                let Some(remaining) = outcome.discrepancy else {
+                    let is_involved = |name| {
+                        outcome.tally.avoided.contains(name) || outcome.recognised.contains(name)
+                    };
+                    let involved = results
+                        .findings
+                        .iter_mut()
+                        .find(|finding| finding.resembles.is_some_and(is_involved));
+                    involved.into_iter().for_each(|finding| finding.builds += 1);
+                    continue;
+                };
+                found = remaining;
+            }
+            let mut resembles = None;
+            if shrinks_left == 0 && self.resemblance(&genome, &terms)?.is_none() {
+                results.unshrunk += 1;
+                continue;
+            }
+            if !found.has_timed_out {
+                let small = self.shrink(genome, &terms, &mut found)?;
+                resembles = self.resemblance(&small, &terms)?;
+            }
+            match resembles {
+                Some(deviation) => terms = terms.with(deviation),
+                None => shrinks_left = shrinks_left.saturating_sub(1),
+            }
+            match results.findings.iter_mut().find(|finding| finding.case == found.case) {
+                Some(same) => same.builds += 1,
+                None => results.findings.push(Finding {
+                    build,
+                    aspect: found.aspect,
+                    case: found.case,
+                    resembles,
+                    builds: 1,
+                }),
+            }
+        }
+        Ok(())
+    }
+
+    /// Keeps `found` in step with the genome. A smaller build must differ in the same aspect.
+    fn shrink(&self, genome: Genome, terms: &Terms, found: &mut Discrepancy) -> Result<Genome> {
+        let text_of = |genome: &Genome| {
+            self.contest.drafts(genome, terms).1.iter().map(draft::Draft::text).collect::<String>()
+        };
+        let mut best = text_of(&genome);
+        let mut tried: HashSet<String> = HashSet::new();
+        genome.shrink(|smaller| {
+            let text = text_of(smaller);
+            if text == best || text.len() > best.len() || !tried.insert(text.clone()) {
+                return Ok(text == best);
+            }
+            let again = self.contest.hold(smaller, terms)?.discrepancy;
+            let Some(again) =
+                again.filter(|again| again.aspect == found.aspect && !again.has_timed_out)
+            else {
+                return Ok(false);
+            };
+            (*found, best) = (again, text);
+            Ok(true)
+        })
+    }
+
+    fn resemblance(&self, genome: &Genome, terms: &Terms) -> Result<Option<&'static str>> {
+        let risked =
+            self.contest.drafts(genome, terms).1.into_iter().flat_map(|draft| draft.tally.risked);
+        let mut suspects: Vec<&str> =
+            risked.chain(RECOGNISABLE).filter(|name| !terms.knows(name)).collect();
+        suspects.sort_by_key(|name| RECOGNISABLE.contains(name));
+        suspects.dedup();
+        for suspect in suspects {
+            let outcome = self.contest.hold(genome, &terms.with(suspect))?;
+            if outcome.discrepancy.is_none()
+                && (outcome.tally.avoided.contains(suspect) || outcome.recognised.contains(suspect))
+            {
+                return Ok(Some(suspect));
+            }
+        }
+        Ok(None)
+    }
+}
+
+fn count_each<K: Ord>(counts: &mut BTreeMap<K, usize>, keys: impl IntoIterator<Item = K>) {
+    keys.into_iter().for_each(|key| *counts.entry(key).or_default() += 1);
+}

@@ -1,0 +1,265 @@
+//! Finds missing dependencies by building in other orders that the language allows.
+//!
+//! Actions still run one at a time, so each order gives the same result every time. Once one goes
+//! wrong, bisection finds the action that must not be held back, and the first that must not
+//! overtake it. See `docs/races.md`.
+
+mod plan;
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+
+use crate::implementation::Implementation;
+use crate::timeline::{Event, Timeline};
+use crate::tree::copy::Snapshot;
+use crate::tree::{Built, Extras, Workshop};
+use crate::{progress, text};
+use plan::{Freedom, Plan};
+
+pub struct Thoroughness {
+    pub all_pairs: bool,
+    pub shuffles: u64,
+    pub seed: u64,
+}
+
+/// How a build differs from the serial one.
+pub enum Harm {
+    Failure { ending: String, output: String, action: Option<Event> },
+    Files(BTreeSet<PathBuf>),
+}
+
+pub struct Race {
+    /// The action that something needed, unless no single one could be found.
+    pub needed: Option<Event>,
+    /// The action that must not overtake it, unless it is a line of the Mamfile that fails.
+    pub reader: Option<Event>,
+    pub harm: Harm,
+}
+
+pub struct Search<'a> {
+    pub races: Vec<Race>,
+    /// The files that differ between serial builds.
+    pub noise: BTreeSet<PathBuf>,
+    pub builds: usize,
+    workshop: &'a Workshop<'a>,
+    reference: Implementation,
+    serial: Snapshot,
+    freedom: Freedom,
+    /// The most patience that each needed action has without harm, as if its `prev` were there.
+    mended: Plan,
+}
+
+impl<'a> Search<'a> {
+    /// Begins with the serial build.
+    pub fn new(workshop: &'a Workshop<'a>) -> Result<Search<'a>> {
+        let mut search = Search {
+            races: Vec::new(),
+            noise: BTreeSet::new(),
+            builds: 0,
+            workshop,
+            reference: Implementation::reference()?,
+            serial: Snapshot::default(),
+            freedom: Freedom::of(Timeline::default()),
+            mended: Plan::new(),
+        };
+        let (serial, timeline) = search.build_serially()?;
+        ensure!(
+            !timeline.actions.is_empty(),
+            "the build ran no action, so there is nothing to check: clean the tree first"
+        );
+        (search.serial, search.freedom) = (serial, Freedom::of(timeline));
+        Ok(search)
+    }
+
+    pub fn action_count(&self) -> usize {
+        self.freedom.actions.len()
+    }
+
+    pub fn overlapping_count(&self) -> usize {
+        self.freedom.holding(|_| true).len()
+    }
+
+    pub fn run(&mut self, thoroughness: &Thoroughness) -> Result<()> {
+        if self.overlapping_count() == 0 {
+            return Ok(());
+        }
+        let late =
+            self.exhaust(&self.freedom.holding(|_| true), "every action as late as may be")?;
+        if thoroughness.all_pairs {
+            for plan in self.freedom.splits_beyond(&late) {
+                self.exhaust(&plan, "some actions late")?;
+            }
+        }
+        for round in 0..thoroughness.shuffles {
+            let seed = thoroughness.seed.wrapping_add(round);
+            self.exhaust(&self.freedom.shuffled(seed), &format!("shuffled with seed {seed}"))?;
+        }
+        Ok(())
+    }
+
+    /// Finds one race after another, until the plan does no more harm.
+    fn exhaust(&mut self, plan: &Plan, purpose: &str) -> Result<Timeline> {
+        loop {
+            let (harm, timeline) = self.try_plan(plan, purpose)?;
+            let Some(harm) = self.confirm(plan, harm)? else { return Ok(timeline) };
+            let race = self.isolate(plan, harm)?;
+            let is_mended = race.needed.is_some();
+            if is_mended || self.races.is_empty() {
+                self.races.push(race);
+            }
+            if !is_mended {
+                return Ok(timeline);
+            }
+        }
+    }
+
+    /// Files count only if they differ again, and if a serial build still gives what it first gave.
+    /// That build comes afterwards, so that a file with the date in it is seen to change.
+    fn confirm(&mut self, plan: &Plan, harm: Option<Harm>) -> Result<Option<Harm>> {
+        let Some(Harm::Files(mut files)) = harm else { return Ok(harm) };
+        self.update_noise()?;
+        files.retain(|file| !self.noise.contains(file));
+        if !files.is_empty() {
+            match self.try_plan(plan, "the same again")?.0 {
+                Some(Harm::Files(again)) => files.retain(|file| again.contains(file)),
+                other => return Ok(other),
+            }
+        }
+        Ok((!files.is_empty()).then_some(Harm::Files(files)))
+    }
+
+    fn update_noise(&mut self) -> Result<()> {
+        let (again, _) = self.build_serially()?;
+        self.noise.extend(self.serial.differences(&again));
+        Ok(())
+    }
+
+    fn isolate(&mut self, plan: &Plan, harm: Harm) -> Result<Race> {
+        // Only an action that has been held and is not yet mended can be to blame.
+        let patience_of = |key: &String| {
+            plan.get(key)
+                .copied()
+                .unwrap_or(0)
+                .min(self.mended.get(key).copied().unwrap_or(usize::MAX))
+        };
+        let all = self.freedom.actions.iter().enumerate();
+        let held: Vec<(usize, String, usize)> = all
+            .map(|(place, action)| (place, action.key(), patience_of(&action.key())))
+            .filter(|entry| entry.2 > 0)
+            .collect();
+        if held.is_empty() {
+            return Ok(Race { needed: None, reader: None, harm });
+        }
+        // Holding the later actions alone keeps all that overtakes the earliest of them in order.
+        let holding_last = |count: usize| {
+            held[held.len() - count..]
+                .iter()
+                .map(|(_, key, patience)| (key.clone(), *patience))
+                .collect::<Plan>()
+        };
+        let (count, harm) = self.least_harmful(held.len(), harm, holding_last)?;
+        let (place, key, patience) = held[held.len() - count].clone();
+        let (needed, overtakers) =
+            (self.freedom.actions[place].clone(), self.freedom.overtakers[place].clone());
+
+        let alone = |patience: usize| Plan::from([(key.clone(), patience)]);
+        let Some(harm_alone) = self.harm_like(&alone(patience), &harm)? else {
+            // It takes several actions together. Not holding this one at least ends that.
+            self.mended.insert(key, 0);
+            let reader =
+                if let Harm::Failure { action, .. } = &harm { action.clone() } else { None };
+            return Ok(Race { needed: Some(needed), reader, harm });
+        };
+        // One more than the overtakers stands for the lines between the last of them and the wait.
+        let (least, harm) =
+            self.least_harmful(patience.min(overtakers.len() + 1), harm_alone, alone)?;
+        self.mended.insert(key, least - 1);
+        let is_line = matches!(harm, Harm::Failure { action: None, .. });
+        let reader = overtakers
+            .get(least - 1)
+            .filter(|_| !is_line)
+            .map(|&other| self.freedom.actions[other].clone());
+        Ok(Race { needed: Some(needed), reader, harm })
+    }
+
+    /// The least number from 1 to `most` whose plan does harm, given that `most` does.
+    fn least_harmful(
+        &mut self,
+        most: usize,
+        mut harm: Harm,
+        plan_for: impl Fn(usize) -> Plan,
+    ) -> Result<(usize, Harm)> {
+        let (mut harmless, mut harmful) = (0, most);
+        while harmful - harmless > 1 {
+            let middle = harmless.midpoint(harmful);
+            match self.harm_like(&plan_for(middle), &harm)? {
+                Some(found) => (harmful, harm) = (middle, found),
+                None => harmless = middle,
+            }
+        }
+        Ok((harmful, harm))
+    }
+
+    /// The harm of `plan`, if it is a failure or touches files that have been confirmed.
+    fn harm_like(&mut self, plan: &Plan, known: &Harm) -> Result<Option<Harm>> {
+        let harm = self.try_plan(plan, "narrowing down")?.0;
+        Ok(match (harm, known) {
+            (Some(Harm::Files(files)), Harm::Files(known)) => {
+                Some(&files & known).filter(|both| !both.is_empty()).map(Harm::Files)
+            }
+            // Other files are another race, or noise. Its turn comes when this one is mended.
+            (Some(Harm::Files(_)), Harm::Failure { .. }) => None,
+            (harm, _) => harm,
+        })
+    }
+
+    fn try_plan(&mut self, plan: &Plan, purpose: &str) -> Result<(Option<Harm>, Timeline)> {
+        let (built, timeline) = self.build(plan, purpose)?;
+        let harm = if built.succeeded() {
+            let files = &self.serial.differences(&Snapshot::of(&self.workshop.root)) - &self.noise;
+            (!files.is_empty()).then_some(Harm::Files(files))
+        } else {
+            // The first to end is the cause. The others have run it, or come after it.
+            let failed = timeline.actions.iter().filter(|action| action.details.status != 0);
+            let action = failed
+                .min_by_key(|action| action.end())
+                .filter(|action| !timeline.starts_runs(action))
+                .cloned();
+            Some(Harm::Failure { ending: built.ending(), output: built.last_lines(), action })
+        };
+        Ok((harm, timeline))
+    }
+
+    fn build_serially(&mut self) -> Result<(Snapshot, Timeline)> {
+        let (built, timeline) = self.build(&Plan::new(), "serial")?;
+        let output = text::indented(&self.workshop.relative(&built.last_lines()), "    ");
+        ensure!(
+            built.succeeded(),
+            "the serial build {}, so there is nothing to compare with:\n{output}",
+            built.ending()
+        );
+        Ok((Snapshot::of(&self.workshop.root), timeline))
+    }
+
+    fn build(&mut self, plan: &Plan, purpose: &str) -> Result<(Built, Timeline)> {
+        self.builds += 1;
+        progress::say(&format!("build {}: {purpose}", self.builds));
+        let (plan_file, trace_file) = (self.workshop.place("plan"), self.workshop.place("trace"));
+        let line = |(key, patience): (&String, &usize)| {
+            format!("{} {key}\n", self.mended.get(key).unwrap_or(patience).min(patience))
+        };
+        fs::write(&plan_file, plan.iter().map(line).collect::<String>())?;
+        fs::write(&trace_file, "")?;
+        self.workshop.lay_out_afresh()?;
+        let variables = vec![
+            ("MAMAKE_SCHEDULE", plan_file.into()),
+            ("MAMAKE_TRACE", trace_file.clone().into()),
+        ];
+        let built =
+            self.workshop.build(&self.reference, &Extras { variables, ..Extras::default() })?;
+        Ok((built, Timeline::read(&trace_file)?))
+    }
+}
