@@ -5,10 +5,10 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use bstr::ByteSlice;
-use globset::{Glob, GlobMatcher};
 use include_dir::{Dir, include_dir};
 use serde::de::Error;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize};
+use wildmatch::WildMatch;
 
 use crate::judge::Symptom;
 use crate::scope::{Edition, HIGHEST_LEVEL, Level};
@@ -51,11 +51,8 @@ pub struct Deviation {
 }
 
 /// A case's id, or a pattern with `*`.
-#[derive(Clone, Debug)]
-pub struct IdPattern {
-    pub text: String,
-    glob: Option<GlobMatcher>,
-}
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct IdPattern(pub String);
 
 impl Default for Profile {
     fn default() -> Profile {
@@ -130,26 +127,8 @@ impl Deviation {
 }
 
 impl IdPattern {
-    pub fn exactly(id: &str) -> IdPattern {
-        IdPattern { text: id.to_owned(), glob: None }
-    }
-
     pub fn matches(&self, id: &str) -> bool {
-        self.text == id || self.glob.as_ref().is_some_and(|glob| glob.is_match(id))
-    }
-}
-
-impl<'de> Deserialize<'de> for IdPattern {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<IdPattern, D::Error> {
-        let text = String::deserialize(deserializer)?;
-        let glob = text.contains('*').then(|| Glob::new(&text).ok()).flatten();
-        Ok(IdPattern { text, glob: glob.map(|glob| glob.compile_matcher()) })
-    }
-}
-
-impl Serialize for IdPattern {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.text.serialize(serializer)
+        self.0 == id || self.0.contains('*') && WildMatch::new(&self.0).matches(id)
     }
 }
 

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use globset::GlobBuilder;
 use include_dir::{Dir, DirEntry, include_dir};
 use walkdir::WalkDir;
+use wildmatch::WildMatch;
 
 use crate::case::{self, Case};
 use crate::scope::Tier;
@@ -75,11 +75,11 @@ fn matching(filter: &str, cases: &[Case]) -> Vec<usize> {
     if let Some(index) = cases.iter().position(|case| case.id == filter) {
         return vec![index];
     }
-    let pattern = GlobBuilder::new(filter).build().ok().map(|glob| glob.compile_matcher());
+    let pattern = WildMatch::new(filter);
     let matches = |case: &Case| {
         case.id.contains(filter)
             || case.clauses.iter().any(|clause| clause == filter)
-            || pattern.as_ref().is_some_and(|pattern| pattern.is_match(&case.id))
+            || pattern.matches(&case.id)
     };
     (0..cases.len()).filter(|&index| matches(&cases[index])).collect()
 }

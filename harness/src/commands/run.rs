@@ -146,7 +146,7 @@ fn warn_of_unknown_ids(profile: &Profile, cases: &[Case]) {
         if !cases.iter().any(|case| pattern.matches(&case.id)) {
             progress::say(&format!(
                 "mamtest: warning: the profile excuses '{}', which is no case",
-                pattern.text
+                pattern.0
             ));
         }
     }
@@ -165,7 +165,7 @@ fn first_profile(column: &Column) -> Profile {
             profile
                 .deviations
                 .iter_mut()
-                .for_each(|stale| stale.cases.retain(|pattern| pattern.text != case.id));
+                .for_each(|stale| stale.cases.retain(|pattern| pattern.0 != case.id));
         }
         let Some((_, failure)) =
             verdict.failures().next().filter(|_| verdict.status == Status::Fail)
@@ -176,13 +176,13 @@ fn first_profile(column: &Column) -> Profile {
         if let Some(deviation) =
             profile.deviations.iter_mut().find(|deviation| deviation.name == *name)
         {
-            deviation.cases.push(IdPattern::exactly(&case.id));
+            deviation.cases.push(IdPattern(case.id.clone()));
             continue;
         }
         profile.deviations.push(Deviation {
             name: name.clone(),
             reason: format!("Not explained yet: {} in {}", failure.summary(), case.id),
-            cases: vec![IdPattern::exactly(&case.id)],
+            cases: vec![IdPattern(case.id.clone())],
             intermittent: false,
             symptom: None,
             wording: false,

@@ -1,22 +1,16 @@
 //! Tells apart the three kinds of lines on standard error: trace headers, xtrace and diagnostics.
 
-use std::sync::LazyLock;
-
 use bstr::ByteSlice;
-use regex::bytes::Regex;
 
-/// The documents give the header without the word `make`, and the original prints it.
-static HEADER: LazyLock<Regex> = LazyLock::new(|| {
-    Regex::new(r"(?-u)^# (.*): \d+-\d+: (?:make )?(.*)$").expect("the pattern is valid")
-});
-
-/// The Mamfile and the rule that `line` announces, if it is a trace header.
+/// The Mamfile and the rule, if `line` is a trace header: `# FILE: FIRST-LAST: make RULE`.
+/// The documents give it without the word `make`.
 pub fn announcement(line: &[u8]) -> Option<(&[u8], &[u8])> {
-    if !line.starts_with(b"# ") {
-        return None;
-    }
-    let (_, [file, rule]) = HEADER.captures(line)?.extract();
-    Some((file, rule))
+    let (place, rule) = line.strip_prefix(b"# ")?.rsplit_once_str(": ")?;
+    let (file, lines) = place.rsplit_once_str(": ")?;
+    let (first, last) = lines.split_once_str("-")?;
+    let is_number = |digits: &[u8]| !digits.is_empty() && digits.iter().all(u8::is_ascii_digit);
+    (is_number(first) && is_number(last))
+        .then_some((file, rule.strip_prefix(b"make ").unwrap_or(rule)))
 }
 
 pub fn actions(stderr: &[u8]) -> Vec<Vec<u8>> {
