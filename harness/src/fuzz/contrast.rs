@@ -90,8 +90,9 @@ impl Contrast<'_> {
                 name != graphs::LOG.as_bytes() && expected.files.get(name) != actual.files.get(name)
             })
             .find(|&name| {
-                let is_litter =
-                    name.rsplit_str("/").next().is_some_and(|last| last.starts_with(b".mamake."));
+                let is_litter = name.rsplit_str("/").next().is_some_and(|last| {
+                    last.starts_with(b".mamake.") || last.starts_with(b"libtest.")
+                });
                 !self.recognises("litter", is_litter && !expected.files.contains_key(name))
             })
     }

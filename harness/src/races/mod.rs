@@ -2,7 +2,7 @@
 //!
 //! Actions still run one at a time, so each order gives the same result every time. Once one goes
 //! wrong, bisection finds the action that must not be held back, and the first that must not
-//! overtake it. See `docs/races.md`.
+//! overtake it. See `docs/trees.md`.
 
 mod plan;
 

@@ -79,14 +79,13 @@ impl Generator<'_> {
         self.export("CCFLAGS=-O");
     }
 
-    pub(super) fn probe(&mut self, _: &mut Choices) {
+    pub(super) fn probe(&mut self, choices: &mut Choices) {
         self.draft.note("probe");
         self.install_compiler();
-        self.draft.create(
-            "install/bin/mamprobe",
-            " mode=755",
-            &["#!/bin/sh", "echo probing; echo setv X probed > $1"],
-        );
+        let witness =
+            if choices.chance(30) && self.draft.risks("dry-run-order") { "" } else { " >> probes" };
+        let script = ["#!/bin/sh", &format!("echo probing{witness}; echo setv X probed > $1")];
+        self.draft.create("install/bin/mamprobe", " mode=755", &script);
         self.draft.create("install/lib/probe/C/mam/", "", &[]);
         self.write("setv CC cc");
         self.folder.defined.insert("X");
