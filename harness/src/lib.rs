@@ -63,3 +63,9 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
         }
     })
 }
+
+/// For the fuzz target of the case parser. Not an interface.
+#[doc(hidden)]
+pub fn fault_in_case(origin: &str, source: &[u8]) -> Option<String> {
+    case::parse(origin, origin, source).err().map(|error| error.to_string())
+}

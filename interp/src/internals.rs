@@ -1,3 +1,76 @@
+use std::io::Cursor;
+
+use crate::command::Command;
+use crate::diagnostic::Stop;
+use crate::dialect::{Dialect, Edition};
+use crate::expand::{self, Script};
+use crate::input::lines;
 pub use crate::jobs::process_table::{adopt_orphans, living_processes};
 pub use crate::jobs::signals::is_ignored;
+use crate::rules::Rules;
 pub use crate::text::{path, quoted, shell_word};
+use crate::variables::Variables;
+use crate::viewpath::Viewpath;
+
+/// The stages that need no process, for property tests, fuzzers and benchmarks. An error is its message.
+pub struct Stages {
+    dialect: Dialect,
+    variables: Variables,
+}
+
+impl Stages {
+    pub fn new<'a>(level: u8, values: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Stages {
+        let mut stages =
+            Stages { dialect: Dialect::new(Edition::default()), variables: Variables::default() };
+        stages.dialect.set_level(level.to_string().as_bytes());
+        for (name, value) in values {
+            stages.variables.set(name, value);
+        }
+        stages
+    }
+
+    /// No script runs: each prints its own code.
+    pub fn expand(&self, line: &[u8]) -> Result<Vec<u8>, Vec<u8>> {
+        let (mut output, mut echo) = (Vec::new(), |script: Script| Ok(Some(script.code.to_vec())));
+        expand::expand(line, self.dialect, &self.variables, &mut echo, &mut output)
+            .map_err(message)?;
+        Ok(output)
+    }
+
+    pub fn is_command(&self, line: &[u8]) -> bool {
+        Command::parse(line, self.dialect).is_ok()
+    }
+}
+
+pub fn read_lines(file: &[u8], mut visit: impl FnMut(&[u8])) -> Result<(), Vec<u8>> {
+    let (mut reader, mut line) = (Cursor::new(file), Vec::new());
+    loop {
+        let is_first = reader.position() == 0;
+        if lines::read_line(&mut reader, is_first, &mut line).map_err(message)? == 0 {
+            return Ok(());
+        }
+        visit(&line);
+    }
+}
+
+/// What viewpathing makes of code, when `sources` have been found in `/source`.
+pub fn viewpather(sources: &[&[u8]]) -> Result<impl Fn(&[u8]) -> Vec<u8> + use<>, Vec<u8>> {
+    let (viewpath, mut rules) =
+        (Viewpath::new(b"/:/source", b"/").map_err(message)?, Rules::default());
+    for name in sources {
+        let id = rules.find_or_add(name);
+        rules[id].found_elsewhere = Some([b"/source/", *name].concat().into());
+    }
+    Ok(move |code: &[u8]| {
+        let mut output = Vec::new();
+        viewpath.rewrite(code, &rules, &mut output);
+        output
+    })
+}
+
+fn message(stop: Stop) -> Vec<u8> {
+    match stop {
+        Stop::Error(diagnostic) => diagnostic.message(),
+        Stop::Failed | Stop::Signal(_) => Vec::new(),
+    }
+}

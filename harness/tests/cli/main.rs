@@ -3,8 +3,11 @@
 mod authoring;
 mod bad_implementations;
 mod bad_input;
+mod comparing;
 mod expectations;
+mod fuzzing;
 mod profiles;
+mod races;
 mod reports;
 mod selection;
 mod support;

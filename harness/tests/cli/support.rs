@@ -92,7 +92,8 @@ impl Desk {
     }
 
     pub fn json(&self, arguments: &str, status: i32) -> Value {
-        serde_json::from_str(&self.stdout(&format!("{arguments} --format json"), status)).unwrap()
+        serde_json::from_str(&self.stdout(&arguments.replacen(' ', " --format json ", 1), status))
+            .unwrap()
     }
 
     /// Each case's id and status.

@@ -2,7 +2,7 @@
 //!
 //! MAM cannot be parsed ahead, so a file is a stream. A loop goes back to a mark in it.
 
-mod lines;
+pub mod lines;
 
 use std::fs::File;
 use std::io::{self, BufReader, Seek};

@@ -1,0 +1,123 @@
+//! The expander and the line reader, without a process.
+
+use std::collections::BTreeMap;
+
+use mamake::internals::{Stages, read_lines};
+use proptest::collection::{btree_map, vec};
+use proptest::prelude::*;
+use proptest::sample::select;
+
+#[derive(Clone, Debug)]
+enum Term {
+    Text(&'static str),
+    Value(&'static str),
+    Fallback(&'static str, Vec<Term>),
+    Replacement(&'static str, Vec<Term>),
+    Compare(&'static str, &'static str, Vec<Term>, Vec<Term>),
+}
+
+type Values = BTreeMap<&'static str, &'static str>;
+
+fn name() -> impl Strategy<Value = &'static str> {
+    select(&["A", "B", "long_name", "x.y"][..])
+}
+
+fn terms() -> impl Strategy<Value = Vec<Term>> {
+    let text = select(&["a", " ", "-", "+b", "|", "@", "=:", "% ", "$ ", "<{}>", "'"][..]);
+    let leaf = prop_oneof![4 => text.prop_map(Term::Text), 1 => name().prop_map(Term::Value)];
+    let term = leaf.prop_recursive(5, 40, 3, |inner| {
+        let part = || vec(inner.clone(), 0..3);
+        prop_oneof![
+            (name(), part()).prop_map(|(name, text)| Term::Fallback(name, text)),
+            (name(), part()).prop_map(|(name, text)| Term::Replacement(name, text)),
+            (name(), select(&["", "a", "ab", "*"][..]), part(), part())
+                .prop_map(|(name, text, yes, no)| Term::Compare(name, text, yes, no)),
+        ]
+    });
+    vec(term, 0..4)
+}
+
+fn spell(terms: &[Term]) -> String {
+    let spelled = terms.iter().map(|term| match term {
+        Term::Text(text) => text.to_string(),
+        Term::Value(name) => format!("%{{{name}}}"),
+        Term::Fallback(name, text) => format!("%{{{name}-{}}}", spell(text)),
+        Term::Replacement(name, text) => format!("%{{{name}+{}}}", spell(text)),
+        Term::Compare(name, text, yes, no) => {
+            format!("%{{{name}?{text}?{}?{}?}}", spell(yes), spell(no))
+        }
+    });
+    spelled.collect()
+}
+
+/// The model works on the tree, so it shares no parsing with the interpreter. `None` is an error.
+fn meaning(terms: &[Term], values: &Values) -> Option<String> {
+    let or_empty = |name| values.get(name).copied().unwrap_or("");
+    let meanings = terms.iter().map(|term| match term {
+        Term::Text(text) => Some(text.to_string()),
+        Term::Value(name) => values.get(name).map(|value| value.to_string()),
+        Term::Fallback(name, text) if or_empty(name).is_empty() => meaning(text, values),
+        Term::Fallback(name, _) => Some(or_empty(name).to_string()),
+        Term::Replacement(name, _) if or_empty(name).is_empty() => Some(String::new()),
+        Term::Replacement(_, text) => meaning(text, values),
+        Term::Compare(name, "*", yes, no) => {
+            meaning(if or_empty(name).is_empty() { no } else { yes }, values)
+        }
+        Term::Compare(name, text, yes, no) => {
+            meaning(if or_empty(name) == *text { yes } else { no }, values)
+        }
+    });
+    meanings.collect()
+}
+
+/// Any bytes, but mostly those that mean something.
+fn tricky_bytes() -> impl Strategy<Value = Vec<u8>> {
+    let tokens = [
+        "%{", "${", "}", "{", "?", "-", "+", "|", "@", ":", "=", "[", "A", "B", "AR", "mam_libx",
+        " ", "\r", "\n", "*", "loop ",
+    ];
+    let piece = prop_oneof![9 => select(tokens.to_vec()).prop_map(|token| token.as_bytes().to_vec()), 1 => vec(any::<u8>(), 1)];
+    vec(piece, 0..24).prop_map(|pieces| pieces.concat())
+}
+
+fn lines_of(file: &[u8]) -> Result<Vec<Vec<u8>>, Vec<u8>> {
+    let mut lines = Vec::new();
+    read_lines(file, |line| lines.push(line.to_vec())).map(|()| lines)
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(3000))]
+
+    #[test]
+    fn expansion_agrees_with_the_model(
+        terms in terms(),
+        values in btree_map(name(), select(&["", "a", "ab", "a b", "?-+}", "*"][..]), 0..6),
+        level in 0..=5u8,
+    ) {
+        let stages = Stages::new(level, values.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())));
+        let expanded = stages.expand(spell(&terms).as_bytes()).ok().map(|bytes| String::from_utf8(bytes).unwrap());
+        prop_assert_eq!(expanded, meaning(&terms, &values), "{}", spell(&terms));
+    }
+
+    #[test]
+    fn any_line_expands_and_parses_or_is_refused_with_a_message(
+        line in tricky_bytes(), a in tricky_bytes(), b in tricky_bytes(), level in 0..=5u8,
+    ) {
+        let stages = Stages::new(level, [(&b"A"[..], &a[..]), (b"B", &b), (b"mam_libx", &b)]);
+        match stages.expand(&line) {
+            Ok(expanded) => {
+                prop_assert!(line.contains(&b'{') || expanded == line, "plain text has changed");
+                prop_assert!(!stages.is_command(&expanded) || expanded[..4].iter().all(u8::is_ascii_lowercase));
+            }
+            Err(message) => prop_assert!(!message.is_empty()),
+        }
+    }
+
+    #[test]
+    fn any_file_is_read_whole_or_refused_with_a_message(file in tricky_bytes()) {
+        match lines_of(&file) {
+            Ok(lines) => prop_assert_eq!(lines.len(), file.split_inclusive(|&byte| byte == b'\n').count()),
+            Err(message) => prop_assert!(!message.is_empty() && (file.contains(&0) || file[0] >= 0xFE)),
+        }
+    }
+}
