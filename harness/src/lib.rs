@@ -4,6 +4,7 @@
 //! suite -> case -> play (in a sandbox) -> judge -> verdict (under a profile) -> report
 //! ```
 
+mod bench;
 mod case;
 mod cleanup;
 mod commands;

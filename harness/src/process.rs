@@ -6,16 +6,18 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::RwLock;
 use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
 use anyhow::Result;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{self, Pid, Signal, WaitOptions};
+use rustix::process::{self, Pid, Signal, WaitId, WaitIdOptions, WaitOptions};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::low_level::signal_name;
+
+use wait4::{ResUse, Wait4};
 
 use crate::cleanup;
 
@@ -68,6 +70,16 @@ pub struct Finished {
     pub stderr: Vec<u8>,
     /// Whether other members of its group outlived it. They are dead now.
     pub had_survivors: bool,
+    pub cost: Cost,
+}
+
+/// Of a process and all the children that it has waited for.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cost {
+    pub elapsed: Duration,
+    pub cpu: Duration,
+    /// That of the largest single process.
+    pub peak_memory_bytes: u64,
 }
 
 /// The signals that a case may send or expect, without `SIG`.
@@ -87,20 +99,21 @@ pub fn write_file(path: &Path, content: &[u8], mode: Option<u32>) -> io::Result<
 pub fn supervise(command: &mut Command, limits: Limits, mut cue: Option<Cue>) -> Result<Finished> {
     cleanup::check_not_interrupted()?;
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
-    let mut group = Group({
+    let started = Instant::now();
+    let leader = {
         let _no_writing = WRITING_PROGRAM.read();
         command.spawn()?
-    });
+    };
+    let mut group = Group { leader, usage: None };
     let mut streams = [
-        Stream::new(group.0.stdout.take().map(OwnedFd::from), limits)?,
-        Stream::new(group.0.stderr.take().map(OwnedFd::from), limits)?,
+        Stream::new(group.leader.stdout.take().map(OwnedFd::from), limits)?,
+        Stream::new(group.leader.stderr.take().map(OwnedFd::from), limits)?,
     ];
-    let started = Instant::now();
     let mut nap = Duration::from_micros(50);
     // The process's end counts, not that of its pipes, which a child may hold open.
     let end = loop {
         cleanup::check_not_interrupted()?;
-        let status = group.0.try_wait()?;
+        let status = group.leader_status()?;
         streams.iter_mut().try_for_each(Stream::read_available)?;
         if streams.iter().any(Stream::overflows) {
             break End::Flood;
@@ -123,17 +136,36 @@ pub fn supervise(command: &mut Command, limits: Limits, mut cue: Option<Cue>) ->
             nap = LONGEST_NAP.min(nap * 3 / 2);
         }
     };
+    let cost = group.cost(started.elapsed());
     let had_survivors = matches!(end, End::Exit(_) | End::Signal(_)) && group.has_living_members();
     let [stdout, stderr] = streams.map(|stream| stream.bytes);
-    Ok(Finished { end, stdout, stderr, had_survivors })
+    Ok(Finished { end, stdout, stderr, had_survivors, cost })
 }
 
 /// A process group, known by its leader. Dropping it kills every member.
-struct Group(Child);
+struct Group {
+    leader: Child,
+    /// Known once the leader has been collected.
+    usage: Option<ResUse>,
+}
 
 impl Group {
     fn id(&self) -> Pid {
-        Pid::from_child(&self.0)
+        Pid::from_child(&self.leader)
+    }
+
+    fn leader_status(&mut self) -> io::Result<Option<ExitStatus>> {
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        if process::waitid(WaitId::Pid(self.id()), options)?.is_some() {
+            self.usage = Some(self.leader.wait4()?);
+        }
+        Ok(self.usage.as_ref().map(|usage| usage.status))
+    }
+
+    fn cost(&self, elapsed: Duration) -> Cost {
+        let usage = self.usage.as_ref().map(|usage| &usage.rusage);
+        let cpu = usage.map_or(Duration::ZERO, |usage| usage.utime + usage.stime);
+        Cost { elapsed, cpu, peak_memory_bytes: usage.map_or(0, |usage| usage.maxrss) }
     }
 
     fn signal(&self, signal: i32, whole_group: bool) {
@@ -154,9 +186,11 @@ impl Group {
 impl Drop for Group {
     fn drop(&mut self) {
         let _ = process::kill_process_group(self.id(), Signal::KILL);
-        // The leader may have moved to another group.
-        let _ = self.0.kill();
-        let _ = self.0.wait();
+        if self.usage.is_none() {
+            // The leader may have moved to another group.
+            let _ = self.leader.kill();
+            let _ = self.leader.wait();
+        }
         // A member that is still dying could write in a folder that we are about to remove.
         while process::waitpgid(self.id(), WaitOptions::empty()).is_ok() {}
     }

@@ -66,3 +66,48 @@ fn in_place_of_takes_over_a_tree_that_names_another_program() {
         .success()
         .stdout("no\n");
 }
+
+#[test]
+fn a_trace_is_json_and_covers_recursive_runs() {
+    let tree = tree();
+    fs::write(
+        tree.path().join("Mamfile"),
+        "make \"top\\ virtual\nexec - %{MAMAKE} -r leaf\ndone\n",
+    )
+    .unwrap();
+    mamake(&tree).args(["--trace", "trace.json"]).assert().success();
+    let events: Vec<serde_json::Value> =
+        serde_json::from_slice(&fs::read(tree.path().join("trace.json")).unwrap()).unwrap();
+    let actions: Vec<_> = events
+        .iter()
+        .filter(|event| event["cat"] == "action")
+        .map(|event| &event["name"])
+        .collect();
+    assert_eq!(actions, ["all", "\"top\\"]);
+    assert!(
+        events
+            .iter()
+            .all(|event| event["ph"] == "X" && event["ts"].is_u64() && event["dur"].is_u64())
+    );
+}
+
+#[test]
+fn the_late_schedule_holds_each_action_until_it_is_needed() {
+    let tree = tree();
+    let rule = |name: &str, line: &str| {
+        format!("make {name} dontcare\n{line}\nexec - echo {name}\ndone\n")
+    };
+    let rules = [rule("a", ""), rule("b", ""), rule("c", "prev b"), rule("d", "")].concat();
+    fs::write(tree.path().join("Mamfile"), format!("setv MAMAKE_STRICT 5\n{rules}")).unwrap();
+    mamake(&tree).args(["--schedule", "late"]).assert().success().stdout("b\nd\nc\na\n");
+    mamake(&tree)
+        .args(["--schedule", "late", "MAMAKE_STRICT=4"])
+        .assert()
+        .success()
+        .stdout("a\nb\nc\nd\n");
+    mamake(&tree)
+        .args(["--schedule", "soon"])
+        .assert()
+        .code(1)
+        .stderr(contains("soon: unknown schedule"));
+}

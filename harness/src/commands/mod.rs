@@ -1,5 +1,6 @@
 //! The command line, with a module for each command.
 
+mod bench;
 mod browse;
 mod compare;
 mod export;
@@ -56,6 +57,8 @@ pub enum Command {
     Compare(compare::Compare),
     /// Find the dependencies that a Mamfile fails to declare
     Races(races::Races),
+    /// Time a real tree under each implementation, and show where the time goes
+    Bench(bench::Bench),
 }
 
 impl Command {
@@ -69,6 +72,7 @@ impl Command {
             Command::Fuzz(command) => command.execute(),
             Command::Compare(command) => command.execute(),
             Command::Races(command) => command.execute(),
+            Command::Bench(command) => command.execute(),
         }
     }
 }

@@ -19,6 +19,7 @@ use clap::Args;
 
 use crate::cleanup::{self, Scratch};
 use crate::implementation::{self, Implementation};
+use crate::judge::stderr;
 use crate::process::{self, End, Finished, Limits};
 use crate::{text, workers};
 
@@ -38,7 +39,7 @@ pub struct TreeOptions {
 
 pub struct Workshop<'a> {
     options: &'a TreeOptions,
-    original: PathBuf,
+    pub original: PathBuf,
     pub root: PathBuf,
     scratch: Scratch,
 }
@@ -46,7 +47,8 @@ pub struct Workshop<'a> {
 /// What is added to the tree's build command.
 #[derive(Default)]
 pub struct Extras {
-    pub arguments: Vec<OsString>,
+    /// With none, or with 1, there is no `-j`, which an old implementation would refuse.
+    pub jobs: Option<usize>,
     pub variables: Vec<(&'static str, OsString)>,
 }
 
@@ -59,6 +61,10 @@ pub struct Built {
 impl Built {
     pub fn succeeded(&self) -> bool {
         self.finished.end == End::Exit(0)
+    }
+
+    pub fn action_count(&self) -> usize {
+        self.output().lines().filter_map(stderr::announcement).count()
     }
 
     /// A build script may have moved one stream to the other.
@@ -133,8 +139,8 @@ impl<'a> Workshop<'a> {
         let _ = fs::remove_file(self.program());
         std::os::unix::fs::symlink(implementation.program(), self.program())?;
         fs::write(self.place("invocations"), "")?;
-        let (mut command, is_direct) = self.command()?;
-        command.args(&extras.arguments).envs(extras.variables.iter().cloned());
+        let (mut command, is_direct) = self.command(extras.jobs.filter(|&jobs| jobs > 1))?;
+        command.envs(extras.variables.iter().cloned());
         let limits = Limits { time: self.options.timeout, output_bytes: MOST_OUTPUT_BYTES };
         let finished = process::supervise(&mut command, limits, None)
             .with_context(|| format!("cannot run {}", command.get_program().display()))?;
@@ -154,7 +160,7 @@ impl<'a> Workshop<'a> {
     }
 
     /// The command, and whether it is the implementation itself.
-    fn command(&self) -> Result<(Command, bool)> {
+    fn command(&self, jobs: Option<usize>) -> Result<(Command, bool)> {
         let mut words = self.options.command.iter().map(|word| self.in_copy(word));
         let program = words.next().filter(|program| program != implementation::NAME);
         let mut command = match &program {
@@ -175,7 +181,14 @@ impl<'a> Workshop<'a> {
         let inherited = env::var_os("PATH").unwrap_or_default();
         let search_path =
             env::join_paths(iter::once(self.place("bin")).chain(env::split_paths(&inherited)))?;
-        command.args(words).current_dir(&self.root).env("PWD", &self.root).env("PATH", search_path);
+        // Options of mamake end at its first operand. A script takes them after its own words.
+        let jobs = jobs.map(|jobs| format!("-j{jobs}"));
+        if program.is_none() {
+            command.args(jobs).args(words)
+        } else {
+            command.args(words).args(jobs)
+        };
+        command.current_dir(&self.root).env("PWD", &self.root).env("PATH", search_path);
         command
             .env("MAMAKE_DEBUG_PREFIX", self.place("prefix"))
             .env_remove("MAMAKE_SCHEDULE")

@@ -11,3 +11,4 @@ mod races;
 mod reports;
 mod selection;
 mod support;
+mod timing;

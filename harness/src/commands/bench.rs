@@ -1,0 +1,76 @@
+//! `mamtest bench`
+
+use std::fs;
+use std::io::{self, Write};
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::thread;
+
+use anyhow::{Context, Result};
+use askama::Template;
+use clap::{Args, ValueEnum};
+
+use super::Finding;
+use crate::bench::Timing;
+use crate::bench::report::Report;
+use crate::implementation::Implementation;
+use crate::tree::{TreeOptions, Workshop};
+
+#[derive(Args, Debug)]
+pub struct Bench {
+    #[command(flatten)]
+    tree: TreeOptions,
+    /// An executable to time beside the reference; may be repeated
+    #[arg(long = "impl", value_name = "EXE")]
+    implementations: Vec<PathBuf>,
+    /// The job counts of the clean builds [default: 1, and the number of cores]
+    #[arg(long, short, value_name = "N,...", value_delimiter = ',')]
+    jobs: Vec<NonZero<u16>>,
+    /// How often each build is timed
+    #[arg(long, value_name = "N", default_value = "3")]
+    runs: NonZero<usize>,
+    /// The file to touch, relative to DIR [default: a source that a Mamfile names]
+    #[arg(long, value_name = "FILE")]
+    touch: Option<PathBuf>,
+    /// The kind of report to print
+    #[arg(long, default_value = "text")]
+    format: Format,
+    /// Also write the HTML report, with its timeline, to this file
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Format {
+    Text,
+    Json,
+    Html,
+}
+
+impl Bench {
+    pub fn execute(self) -> Result<Finding> {
+        let mut implementations = Implementation::all_named(&self.implementations)?;
+        implementations.retain(|implementation| !implementation.is_reference());
+        implementations.insert(0, Implementation::reference()?);
+        let mut job_counts: Vec<usize> =
+            self.jobs.iter().map(|jobs| usize::from(jobs.get())).collect();
+        if job_counts.is_empty() {
+            job_counts = vec![1, thread::available_parallelism().map_or(1, NonZero::get)];
+        }
+        let workshop = Workshop::new(&self.tree)?;
+        let mut timing = Timing::new(&workshop, &implementations, job_counts, self.touch.clone())?;
+        timing.run(self.runs.get())?;
+        let report = Report::of(&timing);
+        let printed = match self.format {
+            Format::Text => report.to_text()?,
+            Format::Json => serde_json::to_string_pretty(&report)? + "\n",
+            Format::Html => report.render()?,
+        };
+        io::stdout().write_all(printed.as_bytes())?;
+        if let Some(file) = &self.html {
+            fs::write(file, report.render()?)
+                .with_context(|| format!("cannot write {}", file.display()))?;
+        }
+        Ok(Finding::difference_if(report.has_failure()))
+    }
+}

@@ -1,0 +1,102 @@
+//! What `bench` runs and reports. No test here looks at a speed.
+
+use predicates::str::contains;
+use serde_json::Value;
+
+use crate::support::Desk;
+
+const MAMFILE: &str = "\
+setv MAMAKE_STRICT 5
+make all
+  make <script>.o
+    makp one.c
+    exec - : > '%{@}'
+  done
+  make two.o
+    exec - : > two.o
+  done
+  exec - : > all
+done
+";
+
+fn desk_with(code: &str) -> Desk {
+    let desk = Desk::new();
+    desk.write("tree/Mamfile", MAMFILE);
+    desk.write("tree/one.c", "");
+    desk.script("other", code);
+    desk
+}
+
+fn rows_of<'a>(report: &'a Value, implementation: &str) -> Vec<&'a Value> {
+    report["results"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|row| row["implementation"] == implementation)
+        .collect()
+}
+
+#[test]
+fn times_each_kind_of_work_under_each_implementation() {
+    let desk = desk_with(r#"echo "[$*]" >> $desk/calls; exec $real "$@""#);
+    let report = desk.json("bench tree --impl ./other --jobs 3,1 --runs 2 -- mamake all", 0);
+    for implementation in ["reference", "./other"] {
+        let rows = rows_of(&report, implementation);
+        let summary: Vec<_> = rows
+            .iter()
+            .map(|row| {
+                format!("{} {} {} {}", row["work"], row["jobs"], row["builds"], row["actions"])
+            })
+            .collect();
+        assert_eq!(
+            summary,
+            [
+                r#""clean" 1 2 3"#,
+                r#""clean" 3 2 3"#,
+                r#""nothing-to-do" 1 10 0"#,
+                r#""one-touched" 1 2 2"#
+            ]
+        );
+        for row in rows {
+            let figure = |name: &str| row[name].as_f64().unwrap();
+            assert!(
+                0.0 < figure("min_seconds")
+                    && figure("min_seconds") <= figure("median_seconds")
+                    && figure("median_seconds") <= figure("max_seconds")
+            );
+            assert!(figure("peak_memory_bytes") > 1e5 && figure("ratio") > 0.0);
+        }
+    }
+    assert_eq!(desk.read("calls").matches("[-j3 all]").count(), 2);
+    assert_eq!(report["touched"], "one.c");
+    assert_eq!(report["usage"]["critical_path"][1]["target"], "all");
+    assert!(!desk.path("tree/all").exists());
+}
+
+#[test]
+fn a_build_that_fails_or_hangs_is_reported_and_not_timed() {
+    for (fault, ending) in [("exit 3", "failed with status 3"), ("exec sleep 1000", "timed out")] {
+        let desk = desk_with(&format!(r#"test "$1" = -j2 && {fault}; exec $real "$@""#));
+        let report = desk.json("bench tree --impl ./other --jobs 1,2 --runs 1 --timeout 3", 1);
+        let rows = rows_of(&report, "./other");
+        assert!(rows[0]["median_seconds"].is_number());
+        assert!(
+            rows[1]["failure"].as_str().unwrap().starts_with(ending)
+                && rows[1].get("median_seconds").is_none()
+        );
+    }
+}
+
+#[test]
+fn a_build_that_another_mamake_runs_is_refused() {
+    let desk = desk_with("");
+    desk.write("tree/build", format!("exec {}\n", desk.path("real/mamake").display()));
+    desk.mamtest("bench tree -- sh build").code(2).stderr(contains("did not run the whole build"));
+}
+
+#[test]
+fn the_page_has_a_bar_for_each_action_and_no_script() {
+    let page = desk_with("").stdout("bench tree --jobs 2 --runs 1 --format html", 0);
+    assert_eq!(page.matches("style=\"top: ").count(), 3);
+    assert!(!page.contains("<script"));
+}
