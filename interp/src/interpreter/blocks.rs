@@ -100,6 +100,8 @@ impl Interpreter<'_, '_> {
             return Err(Cause::MakpBeingMade.about(target).into());
         }
         self.open_block(id, attributes)?;
+        // Here even the oldest attribute, `generated`, does not excuse a missing file.
+        self.rules[id].attributes.generated &= self.block.found_age.is_some();
         self.close_block()
     }
 

@@ -35,8 +35,8 @@ impl Interpreter<'_, '_> {
         let attributes = rule.attributes;
         let found_age = block.found_age.filter(|_| !attributes.is_virtual);
         let age = found_age.max(block.newest_prerequisite);
-        // A repeated rule keeps the age that its action gave it.
-        rule.age = if rule.triggered { rule.age.max(age) } else { age };
+        // An action that is repeated does not run again, but the age that it gave still counts.
+        rule.age = if rule.triggered && !block.action.is_empty() { rule.age.max(age) } else { age };
 
         let needs_file = !(attributes.generated || attributes.dontcare || attributes.is_virtual);
         if needs_file && found_age.is_none() && !rule.failed {

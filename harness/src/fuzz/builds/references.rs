@@ -78,6 +78,11 @@ impl Generator<'_> {
             }
             "shell" if self.draft.level < 4 => {
                 self.draft.note("shell's own ${}");
+                // In a value, this could be the name that is being defined.
+                let is_safe =
+                    depth == 0 || self.draft.level >= 2 || !RICH_VARIABLES.contains(&any_variable);
+                let any_variable =
+                    if is_safe || self.draft.risks("self-reference") { any_variable } else { "U" };
                 return format!(
                     "${{{any_variable}{}}}",
                     choices.one_of(["", "#a", ":-d", "=d", "[0]", "%%a*"])
