@@ -11,13 +11,23 @@ use crate::diagnostic::{Result, system};
 /// A file without a name, so nothing is left however the run ends. It is ready to be read.
 pub fn file(content: &[u8]) -> Result<File> {
     create(|folder| {
-        let mut file = tempfile::tempfile_in(folder)?;
+        let mut file = in_memory().map_or_else(|| tempfile::tempfile_in(folder), Ok)?;
         if !content.is_empty() {
             file.write_all(content)?;
             file.rewind()?;
         }
         Ok(file)
     })
+}
+
+/// A file on a disk costs half as much again as a small action.
+fn in_memory() -> Option<File> {
+    #[cfg(target_os = "linux")]
+    return rustix::fs::memfd_create("mamake", rustix::fs::MemfdFlags::CLOEXEC)
+        .ok()
+        .map(File::from);
+    #[cfg(not(target_os = "linux"))]
+    None
 }
 
 pub fn named_file(content: &[u8]) -> Result<TempPath> {
