@@ -34,9 +34,10 @@ impl Interpreter<'_, '_> {
         let (block, rule) = (&self.block, &mut self.rules[id]);
         let attributes = rule.attributes;
         let found_age = block.found_age.filter(|_| !attributes.is_virtual);
-        let age = found_age.max(block.newest_prerequisite);
-        // An action that is repeated does not run again, but the age that it gave still counts.
-        rule.age = if rule.triggered && !block.action.is_empty() { rule.age.max(age) } else { age };
+        // A repeated rule keeps its age if it has no file to go by, or repeats the action that gave it.
+        let keeps_age = found_age.is_none() && !attributes.is_virtual
+            || rule.triggered && !block.action.is_empty();
+        rule.age = rule.age.filter(|_| keeps_age).max(found_age).max(block.newest_prerequisite);
 
         let needs_file = !(attributes.generated || attributes.dontcare || attributes.is_virtual);
         if needs_file && found_age.is_none() && !rule.failed {
