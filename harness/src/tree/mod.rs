@@ -163,14 +163,12 @@ impl<'a> Workshop<'a> {
     fn command(&self, jobs: Option<usize>) -> Result<(Command, bool)> {
         let mut words = self.options.command.iter().map(|word| self.in_copy(word));
         let program = words.next().filter(|program| program != implementation::NAME);
-        let mut command = match &program {
-            Some(program) if program.as_bytes().contains(&b'/') => {
-                Command::new(self.root.join(program))
-            }
-            Some(program) => Command::new(program),
-            None => Command::new(self.program()),
-        };
-        if program.is_none() {
+        let mut command =
+            Command::new(if program.is_some() { PathBuf::from("/bin/sh") } else { self.program() });
+        if let Some(program) = &program {
+            // Only a shell runs a script without `#!`, as ksh's `bin/package` is.
+            command.args(["-c", r#"exec "$0" "$@""#]).arg(program);
+        } else {
             command.arg0(implementation::NAME);
             // The original does not start without them.
             command.env("INSTALLROOT", &self.root).env("PACKAGEROOT", &self.root);

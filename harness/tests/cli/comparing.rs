@@ -65,12 +65,12 @@ fn a_failure_or_a_hang_is_a_difference() {
 fn a_tree_with_its_own_mamake_is_still_built_by_the_implementation() {
     let desk = desk_with(r#"echo "$*" >> $desk/calls; exec $real "$@""#);
     desk.write("tree/leaf/Mamfile", "make a\nexec - : > a\ndone\n");
-    desk.write(
+    desk.program(
         "tree/build",
         "MAMAKE=/tree/own/mamake; export MAMAKE; $MAMAKE_DEBUG_PREFIX $MAMAKE -r leaf\n",
     );
     assert_eq!(
-        desk.json("compare tree --impl ./other -- sh build", 0)["builds"][1]["invocations"],
+        desk.json("compare tree --impl ./other -- ./build", 0)["builds"][1]["invocations"],
         2
     );
     assert_eq!(desk.read("calls"), "-r leaf\n-C leaf\n");
