@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
 
+use crate::advice::hints;
 use crate::diagnostic::{Diagnostic, Result, Stop, system};
 use crate::options::{Misuse, Options};
 
@@ -55,6 +56,7 @@ impl Console {
 
     pub fn error(&self, diagnostic: &Diagnostic) {
         self.diagnose(diagnostic, b"");
+        self.trace(&[hints::for_error(diagnostic).as_bytes()]);
         self.raise_status(ERROR_STATUS);
     }
 

@@ -12,17 +12,12 @@ pub enum Edition {
 }
 
 impl Edition {
-    const ALL: [Edition; 3] = [Edition::July2024, Edition::December2024, Edition::March2026];
-
     pub fn named(name: &[u8]) -> Option<Edition> {
-        Edition::ALL.into_iter().find(|edition| edition.name().as_bytes() == name)
-    }
-
-    fn name(self) -> &'static str {
-        match self {
-            Edition::July2024 => "2024-07",
-            Edition::December2024 => "2024-12",
-            Edition::March2026 => "2026-03",
+        match name {
+            b"2024-07" => Some(Edition::July2024),
+            b"2024-12" => Some(Edition::December2024),
+            b"2026-03" => Some(Edition::March2026),
+            _ => None,
         }
     }
 
@@ -70,6 +65,11 @@ impl Dialect {
         };
         self.level = known.unwrap_or(if is_number { highest } else { 0 });
         known.is_none().then(|| Cause::UnknownLevel { using: self.level }.about(value))
+    }
+
+    pub fn highest_level_where(holds: impl Fn(Dialect) -> bool) -> Option<u8> {
+        let edition = Edition::default();
+        (0..=edition.highest_level()).rfind(|&level| holds(Dialect { edition, level }))
     }
 
     // Level 0 only

@@ -9,6 +9,7 @@
 //! Start reading at `interpreter`, which has one method for each command.
 
 mod action;
+mod advice;
 mod build;
 mod command;
 mod console;

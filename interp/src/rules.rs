@@ -50,7 +50,7 @@ impl Rule {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct RuleId(usize);
 
 #[derive(Debug, Default)]
@@ -68,6 +68,11 @@ impl Rules {
         let id = RuleId(entry.index());
         entry.or_default();
         id
+    }
+
+    /// All but the Mamfile's own, in the order of their first mention.
+    pub fn named(&self) -> impl Iterator<Item = RuleId> {
+        (0..self.by_name.len()).map(RuleId).filter(|&id| !self.name(id).is_empty())
     }
 
     pub fn name(&self, id: RuleId) -> &[u8] {

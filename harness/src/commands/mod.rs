@@ -5,6 +5,7 @@ mod browse;
 mod compare;
 mod export;
 mod fuzz;
+mod manual;
 mod races;
 mod record;
 mod run;
@@ -59,6 +60,10 @@ pub enum Command {
     Races(races::Races),
     /// Time a real tree under each implementation, and show where the time goes
     Bench(bench::Bench),
+    /// Print completions for a shell
+    Completions(manual::Completions),
+    /// Print the manual page, for `man -l -`
+    Manual,
 }
 
 impl Command {
@@ -73,6 +78,8 @@ impl Command {
             Command::Compare(command) => command.execute(),
             Command::Races(command) => command.execute(),
             Command::Bench(command) => command.execute(),
+            Command::Completions(command) => command.execute(),
+            Command::Manual => manual::print_manual(),
         }
     }
 }

@@ -105,7 +105,16 @@ impl<'a> Search<'a> {
         loop {
             let (harm, timeline) = self.try_plan(plan, purpose)?;
             let Some(harm) = self.confirm(plan, harm)? else { return Ok(timeline) };
+            if let Harm::Failure { output, .. } = &harm {
+                progress::say(text::indented(&self.workshop.relative(output), "    ").trim_end());
+            }
             let race = self.isolate(plan, harm)?;
+            let name = |action: &Option<Event>| {
+                action
+                    .as_ref()
+                    .map_or("something".to_owned(), |action| self.workshop.relative(&action.name))
+            };
+            progress::say(&format!("found: {} needs {}", name(&race.reader), name(&race.needed)));
             let is_mended = race.needed.is_some();
             if is_mended || self.races.is_empty() {
                 self.races.push(race);
@@ -138,33 +147,12 @@ impl<'a> Search<'a> {
     }
 
     fn isolate(&mut self, plan: &Plan, harm: Harm) -> Result<Race> {
-        // Only an action that has been held and is not yet mended can be to blame.
-        let patience_of = |key: &String| {
-            plan.get(key)
-                .copied()
-                .unwrap_or(0)
-                .min(self.mended.get(key).copied().unwrap_or(usize::MAX))
-        };
-        let all = self.freedom.actions.iter().enumerate();
-        let held: Vec<(usize, String, usize)> = all
-            .map(|(place, action)| (place, action.key(), patience_of(&action.key())))
-            .filter(|entry| entry.2 > 0)
-            .collect();
-        if held.is_empty() {
+        let Some((place, patience, harm)) = self.find_needed(plan, &harm)? else {
             return Ok(Race { needed: None, reader: None, harm });
-        }
-        // Holding the later actions alone keeps all that overtakes the earliest of them in order.
-        let holding_last = |count: usize| {
-            held[held.len() - count..]
-                .iter()
-                .map(|(_, key, patience)| (key.clone(), *patience))
-                .collect::<Plan>()
         };
-        let (count, harm) = self.least_harmful(held.len(), harm, holding_last)?;
-        let (place, key, patience) = held[held.len() - count].clone();
         let (needed, overtakers) =
             (self.freedom.actions[place].clone(), self.freedom.overtakers[place].clone());
-
+        let key = needed.key();
         let alone = |patience: usize| Plan::from([(key.clone(), patience)]);
         let Some(harm_alone) = self.harm_like(&alone(patience), &harm)? else {
             // It takes several actions together. Not holding this one at least ends that.
@@ -174,8 +162,11 @@ impl<'a> Search<'a> {
             return Ok(Race { needed: Some(needed), reader, harm });
         };
         // One more than the overtakers stands for the lines between the last of them and the wait.
-        let (least, harm) =
-            self.least_harmful(patience.min(overtakers.len() + 1), harm_alone, alone)?;
+        let failed = self
+            .place_of_failure(&harm_alone)
+            .and_then(|failed| overtakers.iter().position(|&other| other == failed));
+        let most = patience.min(failed.unwrap_or(overtakers.len()) + 1);
+        let (least, harm) = self.least_harmful(most, failed.is_some(), harm_alone, alone)?;
         self.mended.insert(key, least - 1);
         let is_line = matches!(harm, Harm::Failure { action: None, .. });
         let reader = overtakers
@@ -185,19 +176,71 @@ impl<'a> Search<'a> {
         Ok(Race { needed: Some(needed), reader, harm })
     }
 
+    /// The place of an action that must not be held back, its patience in `plan`, and the harm.
+    ///
+    /// Builds are dear, so the search begins with the likely ones: those that a failed action has
+    /// overtaken, and among them those that its output names.
+    fn find_needed(&mut self, plan: &Plan, harm: &Harm) -> Result<Option<(usize, usize, Harm)>> {
+        let keys: Vec<String> = self.freedom.actions.iter().map(Event::key).collect();
+        let patience: Vec<usize> = keys.iter().map(|key| self.patience_in(plan, key)).collect();
+        let held: Vec<usize> = (0..keys.len()).filter(|&place| patience[place] > 0).collect();
+        let failed = self.place_of_failure(harm);
+        let is_overtaken = |place: &usize| {
+            failed.is_some_and(|failed| self.freedom.overtakers[*place].contains(&failed))
+        };
+        let overtaken: Vec<usize> = held.iter().copied().filter(is_overtaken).collect();
+        let is_named = |place: &usize| {
+            let name = self.freedom.actions[*place].name.rsplit('/').next().unwrap_or_default();
+            matches!(harm, Harm::Failure { output, .. } if output.contains(name))
+        };
+        let mut circles =
+            vec![overtaken.iter().copied().filter(is_named).collect(), overtaken, held];
+        circles.dedup();
+        for suspects in circles.into_iter().filter(|suspects: &Vec<usize>| !suspects.is_empty()) {
+            let holding_last = |count: usize| -> Plan {
+                suspects[suspects.len() - count..]
+                    .iter()
+                    .map(|&place| (keys[place].clone(), patience[place]))
+                    .collect()
+            };
+            if let Some(harm) = self.harm_like(&holding_last(suspects.len()), harm)? {
+                let (count, harm) =
+                    self.least_harmful(suspects.len(), false, harm, holding_last)?;
+                let place = suspects[suspects.len() - count];
+                return Ok(Some((place, patience[place], harm)));
+            }
+        }
+        Ok(None)
+    }
+
+    fn place_of_failure(&self, harm: &Harm) -> Option<usize> {
+        let Harm::Failure { action: Some(failed), .. } = harm else { return None };
+        let key = failed.key();
+        self.freedom.actions.iter().position(|action| action.key() == key)
+    }
+
+    fn patience_in(&self, plan: &Plan, key: &str) -> usize {
+        plan.get(key).copied().unwrap_or(0).min(self.mended.get(key).copied().unwrap_or(usize::MAX))
+    }
+
     /// The least number from 1 to `most` whose plan does harm, given that `most` does.
     fn least_harmful(
         &mut self,
         most: usize,
+        is_likely_most: bool,
         mut harm: Harm,
         plan_for: impl Fn(usize) -> Plan,
     ) -> Result<(usize, Harm)> {
         let (mut harmless, mut harmful) = (0, most);
         while harmful - harmless > 1 {
-            let middle = harmless.midpoint(harmful);
-            match self.harm_like(&plan_for(middle), &harm)? {
-                Some(found) => (harmful, harm) = (middle, found),
-                None => harmless = middle,
+            let next = if is_likely_most && harmful == most {
+                most - 1
+            } else {
+                harmless.midpoint(harmful)
+            };
+            match self.harm_like(&plan_for(next), &harm)? {
+                Some(found) => (harmful, harm) = (next, found),
+                None => harmless = next,
             }
         }
         Ok((harmful, harm))
@@ -248,10 +291,12 @@ impl<'a> Search<'a> {
         self.builds += 1;
         progress::say(&format!("build {}: {purpose}", self.builds));
         let (plan_file, trace_file) = (self.workshop.place("plan"), self.workshop.place("trace"));
-        let line = |(key, patience): (&String, &usize)| {
-            format!("{} {key}\n", self.mended.get(key).unwrap_or(patience).min(patience))
-        };
-        fs::write(&plan_file, plan.iter().map(line).collect::<String>())?;
+        fs::write(
+            &plan_file,
+            plan.keys()
+                .map(|key| format!("{} {key}\n", self.patience_in(plan, key)))
+                .collect::<String>(),
+        )?;
         fs::write(&trace_file, "")?;
         self.workshop.lay_out_afresh()?;
         let variables = vec![

@@ -62,3 +62,19 @@ fn record_blesses_no_failure_and_no_result_that_varies_by_level() {
         assert_eq!(desk.read("cases/one.case"), draft);
     }
 }
+
+#[test]
+fn help_manual_and_completions_know_every_command() {
+    let desk = Desk::new();
+    let pages = ["--help", "manual", "completions bash", "completions zsh", "completions fish"]
+        .map(|command| desk.stdout(command, 0));
+    for command in ["run", "list", "show", "export", "record", "fuzz", "compare", "races", "bench"]
+    {
+        assert!(pages.iter().all(|page| page.contains(command)), "{command}");
+    }
+    assert!(
+        pages[0].contains("Examples:")
+            && pages[1].contains(".SH RACES")
+            && pages[2].contains("--max-level")
+    );
+}

@@ -196,6 +196,7 @@ impl Interpreter<'_, '_> {
     /// Waits for a prerequisite, then passes its age and its failure to the current rule.
     pub(super) fn depend_on(&mut self, id: RuleId) -> Result<()> {
         self.await_rule(id)?;
+        self.adviser.note_prerequisite(self.block.rule, id);
         let prerequisite = &self.rules[id];
         if !prerequisite.attributes.ignore {
             self.block.newest_prerequisite = self.block.newest_prerequisite.max(prerequisite.age);

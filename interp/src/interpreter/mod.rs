@@ -11,6 +11,7 @@ mod updating;
 mod waiting;
 
 use crate::action::{self, Shim};
+use crate::advice::Adviser;
 use crate::build::{Build, LEVEL_VARIABLE};
 use crate::command::Command;
 use crate::diagnostic::{Cause, Diagnostic, Location, Result};
@@ -42,6 +43,7 @@ struct Interpreter<'a, 'b> {
     libraries: Libraries,
     pending: Vec<Pending>,
     held: Vec<Held>,
+    adviser: Adviser<'b>,
     has_probed: bool,
     has_recursed: bool,
 }
@@ -53,6 +55,7 @@ pub fn interpret(build: &mut Build) -> Result<()> {
     let mut rules = Rules::default();
     let mut interpreter = Interpreter {
         block: Block::outermost(&mut rules, build.options.targets.is_empty()),
+        adviser: Adviser::new(&build.options.advice)?,
         build,
         rules,
         source,
@@ -77,7 +80,9 @@ impl Interpreter<'_, '_> {
         self.check_all_blocks_closed()?;
         self.await_all()?;
         self.check_named_targets_made();
-        Ok(())
+        self.adviser
+            .overview(&self.rules)
+            .map_or(Ok(()), |text| self.build.console.print(text.as_slice()))
     }
 
     /// Carries out the rest of the current file.

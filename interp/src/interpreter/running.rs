@@ -84,10 +84,14 @@ impl Interpreter<'_, '_> {
     }
 
     fn print_action(&mut self, due: &Due, code: &[u8]) -> Result<()> {
-        let mut printed = Vec::new();
-        self.build.viewpath.rewrite(code, &self.rules, &mut printed);
-        printed.push(b'\n');
-        self.announce(due);
+        let printed =
+            self.adviser.in_place_of_action(&self.rules, due.rule)?.unwrap_or_else(|| {
+                self.announce(due);
+                let mut printed = Vec::new();
+                self.build.viewpath.rewrite(code, &self.rules, &mut printed);
+                printed.push(b'\n');
+                printed
+            });
         let rule = &mut self.rules[due.rule];
         rule.age = rule.age.max(Some(SystemTime::now()));
         self.build.console.print(printed.as_slice())
@@ -129,6 +133,7 @@ impl Interpreter<'_, '_> {
             name,
             b"\n",
             reason.as_bytes(),
+            &self.adviser.why(&self.rules, due.rule, due.target_age).unwrap_or_default(),
         ]);
     }
 }

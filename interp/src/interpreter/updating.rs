@@ -15,8 +15,10 @@ impl Interpreter<'_, '_> {
             return None;
         }
         let found = self.build.viewpath.find(self.rules.name(id))?;
+        let imagined =
+            self.adviser.imagined_age(found.elsewhere.as_deref().unwrap_or(self.rules.name(id)));
         self.rules[id].found_elsewhere = found.elsewhere;
-        Some(found.modified)
+        imagined.max(Some(found.modified))
     }
 
     /// The age that the current rule's prerequisites are compared with. An action writes under

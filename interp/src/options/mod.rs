@@ -1,25 +1,22 @@
 //! The command line.
 
+mod own;
+
 use std::collections::BTreeSet;
-use std::env;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 use bstr::ByteSlice;
 use lexopt::{Arg, Parser};
 
+use crate::advice::Wishes;
 use crate::diagnostic::{Cause, Diagnostic};
 use crate::dialect::Edition;
 use crate::shell::Exports;
 use crate::text;
+pub use own::{SCHEDULE_VARIABLE, TRACE_VARIABLE};
 
 pub const DEFAULT_MAMFILE: &[u8] = b"Mamfile";
-
-// These carry our own options to every run below this one. `MAMAKEARGS` could not: it may reach
-// the original, which refuses them.
-const EDITION_VARIABLE: &str = "MAMAKE_EDITION";
-pub const SCHEDULE_VARIABLE: &str = "MAMAKE_SCHEDULE";
-pub const TRACE_VARIABLE: &str = "MAMAKE_TRACE";
 
 const HELP: &str = include_str!("help.txt");
 
@@ -65,6 +62,7 @@ pub struct Options {
     /// The shell words that make up `%{MAMAKEARGS}`.
     pub handed_down: Vec<Vec<u8>>,
     pub exports: Exports,
+    pub advice: Wishes,
 }
 
 impl Options {
@@ -107,11 +105,7 @@ impl Options {
         for operand in parser.raw_args().map_err(|_| Misuse(None))? {
             self.operand(operand.into_vec());
         }
-        if self.edition.is_none()
-            && let Some(name) = env::var_os(EDITION_VARIABLE).filter(|name| !name.is_empty())
-        {
-            self.choose_edition(&name.into_vec())?;
-        }
+        self.read_own_settings()?;
         Ok(Request::Build)
     }
 
@@ -162,25 +156,8 @@ impl Options {
 
     fn long_option(&mut self, name: &str, parser: &mut Parser) -> Result<(), Misuse> {
         let short: &[u8] = match name {
-            "edition" => {
-                let edition = value_of(name, parser)?;
-                self.choose_edition(&edition)?;
-                self.exports.push((EDITION_VARIABLE, edition));
-                return Ok(());
-            }
-            "schedule" => {
-                self.exports.push((SCHEDULE_VARIABLE, value_of(name, parser)?));
-                return Ok(());
-            }
-            "trace" => {
-                // Absolute, since other runs work in other folders.
-                let file = value_of(name, parser)?;
-                let absolute = std::path::absolute(text::path(&file));
-                self.exports.push((
-                    TRACE_VARIABLE,
-                    absolute.map_or(file, |path| path.into_os_string().into_vec()),
-                ));
-                return Ok(());
+            "edition" | "schedule" | "trace" | "what-if" | "why" | "touch" | "list" | "graph" => {
+                return self.own_option(name, parser);
             }
             "in-place-of" => return value_of(name, parser).map(drop),
             _ if "debug-symbols".starts_with(name) => b"-G",
@@ -190,12 +167,6 @@ impl Options {
         let value = parser.optional_value().map_or_else(|| b"1".to_vec(), OsString::into_vec);
         self.defaults.push((format!("-{name}").into_bytes(), value));
         self.handed_down.push(short.to_vec());
-        Ok(())
-    }
-
-    fn choose_edition(&mut self, name: &[u8]) -> Result<(), Misuse> {
-        let unknown = || Misuse(Some(Cause::UnknownEdition.about(name)));
-        self.edition = Some(Edition::named(name).ok_or_else(unknown)?);
         Ok(())
     }
 

@@ -1,0 +1,47 @@
+//! `mamtest completions` and `mamtest manual`, both made from the definition of the command line.
+
+use std::io::{self, Write};
+
+use anyhow::Result;
+use clap::{Args, CommandFactory};
+use clap_complete::Shell;
+use clap_mangen::Man;
+
+use super::{Cli, Finding};
+
+#[derive(Args, Debug)]
+pub struct Completions {
+    /// The shell to write them for
+    shell: Shell,
+}
+
+impl Completions {
+    pub fn execute(self) -> Result<Finding> {
+        // Into memory, since the generator panics if it cannot write.
+        let mut script = Vec::new();
+        clap_complete::generate(self.shell, &mut Cli::command(), "mamtest", &mut script);
+        io::stdout().write_all(&script)?;
+        Ok(Finding::AllWell)
+    }
+}
+
+/// One page, with a section for each command.
+pub fn print_manual() -> Result<Finding> {
+    let mut cli = Cli::command().disable_help_subcommand(true);
+    cli.build();
+    let (mut page, top) = (Vec::new(), Man::new(cli.clone()));
+    top.render_title(&mut page)?;
+    top.render_name_section(&mut page)?;
+    top.render_synopsis_section(&mut page)?;
+    for command in cli.get_subcommands() {
+        let (mut section, man) = (Vec::new(), Man::new(command.clone()));
+        man.render_synopsis_section(&mut section)?;
+        man.render_description_section(&mut section)?;
+        man.render_options_section(&mut section)?;
+        writeln!(page, ".SH {}", command.get_name().to_uppercase())?;
+        page.extend(String::from_utf8(section)?.replace(".SH ", ".SS ").bytes());
+    }
+    writeln!(page, ".SH NOTES\n.nf\n{}.fi", include_str!("examples.txt").replace('-', r"\-"))?;
+    io::stdout().write_all(&page)?;
+    Ok(Finding::AllWell)
+}

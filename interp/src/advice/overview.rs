@@ -1,0 +1,46 @@
+//! The rules of a Mamfile, as a list and as a graph.
+
+use bstr::ByteSlice;
+
+use super::Adviser;
+use crate::rules::{RuleId, Rules};
+
+/// A line for each rule: its name, its kind, and after a colon its prerequisites.
+pub fn list(adviser: &Adviser, rules: &Rules) -> Vec<u8> {
+    let mut text = Vec::new();
+    for rule in rules.named() {
+        text.extend([rules.name(rule), b" (", kind(rules, rule).as_bytes(), b"):"].concat());
+        adviser.prerequisites_of(rule).for_each(|id| text.extend([b" ", rules.name(id)].concat()));
+        text.push(b'\n');
+    }
+    text
+}
+
+/// For Graphviz. An arrow leads from a rule to its prerequisite.
+pub fn graph(adviser: &Adviser, rules: &Rules) -> Vec<u8> {
+    let node = |rule: RuleId| {
+        [b"\"", &rules.name(rule).replace("\\", "\\\\").replace("\"", "\\\"")[..], b"\""].concat()
+    };
+    let mut text = b"digraph Mamfile {\n\trankdir=LR;\n".to_vec();
+    for rule in rules.named() {
+        let shape = match kind(rules, rule) {
+            "virtual" => "ellipse",
+            "generated" => "box",
+            _ => "plaintext",
+        };
+        text.extend([b"\t", &node(rule)[..], b" [shape=", shape.as_bytes(), b"];\n"].concat());
+        adviser.prerequisites_of(rule).for_each(|id| {
+            text.extend([b"\t", &node(rule)[..], b" -> ", &node(id), b";\n"].concat())
+        });
+    }
+    text.extend(b"}\n");
+    text
+}
+
+fn kind(rules: &Rules, rule: RuleId) -> &'static str {
+    match rules[rule].attributes {
+        attributes if attributes.is_virtual => "virtual",
+        attributes if attributes.generated => "generated",
+        _ => "source",
+    }
+}

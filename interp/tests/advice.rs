@@ -1,0 +1,194 @@
+//! `--why`, `--what-if`, `--touch`, `--list`, `--graph`, and hints on a terminal.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::time::{Duration, SystemTime};
+
+use assert_cmd::Command;
+use assert_cmd::assert::Assert;
+use predicates::prelude::*;
+use predicates::str::contains;
+use rustix::pty;
+use tempfile::TempDir;
+
+const MAMAKE: &str = env!("CARGO_BIN_EXE_mamake");
+
+const MAMFILE: &str = "\
+setv MAMAKE_STRICT 5
+make all virtual
+  make prog
+    make a.o
+      make a.h
+        makp deep.h
+      done
+      exec - echo built > a.o
+    done
+    make b.o
+      makp b.c
+      exec - echo built > b.o
+    done
+    exec - echo built > prog
+  done
+done
+";
+
+struct Tree(TempDir);
+
+impl Tree {
+    /// Up to date, but for the files in `changed`.
+    fn with_changes(changed: &[&str]) -> Tree {
+        let tree = Tree::of(MAMFILE);
+        let now = SystemTime::now();
+        for name in ["deep.h", "a.h", "b.c", "a.o", "b.o", "prog"] {
+            fs::write(tree.0.path().join(name), "old").unwrap();
+            let age = Duration::from_secs(if changed.contains(&name) { 50 } else { 100 });
+            File::open(tree.0.path().join(name)).unwrap().set_modified(now - age).unwrap();
+        }
+        tree
+    }
+
+    fn of(mamfile: &str) -> Tree {
+        let tree = Tree(TempDir::new().unwrap());
+        fs::write(tree.0.path().join("Mamfile"), mamfile).unwrap();
+        tree
+    }
+
+    fn run(&self, arguments: &str) -> Assert {
+        Command::new(MAMAKE)
+            .env_clear()
+            .current_dir(&self.0)
+            .args(arguments.split_whitespace())
+            .assert()
+    }
+
+    fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.0.path().join(name)).unwrap()
+    }
+
+    fn errors_on_a_terminal(&self) -> String {
+        let master = pty::openpt(pty::OpenptFlags::RDWR | pty::OpenptFlags::NOCTTY).unwrap();
+        pty::grantpt(&master).and_then(|()| pty::unlockpt(&master)).unwrap();
+        let name = pty::ptsname(&master, Vec::new()).unwrap();
+        let terminal =
+            File::options().write(true).open(OsStr::from_bytes(name.as_bytes())).unwrap();
+        let status = std::process::Command::new(MAMAKE)
+            .env_clear()
+            .current_dir(&self.0)
+            .stderr(terminal)
+            .status();
+        assert_eq!(status.unwrap().code(), Some(1));
+        let mut shown = Vec::new();
+        // The end of a terminal's output is an error.
+        let _ = File::from(master).read_to_end(&mut shown);
+        String::from_utf8(shown).unwrap().replace('\r', "")
+    }
+}
+
+#[test]
+fn why_names_the_prerequisite_and_the_file_behind_it() {
+    let reasons = contains("make a.o\n# why: it is older than deep.h (through a.h)\n")
+        .and(contains("make prog\n# why: it is older than a.o\n"));
+    Tree::with_changes(&["deep.h"])
+        .run("--why")
+        .success()
+        .stderr(reasons.and(contains("b.o").not()));
+    Tree::with_changes(&["a.h", "b.c"])
+        .run("--why -j2")
+        .success()
+        .stderr(contains("older than a.o, b.o\n"));
+    Tree::with_changes(&[]).run("--why -F").success().stderr(contains("# why: -F forces it"));
+    Tree::of("make a\nexec - : > a\ndone\n")
+        .run("--why")
+        .success()
+        .stderr(contains("# why: it does not exist"));
+}
+
+#[test]
+fn what_if_prints_the_consequences_and_changes_nothing() {
+    let tree = Tree::with_changes(&[]);
+    tree.run("--what-if ./b.c").success().stdout("echo built > b.o\necho built > prog\n");
+    tree.run("--what-if b.c --what-if deep.h")
+        .success()
+        .stdout(contains("a.o").and(contains("b.o")));
+    tree.run("--what-if a.o").success().stdout("echo built > prog\n");
+    tree.run("--what-if typo.c").code(1).stderr(contains("typo.c: not found"));
+    tree.run("").success().stderr("");
+}
+
+#[test]
+fn touch_makes_targets_fresh_without_running_actions() {
+    let tree = Tree::with_changes(&["b.c"]);
+    tree.run("--touch -n").success().stdout(contains("echo built > b.o"));
+    tree.run("--touch").success().stdout("touch b.o\ntouch prog\n");
+    tree.run("").success().stderr("");
+    assert_eq!(tree.read("prog"), "old");
+}
+
+#[test]
+fn touch_reaches_the_leaves_of_a_recursive_build() {
+    let tree = Tree::of("make all virtual\nexec - %{MAMAKE} -r leaf %{MAMAKEARGS}\ndone\n");
+    fs::create_dir(tree.0.path().join("leaf")).unwrap();
+    fs::write(tree.0.path().join("leaf/Mamfile"), "make a\nexec - echo ran > a\ndone\n").unwrap();
+    tree.run("--touch").success().stdout("touch a\n");
+    assert_eq!(tree.read("leaf/a"), "");
+}
+
+#[test]
+fn list_prints_every_rule_and_runs_none() {
+    let tree = Tree::with_changes(&["b.c"]);
+    tree.run("--list").success().stderr("").stdout(
+        "all (virtual): prog\nprog (generated): a.o b.o\na.o (generated): a.h\na.h (source): deep.h\n\
+         deep.h (source):\nb.o (generated): b.c\nb.c (source):\n",
+    );
+    assert_eq!(tree.read("b.o"), "old");
+}
+
+#[test]
+fn graph_quotes_names_for_graphviz() {
+    let tree = Tree::of("make \"];x\\ virtual\nmakp Mamfile\nprev Mamfile\ndone\n");
+    let edge = "\t\"\\\"];x\\\\\" -> \"Mamfile\";\n";
+    tree.run("--graph")
+        .success()
+        .stdout(predicate::str::starts_with("digraph").and(contains(edge).count(1)));
+}
+
+#[test]
+fn on_a_terminal_an_error_shows_its_line_and_a_hint() {
+    let faults = [
+        ("mkae a", "did you mean 'make'?"),
+        ("makp a virtaul", "did you mean 'virtual'?"),
+        ("makp a implicit", "this is allowed up to strict level 3; use 'dontcare'"),
+        ("info mam", "this is allowed up to strict level 0; use 'note'"),
+    ];
+    for (line, hint) in faults {
+        let tree = Tree::of(&format!("setv MAMAKE_STRICT 5\n\t{line}\n"));
+        let plain = String::from_utf8(tree.run("").code(1).get_output().stderr.clone()).unwrap();
+        assert_eq!(plain.lines().count(), 1);
+        assert_eq!(
+            tree.errors_on_a_terminal(),
+            format!("{plain}     2 | {line}\n  hint: {hint}\n")
+        );
+    }
+}
+
+#[test]
+fn the_manual_page_has_every_option_of_the_help() {
+    let help = String::from_utf8(Tree::of("").run("--help").get_output().stdout.clone()).unwrap();
+    let manual = include_str!("../mamake.1").replace("\\-", "-");
+    let options: Vec<_> = help
+        .lines()
+        .filter(|line| line.starts_with("  -"))
+        .filter_map(|line| line.split([' ', ',']).nth(2))
+        .collect();
+    assert!(options.len() > 20);
+    for option in options {
+        assert!(
+            manual
+                .lines()
+                .any(|line| line.starts_with(".B") && line.split(' ').any(|word| word == option)),
+            "{option}"
+        );
+    }
+}

@@ -1,0 +1,100 @@
+//! A system that refuses, and input far past the limits: a clear message, and no hang or panic.
+
+use std::fs;
+use std::time::Duration;
+
+use assert_cmd::Command;
+use assert_cmd::assert::Assert;
+use predicates::prelude::*;
+use predicates::str::contains;
+use tempfile::TempDir;
+
+const TWO_JOBS: &str =
+    "setv MAMAKE_STRICT 5\nloop n a b\nmake %{n} notrace\nexec - echo %{n}; : > %{n}\ndone\ndone\n";
+
+/// Runs shell code, in which `$0` is the program, beside a Mamfile.
+fn shell(mamfile: &str, code: &str) -> Assert {
+    let folder = TempDir::with_prefix("a földer ").unwrap();
+    fs::write(folder.path().join("Mamfile"), mamfile).unwrap();
+    let mut command = Command::new("/bin/sh");
+    command
+        .env_clear()
+        .env("PATH", "/usr/bin:/bin")
+        .current_dir(&folder)
+        .timeout(Duration::from_secs(120));
+    command
+        .args(["-c", code, env!("CARGO_BIN_EXE_mamake")])
+        .assert()
+        .stderr(contains("panicked").not())
+}
+
+#[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs /dev/full")]
+fn a_full_disk_is_an_error() {
+    for options in ["-n", "-j2", "--list"] {
+        shell(TWO_JOBS, &format!(r#""$0" {options} > /dev/full"#))
+            .code(1)
+            .stderr(contains("No space left"));
+    }
+    shell(TWO_JOBS, r#""$0" --trace /dev/full"#).code(1).stderr(contains("cannot write the trace"));
+    shell(TWO_JOBS, r#""$0" 2> /dev/full && ls a b"#).success();
+}
+
+#[test]
+fn an_unwritable_tmpdir_stops_nothing() {
+    let long_action =
+        format!("{TWO_JOBS}make c notrace\nexec - : {} > c\ndone\n", "x".repeat(200_000));
+    shell(&long_action, r#"TMPDIR=/no/such/folder "$0" -j2 && ls a b c"#).success();
+}
+
+#[test]
+fn a_closed_pipe_is_an_error() {
+    let closed = r#"mkfifo gone; { read _ < gone; "$0" -j2; echo "status $?" >&2; } | { exec <&-; echo > gone; }"#;
+    shell(TWO_JOBS, closed)
+        .stderr(contains("cannot write to standard output").and(contains("status 1")));
+}
+
+#[test]
+fn a_missing_shell_is_named() {
+    shell(TWO_JOBS, r#"SHELL=/no/sh "$0" -j2"#)
+        .code(127)
+        .stderr(contains("/no/sh: cannot run the shell"));
+}
+
+#[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs prlimit and setpriv")]
+fn a_failed_fork_is_an_error() {
+    // The limit does not bind root, whose own folders another user may not enter.
+    let code = r#"cp "$0" program; chmod 777 .; test "$(id -u)" = 0 && as='setpriv --reuid=65534'; $as prlimit --nproc=1 ./program -j2"#;
+    shell(TWO_JOBS, code).code(1).stderr(contains("fork() failed"));
+}
+
+#[test]
+fn a_daemon_is_not_awaited() {
+    let mamfile = "setv MAMAKE_STRICT 5\nmake a\nexec - read _ < stop & : > a\ndone\n";
+    shell(mamfile, r#"mkfifo stop; "$0" -j2 && echo > stop"#).success();
+}
+
+#[test]
+fn input_past_a_limit_is_refused_within_two_gibibytes() {
+    let numbered = |count: usize, line: &str| {
+        (0..count).map(|number| line.replace('N', &number.to_string())).collect::<String>()
+    };
+    let doubling = |times: usize| format!("setv v xx\n{}", "loop v %{v}%{v}\n".repeat(times));
+    let excesses = [
+        (numbered(300_000, "make tN virtual\n"), "blocks nested too deeply"),
+        (
+            format!("setv v {}{}\n", "%{u-".repeat(100_000), "}".repeat(100_000)),
+            "references nested too deeply",
+        ),
+        (doubling(60), "expanded value too long"),
+        ("incl Mamfile\n".to_owned(), "includes nested too deeply"),
+    ];
+    let capped = r#"ulimit -v 2097152 2>/dev/null; "$0" MAMAKE_STRICT=5"#;
+    for (mamfile, message) in excesses {
+        shell(&mamfile, capped).code(1).stderr(contains(message).and(contains("the limit is")));
+    }
+    shell("", r#"yes | tr -d '\n' | { ulimit -v 2097152 2>/dev/null; "$0" -f -; }"#)
+        .code(1)
+        .stderr(contains("line too long"));
+}
