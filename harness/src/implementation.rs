@@ -52,10 +52,22 @@ impl Implementation {
 
     fn install(given: Option<PathBuf>, label: String, executable: &Path) -> Result<Implementation> {
         let implementation = Implementation { given, label, folder: Scratch::new()? };
-        let mut start = [0; 2];
-        if File::open(executable).and_then(|mut file| file.read_exact(&mut start)).is_ok()
-            && &start == b"#!"
+        let mut start = Vec::new();
+        let is_read =
+            File::open(executable).and_then(|file| file.take(256).read_to_end(&mut start)).is_ok();
+        if let Some(interpreter) = start
+            .strip_prefix(b"#!")
+            .and_then(|rest| rest.split(u8::is_ascii_whitespace).find(|word| !word.is_empty()))
         {
+            let interpreter = mamake::internals::path(interpreter);
+            ensure!(
+                interpreter.exists(),
+                "cannot run {}: {} does not exist",
+                implementation.label,
+                text::path(interpreter)
+            );
+        }
+        if is_read && !start.contains(&0) && !start.starts_with(b"\x7fELF") {
             // A script finds its other files by `$0`, which a link would change.
             let script =
                 [b"#!/bin/sh\nexec ", &quoted(executable.as_os_str().as_bytes())[..], b" \"$@\"\n"];

@@ -84,10 +84,13 @@ impl<'a> Play<'a> {
     }
 
     fn run(&self, sandbox: &Sandbox, run: &Run) -> Result<Finished> {
-        let cue = run.interruption.as_ref().map(|interruption| Cue {
-            file: sandbox.folder.place(&interruption.cue),
-            signal: interruption.signal,
-            whole_group: interruption.whole_group,
+        let cue = run.interruption.as_ref().map(|interruption| {
+            let file = sandbox.folder.place(&interruption.cue);
+            Cue {
+                is_due: Box::new(move || file.exists()),
+                signal: interruption.signal,
+                whole_group: interruption.whole_group,
+            }
         });
         let limits = Limits { time: self.time_limit, output_bytes: MOST_OUTPUT_BYTES };
         process::supervise(&mut sandbox.command(&run.program)?, limits, cue).with_context(|| {

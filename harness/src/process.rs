@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::RwLock;
 use std::time::{Duration, Instant};
@@ -34,9 +34,9 @@ pub struct Limits {
     pub output_bytes: usize,
 }
 
-/// A signal that is sent as soon as a file exists.
+/// A signal that is sent as soon as something has happened.
 pub struct Cue {
-    pub file: PathBuf,
+    pub is_due: Box<dyn FnMut() -> bool>,
     pub signal: i32,
     pub whole_group: bool,
 }
@@ -126,10 +126,12 @@ pub fn supervise(command: &mut Command, limits: Limits, mut cue: Option<Cue>) ->
         if started.elapsed() > limits.time {
             break End::Timeout;
         }
-        if let Some(due) = cue.take_if(|cue| cue.file.exists()) {
+        if let Some(due) = cue.take_if(|cue| (cue.is_due)()) {
             group.signal(due.signal, due.whole_group);
         }
-        if cue.is_none() && streams.iter().any(|stream| stream.pipe.is_some()) {
+        if (cue.is_none() || nap == LONGEST_NAP)
+            && streams.iter().any(|stream| stream.pipe.is_some())
+        {
             await_output(&streams)?;
         } else {
             thread::sleep(nap);

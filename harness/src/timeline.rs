@@ -83,6 +83,10 @@ impl Timeline {
         Ok(timeline)
     }
 
+    pub fn has_succeeded(&self, key: &str) -> bool {
+        self.actions.iter().any(|action| action.details.status == 0 && action.key() == key)
+    }
+
     /// Whether `action` is the shell of a recursive run, whose own actions are in the trace too.
     pub fn starts_runs(&self, action: &Event) -> bool {
         self.runs.iter().any(|run| {

@@ -51,7 +51,8 @@ impl<'a> Build<'a> {
             None => Viewpath::default(),
         };
         let schedule = variables.non_empty(SCHEDULE_VARIABLE).map(Schedule::parse).transpose()?;
-        let begins_trace = options.exports.iter().any(|(name, _)| *name == TRACE_VARIABLE);
+        let begins_trace = variables.non_empty(TRACE_VARIABLE)
+            != env::var_os(TRACE_VARIABLE).as_ref().map(|file| file.as_bytes());
         let trace = variables
             .non_empty(TRACE_VARIABLE)
             .map(|file| Trace::open(file, begins_trace, &working_directory));

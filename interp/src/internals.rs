@@ -63,8 +63,7 @@ pub fn viewpather(sources: &[&[u8]]) -> Result<impl Fn(&[u8]) -> Vec<u8> + use<>
     }
     Ok(move |code: &[u8]| {
         let mut output = Vec::new();
-        viewpath.rewrite(code, &rules, &mut output);
-        output
+        viewpath.rewrite(code, &rules, &mut output).map_or_else(message, |()| output)
     })
 }
 

@@ -42,6 +42,11 @@ impl Schedule {
         entries.collect::<Result<_>>().map(Schedule::Planned)
     }
 
+    /// A plan fixes the order completely, so under it `-j` has no effect.
+    pub fn is_exact(&self) -> bool {
+        matches!(self, Schedule::Planned(_))
+    }
+
     /// How many later actions may overtake that of `target`, unless a line needs it sooner.
     pub fn patience(&self, folder: &[u8], target: &[u8]) -> usize {
         match self {

@@ -3,6 +3,7 @@
 use foldhash::HashMap;
 
 use crate::diagnostic::{Cause, Result};
+use crate::limits::Limit;
 
 #[derive(Debug, Default)]
 pub struct Variables {
@@ -70,6 +71,8 @@ impl Automatic {
 }
 
 fn append_word(list: &mut Vec<u8>, word: &[u8]) {
+    // A list past the limit cannot be used, so it need not grow.
+    list.truncate(Limit::Expansion.most() + 1);
     if !list.is_empty() {
         list.push(b' ');
     }

@@ -8,6 +8,7 @@ use std::time::SystemTime;
 use bstr::ByteSlice;
 
 use crate::diagnostic::{Cause, Result};
+use crate::limits::Limit;
 use crate::rules::{Age, Rules};
 use crate::text;
 
@@ -60,7 +61,8 @@ impl Viewpath {
 
     /// Appends `code` to `output`, with the names of source files replaced by their paths,
     /// and each relative `-I` repeated for every source folder.
-    pub fn rewrite(&self, mut code: &[u8], rules: &Rules, output: &mut Vec<u8>) {
+    pub fn rewrite(&self, mut code: &[u8], rules: &Rules, output: &mut Vec<u8>) -> Result<()> {
+        let start = output.len();
         while !self.views.is_empty() && !code.is_empty() {
             let (separators, from_word) = text::split_at_first(code, |byte| !separates_words(byte));
             let (word, rest) = text::split_at_first(from_word, separates_words);
@@ -84,8 +86,10 @@ impl Viewpath {
             } else {
                 output.extend_from_slice(word);
             }
+            Limit::Action.check(output.len() - start)?;
         }
         output.extend_from_slice(code);
+        Ok(())
     }
 
     fn repeat_include(&self, flag: &[u8], folder: &[u8], output: &mut Vec<u8>) {

@@ -136,6 +136,20 @@ fn touch_reaches_the_leaves_of_a_recursive_build() {
 }
 
 #[test]
+fn advice_never_removes_a_target_and_a_virtual_action_outdates_nothing() {
+    let tree =
+        Tree::of("make stamp\nmake v virtual\nexec - :\ndone\nmakp in\nexec - mamake -r d\ndone\n");
+    ["in", "other", "stamp"]
+        .iter()
+        .for_each(|name| fs::write(tree.0.path().join(name), "kept").unwrap());
+    tree.run("--what-if other").success().stderr(contains("make stamp").not());
+    // The recursive action fails, as it has no shell.
+    tree.run("--what-if in SHELL=/no/sh").code(127);
+    tree.run("--list -F SHELL=/no/sh").success();
+    assert_eq!(tree.read("stamp"), "kept");
+}
+
+#[test]
 fn list_prints_every_rule_and_runs_none() {
     let tree = Tree::with_changes(&["b.c"]);
     tree.run("--list").success().stderr("").stdout(

@@ -70,6 +70,29 @@ fn a_failed_fork_is_an_error() {
 }
 
 #[test]
+fn more_jobs_than_descriptors_still_all_run() {
+    let words: Vec<_> = (0..80).map(|number| number.to_string()).collect();
+    let mamfile = format!(
+        "setv MAMAKE_STRICT 5\nloop n {}\nmake %{{n}}\nexec - sleep 0.3; : > %{{n}}\ndone\ndone\n",
+        words.join(" ")
+    );
+    shell(&mamfile, r#"ulimit -n 64; "$0" -j100 && test -f 79"#).success();
+}
+
+#[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs GNU env")]
+fn a_blocked_sigchld_is_no_hang() {
+    shell("make a\nexec - sleep 0.1; : > a\ndone\n", r#"exec env --block-signal=CHLD "$0""#)
+        .success();
+}
+
+#[test]
+fn a_signal_spares_the_children_that_were_inherited() {
+    let code = r#"mkfifo go back; ( { read _ < go; echo alive > back; } & exec "$0" ); echo > go; cat back"#;
+    shell("make a\nexec - kill $PPID; sleep 100\ndone\n", code).stdout("alive\n");
+}
+
+#[test]
 fn a_daemon_is_not_awaited() {
     let mamfile = "setv MAMAKE_STRICT 5\nmake a\nexec - read _ < stop & : > a\ndone\n";
     shell(mamfile, r#"mkfifo stop; "$0" -j2 && echo > stop"#).success();

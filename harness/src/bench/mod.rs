@@ -50,6 +50,7 @@ pub struct Timing<'a> {
     pub series: Vec<Series<'a>>,
     /// Of the reference's last clean build at the highest job count.
     pub usage: Option<Usage>,
+    files_after_build: usize,
 }
 
 impl<'a> Timing<'a> {
@@ -83,6 +84,7 @@ impl<'a> Timing<'a> {
             job_counts,
             touched,
             usage: None,
+            files_after_build: 0,
         })
     }
 
@@ -137,7 +139,8 @@ impl<'a> Timing<'a> {
                 extras.variables.push(("MAMAKE_TRACE", trace.clone().into()));
             }
         }
-        let built = self.workshop.build(series.implementation, &extras)?;
+        let is_traced = !extras.variables.is_empty();
+        let built = self.workshop.build(series.implementation, extras)?;
         if !built.succeeded() {
             series.failure = Some(self.workshop.relative(&format!(
                 "{}\n{}",
@@ -146,6 +149,22 @@ impl<'a> Timing<'a> {
             )));
             return Ok(false);
         }
+        if let Work::Clean { .. } = work {
+            ensure!(
+                turn > 0 || built.action_count() > 0,
+                "the build ran no action, so it is no clean one: clean the tree first"
+            );
+            let files = WalkDir::new(&self.workshop.root).into_iter().count();
+            if turn == 0 {
+                self.files_after_build = files;
+            } else if files < self.files_after_build {
+                let missing = self.files_after_build - files;
+                series.failure = Some(format!(
+                    "claimed success, but left {missing} files fewer than the reference"
+                ));
+                return Ok(false);
+            }
+        }
         series.costs.push(built.finished.cost);
         series.actions = built.action_count();
         if let Work::Clean { jobs } = work {
@@ -153,7 +172,7 @@ impl<'a> Timing<'a> {
                 "  -j{jobs}: {:.2} s",
                 built.finished.cost.elapsed.as_secs_f64()
             ));
-            if !extras.variables.is_empty() {
+            if is_traced {
                 self.usage = Some(Usage::of(&Timeline::read(&trace)?, jobs, |text| {
                     self.workshop.relative(text)
                 }));

@@ -14,7 +14,8 @@ use serde_json::json;
 use super::{Finding, PlainFormat};
 use crate::implementation::Implementation;
 use crate::judge::{Difference, stderr};
-use crate::tree::copy::Snapshot;
+use crate::process::End;
+use crate::tree::snapshot::{Noise, Snapshot};
 use crate::tree::{Built, Extras, TreeOptions, Workshop};
 use crate::{progress, text};
 
@@ -60,22 +61,29 @@ impl Compare {
         let sides =
             [self.build(&workshop, &reference, "first")?, self.build(&workshop, &other, "second")?];
         let [ours, theirs] = &sides;
+        let output = workshop.relative(&ours.built.last_lines());
+        let has_ended = !matches!(ours.built.finished.end, End::Timeout | End::Flood);
         ensure!(
-            sides.iter().any(|side| side.built.succeeded() || !side.actions.is_empty()),
-            "neither build got as far as an action:\n{}",
-            workshop.relative(&ours.built.last_lines())
+            has_ended,
+            "the reference's build {}, so there is nothing to compare with:\n{output}",
+            ours.built.ending()
+        );
+        ensure!(
+            sides.iter().any(|side| !side.actions.is_empty())
+                || ours.built.succeeded() != theirs.built.succeeded(),
+            "neither build ran an action, so there is nothing to compare: is the tree clean?\n{output}"
         );
         let longest = ours.actions.len().max(theirs.actions.len());
         let parting =
             (0..longest).find(|&place| ours.actions.get(place) != theirs.actions.get(place));
-        let (mut files, mut noise) = (ours.files.differences(&theirs.files), BTreeSet::new());
-        if !files.is_empty() {
+        let mut noise = Noise::default();
+        let all_files = ours.files.differences(&theirs.files, &noise);
+        if !all_files.is_empty() {
             // Afterwards, so that a file with the date in it is seen to change.
-            noise = &files
-                & &ours.files.differences(&self.build(&workshop, &reference, "third")?.files);
-            files = &files - &noise;
+            noise.learn(&ours.files, &self.build(&workshop, &reference, "third")?.files);
         }
-        let comparison = Comparison { sides, parting, files, noise };
+        let files = ours.files.differences(&theirs.files, &noise);
+        let comparison = Comparison { sides, parting, noise: &all_files - &files, files };
         let report = match self.format {
             PlainFormat::Text => workshop.relative(&comparison.describe()?),
             PlainFormat::Json => comparison.as_json(),
@@ -92,7 +100,7 @@ impl Compare {
     ) -> Result<Side> {
         progress::say(&format!("building with {}", implementation.label));
         workshop.lay_out_afresh()?;
-        let built = workshop.build(implementation, &Extras::default())?;
+        let built = workshop.build(implementation, Extras::default())?;
         let tree = workshop.place(name);
         fs::rename(&workshop.root, &tree)?;
         let output = built.output();
@@ -192,8 +200,8 @@ impl Comparison {
     fn diff(&self, file: &Path) -> String {
         let [ours, theirs] = self.sides.each_ref().map(|side| {
             let place = side.tree.join(file);
-            match (side.files.get(file), place.is_file().then(|| fs::read(&place).ok()).flatten()) {
-                (None, _) => b"(absent)\n".to_vec(),
+            match (side.files.has(file), place.is_file().then(|| fs::read(&place).ok()).flatten()) {
+                (false, _) => b"(absent)\n".to_vec(),
                 (_, Some(content)) if !content.contains(&0) => content,
                 (_, Some(content)) => format!("(binary, {} bytes)\n", content.len()).into_bytes(),
                 (_, None) => b"(not a plain file)\n".to_vec(),

@@ -24,7 +24,7 @@ pub struct Fuzz {
     /// The executable to compare with the reference [default: the reference, with --parallel]
     #[arg(long = "impl", value_name = "EXE")]
     implementation: Option<PathBuf>,
-    /// Compare the implementation under -j with its own serial builds instead
+    /// Compare the implementation under -j with serial builds instead
     #[arg(long)]
     parallel: bool,
     /// Known deviations, to steer around or to recognise: a file or a built-in name
@@ -69,7 +69,8 @@ impl Fuzz {
         let campaign = Campaign {
             contest: Contest {
                 subject: &subject,
-                model: (!is_parallel).then_some(&reference),
+                model: &reference,
+                is_parallel,
                 judges_actions: profile.trace_headers,
                 time_limit: self.workers.timeout,
             },

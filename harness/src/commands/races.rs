@@ -91,14 +91,20 @@ fn describe(search: &Search) -> Result<String> {
                 format!("after line {} of {}", reader.details.first_line, reader.mamfile())
             });
             writeln!(out, "  Add this line {spot}:\n      prev {}", needed.name)?;
+            if let Some(spelling) = spelling_of(needed).filter(|spelling| spelling.contains('{')) {
+                writeln!(
+                    out,
+                    "  Its own rule spells that name {spelling}, as a prev in the same loop must."
+                )?;
+            }
         }
         writeln!(out)?;
     }
-    if !search.noise.is_empty() {
+    if !search.noise.files.is_empty() {
         write!(
             out,
             "Not judged, since they differ between serial builds:\n{}\n",
-            text::file_list(&search.noise)
+            text::file_list(&search.noise.files)
         )?;
     }
     if search.overlapping_count() == 0 {
@@ -116,6 +122,14 @@ fn describe(search: &Search) -> Result<String> {
     Ok(out)
 }
 
+/// The target as it stands in its `make` line.
+fn spelling_of(action: &Event) -> Option<String> {
+    let mamfile = std::fs::read(action.mamfile()).ok()?;
+    let line =
+        mamfile.split(|&byte| byte == b'\n').nth(action.details.first_line.checked_sub(1)?)?;
+    String::from_utf8_lossy(line).split_whitespace().nth(1).map(str::to_owned)
+}
+
 fn as_json(search: &Search, workshop: &Workshop) -> Value {
     let rule = |action: &Event| json!({"target": workshop.relative(&action.name), "file": workshop.relative(&action.mamfile()), "line": action.details.first_line});
     let names = |files: &std::collections::BTreeSet<PathBuf>| {
@@ -128,5 +142,5 @@ fn as_json(search: &Search, workshop: &Workshop) -> Value {
         };
         json!({"rule": race.reader.as_ref().map(rule), "needs": race.needed.as_ref().map(rule), "failure": failure, "files": files})
     });
-    json!({"races": races.collect::<Vec<Value>>(), "unstable_files": names(&search.noise), "builds": search.builds, "actions": search.action_count()})
+    json!({"races": races.collect::<Vec<Value>>(), "unstable_files": names(&search.noise.files), "builds": search.builds, "actions": search.action_count()})
 }

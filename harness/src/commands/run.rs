@@ -136,6 +136,8 @@ impl Run {
         if self.wording {
             words.push(b"--wording");
         }
+        let timeout = format!("--timeout={}", self.workers.timeout.as_secs_f64());
+        words.push(timeout.as_bytes());
         words.into_iter().map(<[u8]>::to_vec).collect()
     }
 }
@@ -161,11 +163,22 @@ fn first_profile(column: &Column) -> Profile {
     profile.max_level = levels.last().copied().unwrap_or_default();
     for verdict in &column.verdicts {
         let case = verdict.case;
-        if verdict.status == Status::Xpass {
-            profile
-                .deviations
-                .iter_mut()
-                .for_each(|stale| stale.cases.retain(|pattern| pattern.0 != case.id));
+        for stale in profile
+            .deviations
+            .iter_mut()
+            .filter(|known| verdict.status == Status::Xpass && !known.intermittent)
+        {
+            // A pattern gives way to the ids that it rightly excuses.
+            for pattern in stale
+                .cases
+                .extract_if(.., |pattern| pattern.matches(&case.id))
+                .collect::<Vec<IdPattern>>()
+            {
+                let excused = column.verdicts.iter().filter(|other| {
+                    other.status == Status::Xfail && pattern.matches(&other.case.id)
+                });
+                stale.cases.extend(excused.map(|other| IdPattern(other.case.id.clone())));
+            }
         }
         let Some((_, failure)) =
             verdict.failures().next().filter(|_| verdict.status == Status::Fail)
@@ -173,8 +186,10 @@ fn first_profile(column: &Column) -> Profile {
             continue;
         };
         let name = case.clauses.first().unwrap_or(&case.id);
-        if let Some(deviation) =
-            profile.deviations.iter_mut().find(|deviation| deviation.name == *name)
+        if let Some(deviation) = profile
+            .deviations
+            .iter_mut()
+            .find(|known| known.name == *name && known.symptom.is_none() && !known.wording)
         {
             deviation.cases.push(IdPattern(case.id.clone()));
             continue;

@@ -19,8 +19,9 @@ use crate::recording::{self, Observation};
 
 pub struct Contest<'a> {
     pub subject: &'a Implementation,
-    /// Without one, the subject under `-j` is compared with itself.
-    pub model: Option<&'a Implementation>,
+    pub model: &'a Implementation,
+    /// Whether the subject builds under `-j` what the model builds serially.
+    pub is_parallel: bool,
     pub judges_actions: bool,
     pub time_limit: Duration,
 }
@@ -42,7 +43,7 @@ pub struct Discrepancy {
 impl Contest<'_> {
     /// What the model plays, and then each variant that the subject plays.
     pub fn drafts<'t>(&self, genome: &Genome, terms: &'t Terms) -> (Draft<'t>, Vec<Draft<'t>>) {
-        if self.model.is_some() {
+        if !self.is_parallel {
             let draft = builds::generate(genome, terms);
             return (draft.clone(), vec![draft]);
         }
@@ -54,10 +55,9 @@ impl Contest<'_> {
 
     pub fn hold(&self, genome: &Genome, terms: &Terms) -> Result<Outcome> {
         let (model_draft, variants) = self.drafts(genome, terms);
-        let (model_case, expected) =
-            self.observe(&model_draft, self.model.unwrap_or(self.subject))?;
+        let (model_case, expected) = self.observe(&model_draft, self.model)?;
         if let Some(run) = expected.iter().find(|run| !matches!(run.end, End::Exit(_))) {
-            let model = &self.model.unwrap_or(self.subject).label;
+            let model = &self.model.label;
             bail!(
                 "there is nothing to compare with: {model} {} on line {} of\n{}",
                 run.end,
@@ -67,7 +67,7 @@ impl Contest<'_> {
         }
         let mut contrast = Contrast {
             terms,
-            is_parallel: self.model.is_none(),
+            is_parallel: self.is_parallel,
             judges_actions: self.judges_actions,
             recognised: BTreeSet::new(),
         };

@@ -11,10 +11,12 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use signal_hook::consts::SIGTERM;
 
 use crate::implementation::Implementation;
+use crate::process::Cue;
 use crate::timeline::{Event, Timeline};
-use crate::tree::copy::Snapshot;
+use crate::tree::snapshot::{Noise, Snapshot};
 use crate::tree::{Built, Extras, Workshop};
 use crate::{progress, text};
 use plan::{Freedom, Plan};
@@ -42,7 +44,7 @@ pub struct Race {
 pub struct Search<'a> {
     pub races: Vec<Race>,
     /// The files that differ between serial builds.
-    pub noise: BTreeSet<PathBuf>,
+    pub noise: Noise,
     pub builds: usize,
     workshop: &'a Workshop<'a>,
     reference: Implementation,
@@ -57,7 +59,7 @@ impl<'a> Search<'a> {
     pub fn new(workshop: &'a Workshop<'a>) -> Result<Search<'a>> {
         let mut search = Search {
             races: Vec::new(),
-            noise: BTreeSet::new(),
+            noise: Noise::default(),
             builds: 0,
             workshop,
             reference: Implementation::reference()?,
@@ -103,7 +105,7 @@ impl<'a> Search<'a> {
     /// Finds one race after another, until the plan does no more harm.
     fn exhaust(&mut self, plan: &Plan, purpose: &str) -> Result<Timeline> {
         loop {
-            let (harm, timeline) = self.try_plan(plan, purpose)?;
+            let (harm, timeline) = self.try_plan(plan, purpose, None)?;
             let Some(harm) = self.confirm(plan, harm)? else { return Ok(timeline) };
             if let Harm::Failure { output, .. } = &harm {
                 progress::say(text::indented(&self.workshop.relative(output), "    ").trim_end());
@@ -128,22 +130,18 @@ impl<'a> Search<'a> {
     /// Files count only if they differ again, and if a serial build still gives what it first gave.
     /// That build comes afterwards, so that a file with the date in it is seen to change.
     fn confirm(&mut self, plan: &Plan, harm: Option<Harm>) -> Result<Option<Harm>> {
-        let Some(Harm::Files(mut files)) = harm else { return Ok(harm) };
-        self.update_noise()?;
-        files.retain(|file| !self.noise.contains(file));
+        let Some(Harm::Files(_)) = harm else { return Ok(harm) };
+        let disordered = Snapshot::of(&self.workshop.root);
+        let (again, _) = self.build_serially()?;
+        self.noise.learn(&self.serial, &again);
+        let mut files = self.serial.differences(&disordered, &self.noise);
         if !files.is_empty() {
-            match self.try_plan(plan, "the same again")?.0 {
+            match self.try_plan(plan, "the same again", None)?.0 {
                 Some(Harm::Files(again)) => files.retain(|file| again.contains(file)),
                 other => return Ok(other),
             }
         }
         Ok((!files.is_empty()).then_some(Harm::Files(files)))
-    }
-
-    fn update_noise(&mut self) -> Result<()> {
-        let (again, _) = self.build_serially()?;
-        self.noise.extend(self.serial.differences(&again));
-        Ok(())
     }
 
     fn isolate(&mut self, plan: &Plan, harm: Harm) -> Result<Race> {
@@ -248,7 +246,8 @@ impl<'a> Search<'a> {
 
     /// The harm of `plan`, if it is a failure or touches files that have been confirmed.
     fn harm_like(&mut self, plan: &Plan, known: &Harm) -> Result<Option<Harm>> {
-        let harm = self.try_plan(plan, "narrowing down")?.0;
+        let witness = if let Harm::Failure { action, .. } = known { action.as_ref() } else { None };
+        let harm = self.try_plan(plan, "narrowing down", witness)?.0;
         Ok(match (harm, known) {
             (Some(Harm::Files(files)), Harm::Files(known)) => {
                 Some(&files & known).filter(|both| !both.is_empty()).map(Harm::Files)
@@ -259,10 +258,19 @@ impl<'a> Search<'a> {
         })
     }
 
-    fn try_plan(&mut self, plan: &Plan, purpose: &str) -> Result<(Option<Harm>, Timeline)> {
-        let (built, timeline) = self.build(plan, purpose)?;
-        let harm = if built.succeeded() {
-            let files = &self.serial.differences(&Snapshot::of(&self.workshop.root)) - &self.noise;
+    /// With a `witness`, the build is harmless, and is cut short, as soon as that action succeeds.
+    fn try_plan(
+        &mut self,
+        plan: &Plan,
+        purpose: &str,
+        witness: Option<&Event>,
+    ) -> Result<(Option<Harm>, Timeline)> {
+        let stop = witness.map(|witness| stop_after(witness.key(), self.workshop.place("trace")));
+        let (built, timeline) = self.build(plan, purpose, stop)?;
+        let harm = if witness.is_some_and(|witness| timeline.has_succeeded(&witness.key())) {
+            None
+        } else if built.succeeded() {
+            let files = self.serial.differences(&Snapshot::of(&self.workshop.root), &self.noise);
             (!files.is_empty()).then_some(Harm::Files(files))
         } else {
             // The first to end is the cause. The others have run it, or come after it.
@@ -277,7 +285,7 @@ impl<'a> Search<'a> {
     }
 
     fn build_serially(&mut self) -> Result<(Snapshot, Timeline)> {
-        let (built, timeline) = self.build(&Plan::new(), "serial")?;
+        let (built, timeline) = self.build(&Plan::new(), "serial", None)?;
         let output = text::indented(&self.workshop.relative(&built.last_lines()), "    ");
         ensure!(
             built.succeeded(),
@@ -287,7 +295,12 @@ impl<'a> Search<'a> {
         Ok((Snapshot::of(&self.workshop.root), timeline))
     }
 
-    fn build(&mut self, plan: &Plan, purpose: &str) -> Result<(Built, Timeline)> {
+    fn build(
+        &mut self,
+        plan: &Plan,
+        purpose: &str,
+        stop: Option<Cue>,
+    ) -> Result<(Built, Timeline)> {
         self.builds += 1;
         progress::say(&format!("build {}: {purpose}", self.builds));
         let (plan_file, trace_file) = (self.workshop.place("plan"), self.workshop.place("trace"));
@@ -303,8 +316,17 @@ impl<'a> Search<'a> {
             ("MAMAKE_SCHEDULE", plan_file.into()),
             ("MAMAKE_TRACE", trace_file.clone().into()),
         ];
-        let built =
-            self.workshop.build(&self.reference, &Extras { variables, ..Extras::default() })?;
+        let built = self.workshop.build(&self.reference, Extras { jobs: None, variables, stop })?;
         Ok((built, Timeline::read(&trace_file)?))
     }
+}
+
+fn stop_after(action: String, trace: PathBuf) -> Cue {
+    let mut size_seen = 0;
+    let is_due = move || {
+        let size = trace.metadata().map_or(0, |file| file.len());
+        std::mem::replace(&mut size_seen, size) != size
+            && Timeline::read(&trace).is_ok_and(|so_far| so_far.has_succeeded(&action))
+    };
+    Cue { is_due: Box::new(is_due), signal: SIGTERM, whole_group: true }
 }

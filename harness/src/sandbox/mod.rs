@@ -78,7 +78,7 @@ impl Sandbox {
         ])?;
         let own = [
             ("PATH", search_path.clone()),
-            ("HOME", temporary.clone().into()),
+            ("HOME", temporary.with_extension("home").into()),
             ("TMPDIR", temporary.clone().into()),
         ];
         let inherited = INHERITED.into_iter().filter_map(|name| Some((name, env::var_os(name)?)));

@@ -1,19 +1,17 @@
-//! Copies a user's tree, and notes what is in a copy.
+//! Copies a user's tree.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::io;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt, symlink};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::{FileTypeExt, symlink};
+use std::path::{Component, Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use sha2::{Digest, Sha256};
 use walkdir::{DirEntry, WalkDir};
 
 use crate::cleanup;
 
-/// Keeps modes and ages, since a build goes by them. `skipped` is our own folder, which may lie inside.
+/// Keeps ages and the modes of files, since a build goes by them.
+/// `skipped` is our own folder, which may lie inside.
 pub fn copy_tree(from: &Path, to: &Path, skipped: &Path) -> Result<()> {
     let mut folders = Vec::new();
     for entry in WalkDir::new(from).into_iter().filter_entry(|entry| entry.path() != skipped) {
@@ -34,12 +32,12 @@ fn copy_entry(entry: &DirEntry, copy: &Path, from: &Path, to: &Path) -> Result<(
     if kind.is_dir() {
         fs::create_dir(copy)?;
     } else if kind.is_symlink() {
-        // A link into the user's tree would let the build write there, and one out of it would dangle.
+        // A link that leaves the tree would dangle in the copy, or let the build write in the original.
         let target = fs::read_link(entry.path())?;
-        let real = entry.path().canonicalize().unwrap_or_else(|_| target.clone());
+        let real = resolved(&entry.path().with_file_name("").join(&target));
         match real.strip_prefix(from) {
-            Ok(inside) if target.is_absolute() => symlink(to.join(inside), copy)?,
-            Ok(_) => symlink(target, copy)?,
+            _ if stays_inside(&target, entry.depth()) => symlink(target, copy)?,
+            Ok(inside) => symlink(to.join(inside), copy)?,
             Err(_) => symlink(real, copy)?,
         }
     } else if kind.is_file() {
@@ -52,57 +50,21 @@ fn copy_entry(entry: &DirEntry, copy: &Path, from: &Path, to: &Path) -> Result<(
     Ok(())
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Content {
-    Folder,
-    Link(PathBuf),
-    File { digest: [u8; 32], is_executable: bool },
-    Other,
+/// Whether `target` never climbs above the root, from a link that lies `depth` below it.
+fn stays_inside(target: &Path, depth: usize) -> bool {
+    let step = |depth: usize, part: Component| match part {
+        Component::Normal(_) => Some(depth + 1),
+        Component::CurDir => Some(depth),
+        Component::ParentDir => depth.checked_sub(1),
+        Component::RootDir | Component::Prefix(_) => None,
+    };
+    target.components().try_fold(depth - 1, step).is_some()
 }
 
-#[derive(Debug, Default)]
-pub struct Snapshot(BTreeMap<PathBuf, Content>);
-
-impl Snapshot {
-    pub fn of(root: &Path) -> Snapshot {
-        let entries = WalkDir::new(root).min_depth(1).into_iter().flatten();
-        let named = entries.filter_map(|entry| {
-            Some((
-                entry.path().strip_prefix(root).ok()?.to_owned(),
-                content_of(&entry).unwrap_or(Content::Other),
-            ))
-        });
-        Snapshot(named.collect())
-    }
-
-    pub fn get(&self, file: &Path) -> Option<&Content> {
-        self.0.get(file)
-    }
-
-    pub fn differences(&self, other: &Snapshot) -> BTreeSet<PathBuf> {
-        self.0
-            .keys()
-            .chain(other.0.keys())
-            .filter(|file| self.get(file) != other.get(file))
-            .cloned()
-            .collect()
-    }
-}
-
-fn content_of(entry: &DirEntry) -> io::Result<Content> {
-    let kind = entry.file_type();
-    Ok(if kind.is_dir() {
-        Content::Folder
-    } else if kind.is_symlink() {
-        Content::Link(fs::read_link(entry.path())?)
-    } else if kind.is_file() {
-        let (mut file, mut hasher) = (File::open(entry.path())?, Sha256::new());
-        io::copy(&mut file, &mut hasher)?;
-        Content::File {
-            digest: hasher.finalize().into(),
-            is_executable: file.metadata()?.permissions().mode() & 0o100 != 0,
-        }
-    } else {
-        Content::Other
-    })
+/// Without links, as far as it exists.
+fn resolved(path: &Path) -> PathBuf {
+    let real = path
+        .ancestors()
+        .find_map(|start| Some(start.canonicalize().ok()?.join(path.strip_prefix(start).ok()?)));
+    real.map_or(path.to_owned(), |real| real.components().collect())
 }

@@ -2,13 +2,14 @@
 //!
 //! Every build takes place under the same path, so that paths in its products do not differ.
 
-pub mod copy;
+mod copy;
+pub mod snapshot;
 
 use std::ffi::OsString;
 use std::fs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 use std::{env, iter};
@@ -20,7 +21,7 @@ use clap::Args;
 use crate::cleanup::{self, Scratch};
 use crate::implementation::{self, Implementation};
 use crate::judge::stderr;
-use crate::process::{self, End, Finished, Limits};
+use crate::process::{self, Cue, End, Finished, Limits};
 use crate::{text, workers};
 
 const MOST_OUTPUT_BYTES: usize = 256 << 20;
@@ -50,6 +51,8 @@ pub struct Extras {
     /// With none, or with 1, there is no `-j`, which an old implementation would refuse.
     pub jobs: Option<usize>,
     pub variables: Vec<(&'static str, OsString)>,
+    /// Ends the build early.
+    pub stop: Option<Cue>,
 }
 
 pub struct Built {
@@ -135,14 +138,14 @@ impl<'a> Workshop<'a> {
         copy::copy_tree(&self.original, &self.root, self.scratch.path())
     }
 
-    pub fn build(&self, implementation: &Implementation, extras: &Extras) -> Result<Built> {
+    pub fn build(&self, implementation: &Implementation, extras: Extras) -> Result<Built> {
         let _ = fs::remove_file(self.program());
         std::os::unix::fs::symlink(implementation.program(), self.program())?;
         fs::write(self.place("invocations"), "")?;
         let (mut command, is_direct) = self.command(extras.jobs.filter(|&jobs| jobs > 1))?;
-        command.envs(extras.variables.iter().cloned());
+        command.envs(extras.variables);
         let limits = Limits { time: self.options.timeout, output_bytes: MOST_OUTPUT_BYTES };
-        let finished = process::supervise(&mut command, limits, None)
+        let finished = process::supervise(&mut command, limits, extras.stop)
             .with_context(|| format!("cannot run {}", command.get_program().display()))?;
         let invocations = usize::from(is_direct) + fs::read(self.place("invocations"))?.len();
         let built = Built { finished, invocations };
@@ -196,15 +199,31 @@ impl<'a> Workshop<'a> {
 
     /// Points each path into the user's tree at the copy instead.
     fn in_copy(&self, text: &OsString) -> OsString {
-        let (original, copy) =
-            (self.original.as_os_str().as_bytes(), self.root.as_os_str().as_bytes());
-        let mut parts = text.as_bytes().split_str(original);
-        let mut moved = parts.next().unwrap_or_default().to_vec();
-        for part in parts {
-            moved.extend(if matches!(part, [] | [b'/' | b':', ..]) { copy } else { original });
-            moved.extend(part);
+        // The user may have come through a link, and then `PWD` spells the tree in another way.
+        let logical = env::var_os("PWD")
+            .map(|here| Path::new(&here).join(&self.options.dir).components().collect::<PathBuf>());
+        let spellings = logical
+            .iter()
+            .filter(|path| path.canonicalize().is_ok_and(|real| real == self.original))
+            .chain([&self.original]);
+        let mut text = text.as_bytes().to_vec();
+        for spelling in spellings.map(|path| path.as_os_str().as_bytes()) {
+            let mut parts = text.split_str(spelling);
+            let mut moved = parts.next().unwrap_or_default().to_vec();
+            for part in parts {
+                let name_goes_on = part.first().is_some_and(|byte| {
+                    byte.is_ascii_alphanumeric() || !byte.is_ascii() || b"._-+".contains(byte)
+                });
+                moved.extend(if name_goes_on {
+                    spelling
+                } else {
+                    self.root.as_os_str().as_bytes()
+                });
+                moved.extend(part);
+            }
+            text = moved;
         }
-        OsString::from_vec(moved)
+        OsString::from_vec(text)
     }
 
     /// `text` without the path of the copy, which means nothing to the user.

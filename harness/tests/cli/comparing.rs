@@ -50,6 +50,28 @@ fn shows_the_differing_files() {
 }
 
 #[test]
+fn a_file_of_noise_must_still_exist() {
+    assert_eq!(
+        desk_with("$real && rm pid").json("compare tree --impl ./other", 1)["files"][0],
+        "pid"
+    );
+}
+
+#[test]
+fn a_tree_with_nothing_to_do_or_no_end_is_an_error() {
+    for (mamfile, cause) in
+        [("", "neither build ran an action"), ("make a\nexec - sleep 1000\ndone\n", "timed out")]
+    {
+        let desk = desk_with("exec $real");
+        desk.write("tree/Mamfile", mamfile);
+        let limit = if mamfile.is_empty() { 60.0 } else { 0.2 };
+        desk.mamtest(&format!("compare tree --impl ./other --timeout {limit}"))
+            .code(2)
+            .stderr(contains(cause));
+    }
+}
+
+#[test]
 fn a_failure_or_a_hang_is_a_difference() {
     desk_with("$real; exit 3")
         .mamtest("compare tree --impl ./other")
@@ -82,9 +104,10 @@ fn links_and_variables_that_point_into_the_tree_point_into_the_copy() {
     let tree = desk.path("tree").canonicalize().unwrap();
     desk.write(
         "tree/Mamfile",
-        "make a virtual\nexec - : > link/one && : > $INSTALLROOT/two\ndone\n",
+        "make a virtual\nexec - : > link/one && : > around/three && : > $INSTALLROOT/two\ndone\n",
     );
     std::os::unix::fs::symlink(&tree, tree.join("link")).unwrap();
+    std::os::unix::fs::symlink("../tree", tree.join("around")).unwrap();
     assert!(
         desk.command("compare tree --impl ./other")
             .env("INSTALLROOT", &tree)

@@ -54,6 +54,7 @@ fn finds_each_kind_of_race_and_the_line_that_mends_it() {
     for (needed, code) in kinds {
         let desk = tree(&[needed, BYSTANDER, ("user", code, "")]);
         assert_eq!(races(&desk, "'my tree'"), [format!("user needs {}", needed.0)]);
+        assert_eq!(races(&desk, "'my tree' -- mamake -j4").len(), 1);
         let advice = format!("after line 11 of Mamfile:\n      prev {}\n", needed.0);
         desk.mamtest("races 'my tree'").code(1).stdout(contains(advice));
         assert_eq!(fs::read_dir(desk.path("my tree")).unwrap().count(), 1);

@@ -75,7 +75,11 @@ fn times_each_kind_of_work_under_each_implementation() {
 
 #[test]
 fn a_build_that_fails_or_hangs_is_reported_and_not_timed() {
-    for (fault, ending) in [("exit 3", "failed with status 3"), ("exec sleep 1000", "timed out")] {
+    for (fault, ending) in [
+        ("exit 3", "failed with status 3"),
+        ("exit 0", "claimed success"),
+        ("exec sleep 1000", "timed out"),
+    ] {
         let desk = desk_with(&format!(r#"test "$1" = -j2 && {fault}; exec $real "$@""#));
         let report = desk.json("bench tree --impl ./other --jobs 1,2 --runs 1 --timeout 3", 1);
         let rows = rows_of(&report, "./other");

@@ -8,9 +8,11 @@ mod overview;
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::time::SystemTime;
+use std::io;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use bstr::ByteSlice;
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, utimensat};
 
 use crate::diagnostic::{Cause, Result};
 use crate::rules::{Age, RuleId, Rules};
@@ -42,6 +44,17 @@ pub struct Wishes {
     /// Absolute paths, one to a line.
     pub what_if: Vec<u8>,
     pub mode: Option<Mode>,
+}
+
+impl Wishes {
+    /// Whether the run is a dry one for the sake of advice. Unlike `-n`, it must be true to a real run.
+    pub fn is_rehearsal(&self) -> bool {
+        self.mode.is_some() || !self.what_if.is_empty()
+    }
+
+    pub fn is_overview(&self) -> bool {
+        matches!(self.mode, Some(Mode::List | Mode::Graph))
+    }
 }
 
 pub struct Adviser<'a> {
@@ -118,8 +131,9 @@ impl<'a> Adviser<'a> {
         all.collect::<indexmap::IndexSet<RuleId>>().into_iter()
     }
 
-    /// In a dry run, what to print for an action that is due, if not the action. `--touch` acts here.
-    pub fn in_place_of_action(&self, rules: &Rules, rule: RuleId) -> Result<Option<Vec<u8>>> {
+    /// In a dry run, does what a mode does for an action that is due, and returns what to print.
+    /// Without a mode that is `None`, and the action itself is printed.
+    pub fn act_in_place_of(&self, rules: &Rules, rule: RuleId) -> Result<Option<Vec<u8>>> {
         let (name, attributes) = (rules.name(rule), rules[rule].attributes);
         let exists = age_of(name).is_some();
         if self.wishes.mode != Some(Mode::Touch)
@@ -128,11 +142,9 @@ impl<'a> Adviser<'a> {
         {
             return Ok(self.wishes.mode.map(|_| Vec::new()));
         }
-        let file =
-            if exists { File::open(text::path(name)) } else { File::create(text::path(name)) };
         // The rule's age is that of its newest prerequisite, which may lie in the future.
         let fresh = rules[rule].age.map_or(SystemTime::now(), |age| age.max(SystemTime::now()));
-        file.and_then(|file| file.set_modified(fresh))
+        touch(name, exists, fresh)
             .map_err(|error| Cause::System("cannot touch", error).about(name))?;
         Ok(Some([b"touch ", &text::shell_word(name)[..], b"\n"].concat()))
     }
@@ -145,4 +157,15 @@ impl<'a> Adviser<'a> {
             Mode::Graph => Some(overview::graph(self, rules)),
         }
     }
+}
+
+/// By its path, since opening a FIFO would block.
+fn touch(name: &[u8], exists: bool, age: SystemTime) -> io::Result<()> {
+    if !exists {
+        File::create(text::path(name))?;
+    }
+    let time = Timespec::try_from(age.duration_since(UNIX_EPOCH).unwrap_or_default())
+        .map_err(io::Error::other)?;
+    let times = Timestamps { last_access: time, last_modification: time };
+    Ok(utimensat(CWD, text::path(name), &times, AtFlags::empty())?)
 }

@@ -41,7 +41,9 @@ impl Interpreter<'_, '_> {
         self.has_recursed |= recurses;
         match self.build.options.execution {
             Execution::Everything => {}
-            Execution::OnlyRecursion if recurses => due.may_overlap = false,
+            Execution::OnlyRecursion if recurses && !self.build.options.advice.is_overview() => {
+                due.may_overlap = false
+            }
             _ => return self.print_action(&due, &code),
         }
 
@@ -69,7 +71,8 @@ impl Interpreter<'_, '_> {
 
     fn start(&mut self, due: Due, mut launch: Launch) -> Result<()> {
         let options = self.build.options;
-        let in_background = due.may_overlap && options.job_limit > 1;
+        let in_background =
+            due.may_overlap && options.job_limit > 1 && !self.build.schedule.is_exact();
         launch.saves_output = in_background && !options.ungrouped_output;
         self.await_free_slot()?;
         if !launch.saves_output {
@@ -84,27 +87,29 @@ impl Interpreter<'_, '_> {
     }
 
     fn print_action(&mut self, due: &Due, code: &[u8]) -> Result<()> {
-        let printed =
-            self.adviser.in_place_of_action(&self.rules, due.rule)?.unwrap_or_else(|| {
-                self.announce(due);
-                let mut printed = Vec::new();
-                self.build.viewpath.rewrite(code, &self.rules, &mut printed);
-                printed.push(b'\n');
-                printed
-            });
+        let mut printed = self.adviser.act_in_place_of(&self.rules, due.rule)?;
+        if printed.is_none() {
+            let printed = printed.insert(Vec::new());
+            self.build.viewpath.rewrite(code, &self.rules, printed)?;
+            printed.push(b'\n');
+            self.announce(due);
+        }
         let rule = &mut self.rules[due.rule];
-        rule.age = rule.age.max(Some(SystemTime::now()));
-        self.build.console.print(printed.as_slice())
+        if !(rule.attributes.is_virtual && self.build.options.advice.is_rehearsal()) {
+            rule.age = rule.age.max(Some(SystemTime::now()));
+        }
+        self.build.console.print(printed.unwrap_or_default().as_slice())
     }
 
     fn prepare(&self, due: &Due, code: &[u8]) -> Result<Launch> {
         let attributes = self.rules[due.rule].attributes;
         let mut script = action::prelude(self.build.dialect, !attributes.notrace);
-        self.build.viewpath.rewrite(self.shim.code(), &self.rules, &mut script);
-        self.build.viewpath.rewrite(code, &self.rules, &mut script);
+        self.build.viewpath.rewrite(self.shim.code(), &self.rules, &mut script)?;
+        self.build.viewpath.rewrite(code, &self.rules, &mut script)?;
         let mut launch = self.build.launch(&script)?;
-        launch.product =
-            (!attributes.is_virtual).then(|| text::path(self.rules.name(due.rule)).to_owned());
+        launch.product = self
+            .answers_for_file(due.rule)
+            .then(|| text::path(self.rules.name(due.rule)).to_owned());
         Ok(launch)
     }
 

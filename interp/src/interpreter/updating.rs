@@ -76,7 +76,7 @@ impl Interpreter<'_, '_> {
             self.rules[due.rule].failed = self.build.action_failed(name, status)?;
             return Ok(());
         }
-        if attributes.is_virtual {
+        if !self.answers_for_file(due.rule) {
             return Ok(());
         }
         let age = viewpath::find_here(name).map(|found| found.modified);
@@ -96,6 +96,11 @@ impl Interpreter<'_, '_> {
             None => {}
         }
         Ok(())
+    }
+
+    /// Whether an action that runs must leave its target, and loses it if it fails.
+    pub(super) fn answers_for_file(&self, id: RuleId) -> bool {
+        !self.rules[id].attributes.is_virtual && !self.build.options.advice.is_rehearsal()
     }
 
     fn fail(&mut self, id: RuleId, diagnostic: &Diagnostic) -> Result<()> {

@@ -1,4 +1,8 @@
 //! Waits for actions, and deals with them when they have ended.
+//!
+//! An action that may overlap marks its rule `unawaited` until a line needs it, at the latest the
+//! parent's `done`, which finds it in `unfinished`. Meanwhile it may be `held` by a schedule, and
+//! then is `pending` from its start in the background until its end has been judged.
 
 use std::mem;
 use std::time::SystemTime;
@@ -6,7 +10,7 @@ use std::time::SystemTime;
 use super::Interpreter;
 use super::running::Due;
 use crate::diagnostic::{Result, Stop};
-use crate::jobs::{Ended, JobId};
+use crate::jobs::{self, Ended, JobId};
 use crate::rules::RuleId;
 use crate::trace::TracedAction;
 
@@ -50,7 +54,7 @@ impl Interpreter<'_, '_> {
         while let Some(ended) = self.build.jobs.take_ended() {
             self.conclude(ended)?;
         }
-        let slots = self.build.options.job_limit.max(1);
+        let slots = self.build.options.job_limit.min(jobs::most_at_once()).max(1);
         self.await_until(|pending| pending.len() < slots)
     }
 

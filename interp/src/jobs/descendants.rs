@@ -7,14 +7,21 @@ use std::collections::HashSet;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rustix::process::{self, Pid, Signal};
+use rustix::process::{self, Pid, Signal, WaitId, WaitIdOptions};
 
 use super::process_table::living_processes;
 
 /// How long a process may take to clean up before it is killed.
 const GRACE: Duration = Duration::from_secs(1);
 
-pub fn stop_all(signal: i32, jobs: impl Iterator<Item = Pid>) {
+/// The children that a shell has left us by `exec`, such as the writer of a log. They are no jobs.
+pub fn inherited_children() -> Vec<Pid> {
+    let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+    let has_any = process::waitid(WaitId::All, peek).is_ok();
+    if has_any { generations(&[]).into_iter().next().unwrap_or_default() } else { Vec::new() }
+}
+
+pub fn stop_all(signal: i32, strangers: &[Pid], jobs: impl Iterator<Item = Pid>) {
     let signal = Signal::from_named_raw(signal).unwrap_or(Signal::TERM);
     let mut told = HashSet::new();
     let mut tell = |pid: Pid| {
@@ -22,24 +29,25 @@ pub fn stop_all(signal: i32, jobs: impl Iterator<Item = Pid>) {
             let _ = process::kill_process(pid, signal);
         }
     };
-    generations().into_iter().flatten().chain(jobs).for_each(&mut tell);
+    generations(strangers).into_iter().flatten().chain(jobs).for_each(&mut tell);
     // An orphan may have been born too late for the first round. The children of the living are
     // left alone now, as they may be cleaning up.
-    watch_children(GRACE, tell);
-    // The youngest first, which gives a recursive run the time to remove its own targets.
-    for oldest in (0..generations().len()).rev() {
-        for pid in generations().into_iter().skip(oldest).flatten() {
+    watch_children(strangers, GRACE, tell);
+    // Each round kills one more generation, from the youngest up.
+    // That gives a recursive run the time to remove its own targets.
+    for oldest in (0..generations(strangers).len()).rev() {
+        for pid in generations(strangers).into_iter().skip(oldest).flatten() {
             let _ = process::kill_process(pid, Signal::KILL);
         }
-        watch_children(GRACE / 4, drop);
+        watch_children(strangers, GRACE / 4, drop);
     }
 }
 
 /// Shows our children to `visit` again and again, until none is left or the time is up.
-fn watch_children(patience: Duration, mut visit: impl FnMut(Pid)) {
+fn watch_children(strangers: &[Pid], patience: Duration, mut visit: impl FnMut(Pid)) {
     let (deadline, mut nap) = (Instant::now() + patience, Duration::from_millis(1));
     while Instant::now() < deadline {
-        let Some(children) = generations().into_iter().next() else { return };
+        let Some(children) = generations(strangers).into_iter().next() else { return };
         children.into_iter().for_each(&mut visit);
         thread::sleep(nap);
         nap = (nap * 2).min(GRACE / 20);
@@ -48,10 +56,12 @@ fn watch_children(patience: Duration, mut visit: impl FnMut(Pid)) {
 
 /// Our living children, then their children, and so on. A daemon, which has left our process
 /// group, is none of our business.
-fn generations() -> Vec<Vec<Pid>> {
+fn generations(strangers: &[Pid]) -> Vec<Vec<Pid>> {
     let mut others = living_processes();
     let (us, our_group) = (process::getpid(), process::getpgrp());
-    others.retain(|other| other.parent != us || other.group == our_group);
+    others.retain(|other| {
+        other.parent != us || other.group == our_group && !strangers.contains(&other.pid)
+    });
     let mut generations: Vec<Vec<Pid>> = Vec::new();
     loop {
         let parents = generations.last().map_or(std::slice::from_ref(&us), Vec::as_slice);

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::SystemTime;
 
-use rustix::process::{self, Pid, Signal, WaitOptions, WaitStatus};
+use rustix::process::{self, Pid, Resource, Signal, WaitOptions, WaitStatus};
 use tempfile::TempPath;
 
 use crate::console::Console;
@@ -66,6 +66,7 @@ pub struct Jobs<'a> {
     console: &'a Console,
     /// Caught from the first job on.
     signals: Option<Signals>,
+    strangers: Vec<Pid>,
     started: usize,
     running: Vec<(Pid, Job)>,
     /// In the order of their ending.
@@ -74,7 +75,14 @@ pub struct Jobs<'a> {
 
 impl<'a> Jobs<'a> {
     pub fn new(console: &'a Console) -> Jobs<'a> {
-        Jobs { console, signals: None, started: 0, running: Vec::new(), ended: Vec::new() }
+        Jobs {
+            console,
+            signals: None,
+            strangers: Vec::new(),
+            started: 0,
+            running: Vec::new(),
+            ended: Vec::new(),
+        }
     }
 
     /// A shell that cannot be run makes a job that has failed at once, with the status that a
@@ -87,6 +95,7 @@ impl<'a> Jobs<'a> {
         }
         if self.signals.is_none() {
             self.signals = Some(Signals::catch().map_err(system("cannot catch signals"))?);
+            self.strangers = descendants::inherited_children();
             process_table::adopt_orphans();
         }
         self.started += 1;
@@ -185,7 +194,7 @@ impl<'a> Jobs<'a> {
         let Some(signal) = self.signals.as_ref().and_then(Signals::received) else {
             return Ok(());
         };
-        descendants::stop_all(signal, self.running.iter().map(|(pid, _)| *pid));
+        descendants::stop_all(signal, &self.strangers, self.running.iter().map(|(pid, _)| *pid));
         while let Some((_, job)) = self.running.pop() {
             let has_written =
                 job.product.as_ref().is_some_and(|(before, path)| fingerprint(path) != *before);
@@ -227,6 +236,13 @@ impl<'a> Jobs<'a> {
             signals.defer(defer);
         }
     }
+}
+
+/// How many jobs can have their output saved at once: each takes a file descriptor.
+pub fn most_at_once() -> usize {
+    const FOR_OTHER_USES: u64 = 24;
+    let descriptors = process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    usize::try_from(descriptors.saturating_sub(FOR_OTHER_USES)).unwrap_or(usize::MAX)
 }
 
 /// Enough of a file's state to tell whether it was written: inode, size and its two times.

@@ -33,6 +33,7 @@ impl Signals {
             pipe::register(signal, waker.try_clone()?)?;
         }
         pipe::register(SIGCHLD, waker)?;
+        unblock(SIGCHLD);
         Ok(signals)
     }
 
@@ -69,5 +70,17 @@ pub fn is_ignored(signal: i32) -> bool {
         let mut current: libc::sigaction = std::mem::zeroed();
         libc::sigaction(signal, std::ptr::null(), &mut current) == 0
             && current.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+/// A parent may have left it blocked, and then no job's end would wake us.
+#[allow(unsafe_code, reason = "neither std nor rustix offers a safe way to change the signal mask")]
+fn unblock(signal: i32) {
+    // SAFETY: `sigemptyset` initialises the set, and the calls keep no pointer to it.
+    unsafe {
+        let mut set: libc::sigset_t = std::mem::zeroed();
+        libc::sigemptyset(&mut set);
+        libc::sigaddset(&mut set, signal);
+        libc::pthread_sigmask(libc::SIG_UNBLOCK, &set, std::ptr::null_mut());
     }
 }

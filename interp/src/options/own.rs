@@ -26,11 +26,15 @@ impl Options {
         let setting = match name {
             "edition" => (EDITION_VARIABLE, value_of(name, parser)?),
             "schedule" => (SCHEDULE_VARIABLE, value_of(name, parser)?),
-            "trace" => (TRACE_VARIABLE, absolute(value_of(name, parser)?)),
+            "trace" => (TRACE_VARIABLE, self.absolute(value_of(name, parser)?)),
             "what-if" => (
                 WHAT_IF_VARIABLE,
-                [self.setting(WHAT_IF_VARIABLE), absolute(value_of(name, parser)?), vec![b'\n']]
-                    .concat(),
+                [
+                    self.setting(WHAT_IF_VARIABLE),
+                    self.absolute(value_of(name, parser)?),
+                    vec![b'\n'],
+                ]
+                .concat(),
             ),
             "why" => (WHY_VARIABLE, b"1".to_vec()),
             mode => (MODE_VARIABLE, mode.into()),
@@ -51,18 +55,27 @@ impl Options {
         let what_if = self.setting(WHAT_IF_VARIABLE);
         let is_only_asking = self.execution != Execution::Everything || !what_if.is_empty();
         if is_only_asking && self.exports.contains(&(MODE_VARIABLE, b"touch".to_vec())) {
+            // `--touch -n` touches nothing, here or below. An inherited mode comes with our own `-n`.
             self.exports.push((MODE_VARIABLE, Vec::new()));
         }
-        let mode = Mode::named(&self.setting(MODE_VARIABLE));
-        if (mode.is_some() || !what_if.is_empty()) && self.execution == Execution::Everything {
+        let (why, mode) =
+            (!self.setting(WHY_VARIABLE).is_empty(), Mode::named(&self.setting(MODE_VARIABLE)));
+        self.advice = Wishes { why, what_if, mode };
+        if self.advice.is_rehearsal() && self.execution == Execution::Everything {
             // Handed down too, so that even the original would run no action.
             self.execution = Execution::OnlyRecursion;
             self.handed_down.insert(0, b"-n".to_vec());
         }
         // A missing source is no reason to cut an overview short.
-        self.keep_going |= matches!(mode, Some(Mode::List | Mode::Graph));
-        self.advice = Wishes { why: !self.setting(WHY_VARIABLE).is_empty(), what_if, mode };
+        self.keep_going |= self.advice.is_overview();
         Ok(())
+    }
+
+    /// As seen from the folder of an earlier `-C`. Other runs work in other folders.
+    fn absolute(&self, file: Vec<u8>) -> Vec<u8> {
+        let path =
+            text::path(self.directory.as_deref().unwrap_or_default()).join(text::path(&file));
+        std::path::absolute(path).map_or(file, |path| path.into_os_string().into_vec())
     }
 
     /// The last option's value, or else the environment's.
@@ -74,9 +87,4 @@ impl Options {
             .map(|(_, value)| value.clone());
         given.or_else(|| env::var_os(variable).map(OsStringExt::into_vec)).unwrap_or_default()
     }
-}
-
-/// Other runs work in other folders.
-fn absolute(file: Vec<u8>) -> Vec<u8> {
-    std::path::absolute(text::path(&file)).map_or(file, |path| path.into_os_string().into_vec())
 }
