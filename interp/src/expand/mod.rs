@@ -9,7 +9,7 @@ use crate::dialect::Dialect;
 use crate::limits::Limit;
 use crate::text;
 use crate::variables::Variables;
-use reference::{Form, Reference, split_outside_braces};
+use reference::{Form, Reference, deepest_braces, split_outside_braces};
 
 /// The shell code of a `|` or `@` reference, and what it is given.
 pub struct Script<'a> {
@@ -71,7 +71,9 @@ impl<'a> Expander<'a, '_> {
             let value = value.map(|value| self.part_in_use(&reference, value, follows_archiver));
             let (operand, rest) = reference.operand_and_rest();
             self.depth += 1;
-            Limit::References.check(self.depth)?;
+            // Each level scans all that is within it, so the outermost looks ahead for them all.
+            let within = if self.depth == 1 { deepest_braces(operand) } else { 0 };
+            Limit::References.check(self.depth + within)?;
             self.reference(&reference, value, operand)?;
             self.depth -= 1;
             text = rest;

@@ -87,7 +87,19 @@ pub fn split_outside_braces(text: &[u8], separator: u8) -> (&[u8], &[u8]) {
         if byte == separator && depth == 0 {
             return (&text[..index], &text[index + 1..]);
         }
-        depth = (depth + usize::from(byte == b'{')).saturating_sub(usize::from(byte == b'}'));
+        depth = depth_after(depth, byte);
     }
     (text, b"")
+}
+
+pub fn deepest_braces(text: &[u8]) -> usize {
+    let depths = text.iter().scan(0, |depth, &byte| {
+        *depth = depth_after(*depth, byte);
+        Some(*depth)
+    });
+    depths.max().unwrap_or(0)
+}
+
+fn depth_after(depth: usize, byte: u8) -> usize {
+    (depth + usize::from(byte == b'{')).saturating_sub(usize::from(byte == b'}'))
 }
