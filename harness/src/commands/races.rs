@@ -36,17 +36,21 @@ impl Races {
     pub fn execute(self) -> Result<Finding> {
         let workshop = Workshop::new(&self.tree)?;
         let mut search = Search::new(&workshop)?;
-        search.run(&Thoroughness {
+        let outcome = search.run(&Thoroughness {
             all_pairs: !self.quick,
             shuffles: self.shuffles,
             seed: self.seed,
-        })?;
+        });
+        // A long search that is interrupted still tells what it has found.
+        if search.races.is_empty() && outcome.is_err() {
+            return outcome.map(|()| Finding::AllWell);
+        }
         let report = match self.format {
             PlainFormat::Text => workshop.relative(&describe(&search)?),
             PlainFormat::Json => format!("{:#}\n", as_json(&search, &workshop)),
         };
         io::stdout().write_all(report.as_bytes())?;
-        Ok(Finding::difference_if(!search.races.is_empty()))
+        outcome.map(|()| Finding::difference_if(!search.races.is_empty()))
     }
 }
 
