@@ -15,7 +15,7 @@ pub struct Workers {
     #[arg(long, short, value_name = "N")]
     jobs: Option<NonZero<u16>>,
     /// The time limit for one run of the implementation
-    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = parse_seconds)]
+    #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = parse_seconds)]
     pub timeout: Duration,
 }
 

@@ -31,7 +31,7 @@ pub struct Record {
     #[arg(long)]
     print: bool,
     /// The time limit for one run of the implementation
-    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = workers::parse_seconds)]
+    #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = workers::parse_seconds)]
     timeout: Duration,
 }
 
