@@ -4,7 +4,7 @@
 use std::ops::{Index, IndexMut};
 use std::time::SystemTime;
 
-use indexmap::IndexMap;
+use crate::text::{Name, NameMap};
 
 /// A modification time. `None` is that of no file, and is older than any other.
 pub type Age = Option<SystemTime>;
@@ -55,7 +55,7 @@ pub struct RuleId(usize);
 
 #[derive(Debug, Default)]
 pub struct Rules {
-    by_name: IndexMap<Box<[u8]>, Rule, foldhash::fast::RandomState>,
+    by_name: NameMap<Rule>,
 }
 
 impl Rules {
@@ -64,7 +64,7 @@ impl Rules {
     }
 
     pub fn find_or_add(&mut self, name: &[u8]) -> RuleId {
-        let entry = self.by_name.entry(name.into());
+        let entry = self.by_name.entry(Name::from_slice(name));
         let id = RuleId(entry.index());
         entry.or_default();
         id

@@ -1,13 +1,12 @@
 //! MAM variables, the four automatic ones included.
 
-use foldhash::HashMap;
-
 use crate::diagnostic::{Cause, Result};
 use crate::limits::Limit;
+use crate::text::{Name, NameMap};
 
 #[derive(Debug, Default)]
 pub struct Variables {
-    values: HashMap<Vec<u8>, Vec<u8>>,
+    values: NameMap<Vec<u8>>,
     /// Those of the rule being read. Each open block keeps its parent's meanwhile.
     pub automatic: Automatic,
 }
@@ -36,13 +35,13 @@ impl Variables {
 
     /// Returns the value that it replaces.
     pub fn set(&mut self, name: &[u8], value: &[u8]) -> Option<Vec<u8>> {
-        self.values.insert(name.to_vec(), value.to_vec())
+        self.values.insert(Name::from_slice(name), value.to_vec())
     }
 
     pub fn restore(&mut self, name: &[u8], value: Option<Vec<u8>>) {
         match value {
-            Some(value) => self.values.insert(name.to_vec(), value),
-            None => self.values.remove(name),
+            Some(value) => self.values.insert(Name::from_slice(name), value),
+            None => self.values.swap_remove(name),
         };
     }
 }
@@ -50,7 +49,7 @@ impl Variables {
 /// The lists grow in place, so that a rule's cost is linear in its prerequisites.
 #[derive(Debug, Default)]
 pub struct Automatic {
-    target: Vec<u8>,
+    target: Name,
     all: Vec<u8>,
     last_starts_at: usize,
     updated: Vec<u8>,
@@ -58,7 +57,7 @@ pub struct Automatic {
 
 impl Automatic {
     pub fn for_target(target: &[u8]) -> Automatic {
-        Automatic { target: target.to_vec(), ..Automatic::default() }
+        Automatic { target: Name::from_slice(target), ..Automatic::default() }
     }
 
     pub fn add_prerequisite(&mut self, name: &[u8], updated: bool) {
@@ -71,9 +70,12 @@ impl Automatic {
 }
 
 fn append_word(list: &mut Vec<u8>, word: &[u8]) {
+    const USUAL_LIST_LENGTH: usize = 128;
     // A list past the limit cannot be used, so it need not grow.
     list.truncate(Limit::Expansion.most() + 1);
-    if !list.is_empty() {
+    if list.is_empty() {
+        list.reserve(USUAL_LIST_LENGTH);
+    } else {
         list.push(b' ');
     }
     list.extend_from_slice(word);

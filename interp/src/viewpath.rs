@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bstr::ByteSlice;
 
@@ -139,8 +139,15 @@ pub fn find_here(name: &[u8]) -> Option<Found> {
     Some(Found { modified: age_of(&program)?, elsewhere: Some(program.into()) })
 }
 
+/// Asks for less than `fs::metadata` does: a run with nothing to do spends half its time here.
 pub fn age_of(name: &[u8]) -> Age {
-    fs::metadata(text::path(name)).and_then(|file| file.modified()).ok()
+    let file = rustix::fs::stat(name).ok()?;
+    let seconds = Duration::from_secs(file.st_mtime.unsigned_abs());
+    let whole = match file.st_mtime {
+        0.. => UNIX_EPOCH.checked_add(seconds),
+        _ => UNIX_EPOCH.checked_sub(seconds),
+    };
+    whole?.checked_add(Duration::from_nanos(file.st_mtime_nsec.try_into().ok()?))
 }
 
 pub fn same_file(one: &Path, other: &Path) -> bool {

@@ -2,6 +2,8 @@
 
 use std::io::{BufRead, Read};
 
+use bstr::ByteSlice;
+
 use crate::diagnostic::{Cause, Result, system};
 use crate::limits::Limit;
 
@@ -22,7 +24,7 @@ pub fn read_line(reader: &mut impl BufRead, is_first: bool, line: &mut Vec<u8>) 
     }
     line.pop_if(|byte| *byte == b'\n');
     line.pop_if(|byte| *byte == b'\r');
-    if line.contains(&0) {
+    if line.find_byte(0).is_some() {
         return Err(Cause::NulByte.alone().into());
     }
     Limit::Line.check(line.len())?;

@@ -13,6 +13,7 @@ use crate::text;
 use crate::viewpath::Viewpath;
 
 const STANDARD_INPUT: &[u8] = b"/dev/stdin";
+const BUFFER_BYTES: usize = 64 << 10;
 
 pub struct Source {
     reader: BufReader<File>,
@@ -48,7 +49,7 @@ impl Source {
     fn new(name: &[u8], file: io::Result<File>) -> Result<Source> {
         let file = file.map_err(|error| Cause::System("cannot read", error).about(name))?;
         Ok(Source {
-            reader: BufReader::new(file),
+            reader: BufReader::with_capacity(BUFFER_BYTES, file),
             offset: 0,
             location: Location { file: name.into(), line: 0 },
         })

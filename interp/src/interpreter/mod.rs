@@ -10,6 +10,8 @@ mod running;
 mod updating;
 mod waiting;
 
+use bstr::ByteSlice;
+
 use crate::action::{self, Shim};
 use crate::advice::Adviser;
 use crate::build::{Build, LEVEL_VARIABLE};
@@ -104,11 +106,12 @@ impl Interpreter<'_, '_> {
             self.skip(line);
             return Ok(());
         }
-        let line = if line.starts_with(b"note") {
-            line
-        } else {
+        let may_have_references = line.find_byte(b'{').is_some() && !line.starts_with(b"note");
+        let line = if may_have_references {
             self.expand(line, expanded)?;
             expanded
+        } else {
+            line
         };
         match Command::parse(line, self.build.dialect)? {
             Command::Comment => Ok(()),
