@@ -16,6 +16,7 @@ mod process;
 mod profile;
 mod progress;
 mod races;
+mod random;
 mod recording;
 mod report;
 mod sandbox;

@@ -8,11 +8,7 @@ use bstr::ByteSlice;
 
 /// The lines of a file, without a byte-order mark, line ends or trailing blanks.
 pub fn clean_lines(content: &[u8]) -> Result<Vec<&[u8]>> {
-    if let [0xFF, 0xFE, ..]
-    | [0xFE, 0xFF, ..]
-    | [1..=255, 0, 1..=255, 0, ..]
-    | [0, 1..=255, 0, 1..=255, ..] = content
-    {
+    if mamake::internals::looks_like_utf16(content) {
         bail!("the file is in UTF-16: save it as UTF-8");
     }
     let content = content.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(content);

@@ -7,7 +7,7 @@ use std::path::Path;
 use crate::console::Console;
 use crate::diagnostic::{Cause, Result, Stop, system};
 use crate::dialect::Dialect;
-use crate::jobs::{Jobs, Launch};
+use crate::jobs::{self, Jobs, Launch};
 use crate::options::{Options, SCHEDULE_VARIABLE, TRACE_VARIABLE};
 use crate::schedule::Schedule;
 use crate::shell::{Exports, Shell};
@@ -26,6 +26,8 @@ pub struct Build<'a> {
     pub viewpath: Viewpath,
     pub shell: Shell,
     pub jobs: Jobs<'a>,
+    /// How many actions may run at once.
+    pub slots: usize,
     pub schedule: Schedule,
     pub trace: Option<Trace>,
 }
@@ -51,6 +53,7 @@ impl<'a> Build<'a> {
             None => Viewpath::default(),
         };
         let schedule = variables.non_empty(SCHEDULE_VARIABLE).map(Schedule::parse).transpose()?;
+        // A run that has the file from its environment lies below the one that began the trace.
         let begins_trace = variables.non_empty(TRACE_VARIABLE)
             != env::var_os(TRACE_VARIABLE).as_ref().map(|file| file.as_bytes());
         let trace = variables
@@ -66,6 +69,7 @@ impl<'a> Build<'a> {
             viewpath,
             shell: Shell::new(&options.program, exports),
             jobs: Jobs::new(console),
+            slots: options.job_limit.min(jobs::most_at_once()).max(1),
         })
     }
 

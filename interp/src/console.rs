@@ -1,13 +1,15 @@
 //! The one place that writes to standard output and standard error, and keeps the exit status.
 
 use std::cell::Cell;
-use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::advice::hints;
 use crate::diagnostic::{Diagnostic, Result, Stop, system};
 use crate::options::{Misuse, Options};
+use crate::outlet::Outlet;
 
 const ERROR_STATUS: u8 = 1;
 const USAGE_STATUS: u8 = 2;
@@ -17,6 +19,8 @@ pub struct Console {
     label: Vec<u8>,
     debug_level: usize,
     status: Cell<u8>,
+    /// Set by a signal that must wait until the jobs have been stopped.
+    pub is_interrupted: Arc<AtomicBool>,
 }
 
 impl Console {
@@ -25,7 +29,12 @@ impl Console {
             Some(directory) => [&options.program, &b" ["[..], directory, b"]: "].concat(),
             None => [&options.program, &b": "[..]].concat(),
         };
-        Console { label, debug_level: options.debug_level, status: Cell::new(0) }
+        Console {
+            label,
+            debug_level: options.debug_level,
+            status: Cell::new(0),
+            is_interrupted: Arc::default(),
+        }
     }
 
     /// The highest status of any failure so far.
@@ -39,15 +48,16 @@ impl Console {
 
     /// Writes to standard output, at once, so that it stays in order with the output of actions.
     pub fn print(&self, mut text: impl Read) -> Result<()> {
-        // `Stdout` would take a descriptor that is not open for writing for a success.
-        let stdout = io::stdout().as_fd().try_clone_to_owned();
-        let copied = stdout.and_then(|stdout| io::copy(&mut text, &mut File::from(stdout)));
-        copied.map(drop).map_err(system("cannot write to standard output"))
+        match io::copy(&mut text, &mut self.outlet(io::stdout().as_fd())) {
+            // The signal is reported instead.
+            Err(_) if self.is_interrupted.load(Ordering::SeqCst) => Ok(()),
+            copied => copied.map(drop).map_err(system("cannot write to standard output")),
+        }
     }
 
     /// Writes to standard error in one piece. If that fails there is nowhere left to say so.
     pub fn trace(&self, pieces: &[&[u8]]) {
-        let _ = io::stderr().write_all(&pieces.concat());
+        let _ = self.outlet(io::stderr().as_fd()).write_all(&pieces.concat());
     }
 
     pub fn warning(&self, diagnostic: &Diagnostic) {
@@ -89,6 +99,10 @@ impl Console {
         if level <= self.debug_level {
             self.trace(&[&self.label, b"debug: ", step.as_bytes(), b" ", subject, b"\n"]);
         }
+    }
+
+    fn outlet<'a>(&'a self, stream: BorrowedFd<'a>) -> Outlet<'a> {
+        Outlet { stream, is_interrupted: &self.is_interrupted }
     }
 
     fn diagnose(&self, diagnostic: &Diagnostic, severity: &[u8]) {

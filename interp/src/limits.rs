@@ -15,6 +15,7 @@ pub enum Limit {
     Blocks,
     References,
     Libraries,
+    Memory,
 }
 
 impl Limit {
@@ -22,6 +23,7 @@ impl Limit {
         match self {
             Limit::Line => MIB,
             Limit::Action | Limit::Expansion => 64 * MIB,
+            Limit::Memory => 1024 * MIB,
             Limit::OpenFiles => 64,
             Limit::Blocks | Limit::References | Limit::Libraries => 1000,
         }
@@ -42,6 +44,10 @@ impl fmt::Display for Limit {
             Limit::Line => write!(f, "line too long: the limit is {mib} MiB"),
             Limit::Action => write!(f, "action too long: the limit is {mib} MiB"),
             Limit::Expansion => write!(f, "expanded value too long: the limit is {mib} MiB"),
+            Limit::Memory => write!(
+                f,
+                "variables, rules and actions take too much memory: the limit is {mib} MiB"
+            ),
             Limit::OpenFiles => {
                 write!(f, "includes nested too deeply: the limit is {count} open files")
             }

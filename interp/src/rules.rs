@@ -4,7 +4,7 @@
 use std::ops::{Index, IndexMut};
 use std::time::SystemTime;
 
-use crate::text::{Name, NameMap};
+use crate::names::{self, Name, NameMap};
 
 /// A modification time. `None` is that of no file, and is older than any other.
 pub type Age = Option<SystemTime>;
@@ -77,6 +77,10 @@ impl Rules {
 
     pub fn name(&self, id: RuleId) -> &[u8] {
         self.by_name.get_index(id.0).map_or(b"", |(name, _)| name)
+    }
+
+    pub fn memory(&self) -> usize {
+        names::memory_of(&self.by_name)
     }
 
     /// The path that stands for `name` in actions, if it is a source file found elsewhere.

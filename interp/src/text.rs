@@ -5,14 +5,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use bstr::ByteSlice;
-use indexmap::IndexMap;
-use smallvec::SmallVec;
-
-/// Bytes that need no allocation if they are few, as those of most names are.
-pub type Name = SmallVec<[u8; 16]>;
-
-/// Its entries lie side by side in the order of their making, so a large one stays quick.
-pub type NameMap<T> = IndexMap<Name, T, foldhash::fast::RandomState>;
 
 /// Space, tab, newline, vertical tab, form feed or carriage return.
 pub fn is_blank(byte: u8) -> bool {

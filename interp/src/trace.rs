@@ -19,8 +19,28 @@ pub struct Trace {
     owns_brackets: bool,
     folder: String,
     started: SystemTime,
-    /// When each row of actions becomes free. Viewers want no overlap within a row.
-    rows: Vec<SystemTime>,
+    rows: Rows<SystemTime>,
+}
+
+/// When each row of a timeline becomes free. Viewers want no overlap within a row.
+pub struct Rows<Time>(Vec<Time>);
+
+impl<Time> Default for Rows<Time> {
+    fn default() -> Rows<Time> {
+        Rows(Vec::new())
+    }
+}
+
+impl<Time: PartialOrd> Rows<Time> {
+    /// Puts `span` in the first row that is free for it, and returns that row's number.
+    pub fn place(&mut self, span: Range<Time>) -> usize {
+        let Some(row) = self.0.iter().position(|free| *free <= span.start) else {
+            self.0.push(span.end);
+            return self.0.len() - 1;
+        };
+        self.0[row] = span.end;
+        row
+    }
 }
 
 pub struct TracedAction<'a> {
@@ -44,14 +64,11 @@ impl Trace {
         let file =
             open().map_err(|error| Cause::System("cannot write the trace", error).about(path))?;
         let folder = folder.to_str_lossy().into_owned();
-        Ok(Trace { file, owns_brackets, folder, started: SystemTime::now(), rows: Vec::new() })
+        Ok(Trace { file, owns_brackets, folder, started: SystemTime::now(), rows: Rows::default() })
     }
 
     pub fn action(&mut self, action: TracedAction) -> Result<()> {
-        let row =
-            self.rows.iter().position(|&free| free <= action.ran.start).unwrap_or(self.rows.len());
-        self.rows.resize(self.rows.len().max(row + 1), action.ran.end);
-        self.rows[row] = action.ran.end;
+        let row = self.rows.place(action.ran.clone());
         let mut details = self.place(action.done_at);
         details["first_line"] = action.first_line.into();
         details["due"] = microseconds(action.due_since).into();

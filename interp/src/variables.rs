@@ -2,7 +2,7 @@
 
 use crate::diagnostic::{Cause, Result};
 use crate::limits::Limit;
-use crate::text::{Name, NameMap};
+use crate::names::{self, Name, NameMap};
 
 #[derive(Debug, Default)]
 pub struct Variables {
@@ -44,6 +44,11 @@ impl Variables {
             None => self.values.swap_remove(name),
         };
     }
+
+    pub fn memory(&self) -> usize {
+        let values: usize = self.values.values().map(Vec::len).sum();
+        names::memory_of(&self.values) + values + self.automatic.memory()
+    }
 }
 
 /// The lists grow in place, so that a rule's cost is linear in its prerequisites.
@@ -58,6 +63,10 @@ pub struct Automatic {
 impl Automatic {
     pub fn for_target(target: &[u8]) -> Automatic {
         Automatic { target: Name::from_slice(target), ..Automatic::default() }
+    }
+
+    pub fn memory(&self) -> usize {
+        self.target.len() + self.all.capacity() + self.updated.capacity()
     }
 
     pub fn add_prerequisite(&mut self, name: &[u8], updated: bool) {

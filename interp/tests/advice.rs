@@ -42,7 +42,7 @@ impl Tree {
         let tree = Tree::of(MAMFILE);
         let now = SystemTime::now();
         for name in ["deep.h", "a.h", "b.c", "a.o", "b.o", "prog"] {
-            fs::write(tree.0.path().join(name), "old").unwrap();
+            tree.write(name, "old");
             let age = Duration::from_secs(if changed.contains(&name) { 50 } else { 100 });
             File::open(tree.0.path().join(name)).unwrap().set_modified(now - age).unwrap();
         }
@@ -51,8 +51,14 @@ impl Tree {
 
     fn of(mamfile: &str) -> Tree {
         let tree = Tree(TempDir::new().unwrap());
-        fs::write(tree.0.path().join("Mamfile"), mamfile).unwrap();
+        tree.write("Mamfile", mamfile);
         tree
+    }
+
+    fn write(&self, name: &str, content: &str) {
+        let path = self.0.path().join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, content).unwrap();
     }
 
     fn run(&self, arguments: &str) -> Assert {
@@ -118,6 +124,41 @@ fn what_if_prints_the_consequences_and_changes_nothing() {
 }
 
 #[test]
+fn why_sees_through_a_virtual_rule_with_an_action() {
+    let tree = Tree::with_changes(&["b.c"]);
+    tree.write("Mamfile", "make b.o\nmake v virtual\nmakp b.c\nexec - :\ndone\nexec - :\ndone\n");
+    tree.run("--why").success().stderr(contains("older than b.c (through v)"));
+}
+
+#[test]
+fn what_if_finds_its_file_through_the_viewpath() {
+    let tree = Tree::of("make out\nmakp in\nexec - cp in out\ndone\n");
+    tree.write("source/in", "");
+    tree.write("out", "");
+    let vpath = format!("VPATH={0}:{0}/source", tree.0.path().canonicalize().unwrap().display());
+    tree.run(&vpath).success().stderr("");
+    tree.run(&format!("--what-if in {vpath}")).success().stdout(contains("/source/./in out"));
+}
+
+#[test]
+fn touch_hides_no_file_and_puts_none_in_the_place_of_a_folder() {
+    let tree = Tree::of(
+        "make lib\nexec - test -d lib || mkdir -p 'lib'\ndone\n\
+         make lib/a\nexec - mkdir -p lib && echo > lib/a\ndone\nmake tool\nexec - false\ndone\n",
+    );
+    tree.write("tool.exe", "program");
+    tree.run("--touch").success().stdout("touch lib\ntouch lib/a\ntouch tool\n");
+    assert_eq!([tree.read("lib/a"), tree.read("tool")], ["", "program"]);
+}
+
+#[test]
+fn touch_keeps_going_if_asked_to() {
+    let tree = Tree::of("make no/folder\nexec - :\ndone\nmake b\nexec - :\ndone\n");
+    tree.run("--touch").code(1).stdout("").stderr(contains("Mamfile: 3: no/folder: cannot touch"));
+    tree.run("--touch -k").code(1).stdout("touch b\n");
+}
+
+#[test]
 fn touch_makes_targets_fresh_without_running_actions() {
     let tree = Tree::with_changes(&["b.c"]);
     tree.run("--touch -n").success().stdout(contains("echo built > b.o"));
@@ -129,8 +170,7 @@ fn touch_makes_targets_fresh_without_running_actions() {
 #[test]
 fn touch_reaches_the_leaves_of_a_recursive_build() {
     let tree = Tree::of("make all virtual\nexec - %{MAMAKE} -r leaf %{MAMAKEARGS}\ndone\n");
-    fs::create_dir(tree.0.path().join("leaf")).unwrap();
-    fs::write(tree.0.path().join("leaf/Mamfile"), "make a\nexec - echo ran > a\ndone\n").unwrap();
+    tree.write("leaf/Mamfile", "make a\nexec - echo ran > a\ndone\n");
     tree.run("--touch").success().stdout("touch a\n");
     assert_eq!(tree.read("leaf/a"), "");
 }
@@ -139,9 +179,7 @@ fn touch_reaches_the_leaves_of_a_recursive_build() {
 fn advice_never_removes_a_target_and_a_virtual_action_outdates_nothing() {
     let tree =
         Tree::of("make stamp\nmake v virtual\nexec - :\ndone\nmakp in\nexec - mamake -r d\ndone\n");
-    ["in", "other", "stamp"]
-        .iter()
-        .for_each(|name| fs::write(tree.0.path().join(name), "kept").unwrap());
+    ["in", "other", "stamp"].iter().for_each(|name| tree.write(name, "kept"));
     tree.run("--what-if other").success().stderr(contains("make stamp").not());
     // The recursive action fails, as it has no shell.
     tree.run("--what-if in SHELL=/no/sh").code(127);
@@ -166,6 +204,7 @@ fn graph_quotes_names_for_graphviz() {
     tree.run("--graph")
         .success()
         .stdout(predicate::str::starts_with("digraph").and(contains(edge).count(1)));
+    tree.run("--graph -C .").success().stdout(contains("\tlabel=\".\";\n"));
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! A system that refuses, and input far past the limits: a clear message, and no hang or panic.
 
 use std::fs;
+use std::io::{Read, Write};
+use std::process::Stdio;
 use std::time::Duration;
 
 use assert_cmd::Command;
@@ -37,6 +39,7 @@ fn a_full_disk_is_an_error() {
             .stderr(contains("No space left"));
     }
     shell(TWO_JOBS, r#""$0" --trace /dev/full"#).code(1).stderr(contains("cannot write the trace"));
+    shell(TWO_JOBS, r#"MAMAKE_TRACE=/dev/full "$0" -j2"#).code(1).stdout(contains("a\n"));
     shell(TWO_JOBS, r#""$0" 2> /dev/full && ls a b"#).success();
 }
 
@@ -52,6 +55,43 @@ fn a_closed_pipe_is_an_error() {
     let closed = r#"mkfifo gone; { read _ < gone; "$0" -j2; echo "status $?" >&2; } | { exec <&-; echo > gone; }"#;
     shell(TWO_JOBS, closed)
         .stderr(contains("cannot write to standard output").and(contains("status 1")));
+}
+
+#[test]
+fn a_stdout_that_is_open_only_for_reading_is_an_error() {
+    shell(TWO_JOBS, r#"mkfifo pipe; exec 3<> pipe; "$0" -n 1< pipe"#)
+        .code(1)
+        .stderr(contains("cannot write to standard output"));
+}
+
+#[test]
+fn a_non_blocking_stdout_loses_nothing() {
+    let (mut reader, writer) = std::io::pipe().unwrap();
+    rustix::io::ioctl_fionbio(&writer, true).unwrap();
+    let mut program = std::process::Command::new(env!("CARGO_BIN_EXE_mamake"))
+        .args(["-n", "-f", "-"])
+        .stdin(Stdio::piped())
+        .stdout(writer)
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    let code = "x".repeat(500_000);
+    writeln!(program.stdin.take().unwrap(), "make a virtual\nexec - {code}\ndone").unwrap();
+    // In pieces so small that the pipe is full again and again.
+    let (mut piece, mut total) = ([0; 16], 0);
+    while let length @ 1.. = reader.read(&mut piece).unwrap() {
+        total += length;
+    }
+    assert!(program.wait().unwrap().success());
+    assert_eq!(total, code.len() + 1);
+}
+
+#[test]
+fn a_signal_does_not_wait_for_a_stalled_reader() {
+    let mamfile = "setv MAMAKE_STRICT 5\nmake slow\nexec - : > slow; echo > begun; sleep 1000\ndone\n\
+                   make loud\nexec - read _ < begun; yes | head -n 500000; : > loud\ndone\n";
+    let code = r#"mkfifo out begun; "$0" -j2 > out & exec < out; read _; kill $!; wait $!; echo $?; ls slow"#;
+    shell(mamfile, code).failure().stdout("143\n");
 }
 
 #[test]
@@ -111,6 +151,8 @@ fn input_past_a_limit_is_refused_within_two_gibibytes() {
             "references nested too deeply",
         ),
         (doubling(60), "expanded value too long"),
+        (doubling(24) + &numbered(100, "setv vN %{v}\n"), "too much memory"),
+        (doubling(24) + &numbered(100, "make tN virtual\nexec - %{v}\n"), "too much memory"),
         ("incl Mamfile\n".to_owned(), "includes nested too deeply"),
     ];
     let capped = r#"ulimit -v 2097152 2>/dev/null; "$0" MAMAKE_STRICT=5"#;
@@ -120,4 +162,15 @@ fn input_past_a_limit_is_refused_within_two_gibibytes() {
     shell("", r#"yes | tr -d '\n' | { ulimit -v 2097152 2>/dev/null; "$0" -f -; }"#)
         .code(1)
         .stderr(contains("line too long"));
+}
+
+#[test]
+fn a_loop_over_millions_of_words_needs_little_memory() {
+    let mamfile = format!(
+        "setv v0 x\n{}loop word %{{v24}}\nstop\n",
+        (0..24).map(|n| format!("setv v{} %{{v{n}}} %{{v{n}}}\n", n + 1)).collect::<String>()
+    );
+    shell(&mamfile, r#"ulimit -v 500000 2>/dev/null; "$0" MAMAKE_STRICT=5"#)
+        .code(1)
+        .stderr(contains("stop: unknown command"));
 }

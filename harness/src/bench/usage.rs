@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use mamake::internals::Rows;
 use serde::Serialize;
 
 use crate::timeline::{Event, Timeline};
@@ -56,7 +57,8 @@ impl Usage {
         let (shells, working): (Vec<Action>, Vec<Action>) =
             all.partition(|(action, _)| timeline.starts_runs(action));
         let critical = critical_path(&working);
-        let mut spans: Vec<Span> = working
+        let mut rows = Rows::default();
+        let spans: Vec<Span> = working
             .iter()
             .enumerate()
             .map(|(index, (action, _))| Span {
@@ -64,11 +66,10 @@ impl Usage {
                 place: relative(&format!("{}:{}", action.mamfile(), action.details.first_line)),
                 start: seconds(action.start.saturating_sub(begin)),
                 seconds: seconds(action.duration),
-                row: 0,
+                row: rows.place(action.start..action.end()),
                 is_critical: critical.contains(&index),
             })
             .collect();
-        assign_rows(&mut spans);
 
         let capacity = slots as f64 * seconds(end - begin);
         let is_real = |wait: &&Event| {
@@ -173,16 +174,6 @@ fn by_line(
         share: seconds(total) / capacity,
     });
     described.collect()
-}
-
-fn assign_rows(spans: &mut [Span]) {
-    let mut free_from: Vec<f64> = Vec::new();
-    for span in spans {
-        span.row =
-            free_from.iter().position(|&free| free <= span.start + 1e-6).unwrap_or(free_from.len());
-        free_from.resize(free_from.len().max(span.row + 1), 0.0);
-        free_from[span.row] = span.start + span.seconds;
-    }
 }
 
 fn seconds(microseconds: u64) -> f64 {

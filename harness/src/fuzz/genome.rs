@@ -6,7 +6,7 @@
 use anyhow::{Result, anyhow};
 use proptest::prelude::*;
 use proptest::strategy::ValueTree;
-use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
+use proptest::test_runner::{Config, TestRunner};
 
 const GENE_LENGTH: usize = 32;
 
@@ -22,13 +22,8 @@ pub struct Genome {
 impl Genome {
     /// The same seed and number give the same genome, whatever else has been generated.
     pub fn numbered(seed: u64, number: usize) -> Result<Genome> {
-        let mut key = [0; 32];
-        key[..8].copy_from_slice(&seed.to_le_bytes());
-        key[8..16].copy_from_slice(&(number as u64).to_le_bytes());
-        let mut runner = TestRunner::new_with_rng(
-            Config::default(),
-            TestRng::from_seed(RngAlgorithm::ChaCha, &key),
-        );
+        let mut runner =
+            TestRunner::new_with_rng(Config::default(), crate::random::seeded(seed, number as u64));
         let genes = |most: usize| prop::collection::vec(any::<Gene>(), 1..=most);
         let strategy = (any::<Gene>(), genes(40), genes(6));
         let (setup, lines, steps) =

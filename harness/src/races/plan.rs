@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use proptest::prelude::Rng;
-use proptest::test_runner::{RngAlgorithm, TestRng};
 
+use crate::random;
 use crate::timeline::{Event, Timeline};
 
 /// For each action that is held back, how many later ones may overtake it.
@@ -39,9 +39,7 @@ impl Freedom {
     }
 
     pub fn shuffled(&self, seed: u64) -> Plan {
-        let mut key = [0; 32];
-        key[..8].copy_from_slice(&seed.to_le_bytes());
-        let mut random = TestRng::from_seed(RngAlgorithm::ChaCha, &key);
+        let mut random = random::seeded(seed, 0);
         let mut plan = self.holding(|_| true);
         plan.values_mut().for_each(|patience| {
             *patience = [0, 0, 1, 2, 5, usize::MAX][random.next_u32() as usize % 6]

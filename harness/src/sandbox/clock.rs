@@ -7,7 +7,7 @@ use std::io;
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, utimensat};
+use rustix::fs::AtFlags;
 use walkdir::WalkDir;
 
 use crate::case::Age;
@@ -61,7 +61,5 @@ impl Clock {
 }
 
 fn stamp(path: &Path, since_epoch: Duration) -> io::Result<()> {
-    let time = Timespec::try_from(since_epoch).map_err(io::Error::other)?;
-    let times = Timestamps { last_access: time, last_modification: time };
-    Ok(utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?)
+    mamake::internals::set_age(path, UNIX_EPOCH + since_epoch, AtFlags::SYMLINK_NOFOLLOW)
 }

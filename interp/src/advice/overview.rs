@@ -17,11 +17,13 @@ pub fn list(adviser: &Adviser, rules: &Rules) -> Vec<u8> {
 }
 
 /// For Graphviz. An arrow leads from a rule to its prerequisite.
-pub fn graph(adviser: &Adviser, rules: &Rules) -> Vec<u8> {
-    let node = |rule: RuleId| {
-        [b"\"", &rules.name(rule).replace("\\", "\\\\").replace("\"", "\\\"")[..], b"\""].concat()
-    };
+/// The `folder` of `-C` tells the graphs of a recursive run apart.
+pub fn graph(adviser: &Adviser, rules: &Rules, folder: Option<&[u8]>) -> Vec<u8> {
+    let node = |rule: RuleId| quoted(rules.name(rule));
     let mut text = b"digraph Mamfile {\n\trankdir=LR;\n".to_vec();
+    if let Some(folder) = folder {
+        text.extend([b"\tlabel=", &quoted(folder)[..], b";\n"].concat());
+    }
     for rule in rules.named() {
         let shape = match kind(rules, rule) {
             "virtual" => "ellipse",
@@ -35,6 +37,10 @@ pub fn graph(adviser: &Adviser, rules: &Rules) -> Vec<u8> {
     }
     text.extend(b"}\n");
     text
+}
+
+fn quoted(name: &[u8]) -> Vec<u8> {
+    [b"\"", &name.replace("\\", "\\\\").replace("\"", "\\\"")[..], b"\""].concat()
 }
 
 fn kind(rules: &Rules, rule: RuleId) -> &'static str {

@@ -32,7 +32,7 @@ pub fn read_line(reader: &mut impl BufRead, is_first: bool, line: &mut Vec<u8>) 
 }
 
 /// A byte-order mark, or two characters that each have a zero half.
-fn looks_like_utf16(line: &[u8]) -> bool {
+pub fn looks_like_utf16(line: &[u8]) -> bool {
     matches!(
         line,
         [0xFF, 0xFE, ..]

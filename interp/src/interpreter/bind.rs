@@ -5,6 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::process::Stdio;
 use std::{fs, mem};
 
+use indexmap::IndexSet;
+
 use super::Interpreter;
 use crate::diagnostic::{Cause, Result, system};
 use crate::input::Source;
@@ -16,14 +18,16 @@ use crate::{scratch, text};
 
 /// For each library whose variable `bind` has set, the files in that value. Splitting the value
 /// again would break up a path with blanks.
-pub type Libraries = HashMap<Vec<u8>, Vec<Vec<u8>>>;
+pub type Libraries = HashMap<Vec<u8>, Files>;
+
+type Files = IndexSet<Vec<u8>>;
 
 /// How to link with a library and all that it needs.
 #[derive(Default)]
 struct Linkage {
     arguments: Vec<u8>,
     /// The arguments that are not `-l` flags, each once.
-    files: Vec<Vec<u8>>,
+    files: Files,
 }
 
 impl Linkage {
@@ -35,11 +39,7 @@ impl Linkage {
         Limit::Expansion.check(self.arguments.len() + 1 + more.arguments.len())?;
         self.arguments.push(b' ');
         self.arguments.extend(more.arguments);
-        for file in more.files {
-            if !self.files.contains(&file) {
-                self.files.push(file);
-            }
-        }
+        self.files.extend(more.files);
         Ok(())
     }
 }
@@ -191,7 +191,7 @@ fn archive_name(library: &[u8]) -> Vec<u8> {
     [b"lib", library, b".a"].concat()
 }
 
-fn files_among<'a>(words: impl IntoIterator<Item = &'a [u8]>) -> Vec<Vec<u8>> {
+fn files_among<'a>(words: impl IntoIterator<Item = &'a [u8]>) -> Files {
     let files = words.into_iter().filter(|word| !word.starts_with(b"-l"));
     files.map(<[u8]>::to_vec).collect()
 }

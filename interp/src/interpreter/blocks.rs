@@ -33,6 +33,10 @@ impl Block {
         Block::new(rule, Location::default(), selected)
     }
 
+    pub fn memory(&self) -> usize {
+        self.action.capacity() + self.parent_variables.memory()
+    }
+
     fn new(rule: RuleId, opened_at: Location, selected: bool) -> Block {
         Block {
             rule,
@@ -196,7 +200,7 @@ impl Interpreter<'_, '_> {
     /// Waits for a prerequisite, then passes its age and its failure to the current rule.
     pub(super) fn depend_on(&mut self, id: RuleId) -> Result<()> {
         self.await_rule(id)?;
-        self.adviser.note_prerequisite(self.block.rule, id);
+        self.adviser.note_prerequisite(&self.rules, self.block.rule, id);
         let prerequisite = &self.rules[id];
         if !prerequisite.attributes.ignore {
             self.block.newest_prerequisite = self.block.newest_prerequisite.max(prerequisite.age);

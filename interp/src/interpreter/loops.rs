@@ -1,7 +1,5 @@
 //! `loop`: reads the same lines once for each word.
 
-use std::vec;
-
 use super::Interpreter;
 use crate::diagnostic::{Cause, Location, Result};
 use crate::input::Mark;
@@ -11,11 +9,19 @@ pub struct Loop {
     pub variable: Vec<u8>,
     pub opened_at: Location,
     value_before: Option<Vec<u8>>,
-    words_left: vec::IntoIter<Vec<u8>>,
+    /// Unsplit, since a list of millions of words would take many times their length.
+    words: Vec<u8>,
+    next_word_at: usize,
     body: Mark,
     /// How many blocks and files enclose it.
     block_depth: usize,
     pub source_depth: usize,
+}
+
+impl Loop {
+    pub fn memory(&self) -> usize {
+        self.variable.len() + self.words.len() + self.value_before.as_ref().map_or(0, Vec::len)
+    }
 }
 
 impl Interpreter<'_, '_> {
@@ -23,12 +29,12 @@ impl Interpreter<'_, '_> {
         self.check_room_for_block()?;
         let body = self.source.mark().ok_or_else(|| Cause::UnseekableLoop.about(b"loop"))?;
         let (first, others) = text::split_word(words);
-        let others: Vec<Vec<u8>> = text::words(others).map(<[u8]>::to_vec).collect();
         self.loops.push(Loop {
             variable: variable.to_vec(),
             opened_at: self.location().clone(),
             value_before: self.build.variables.set(variable, first),
-            words_left: others.into_iter(),
+            words: others.to_vec(),
+            next_word_at: 0,
             body,
             block_depth: self.outer_blocks.len(),
             source_depth: self.outer_sources.len(),
@@ -49,14 +55,15 @@ impl Interpreter<'_, '_> {
         let Some(mut open) = self.loops.pop_if(|open| open.source_depth == source_depth) else {
             return Err(Cause::LoopLeavesFile.alone().into());
         };
-        match open.words_left.next() {
-            Some(word) => {
-                self.build.variables.set(&open.variable, &word);
-                self.source.go_back(open.body)?;
-                self.loops.push(open);
-            }
-            None => self.build.variables.restore(&open.variable, open.value_before),
+        let (word, rest) = text::split_word(&open.words[open.next_word_at..]);
+        if word.is_empty() {
+            self.build.variables.restore(&open.variable, open.value_before);
+            return Ok(());
         }
+        self.build.variables.set(&open.variable, word);
+        open.next_word_at = open.words.len() - rest.len();
+        self.source.go_back(open.body)?;
+        self.loops.push(open);
         Ok(())
     }
 }

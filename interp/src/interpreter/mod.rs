@@ -5,6 +5,7 @@ mod bind;
 mod blocks;
 mod include;
 mod loops;
+mod memory;
 mod probe;
 mod running;
 mod updating;
@@ -46,6 +47,8 @@ struct Interpreter<'a, 'b> {
     pending: Vec<Pending>,
     held: Vec<Held>,
     adviser: Adviser<'b>,
+    /// How much text has been read since the memory in use was last added up.
+    unchecked_bytes: usize,
     has_probed: bool,
     has_recursed: bool,
 }
@@ -57,7 +60,7 @@ pub fn interpret(build: &mut Build) -> Result<()> {
     let mut rules = Rules::default();
     let mut interpreter = Interpreter {
         block: Block::outermost(&mut rules, build.options.targets.is_empty()),
-        adviser: Adviser::new(&build.options.advice)?,
+        adviser: Adviser::new(&build.options.advice, &build.viewpath)?,
         build,
         rules,
         source,
@@ -69,6 +72,7 @@ pub fn interpret(build: &mut Build) -> Result<()> {
         libraries: Libraries::default(),
         pending: Vec::new(),
         held: Vec::new(),
+        unchecked_bytes: 0,
         has_probed: false,
         has_recursed: false,
     };
@@ -82,9 +86,8 @@ impl Interpreter<'_, '_> {
         self.check_all_blocks_closed()?;
         self.await_all()?;
         self.check_named_targets_made();
-        self.adviser
-            .overview(&self.rules)
-            .map_or(Ok(()), |text| self.build.console.print(text.as_slice()))
+        let overview = self.adviser.overview(&self.rules, self.build.options.directory.as_deref());
+        overview.map_or(Ok(()), |text| self.build.console.print(text.as_slice()))
     }
 
     /// Carries out the rest of the current file.
@@ -113,6 +116,7 @@ impl Interpreter<'_, '_> {
         } else {
             line
         };
+        self.check_memory(line.len())?;
         match Command::parse(line, self.build.dialect)? {
             Command::Comment => Ok(()),
             Command::Make { target, attributes } => self.make(target, attributes),

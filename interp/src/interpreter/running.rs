@@ -87,18 +87,23 @@ impl Interpreter<'_, '_> {
     }
 
     fn print_action(&mut self, due: &Due, code: &[u8]) -> Result<()> {
-        let mut printed = self.adviser.act_in_place_of(&self.rules, due.rule)?;
-        if printed.is_none() {
-            let printed = printed.insert(Vec::new());
-            self.build.viewpath.rewrite(code, &self.rules, printed)?;
-            printed.push(b'\n');
-            self.announce(due);
-        }
+        let printed = match self.adviser.act_in_place_of(&self.rules, due.rule, code) {
+            Err(fault) => return self.fail(due.rule, &fault.at(&due.done_at)),
+            Ok(Some(advice)) => advice,
+            Ok(None) => {
+                let mut action = Vec::new();
+                self.build.viewpath.rewrite(code, &self.rules, &mut action)?;
+                action.push(b'\n');
+                self.announce(due);
+                action
+            }
+        };
+        // `-n` takes every action to leave something new. In truth a virtual rule's does not.
         let rule = &mut self.rules[due.rule];
         if !(rule.attributes.is_virtual && self.build.options.advice.is_rehearsal()) {
             rule.age = rule.age.max(Some(SystemTime::now()));
         }
-        self.build.console.print(printed.unwrap_or_default().as_slice())
+        self.build.console.print(printed.as_slice())
     }
 
     fn prepare(&self, due: &Due, code: &[u8]) -> Result<Launch> {

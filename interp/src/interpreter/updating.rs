@@ -36,13 +36,15 @@ impl Interpreter<'_, '_> {
         let (block, rule) = (&self.block, &mut self.rules[id]);
         let attributes = rule.attributes;
         let found_age = block.found_age.filter(|_| !attributes.is_virtual);
-        // A repeated rule keeps its age if it has no file to go by, or repeats the action that gave it.
-        let keeps_age = found_age.is_none() && !attributes.is_virtual
-            || rule.triggered && !block.action.is_empty();
-        rule.age = rule.age.filter(|_| keeps_age).max(found_age).max(block.newest_prerequisite);
+        // Only a repeated rule has an age already. It stands if there is no file to go by, or if
+        // this block repeats the action that gave it.
+        let lacks_file = found_age.is_none() && !attributes.is_virtual;
+        let repeats_action = rule.triggered && !block.action.is_empty();
+        let earlier_age = rule.age.filter(|_| lacks_file || repeats_action);
+        rule.age = earlier_age.max(found_age).max(block.newest_prerequisite);
 
-        let needs_file = !(attributes.generated || attributes.dontcare || attributes.is_virtual);
-        if needs_file && found_age.is_none() && !rule.failed {
+        let is_source = !attributes.generated && !attributes.dontcare;
+        if is_source && lacks_file && !rule.failed {
             let missing = Cause::MissingPrerequisite.about(self.rules.name(id));
             return self.fail(id, &missing.at(self.location()));
         }
@@ -103,7 +105,7 @@ impl Interpreter<'_, '_> {
         !self.rules[id].attributes.is_virtual && !self.build.options.advice.is_rehearsal()
     }
 
-    fn fail(&mut self, id: RuleId, diagnostic: &Diagnostic) -> Result<()> {
+    pub(super) fn fail(&mut self, id: RuleId, diagnostic: &Diagnostic) -> Result<()> {
         self.rules[id].failed = true;
         self.build.console.error(diagnostic);
         self.build.stop_unless_keeping_going()

@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use super::Interpreter;
 use super::running::Due;
 use crate::diagnostic::{Result, Stop};
-use crate::jobs::{self, Ended, JobId};
+use crate::jobs::{Ended, JobId};
 use crate::rules::RuleId;
 use crate::trace::TracedAction;
 
@@ -54,7 +54,7 @@ impl Interpreter<'_, '_> {
         while let Some(ended) = self.build.jobs.take_ended() {
             self.conclude(ended)?;
         }
-        let slots = self.build.options.job_limit.min(jobs::most_at_once()).max(1);
+        let slots = self.build.slots;
         self.await_until(|pending| pending.len() < slots)
     }
 
@@ -83,12 +83,12 @@ impl Interpreter<'_, '_> {
             return Ok(None);
         };
         let due = self.pending.swap_remove(index).due;
-        self.trace_action(&due, &ended)?;
+        let traced = self.trace_action(&due, &ended);
         if let Some(output) = ended.output {
             self.announce(&due);
             self.build.console.print(output)?;
         }
-        Ok(Some(due))
+        traced.map(|()| Some(due))
     }
 
     /// However the reading has ended, no job is left behind and no output is lost.

@@ -94,7 +94,8 @@ impl<'a> Jobs<'a> {
             launch.command.stdout(copy()?).stderr(copy()?);
         }
         if self.signals.is_none() {
-            self.signals = Some(Signals::catch().map_err(system("cannot catch signals"))?);
+            let signals = Signals::catch(&self.console.is_interrupted);
+            self.signals = Some(signals.map_err(system("cannot catch signals"))?);
             self.strangers = descendants::inherited_children();
             process_table::adopt_orphans();
         }

@@ -19,7 +19,8 @@ pub(super) struct Signals {
 }
 
 impl Signals {
-    pub fn catch() -> io::Result<Signals> {
+    /// Each signal that ends a run also sets `is_interrupted`.
+    pub fn catch(is_interrupted: &Arc<AtomicBool>) -> io::Result<Signals> {
         let (wake_ups, waker) = UnixStream::pair()?;
         let signals = Signals {
             wake_ups,
@@ -30,6 +31,7 @@ impl Signals {
         for signal in [SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| !is_ignored(signal)) {
             flag::register_conditional_default(signal, signals.act_at_once.clone())?;
             flag::register_usize(signal, signals.received.clone(), signal as usize)?;
+            flag::register(signal, is_interrupted.clone())?;
             pipe::register(signal, waker.try_clone()?)?;
         }
         pipe::register(SIGCHLD, waker)?;

@@ -1,0 +1,49 @@
+//! `--touch`: makes a stale target fresh without its action.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::Path;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use bstr::ByteSlice;
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, utimensat};
+
+use crate::rules::Rule;
+use crate::text;
+
+/// Returns the line that reports it, or nothing if the rule needs no file.
+pub fn freshen(name: &[u8], rule: &Rule, code: &[u8]) -> io::Result<Vec<u8>> {
+    let target = text::path(name);
+    if rule.attributes.is_virtual || rule.attributes.dontcare && !target.exists() {
+        return Ok(Vec::new());
+    }
+    if !target.exists() {
+        match rule.found_elsewhere.as_deref().map(text::path) {
+            // An empty file would hide the one that has served so far.
+            Some(found) if found.is_file() => drop(fs::copy(found, target)?),
+            Some(found) if found.is_dir() => fs::create_dir_all(target)?,
+            _ if makes_folder(code, name) => fs::create_dir_all(target)?,
+            _ => drop(File::create(target)?),
+        }
+    }
+    // The rule's age is that of its newest prerequisite, which may lie in the future.
+    let now = SystemTime::now();
+    set_age(target, rule.age.map_or(now, |age| age.max(now)), AtFlags::empty())?;
+    Ok([b"touch ", &text::shell_word(name)[..], b"\n"].concat())
+}
+
+/// Whether `code` calls `mkdir` on `name`. A file in the place of a folder would stop later builds.
+fn makes_folder(code: &[u8], name: &[u8]) -> bool {
+    code.split(|byte| b"\n;&|".contains(byte)).any(|command| {
+        let mut operands = text::words(command).skip_while(|word| *word != b"mkdir").skip(1);
+        operands.any(|word| word.trim_with(|quote| "'\"".contains(quote)) == name)
+    })
+}
+
+/// By its path, since opening a FIFO would block.
+pub fn set_age(path: &Path, age: SystemTime, flags: AtFlags) -> io::Result<()> {
+    let since_epoch = age.duration_since(UNIX_EPOCH).unwrap_or_default();
+    let time = Timespec::try_from(since_epoch).map_err(io::Error::other)?;
+    let times = Timestamps { last_access: time, last_modification: time };
+    Ok(utimensat(CWD, path, &times, flags)?)
+}
