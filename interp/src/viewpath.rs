@@ -147,7 +147,7 @@ pub fn age_of(name: &[u8]) -> Age {
         0.. => UNIX_EPOCH.checked_add(seconds),
         _ => UNIX_EPOCH.checked_sub(seconds),
     };
-    whole?.checked_add(Duration::from_nanos(file.st_mtime_nsec.try_into().ok()?))
+    whole?.checked_add(Duration::new(0, file.st_mtime_nsec as u32))
 }
 
 pub fn same_file(one: &Path, other: &Path) -> bool {
