@@ -1,0 +1,4 @@
+//! What the benchmarks of whole programs run, and on what.
+
+pub mod tools;
+pub mod trees;

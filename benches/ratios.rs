@@ -1,0 +1,87 @@
+//! The ratios of `docs/performance.md`.
+//!
+//! Criterion times one tool after another, so a machine that drifts skews its ratios. Here the
+//! contestants take turns, and each ratio is taken within a round.
+
+mod common;
+
+use std::path::Path;
+use std::time::Instant;
+use std::{env, io};
+
+use common::tools::Tool;
+use common::trees;
+
+const ROUNDS: usize = 21;
+
+struct Contestant<'a> {
+    name: &'a str,
+    tool: &'a Tool,
+    tree: &'a Path,
+}
+
+fn main() -> io::Result<()> {
+    // `cargo test --benches` starts this too, but without `--bench`.
+    if !env::args().any(|argument| argument == "--bench") {
+        return Ok(());
+    }
+    let filter = env::args().skip(1).find(|argument| !argument.starts_with('-'));
+    let is_wanted = |title: &str| filter.as_ref().is_none_or(|filter| title.contains(filter));
+    let reference = &Tool::all()[0];
+
+    if is_wanted("nothing to do") {
+        let (large, small) = (trees::fresh(100_000)?, trees::fresh(10_000)?);
+        compare_tools("nothing to do", large.path(), 1);
+        compare_sizes("objects", reference, large.path(), small.path());
+    }
+    for (name, lines) in trees::SHAPES.into_iter().filter(|(name, _)| is_wanted(name)) {
+        let (large, small) = (trees::repeating(lines, 100_000)?, trees::repeating(lines, 10_000)?);
+        compare_sizes(name, reference, large.path(), small.path());
+    }
+    for jobs in [1, 2].into_iter().filter(|_| is_wanted("2000 tiny actions")) {
+        let title = format!("2000 tiny actions at -j{jobs}");
+        compare_tools(&title, trees::tiny_actions()?.path(), jobs);
+    }
+    Ok(())
+}
+
+fn compare_tools(title: &str, tree: &Path, jobs: usize) {
+    let tools = Tool::for_jobs(jobs);
+    let contestants = tools.iter().map(|tool| Contestant { name: tool.name, tool, tree });
+    compare(title, &contestants.collect::<Vec<Contestant>>(), jobs);
+}
+
+fn compare_sizes(title: &str, tool: &Tool, large: &Path, small: &Path) {
+    let sizes = [("100,000", large), ("10,000", small)];
+    compare(title, &sizes.map(|(name, tree)| Contestant { name, tool, tree }), 1);
+}
+
+/// Prints each contestant's time, and that of the first over it.
+fn compare(title: &str, contestants: &[Contestant], jobs: usize) {
+    let mut seconds: Vec<Vec<f64>> = vec![Vec::new(); contestants.len()];
+    for round in 0..ROUNDS {
+        // Each goes first in turn.
+        for turn in (0..contestants.len()).map(|turn| (turn + round) % contestants.len()) {
+            let started = Instant::now();
+            contestants[turn].tool.run(contestants[turn].tree, jobs);
+            seconds[turn].push(started.elapsed().as_secs_f64());
+        }
+    }
+    println!("{title}");
+    for (place, (contestant, own)) in contestants.iter().zip(&seconds).enumerate() {
+        let [_, median, _] = quartiles(own.iter().copied());
+        let [low, ratio, high] =
+            quartiles(seconds[0].iter().zip(own).map(|(first, own)| first / own));
+        print!("  {:10}{median:8.3} s", contestant.name);
+        if place > 0 {
+            print!("   ratio {ratio:.2} (quartiles {low:.2} to {high:.2})");
+        }
+        println!();
+    }
+}
+
+fn quartiles(values: impl Iterator<Item = f64>) -> [f64; 3] {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    [1, 2, 3].map(|quarter| values[quarter * (values.len() - 1) / 4])
+}
