@@ -103,7 +103,11 @@ impl Trace {
     ) -> Result<()> {
         let start = microseconds(span.start);
         let event = json!({
-            "cat": kind, "name": name.to_str_lossy(), "ph": "X", "pid": std::process::id(), "tid": row,
+            "cat": kind,
+            "name": name.to_str_lossy(),
+            "ph": "X",
+            "pid": std::process::id(),
+            "tid": row,
             "ts": start, "dur": microseconds(span.end).saturating_sub(start), "args": details,
         });
         // In one write, so that the lines of parallel runs do not mix.

@@ -192,7 +192,8 @@ impl Figures {
 impl Usage {
     fn summary(&self) -> String {
         format!(
-            "At -j{}, the reference kept its slots {:.0}% busy for {}. The critical path, which no number of slots can shorten, takes {} in {} actions.",
+            "At -j{}, the reference kept its slots {:.0}% busy for {}. \
+             The critical path, which no number of slots can shorten, takes {} in {} actions.",
             self.slots,
             self.busy_share * 100.0,
             time(&self.seconds),

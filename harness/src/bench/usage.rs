@@ -188,8 +188,21 @@ mod tests {
 
     /// Times are in seconds.
     fn event(kind: &str, name: &str, pid: u32, [due, start, end]: [u64; 3], line: usize) -> Event {
-        let details = json!({"folder": "", "file": "Mamfile", "line": line, "first_line": line, "due": due * 1_000_000});
-        let event = json!({"cat": kind, "name": name, "pid": pid, "ts": start * 1_000_000, "dur": (end - start) * 1_000_000, "args": details});
+        let details = json!({
+            "folder": "",
+            "file": "Mamfile",
+            "line": line,
+            "first_line": line,
+            "due": due * 1_000_000,
+        });
+        let event = json!({
+            "cat": kind,
+            "name": name,
+            "pid": pid,
+            "ts": start * 1_000_000,
+            "dur": (end - start) * 1_000_000,
+            "args": details,
+        });
         serde_json::from_value(event).unwrap()
     }
 

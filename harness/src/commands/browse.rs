@@ -38,7 +38,13 @@ impl List {
         let mut stdout = io::stdout().lock();
         if self.format == PlainFormat::Json {
             let entries = cases.iter().map(|case| {
-                json!({"id": case.id, "tier": case.tier, "levels": case.levels, "editions": case.editions, "clauses": case.clauses})
+                json!({
+                    "id": case.id,
+                    "tier": case.tier,
+                    "levels": case.levels,
+                    "editions": case.editions,
+                    "clauses": case.clauses,
+                })
             });
             writeln!(
                 stdout,

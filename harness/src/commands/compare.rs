@@ -218,14 +218,21 @@ impl Comparison {
     fn as_json(&self) -> String {
         let sides = self.sides.each_ref().map(|side| {
             json!({
-                "implementation": side.label, "succeeded": side.built.succeeded(), "ending": side.built.ending(),
+                "implementation": side.label,
+                "succeeded": side.built.succeeded(),
+                "ending": side.built.ending(),
                 "actions": side.actions.len(), "invocations": side.built.invocations,
                 "first_differing_action": self.parting.and_then(|place| side.actions.get(place)),
             })
         });
         let names =
             |files: &BTreeSet<PathBuf>| files.iter().map(text::path).collect::<Vec<String>>();
-        let report = json!({"differs": self.differs(), "builds": sides, "files": names(&self.files), "unstable_files": names(&self.noise)});
+        let report = json!({
+            "differs": self.differs(),
+            "builds": sides,
+            "files": names(&self.files),
+            "unstable_files": names(&self.noise),
+        });
         format!("{report:#}\n")
     }
 }

@@ -171,12 +171,22 @@ impl Fuzz {
 
     fn as_json(&self, results: &Results, files: &[String]) -> String {
         let findings = results.findings.iter().zip(files).map(|(finding, file)| {
-            json!({"file": file, "aspect": finding.aspect.name(), "resembles": finding.resembles, "builds": finding.builds})
+            json!({
+                "file": file,
+                "aspect": finding.aspect.name(),
+                "resembles": finding.resembles,
+                "builds": finding.builds,
+            })
         });
         let report = json!({
-            "seed": self.seed, "builds": results.played, "differing": results.differing, "unshrunk": results.unshrunk,
+            "seed": self.seed,
+            "builds": results.played,
+            "differing": results.differing,
+            "unshrunk": results.unshrunk,
             "findings": findings.collect::<Vec<serde_json::Value>>(),
-            "features": results.features, "avoided": results.avoided, "recognised": results.recognised,
+            "features": results.features,
+            "avoided": results.avoided,
+            "recognised": results.recognised,
         });
         format!("{report:#}\n")
     }

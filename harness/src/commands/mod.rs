@@ -43,24 +43,36 @@ pub struct Cli {
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Run the conformance cases
+    #[command(after_help = "Example:\n  mamtest run --impl ./mymake --max-level 3 viewpath/")]
     Run(run::Run),
     /// List the cases
+    #[command(after_help = "Example:\n  mamtest list --tier required loop/")]
     List(browse::List),
     /// Print a case and the clauses that it cites
+    #[command(after_help = "Example:\n  mamtest show rules/nested-block-runs-first")]
     Show(browse::Show),
     /// Lay a case out in a folder, and print the commands that play it
+    #[command(after_help = "Example:\n  mamtest export rules/nested-block-runs-first try")]
     Export(export::Export),
     /// Fill in the missing expectations of a case file from a run
+    #[command(after_help = "Example:\n  mamtest record new.case")]
     Record(record::Record),
     /// Compare implementations on generated builds, or one with itself under -j
+    #[command(after_help = "Example:\n  mamtest fuzz --impl ./mymake --count 2000 --out findings")]
     Fuzz(fuzz::Fuzz),
     /// Build a real tree with the reference and with another implementation
+    #[command(after_help = "Example:\n  mamtest compare ksh --impl ./mymake -- bin/package make")]
     Compare(compare::Compare),
     /// Find the dependencies that a Mamfile fails to declare
+    #[command(after_help = "Example:\n  mamtest races ksh --quick -- bin/package make")]
     Races(races::Races),
     /// Time a real tree under each implementation, and show where the time goes
+    #[command(
+        after_help = "Example:\n  mamtest bench ksh --jobs 1,4 --html times.html -- bin/package make"
+    )]
     Bench(bench::Bench),
     /// Print completions for a shell
+    #[command(after_help = "Example:\n  mamtest completions bash > mamtest.bash")]
     Completions(manual::Completions),
     /// Print the manual page, for `man -l -`
     Manual,

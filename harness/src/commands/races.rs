@@ -135,7 +135,13 @@ fn spelling_of(action: &Event) -> Option<String> {
 }
 
 fn as_json(search: &Search, workshop: &Workshop) -> Value {
-    let rule = |action: &Event| json!({"target": workshop.relative(&action.name), "file": workshop.relative(&action.mamfile()), "line": action.details.first_line});
+    let rule = |action: &Event| {
+        json!({
+            "target": workshop.relative(&action.name),
+            "file": workshop.relative(&action.mamfile()),
+            "line": action.details.first_line,
+        })
+    };
     let names = |files: &std::collections::BTreeSet<PathBuf>| {
         files.iter().map(text::path).collect::<Vec<String>>()
     };
@@ -144,7 +150,17 @@ fn as_json(search: &Search, workshop: &Workshop) -> Value {
             Harm::Failure { output, .. } => (Some(workshop.relative(output)), Vec::new()),
             Harm::Files(files) => (None, names(files)),
         };
-        json!({"rule": race.reader.as_ref().map(rule), "needs": race.needed.as_ref().map(rule), "failure": failure, "files": files})
+        json!({
+            "rule": race.reader.as_ref().map(rule),
+            "needs": race.needed.as_ref().map(rule),
+            "failure": failure,
+            "files": files,
+        })
     });
-    json!({"races": races.collect::<Vec<Value>>(), "unstable_files": names(&search.noise.files), "builds": search.builds, "actions": search.action_count()})
+    json!({
+        "races": races.collect::<Vec<Value>>(),
+        "unstable_files": names(&search.noise.files),
+        "builds": search.builds,
+        "actions": search.action_count(),
+    })
 }

@@ -4,6 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use clap::builder::RangedI64ValueParser;
 use clap::{Args, value_parser};
 
 use super::Finding;
@@ -29,10 +30,10 @@ pub struct Run {
     #[arg(long, value_parser = parse_editions)]
     edition: Option<Editions>,
     /// Skip the strict levels above N [default: the profile's, or 5]
-    #[arg(long, value_name = "N", value_parser = value_parser!(Level).range(..=i64::from(HIGHEST_LEVEL)))]
+    #[arg(long, value_name = "N", value_parser = level_parser())]
     max_level: Option<Level>,
     /// Run at this strict level alone
-    #[arg(long, value_name = "N", conflicts_with = "max_level", value_parser = value_parser!(Level).range(..=i64::from(HIGHEST_LEVEL)))]
+    #[arg(long, value_name = "N", conflicts_with = "max_level", value_parser = level_parser())]
     level: Option<Level>,
     /// Judge the text of diagnostics too, as is always done for the reference
     #[arg(long)]
@@ -47,6 +48,10 @@ pub struct Run {
     write_profile: Option<PathBuf>,
     #[command(flatten)]
     workers: Workers,
+}
+
+fn level_parser() -> RangedI64ValueParser<Level> {
+    value_parser!(Level).range(..=i64::from(HIGHEST_LEVEL))
 }
 
 fn parse_editions(word: &str) -> Result<Editions> {
@@ -67,7 +72,7 @@ impl Run {
             Profile::check_new(file)?;
         }
         let mut columns = Vec::new();
-        for candidate in &candidates {
+        for (index, candidate) in candidates.iter().enumerate() {
             if self.selection.origin.cases.is_none() {
                 warn_of_unknown_ids(&candidate.profile, &all_cases);
             }
@@ -78,7 +83,7 @@ impl Run {
             columns.push(Column {
                 candidate,
                 verdicts,
-                options: self.options_to_repeat(candidate),
+                options: self.options_to_repeat(candidate, index),
             });
         }
         let mut verdicts = columns.iter().flat_map(|column| &column.verdicts);
@@ -125,13 +130,19 @@ impl Run {
     }
 
     /// The options that a command needs to reproduce a failure, but for the edition and level.
-    fn options_to_repeat(&self, candidate: &Candidate) -> Vec<Vec<u8>> {
+    fn options_to_repeat(&self, candidate: &Candidate, index: usize) -> Vec<Vec<u8>> {
         let mut words: Vec<&[u8]> = Vec::new();
         if let Some(given) = &candidate.implementation.given {
             words.extend([b"--impl", given.as_os_str().as_bytes()]);
         }
         if let Some(cases) = &self.selection.origin.cases {
             words.extend([b"--cases", cases.as_os_str().as_bytes()]);
+        }
+        // Nothing else in a profile changes how a run is judged.
+        if let Some(profile) = self.profiles.get(index).or(self.profiles.first())
+            && !candidate.profile.trace_headers
+        {
+            words.extend([b"--profile", profile.as_os_str().as_bytes()]);
         }
         if self.wording {
             words.push(b"--wording");

@@ -12,8 +12,11 @@ use crate::scope::HIGHEST_LEVEL;
 pub const LOG: &str = "jobs.log";
 
 const SHIM: [&str; 3] = [
-    "begin() { printf '%s' \"<$1\"; echo 1 >> jobs.log; n=0; while read d; do n=$((n + d)); done < jobs.log; test $n -le $JOBS || printf ' %s jobs at once' $n; }",
-    "from() { seen=; for f; do line=missing; test -f $f && read line < $f; seen=\"$seen ${#line}:${line%% *}\"; done; }",
+    "begin() { printf '%s' \"<$1\"; echo 1 >> jobs.log; \
+     n=0; while read d; do n=$((n + d)); done < jobs.log; \
+     test $n -le $JOBS || printf ' %s jobs at once' $n; }",
+    "from() { seen=; for f; do line=missing; test -f $f && read line < $f; \
+     seen=\"$seen ${#line}:${line%% *}\"; done; }",
     "end() { echo '>'; echo -1 >> jobs.log; }",
 ];
 
@@ -146,7 +149,8 @@ impl Generator<'_> {
         let content = if attributes.contains("virtual") { "%{@}" } else { "%{@}$seen new %{?}" };
         let last = if fails { "; exit 3" } else { "" };
         let inputs = archives.join(" ");
-        self.write(&format!("  exec - begin %{{@}}; from %{{^}} {inputs}; {pause}; echo {content} > %{{@}}; end{last}"));
+        let work = format!("from %{{^}} {inputs}; {pause}; echo {content} > %{{@}}");
+        self.write(&format!("  exec - begin %{{@}}; {work}; end{last}"));
         self.write("done");
         self.made.push(name);
     }

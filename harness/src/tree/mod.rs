@@ -154,7 +154,8 @@ impl<'a> Workshop<'a> {
                 built.output().lines().filter(|line| line.starts_with(b"# ... making ")).count();
             ensure!(
                 invocations > leaves,
-                "{} did not run the whole build: it was started {invocations} times, for {leaves} leaves and the top. \
+                "{} did not run the whole build: \
+                 it was started {invocations} times, for {leaves} leaves and the top. \
                  The command must find mamake through PATH, or put $MAMAKE_DEBUG_PREFIX before it",
                 implementation.label
             );

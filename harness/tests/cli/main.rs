@@ -6,6 +6,7 @@ mod bad_input;
 mod comparing;
 mod expectations;
 mod fuzzing;
+mod page;
 mod profiles;
 mod races;
 mod reports;

@@ -80,3 +80,13 @@ fn profiles_pair_with_implementations_in_order() {
     assert_eq!(report["implementations"][1]["cases"][0]["deviation"]["reason"], "It is shy.");
     desk.mamtest("run --profile none --profile none").code(2);
 }
+
+#[test]
+fn a_failure_is_reproduced_without_judging_headers_that_the_profile_disclaims() {
+    let desk = Desk::with_case("run\n  actions a\nrun\n  stdout never\n-- Mamfile --\n");
+    desk.write("p.toml", "trace-headers = false\n");
+    let failure = |command: &str| desk.json(command, 1)["cases"][0]["failure"].clone();
+    let first = failure("run --cases cases --profile p.toml");
+    assert_eq!(first["line"], 3);
+    assert_eq!(failure(&first["reproduce"].as_str().unwrap()["mamtest ".len()..]), first);
+}

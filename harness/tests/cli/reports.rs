@@ -1,21 +1,9 @@
 //! What each format says, and that the text of cases stays text in it.
 
-use predicates::prelude::*;
 use predicates::str::contains;
 
-use crate::support::{Desk, GREETING};
-
-const HOSTILE_ID: &str = "<script>x\"'&]]> # TODO \\x0aok 1";
-
-fn hostile_desk() -> Desk {
-    let desk = Desk::with_case(GREETING);
-    let output = r#"printf 'ok 1\nBail out!\n</pre><script>alert(1)</script>]]>"\033[2J\001\000\377\r\357\277\277\n'"#;
-    desk.write(
-        "cases/<script>x\"'&]]> # TODO \nok 1.case",
-        format!("shell {output}; {output} >&2\n"),
-    );
-    desk
-}
+use crate::page::Page;
+use crate::support::{Desk, GREETING, HOSTILE_ID};
 
 fn assert_no_control_bytes(report: &str) {
     assert!(
@@ -69,7 +57,7 @@ fn colour_follows_the_terminal_and_no_color() {
 
 #[test]
 fn text_and_json_stay_inert() {
-    let desk = hostile_desk();
+    let desk = Desk::hostile();
     assert_no_control_bytes(&desk.stdout("run --cases cases", 1));
     let report = desk.json("run --cases cases", 1);
     assert_eq!(report["cases"][0]["id"], HOSTILE_ID);
@@ -81,7 +69,7 @@ fn text_and_json_stay_inert() {
 
 #[test]
 fn junit_is_well_formed_and_has_a_test_for_each_case() {
-    let xml = hostile_desk().stdout("run --cases cases --format junit", 1);
+    let xml = Desk::hostile().stdout("run --cases cases --format junit", 1);
     let document = roxmltree::Document::parse(&xml).unwrap();
     let named =
         |tag: &'static str| document.descendants().filter(move |node| node.has_tag_name(tag));
@@ -96,7 +84,7 @@ fn junit_is_well_formed_and_has_a_test_for_each_case() {
 
 #[test]
 fn tap_has_only_its_own_result_lines() {
-    let tap = hostile_desk().stdout("run --cases cases --format tap", 1);
+    let tap = Desk::hostile().stdout("run --cases cases --format tap", 1);
     assert_no_control_bytes(&tap);
     let results: Vec<_> = tap.lines().filter(|line| !line.starts_with('#')).collect();
     assert_eq!(
@@ -107,12 +95,12 @@ fn tap_has_only_its_own_result_lines() {
 
 #[test]
 fn html_is_one_page_whose_only_script_is_ours() {
-    let page = hostile_desk()
+    let page = Desk::hostile()
         .stdout("run --cases cases --impl reference --impl real/mamake --format html", 1);
     assert_no_control_bytes(&page);
-    assert_eq!(page.matches("<script").count(), 1);
-    assert_eq!(page.matches("<pre").count(), page.matches("</pre>").count());
-    assert_eq!(page.matches("<tbody").count(), 2);
-    assert_eq!(page.matches(r#"<button class="fail""#).count(), 2);
-    assert!(contains("src=").or(contains("href=")).not().eval(&page));
+    let page = Page::parse(&page);
+    assert_eq!((page.count("script"), page.count("tbody"), page.count("button")), (1, 2, 2));
+    assert!(page.text.contains(HOSTILE_ID));
+    assert!(page.text.contains("</pre><script>alert(1)</script>]]>\""));
+    assert!(page.attribute_values.iter().any(|value| value.starts_with(HOSTILE_ID)));
 }

@@ -21,6 +21,8 @@ make all virtual
 done all
 ";
 
+pub const HOSTILE_ID: &str = "<script>x\"'&]]> # TODO \\x0aok 1";
+
 /// A folder to work in, with its own `TMPDIR`, and the reference as `real/mamake`.
 pub struct Desk(TempDir);
 
@@ -36,6 +38,20 @@ impl Desk {
     pub fn with_case(source: &str) -> Desk {
         let desk = Desk::new();
         desk.write("cases/one.case", source);
+        desk
+    }
+
+    /// Beside a case that passes, one that fails, with markup of every report in its name and output.
+    pub fn hostile() -> Desk {
+        let desk = Desk::with_case(GREETING);
+        let output = concat!(
+            r#"printf 'ok 1\nBail out!\n</pre><script>alert(1)</script>]]>""#,
+            r"\033[2J\001\000\377\r\357\277\277\n'"
+        );
+        desk.write(
+            "cases/<script>x\"'&]]> # TODO \nok 1.case",
+            format!("shell {output}; {output} >&2\n"),
+        );
         desk
     }
 

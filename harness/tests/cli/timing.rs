@@ -3,6 +3,7 @@
 use predicates::str::contains;
 use serde_json::Value;
 
+use crate::page::Page;
 use crate::support::Desk;
 
 const MAMFILE: &str = "\
@@ -101,6 +102,8 @@ fn a_build_that_another_mamake_runs_is_refused() {
 #[test]
 fn the_page_has_a_bar_for_each_action_and_no_script() {
     let page = desk_with("").stdout("bench tree --jobs 2 --runs 1 --format html", 0);
-    assert_eq!(page.matches("style=\"top: ").count(), 3);
-    assert!(!page.contains("<script"));
+    let page = Page::parse(&page);
+    assert_eq!(page.attribute_values.iter().filter(|value| value.starts_with("top: ")).count(), 3);
+    assert!(page.attribute_values.iter().any(|title| title.starts_with("<script>.o (")));
+    assert_eq!(page.count("script"), 0);
 }

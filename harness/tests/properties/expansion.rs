@@ -76,7 +76,8 @@ fn tricky_bytes() -> impl Strategy<Value = Vec<u8>> {
         "%{", "${", "}", "{", "?", "-", "+", "|", "@", ":", "=", "[", "A", "B", "AR", "mam_libx",
         " ", "\r", "\n", "*", "loop ",
     ];
-    let piece = prop_oneof![9 => select(tokens.to_vec()).prop_map(|token| token.as_bytes().to_vec()), 1 => vec(any::<u8>(), 1)];
+    let token = select(tokens.to_vec()).prop_map(|token| token.as_bytes().to_vec());
+    let piece = prop_oneof![9 => token, 1 => vec(any::<u8>(), 1)];
     vec(piece, 0..24).prop_map(|pieces| pieces.concat())
 }
 
@@ -95,7 +96,8 @@ proptest! {
         level in 0..=5u8,
     ) {
         let stages = Stages::new(level, values.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())));
-        let expanded = stages.expand(spell(&terms).as_bytes()).ok().map(|bytes| String::from_utf8(bytes).unwrap());
+        let expanded = stages.expand(spell(&terms).as_bytes()).ok();
+        let expanded = expanded.map(|bytes| String::from_utf8(bytes).unwrap());
         prop_assert_eq!(expanded, meaning(&terms, &values), "{}", spell(&terms));
     }
 
