@@ -92,6 +92,20 @@ fn a_trace_is_json_and_covers_recursive_runs() {
 }
 
 #[test]
+fn a_trace_blames_the_compiler_probe_on_its_line() {
+    let tree = tree();
+    let mamfile = "setv INSTALLROOT .\nmake bin/mamprobe\n\
+                   exec - mkdir -p bin lib/probe/C/mam; echo ': > $1' > bin/mamprobe; chmod +x bin/*\n\
+                   done\nsetv CC /bin/sh\n";
+    fs::write(tree.path().join("Mamfile"), mamfile).unwrap();
+    mamake(&tree).args(["--trace", "trace.json"]).assert().success();
+    let events: Vec<serde_json::Value> =
+        serde_json::from_slice(&fs::read(tree.path().join("trace.json")).unwrap()).unwrap();
+    let probe = events.iter().find(|event| event["name"] == "the compiler probe").unwrap();
+    assert_eq!(probe["args"]["line"], 5);
+}
+
+#[test]
 fn the_late_schedule_holds_each_action_until_it_is_needed() {
     let tree = tree();
     let rule = |name: &str, line: &str| {

@@ -17,7 +17,7 @@ use crate::implementation::Implementation;
 use crate::process::Cost;
 use crate::timeline::Timeline;
 use crate::tree::{Extras, Workshop};
-use crate::{progress, text};
+use crate::{cleanup, progress, text};
 use usage::Usage;
 
 /// They are quick, and so noisy.
@@ -36,7 +36,7 @@ pub struct Series<'a> {
     pub implementation: &'a Implementation,
     pub costs: Vec<Cost>,
     pub actions: usize,
-    /// How a build went wrong. Then the series has no figures.
+    /// How a build went wrong. That build is not timed, and ends the series.
     pub failure: Option<String>,
 }
 
@@ -89,38 +89,58 @@ impl<'a> Timing<'a> {
     }
 
     pub fn run(&mut self, rounds: usize) -> Result<()> {
-        for round in 1..=rounds {
-            // Each goes first in turn, so that a drift of the machine favours none.
-            for turn in (0..self.implementations.len())
-                .map(|turn| (turn + round - 1) % self.implementations.len())
-            {
-                progress::say(&format!(
-                    "round {round} of {rounds}: {}",
-                    self.implementations[turn].label
-                ));
-                self.take_turn(turn)?;
+        for round in 0..rounds {
+            progress::say(&format!("round {} of {rounds}", round + 1));
+            for turn in self.turns(round) {
+                self.build_clean(turn)?;
+            }
+            for repetition in 0..IDLE_BUILDS_IN_A_ROUND {
+                for turn in self.turns(round + repetition) {
+                    self.build_again(Work::NothingToDo, turn)?;
+                }
+            }
+            for turn in self.turns(round) {
+                self.build_again(Work::Touched, turn)?;
+                if self.shelf(turn).exists() {
+                    cleanup::remove_tree(&self.shelf(turn))?;
+                }
             }
         }
         Ok(())
     }
 
-    /// The incremental builds follow the first clean build that succeeds.
-    fn take_turn(&mut self, turn: usize) -> Result<()> {
-        let mut has_built = false;
+    /// The places of the implementations. Each goes first in turn, so that a drift favours none.
+    fn turns(&self, first: usize) -> impl Iterator<Item = usize> + use<> {
+        let count = self.implementations.len();
+        (0..count).map(move |turn| (turn + first) % count)
+    }
+
+    /// Where an implementation's built tree waits, so that quick builds can alternate one by one.
+    fn shelf(&self, turn: usize) -> PathBuf {
+        self.workshop.place(&format!("built-{turn}"))
+    }
+
+    fn build_clean(&mut self, turn: usize) -> Result<()> {
         for jobs in self.job_counts.clone() {
-            if !self.time(Work::Clean { jobs }, turn)? || std::mem::replace(&mut has_built, true) {
-                continue;
-            }
-            for _ in 0..IDLE_BUILDS_IN_A_ROUND {
-                self.time(Work::NothingToDo, turn)?;
-            }
-            if let Some(file) = &self.touched {
-                touch(&self.workshop.root.join(file))
-                    .with_context(|| format!("cannot touch {}", file.display()))?;
-                self.time(Work::Touched, turn)?;
+            if self.time(Work::Clean { jobs }, turn)? && !self.shelf(turn).exists() {
+                fs::rename(&self.workshop.root, self.shelf(turn))?;
             }
         }
-        Ok(())
+        self.workshop.clear()
+    }
+
+    /// In the tree of the round's first clean build that has succeeded, if there is one.
+    fn build_again(&mut self, work: Work, turn: usize) -> Result<()> {
+        if !self.shelf(turn).exists() {
+            return Ok(());
+        }
+        fs::rename(self.shelf(turn), &self.workshop.root)?;
+        if let Some(file) = self.touched.as_ref().filter(|_| work == Work::Touched) {
+            touch(&self.workshop.root.join(file))
+                .with_context(|| format!("cannot touch {}", file.display()))?;
+        }
+        self.time(work, turn)?;
+        Ok(fs::rename(&self.workshop.root, self.shelf(turn))?)
     }
 
     /// Returns whether the build has succeeded. One that has failed before is not tried again.
@@ -142,6 +162,7 @@ impl<'a> Timing<'a> {
         let is_traced = !extras.variables.is_empty();
         let built = self.workshop.build(series.implementation, extras)?;
         if !built.succeeded() {
+            progress::say(&format!("  {} {}", series.implementation.label, built.ending()));
             series.failure = Some(self.workshop.relative(&format!(
                 "{}\n{}",
                 built.ending(),
@@ -169,7 +190,8 @@ impl<'a> Timing<'a> {
         series.actions = built.action_count();
         if let Work::Clean { jobs } = work {
             progress::say(&format!(
-                "  -j{jobs}: {:.2} s",
+                "  {}, -j{jobs}: {:.2} s",
+                series.implementation.label,
                 built.finished.cost.elapsed.as_secs_f64()
             ));
             if is_traced {

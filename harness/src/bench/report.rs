@@ -81,6 +81,9 @@ impl<'a> Report<'a> {
                 cells.map(|cell| format!("{cell:>11}")).concat()
             });
             writeln!(out, "{:15}{:width$}{figures}", row.title(), row.implementation)?;
+            if row.figures.is_some() && row.failure.is_some() {
+                writeln!(out, "{:15}{:width$}  then a build {}", "", "", row.remark())?;
+            }
         }
         writeln!(out, "\n{}", self.note_on_touching())?;
         for (row, failure) in self.results.iter().filter_map(|row| Some((row, row.failure?))) {
@@ -151,6 +154,10 @@ impl<'a> Row<'a> {
         }
     }
 
+    fn builds(&self) -> usize {
+        self.figures.as_ref().map_or(0, |figures| figures.builds)
+    }
+
     fn remark(&self) -> &str {
         self.failure
             .and_then(|failure| failure.lines().next())
@@ -174,7 +181,7 @@ impl<'a> Row<'a> {
 
 impl Figures {
     fn of(series: &Series) -> Option<Figures> {
-        let costs = series.failure.is_none().then_some(&series.costs)?;
+        let costs = &series.costs;
         let elapsed = || costs.iter().map(|cost| cost.elapsed);
         Some(Figures {
             builds: costs.len(),
@@ -234,7 +241,7 @@ impl Idleness {
 
     fn cause(&self) -> String {
         match (&self.place, self.waits_for.as_str()) {
-            (None, _) => "outside any action: starting, reading, scripts and probes".to_owned(),
+            (None, _) => "outside any action: starting, reading and scripts".to_owned(),
             (Some(place), "") => format!("{place} waits for every action"),
             (Some(place), target) => format!("{place} waits for {target}"),
         }

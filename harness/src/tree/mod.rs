@@ -131,10 +131,15 @@ impl<'a> Workshop<'a> {
         self.place("real").join(implementation::NAME)
     }
 
-    pub fn lay_out_afresh(&self) -> Result<()> {
+    pub fn clear(&self) -> Result<()> {
         if self.root.exists() {
             cleanup::remove_tree(&self.root)?;
         }
+        Ok(())
+    }
+
+    pub fn lay_out_afresh(&self) -> Result<()> {
+        self.clear()?;
         copy::copy_tree(&self.original, &self.root, self.scratch.path())
     }
 

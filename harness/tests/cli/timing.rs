@@ -93,6 +93,15 @@ fn a_build_that_fails_or_hangs_is_reported_and_not_timed() {
 }
 
 #[test]
+fn the_builds_before_a_failure_keep_their_figures() {
+    let desk = desk_with(r#"test "$1" = -j2 && { mkdir $desk/once || exit 3; }; exec $real "$@""#);
+    let report = desk.json("bench tree --impl ./other --jobs 2 --runs 2", 1);
+    let clean = rows_of(&report, "./other")[0];
+    assert_eq!(clean["builds"], 1);
+    assert!(clean["failure"].as_str().unwrap().starts_with("failed with status 3"));
+}
+
+#[test]
 fn a_build_that_another_mamake_runs_is_refused() {
     let desk = desk_with("");
     desk.write("tree/build", format!("exec {}\n", desk.path("real/mamake").display()));

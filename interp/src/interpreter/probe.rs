@@ -3,6 +3,7 @@
 use std::env;
 use std::ffi::c_char;
 use std::os::unix::ffi::OsStringExt;
+use std::time::SystemTime;
 
 use rustix::fs::{Access, access};
 
@@ -37,8 +38,12 @@ impl Interpreter<'_, '_> {
             let words = [text::shell_word(&mamprobe), text::shell_word(&results), compiler_code];
             let mut launch = self.build.launch(&words.join(&b' '))?;
             launch.product = Some(text::path(&results).to_owned());
+            let since = SystemTime::now();
             if self.build.jobs.run(launch)? != 0 {
                 return Err(Cause::ProbeFailed.about(&results).into());
+            }
+            if let Some(trace) = &mut self.build.trace {
+                trace.wait(b"the compiler probe", &self.source.location, since)?;
             }
         }
         self.include(&results)

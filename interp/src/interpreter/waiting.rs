@@ -125,6 +125,7 @@ impl Interpreter<'_, '_> {
         })
     }
 
+    /// With no `rule`, the wait was for all actions.
     fn trace_wait(&mut self, rule: Option<RuleId>, since: SystemTime) -> Result<()> {
         let Some(trace) = &mut self.build.trace else { return Ok(()) };
         trace.wait(rule.map_or(b"", |id| self.rules.name(id)), &self.source.location, since)
