@@ -228,8 +228,10 @@ fn on_a_terminal_an_error_shows_its_line_and_a_hint() {
 
 #[test]
 fn the_manual_page_has_every_option_of_the_help() {
-    let help = String::from_utf8(Tree::of("").run("--help").get_output().stdout.clone()).unwrap();
-    let manual = include_str!("../mamake.1").replace("\\-", "-");
+    let [help, manual] = ["--help", "--manual"].map(|option| {
+        String::from_utf8(Tree::of("").run(option).get_output().stdout.clone()).unwrap()
+    });
+    let manual = manual.replace("\\-", "-");
     let options: Vec<_> = help
         .lines()
         .filter(|line| line.starts_with("  -"))

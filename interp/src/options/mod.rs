@@ -19,6 +19,7 @@ pub use own::{SCHEDULE_VARIABLE, TRACE_VARIABLE};
 pub const DEFAULT_MAMFILE: &[u8] = b"Mamfile";
 
 const HELP: &str = include_str!("help.txt");
+const MANUAL: &str = include_str!("../../mamake.1");
 
 pub enum Request {
     Build,
@@ -91,6 +92,7 @@ impl Options {
             match parser.next().map_err(|_| Misuse(None))? {
                 Some(Arg::Short('V') | Arg::Long("version")) => return Ok(version()),
                 Some(Arg::Long("help")) => return Ok(Request::Print(HELP.to_owned())),
+                Some(Arg::Long("manual")) => return Ok(Request::Print(MANUAL.to_owned())),
                 Some(Arg::Short(letter)) => self.short_option(letter, &mut parser)?,
                 Some(Arg::Long(name)) => self.long_option(&String::from(name), &mut parser)?,
                 // A cluster of no letters.
