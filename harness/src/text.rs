@@ -6,13 +6,13 @@ use std::path::Path;
 use anyhow::{Result, bail};
 use bstr::ByteSlice;
 
-/// The lines of a file, without a byte-order mark, line ends or trailing blanks.
+/// The lines of a file, without a byte-order mark, line ends, trailing blanks or final empty lines.
 pub fn clean_lines(content: &[u8]) -> Result<Vec<&[u8]>> {
     if mamake::internals::looks_like_utf16(content) {
         bail!("the file is in UTF-16: save it as UTF-8");
     }
     let content = content.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(content);
-    Ok(content.lines().map(<[u8]>::trim_ascii_end).collect())
+    Ok(content.trim_ascii_end().lines().map(<[u8]>::trim_ascii_end).collect())
 }
 
 /// `bytes` with `\xNN` for all that is not UTF-8, or could steer a terminal or spoil a report.

@@ -134,6 +134,12 @@ fn cases_and_profiles_read_the_same_however_they_were_saved() {
 }
 
 #[test]
+fn empty_lines_at_the_end_of_a_case_are_no_part_of_its_last_file() {
+    let case = "shell cat a b\n  stdout 1\n  stdout\n  stdout 2\n-- a --\n1\n\n-- b --\n2\n\n \n";
+    Desk::with_case(case).mamtest("run --cases cases").success();
+}
+
+#[test]
 fn latin1_in_a_case_stays_latin1() {
     let desk = Desk::new();
     desk.write(

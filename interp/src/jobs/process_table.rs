@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use bstr::ByteSlice;
-use rustix::process::{self, Pid};
+use rustix::process::Pid;
 
 pub struct Process {
     pub pid: Pid,
@@ -15,7 +15,7 @@ pub struct Process {
 /// Where the system allows it, a process whose parent dies becomes our child, and stays in sight.
 pub fn adopt_orphans() {
     #[cfg(any(target_os = "linux", target_os = "android"))]
-    let _ = process::set_child_subreaper(Some(process::getpid()));
+    let _ = rustix::process::set_child_subreaper(Some(rustix::process::getpid()));
 }
 
 pub fn living_processes() -> Vec<Process> {
