@@ -13,7 +13,7 @@ use std::{fmt, thread};
 
 use anyhow::Result;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{self, Pid, Signal, WaitId, WaitIdOptions, WaitOptions};
+use rustix::process::{self, Pid, Signal, WaitOptions};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::low_level::signal_name;
 
@@ -157,8 +157,7 @@ impl Group {
     }
 
     fn leader_status(&mut self) -> io::Result<Option<ExitStatus>> {
-        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-        if process::waitid(WaitId::Pid(self.id()), options)?.is_some() {
+        if mamake::internals::has_ended(Some(self.id()))? {
             self.usage = Some(self.leader.wait4()?);
         }
         Ok(self.usage.as_ref().map(|usage| usage.status))

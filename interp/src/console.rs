@@ -3,13 +3,11 @@
 use std::cell::Cell;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::advice::hints;
 use crate::diagnostic::{Diagnostic, Result, Stop, system};
 use crate::options::{Misuse, Options};
-use crate::outlet::Outlet;
+use crate::outlet::{Outlet, Patience};
 
 const ERROR_STATUS: u8 = 1;
 const USAGE_STATUS: u8 = 2;
@@ -19,8 +17,7 @@ pub struct Console {
     label: Vec<u8>,
     debug_level: usize,
     status: Cell<u8>,
-    /// Set by a signal that must wait until the jobs have been stopped.
-    pub is_interrupted: Arc<AtomicBool>,
+    pub patience: Patience,
 }
 
 impl Console {
@@ -33,7 +30,7 @@ impl Console {
             label,
             debug_level: options.debug_level,
             status: Cell::new(0),
-            is_interrupted: Arc::default(),
+            patience: Patience::default(),
         }
     }
 
@@ -50,7 +47,7 @@ impl Console {
     pub fn print(&self, mut text: impl Read) -> Result<()> {
         match io::copy(&mut text, &mut self.outlet(io::stdout().as_fd())) {
             // The signal is reported instead.
-            Err(_) if self.is_interrupted.load(Ordering::SeqCst) => Ok(()),
+            Err(_) if self.patience.has_run_out() => Ok(()),
             copied => copied.map(drop).map_err(system("cannot write to standard output")),
         }
     }
@@ -102,7 +99,7 @@ impl Console {
     }
 
     fn outlet<'a>(&'a self, stream: BorrowedFd<'a>) -> Outlet<'a> {
-        Outlet { stream, is_interrupted: &self.is_interrupted }
+        Outlet { stream, patience: &self.patience }
     }
 
     fn diagnose(&self, diagnostic: &Diagnostic, severity: &[u8]) {

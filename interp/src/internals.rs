@@ -7,7 +7,7 @@ use crate::dialect::{Dialect, Edition};
 use crate::expand::{self, Script};
 use crate::input::lines;
 pub use crate::input::lines::looks_like_utf16;
-pub use crate::jobs::process_table::{adopt_orphans, living_processes};
+pub use crate::jobs::process_table::{adopt_orphans, has_ended, living_processes};
 pub use crate::jobs::signals::is_ignored;
 use crate::rules::Rules;
 pub use crate::text::{path, quoted, shell_word};

@@ -23,6 +23,7 @@ mod limits;
 mod names;
 mod options;
 mod outlet;
+mod quoting;
 mod recurse;
 mod rules;
 mod schedule;

@@ -3,19 +3,57 @@
 //! A plain write would block there and keep a signal waiting, or fail if another process has
 //! made the stream non-blocking.
 
+use std::cell::Cell;
 use std::io::{self, Write};
 use std::os::fd::BorrowedFd;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, retry_on_intr};
 
-/// How long a stalled reader is awaited after a signal.
-const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 200_000_000 };
+const NAP: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+/// After a signal, readers may keep us waiting for two seconds in all.
+const MOST_NAPS_AFTER_SIGNAL: u32 = 20;
+
+#[derive(Default)]
+pub struct Patience {
+    /// Set by a signal that must wait until the jobs have been stopped.
+    pub is_interrupted: Arc<AtomicBool>,
+    naps_after_signal: Cell<u32>,
+}
+
+impl Patience {
+    pub fn has_run_out(&self) -> bool {
+        self.naps_after_signal.get() >= MOST_NAPS_AFTER_SIGNAL
+    }
+}
 
 pub struct Outlet<'a> {
     pub stream: BorrowedFd<'a>,
-    pub is_interrupted: &'a AtomicBool,
+    pub patience: &'a Patience,
+}
+
+impl Outlet<'_> {
+    fn await_room(&self) -> io::Result<()> {
+        let Patience { is_interrupted, naps_after_signal } = self.patience;
+        loop {
+            let nap = if self.patience.has_run_out() { Timespec::default() } else { NAP };
+            let mut watched = [PollFd::from_borrowed_fd(self.stream, PollFlags::OUT)];
+            if retry_on_intr(|| poll(&mut watched, Some(&nap)))? > 0 {
+                return Ok(());
+            }
+            if self.patience.has_run_out() {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+            naps_after_signal
+                .update(|naps| naps + u32::from(is_interrupted.load(Ordering::SeqCst)));
+            // A pipe that is open only for reading never has room. Only a write tells that apart.
+            if rustix::io::write(self.stream, b"") == Err(Errno::BADF) {
+                return Err(Errno::BADF.into());
+            }
+        }
+    }
 }
 
 impl Write for Outlet<'_> {
@@ -23,19 +61,10 @@ impl Write for Outlet<'_> {
         // A pipe that has any room has room for this much.
         let piece = &bytes[..bytes.len().min(libc::PIPE_BUF)];
         loop {
-            let mut watched = [PollFd::from_borrowed_fd(self.stream, PollFlags::OUT)];
-            if retry_on_intr(|| poll(&mut watched, Some(&PATIENCE)))? > 0 {
-                match rustix::io::write(self.stream, piece) {
-                    Err(Errno::AGAIN) => continue,
-                    written => return Ok(written?),
-                }
-            }
-            if self.is_interrupted.load(Ordering::SeqCst) {
-                return Err(io::ErrorKind::TimedOut.into());
-            }
-            // The reading end of a pipe never has room, but says so only when it is written to.
-            if rustix::io::write(self.stream, b"") == Err(Errno::BADF) {
-                return Err(Errno::BADF.into());
+            self.await_room()?;
+            match rustix::io::write(self.stream, piece) {
+                Err(Errno::AGAIN) => {}
+                written => return Ok(written?),
             }
         }
     }

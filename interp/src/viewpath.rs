@@ -1,6 +1,7 @@
 //! `VPATH`: finds files in the source folders behind the build folder, and points actions at them.
 
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -9,6 +10,7 @@ use bstr::ByteSlice;
 
 use crate::diagnostic::{Cause, Result};
 use crate::limits::Limit;
+use crate::quoting::Quoting;
 use crate::rules::{Age, Rules};
 use crate::text;
 
@@ -59,10 +61,18 @@ impl Viewpath {
         })
     }
 
+    /// A path without links that lies in the build tree, as `VPATH` spells that tree.
+    pub fn respell(&self, path: &[u8]) -> Option<Vec<u8>> {
+        let root = &self.views.first()?.root;
+        let real_root = fs::canonicalize(text::path(root)).ok()?;
+        Some([root, text::below(real_root.as_os_str().as_bytes(), path)?].concat())
+    }
+
     /// Appends `code` to `output`, with the names of source files replaced by their paths,
     /// and each relative `-I` repeated for every source folder.
     pub fn rewrite(&self, mut code: &[u8], rules: &Rules, output: &mut Vec<u8>) -> Result<()> {
         let start = output.len();
+        let mut quoting = Quoting::starting_at(start);
         while !self.views.is_empty() && !code.is_empty() {
             let (separators, from_word) = text::split_at_first(code, |byte| !separates_words(byte));
             let (word, rest) = text::split_at_first(from_word, separates_words);
@@ -71,18 +81,15 @@ impl Viewpath {
             if rest.starts_with(b"=") {
                 output.extend_from_slice(word);
             } else if let Some(path) = rules.source_path(word) {
-                output.extend_from_slice(path);
+                quoting.append(path, output);
             } else if word == b"-I" && rest.first().copied().is_some_and(text::is_blank) {
                 let from_folder = text::trim_start(rest);
                 let (folder, rest) = text::split_at_first(from_folder, text::is_blank);
-                self.repeat_include(
-                    &from_word[..from_word.len() - from_folder.len()],
-                    folder,
-                    output,
-                );
+                let flag = &from_word[..from_word.len() - from_folder.len()];
+                self.repeat_include(flag, folder, &mut quoting, output);
                 code = rest;
             } else if let Some(folder) = word.strip_prefix(b"-I") {
-                self.repeat_include(b"-I", folder, output);
+                self.repeat_include(b"-I", folder, &mut quoting, output);
             } else {
                 output.extend_from_slice(word);
             }
@@ -92,13 +99,20 @@ impl Viewpath {
         Ok(())
     }
 
-    fn repeat_include(&self, flag: &[u8], folder: &[u8], output: &mut Vec<u8>) {
+    fn repeat_include(
+        &self,
+        flag: &[u8],
+        folder: &[u8],
+        quoting: &mut Quoting,
+        output: &mut Vec<u8>,
+    ) {
         output.extend([flag, folder].concat());
         if folder.is_empty() || folder.starts_with(b"/") {
             return;
         }
         for source in self.sources() {
-            output.extend([b" ", flag, source].concat());
+            output.extend([b" ", flag].concat());
+            quoting.append(source, output);
             if folder != b"." {
                 output.extend([b"/", folder].concat());
             }

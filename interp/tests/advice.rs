@@ -119,6 +119,8 @@ fn what_if_prints_the_consequences_and_changes_nothing() {
         .success()
         .stdout(contains("a.o").and(contains("b.o")));
     tree.run("--what-if a.o").success().stdout("echo built > prog\n");
+    tree.write("elsewhere/Mamfile", "makp b.c\n");
+    tree.run("--what-if b.c -C elsewhere").code(1).stderr(contains("elsewhere/b.c: not found"));
     tree.run("--what-if typo.c").code(1).stderr(contains("typo.c: not found"));
     tree.run("").success().stderr("");
 }
@@ -127,7 +129,9 @@ fn what_if_prints_the_consequences_and_changes_nothing() {
 fn why_sees_through_a_virtual_rule_with_an_action() {
     let tree = Tree::with_changes(&["b.c"]);
     tree.write("Mamfile", "make b.o\nmake v virtual\nmakp b.c\nexec - :\ndone\nexec - :\ndone\n");
-    tree.run("--why").success().stderr(contains("older than b.c (through v)"));
+    for options in ["--why", "--why -n"] {
+        tree.run(options).success().stderr(contains("older than b.c (through v)"));
+    }
 }
 
 #[test]
@@ -138,23 +142,26 @@ fn what_if_finds_its_file_through_the_viewpath() {
     let vpath = format!("VPATH={0}:{0}/source", tree.0.path().canonicalize().unwrap().display());
     tree.run(&vpath).success().stderr("");
     tree.run(&format!("--what-if in {vpath}")).success().stdout(contains("/source/./in out"));
+    std::os::unix::fs::symlink(".", tree.0.path().join("link")).unwrap();
+    let linked = vpath.replacen(':', "/link:", 1);
+    tree.run(&format!("--what-if in {linked}")).success().stdout(contains("/source/./in out"));
 }
 
 #[test]
 fn touch_hides_no_file_and_puts_none_in_the_place_of_a_folder() {
     let tree = Tree::of(
-        "make lib\nexec - test -d lib || mkdir -p 'lib'\ndone\n\
-         make lib/a\nexec - mkdir -p lib && echo > lib/a\ndone\nmake tool\nexec - false\ndone\n",
+        "make lib\nexec - test -d lib || (/bin/mkdir -p './lib/sub')\ndone\n\
+         make lib/deep/a\nexec - echo mkdir > lib/deep/a\ndone\nmake tool\nexec - false\ndone\n",
     );
     tree.write("tool.exe", "program");
-    tree.run("--touch").success().stdout("touch lib\ntouch lib/a\ntouch tool\n");
-    assert_eq!([tree.read("lib/a"), tree.read("tool")], ["", "program"]);
+    tree.run("--touch").success().stdout("touch lib\ntouch lib/deep/a\ntouch tool\n");
+    assert_eq!([tree.read("lib/deep/a"), tree.read("tool")], ["", "program"]);
 }
 
 #[test]
 fn touch_keeps_going_if_asked_to() {
-    let tree = Tree::of("make no/folder\nexec - :\ndone\nmake b\nexec - :\ndone\n");
-    tree.run("--touch").code(1).stdout("").stderr(contains("Mamfile: 3: no/folder: cannot touch"));
+    let tree = Tree::of("make Mamfile/a\nexec - :\ndone\nmake b\nexec - :\ndone\n");
+    tree.run("--touch").code(1).stdout("").stderr(contains("Mamfile: 3: Mamfile/a: cannot touch"));
     tree.run("--touch -k").code(1).stdout("touch b\n");
 }
 

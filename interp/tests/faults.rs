@@ -159,6 +159,10 @@ fn input_past_a_limit_is_refused_within_two_gibibytes() {
     for (mamfile, message) in excesses {
         shell(&mamfile, capped).code(1).stderr(contains(message).and(contains("the limit is")));
     }
+    let long_lines = doubling(24) + "setv a %{v}\nincl again\n";
+    shell(&long_lines, &format!("echo 'setv a %{{v}}\nincl again' > again; {capped}"))
+        .code(1)
+        .stderr(contains("includes nested too deeply"));
     shell("", r#"yes | tr -d '\n' | { ulimit -v 2097152 2>/dev/null; "$0" -f -; }"#)
         .code(1)
         .stderr(contains("line too long"));
@@ -173,4 +177,22 @@ fn a_loop_over_millions_of_words_needs_little_memory() {
     shell(&mamfile, r#"ulimit -v 500000 2>/dev/null; "$0" MAMAKE_STRICT=5"#)
         .code(1)
         .stderr(contains("stop: unknown command"));
+}
+
+#[test]
+fn library_lists_past_a_limit_are_refused_within_two_gibibytes() {
+    let doubling = r#"echo -lm > l0.req; for n in $(seq 23); do echo "-ll$((n-1)) -ll$((n-1))" > l$n.req; done"#;
+    let excesses = [
+        ("echo -ll23 > u$n.req; echo bind -lu$n", "too much memory"),
+        ("echo -ll23 -lu$((n+1)) > u$n.req; echo bind -lu1", "expanded value too long"),
+    ];
+    for (each, message) in excesses {
+        let mamfile = format!("for n in $(seq 99); do {each}; done > Mamfile");
+        shell(
+            "",
+            &format!(r#"{doubling}; {mamfile}; ulimit -v 2097152 2>/dev/null; "$0" INSTALLROOT=."#),
+        )
+        .code(1)
+        .stderr(contains(message));
+    }
 }

@@ -74,6 +74,12 @@ fn hint(cause: &Cause, subject: &str) -> Option<String> {
         (Cause::UndefinedVariable, _) => {
             Some("define it with 'setv' first, or write %{NAME-} if it may be missing".to_owned())
         }
+        (Cause::MissingPrerequisite, _) => {
+            Some("there is no such file, and no action makes it; 'dontcare' allows that".to_owned())
+        }
+        (Cause::MissingDone, _) => {
+            Some("each 'make' and 'loop' needs a 'done' of its own".to_owned())
+        }
         (Cause::TargetNotGenerated, _) => {
             Some("a rule that makes no file needs 'virtual' or 'dontcare'".to_owned())
         }

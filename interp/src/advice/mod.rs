@@ -48,9 +48,13 @@ pub struct Wishes {
 }
 
 impl Wishes {
-    /// Whether the run is a dry one for the sake of advice. Unlike `-n`, it must be true to a real run.
+    /// Whether the run is a dry one for the sake of advice.
     pub fn is_rehearsal(&self) -> bool {
         self.mode.is_some() || !self.what_if.is_empty()
+    }
+
+    pub fn is_any(&self) -> bool {
+        self.why || self.is_rehearsal()
     }
 
     pub fn is_overview(&self) -> bool {
@@ -69,7 +73,8 @@ pub struct Adviser<'a> {
 impl<'a> Adviser<'a> {
     pub fn new(wishes: &'a Wishes, viewpath: &Viewpath) -> Result<Adviser<'a>> {
         let changed = wishes.what_if.lines().map(|file| {
-            let found = viewpath.find(file).ok_or_else(|| Cause::NotFound.about(file))?;
+            let found = viewpath.find(file).or_else(|| viewpath.find(&viewpath.respell(file)?));
+            let found = found.ok_or_else(|| Cause::NotFound.about(file))?;
             Ok(found.elsewhere.unwrap_or_else(|| file.into()))
         });
         Ok(Adviser {
@@ -81,7 +86,7 @@ impl<'a> Adviser<'a> {
     }
 
     pub fn note_prerequisite(&mut self, rules: &Rules, rule: RuleId, prerequisite: RuleId) {
-        if self.wishes.why || self.wishes.mode.is_some() {
+        if self.wishes.is_any() {
             self.prerequisites.entry(rule).or_default().insert(prerequisite);
             self.origins.note(rules, rule, prerequisite);
         }

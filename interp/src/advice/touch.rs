@@ -18,13 +18,8 @@ pub fn freshen(name: &[u8], rule: &Rule, code: &[u8]) -> io::Result<Vec<u8>> {
         return Ok(Vec::new());
     }
     if !target.exists() {
-        match rule.found_elsewhere.as_deref().map(text::path) {
-            // An empty file would hide the one that has served so far.
-            Some(found) if found.is_file() => drop(fs::copy(found, target)?),
-            Some(found) if found.is_dir() => fs::create_dir_all(target)?,
-            _ if makes_folder(code, name) => fs::create_dir_all(target)?,
-            _ => drop(File::create(target)?),
-        }
+        // Half a copy would look fresh.
+        create(target, rule, code).inspect_err(|_| drop(fs::remove_file(target)))?;
     }
     // The rule's age is that of its newest prerequisite, which may lie in the future.
     let now = SystemTime::now();
@@ -32,11 +27,26 @@ pub fn freshen(name: &[u8], rule: &Rule, code: &[u8]) -> io::Result<Vec<u8>> {
     Ok([b"touch ", &text::shell_word(name)[..], b"\n"].concat())
 }
 
-/// Whether `code` calls `mkdir` on `name`. A file in the place of a folder would stop later builds.
-fn makes_folder(code: &[u8], name: &[u8]) -> bool {
-    code.split(|byte| b"\n;&|".contains(byte)).any(|command| {
-        let mut operands = text::words(command).skip_while(|word| *word != b"mkdir").skip(1);
-        operands.any(|word| word.trim_with(|quote| "'\"".contains(quote)) == name)
+fn create(target: &Path, rule: &Rule, code: &[u8]) -> io::Result<()> {
+    target.parent().map_or(Ok(()), fs::create_dir_all)?;
+    match rule.found_elsewhere.as_deref().map(text::path) {
+        // An empty file would hide the one that has served so far.
+        Some(found) if found.is_file() => fs::copy(found, target).map(drop),
+        Some(found) if found.is_dir() => fs::create_dir(target),
+        _ if makes_folder(code, target) => fs::create_dir(target),
+        _ => File::create(target).map(drop),
+    }
+}
+
+/// Whether `code` seems to make `target` a folder. A file in its place would stop later builds.
+fn makes_folder(code: &[u8], target: &Path) -> bool {
+    let target = Path::new(".").join(target);
+    code.split(|byte| b"\n;&|()<>".contains(byte)).any(|command| {
+        let words = text::words(command).map(|word| word.trim_with(|c| c == '"' || c == '\''));
+        let words: Vec<&Path> = words.map(text::path).collect();
+        let has = |name: &str| words.iter().any(|word| word.ends_with(name));
+        (has("mkdir") || has("install") && has("-d"))
+            && words.iter().any(|word| Path::new(".").join(word).starts_with(&target))
     })
 }
 

@@ -15,10 +15,11 @@ pub fn read_line(reader: &mut impl BufRead, is_first: bool, line: &mut Vec<u8>) 
     // Enough to tell that a line is too long, without reading an endless one.
     let most = Limit::Line.most() + UTF8_MARK.len() + b"\r\n".len();
     line.clear();
-    let taken = reader.take(most as u64).read_until(b'\n', line).map_err(system("read error"))?;
-    if is_first && looks_like_utf16(line) {
+    // Before the line is cut off, since it may be empty.
+    if is_first && looks_like_utf16(reader.fill_buf().map_err(system("read error"))?) {
         return Err(Cause::Utf16.alone().into());
     }
+    let taken = reader.take(most as u64).read_until(b'\n', line).map_err(system("read error"))?;
     if is_first && line.starts_with(UTF8_MARK) {
         line.drain(..UTF8_MARK.len());
     }
@@ -32,9 +33,9 @@ pub fn read_line(reader: &mut impl BufRead, is_first: bool, line: &mut Vec<u8>) 
 }
 
 /// A byte-order mark, or two characters that each have a zero half.
-pub fn looks_like_utf16(line: &[u8]) -> bool {
+pub fn looks_like_utf16(start: &[u8]) -> bool {
     matches!(
-        line,
+        start,
         [0xFF, 0xFE, ..]
             | [0xFE, 0xFF, ..]
             | [1..=255, 0, 1..=255, 0, ..]

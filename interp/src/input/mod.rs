@@ -20,6 +20,8 @@ pub struct Source {
     offset: i64,
     /// The line that was read last.
     pub location: Location,
+    /// That of the same line, which stays in memory while it includes another file.
+    pub expanded_length: usize,
 }
 
 /// A place between two lines of a source.
@@ -51,6 +53,7 @@ impl Source {
         Ok(Source {
             reader: BufReader::with_capacity(BUFFER_BYTES, file),
             offset: 0,
+            expanded_length: 0,
             location: Location { file: name.into(), line: 0 },
         })
     }

@@ -20,7 +20,20 @@ use crate::{scratch, text};
 /// again would break up a path with blanks.
 pub type Libraries = HashMap<Vec<u8>, Files>;
 
-type Files = IndexSet<Vec<u8>>;
+pub type Files = IndexSet<Vec<u8>>;
+
+pub fn memory_of(files: &Files) -> usize {
+    const OVERHEAD_OF_AN_ENTRY: usize = 80;
+    files.iter().map(|file| file.len() + OVERHEAD_OF_AN_ENTRY).sum()
+}
+
+/// Where a library stands among the lists that lead to it.
+#[derive(Clone, Copy, Default)]
+struct Nesting {
+    depth: usize,
+    /// The length of all that will precede it in the outermost value.
+    preceding_bytes: usize,
+}
 
 /// How to link with a library and all that it needs.
 #[derive(Default)]
@@ -48,7 +61,7 @@ impl Interpreter<'_, '_> {
     pub(super) fn bind(&mut self, library: &[u8], attributes: &[u8]) -> Result<()> {
         let attributes = self.parse_attributes(attributes)?;
         self.build.console.debug(2, "bind", library);
-        let linkage = self.linkage(library, attributes.dontcare, 1)?;
+        let linkage = self.linkage(library, attributes.dontcare, Nesting::default())?;
 
         let target = self.rules.name(self.block.rule);
         let is_feature_test = target.starts_with(b"FEATURE/") || target == b"configure.h";
@@ -70,7 +83,7 @@ impl Interpreter<'_, '_> {
     }
 
     /// Takes the linkage from `%{mam_libNAME}`, which it sets first if need be.
-    fn linkage(&mut self, library: &[u8], optional: bool, depth: usize) -> Result<Linkage> {
+    fn linkage(&mut self, library: &[u8], optional: bool, nesting: Nesting) -> Result<Linkage> {
         let variable = [b"mam_lib", library].concat();
         if let Some(value) = self.build.variables.get(&variable) {
             let known_files = self.libraries.get(library).cloned();
@@ -79,29 +92,35 @@ impl Interpreter<'_, '_> {
                 files: known_files.unwrap_or_else(|| files_among(text::words(value))),
             });
         }
-        Limit::Libraries.check(depth)?;
+        Limit::Libraries.check(nesting.depth + 1)?;
+        Limit::Expansion.check(nesting.preceding_bytes)?;
         let own_word = self.archive_or_flag(library)?;
         // Set before the list is read, which names the library itself and may form a cycle.
         let mut linkage = Linkage::of_word(&own_word);
-        self.remember(library, &variable, &linkage);
+        self.remember(library, &variable, &linkage)?;
         if let Some(words) = self.requirements(library)? {
             linkage = Linkage::default();
-            for word in words.iter().filter(|word| *word != b"-") {
+            for word in text::words(&words).filter(|word| *word != b"-") {
+                let inner = Nesting {
+                    depth: nesting.depth + 1,
+                    preceding_bytes: nesting.preceding_bytes + linkage.arguments.len(),
+                };
                 linkage.append(match word.strip_prefix(b"-l") {
-                    Some(needed) => self.linkage(needed, false, depth + 1)?,
+                    Some(needed) => self.linkage(needed, false, inner)?,
                     None => Linkage::of_word(word),
                 })?;
             }
         } else if optional && !self.links_with(&own_word)? {
             linkage = Linkage::default();
         }
-        self.remember(library, &variable, &linkage);
+        self.remember(library, &variable, &linkage)?;
         Ok(linkage)
     }
 
-    fn remember(&mut self, library: &[u8], variable: &[u8], linkage: &Linkage) {
+    fn remember(&mut self, library: &[u8], variable: &[u8], linkage: &Linkage) -> Result<()> {
         self.build.variables.set(variable, &linkage.arguments);
         self.libraries.insert(library.to_vec(), linkage.files.clone());
+        self.check_memory(linkage.arguments.len() + memory_of(&linkage.files))
     }
 
     /// The library's archive, here or installed, or else the flag that makes the linker look.
@@ -122,7 +141,7 @@ impl Interpreter<'_, '_> {
     }
 
     /// The words of `NAME.req`, or else of the installed copy.
-    fn requirements(&self, library: &[u8]) -> Result<Option<Vec<Vec<u8>>>> {
+    fn requirements(&self, library: &[u8]) -> Result<Option<Vec<u8>>> {
         let places = [Some([library, b".req"].concat()), self.installed(b"/lib/lib/", library)];
         let Some(file) = places.into_iter().flatten().find(|file| text::path(file).is_file())
         else {
@@ -131,7 +150,8 @@ impl Interpreter<'_, '_> {
         let mut source = Source::open(&file)?;
         let (mut line, mut words) = (Vec::new(), Vec::new());
         while source.read_line(&mut line)? {
-            words.extend(text::words(&line).map(<[u8]>::to_vec));
+            Limit::Expansion.check(words.len()).map_err(|stop| stop.or_at(&source.location))?;
+            words.extend(line.iter().chain(b" "));
         }
         Ok(Some(words))
     }

@@ -95,13 +95,16 @@ impl Interpreter<'_, '_> {
         let (mut line, mut expanded) = (Vec::new(), Vec::new());
         while self.source.read_line(&mut line)? {
             self.build.jobs.check_signals()?;
-            self.read_line(text::trim_start(&line), &mut expanded)
+            self.interpret_line(text::trim_start(&line), &mut expanded)
                 .map_err(|stop| stop.or_at(self.location()))?;
+            // Every open file has such a buffer.
+            expanded.clear();
+            expanded.shrink_to(Limit::Line.most());
         }
         Ok(())
     }
 
-    fn read_line(&mut self, line: &[u8], expanded: &mut Vec<u8>) -> Result<()> {
+    fn interpret_line(&mut self, line: &[u8], expanded: &mut Vec<u8>) -> Result<()> {
         if line.is_empty() {
             return Ok(());
         }
@@ -116,6 +119,7 @@ impl Interpreter<'_, '_> {
         } else {
             line
         };
+        self.source.expanded_length = line.len();
         self.check_memory(line.len())?;
         match Command::parse(line, self.build.dialect)? {
             Command::Comment => Ok(()),
@@ -142,7 +146,6 @@ impl Interpreter<'_, '_> {
             }
             jobs.output_of(launch)
         };
-        expanded.clear();
         expand::expand(line, *dialect, variables, &mut run_script, expanded)
     }
 

@@ -98,9 +98,10 @@ impl Interpreter<'_, '_> {
                 action
             }
         };
-        // `-n` takes every action to leave something new. In truth a virtual rule's does not.
+        // `-n` takes every action to leave something new. Advice must be true to a real run,
+        // in which a virtual rule's does not.
         let rule = &mut self.rules[due.rule];
-        if !(rule.attributes.is_virtual && self.build.options.advice.is_rehearsal()) {
+        if !(rule.attributes.is_virtual && self.build.options.advice.is_any()) {
             rule.age = rule.age.max(Some(SystemTime::now()));
         }
         self.build.console.print(printed.as_slice())

@@ -7,17 +7,16 @@ use std::collections::HashSet;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rustix::process::{self, Pid, Signal, WaitId, WaitIdOptions};
+use rustix::process::{self, Pid, Signal};
 
-use super::process_table::living_processes;
+use super::process_table::{has_ended, living_processes};
 
 /// How long a process may take to clean up before it is killed.
 const GRACE: Duration = Duration::from_secs(1);
 
 /// The children that a shell has left us by `exec`, such as the writer of a log. They are no jobs.
 pub fn inherited_children() -> Vec<Pid> {
-    let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-    let has_any = process::waitid(WaitId::All, peek).is_ok();
+    let has_any = has_ended(None).is_ok();
     if has_any { generations(&[]).into_iter().next().unwrap_or_default() } else { Vec::new() }
 }
 

@@ -1,7 +1,7 @@
 //! Which processes there are, and whose children they are.
 
-use std::fs;
 use std::process::Command;
+use std::{fs, io};
 
 use bstr::ByteSlice;
 use rustix::process::Pid;
@@ -16,6 +16,21 @@ pub struct Process {
 pub fn adopt_orphans() {
     #[cfg(any(target_os = "linux", target_os = "android"))]
     let _ = rustix::process::set_child_subreaper(Some(rustix::process::getpid()));
+}
+
+/// Whether `child`, or else any child, has ended. It is not collected. With no such child, an error.
+#[allow(unsafe_code, reason = "rustix lacks waitid on OpenBSD")]
+pub fn has_ended(child: Option<Pid>) -> io::Result<bool> {
+    let (kind, id) = child.map_or((libc::P_ALL, 0), |pid| (libc::P_PID, pid.as_raw_pid()));
+    let peek = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
+    // SAFETY: all zeroes is a valid `siginfo_t`, and the call only fills it in.
+    unsafe {
+        let mut news: libc::siginfo_t = std::mem::zeroed();
+        match libc::waitid(kind, id as libc::id_t, &mut news, peek) {
+            0 => Ok(news.si_signo != 0),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
 }
 
 pub fn living_processes() -> Vec<Process> {

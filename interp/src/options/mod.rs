@@ -14,6 +14,7 @@ use crate::diagnostic::{Cause, Diagnostic};
 use crate::dialect::Edition;
 use crate::shell::Exports;
 use crate::text;
+use own::OwnOptions;
 pub use own::{SCHEDULE_VARIABLE, TRACE_VARIABLE};
 
 pub const DEFAULT_MAMFILE: &[u8] = b"Mamfile";
@@ -82,6 +83,7 @@ impl Options {
     pub fn parse(&mut self, arguments: impl Iterator<Item = OsString>) -> Result<Request, Misuse> {
         let mut parser = Parser::from_args(arguments);
         parser.set_short_equals(false);
+        let mut own = OwnOptions::default();
         loop {
             if let Some(mut rest) = parser.try_raw_args()
                 && rest.next_if(|argument| argument == "--").is_some()
@@ -94,7 +96,12 @@ impl Options {
                 Some(Arg::Long("help")) => return Ok(Request::Print(HELP.to_owned())),
                 Some(Arg::Long("manual")) => return Ok(Request::Print(MANUAL.to_owned())),
                 Some(Arg::Short(letter)) => self.short_option(letter, &mut parser)?,
-                Some(Arg::Long(name)) => self.long_option(&String::from(name), &mut parser)?,
+                Some(Arg::Long(name)) => {
+                    let name = name.to_owned();
+                    if !own.take(&name, &mut parser)? {
+                        self.long_option(&name, &mut parser)?;
+                    }
+                }
                 // A cluster of no letters.
                 Some(Arg::Value(dash)) if dash == "-" => {}
                 Some(Arg::Value(operand)) => {
@@ -107,7 +114,7 @@ impl Options {
         for operand in parser.raw_args().map_err(|_| Misuse(None))? {
             self.operand(operand.into_vec());
         }
-        self.read_own_settings()?;
+        self.apply_own(own)?;
         Ok(Request::Build)
     }
 
@@ -158,9 +165,6 @@ impl Options {
 
     fn long_option(&mut self, name: &str, parser: &mut Parser) -> Result<(), Misuse> {
         let short: &[u8] = match name {
-            "edition" | "schedule" | "trace" | "what-if" | "why" | "touch" | "list" | "graph" => {
-                return self.own_option(name, parser);
-            }
             "in-place-of" => return value_of(name, parser).map(drop),
             _ if "debug-symbols".starts_with(name) => b"-G",
             _ if "strip-symbols".starts_with(name) => b"-S",

@@ -5,6 +5,7 @@
 
 use std::env;
 use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
 
 use lexopt::Parser;
 
@@ -21,46 +22,53 @@ pub const TRACE_VARIABLE: &str = "MAMAKE_TRACE";
 const WHAT_IF_VARIABLE: &str = "MAMAKE_WHAT_IF";
 const WHY_VARIABLE: &str = "MAMAKE_WHY";
 
-impl Options {
-    pub(super) fn own_option(&mut self, name: &str, parser: &mut Parser) -> Result<(), Misuse> {
-        let setting = match name {
-            "edition" => (EDITION_VARIABLE, value_of(name, parser)?),
-            "schedule" => (SCHEDULE_VARIABLE, value_of(name, parser)?),
-            "trace" => (TRACE_VARIABLE, self.absolute(value_of(name, parser)?)),
-            "what-if" => (
-                WHAT_IF_VARIABLE,
-                [
-                    self.setting(WHAT_IF_VARIABLE),
-                    self.absolute(value_of(name, parser)?),
-                    vec![b'\n'],
-                ]
-                .concat(),
-            ),
-            "why" => (WHY_VARIABLE, b"1".to_vec()),
-            mode => (MODE_VARIABLE, mode.into()),
-        };
-        self.exports.push(setting);
-        Ok(())
-    }
+/// As they stand on the command line.
+#[derive(Debug, Default)]
+pub struct OwnOptions {
+    edition: Option<Vec<u8>>,
+    schedule: Option<Vec<u8>>,
+    trace: Option<Vec<u8>>,
+    what_if: Vec<Vec<u8>>,
+    why: bool,
+    mode: Option<Vec<u8>>,
+}
 
+impl OwnOptions {
+    /// Returns whether `name` is one of them.
+    pub fn take(&mut self, name: &str, parser: &mut Parser) -> Result<bool, Misuse> {
+        match name {
+            "edition" => self.edition = Some(value_of(name, parser)?),
+            "schedule" => self.schedule = Some(value_of(name, parser)?),
+            "trace" => self.trace = Some(value_of(name, parser)?),
+            "what-if" => self.what_if.push(value_of(name, parser)?),
+            "why" => self.why = true,
+            "touch" | "list" | "graph" => self.mode = Some(name.into()),
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+}
+
+impl Options {
     /// To be called after all options.
-    pub(super) fn read_own_settings(&mut self) -> Result<(), Misuse> {
-        let edition = self.setting(EDITION_VARIABLE);
+    pub(super) fn apply_own(&mut self, own: OwnOptions) -> Result<(), Misuse> {
+        self.setting(SCHEDULE_VARIABLE, own.schedule);
+        self.setting(TRACE_VARIABLE, own.trace.map(|file| self.absolute(&file)));
+        let edition = self.setting(EDITION_VARIABLE, own.edition);
         if !edition.is_empty() {
-            self.edition = Some(
-                Edition::named(&edition)
-                    .ok_or_else(|| Misuse(Some(Cause::UnknownEdition.about(&edition))))?,
-            );
+            let unknown = || Misuse(Some(Cause::UnknownEdition.about(&edition)));
+            self.edition = Some(Edition::named(&edition).ok_or_else(unknown)?);
         }
-        let what_if = self.setting(WHAT_IF_VARIABLE);
+
+        let why = !self.setting(WHY_VARIABLE, own.why.then(|| b"1".to_vec())).is_empty();
+        let files = bstr::join("\n", own.what_if.iter().map(|file| self.absolute(file)));
+        let what_if = self.setting(WHAT_IF_VARIABLE, (!files.is_empty()).then_some(files));
+        // `--touch -n` touches nothing. An inherited mode stands, as its `-n` is the one added below.
         let is_only_asking = self.execution != Execution::Everything || !what_if.is_empty();
-        if is_only_asking && self.exports.contains(&(MODE_VARIABLE, b"touch".to_vec())) {
-            // `--touch -n` touches nothing, here or below. An inherited mode comes with our own `-n`.
-            self.exports.push((MODE_VARIABLE, Vec::new()));
-        }
-        let (why, mode) =
-            (!self.setting(WHY_VARIABLE).is_empty(), Mode::named(&self.setting(MODE_VARIABLE)));
+        let mode = own.mode.filter(|mode| !(is_only_asking && mode == b"touch"));
+        let mode = Mode::named(&self.setting(MODE_VARIABLE, mode));
         self.advice = Wishes { why, what_if, mode };
+
         if self.advice.is_rehearsal() && self.execution == Execution::Everything {
             // Handed down too, so that even the original would run no action.
             self.execution = Execution::OnlyRecursion;
@@ -71,20 +79,16 @@ impl Options {
         Ok(())
     }
 
-    /// As seen from the folder of an earlier `-C`. Other runs work in other folders.
-    fn absolute(&self, file: Vec<u8>) -> Vec<u8> {
-        let path =
-            text::path(self.directory.as_deref().unwrap_or_default()).join(text::path(&file));
-        std::path::absolute(path).map_or(file, |path| path.into_os_string().into_vec())
+    /// As seen from the folder of `-C`. Other runs work in other folders.
+    fn absolute(&self, file: &[u8]) -> Vec<u8> {
+        let folder = text::path(self.directory.as_deref().unwrap_or(b"."));
+        let path = folder.canonicalize().unwrap_or_default().join(text::path(file));
+        path.components().collect::<PathBuf>().into_os_string().into_vec()
     }
 
-    /// The last option's value, or else the environment's.
-    fn setting(&self, variable: &str) -> Vec<u8> {
-        let given = self
-            .exports
-            .iter()
-            .rfind(|(name, _)| *name == variable)
-            .map(|(_, value)| value.clone());
+    /// The `given` value, which it exports, or else the environment's.
+    fn setting(&mut self, variable: &'static str, given: Option<Vec<u8>>) -> Vec<u8> {
+        self.exports.extend(given.clone().map(|value| (variable, value)));
         given.or_else(|| env::var_os(variable).map(OsStringExt::into_vec)).unwrap_or_default()
     }
 }
