@@ -70,9 +70,9 @@ impl Scratch {
                 .canonicalize()
                 .with_context(|| format!("cannot use the temporary folder {}", folder.display()))
         };
-        let mut parent = real(env::temp_dir())?;
-        let name = parent.as_os_str().as_bytes();
-        if shell_word(name) != name || name.iter().any(|byte| b":=%".contains(byte)) {
+        let preferred = Some(env::temp_dir()).filter(|folder| !folder.as_os_str().is_empty());
+        let mut parent = real(preferred.unwrap_or_else(|| PathBuf::from("/tmp")))?;
+        if !is_plain(&parent) {
             parent = real(PathBuf::from("/tmp"))?;
         }
         Scratch::within(&parent)
@@ -88,6 +88,12 @@ impl Scratch {
     pub fn path(&self) -> &Path {
         self.0.path()
     }
+}
+
+/// Whether `folder` can stand in a Mamfile, an action and `VPATH` as it is.
+pub fn is_plain(folder: &Path) -> bool {
+    let name = folder.as_os_str().as_bytes();
+    shell_word(name) == name && !name.iter().any(|byte| b":=%".contains(byte))
 }
 
 impl Drop for Scratch {

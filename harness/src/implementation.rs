@@ -55,10 +55,14 @@ impl Implementation {
         let mut start = Vec::new();
         let is_read =
             File::open(executable).and_then(|file| file.take(256).read_to_end(&mut start)).is_ok();
-        if let Some(interpreter) = start
-            .strip_prefix(b"#!")
-            .and_then(|rest| rest.split(u8::is_ascii_whitespace).find(|word| !word.is_empty()))
-        {
+        if let Some(interpreter) = start.strip_prefix(b"#!").and_then(|rest| {
+            rest.split(|byte| b" \t\n".contains(byte)).find(|word| !word.is_empty())
+        }) {
+            ensure!(
+                !interpreter.ends_with(b"\r"),
+                "cannot run {}: its first line ends in CRLF: save it with LF",
+                implementation.label
+            );
             let interpreter = mamake::internals::path(interpreter);
             ensure!(
                 interpreter.exists(),

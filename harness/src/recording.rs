@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
 
-use anyhow::Result;
 use bstr::ByteSlice;
 use mamake::internals::shell_word;
 use signal_hook::low_level::signal_name;
@@ -13,7 +12,6 @@ use crate::case::template::escape;
 use crate::judge::stderr;
 use crate::play::Scene;
 use crate::process::End;
-use crate::text;
 
 /// Stands for the case's folder, which differs from play to play. No sane output holds it.
 const ROOT: &[u8] = b"\0root\0";
@@ -85,15 +83,20 @@ impl Observation {
 }
 
 /// The text of `case`, with expectations added below the lines whose numbers are the keys.
-pub fn with_expectations(case: &Case, additions: &BTreeMap<usize, Vec<String>>) -> Result<Vec<u8>> {
+/// All else stays as it was saved.
+pub fn with_expectations(case: &Case, additions: &BTreeMap<usize, Vec<String>>) -> Vec<u8> {
+    let end = if case.source.contains_str("\r\n") { "\r\n" } else { "\n" };
     let mut source = Vec::new();
-    for (line, number) in text::clean_lines(&case.source)?.into_iter().zip(1..) {
-        source.extend([line, b"\n"].concat());
+    for (line, number) in case.source.lines_with_terminator().zip(1..) {
+        source.extend(line);
         for addition in additions.get(&number).into_iter().flatten() {
-            source.extend(format!("  {}\n", addition.trim_end()).bytes());
+            if !source.ends_with(b"\n") {
+                source.extend(end.bytes());
+            }
+            source.extend(format!("  {}{end}", addition.trim_end()).bytes());
         }
     }
-    Ok(source)
+    source
 }
 
 pub fn words(names: &[impl AsRef<[u8]>]) -> String {

@@ -88,8 +88,17 @@ pub fn indented(text: &str, by: &str) -> String {
 
 /// `words` as a line that a shell would split into the same words.
 pub fn command_line<W: AsRef<[u8]>>(words: impl IntoIterator<Item = W>) -> String {
-    one_line(&bstr::join(
-        " ",
-        words.into_iter().map(|word| mamake::internals::shell_word(word.as_ref())),
-    ))
+    let spell = |word: &[u8]| {
+        if one_line(word).as_bytes() == word {
+            return one_line(&mamake::internals::shell_word(word));
+        }
+        // Only between these quotes does a shell read `\xNN`.
+        format!("$'{}'", one_line(&word.replace("\\", r"\\").replace("'", r"\'")))
+    };
+    words.into_iter().map(|word| spell(word.as_ref())).collect::<Vec<String>>().join(" ")
+}
+
+/// Such as `1 action` or `2 actions`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -200,12 +200,12 @@ impl Usage {
     fn summary(&self) -> String {
         format!(
             "At -j{}, the reference kept its slots {:.0}% busy for {}. \
-             The critical path, which no number of slots can shorten, takes {} in {} actions.",
+             The critical path, which no number of slots can shorten, takes {} in {}.",
             self.slots,
             self.busy_share * 100.0,
             time(&self.seconds),
             time(&self.critical_seconds),
-            self.critical_path.len()
+            text::counted(self.critical_path.len(), "action")
         )
     }
 

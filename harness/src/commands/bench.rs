@@ -1,7 +1,6 @@
 //! `mamtest bench`
 
 use std::fs;
-use std::io::{self, Write};
 use std::num::NonZero;
 use std::path::PathBuf;
 use std::thread;
@@ -57,6 +56,7 @@ impl Bench {
         if job_counts.is_empty() {
             job_counts = vec![1, thread::available_parallelism().map_or(1, NonZero::get)];
         }
+        self.html.as_deref().map_or(Ok(()), super::check_folder_of)?;
         let workshop = Workshop::new(&self.tree)?;
         let mut timing = Timing::new(&workshop, &implementations, job_counts, self.touch.clone())?;
         timing.run(self.runs.get())?;
@@ -66,7 +66,7 @@ impl Bench {
             Format::Json => serde_json::to_string_pretty(&report)? + "\n",
             Format::Html => report.render()?,
         };
-        io::stdout().write_all(printed.as_bytes())?;
+        super::print(printed.as_bytes())?;
         if let Some(file) = &self.html {
             fs::write(file, report.render()?)
                 .with_context(|| format!("cannot write {}", file.display()))?;

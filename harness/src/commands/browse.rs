@@ -1,6 +1,6 @@
 //! `mamtest list` and `mamtest show`
 
-use std::io::{self, Write};
+use std::io::Write;
 
 use anyhow::Result;
 use clap::Args;
@@ -35,7 +35,6 @@ impl List {
     pub fn execute(self) -> Result<Finding> {
         let all_cases = suite::load(self.selection.origin.cases.as_deref())?;
         let cases = self.selection.apply(&all_cases)?;
-        let mut stdout = io::stdout().lock();
         if self.format == PlainFormat::Json {
             let entries = cases.iter().map(|case| {
                 json!({
@@ -46,28 +45,27 @@ impl List {
                     "clauses": case.clauses,
                 })
             });
-            writeln!(
-                stdout,
-                "{:#}",
-                json!({"cases": entries.collect::<Vec<serde_json::Value>>()})
-            )?;
+            let report = json!({"cases": entries.collect::<Vec<serde_json::Value>>()});
+            super::print(format!("{report:#}\n").as_bytes())?;
             return Ok(Finding::AllWell);
         }
+        let mut out = Vec::new();
         let width = cases.iter().map(|case| case.id.len()).max().unwrap_or_default();
         for case in cases {
             if self.long {
                 let (levels, editions) = (listed(&case.levels), listed(&case.editions));
                 writeln!(
-                    stdout,
+                    out,
                     "{:width$}  {:10}  {levels:11}  {editions:23}  {}",
                     case.id,
                     case.tier,
                     listed(&case.clauses)
                 )?;
             } else {
-                writeln!(stdout, "{}", case.id)?;
+                writeln!(out, "{}", case.id)?;
             }
         }
+        super::print(&out)?;
         Ok(Finding::AllWell)
     }
 }
@@ -76,21 +74,22 @@ impl Show {
     /// The clauses are comments, so that the output is itself a case file.
     pub fn execute(self) -> Result<Finding> {
         let case = self.origin.find(&self.id)?;
-        let mut stdout = io::stdout().lock();
-        writeln!(stdout, "# {}", case.id)?;
+        let mut out = Vec::new();
+        writeln!(out, "# {}", case.id)?;
         for clause in case.clauses.iter().filter_map(|name| spec::clause(name)) {
             write!(
-                stdout,
+                out,
                 "#\n# {} ({})\n{}",
                 clause.name,
                 clause.scope,
                 text::indented(&clause.text, "#   ")
             )?;
         }
-        writeln!(stdout)?;
+        writeln!(out)?;
         for line in text::clean_lines(&case.source)? {
-            stdout.write_all(&[line, b"\n"].concat())?;
+            out.write_all(&[line, b"\n"].concat())?;
         }
+        super::print(&out)?;
         Ok(Finding::AllWell)
     }
 }

@@ -1,9 +1,8 @@
 //! `mamtest compare`
 
 use std::collections::BTreeSet;
-use std::fmt::Write as _;
+use std::fmt::Write;
 use std::fs;
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
@@ -71,7 +70,8 @@ impl Compare {
         ensure!(
             sides.iter().any(|side| !side.actions.is_empty())
                 || ours.built.succeeded() != theirs.built.succeeded(),
-            "neither build ran an action, so there is nothing to compare: is the tree clean?\n{output}"
+            "neither build ran an action, so there is nothing to compare: {}\n{output}",
+            if ours.built.succeeded() { "is the tree clean?" } else { "both failed" }
         );
         let longest = ours.actions.len().max(theirs.actions.len());
         let parting =
@@ -88,7 +88,7 @@ impl Compare {
             PlainFormat::Text => workshop.relative(&comparison.describe()?),
             PlainFormat::Json => comparison.as_json(),
         };
-        io::stdout().write_all(report.as_bytes())?;
+        super::print(report.as_bytes())?;
         Ok(Finding::difference_if(comparison.differs()))
     }
 
@@ -136,10 +136,10 @@ impl Comparison {
         for Side { label, built, actions, .. } in &self.sides {
             writeln!(
                 out,
-                "{label}: {} after {} actions, in {} invocations",
+                "{label}: {} after {}, in {}",
                 built.ending(),
-                actions.len(),
-                built.invocations
+                text::counted(actions.len(), "action"),
+                text::counted(built.invocations, "invocation")
             )?;
             if !built.succeeded() {
                 out += &text::indented(&built.last_lines(), "      ");
@@ -189,11 +189,12 @@ impl Comparison {
                 text::file_list(&self.noise)
             )?;
         }
-        writeln!(
-            out,
-            "\n{}",
-            if self.differs() { "The builds differ." } else { "The builds agree." }
-        )?;
+        let verdict = match self.differs() {
+            true => "The builds differ.",
+            false if self.sides[0].built.succeeded() => "The builds agree.",
+            false => "Both builds failed in the same way. What lies beyond that was not compared.",
+        };
+        writeln!(out, "\n{verdict}")?;
         Ok(out)
     }
 
@@ -221,7 +222,8 @@ impl Comparison {
                 "implementation": side.label,
                 "succeeded": side.built.succeeded(),
                 "ending": side.built.ending(),
-                "actions": side.actions.len(), "invocations": side.built.invocations,
+                "actions": side.actions.len(),
+                "invocations": side.built.invocations,
                 "first_differing_action": self.parting.and_then(|place| side.actions.get(place)),
             })
         });

@@ -1,7 +1,6 @@
 //! `mamtest export`
 
 use std::fs;
-use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
@@ -16,7 +15,7 @@ use crate::sandbox::folder::Folder;
 use crate::sandbox::{self, Setting};
 use crate::scope::{Level, listed};
 use crate::suite::Origin;
-use crate::text;
+use crate::{cleanup, progress, text};
 
 #[derive(Args, Debug)]
 pub struct Export {
@@ -44,6 +43,12 @@ impl Export {
             .with_context(|| format!("cannot create {}", self.dir.display()))?;
         ensure!(fs::read_dir(&self.dir)?.next().is_none(), "{} is not empty", self.dir.display());
         let root = self.dir.canonicalize()?;
+        if !cleanup::is_plain(&root) {
+            progress::say(&format!(
+                "mamtest: warning: many cases fail under a path that needs quotes, as {} does",
+                text::path(&root)
+            ));
+        }
         let mut search_path = root.join("bin").into_os_string();
         search_path.push(":");
         search_path.push(std::env::var_os("PATH").unwrap_or_default());
@@ -57,7 +62,7 @@ impl Export {
         }
         script.push(b"PATH=$PWD/bin:$PATH".to_vec());
         script.extend(steps_as_shell(&case, &folder, setting.context())?);
-        io::stdout().write_all(&[script.join(&b'\n'), vec![b'\n']].concat())?;
+        super::print(&[script.join(&b'\n'), vec![b'\n']].concat())?;
         Ok(Finding::AllWell)
     }
 }
@@ -68,6 +73,16 @@ fn steps_as_shell(case: &Case, folder: &Folder, context: Context) -> Result<Vec<
     let source = text::clean_lines(&case.source)?;
     let mut script = Vec::new();
     for step in &case.steps {
+        let written: Vec<&Name> = match &step.kind {
+            StepKind::Touch(names) => names.iter().collect(),
+            StepKind::Copy { to: file, .. } | StepKind::Write { file, .. } => vec![file],
+            _ => Vec::new(),
+        };
+        let parents =
+            written.into_iter().filter_map(|name| Some(folder.place(name).parent()?.to_owned()));
+        for parent in parents.filter(|parent| *parent != folder.root) {
+            script.push(line("mkdir -p", [parent.as_os_str().as_bytes()]));
+        }
         script.push(match &step.kind {
             StepKind::Run(run) => match &run.program {
                 Program::Implementation(words) => {

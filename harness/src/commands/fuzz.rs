@@ -1,9 +1,8 @@
 //! `mamtest fuzz`
 
 use std::collections::BTreeMap;
-use std::fmt::{Display, Write as _};
+use std::fmt::{Display, Write};
 use std::fs;
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -83,21 +82,22 @@ impl Fuzz {
             count: self.count.get(),
             most_shrinks: self.max_shrinks,
         };
-        let started = Instant::now();
-        let results = campaign.run(&self.workers)?;
+        let (started, mut files) = (Instant::now(), Vec::new());
+        let results = campaign.run(&self.workers, &mut |finding| {
+            files.push(self.save(finding)?);
+            Ok(())
+        })?;
         let seconds = started.elapsed().as_secs_f64();
         progress::say(&format!(
             "{} builds in {seconds:.1} s, {:.0} a second",
             results.played,
             results.played as f64 / seconds
         ));
-        let files: Vec<String> =
-            results.findings.iter().map(|finding| self.save(finding)).collect::<Result<_>>()?;
         let report = match self.format {
             PlainFormat::Text => self.describe(&results, &files)?,
             PlainFormat::Json => self.as_json(&results, &files),
         };
-        io::stdout().write_all(report.as_bytes())?;
+        super::print(report.as_bytes())?;
         Ok(Finding::difference_if(results.differing > 0))
     }
 
@@ -151,10 +151,11 @@ impl Fuzz {
             writeln!(out, "Stopped early, after repeated time-outs.")?;
         }
         if !files.is_empty() {
-            let implementation =
-                self.implementation.iter().flat_map(|path| ["--impl".to_owned(), text::path(path)]);
-            let words =
-                ["--cases".to_owned(), text::path(&self.out)].into_iter().chain(implementation);
+            let implementation = self.implementation.iter().map(|path| ("--impl", path));
+            let words = [("--cases", &self.out)].into_iter().chain(implementation);
+            let words = words.flat_map(|(option, path)| {
+                [option.as_bytes(), path.as_os_str().as_encoded_bytes()]
+            });
             writeln!(
                 out,
                 "To see each difference: mamtest run --edition all {}",
@@ -163,8 +164,10 @@ impl Fuzz {
         }
         writeln!(
             out,
-            "Seed {}: {} builds, {} differed",
-            self.seed, results.played, results.differing
+            "Seed {}: {}, {} differed",
+            self.seed,
+            text::counted(results.played, "build"),
+            results.differing
         )?;
         Ok(out)
     }

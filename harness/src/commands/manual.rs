@@ -1,6 +1,6 @@
 //! `mamtest completions` and `mamtest manual`, both made from the definition of the command line.
 
-use std::io::{self, Write};
+use std::io::Write;
 
 use anyhow::Result;
 use clap::{Args, CommandFactory};
@@ -20,7 +20,7 @@ impl Completions {
         // Into memory, since the generator panics if it cannot write.
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut Cli::command(), "mamtest", &mut script);
-        io::stdout().write_all(&script)?;
+        super::print(&script)?;
         Ok(Finding::AllWell)
     }
 }
@@ -42,6 +42,6 @@ pub fn print_manual() -> Result<Finding> {
         page.extend(String::from_utf8(section)?.replace(".SH ", ".SS ").bytes());
     }
     writeln!(page, ".SH NOTES\n.nf\n{}.fi", include_str!("examples.txt").replace('-', r"\-"))?;
-    io::stdout().write_all(&page)?;
+    super::print(&page)?;
     Ok(Finding::AllWell)
 }

@@ -1,7 +1,6 @@
 //! `mamtest races`
 
-use std::fmt::Write as _;
-use std::io::{self, Write};
+use std::fmt::Write;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -49,7 +48,7 @@ impl Races {
             PlainFormat::Text => workshop.relative(&describe(&search)?),
             PlainFormat::Json => format!("{:#}\n", as_json(&search, &workshop)),
         };
-        io::stdout().write_all(report.as_bytes())?;
+        super::print(report.as_bytes())?;
         outcome.map(|()| Finding::difference_if(!search.races.is_empty()))
     }
 }
@@ -119,10 +118,10 @@ fn describe(search: &Search) -> Result<String> {
     }
     let found = match search.races.len() {
         0 => "Nothing went wrong".to_owned(),
-        1 => "1 race".to_owned(),
-        count => format!("{count} races"),
+        count => text::counted(count, "race"),
     };
-    writeln!(out, "{found} in {} builds of {} actions.", search.builds, search.action_count())?;
+    let builds = text::counted(search.builds, "build");
+    writeln!(out, "{found} in {builds} of {}.", text::counted(search.action_count(), "action"))?;
     Ok(out)
 }
 

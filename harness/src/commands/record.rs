@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::{self, Write};
+use std::io::Write;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -65,7 +65,12 @@ impl Record {
             );
         }
         if self.print {
-            io::stdout().write_all(&source)?;
+            super::print(&source)?;
+        } else if source == draft.source {
+            progress::say(&format!(
+                "Nothing to record: each run of {} has expectations.",
+                case.origin
+            ));
         } else {
             replace(&self.file, &source)
                 .with_context(|| format!("cannot write {}", case.origin))?;
@@ -94,7 +99,7 @@ fn complete(play: Play) -> Result<Vec<u8>> {
     })?;
     let origin = &play.case.origin;
     match ending {
-        Ending::Completed => recording::with_expectations(play.case, &additions),
+        Ending::Completed => Ok(recording::with_expectations(play.case, &additions)),
         Ending::Stopped((line, end)) => bail!("{origin}:{line}: {end}, which no case may expect"),
         Ending::Stuck(step, error) => bail!("{origin}:{}: {error:#}", step.line),
     }

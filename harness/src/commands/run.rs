@@ -69,6 +69,7 @@ impl Run {
         let candidates = self.candidates()?;
         if let Some(file) = &self.write_profile {
             ensure!(candidates.len() == 1, "--write-profile takes one implementation");
+            super::check_folder_of(file)?;
             Profile::check_new(file)?;
         }
         let mut columns = Vec::new();

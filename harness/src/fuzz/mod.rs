@@ -23,6 +23,8 @@ use trial::Discrepancy;
 /// Each costs the whole time limit, so a run ends early after this many.
 const MOST_TIMEOUTS: usize = 8;
 
+pub type Keep<'a> = dyn FnMut(&Finding) -> Result<()> + 'a;
+
 pub struct Campaign<'a> {
     pub contest: Contest<'a>,
     pub terms: Terms,
@@ -55,7 +57,8 @@ pub struct Results {
 }
 
 impl Campaign<'_> {
-    pub fn run(&self, workers: &Workers) -> Result<Results> {
+    /// Each finding goes to `keep` at once, so that an interruption loses none.
+    pub fn run(&self, workers: &Workers, keep: &mut Keep) -> Result<Results> {
         const BATCH: usize = 1000;
         let mut results = Results::default();
         let mut differing: Vec<(usize, Discrepancy)> = Vec::new();
@@ -85,13 +88,18 @@ impl Campaign<'_> {
         }
         drop(bar);
         results.differing = differing.len();
-        self.sort_out(differing, &mut results)?;
+        self.sort_out(differing, &mut results, keep)?;
         Ok(results)
     }
 
     /// Shrinks the differing builds. Once a finding resembles a deviation, later builds are steered
     /// around it, so that a common fault neither is shrunk again nor hides a rare one.
-    fn sort_out(&self, differing: Vec<(usize, Discrepancy)>, results: &mut Results) -> Result<()> {
+    fn sort_out(
+        &self,
+        differing: Vec<(usize, Discrepancy)>,
+        results: &mut Results,
+        keep: &mut Keep,
+    ) -> Result<()> {
         let bar = progress::bar(differing.len(), "differences shrunk");
         let (mut terms, mut shrinks_left) = (self.terms.clone(), self.most_shrinks);
         for (build, first_sight) in differing {
@@ -128,13 +136,17 @@ impl Campaign<'_> {
             }
             match results.findings.iter_mut().find(|finding| finding.case == found.case) {
                 Some(same) => same.builds += 1,
-                None => results.findings.push(Finding {
-                    build,
-                    aspect: found.aspect,
-                    case: found.case,
-                    resembles,
-                    builds: 1,
-                }),
+                None => {
+                    let finding = Finding {
+                        build,
+                        aspect: found.aspect,
+                        case: found.case,
+                        resembles,
+                        builds: 1,
+                    };
+                    keep(&finding)?;
+                    results.findings.push(finding);
+                }
             }
         }
         Ok(())

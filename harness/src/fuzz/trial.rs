@@ -121,7 +121,7 @@ fn first_discrepancy(
     for (expected, actual) in expected.iter().zip(actual) {
         if let Some((aspect, lines)) = contrast.difference(expected, actual) {
             additions.insert(expected.line, lines);
-            let case = recording::with_expectations(case, &additions)?;
+            let case = recording::with_expectations(case, &additions);
             return Ok(Some(Discrepancy {
                 aspect,
                 has_timed_out: actual.end == End::Timeout,

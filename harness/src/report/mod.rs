@@ -9,7 +9,7 @@ mod terminal;
 
 use std::io::Write;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::ValueEnum;
 use serde::Serialize;
 
@@ -74,7 +74,7 @@ impl Report<'_> {
             Format::Tap => tap::render(self)?,
             Format::Html => html::render(self)?,
         };
-        Ok(anstream::stdout().write_all(text.as_bytes())?)
+        anstream::stdout().write_all(text.as_bytes()).context("cannot write to standard output")
     }
 }
 

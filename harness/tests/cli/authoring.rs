@@ -53,6 +53,25 @@ fn record_fills_in_only_what_is_missing() {
 }
 
 #[test]
+fn record_keeps_a_file_as_it_was_saved() {
+    let desk = Desk::with_case("\u{feff}# Why. \r\nshell true");
+    let recorded =
+        "\u{feff}# Why. \r\nshell true\r\n  status 0\r\n  actions\r\n  quiet\r\n  new-files\r\n";
+    for message in ["Recorded", "Nothing to record"] {
+        desk.mamtest("record cases/one.case").success().stderr(contains(message));
+        assert_eq!(desk.read("cases/one.case"), recorded);
+    }
+}
+
+#[test]
+fn exported_steps_make_their_folders() {
+    let desk = Desk::with_case("write a/b text\nshell cat a/b\n  stdout text\n");
+    let script = desk.stdout("export one plain --cases cases", 0);
+    Command::new("/bin/sh").write_stdin(script).assert().success().stdout("text\n");
+    desk.mamtest("export one 'a b' --cases cases").success().stderr(contains("needs quotes"));
+}
+
+#[test]
 fn record_blesses_no_failure_and_no_result_that_varies_by_level() {
     let drafts =
         ["run\n  stdout wrong\n-- Mamfile --\n", "shell echo {{level}}\n", "shell kill -SEGV $$\n"];

@@ -98,7 +98,9 @@ fn what_cannot_be_run_is_the_harness_error() {
     let desk = Desk::with_case(GREETING);
     desk.write("plain", "#!/bin/sh\n");
     desk.program("garbage", "\x7fELF, but not really");
+    desk.program("windows", "#!/bin/sh\r\nexit\r\n");
     for (name, cause) in [
+        ("windows", "CRLF"),
         ("plain", "not executable"),
         ("missing", "No such file"),
         ("cases", "not a file"),

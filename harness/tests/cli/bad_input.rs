@@ -162,3 +162,16 @@ fn a_temporary_folder_with_a_blank_breaks_no_case() {
             .success()
     );
 }
+
+#[test]
+fn an_empty_tmpdir_is_as_good_as_none() {
+    let desk = Desk::with_case(GREETING);
+    assert!(desk.command("run --cases cases").env("TMPDIR", "").output().unwrap().status.success());
+}
+
+#[test]
+fn a_report_that_has_no_place_is_refused_before_the_work() {
+    for command in ["run --write-profile none/p", "bench . --html none/p"] {
+        Desk::new().mamtest(command).code(2).stderr(contains("none/p: name a file"));
+    }
+}

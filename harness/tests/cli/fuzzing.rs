@@ -124,3 +124,12 @@ fn the_parallel_check_catches_too_many_jobs_mixed_output_and_lost_dependencies()
         desk.mamtest("fuzz --parallel --impl ./wrapper --count 40 --max-shrinks 0").code(1);
     }
 }
+
+#[test]
+fn a_finding_is_saved_before_the_next_is_shrunk() {
+    let desk = Desk::new();
+    // Once there is a finding, the wrapper ends the harness, which is its parent.
+    desk.script("wrapper", r#"test -d $desk/found && kill $PPID; $real "$@"; exit 9"#);
+    desk.mamtest("fuzz --impl ./wrapper --count 3 --out found").interrupted();
+    assert!(desk.statuses("run --cases found", 0).values().all(|status| status == "pass"));
+}

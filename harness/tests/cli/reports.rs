@@ -104,3 +104,12 @@ fn html_is_one_page_whose_only_script_is_ours() {
     assert!(page.text.contains("</pre><script>alert(1)</script>]]>\""));
     assert!(page.attribute_values.iter().any(|value| value.starts_with(HOSTILE_ID)));
 }
+
+#[test]
+fn a_reproducing_command_spells_any_bytes_for_the_shell() {
+    let desk = Desk::new();
+    desk.write("it's\u{1}/one.case", "shell false\n");
+    let report = desk.json("run --cases \"it's\u{1}\"", 1);
+    let command = report["cases"][0]["failure"]["reproduce"].as_str().unwrap();
+    assert!(command.contains(r"--cases $'it\'s\x01' "), "{command}");
+}
