@@ -108,7 +108,7 @@ fn exports(options: &Options, dialect: Dialect) -> Exports {
 /// Each source of variables overrides those before it.
 fn initial_variables(options: &Options, exports: &Exports) -> Variables {
     let mut variables = Variables::default();
-    variables.set(b"MAMAKE", &options.program);
+    variables.set(b"MAMAKE", &text::shell_word(&options.program));
     for (name, value) in &options.defaults {
         variables.set(name, value);
     }

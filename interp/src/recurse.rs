@@ -120,13 +120,8 @@ fn libraries_bound(build: &Build, leaves: &Leaves, leaf: usize) -> Result<Vec<us
 
 fn make_leaf(build: &mut Build, folder: &[u8], arguments: &[u8]) -> Result<()> {
     announce(build, folder, arguments);
-    // A `MAMAKE` that the user has set is shell code; the program's own name is text.
-    let program = match build.variables.get(b"MAMAKE") {
-        Some(code) if code != build.options.program => code.to_vec(),
-        _ => text::shell_word(&build.options.program),
-    };
-    let words =
-        [b"$MAMAKE_DEBUG_PREFIX", program.as_slice(), b"-C", &text::shell_word(folder), arguments];
+    let program = build.variables.get(b"MAMAKE").unwrap_or_default();
+    let words = [b"$MAMAKE_DEBUG_PREFIX", program, b"-C", &text::shell_word(folder), arguments];
     let code = words.join(&b' ');
     if build.options.execution == Execution::Nothing {
         return build.console.print([code.as_slice(), b"\n"].concat().as_slice());
