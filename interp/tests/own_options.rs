@@ -58,13 +58,11 @@ fn an_unknown_edition_is_a_misuse() {
 #[test]
 fn in_place_of_takes_over_a_tree_that_names_another_program() {
     let tree = tree();
+    // The prefix is split at blanks, which the path of this checkout may have.
+    std::os::unix::fs::symlink(MAMAKE, tree.path().join("ours")).unwrap();
     let mut command = mamake(&tree);
     command.env("MAMAKE", "/no/such/mamake").args(["-r", "leaf"]).assert().code(127);
-    command
-        .env("MAMAKE_DEBUG_PREFIX", format!("{MAMAKE} --in-place-of"))
-        .assert()
-        .success()
-        .stdout("no\n");
+    command.env("MAMAKE_DEBUG_PREFIX", "./ours --in-place-of").assert().success().stdout("no\n");
 }
 
 #[test]
