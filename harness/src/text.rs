@@ -52,6 +52,10 @@ pub fn path(file: impl AsRef<Path>) -> String {
     one_line(file.as_ref().as_os_str().as_encoded_bytes())
 }
 
+pub fn paths(files: impl IntoIterator<Item: AsRef<Path>>) -> Vec<String> {
+    files.into_iter().map(path).collect()
+}
+
 /// The first few names, indented, one to a line.
 pub fn file_list(files: impl IntoIterator<Item: AsRef<Path>>) -> String {
     let mut files = files.into_iter();

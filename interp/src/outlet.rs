@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::io::{self, Write};
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, retry_on_intr};
@@ -18,8 +18,8 @@ const MOST_NAPS_AFTER_SIGNAL: u32 = 20;
 
 #[derive(Default)]
 pub struct Patience {
-    /// Set by a signal that must wait until the jobs have been stopped.
-    pub is_interrupted: Arc<AtomicBool>,
+    /// The signal that waits until the jobs have been stopped, or 0.
+    pub signal: Arc<AtomicUsize>,
     naps_after_signal: Cell<u32>,
 }
 
@@ -36,7 +36,7 @@ pub struct Outlet<'a> {
 
 impl Outlet<'_> {
     fn await_room(&self) -> io::Result<()> {
-        let Patience { is_interrupted, naps_after_signal } = self.patience;
+        let Patience { signal, naps_after_signal } = self.patience;
         loop {
             let nap = if self.patience.has_run_out() { Timespec::default() } else { NAP };
             let mut watched = [PollFd::from_borrowed_fd(self.stream, PollFlags::OUT)];
@@ -46,8 +46,7 @@ impl Outlet<'_> {
             if self.patience.has_run_out() {
                 return Err(io::ErrorKind::TimedOut.into());
             }
-            naps_after_signal
-                .update(|naps| naps + u32::from(is_interrupted.load(Ordering::SeqCst)));
+            naps_after_signal.update(|naps| naps + u32::from(signal.load(Ordering::SeqCst) != 0));
             // A pipe that is open only for reading never has room. Only a write tells that apart.
             if rustix::io::write(self.stream, b"") == Err(Errno::BADF) {
                 return Err(Errno::BADF.into());

@@ -227,13 +227,11 @@ impl Comparison {
                 "first_differing_action": self.parting.and_then(|place| side.actions.get(place)),
             })
         });
-        let names =
-            |files: &BTreeSet<PathBuf>| files.iter().map(text::path).collect::<Vec<String>>();
         let report = json!({
             "differs": self.differs(),
             "builds": sides,
-            "files": names(&self.files),
-            "unstable_files": names(&self.noise),
+            "files": text::paths(&self.files),
+            "unstable_files": text::paths(&self.noise),
         });
         format!("{report:#}\n")
     }

@@ -1,7 +1,6 @@
 //! `mamtest races`
 
 use std::fmt::Write;
-use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
@@ -141,13 +140,10 @@ fn as_json(search: &Search, workshop: &Workshop) -> Value {
             "line": action.details.first_line,
         })
     };
-    let names = |files: &std::collections::BTreeSet<PathBuf>| {
-        files.iter().map(text::path).collect::<Vec<String>>()
-    };
     let races = search.races.iter().map(|race| {
         let (failure, files) = match &race.harm {
             Harm::Failure { output, .. } => (Some(workshop.relative(output)), Vec::new()),
-            Harm::Files(files) => (None, names(files)),
+            Harm::Files(files) => (None, text::paths(files)),
         };
         json!({
             "rule": race.reader.as_ref().map(rule),
@@ -158,7 +154,7 @@ fn as_json(search: &Search, workshop: &Workshop) -> Value {
     });
     json!({
         "races": races.collect::<Vec<Value>>(),
-        "unstable_files": names(&search.noise.files),
+        "unstable_files": text::paths(&search.noise.files),
         "builds": search.builds,
         "actions": search.action_count(),
     })

@@ -111,7 +111,7 @@ impl Run {
             "give --profile once, or once for each --impl"
         );
         let candidates = implementations.into_iter().enumerate().map(|(index, implementation)| {
-            let profile = profiles.get(index).or(profiles.first()).cloned().unwrap_or_default();
+            let profile = paired(&profiles, index).cloned().unwrap_or_default();
             let by_default = match profile.edition {
                 None if implementation.is_reference() => Editions::Home,
                 claimed => Editions::Only(claimed.unwrap_or_default()),
@@ -140,7 +140,7 @@ impl Run {
             words.extend([b"--cases", cases.as_os_str().as_bytes()]);
         }
         // Nothing else in a profile changes how a run is judged.
-        if let Some(profile) = self.profiles.get(index).or(self.profiles.first())
+        if let Some(profile) = paired(&self.profiles, index)
             && !candidate.profile.trace_headers
         {
             words.extend([b"--profile", profile.as_os_str().as_bytes()]);
@@ -152,6 +152,11 @@ impl Run {
         words.push(timeout.as_bytes());
         words.into_iter().map(<[u8]>::to_vec).collect()
     }
+}
+
+/// The profile of the implementation at `index`: its own, or the one for all.
+fn paired<T>(profiles: &[T], index: usize) -> Option<&T> {
+    profiles.get(index).or(profiles.first())
 }
 
 /// Not an error, so that a profile outlives the renaming of a case.

@@ -86,8 +86,10 @@ impl<'a> Adviser<'a> {
     }
 
     pub fn note_prerequisite(&mut self, rules: &Rules, rule: RuleId, prerequisite: RuleId) {
-        if self.wishes.is_any() {
+        if self.wishes.why || self.wishes.is_overview() {
             self.prerequisites.entry(rule).or_default().insert(prerequisite);
+        }
+        if self.wishes.why {
             self.origins.note(rules, rule, prerequisite);
         }
     }

@@ -14,10 +14,11 @@ use crate::text;
 /// Returns the line that reports it, or nothing if the rule needs no file.
 pub fn freshen(name: &[u8], rule: &Rule, code: &[u8]) -> io::Result<Vec<u8>> {
     let target = text::path(name);
-    if rule.attributes.is_virtual || rule.attributes.dontcare && !target.exists() {
+    let is_missing = !target.exists();
+    if rule.attributes.is_virtual || rule.attributes.dontcare && is_missing {
         return Ok(Vec::new());
     }
-    if !target.exists() {
+    if is_missing {
         // Half a copy would look fresh.
         create(target, rule, code).inspect_err(|_| drop(fs::remove_file(target)))?;
     }

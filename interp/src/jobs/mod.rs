@@ -94,7 +94,7 @@ impl<'a> Jobs<'a> {
             launch.command.stdout(copy()?).stderr(copy()?);
         }
         if self.signals.is_none() {
-            let signals = Signals::catch(&self.console.patience.is_interrupted);
+            let signals = Signals::catch(self.console.patience.signal.clone());
             self.signals = Some(signals.map_err(system("cannot catch signals"))?);
             self.strangers = descendants::inherited_children();
             process_table::adopt_orphans();

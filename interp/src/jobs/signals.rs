@@ -19,19 +19,14 @@ pub(super) struct Signals {
 }
 
 impl Signals {
-    /// Each signal that ends a run also sets `is_interrupted`.
-    pub fn catch(is_interrupted: &Arc<AtomicBool>) -> io::Result<Signals> {
+    /// The number of a signal that ends the run goes to `received`.
+    pub fn catch(received: Arc<AtomicUsize>) -> io::Result<Signals> {
         let (wake_ups, waker) = UnixStream::pair()?;
-        let signals = Signals {
-            wake_ups,
-            received: Arc::default(),
-            act_at_once: Arc::new(AtomicBool::new(true)),
-        };
+        let signals = Signals { wake_ups, received, act_at_once: Arc::new(AtomicBool::new(true)) };
         // A signal that `nohup` or the like has switched off stays off.
         for signal in [SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| !is_ignored(signal)) {
             flag::register_conditional_default(signal, signals.act_at_once.clone())?;
             flag::register_usize(signal, signals.received.clone(), signal as usize)?;
-            flag::register(signal, is_interrupted.clone())?;
             pipe::register(signal, waker.try_clone()?)?;
         }
         pipe::register(SIGCHLD, waker)?;
