@@ -12,17 +12,17 @@ use std::sync::{Arc, LazyLock};
 use std::{env, thread, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use mamake::internals::{adopt_orphans, is_ignored, living_processes, shell_word};
+use mamake::internals::{INTERRUPTIONS, adopt_orphans, is_ignored, living_processes, shell_word};
+use rustix::fs::{Access, access};
 use rustix::process::{self, Signal, WaitOptions};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag;
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 
 static INTERRUPTION: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
 
 pub fn take_charge() -> Result<()> {
     adopt_orphans();
-    for signal in [SIGINT, SIGTERM, SIGHUP] {
+    for signal in INTERRUPTIONS {
         // Under `nohup` a signal still means nothing to us. It is caught all the same, since
         // children would inherit its being ignored, and cases send it to them.
         let flag = if is_ignored(signal) { Arc::default() } else { INTERRUPTION.clone() };
@@ -49,8 +49,9 @@ pub fn kill_strays() {
             Err(_) => return,
             Ok(Some(_)) => while let Ok(Some(_)) = process::wait(WaitOptions::NOHANG) {},
             Ok(None) => {
-                for child in
-                    living_processes().iter().filter(|other| other.parent == process::getpid())
+                for child in living_processes()
+                    .iter()
+                    .filter(|other| other.parent == Some(process::getpid()))
                 {
                     let _ = process::kill_process(child.pid, Signal::KILL);
                 }
@@ -64,18 +65,31 @@ pub fn kill_strays() {
 pub struct Scratch(TempDir);
 
 impl Scratch {
+    /// In `TMPDIR`, unless that needs quotes or lets no program run, which builds and cases need.
     pub fn new() -> Result<Scratch> {
-        let real = |folder: PathBuf| {
-            folder
-                .canonicalize()
-                .with_context(|| format!("cannot use the temporary folder {}", folder.display()))
-        };
         let preferred = Some(env::temp_dir()).filter(|folder| !folder.as_os_str().is_empty());
-        let mut parent = real(preferred.unwrap_or_else(|| PathBuf::from("/tmp")))?;
-        if !is_plain(&parent) {
-            parent = real(PathBuf::from("/tmp"))?;
-        }
-        Scratch::within(&parent)
+        let preferred = preferred.unwrap_or_else(|| PathBuf::from("/tmp"));
+        let real = preferred
+            .canonicalize()
+            .with_context(|| format!("cannot use the temporary folder {}", preferred.display()))?;
+        let first = is_plain(&real).then(|| Scratch::within(&real)).transpose()?;
+        let others = ["/tmp", "/var/tmp"]
+            .into_iter()
+            .filter_map(|folder| Scratch::within(&Path::new(folder).canonicalize().ok()?).ok());
+        first.into_iter().chain(others).find(Scratch::lets_programs_run).with_context(|| {
+            format!(
+                "no program may run from {}, /tmp or /var/tmp: \
+                 set TMPDIR to a folder that is not mounted noexec, and whose path needs no quotes",
+                real.display()
+            )
+        })
+    }
+
+    fn lets_programs_run(&self) -> bool {
+        NamedTempFile::new_in(self.path()).is_ok_and(|file| {
+            fs::set_permissions(&file, Permissions::from_mode(0o700)).is_ok()
+                && access(file.path(), Access::EXEC_OK).is_ok()
+        })
     }
 
     pub fn within(parent: &Path) -> Result<Scratch> {

@@ -2,10 +2,11 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::path::{self, Path, PathBuf};
+use std::process::{Command, Stdio};
 use std::{env, iter};
 
 use anyhow::{Context, Result, ensure};
@@ -29,7 +30,10 @@ pub struct Implementation {
 
 impl Implementation {
     pub fn reference() -> Result<Implementation> {
-        let executable = env::current_exe().context("cannot find the running program")?;
+        // Without /proc, only our name tells.
+        let by_name = |_| locate(Path::new(&env::args_os().next().unwrap_or_default()));
+        let executable =
+            env::current_exe().or_else(by_name).context("cannot find the running program")?;
         Implementation::install(None, REFERENCE.to_owned(), &executable)
     }
 
@@ -78,8 +82,21 @@ impl Implementation {
             process::write_file(&implementation.program(), &script.concat(), Some(0o755))?;
         } else {
             symlink(executable, implementation.program())?;
+            implementation
+                .check_start()
+                .with_context(|| format!("cannot run {}", implementation.label))?;
         }
         Ok(implementation)
+    }
+
+    /// Later runs start through `fork`, after which a damaged program is taken for a script.
+    fn check_start(&self) -> io::Result<()> {
+        let mut command = Command::new(self.program());
+        command.arg("-V").current_dir(self.workroom());
+        let mut trial =
+            command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
+        trial.kill()?;
+        trial.wait().map(drop)
     }
 
     pub fn is_reference(&self) -> bool {

@@ -23,6 +23,7 @@ mod sandbox;
 mod scope;
 mod spec;
 mod suite;
+mod suspension;
 mod text;
 mod timeline;
 mod tree;
@@ -47,7 +48,7 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
         return mamake::run(arguments);
     }
     let command = Cli::parse_from(arguments).command;
-    let outcome = cleanup::take_charge().and_then(|()| command.execute());
+    let outcome = take_charge().and_then(|()| command.execute());
     cleanup::kill_strays();
     if let Some(signal) = cleanup::interruption() {
         return Ending::Signal(signal);
@@ -64,6 +65,11 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
             2
         }
     })
+}
+
+fn take_charge() -> anyhow::Result<()> {
+    cleanup::take_charge()?;
+    Ok(suspension::pass_on_to_children()?)
 }
 
 /// For the fuzz target of the case parser. Not an interface.

@@ -8,7 +8,7 @@ use mamake::internals::path;
 
 use crate::case::{Case, Run, Step, StepKind};
 use crate::implementation::Implementation;
-use crate::process::{self, Cue, Finished, Limits};
+use crate::process::{self, Cue, Finished, Limits, Watch};
 use crate::sandbox::Sandbox;
 use crate::scope::{Edition, Level};
 
@@ -93,7 +93,8 @@ impl<'a> Play<'a> {
             }
         });
         let limits = Limits { time: self.time_limit, output_bytes: MOST_OUTPUT_BYTES };
-        process::supervise(&mut sandbox.command(&run.program)?, limits, cue).with_context(|| {
+        let watch = Watch { cue, ..Watch::default() };
+        process::supervise(&mut sandbox.command(&run.program)?, limits, watch).with_context(|| {
             format!("cannot run {} on {}", self.implementation.label, self.case.id)
         })
     }

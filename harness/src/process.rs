@@ -9,12 +9,12 @@ use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::RwLock;
 use std::time::{Duration, Instant};
-use std::{fmt, thread};
+use std::{fmt, mem, thread};
 
 use anyhow::Result;
+use mamake::internals::{INTERRUPTIONS, living_processes, start_by_fork};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{self, Pid, Signal, WaitOptions};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::low_level::signal_name;
 
 use wait4::{ResUse, Wait4};
@@ -26,6 +26,8 @@ use crate::cleanup;
 static WRITING_PROGRAM: RwLock<()> = RwLock::new(());
 
 const LONGEST_NAP: Duration = Duration::from_millis(10);
+/// A longer gap between two looks means that we were suspended, and counts for no time limit.
+const LONGEST_GAP: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -41,11 +43,24 @@ pub struct Cue {
     pub whole_group: bool,
 }
 
+/// Is given the process and how long it has run, and tells whether it hangs.
+pub type HangTest = Box<dyn FnMut(Pid, Duration) -> bool>;
+
+/// What to do beside waiting.
+#[derive(Default)]
+pub struct Watch {
+    pub cue: Option<Cue>,
+    pub hangs: Option<HangTest>,
+    /// Whether its output also goes to our own two streams, as it comes.
+    pub echoes: bool,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
     Exit(u8),
     Signal(i32),
     Timeout,
+    Hang,
     Flood,
 }
 
@@ -58,6 +73,7 @@ impl fmt::Display for End {
                 None => write!(f, "killed by signal {signal}"),
             },
             End::Timeout => f.write_str("timed out"),
+            End::Hang => f.write_str("hung, with no action running and no use of the CPU"),
             End::Flood => f.write_str("stopped for too much output"),
         }
     }
@@ -84,9 +100,7 @@ pub struct Cost {
 
 /// The signals that a case may send or expect, without `SIG`.
 pub fn signal_named(name: &str) -> Option<i32> {
-    [("INT", SIGINT), ("TERM", SIGTERM), ("HUP", SIGHUP)]
-        .into_iter()
-        .find_map(|(known, signal)| (known == name).then_some(signal))
+    INTERRUPTIONS.into_iter().find(|&signal| signal_name(signal) == Some(&format!("SIG{name}")))
 }
 
 pub fn write_file(path: &Path, content: &[u8], mode: Option<u32>) -> io::Result<()> {
@@ -96,9 +110,11 @@ pub fn write_file(path: &Path, content: &[u8], mode: Option<u32>) -> io::Result<
     mode.map_or(Ok(()), |mode| file.set_permissions(Permissions::from_mode(mode)))
 }
 
-pub fn supervise(command: &mut Command, limits: Limits, mut cue: Option<Cue>) -> Result<Finished> {
+pub fn supervise(command: &mut Command, limits: Limits, watch: Watch) -> Result<Finished> {
+    let Watch { mut cue, mut hangs, echoes } = watch;
     cleanup::check_not_interrupted()?;
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
+    start_by_fork(command, false);
     let started = Instant::now();
     let leader = {
         let _no_writing = WRITING_PROGRAM.read();
@@ -109,7 +125,11 @@ pub fn supervise(command: &mut Command, limits: Limits, mut cue: Option<Cue>) ->
         Stream::new(group.leader.stdout.take().map(OwnedFd::from), limits)?,
         Stream::new(group.leader.stderr.take().map(OwnedFd::from), limits)?,
     ];
-    let mut nap = Duration::from_micros(50);
+    if echoes {
+        streams[0].echo = Some(Box::new(io::stdout()));
+        streams[1].echo = Some(Box::new(io::stderr()));
+    }
+    let (mut nap, mut awake, mut last_look) = (Duration::from_micros(50), Duration::ZERO, started);
     // The process's end counts, not that of its pipes, which a child may hold open.
     let end = loop {
         cleanup::check_not_interrupted()?;
@@ -123,8 +143,13 @@ pub fn supervise(command: &mut Command, limits: Limits, mut cue: Option<Cue>) ->
                 .signal()
                 .map_or(End::Exit(status.code().unwrap_or_default() as u8), End::Signal);
         }
-        if started.elapsed() > limits.time {
+        let gap = mem::replace(&mut last_look, Instant::now()).elapsed();
+        awake += if gap < LONGEST_GAP { gap } else { Duration::ZERO };
+        if awake > limits.time {
             break End::Timeout;
+        }
+        if hangs.as_mut().is_some_and(|hangs| hangs(group.id(), awake)) {
+            break End::Hang;
         }
         if let Some(due) = cue.take_if(|cue| (cue.is_due)()) {
             group.signal(due.signal, due.whole_group);
@@ -180,7 +205,7 @@ impl Group {
     fn has_living_members(&self) -> bool {
         while let Ok(Some(_)) = process::waitpgid(self.id(), WaitOptions::NOHANG) {}
         process::test_kill_process_group(self.id()).is_ok()
-            && mamake::internals::living_processes().iter().any(|other| other.group == self.id())
+            && living_processes().iter().any(|other| other.group == Some(self.id()))
     }
 }
 
@@ -201,22 +226,29 @@ struct Stream {
     pipe: Option<File>,
     bytes: Vec<u8>,
     cap: usize,
+    echo: Option<Box<dyn Write>>,
 }
 
 impl Stream {
     fn new(pipe: Option<OwnedFd>, limits: Limits) -> io::Result<Stream> {
         pipe.iter().try_for_each(|pipe| rustix::io::ioctl_fionbio(pipe, true))?;
-        Ok(Stream { pipe: pipe.map(File::from), bytes: Vec::new(), cap: limits.output_bytes })
+        Ok(Stream {
+            pipe: pipe.map(File::from),
+            bytes: Vec::new(),
+            cap: limits.output_bytes,
+            echo: None,
+        })
     }
 
     fn read_available(&mut self) -> io::Result<()> {
         let Some(pipe) = &self.pipe else { return Ok(()) };
-        match pipe.take((self.cap + 1 - self.bytes.len()) as u64).read_to_end(&mut self.bytes) {
+        let known = self.bytes.len();
+        match pipe.take((self.cap + 1 - known) as u64).read_to_end(&mut self.bytes) {
             Ok(_) => self.pipe = None,
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             Err(error) => return Err(error),
         }
-        Ok(())
+        self.echo.as_mut().map_or(Ok(()), |echo| echo.write_all(&self.bytes[known..]))
     }
 
     fn overflows(&self) -> bool {

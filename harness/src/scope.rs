@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 pub type Level = u8;
 
+pub const EDITION_VARIABLE: &str = "MAMAKE_EDITION";
 pub const HIGHEST_LEVEL: Level = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]

@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime};
 use std::{env, iter};
 
 use assert_cmd::Command;
+use assert_cmd::assert::Assert;
 use predicates::prelude::*;
 use predicates::str::contains;
 use tempfile::TempDir;
@@ -27,6 +28,19 @@ struct Build {
     /// The rules whose actions ran, sorted, and without `%{INSTALLROOT}`.
     made: Vec<String>,
     stdout: String,
+}
+
+impl Build {
+    fn seen_in(trace: &[u8], stdout: &[u8]) -> Build {
+        let trace = String::from_utf8_lossy(trace);
+        let mut made: Vec<String> = trace
+            .lines()
+            .filter_map(|line| line.strip_prefix("# ")?.split_once(": make "))
+            .map(|(_, rule)| rule.trim_start_matches("%{INSTALLROOT}").to_owned())
+            .collect();
+        made.sort();
+        Build { made, stdout: String::from_utf8_lossy(stdout).into_owned() }
+    }
 }
 
 impl Project {
@@ -60,14 +74,15 @@ impl Project {
         command.args(has_script.then_some("./build")).args(self.options);
         let outcome = command.assert().success().stderr(contains("mamake: ").not());
         let output = outcome.get_output();
-        let trace = String::from_utf8_lossy(&output.stderr);
-        let mut made: Vec<String> = trace
-            .lines()
-            .filter_map(|line| line.strip_prefix("# ")?.split_once(": make "))
-            .map(|(_, rule)| rule.trim_start_matches("%{INSTALLROOT}").to_owned())
-            .collect();
-        made.sort();
-        Build { made, stdout: String::from_utf8_lossy(&output.stdout).into_owned() }
+        Build::seen_in(&output.stderr, &output.stdout)
+    }
+
+    /// Through `mamtest build`, in the folder `out` beside the project.
+    fn build_a_copy(&self, options: &[&str]) -> Assert {
+        self.command(env!("CARGO_BIN_EXE_mamtest"))
+            .args(["build", ".", "../out"])
+            .args(options)
+            .assert()
     }
 
     /// Builds after making `file` the only one that is newer than the rest.
@@ -259,4 +274,51 @@ fn digest() {
     // An optional header counts once it exists.
     fs::write(project.root.join("local.h"), "").unwrap();
     project.assert_rebuilds(&[("local.h", all_that_includes_sums_h)]);
+}
+
+#[test]
+fn tally_is_built_wholly_by_the_reference_at_the_edition_of_its_own_mamake() {
+    let project = Project::copy("tally", &[]);
+    let sources = project.contents();
+    let made = || {
+        let outcome = project.build_a_copy(&[]).success();
+        let outcome = outcome.stderr(contains("edition 2024-07").and(contains("5 invocations")));
+        Build::seen_in(&outcome.get_output().stdout, b"").made
+    };
+    let all = "install /bin/mkdir mamake /bin/mamake count.o /lib/libcount.a /bin/tally";
+    assert_eq!(made(), sorted(all));
+    let mut tally = project.program("../out/arch/host/bin/tally", "");
+    tally.write_stdin("one two  three\n").assert().success().stdout("3\n");
+    assert_eq!(made(), sorted("install /bin/mkdir"));
+    assert!(project.contents() == sources, "the user's tree has changed");
+
+    let edited = project.root.join("src/cmd/tally/tally.c");
+    File::open(&edited).unwrap().set_modified(SystemTime::now() + MINUTE).unwrap();
+    assert_eq!(made(), sorted("install /bin/mkdir /bin/tally"));
+}
+
+#[test]
+fn tally_fails_though_its_script_reports_success() {
+    let project = Project::copy("tally", &[]);
+    fs::write(project.root.join("src/cmd/tally/tally.c"), "no C").unwrap();
+    project.build_a_copy(&[]).code(1).stderr(contains("failed with status 1"));
+}
+
+#[test]
+fn tally_fails_at_an_edition_that_is_forced_on_it() {
+    let outcome = Project::copy("tally", &[]).build_a_copy(&["--edition", "2024-12"]);
+    outcome.code(1).stdout(contains("K: unknown option"));
+}
+
+#[test]
+fn tally_serves_the_other_commands_for_trees() {
+    let project = Project::copy("tally", &[]);
+    for (arguments, verdict) in [
+        ("compare . --impl mamake", "The builds agree."),
+        ("races .", "Nothing went wrong"),
+        ("bench . --runs 1 --jobs 1", "reference"),
+    ] {
+        let mut mamtest = project.command(env!("CARGO_BIN_EXE_mamtest"));
+        mamtest.args(arguments.split(' ')).assert().success().stdout(contains(verdict));
+    }
 }

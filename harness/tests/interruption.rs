@@ -76,7 +76,10 @@ fn check_resumption(jobs: &str) {
         send(pid, Signal::TERM).unwrap();
         let status = build.wait().unwrap();
         assert!(status.success() || status.signal() == Some(Signal::TERM.as_raw()), "{status}");
-        assert!(living_processes().iter().all(|process| process.group != pid), "a process is left");
+        assert!(
+            living_processes().iter().all(|process| process.group != Some(pid)),
+            "a process is left"
+        );
         assert!(files_in(&copy.0.path().join("tmp")).is_empty());
 
         let resumed = copy.finish(jobs);

@@ -8,7 +8,7 @@ use crate::console::Console;
 use crate::diagnostic::{Cause, Result, Stop, system};
 use crate::dialect::Dialect;
 use crate::jobs::{self, Jobs, Launch};
-use crate::options::{Options, SCHEDULE_VARIABLE, TRACE_VARIABLE};
+use crate::options::{Options, SCHEDULE_VARIABLE};
 use crate::schedule::Schedule;
 use crate::shell::{Exports, Shell};
 use crate::text;
@@ -38,7 +38,7 @@ impl<'a> Build<'a> {
             env::set_current_dir(text::path(directory))
                 .map_err(|_| Cause::CannotChangeDirectory.alone())?;
         }
-        let mut dialect = Dialect::new(options.edition.unwrap_or_default());
+        let mut dialect = Dialect::new(options.edition);
         let exports = exports(options, dialect);
         let mut variables = initial_variables(options, &exports);
         let working_directory = working_directory(&variables)?;
@@ -53,12 +53,8 @@ impl<'a> Build<'a> {
             None => Viewpath::default(),
         };
         let schedule = variables.non_empty(SCHEDULE_VARIABLE).map(Schedule::parse).transpose()?;
-        // A run that has the file from its environment lies below the one that began the trace.
-        let begins_trace = variables.non_empty(TRACE_VARIABLE)
-            != env::var_os(TRACE_VARIABLE).as_ref().map(|file| file.as_bytes());
-        let trace = variables
-            .non_empty(TRACE_VARIABLE)
-            .map(|file| Trace::open(file, begins_trace, &working_directory));
+        let trace = options.trace.as_ref();
+        let trace = trace.map(|(file, begins)| Trace::open(file, *begins, &working_directory));
         Ok(Build {
             schedule: schedule.unwrap_or_default(),
             trace: trace.transpose()?,
@@ -68,7 +64,7 @@ impl<'a> Build<'a> {
             variables,
             viewpath,
             shell: Shell::new(&options.program, exports),
-            jobs: Jobs::new(console),
+            jobs: Jobs::new(console)?,
             slots: options.job_limit.min(jobs::most_at_once()).max(1),
         })
     }

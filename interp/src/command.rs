@@ -1,8 +1,26 @@
-//! Splits an expanded line into a command, its argument and its operand.
+//! Splits a line into a command, its argument and its operand.
 
 use crate::diagnostic::{Cause, Result};
 use crate::dialect::Dialect;
 use crate::text;
+
+pub const NAMES: [&str; 11] =
+    ["make", "done", "makp", "prev", "setv", "exec", "shim", "bind", "loop", "incl", "note"];
+
+#[derive(Clone, Copy, Debug)]
+pub struct Parts<'a> {
+    pub name: &'a [u8],
+    pub argument: &'a [u8],
+    pub operand: &'a [u8],
+}
+
+impl<'a> Parts<'a> {
+    pub fn of(line: &'a [u8]) -> Parts<'a> {
+        let (name, rest) = text::split_word(line);
+        let (argument, operand) = text::split_word(rest);
+        Parts { name, argument, operand }
+    }
+}
 
 /// `attributes`, `value`, `code` and `words` are the rest of the line, unsplit.
 #[derive(Debug)]
@@ -21,9 +39,8 @@ pub enum Command<'a> {
 }
 
 impl<'a> Command<'a> {
-    pub fn parse(line: &'a [u8], dialect: Dialect) -> Result<Command<'a>> {
-        let (name, rest) = text::split_word(line);
-        let (argument, operand) = text::split_word(rest);
+    pub fn parse(parts: Parts<'a>, dialect: Dialect) -> Result<Command<'a>> {
+        let Parts { name, argument, operand } = parts;
         let syntax_error = || Err(Cause::SyntaxError.about(name).into());
         Ok(match name {
             b"note" => Command::Comment,

@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use crate::advice::hints;
 use crate::diagnostic::{Diagnostic, Result, Stop, system};
+use crate::jobs::signals::sigpipe_was_ignored;
 use crate::options::{Misuse, Options};
 use crate::outlet::{Outlet, Patience};
 
@@ -48,6 +49,11 @@ impl Console {
         match io::copy(&mut text, &mut self.outlet(io::stdout().as_fd())) {
             // The signal is reported instead.
             Err(_) if self.patience.has_run_out() => Ok(()),
+            // A reader such as `head` has seen enough. Only who ignores SIGPIPE wants to be told.
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe && !sigpipe_was_ignored() => {
+                self.raise_status(ERROR_STATUS);
+                Err(Stop::Failed)
+            }
             copied => copied.map(drop).map_err(system("cannot write to standard output")),
         }
     }

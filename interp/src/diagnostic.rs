@@ -83,6 +83,7 @@ pub enum Cause {
     NotFoundWithoutPackageRoot,
     NulByte,
     Utf16,
+    BareCarriageReturn,
     NotACommandName,
     UnknownCommand,
     SyntaxError,
@@ -155,6 +156,9 @@ impl fmt::Display for Cause {
             Cause::NotFoundWithoutPackageRoot => "not found here, and PACKAGEROOT is not defined",
             Cause::NulByte => "NUL byte in text",
             Cause::Utf16 => "the file is in UTF-16: save it as UTF-8",
+            Cause::BareCarriageReturn => {
+                "a line ends in a carriage return (CR) alone: save the file with LF or CRLF"
+            }
             Cause::NotACommandName => "not a command name",
             Cause::UnknownCommand => "unknown command",
             Cause::SyntaxError => "syntax error",

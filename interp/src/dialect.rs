@@ -90,8 +90,9 @@ impl Dialect {
         self.level == 0
     }
 
-    pub fn done_may_name_unexpanded_reference(self) -> bool {
-        self.level == 0
+    /// Whether `name` may follow `done`, whatever the block's own name is.
+    pub fn done_may_name(self, name: &[u8]) -> bool {
+        self.level == 0 && name.starts_with(b"$")
     }
 
     pub fn missing_done(self) -> Tolerance {
@@ -165,7 +166,51 @@ impl Dialect {
         self.level >= 5 && self.edition >= Edition::March2026
     }
 
-    // What changes between editions
+    // What only edition 2024-07 allows, as its original does
+
+    /// So a reference in the argument yields one word, even an empty one or one with blanks.
+    pub fn splits_before_expanding(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    /// Whether `${1}` counts as the shell's, like an undefined `${name}`.
+    pub fn keeps_positional_parameters(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    pub fn passes_over_makp_of_open_rule(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    /// Whether an action may leave no target. Its rule then counts as newly made.
+    pub fn dates_actions_without_target(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    pub fn unknown_named_target(self) -> Tolerance {
+        if self.edition == Edition::July2024 { Tolerance::Warn } else { Tolerance::Refuse }
+    }
+
+    pub fn feature_tests_bind_only_the_variable(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    /// Whether `PATH` may find `mamprobe`, and a compiler under a relative path.
+    pub fn probes_through_path(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    /// The sixteen digits in which the name of probe results is spelled.
+    pub fn probe_digits(self) -> &'static [u8; 16] {
+        if self.edition == Edition::July2024 { b"ABCDEFGHIJKLMNOP" } else { b"0123456789ABCDEF" }
+    }
+
+    /// `-K`, and the operands that a build script means for nmake.
+    pub fn accepts_nmake_arguments(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    // What later editions add
 
     pub fn has_incl(self) -> bool {
         self.edition >= Edition::December2024
@@ -173,10 +218,6 @@ impl Dialect {
 
     pub fn has_script_references(self) -> bool {
         self.edition >= Edition::December2024
-    }
-
-    pub fn feature_tests_bind_only_the_variable(self) -> bool {
-        self.edition == Edition::July2024
     }
 
     pub fn lists_updated_prerequisites_by_age(self) -> bool {

@@ -1,14 +1,16 @@
 use std::io::Cursor;
 
 pub use crate::advice::touch::set_age;
-use crate::command::Command;
+use crate::command::{Command, Parts};
 use crate::diagnostic::Stop;
 use crate::dialect::{Dialect, Edition};
 use crate::expand::{self, Script};
 use crate::input::lines;
 pub use crate::input::lines::looks_like_utf16;
-pub use crate::jobs::process_table::{adopt_orphans, has_ended, living_processes};
-pub use crate::jobs::signals::is_ignored;
+pub use crate::jobs::process_table::{
+    Process, adopt_orphans, has_ended, is_beyond_job_control, living_processes, own_group,
+};
+pub use crate::jobs::signals::{INTERRUPTIONS, is_ignored, start_by_fork};
 use crate::rules::Rules;
 pub use crate::text::{path, quoted, shell_word};
 pub use crate::trace::Rows;
@@ -41,7 +43,7 @@ impl Stages {
     }
 
     pub fn is_command(&self, line: &[u8]) -> bool {
-        Command::parse(line, self.dialect).is_ok()
+        Command::parse(Parts::of(line), self.dialect).is_ok()
     }
 }
 

@@ -62,11 +62,7 @@ impl Termination for Ending {
     fn report(self) -> ExitCode {
         match self {
             Ending::Status(status) => ExitCode::from(status),
-            Ending::Signal(signal) => {
-                // Returns only for a signal that does not end a process.
-                let _ = signal_hook::low_level::emulate_default_handler(signal);
-                ExitCode::FAILURE
-            }
+            Ending::Signal(signal) => ExitCode::from(jobs::signals::die_of(signal)),
         }
     }
 }
@@ -84,6 +80,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> Ending {
     let outcome = match request {
         Ok(Request::Build) => build(&options, &console),
         Ok(Request::Print(text)) => console.print(text.as_bytes()),
+        Ok(Request::Decline) => return Ending::Status(1),
         Err(misuse) => {
             console.misuse(misuse, &options.usage());
             Ok(())

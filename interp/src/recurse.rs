@@ -2,17 +2,14 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::mem;
-use std::process::Command;
 
 use bstr::ByteSlice;
 
 use crate::build::Build;
 use crate::diagnostic::{Cause, Result};
 use crate::input::Source;
-use crate::jobs::Launch;
 use crate::options::{DEFAULT_MAMFILE, Execution};
-use crate::shell::STANDARD_SHELL;
-use crate::{action, text};
+use crate::{action, shell, text};
 
 /// The folders that have a Mamfile, in byte order. Elsewhere a leaf is its place in this list.
 struct Leaves {
@@ -56,10 +53,9 @@ pub fn make_leaves(build: &mut Build, pattern: &[u8]) -> Result<()> {
 
 fn find_leaves(build: &mut Build, pattern: &[u8]) -> Result<Leaves> {
     // As a parameter, the pattern is split and matched, but never run as code.
-    let mut command = Command::new(STANDARD_SHELL);
-    command.args(["-c", r#"for name in $1; do printf '%s\0' "$name"; done"#, "sh"]);
-    command.arg(text::path(pattern));
-    let listing = build.jobs.output_of(Launch::new(command))?;
+    let mut launch = shell::list_words(b"$1");
+    launch.command.arg(text::path(pattern));
+    let listing = build.jobs.output_of(launch)?;
     let listing = listing.ok_or_else(|| Cause::NoLeafMatches.about(pattern))?;
     let names: BTreeSet<&[u8]> = listing.split_str("\0").filter(|name| !name.is_empty()).collect();
     let mut folders = Vec::new();

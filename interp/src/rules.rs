@@ -2,12 +2,23 @@
 //! are folded into it while its block is read.
 
 use std::ops::{Index, IndexMut};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::names::{self, Name, NameMap};
 
 /// A modification time. `None` is that of no file, and is older than any other.
 pub type Age = Option<SystemTime>;
+
+/// A target whose time has no fraction may have lost it, to `tar` or to its file system.
+/// So it is compared at whole seconds.
+pub fn is_older(target: Age, other: Age) -> bool {
+    let Some(time) = target else { return other.is_some() };
+    let from_epoch = time.duration_since(UNIX_EPOCH).unwrap_or_else(|before| before.duration());
+    match time.checked_add(Duration::from_secs(1)) {
+        Some(next_second) if from_epoch.subsec_nanos() == 0 => Some(next_second) <= other,
+        _ => target < other,
+    }
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Attributes {

@@ -1,9 +1,11 @@
 //! Temporary files, which never go in the build folder.
 
-use std::fs::File;
+use std::ffi::OsStr;
+use std::fs::{self, File};
 use std::io::{self, Seek, Write};
 use std::path::Path;
 
+use bstr::ByteSlice;
 use tempfile::{NamedTempFile, TempDir, TempPath};
 
 use crate::diagnostic::{Result, system};
@@ -40,6 +42,15 @@ pub fn named_file(content: &[u8]) -> Result<TempPath> {
 
 pub fn folder() -> Result<TempDir> {
     create(|folder| TempDir::with_prefix_in("mamake-", folder))
+}
+
+/// Removes each file of the working directory whose name holds `stem`.
+pub fn remove_namesakes_here(stem: &OsStr) {
+    for entry in fs::read_dir(".").into_iter().flatten().flatten() {
+        if entry.file_name().as_encoded_bytes().contains_str(stem.as_encoded_bytes()) {
+            let _ = fs::remove_file(entry.path());
+        }
+    }
 }
 
 /// A useless `TMPDIR` does not stop the original, so `/tmp` gets a try too.

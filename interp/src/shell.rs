@@ -11,7 +11,7 @@ use crate::jobs::Launch;
 use crate::variables::Variables;
 use crate::{scratch, text};
 
-pub const STANDARD_SHELL: &str = "/bin/sh";
+const STANDARD_SHELL: &str = "/bin/sh";
 
 /// Systems limit the size of arguments; Linux allows 128 KiB for one.
 const LONGEST_COMMAND_LINE: usize = 100_000;
@@ -61,6 +61,13 @@ impl Shell {
         }
         Ok(launch)
     }
+}
+
+/// Prints the words that the standard shell makes of `code`, each with a NUL byte after it.
+pub fn list_words(code: &[u8]) -> Launch {
+    let mut command = Command::new(STANDARD_SHELL);
+    command.arg("-c").arg(text::path(&[br"printf '%s\0' ", code].concat())).arg("sh");
+    Launch::new(command)
 }
 
 fn with_parameters(code: &[u8], parameters: &[&[u8]]) -> Vec<u8> {

@@ -51,10 +51,12 @@ fn an_unwritable_tmpdir_stops_nothing() {
 }
 
 #[test]
-fn a_closed_pipe_is_an_error() {
+fn a_closed_pipe_is_a_failure_and_earns_a_complaint_only_if_sigpipe_is_ignored() {
     let closed = r#"mkfifo gone; { read _ < gone; "$0" -j2; echo "status $?" >&2; } | { exec <&-; echo > gone; }"#;
-    shell(TWO_JOBS, closed)
-        .stderr(contains("cannot write to standard output").and(contains("status 1")));
+    let complaint = || contains("cannot write to standard output");
+    shell(TWO_JOBS, closed).stderr(complaint().not().and(contains("status 1")));
+    shell(TWO_JOBS, &format!("trap '' PIPE; {closed}"))
+        .stderr(complaint().and(contains("status 1")));
 }
 
 #[test]

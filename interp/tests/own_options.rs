@@ -90,6 +90,14 @@ fn a_trace_is_json_and_covers_recursive_runs() {
 }
 
 #[test]
+fn a_relative_trace_variable_names_one_file_for_all_runs() {
+    let tree = tree();
+    mamake(&tree).env("MAMAKE_TRACE", "trace.json").args(["-r", "leaf"]).assert().success();
+    let trace = fs::read_to_string(tree.path().join("trace.json")).unwrap();
+    assert!(trace.contains(r#""cat":"action""#) && !tree.path().join("leaf/trace.json").exists());
+}
+
+#[test]
 fn a_trace_blames_the_compiler_probe_on_its_line() {
     let tree = tree();
     let mamfile = "setv INSTALLROOT .\nmake bin/mamprobe\n\

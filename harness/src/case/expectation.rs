@@ -93,6 +93,6 @@ fn parse_status(word: &str) -> Result<ExpectedStatus> {
         None => word.parse().ok().map(ExpectedStatus::Exactly),
     };
     status.with_context(|| {
-        format!("'{word}' is no status: give 0 to 255, 'error', SIGINT, SIGTERM or SIGHUP")
+        format!("'{word}' is no status: give 0 to 255, 'error', SIGINT, SIGTERM, SIGHUP or SIGQUIT")
     })
 }

@@ -48,7 +48,14 @@ pub fn parse_heading(heading: &[u8]) -> Result<File> {
 pub fn words(text: &[u8]) -> Result<Vec<Vec<u8>>> {
     let text = Template::parse(text)?.render(Context { root: b"/", ..Context::default() });
     ensure!(!text.contains(&0), "a NUL byte cannot be part of a name or an argument");
-    shlex::bytes::split(&text).context("a quote is not closed")
+    split(&text)
+}
+
+/// At blanks, and with the shell's quotes. A `#` begins no comment.
+pub fn split(text: &[u8]) -> Result<Vec<Vec<u8>>> {
+    // The library knows comments, so `#` hides behind the one byte that no word can hold.
+    let words = shlex::bytes::split(&text.replace("#", "\0")).context("a quote is not closed")?;
+    Ok(words.iter().map(|word| word.replace("\0", "#")).collect())
 }
 
 pub fn names(text: &[u8]) -> Result<Vec<Name>> {

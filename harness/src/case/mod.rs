@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use crate::scope::{Edition, Level, Tier};
 pub use expectation::{Expectation, ExpectedStatus};
+pub use files::split;
 pub use parse::parse;
 use template::Template;
 

@@ -69,7 +69,7 @@ impl Run {
 }
 
 fn parse_interruption(text: &[u8]) -> Result<Interruption> {
-    const FORM: &str = "write 'signal INT|TERM|HUP [to group] when FILE'";
+    const FORM: &str = "write 'signal INT|TERM|HUP|QUIT [to group] when FILE'";
     let words = words(text)?;
     let (signal, whole_group, cue) = match words.iter().map(Vec::as_slice).collect::<Vec<&[u8]>>()[..]
     {

@@ -17,6 +17,8 @@ use crate::tree::{TreeOptions, Workshop};
 
 #[derive(Args, Debug)]
 pub struct Bench {
+    /// The tree to build. It is copied, and never changed
+    dir: PathBuf,
     #[command(flatten)]
     tree: TreeOptions,
     /// An executable to time beside the reference; may be repeated
@@ -57,7 +59,7 @@ impl Bench {
             job_counts = vec![1, thread::available_parallelism().map_or(1, NonZero::get)];
         }
         self.html.as_deref().map_or(Ok(()), super::check_folder_of)?;
-        let workshop = Workshop::new(&self.tree)?;
+        let workshop = Workshop::new(&self.dir, &self.tree)?;
         let mut timing = Timing::new(&workshop, &implementations, job_counts, self.touch.clone())?;
         timing.run(self.runs.get())?;
         let report = Report::of(&timing);

@@ -22,6 +22,8 @@ const MOST_DIFFS_SHOWN: usize = 5;
 
 #[derive(Args, Debug)]
 pub struct Compare {
+    /// The tree to build. It is copied, and never changed
+    dir: PathBuf,
     #[command(flatten)]
     tree: TreeOptions,
     /// The executable to compare with the reference
@@ -56,12 +58,12 @@ impl Compare {
     pub fn execute(self) -> Result<Finding> {
         let (reference, other) =
             (Implementation::reference()?, Implementation::named(Some(&self.implementation))?);
-        let workshop = Workshop::new(&self.tree)?;
+        let workshop = Workshop::new(&self.dir, &self.tree)?;
         let sides =
             [self.build(&workshop, &reference, "first")?, self.build(&workshop, &other, "second")?];
         let [ours, theirs] = &sides;
         let output = workshop.relative(&ours.built.last_lines());
-        let has_ended = !matches!(ours.built.finished.end, End::Timeout | End::Flood);
+        let has_ended = !matches!(ours.built.finished.end, End::Timeout | End::Hang | End::Flood);
         ensure!(
             has_ended,
             "the reference's build {}, so there is nothing to compare with:\n{output}",
@@ -74,8 +76,9 @@ impl Compare {
             if ours.built.succeeded() { "is the tree clean?" } else { "both failed" }
         );
         let longest = ours.actions.len().max(theirs.actions.len());
-        let parting =
-            (0..longest).find(|&place| ours.actions.get(place) != theirs.actions.get(place));
+        let parting = (0..longest)
+            .find(|&place| ours.actions.get(place) != theirs.actions.get(place))
+            .filter(|_| !theirs.lacks_headers());
         let mut noise = Noise::default();
         let all_files = ours.files.differences(&theirs.files, &noise);
         if !all_files.is_empty() {
@@ -123,6 +126,13 @@ impl Compare {
     }
 }
 
+impl Side {
+    /// As the originals from before 2024 do, whose actions show only by the shell's trace.
+    fn lacks_headers(&self) -> bool {
+        self.actions.is_empty() && self.built.output().lines().any(|line| line.starts_with(b"+ "))
+    }
+}
+
 impl Comparison {
     fn differs(&self) -> bool {
         let [ours, theirs] = &self.sides;
@@ -133,12 +143,15 @@ impl Comparison {
 
     fn describe(&self) -> Result<String> {
         let mut out = String::new();
-        for Side { label, built, actions, .. } in &self.sides {
+        for side @ Side { label, built, actions, .. } in &self.sides {
+            let work = match side.lacks_headers() {
+                true => "actions that have no trace headers, and so are not compared".to_owned(),
+                false => text::counted(actions.len(), "action"),
+            };
             writeln!(
                 out,
-                "{label}: {} after {}, in {}",
+                "{label}: {} after {work}, in {}",
                 built.ending(),
-                text::counted(actions.len(), "action"),
                 text::counted(built.invocations, "invocation")
             )?;
             if !built.succeeded() {

@@ -10,7 +10,7 @@ use mamake::internals::shell_word;
 
 use super::Finding;
 use crate::case::template::Context;
-use crate::case::{Case, Name, Program, StepKind};
+use crate::case::{self, Case, Name, Program, StepKind};
 use crate::sandbox::folder::Folder;
 use crate::sandbox::{self, Setting};
 use crate::scope::{Level, listed};
@@ -86,7 +86,7 @@ fn steps_as_shell(case: &Case, folder: &Folder, context: Context) -> Result<Vec<
         script.push(match &step.kind {
             StepKind::Run(run) => match &run.program {
                 Program::Implementation(words) => {
-                    line("mamake", shlex::bytes::split(&words.render(context)).unwrap_or_default())
+                    line("mamake", case::split(&words.render(context))?)
                 }
                 Program::Shell(code) => line("sh -c", [code.render(context)]),
             },

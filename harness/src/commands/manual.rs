@@ -29,7 +29,8 @@ impl Completions {
 pub fn print_manual() -> Result<Finding> {
     let mut cli = Cli::command().disable_help_subcommand(true);
     cli.build();
-    let (mut page, top) = (Vec::new(), Man::new(cli.clone()));
+    // An empty date needs its quotes, or the next field takes its place.
+    let (mut page, top) = (Vec::new(), Man::new(cli.clone()).date(r#""""#));
     top.render_title(&mut page)?;
     top.render_name_section(&mut page)?;
     top.render_synopsis_section(&mut page)?;

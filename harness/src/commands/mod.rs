@@ -2,6 +2,7 @@
 
 mod bench;
 mod browse;
+mod build;
 mod compare;
 mod export;
 mod fuzz;
@@ -78,6 +79,9 @@ pub enum Command {
     /// Compare implementations on generated builds, or one with itself under -j
     #[command(after_help = "Example:\n  mamtest fuzz --impl ./mymake --count 2000 --out findings")]
     Fuzz(fuzz::Fuzz),
+    /// Build a copy of a tree, such as ksh's, wholly with the reference or another implementation
+    #[command(after_help = "Example:\n  mamtest build ksh out -- bin/package make CCFLAGS=-O0")]
+    Build(build::Build),
     /// Build a real tree with the reference and with another implementation
     #[command(after_help = "Example:\n  mamtest compare ksh --impl ./mymake -- bin/package make")]
     Compare(compare::Compare),
@@ -105,6 +109,7 @@ impl Command {
             Command::Export(command) => command.execute(),
             Command::Record(command) => command.execute(),
             Command::Fuzz(command) => command.execute(),
+            Command::Build(command) => command.execute(),
             Command::Compare(command) => command.execute(),
             Command::Races(command) => command.execute(),
             Command::Bench(command) => command.execute(),

@@ -1,6 +1,7 @@
 //! `mamtest races`
 
 use std::fmt::Write;
+use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
@@ -14,6 +15,8 @@ use crate::tree::{TreeOptions, Workshop};
 
 #[derive(Args, Debug)]
 pub struct Races {
+    /// The tree to build. It is copied, and never changed
+    dir: PathBuf,
     #[command(flatten)]
     tree: TreeOptions,
     /// Skip the builds that make sure that every pair of actions is swapped
@@ -32,7 +35,7 @@ pub struct Races {
 
 impl Races {
     pub fn execute(self) -> Result<Finding> {
-        let workshop = Workshop::new(&self.tree)?;
+        let workshop = Workshop::new(&self.dir, &self.tree)?;
         let mut search = Search::new(&workshop)?;
         let outcome = search.run(&Thoroughness {
             all_pairs: !self.quick,

@@ -115,7 +115,7 @@ pub fn first_failure(play: Play, scrutiny: Scrutiny) -> Result<Option<Failure>> 
             return ControlFlow::Continue(());
         }
         let symptom = match scene.finished.end {
-            End::Timeout => Symptom::Timeout,
+            End::Timeout | End::Hang => Symptom::Timeout,
             End::Flood => Symptom::Flood,
             End::Signal(_) if scene.run.interruption.is_none() => Symptom::Crash,
             _ => Symptom::Mismatch,

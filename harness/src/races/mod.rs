@@ -316,7 +316,9 @@ impl<'a> Search<'a> {
             ("MAMAKE_SCHEDULE", plan_file.into()),
             ("MAMAKE_TRACE", trace_file.clone().into()),
         ];
-        let built = self.workshop.build(&self.reference, Extras { jobs: None, variables, stop })?;
+        let built = self
+            .workshop
+            .build(&self.reference, Extras { variables, stop, ..Extras::default() })?;
         Ok((built, Timeline::read(&trace_file)?))
     }
 }

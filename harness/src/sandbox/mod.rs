@@ -13,14 +13,14 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use mamake::internals::path;
 
-use crate::case::Program;
 use crate::case::template::Context;
+use crate::case::{self, Program};
 use crate::cleanup::Scratch;
 use crate::implementation::{self, Implementation};
-use crate::scope::{Edition, Level};
+use crate::scope::{EDITION_VARIABLE, Edition, Level};
 use folder::Folder;
 
 /// They let an instrumented implementation report, and change nothing else.
@@ -59,7 +59,7 @@ pub fn build_variables(root: &Path, edition: Edition) -> Vec<(&'static str, OsSt
         ("LC_ALL", "C".into()),
     ];
     if edition != Edition::default() {
-        variables.push(("MAMAKE_EDITION", edition.to_string().into()));
+        variables.push((EDITION_VARIABLE, edition.to_string().into()));
     }
     variables
 }
@@ -98,10 +98,10 @@ impl Sandbox {
         let mut command;
         match program {
             Program::Implementation(arguments) => {
-                let words = shlex::bytes::split(&arguments.render(self.setting.context()));
+                let words = case::split(&arguments.render(self.setting.context()))?;
                 command = Command::new(&self.program);
                 command.arg0(implementation::NAME);
-                command.args(words.context("a quote is not closed")?.iter().map(|word| path(word)));
+                command.args(words.iter().map(|word| path(word)));
             }
             Program::Shell(code) => {
                 command = Command::new("/bin/sh");

@@ -2,7 +2,11 @@
 //!
 //! Every build takes place under the same path, so that paths in its products do not differ.
 
+mod bootstrap;
 mod copy;
+mod hang;
+mod kept;
+mod relocation;
 pub mod snapshot;
 
 use std::ffi::OsString;
@@ -21,18 +25,20 @@ use clap::Args;
 use crate::cleanup::{self, Scratch};
 use crate::implementation::{self, Implementation};
 use crate::judge::stderr;
-use crate::process::{self, Cue, End, Finished, Limits};
-use crate::{text, workers};
+use crate::process::{self, Cue, End, Finished, Limits, Watch};
+use crate::scope::{EDITION_VARIABLE, Edition};
+use crate::{progress, text, workers};
 
 const MOST_OUTPUT_BYTES: usize = 256 << 20;
 
 #[derive(Args, Debug)]
 pub struct TreeOptions {
-    /// The tree to build. It is copied, and never changed
-    pub dir: PathBuf,
-    /// The tree's own build command [default: mamake]
+    /// The tree's own build command [default: mamake, or bin/package make in a tree such as ksh's]
     #[arg(last = true, value_name = "COMMAND")]
     pub command: Vec<OsString>,
+    /// 2024-07, 2024-12 or 2026-03 [default: MAMAKE_EDITION, or else that of the tree's own mamake]
+    #[arg(long, hide_possible_values = true)]
+    pub edition: Option<Edition>,
     /// The time limit for one build
     #[arg(long, value_name = "SECONDS", default_value = "1800", value_parser = workers::parse_seconds)]
     pub timeout: Duration,
@@ -40,8 +46,12 @@ pub struct TreeOptions {
 
 pub struct Workshop<'a> {
     options: &'a TreeOptions,
+    /// As the user has named the tree.
+    dir: &'a Path,
     pub original: PathBuf,
     pub root: PathBuf,
+    command: Vec<OsString>,
+    edition: Option<Edition>,
     scratch: Scratch,
 }
 
@@ -53,6 +63,7 @@ pub struct Extras {
     pub variables: Vec<(&'static str, OsString)>,
     /// Ends the build early.
     pub stop: Option<Cue>,
+    pub shows_output: bool,
 }
 
 pub struct Built {
@@ -87,39 +98,55 @@ impl Built {
         match self.finished.end {
             End::Exit(0) => "succeeded".to_owned(),
             End::Exit(status) => format!("failed with status {status}"),
-            End::Timeout => End::Timeout.to_string(),
+            end @ (End::Timeout | End::Hang) => end.to_string(),
             end => format!("was {end}"),
         }
     }
 }
 
 impl<'a> Workshop<'a> {
-    pub fn new(options: &'a TreeOptions) -> Result<Workshop<'a>> {
-        let original = options
-            .dir
-            .canonicalize()
-            .with_context(|| format!("cannot read {}", options.dir.display()))?;
-        ensure!(original.is_dir(), "{} is not a folder", options.dir.display());
+    pub fn new(dir: &'a Path, options: &'a TreeOptions) -> Result<Workshop<'a>> {
+        let original =
+            dir.canonicalize().with_context(|| format!("cannot read {}", dir.display()))?;
+        ensure!(original.is_dir(), "{} is not a folder", dir.display());
         let scratch = Scratch::new()?;
-        let workshop = Workshop { options, original, root: scratch.path().join("tree"), scratch };
-        let (bin, log) = (workshop.place("bin"), workshop.place("invocations"));
-        fs::create_dir(&bin)?;
-        fs::create_dir(workshop.place("real"))?;
-        // ksh's build compiles a `mamake` of its own and runs that, but always behind
-        // `MAMAKE_DEBUG_PREFIX`. So the prefix drops the program that it is given.
-        let start =
-            format!("echo >> {}; exec {} \"$@\"\n", log.display(), workshop.program().display());
-        process::write_file(
-            &bin.join(implementation::NAME),
-            format!("#!/bin/sh\n{start}").as_bytes(),
-            Some(0o755),
-        )?;
-        process::write_file(
-            &workshop.place("prefix"),
-            format!("#!/bin/sh\nshift; {start}").as_bytes(),
-            Some(0o755),
-        )?;
+        let is_packaged = !original.join("Mamfile").exists()
+            && original.join(bootstrap::USUAL_COMMAND[0]).is_file();
+        let command = match &options.command[..] {
+            [] if is_packaged => bootstrap::USUAL_COMMAND.map(OsString::from).to_vec(),
+            given => given.to_vec(),
+        };
+        let edition = options.edition.or_else(|| edition_of(&original));
+        let root = scratch.path().join("tree");
+        let workshop = Workshop { options, dir, original, root, command, edition, scratch };
+        workshop.write_relays()?;
         Ok(workshop)
+    }
+
+    /// Builds take place in `folder` instead, which is brought up to date and stays.
+    pub fn keep_in(&mut self, folder: &Path) -> Result<()> {
+        self.root = kept::claim(folder, &self.original)?;
+        self.lay_out()
+    }
+
+    /// Every way to `mamake` leads through one of these scripts, which note the run and start it.
+    fn write_relays(&self) -> Result<()> {
+        fs::create_dir(self.place("bin"))?;
+        fs::create_dir(self.place("real"))?;
+        let start = format!(
+            "echo $$ >> {}; export MAMAKE=\"${{MAMAKE-{}}}\"; exec {} \"$@\"\n",
+            self.place("invocations").display(),
+            self.relay().display(),
+            self.program().display()
+        );
+        let is_bootstrapped = self.original.join(bootstrap::SOURCE).exists();
+        let note = is_bootstrapped.then(|| bootstrap::note_status(&self.place("status")));
+        // The prefix drops the program that it is given.
+        for (script, first) in [(self.relay(), ""), (self.place("prefix"), "shift; ")] {
+            let code = format!("#!/bin/sh\n{}{first}{start}", note.as_deref().unwrap_or_default());
+            process::write_file(&script, code.as_bytes(), Some(0o755))?;
+        }
+        Ok(())
     }
 
     /// For a file of ours, outside the copy.
@@ -131,6 +158,10 @@ impl<'a> Workshop<'a> {
         self.place("real").join(implementation::NAME)
     }
 
+    fn relay(&self) -> PathBuf {
+        self.place("bin").join(implementation::NAME)
+    }
+
     pub fn clear(&self) -> Result<()> {
         if self.root.exists() {
             cleanup::remove_tree(&self.root)?;
@@ -140,20 +171,35 @@ impl<'a> Workshop<'a> {
 
     pub fn lay_out_afresh(&self) -> Result<()> {
         self.clear()?;
-        copy::copy_tree(&self.original, &self.root, self.scratch.path())
+        self.lay_out()
+    }
+
+    fn lay_out(&self) -> Result<()> {
+        let nmake = self.original.join(bootstrap::NMAKE);
+        copy::copy_tree(&self.original, &self.root, &[self.scratch.path(), &self.root, &nmake])?;
+        bootstrap::place_stand_in(&self.root)
     }
 
     pub fn build(&self, implementation: &Implementation, extras: Extras) -> Result<Built> {
         let _ = fs::remove_file(self.program());
         std::os::unix::fs::symlink(implementation.program(), self.program())?;
+        let _ = fs::remove_file(self.place("status"));
         fs::write(self.place("invocations"), "")?;
         let (mut command, is_direct) = self.command(extras.jobs.filter(|&jobs| jobs > 1))?;
         command.envs(extras.variables);
         let limits = Limits { time: self.options.timeout, output_bytes: MOST_OUTPUT_BYTES };
-        let finished = process::supervise(&mut command, limits, extras.stop)
+        let hangs = Some(hang::test(self.place("invocations"), is_direct));
+        let watch = Watch { cue: extras.stop, hangs, echoes: extras.shows_output };
+        let finished = process::supervise(&mut command, limits, watch)
             .with_context(|| format!("cannot run {}", command.get_program().display()))?;
-        let invocations = usize::from(is_direct) + fs::read(self.place("invocations"))?.len();
-        let built = Built { finished, invocations };
+        let invocations =
+            usize::from(is_direct) + fs::read(self.place("invocations"))?.lines().count();
+        let mut built = Built { finished, invocations };
+        if let Ok(status) = fs::read_to_string(self.place("status"))
+            && built.succeeded()
+        {
+            built.finished.end = End::Exit(status.parse().unwrap_or(1));
+        }
         if built.succeeded() {
             let leaves =
                 built.output().lines().filter(|line| line.starts_with(b"# ... making ")).count();
@@ -170,7 +216,7 @@ impl<'a> Workshop<'a> {
 
     /// The command, and whether it is the implementation itself.
     fn command(&self, jobs: Option<usize>) -> Result<(Command, bool)> {
-        let mut words = self.options.command.iter().map(|word| self.in_copy(word));
+        let mut words = self.command.iter().map(|word| self.in_copy(word));
         let program = words.next().filter(|program| program != implementation::NAME);
         let mut command =
             Command::new(if program.is_some() { PathBuf::from("/bin/sh") } else { self.program() });
@@ -197,7 +243,10 @@ impl<'a> Workshop<'a> {
         };
         command.current_dir(&self.root).env("PWD", &self.root).env("PATH", search_path);
         command
+            .envs(self.edition.map(|edition| (EDITION_VARIABLE, edition.to_string())))
+            .env(bootstrap::PROGRAM_VARIABLE, self.relay())
             .env("MAMAKE_DEBUG_PREFIX", self.place("prefix"))
+            .env_remove("MAMTEST_BELOW")
             .env_remove("MAMAKE_SCHEDULE")
             .env_remove("MAMAKE_TRACE");
         Ok((command, program.is_none()))
@@ -207,29 +256,14 @@ impl<'a> Workshop<'a> {
     fn in_copy(&self, text: &OsString) -> OsString {
         // The user may have come through a link, and then `PWD` spells the tree in another way.
         let logical = env::var_os("PWD")
-            .map(|here| Path::new(&here).join(&self.options.dir).components().collect::<PathBuf>());
+            .map(|here| Path::new(&here).join(self.dir).components().collect::<PathBuf>());
         let spellings = logical
             .iter()
             .filter(|path| path.canonicalize().is_ok_and(|real| real == self.original))
             .chain([&self.original]);
-        let mut text = text.as_bytes().to_vec();
-        for spelling in spellings.map(|path| path.as_os_str().as_bytes()) {
-            let mut parts = text.split_str(spelling);
-            let mut moved = parts.next().unwrap_or_default().to_vec();
-            for part in parts {
-                let name_goes_on = part.first().is_some_and(|byte| {
-                    byte.is_ascii_alphanumeric() || !byte.is_ascii() || b"._-+".contains(byte)
-                });
-                moved.extend(if name_goes_on {
-                    spelling
-                } else {
-                    self.root.as_os_str().as_bytes()
-                });
-                moved.extend(part);
-            }
-            text = moved;
-        }
-        OsString::from_vec(text)
+        let spellings: Vec<&[u8]> = spellings.map(|path| path.as_os_str().as_bytes()).collect();
+        let copy = self.root.as_os_str().as_bytes();
+        OsString::from_vec(relocation::relocate(text.as_bytes(), &spellings, copy))
     }
 
     /// `text` without the path of the copy, which means nothing to the user.
@@ -242,4 +276,14 @@ impl<'a> Workshop<'a> {
                 .replace(&root, "."),
         )
     }
+}
+
+/// Unless the environment has chosen one.
+fn edition_of(tree: &Path) -> Option<Edition> {
+    if env::var_os(EDITION_VARIABLE).is_some_and(|chosen| !chosen.is_empty()) {
+        return None;
+    }
+    let (date, edition) = bootstrap::date_and_edition(tree)?;
+    progress::say(&format!("edition {edition}, since {} is of {date}", bootstrap::SOURCE));
+    Some(edition)
 }

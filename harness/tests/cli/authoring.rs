@@ -87,13 +87,25 @@ fn help_manual_and_completions_know_every_command() {
     let desk = Desk::new();
     let pages = ["--help", "manual", "completions bash", "completions zsh", "completions fish"]
         .map(|command| desk.stdout(command, 0));
-    for command in ["run", "list", "show", "export", "record", "fuzz", "compare", "races", "bench"]
+    for command in
+        ["run", "list", "show", "export", "record", "fuzz", "build", "compare", "races", "bench"]
     {
         assert!(pages.iter().all(|page| page.contains(command)), "{command}");
     }
     assert!(
         pages[0].contains("Examples:")
             && pages[1].contains(".SH RACES")
+            && pages[1].contains(r#".TH mamtest 1 "" "#)
             && pages[2].contains("--max-level")
     );
+}
+
+#[test]
+fn a_hash_in_a_step_begins_no_comment() {
+    let desk = Desk::with_case(
+        "run #a\n  actions #a\n  exists #b\n-- Mamfile --\nmake #a virtual\nexec - : > '#b'\ndone\n\
+         make other virtual\nexec - false\ndone\n",
+    );
+    desk.mamtest("run --cases cases").success();
+    desk.mamtest("export --cases cases one try").success().stdout(contains("mamake '#a'"));
 }

@@ -3,6 +3,7 @@
 mod authoring;
 mod bad_implementations;
 mod bad_input;
+mod building;
 mod comparing;
 mod expectations;
 mod fuzzing;

@@ -7,10 +7,8 @@ use bstr::ByteSlice;
 use crate::diagnostic::{Cause, Diagnostic, Location};
 use crate::dialect::{Dialect, Tolerance, UnknownPrev};
 use crate::input::Source;
-use crate::text;
+use crate::{command, text};
 
-const COMMANDS: [&str; 11] =
-    ["make", "done", "makp", "prev", "setv", "exec", "shim", "bind", "loop", "incl", "note"];
 const ATTRIBUTES: [&str; 4] = ["dontcare", "ignore", "notrace", "virtual"];
 
 /// Empty off a terminal, where programs read the output and expect the original's.
@@ -53,7 +51,7 @@ fn hint(cause: &Cause, subject: &str) -> Option<String> {
         (Cause::NotACommandName, _) if subject.starts_with('#') => {
             Some("a comment begins with 'note'".to_owned())
         }
-        (Cause::UnknownCommand | Cause::NotACommandName, _) => nearest(subject, &COMMANDS),
+        (Cause::UnknownCommand | Cause::NotACommandName, _) => nearest(subject, &command::NAMES),
         (Cause::UnknownAttribute, "implicit") => {
             up_to(Dialect::allows_implicit_attribute).map(|hint| hint + "; use 'dontcare'")
         }

@@ -22,7 +22,7 @@ pub fn graph(adviser: &Adviser, rules: &Rules, folder: Option<&[u8]>) -> Vec<u8>
     let node = |rule: RuleId| quoted(rules.name(rule));
     let mut text = b"digraph Mamfile {\n\trankdir=LR;\n".to_vec();
     if let Some(folder) = folder {
-        text.extend([b"\tlabel=", &quoted(folder)[..], b";\n"].concat());
+        text.extend([b"\tlabel=", &label(folder)[..], b";\n"].concat());
     }
     for rule in rules.named() {
         let shape = match kind(rules, rule) {
@@ -30,13 +30,24 @@ pub fn graph(adviser: &Adviser, rules: &Rules, folder: Option<&[u8]>) -> Vec<u8>
             "generated" => "box",
             _ => "plaintext",
         };
-        text.extend([b"\t", &node(rule)[..], b" [shape=", shape.as_bytes(), b"];\n"].concat());
+        text.extend([b"\t", &node(rule)[..], b" [shape=", shape.as_bytes()].concat());
+        // Graphviz takes a name that begins with `%` for one of its own, and shows a number.
+        let name = rules.name(rule);
+        if name.starts_with(b"%") || label(name) != node(rule) {
+            text.extend([b", label=", &label(name)[..]].concat());
+        }
+        text.extend(b"];\n");
         adviser.prerequisites_of(rule).for_each(|id| {
             text.extend([b"\t", &node(rule)[..], b" -> ", &node(id), b";\n"].concat())
         });
     }
     text.extend(b"}\n");
     text
+}
+
+/// Graphviz reads entities such as `&lt;` in the text that it shows.
+fn label(name: &[u8]) -> Vec<u8> {
+    quoted(&name.replace("&", "&amp;"))
 }
 
 fn quoted(name: &[u8]) -> Vec<u8> {

@@ -1,12 +1,12 @@
 //! `--touch`: makes a stale target fresh without its action.
 
 use std::fs::{self, File};
-use std::io;
 use std::path::Path;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::{io, thread};
 
 use bstr::ByteSlice;
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, utimensat};
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
 
 use crate::rules::Rule;
 use crate::text;
@@ -24,7 +24,13 @@ pub fn freshen(name: &[u8], rule: &Rule, code: &[u8]) -> io::Result<Vec<u8>> {
     }
     // The rule's age is that of its newest prerequisite, which may lie in the future.
     let now = SystemTime::now();
-    set_age(target, rule.age.map_or(now, |age| age.max(now)), AtFlags::empty())?;
+    let age = rule.age.map_or(now, |age| age.max(now));
+    match set_age(target, age, AtFlags::empty()) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied && age == now => {
+            set_to_present(target)?
+        }
+        outcome => outcome?,
+    }
     Ok([b"touch ", &text::shell_word(name)[..], b"\n"].concat())
 }
 
@@ -49,6 +55,15 @@ fn makes_folder(code: &[u8], target: &Path) -> bool {
         (has("mkdir") || has("install") && has("-d"))
             && words.iter().any(|word| Path::new(".").join(word).starts_with(&target))
     })
+}
+
+/// Only its owner may choose a file's time, but whoever may write it can ask for the present.
+fn set_to_present(path: &Path) -> io::Result<()> {
+    // The file system's clock lags behind ours, which may have dated a prerequisite.
+    thread::sleep(Duration::from_millis(20));
+    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+    let times = Timestamps { last_access: now, last_modification: now };
+    Ok(utimensat(CWD, path, &times, AtFlags::empty())?)
 }
 
 /// By its path, since opening a FIFO would block.

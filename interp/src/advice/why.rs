@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::Adviser;
-use crate::rules::{Age, RuleId, Rules};
+use crate::rules::{Age, RuleId, Rules, is_older};
 
 const MOST_NAMED: usize = 10;
 
@@ -39,7 +39,8 @@ impl Origins {
 }
 
 pub fn line(adviser: &Adviser, rules: &Rules, rule: RuleId, target_age: Age) -> Vec<u8> {
-    let is_newer = |&id: &RuleId| !rules[id].attributes.ignore && rules[id].age > target_age;
+    let is_newer =
+        |&id: &RuleId| !rules[id].attributes.ignore && is_older(target_age, rules[id].age);
     let mut newer: Vec<RuleId> = adviser.prerequisites_of(rule).filter(is_newer).collect();
     let reason = match target_age {
         None if rules[rule].attributes.is_virtual => b"it is virtual".to_vec(),

@@ -86,7 +86,8 @@ impl<'a> Expander<'a, '_> {
         let keeps_all = self.dialect.keeps_all_shell_expansions();
         match reference.form {
             Form::Value => {
-                reference.has_dollar && value.is_none() && (keeps_all || reference.has_shell_name())
+                let is_kept = keeps_all || reference.has_shell_name(self.dialect);
+                reference.has_dollar && value.is_none() && is_kept
             }
             Form::ShellColon => keeps_all || value.is_none_or(<[u8]>::is_empty),
             Form::ShellAssignment => keeps_all || value.is_none(),

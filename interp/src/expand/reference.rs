@@ -73,10 +73,10 @@ impl<'a> Reference<'a> {
         }
     }
 
-    pub fn has_shell_name(&self) -> bool {
+    pub fn has_shell_name(&self, dialect: Dialect) -> bool {
         let is_name_byte = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
-        self.name.first().is_some_and(|first| !first.is_ascii_digit())
-            && self.name.iter().all(is_name_byte)
+        let may_begin = |byte: &u8| !byte.is_ascii_digit() || dialect.keeps_positional_parameters();
+        self.name.first().is_some_and(may_begin) && self.name.iter().all(is_name_byte)
     }
 }
 

@@ -6,6 +6,7 @@ use bstr::ByteSlice;
 
 use crate::diagnostic::{Cause, Result, system};
 use crate::limits::Limit;
+use crate::{command, text};
 
 const UTF8_MARK: &[u8] = b"\xEF\xBB\xBF";
 
@@ -28,8 +29,18 @@ pub fn read_line(reader: &mut impl BufRead, is_first: bool, line: &mut Vec<u8>) 
     if line.find_byte(0).is_some() {
         return Err(Cause::NulByte.alone().into());
     }
+    if line.find_byte(b'\r').is_some() && hides_commands(line, is_first) {
+        return Err(Cause::BareCarriageReturn.alone().into());
+    }
     Limit::Line.check(line.len())?;
     Ok(taken)
+}
+
+/// Whether a command follows a carriage return within `line`. In shell code that may be data.
+fn hides_commands(line: &[u8], is_first: bool) -> bool {
+    let mut names = text::trim_start(line).split_str("\r").map(|part| text::words(part).next());
+    let is_code = matches!(names.next(), Some(Some(b"exec" | b"shim"))) && !is_first;
+    !is_code && names.flatten().any(|name| command::NAMES.map(str::as_bytes).contains(&name))
 }
 
 /// A byte-order mark, or two characters that each have a zero half.

@@ -161,7 +161,10 @@ impl Interpreter<'_, '_> {
         let variables = &self.build.variables;
         let compiler = variables.get(b"CC").ok_or_else(|| Cause::UndefinedVariable.about(b"CC"))?;
         let folder = scratch::folder()?;
-        let (program, source) = (folder.path().join("libtest"), folder.path().join("libtest.c"));
+        // A name that nothing else has, since flags such as `-save-temps` put files of that name here.
+        let stem = folder.path().file_name().unwrap_or_default();
+        let program = folder.path().join(stem);
+        let source = program.with_extension("c");
         fs::write(&source, "int main(void) { return 0; }\n")
             .map_err(system("cannot write a test program"))?;
         let words = [
@@ -174,7 +177,9 @@ impl Interpreter<'_, '_> {
         ];
         let mut launch = self.build.launch(&words.join(&b' '))?;
         launch.command.stdout(Stdio::null()).stderr(Stdio::null());
-        Ok(self.build.jobs.run(launch)? == 0)
+        let status = self.build.jobs.run(launch);
+        scratch::remove_namesakes_here(stem);
+        Ok(status? == 0)
     }
 
     fn depend_on_file(&mut self, file: &[u8], attributes: Attributes) -> Result<()> {

@@ -5,7 +5,7 @@ use std::mem;
 use super::Interpreter;
 use crate::diagnostic::{Cause, Location, Result};
 use crate::dialect::UnknownPrev;
-use crate::rules::{Age, RuleId, Rules};
+use crate::rules::{Age, RuleId, Rules, is_older};
 use crate::text;
 use crate::variables::Automatic;
 
@@ -83,8 +83,7 @@ impl Interpreter<'_, '_> {
         }
         let dialect = self.build.dialect;
         let name = self.rules.name(self.block.rule);
-        let is_excused = target.starts_with(b"$") && dialect.done_may_name_unexpanded_reference();
-        if !target.is_empty() && target != name && !is_excused {
+        if !target.is_empty() && target != name && !dialect.done_may_name(target) {
             return Err(Cause::MismatchedDone.about(&[target, b" != ", name].concat()).into());
         }
         if !attributes.is_empty() {
@@ -101,7 +100,11 @@ impl Interpreter<'_, '_> {
             return Err(Cause::MakpAlreadyMade.about(target).into());
         }
         if self.rules[id].open {
-            return Err(Cause::MakpBeingMade.about(target).into());
+            if !self.build.dialect.passes_over_makp_of_open_rule() {
+                return Err(Cause::MakpBeingMade.about(target).into());
+            }
+            self.list_prerequisite(id);
+            return Ok(());
         }
         self.open_block(id, attributes)?;
         // Here even the oldest attribute, `generated`, does not excuse a missing file.
@@ -215,7 +218,7 @@ impl Interpreter<'_, '_> {
     fn list_prerequisite(&mut self, id: RuleId) {
         let prerequisite = &self.rules[id];
         let target_age = self.target_age();
-        let is_newer = target_age.is_none() || prerequisite.age > target_age;
+        let is_newer = target_age.is_none() || is_older(target_age, prerequisite.age);
         let counts_by_age = self.build.dialect.lists_updated_prerequisites_by_age();
         let updated = prerequisite.triggered
             || counts_by_age && prerequisite.attributes.generated && is_newer;

@@ -16,7 +16,7 @@ use bstr::ByteSlice;
 use crate::action::{self, Shim};
 use crate::advice::Adviser;
 use crate::build::{Build, LEVEL_VARIABLE};
-use crate::command::Command;
+use crate::command::{Command, Parts};
 use crate::diagnostic::{Cause, Diagnostic, Location, Result};
 use crate::dialect::Tolerance;
 use crate::expand::{self, Script};
@@ -112,16 +112,10 @@ impl Interpreter<'_, '_> {
             self.skip(line);
             return Ok(());
         }
-        let may_have_references = line.find_byte(b'{').is_some() && !line.starts_with(b"note");
-        let line = if may_have_references {
-            self.expand(line, expanded)?;
-            expanded
-        } else {
-            line
-        };
-        self.source.expanded_length = line.len();
-        self.check_memory(line.len())?;
-        match Command::parse(line, self.build.dialect)? {
+        let parts = self.split_and_expand(line, expanded)?;
+        self.source.expanded_length = parts.argument.len() + parts.operand.len();
+        self.check_memory(line.len().max(self.source.expanded_length))?;
+        match Command::parse(parts, self.build.dialect)? {
             Command::Comment => Ok(()),
             Command::Make { target, attributes } => self.make(target, attributes),
             Command::Done { target, .. } if self.innermost_is_loop() => self.end_of_loop(target),
@@ -135,6 +129,31 @@ impl Interpreter<'_, '_> {
             Command::Loop { variable, words } => self.start_loop(variable, words),
             Command::Incl { file } => self.incl(file),
         }
+    }
+
+    fn split_and_expand<'t>(
+        &mut self,
+        line: &'t [u8],
+        expanded: &'t mut Vec<u8>,
+    ) -> Result<Parts<'t>> {
+        if line.find_byte(b'{').is_none() || line.starts_with(b"note") {
+            return Ok(Parts::of(line));
+        }
+        let dialect = self.build.dialect;
+        if !dialect.splits_before_expanding() {
+            self.expand(line, expanded)?;
+            return Ok(Parts::of(expanded));
+        }
+        let Parts { name, argument, operand } = Parts::of(line);
+        if name == b"done" && dialect.done_may_name(argument) {
+            expanded.extend(argument);
+        } else {
+            self.expand(argument, expanded)?;
+        }
+        let argument_length = expanded.len();
+        self.expand(operand, expanded)?;
+        let (argument, operand) = expanded.split_at(argument_length);
+        Ok(Parts { name, argument, operand: text::trim_start(operand) })
     }
 
     fn expand(&mut self, line: &[u8], expanded: &mut Vec<u8>) -> Result<()> {
@@ -180,7 +199,11 @@ impl Interpreter<'_, '_> {
     fn check_named_targets_made(&self) {
         for target in self.build.options.targets.iter().filter(|_| !self.has_recursed) {
             if !self.rules.find(target).is_some_and(|id| self.rules[id].made) {
-                self.build.console.error(&Cause::MissingPrerequisite.about(target));
+                let unknown = Cause::MissingPrerequisite.about(target);
+                match self.build.dialect.unknown_named_target() {
+                    Tolerance::Refuse => self.build.console.error(&unknown),
+                    _ => self.build.console.warning(&unknown),
+                }
             }
         }
     }

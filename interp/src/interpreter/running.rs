@@ -101,7 +101,9 @@ impl Interpreter<'_, '_> {
         // `-n` takes every action to leave something new. Advice must be true to a real run,
         // in which a virtual rule's does not.
         let rule = &mut self.rules[due.rule];
-        if !(rule.attributes.is_virtual && self.build.options.advice.is_any()) {
+        if !(rule.attributes.is_virtual && self.build.options.advice.is_any())
+            || self.build.dialect.dates_actions_without_target()
+        {
             rule.age = rule.age.max(Some(SystemTime::now()));
         }
         self.build.console.print(printed.as_slice())

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use super::Interpreter;
 use super::running::Due;
 use crate::diagnostic::{Cause, Diagnostic, Result};
-use crate::rules::{Age, RuleId};
+use crate::rules::{Age, RuleId, is_older};
 use crate::viewpath;
 
 impl Interpreter<'_, '_> {
@@ -51,7 +51,7 @@ impl Interpreter<'_, '_> {
 
         let is_stale = self.build.options.force
             || target_age.is_none()
-            || target_age < block.newest_prerequisite;
+            || is_older(target_age, block.newest_prerequisite);
         if block.action.is_empty() || !block.selected || !is_stale || rule.triggered {
             return Ok(());
         }
@@ -78,12 +78,15 @@ impl Interpreter<'_, '_> {
             self.rules[due.rule].failed = self.build.action_failed(name, status)?;
             return Ok(());
         }
-        if !self.answers_for_file(due.rule) {
+        if self.build.options.advice.is_rehearsal() {
             return Ok(());
         }
-        let age = viewpath::find_here(name).map(|found| found.modified);
+        let file = viewpath::find_here(name).filter(|_| !attributes.is_virtual);
+        let age = file
+            .map(|found| found.modified)
+            .or_else(|| self.build.dialect.dates_actions_without_target().then(SystemTime::now));
         let fault = match age {
-            _ if attributes.dontcare => None,
+            _ if attributes.dontcare || attributes.is_virtual => None,
             None => Some(Cause::TargetNotGenerated),
             Some(_) if self.build.dialect.requires_updated_targets() && !is_updated(due, age) => {
                 Some(Cause::TargetNotUpdated)
@@ -116,5 +119,5 @@ impl Interpreter<'_, '_> {
 /// prerequisite that is dated in the future, so such a date is not held against it.
 fn is_updated(due: &Due, age: Age) -> bool {
     let in_reach = due.newest_prerequisite.filter(|&time| time <= SystemTime::now());
-    age > due.target_age && age >= in_reach
+    age > due.target_age && !is_older(age, in_reach)
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{self, Pid, Signal};
 
-use super::process_table::{has_ended, living_processes};
+use super::process_table::{has_ended, living_processes, own_group};
 
 /// How long a process may take to clean up before it is killed.
 const GRACE: Duration = Duration::from_secs(1);
@@ -35,11 +35,15 @@ pub fn stop_all(signal: i32, strangers: &[Pid], jobs: impl Iterator<Item = Pid>)
     // Each round kills one more generation, from the youngest up.
     // That gives a recursive run the time to remove its own targets.
     for oldest in (0..generations(strangers).len()).rev() {
-        for pid in generations(strangers).into_iter().skip(oldest).flatten() {
-            let _ = process::kill_process(pid, Signal::KILL);
-        }
+        generations(strangers).into_iter().skip(oldest).flatten().for_each(kill);
         watch_children(strangers, GRACE / 4, drop);
     }
+    // Where only children can be seen, each death brings the next generation into sight.
+    watch_children(strangers, GRACE, kill);
+}
+
+pub fn kill(pid: Pid) {
+    let _ = process::kill_process(pid, Signal::KILL);
 }
 
 /// Shows our children to `visit` again and again, until none is left or the time is up.
@@ -57,14 +61,15 @@ fn watch_children(strangers: &[Pid], patience: Duration, mut visit: impl FnMut(P
 /// group, is none of our business.
 fn generations(strangers: &[Pid]) -> Vec<Vec<Pid>> {
     let mut others = living_processes();
-    let (us, our_group) = (process::getpid(), process::getpgrp());
+    let (us, our_group) = (process::getpid(), own_group());
     others.retain(|other| {
-        other.parent != us || other.group == our_group && !strangers.contains(&other.pid)
+        other.parent != Some(us) || other.group == our_group && !strangers.contains(&other.pid)
     });
     let mut generations: Vec<Vec<Pid>> = Vec::new();
     loop {
         let parents = generations.last().map_or(std::slice::from_ref(&us), Vec::as_slice);
-        let children = others.extract_if(.., |other| parents.contains(&other.parent));
+        let children = others
+            .extract_if(.., |other| other.parent.is_some_and(|parent| parents.contains(&parent)));
         let children: Vec<Pid> = children.map(|child| child.pid).collect();
         if children.is_empty() {
             return generations;

@@ -16,14 +16,14 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::SystemTime;
 
-use rustix::process::{self, Pid, Resource, Signal, WaitOptions, WaitStatus};
+use rustix::process::{self, Pid, Resource, WaitOptions, WaitStatus};
 use tempfile::TempPath;
 
 use crate::console::Console;
 use crate::diagnostic::{Cause, Result, Stop, system};
 use crate::limits::Limit;
 use crate::scratch;
-use signals::Signals;
+use signals::{Signals, killed_by};
 
 /// A process that is ready to start.
 pub struct Launch {
@@ -64,8 +64,7 @@ pub struct Ended {
 
 pub struct Jobs<'a> {
     console: &'a Console,
-    /// Caught from the first job on.
-    signals: Option<Signals>,
+    signals: Signals,
     strangers: Vec<Pid>,
     started: usize,
     running: Vec<(Pid, Job)>,
@@ -74,15 +73,17 @@ pub struct Jobs<'a> {
 }
 
 impl<'a> Jobs<'a> {
-    pub fn new(console: &'a Console) -> Jobs<'a> {
-        Jobs {
+    pub fn new(console: &'a Console) -> Result<Jobs<'a>> {
+        let signals = Signals::catch(console.patience.signal.clone());
+        process_table::adopt_orphans();
+        Ok(Jobs {
             console,
-            signals: None,
-            strangers: Vec::new(),
+            signals: signals.map_err(system("cannot catch signals"))?,
+            strangers: descendants::inherited_children(),
             started: 0,
             running: Vec::new(),
             ended: Vec::new(),
-        }
+        })
     }
 
     /// A shell that cannot be run makes a job that has failed at once, with the status that a
@@ -93,11 +94,9 @@ impl<'a> Jobs<'a> {
             let copy = || file.try_clone().map_err(system("cannot save an action's output"));
             launch.command.stdout(copy()?).stderr(copy()?);
         }
-        if self.signals.is_none() {
-            let signals = Signals::catch(self.console.patience.signal.clone());
-            self.signals = Some(signals.map_err(system("cannot catch signals"))?);
-            self.strangers = descendants::inherited_children();
-            process_table::adopt_orphans();
+        // It makes a small action a tenth slower.
+        if signals::sigpipe_was_ignored() || !process_table::is_beyond_job_control() {
+            signals::start_by_fork(&mut launch.command, signals::sigpipe_was_ignored());
         }
         self.started += 1;
         let id = JobId(self.started);
@@ -109,13 +108,13 @@ impl<'a> Jobs<'a> {
             output,
             script_file: launch.script_file,
         };
-        self.defer_signals(true);
+        self.signals.defer(true);
         match launch.command.spawn() {
             Ok(child) => self.running.push((Pid::from_child(&child), job)),
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::OutOfMemory) =>
             {
-                self.defer_signals(!self.running.is_empty());
+                self.signals.defer(!self.running.is_empty());
                 return Err(system("fork() failed")(error));
             }
             Err(error) => {
@@ -192,7 +191,7 @@ impl<'a> Jobs<'a> {
 
     /// If a signal has come, stops every job and fails with that signal.
     pub fn check_signals(&mut self) -> Result<()> {
-        let Some(signal) = self.signals.as_ref().and_then(Signals::received) else {
+        let Some(signal) = self.signals.received() else {
             return Ok(());
         };
         descendants::stop_all(signal, &self.strangers, self.running.iter().map(|(pid, _)| *pid));
@@ -213,12 +212,12 @@ impl<'a> Jobs<'a> {
         drop(script_file);
         let output = output.and_then(|mut file| file.rewind().ok().map(|()| file));
         self.ended.push(Ended { id, status, ran: started..SystemTime::now(), output });
-        self.defer_signals(!self.running.is_empty());
+        self.signals.defer(!self.running.is_empty());
     }
 
     fn kill(&self, id: JobId) {
         for (pid, _) in self.running.iter().filter(|(_, job)| job.id == id) {
-            let _ = process::kill_process(*pid, Signal::KILL);
+            descendants::kill(*pid);
         }
     }
 
@@ -228,14 +227,7 @@ impl<'a> Jobs<'a> {
     }
 
     fn sleep(&self, pipe: Option<&PipeReader>) -> Result<()> {
-        let woken = self.signals.as_ref().map_or(Ok(()), |signals| signals.sleep(pipe));
-        woken.map_err(system("cannot wait for a job"))
-    }
-
-    fn defer_signals(&self, defer: bool) {
-        if let Some(signals) = &self.signals {
-            signals.defer(defer);
-        }
+        self.signals.sleep(pipe).map_err(system("cannot wait for a job"))
     }
 }
 
@@ -259,10 +251,6 @@ fn exit_status(status: WaitStatus) -> u8 {
         Some(signal) => killed_by(signal),
         None => status.exit_status().map_or(u8::MAX, |status| status as u8),
     }
-}
-
-fn killed_by(signal: i32) -> u8 {
-    128 | signal as u8
 }
 
 /// Appends what `pipe` holds to `output`. Returns whether more may come.

@@ -11,11 +11,11 @@ use lexopt::{Arg, Parser};
 
 use crate::advice::Wishes;
 use crate::diagnostic::{Cause, Diagnostic};
-use crate::dialect::Edition;
+use crate::dialect::{Dialect, Edition};
 use crate::shell::Exports;
 use crate::text;
 use own::OwnOptions;
-pub use own::{SCHEDULE_VARIABLE, TRACE_VARIABLE};
+pub use own::SCHEDULE_VARIABLE;
 
 pub const DEFAULT_MAMFILE: &[u8] = b"Mamfile";
 
@@ -25,6 +25,8 @@ const MANUAL: &str = include_str!("../../mamake.1");
 pub enum Request {
     Build,
     Print(String),
+    /// A build script asks whether this is nmake, and takes a silent failure for no.
+    Decline,
 }
 
 /// A command line that earns the usage line, and perhaps a message before it.
@@ -47,7 +49,7 @@ pub struct Options {
     pub mamfile: Vec<u8>,
     pub directory: Option<Vec<u8>>,
     pub leaf_pattern: Option<Vec<u8>>,
-    pub edition: Option<Edition>,
+    pub edition: Edition,
     pub execution: Execution,
     pub job_limit: usize,
     pub debug_level: usize,
@@ -65,6 +67,8 @@ pub struct Options {
     pub handed_down: Vec<Vec<u8>>,
     pub exports: Exports,
     pub advice: Wishes,
+    /// The trace's file, and whether this run begins it.
+    pub trace: Option<(Vec<u8>, bool)>,
 }
 
 impl Options {
@@ -84,6 +88,7 @@ impl Options {
         let mut parser = Parser::from_args(arguments);
         parser.set_short_equals(false);
         let mut own = OwnOptions::default();
+        let (mut operands, mut has_capital_k) = (Vec::new(), false);
         loop {
             if let Some(mut rest) = parser.try_raw_args()
                 && rest.next_if(|argument| argument == "--").is_some()
@@ -95,6 +100,7 @@ impl Options {
                 Some(Arg::Short('V') | Arg::Long("version")) => return Ok(version()),
                 Some(Arg::Long("help")) => return Ok(Request::Print(HELP.to_owned())),
                 Some(Arg::Long("manual")) => return Ok(Request::Print(MANUAL.to_owned())),
+                Some(Arg::Short('K')) => has_capital_k = true,
                 Some(Arg::Short(letter)) => self.short_option(letter, &mut parser)?,
                 Some(Arg::Long(name)) => {
                     let name = name.to_owned();
@@ -105,16 +111,27 @@ impl Options {
                 // A cluster of no letters.
                 Some(Arg::Value(dash)) if dash == "-" => {}
                 Some(Arg::Value(operand)) => {
-                    self.operand(operand.into_vec());
+                    operands.push(operand);
                     break;
                 }
                 None => break,
             }
         }
-        for operand in parser.raw_args().map_err(|_| Misuse(None))? {
-            self.operand(operand.into_vec());
-        }
+        operands.extend(parser.raw_args().map_err(|_| Misuse(None))?);
+        // The edition decides on the rest, wherever it stands among the options.
         self.apply_own(own)?;
+        let speaks_to_nmake = Dialect::new(self.edition).accepts_nmake_arguments();
+        if has_capital_k && !speaks_to_nmake {
+            return Err(Misuse(Some(Cause::UnknownOption.about(b"K"))));
+        }
+        for operand in operands.into_iter().map(OsString::into_vec) {
+            if speaks_to_nmake && operand.starts_with(b"error 0 $(MAKEVERSION:") {
+                return Ok(Request::Decline);
+            }
+            if !(speaks_to_nmake && is_nmake_target(&operand)) {
+                self.operand(operand);
+            }
+        }
         Ok(Request::Build)
     }
 
@@ -190,6 +207,10 @@ impl Options {
             self.targets.insert(operand);
         }
     }
+}
+
+fn is_nmake_target(operand: &[u8]) -> bool {
+    operand == b"recurse" || operand.starts_with(b"cc-") && !operand.contains(&b'=')
 }
 
 fn version() -> Request {

@@ -18,7 +18,7 @@ use crate::text;
 const EDITION_VARIABLE: &str = "MAMAKE_EDITION";
 const MODE_VARIABLE: &str = "MAMAKE_MODE";
 pub const SCHEDULE_VARIABLE: &str = "MAMAKE_SCHEDULE";
-pub const TRACE_VARIABLE: &str = "MAMAKE_TRACE";
+const TRACE_VARIABLE: &str = "MAMAKE_TRACE";
 const WHAT_IF_VARIABLE: &str = "MAMAKE_WHAT_IF";
 const WHY_VARIABLE: &str = "MAMAKE_WHY";
 
@@ -53,11 +53,16 @@ impl Options {
     /// To be called after all options.
     pub(super) fn apply_own(&mut self, own: OwnOptions) -> Result<(), Misuse> {
         self.setting(SCHEDULE_VARIABLE, own.schedule);
-        self.setting(TRACE_VARIABLE, own.trace.map(|file| self.absolute(&file)));
+        let begins_trace = own.trace.is_some();
+        let trace = own.trace.unwrap_or_else(|| self.setting(TRACE_VARIABLE, None));
+        if begins_trace || !trace.is_empty() {
+            let file = self.setting(TRACE_VARIABLE, Some(self.absolute(&trace)));
+            self.trace = Some((file, begins_trace));
+        }
         let edition = self.setting(EDITION_VARIABLE, own.edition);
         if !edition.is_empty() {
             let unknown = || Misuse(Some(Cause::UnknownEdition.about(&edition)));
-            self.edition = Some(Edition::named(&edition).ok_or_else(unknown)?);
+            self.edition = Edition::named(&edition).ok_or_else(unknown)?;
         }
 
         let why = !self.setting(WHY_VARIABLE, own.why.then(|| b"1".to_vec())).is_empty();

@@ -1,0 +1,42 @@
+//! `mamtest build`
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+
+use super::Finding;
+use crate::implementation::Implementation;
+use crate::tree::{Extras, TreeOptions, Workshop};
+use crate::{progress, text};
+
+#[derive(Args, Debug)]
+pub struct Build {
+    /// The tree to build. It is copied, and never changed
+    dir: PathBuf,
+    /// The folder for the copy and its products. A later build in it does only what is due
+    out: PathBuf,
+    #[command(flatten)]
+    tree: TreeOptions,
+    /// The executable to build with [default: reference]
+    #[arg(long = "impl", value_name = "EXE")]
+    implementation: Option<PathBuf>,
+}
+
+impl Build {
+    pub fn execute(self) -> Result<Finding> {
+        let implementation = Implementation::named(self.implementation.as_deref())?;
+        let mut workshop = Workshop::new(&self.dir, &self.tree)?;
+        workshop.keep_in(&self.out)?;
+        let extras = Extras { shows_output: true, ..Extras::default() };
+        let built = workshop.build(&implementation, extras)?;
+        progress::say(&format!(
+            "\nThe build in {} {}, after {} of {}.",
+            text::path(&self.out),
+            built.ending(),
+            text::counted(built.invocations, "invocation"),
+            implementation.label
+        ));
+        Ok(Finding::difference_if(!built.succeeded()))
+    }
+}

@@ -1,0 +1,50 @@
+//! Ctrl-Z and `fg`. What we run has process groups of its own, which the terminal does not reach.
+//!
+//! Catching the signal also guards a child in the moment between its birth and its new group.
+//! If it stopped there, `fg` would miss it, and we would wait for ever.
+
+use std::io::{self, Read};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+
+use mamake::internals::{is_beyond_job_control, is_ignored, living_processes, own_group};
+use rustix::process::{self, Pid, Signal};
+use signal_hook::consts::{SIGCONT, SIGTSTP};
+use signal_hook::{flag, low_level};
+
+pub fn pass_on_to_children() -> io::Result<()> {
+    if is_ignored(SIGTSTP) || is_beyond_job_control() {
+        return Ok(());
+    }
+    let (mut wake_ups, waker) = UnixStream::pair()?;
+    let latest = Arc::new(AtomicUsize::new(0));
+    for signal in [SIGTSTP, SIGCONT] {
+        flag::register_usize(signal, latest.clone(), signal as usize)?;
+    }
+    low_level::pipe::register(SIGTSTP, waker)?;
+    thread::Builder::new().spawn(move || {
+        while wake_ups.read_exact(&mut [0]).is_ok() {
+            let groups = groups_of_children();
+            signal_all(&groups, Signal::STOP);
+            if latest.load(Ordering::SeqCst) == SIGTSTP as usize {
+                let _ = low_level::emulate_default_handler(SIGTSTP);
+            }
+            signal_all(&groups, Signal::CONT);
+        }
+    })?;
+    Ok(())
+}
+
+fn groups_of_children() -> Vec<Pid> {
+    let (us, our_group) = (Some(process::getpid()), own_group());
+    let children = living_processes().into_iter().filter(|other| other.parent == us);
+    children.filter(|child| child.group != our_group).filter_map(|child| child.group).collect()
+}
+
+fn signal_all(groups: &[Pid], signal: Signal) {
+    for &group in groups {
+        let _ = process::kill_process_group(group, signal);
+    }
+}

@@ -1,0 +1,129 @@
+//! Containers, other users and the terminal. What this machine does not allow is ignored.
+
+#[allow(dead_code, reason = "shared with the other tests of the command line")]
+#[path = "cli/support.rs"]
+mod support;
+
+use std::os::unix::process::CommandExt;
+use std::process::Stdio;
+use std::thread;
+use std::time::Duration;
+
+use assert_cmd::Command;
+use assert_cmd::assert::Assert;
+use libtest_mimic::{Arguments, Trial};
+use predicates::str::contains;
+use rustix::process::{Pid, Signal, WaitOptions, kill_process_group, waitpid};
+
+use support::{Desk, GREETING, MAMTEST};
+
+const CONTAINERS: &str = "unshare -pfm --mount-proc mount -t tmpfs none /proc";
+
+fn main() {
+    let tests: [(&str, &str, fn()); 8] = [
+        ("a_signal_ends_the_first_process_of_a_container", CONTAINERS, first_process),
+        ("a_signal_stops_all_actions_without_proc", CONTAINERS, without_proc),
+        ("a_noexec_tmpdir_is_passed_over_or_named", CONTAINERS, noexec),
+        ("the_suite_passes_with_bash_as_sh", "unshare -m mount --bind /bin/bash /bin/sh", bash),
+        ("touch_needs_only_the_right_to_write", "setpriv --reuid=65534 true", foreign_target),
+        ("graphviz_shows_names_as_they_are", "dot -V", graphviz),
+        ("ctrl_z_and_fg_never_hang_the_suite", "true", suspended_suite),
+        ("ctrl_z_and_fg_never_hang_the_reference", "true", suspended_build),
+    ];
+    let trials = tests.map(|(name, requirement, test)| {
+        let is_absent = Command::new("sh").args(["-c", requirement]).ok().is_err();
+        let run = move || {
+            test();
+            Ok(())
+        };
+        Trial::test(name, run).with_ignored_flag(is_absent)
+    });
+    libtest_mimic::run(&Arguments::from_args(), trials.into()).exit();
+}
+
+/// In `code`, `$0` is `mamtest`, and `real/mamake` the reference.
+fn shell(desk: &Desk, within: &str, code: &str) -> Assert {
+    let mut words = within.split_whitespace().chain(["sh", "-c", code, MAMTEST]);
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words).current_dir(desk.path(".")).timeout(Duration::from_secs(300)).assert()
+}
+
+fn first_process() {
+    let desk = Desk::new();
+    desk.write("Mamfile", "make a\nexec - : > a; kill 1; sleep 100\ndone\n");
+    shell(&desk, "unshare -pf --mount-proc", "exec real/mamake").code(143);
+    assert!(!desk.path("a").exists());
+    desk.write("slow.case", "shell kill 1; sleep 100\n");
+    shell(&desk, "unshare -pf --mount-proc", r#"exec "$0" run --cases slow.case"#).code(143);
+}
+
+fn without_proc() {
+    let desk = Desk::with_case(GREETING);
+    let action = "sh -c 'echo $$ > pid; kill $0; exec sleep 100' $PPID; :";
+    desk.write("Mamfile", format!("make a\nexec - {action}\ndone\n"));
+    let code = r#"mount -t tmpfs none /proc; real/mamake; echo $?; kill -0 $(cat pid) || "$0" run --cases cases"#;
+    shell(&desk, "unshare -pfm", code).stdout(contains("143\n")).stdout(contains("1 passed"));
+}
+
+fn noexec() {
+    let desk = Desk::new();
+    let mount = "mount -t tmpfs -o noexec none";
+    shell(&desk, "unshare -m", &format!(r#"{mount} tmp; TMPDIR=$PWD/tmp "$0" run probe/"#))
+        .success();
+    let everywhere =
+        format!(r#"exec 3< "$0"; {mount} /tmp; {mount} /var/tmp; TMPDIR= /dev/fd/3 run"#);
+    shell(&desk, "unshare -m", &everywhere).code(2).stderr(contains("noexec"));
+}
+
+fn bash() {
+    shell(&Desk::new(), "unshare -m", r#"mount --bind /bin/bash /bin/sh && "$0" run"#).success();
+}
+
+fn foreign_target() {
+    let desk = Desk::new();
+    desk.write("Mamfile", "make out\nmakp Mamfile\nexec - : > out\ndone\n");
+    let code = r#"cp "$0" mamake; touch -t 200101010000 out; chmod 666 out; chmod 755 .
+        setpriv --reuid=65534 ./mamake --touch && ./mamake -n"#;
+    shell(&desk, "", code).success().stdout("touch out\n");
+}
+
+fn graphviz() {
+    let desk = Desk::new();
+    desk.write("Mamfile", "make %a virtual\nmake &lt; virtual\ndone\ndone\n");
+    let outcome = shell(&desk, "", "real/mamake --graph | dot -Tsvg").success();
+    outcome.stdout(contains(">%a</text>")).stdout(contains(">&amp;lt;</text>"));
+}
+
+fn suspended_suite() {
+    let desk = Desk::new();
+    desk.write("many.case", "shell :\n".repeat(1500));
+    suspend_again_and_again(desk.command("run --cases many.case"));
+}
+
+fn suspended_build() {
+    let desk = Desk::new();
+    let words: String = (0..1500).map(|number| format!(" {number}")).collect();
+    desk.write("Mamfile", format!("loop n{words}\nmake %{{n}} virtual\nexec - :\ndone\ndone\n"));
+    let mut command = desk.command("");
+    command.arg0("mamake");
+    suspend_again_and_again(command);
+}
+
+/// As a shell does, which continues a job only once it has seen it stop.
+fn suspend_again_and_again(mut command: std::process::Command) {
+    command.process_group(0).stdout(Stdio::null()).stderr(Stdio::null());
+    let job = Pid::from_child(&command.spawn().unwrap());
+    loop {
+        thread::sleep(Duration::from_millis(3));
+        kill_process_group(job, Signal::TSTP).unwrap();
+        let news = (0..30_000).find_map(|_| {
+            thread::sleep(Duration::from_millis(1));
+            waitpid(Some(job), WaitOptions::UNTRACED | WaitOptions::NOHANG).unwrap()
+        });
+        let _ = kill_process_group(job, if news.is_some() { Signal::CONT } else { Signal::KILL });
+        let (_, status) = news.expect("it neither stops nor ends");
+        if !status.stopped() {
+            return assert_eq!(status.exit_status(), Some(0));
+        }
+    }
+}
