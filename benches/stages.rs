@@ -3,7 +3,7 @@
 use std::hint::black_box;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
-use mamake::internals::{Stages, read_lines, viewpather};
+use mamake::internals::stages::{Stages, read_lines, viewpather};
 
 fn expansion(criterion: &mut Criterion) {
     let values: [(&[u8], &[u8]); 3] =

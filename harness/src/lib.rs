@@ -1,34 +1,10 @@
 //! Judges implementations of MAM, the language of Mamfiles. The interface is the `mamtest` command.
-//!
-//! ```text
-//! suite -> case -> play (in a sandbox) -> judge -> verdict (under a profile) -> report
-//! ```
 
-mod bench;
-mod case;
-mod cleanup;
 mod commands;
+mod conformance;
 mod fuzz;
-mod implementation;
-mod judge;
-mod play;
-mod process;
-mod profile;
-mod progress;
-mod races;
-mod random;
-mod recording;
-mod report;
-mod sandbox;
-mod scope;
-mod spec;
-mod suite;
-mod suspension;
-mod text;
-mod timeline;
-mod tree;
-mod verdict;
-mod workers;
+mod support;
+mod trees;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -37,7 +13,9 @@ use std::path::Path;
 use clap::Parser;
 use mamake::Ending;
 
-use commands::{Cli, Finding};
+use commands::cli::Cli;
+use commands::output::Finding;
+use support::{cleanup, implementation, text};
 
 /// Does all that the `mamtest` command does with `arguments`, the first of which is its name.
 /// Under the name `mamake` it is the reference interpreter.
@@ -48,7 +26,7 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
         return mamake::run(arguments);
     }
     let command = Cli::parse_from(arguments).command;
-    let outcome = take_charge().and_then(|()| command.execute());
+    let outcome = cleanup::take_charge().and_then(|()| command.execute());
     cleanup::kill_strays();
     if let Some(signal) = cleanup::interruption() {
         return Ending::Signal(signal);
@@ -67,13 +45,8 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
     })
 }
 
-fn take_charge() -> anyhow::Result<()> {
-    cleanup::take_charge()?;
-    Ok(suspension::pass_on_to_children()?)
-}
-
 /// For the fuzz target of the case parser. Not an interface.
 #[doc(hidden)]
 pub fn fault_in_case(origin: &str, source: &[u8]) -> Option<String> {
-    case::parse(origin, origin, source).err().map(|error| error.to_string())
+    conformance::case::Case::parse(origin, origin, source).err().map(|error| error.to_string())
 }

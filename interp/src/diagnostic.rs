@@ -3,8 +3,6 @@
 use std::rc::Rc;
 use std::{fmt, io};
 
-use crate::limits::Limit;
-
 pub type Result<T> = std::result::Result<T, Stop>;
 
 /// Why a run ends early.
@@ -88,7 +86,7 @@ pub enum Cause {
     UnknownCommand,
     SyntaxError,
     UnknownLevel { using: u8 },
-    PastLimit(Limit),
+    PastLimit(String),
     // Expanding
     UndefinedVariable,
     SelfReference,
@@ -165,7 +163,7 @@ impl fmt::Display for Cause {
             Cause::UnknownLevel { using } => {
                 return write!(f, "unknown strict level, using level {using}");
             }
-            Cause::PastLimit(limit) => return limit.fmt(f),
+            Cause::PastLimit(which) => which,
             Cause::UndefinedVariable => "variable not defined",
             Cause::SelfReference => "variable refers to itself",
             Cause::ScriptFailed => "expansion script error",

@@ -1,52 +1,29 @@
 //! The reference interpreter for MAM, the language of Mamfiles.
 //!
-//! The modules follow the chapters of `docs/spec.md`, and data flows one way:
-//!
-//! ```text
-//! options -> input -> expand -> command -> interpreter -> action -> jobs
-//! ```
-//!
-//! Start reading at `interpreter`, which has one method for each command.
+//! `language` is the specification in executable form. It stands on `system`, and `extras` on both.
 
-mod action;
-mod advice;
-mod build;
-mod command;
-mod console;
 mod diagnostic;
-mod dialect;
-mod expand;
-mod input;
-mod interpreter;
-mod jobs;
-mod limits;
-mod names;
-mod options;
-mod outlet;
-mod quoting;
-mod recurse;
-mod rules;
-mod schedule;
-mod scratch;
-mod shell;
-mod text;
-mod trace;
-mod variables;
-mod viewpath;
-
-/// What `mamtest`, which is released in step with this crate, shares with it. Not an interface.
+mod extras;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
+mod language;
+mod limits;
+mod names;
+mod system;
+mod text;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::process::{ExitCode, Termination};
 
-use build::Build;
-use console::Console;
 use diagnostic::{Result, Stop};
-use options::{Options, Request};
+use extras::wishes::Wishes;
+use extras::{Extras, hints};
+use language::build::Build;
+use language::options::{NoBuild, Options};
+use language::{interpreter, recursion};
+use system::console::Console;
 
 /// How a run ended. Return it from `main` to end the process in the same way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,7 +39,7 @@ impl Termination for Ending {
     fn report(self) -> ExitCode {
         match self {
             Ending::Status(status) => ExitCode::from(status),
-            Ending::Signal(signal) => ExitCode::from(jobs::signals::die_of(signal)),
+            Ending::Signal(signal) => ExitCode::from(system::signals::die_of(signal)),
         }
     }
 }
@@ -75,14 +52,14 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> Ending {
     let mut arguments = arguments.into_iter();
     let program = arguments.next().map_or_else(|| b"mamake".to_vec(), OsString::into_vec);
     let mut options = Options::new(program);
-    let request = options.parse(arguments);
-    let console = Console::new(&options);
-    let outcome = match request {
-        Ok(Request::Build) => build(&options, &console),
-        Ok(Request::Print(text)) => console.print(text.as_bytes()),
-        Ok(Request::Decline) => return Ending::Status(1),
-        Err(misuse) => {
-            console.misuse(misuse, &options.usage());
+    let wishes = Wishes::parse(arguments, &mut options);
+    let console = Console::new(options.label(), options.debug_level, hints::for_error);
+    let outcome = match wishes {
+        Ok(wishes) => build(&options, &wishes, &console),
+        Err(NoBuild::Print(text)) => console.print(text.as_bytes()),
+        Err(NoBuild::Decline) => return Ending::Status(1),
+        Err(NoBuild::Misuse(fault)) => {
+            console.misuse(fault, &options.usage());
             Ok(())
         }
     };
@@ -92,11 +69,14 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> Ending {
     }
 }
 
-fn build(options: &Options, console: &Console) -> Result<()> {
+fn build(options: &Options, wishes: &Wishes, console: &Console) -> Result<()> {
     let mut build = Build::new(options, console)?;
+    let mut extras = Extras::new(wishes, &mut build)?;
     let outcome = match &options.leaf_pattern {
-        Some(pattern) => recurse::make_leaves(&mut build, pattern),
-        None => interpreter::interpret(&mut build),
+        Some(pattern) => recursion::make_leaves(&mut build, pattern),
+        None => interpreter::interpret(&mut build, &mut extras).and_then(|rules| {
+            console.print(extras.overview(&rules, options.directory.as_deref()).as_slice())
+        }),
     };
-    outcome.and(build.trace.as_mut().map_or(Ok(()), trace::Trace::close))
+    outcome.and(extras.finish())
 }

@@ -1,4 +1,4 @@
-//! The limits that turn runaway input into an error instead of a hang or a crash.
+//! The limits that turn runaway input into an error instead of a hang or a crash: `limits.*`.
 
 use std::fmt;
 
@@ -31,7 +31,7 @@ impl Limit {
 
     pub fn check(self, amount: usize) -> Result<()> {
         if amount > self.most() {
-            return Err(Cause::PastLimit(self).alone().into());
+            return Err(Cause::PastLimit(self.to_string()).alone().into());
         }
         Ok(())
     }

@@ -58,3 +58,14 @@ pub fn below<'a>(folder: &[u8], name: &'a [u8]) -> Option<&'a [u8]> {
 pub fn path(name: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(name))
 }
+
+/// A byte-order mark, or two characters that each have a zero half.
+pub fn looks_like_utf16(start: &[u8]) -> bool {
+    matches!(
+        start,
+        [0xFF, 0xFE, ..]
+            | [0xFE, 0xFF, ..]
+            | [1..=255, 0, 1..=255, 0, ..]
+            | [0, 1..=255, 0, 1..=255, ..]
+    )
+}

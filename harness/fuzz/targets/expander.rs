@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use mamake::internals::Stages;
+use mamake::internals::stages::Stages;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((level, text)) = input.split_first() else { return };

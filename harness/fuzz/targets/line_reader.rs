@@ -4,7 +4,7 @@
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     let mut count: usize = 0;
-    let outcome = mamake::internals::read_lines(file, |line| {
+    let outcome = mamake::internals::stages::read_lines(file, |line| {
         assert!(!line.contains(&b'\n') && !line.contains(&0));
         count += 1;
     });

@@ -9,11 +9,11 @@ use anyhow::{Context, Result};
 use askama::Template;
 use clap::{Args, ValueEnum};
 
-use super::Finding;
-use crate::bench::Timing;
-use crate::bench::report::Report;
-use crate::implementation::Implementation;
-use crate::tree::{TreeOptions, Workshop};
+use super::output::{Finding, check_folder_of, print};
+use crate::support::implementation::Implementation;
+use crate::trees::bench::Timing;
+use crate::trees::bench::report::Report;
+use crate::trees::workshop::{TreeOptions, Workshop};
 
 #[derive(Args, Debug)]
 pub struct Bench {
@@ -58,7 +58,7 @@ impl Bench {
         if job_counts.is_empty() {
             job_counts = vec![1, thread::available_parallelism().map_or(1, NonZero::get)];
         }
-        self.html.as_deref().map_or(Ok(()), super::check_folder_of)?;
+        self.html.as_deref().map_or(Ok(()), check_folder_of)?;
         let workshop = Workshop::new(&self.dir, &self.tree)?;
         let mut timing = Timing::new(&workshop, &implementations, job_counts, self.touch.clone())?;
         timing.run(self.runs.get())?;
@@ -68,7 +68,7 @@ impl Bench {
             Format::Json => serde_json::to_string_pretty(&report)? + "\n",
             Format::Html => report.render()?,
         };
-        super::print(printed.as_bytes())?;
+        print(printed.as_bytes())?;
         if let Some(file) = &self.html {
             fs::write(file, report.render()?)
                 .with_context(|| format!("cannot write {}", file.display()))?;

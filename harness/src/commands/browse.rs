@@ -6,10 +6,11 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 
-use super::{Finding, PlainFormat};
-use crate::scope::listed;
-use crate::suite::{self, Origin, Selection};
-use crate::{spec, text};
+use super::output::{Finding, PlainFormat, print};
+use crate::conformance::spec;
+use crate::conformance::suite::{self, Origin, Selection};
+use crate::support::scope::listed;
+use crate::support::text;
 
 #[derive(Args, Debug)]
 pub struct List {
@@ -46,7 +47,7 @@ impl List {
                 })
             });
             let report = json!({"cases": entries.collect::<Vec<serde_json::Value>>()});
-            super::print(format!("{report:#}\n").as_bytes())?;
+            print(format!("{report:#}\n").as_bytes())?;
             return Ok(Finding::AllWell);
         }
         let mut out = Vec::new();
@@ -54,18 +55,13 @@ impl List {
         for case in cases {
             if self.long {
                 let (levels, editions) = (listed(&case.levels), listed(&case.editions));
-                writeln!(
-                    out,
-                    "{:width$}  {:10}  {levels:11}  {editions:23}  {}",
-                    case.id,
-                    case.tier,
-                    listed(&case.clauses)
-                )?;
+                let (id, tier, clauses) = (&case.id, case.tier, listed(&case.clauses));
+                writeln!(out, "{id:width$}  {tier:10}  {levels:11}  {editions:23}  {clauses}")?;
             } else {
                 writeln!(out, "{}", case.id)?;
             }
         }
-        super::print(&out)?;
+        print(&out)?;
         Ok(Finding::AllWell)
     }
 }
@@ -77,19 +73,14 @@ impl Show {
         let mut out = Vec::new();
         writeln!(out, "# {}", case.id)?;
         for clause in case.clauses.iter().filter_map(|name| spec::clause(name)) {
-            write!(
-                out,
-                "#\n# {} ({})\n{}",
-                clause.name,
-                clause.scope,
-                text::indented(&clause.text, "#   ")
-            )?;
+            let comment = text::indented(&clause.text, "#   ");
+            write!(out, "#\n# {} ({})\n{comment}", clause.name, clause.scope)?;
         }
         writeln!(out)?;
         for line in text::clean_lines(&case.source)? {
             out.write_all(&[line, b"\n"].concat())?;
         }
-        super::print(&out)?;
+        print(&out)?;
         Ok(Finding::AllWell)
     }
 }

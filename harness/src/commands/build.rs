@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
-use super::Finding;
-use crate::implementation::Implementation;
-use crate::tree::{Extras, TreeOptions, Workshop};
-use crate::{progress, text};
+use super::output::Finding;
+use crate::support::implementation::Implementation;
+use crate::support::{progress, text};
+use crate::trees::workshop::{Extras, TreeOptions, Workshop};
 
 #[derive(Args, Debug)]
 pub struct Build {

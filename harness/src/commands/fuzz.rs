@@ -10,13 +10,14 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use serde_json::json;
 
-use super::{Finding, PlainFormat};
+use super::output::{Finding, PlainFormat, print};
+use crate::conformance::case;
+use crate::conformance::profile::Profile;
 use crate::fuzz::{self, Campaign, Contest, Results, Terms};
-use crate::implementation::Implementation;
-use crate::profile::Profile;
-use crate::scope::{Edition, HIGHEST_LEVEL};
-use crate::workers::Workers;
-use crate::{case, progress, text};
+use crate::support::implementation::Implementation;
+use crate::support::scope::{Edition, HIGHEST_LEVEL};
+use crate::support::workers::Workers;
+use crate::support::{progress, text};
 
 #[derive(Args, Debug)]
 pub struct Fuzz {
@@ -88,16 +89,13 @@ impl Fuzz {
             Ok(())
         })?;
         let seconds = started.elapsed().as_secs_f64();
-        progress::say(&format!(
-            "{} builds in {seconds:.1} s, {:.0} a second",
-            results.played,
-            results.played as f64 / seconds
-        ));
+        let (played, rate) = (results.played, results.played as f64 / seconds);
+        progress::say(&format!("{played} builds in {seconds:.1} s, {rate:.0} a second"));
         let report = match self.format {
             PlainFormat::Text => self.describe(&results, &files)?,
             PlainFormat::Json => self.as_json(&results, &files),
         };
-        super::print(report.as_bytes())?;
+        print(report.as_bytes())?;
         Ok(Finding::difference_if(results.differing > 0))
     }
 
@@ -107,15 +105,11 @@ impl Fuzz {
             .resembles
             .map(|name| format!(", as in the original's '{name}'"))
             .unwrap_or_default();
-        let comment = format!(
-            "# Seed {}, build {}: a difference in {}{likeness}.\n",
-            self.seed,
-            finding.build,
-            finding.aspect.name()
-        );
+        let (seed, build, aspect) = (self.seed, finding.build, finding.aspect.name());
+        let comment =
+            format!("# Seed {seed}, build {build}: a difference in {aspect}{likeness}.\n");
         let content = [comment.as_bytes(), &finding.case].concat();
-        let mut stem =
-            format!("{}-{}-{}", finding.resembles.unwrap_or("finding"), self.seed, finding.build);
+        let mut stem = format!("{}-{seed}-{build}", finding.resembles.unwrap_or("finding"));
         let place = |stem: &str| self.out.join(stem).with_extension(case::EXTENSION);
         while fs::read(place(&stem)).is_ok_and(|other| other != content) {
             stem += "-new";
@@ -132,20 +126,12 @@ impl Fuzz {
         out += &table("Builds steered around a known deviation", &results.avoided);
         out += &table("Builds in which a known deviation was recognised", &results.recognised);
         for (finding, file) in results.findings.iter().zip(files) {
-            writeln!(
-                out,
-                "{file}: a difference in {}, seen in {} of the builds",
-                finding.aspect.name(),
-                finding.builds
-            )?;
+            let (aspect, builds) = (finding.aspect.name(), finding.builds);
+            writeln!(out, "{file}: a difference in {aspect}, seen in {builds} of the builds")?;
             writeln!(out, "{}", text::indented(&text::excerpt(&finding.case), "    "))?;
         }
-        if results.unshrunk > 0 {
-            writeln!(
-                out,
-                "{} more differing builds were not shrunk; see --max-shrinks.",
-                results.unshrunk
-            )?;
+        if let count @ 1.. = results.unshrunk {
+            writeln!(out, "{count} more differing builds were not shrunk; see --max-shrinks.")?;
         }
         if results.played < self.count.get() {
             writeln!(out, "Stopped early, after repeated time-outs.")?;
@@ -156,19 +142,11 @@ impl Fuzz {
             let words = words.flat_map(|(option, path)| {
                 [option.as_bytes(), path.as_os_str().as_encoded_bytes()]
             });
-            writeln!(
-                out,
-                "To see each difference: mamtest run --edition all {}",
-                text::command_line(words)
-            )?;
+            let options = text::command_line(words);
+            writeln!(out, "To see each difference: mamtest run --edition all {options}")?;
         }
-        writeln!(
-            out,
-            "Seed {}: {}, {} differed",
-            self.seed,
-            text::counted(results.played, "build"),
-            results.differing
-        )?;
+        let played = text::counted(results.played, "build");
+        writeln!(out, "Seed {}: {played}, {} differed", self.seed, results.differing)?;
         Ok(out)
     }
 

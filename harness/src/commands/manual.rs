@@ -3,11 +3,11 @@
 use std::io::Write;
 
 use anyhow::Result;
-use clap::{Args, CommandFactory};
+use clap::{Args, Command};
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use super::{Cli, Finding};
+use super::output::{Finding, print};
 
 #[derive(Args, Debug)]
 pub struct Completions {
@@ -16,18 +16,18 @@ pub struct Completions {
 }
 
 impl Completions {
-    pub fn execute(self) -> Result<Finding> {
+    pub fn execute(self, mut cli: Command) -> Result<Finding> {
         // Into memory, since the generator panics if it cannot write.
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "mamtest", &mut script);
-        super::print(&script)?;
+        clap_complete::generate(self.shell, &mut cli, "mamtest", &mut script);
+        print(&script)?;
         Ok(Finding::AllWell)
     }
 }
 
 /// One page, with a section for each command.
-pub fn print_manual() -> Result<Finding> {
-    let mut cli = Cli::command().disable_help_subcommand(true);
+pub fn print_manual(cli: Command) -> Result<Finding> {
+    let mut cli = cli.disable_help_subcommand(true);
     cli.build();
     // An empty date needs its quotes, or the next field takes its place.
     let (mut page, top) = (Vec::new(), Man::new(cli.clone()).date(r#""""#));
@@ -43,6 +43,6 @@ pub fn print_manual() -> Result<Finding> {
         page.extend(String::from_utf8(section)?.replace(".SH ", ".SS ").bytes());
     }
     writeln!(page, ".SH NOTES\n.nf\n{}.fi", include_str!("examples.txt").replace('-', r"\-"))?;
-    super::print(&page)?;
+    print(&page)?;
     Ok(Finding::AllWell)
 }

@@ -1,120 +1,14 @@
-//! The command line, with a module for each command.
+//! A module for each command. They parse options and print.
 
 mod bench;
 mod browse;
 mod build;
+pub mod cli;
 mod compare;
 mod export;
 mod fuzz;
 mod manual;
+pub mod output;
 mod races;
 mod record;
 mod run;
-
-use std::io::{self, Write};
-use std::path::Path;
-
-use anyhow::{Context, Result, ensure};
-use clap::{Parser, Subcommand, ValueEnum};
-
-/// What a command that could do its job has found.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Finding {
-    AllWell,
-    Difference,
-}
-
-impl Finding {
-    pub fn difference_if(found: bool) -> Finding {
-        if found { Finding::Difference } else { Finding::AllWell }
-    }
-}
-
-fn print(text: &[u8]) -> Result<()> {
-    io::stdout().write_all(text).context("cannot write to standard output")
-}
-
-/// Before long work whose result goes to `file`.
-fn check_folder_of(file: &Path) -> Result<()> {
-    let has_folder = Path::new(".").join(file).parent().is_some_and(Path::is_dir);
-    ensure!(
-        has_folder && !file.is_dir(),
-        "cannot write {}: name a file in a folder that exists",
-        file.display()
-    );
-    Ok(())
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-enum PlainFormat {
-    Text,
-    Json,
-}
-
-/// Tests implementations of MAM, the language of the Mamfiles that build ksh 93u+m.
-#[derive(Debug, Parser)]
-#[command(name = "mamtest", version, after_help = include_str!("examples.txt"))]
-pub struct Cli {
-    #[command(subcommand)]
-    pub command: Command,
-}
-
-#[derive(Debug, Subcommand)]
-pub enum Command {
-    /// Run the conformance cases
-    #[command(after_help = "Example:\n  mamtest run --impl ./mymake --max-level 3 viewpath/")]
-    Run(run::Run),
-    /// List the cases
-    #[command(after_help = "Example:\n  mamtest list --tier required loop/")]
-    List(browse::List),
-    /// Print a case and the clauses that it cites
-    #[command(after_help = "Example:\n  mamtest show rules/nested-block-runs-first")]
-    Show(browse::Show),
-    /// Lay a case out in a folder, and print the commands that play it
-    #[command(after_help = "Example:\n  mamtest export rules/nested-block-runs-first try")]
-    Export(export::Export),
-    /// Fill in the missing expectations of a case file from a run
-    #[command(after_help = "Example:\n  mamtest record new.case")]
-    Record(record::Record),
-    /// Compare implementations on generated builds, or one with itself under -j
-    #[command(after_help = "Example:\n  mamtest fuzz --impl ./mymake --count 2000 --out findings")]
-    Fuzz(fuzz::Fuzz),
-    /// Build a copy of a tree, such as ksh's, wholly with the reference or another implementation
-    #[command(after_help = "Example:\n  mamtest build ksh out -- bin/package make CCFLAGS=-O0")]
-    Build(build::Build),
-    /// Build a real tree with the reference and with another implementation
-    #[command(after_help = "Example:\n  mamtest compare ksh --impl ./mymake -- bin/package make")]
-    Compare(compare::Compare),
-    /// Find the dependencies that a Mamfile fails to declare
-    #[command(after_help = "Example:\n  mamtest races ksh --quick -- bin/package make")]
-    Races(races::Races),
-    /// Time a real tree under each implementation, and show where the time goes
-    #[command(
-        after_help = "Example:\n  mamtest bench ksh --jobs 1,4 --html times.html -- bin/package make"
-    )]
-    Bench(bench::Bench),
-    /// Print completions for a shell
-    #[command(after_help = "Example:\n  mamtest completions bash > mamtest.bash")]
-    Completions(manual::Completions),
-    /// Print the manual page, for `man -l -`
-    Manual,
-}
-
-impl Command {
-    pub fn execute(self) -> Result<Finding> {
-        match self {
-            Command::Run(command) => command.execute(),
-            Command::List(command) => command.execute(),
-            Command::Show(command) => command.execute(),
-            Command::Export(command) => command.execute(),
-            Command::Record(command) => command.execute(),
-            Command::Fuzz(command) => command.execute(),
-            Command::Build(command) => command.execute(),
-            Command::Compare(command) => command.execute(),
-            Command::Races(command) => command.execute(),
-            Command::Bench(command) => command.execute(),
-            Command::Completions(command) => command.execute(),
-            Command::Manual => manual::print_manual(),
-        }
-    }
-}

@@ -7,11 +7,11 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{Finding, PlainFormat};
-use crate::races::{Harm, Race, Search, Thoroughness};
-use crate::text;
-use crate::timeline::Event;
-use crate::tree::{TreeOptions, Workshop};
+use super::output::{Finding, PlainFormat, print};
+use crate::support::text;
+use crate::trees::races::{Harm, Race, Search, Thoroughness};
+use crate::trees::timeline::Event;
+use crate::trees::workshop::{TreeOptions, Workshop};
 
 #[derive(Args, Debug)]
 pub struct Races {
@@ -37,11 +37,8 @@ impl Races {
     pub fn execute(self) -> Result<Finding> {
         let workshop = Workshop::new(&self.dir, &self.tree)?;
         let mut search = Search::new(&workshop)?;
-        let outcome = search.run(&Thoroughness {
-            all_pairs: !self.quick,
-            shuffles: self.shuffles,
-            seed: self.seed,
-        });
+        let Races { quick, shuffles, seed, .. } = self;
+        let outcome = search.run(&Thoroughness { all_pairs: !quick, shuffles, seed });
         // A long search that is interrupted still tells what it has found.
         if search.races.is_empty() && outcome.is_err() {
             return outcome.map(|()| Finding::AllWell);
@@ -50,47 +47,34 @@ impl Races {
             PlainFormat::Text => workshop.relative(&describe(&search)?),
             PlainFormat::Json => format!("{:#}\n", as_json(&search, &workshop)),
         };
-        super::print(report.as_bytes())?;
+        print(report.as_bytes())?;
         outcome.map(|()| Finding::difference_if(!search.races.is_empty()))
     }
 }
 
 fn describe(search: &Search) -> Result<String> {
+    const NO_WAIT: &str = "but does not wait for it";
+    const NO_CULPRIT: &str =
+        ": the build goes wrong in another order, but no single action is to blame";
     let mut out = String::new();
-    let place = |action: &Event| format!("{}:{}", action.mamfile(), action.details.first_line);
     for Race { needed, reader, harm } in &search.races {
-        match (reader, needed) {
+        let fault = match (reader, needed) {
             (Some(reader), Some(needed)) => {
-                writeln!(
-                    out,
-                    "RACE {}: {} needs {} ({}), but does not wait for it.",
-                    place(reader),
-                    reader.name,
-                    needed.name,
-                    place(needed)
-                )?;
+                let (from, to) = (reader.place(), needed.place());
+                format!(" {from}: {} needs {} ({to}), {NO_WAIT}", reader.name, needed.name)
             }
-            (None, Some(needed)) => writeln!(
-                out,
-                "RACE {}: a later line needs {}, but does not wait for it.",
-                place(needed),
-                needed.name
-            )?,
-            (_, None) => writeln!(
-                out,
-                "RACE: the build goes wrong in another order, but no single action is to blame."
-            )?,
-        }
-        match harm {
-            Harm::Failure { ending, output, .. } => write!(
-                out,
-                "  In that order the build {ending}:\n{}",
-                text::indented(output, "      ")
-            )?,
-            Harm::Files(files) => {
-                write!(out, "  In that order these files differ:\n{}", text::file_list(files))?
+            (None, Some(needed)) => {
+                format!(" {}: a later line needs {}, {NO_WAIT}", needed.place(), needed.name)
             }
-        }
+            (_, None) => NO_CULPRIT.to_owned(),
+        };
+        let (effect, details) = match harm {
+            Harm::Failure { ending, output, .. } => {
+                (format!("the build {ending}"), text::indented(output, "      "))
+            }
+            Harm::Files(files) => ("these files differ".to_owned(), text::file_list(files)),
+        };
+        write!(out, "RACE{fault}.\n  In that order {effect}:\n{details}")?;
         if let Some(needed) = needed {
             let spot = reader.as_ref().map_or("before the line that fails".to_owned(), |reader| {
                 format!("after line {} of {}", reader.details.first_line, reader.mamfile())
@@ -106,17 +90,12 @@ fn describe(search: &Search) -> Result<String> {
         writeln!(out)?;
     }
     if !search.noise.files.is_empty() {
-        write!(
-            out,
-            "Not judged, since they differ between serial builds:\n{}\n",
-            text::file_list(&search.noise.files)
-        )?;
+        let files = text::file_list(&search.noise.files);
+        writeln!(out, "Not judged, since they differ between serial builds:\n{files}")?;
     }
     if search.overlapping_count() == 0 {
-        writeln!(
-            out,
-            "No action may overlap with another: that takes strict level 5, and a rule that is not virtual."
-        )?;
+        out += "No action may overlap with another: \
+                that takes strict level 5, and a rule that is not virtual.\n";
     }
     let found = match search.races.len() {
         0 => "Nothing went wrong".to_owned(),

@@ -1,22 +1,23 @@
 //! `mamtest run`
 
+use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::builder::RangedI64ValueParser;
-use clap::{Args, value_parser};
+use clap::{Args, ValueEnum, value_parser};
 
-use super::Finding;
-use crate::case::Case;
-use crate::implementation::Implementation;
-use crate::profile::{Deviation, IdPattern, Profile};
-use crate::progress;
-use crate::report::{Column, Format, Report};
-use crate::scope::{self, HIGHEST_LEVEL, Level};
-use crate::suite::{self, Selection};
-use crate::verdict::{Candidate, Editions, Liveness, Status};
-use crate::workers::Workers;
+use super::output::{Finding, check_folder_of};
+use crate::conformance::case::Case;
+use crate::conformance::profile::Profile;
+use crate::conformance::report::{Column, Report, html, json, junit, tap, terminal};
+use crate::conformance::suite::{self, Selection};
+use crate::conformance::verdict::{Candidate, Editions, Liveness, Status};
+use crate::support::implementation::Implementation;
+use crate::support::progress;
+use crate::support::scope::{self, HIGHEST_LEVEL, Level};
+use crate::support::workers::Workers;
 
 #[derive(Args, Debug)]
 pub struct Run {
@@ -50,6 +51,15 @@ pub struct Run {
     workers: Workers,
 }
 
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Format {
+    Text,
+    Json,
+    Junit,
+    Tap,
+    Html,
+}
+
 fn level_parser() -> RangedI64ValueParser<Level> {
     value_parser!(Level).range(..=i64::from(HIGHEST_LEVEL))
 }
@@ -69,7 +79,7 @@ impl Run {
         let candidates = self.candidates()?;
         if let Some(file) = &self.write_profile {
             ensure!(candidates.len() == 1, "--write-profile takes one implementation");
-            super::check_folder_of(file)?;
+            check_folder_of(file)?;
             Profile::check_new(file)?;
         }
         let mut columns = Vec::new();
@@ -81,11 +91,8 @@ impl Run {
             let verdicts = self
                 .workers
                 .map(&cases, |case| candidate.try_case(case).inspect(|_| bar.inc(1)))?;
-            columns.push(Column {
-                candidate,
-                verdicts,
-                options: self.options_to_repeat(candidate, index),
-            });
+            let options = self.options_to_repeat(candidate, index);
+            columns.push(Column { candidate, verdicts, options });
         }
         let mut verdicts = columns.iter().flat_map(|column| &column.verdicts);
         ensure!(
@@ -96,9 +103,17 @@ impl Run {
         let finding =
             Finding::difference_if(verdicts.any(|verdict| verdict.status.fails_the_run()));
         if let Some(file) = &self.write_profile {
-            first_profile(&columns[0]).save(file)?;
+            candidates[0].first_profile(&columns[0].verdicts).save(file)?;
         }
-        Report { columns }.print(self.format)?;
+        let report = Report { columns };
+        let text = match self.format {
+            Format::Text => terminal::render(&report)?,
+            Format::Json => json::render(&report),
+            Format::Junit => junit::render(&report)?,
+            Format::Tap => tap::render(&report)?,
+            Format::Html => html::render(&report)?,
+        };
+        anstream::stdout().write_all(text.as_bytes()).context("cannot write to standard output")?;
         Ok(finding)
     }
 
@@ -163,62 +178,7 @@ fn paired<T>(profiles: &[T], index: usize) -> Option<&T> {
 fn warn_of_unknown_ids(profile: &Profile, cases: &[Case]) {
     for pattern in profile.deviations.iter().flat_map(|deviation| &deviation.cases) {
         if !cases.iter().any(|case| pattern.matches(&case.id)) {
-            progress::say(&format!(
-                "mamtest: warning: the profile excuses '{}', which is no case",
-                pattern.0
-            ));
+            progress::warn(&format!("the profile excuses '{}', which is no case", pattern.0));
         }
     }
-}
-
-/// Keeps the excuses that applied, and adds one for each clause that is newly broken.
-fn first_profile(column: &Column) -> Profile {
-    let Candidate { implementation, profile, editions, levels, .. } = column.candidate;
-    let mut profile = profile.clone();
-    profile.name = implementation.label.clone();
-    profile.edition = if let Editions::Only(edition) = editions { Some(*edition) } else { None };
-    profile.max_level = levels.last().copied().unwrap_or_default();
-    for verdict in &column.verdicts {
-        let case = verdict.case;
-        for stale in profile
-            .deviations
-            .iter_mut()
-            .filter(|known| verdict.status == Status::Xpass && !known.intermittent)
-        {
-            // A pattern gives way to the ids that it rightly excuses.
-            for pattern in stale
-                .cases
-                .extract_if(.., |pattern| pattern.matches(&case.id))
-                .collect::<Vec<IdPattern>>()
-            {
-                let excused = column.verdicts.iter().filter(|other| {
-                    other.status == Status::Xfail && pattern.matches(&other.case.id)
-                });
-                stale.cases.extend(excused.map(|other| IdPattern(other.case.id.clone())));
-            }
-        }
-        let Some((_, failure)) =
-            verdict.failures().next().filter(|_| verdict.status == Status::Fail)
-        else {
-            continue;
-        };
-        let name = case.clauses.first().unwrap_or(&case.id);
-        if let Some(deviation) = profile
-            .deviations
-            .iter_mut()
-            .find(|known| known.name == *name && known.symptom.is_none() && !known.wording)
-        {
-            deviation.cases.push(IdPattern(case.id.clone()));
-            continue;
-        }
-        profile.deviations.push(Deviation {
-            name: name.clone(),
-            reason: format!("Not explained yet: {} in {}", failure.summary(), case.id),
-            cases: vec![IdPattern(case.id.clone())],
-            intermittent: false,
-            symptom: None,
-            wording: false,
-        });
-    }
-    profile
 }

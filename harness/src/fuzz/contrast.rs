@@ -6,8 +6,8 @@ use bstr::ByteSlice;
 
 use super::draft::Terms;
 use super::graphs;
-use crate::process::End;
-use crate::recording::Observation;
+use crate::conformance::recording::Observation;
+use crate::support::process::End;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Aspect {

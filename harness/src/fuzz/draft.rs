@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::scope::{Edition, Level};
+use crate::support::scope::{Edition, Level};
 
 #[derive(Clone, Debug)]
 pub struct Terms {

@@ -22,8 +22,10 @@ pub struct Genome {
 impl Genome {
     /// The same seed and number give the same genome, whatever else has been generated.
     pub fn numbered(seed: u64, number: usize) -> Result<Genome> {
-        let mut runner =
-            TestRunner::new_with_rng(Config::default(), crate::random::seeded(seed, number as u64));
+        let mut runner = TestRunner::new_with_rng(
+            Config::default(),
+            crate::support::random::seeded(seed, number as u64),
+        );
         let genes = |most: usize| prop::collection::vec(any::<Gene>(), 1..=most);
         let strategy = (any::<Gene>(), genes(40), genes(6));
         let (setup, lines, steps) =

@@ -6,7 +6,7 @@
 
 use super::draft::{Draft, Terms};
 use super::genome::{Choices, Gene, Genome};
-use crate::scope::HIGHEST_LEVEL;
+use crate::support::scope::HIGHEST_LEVEL;
 
 /// A line of `1` for each action that has begun, and of `-1` for each that has ended.
 pub const LOG: &str = "jobs.log";

@@ -12,8 +12,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::Result;
 
-use crate::progress;
-use crate::workers::Workers;
+use crate::support::progress;
+use crate::support::workers::Workers;
 use contrast::{Aspect, RECOGNISABLE};
 pub use draft::Terms;
 use genome::Genome;
@@ -137,13 +137,8 @@ impl Campaign<'_> {
             match results.findings.iter_mut().find(|finding| finding.case == found.case) {
                 Some(same) => same.builds += 1,
                 None => {
-                    let finding = Finding {
-                        build,
-                        aspect: found.aspect,
-                        case: found.case,
-                        resembles,
-                        builds: 1,
-                    };
+                    let Discrepancy { aspect, case, .. } = found;
+                    let finding = Finding { build, aspect, case, resembles, builds: 1 };
                     keep(&finding)?;
                     results.findings.push(finding);
                 }

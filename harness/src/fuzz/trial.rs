@@ -11,11 +11,11 @@ use super::draft::{Draft, Tally, Terms};
 use super::genome::Genome;
 use super::graphs::Manner;
 use super::{builds, graphs};
-use crate::case::{self, Case};
-use crate::implementation::Implementation;
-use crate::play::Play;
-use crate::process::End;
-use crate::recording::{self, Observation};
+use crate::conformance::case::Case;
+use crate::conformance::play::Play;
+use crate::conformance::recording::{self, Observation};
+use crate::support::implementation::Implementation;
+use crate::support::process::End;
 
 pub struct Contest<'a> {
     pub subject: &'a Implementation,
@@ -89,7 +89,7 @@ impl Contest<'_> {
         draft: &Draft,
         implementation: &Implementation,
     ) -> Result<(Case, Vec<Observation>)> {
-        let case = case::parse("generated", "a generated build", draft.text().as_bytes())?;
+        let case = Case::parse("generated", "a generated build", draft.text().as_bytes())?;
         let play = Play {
             case: &case,
             implementation,
@@ -122,11 +122,8 @@ fn first_discrepancy(
         if let Some((aspect, lines)) = contrast.difference(expected, actual) {
             additions.insert(expected.line, lines);
             let case = recording::with_expectations(case, &additions);
-            return Ok(Some(Discrepancy {
-                aspect,
-                has_timed_out: actual.end == End::Timeout,
-                case,
-            }));
+            let has_timed_out = actual.end == End::Timeout;
+            return Ok(Some(Discrepancy { aspect, has_timed_out, case }));
         }
     }
     Ok(None)

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use mamake::internals::{Stages, read_lines};
+use bstr::ByteSlice;
+use mamake::internals::stages::{Stages, read_lines};
 use proptest::collection::{btree_map, vec};
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -119,6 +120,9 @@ proptest! {
     fn any_file_is_read_whole_or_refused_with_a_message(file in tricky_bytes()) {
         match lines_of(&file) {
             Ok(lines) => prop_assert_eq!(lines.len(), file.split_inclusive(|&byte| byte == b'\n').count()),
+            Err(message) if message.contains_str("(CR)") => {
+                prop_assert!(file.lines().any(|line| line.split_once_str("\r").is_some_and(|(_, rest)| rest.contains_str("loop"))));
+            }
             Err(message) => prop_assert!(!message.is_empty() && (file.contains(&0) || file[0] >= 0xFE)),
         }
     }

@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 
 use super::draft::{Draft, Terms};
 use super::genome::{Choices, Genome};
-use crate::scope::{Edition, Level};
+use crate::support::scope::{Edition, Level};
 
 /// In an order that differs from the one in which they must be made.
 const LEAVES: [&str; 5] = ["app", "libb", "liba", "INIT", "zed"];
@@ -47,8 +47,15 @@ struct Folder {
     bound: BTreeSet<&'static str>,
 }
 
+struct OpenRule {
+    name: String,
+    /// Whether its action ends by writing its file.
+    writes_file: bool,
+    done: String,
+}
+
 enum Scope {
-    Rule(rules::OpenRule),
+    Rule(OpenRule),
     Loop { variable: &'static str, words: Vec<&'static str> },
     Include { file: String },
 }
@@ -228,17 +235,10 @@ impl<'a> Generator<'a> {
     }
 
     fn write(&mut self, line: &str) {
-        let depth = self
-            .folder
-            .open
-            .iter()
-            .rev()
-            .take_while(|scope| !matches!(scope, Scope::Include { .. }))
-            .count();
-        self.draft.append(
-            &self.current_file(),
-            format!("{}{line}{}", "  ".repeat(depth), self.line_end).trim_end().to_owned(),
-        );
+        let scopes = self.folder.open.iter().rev();
+        let depth = scopes.take_while(|scope| !matches!(scope, Scope::Include { .. })).count();
+        let line = format!("{}{line}{}", "  ".repeat(depth), self.line_end);
+        self.draft.append(&self.current_file(), line.trim_end().to_owned());
     }
 
     fn current_file(&self) -> String {

@@ -1,7 +1,7 @@
 //! Variables, and references to them in every form.
 
 use super::{Choices, Generator};
-use crate::scope::Edition;
+use crate::support::scope::Edition;
 
 /// These only ever hold one of [`PLAIN_VALUES`], none of which begins another.
 pub const PLAIN_VARIABLES: [&str; 3] = ["A", "B", "C"];
@@ -127,11 +127,8 @@ impl Generator<'_> {
             text => text,
         };
         let end = if choices.chance(40) { "" } else { "?" };
-        format!(
-            "{variable}?{text}?y{}?n{}{end}",
-            self.operand(choices, depth),
-            self.operand(choices, depth)
-        )
+        let (then, otherwise) = (self.operand(choices, depth), self.operand(choices, depth));
+        format!("{variable}?{text}?y{then}?n{otherwise}{end}")
     }
 
     fn operand(&mut self, choices: &mut Choices, depth: usize) -> String {

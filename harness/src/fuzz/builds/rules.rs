@@ -1,15 +1,8 @@
 //! Blocks, sources and `prev`.
 
-use super::{Choices, Generator, Scope};
+use super::{Choices, Generator, OpenRule, Scope};
 
 const AGES: [&str; 4] = ["", " age=10", " age=20", " age=30"];
-
-pub struct OpenRule {
-    pub name: String,
-    /// Whether its action ends by writing its file.
-    pub writes_file: bool,
-    done: String,
-}
 
 impl Generator<'_> {
     pub(super) fn open_rule(&mut self, choices: &mut Choices) {

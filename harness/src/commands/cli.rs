@@ -1,0 +1,75 @@
+//! The command line as a whole.
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use super::output::Finding;
+use super::{bench, browse, build, compare, export, fuzz, manual, races, record, run};
+
+/// Tests implementations of MAM, the language of the Mamfiles that build ksh 93u+m.
+#[derive(Debug, Parser)]
+#[command(name = "mamtest", version, after_help = include_str!("examples.txt"))]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Run the conformance cases
+    #[command(after_help = "Example:\n  mamtest run --impl ./mymake --max-level 3 viewpath/")]
+    Run(run::Run),
+    /// List the cases
+    #[command(after_help = "Example:\n  mamtest list --tier required loop/")]
+    List(browse::List),
+    /// Print a case and the clauses that it cites
+    #[command(after_help = "Example:\n  mamtest show rules/nested-block-runs-first")]
+    Show(browse::Show),
+    /// Lay a case out in a folder, and print the commands that play it
+    #[command(after_help = "Example:\n  mamtest export rules/nested-block-runs-first try")]
+    Export(export::Export),
+    /// Fill in the missing expectations of a case file from a run
+    #[command(after_help = "Example:\n  mamtest record new.case")]
+    Record(record::Record),
+    /// Compare implementations on generated builds, or one with itself under -j
+    #[command(after_help = "Example:\n  mamtest fuzz --impl ./mymake --count 2000 --out findings")]
+    Fuzz(fuzz::Fuzz),
+    /// Build a copy of a tree, such as ksh's, wholly with the reference or another implementation
+    #[command(after_help = "Example:\n  mamtest build ksh out -- bin/package make CCFLAGS=-O0")]
+    Build(build::Build),
+    /// Build a real tree with the reference and with another implementation
+    #[command(after_help = "Example:\n  mamtest compare ksh --impl ./mymake -- bin/package make")]
+    Compare(compare::Compare),
+    /// Find the dependencies that a Mamfile fails to declare
+    #[command(after_help = "Example:\n  mamtest races ksh --quick -- bin/package make")]
+    Races(races::Races),
+    /// Time a real tree under each implementation, and show where the time goes
+    #[command(
+        after_help = "Example:\n  mamtest bench ksh --jobs 1,4 --html times.html -- bin/package make"
+    )]
+    Bench(bench::Bench),
+    /// Print completions for a shell
+    #[command(after_help = "Example:\n  mamtest completions bash > mamtest.bash")]
+    Completions(manual::Completions),
+    /// Print the manual page, for `man -l -`
+    Manual,
+}
+
+impl Command {
+    pub fn execute(self) -> Result<Finding> {
+        match self {
+            Command::Run(command) => command.execute(),
+            Command::List(command) => command.execute(),
+            Command::Show(command) => command.execute(),
+            Command::Export(command) => command.execute(),
+            Command::Record(command) => command.execute(),
+            Command::Fuzz(command) => command.execute(),
+            Command::Build(command) => command.execute(),
+            Command::Compare(command) => command.execute(),
+            Command::Races(command) => command.execute(),
+            Command::Bench(command) => command.execute(),
+            Command::Completions(command) => command.execute(Cli::command()),
+            Command::Manual => manual::print_manual(Cli::command()),
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! What the commands give back.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+
+/// What a command that could do its job has found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Finding {
+    AllWell,
+    Difference,
+}
+
+impl Finding {
+    pub fn difference_if(found: bool) -> Finding {
+        if found { Finding::Difference } else { Finding::AllWell }
+    }
+}
+
+pub fn print(text: &[u8]) -> Result<()> {
+    io::stdout().write_all(text).context("cannot write to standard output")
+}
+
+/// Before long work whose result goes to `file`.
+pub fn check_folder_of(file: &Path) -> Result<()> {
+    let has_folder = Path::new(".").join(file).parent().is_some_and(Path::is_dir);
+    ensure!(
+        has_folder && !file.is_dir(),
+        "cannot write {}: name a file in a folder that exists",
+        file.display()
+    );
+    Ok(())
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum PlainFormat {
+    Text,
+    Json,
+}

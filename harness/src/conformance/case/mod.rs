@@ -1,0 +1,36 @@
+//! A case: what to lay out, what to do, and what must come of it. See `docs/cases.md`.
+
+mod expectation;
+mod files;
+mod parse;
+mod steps;
+pub mod template;
+
+use crate::support::scope::{Edition, Level, Tier};
+pub use expectation::{Expectation, ExpectedStatus};
+pub use files::{Age, File, Name, split};
+pub use steps::{Program, Run, Step, StepKind};
+
+pub const EXTENSION: &str = "case";
+
+#[derive(Debug)]
+pub struct Case {
+    pub id: String,
+    /// The file's name, for messages.
+    pub origin: String,
+    pub source: Vec<u8>,
+    pub clauses: Vec<String>,
+    pub tier: Tier,
+    pub editions: Vec<Edition>,
+    pub levels: Vec<Level>,
+    pub steps: Vec<Step>,
+    pub files: Vec<File>,
+}
+
+impl Case {
+    /// The edition at which it runs unless one is asked for.
+    pub fn home_edition(&self) -> Edition {
+        let newest = self.editions.last().copied();
+        newest.filter(|_| !self.editions.contains(&Edition::default())).unwrap_or_default()
+    }
+}

@@ -1,0 +1,143 @@
+//! Reads a case file: its header, then its steps, then its files.
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use bstr::ByteSlice;
+use clap::ValueEnum;
+
+use super::{Case, Step, StepKind, files, steps};
+use crate::support::scope::{self, Edition, HIGHEST_LEVEL, Tier};
+use crate::support::text;
+
+const FORMAT: &str = "1";
+
+impl Case {
+    /// An error begins with `origin` and the line.
+    pub fn parse(id: &str, origin: &str, source: &[u8]) -> Result<Case> {
+        let at = |line: usize| move |error: anyhow::Error| anyhow!("{origin}:{line}: {error:#}");
+        let mut parser = Parser {
+            case: Case {
+                id: id.to_owned(),
+                origin: origin.to_owned(),
+                source: source.to_vec(),
+                clauses: Vec::new(),
+                tier: Tier::Required,
+                editions: Edition::value_variants().to_vec(),
+                levels: Vec::new(),
+                steps: Vec::new(),
+                files: Vec::new(),
+            },
+            keys_seen: Vec::new(),
+            varies_with_level: false,
+        };
+        let lines = text::clean_lines(source).map_err(at(1))?;
+        for (line, number) in lines.iter().zip(1..) {
+            parser.line(line, number).map_err(at(number))?;
+        }
+        parser.check_last_part().map_err(at(lines.len().max(1)))?;
+        let levels_line =
+            parser.keys_seen.iter().find(|(key, _)| key == "levels").map_or(1, |seen| seen.1);
+        parser.settle_levels().map_err(at(levels_line))?;
+        if !parser.case.steps.iter().any(|step| matches!(step.kind, StepKind::Run(_))) {
+            return Err(at(1)(anyhow!(
+                "the case has no 'run' or 'shell' step, so it tests nothing"
+            )));
+        }
+        Ok(parser.case)
+    }
+}
+
+struct Parser {
+    case: Case,
+    keys_seen: Vec<(String, usize)>,
+    varies_with_level: bool,
+}
+
+impl Parser {
+    fn line(&mut self, line: &[u8], number: usize) -> Result<()> {
+        let unindented = line.trim_ascii_start();
+        if self.case.files.is_empty() && (line.is_empty() || unindented.starts_with(b"#")) {
+            return Ok(());
+        }
+        self.varies_with_level |= line.contains_str("{{strict}}") || line.contains_str("{{level}}");
+        if let Some(heading) = files::heading(line) {
+            return self.start_file(heading);
+        }
+        let has_settings_outside = line.starts_with(b"-- ")
+            && (line.contains_str(" -- age=") || line.contains_str(" -- mode="));
+        ensure!(!has_settings_outside, "settings belong between the dashes: -- NAME mode=755 --");
+        if let Some(file) = self.case.files.last_mut() {
+            ensure!(!file.name.is_folder() || line.is_empty(), "a folder has no content");
+            return file.content.push_line(line);
+        }
+        let blank = unindented.find_byteset(" \t").unwrap_or(unindented.len());
+        let (keyword, text) =
+            (&unindented[..blank], unindented.get(blank + 1..).unwrap_or_default());
+        if unindented.len() < line.len() {
+            return match self.case.steps.last_mut() {
+                Some(Step { kind: StepKind::Run(run), .. }) => run.add(keyword, text),
+                _ => bail!("an indented line belongs under 'run' or 'shell'"),
+            };
+        }
+        if keyword.contains(&b':') {
+            return self.header(&line.to_str_lossy(), number);
+        }
+        self.check_last_part()?;
+        self.case.steps.push(Step { line: number, kind: steps::parse_step(keyword, text)? });
+        Ok(())
+    }
+
+    fn header(&mut self, line: &str, number: usize) -> Result<()> {
+        let (key, value) = line.split_once(':').context("a header needs a colon")?;
+        let value = value.trim();
+        ensure!(self.case.steps.is_empty(), "'{key}:' belongs before the first step");
+        ensure!(self.keys_seen.iter().all(|(seen, _)| seen != key), "'{key}:' is given twice");
+        self.keys_seen.push((key.to_owned(), number));
+        match key {
+            "format" => ensure!(
+                value == FORMAT,
+                "format '{value}' is not known to this release, which reads {FORMAT}"
+            ),
+            "clauses" => self.case.clauses = value.split_whitespace().map(text::inert).collect(),
+            "tier" => self.case.tier = scope::parse_named("tier", value)?,
+            "editions" => self.case.editions = scope::parse_editions(value)?,
+            "levels" => self.case.levels = scope::parse_levels(value)?,
+            _ => {
+                bail!("unknown header '{key}': choose from clauses, tier, editions, levels, format")
+            }
+        }
+        Ok(())
+    }
+
+    fn start_file(&mut self, heading: &[u8]) -> Result<()> {
+        self.check_last_part()?;
+        let file = files::parse_heading(heading)?;
+        let is_new = self.case.files.iter().all(|other| other.name != file.name);
+        ensure!(is_new, "the file '{}' is given twice", file.name.bytes().as_bstr());
+        self.case.files.push(file);
+        Ok(())
+    }
+
+    fn check_last_part(&self) -> Result<()> {
+        match (self.case.files.last(), self.case.steps.last()) {
+            (Some(file), _) => file.content.check_complete(),
+            (None, Some(Step { kind: StepKind::Run(run), .. })) => {
+                run.outcomes.iter().try_for_each(|outcome| outcome.check_complete())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn settle_levels(&mut self) -> Result<()> {
+        let Case { levels, editions, .. } = &mut self.case;
+        if levels.is_empty() {
+            levels.extend(0..=if self.varies_with_level { HIGHEST_LEVEL } else { 0 });
+        }
+        ensure!(
+            self.varies_with_level || levels.len() == 1,
+            "several levels need {{{{strict}}}} or {{{{level}}}}, or each would run the same text"
+        );
+        editions.retain(|edition| levels[0] <= edition.highest_level());
+        ensure!(!editions.is_empty(), "none of the case's editions has any of its levels");
+        Ok(())
+    }
+}

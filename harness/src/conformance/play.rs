@@ -1,0 +1,123 @@
+//! Carries out the steps of a case on one implementation, at one edition and level.
+
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, ensure};
+use mamake::internals::text::path;
+
+use super::case::{Case, Run, Step, StepKind};
+use super::sandbox::Sandbox;
+use crate::support::implementation::Implementation;
+use crate::support::process::{self, Cue, Finished, Limits, Watch};
+use crate::support::scope::{Edition, Level};
+
+const MOST_OUTPUT_BYTES: usize = 4 << 20;
+
+#[derive(Clone, Copy)]
+pub struct Play<'a> {
+    pub case: &'a Case,
+    pub implementation: &'a Implementation,
+    pub edition: Edition,
+    pub level: Level,
+    /// For each run.
+    pub time_limit: Duration,
+}
+
+/// A `run` or `shell` step that has just ended.
+pub struct Scene<'a> {
+    pub step: &'a Step,
+    pub run: &'a Run,
+    pub finished: Finished,
+    pub sandbox: &'a Sandbox,
+}
+
+pub enum Ending<'a, T> {
+    Completed,
+    /// The onlooker had seen enough.
+    Stopped(T),
+    /// A step could not be done, because an earlier run did not leave what it needs.
+    Stuck(&'a Step, anyhow::Error),
+}
+
+impl<'a> Play<'a> {
+    pub fn perform<T>(
+        &self,
+        mut onlooker: impl FnMut(Scene) -> ControlFlow<T>,
+    ) -> Result<Ending<'a, T>> {
+        let mut sandbox = Sandbox::new(self.implementation, self.edition, self.level)?;
+        let setting = sandbox.setting.clone();
+        sandbox
+            .folder
+            .lay_out(&self.case.files, setting.context())
+            .with_context(|| self.case.origin.clone())?;
+        let (mut has_run, mut has_changed) = (false, false);
+        for step in &self.case.steps {
+            let concerns_files = !matches!(
+                step.kind,
+                StepKind::SetVariable { .. }
+                    | StepKind::UnsetVariables(_)
+                    | StepKind::ChangeFolder(_)
+            );
+            if concerns_files && has_changed {
+                sandbox.folder.let_time_pass();
+            }
+            has_changed |= concerns_files;
+            match (prepare(&mut sandbox, &step.kind), &step.kind) {
+                (Err(error), _) if has_run => return Ok(Ending::Stuck(step, error)),
+                (Err(error), _) => {
+                    return Err(error.context(format!("{}:{}", self.case.origin, step.line)));
+                }
+                (Ok(()), StepKind::Run(run)) => {
+                    has_run = true;
+                    let finished = self.run(&sandbox, run)?;
+                    if let ControlFlow::Break(seen) =
+                        onlooker(Scene { step, run, finished, sandbox: &sandbox })
+                    {
+                        return Ok(Ending::Stopped(seen));
+                    }
+                }
+                (Ok(()), _) => {}
+            }
+        }
+        Ok(Ending::Completed)
+    }
+
+    fn run(&self, sandbox: &Sandbox, run: &Run) -> Result<Finished> {
+        let cue = run.interruption.as_ref().map(|interruption| {
+            let file = sandbox.folder.place(&interruption.cue);
+            Cue {
+                is_due: Box::new(move || file.exists()),
+                signal: interruption.signal,
+                whole_group: interruption.whole_group,
+            }
+        });
+        let limits = Limits { time: self.time_limit, output_bytes: MOST_OUTPUT_BYTES };
+        let watch = Watch { cue, ..Watch::default() };
+        process::supervise(&mut sandbox.command(&run.program)?, limits, watch).with_context(|| {
+            format!("cannot run {} on {}", self.implementation.label, self.case.id)
+        })
+    }
+}
+
+/// Does all of a step but the running of a program.
+fn prepare(sandbox: &mut Sandbox, step: &StepKind) -> Result<()> {
+    let Sandbox { folder, environment, working_folder, setting, .. } = sandbox;
+    match step {
+        StepKind::Run(_) => ensure!(working_folder.is_dir(), "the working folder does not exist"),
+        StepKind::SetVariable { name, value } => {
+            environment.insert(path(name).into(), path(&value.render(setting.context())).into());
+        }
+        StepKind::UnsetVariables(names) => {
+            environment.retain(|name, _| !names.iter().any(|unset| path(unset).as_os_str() == name))
+        }
+        StepKind::ChangeFolder(name) => *working_folder = folder.place(name),
+        StepKind::Touch(names) => names.iter().try_for_each(|name| folder.touch(name))?,
+        StepKind::Remove(names) => names.iter().try_for_each(|name| folder.remove(name))?,
+        StepKind::Write { file, content } => {
+            folder.write(file, &content.render(setting.context()), None)?
+        }
+        StepKind::Copy { from, to } => folder.copy(from, to)?,
+    }
+    Ok(())
+}

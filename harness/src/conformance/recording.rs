@@ -1,0 +1,177 @@
+//! Notes what a run did, and writes it down as the expectations of a case.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use bstr::ByteSlice;
+use mamake::internals::text::shell_word;
+use signal_hook::low_level::signal_name;
+
+use super::case::template::escape;
+use super::case::{Case, Expectation};
+use super::judge::{self, Scrutiny};
+use super::play::{Ending, Play, Scene};
+use crate::support::implementation::Implementation;
+use crate::support::process::End;
+use crate::support::stderr;
+
+/// Stands for the case's folder, which differs from play to play. No sane output holds it.
+const ROOT: &[u8] = b"\0root\0";
+
+#[derive(Clone, Debug)]
+pub struct Observation {
+    /// The step's line in the case.
+    pub line: usize,
+    pub end: End,
+    pub stdout: Vec<u8>,
+    pub actions: Vec<Vec<u8>>,
+    pub diagnostics: Vec<Vec<u8>>,
+    /// Everything but folders, with the content of those that are plain files.
+    pub files: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+}
+
+impl Observation {
+    pub fn of(scene: &Scene) -> Observation {
+        let (finished, folder) = (&scene.finished, &scene.sandbox.folder);
+        let portable = |bytes: &[u8]| bytes.replace(folder.root.as_os_str().as_bytes(), ROOT);
+        Observation {
+            line: scene.step.line,
+            end: finished.end,
+            stdout: portable(&finished.stdout),
+            actions: stderr::actions(&finished.stderr),
+            diagnostics: stderr::diagnostics(&finished.stderr).map(portable).collect(),
+            files: folder
+                .contents()
+                .map(|(name, content)| (name, content.as_deref().map(portable)))
+                .collect(),
+        }
+    }
+
+    pub fn status_line(&self) -> String {
+        match self.end {
+            End::Signal(signal) => format!("status {}", signal_name(signal).unwrap_or_default()),
+            end => format!("status {end}"),
+        }
+    }
+
+    pub fn stdout_lines(&self) -> Vec<String> {
+        line_by_line("stdout", &self.stdout)
+    }
+
+    pub fn actions_line(&self) -> String {
+        format!("actions {}", words(&self.actions))
+    }
+
+    pub fn diagnostic_lines(&self) -> Vec<String> {
+        if self.diagnostics.is_empty() {
+            return vec!["quiet".to_owned()];
+        }
+        self.diagnostics.iter().map(|line| format!("diagnostic {}", written(line))).collect()
+    }
+
+    pub fn file_lines(&self, name: &[u8]) -> Vec<String> {
+        // The content of a larger file, such as a program, would drown the case.
+        const LARGEST: usize = 4096;
+        let word = words(&[name]);
+        match self.files.get(name) {
+            None => vec![format!("absent {word}")],
+            Some(Some(content)) if content.is_empty() => vec![format!("file {word} {{{{noeol}}}}")],
+            Some(Some(content)) if content.len() <= LARGEST => {
+                line_by_line(&format!("file {word}"), content)
+            }
+            Some(_) => vec![format!("exists {word}")],
+        }
+    }
+}
+
+/// The text of `draft` with what `implementation` does, unless that case would fail at some level.
+pub fn record(
+    draft: &Case,
+    implementation: &Implementation,
+    time_limit: Duration,
+) -> Result<Vec<u8>> {
+    let edition = draft.home_edition();
+    let play = Play { case: draft, implementation, edition, level: draft.levels[0], time_limit };
+    let source = complete(play)?;
+
+    let case = Case::parse(&draft.id, &draft.origin, &source)?;
+    for &level in case.levels.iter().filter(|&&level| level <= edition.highest_level()) {
+        let scrutiny = Scrutiny { wording: true, actions: true };
+        if let Some(failure) = judge::first_failure(Play { case: &case, level, ..play }, scrutiny)?
+        {
+            let (file, cause) =
+                (&case.origin, format!("{} after '{}'", failure.summary(), failure.step));
+            bail!("{file}: nothing was recorded: at level {level} the case would fail ({cause})");
+        }
+    }
+    Ok(source)
+}
+
+/// The text of the case, with expectations under each run that has none.
+fn complete(play: Play) -> Result<Vec<u8>> {
+    let mut additions: BTreeMap<usize, Vec<String>> = BTreeMap::new();
+    let ending = play.perform(|scene| {
+        match scene.finished.end {
+            End::Exit(_) => {}
+            End::Signal(_) if scene.run.interruption.is_some() => {}
+            end => return ControlFlow::Break((scene.step.line, end)),
+        }
+        if scene.run.outcomes == [Expectation::default()] {
+            additions.insert(scene.step.line, expectations(&scene));
+        }
+        ControlFlow::Continue(())
+    })?;
+    let origin = &play.case.origin;
+    match ending {
+        Ending::Completed => Ok(with_expectations(play.case, &additions)),
+        Ending::Stopped((line, end)) => bail!("{origin}:{line}: {end}, which no case may expect"),
+        Ending::Stuck(step, error) => bail!("{origin}:{}: {error:#}", step.line),
+    }
+}
+
+fn expectations(scene: &Scene) -> Vec<String> {
+    let (seen, new_files) = (Observation::of(scene), scene.sandbox.folder.new_files());
+    let mut lines = vec![seen.status_line()];
+    lines.extend(seen.stdout_lines());
+    lines.push(seen.actions_line());
+    lines.extend(seen.diagnostic_lines());
+    lines.push(format!("new-files {}", words(&new_files)));
+    lines.extend(new_files.iter().flat_map(|name| seen.file_lines(name)));
+    lines
+}
+
+/// The text of `case`, with expectations added below the lines whose numbers are the keys.
+/// All else stays as it was saved.
+pub fn with_expectations(case: &Case, additions: &BTreeMap<usize, Vec<String>>) -> Vec<u8> {
+    let end = if case.source.contains_str("\r\n") { "\r\n" } else { "\n" };
+    let mut source = Vec::new();
+    for (line, number) in case.source.lines_with_terminator().zip(1..) {
+        source.extend(line);
+        for addition in additions.get(&number).into_iter().flatten() {
+            if !source.ends_with(b"\n") {
+                source.extend(end.bytes());
+            }
+            source.extend(format!("  {}{end}", addition.trim_end()).bytes());
+        }
+    }
+    source
+}
+
+pub fn words(names: &[impl AsRef<[u8]>]) -> String {
+    escape(&bstr::join(" ", names.iter().map(|name| shell_word(name.as_ref()))))
+}
+
+fn written(bytes: &[u8]) -> String {
+    bytes.split_str(ROOT).map(escape).collect::<Vec<String>>().join("{{root}}")
+}
+
+fn line_by_line(keyword: &str, text: &[u8]) -> Vec<String> {
+    let lines = text.lines_with_terminator().map(|line| match line.strip_suffix(b"\n") {
+        Some(line) => format!("{keyword} {}", written(line)),
+        None => format!("{keyword} {}{{{{noeol}}}}", written(line)),
+    });
+    lines.collect()
+}

@@ -1,0 +1,114 @@
+//! What a person needs to understand a verdict, whatever the format.
+
+use serde::Serialize;
+
+use super::Column;
+use crate::conformance::case::template::Context;
+use crate::conformance::judge::Failure;
+use crate::conformance::spec::{self, Clause};
+use crate::conformance::verdict::{Status, Verdict};
+use crate::support::scope::{Edition, Level, listed};
+use crate::support::text;
+
+const MOST_FILES_SHOWN: usize = 8;
+
+/// The first failure of a case, with all around it.
+#[derive(Serialize)]
+pub struct Explanation<'a> {
+    pub edition: Edition,
+    pub level: Level,
+    pub failing_levels: Vec<Level>,
+    #[serde(flatten)]
+    pub failure: &'a Failure,
+    pub clauses: Vec<&'static Clause>,
+    pub files: Vec<ShownFile>,
+    pub reproduce: String,
+}
+
+#[derive(Serialize)]
+pub struct ShownFile {
+    pub name: String,
+    pub content: String,
+}
+
+impl<'a> Explanation<'a> {
+    pub fn of(verdict: &'a Verdict, column: &Column) -> Option<Explanation<'a>> {
+        let (attempt, failure) = verdict.failures().next()?;
+        let (case, edition, level) = (verdict.case, attempt.edition, attempt.level);
+        let mut failing_levels: Vec<Level> =
+            verdict.failures().map(|(attempt, _)| attempt.level).collect();
+        failing_levels.sort();
+        failing_levels.dedup();
+        let context = Context { level, root: b"{{root}}", search_path: b"{{path}}" };
+        let files = case.files.iter().map(|file| ShownFile {
+            name: text::one_line(file.name.bytes()),
+            content: text::excerpt(&file.content.render(context)),
+        });
+        let start = format!("mamtest run --edition {edition} --level {level}");
+        let end_of_options = case.id.starts_with('-').then_some(&b"--"[..]);
+        let options = column.options.iter().map(Vec::as_slice);
+        let rest = options.chain(end_of_options).chain([case.id.as_bytes()]);
+        Some(Explanation {
+            edition,
+            level,
+            failing_levels,
+            failure,
+            clauses: case.clauses.iter().filter_map(|name| spec::clause(name)).collect(),
+            files: files.filter(|file| !file.content.is_empty()).take(MOST_FILES_SHOWN).collect(),
+            reproduce: format!("{start} {}", text::command_line(rest)),
+        })
+    }
+
+    pub fn heading(&self) -> String {
+        let plural = if self.failing_levels.len() == 1 { "" } else { "s" };
+        format!("{} at level{plural} {}", self.failure.summary(), listed(&self.failing_levels))
+    }
+
+    /// `paint` is given each line of a diff.
+    pub fn to_text(&self, paint: impl Fn(&str) -> String) -> String {
+        let mut out = String::new();
+        let mut section = |title: &str, body: &str| {
+            out += &format!("{title}\n{}", text::indented(body, "    "));
+        };
+        for clause in &self.clauses {
+            section(&format!("Clause {} ({})", clause.name, clause.scope), &clause.text);
+        }
+        for file in &self.files {
+            section(&format!("File {}", file.name), &file.content);
+        }
+        let Failure { line, step, differences, stderr, .. } = self.failure;
+        section(
+            &format!("Step on line {line}, at level {} of edition {}", self.level, self.edition),
+            step,
+        );
+        for difference in differences {
+            let diff: String = difference.diff.lines().map(|line| paint(line) + "\n").collect();
+            section(&format!("Difference in {} (- expected, + actual)", difference.subject), &diff);
+        }
+        if !stderr.trim().is_empty() {
+            section("Standard error", stderr.trim_start_matches('\n'));
+        }
+        section("Reproduce", &self.reproduce);
+        out
+    }
+}
+
+/// One line on why a case is anything but a pass.
+pub fn remark(verdict: &Verdict) -> String {
+    let excuse = verdict.deviation.map(|known| format!("{}: {}", known.name, known.reason));
+    let excuse = text::one_line(excuse.unwrap_or_default().as_bytes());
+    let case = verdict.case;
+    match verdict.status {
+        Status::Pass => String::new(),
+        Status::Fail => {
+            verdict.failures().next().map(|(_, failure)| failure.summary()).unwrap_or_default()
+        }
+        Status::Skip => format!(
+            "only for levels {} of editions {}",
+            listed(&case.levels),
+            listed(&case.editions)
+        ),
+        Status::Xfail => excuse,
+        Status::Xpass => format!("passes, so remove its excuse from the profile ({excuse})"),
+    }
+}

@@ -1,0 +1,50 @@
+//! One self-contained page: a matrix of cases by implementations. The template escapes all text.
+
+use askama::Template;
+
+use super::explanation::{Explanation, remark};
+use super::{Column, Report};
+use crate::conformance::case::Case;
+use crate::conformance::verdict::Status;
+use crate::support::scope::{HIGHEST_LEVEL, Level, listed};
+
+#[derive(Template)]
+#[template(path = "run.html", config = "harness/askama.toml")]
+struct Page<'a> {
+    columns: &'a [Column<'a>],
+    levels: Vec<Level>,
+    rows: Vec<Row<'a>>,
+}
+
+struct Row<'a> {
+    case: &'a Case,
+    cells: Vec<Cell<'a>>,
+}
+
+struct Cell<'a> {
+    implementation: &'a str,
+    status: Status,
+    remark: String,
+    explanation: Option<Explanation<'a>>,
+}
+
+impl Cell<'_> {
+    fn has_details(&self) -> bool {
+        !matches!(self.status, Status::Pass | Status::Skip)
+    }
+}
+
+pub fn render(report: &Report) -> askama::Result<String> {
+    let verdicts = report.columns.first().map_or(&[][..], |column| &column.verdicts);
+    let rows = verdicts.iter().enumerate().map(|(index, first)| {
+        let cells = report.columns.iter().map(|column| {
+            let verdict = &column.verdicts[index];
+            let explanation = Explanation::of(verdict, column);
+            let (implementation, status) = (column.label(), verdict.status);
+            Cell { implementation, status, remark: remark(verdict), explanation }
+        });
+        Row { case: first.case, cells: cells.collect() }
+    });
+    Page { columns: &report.columns, levels: (0..=HIGHEST_LEVEL).collect(), rows: rows.collect() }
+        .render()
+}

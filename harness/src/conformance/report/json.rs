@@ -1,0 +1,43 @@
+//! The report for programs. `docs/validating.md` lists its fields.
+
+use clap::ValueEnum;
+use serde_json::{Map, Value, json};
+
+use super::explanation::Explanation;
+use super::{Column, Report};
+use crate::conformance::verdict::{Status, Verdict};
+
+pub fn render(report: &Report) -> String {
+    let value = match &report.columns[..] {
+        [only] => column(only),
+        several => json!({"implementations": several.iter().map(column).collect::<Vec<Value>>()}),
+    };
+    format!("{value:#}\n")
+}
+
+fn column(column: &Column) -> Value {
+    let totals =
+        Status::value_variants().iter().map(|&status| (status.name(), column.count(status).into()));
+    json!({
+        "implementation": column.label(),
+        "totals": totals.collect::<Map<String, Value>>(),
+        "scores": column.scores(),
+        "cases": column.verdicts.iter().map(|verdict| case(verdict, column)).collect::<Vec<Value>>(),
+    })
+}
+
+fn case(verdict: &Verdict, column: &Column) -> Value {
+    let attempts = verdict.attempts.iter();
+    let runs = attempts.map(
+        |run| json!({"edition": run.edition, "level": run.level, "passed": run.failure.is_none()}),
+    );
+    json!({
+        "id": verdict.case.id,
+        "status": verdict.status,
+        "tier": verdict.case.tier,
+        "clauses": verdict.case.clauses,
+        "runs": runs.collect::<Vec<Value>>(),
+        "deviation": verdict.deviation.map(|known| json!({"name": known.name, "reason": known.reason})),
+        "failure": Explanation::of(verdict, column),
+    })
+}

@@ -1,0 +1,33 @@
+//! JUnit XML, with a suite for each implementation. An excused failure shows as skipped.
+
+use anyhow::Result;
+use quick_junit::{NonSuccessKind, TestCase, TestCaseStatus, TestSuite};
+
+use super::Report;
+use super::explanation::{Explanation, remark};
+use crate::conformance::verdict::Status;
+
+pub fn render(report: &Report) -> Result<String> {
+    let mut junit = quick_junit::Report::new("mamtest");
+    for column in &report.columns {
+        let mut suite = TestSuite::new(column.label());
+        for verdict in &column.verdicts {
+            let mut status = match verdict.status {
+                Status::Pass => TestCaseStatus::success(),
+                Status::Fail | Status::Xpass => {
+                    TestCaseStatus::non_success(NonSuccessKind::Failure)
+                }
+                Status::Skip | Status::Xfail => TestCaseStatus::skipped(),
+            };
+            status.set_message(remark(verdict));
+            if let Some(why) = Explanation::of(verdict, column) {
+                status.set_description(why.to_text(str::to_owned));
+            }
+            let mut test = TestCase::new(verdict.case.id.as_str(), status);
+            test.set_classname(verdict.case.tier.to_string());
+            suite.add_test_case(test);
+        }
+        junit.add_test_suite(suite);
+    }
+    Ok(junit.to_string()?)
+}

@@ -1,0 +1,103 @@
+//! The results of a run, and the formats in which they are printed.
+
+mod explanation;
+pub mod html;
+pub mod json;
+pub mod junit;
+pub mod tap;
+pub mod terminal;
+
+use clap::ValueEnum;
+use serde::Serialize;
+
+use crate::conformance::verdict::{Candidate, Status, Verdict};
+use crate::support::scope::{HIGHEST_LEVEL, Level, Tier};
+
+/// Every column has the same cases in the same order.
+pub struct Report<'a> {
+    pub columns: Vec<Column<'a>>,
+}
+
+/// One implementation's results.
+pub struct Column<'a> {
+    pub candidate: &'a Candidate,
+    pub verdicts: Vec<Verdict<'a>>,
+    /// The options of `mamtest run` that lead to this implementation and these cases.
+    pub options: Vec<Vec<u8>>,
+}
+
+/// An excused failure is no pass.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Score {
+    pub passed: usize,
+    pub total: usize,
+}
+
+#[derive(Debug, Serialize)]
+pub struct TierScores {
+    pub tier: Tier,
+    /// Cases that pass at all of their levels.
+    #[serde(flatten)]
+    pub overall: Score,
+    /// The index is the level.
+    pub levels: Vec<Score>,
+}
+
+impl std::fmt::Display for Score {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.pad(&if self.total == 0 {
+            "-".to_owned()
+        } else {
+            format!("{}/{}", self.passed, self.total)
+        })
+    }
+}
+
+impl Column<'_> {
+    pub fn label(&self) -> &str {
+        &self.candidate.implementation.label
+    }
+
+    pub fn count(&self, status: Status) -> usize {
+        self.verdicts.iter().filter(|verdict| verdict.status == status).count()
+    }
+
+    /// Such as `510 passed, 2 failed`.
+    pub fn totals(&self) -> String {
+        let others = [
+            (Status::Xfail, "failed as the profile says"),
+            (Status::Xpass, "passed against the profile"),
+            (Status::Skip, "skipped"),
+        ];
+        let others = others.into_iter().filter(|(status, _)| self.count(*status) > 0);
+        let parts = [(Status::Pass, "passed"), (Status::Fail, "failed")].into_iter().chain(others);
+        parts
+            .map(|(status, words)| format!("{} {words}", self.count(status)))
+            .collect::<Vec<String>>()
+            .join(", ")
+    }
+
+    pub fn scores(&self) -> Vec<TierScores> {
+        let of_tier = |&tier: &Tier| TierScores {
+            tier,
+            overall: self.score(tier, None),
+            levels: (0..=HIGHEST_LEVEL).map(|level| self.score(tier, Some(level))).collect(),
+        };
+        Tier::value_variants().iter().map(of_tier).collect()
+    }
+
+    fn score(&self, tier: Tier, level: Option<Level>) -> Score {
+        let mut score = Score::default();
+        for verdict in self.verdicts.iter().filter(|verdict| verdict.case.tier == tier) {
+            let mut attempts = verdict
+                .attempts
+                .iter()
+                .filter(|attempt| level.is_none_or(|level| attempt.level == level));
+            if attempts.clone().next().is_some() {
+                score.total += 1;
+                score.passed += usize::from(attempts.all(|attempt| attempt.failure.is_none()));
+            }
+        }
+        score
+    }
+}

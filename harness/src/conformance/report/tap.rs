@@ -1,0 +1,36 @@
+//! TAP version 13. An excused failure is a TODO, and a stale excuse is a plain failure.
+
+use std::fmt::{self, Write};
+
+use super::Report;
+use super::explanation::{Explanation, remark};
+use crate::conformance::verdict::Status;
+use crate::support::text;
+
+pub fn render(report: &Report) -> Result<String, fmt::Error> {
+    let count: usize = report.columns.iter().map(|column| column.verdicts.len()).sum();
+    let mut out = format!("TAP version 13\n1..{count}\n");
+    let tests = report
+        .columns
+        .iter()
+        .flat_map(|column| column.verdicts.iter().map(move |verdict| (column, verdict)));
+    for (index, (column, verdict)) in tests.enumerate() {
+        let mut name = verdict.case.id.clone();
+        if report.columns.len() > 1 {
+            write!(name, " [{}]", column.label())?;
+        }
+        // An unescaped `#` in a name could pass a failure off as a TODO.
+        let test = format!("{} - {}", index + 1, name.replace('\\', r"\\").replace('#', r"\#"));
+        match verdict.status {
+            Status::Pass => writeln!(out, "ok {test}")?,
+            Status::Skip => writeln!(out, "ok {test} # SKIP {}", remark(verdict))?,
+            Status::Xfail => writeln!(out, "not ok {test} # TODO {}", remark(verdict))?,
+            Status::Fail | Status::Xpass => {
+                let why = Explanation::of(verdict, column).map(|why| why.to_text(str::to_owned));
+                let comment = text::indented(&why.unwrap_or_default(), "# ");
+                write!(out, "not ok {test}\n# {}\n{comment}", remark(verdict))?;
+            }
+        }
+    }
+    Ok(out)
+}

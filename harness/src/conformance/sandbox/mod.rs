@@ -1,0 +1,119 @@
+//! The fresh folder and the fixed environment in which a case is played.
+//!
+//! It keeps cases apart and repeatable. It is no defence: cases run shell code with the user's rights.
+
+mod clock;
+pub mod folder;
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+use anyhow::Result;
+use mamake::internals::text::path;
+
+use crate::conformance::case::template::Context;
+use crate::conformance::case::{self, Program};
+use crate::support::cleanup::Scratch;
+use crate::support::implementation::{self, Implementation};
+use crate::support::scope::{EDITION_VARIABLE, Edition, Level};
+use folder::Folder;
+
+/// They let an instrumented implementation report, and change nothing else.
+const INHERITED: [&str; 4] = ["LLVM_PROFILE_FILE", "GCOV_PREFIX", "ASAN_OPTIONS", "UBSAN_OPTIONS"];
+
+pub struct Sandbox {
+    pub folder: Folder,
+    pub environment: BTreeMap<OsString, OsString>,
+    pub working_folder: PathBuf,
+    pub setting: Setting,
+    program: PathBuf,
+    temporary: PathBuf,
+    _scratch: [Scratch; 2],
+}
+
+/// Owns what a [`Context`] borrows.
+#[derive(Clone)]
+pub struct Setting {
+    pub level: Level,
+    pub root: PathBuf,
+    pub search_path: OsString,
+}
+
+impl Setting {
+    pub fn context(&self) -> Context<'_> {
+        let root = self.root.as_os_str().as_bytes();
+        Context { level: self.level, root, search_path: self.search_path.as_bytes() }
+    }
+}
+
+/// The variables that tell an implementation where and at which edition it works.
+pub fn build_variables(root: &Path, edition: Edition) -> Vec<(&'static str, OsString)> {
+    let mut variables: Vec<(&str, OsString)> = vec![
+        ("INSTALLROOT", root.join("install").into()),
+        ("PACKAGEROOT", root.join("package").into()),
+        ("LC_ALL", "C".into()),
+    ];
+    if edition != Edition::default() {
+        variables.push((EDITION_VARIABLE, edition.to_string().into()));
+    }
+    variables
+}
+
+impl Sandbox {
+    pub fn new(implementation: &Implementation, edition: Edition, level: Level) -> Result<Sandbox> {
+        let scratch = [
+            Scratch::within(implementation.workroom())?,
+            Scratch::within(implementation.workroom())?,
+        ];
+        let [root, temporary] = scratch.each_ref().map(|folder| folder.path().to_owned());
+        let search_path = implementation.search_path(&[
+            &root.join("bin"),
+            Path::new("/usr/bin"),
+            Path::new("/bin"),
+        ])?;
+        let own = [
+            ("PATH", search_path.clone()),
+            ("HOME", temporary.with_extension("home").into()),
+            ("TMPDIR", temporary.clone().into()),
+        ];
+        let inherited = INHERITED.into_iter().filter_map(|name| Some((name, env::var_os(name)?)));
+        let variables = build_variables(&root, edition).into_iter().chain(own).chain(inherited);
+        Ok(Sandbox {
+            environment: variables.map(|(name, value)| (name.into(), value)).collect(),
+            working_folder: root.clone(),
+            folder: Folder::new(root.clone()),
+            setting: Setting { level, root, search_path },
+            program: implementation.program(),
+            temporary,
+            _scratch: scratch,
+        })
+    }
+
+    pub fn command(&self, program: &Program) -> Result<Command> {
+        let mut command;
+        match program {
+            Program::Implementation(arguments) => {
+                let words = case::split(&arguments.render(self.setting.context()))?;
+                command = Command::new(&self.program);
+                command.arg0(implementation::NAME);
+                command.args(words.iter().map(|word| path(word)));
+            }
+            Program::Shell(code) => {
+                command = Command::new("/bin/sh");
+                command.arg("-c").arg(path(&code.render(self.setting.context())));
+            }
+        }
+        command.env_clear().envs(&self.environment).current_dir(&self.working_folder);
+        Ok(command)
+    }
+
+    pub fn temporary_files(&self) -> Vec<Vec<u8>> {
+        let entries = fs::read_dir(&self.temporary).into_iter().flatten().flatten();
+        entries.map(|entry| entry.file_name().into_encoded_bytes()).collect()
+    }
+}

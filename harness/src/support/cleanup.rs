@@ -1,0 +1,131 @@
+//! Leaves no process and no folder behind, even after Ctrl-C.
+//!
+//! A signal only sets a flag. Whoever waits for a process sees it and returns an error, so that
+//! every temporary folder is dropped on the way out.
+
+use std::fs::{self, Permissions};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::{env, thread, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use mamake::internals::process_table::{adopt_orphans, living_children};
+use mamake::internals::signals::{INTERRUPTIONS, is_ignored};
+use mamake::internals::text::shell_word;
+use rustix::fs::{Access, access};
+use rustix::process::{self, Signal, WaitOptions};
+use signal_hook::flag;
+use tempfile::{NamedTempFile, TempDir};
+
+static INTERRUPTION: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
+
+pub fn take_charge() -> Result<()> {
+    adopt_orphans();
+    for signal in INTERRUPTIONS {
+        // Under `nohup` a signal still means nothing to us. It is caught all the same, since
+        // children would inherit its being ignored, and cases send it to them.
+        let flag = if is_ignored(signal) { Arc::default() } else { INTERRUPTION.clone() };
+        flag::register_usize(signal, flag, signal as usize)?;
+    }
+    Ok(super::suspension::pass_on_to_children()?)
+}
+
+pub fn interruption() -> Option<i32> {
+    let signal = INTERRUPTION.load(Ordering::SeqCst);
+    (signal != 0).then_some(signal as i32)
+}
+
+pub fn check_not_interrupted() -> Result<()> {
+    ensure!(interruption().is_none(), "interrupted");
+    Ok(())
+}
+
+/// Kills the processes that left their run's group and lost their parents.
+pub fn kill_strays() {
+    const ROUNDS: usize = 1000;
+    for _ in 0..ROUNDS {
+        match process::wait(WaitOptions::NOHANG) {
+            Err(_) => return,
+            Ok(Some(_)) => while let Ok(Some(_)) = process::wait(WaitOptions::NOHANG) {},
+            Ok(None) => {
+                for child in living_children() {
+                    let _ = process::kill_process(child.pid, Signal::KILL);
+                }
+                thread::sleep(Duration::from_millis(1));
+            }
+        }
+    }
+}
+
+/// A temporary folder whose path needs no quotes, since Mamfiles have none.
+pub struct Scratch(TempDir);
+
+impl Scratch {
+    /// In `TMPDIR`, unless that needs quotes or lets no program run, which builds and cases need.
+    pub fn new() -> Result<Scratch> {
+        let preferred = Some(env::temp_dir()).filter(|folder| !folder.as_os_str().is_empty());
+        let preferred = preferred.unwrap_or_else(|| PathBuf::from("/tmp"));
+        let real = preferred
+            .canonicalize()
+            .with_context(|| format!("cannot use the temporary folder {}", preferred.display()))?;
+        let first = is_plain(&real).then(|| Scratch::within(&real)).transpose()?;
+        let others = ["/tmp", "/var/tmp"]
+            .into_iter()
+            .filter_map(|folder| Scratch::within(&Path::new(folder).canonicalize().ok()?).ok());
+        first.into_iter().chain(others).find(Scratch::lets_programs_run).with_context(|| {
+            format!(
+                "no program may run from {}, /tmp or /var/tmp: \
+                 set TMPDIR to a folder that is not mounted noexec, and whose path needs no quotes",
+                real.display()
+            )
+        })
+    }
+
+    fn lets_programs_run(&self) -> bool {
+        NamedTempFile::new_in(self.path()).is_ok_and(|file| {
+            fs::set_permissions(&file, Permissions::from_mode(0o700)).is_ok()
+                && access(file.path(), Access::EXEC_OK).is_ok()
+        })
+    }
+
+    pub fn within(parent: &Path) -> Result<Scratch> {
+        let folder = TempDir::with_prefix_in("mamtest-", parent);
+        folder.map(Scratch).with_context(|| format!("cannot make a folder in {}", parent.display()))
+    }
+
+    pub fn path(&self) -> &Path {
+        self.0.path()
+    }
+}
+
+/// Whether `folder` can stand in a Mamfile, an action and `VPATH` as it is.
+pub fn is_plain(folder: &Path) -> bool {
+    let name = folder.as_os_str().as_bytes();
+    shell_word(name) == name && !name.iter().any(|byte| b":=%".contains(byte))
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        let _ = remove_tree(self.path());
+        self.0.disable_cleanup(true);
+    }
+}
+
+/// Also removes folders from which a build has taken the permissions.
+pub fn remove_tree(folder: &Path) -> std::io::Result<()> {
+    fs::remove_dir_all(folder).or_else(|_| {
+        let mut locked = vec![folder.to_owned()];
+        while let Some(folder) = locked.pop() {
+            if folder.symlink_metadata().is_ok_and(|file| file.is_dir()) {
+                let _ = fs::set_permissions(&folder, Permissions::from_mode(0o700));
+                locked.extend(
+                    fs::read_dir(&folder).into_iter().flatten().flatten().map(|entry| entry.path()),
+                );
+            }
+        }
+        fs::remove_dir_all(folder)
+    })
+}

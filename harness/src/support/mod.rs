@@ -1,0 +1,13 @@
+//! What judging cases and examining trees both need. Nothing here knows a case or a tree.
+
+pub mod cleanup;
+pub mod difference;
+pub mod implementation;
+pub mod process;
+pub mod progress;
+pub mod random;
+pub mod scope;
+pub mod stderr;
+mod suspension;
+pub mod text;
+pub mod workers;

@@ -1,0 +1,261 @@
+//! Runs one process in a group of its own, under a time limit and a cap on its output.
+
+use std::fs::{File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::RwLock;
+use std::time::{Duration, Instant};
+use std::{fmt, mem, thread};
+
+use anyhow::Result;
+use mamake::internals::process_table::living_processes;
+use mamake::internals::signals::{INTERRUPTIONS, start_by_fork};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{self, Pid, Signal, WaitOptions};
+use signal_hook::low_level::signal_name;
+use wait4::{ResUse, Wait4};
+
+use super::cleanup;
+
+/// A child that is born while another thread writes a program holds that file open for a moment,
+/// and the system refuses to run such a file.
+static WRITING_PROGRAM: RwLock<()> = RwLock::new(());
+
+const LONGEST_NAP: Duration = Duration::from_millis(10);
+/// A longer gap between two looks means that we were suspended, and counts for no time limit.
+const LONGEST_GAP: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub time: Duration,
+    /// For each of the two streams.
+    pub output_bytes: usize,
+}
+
+/// A signal that is sent as soon as something has happened.
+pub struct Cue {
+    pub is_due: Box<dyn FnMut() -> bool>,
+    pub signal: i32,
+    pub whole_group: bool,
+}
+
+/// Is given the process and how long it has run, and tells whether it hangs.
+pub type HangTest = Box<dyn FnMut(Pid, Duration) -> bool>;
+
+/// What to do beside waiting.
+#[derive(Default)]
+pub struct Watch {
+    pub cue: Option<Cue>,
+    pub hangs: Option<HangTest>,
+    /// Whether its output also goes to our own two streams, as it comes.
+    pub echoes: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    Exit(u8),
+    Signal(i32),
+    Timeout,
+    Hang,
+    Flood,
+}
+
+impl fmt::Display for End {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            End::Exit(status) => write!(f, "{status}"),
+            End::Signal(signal) => match signal_name(signal) {
+                Some(name) => write!(f, "killed by {name}"),
+                None => write!(f, "killed by signal {signal}"),
+            },
+            End::Timeout => f.write_str("timed out"),
+            End::Hang => f.write_str("hung, with no action running and no use of the CPU"),
+            End::Flood => f.write_str("stopped for too much output"),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Finished {
+    pub end: End,
+    pub stdout: Vec<u8>,
+    pub stderr: Vec<u8>,
+    /// Whether other members of its group outlived it. They are dead now.
+    pub had_survivors: bool,
+    pub cost: Cost,
+}
+
+/// Of a process and all the children that it has waited for.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cost {
+    pub elapsed: Duration,
+    pub cpu: Duration,
+    /// That of the largest single process.
+    pub peak_memory_bytes: u64,
+}
+
+/// The signals that a case may send or expect, without `SIG`.
+pub fn signal_named(name: &str) -> Option<i32> {
+    INTERRUPTIONS.into_iter().find(|&signal| signal_name(signal) == Some(&format!("SIG{name}")))
+}
+
+pub fn write_file(path: &Path, content: &[u8], mode: Option<u32>) -> io::Result<()> {
+    let _no_births = mode.is_some_and(|mode| mode & 0o111 != 0).then(|| WRITING_PROGRAM.write());
+    let mut file = OpenOptions::new().write(true).create(true).truncate(true).open(path)?;
+    file.write_all(content)?;
+    mode.map_or(Ok(()), |mode| file.set_permissions(Permissions::from_mode(mode)))
+}
+
+pub fn supervise(command: &mut Command, limits: Limits, watch: Watch) -> Result<Finished> {
+    let Watch { mut cue, mut hangs, echoes } = watch;
+    cleanup::check_not_interrupted()?;
+    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
+    start_by_fork(command, false);
+    let started = Instant::now();
+    let leader = {
+        let _no_writing = WRITING_PROGRAM.read();
+        command.spawn()?
+    };
+    let mut group = Group { leader, usage: None };
+    let mut streams = [
+        Stream::new(group.leader.stdout.take().map(OwnedFd::from), limits.output_bytes)?,
+        Stream::new(group.leader.stderr.take().map(OwnedFd::from), limits.output_bytes)?,
+    ];
+    if echoes {
+        streams[0].echo = Some(Box::new(io::stdout()));
+        streams[1].echo = Some(Box::new(io::stderr()));
+    }
+    let (mut nap, mut awake, mut last_look) = (Duration::from_micros(50), Duration::ZERO, started);
+    // The process's end counts, not that of its pipes, which a child may hold open.
+    let end = loop {
+        cleanup::check_not_interrupted()?;
+        let status = group.leader_status()?;
+        streams.iter_mut().try_for_each(Stream::read_available)?;
+        if streams.iter().any(Stream::overflows) {
+            break End::Flood;
+        }
+        if let Some(status) = status {
+            break status
+                .signal()
+                .map_or(End::Exit(status.code().unwrap_or_default() as u8), End::Signal);
+        }
+        let gap = mem::replace(&mut last_look, Instant::now()).elapsed();
+        awake += if gap < LONGEST_GAP { gap } else { Duration::ZERO };
+        if awake > limits.time {
+            break End::Timeout;
+        }
+        if hangs.as_mut().is_some_and(|hangs| hangs(group.id(), awake)) {
+            break End::Hang;
+        }
+        if let Some(due) = cue.take_if(|cue| (cue.is_due)()) {
+            group.signal(due.signal, due.whole_group);
+        }
+        if (cue.is_none() || nap == LONGEST_NAP)
+            && streams.iter().any(|stream| stream.pipe.is_some())
+        {
+            await_output(&streams)?;
+        } else {
+            thread::sleep(nap);
+            nap = LONGEST_NAP.min(nap * 3 / 2);
+        }
+    };
+    let cost = group.cost(started.elapsed());
+    let had_survivors = matches!(end, End::Exit(_) | End::Signal(_)) && group.has_living_members();
+    let [stdout, stderr] = streams.map(|stream| stream.bytes);
+    Ok(Finished { end, stdout, stderr, had_survivors, cost })
+}
+
+/// A process group, known by its leader. Dropping it kills every member.
+struct Group {
+    leader: Child,
+    /// Known once the leader has been collected.
+    usage: Option<ResUse>,
+}
+
+impl Group {
+    fn id(&self) -> Pid {
+        Pid::from_child(&self.leader)
+    }
+
+    fn leader_status(&mut self) -> io::Result<Option<ExitStatus>> {
+        if mamake::internals::process_table::has_ended(Some(self.id()))? {
+            self.usage = Some(self.leader.wait4()?);
+        }
+        Ok(self.usage.as_ref().map(|usage| usage.status))
+    }
+
+    fn cost(&self, elapsed: Duration) -> Cost {
+        let usage = self.usage.as_ref().map(|usage| &usage.rusage);
+        let cpu = usage.map_or(Duration::ZERO, |usage| usage.utime + usage.stime);
+        Cost { elapsed, cpu, peak_memory_bytes: usage.map_or(0, |usage| usage.maxrss) }
+    }
+
+    fn signal(&self, signal: i32, whole_group: bool) {
+        let send = if whole_group { process::kill_process_group } else { process::kill_process };
+        if let Some(signal) = Signal::from_named_raw(signal) {
+            let _ = send(self.id(), signal);
+        }
+    }
+
+    /// To be asked after the leader's end. Dead members are collected first.
+    fn has_living_members(&self) -> bool {
+        while let Ok(Some(_)) = process::waitpgid(self.id(), WaitOptions::NOHANG) {}
+        process::test_kill_process_group(self.id()).is_ok()
+            && living_processes().iter().any(|other| other.group == Some(self.id()))
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        let _ = process::kill_process_group(self.id(), Signal::KILL);
+        if self.usage.is_none() {
+            // The leader may have moved to another group.
+            let _ = self.leader.kill();
+            let _ = self.leader.wait();
+        }
+        // A member that is still dying could write in a folder that we are about to remove.
+        while process::waitpgid(self.id(), WaitOptions::empty()).is_ok() {}
+    }
+}
+
+struct Stream {
+    pipe: Option<File>,
+    bytes: Vec<u8>,
+    cap: usize,
+    echo: Option<Box<dyn Write>>,
+}
+
+impl Stream {
+    fn new(pipe: Option<OwnedFd>, cap: usize) -> io::Result<Stream> {
+        pipe.iter().try_for_each(|pipe| rustix::io::ioctl_fionbio(pipe, true))?;
+        Ok(Stream { pipe: pipe.map(File::from), bytes: Vec::new(), cap, echo: None })
+    }
+
+    fn read_available(&mut self) -> io::Result<()> {
+        let Some(pipe) = &self.pipe else { return Ok(()) };
+        let known = self.bytes.len();
+        match pipe.take((self.cap + 1 - known) as u64).read_to_end(&mut self.bytes) {
+            Ok(_) => self.pipe = None,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            Err(error) => return Err(error),
+        }
+        self.echo.as_mut().map_or(Ok(()), |echo| echo.write_all(&self.bytes[known..]))
+    }
+
+    fn overflows(&self) -> bool {
+        self.bytes.len() > self.cap
+    }
+}
+
+fn await_output(streams: &[Stream]) -> io::Result<()> {
+    let pipes = streams.iter().filter_map(|stream| stream.pipe.as_ref());
+    let mut watched: Vec<PollFd> = pipes.map(|pipe| PollFd::new(pipe, PollFlags::IN)).collect();
+    match poll(&mut watched, Timespec::try_from(LONGEST_NAP).ok().as_ref()) {
+        Ok(_) | Err(rustix::io::Errno::INTR) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}

@@ -1,0 +1,108 @@
+//! Reading files as people save them, and showing any bytes as harmless text.
+
+use std::fmt::Write;
+use std::path::Path;
+
+use anyhow::{Result, bail};
+use bstr::ByteSlice;
+
+/// The lines of a file, without a byte-order mark, line ends, trailing blanks or final empty lines.
+pub fn clean_lines(content: &[u8]) -> Result<Vec<&[u8]>> {
+    if mamake::internals::text::looks_like_utf16(content) {
+        bail!("the file is in UTF-16: save it as UTF-8");
+    }
+    let content = content.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(content);
+    Ok(content.trim_ascii_end().lines().map(<[u8]>::trim_ascii_end).collect())
+}
+
+/// `bytes` with `\xNN` for all that is not UTF-8, or could steer a terminal or spoil a report.
+/// Tabs and newlines stay.
+pub fn visible(bytes: &[u8]) -> String {
+    let mut shown = String::new();
+    let escape = |shown: &mut String, bytes: &[u8]| {
+        for byte in bytes {
+            let _ = write!(shown, "\\x{byte:02x}");
+        }
+    };
+    for chunk in ByteSlice::utf8_chunks(bytes) {
+        for character in chunk.valid().chars() {
+            let is_special = character.is_control()
+                || matches!(character, '\u{2028}' | '\u{2029}' | '\u{FFFE}' | '\u{FFFF}');
+            if is_special && !matches!(character, '\n' | '\t') {
+                escape(&mut shown, character.encode_utf8(&mut [0; 4]).as_bytes());
+            } else {
+                shown.push(character);
+            }
+        }
+        escape(&mut shown, chunk.invalid());
+    }
+    shown
+}
+
+pub fn inert(text: &str) -> String {
+    visible(text.as_bytes())
+}
+
+/// Like [`visible`], for what must fit on one line.
+pub fn one_line(bytes: &[u8]) -> String {
+    visible(bytes).replace('\n', "\\x0a").replace('\t', "\\x09")
+}
+
+pub fn path(file: impl AsRef<Path>) -> String {
+    one_line(file.as_ref().as_os_str().as_encoded_bytes())
+}
+
+pub fn paths(files: impl IntoIterator<Item: AsRef<Path>>) -> Vec<String> {
+    files.into_iter().map(path).collect()
+}
+
+/// The first few names, indented, one to a line.
+pub fn file_list(files: impl IntoIterator<Item: AsRef<Path>>) -> String {
+    let mut files = files.into_iter();
+    let mut list: String = files.by_ref().take(20).map(|file| path(file) + "\n").collect();
+    if let more @ 1.. = files.count() {
+        let _ = writeln!(list, "and {more} more");
+    }
+    indented(&list, "      ")
+}
+
+/// The start of a text that may be far too long to show.
+pub fn excerpt(bytes: &[u8]) -> String {
+    const MOST_LINES: usize = 80;
+    const MOST_COLUMNS: usize = 400;
+    let mut lines = bytes.lines_with_terminator();
+    let mut shown = String::new();
+    for line in lines.by_ref().take(MOST_LINES) {
+        if line.len() > MOST_COLUMNS {
+            let _ =
+                writeln!(shown, "{} ... ({} bytes)", visible(&line[..MOST_COLUMNS]), line.len());
+        } else {
+            shown += &visible(line);
+        }
+    }
+    if let more @ 1.. = lines.count() {
+        let _ = writeln!(shown, "... ({more} more lines)");
+    }
+    shown
+}
+
+pub fn indented(text: &str, by: &str) -> String {
+    text.lines().map(|line| format!("{by}{line}\n")).collect()
+}
+
+/// `words` as a line that a shell would split into the same words.
+pub fn command_line<W: AsRef<[u8]>>(words: impl IntoIterator<Item = W>) -> String {
+    let spell = |word: &[u8]| {
+        if one_line(word).as_bytes() == word {
+            return one_line(&mamake::internals::text::shell_word(word));
+        }
+        // Only between these quotes does a shell read `\xNN`.
+        format!("$'{}'", one_line(&word.replace("\\", r"\\").replace("'", r"\'")))
+    };
+    words.into_iter().map(|word| spell(word.as_ref())).collect::<Vec<String>>().join(" ")
+}
+
+/// Such as `1 action` or `2 actions`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

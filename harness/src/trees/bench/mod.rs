@@ -1,0 +1,233 @@
+//! Times the builds of a tree, with the implementations taking turns. See `docs/performance.md`.
+
+pub mod report;
+mod usage;
+
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result, ensure};
+use walkdir::WalkDir;
+
+use crate::support::implementation::Implementation;
+use crate::support::process::Cost;
+use crate::support::{cleanup, progress, text};
+use crate::trees::timeline::Timeline;
+use crate::trees::workshop::{Extras, Workshop};
+use usage::Usage;
+
+/// They are quick, and so noisy.
+const IDLE_BUILDS_IN_A_ROUND: usize = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Work {
+    Clean { jobs: usize },
+    NothingToDo,
+    Touched,
+}
+
+/// All builds of one kind by one implementation.
+pub struct Series<'a> {
+    pub work: Work,
+    pub implementation: &'a Implementation,
+    pub costs: Vec<Cost>,
+    pub actions: usize,
+    /// How a build went wrong. That build is not timed, and ends the series.
+    pub failure: Option<String>,
+}
+
+pub struct Timing<'a> {
+    pub workshop: &'a Workshop<'a>,
+    /// The reference is the first.
+    pub implementations: &'a [Implementation],
+    pub job_counts: Vec<usize>,
+    pub touched: Option<PathBuf>,
+    /// By kind of work, and then by implementation.
+    pub series: Vec<Series<'a>>,
+    /// Of the reference's last clean build at the highest job count.
+    pub usage: Option<Usage>,
+    files_after_build: usize,
+}
+
+impl<'a> Timing<'a> {
+    pub fn new(
+        workshop: &'a Workshop<'a>,
+        implementations: &'a [Implementation],
+        mut job_counts: Vec<usize>,
+        touched: Option<PathBuf>,
+    ) -> Result<Timing<'a>> {
+        job_counts.sort();
+        job_counts.dedup();
+        let touched = match touched {
+            Some(file) => Some(within(&workshop.original, &file)?),
+            None => likely_source(&workshop.original),
+        };
+        let clean = job_counts.iter().map(|&jobs| Work::Clean { jobs });
+        let works = clean.chain([Work::NothingToDo]).chain(touched.as_ref().map(|_| Work::Touched));
+        let series = works.flat_map(|work| {
+            implementations.iter().map(move |implementation| Series {
+                work,
+                implementation,
+                costs: Vec::new(),
+                actions: 0,
+                failure: None,
+            })
+        });
+        Ok(Timing {
+            workshop,
+            implementations,
+            series: series.collect(),
+            job_counts,
+            touched,
+            usage: None,
+            files_after_build: 0,
+        })
+    }
+
+    pub fn run(&mut self, rounds: usize) -> Result<()> {
+        for round in 0..rounds {
+            progress::say(&format!("round {} of {rounds}", round + 1));
+            for turn in self.turns(round) {
+                self.build_clean(turn)?;
+            }
+            for repetition in 0..IDLE_BUILDS_IN_A_ROUND {
+                for turn in self.turns(round + repetition) {
+                    self.build_again(Work::NothingToDo, turn)?;
+                }
+            }
+            for turn in self.turns(round) {
+                self.build_again(Work::Touched, turn)?;
+                if self.shelf(turn).exists() {
+                    cleanup::remove_tree(&self.shelf(turn))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The places of the implementations. Each goes first in turn, so that a drift favours none.
+    fn turns(&self, first: usize) -> impl Iterator<Item = usize> + use<> {
+        let count = self.implementations.len();
+        (0..count).map(move |turn| (turn + first) % count)
+    }
+
+    /// Where an implementation's built tree waits, so that quick builds can alternate one by one.
+    fn shelf(&self, turn: usize) -> PathBuf {
+        self.workshop.place(&format!("built-{turn}"))
+    }
+
+    fn build_clean(&mut self, turn: usize) -> Result<()> {
+        for jobs in self.job_counts.clone() {
+            if self.time(Work::Clean { jobs }, turn)? && !self.shelf(turn).exists() {
+                fs::rename(&self.workshop.root, self.shelf(turn))?;
+            }
+        }
+        self.workshop.clear()
+    }
+
+    /// In the tree of the round's first clean build that has succeeded, if there is one.
+    fn build_again(&mut self, work: Work, turn: usize) -> Result<()> {
+        if !self.shelf(turn).exists() {
+            return Ok(());
+        }
+        fs::rename(self.shelf(turn), &self.workshop.root)?;
+        if let Some(file) = self.touched.as_ref().filter(|_| work == Work::Touched) {
+            touch(&self.workshop.root.join(file))
+                .with_context(|| format!("cannot touch {}", file.display()))?;
+        }
+        self.time(work, turn)?;
+        Ok(fs::rename(&self.workshop.root, self.shelf(turn))?)
+    }
+
+    /// Returns whether the build has succeeded. One that has failed before is not tried again.
+    fn time(&mut self, work: Work, turn: usize) -> Result<bool> {
+        let mut of_this_work = self.series.iter_mut().filter(|series| series.work == work);
+        let Some(series) = of_this_work.nth(turn).filter(|series| series.failure.is_none()) else {
+            return Ok(false);
+        };
+        let mut extras = Extras::default();
+        let trace = self.workshop.place("trace");
+        if let Work::Clean { jobs } = work {
+            self.workshop.lay_out_afresh()?;
+            extras.jobs = Some(jobs);
+            if turn == 0 && self.job_counts.last() == Some(&jobs) {
+                fs::write(&trace, "")?;
+                extras.variables.push(("MAMAKE_TRACE", trace.clone().into()));
+            }
+        }
+        let is_traced = !extras.variables.is_empty();
+        let built = self.workshop.build(series.implementation, extras)?;
+        if !built.succeeded() {
+            progress::say(&format!("  {} {}", series.implementation.label, built.ending()));
+            let failure = format!("{}\n{}", built.ending(), built.last_lines());
+            series.failure = Some(self.workshop.relative(&failure));
+            return Ok(false);
+        }
+        if let Work::Clean { .. } = work {
+            ensure!(
+                turn > 0 || built.action_count() > 0,
+                "the build ran no action, so it is no clean one: clean the tree first"
+            );
+            let files = WalkDir::new(&self.workshop.root).into_iter().count();
+            if turn == 0 {
+                self.files_after_build = files;
+            } else if files < self.files_after_build {
+                let missing = self.files_after_build - files;
+                series.failure = Some(format!(
+                    "claimed success, but left {missing} files fewer than the reference"
+                ));
+                return Ok(false);
+            }
+        }
+        series.costs.push(built.finished.cost);
+        series.actions = built.action_count();
+        if let Work::Clean { jobs } = work {
+            let seconds = built.finished.cost.elapsed.as_secs_f64();
+            progress::say(&format!("  {}, -j{jobs}: {seconds:.2} s", series.implementation.label));
+            if is_traced {
+                self.usage = Some(Usage::of(&Timeline::read(&trace)?, jobs, |text| {
+                    self.workshop.relative(text)
+                }));
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// In the next second, since the original tells no finer ages apart.
+fn touch(file: &Path) -> Result<()> {
+    let into_second = SystemTime::now().duration_since(UNIX_EPOCH)?.subsec_nanos();
+    thread::sleep(Duration::from_millis(1020) - Duration::from_nanos(into_second.into()));
+    Ok(File::open(file)?.set_modified(SystemTime::now())?)
+}
+
+fn within(tree: &Path, file: &Path) -> Result<PathBuf> {
+    let real = tree
+        .join(file)
+        .canonicalize()
+        .with_context(|| format!("cannot find {} in the tree", text::path(file)))?;
+    ensure!(real.starts_with(tree), "{} is outside the tree", text::path(file));
+    Ok(real.strip_prefix(tree)?.to_owned())
+}
+
+/// The last file, and by preference C file, whose name stands in a Mamfile.
+fn likely_source(tree: &Path) -> Option<PathBuf> {
+    let entries = WalkDir::new(tree).sort_by_file_name().into_iter().flatten();
+    let files =
+        entries.filter(|entry| entry.file_type().is_file()).map(walkdir::DirEntry::into_path);
+    let (mamfiles, others): (Vec<PathBuf>, Vec<PathBuf>) =
+        files.partition(|file| file.ends_with("Mamfile"));
+    let text = bstr::concat(mamfiles.iter().filter_map(|file| fs::read(file).ok()));
+    let words: HashSet<&[u8]> =
+        text.split(|byte| byte.is_ascii_whitespace() || *byte == b'/').collect();
+    let named = others
+        .iter()
+        .filter(|file| file.file_name().is_some_and(|name| words.contains(name.as_bytes())));
+    let best =
+        named.max_by_key(|file| file.extension().is_some_and(|extension| extension == "c"))?;
+    best.strip_prefix(tree).ok().map(Path::to_owned)
+}

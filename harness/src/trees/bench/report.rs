@@ -1,0 +1,234 @@
+//! The figures, as text, JSON or a page.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use anyhow::Result;
+use askama::Template;
+use serde::Serialize;
+
+use super::usage::{Idleness, Span, Usage};
+use super::{Series, Timing, Work};
+use crate::support::text;
+
+const LINES_SHOWN: usize = 8;
+
+#[derive(Serialize, Template)]
+#[template(path = "bench.html", config = "harness/askama.toml")]
+pub struct Report<'a> {
+    results: Vec<Row<'a>>,
+    touched: Option<String>,
+    usage: Option<&'a Usage>,
+}
+
+#[derive(Serialize)]
+struct Row<'a> {
+    work: &'static str,
+    jobs: usize,
+    implementation: &'a str,
+    failure: Option<&'a str>,
+    #[serde(flatten)]
+    figures: Option<Figures>,
+}
+
+#[derive(Serialize)]
+struct Figures {
+    builds: usize,
+    actions: usize,
+    median_seconds: f64,
+    min_seconds: f64,
+    max_seconds: f64,
+    cpu_seconds: f64,
+    peak_memory_bytes: u64,
+    /// The median over the reference's.
+    ratio: Option<f64>,
+}
+
+impl<'a> Report<'a> {
+    pub fn of(timing: &'a Timing) -> Report<'a> {
+        let groups = timing.series.chunks(timing.implementations.len());
+        let results =
+            groups.flat_map(|group| group.iter().map(|series| Row::of(series, &group[0])));
+        Report {
+            results: results.collect(),
+            touched: timing.touched.as_ref().map(text::path),
+            usage: timing.usage.as_ref(),
+        }
+    }
+
+    pub fn has_failure(&self) -> bool {
+        self.results.iter().any(|row| row.failure.is_some())
+    }
+
+    pub fn to_text(&self) -> Result<String> {
+        let mut out = String::new();
+        let widths = self.results.iter().map(|row| row.implementation.len());
+        let width = widths.fold("implementation".len(), usize::max);
+        let headings = HEADINGS.map(|heading| format!("{heading:>11}")).concat();
+        writeln!(out, "{:15}{:width$}{headings}", "work", "implementation")?;
+        for row in &self.results {
+            let figures = row.cells().map_or(format!("  {}", row.remark()), |cells| {
+                cells.map(|cell| format!("{cell:>11}")).concat()
+            });
+            writeln!(out, "{:15}{:width$}{figures}", row.title(), row.implementation)?;
+            if row.figures.is_some() && row.failure.is_some() {
+                writeln!(out, "{:15}{:width$}  then a build {}", "", "", row.remark())?;
+            }
+        }
+        writeln!(out, "\n{}", self.note_on_touching())?;
+        for (row, failure) in self.results.iter().filter_map(|row| Some((row, row.failure?))) {
+            let failure = text::indented(failure, "    ");
+            write!(out, "\n{}, {}:\n{failure}", row.implementation, row.title())?;
+        }
+        if let Some(usage) = self.usage {
+            writeln!(out, "\n{}\n\nWhere slots stood idle:", usage.summary())?;
+            for idle in usage.worst_idleness() {
+                let lost = time(&idle.slot_seconds);
+                writeln!(out, "{lost:>11} {:>6}  {}", idle.percent(), idle.cause())?;
+            }
+            writeln!(out, "\nThe longest actions on the critical path:")?;
+            for span in usage.longest_critical() {
+                writeln!(out, "{:>11}  {} ({})", time(&span.seconds), span.target, span.place)?;
+            }
+        }
+        Ok(out)
+    }
+
+    fn note_on_touching(&self) -> String {
+        match &self.touched {
+            Some(file) => format!("The file touched is {file}."),
+            None => "No file was touched: name one with --touch.".to_owned(),
+        }
+    }
+}
+
+const HEADINGS: [&str; 8] =
+    ["builds", "actions", "median", "least", "most", "CPU", "memory", "ratio"];
+
+impl<'a> Row<'a> {
+    fn of(series: &'a Series, reference: &Series) -> Row<'a> {
+        let (work, jobs) = match series.work {
+            Work::Clean { jobs } => ("clean", jobs),
+            Work::NothingToDo => ("nothing-to-do", 1),
+            Work::Touched => ("one-touched", 1),
+        };
+        let figures = Figures::of(series).map(|figures| {
+            let ratio =
+                Figures::of(reference).map(|base| figures.median_seconds / base.median_seconds);
+            Figures { ratio, ..figures }
+        });
+        let (implementation, failure) = (&series.implementation.label, series.failure.as_deref());
+        Row { work, jobs, implementation, failure, figures }
+    }
+
+    fn title(&self) -> String {
+        if self.work == "clean" {
+            format!("clean, -j{}", self.jobs)
+        } else {
+            self.work.replace('-', " ")
+        }
+    }
+
+    fn builds(&self) -> usize {
+        self.figures.as_ref().map_or(0, |figures| figures.builds)
+    }
+
+    fn remark(&self) -> &str {
+        self.failure
+            .and_then(|failure| failure.lines().next())
+            .unwrap_or("not run, as no clean build succeeded")
+    }
+
+    fn cells(&self) -> Option<[String; HEADINGS.len()]> {
+        let figures = self.figures.as_ref()?;
+        Some([
+            figures.builds.to_string(),
+            figures.actions.to_string(),
+            time(&figures.median_seconds),
+            time(&figures.min_seconds),
+            time(&figures.max_seconds),
+            time(&figures.cpu_seconds),
+            format!("{:.0} MB", figures.peak_memory_bytes as f64 / 1e6),
+            figures.ratio.map_or("-".to_owned(), |ratio| format!("{ratio:.2}")),
+        ])
+    }
+}
+
+impl Figures {
+    fn of(series: &Series) -> Option<Figures> {
+        let costs = &series.costs;
+        let elapsed = || costs.iter().map(|cost| cost.elapsed);
+        Some(Figures {
+            builds: costs.len(),
+            actions: series.actions,
+            min_seconds: elapsed().min()?.as_secs_f64(),
+            max_seconds: elapsed().max()?.as_secs_f64(),
+            median_seconds: median(elapsed().collect()),
+            cpu_seconds: median(costs.iter().map(|cost| cost.cpu).collect()),
+            peak_memory_bytes: costs.iter().map(|cost| cost.peak_memory_bytes).max()?,
+            ratio: None,
+        })
+    }
+}
+
+impl Usage {
+    fn summary(&self) -> String {
+        format!(
+            "At -j{}, the reference kept its slots {:.0}% busy for {}. \
+             The critical path, which no number of slots can shorten, takes {} in {}.",
+            self.slots,
+            self.busy_share * 100.0,
+            time(&self.seconds),
+            time(&self.critical_seconds),
+            text::counted(self.critical_path.len(), "action")
+        )
+    }
+
+    fn worst_idleness(&self) -> &[Idleness] {
+        &self.idle[..self.idle.len().min(LINES_SHOWN)]
+    }
+
+    fn longest_critical(&self) -> Vec<&Span> {
+        let mut spans: Vec<&Span> = self.critical_path.iter().collect();
+        spans.sort_by(|one, other| other.seconds.total_cmp(&one.seconds));
+        spans.truncate(LINES_SHOWN);
+        spans
+    }
+
+    fn rows(&self) -> usize {
+        self.spans.iter().map(|span| span.row + 1).max().unwrap_or(0).max(self.slots.min(64))
+    }
+
+    fn percent(&self, seconds: &f64) -> String {
+        format!("{:.3}%", 100.0 * seconds / self.seconds)
+    }
+
+    /// For the axis.
+    fn tenths(&self) -> Vec<f64> {
+        (0..10).map(|tenth| self.seconds * f64::from(tenth) / 10.0).collect()
+    }
+}
+
+impl Idleness {
+    fn percent(&self) -> String {
+        format!("{:.1}%", self.share * 100.0)
+    }
+
+    fn cause(&self) -> String {
+        match (&self.place, self.waits_for.as_str()) {
+            (None, _) => "outside any action: starting, reading and scripts".to_owned(),
+            (Some(place), "") => format!("{place} waits for every action"),
+            (Some(place), target) => format!("{place} waits for {target}"),
+        }
+    }
+}
+
+/// Of at least one.
+fn median(mut times: Vec<Duration>) -> f64 {
+    times.sort();
+    (times[(times.len() - 1) / 2] + times[times.len() / 2]).as_secs_f64() / 2.0
+}
+
+fn time(seconds: &f64) -> String {
+    if *seconds < 1.0 { format!("{:.1} ms", seconds * 1e3) } else { format!("{seconds:.2} s") }
+}

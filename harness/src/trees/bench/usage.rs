@@ -1,0 +1,241 @@
+//! How well a build has used its slots, and what kept it from doing better. Times are in seconds.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use mamake::internals::Rows;
+use serde::Serialize;
+
+use crate::trees::timeline::{Event, Timeline};
+
+#[derive(Debug, Serialize)]
+pub struct Usage {
+    pub slots: usize,
+    pub seconds: f64,
+    /// Of `slots` times `seconds`, from 0 to 1.
+    pub busy_share: f64,
+    /// The longest chain of actions that wait for each other. No number of slots beats it.
+    pub critical_seconds: f64,
+    pub critical_path: Vec<Span>,
+    /// The costliest first.
+    pub idle: Vec<Idleness>,
+    #[serde(skip)]
+    pub spans: Vec<Span>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Span {
+    pub target: String,
+    /// `FILE:LINE` of its `make`.
+    pub place: String,
+    pub start: f64,
+    pub seconds: f64,
+    #[serde(skip)]
+    pub row: usize,
+    #[serde(skip)]
+    pub is_critical: bool,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Idleness {
+    /// `FILE:LINE` of the line that waited. With none, the time went outside of any action.
+    pub place: Option<String>,
+    /// The action that it waited for longest.
+    pub waits_for: String,
+    pub slot_seconds: f64,
+    pub share: f64,
+}
+
+/// An action, and the time at which a line needed it.
+type Action<'a> = (&'a Event, u64);
+
+impl Usage {
+    pub fn of(timeline: &Timeline, slots: usize, relative: impl Fn(&str) -> String) -> Usage {
+        let begin = timeline.runs.iter().map(|run| run.start).min().unwrap_or(0);
+        let end = timeline.runs.iter().map(Event::end).max().unwrap_or(0).max(begin + 1);
+        // The shell around a recursive run only waits, so it takes no core.
+        let all = timeline.actions.iter().zip(timeline.needed_times());
+        let (shells, working): (Vec<Action>, Vec<Action>) =
+            all.partition(|(action, _)| timeline.starts_runs(action));
+        let critical = critical_path(&working);
+        let mut rows = Rows::default();
+        let spans: Vec<Span> = working
+            .iter()
+            .enumerate()
+            .map(|(index, (action, _))| Span {
+                target: relative(&action.name),
+                place: relative(&action.place()),
+                start: seconds(action.start.saturating_sub(begin)),
+                seconds: seconds(action.duration),
+                row: rows.place(action.start..action.end()),
+                is_critical: critical.contains(&index),
+            })
+            .collect();
+
+        let capacity = slots as f64 * seconds(end - begin);
+        let is_real = |wait: &&Event| {
+            !shells.iter().any(|(shell, _)| shell.pid == wait.pid && shell.name == wait.name)
+        };
+        let waits: Vec<&Event> = timeline.waits.iter().filter(is_real).collect();
+        let mut idle =
+            by_line(&waits, &idle_times(&working, &waits, slots, begin..end), capacity, relative);
+        idle.sort_by(|one, other| other.share.total_cmp(&one.share));
+        let critical_path: Vec<Span> =
+            spans.iter().filter(|span| span.is_critical).cloned().collect();
+        Usage {
+            slots,
+            seconds: seconds(end - begin),
+            busy_share: 1.0 - idle.iter().map(|idleness| idleness.share).sum::<f64>(),
+            critical_seconds: critical_path.iter().map(|span| span.seconds).sum(),
+            critical_path,
+            idle,
+            spans,
+        }
+    }
+}
+
+/// An action depends on all that some line had needed before it came due. `actions` are in that order.
+fn critical_path(actions: &[Action]) -> BTreeSet<usize> {
+    let mut by_need: Vec<usize> = (0..actions.len()).collect();
+    by_need.sort_by_key(|&index| actions[index].1);
+    let mut by_need = by_need.into_iter().peekable();
+    // For each action, the length of the longest chain that ends in it, and the action before.
+    let mut chains: Vec<(u64, Option<usize>)> = Vec::new();
+    let mut longest_needed: (u64, Option<usize>) = (0, None);
+    for (action, _) in actions {
+        while let Some(needed) =
+            by_need.next_if(|&other| other < chains.len() && actions[other].1 <= action.details.due)
+        {
+            longest_needed = longest_needed.max((chains[needed].0, Some(needed)));
+        }
+        chains.push((longest_needed.0 + action.duration, longest_needed.1));
+    }
+    let last = (0..chains.len()).max_by_key(|&index| chains[index].0);
+    std::iter::successors(last, |&index| chains[index].1).collect()
+}
+
+/// The idle slot time during each wait, by its place in `waits`, and under `None` the rest.
+fn idle_times(
+    actions: &[Action],
+    waits: &[&Event],
+    slots: usize,
+    whole: std::ops::Range<u64>,
+) -> BTreeMap<Option<usize>, u64> {
+    #[derive(PartialEq, Eq, PartialOrd, Ord)]
+    enum Change {
+        ActionStarts,
+        ActionEnds,
+        WaitStarts(usize),
+        WaitEnds(usize),
+    }
+    let of_actions = actions.iter().flat_map(|(action, _)| {
+        [(action.start, Change::ActionStarts), (action.end(), Change::ActionEnds)]
+    });
+    let of_waits = waits.iter().enumerate().flat_map(|(index, wait)| {
+        [(wait.start, Change::WaitStarts(index)), (wait.end(), Change::WaitEnds(index))]
+    });
+    let mut changes: Vec<(u64, Change)> = of_actions.chain(of_waits).collect();
+    changes.sort();
+    let (mut idle, mut running, mut open, mut before) =
+        (BTreeMap::new(), 0, Vec::new(), whole.start);
+    for (time, change) in changes {
+        *idle.entry(open.last().copied()).or_default() +=
+            slots.saturating_sub(running) as u64 * time.saturating_sub(before);
+        before = before.max(time);
+        match change {
+            Change::ActionStarts => running += 1,
+            Change::ActionEnds => running -= 1,
+            Change::WaitStarts(index) => open.push(index),
+            Change::WaitEnds(index) => open.retain(|&other| other != index),
+        }
+    }
+    *idle.entry(None).or_default() += slots as u64 * whole.end.saturating_sub(before);
+    idle
+}
+
+fn by_line(
+    waits: &[&Event],
+    idle: &BTreeMap<Option<usize>, u64>,
+    capacity: f64,
+    relative: impl Fn(&str) -> String,
+) -> Vec<Idleness> {
+    // For each line, all its idle time, and its worst wait.
+    let mut lines: BTreeMap<Option<String>, (u64, (u64, &str))> = BTreeMap::new();
+    for (wait, &time) in idle.iter().filter(|(_, time)| **time > 0) {
+        let wait = wait.map(|index| waits[index]);
+        let place = wait.map(|wait| relative(&format!("{}:{}", wait.mamfile(), wait.details.line)));
+        let (total, worst) = lines.entry(place).or_default();
+        *total += time;
+        *worst = (*worst).max((time, wait.map_or("", |wait| &wait.name)));
+    }
+    let described = lines.into_iter().map(|(place, (total, (_, target)))| Idleness {
+        place,
+        waits_for: relative(target),
+        slot_seconds: seconds(total),
+        share: seconds(total) / capacity,
+    });
+    described.collect()
+}
+
+fn seconds(microseconds: u64) -> f64 {
+    microseconds as f64 / 1e6
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    /// Times are in seconds.
+    fn event(kind: &str, name: &str, pid: u32, [due, start, end]: [u64; 3], line: usize) -> Event {
+        let details = json!({
+            "folder": "",
+            "file": "Mamfile",
+            "line": line,
+            "first_line": line,
+            "due": due * 1_000_000,
+        });
+        let event = json!({
+            "cat": kind,
+            "name": name,
+            "pid": pid,
+            "ts": start * 1_000_000,
+            "dur": (end - start) * 1_000_000,
+            "args": details,
+        });
+        serde_json::from_value(event).unwrap()
+    }
+
+    #[test]
+    fn idle_slots_are_blamed_on_the_line_that_waits_and_the_longest_chain_is_found() {
+        // In a recursive run, `short` and `long` overlap, and `link` needs both.
+        let timeline = Timeline {
+            actions: vec![
+                event("action", "recurse", 1, [0, 0, 10], 1),
+                event("action", "short", 2, [1, 1, 2], 2),
+                event("action", "long", 2, [1, 1, 7], 3),
+                event("action", "link", 2, [7, 7, 10], 4),
+            ],
+            waits: vec![
+                event("wait", "short", 2, [0, 2, 2], 8),
+                event("wait", "long", 2, [0, 2, 7], 8),
+                event("wait", "", 2, [0, 8, 10], 9),
+                event("wait", "recurse", 1, [0, 0, 10], 1),
+            ],
+            runs: vec![event("run", "", 2, [0, 0, 10], 0), event("run", "", 1, [0, 0, 10], 0)],
+        };
+        let usage = Usage::of(&timeline, 2, str::to_owned);
+        assert!((usage.busy_share - 0.5).abs() < 1e-9);
+        let path: Vec<_> = usage.critical_path.iter().map(|span| span.target.as_str()).collect();
+        assert_eq!((path, usage.critical_seconds), (vec!["long", "link"], 9.0));
+        let idle: Vec<_> = usage
+            .idle
+            .iter()
+            .map(|idle| (idle.place.as_deref(), idle.waits_for.as_str(), idle.slot_seconds))
+            .collect();
+        assert_eq!(
+            idle,
+            [(Some("Mamfile:8"), "long", 5.0), (None, "", 3.0), (Some("Mamfile:9"), "", 2.0)]
+        );
+    }
+}

@@ -1,0 +1,124 @@
+//! Builds a tree with the reference and with another implementation, and finds what differs.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use bstr::ByteSlice;
+
+use super::snapshot::{Noise, Snapshot};
+use super::workshop::{Built, Extras, Workshop};
+use crate::support::difference::Difference;
+use crate::support::implementation::Implementation;
+use crate::support::process::End;
+use crate::support::{progress, stderr};
+
+pub struct Side {
+    pub label: String,
+    pub built: Built,
+    pub actions: Vec<String>,
+    files: Snapshot,
+    /// Where the built tree has been moved.
+    tree: PathBuf,
+}
+
+pub struct Comparison {
+    pub sides: [Side; 2],
+    /// The place of the first action that differs.
+    pub parting: Option<usize>,
+    pub files: BTreeSet<PathBuf>,
+    pub noise: BTreeSet<PathBuf>,
+}
+
+impl Comparison {
+    pub fn of(workshop: &Workshop, other: &Implementation, any_order: bool) -> Result<Comparison> {
+        let reference = Implementation::reference()?;
+        let build =
+            |with: &Implementation, name: &str| Side::build(workshop, with, name, any_order);
+        let sides = [build(&reference, "first")?, build(other, "second")?];
+        let [ours, theirs] = &sides;
+        let output = workshop.relative(&ours.built.last_lines());
+        let has_ended = !matches!(ours.built.finished.end, End::Timeout | End::Hang | End::Flood);
+        ensure!(
+            has_ended,
+            "the reference's build {}, so there is nothing to compare with:\n{output}",
+            ours.built.ending()
+        );
+        ensure!(
+            sides.iter().any(|side| !side.actions.is_empty())
+                || ours.built.succeeded() != theirs.built.succeeded(),
+            "neither build ran an action, so there is nothing to compare: {}\n{output}",
+            if ours.built.succeeded() { "is the tree clean?" } else { "both failed" }
+        );
+        let longest = ours.actions.len().max(theirs.actions.len());
+        let parting = (0..longest)
+            .find(|&place| ours.actions.get(place) != theirs.actions.get(place))
+            .filter(|_| !theirs.lacks_headers());
+        let mut noise = Noise::default();
+        let all_files = ours.files.differences(&theirs.files, &noise);
+        if !all_files.is_empty() {
+            // Afterwards, so that a file with the date in it is seen to change.
+            noise.learn(&ours.files, &build(&reference, "third")?.files);
+        }
+        let files = ours.files.differences(&theirs.files, &noise);
+        Ok(Comparison { sides, parting, noise: &all_files - &files, files })
+    }
+
+    pub fn differs(&self) -> bool {
+        let [ours, theirs] = &self.sides;
+        ours.built.finished.end != theirs.built.finished.end
+            || self.parting.is_some()
+            || !self.files.is_empty()
+    }
+
+    pub fn diff(&self, file: &Path) -> String {
+        let [ours, theirs] = self.sides.each_ref().map(|side| {
+            let place = side.tree.join(file);
+            match (side.files.has(file), place.is_file().then(|| fs::read(&place).ok()).flatten()) {
+                (false, _) => b"(absent)\n".to_vec(),
+                (_, Some(content)) if !content.contains(&0) => content,
+                (_, Some(content)) => format!("(binary, {} bytes)\n", content.len()).into_bytes(),
+                (_, None) => b"(not a plain file)\n".to_vec(),
+            }
+        });
+        let diff = Difference::new("", &ours, &theirs).diff;
+        diff.lines()
+            .filter(|line| !line.starts_with(' '))
+            .take(12)
+            .map(|line| format!("{line}\n"))
+            .collect()
+    }
+}
+
+impl Side {
+    fn build(
+        workshop: &Workshop,
+        implementation: &Implementation,
+        name: &str,
+        any_order: bool,
+    ) -> Result<Side> {
+        progress::say(&format!("building with {}", implementation.label));
+        workshop.lay_out_afresh()?;
+        let built = workshop.build(implementation, Extras::default())?;
+        let tree = workshop.place(name);
+        fs::rename(&workshop.root, &tree)?;
+        let output = built.output();
+        let announced = output.lines().filter_map(stderr::announcement);
+        let mut actions: Vec<String> = announced
+            .map(|(file, rule)| {
+                workshop.relative(&format!("{} ({})", rule.as_bstr(), file.as_bstr()))
+            })
+            .collect();
+        if any_order {
+            actions.sort();
+        }
+        let (label, files) = (implementation.label.clone(), Snapshot::of(&tree));
+        Ok(Side { label, built, actions, files, tree })
+    }
+
+    /// As the originals from before 2024 do, whose actions show only by the shell's trace.
+    pub fn lacks_headers(&self) -> bool {
+        self.actions.is_empty() && self.built.output().lines().any(|line| line.starts_with(b"+ "))
+    }
+}

@@ -1,0 +1,83 @@
+//! What a build has left, and how that differs from another build's.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use sha2::{Digest, Sha256};
+use walkdir::{DirEntry, WalkDir};
+
+/// What differs between builds that ought to be equal.
+#[derive(Debug, Default)]
+pub struct Noise {
+    pub files: BTreeSet<PathBuf>,
+    /// Those that do not even exist every time.
+    fleeting: BTreeSet<PathBuf>,
+}
+
+impl Noise {
+    pub fn learn(&mut self, one: &Snapshot, other: &Snapshot) {
+        for file in one.differences(other, &Noise::default()) {
+            if one.has(&file) != other.has(&file) {
+                self.fleeting.insert(file.clone());
+            }
+            self.files.insert(file);
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Content {
+    Folder,
+    Link(PathBuf),
+    File { digest: [u8; 32], mode: u32 },
+    Other,
+}
+
+#[derive(Debug, Default)]
+pub struct Snapshot(BTreeMap<PathBuf, Content>);
+
+impl Snapshot {
+    pub fn of(root: &Path) -> Snapshot {
+        let entries = WalkDir::new(root).min_depth(1).into_iter().flatten();
+        let named = entries.filter_map(|entry| {
+            let content = content_of(&entry).unwrap_or(Content::Other);
+            Some((entry.path().strip_prefix(root).ok()?.to_owned(), content))
+        });
+        Snapshot(named.collect())
+    }
+
+    pub fn has(&self, file: &Path) -> bool {
+        self.0.contains_key(file)
+    }
+
+    /// A file whose content is noise must still exist.
+    pub fn differences(&self, other: &Snapshot, noise: &Noise) -> BTreeSet<PathBuf> {
+        let differs = |file: &&PathBuf| {
+            let excused =
+                if self.has(file) == other.has(file) { &noise.files } else { &noise.fleeting };
+            self.0.get(*file) != other.0.get(*file) && !excused.contains(*file)
+        };
+        self.0.keys().chain(other.0.keys()).filter(differs).cloned().collect()
+    }
+}
+
+fn content_of(entry: &DirEntry) -> io::Result<Content> {
+    let kind = entry.file_type();
+    Ok(if kind.is_dir() {
+        Content::Folder
+    } else if kind.is_symlink() {
+        Content::Link(fs::read_link(entry.path())?)
+    } else if kind.is_file() {
+        let (mut file, mut hasher) = (File::open(entry.path())?, Sha256::new());
+        io::copy(&mut file, &mut hasher)?;
+        Content::File {
+            digest: hasher.finalize().into(),
+            mode: file.metadata()?.permissions().mode(),
+        }
+    } else {
+        Content::Other
+    })
+}

@@ -1,0 +1,120 @@
+//! Reads the trace that the reference writes.
+
+use std::collections::HashMap;
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde::Deserialize;
+
+/// Times are in microseconds.
+#[derive(Clone, Debug, Deserialize)]
+pub struct Event {
+    #[serde(rename = "cat")]
+    kind: Kind,
+    pub name: String,
+    pub pid: u32,
+    #[serde(rename = "ts")]
+    pub start: u64,
+    #[serde(rename = "dur")]
+    pub duration: u64,
+    #[serde(rename = "args")]
+    pub details: Details,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    Action,
+    Wait,
+    Run,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct Details {
+    pub folder: String,
+    pub file: String,
+    pub line: usize,
+    pub first_line: usize,
+    pub due: u64,
+    pub status: u8,
+    pub may_overlap: bool,
+}
+
+impl Event {
+    pub fn end(&self) -> u64 {
+        self.start + self.duration
+    }
+
+    /// `FOLDER/TARGET`, which is the same from build to build.
+    pub fn key(&self) -> String {
+        format!("{}/{}", self.details.folder, self.name)
+    }
+
+    /// `FILE:LINE` of an action's `make`.
+    pub fn place(&self) -> String {
+        format!("{}:{}", self.mamfile(), self.details.first_line)
+    }
+
+    pub fn mamfile(&self) -> String {
+        Path::new(&self.details.folder).join(&self.details.file).display().to_string()
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Timeline {
+    /// In the order in which they came due.
+    pub actions: Vec<Event>,
+    pub waits: Vec<Event>,
+    pub runs: Vec<Event>,
+}
+
+impl Timeline {
+    pub fn read(file: &Path) -> Result<Timeline> {
+        let mut timeline = Timeline::default();
+        let text = fs::read_to_string(file)
+            .context("the reference wrote no trace, so the command did not run it")?;
+        for line in text.lines().filter(|line| line.starts_with('{')) {
+            let event: Event =
+                serde_json::from_str(line.trim_end_matches(',')).context("the trace is damaged")?;
+            match event.kind {
+                Kind::Action => timeline.actions.push(event),
+                Kind::Wait => timeline.waits.push(event),
+                Kind::Run => timeline.runs.push(event),
+            }
+        }
+        timeline.actions.sort_by_key(|action| action.details.due);
+        Ok(timeline)
+    }
+
+    pub fn has_succeeded(&self, key: &str) -> bool {
+        self.actions.iter().any(|action| action.details.status == 0 && action.key() == key)
+    }
+
+    /// Whether `action` is the shell of a recursive run, whose own actions are in the trace too.
+    pub fn starts_runs(&self, action: &Event) -> bool {
+        self.runs.iter().any(|run| {
+            run.pid != action.pid && action.start <= run.start && run.end() <= action.end()
+        })
+    }
+
+    /// For each action, when the wait for it began. Whatever came due later depends on it.
+    pub fn needed_times(&self) -> Vec<u64> {
+        let mut waits: HashMap<(u32, &str), Vec<&Event>> = HashMap::new();
+        self.waits
+            .iter()
+            .for_each(|wait| waits.entry((wait.pid, &wait.name)).or_default().push(wait));
+        let needed = |action: &Event| {
+            let own_or_all = [action.name.as_str(), ""]
+                .into_iter()
+                .filter_map(|name| waits.get(&(action.pid, name)));
+            own_or_all
+                .flatten()
+                .map(|wait| wait.start)
+                .filter(|&start| start >= action.details.due)
+                .min()
+        };
+        self.actions.iter().map(|action| needed(action).unwrap_or(u64::MAX)).collect()
+    }
+}

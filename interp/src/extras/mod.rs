@@ -1,0 +1,128 @@
+//! The reference's own options. None of this is part of the language, which sees only an [`Observer`].
+
+pub mod hints;
+mod overview;
+mod schedule;
+mod touch;
+pub mod trace;
+mod why;
+pub mod wishes;
+
+use std::time::SystemTime;
+
+use bstr::ByteSlice;
+
+use crate::diagnostic::{Cause, Location, Result};
+use crate::language::build::Build;
+use crate::language::observer::{Observer, Ready, Substitute};
+use crate::language::rules::{Due, RuleId, Rules};
+use crate::system::files::{Age, same_file};
+use crate::system::jobs::Ended;
+use crate::text;
+use overview::Prerequisites;
+use schedule::Schedule;
+use trace::Trace;
+use why::Origins;
+use wishes::{Mode, SCHEDULE_VARIABLE, Wishes};
+
+pub struct Extras<'a> {
+    wishes: &'a Wishes,
+    schedule: Schedule,
+    trace: Option<Trace>,
+    /// The files of `--what-if`, where the viewpath has found them.
+    changed: Vec<Box<[u8]>>,
+    prerequisites: Prerequisites,
+    origins: Origins,
+    /// Advice must be true to a real run, in which a virtual rule's action may leave nothing new.
+    dates_virtual_actions: bool,
+}
+
+impl<'a> Extras<'a> {
+    pub fn new(wishes: &'a Wishes, build: &mut Build) -> Result<Extras<'a>> {
+        let (folder, viewpath) = (build.variables.get(b"PWD").unwrap_or_default(), &build.viewpath);
+        let schedule = Schedule::parse(build.variables.non_empty(SCHEDULE_VARIABLE), folder)?;
+        build.is_parallel &= !schedule.is_exact();
+        let open = |(file, begins): &(Vec<u8>, bool)| Trace::open(file, *begins, folder);
+        // Under `-r` it is for each leaf to find them.
+        let files = wishes.what_if.lines().filter(|_| build.options.leaf_pattern.is_none());
+        let changed = files.map(|file| {
+            let found = viewpath.find(file).or_else(|| viewpath.find(&viewpath.respell(file)?));
+            let found = found.ok_or_else(|| Cause::NotFound.about(file))?;
+            Ok(found.elsewhere.unwrap_or_else(|| file.into()))
+        });
+        Ok(Extras {
+            wishes,
+            schedule,
+            changed: changed.collect::<Result<_>>()?,
+            trace: wishes.trace.as_ref().map(open).transpose()?,
+            prerequisites: Prerequisites::default(),
+            origins: Origins::default(),
+            dates_virtual_actions: !(wishes.why || wishes.is_rehearsal())
+                || build.dialect.dates_actions_without_target(),
+        })
+    }
+
+    /// `--list` and `--graph`: what to print when the Mamfile has been read.
+    pub fn overview(&self, rules: &Rules, folder: Option<&[u8]>) -> Vec<u8> {
+        match self.wishes.mode {
+            Some(Mode::List) => self.prerequisites.list(rules),
+            Some(Mode::Graph) => self.prerequisites.graph(rules, folder),
+            _ => Vec::new(),
+        }
+    }
+
+    pub fn finish(self) -> Result<()> {
+        self.trace.map_or(Ok(()), Trace::close)
+    }
+}
+
+impl Observer for Extras<'_> {
+    fn prerequisite_read(&mut self, rules: &Rules, rule: RuleId, prerequisite: RuleId) {
+        if self.wishes.why || self.wishes.is_overview() {
+            self.prerequisites.add(rule, prerequisite);
+            self.origins.note(rules, rule, prerequisite);
+        }
+    }
+
+    fn action_due(&mut self, rules: &Rules, action: Ready) -> Vec<Ready> {
+        self.schedule.admit(rules.name(action.0.rule), action)
+    }
+
+    fn actions_needed(&mut self, is_needed: &dyn Fn(RuleId) -> bool) -> Vec<Ready> {
+        self.schedule.release(|_, due| is_needed(due.rule))
+    }
+
+    fn action_ended(&mut self, rules: &Rules, due: &Due, ended: &Ended) -> Result<()> {
+        self.trace.as_mut().map_or(Ok(()), |trace| trace.action(rules.name(due.rule), due, ended))
+    }
+
+    fn waited(&mut self, target: &[u8], at: &Location, since: SystemTime) -> Result<()> {
+        self.trace.as_mut().map_or(Ok(()), |trace| trace.wait(target, at, since))
+    }
+
+    fn imagined_age(&self, file: &[u8]) -> Age {
+        let is_it = |changed: &[u8]| same_file(text::path(changed), text::path(file));
+        self.changed.iter().any(|changed| is_it(changed)).then(SystemTime::now)
+    }
+
+    fn remark(&self, rules: &Rules, due: &Due) -> Vec<u8> {
+        let prerequisites = self.prerequisites.of(due.rule);
+        if self.wishes.why { self.origins.line(rules, due, prerequisites) } else { Vec::new() }
+    }
+
+    fn in_place_of(&self, rules: &Rules, rule: RuleId, code: &[u8]) -> Option<Substitute> {
+        Some(match self.wishes.mode? {
+            Mode::List | Mode::Graph => Ok(Vec::new()),
+            Mode::Touch => touch::freshen(rules.name(rule), &rules[rule], code)
+                .map_err(|error| Cause::System("cannot touch", error).about(rules.name(rule))),
+        })
+    }
+
+    fn dates_virtual_actions(&self) -> bool {
+        self.dates_virtual_actions
+    }
+
+    fn expects_targets(&self) -> bool {
+        !self.wishes.is_rehearsal()
+    }
+}

@@ -1,0 +1,79 @@
+//! The rules of a Mamfile, as a list and as a graph.
+
+use std::collections::HashMap;
+
+use bstr::ByteSlice;
+use indexmap::IndexSet;
+
+use crate::language::rules::{RuleId, Rules};
+
+/// Of each rule. The language itself does not keep them.
+#[derive(Default)]
+pub struct Prerequisites(HashMap<RuleId, IndexSet<RuleId>>);
+
+impl Prerequisites {
+    pub fn add(&mut self, rule: RuleId, prerequisite: RuleId) {
+        self.0.entry(rule).or_default().insert(prerequisite);
+    }
+
+    pub fn of(&self, rule: RuleId) -> impl Iterator<Item = RuleId> {
+        self.0.get(&rule).into_iter().flatten().copied()
+    }
+
+    /// A line for each rule: its name, its kind, and after a colon its prerequisites.
+    pub fn list(&self, rules: &Rules) -> Vec<u8> {
+        let mut text = Vec::new();
+        for rule in rules.named() {
+            text.extend([rules.name(rule), b" (", kind(rules, rule).as_bytes(), b"):"].concat());
+            self.of(rule).for_each(|id| text.extend([b" ", rules.name(id)].concat()));
+            text.push(b'\n');
+        }
+        text
+    }
+
+    /// For Graphviz. An arrow leads from a rule to its prerequisite.
+    /// The `folder` of `-C` tells the graphs of a recursive run apart.
+    pub fn graph(&self, rules: &Rules, folder: Option<&[u8]>) -> Vec<u8> {
+        let node = |rule: RuleId| quoted(rules.name(rule));
+        let mut text = b"digraph Mamfile {\n\trankdir=LR;\n".to_vec();
+        if let Some(folder) = folder {
+            text.extend([b"\tlabel=", &label(folder)[..], b";\n"].concat());
+        }
+        for rule in rules.named() {
+            let shape = match kind(rules, rule) {
+                "virtual" => "ellipse",
+                "generated" => "box",
+                _ => "plaintext",
+            };
+            text.extend([b"\t", &node(rule)[..], b" [shape=", shape.as_bytes()].concat());
+            // Graphviz takes a name that begins with `%` for one of its own, and shows a number.
+            let name = rules.name(rule);
+            if name.starts_with(b"%") || label(name) != node(rule) {
+                text.extend([b", label=", &label(name)[..]].concat());
+            }
+            text.extend(b"];\n");
+            self.of(rule).for_each(|id| {
+                text.extend([b"\t", &node(rule)[..], b" -> ", &node(id), b";\n"].concat())
+            });
+        }
+        text.extend(b"}\n");
+        text
+    }
+}
+
+/// Graphviz reads entities such as `&lt;` in the text that it shows.
+fn label(name: &[u8]) -> Vec<u8> {
+    quoted(&name.replace("&", "&amp;"))
+}
+
+fn quoted(name: &[u8]) -> Vec<u8> {
+    [b"\"", &name.replace("\\", "\\\\").replace("\"", "\\\"")[..], b"\""].concat()
+}
+
+fn kind(rules: &Rules, rule: RuleId) -> &'static str {
+    match rules[rule].attributes {
+        attributes if attributes.is_virtual => "virtual",
+        attributes if attributes.generated => "generated",
+        _ => "source",
+    }
+}

@@ -1,0 +1,10 @@
+//! What the other programs of this project, which are released in step, share with it. Not an interface.
+
+pub mod stages;
+
+pub use crate::extras::trace::Rows;
+pub use crate::system::{files, process_table, signals};
+
+pub mod text {
+    pub use crate::text::*;
+}

@@ -1,0 +1,74 @@
+//! The stages of the language that need no process, for property tests, fuzzers and benchmarks.
+
+use std::io::Cursor;
+
+use crate::diagnostic::Stop;
+use crate::language::command::{Command, Parts};
+use crate::language::dialect::{Dialect, Edition};
+use crate::language::expansion::{self, Script};
+use crate::language::lines;
+use crate::language::rules::Rules;
+use crate::language::variables::Variables;
+use crate::language::viewpath::Viewpath;
+
+/// An error is its message.
+pub struct Stages {
+    dialect: Dialect,
+    variables: Variables,
+}
+
+impl Stages {
+    pub fn new<'a>(level: u8, values: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Stages {
+        let mut stages =
+            Stages { dialect: Dialect::new(Edition::default()), variables: Variables::default() };
+        stages.dialect.set_level(level.to_string().as_bytes());
+        for (name, value) in values {
+            stages.variables.set(name, value);
+        }
+        stages
+    }
+
+    /// No script runs: each prints its own code.
+    pub fn expand(&self, line: &[u8]) -> Result<Vec<u8>, Vec<u8>> {
+        let (mut output, mut echo) = (Vec::new(), |script: Script| Ok(Some(script.code.to_vec())));
+        expansion::expand(line, self.dialect, &self.variables, &mut echo, &mut output)
+            .map_err(message)?;
+        Ok(output)
+    }
+
+    pub fn is_command(&self, line: &[u8]) -> bool {
+        Command::parse(Parts::of(line), self.dialect).is_ok()
+    }
+}
+
+pub fn read_lines(file: &[u8], mut visit: impl FnMut(&[u8])) -> Result<(), Vec<u8>> {
+    let (mut reader, mut line) = (Cursor::new(file), Vec::new());
+    loop {
+        let is_first = reader.position() == 0;
+        if lines::read_line(&mut reader, is_first, &mut line).map_err(message)? == 0 {
+            return Ok(());
+        }
+        visit(&line);
+    }
+}
+
+/// What viewpathing makes of code, when `sources` have been found in `/source`.
+pub fn viewpather(sources: &[&[u8]]) -> Result<impl Fn(&[u8]) -> Vec<u8> + use<>, Vec<u8>> {
+    let (viewpath, mut rules) =
+        (Viewpath::new(b"/:/source", b"/").map_err(message)?, Rules::default());
+    for name in sources {
+        let id = rules.find_or_add(name);
+        rules[id].found_elsewhere = Some([b"/source/", *name].concat().into());
+    }
+    Ok(move |code: &[u8]| {
+        let mut output = Vec::new();
+        viewpath.rewrite(code, &rules, &mut output).map_or_else(message, |()| output)
+    })
+}
+
+fn message(stop: Stop) -> Vec<u8> {
+    match stop {
+        Stop::Error(diagnostic) => diagnostic.message(),
+        Stop::Failed | Stop::Signal(_) => Vec::new(),
+    }
+}

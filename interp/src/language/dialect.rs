@@ -1,0 +1,230 @@
+//! What each strict level and edition allows: `levels.*`. No level number appears anywhere else.
+
+use crate::diagnostic::{Cause, Diagnostic};
+use crate::text;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Edition {
+    July2024,
+    #[default]
+    December2024,
+    March2026,
+}
+
+impl Edition {
+    pub fn named(name: &[u8]) -> Option<Edition> {
+        match name {
+            b"2024-07" => Some(Edition::July2024),
+            b"2024-12" => Some(Edition::December2024),
+            b"2026-03" => Some(Edition::March2026),
+            _ => None,
+        }
+    }
+
+    fn highest_level(self) -> u8 {
+        if self == Edition::July2024 { 4 } else { 5 }
+    }
+}
+
+/// How a level treats a doubtful construct.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tolerance {
+    Accept,
+    Warn,
+    Refuse,
+}
+
+/// What `prev` does with a name that no rule has.
+#[derive(Clone, Copy, Debug)]
+pub enum UnknownPrev {
+    Placeholder,
+    SameAsMakp,
+    Refuse,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Dialect {
+    edition: Edition,
+    level: u8,
+}
+
+impl Dialect {
+    pub fn new(edition: Edition) -> Dialect {
+        Dialect { edition, level: 0 }
+    }
+
+    /// Takes the level from a value of `MAMAKE_STRICT`. An unknown one comes back as a warning.
+    pub fn set_level(&mut self, value: &[u8]) -> Option<Diagnostic> {
+        let value = text::trim(value);
+        let highest = self.edition.highest_level();
+        let digits = value.strip_prefix(b"-").or(value.strip_prefix(b"+")).unwrap_or(value);
+        let is_number = !digits.is_empty() && digits.iter().all(u8::is_ascii_digit);
+        let known = match value {
+            b"" => Some(1),
+            _ => String::from_utf8_lossy(value).parse().ok().filter(|&level| level <= highest),
+        };
+        self.level = known.unwrap_or(if is_number { highest } else { 0 });
+        known.is_none().then(|| Cause::UnknownLevel { using: self.level }.about(value))
+    }
+
+    pub fn highest_level_where(holds: impl Fn(Dialect) -> bool) -> Option<u8> {
+        let edition = Edition::default();
+        (0..=edition.highest_level()).rfind(|&level| holds(Dialect { edition, level }))
+    }
+
+    // Level 0 only
+
+    pub fn ignores_info_and_meta(self) -> bool {
+        self.level == 0
+    }
+
+    pub fn has_silent_and_ignore_prefixes(self) -> bool {
+        self.level == 0
+    }
+
+    pub fn license_files_are_optional(self) -> bool {
+        self.level == 0
+    }
+
+    pub fn ignores_attributes_on_prev(self) -> bool {
+        self.level == 0
+    }
+
+    /// Whether `name` may follow `done`, whatever the block's own name is.
+    pub fn done_may_name(self, name: &[u8]) -> bool {
+        self.level == 0 && name.starts_with(b"$")
+    }
+
+    pub fn missing_done(self) -> Tolerance {
+        if self.level == 0 { Tolerance::Warn } else { Tolerance::Refuse }
+    }
+
+    // What changes at level 2
+
+    /// `archive`, `generated` and `joint`, and any attribute after `done`.
+    pub fn obsolete_attributes(self) -> Tolerance {
+        match self.level {
+            0 => Tolerance::Accept,
+            1 => Tolerance::Warn,
+            _ => Tolerance::Refuse,
+        }
+    }
+
+    pub fn expands_values_again(self) -> bool {
+        self.level < 2
+    }
+
+    pub fn strips_quotes_from_values(self) -> bool {
+        self.level < 2
+    }
+
+    pub fn cuts_libraries_after_archiver(self) -> bool {
+        self.level < 2
+    }
+
+    /// Whether every `${...}` that is not MAM's reaches the shell, such as `${v#x}` and `${v:-x}`.
+    pub fn keeps_all_shell_expansions(self) -> bool {
+        self.level >= 2
+    }
+
+    pub fn disables_globbing(self) -> bool {
+        self.level >= 2
+    }
+
+    // What changes at level 3
+
+    /// Making a rule again, or depending on one from inside its block.
+    pub fn repeated_rules(self) -> Tolerance {
+        if self.level < 3 { Tolerance::Warn } else { Tolerance::Refuse }
+    }
+
+    // What changes at level 4
+
+    pub fn allows_dollar_references(self) -> bool {
+        self.level < 4
+    }
+
+    pub fn allows_implicit_attribute(self) -> bool {
+        self.level < 4
+    }
+
+    pub fn unknown_prev(self) -> UnknownPrev {
+        match self.level {
+            0 => UnknownPrev::Placeholder,
+            1..=3 => UnknownPrev::SameAsMakp,
+            _ => UnknownPrev::Refuse,
+        }
+    }
+
+    // What changes at level 5
+
+    pub fn allows_parallel_actions(self) -> bool {
+        self.level >= 5
+    }
+
+    pub fn requires_updated_targets(self) -> bool {
+        self.level >= 5 && self.edition >= Edition::March2026
+    }
+
+    // What only edition 2024-07 allows, as its original does
+
+    /// So a reference in the argument yields one word, even an empty one or one with blanks.
+    pub fn splits_before_expanding(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    /// Whether `${1}` counts as the shell's, like an undefined `${name}`.
+    pub fn keeps_positional_parameters(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    pub fn passes_over_makp_of_open_rule(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    /// Whether an action may leave no target. Its rule then counts as newly made.
+    pub fn dates_actions_without_target(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    pub fn unknown_named_target(self) -> Tolerance {
+        if self.edition == Edition::July2024 { Tolerance::Warn } else { Tolerance::Refuse }
+    }
+
+    pub fn feature_tests_bind_only_the_variable(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    /// Whether `PATH` may find `mamprobe`, and a compiler under a relative path.
+    pub fn probes_through_path(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    /// The sixteen digits in which the name of probe results is spelled.
+    pub fn probe_digits(self) -> &'static [u8; 16] {
+        if self.edition == Edition::July2024 { b"ABCDEFGHIJKLMNOP" } else { b"0123456789ABCDEF" }
+    }
+
+    /// `-K`, and the operands that a build script means for nmake.
+    pub fn accepts_nmake_arguments(self) -> bool {
+        self.edition == Edition::July2024
+    }
+
+    // What later editions add
+
+    pub fn has_incl(self) -> bool {
+        self.edition >= Edition::December2024
+    }
+
+    pub fn has_script_references(self) -> bool {
+        self.edition >= Edition::December2024
+    }
+
+    pub fn lists_updated_prerequisites_by_age(self) -> bool {
+        self.edition >= Edition::March2026
+    }
+
+    pub fn exports_posixly_correct(self) -> bool {
+        self.edition >= Edition::March2026
+    }
+}

@@ -1,0 +1,106 @@
+//! The syntax of one reference: `expansion.name`, `expansion.unclosed`, `expansion.dash-names`,
+//! `expansion.dollar`, `expansion.dollar-digits` and `expansion.no-scripts`.
+
+use super::dialect::Dialect;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    /// `%{name}`
+    Value,
+    /// `%{name?text?then?else?}`
+    Compare,
+    /// `%{name-fallback}`
+    Fallback,
+    /// `%{name+replacement}`
+    Replacement,
+    /// `%{name|script}`
+    Filter,
+    /// `%{name@script}`
+    Parameters,
+    /// `${name:...}`, which is the shell's syntax
+    ShellColon,
+    /// `${name=...}`, likewise
+    ShellAssignment,
+    /// `${name[...]}`, likewise
+    ShellSubscript,
+}
+
+/// A reference that lacks its closing brace extends to the end of the text.
+#[derive(Clone, Copy, Debug)]
+pub struct Reference<'a> {
+    pub has_dollar: bool,
+    pub name: &'a [u8],
+    pub form: Form,
+    /// What follows the name, up to the end of the text.
+    pub after_name: &'a [u8],
+}
+
+impl<'a> Reference<'a> {
+    /// Finds the first reference in `text`, and returns it after the plain text before it.
+    pub fn find(text: &'a [u8], dialect: Dialect) -> Option<(&'a [u8], Reference<'a>)> {
+        let start = text.windows(2).position(|pair| {
+            pair == b"%{" || pair == b"${" && dialect.allows_dollar_references()
+        })?;
+        let has_dollar = text[start] == b'$';
+        let inside = &text[start + 2..];
+        let has_scripts = !has_dollar && dialect.has_script_references();
+        let form_of = |byte: u8| match byte {
+            b'}' => Some(Form::Value),
+            b'?' => Some(Form::Compare),
+            b'+' => Some(Form::Replacement),
+            b'-' if !inside.starts_with(b"-") => Some(Form::Fallback),
+            b'|' if has_scripts => Some(Form::Filter),
+            b'@' if has_scripts => Some(Form::Parameters),
+            b':' if has_dollar => Some(Form::ShellColon),
+            b'=' if has_dollar => Some(Form::ShellAssignment),
+            b'[' if has_dollar => Some(Form::ShellSubscript),
+            _ => None,
+        };
+        // The first byte always belongs to the name, or `%{?}` and `%{@}` would have none.
+        let (length, form) = (1..inside.len())
+            .find_map(|index| Some((index, form_of(inside[index])?)))
+            .unwrap_or((inside.len(), Form::Value));
+        let (name, after_name) = inside.split_at(length);
+        let reference = Reference { has_dollar, name, form, after_name };
+        Some((&text[..start], reference))
+    }
+
+    /// The operand, and the text that follows the reference.
+    pub fn operand_and_rest(&self) -> (&'a [u8], &'a [u8]) {
+        let after_operator = self.after_name.get(1..).unwrap_or_default();
+        match self.form {
+            Form::Value => (b"", after_operator),
+            _ => split_outside_braces(after_operator, b'}'),
+        }
+    }
+
+    pub fn has_shell_name(&self, dialect: Dialect) -> bool {
+        let is_name_byte = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
+        let may_begin = |byte: &u8| !byte.is_ascii_digit() || dialect.keeps_positional_parameters();
+        self.name.first().is_some_and(may_begin) && self.name.iter().all(is_name_byte)
+    }
+}
+
+/// The text before and after the first `separator` that no inner pair of braces encloses.
+pub fn split_outside_braces(text: &[u8], separator: u8) -> (&[u8], &[u8]) {
+    let mut depth: usize = 0;
+    for (index, &byte) in text.iter().enumerate() {
+        if byte == separator && depth == 0 {
+            return (&text[..index], &text[index + 1..]);
+        }
+        depth = depth_after(depth, byte);
+    }
+    (text, b"")
+}
+
+pub fn deepest_braces(text: &[u8]) -> usize {
+    let depths = text.iter().scan(0, |depth, &byte| {
+        *depth = depth_after(*depth, byte);
+        Some(*depth)
+    });
+    depths.max().unwrap_or(0)
+}
+
+fn depth_after(depth: usize, byte: u8) -> usize {
+    (depth + usize::from(byte == b'{')).saturating_sub(usize::from(byte == b'}'))
+}

@@ -1,0 +1,132 @@
+//! Which processes there are, and whose children they are.
+
+use std::path::Path;
+use std::process::Command;
+use std::{fs, io};
+
+use bstr::ByteSlice;
+use rustix::process::{Pid, getpid};
+
+/// What the system does not tell, or what lies outside our container, is `None`.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Process {
+    pub pid: Pid,
+    pub parent: Option<Pid>,
+    pub group: Option<Pid>,
+    /// The time that it has computed, in the system's own words.
+    pub cpu: Option<String>,
+}
+
+/// Where the system allows it, a process whose parent dies becomes our child, and stays in sight.
+pub fn adopt_orphans() {
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    let _ = rustix::process::set_child_subreaper(Some(rustix::process::getpid()));
+}
+
+/// Whether `child`, or else any child, has ended. It is not collected. With no such child, an error.
+#[allow(unsafe_code, reason = "rustix lacks waitid on OpenBSD")]
+pub fn has_ended(child: Option<Pid>) -> io::Result<bool> {
+    let (kind, id) = child.map_or((libc::P_ALL, 0), |pid| (libc::P_PID, pid.as_raw_pid()));
+    let peek = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
+    // SAFETY: all zeroes is a valid `siginfo_t`, and the call only fills it in.
+    unsafe {
+        let mut news: libc::siginfo_t = std::mem::zeroed();
+        match libc::waitid(kind, id as libc::id_t, &mut news, peek) {
+            0 => Ok(news.si_signo != 0),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+}
+
+pub fn own_group() -> Option<Pid> {
+    group_of(getpid()).ok().flatten()
+}
+
+/// Whether no shell would continue our group after Ctrl-Z, so that the system does not stop it.
+#[allow(
+    unsafe_code,
+    reason = "rustix cannot return a session whose leader is outside our container"
+)]
+pub fn is_beyond_job_control() -> bool {
+    // SAFETY: the calls take and return numbers.
+    unsafe { libc::getsid(0) == libc::getpgrp() }
+}
+
+#[allow(unsafe_code, reason = "rustix cannot return a group whose leader is outside our container")]
+fn group_of(pid: Pid) -> io::Result<Option<Pid>> {
+    // SAFETY: the call takes a number and returns one.
+    match unsafe { libc::getpgid(pid.as_raw_pid()) } {
+        ..0 => Err(io::Error::last_os_error()),
+        group => Ok(Pid::from_raw(group)),
+    }
+}
+
+pub fn living_processes() -> Vec<Process> {
+    if !cfg!(any(target_os = "linux", target_os = "android")) {
+        return ask_ps();
+    }
+    // It may be missing, or be that of the system around our container, which has other numbers.
+    let is_ours =
+        fs::read_link("/proc/self").is_ok_and(|us| us == Path::new(&getpid().to_string()));
+    if is_ours { read_proc() } else { try_numbers() }
+}
+
+#[cfg(feature = "internals")]
+pub fn living_children() -> impl Iterator<Item = Process> {
+    living_processes().into_iter().filter(|other| other.parent == Some(getpid()))
+}
+
+fn read_proc() -> Vec<Process> {
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let described = entries.filter_map(|entry| {
+        let pid: u32 = entry.file_name().to_str()?.parse().ok()?;
+        let status = fs::read(entry.path().join("stat")).ok()?;
+        // The command's name, in parentheses, may hold anything.
+        let after_name = status.rsplit_once_str(")")?.1.to_str().ok()?;
+        let fields: Vec<&str> = after_name.split_whitespace().collect();
+        let (family, times) = (fields.get(..3)?.join(" "), fields.get(11..15)?.join("+"));
+        parse_process(&format!("{pid} {family} {times}"))
+    });
+    described.collect()
+}
+
+fn ask_ps() -> Vec<Process> {
+    let columns = ["pid=", "state=", "ppid=", "pgid=", "time="].map(|column| ["-o", column]);
+    let mut ps = Command::new("ps");
+    // In a group of its own, it does not count as a job.
+    std::os::unix::process::CommandExt::process_group(&mut ps, 0);
+    let listing = ps.arg("-A").args(columns.as_flattened()).output().map(|ps| ps.stdout);
+    listing.unwrap_or_default().to_str_lossy().lines().filter_map(parse_process).collect()
+}
+
+/// Reads `PID STATE PARENT GROUP TIME`, unless the state is that of a zombie.
+fn parse_process(line: &str) -> Option<Process> {
+    let [pid, state, parent, group, cpu] = *line.split_whitespace().collect::<Vec<&str>>() else {
+        return None;
+    };
+    let number = |field: &str| Pid::from_raw(field.parse::<i32>().ok()?.max(0));
+    let (parent, group, cpu) = (number(parent), number(group), Some(cpu.to_owned()));
+    (!state.starts_with('Z')).then_some(Process { pid: number(pid)?, parent, group, cpu })
+}
+
+/// With no table to read, asks after the low numbers and the recent ones. That tells only our
+/// own children, but theirs become ours as they are orphaned.
+fn try_numbers() -> Vec<Process> {
+    const SPAN: i32 = 32_768;
+    let newest = newest_pid().unwrap_or_else(getpid).as_raw_pid();
+    let numbers = (1..=SPAN).chain((newest - SPAN).max(SPAN + 1)..=newest);
+    let described = numbers.filter_map(Pid::from_raw).filter_map(|pid| {
+        let (group, as_child) = (group_of(pid).ok()?, has_ended(Some(pid)).ok());
+        let parent = as_child.map(|_| getpid());
+        (as_child != Some(true)).then_some(Process { pid, parent, group, cpu: None })
+    });
+    described.collect()
+}
+
+/// On Linux, threads take their numbers from the same counter.
+fn newest_pid() -> Option<Pid> {
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    return std::thread::Builder::new().spawn(rustix::thread::gettid).ok()?.join().ok();
+    #[cfg(not(any(target_os = "linux", target_os = "android")))]
+    None
+}
