@@ -131,3 +131,20 @@ fn the_late_schedule_holds_each_action_until_it_is_needed() {
         .code(1)
         .stderr(contains("soon: unknown schedule"));
 }
+
+/// No case may ask for this: the original does so only if the copy is made within the same second.
+#[test]
+fn at_2024_07_a_new_mamprobe_in_the_working_directory_does_not_repeat_the_probe() {
+    let tree = TempDir::new().unwrap();
+    fs::write(tree.path().join("script"), "echo probing; echo note > $1\n").unwrap();
+    let install = "mkdir -p bin lib/probe/C/mam; cp script bin/mamprobe; chmod +x bin/mamprobe";
+    Command::new("sh").args(["-c", install]).current_dir(&tree).assert().success();
+    let mamfile = "setv CC /bin/cc\nmake mamprobe\nexec - sleep 0.02; cp bin/mamprobe .\ndone\n";
+    fs::write(tree.path().join("Mamfile"), mamfile).unwrap();
+    for printed in ["probing\n", ""] {
+        let path = format!(".:{}/bin:/usr/bin:/bin", tree.path().display());
+        let mut command = mamake(&tree);
+        command.env("PATH", path).env("INSTALLROOT", tree.path());
+        command.args(["--edition", "2024-07"]).assert().success().stdout(printed);
+    }
+}

@@ -24,8 +24,10 @@ impl Interpreter<'_, '_> {
         if let Some(id) = self.rules.find(&installed) {
             self.await_rule(id)?;
         }
-        let in_path = dialect.probes_through_path().then(|| find_program(b"mamprobe"));
-        let mamprobe = in_path.flatten().unwrap_or(installed);
+        // Old trees have `.` first in `PATH`, and make a new copy there just after they have probed.
+        let is_relative = |path: &Vec<u8>| !path.starts_with(b"/");
+        let in_path = find_programs(b"mamprobe").min_by_key(is_relative);
+        let mamprobe = in_path.filter(|_| dialect.probes_through_path()).unwrap_or(installed);
         let mamprobe_age = age_of(&mamprobe).ok_or_else(|| Cause::NotFound.about(&mamprobe))?;
 
         let cc = self.build.variables.get(b"CC").unwrap_or_default().to_vec();
@@ -62,21 +64,22 @@ impl Interpreter<'_, '_> {
                 text::split_at_first(word, |byte| !byte.is_ascii_alphanumeric() && byte != b'_');
             !name.is_empty() && rest.starts_with(b"=")
         };
-        let path = listing.split_str("\0").find(|word| !is_assignment(word)).and_then(find_program);
+        let name = listing.split_str("\0").find(|word| !is_assignment(word));
+        let path = name.and_then(|name| find_programs(name).next());
         Ok(path.filter(|path| path.starts_with(b"/") || self.build.dialect.probes_through_path()))
     }
 }
 
 /// Looks in `PATH`, unless `name` has a `/`.
-fn find_program(name: &[u8]) -> Option<Vec<u8>> {
+fn find_programs(name: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     let folders = match name.contains(&b'/') {
         true => vec![PathBuf::new()],
-        false => env::split_paths(&env::var_os("PATH")?).collect(),
+        false => env::var_os("PATH").iter().flat_map(env::split_paths).collect(),
     };
     folders
         .into_iter()
         .map(|folder| folder.join(text::path(name)))
-        .find(|path| path.is_file() && access(path, Access::EXEC_OK).is_ok())
+        .filter(|path| path.is_file() && access(path, Access::EXEC_OK).is_ok())
         .map(|path| path.into_os_string().into_vec())
 }
 
