@@ -52,6 +52,7 @@ impl Interpreter<'_, '_> {
             let attributes = self.parse_attributes(attributes)?;
             self.rules[self.block.rule].add_attributes(attributes);
         }
+        self.rules[self.block.rule].had_block = true;
         self.close_block()
     }
 
@@ -179,11 +180,11 @@ impl Interpreter<'_, '_> {
     /// Enters a prerequisite in `%{<}` and `%{^}`, and in `%{?}` if it belongs there.
     fn list_prerequisite(&mut self, id: RuleId) {
         let prerequisite = &self.rules[id];
-        let target_age = self.target_age();
-        let is_newer = target_age.is_none() || is_older(target_age, prerequisite.age);
-        let counts_by_age = self.build.dialect.lists_updated_prerequisites_by_age();
+        let is_product = prerequisite.attributes.generated && prerequisite.had_block;
         let updated = prerequisite.triggered
-            || counts_by_age && prerequisite.attributes.generated && is_newer;
+            || self.build.dialect.lists_updated_prerequisites_by_age()
+                && is_product
+                && is_older(self.target_age(), prerequisite.age);
         self.build.variables.automatic.add_prerequisite(self.rules.name(id), updated);
     }
 }

@@ -25,6 +25,8 @@ pub struct Rule {
     pub open: bool,
     /// Its block has been read. `bind` and the oldest `prev` mention rules that have none.
     pub made: bool,
+    /// It was made by `make` and `done`, and not by `makp` alone.
+    pub had_block: bool,
     /// Its action was due in this run, whether or not it could run.
     pub triggered: bool,
     /// Its action may overlap with the reading, and no line has waited for it yet.
