@@ -6,8 +6,8 @@ mod fuzz;
 mod support;
 mod trees;
 
-use std::ffi::OsString;
-use std::io::{self, Write};
+use std::ffi::{OsStr, OsString};
+use std::io;
 use std::path::Path;
 
 use clap::Parser;
@@ -15,15 +15,21 @@ use mamake::Ending;
 
 use commands::cli::Cli;
 use commands::output::Finding;
-use support::{cleanup, implementation, text};
+use support::{cleanup, implementation, progress, script};
 
 /// Does all that the `mamtest` command does with `arguments`, the first of which is its name.
 /// Under the name `mamake` it is the reference interpreter.
 ///
 /// A run takes over the process's signals and children. Call it once, from `main`.
 pub fn run(arguments: Vec<OsString>) -> Ending {
-    if arguments.first().is_some_and(|name| Path::new(name).ends_with(implementation::NAME)) {
+    let name = Path::new(arguments.first().map_or(OsStr::new(""), OsString::as_os_str));
+    if name.ends_with(implementation::NAME) {
         return mamake::run(arguments);
+    }
+    if name.ends_with(script::STARTER) {
+        let error = script::become_script(name, &arguments[1..]);
+        progress::say(&format!("mamtest: cannot run the script: {error}"));
+        return Ending::Status(126);
     }
     let command = Cli::parse_from(arguments).command;
     let outcome = cleanup::take_charge().and_then(|()| command.execute());
@@ -38,7 +44,7 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
             // A reader such as `head` has seen enough, and wants no complaint.
             let kind = error.downcast_ref::<io::Error>().map(io::Error::kind);
             if kind != Some(io::ErrorKind::BrokenPipe) {
-                let _ = writeln!(io::stderr(), "mamtest: {}", text::inert(&format!("{error:#}")));
+                progress::say(&format!("mamtest: {error:#}"));
             }
             2
         }

@@ -7,6 +7,7 @@ use assert_cmd::Command;
 fn reference_passes(case: &Path) -> datatest_stable::Result<()> {
     let mut mamtest = Command::new(env!("CARGO_BIN_EXE_mamtest"));
     let output = mamtest
+        .env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"))
         .args(["run", "--edition", "all", "--timeout", "60", "--cases"])
         .arg(case)
         .output()?;

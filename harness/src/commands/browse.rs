@@ -2,12 +2,12 @@
 
 use std::io::Write;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::json;
 
 use super::output::{Finding, PlainFormat, print};
-use crate::conformance::spec;
+use crate::conformance::spec::{self, Clause};
 use crate::conformance::suite::{self, Origin, Selection};
 use crate::support::scope::listed;
 use crate::support::text;
@@ -26,7 +26,7 @@ pub struct List {
 
 #[derive(Args, Debug)]
 pub struct Show {
-    /// A case's id, as `list` prints it
+    /// A case's id, as `list` prints it, or a clause's name
     id: String,
     #[command(flatten)]
     origin: Origin,
@@ -69,8 +69,15 @@ impl List {
 impl Show {
     /// The clauses are comments, so that the output is itself a case file.
     pub fn execute(self) -> Result<Finding> {
-        let case = self.origin.find(&self.id)?;
         let mut out = Vec::new();
+        let case = match (self.origin.find(&self.id), spec::clause(&self.id)) {
+            (Err(_), Some(clause)) => return self.show_clause(clause),
+            (Err(error), None) if !self.id.contains('/') => {
+                let nearest = spec::nearest(&self.id).ok_or(error)?;
+                bail!("no case or clause is named '{}'; the nearest clause is '{nearest}'", self.id)
+            }
+            (case, _) => case?,
+        };
         writeln!(out, "# {}", case.id)?;
         for clause in case.clauses.iter().filter_map(|name| spec::clause(name)) {
             let comment = text::indented(&clause.text, "#   ");
@@ -81,6 +88,17 @@ impl Show {
             out.write_all(&[line, b"\n"].concat())?;
         }
         print(&out)?;
+        Ok(Finding::AllWell)
+    }
+
+    fn show_clause(&self, clause: &Clause) -> Result<Finding> {
+        let mut cases = suite::load(self.origin.cases.as_deref())?;
+        cases.retain(|case| case.clauses.iter().any(|name| name == clause.name));
+        let ids: String = cases.iter().map(|case| format!("  {}\n", case.id)).collect();
+        let (text, count) =
+            (text::indented(&clause.text, "  "), text::counted(cases.len(), "case"));
+        let Clause { name, scope, .. } = clause;
+        print(format!("{name} ({scope})\n{text}\nCited by {count}:\n{ids}").as_bytes())?;
         Ok(Finding::AllWell)
     }
 }

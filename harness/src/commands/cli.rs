@@ -22,8 +22,10 @@ pub enum Command {
     /// List the cases
     #[command(after_help = "Example:\n  mamtest list --tier required loop/")]
     List(browse::List),
-    /// Print a case and the clauses that it cites
-    #[command(after_help = "Example:\n  mamtest show rules/nested-block-runs-first")]
+    /// Print a case and the clauses that it cites, or a clause and its cases
+    #[command(
+        after_help = "Examples:\n  mamtest show rules/nested-block-runs-first\n  mamtest show ages.stale"
+    )]
     Show(browse::Show),
     /// Lay a case out in a folder, and print the commands that play it
     #[command(after_help = "Example:\n  mamtest export rules/nested-block-runs-first try")]

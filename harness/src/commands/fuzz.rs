@@ -11,9 +11,9 @@ use clap::Args;
 use serde_json::json;
 
 use super::output::{Finding, PlainFormat, print};
-use crate::conformance::case;
 use crate::conformance::profile::Profile;
-use crate::fuzz::{self, Campaign, Contest, Results, Terms};
+use crate::conformance::{case, suite};
+use crate::fuzz::{self, Campaign, Contest, Results, Specimen, Terms};
 use crate::support::implementation::Implementation;
 use crate::support::scope::{Edition, HIGHEST_LEVEL};
 use crate::support::workers::Workers;
@@ -45,6 +45,9 @@ pub struct Fuzz {
     /// After so many differences of unknown kinds, count the rest without shrinking them
     #[arg(long, value_name = "N", default_value = "10")]
     max_shrinks: usize,
+    /// Show no progress, and no tables
+    #[arg(long, short)]
+    quiet: bool,
     /// The kind of report to print
     #[arg(long, default_value = "text")]
     format: PlainFormat,
@@ -66,8 +69,12 @@ impl Fuzz {
             "-j needs level {HIGHEST_LEVEL}, which this edition or profile lacks"
         );
         ensure!(self.out.is_dir() || !self.out.exists(), "{} is not a folder", self.out.display());
+        // Only the generator can steer around a deviation.
+        let has_mutants = !is_parallel && profile.deviations.is_empty();
+        let cases = if has_mutants { suite::load(None)? } else { Vec::new() };
         let campaign = Campaign {
             contest: Contest {
+                specimens: Specimen::all_among(&cases, edition, highest_level),
                 subject: &subject,
                 model: &reference,
                 is_parallel,
@@ -82,6 +89,7 @@ impl Fuzz {
             seed: self.seed,
             count: self.count.get(),
             most_shrinks: self.max_shrinks,
+            is_quiet: self.quiet,
         };
         let (started, mut files) = (Instant::now(), Vec::new());
         let results = campaign.run(&self.workers, &mut |finding| {
@@ -90,7 +98,9 @@ impl Fuzz {
         })?;
         let seconds = started.elapsed().as_secs_f64();
         let (played, rate) = (results.played, results.played as f64 / seconds);
-        progress::say(&format!("{played} builds in {seconds:.1} s, {rate:.0} a second"));
+        if !self.quiet {
+            progress::say(&format!("{played} builds in {seconds:.1} s, {rate:.0} a second"));
+        }
         let report = match self.format {
             PlainFormat::Text => self.describe(&results, &files)?,
             PlainFormat::Json => self.as_json(&results, &files),
@@ -122,19 +132,23 @@ impl Fuzz {
 
     fn describe(&self, results: &Results, files: &[String]) -> Result<String> {
         let mut out = String::new();
-        out += &table("Builds with each feature", &results.features);
-        out += &table("Builds steered around a known deviation", &results.avoided);
-        out += &table("Builds in which a known deviation was recognised", &results.recognised);
         for (finding, file) in results.findings.iter().zip(files) {
             let (aspect, builds) = (finding.aspect.name(), finding.builds);
             writeln!(out, "{file}: a difference in {aspect}, seen in {builds} of the builds")?;
             writeln!(out, "{}", text::indented(&text::excerpt(&finding.case), "    "))?;
         }
+        if !self.quiet {
+            out += &table("Builds with each feature", &results.features);
+            out += &table("Builds steered around a known deviation", &results.avoided);
+            out += &table("Builds in which a known deviation was recognised", &results.recognised);
+        }
         if let count @ 1.. = results.unshrunk {
             writeln!(out, "{count} more differing builds were not shrunk; see --max-shrinks.")?;
         }
         if results.played < self.count.get() {
-            writeln!(out, "Stopped early, after repeated time-outs.")?;
+            let is_enough = results.differing >= self.workers.most_failures();
+            let cause = if is_enough { "as --fail-fast asks" } else { "after repeated time-outs" };
+            writeln!(out, "Stopped early, {cause}.")?;
         }
         if !files.is_empty() {
             let implementation = self.implementation.iter().map(|path| ("--impl", path));

@@ -1,5 +1,6 @@
 //! `mamtest run`
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -10,12 +11,13 @@ use clap::{Args, ValueEnum, value_parser};
 
 use super::output::{Finding, check_folder_of};
 use crate::conformance::case::Case;
+use crate::conformance::history::History;
 use crate::conformance::profile::Profile;
 use crate::conformance::report::{Column, Report, html, json, junit, tap, terminal};
 use crate::conformance::suite::{self, Selection};
 use crate::conformance::verdict::{Candidate, Editions, Liveness, Status};
 use crate::support::implementation::Implementation;
-use crate::support::progress;
+use crate::support::progress::{self, Progress};
 use crate::support::scope::{self, HIGHEST_LEVEL, Level};
 use crate::support::workers::Workers;
 
@@ -41,11 +43,17 @@ pub struct Run {
     wording: bool,
     #[command(flatten)]
     selection: Selection,
+    /// Play only the cases that failed when this implementation last played them
+    #[arg(long, conflicts_with = "write_profile")]
+    failed: bool,
+    /// Show no progress, and only one line for each failure
+    #[arg(long, short)]
+    quiet: bool,
     /// The kind of report to print
     #[arg(long, default_value = "text")]
     format: Format,
     /// Write a first profile, which excuses each failure of this run, to a new file
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", conflicts_with = "fail_fast")]
     write_profile: Option<PathBuf>,
     #[command(flatten)]
     workers: Workers,
@@ -75,8 +83,15 @@ fn parse_editions(word: &str) -> Result<Editions> {
 impl Run {
     pub fn execute(self) -> Result<Finding> {
         let all_cases = suite::load(self.selection.origin.cases.as_deref())?;
-        let cases = self.selection.apply(&all_cases)?;
+        let mut cases = self.selection.apply(&all_cases)?;
         let candidates = self.candidates()?;
+        if self.failed {
+            let failed = self.last_failures(&candidates)?;
+            cases.retain(|case| failed.contains(&case.id));
+            if cases.is_empty() {
+                progress::say("None of these cases failed last time.");
+            }
+        }
         if let Some(file) = &self.write_profile {
             ensure!(candidates.len() == 1, "--write-profile takes one implementation");
             check_folder_of(file)?;
@@ -87,16 +102,17 @@ impl Run {
             if self.selection.origin.cases.is_none() {
                 warn_of_unknown_ids(&candidate.profile, &all_cases);
             }
-            let bar = progress::bar(cases.len(), &candidate.implementation.label);
-            let verdicts = self
-                .workers
-                .map(&cases, |case| candidate.try_case(case).inspect(|_| bar.inc(1)))?;
+            let progress = Progress::new(cases.len(), &candidate.implementation.label, self.quiet);
+            let verdicts = candidate.try_all(&cases, &self.workers, progress)?;
+            // The cache may be read-only, and a run is as good without it.
+            let _ = self.history(candidate).and_then(|history| history.add(&verdicts));
             let options = self.options_to_repeat(candidate, index);
             columns.push(Column { candidate, verdicts, options });
         }
         let mut verdicts = columns.iter().flat_map(|column| &column.verdicts);
         ensure!(
             self.selection.shard.is_some()
+                || cases.is_empty()
                 || verdicts.clone().any(|verdict| verdict.status != Status::Skip),
             "none of these cases applies to the edition and levels asked for"
         );
@@ -107,7 +123,7 @@ impl Run {
         }
         let report = Report { columns };
         let text = match self.format {
-            Format::Text => terminal::render(&report)?,
+            Format::Text => terminal::render(&report, self.quiet)?,
             Format::Json => json::render(&report),
             Format::Junit => junit::render(&report)?,
             Format::Tap => tap::render(&report)?,
@@ -115,6 +131,21 @@ impl Run {
         };
         anstream::stdout().write_all(text.as_bytes()).context("cannot write to standard output")?;
         Ok(finding)
+    }
+
+    fn history(&self, candidate: &Candidate) -> Result<History> {
+        History::of(&candidate.implementation, self.selection.origin.cases.as_deref())
+    }
+
+    /// Of any of them, since all columns of a report have the same cases.
+    fn last_failures(&self, candidates: &[Candidate]) -> Result<BTreeSet<String>> {
+        let mut ids = BTreeSet::new();
+        for candidate in candidates {
+            let failed = self.history(candidate).and_then(|history| history.failed());
+            let label = &candidate.implementation.label;
+            ids.extend(failed.with_context(|| format!("cannot tell what {label} failed"))?);
+        }
+        Ok(ids)
     }
 
     fn candidates(&self) -> Result<Vec<Candidate>> {

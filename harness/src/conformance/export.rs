@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Context as _, Result, ensure};
+use bstr::ByteSlice;
 use mamake::internals::text::shell_word;
 
 use super::case::template::Context;
@@ -41,6 +42,9 @@ pub fn export(case: &Case, dir: &Path, level: Option<Level>) -> Result<Vec<u8>> 
         script.push(line("export", [[name.as_bytes(), b"=", value.as_bytes()].concat()]));
     }
     script.push(b"PATH=$PWD/bin:$PATH".to_vec());
+    if case.source.contains_str(sandbox::PROGRAM_VARIABLE) {
+        script.push(format!("export {}=$(command -v mamake)", sandbox::PROGRAM_VARIABLE).into());
+    }
     script.extend(steps_as_shell(case, &folder, setting.context())?);
     Ok([script.join(&b'\n'), vec![b'\n']].concat())
 }

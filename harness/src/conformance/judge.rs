@@ -46,8 +46,7 @@ pub struct Failure {
 
 impl Failure {
     pub fn at(case: &Case, step: &Step, symptom: Symptom, differences: Vec<Difference>) -> Failure {
-        let lines = text::clean_lines(&case.source).unwrap_or_default();
-        let text = text::one_line(lines.get(step.line - 1).copied().unwrap_or_default());
+        let text = text::one_line(case.instructions(step).first().copied().unwrap_or_default());
         Failure { symptom, line: step.line, step: text, differences, stderr: String::new() }
     }
 

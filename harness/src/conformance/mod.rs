@@ -5,7 +5,9 @@
 //! ```
 
 pub mod case;
+mod curriculum;
 pub mod export;
+pub mod history;
 pub mod judge;
 mod pattern;
 pub mod play;

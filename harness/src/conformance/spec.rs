@@ -11,23 +11,33 @@ pub struct Clause {
     /// Its tier, levels and editions.
     pub scope: &'static str,
     pub text: String,
+    /// How many clauses stand before it.
+    #[serde(skip)]
+    pub place: usize,
 }
 
 static CLAUSES: LazyLock<BTreeMap<&str, Clause>> = LazyLock::new(|| {
     let items = include_str!("../../../docs/spec.md").split("\n- **").skip(1);
-    items.filter_map(parse_clause).map(|clause| (clause.name, clause)).collect()
+    items.enumerate().filter_map(parse_clause).map(|clause| (clause.name, clause)).collect()
 });
 
 pub fn clause(name: &str) -> Option<&'static Clause> {
     CLAUSES.get(name)
 }
 
+/// The clause that `name` may be a slip for.
+pub fn nearest(name: &str) -> Option<&'static str> {
+    let names: Vec<&str> = CLAUSES.keys().copied().collect();
+    let nearest = *similar::get_close_matches(name, &names, 1, 0.7).first()?;
+    clause(nearest).map(|clause| clause.name)
+}
+
 /// Reads `NAME** (SCOPE)` and the indented lines after it.
-fn parse_clause(item: &'static str) -> Option<Clause> {
+fn parse_clause((place, item): (usize, &'static str)) -> Option<Clause> {
     let (name, rest) = item.split_once("** (")?;
     let (scope, rest) = rest.split_once(')')?;
     let lines: Vec<&str> = rest.lines().skip(1).map_while(|line| line.strip_prefix("  ")).collect();
-    Some(Clause { name, scope, text: lines.join("\n") })
+    Some(Clause { name, scope, text: lines.join("\n"), place })
 }
 
 #[cfg(test)]

@@ -1,19 +1,22 @@
 //! Plays a case at each of its levels, and weighs the result against a profile.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::ValueEnum;
 use serde::Serialize;
 
 use super::case::Case;
+use super::curriculum;
 use super::judge::{self, Failure, Scrutiny, Symptom};
 use super::play::Play;
 use super::profile::{Deviation, IdPattern, Profile};
 use crate::support::difference::Difference;
 use crate::support::implementation::Implementation;
+use crate::support::progress::Progress;
 use crate::support::scope::{self, Edition, Level};
+use crate::support::workers::Workers;
 
 /// An implementation that times out so often before it has ever ended is not waited for again.
 const HANGS_BEFORE_GIVING_UP: usize = 3;
@@ -62,6 +65,9 @@ pub struct Verdict<'a> {
     pub attempts: Vec<Attempt>,
     /// The excuse that applies, or that is stale.
     pub deviation: Option<&'a Deviation>,
+    pub time: Duration,
+    /// It is skipped because enough others had failed before it.
+    pub is_cut_off: bool,
 }
 
 impl Verdict<'_> {
@@ -88,7 +94,32 @@ pub struct Liveness {
 }
 
 impl Candidate {
-    pub fn try_case<'a>(&'a self, case: &'a Case) -> Result<Verdict<'a>> {
+    /// Plays the most basic cases first. The verdicts are in the order of their ids.
+    pub fn try_all<'a>(
+        &'a self,
+        cases: &[&'a Case],
+        workers: &Workers,
+        progress: Progress,
+    ) -> Result<Vec<Verdict<'a>>> {
+        let mut cases = cases.to_vec();
+        cases.sort_by_cached_key(|case| curriculum::place(case));
+        let play = |case: &&'a Case| self.try_case(case).inspect(|_| progress.advance());
+        let fails = |verdict: &Verdict| verdict.status.fails_the_run();
+        let mut verdicts = workers.map(&cases, play, fails, workers.most_failures())?;
+        verdicts.extend(cases[verdicts.len()..].iter().map(|case| Verdict {
+            case,
+            status: Status::Skip,
+            attempts: Vec::new(),
+            deviation: None,
+            time: Duration::ZERO,
+            is_cut_off: true,
+        }));
+        verdicts.sort_by_key(|verdict| &verdict.case.id);
+        Ok(verdicts)
+    }
+
+    fn try_case<'a>(&'a self, case: &'a Case) -> Result<Verdict<'a>> {
+        let started = Instant::now();
         let mut attempts: Vec<Attempt> = Vec::new();
         let mut runaway: Option<Failure> = self.given_up_on(case);
         for (edition, level) in self.variants(case, &self.levels) {
@@ -103,7 +134,14 @@ impl Candidate {
             attempts.push(Attempt { edition, level, failure });
         }
         let (status, deviation) = self.weigh(case, &attempts);
-        Ok(Verdict { case, status, attempts, deviation })
+        Ok(Verdict {
+            case,
+            status,
+            attempts,
+            deviation,
+            time: started.elapsed(),
+            is_cut_off: false,
+        })
     }
 
     fn variants(&self, case: &Case, levels: &[Level]) -> Vec<(Edition, Level)> {

@@ -33,14 +33,23 @@ pub struct Tally {
     pub avoided: BTreeSet<&'static str>,
 }
 
+/// For each name, what follows it in its heading, and the lines.
+pub type Files = BTreeMap<String, (String, Vec<String>)>;
+
+/// The text of a case without expectations.
 #[derive(Clone)]
+pub struct Build {
+    pub text: String,
+    pub level: Level,
+    pub tally: Tally,
+}
+
 pub struct Draft<'a> {
     pub terms: &'a Terms,
     pub level: Level,
     pub tally: Tally,
     pub steps: Vec<String>,
-    /// For each name, what follows it in its heading, and the lines.
-    files: BTreeMap<String, (String, Vec<String>)>,
+    pub files: Files,
 }
 
 impl<'a> Draft<'a> {
@@ -69,7 +78,7 @@ impl<'a> Draft<'a> {
         self.files.entry(name.to_owned()).or_default().1.push(line);
     }
 
-    pub fn text(&self) -> String {
+    pub fn finish(self) -> Build {
         let mut lines = Vec::new();
         if self.terms.edition != Edition::default() {
             lines.push(format!("editions: {}", self.terms.edition));
@@ -77,12 +86,12 @@ impl<'a> Draft<'a> {
         if self.level > 0 {
             lines.push(format!("levels: {}", self.level));
         }
-        lines.extend(self.steps.iter().cloned());
-        for (name, (settings, content)) in &self.files {
+        lines.extend(self.steps);
+        for (name, (settings, content)) in self.files {
             let quote = if name.contains(' ') { "'" } else { "" };
             lines.push(format!("-- {quote}{name}{quote}{settings} --"));
-            lines.extend(content.iter().cloned());
+            lines.extend(content);
         }
-        lines.join("\n") + "\n"
+        Build { text: lines.join("\n") + "\n", level: self.level, tally: self.tally }
     }
 }

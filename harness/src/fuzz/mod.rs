@@ -5,6 +5,8 @@ mod contrast;
 mod draft;
 mod genome;
 mod graphs;
+mod mutants;
+mod specimen;
 mod trial;
 
 use std::collections::{BTreeMap, HashSet};
@@ -12,13 +14,14 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::Result;
 
-use crate::support::progress;
+use crate::support::progress::Progress;
 use crate::support::workers::Workers;
 use contrast::{Aspect, RECOGNISABLE};
 pub use draft::Terms;
 use genome::Genome;
+pub use specimen::Specimen;
 pub use trial::Contest;
-use trial::Discrepancy;
+use trial::{Discrepancy, Outcome};
 
 /// Each costs the whole time limit, so a run ends early after this many.
 const MOST_TIMEOUTS: usize = 8;
@@ -32,6 +35,7 @@ pub struct Campaign<'a> {
     pub count: usize,
     /// For differences that resemble no deviation of the original.
     pub most_shrinks: usize,
+    pub is_quiet: bool,
 }
 
 pub struct Finding {
@@ -62,22 +66,30 @@ impl Campaign<'_> {
         const BATCH: usize = 1000;
         let mut results = Results::default();
         let mut differing: Vec<(usize, Discrepancy)> = Vec::new();
-        let (bar, timeouts) = (progress::bar(self.count, "builds"), AtomicUsize::new(0));
+        let progress = Progress::new(self.count, "builds", self.is_quiet);
+        let timeouts = AtomicUsize::new(0);
         let is_hopeless = || timeouts.load(Ordering::Relaxed) >= MOST_TIMEOUTS;
-        for start in (0..self.count).step_by(BATCH).take_while(|_| !is_hopeless()) {
+        let play = |&number: &usize| {
+            if is_hopeless() {
+                return Ok(None);
+            }
+            let outcome = self.contest.hold(&self.genome(number)?, &self.terms)?;
+            let has_timed_out =
+                outcome.discrepancy.as_ref().is_some_and(|found| found.has_timed_out);
+            timeouts.fetch_add(usize::from(has_timed_out), Ordering::Relaxed);
+            progress.advance();
+            Ok(Some((number, outcome)))
+        };
+        let differs = |played: &Option<(usize, Outcome)>| {
+            played.as_ref().is_some_and(|(_, outcome)| outcome.discrepancy.is_some())
+        };
+        for start in (0..self.count).step_by(BATCH) {
+            let wanted = workers.most_failures() - differing.len();
+            if wanted == 0 || is_hopeless() {
+                break;
+            }
             let numbers: Vec<usize> = (start + 1..=self.count).take(BATCH).collect();
-            let outcomes = workers.map(&numbers, |&number| {
-                if is_hopeless() {
-                    return Ok(None);
-                }
-                let outcome =
-                    self.contest.hold(&Genome::numbered(self.seed, number)?, &self.terms)?;
-                let has_timed_out =
-                    outcome.discrepancy.as_ref().is_some_and(|found| found.has_timed_out);
-                timeouts.fetch_add(usize::from(has_timed_out), Ordering::Relaxed);
-                progress::advance(&bar);
-                Ok(Some((number, outcome)))
-            })?;
+            let outcomes = workers.map(&numbers, play, differs, wanted)?;
             for (number, outcome) in outcomes.into_iter().flatten() {
                 results.played += 1;
                 count_each(&mut results.features, outcome.tally.features);
@@ -86,10 +98,22 @@ impl Campaign<'_> {
                 differing.extend(outcome.discrepancy.map(|found| (number, found)));
             }
         }
-        drop(bar);
+        drop(progress);
         results.differing = differing.len();
         self.sort_out(differing, &mut results, keep)?;
         Ok(results)
+    }
+
+    /// Generated builds and mutants take turns. The mutants go through all specimens before any recurs.
+    fn genome(&self, number: usize) -> Result<Genome> {
+        const TURN: usize = 50;
+        const PRIME_STRIDE: usize = 7919;
+        let (turn, count) = ((number - 1) / TURN, self.contest.specimens.len());
+        let specimen = (turn % 2 == 1 && count > 0).then(|| {
+            let ordinal = turn / 2 * TURN + (number - 1) % TURN;
+            (ordinal % count * PRIME_STRIDE + (self.seed % count as u64) as usize) % count
+        });
+        Ok(Genome { specimen, ..Genome::numbered(self.seed, number)? })
     }
 
     /// Shrinks the differing builds. Once a finding resembles a deviation, later builds are steered
@@ -100,11 +124,11 @@ impl Campaign<'_> {
         results: &mut Results,
         keep: &mut Keep,
     ) -> Result<()> {
-        let bar = progress::bar(differing.len(), "differences shrunk");
+        let progress = Progress::new(differing.len(), "differences shrunk", self.is_quiet);
         let (mut terms, mut shrinks_left) = (self.terms.clone(), self.most_shrinks);
         for (build, first_sight) in differing {
-            progress::advance(&bar);
-            let genome = Genome::numbered(self.seed, build)?;
+            progress.advance();
+            let genome = self.genome(build)?;
             let mut found = first_sight;
             if terms.known != self.terms.known && !found.has_timed_out {
                 let outcome = self.contest.hold(&genome, &terms)?;
@@ -150,7 +174,12 @@ impl Campaign<'_> {
     /// Keeps `found` in step with the genome. A smaller build must differ in the same aspect.
     fn shrink(&self, genome: Genome, terms: &Terms, found: &mut Discrepancy) -> Result<Genome> {
         let text_of = |genome: &Genome| {
-            self.contest.drafts(genome, terms).1.iter().map(draft::Draft::text).collect::<String>()
+            self.contest
+                .builds(genome, terms)
+                .1
+                .into_iter()
+                .map(|build| build.text)
+                .collect::<String>()
         };
         let mut best = text_of(&genome);
         let mut tried: HashSet<String> = HashSet::new();
@@ -172,7 +201,7 @@ impl Campaign<'_> {
 
     fn resemblance(&self, genome: &Genome, terms: &Terms) -> Result<Option<&'static str>> {
         let risked =
-            self.contest.drafts(genome, terms).1.into_iter().flat_map(|draft| draft.tally.risked);
+            self.contest.builds(genome, terms).1.into_iter().flat_map(|build| build.tally.risked);
         let mut suspects: Vec<&str> =
             risked.chain(RECOGNISABLE).filter(|name| !terms.knows(name)).collect();
         suspects.sort_by_key(|name| RECOGNISABLE.contains(name));

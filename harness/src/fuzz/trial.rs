@@ -7,10 +7,11 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 
 use super::contrast::{Aspect, Contrast};
-use super::draft::{Draft, Tally, Terms};
+use super::draft::{Build, Tally, Terms};
 use super::genome::Genome;
 use super::graphs::Manner;
-use super::{builds, graphs};
+use super::specimen::Specimen;
+use super::{builds, graphs, mutants};
 use crate::conformance::case::Case;
 use crate::conformance::play::Play;
 use crate::conformance::recording::{self, Observation};
@@ -18,6 +19,7 @@ use crate::support::implementation::Implementation;
 use crate::support::process::End;
 
 pub struct Contest<'a> {
+    pub specimens: Vec<Specimen>,
     pub subject: &'a Implementation,
     pub model: &'a Implementation,
     /// Whether the subject builds under `-j` what the model builds serially.
@@ -42,28 +44,26 @@ pub struct Discrepancy {
 
 impl Contest<'_> {
     /// What the model plays, and then each variant that the subject plays.
-    pub fn drafts<'t>(&self, genome: &Genome, terms: &'t Terms) -> (Draft<'t>, Vec<Draft<'t>>) {
+    pub fn builds(&self, genome: &Genome, terms: &Terms) -> (Build, Vec<Build>) {
         if !self.is_parallel {
-            let draft = builds::generate(genome, terms);
-            return (draft.clone(), vec![draft]);
+            let build = match genome.specimen {
+                Some(place) => mutants::generate(genome, terms, &self.specimens, place).finish(),
+                None => builds::generate(genome, terms).finish(),
+            };
+            return (build.clone(), vec![build]);
         }
+        let graph = |manner: &Manner| graphs::generate(genome, terms, manner).finish();
         let manners = graphs::manners(genome, self.subject.is_reference());
-        let variants =
-            manners.iter().map(|manner| graphs::generate(genome, terms, manner)).collect();
-        (graphs::generate(genome, terms, &Manner { jobs: 1, schedule: None }), variants)
+        (graph(&Manner { jobs: 1, schedule: None }), manners.iter().map(graph).collect())
     }
 
     pub fn hold(&self, genome: &Genome, terms: &Terms) -> Result<Outcome> {
-        let (model_draft, variants) = self.drafts(genome, terms);
-        let (model_case, expected) = self.observe(&model_draft, self.model)?;
+        let (model_build, variants) = self.builds(genome, terms);
+        let (_, expected) = self.observe(&model_build, terms, self.model)?;
         if let Some(run) = expected.iter().find(|run| !matches!(run.end, End::Exit(_))) {
-            let model = &self.model.label;
-            bail!(
-                "there is nothing to compare with: {model} {} on line {} of\n{}",
-                run.end,
-                run.line,
-                String::from_utf8_lossy(&model_case.source)
-            );
+            let (model, text) = (&self.model.label, model_build.text);
+            let Observation { end, line, .. } = run;
+            bail!("there is nothing to compare with: {model} {end} on line {line} of\n{text}");
         }
         let mut contrast = Contrast {
             terms,
@@ -71,13 +71,21 @@ impl Contest<'_> {
             judges_actions: self.judges_actions,
             recognised: BTreeSet::new(),
         };
-        let (mut tally, mut discrepancy) = (model_draft.tally, None);
+        let (mut tally, mut discrepancy) = (Tally::default(), None);
         for variant in variants {
-            let (case, actual) = self.observe(&variant, self.subject)?;
+            let (case, actual) = self.observe(&variant, terms, self.subject)?;
             tally = variant.tally;
             discrepancy = first_discrepancy(&mut contrast, &case, &expected, &actual)?;
             if discrepancy.is_some() {
                 break;
+            }
+        }
+        // A case may show the name of its own folder in some other form, such as a hash.
+        if discrepancy.is_some() && genome.specimen.is_some() {
+            let (case, again) = self.observe(&model_build, terms, self.model)?;
+            if first_discrepancy(&mut contrast, &case, &expected, &again)?.is_some() {
+                tally.features.insert("mutant that varies".to_owned());
+                discrepancy = None;
             }
         }
         Ok(Outcome { tally, recognised: contrast.recognised, discrepancy })
@@ -86,15 +94,16 @@ impl Contest<'_> {
     /// Stops after a run that has not ended by itself.
     fn observe(
         &self,
-        draft: &Draft,
+        build: &Build,
+        terms: &Terms,
         implementation: &Implementation,
     ) -> Result<(Case, Vec<Observation>)> {
-        let case = Case::parse("generated", "a generated build", draft.text().as_bytes())?;
+        let case = Case::parse("generated", "a generated build", build.text.as_bytes())?;
         let play = Play {
             case: &case,
             implementation,
-            edition: draft.terms.edition,
-            level: draft.level,
+            edition: terms.edition,
+            level: build.level,
             time_limit: self.time_limit,
         };
         let mut runs = Vec::new();

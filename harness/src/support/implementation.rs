@@ -1,20 +1,17 @@
 //! A program under test, installed under the name `mamake` in a folder of its own.
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::path::{self, Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::{env, iter};
+use std::{env, io};
 
 use anyhow::{Context, Result, ensure};
-use mamake::internals::text::quoted;
 use rustix::fs::{Access, access};
 
 use super::cleanup::Scratch;
-use super::{process, text};
+use super::{script, text};
 
 pub const NAME: &str = "mamake";
 
@@ -25,16 +22,15 @@ pub struct Implementation {
     /// As the user named it, unless it is the reference.
     pub given: Option<PathBuf>,
     pub label: String,
+    /// The absolute path of its own file.
+    pub executable: PathBuf,
+    is_script: bool,
     folder: Scratch,
 }
 
 impl Implementation {
     pub fn reference() -> Result<Implementation> {
-        // Without /proc, only our name tells.
-        let by_name = |_| locate(Path::new(&env::args_os().next().unwrap_or_default()));
-        let executable =
-            env::current_exe().or_else(by_name).context("cannot find the running program")?;
-        Implementation::install(None, REFERENCE.to_owned(), &executable)
+        Implementation::install(None, REFERENCE.to_owned(), this_program()?, Scratch::new()?)
     }
 
     /// The one that `--impl` names, or else the reference.
@@ -43,8 +39,9 @@ impl Implementation {
             return Implementation::reference();
         };
         let label = text::path(given);
-        let executable = locate(given).with_context(|| format!("cannot run {label}"))?;
-        Implementation::install(Some(given.to_owned()), label, &executable)
+        let (given_path, folder) = (Some(given.to_owned()), Scratch::new()?);
+        let install = |file| Implementation::install(given_path, label.clone(), file, folder);
+        locate(given).and_then(install).with_context(|| format!("cannot run {label}"))
     }
 
     pub fn all_named(given: &[PathBuf]) -> Result<Vec<Implementation>> {
@@ -54,29 +51,23 @@ impl Implementation {
         given.iter().map(|path| Implementation::named(Some(path))).collect()
     }
 
-    fn install(given: Option<PathBuf>, label: String, executable: &Path) -> Result<Implementation> {
-        let implementation = Implementation { given, label, folder: Scratch::new()? };
-        let mut start = Vec::new();
-        let is_read =
-            File::open(executable).and_then(|file| file.take(256).read_to_end(&mut start)).is_ok();
-        if let Some(interpreter) = start.strip_prefix(b"#!").and_then(|rest| {
-            rest.split(|byte| b" \t\n".contains(byte)).find(|word| !word.is_empty())
-        }) {
-            let (label, has_crlf) = (&implementation.label, interpreter.ends_with(b"\r"));
-            ensure!(!has_crlf, "cannot run {label}: its first line ends in CRLF: save it with LF");
-            let file = mamake::internals::text::path(interpreter);
-            ensure!(file.exists(), "cannot run {label}: {} does not exist", text::path(file));
-        }
-        if is_read && !start.contains(&0) && !start.starts_with(b"\x7fELF") {
-            // A script finds its other files by `$0`, which a link would change.
-            let script =
-                [b"#!/bin/sh\nexec ", &quoted(executable.as_os_str().as_bytes())[..], b" \"$@\"\n"];
-            process::write_file(&implementation.program(), &script.concat(), Some(0o755))?;
+    fn install(
+        given: Option<PathBuf>,
+        label: String,
+        executable: PathBuf,
+        folder: Scratch,
+    ) -> Result<Implementation> {
+        let is_script = script::is_script(&executable)?;
+        let implementation = Implementation { given, label, executable, is_script, folder };
+        if is_script {
+            script::install(
+                &implementation.executable,
+                &implementation.program(),
+                &this_program()?,
+            )?;
         } else {
-            symlink(executable, implementation.program())?;
-            implementation
-                .check_start()
-                .with_context(|| format!("cannot run {}", implementation.label))?;
+            symlink(&implementation.executable, implementation.program())?;
+            implementation.check_start()?;
         }
         Ok(implementation)
     }
@@ -104,14 +95,22 @@ impl Implementation {
         self.folder.path()
     }
 
-    /// A value for `PATH` that finds this implementation, then what is in `folders`, then what ours finds.
-    pub fn search_path(&self, folders: &[&Path]) -> Result<OsString> {
+    /// A value for `PATH` that finds this implementation, then what is in `tools`, then all else.
+    pub fn search_path(&self, tools: &Path) -> Result<OsString> {
         let ours = env::var_os("PATH").unwrap_or_default();
-        let inherited = env::split_paths(&ours).filter(|folder| folder.is_absolute());
-        let first =
-            iter::once(self.folder.path()).chain(folders.iter().copied()).map(Path::to_owned);
-        Ok(env::join_paths(first.chain(inherited))?)
+        let users = env::split_paths(&ours).filter(|folder| folder.is_absolute()).collect();
+        let systems = vec![PathBuf::from("/usr/bin"), PathBuf::from("/bin")];
+        // A script needs the interpreter that its user has chosen, such as that of a venv.
+        let others = if self.is_script { [users, systems] } else { [systems, users] };
+        let first = [self.folder.path().to_owned(), tools.to_owned()];
+        Ok(env::join_paths(first.into_iter().chain(others.concat()))?)
     }
+}
+
+fn this_program() -> Result<PathBuf> {
+    // Without /proc, only our name tells.
+    let by_name = |_| locate(Path::new(&env::args_os().next().unwrap_or_default()));
+    env::current_exe().or_else(by_name).context("cannot find the running program")
 }
 
 /// A bare name that is no file here is looked up in `PATH`.

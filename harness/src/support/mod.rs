@@ -7,6 +7,7 @@ pub mod process;
 pub mod progress;
 pub mod random;
 pub mod scope;
+pub mod script;
 pub mod stderr;
 mod suspension;
 pub mod text;

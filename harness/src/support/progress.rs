@@ -1,28 +1,29 @@
-//! Progress, on standard error. A bar shows only on a terminal.
+//! Progress, on standard error.
 
 use std::io::Write;
 use std::sync::Mutex;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-pub fn bar(length: usize, task: &str) -> ProgressBar {
-    let style = ProgressStyle::with_template("{prefix} [{bar:30}] {pos}/{len} {elapsed} {msg}")
-        .unwrap_or_else(|_| ProgressStyle::default_bar())
-        .progress_chars("=> ");
-    ProgressBar::new(length as u64)
-        .with_style(style)
-        .with_prefix(task.to_owned())
-        .with_finish(ProgressFinish::AndClear)
-}
+/// A bar on a terminal. A log gets a line for every tenth of the work.
+pub struct Progress(Option<Mutex<ProgressBar>>);
 
-/// For long work: where there is no bar, a log gets a line for every tenth of it.
-pub fn advance(bar: &ProgressBar) {
-    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
-    let _turn = ONE_AT_A_TIME.lock();
-    bar.inc(1);
-    let (done, all) = (bar.position(), bar.length().unwrap_or(1).max(1));
-    if bar.is_hidden() && done * 10 / all > (done - 1) * 10 / all {
-        say(&format!("{} {done}/{all}", bar.prefix()));
+impl Progress {
+    pub fn new(length: usize, task: &str, is_quiet: bool) -> Progress {
+        let style = ProgressStyle::with_template("{prefix} [{bar:30}] {pos}/{len} {elapsed}")
+            .unwrap_or_else(|_| ProgressStyle::default_bar())
+            .progress_chars("=> ");
+        let bar = || ProgressBar::new(length as u64).with_finish(ProgressFinish::AndClear);
+        Progress((!is_quiet).then(|| bar().with_style(style).with_prefix(task.to_owned()).into()))
+    }
+
+    pub fn advance(&self) {
+        let Some(Ok(bar)) = self.0.as_ref().map(Mutex::lock) else { return };
+        bar.inc(1);
+        let (done, all) = (bar.position(), bar.length().unwrap_or(1).max(1));
+        if bar.is_hidden() && done * 10 / all > (done - 1) * 10 / all {
+            say(&format!("{} {done}/{all}", bar.prefix()));
+        }
     }
 }
 

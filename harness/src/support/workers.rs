@@ -1,6 +1,8 @@
 //! Spreads independent work over threads.
 
+use std::collections::BTreeMap;
 use std::num::NonZero;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::Duration;
 
@@ -17,20 +19,44 @@ pub struct Workers {
     /// The time limit for one run of the implementation
     #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = parse_seconds)]
     pub timeout: Duration,
+    /// Stop after the first failure, or the Nth
+    #[arg(long, value_name = "N", num_args = 0..=1, require_equals = true, default_missing_value = "1")]
+    fail_fast: Option<NonZero<usize>>,
 }
 
 impl Workers {
-    /// The results in the order of `items`, or an error as soon as there is one.
+    pub fn most_failures(&self) -> usize {
+        self.fail_fast.map_or(usize::MAX, NonZero::get)
+    }
+
+    /// The results in the order of `items`, up to the one that makes `most_failures`.
+    /// Items are begun in that order, so where the list ends does not depend on timing.
     pub fn map<T: Sync, R: Send>(
         &self,
         items: &[T],
-        work: impl Fn(&T) -> Result<R> + Sync + Send,
+        work: impl Fn(&T) -> Result<R> + Sync,
+        is_failure: impl Fn(&R) -> bool + Sync,
+        most_failures: usize,
     ) -> Result<Vec<R>> {
         // A worker mostly waits for a process, so one for each core would leave cores idle.
         let by_default = || 2 * thread::available_parallelism().map_or(1, NonZero::get);
         let count = self.jobs.map_or_else(by_default, |jobs| usize::from(jobs.get()));
         let pool = ThreadPoolBuilder::new().num_threads(count.min(items.len()).max(1)).build()?;
-        pool.install(|| items.par_iter().with_max_len(1).map(work).collect())
+        let failures = AtomicUsize::new(0);
+        let wanted = items.iter().take_while(|_| failures.load(Ordering::SeqCst) < most_failures);
+        let results = wanted.enumerate().par_bridge().map(|(place, item)| {
+            let result = work(item)?;
+            failures.fetch_add(usize::from(is_failure(&result)), Ordering::SeqCst);
+            Ok((place, result))
+        });
+        let results: BTreeMap<usize, R> = pool.install(|| results.collect::<Result<_>>())?;
+        let mut seen = 0;
+        let kept = results.into_values().take_while(|result| {
+            let is_kept = seen < most_failures;
+            seen += usize::from(is_failure(result));
+            is_kept
+        });
+        Ok(kept.collect())
     }
 }
 

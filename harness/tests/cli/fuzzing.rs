@@ -133,3 +133,15 @@ fn a_finding_is_saved_before_the_next_is_shrunk() {
     desk.mamtest("fuzz --impl ./wrapper --count 3 --out found").interrupted();
     assert!(desk.statuses("run --cases found", 0).values().all(|status| status == "pass"));
 }
+
+#[test]
+fn mutants_catch_what_the_generator_never_writes_and_fail_fast_stops_there() {
+    let desk = Desk::new();
+    desk.script("wrapper", r#"umask 077; exec $real "$@""#);
+    let options = "--impl ./wrapper --count 1000 --fail-fast --max-shrinks 1";
+    let report = desk.stdout(&format!("fuzz {options}"), 1);
+    let place = |part: &str| report.find(part).unwrap_or_else(|| panic!("{part} in {report}"));
+    assert!(place("umask") < place("Builds with each feature"));
+    assert!(place("Stopped early") < place(", 1 differed"));
+    desk.mamtest("run --cases findings").success();
+}

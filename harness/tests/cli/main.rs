@@ -14,3 +14,4 @@ mod reports;
 mod selection;
 mod support;
 mod timing;
+mod working_loop;

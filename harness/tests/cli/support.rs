@@ -88,6 +88,7 @@ impl Desk {
         command
             .current_dir(self.0.path())
             .env("TMPDIR", self.path("tmp"))
+            .env("XDG_CACHE_HOME", self.path("cache"))
             .env_remove("CLICOLOR_FORCE");
         command
     }

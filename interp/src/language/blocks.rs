@@ -1,6 +1,6 @@
 //! `make`, `done`, `makp` and `prev`: `rules.*`. Prerequisites pass on their ages and failures here
-//! (`ages.ignore`, `parallel.done`, `parallel.prev`), and enter the automatic variables
-//! (`variables.updated`, `variables.newer`, `variables.scope`). See also `ages.named`.
+//! (`ages.propagation`, `ages.ignore`, `parallel.done`, `parallel.prev`), and enter the automatic
+//! variables (`variables.updated`, `variables.newer`, `variables.scope`). See also `ages.named`.
 
 use std::mem;
 

@@ -1,4 +1,5 @@
-//! `-r` runs the program again in each leaf folder, libraries before their users: `recursion.*`.
+//! `-r` runs the program again in each leaf folder, libraries before their users: `recursion.*`,
+//! and `options.explain` for a leaf.
 
 use std::collections::{BTreeSet, HashMap};
 use std::mem;

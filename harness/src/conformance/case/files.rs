@@ -28,6 +28,18 @@ pub enum Age {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Name(Vec<u8>);
 
+impl File {
+    /// What follows its name in its heading.
+    pub fn settings(&self) -> String {
+        let age = match self.age {
+            Age::Older(by) => (!by.is_zero()).then(|| format!("age={}", by.as_secs_f64())),
+            Age::Future => Some("age=future".to_owned()),
+        };
+        let mode = self.mode.map(|mode| format!("mode={mode:o}"));
+        mode.into_iter().chain(age).collect::<Vec<String>>().join(" ")
+    }
+}
+
 impl Name {
     pub fn bytes(&self) -> &[u8] {
         &self.0

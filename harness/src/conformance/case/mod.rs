@@ -7,6 +7,7 @@ mod steps;
 pub mod template;
 
 use crate::support::scope::{Edition, Level, Tier};
+use crate::support::text;
 pub use expectation::{Expectation, ExpectedStatus};
 pub use files::{Age, File, Name, split};
 pub use steps::{Program, Run, Step, StepKind};
@@ -28,6 +29,16 @@ pub struct Case {
 }
 
 impl Case {
+    /// The line of `step` as it is written, and that of its `signal`, but no expectation.
+    pub fn instructions(&self, step: &Step) -> Vec<&[u8]> {
+        let lines = text::clean_lines(&self.source).unwrap_or_default();
+        let mut lines = lines.into_iter().skip(step.line - 1);
+        let first = lines.next();
+        let below = lines.take_while(|line| matches!(line, [] | [b' ' | b'\t' | b'#', ..]));
+        let signal = below.filter(|line| line.trim_ascii_start().starts_with(b"signal "));
+        first.into_iter().chain(signal).collect()
+    }
+
     /// The edition at which it runs unless one is asked for.
     pub fn home_edition(&self) -> Edition {
         let newest = self.editions.last().copied();

@@ -10,8 +10,6 @@ use crate::conformance::verdict::{Status, Verdict};
 use crate::support::scope::{Edition, Level, listed};
 use crate::support::text;
 
-const MOST_FILES_SHOWN: usize = 8;
-
 /// The first failure of a case, with all around it.
 #[derive(Serialize)]
 pub struct Explanation<'a> {
@@ -22,6 +20,8 @@ pub struct Explanation<'a> {
     pub failure: &'a Failure,
     pub clauses: Vec<&'static Clause>,
     pub files: Vec<ShownFile>,
+    /// All up to the one that went wrong.
+    pub steps: Vec<String>,
     pub reproduce: String,
 }
 
@@ -29,6 +29,20 @@ pub struct Explanation<'a> {
 pub struct ShownFile {
     pub name: String,
     pub content: String,
+    /// As in its heading, such as `mode=755 age=10`.
+    pub settings: String,
+}
+
+impl ShownFile {
+    pub fn title(&self) -> String {
+        let (name, settings) = (&self.name, &self.settings);
+        let settings = if settings.is_empty() { String::new() } else { format!(" ({settings})") };
+        match (name.ends_with('/'), self.content.is_empty()) {
+            (true, _) => format!("Folder {name}{settings}"),
+            (_, true) => format!("File {name}{settings}, empty"),
+            _ => format!("File {name}{settings}"),
+        }
+    }
 }
 
 impl<'a> Explanation<'a> {
@@ -43,7 +57,11 @@ impl<'a> Explanation<'a> {
         let files = case.files.iter().map(|file| ShownFile {
             name: text::one_line(file.name.bytes()),
             content: text::excerpt(&file.content.render(context)),
+            settings: file.settings(),
         });
+        let steps = case.steps.iter().take_while(|step| step.line <= failure.line);
+        let steps = steps.flat_map(|step| case.instructions(step));
+        let steps = steps.map(|line| text::excerpt(line).replace("{{level}}", &level.to_string()));
         let start = format!("mamtest run --edition {edition} --level {level}");
         let end_of_options = case.id.starts_with('-').then_some(&b"--"[..]);
         let options = column.options.iter().map(Vec::as_slice);
@@ -54,7 +72,8 @@ impl<'a> Explanation<'a> {
             failing_levels,
             failure,
             clauses: case.clauses.iter().filter_map(|name| spec::clause(name)).collect(),
-            files: files.filter(|file| !file.content.is_empty()).take(MOST_FILES_SHOWN).collect(),
+            files: files.collect(),
+            steps: steps.collect(),
             reproduce: format!("{start} {}", text::command_line(rest)),
         })
     }
@@ -62,6 +81,11 @@ impl<'a> Explanation<'a> {
     pub fn heading(&self) -> String {
         let plural = if self.failing_levels.len() == 1 { "" } else { "s" };
         format!("{} at level{plural} {}", self.failure.summary(), listed(&self.failing_levels))
+    }
+
+    pub fn title_of_steps(&self) -> String {
+        let (level, edition) = (self.level, self.edition);
+        format!("Steps at level {level} of edition {edition}, of which the last went wrong")
     }
 
     /// `paint` is given each line of a diff.
@@ -74,13 +98,10 @@ impl<'a> Explanation<'a> {
             section(&format!("Clause {} ({})", clause.name, clause.scope), &clause.text);
         }
         for file in &self.files {
-            section(&format!("File {}", file.name), &file.content);
+            section(&file.title(), &file.content);
         }
-        let Failure { line, step, differences, stderr, .. } = self.failure;
-        section(
-            &format!("Step on line {line}, at level {} of edition {}", self.level, self.edition),
-            step,
-        );
+        let Failure { differences, stderr, .. } = self.failure;
+        section(&self.title_of_steps(), &self.steps.join("\n"));
         for difference in differences {
             let diff: String = difference.diff.lines().map(|line| paint(line) + "\n").collect();
             section(&format!("Difference in {} (- expected, + actual)", difference.subject), &diff);
@@ -103,6 +124,7 @@ pub fn remark(verdict: &Verdict) -> String {
         Status::Fail => {
             verdict.failures().next().map(|(_, failure)| failure.summary()).unwrap_or_default()
         }
+        Status::Skip if verdict.is_cut_off => "not played, after --fail-fast".to_owned(),
         Status::Skip => format!(
             "only for levels {} of editions {}",
             listed(&case.levels),

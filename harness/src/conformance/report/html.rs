@@ -3,7 +3,7 @@
 use askama::Template;
 
 use super::explanation::{Explanation, remark};
-use super::{Column, Report};
+use super::{Column, Report, Score};
 use crate::conformance::case::Case;
 use crate::conformance::verdict::Status;
 use crate::support::scope::{HIGHEST_LEVEL, Level, listed};
@@ -13,6 +13,8 @@ use crate::support::scope::{HIGHEST_LEVEL, Level, listed};
 struct Page<'a> {
     columns: &'a [Column<'a>],
     levels: Vec<Level>,
+    /// For each chapter, the score of each column.
+    chapters: Vec<(&'a str, Vec<Score>)>,
     rows: Vec<Row<'a>>,
 }
 
@@ -45,6 +47,10 @@ pub fn render(report: &Report) -> askama::Result<String> {
         });
         Row { case: first.case, cells: cells.collect() }
     });
-    Page { columns: &report.columns, levels: (0..=HIGHEST_LEVEL).collect(), rows: rows.collect() }
-        .render()
+    let scores: Vec<_> = report.columns.iter().map(Column::chapters).collect();
+    let chapters = scores.first().into_iter().flatten().enumerate().map(|(index, first)| {
+        (first.chapter, scores.iter().map(|column| column[index].score).collect())
+    });
+    let (columns, levels) = (&report.columns, (0..=HIGHEST_LEVEL).collect());
+    Page { columns, levels, chapters: chapters.collect(), rows: rows.collect() }.render()
 }

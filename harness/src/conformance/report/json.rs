@@ -22,6 +22,7 @@ fn column(column: &Column) -> Value {
         "implementation": column.label(),
         "totals": totals.collect::<Map<String, Value>>(),
         "scores": column.scores(),
+        "chapters": column.chapters(),
         "cases": column.verdicts.iter().map(|verdict| case(verdict, column)).collect::<Vec<Value>>(),
     })
 }
@@ -36,6 +37,7 @@ fn case(verdict: &Verdict, column: &Column) -> Value {
         "status": verdict.status,
         "tier": verdict.case.tier,
         "clauses": verdict.case.clauses,
+        "seconds": verdict.time.as_secs_f64(),
         "runs": runs.collect::<Vec<Value>>(),
         "deviation": verdict.deviation.map(|known| json!({"name": known.name, "reason": known.reason})),
         "failure": Explanation::of(verdict, column),

@@ -10,7 +10,8 @@ pub mod terminal;
 use clap::ValueEnum;
 use serde::Serialize;
 
-use crate::conformance::verdict::{Candidate, Status, Verdict};
+use crate::conformance::curriculum;
+use crate::conformance::verdict::{Attempt, Candidate, Status, Verdict};
 use crate::support::scope::{HIGHEST_LEVEL, Level, Tier};
 
 /// Every column has the same cases in the same order.
@@ -43,6 +44,32 @@ pub struct TierScores {
     pub levels: Vec<Score>,
 }
 
+#[derive(Debug, Serialize)]
+pub struct ChapterScore<'a> {
+    pub chapter: &'a str,
+    #[serde(flatten)]
+    pub score: Score,
+}
+
+impl Score {
+    fn of<'a>(verdicts: impl Iterator<Item = &'a Verdict<'a>>, level: Option<Level>) -> Score {
+        let mut score = Score::default();
+        for verdict in verdicts {
+            let is_wanted = |attempt: &&Attempt| level.is_none_or(|level| attempt.level == level);
+            let mut attempts = verdict.attempts.iter().filter(is_wanted);
+            if attempts.clone().next().is_some() {
+                score.total += 1;
+                score.passed += usize::from(attempts.all(|attempt| attempt.failure.is_none()));
+            }
+        }
+        score
+    }
+
+    fn percent(self) -> usize {
+        100 * self.passed / self.total.max(1)
+    }
+}
+
 impl std::fmt::Display for Score {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         f.pad(&if self.total == 0 {
@@ -53,7 +80,7 @@ impl std::fmt::Display for Score {
     }
 }
 
-impl Column<'_> {
+impl<'a> Column<'a> {
     pub fn label(&self) -> &str {
         &self.candidate.implementation.label
     }
@@ -87,17 +114,24 @@ impl Column<'_> {
     }
 
     fn score(&self, tier: Tier, level: Option<Level>) -> Score {
-        let mut score = Score::default();
-        for verdict in self.verdicts.iter().filter(|verdict| verdict.case.tier == tier) {
-            let mut attempts = verdict
-                .attempts
-                .iter()
-                .filter(|attempt| level.is_none_or(|level| attempt.level == level));
-            if attempts.clone().next().is_some() {
-                score.total += 1;
-                score.passed += usize::from(attempts.all(|attempt| attempt.failure.is_none()));
-            }
-        }
-        score
+        Score::of(self.verdicts.iter().filter(|verdict| verdict.case.tier == tier), level)
+    }
+
+    /// The most basic first.
+    pub fn in_learning_order(&self) -> Vec<&Verdict<'a>> {
+        let mut verdicts: Vec<&Verdict> = self.verdicts.iter().collect();
+        verdicts.sort_by_cached_key(|verdict| curriculum::place(verdict.case));
+        verdicts
+    }
+
+    pub fn chapters(&self) -> Vec<ChapterScore<'a>> {
+        let chapter = |verdict: &Verdict<'a>| curriculum::chapter(verdict.case);
+        let verdicts = self.in_learning_order();
+        let groups = verdicts.chunk_by(|one, other| chapter(one) == chapter(other));
+        let scores = groups.map(|group| ChapterScore {
+            chapter: chapter(group[0]),
+            score: Score::of(group.iter().copied(), None),
+        });
+        scores.collect()
     }
 }

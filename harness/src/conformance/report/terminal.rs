@@ -5,8 +5,7 @@ use std::fmt::{self, Write};
 use anstyle::{AnsiColor, Style};
 
 use super::explanation::{Explanation, remark};
-use super::{Column, Report};
-use crate::conformance::verdict::Status;
+use super::{ChapterScore, Column, Report};
 use crate::support::scope::HIGHEST_LEVEL;
 use crate::support::text;
 
@@ -14,37 +13,50 @@ const BOLD: Style = Style::new().bold();
 const BAD: Style = AnsiColor::Red.on_default().bold();
 const GOOD: Style = AnsiColor::Green.on_default().bold();
 
-pub fn render(report: &Report) -> Result<String, fmt::Error> {
-    let mut out = String::new();
+/// So many failures of each implementation are shown in full.
+const MOST_EXPLAINED: usize = 3;
+
+pub fn render(report: &Report, is_quiet: bool) -> Result<String, fmt::Error> {
+    let (mut details, mut ends) = (String::new(), Vec::new());
     for column in &report.columns {
         let suffix =
             if report.columns.len() > 1 { format!(" [{}]", column.label()) } else { String::new() };
-        for verdict in column.verdicts.iter().filter(|verdict| verdict.status.fails_the_run()) {
+        let mut failures = column.in_learning_order();
+        failures.retain(|verdict| verdict.status.fails_the_run());
+        let (mut end, mut explained) = (String::new(), Vec::new());
+        for verdict in &failures {
+            let why = Explanation::of(verdict, column);
+            let cause = why.as_ref().map_or_else(|| remark(verdict), Explanation::heading);
             let (id, tier) = (&verdict.case.id, verdict.case.tier);
-            write!(
-                out,
-                "{BAD}{}{BAD:#} {BOLD}{id}{BOLD:#} ({tier}){suffix}: ",
-                verdict.status.name().to_uppercase()
-            )?;
-            match Explanation::of(verdict, column) {
-                Some(why) => writeln!(
-                    out,
-                    "{}\n{}",
-                    why.heading(),
+            let line = format!("{BOLD}{id}{BOLD:#} ({tier}){suffix}: {cause}");
+            writeln!(end, "{BAD}{}{BAD:#} {line}", verdict.status.name().to_uppercase())?;
+            if let Some(why) = why.filter(|_| !is_quiet && explained.len() < MOST_EXPLAINED) {
+                writeln!(
+                    details,
+                    "--- {line}\n{}",
                     text::indented(&why.to_text(paint_diff), "  ")
-                )?,
-                None => writeln!(out, "{}\n", remark(verdict))?,
+                )?;
+                explained.push(why.reproduce);
             }
         }
+        if !is_quiet {
+            end += if failures.is_empty() { "" } else { "\n" };
+            write_scores(&mut end, column)?;
+        }
+        if let Some(first) = explained.first().filter(|_| failures.len() > MOST_EXPLAINED) {
+            writeln!(end, "The most basic failure, in full: {first}")?;
+        }
+        if let left @ 1.. = column.verdicts.iter().filter(|verdict| verdict.is_cut_off).count() {
+            writeln!(end, "Stopped early: {} not played.", text::counted(left, "case"))?;
+        }
+        let style = if failures.is_empty() { GOOD } else { BAD };
+        writeln!(end, "{}: {style}{}{style:#}", column.label(), column.totals())?;
+        ends.push(end);
     }
-    for (index, column) in report.columns.iter().enumerate() {
-        out += if index > 0 { "\n" } else { "" };
-        write_summary(&mut out, column)?;
-    }
-    Ok(out)
+    Ok(details + &ends.join("\n"))
 }
 
-pub fn paint_diff(line: &str) -> String {
+fn paint_diff(line: &str) -> String {
     let style = match line.chars().next() {
         Some('-') => AnsiColor::Green.on_default(),
         Some('+') => AnsiColor::Red.on_default(),
@@ -53,7 +65,16 @@ pub fn paint_diff(line: &str) -> String {
     format!("{style}{line}{style:#}")
 }
 
-fn write_summary(out: &mut String, column: &Column) -> fmt::Result {
+fn write_scores(out: &mut String, column: &Column) -> fmt::Result {
+    let mut chapters = column.chapters();
+    chapters.retain(|row| row.score.total > 0);
+    let width = chapters.iter().map(|row| row.chapter.chars().count()).fold(10, usize::max);
+    writeln!(out, "{BOLD}{:width$}{:>10}{BOLD:#}", "chapter", "cases")?;
+    for ChapterScore { chapter, score } in chapters {
+        let style = if score.passed < score.total { BAD } else { Style::new() };
+        writeln!(out, "{chapter:width$}{style}{score:>10}{style:#}")?;
+    }
+    writeln!(out)?;
     write!(out, "{BOLD}{:10}{:>10}", "tier", "cases")?;
     (0..=HIGHEST_LEVEL).try_for_each(|level| write!(out, "{:>10}", format!("level {level}")))?;
     writeln!(out, "{BOLD:#}")?;
@@ -62,7 +83,5 @@ fn write_summary(out: &mut String, column: &Column) -> fmt::Result {
         row.levels.iter().try_for_each(|score| write!(out, "{score:>10}"))?;
         writeln!(out)?;
     }
-    let style =
-        if column.count(Status::Fail) + column.count(Status::Xpass) > 0 { BAD } else { GOOD };
-    writeln!(out, "{}: {style}{}{style:#}", column.label(), column.totals())
+    Ok(())
 }

@@ -26,6 +26,8 @@ use folder::Folder;
 /// They let an instrumented implementation report, and change nothing else.
 const INHERITED: [&str; 4] = ["LLVM_PROFILE_FILE", "GCOV_PREFIX", "ASAN_OPTIONS", "UBSAN_OPTIONS"];
 
+pub const PROGRAM_VARIABLE: &str = "MAMTEST_PROGRAM";
+
 pub struct Sandbox {
     pub folder: Folder,
     pub environment: BTreeMap<OsString, OsString>,
@@ -71,14 +73,11 @@ impl Sandbox {
             Scratch::within(implementation.workroom())?,
         ];
         let [root, temporary] = scratch.each_ref().map(|folder| folder.path().to_owned());
-        let search_path = implementation.search_path(&[
-            &root.join("bin"),
-            Path::new("/usr/bin"),
-            Path::new("/bin"),
-        ])?;
+        let search_path = implementation.search_path(&root.join("bin"))?;
         let own = [
             ("PATH", search_path.clone()),
             ("HOME", temporary.with_extension("home").into()),
+            (PROGRAM_VARIABLE, implementation.executable.clone().into()),
             ("TMPDIR", temporary.clone().into()),
         ];
         let inherited = INHERITED.into_iter().filter_map(|name| Some((name, env::var_os(name)?)));

@@ -1,0 +1,52 @@
+//! The order in which to write an implementation: what others rest on comes first.
+
+use super::case::Case;
+use super::spec;
+
+const CHAPTERS: [&str; 19] = [
+    "input",
+    "rules",
+    "actions",
+    "ages",
+    "variables",
+    "expansion",
+    "levels",
+    "failure",
+    "options",
+    "shim",
+    "loop",
+    "include",
+    "viewpath",
+    "bind",
+    "probe",
+    "recursion",
+    "parallel",
+    "signals",
+    "limits",
+];
+
+/// The folder that a case lies in, or `.` for none.
+pub fn chapter(case: &Case) -> &str {
+    case.id.split_once('/').map_or(".", |(folder, _)| folder)
+}
+
+/// Sorts by chapter, tier and clause, and then the shortest first. Users' own folders follow, by name.
+pub fn place(case: &Case) -> impl Ord {
+    let rank = CHAPTERS.iter().position(|name| *name == chapter(case)).unwrap_or(CHAPTERS.len());
+    let clause = case.clauses.first().and_then(|name| spec::clause(name));
+    let lines = case.source.split(|&byte| byte == b'\n').filter(|line| !line.starts_with(b"#"));
+    let length: usize = lines.map(<[u8]>::len).sum();
+    (rank, chapter(case), case.tier, clause.map(|clause| clause.place), length)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_built_in_case_lies_in_a_ranked_chapter() {
+        for case in crate::conformance::suite::load(None).unwrap() {
+            assert!(CHAPTERS.contains(&chapter(&case)), "{}", case.id);
+        }
+    }
+}

@@ -1,0 +1,270 @@
+//! Builds that are made of the built-in cases, which reach corners that the generator does not know.
+//!
+//! A mutation moves and adds whole lines of shell code, but edits none beyond its references.
+
+use std::path::Path;
+
+use super::draft::{Draft, Terms};
+use super::genome::{Choices, Genome};
+use super::specimen::{Specimen, is_plain};
+use crate::support::scope::{Edition, Level};
+
+const COMMANDS: [&str; 11] =
+    ["make", "done", "makp", "prev", "setv", "exec", "shim", "bind", "loop", "incl", "note"];
+const ATTRIBUTES: [&str; 8] =
+    ["dontcare", "ignore", "virtual", "notrace", "implicit", "generated", "archive", "joint"];
+
+struct Mutant<'a, 's> {
+    draft: Draft<'a>,
+    donors: &'s [Specimen],
+}
+
+pub fn generate<'a>(
+    genome: &Genome,
+    terms: &'a Terms,
+    specimens: &[Specimen],
+    place: usize,
+) -> Draft<'a> {
+    let Specimen { levels, steps, files } = specimens[place].clone();
+    let mut choices = Choices::of(&genome.setup);
+    let own_level = choices.among(&levels).unwrap_or_default();
+    let any_level = choices.below(usize::from(terms.highest_level) + 1) as Level;
+    let mut draft = Draft::new(terms, if choices.chance(30) { any_level } else { own_level });
+    (draft.steps, draft.files) = (steps, files);
+    draft.note("mutant");
+    let mut mutant = Mutant { draft, donors: specimens };
+    // Each further mutation may end the build before the others show.
+    for gene in genome.lines.iter().take(1 + choices.below(3)) {
+        mutant.mutate(&mut Choices::of(gene));
+    }
+    mutant.draft
+}
+
+impl Mutant<'_, '_> {
+    fn mutate(&mut self, choices: &mut Choices) {
+        type Mutation<'a, 's> = fn(&mut Mutant<'a, 's>, &mut Choices) -> Option<()>;
+        let mutations: [(usize, (&str, Mutation)); 12] = [
+            (4, ("option", Mutant::add_option)),
+            (4, ("attribute", Mutant::add_attribute)),
+            (3, ("near miss", Mutant::misspell)),
+            (3, ("line", Mutant::move_line)),
+            (3, ("failure", Mutant::add_failure)),
+            (3, ("inheritance", Mutant::show_inheritance)),
+            (3, ("ages", Mutant::crowd_ages)),
+            (3, ("second run", Mutant::run_again)),
+            (3, ("splice", Mutant::splice)),
+            (2, ("blanks", Mutant::change_blanks)),
+            (2, ("variable", Mutant::predefine)),
+            (2, ("reference", Mutant::change_reference)),
+        ];
+        let (name, mutation) = choices.weighted(mutations);
+        if mutation(self, choices).is_some() {
+            self.draft.note(&format!("mutated {name}"));
+        }
+    }
+
+    /// The lines of a Mamfile or an include, and the place of one with any of these commands.
+    fn line(
+        &mut self,
+        commands: &[&str],
+        choices: &mut Choices,
+    ) -> Option<(&mut Vec<String>, usize)> {
+        let places = self.draft.files.iter().flat_map(|(name, (_, lines))| {
+            let wanted = (0..lines.len()).filter(|&at| commands.contains(&command_of(&lines[at])));
+            wanted.map(|at| (name.clone(), at))
+        });
+        let (name, at) = choices.among(&places.collect::<Vec<(String, usize)>>())?;
+        Some((&mut self.draft.files.get_mut(&name)?.1, at))
+    }
+
+    fn run_step(&mut self, choices: &mut Choices) -> Option<&mut String> {
+        let steps = &mut self.draft.steps;
+        let runs: Vec<usize> = (0..steps.len()).filter(|&at| is_run(&steps[at])).collect();
+        steps.get_mut(choices.among(&runs)?)
+    }
+
+    /// Other lines may be all that keeps such a build from starting itself for ever.
+    fn recurses(&self) -> bool {
+        self.draft.files.values().flat_map(|(_, lines)| lines).any(|line| line.contains("mamake"))
+    }
+
+    fn add_option(&mut self, choices: &mut Choices) -> Option<()> {
+        let option = choices.one_of([" -k", " -i", " -n", " -F", " -e", " -ki", " -nF", " -nk"]);
+        self.run_step(choices)?.insert_str("run".len(), option);
+        Some(())
+    }
+
+    fn add_attribute(&mut self, choices: &mut Choices) -> Option<()> {
+        let (lines, at) = self.line(&["make", "makp", "prev", "bind"], choices)?;
+        for _ in 0..=choices.below(2) {
+            let known = if choices.chance(25) { &ATTRIBUTES[..] } else { &ATTRIBUTES[..4] };
+            lines[at] += &format!(" {}", choices.among(known)?);
+        }
+        Some(())
+    }
+
+    fn misspell(&mut self, choices: &mut Choices) -> Option<()> {
+        if choices.chance(35) {
+            let (lines, at) = self.line(&COMMANDS, choices)?;
+            let command = command_of(&lines[at]);
+            lines[at] = lines[at].replacen(command, &near_miss(command, choices), 1);
+        } else {
+            let (lines, at) = self.line(&["make", "makp"], choices)?;
+            lines[at] += &format!(" {}", near_miss(choices.one_of(ATTRIBUTES), choices));
+        }
+        Some(())
+    }
+
+    fn move_line(&mut self, choices: &mut Choices) -> Option<()> {
+        let is_safe = !self.recurses();
+        let (lines, at) = self.line(&COMMANDS, choices).filter(|_| is_safe)?;
+        match choices.below(3) {
+            0 => drop(lines.remove(at)),
+            1 => lines.insert(at, lines[at].clone()),
+            _ => lines.swap(at, at.saturating_sub(1)),
+        }
+        Some(())
+    }
+
+    fn add_failure(&mut self, choices: &mut Choices) -> Option<()> {
+        for _ in 0..=choices.below(3) {
+            let (lines, at) = self.line(&["done"], choices)?;
+            let status = choices.one_of([1, 2, 3, 126, 127, 128, 255]);
+            lines.insert(at, format!("exec - exit {status}"));
+        }
+        self.run_step(choices)?.insert_str("run".len(), choices.one_of(["", " -k", " -k", " -i"]));
+        Some(())
+    }
+
+    fn show_inheritance(&mut self, choices: &mut Choices) -> Option<()> {
+        const SHOW: &str = "umask; echo \"$# [$KEPT] [$GONE]\"; read line && echo \"$line\"; \
+            for s in PIPE USR1; do sh -c \"kill -$s \\$\\$; echo $s is ignored\"; done; echo 3 >&3";
+        let has_scripts = self.draft.terms.edition != Edition::July2024;
+        let (lines, at) = self.line(&["exec"], choices)?;
+        let code = if choices.chance(25) && has_scripts {
+            format!("exec - echo '%{{PWD@({SHOW}); :}}'")
+        } else {
+            format!("exec - ({SHOW}); :")
+        };
+        lines.insert(lines[at..].iter().position(|line| command_of(line) == "done")? + at, code);
+        let step = self.run_step(choices).filter(|step| step.split(' ').all(is_plain))?;
+        let before = choices.one_of(["", "umask 027; ", "trap '' PIPE; ", "trap '' USR1; "]);
+        *step = format!("shell {before}echo in | KEPT= mamake{} 3>&1", &step["run".len()..]);
+        Some(())
+    }
+
+    /// Every target exists, and all files are nearly of one age.
+    fn crowd_ages(&mut self, choices: &mut Choices) -> Option<()> {
+        let lines = self.draft.files.get("Mamfile")?.1.clone();
+        for line in lines.iter().filter(|line| command_of(line) == "make") {
+            let name = line.split_whitespace().nth(1).filter(|name| is_plain(name));
+            if let Some(name) = name.filter(|name| !name.contains('/') && self.has_room_for(name)) {
+                self.draft.create(name, "", &[]);
+            }
+        }
+        let ages = choices.one_of([
+            ["10.250001", "10.250002", "10.250003"],
+            ["10.25", "10.5", "10.75"],
+            ["10", "9.5", "9"],
+            ["0", "future", "future"],
+        ]);
+        for (settings, _) in self.draft.files.values_mut() {
+            settings.truncate(settings.find(" age=").unwrap_or(settings.len()));
+            *settings += &format!(" age={}", choices.one_of(ages));
+        }
+        Some(())
+    }
+
+    fn run_again(&mut self, choices: &mut Choices) -> Option<()> {
+        let run = self.run_step(choices)?.clone();
+        let files = self.draft.files.keys().filter(|name| !name.ends_with('/'));
+        let file = choices.among(&files.cloned().collect::<Vec<String>>());
+        self.draft.steps.extend(file.map(|file| format!("touch {file}")).into_iter().chain([run]));
+        Some(())
+    }
+
+    /// Puts another case's Mamfile into this one's, and its files beside them.
+    fn splice(&mut self, choices: &mut Choices) -> Option<()> {
+        let donor =
+            self.donors.get((choices.below(256) * 256 + choices.below(256)) % self.donors.len())?;
+        let (_, added) = donor.files.get("Mamfile").filter(|_| !self.recurses())?;
+        if donor.files.values().flat_map(|(_, lines)| lines).any(|line| line.contains("mamake")) {
+            return None;
+        }
+        let (lines, at) = self.line(&["make", "done"], choices)?;
+        let added = added.iter().filter(|line| !line.contains("{{strict}}"));
+        lines.splice(at..at, added.map(|line| line.replace(" all", " all2")));
+        for (name, file) in &donor.files {
+            if self.has_room_for(name) {
+                self.draft.files.insert(name.clone(), file.clone());
+            }
+        }
+        Some(())
+    }
+
+    /// Whether no file or folder that a step or the case names stands in the way of `name`.
+    fn has_room_for(&self, name: &str) -> bool {
+        let overlap = |one: &str, other: &str| Path::new(one).starts_with(other);
+        let in_steps = self.draft.steps.iter().filter(|step| !is_run(step));
+        let mut taken = in_steps
+            .flat_map(|step| step.split(' '))
+            .chain(self.draft.files.keys().map(String::as_str));
+        name != "."
+            && !taken
+                .any(|other| !other.is_empty() && (overlap(name, other) || overlap(other, name)))
+    }
+
+    fn change_blanks(&mut self, choices: &mut Choices) -> Option<()> {
+        let (lines, at) = self.line(&COMMANDS, choices)?;
+        let blank = choices.one_of(["\t", "  ", "{{x0b}}", "{{x0c}}", "{{xa0}}"]);
+        let line = lines[at].trim_start();
+        lines[at] = match choices.below(3) {
+            0 => format!("{blank}{line}"),
+            1 => line.replacen(' ', blank, 1),
+            _ => format!("{line}{}", choices.one_of(["{{space}}", "{{x09}}", "{{x0d}}"])),
+        };
+        Some(())
+    }
+
+    fn predefine(&mut self, choices: &mut Choices) -> Option<()> {
+        let (lines, at) = self.line(&["setv", "loop"], choices)?;
+        let name = lines[at].split_whitespace().nth(1).filter(|name| is_plain(name))?.to_owned();
+        let assignment = format!("{name}={}", choices.one_of(["", "0", "x", "a=b", "é"]));
+        if choices.chance(50) {
+            self.draft.steps.insert(0, format!("env {assignment}"));
+        } else {
+            *self.run_step(choices)? += &format!(" {assignment}");
+        }
+        Some(())
+    }
+
+    fn change_reference(&mut self, choices: &mut Choices) -> Option<()> {
+        let (lines, at) = self.line(&["setv", "exec"], choices)?;
+        let swaps =
+            [("%{", "${"), ("${", "%{"), ("%{^}", "%{?}"), ("%{<}", "%{^}"), ("%{?}", "%{<}")];
+        let fitting: Vec<(&str, &str)> =
+            swaps.into_iter().filter(|(old, _)| lines[at].contains(old)).collect();
+        let (old, new) = choices.among(&fitting)?;
+        lines[at] = lines[at].replacen(old, new, 1);
+        Some(())
+    }
+}
+
+fn command_of(line: &str) -> &str {
+    line.split_whitespace().next().unwrap_or_default()
+}
+
+fn is_run(step: &str) -> bool {
+    command_of(step) == "run"
+}
+
+/// Of a keyword, which has at least four letters.
+fn near_miss(word: &str, choices: &mut Choices) -> String {
+    match choices.below(6) {
+        0 | 1 => word[..3].to_owned(),
+        2 => word[..word.len() - 1].to_owned(),
+        3 => format!("{word}s"),
+        4 => word.to_uppercase(),
+        _ => format!("{}x", &word[..word.len() - 1]),
+    }
+}

@@ -1,0 +1,125 @@
+//! The built-in cases that may be mutated, without their expectations.
+
+use bstr::ByteSlice;
+
+use super::draft::Files;
+use crate::conformance::case::Case;
+use crate::support::scope::{Edition, Level};
+
+/// After a mutation, a case with one of these could hang, do harm, or show what the language
+/// leaves open: an order, the text of a message, the program's name, or what lies past a limit.
+const UNFIT: [&str; 33] = [
+    "rm ",
+    "kill",
+    "mkfifo",
+    "sleep",
+    "while",
+    "until",
+    "ulimit",
+    "& ",
+    "&\n",
+    "..",
+    "ROOT=",
+    "unset ",
+    "setv INSTALLROOT",
+    "setv PACKAGEROOT",
+    "  signal ",
+    "  or\n",
+    "status error",
+    "any-",
+    "{{repeat",
+    "2>",
+    "$$",
+    "$0",
+    "$-",
+    "$PATH",
+    "TMPDIR",
+    "MAMAKE}",
+    "MAMAKE_DEBUG",
+    "MAMTEST_",
+    "command -v",
+    " -j",
+    " -D",
+    " -V",
+    " -N",
+];
+
+/// They lead to no file that could be harmed.
+const SAFE_PATHS: [&str; 11] = [
+    "#!/bin/sh",
+    ">/dev/null",
+    "> /dev/null",
+    "setv CC /",
+    "env CC=/",
+    "{{root}}/",
+    "{INSTALLROOT}/",
+    "{PACKAGEROOT}/",
+    "$INSTALLROOT/",
+    "$PACKAGEROOT/",
+    "*/",
+];
+
+#[derive(Clone)]
+pub struct Specimen {
+    /// Those at which it is known to be sound.
+    pub levels: Vec<Level>,
+    pub steps: Vec<String>,
+    pub files: Files,
+}
+
+impl Specimen {
+    pub fn all_among(cases: &[Case], edition: Edition, highest_level: Level) -> Vec<Specimen> {
+        let cases = cases.iter().filter(|case| case.editions.contains(&edition));
+        cases.filter_map(|case| Specimen::of(case, highest_level)).collect()
+    }
+
+    fn of(case: &Case, highest_level: Level) -> Option<Specimen> {
+        let lines = case.source.to_str().ok()?.lines().map(str::trim_end);
+        let lines: Vec<&str> = lines.collect();
+        let start = case.steps.first()?.line - 1;
+        let levels: Vec<Level> =
+            case.levels.iter().copied().filter(|&level| level <= highest_level).collect();
+        if levels.is_empty() || !is_fit(&(lines[start..].join("\n") + "\n")) {
+            return None;
+        }
+        let is_heading = |line: &&str| line.starts_with("-- ") && line.ends_with(" --");
+        let mut files = Files::new();
+        for (file, content) in case.files.iter().zip(lines.split(is_heading).skip(1)) {
+            let name = file.name.bytes().to_str().ok().filter(|name| is_plain(name))?;
+            let settings = format!(" {}", file.settings()).trim_end().to_owned();
+            let content = content.iter().map(|&line| line.to_owned()).collect();
+            files.insert(name.to_owned(), (settings, content));
+        }
+        let steps = case.steps.iter().map(|step| lines[step.line - 1].to_owned()).collect();
+        Some(Specimen { levels, steps, files })
+    }
+}
+
+/// Whether `word` needs no quotes in a case or a shell.
+pub fn is_plain(word: &str) -> bool {
+    !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_./=+".contains(c))
+}
+
+fn is_fit(text: &str) -> bool {
+    let text = text.replace("&& ", "");
+    // A failing action removes its target. So no path may be absolute, or become so with an empty variable.
+    let tame = SAFE_PATHS.iter().fold(text.clone(), |text, path| text.replace(path, " safe"));
+    let is_relative = |(at, _): (usize, &str)| {
+        let before = tame[..at].trim_end_matches(|c: char| c.is_alphanumeric() || "._".contains(c));
+        before.len() < at && !before.ends_with('$')
+    };
+    !UNFIT.iter().any(|word| text.contains(word)) && tame.match_indices('/').all(is_relative)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_that_could_lead_outside_the_folder_makes_a_case_unfit() {
+        for line in ["make /bin/sh", "make %{D}/x", "exec - : > $d/x", "makp ../x", "setv A=/a"] {
+            assert!(!is_fit(line), "{line}");
+        }
+        assert!(is_fit("make a/b.c\nmake {{root}}/a/b\nexec - cd a && : > %{INSTALLROOT}/lib/x"));
+    }
+}

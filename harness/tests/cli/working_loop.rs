@@ -1,0 +1,136 @@
+//! What helps while an implementation still fails.
+
+use std::fs;
+
+use predicates::str::contains;
+
+use crate::page::Page;
+use crate::support::{Desk, GREETING};
+
+const IDS: [&str; 5] = ["input/only", "rules/short", "rules/longer", "ages/only", "mine/only"];
+
+/// Cases in their learning order. The implementation fails one while the desk has a file of its name.
+fn desk() -> Desk {
+    let desk = Desk::new();
+    for (place, id) in IDS.iter().enumerate() {
+        let case = format!("run {place}\n-- padding --\n{id}\n");
+        desk.write(format!("cases/{id}.case"), case);
+        desk.write(format!("broken/{place}"), "");
+    }
+    desk.script("mine", "test ! -e $desk/broken/$1");
+    desk
+}
+
+const RUN: &str = "run --cases cases --impl ./mine";
+
+fn failures(report: &str) -> Vec<&str> {
+    report.lines().filter_map(|line| line.strip_prefix("FAIL ")?.split(' ').next()).collect()
+}
+
+#[test]
+fn each_failure_gets_a_line_in_learning_order_and_only_the_first_are_explained() {
+    let report = desk().stdout(RUN, 1);
+    assert_eq!(failures(&report), IDS);
+    assert_eq!(report.matches("Reproduce").count(), 3);
+    let rules = report.lines().find(|line| line.starts_with("rules")).unwrap();
+    assert_eq!(rules.split_whitespace().collect::<Vec<_>>(), ["rules", "0/2"]);
+    assert!(report.ends_with("./mine: 0 passed, 5 failed\n"));
+}
+
+#[test]
+fn progress_reaches_a_log_unless_the_run_is_quiet() {
+    let desk = desk();
+    desk.mamtest(RUN).stderr(contains("./mine 5/5"));
+    desk.mamtest(&format!("{RUN} --quiet")).stderr("");
+    assert_eq!(desk.stdout(&format!("{RUN} --quiet"), 1).lines().count(), IDS.len() + 1);
+}
+
+#[test]
+fn fail_fast_stops_at_the_same_case_whatever_the_job_count() {
+    let desk = desk();
+    fs::remove_file(desk.path("broken/0")).unwrap();
+    for jobs in [1, 8] {
+        let report = desk.stdout(&format!("{RUN} --fail-fast -j{jobs}"), 1);
+        assert_eq!(failures(&report), ["rules/short"]);
+        assert!(report.contains("3 cases not played"));
+        assert_eq!(failures(&desk.stdout(&format!("{RUN} --fail-fast=3 -j{jobs}"), 1)), IDS[1..4]);
+    }
+}
+
+#[test]
+fn failed_plays_what_this_implementation_failed_until_it_passes() {
+    let desk = desk();
+    let again = format!("{RUN} --failed");
+    desk.mamtest(&again).code(2).stderr(contains("no earlier run"));
+    fs::remove_file(desk.path("broken/0")).unwrap();
+    desk.mamtest(RUN).code(1);
+    desk.script("other", "true");
+    desk.mamtest("run --cases cases --impl ./other").success();
+    fs::remove_file(desk.path("broken/1")).unwrap();
+    // What it has not come to stays on record.
+    desk.mamtest(&format!("{again} --fail-fast")).code(1);
+    fs::remove_dir_all(desk.path("broken")).unwrap();
+    let played = desk.statuses(&again, 0);
+    assert_eq!(played.keys().collect::<Vec<_>>(), ["ages/only", "mine/only", "rules/longer"]);
+    assert!(desk.statuses(&again, 0).is_empty());
+}
+
+#[test]
+fn a_failure_shows_all_that_led_to_it() {
+    let steps = "env V=value\nrun\ntouch source\nshell false\nshell echo later\n";
+    let desk = Desk::with_case(&format!("{steps}-- Mamfile --\n-- source age=10 --\n-- sub/ --\n"));
+    let text = desk.stdout("run --cases cases", 1);
+    let page = Page::parse(&desk.stdout("run --cases cases --format html", 1)).text;
+    for report in [text, page] {
+        for part in ["env V=value", "touch source", "source (age=10), empty", "Folder sub/"] {
+            assert!(report.contains(part), "{part} is not in {report}");
+        }
+        assert!(!report.contains("later"));
+    }
+}
+
+#[test]
+fn each_case_has_its_time_in_json_and_junit() {
+    let desk = Desk::with_case("shell sleep 0.05\n");
+    assert!(desk.json("run --cases cases", 0)["cases"][0]["seconds"].as_f64().unwrap() >= 0.05);
+    let xml = desk.stdout("run --cases cases --format junit", 0);
+    let document = roxmltree::Document::parse(&xml).unwrap();
+    let case = document.descendants().find(|node| node.has_tag_name("testcase")).unwrap();
+    assert!(case.attribute("time").unwrap().parse::<f64>().unwrap() >= 0.05);
+}
+
+#[test]
+fn the_page_opens_with_chapters_by_implementations() {
+    let page = Page::parse(&desk().stdout(&format!("{RUN} --impl /bin/true --format html"), 1));
+    let words: String = page.text.split_whitespace().collect();
+    assert!(words.contains("Chapter./mine/bin/trueinput0/11/1rules0/22/2ages"), "{words}");
+}
+
+#[test]
+fn show_takes_a_clause_and_lists_its_cases() {
+    let desk = Desk::with_case(GREETING);
+    let shown = desk.stdout("show actions.exec --cases cases", 0);
+    assert!(shown.contains("Each `exec ARGUMENT CODE`") && shown.ends_with("1 case:\n  one\n"));
+    desk.mamtest("show actions.exe").code(2).stderr(contains("'actions.exec'"));
+}
+
+#[test]
+fn a_script_inherits_what_a_program_would() {
+    let steps = "env PWD=/stale\nrun\n  stdout /stale\n\
+                 shell trap '' PIPE; PWD=/stale mamake\n  stdout /stale\n  stdout ignored\n";
+    let desk = Desk::with_case(steps);
+    let code = r#"BEGIN { print ENVIRON["PWD"]; system("kill -PIPE $$; echo ignored"); exit 0 }"#;
+    desk.program("my script", &format!("#!/usr/bin/awk -f\n{code}\n"));
+    desk.mamtest("run --cases cases --impl './my script'").success();
+}
+
+#[test]
+fn a_script_gets_its_users_interpreter() {
+    let desk = Desk::with_case(GREETING);
+    fs::create_dir(desk.path("venv")).unwrap();
+    desk.script("venv/cat", r#"shift; exec $real "$@""#);
+    desk.program("mine", "#!/usr/bin/env cat\n");
+    let mut command = desk.command(RUN);
+    command.env("PATH", format!("{}:/usr/bin:/bin", desk.path("venv").display()));
+    assert_cmd::Command::from_std(command).assert().success();
+}
