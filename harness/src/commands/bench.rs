@@ -11,8 +11,8 @@ use clap::{Args, ValueEnum};
 
 use super::output::{Finding, check_folder_of, print};
 use crate::support::implementation::Implementation;
-use crate::trees::bench::Timing;
 use crate::trees::bench::report::Report;
+use crate::trees::bench::{Contestant, Timing};
 use crate::trees::workshop::{TreeOptions, Workshop};
 
 #[derive(Args, Debug)]
@@ -24,6 +24,12 @@ pub struct Bench {
     /// An executable to time beside the reference; may be repeated
     #[arg(long = "impl", value_name = "EXE")]
     implementations: Vec<PathBuf>,
+    /// Another tree to time in turns with DIR, such as the same after a change
+    #[arg(long, value_name = "DIR")]
+    against: Option<PathBuf>,
+    /// The slot count at which to predict what a change would gain
+    #[arg(long, value_name = "N", default_value = "8")]
+    slots: NonZero<usize>,
     /// The job counts of the clean builds [default: 1, and the number of cores]
     #[arg(long, short, value_name = "N,...", value_delimiter = ',')]
     jobs: Vec<NonZero<u16>>,
@@ -59,8 +65,16 @@ impl Bench {
             job_counts = vec![1, thread::available_parallelism().map_or(1, NonZero::get)];
         }
         self.html.as_deref().map_or(Ok(()), check_folder_of)?;
-        let workshop = Workshop::new(&self.dir, &self.tree)?;
-        let mut timing = Timing::new(&workshop, &implementations, job_counts, self.touch.clone())?;
+        let trees = [&self.dir].into_iter().chain(&self.against);
+        let workshops: Vec<Workshop> =
+            trees.map(|dir| Workshop::new(dir, &self.tree)).collect::<Result<_>>()?;
+        let contestants = workshops.iter().flat_map(|workshop| {
+            implementations
+                .iter()
+                .map(move |implementation| Contestant { workshop, implementation })
+        });
+        let (touched, slots) = (self.touch.clone(), self.slots.get());
+        let mut timing = Timing::new(contestants.collect(), job_counts, touched, slots)?;
         timing.run(self.runs.get())?;
         let report = Report::of(&timing);
         let printed = match self.format {

@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use super::output::Finding;
-use super::{bench, browse, build, compare, export, fuzz, manual, races, record, run};
+use super::{bench, browse, build, compare, deps, export, fuzz, manual, races, record, run};
 
 /// Tests implementations of MAM, the language of the Mamfiles that build ksh 93u+m.
 #[derive(Debug, Parser)]
@@ -42,7 +42,12 @@ pub enum Command {
     /// Build a real tree with the reference and with another implementation
     #[command(after_help = "Example:\n  mamtest compare ksh --impl ./mymake -- bin/package make")]
     Compare(compare::Compare),
-    /// Find the dependencies that a Mamfile fails to declare
+    /// Find the dependencies that a Mamfile fails to declare, by watching one build
+    #[command(
+        after_help = "Example:\n  mamtest deps ksh --accept known.txt -- bin/package make CCFLAGS=-O0"
+    )]
+    Deps(deps::Deps),
+    /// Find races by building in other orders that the language allows
     #[command(after_help = "Example:\n  mamtest races ksh --quick -- bin/package make")]
     Races(races::Races),
     /// Time a real tree under each implementation, and show where the time goes
@@ -68,6 +73,7 @@ impl Command {
             Command::Fuzz(command) => command.execute(),
             Command::Build(command) => command.execute(),
             Command::Compare(command) => command.execute(),
+            Command::Deps(command) => command.execute(),
             Command::Races(command) => command.execute(),
             Command::Bench(command) => command.execute(),
             Command::Completions(command) => command.execute(Cli::command()),

@@ -5,6 +5,7 @@ mod browse;
 mod build;
 pub mod cli;
 mod compare;
+mod deps;
 mod export;
 mod fuzz;
 mod manual;

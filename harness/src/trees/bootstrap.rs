@@ -40,6 +40,14 @@ pub fn date_and_edition(tree: &Path) -> Option<(String, Edition)> {
     Some((date.into_owned(), edition))
 }
 
+/// Whether the tree puts `$MAMAKE_DEBUG_PREFIX` before each `mamake`, as ksh does from v1.0.10 on.
+pub fn heeds_prefix(tree: &Path) -> bool {
+    let heeds = |file: &str| {
+        fs::read(tree.join(file)).is_ok_and(|code| code.contains_str("MAMAKE_DEBUG_PREFIX"))
+    };
+    heeds(USUAL_COMMAND[0]) && heeds(SOURCE)
+}
+
 /// Whatever `mamake` the copy compiles from now on is the implementation.
 pub fn place_stand_in(copy: &Path) -> Result<()> {
     let source = copy.join(SOURCE);

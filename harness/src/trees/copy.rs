@@ -11,7 +11,7 @@ use walkdir::{DirEntry, WalkDir};
 use crate::support::cleanup;
 
 /// Below this folder of the copy lies what links lead to outside the tree, under its own full path.
-const OUTSIDE: &str = ".mamtest-outside";
+pub const OUTSIDE: &str = ".mamtest-outside";
 
 /// In `/`, `/usr` or `/usr/local`. Builds only read there, and a compiler would not work elsewhere.
 const SYSTEM_FOLDERS: [&str; 13] = [

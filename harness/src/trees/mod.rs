@@ -4,6 +4,7 @@ pub mod bench;
 mod bootstrap;
 pub mod compare;
 mod copy;
+pub mod deps;
 mod hang;
 mod kept;
 pub mod races;

@@ -118,3 +118,28 @@ impl Timeline {
         self.actions.iter().map(|action| needed(action).unwrap_or(u64::MAX)).collect()
     }
 }
+
+pub fn seconds(microseconds: u64) -> f64 {
+    microseconds as f64 / 1e6
+}
+
+/// For tests, with times in seconds.
+#[cfg(test)]
+pub fn event(kind: &str, name: &str, pid: u32, [due, start, end]: [u64; 3], line: usize) -> Event {
+    let details = serde_json::json!({
+        "folder": "",
+        "file": "Mamfile",
+        "line": line,
+        "first_line": line,
+        "due": due * 1_000_000,
+    });
+    let event = serde_json::json!({
+        "cat": kind,
+        "name": name,
+        "pid": pid,
+        "ts": start * 1_000_000,
+        "dur": (end - start) * 1_000_000,
+        "args": details,
+    });
+    serde_json::from_value(event).unwrap()
+}

@@ -40,11 +40,11 @@ pub struct TreeOptions {
 pub struct Workshop<'a> {
     options: &'a TreeOptions,
     /// As the user has named the tree.
-    dir: &'a Path,
+    pub dir: &'a Path,
     pub original: PathBuf,
     pub root: PathBuf,
     command: Vec<OsString>,
-    edition: Option<Edition>,
+    pub edition: Option<Edition>,
     scratch: Scratch,
 }
 
@@ -167,10 +167,19 @@ impl<'a> Workshop<'a> {
         self.lay_out()
     }
 
+    /// Leaves the tree its own `mamake.c`, with all that it includes, if the build can do without a stand-in.
+    pub fn lay_out_faithfully(&self) -> Result<()> {
+        if bootstrap::heeds_prefix(&self.original) { self.copy() } else { self.lay_out() }
+    }
+
     fn lay_out(&self) -> Result<()> {
-        let nmake = self.original.join(bootstrap::NMAKE);
-        copy::copy_tree(&self.original, &self.root, &[self.scratch.path(), &self.root, &nmake])?;
+        self.copy()?;
         bootstrap::place_stand_in(&self.root)
+    }
+
+    fn copy(&self) -> Result<()> {
+        let nmake = self.original.join(bootstrap::NMAKE);
+        copy::copy_tree(&self.original, &self.root, &[self.scratch.path(), &self.root, &nmake])
     }
 
     pub fn build(&self, implementation: &Implementation, extras: Extras) -> Result<Built> {
@@ -240,6 +249,7 @@ impl<'a> Workshop<'a> {
             .env(bootstrap::PROGRAM_VARIABLE, self.relay())
             .env("MAMAKE_DEBUG_PREFIX", self.place("prefix"))
             .env_remove("MAMTEST_BELOW")
+            .env_remove(mamake::internals::JOURNAL_VARIABLE)
             .env_remove("MAMAKE_SCHEDULE")
             .env_remove("MAMAKE_TRACE");
         Ok((command, program.is_none()))
@@ -257,6 +267,14 @@ impl<'a> Workshop<'a> {
         let spellings: Vec<&[u8]> = spellings.map(|path| path.as_os_str().as_bytes()).collect();
         let copy = self.root.as_os_str().as_bytes();
         OsString::from_vec(relocation::relocate(text.as_bytes(), &spellings, copy))
+    }
+
+    /// The failure of a build from which all else starts.
+    pub fn require_success(&self, built: &Built, lacking: &str) -> Result<()> {
+        let output = text::indented(&self.relative(&built.last_lines()), "    ");
+        let ending = built.ending();
+        ensure!(built.succeeded(), "the serial build {ending}, so there is {lacking}:\n{output}");
+        Ok(())
     }
 
     /// `text` without the path of the copy, which means nothing to the user.

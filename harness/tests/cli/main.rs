@@ -5,6 +5,10 @@ mod bad_implementations;
 mod bad_input;
 mod building;
 mod comparing;
+#[cfg(target_os = "linux")]
+mod deps;
+#[cfg(target_os = "linux")]
+mod deps_advice;
 mod expectations;
 mod fuzzing;
 mod page;

@@ -116,3 +116,39 @@ fn the_page_has_a_bar_for_each_action_and_no_script() {
     assert!(page.attribute_values.iter().any(|title| title.starts_with("<script>.o (")));
     assert_eq!(page.count("script"), 0);
 }
+
+#[test]
+fn predicts_from_the_serial_build_and_says_that_it_does() {
+    let desk = desk_with("");
+    let report = desk.json("bench tree --jobs 2,1 --runs 1 --slots 3 --html page.html", 0);
+    let prediction = &report["prediction"];
+    assert_eq!((&prediction["from_jobs"], &prediction["chosen"]["slots"]), (&1.into(), &3.into()));
+    let times = prediction["times"].as_array().unwrap();
+    assert_eq!(
+        times.iter().map(|time| time["slots"].clone()).collect::<Vec<_>>(),
+        [1, 2, 4, 8, 16, 64]
+    );
+    // The two objects may overlap, however long they take.
+    assert!(times[1]["seconds"].as_f64() < times[0]["seconds"].as_f64());
+    assert!(prediction["halving"].as_array().unwrap().iter().any(|gain| gain["target"] == "all"));
+    let page = Page::parse(&desk.read("page.html"));
+    assert!(page.text.contains("Predicted gain at 3 slots from halving an action"));
+    assert_eq!(page.count("figure"), 1);
+}
+
+#[test]
+fn two_trees_take_turns_and_are_weighed_against_the_noise() {
+    let desk = desk_with("");
+    let log = desk.path("order");
+    for tree in ["before", "after"] {
+        let mamfile = format!("make out\nexec - echo {tree} >> {}; : > out\ndone\n", log.display());
+        desk.write(format!("{tree}/Mamfile"), mamfile);
+    }
+    let report = desk.json("bench before --against after --jobs 1 --runs 2", 0);
+    assert_eq!(desk.read("order"), "before\nafter\nafter\nbefore\n");
+    let [first, second] = [0, 1].map(|row| &report["results"][row]);
+    assert!(first["tree"] == "before" && first["against"].is_null());
+    assert!(second["tree"] == "after" && second["against"]["noise_seconds"].is_f64());
+    let text = desk.stdout("bench before --against after --jobs 1 --runs 1", 0);
+    assert!(text.contains("reference in after is ") && text.contains("one build cannot tell"));
+}

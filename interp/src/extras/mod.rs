@@ -1,6 +1,7 @@
 //! The reference's own options. None of this is part of the language, which sees only an [`Observer`].
 
 pub mod hints;
+pub mod journal;
 mod overview;
 mod schedule;
 mod touch;
@@ -8,6 +9,7 @@ pub mod trace;
 mod why;
 pub mod wishes;
 
+use std::env;
 use std::time::SystemTime;
 
 use bstr::ByteSlice;
@@ -19,6 +21,7 @@ use crate::language::rules::{Due, RuleId, Rules};
 use crate::system::files::{Age, same_file};
 use crate::system::jobs::Ended;
 use crate::text;
+use journal::Journal;
 use overview::Prerequisites;
 use schedule::Schedule;
 use trace::Trace;
@@ -29,6 +32,7 @@ pub struct Extras<'a> {
     wishes: &'a Wishes,
     schedule: Schedule,
     trace: Option<Trace>,
+    journal: Option<Journal>,
     /// The files of `--what-if`, where the viewpath has found them.
     changed: Vec<Box<[u8]>>,
     prerequisites: Prerequisites,
@@ -41,7 +45,8 @@ impl<'a> Extras<'a> {
     pub fn new(wishes: &'a Wishes, build: &mut Build) -> Result<Extras<'a>> {
         let (folder, viewpath) = (build.variables.get(b"PWD").unwrap_or_default(), &build.viewpath);
         let schedule = Schedule::parse(build.variables.non_empty(SCHEDULE_VARIABLE), folder)?;
-        build.is_parallel &= !schedule.is_exact();
+        let journal = env::var_os(journal::VARIABLE);
+        build.is_parallel &= !schedule.is_exact() && journal.is_none();
         let open = |(file, begins): &(Vec<u8>, bool)| Trace::open(file, *begins, folder);
         // Under `-r` it is for each leaf to find them.
         let files = wishes.what_if.lines().filter(|_| build.options.leaf_pattern.is_none());
@@ -55,6 +60,7 @@ impl<'a> Extras<'a> {
             schedule,
             changed: changed.collect::<Result<_>>()?,
             trace: wishes.trace.as_ref().map(open).transpose()?,
+            journal: journal.map(|folder| Journal::open(folder.as_ref(), build)).transpose()?,
             prerequisites: Prerequisites::default(),
             origins: Origins::default(),
             dates_virtual_actions: !(wishes.why || wishes.is_rehearsal())
@@ -72,19 +78,29 @@ impl<'a> Extras<'a> {
     }
 
     pub fn finish(self) -> Result<()> {
-        self.trace.map_or(Ok(()), Trace::close)
+        self.trace.map_or(Ok(()), Trace::close).and(self.journal.map_or(Ok(()), Journal::close))
     }
 }
 
 impl Observer for Extras<'_> {
     fn prerequisite_read(&mut self, rules: &Rules, rule: RuleId, prerequisite: RuleId) {
+        if let Some(journal) = &mut self.journal {
+            journal.note(&[b"needs", rules.name(rule), rules.name(prerequisite)]);
+        }
         if self.wishes.why || self.wishes.is_overview() {
             self.prerequisites.add(rule, prerequisite);
             self.origins.note(rules, rule, prerequisite);
         }
     }
 
+    fn rule_made(&mut self, rules: &Rules, rule: RuleId, opened_at: &Location) {
+        self.journal.iter_mut().for_each(|journal| journal.rule(rules, rule, opened_at));
+    }
+
     fn action_due(&mut self, rules: &Rules, action: Ready) -> Vec<Ready> {
+        self.journal
+            .iter_mut()
+            .for_each(|journal| journal.start(rules.name(action.0.rule), &action));
         self.schedule.admit(rules.name(action.0.rule), action)
     }
 
@@ -93,10 +109,12 @@ impl Observer for Extras<'_> {
     }
 
     fn action_ended(&mut self, rules: &Rules, due: &Due, ended: &Ended) -> Result<()> {
+        self.journal.iter_mut().for_each(|journal| journal.halt(&[b"end"]));
         self.trace.as_mut().map_or(Ok(()), |trace| trace.action(rules.name(due.rule), due, ended))
     }
 
     fn waited(&mut self, target: &[u8], at: &Location, since: SystemTime) -> Result<()> {
+        self.journal.iter_mut().for_each(|journal| journal.note(&[b"wait", target]));
         self.trace.as_mut().map_or(Ok(()), |trace| trace.wait(target, at, since))
     }
 

@@ -17,6 +17,8 @@ pub type Substitute = std::result::Result<Vec<u8>, Diagnostic>;
 pub trait Observer {
     fn prerequisite_read(&mut self, rules: &Rules, rule: RuleId, prerequisite: RuleId);
 
+    fn rule_made(&mut self, rules: &Rules, rule: RuleId, opened_at: &Location);
+
     /// Returns the actions to start now. Plainly: this one.
     fn action_due(&mut self, rules: &Rules, action: Ready) -> Vec<Ready>;
 

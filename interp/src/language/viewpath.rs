@@ -119,7 +119,7 @@ impl Viewpath {
         }
     }
 
-    fn sources(&self) -> impl Iterator<Item = &[u8]> {
+    pub fn sources(&self) -> impl Iterator<Item = &[u8]> {
         self.views.iter().skip(1).map(|view| view.here.as_slice())
     }
 }

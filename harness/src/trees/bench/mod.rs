@@ -1,9 +1,11 @@
-//! Times the builds of a tree, with the implementations taking turns. See `docs/performance.md`.
+//! Times the builds of a tree, with the implementations, or two trees, taking turns. See `docs/performance.md`.
 
+mod contrast;
+mod forecast;
 pub mod report;
 mod usage;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -18,6 +20,7 @@ use crate::support::process::Cost;
 use crate::support::{cleanup, progress, text};
 use crate::trees::timeline::Timeline;
 use crate::trees::workshop::{Extras, Workshop};
+use forecast::Forecast;
 use usage::Usage;
 
 /// They are quick, and so noisy.
@@ -30,10 +33,16 @@ pub enum Work {
     Touched,
 }
 
-/// All builds of one kind by one implementation.
+#[derive(Clone, Copy)]
+pub struct Contestant<'a> {
+    pub workshop: &'a Workshop<'a>,
+    pub implementation: &'a Implementation,
+}
+
+/// All builds of one kind by one contestant.
 pub struct Series<'a> {
     pub work: Work,
-    pub implementation: &'a Implementation,
+    pub contestant: Contestant<'a>,
     pub costs: Vec<Cost>,
     pub actions: usize,
     /// How a build went wrong. That build is not timed, and ends the series.
@@ -41,50 +50,60 @@ pub struct Series<'a> {
 }
 
 pub struct Timing<'a> {
-    pub workshop: &'a Workshop<'a>,
-    /// The reference is the first.
-    pub implementations: &'a [Implementation],
-    pub job_counts: Vec<usize>,
+    /// By tree, and then by implementation, of which the reference is the first.
+    pub contestants: Vec<Contestant<'a>>,
+    job_counts: Vec<usize>,
     pub touched: Option<PathBuf>,
-    /// By kind of work, and then by implementation.
+    /// By kind of work, and then by contestant.
     pub series: Vec<Series<'a>>,
-    /// Of the reference's last clean build at the highest job count.
+    /// Of the first contestant's last clean builds, at the highest job count and at the lowest.
     pub usage: Option<Usage>,
-    files_after_build: usize,
+    pub forecast: Option<Forecast>,
+    forecast_slots: usize,
+    /// By the reference, in the copy of each tree.
+    files_after_build: HashMap<&'a Path, usize>,
 }
 
 impl<'a> Timing<'a> {
+    /// There is at least one contestant.
     pub fn new(
-        workshop: &'a Workshop<'a>,
-        implementations: &'a [Implementation],
+        contestants: Vec<Contestant<'a>>,
         mut job_counts: Vec<usize>,
         touched: Option<PathBuf>,
+        forecast_slots: usize,
     ) -> Result<Timing<'a>> {
         job_counts.sort();
         job_counts.dedup();
+        let trees: Vec<&Path> =
+            contestants.iter().map(|one| one.workshop.original.as_path()).collect();
         let touched = match touched {
-            Some(file) => Some(within(&workshop.original, &file)?),
-            None => likely_source(&workshop.original),
+            Some(file) => {
+                trees.iter().rev().try_fold(None, |_, tree| within(tree, &file).map(Some))?
+            }
+            None => likely_source(trees[0])
+                .filter(|file| trees.iter().all(|tree| tree.join(file).is_file())),
         };
         let clean = job_counts.iter().map(|&jobs| Work::Clean { jobs });
         let works = clean.chain([Work::NothingToDo]).chain(touched.as_ref().map(|_| Work::Touched));
         let series = works.flat_map(|work| {
-            implementations.iter().map(move |implementation| Series {
+            contestants.iter().map(move |&contestant| Series {
                 work,
-                implementation,
+                contestant,
                 costs: Vec::new(),
                 actions: 0,
                 failure: None,
             })
         });
+        let (series, files_after_build) = (series.collect(), HashMap::new());
         Ok(Timing {
-            workshop,
-            implementations,
-            series: series.collect(),
+            contestants,
             job_counts,
             touched,
+            series,
             usage: None,
-            files_after_build: 0,
+            forecast: None,
+            forecast_slots,
+            files_after_build,
         })
     }
 
@@ -109,24 +128,25 @@ impl<'a> Timing<'a> {
         Ok(())
     }
 
-    /// The places of the implementations. Each goes first in turn, so that a drift favours none.
+    /// The places of the contestants. Each goes first in turn, so that a drift favours none.
     fn turns(&self, first: usize) -> impl Iterator<Item = usize> + use<> {
-        let count = self.implementations.len();
+        let count = self.contestants.len();
         (0..count).map(move |turn| (turn + first) % count)
     }
 
-    /// Where an implementation's built tree waits, so that quick builds can alternate one by one.
+    /// Where a contestant's built tree waits, so that quick builds can alternate one by one.
     fn shelf(&self, turn: usize) -> PathBuf {
-        self.workshop.place(&format!("built-{turn}"))
+        self.contestants[turn].workshop.place(&format!("built-{turn}"))
     }
 
     fn build_clean(&mut self, turn: usize) -> Result<()> {
+        let workshop = self.contestants[turn].workshop;
         for jobs in self.job_counts.clone() {
             if self.time(Work::Clean { jobs }, turn)? && !self.shelf(turn).exists() {
-                fs::rename(&self.workshop.root, self.shelf(turn))?;
+                fs::rename(&workshop.root, self.shelf(turn))?;
             }
         }
-        self.workshop.clear()
+        workshop.clear()
     }
 
     /// In the tree of the round's first clean build that has succeeded, if there is one.
@@ -134,13 +154,14 @@ impl<'a> Timing<'a> {
         if !self.shelf(turn).exists() {
             return Ok(());
         }
-        fs::rename(self.shelf(turn), &self.workshop.root)?;
+        let workshop = self.contestants[turn].workshop;
+        fs::rename(self.shelf(turn), &workshop.root)?;
         if let Some(file) = self.touched.as_ref().filter(|_| work == Work::Touched) {
-            touch(&self.workshop.root.join(file))
+            touch(&workshop.root.join(file))
                 .with_context(|| format!("cannot touch {}", file.display()))?;
         }
         self.time(work, turn)?;
-        Ok(fs::rename(&self.workshop.root, self.shelf(turn))?)
+        Ok(fs::rename(&workshop.root, self.shelf(turn))?)
     }
 
     /// Returns whether the build has succeeded. One that has failed before is not tried again.
@@ -149,34 +170,35 @@ impl<'a> Timing<'a> {
         let Some(series) = of_this_work.nth(turn).filter(|series| series.failure.is_none()) else {
             return Ok(false);
         };
-        let mut extras = Extras::default();
-        let trace = self.workshop.place("trace");
+        let (Contestant { workshop, implementation }, mut extras) =
+            (series.contestant, Extras::default());
+        let trace = workshop.place("trace");
         if let Work::Clean { jobs } = work {
-            self.workshop.lay_out_afresh()?;
+            workshop.lay_out_afresh()?;
             extras.jobs = Some(jobs);
-            if turn == 0 && self.job_counts.last() == Some(&jobs) {
+            // Both trees are traced, so that this costs them the same.
+            if implementation.is_reference() {
                 fs::write(&trace, "")?;
                 extras.variables.push(("MAMAKE_TRACE", trace.clone().into()));
             }
         }
-        let is_traced = !extras.variables.is_empty();
-        let built = self.workshop.build(series.implementation, extras)?;
+        let built = workshop.build(implementation, extras)?;
         if !built.succeeded() {
-            progress::say(&format!("  {} {}", series.implementation.label, built.ending()));
+            progress::say(&format!("  {} {}", implementation.label, built.ending()));
             let failure = format!("{}\n{}", built.ending(), built.last_lines());
-            series.failure = Some(self.workshop.relative(&failure));
+            series.failure = Some(workshop.relative(&failure));
             return Ok(false);
         }
         if let Work::Clean { .. } = work {
             ensure!(
-                turn > 0 || built.action_count() > 0,
+                !implementation.is_reference() || built.action_count() > 0,
                 "the build ran no action, so it is no clean one: clean the tree first"
             );
-            let files = WalkDir::new(&self.workshop.root).into_iter().count();
-            if turn == 0 {
-                self.files_after_build = files;
-            } else if files < self.files_after_build {
-                let missing = self.files_after_build - files;
+            let files = WalkDir::new(&workshop.root).into_iter().count();
+            let due = self.files_after_build.entry(&workshop.root).or_default();
+            if implementation.is_reference() {
+                *due = files;
+            } else if let missing @ 1.. = due.saturating_sub(files) {
                 series.failure = Some(format!(
                     "claimed success, but left {missing} files fewer than the reference"
                 ));
@@ -187,11 +209,18 @@ impl<'a> Timing<'a> {
         series.actions = built.action_count();
         if let Work::Clean { jobs } = work {
             let seconds = built.finished.cost.elapsed.as_secs_f64();
-            progress::say(&format!("  {}, -j{jobs}: {seconds:.2} s", series.implementation.label));
-            if is_traced {
-                self.usage = Some(Usage::of(&Timeline::read(&trace)?, jobs, |text| {
-                    self.workshop.relative(text)
-                }));
+            progress::say(&format!("  {}, -j{jobs}: {seconds:.2} s", implementation.label));
+            if turn == 0 {
+                let (timeline, relative) =
+                    (Timeline::read(&trace)?, |text: &str| workshop.relative(text));
+                if self.job_counts.first() == Some(&jobs) {
+                    let traced = (jobs, built.finished.cost);
+                    self.forecast =
+                        Some(Forecast::of(&timeline, traced, self.forecast_slots, relative));
+                }
+                if self.job_counts.last() == Some(&jobs) {
+                    self.usage = Some(Usage::of(&timeline, jobs, relative));
+                }
             }
         }
         Ok(true)
@@ -206,10 +235,9 @@ fn touch(file: &Path) -> Result<()> {
 }
 
 fn within(tree: &Path, file: &Path) -> Result<PathBuf> {
-    let real = tree
-        .join(file)
-        .canonicalize()
-        .with_context(|| format!("cannot find {} in the tree", text::path(file)))?;
+    let real = tree.join(file).canonicalize().with_context(|| {
+        format!("cannot find {} in the tree {}", text::path(file), text::path(tree))
+    })?;
     ensure!(real.starts_with(tree), "{} is outside the tree", text::path(file));
     Ok(real.strip_prefix(tree)?.to_owned())
 }

@@ -7,6 +7,8 @@ use anyhow::Result;
 use askama::Template;
 use serde::Serialize;
 
+use super::contrast::Contrast;
+use super::forecast::{Forecast, Gain};
 use super::usage::{Idleness, Span, Usage};
 use super::{Series, Timing, Work};
 use crate::support::text;
@@ -19,6 +21,7 @@ pub struct Report<'a> {
     results: Vec<Row<'a>>,
     touched: Option<String>,
     usage: Option<&'a Usage>,
+    prediction: Option<&'a Forecast>,
 }
 
 #[derive(Serialize)]
@@ -26,6 +29,12 @@ struct Row<'a> {
     work: &'static str,
     jobs: usize,
     implementation: &'a str,
+    tree: String,
+    /// The implementation, and the tree if there are two.
+    #[serde(skip)]
+    label: String,
+    /// With the same work and implementation in the first tree.
+    against: Option<Contrast>,
     failure: Option<&'a str>,
     #[serde(flatten)]
     figures: Option<Figures>,
@@ -46,13 +55,26 @@ struct Figures {
 
 impl<'a> Report<'a> {
     pub fn of(timing: &'a Timing) -> Report<'a> {
-        let groups = timing.series.chunks(timing.implementations.len());
-        let results =
-            groups.flat_map(|group| group.iter().map(|series| Row::of(series, &group[0])));
+        let first_tree = &timing.contestants[0].workshop.root;
+        let in_first_tree =
+            timing.contestants.iter().filter(|one| one.workshop.root == *first_tree).count();
+        let results = timing.series.chunks(timing.contestants.len()).flat_map(|group| {
+            group.iter().enumerate().map(move |(place, series)| {
+                let counterpart = place.checked_sub(in_first_tree).map(|place| &group[place]);
+                let mut row = Row::of(series, &group[0]);
+                row.against =
+                    counterpart.and_then(|first| Contrast::of(&series.costs, &first.costs));
+                if group.len() > in_first_tree {
+                    row.label = format!("{} in {}", row.implementation, row.tree);
+                }
+                row
+            })
+        });
         Report {
             results: results.collect(),
             touched: timing.touched.as_ref().map(text::path),
             usage: timing.usage.as_ref(),
+            prediction: timing.forecast.as_ref(),
         }
     }
 
@@ -62,7 +84,7 @@ impl<'a> Report<'a> {
 
     pub fn to_text(&self) -> Result<String> {
         let mut out = String::new();
-        let widths = self.results.iter().map(|row| row.implementation.len());
+        let widths = self.results.iter().map(|row| row.label.len());
         let width = widths.fold("implementation".len(), usize::max);
         let headings = HEADINGS.map(|heading| format!("{heading:>11}")).concat();
         writeln!(out, "{:15}{:width$}{headings}", "work", "implementation")?;
@@ -70,15 +92,19 @@ impl<'a> Report<'a> {
             let figures = row.cells().map_or(format!("  {}", row.remark()), |cells| {
                 cells.map(|cell| format!("{cell:>11}")).concat()
             });
-            writeln!(out, "{:15}{:width$}{figures}", row.title(), row.implementation)?;
+            writeln!(out, "{:15}{:width$}{figures}", row.title(), row.label)?;
             if row.figures.is_some() && row.failure.is_some() {
                 writeln!(out, "{:15}{:width$}  then a build {}", "", "", row.remark())?;
             }
         }
         writeln!(out, "\n{}", self.note_on_touching())?;
+        self.results
+            .iter()
+            .filter_map(Row::verdict)
+            .try_for_each(|verdict| writeln!(out, "{verdict}"))?;
         for (row, failure) in self.results.iter().filter_map(|row| Some((row, row.failure?))) {
             let failure = text::indented(failure, "    ");
-            write!(out, "\n{}, {}:\n{failure}", row.implementation, row.title())?;
+            write!(out, "\n{}, {}:\n{failure}", row.label, row.title())?;
         }
         if let Some(usage) = self.usage {
             writeln!(out, "\n{}\n\nWhere slots stood idle:", usage.summary())?;
@@ -89,6 +115,23 @@ impl<'a> Report<'a> {
             writeln!(out, "\nThe longest actions on the critical path:")?;
             for span in usage.longest_critical() {
                 writeln!(out, "{:>11}  {} ({})", time(&span.seconds), span.target, span.place)?;
+            }
+        }
+        if let Some(forecast) = self.prediction {
+            writeln!(out, "\n{}:", forecast.title())?;
+            for prediction in &forecast.times {
+                writeln!(
+                    out,
+                    "{:>11}  at {}",
+                    time(&prediction.seconds),
+                    text::counted(prediction.slots, "slot")
+                )?;
+            }
+            for (title, gains) in forecast.rankings() {
+                writeln!(out, "\n{title}:")?;
+                for Gain { target, place, gain_seconds } in gains {
+                    writeln!(out, "{:>11}  {place} {target}", time(gain_seconds))?;
+                }
             }
         }
         Ok(out)
@@ -117,8 +160,23 @@ impl<'a> Row<'a> {
                 Figures::of(reference).map(|base| figures.median_seconds / base.median_seconds);
             Figures { ratio, ..figures }
         });
-        let (implementation, failure) = (&series.implementation.label, series.failure.as_deref());
-        Row { work, jobs, implementation, failure, figures }
+        let (implementation, failure) =
+            (&series.contestant.implementation.label, series.failure.as_deref());
+        let (tree, label) = (text::path(series.contestant.workshop.dir), implementation.clone());
+        Row { work, jobs, implementation, tree, label, against: None, failure, figures }
+    }
+
+    fn verdict(&self) -> Option<String> {
+        let Contrast { difference_seconds: difference, noise_seconds, exceeds_noise } =
+            self.against.as_ref()?;
+        let (amount, way) =
+            (time(&difference.abs()), if *difference < 0.0 { "faster" } else { "slower" });
+        let weight = match noise_seconds.as_ref().map(time) {
+            Some(noise) if *exceeds_noise => format!("which exceeds the noise of {noise}"),
+            Some(noise) => format!("which is within the noise of {noise}"),
+            None => "but one build cannot tell that from noise".to_owned(),
+        };
+        Some(format!("{}: {} is {amount} {way}, {weight}.", self.title(), self.label))
     }
 
     fn title(&self) -> String {
@@ -206,6 +264,32 @@ impl Usage {
     /// For the axis.
     fn tenths(&self) -> Vec<f64> {
         (0..10).map(|tenth| self.seconds * f64::from(tenth) / 10.0).collect()
+    }
+}
+
+impl Forecast {
+    fn title(&self) -> String {
+        format!("Predicted from the build at -j{}, given a core for each slot", self.from_jobs)
+    }
+
+    fn rankings(&self) -> Vec<(String, &[Gain])> {
+        let at = text::counted(self.chosen.slots, "slot");
+        let both =
+            [("halving an action", &self.halving), ("removing a line's wait", &self.removing)];
+        let both = both.into_iter().filter(|(_, gains)| !gains.is_empty());
+        both.map(|(change, gains)| {
+            (
+                format!("Predicted gain at {at} from {change}"),
+                &gains[..gains.len().min(LINES_SHOWN)],
+            )
+        })
+        .collect()
+    }
+
+    /// The height of a bar in the plot.
+    fn percent(&self, seconds: &f64) -> String {
+        let longest = self.times.iter().map(|time| time.seconds).fold(f64::MIN_POSITIVE, f64::max);
+        format!("{:.1}%", 100.0 * seconds / longest)
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use mamake::internals::Rows;
 use serde::Serialize;
 
-use crate::trees::timeline::{Event, Timeline};
+use crate::trees::timeline::{Event, Timeline, seconds};
 
 #[derive(Debug, Serialize)]
 pub struct Usage {
@@ -176,35 +176,10 @@ fn by_line(
     described.collect()
 }
 
-fn seconds(microseconds: u64) -> f64 {
-    microseconds as f64 / 1e6
-}
-
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
-
     use super::*;
-
-    /// Times are in seconds.
-    fn event(kind: &str, name: &str, pid: u32, [due, start, end]: [u64; 3], line: usize) -> Event {
-        let details = json!({
-            "folder": "",
-            "file": "Mamfile",
-            "line": line,
-            "first_line": line,
-            "due": due * 1_000_000,
-        });
-        let event = json!({
-            "cat": kind,
-            "name": name,
-            "pid": pid,
-            "ts": start * 1_000_000,
-            "dur": (end - start) * 1_000_000,
-            "args": details,
-        });
-        serde_json::from_value(event).unwrap()
-    }
+    use crate::trees::timeline::event;
 
     #[test]
     fn idle_slots_are_blamed_on_the_line_that_waits_and_the_longest_chain_is_found() {

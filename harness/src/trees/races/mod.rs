@@ -286,12 +286,7 @@ impl<'a> Search<'a> {
 
     fn build_serially(&mut self) -> Result<(Snapshot, Timeline)> {
         let (built, timeline) = self.build(&Plan::new(), "serial", None)?;
-        let output = text::indented(&self.workshop.relative(&built.last_lines()), "    ");
-        ensure!(
-            built.succeeded(),
-            "the serial build {}, so there is nothing to compare with:\n{output}",
-            built.ending()
-        );
+        self.workshop.require_success(&built, "nothing to compare with")?;
         Ok((Snapshot::of(&self.workshop.root), timeline))
     }
 

@@ -1,0 +1,169 @@
+//! What `deps` finds, and what it must not.
+
+use predicates::str::contains;
+
+use crate::support::Desk;
+
+/// A `/` between blanks separates the lines. The tree also has the sources `a.h`, `b.h` and `tool`.
+pub fn tree(level: u8, lines: &str) -> Desk {
+    let desk = Desk::new();
+    let lines = lines.replace(" / ", "\n");
+    desk.write(
+        "tree/Mamfile",
+        format!("setv MAMAKE_STRICT {level}\nmake all virtual\n{lines}\ndone\n"),
+    );
+    desk.write("tree/a.h", "a\n");
+    desk.write("tree/b.h", "");
+    desk.program("tree/tool", "#!/bin/sh\nmkdir -p obj\n");
+    desk
+}
+
+pub fn findings(desk: &Desk, options: &str) -> Vec<String> {
+    let output = desk.command(&format!("deps tree --format json {options}")).output().unwrap();
+    let report: serde_json::Value = serde_json::from_slice(&output.stdout)
+        .unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)));
+    let all = report["findings"].as_array().unwrap().iter();
+    let mut lines: Vec<String> = all
+        .map(|finding| {
+            ["kind", "rule", "file"].map(|field| finding[field].as_str().unwrap()).join(" ")
+        })
+        .collect();
+    let is_faulty = lines.iter().any(|line| !line.starts_with("unused"));
+    assert_eq!(output.status.code(), Some(is_faulty.into()));
+    lines.sort();
+    lines
+}
+
+#[track_caller]
+fn assert_finds(level: u8, lines: &str, expected: &[&str]) {
+    assert_eq!(findings(&tree(level, lines), ""), expected);
+}
+
+const GENERATOR: &str = "make gen / exec - echo > gen; echo > side / done";
+
+#[test]
+fn a_file_that_is_read_or_run_must_be_declared_even_if_it_is_empty() {
+    assert_finds(
+        5,
+        "make x / makp a.h / exec - ./tool; cat a.h b.h > x / done",
+        &["stale x b.h", "stale x tool"],
+    );
+}
+
+#[test]
+fn a_read_of_what_may_still_be_written_is_a_race_only_at_level_5() {
+    let lines = format!("{GENERATOR} / make x / exec - cat gen > /dev/null; : > x / done");
+    assert_finds(5, &lines, &["race x gen"]);
+    assert_finds(4, &lines, &["stale x gen"]);
+}
+
+#[test]
+fn an_action_that_something_else_has_awaited_is_no_race_but_still_undeclared() {
+    assert_finds(
+        5,
+        &format!("make w virtual / {GENERATOR} / done / make x / exec - cat gen > x / done"),
+        &["stale x gen"],
+    );
+}
+
+#[test]
+fn a_shared_scratch_file_and_a_later_write_are_races() {
+    let user = |name| format!("make {name} / exec - echo > tmp; mv tmp {name} / done");
+    assert_finds(5, &format!("{} / {}", user("x"), user("y")), &["race y tmp"]);
+    assert_finds(
+        5,
+        "make x / makp a.h / exec - cat a.h > x / done / make y / exec - : > y; echo >> a.h / done",
+        &["race x a.h"],
+    );
+}
+
+#[test]
+fn a_folder_of_another_action_is_a_race_unless_its_user_can_make_it() {
+    let lines = |code| {
+        format!(
+            "makp tool / make obj/x / exec - mkdir obj; : > obj/x / done / make obj/y / prev tool / exec - {code}; : > obj/y / done"
+        )
+    };
+    assert_finds(5, &lines("mkdir -p other"), &["race obj/y obj"]);
+    assert_finds(5, &lines("mkdir -p obj"), &[]);
+    assert_finds(5, &lines("./tool"), &[]);
+}
+
+#[test]
+fn indirect_ignored_and_side_files_are_declared_and_a_virtual_rule_is_always_due() {
+    let x = "make x / prev gen / make h virtual ignore / makp a.h / done / exec - cat side a.h > x / done";
+    assert_finds(5, &format!("{GENERATOR} / {x} / exec - cat b.h"), &[]);
+}
+
+#[test]
+fn files_in_a_new_folder_are_seen() {
+    let maker = "make d/e/f / exec - mkdir -p d/e; : > d/e/f; : > d/e/g / done";
+    assert_finds(3, &format!("{maker} / make x / exec - cat d/e/g > x / done"), &["stale x d/e/g"]);
+}
+
+#[test]
+fn a_link_stands_for_its_file() {
+    let desk = tree(
+        5,
+        "make x / makp link / exec - cat a.h > x / done / make y / exec - cat link > y / done",
+    );
+    std::os::unix::fs::symlink("a.h", desk.path("tree/link")).unwrap();
+    assert_eq!(findings(&desk, ""), ["stale y a.h"]);
+}
+
+#[test]
+fn what_a_recursive_run_does_counts_for_the_action_around_it() {
+    let desk =
+        tree(5, "make sub/x / exec - mamake -C sub / done / make y / exec - cat sub/x > y / done");
+    desk.write("tree/sub/Mamfile", "make x\nmakp in\nexec - cat in > x\ndone\n");
+    desk.write("tree/sub/in", "");
+    assert_eq!(findings(&desk, ""), ["race y sub/x", "stale sub/x sub/in"]);
+}
+
+#[test]
+fn files_of_other_leaves_have_a_section_of_their_own() {
+    let desk = tree(5, "exec - mamake -r 'one two'");
+    desk.write("tree/one/Mamfile", "make x\nexec - : > x\ndone\n");
+    desk.write("tree/two/Mamfile", "make y\nexec - cat ../one/x ../a.h > y\ndone\n");
+    let report = desk.stdout("deps tree", 1);
+    let places = ["STALE a.h", "makp %{INSTALLROOT}/a.h", "other leaves", "STALE one/x"]
+        .map(|part| report.find(part).unwrap());
+    assert!(places.is_sorted(), "{report}");
+}
+
+#[test]
+fn unused_sources_are_listed_on_request_and_fail_nothing() {
+    let desk = tree(5, "make x / makp a.h / makp b.h / exec - cat a.h > x / done");
+    assert_eq!(findings(&desk, ""), [""; 0]);
+    assert_eq!(findings(&desk, "--unused"), ["unused x b.h"]);
+}
+
+#[test]
+fn an_accept_list_lets_only_new_findings_fail_and_keeps_its_comments() {
+    let desk = tree(5, "make x / exec - cat a.h ${MORE-} > x / done");
+    desk.write("known", "\u{feff}# mine\r\nstale\t*\t*\t*.txt");
+    desk.mamtest("deps tree --write-accept known").success();
+    assert!(desk.read("known").starts_with("\u{feff}# mine"));
+    desk.mamtest("deps tree --accept known").success().stdout(contains("1 accepted"));
+    desk.write("tree/new.txt", "");
+    assert_eq!(findings(&desk, "--accept known -- env 'MORE=b.h new.txt' mamake"), ["stale x b.h"]);
+    desk.write("known", "format 1\nstale x b.h\n");
+    desk.mamtest("deps tree --accept known").code(2).stderr(contains("known:2: "));
+}
+
+#[test]
+fn a_failed_or_idle_build_is_an_error_and_no_clean_report() {
+    tree(5, "exec - exit 3").mamtest("deps tree").code(2).stderr(contains("status 3"));
+    tree(5, "makp a.h").mamtest("deps tree").code(2).stderr(contains("clean the tree"));
+}
+
+#[test]
+fn lost_events_are_an_error() {
+    // While the harness is stopped, the action makes more events than the queue holds.
+    let flood = "n=$(cat /proc/sys/fs/inotify/max_queued_events); \
+                 while [ $n -gt 0 ]; do : < a.h; : < b.h; n=$((n - 2)); done; : < tool";
+    let harness = "h=$(cut -d' ' -f4 /proc/$PPID/stat)";
+    let code = format!("{harness}; kill -STOP $h; sleep 0.2; {flood}; kill -CONT $h");
+    let desk = tree(5, &format!("make x notrace / exec - {code}; : > x / done"));
+    desk.mamtest("deps tree").code(2).stderr(contains("lost events"));
+}
