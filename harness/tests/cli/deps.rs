@@ -87,6 +87,9 @@ fn a_folder_of_another_action_is_a_race_unless_its_user_can_make_it() {
     assert_finds(5, &lines("mkdir -p other"), &["race obj/y obj"]);
     assert_finds(5, &lines("mkdir -p obj"), &[]);
     assert_finds(5, &lines("./tool"), &[]);
+    assert_finds(5, &lines("cp tool copy"), &["race obj/y obj"]);
+    let after = "make obj/z / prev obj/y / exec - cat obj/y > obj/z / done";
+    assert_finds(5, &format!("{} / {after}", lines("mkdir -p obj")), &[]);
 }
 
 #[test]

@@ -28,11 +28,13 @@ pub fn read_line(reader: &mut impl BufRead, is_first: bool, line: &mut Vec<u8>) 
     }
     line.pop_if(|byte| *byte == b'\n');
     line.pop_if(|byte| *byte == b'\r');
-    if line.find_byte(0).is_some() {
-        return Err(Cause::NulByte.alone().into());
-    }
-    if line.find_byte(b'\r').is_some() && hides_commands(line, is_first) {
-        return Err(Cause::BareCarriageReturn.alone().into());
+    if line.find_byteset(b"\0\r").is_some() {
+        if line.contains(&0) {
+            return Err(Cause::NulByte.alone().into());
+        }
+        if hides_commands(line, is_first) {
+            return Err(Cause::BareCarriageReturn.alone().into());
+        }
     }
     Limit::Line.check(line.len())?;
     Ok(taken)

@@ -188,18 +188,15 @@ impl Account {
             self.ever_read.insert(file);
         }
         let Some(actor) = actor else { return };
-        let mut is_news = false;
         for action in self.open_actions() {
             let touch = Touch { access, actor, earlier_writer };
-            let known = self.actions[action].touches.entry(file).or_insert_with(|| {
-                is_news = true;
-                touch
-            });
+            let known = self.actions[action].touches.entry(file).or_insert(touch);
             if access.changes() && !known.access.changes() {
                 *known = touch;
             }
         }
-        if let Some(folder) = path.parent().filter(|_| is_news) {
+        // A reader needs only its file, which has the folder with it.
+        if let Some(folder) = path.parent().filter(|_| access.changes()) {
             self.note(folder, Access::UseFolder);
         }
     }

@@ -1,14 +1,12 @@
 //! Finds what is wrong in one run: races, reads that no rule declares, and sources that nothing reads.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use bstr::ByteSlice;
 use serde::Serialize;
 
-use super::account::{Access, Account, Run, Touch};
+use super::account::{Access, Account, Run};
+use super::folders::FolderMakers;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -64,7 +62,8 @@ impl<'a> Survey<'a> {
         let actions = &self.account.actions;
         // For each file, the actions that have read it and that have written it, with their actors.
         let mut earlier: HashMap<usize, [Vec<(usize, usize)>; 2]> = HashMap::new();
-        let mut scripts = HashMap::new();
+        // For each folder, the first action that is sure to find it, since a user of it has been awaited.
+        let (mut secured, mut makers) = (HashMap::new(), FolderMakers::default());
         for &later in &self.run.actions {
             for (&file, touch) in &actions[later].touches {
                 let [readers, writers] = earlier.entry(file).or_default();
@@ -72,10 +71,16 @@ impl<'a> Survey<'a> {
                     |&(action, _): &(usize, usize)| later < actions[action].overlaps_until;
                 while writers.pop_if(|writer| !overlaps(writer)).is_some() {}
                 let mut races = Vec::new();
-                if let Some(&(writer, actor)) = writers.last()
-                    && (touch.access != Access::UseFolder
-                        || !self.may_make(file, touch, &mut scripts))
+                let mut is_safe = false;
+                if touch.access == Access::UseFolder
+                    && let Some(&(_, maker)) = writers.last()
                 {
+                    let from = secured.entry(file).or_insert(usize::MAX);
+                    is_safe =
+                        *from <= later || makers.include(self.account, touch.actor, maker, file);
+                    *from = actions[later].overlaps_until.min(*from);
+                }
+                if let Some(&(writer, actor)) = writers.last().filter(|_| !is_safe) {
                     races.push((writer, touch.actor, actor));
                 }
                 if touch.access.changes() {
@@ -95,26 +100,6 @@ impl<'a> Survey<'a> {
                 }));
             }
         }
-    }
-
-    /// A `mkdir -p` that finds its folder leaves no event. So its user's code, and the scripts that
-    /// it has run, must tell. `scripts` keeps their lines that make folders.
-    fn may_make(
-        &self,
-        folder: usize,
-        touch: &Touch,
-        scripts: &mut HashMap<usize, Vec<u8>>,
-    ) -> bool {
-        let (files, actor) = (&self.account.files, &self.account.actions[touch.actor]);
-        let name = files[folder].file_name().unwrap_or_default().as_encoded_bytes();
-        let may_name_it =
-            |lines: &[u8]| lines.contains_str(name) || lines.find_byteset("$`").is_some();
-        let mut read = actor.touches.iter().filter(|(_, touch)| touch.access == Access::Read);
-        may_name_it(&folder_makers(&actor.code))
-            || read.any(|(&file, _)| {
-                let lines = || folder_makers(&script_text(&files[file]).unwrap_or_default());
-                may_name_it(scripts.entry(file).or_insert_with(lines))
-            })
     }
 
     fn find_stale(&mut self) {
@@ -192,8 +177,16 @@ impl<'a> Survey<'a> {
 
     fn find_unused(&mut self) {
         let Account { ever_read, writers, files, .. } = self.account;
+        // The sources of a rule that has not run, such as a test's, had no chance to be read.
+        let mut has_run: Vec<bool> =
+            self.run.rules.values().map(|rule| rule.action.is_some()).collect();
+        for &(rule, prerequisite) in self.run.edges.iter().rev() {
+            has_run[prerequisite] |= has_run[rule] && !self.run.rules[prerequisite].is_generated;
+        }
         let mut seen = HashSet::new();
-        for &(rule, source) in self.run.edges.iter().filter(|(_, source)| seen.insert(*source)) {
+        let edges =
+            self.run.edges.iter().filter(|(rule, source)| has_run[*rule] && seen.insert(*source));
+        for &(rule, source) in edges {
             let declared = &self.run.rules[source];
             let path = declared.found_elsewhere.clone().unwrap_or_else(|| self.run.target(source));
             let file = real(&path).filter(|path| path.is_file() && !declared.is_virtual);
@@ -221,22 +214,4 @@ pub fn real(path: &Path) -> Option<PathBuf> {
     path.canonicalize()
         .ok()
         .or_else(|| Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?)))
-}
-
-/// The commands in `code` that may make a folder.
-fn folder_makers(code: &[u8]) -> Vec<u8> {
-    let makes = |command: &&[u8]| {
-        let has = |word: &str| command.contains_str(word);
-        has("mkdir") || has("makedirs") || has("install") && (has(" -d") || has(" -D"))
-    };
-    bstr::join("\n", code.split(|byte| b"\n;&|".contains(byte)).filter(makes))
-}
-
-fn script_text(file: &Path) -> Option<Vec<u8>> {
-    let can_run =
-        file.metadata().ok().filter(|file| file.is_file())?.permissions().mode() & 0o111 != 0;
-    let is_data = file
-        .extension()
-        .is_some_and(|kind| !["sh", "py", "pl"].iter().any(|script| kind == *script));
-    (can_run || !is_data).then(|| fs::read(file).ok())?.filter(|text| !text.contains(&0))
 }

@@ -9,6 +9,7 @@ pub mod accepted;
 mod account;
 mod advice;
 pub mod finding;
+mod folders;
 mod hazards;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 mod watch;
