@@ -141,3 +141,18 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn advice_in_a_file_that_leaves_share_holds_for_each_of_them() {
+    let desk = tree(5, "exec - mamake -r 'one two'");
+    desk.write("tree/common", "make %{N}.out\nexec - cat %{N}.in %{MORE-} > %{@}\ndone\n");
+    for (leaf, more) in [("one", "setv MORE own\nmakp own\n"), ("two", "")] {
+        desk.write(
+            format!("tree/{leaf}/Mamfile"),
+            format!("setv N {leaf}\n{more}incl ../common\n"),
+        );
+        desk.write(format!("tree/{leaf}/{leaf}.in"), "");
+    }
+    desk.write("tree/one/own", "");
+    assert_eq!(mend(&desk), ["%{N?one?prev own?note?}", "makp %{N}.in"]);
+}

@@ -29,6 +29,8 @@ pub struct Account {
     pub ever_read: HashSet<usize>,
     /// For each file that the build has written, the last action to do so, if it was one.
     pub writers: HashMap<usize, Option<usize>>,
+    /// The real path of each, since leaves may reach one by different ways.
+    mamfiles: HashMap<PathBuf, PathBuf>,
     /// The runs and actions that have begun and not ended, outermost first.
     open: Vec<Open>,
 }
@@ -112,7 +114,7 @@ impl Account {
                 let roots = roots.filter(|(_, root)| !root.is_empty());
                 let home = real(b".").unwrap_or_else(|| path(folder).to_owned());
                 self.runs.push(Run {
-                    mamfile: home.join(path(mamfile)),
+                    mamfile: real(mamfile).unwrap_or_default(),
                     homes: [home]
                         .into_iter()
                         .chain(sources.iter().filter_map(|name| real(name)))
@@ -161,7 +163,10 @@ impl Account {
                 let run = &mut self.runs[place];
                 let (id, line) = (run.rule_named(name), line.to_str()?.parse()?);
                 let (rule, home) = (&mut run.rules[id], &run.homes[0]);
-                let mamfile = home.join(path(mamfile));
+                let mamfile = self.mamfiles.entry(home.join(path(mamfile)));
+                let mamfile = mamfile
+                    .or_insert_with_key(|file| file.canonicalize().unwrap_or_else(|_| file.clone()))
+                    .clone();
                 rule.block.get_or_insert(Block { mamfile, line, order: run.blocks_read });
                 rule.found_elsewhere = (!found.is_empty()).then(|| home.join(path(found)));
                 (rule.is_virtual, rule.is_generated) =

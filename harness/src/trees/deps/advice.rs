@@ -9,9 +9,7 @@ use mamake::internals::text::words;
 
 use super::account::Block;
 use super::hazards::{Hazard, Kind, Survey};
-
-/// So many readers must share a header before its rule is the place to mend them.
-const FEWEST_SHARERS: usize = 3;
+use super::hosts::{self, Uses};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Edit {
@@ -25,35 +23,67 @@ pub struct Edit {
 /// A name, and whether a rule has it already.
 type Need = (Vec<u8>, bool);
 
+#[derive(Default)]
+struct Remedy {
+    edits: Vec<Edit>,
+    /// With a reference in it. It serves instead if every rule of that line calls for the same.
+    general: Option<(Edit, usize)>,
+}
+
 struct Adviser<'a> {
     survey: &'a Survey<'a>,
+    uses: &'a Uses<'a>,
     mamfiles: HashMap<&'a Path, Vec<Vec<u8>>>,
-    /// The rules that each line has opened: several, if it is in a loop.
-    namesakes: HashMap<(&'a Path, usize), Vec<usize>>,
+    /// The rules that each line has opened in this run.
+    rounds: HashMap<(&'a Path, usize), Vec<usize>>,
     needs: BTreeSet<(usize, Need)>,
     /// How many rules are to get each need.
     takers: HashMap<Need, usize>,
     lacks_makp: bool,
 }
 
-/// The edits for each hazard. `may_be_old` if the tree's own `mamake` may not know `makp`.
-pub fn for_each(survey: &Survey, may_be_old: bool) -> Vec<Vec<Edit>> {
-    let (mamfiles, namesakes, needs, takers) = Default::default();
-    let mut adviser = Adviser { survey, mamfiles, namesakes, needs, takers, lacks_makp: false };
-    if !survey.hazards.is_empty() {
-        adviser.read_mamfiles(may_be_old);
+/// The edits for each hazard of each survey. `may_be_old` if the tree's own `mamake` may not know `makp`.
+pub fn for_all(surveys: &[Survey], may_be_old: bool) -> Vec<Vec<Edit>> {
+    let mut uses = Uses::new();
+    let rules = surveys.iter().flat_map(|survey| survey.run.rules.values());
+    for block in rules.filter_map(|rule| rule.block.as_ref()) {
+        *uses.entry((&block.mamfile, block.line)).or_default() += 1;
     }
-    let wishes = survey.hazards.iter().zip(adviser.rules_to_edit());
+    let faulty = surveys.iter().filter(|survey| !survey.hazards.is_empty());
+    let remedies: Vec<(usize, Remedy)> = faulty
+        .enumerate()
+        .flat_map(|(run, survey)| {
+            remedies(survey, &uses, may_be_old).into_iter().map(move |remedy| (run, remedy))
+        })
+        .collect();
+    let mut callers: BTreeMap<Edit, BTreeSet<(usize, usize)>> = BTreeMap::new();
+    for (run, (edit, rule)) in
+        remedies.iter().filter_map(|(run, remedy)| Some((run, remedy.general.as_ref()?)))
+    {
+        callers.entry(edit.clone()).or_default().insert((*run, *rule));
+    }
+    let chosen = remedies.into_iter().map(|(_, Remedy { edits, general })| match general {
+        Some((edit, _)) if callers[&edit].len() == uses[&(edit.mamfile.as_path(), edit.line)] => {
+            vec![edit]
+        }
+        _ => edits,
+    });
+    chosen.collect()
+}
+
+fn remedies(survey: &Survey, uses: &Uses, may_be_old: bool) -> Vec<Remedy> {
+    let (mamfiles, rounds, needs, takers) = Default::default();
+    let mut adviser = Adviser { survey, uses, mamfiles, rounds, needs, takers, lacks_makp: false };
+    adviser.read_mamfiles(may_be_old);
+    let wishes = survey.hazards.iter().zip(hosts::rules_to_edit(survey, uses));
     let wishes: Vec<Option<(usize, Need)>> =
         wishes.map(|(hazard, rule)| Some((rule, adviser.need(hazard)?))).collect();
     adviser.needs = wishes.iter().flatten().cloned().collect();
     for (_, need) in &adviser.needs {
         *adviser.takers.entry(need.clone()).or_default() += 1;
     }
-    let edits = |wish: &Option<(usize, Need)>| {
-        wish.as_ref().and_then(|(rule, need)| adviser.edits(*rule, need))
-    };
-    wishes.iter().map(|wish| edits(wish).unwrap_or_default()).collect()
+    let remedy = |(rule, need): &(usize, Need)| adviser.remedy(*rule, need);
+    wishes.iter().map(|wish| wish.as_ref().and_then(remedy).unwrap_or_default()).collect()
 }
 
 impl<'a> Adviser<'a> {
@@ -62,9 +92,9 @@ impl<'a> Adviser<'a> {
         for (rule, block) in
             (0..run.rules.len()).filter_map(|rule| Some((rule, run.rules[rule].block.as_ref()?)))
         {
-            self.namesakes.entry((&block.mamfile, block.line)).or_default().push(rule);
+            self.rounds.entry((&block.mamfile, block.line)).or_default().push(rule);
         }
-        for file in self.namesakes.keys().map(|(file, _)| *file).chain([run.mamfile.as_path()]) {
+        for file in self.rounds.keys().map(|(file, _)| *file).chain([run.mamfile.as_path()]) {
             // A Mamfile may have come from a pipe.
             let read =
                 || Some(file).filter(|file| file.is_file()).and_then(|file| fs::read(file).ok());
@@ -84,78 +114,6 @@ impl<'a> Adviser<'a> {
         lines
             .and_then(|lines| lines.get(block.line.checked_sub(1)?))
             .map_or(b"", |line| line.trim_ascii())
-    }
-
-    /// For each hazard, the rule that lacks something, or a header of it that others share.
-    fn rules_to_edit(&self) -> Vec<usize> {
-        let Survey { hazards, declared_reads, .. } = self.survey;
-        let mut rules: Vec<usize> = hazards.iter().map(|hazard| hazard.lacking).collect();
-        let mut groups: BTreeMap<(usize, Option<usize>), Vec<usize>> = BTreeMap::new();
-        for (place, hazard) in
-            hazards.iter().enumerate().filter(|(_, hazard)| hazard.kind != Kind::Unused)
-        {
-            groups.entry((hazard.file, hazard.needed)).or_default().push(place);
-        }
-        let mut readers: HashMap<usize, Vec<usize>> = HashMap::new();
-        for (&reader, headers) in declared_reads {
-            headers.iter().for_each(|&header| readers.entry(header).or_default().push(reader));
-        }
-        for ((file, needed), mut places) in
-            groups.into_iter().filter(|(_, places)| places.len() >= FEWEST_SHARERS)
-        {
-            let mut sharers: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
-            for &place in &places {
-                let headers = declared_reads.get(&hazards[place].lacking).into_iter().flatten();
-                headers.for_each(|&header| sharers.entry(header).or_default().push(place));
-            }
-            let mut headers: Vec<(usize, Vec<usize>)> = sharers.into_iter().collect();
-            headers.retain(|(header, mended)| {
-                mended.len() >= FEWEST_SHARERS
-                    && self.can_hold(*header, file, needed, &readers[header])
-            });
-            // The header that names the file is the one that includes it.
-            headers.sort_by_cached_key(|(header, mended)| {
-                (mended.len(), self.mentions(*header, file))
-            });
-            for (header, mut mended) in headers.into_iter().rev() {
-                mended.retain(|place| places.binary_search(place).is_ok());
-                if mended.len() >= FEWEST_SHARERS {
-                    mended.iter().for_each(|&place| rules[place] = header);
-                    places.retain(|place| mended.binary_search(place).is_err());
-                }
-            }
-        }
-        rules
-    }
-
-    /// Whether `header` is a source in the user's own Mamfile, after `needed`, and brings `file` to nearly all who read it.
-    fn can_hold(
-        &self,
-        header: usize,
-        file: usize,
-        needed: Option<usize>,
-        readers: &[usize],
-    ) -> bool {
-        let Survey { account, run, .. } = self.survey;
-        let Some(block) = self.block(header) else { return false };
-        let mamfile =
-            block.mamfile.canonicalize().ok().and_then(|path| account.files.get_index_of(&path));
-        let actions = readers.iter().filter_map(|&reader| run.rules[reader].action);
-        let takers = actions.filter(|&action| account.actions[action].touches.contains_key(&file));
-        !run.rules[header].is_generated
-            && mamfile.is_some_and(|mamfile| !account.writers.contains_key(&mamfile))
-            && self.namesakes[&(block.mamfile.as_path(), block.line)].len() == 1
-            && needed
-                .and_then(|needed| self.block(needed))
-                .is_none_or(|needed| needed.order < block.order)
-            && takers.count() * 10 >= readers.len() * 9
-    }
-
-    fn mentions(&self, header: usize, file: usize) -> bool {
-        let Survey { account, run, .. } = self.survey;
-        let path = run.rules[header].found_elsewhere.clone().unwrap_or_else(|| run.target(header));
-        let name = account.files[file].file_name().unwrap_or_default().as_encoded_bytes();
-        path.is_file() && fs::read(path).is_ok_and(|text| text.contains_str(name))
     }
 
     fn need(&self, hazard: &Hazard) -> Option<Need> {
@@ -200,7 +158,7 @@ impl<'a> Adviser<'a> {
         spelled.map_or(name.to_vec(), |path| path.into_os_string().into_encoded_bytes())
     }
 
-    fn edits(&self, rule: usize, need: &Need) -> Option<Vec<Edit>> {
+    fn remedy(&self, rule: usize, need @ (name, is_rule): &Need) -> Option<Remedy> {
         let block = self.block(rule)?;
         let edit = |replaces: bool, text: Vec<u8>| Edit {
             mamfile: block.mamfile.clone(),
@@ -223,7 +181,27 @@ impl<'a> Adviser<'a> {
             }
             _ => edit(false, own),
         };
-        Some(declaration.into_iter().chain([own]).collect())
+        let variable =
+            self.variable(rule).filter(|(_, value)| name.contains_str(value) && !own.replaces);
+        let general = variable.map(|(reference, value)| {
+            let name = name.replace(value, reference);
+            (
+                edit(
+                    false,
+                    if *is_rule { [b"prev ", &name[..]].concat() } else { self.declaration(&name) },
+                ),
+                rule,
+            )
+        });
+        Some(Remedy { edits: declaration.into_iter().chain([own]).collect(), general })
+    }
+
+    fn declaration(&self, name: &[u8]) -> Vec<u8> {
+        if self.lacks_makp {
+            [b"make ", name, b"\ndone ", name].concat()
+        } else {
+            [b"makp ", name].concat()
+        }
     }
 
     /// The line for the block of `rule`, and what must precede every block if several are to have it.
@@ -233,53 +211,43 @@ impl<'a> Adviser<'a> {
         need @ (name, is_rule): &Need,
     ) -> Option<(Option<Edit>, Vec<u8>)> {
         let (run, block) = (self.survey.run, self.block(rule)?);
-        let rounds = &self.namesakes[&(block.mamfile.as_path(), block.line)];
-        let declare = |name: &[u8]| match self.lacks_makp {
-            true => [b"make ", name, b"\ndone ", name].concat(),
-            false => [b"makp ", name].concat(),
-        };
-        let refer = |name: &[u8]| [b"prev ", name].concat();
-        let variable = self.loop_variable(rule).filter(|_| rounds.len() > 1);
-        if let Some((reference, value)) = variable.filter(|(_, value)| name.contains_str(value)) {
-            let has_its_like = |&round: &usize| {
-                self.loop_variable(round).is_some_and(|(_, other)| {
-                    self.needs.contains(&(round, (name.replace(value, other), *is_rule)))
-                })
-            };
-            // The first few rounds speak for all, or long loops would take very long.
-            if rounds.iter().take(20).all(has_its_like) {
-                let name = name.replace(value, reference);
-                return Some((None, if *is_rule { refer(&name) } else { declare(&name) }));
-            }
+        let place = (block.mamfile.as_path(), block.line);
+        let (rounds, uses) = (&self.rounds[&place], self.uses[&place]);
+        if !is_rule && uses == 1 && self.takers[need] == 1 {
+            return Some((None, self.declaration(name)));
         }
-        if *is_rule {
-            let order = |rule: usize| self.block(rule).map(|block| block.order);
-            let is_made_in_loop = run
-                .rules
-                .get_index_of(name)
-                .is_some_and(|needed| order(needed) >= order(rounds[0]));
-            let only_this_round = variable.filter(|_| is_made_in_loop).map(|(reference, value)| {
-                [&reference[..reference.len() - 1], b"?", value, b"?", &refer(name), b"?note?}"]
-                    .concat()
-            });
-            return Some((None, only_this_round.unwrap_or_else(|| refer(name))));
-        }
-        if rounds.len() == 1 && self.takers[need] == 1 {
-            return Some((None, declare(name)));
+        let order = |rule: usize| self.block(rule).map(|block| block.order);
+        let is_made_in_loop =
+            run.rules.get_index_of(name).is_some_and(|needed| order(needed) >= order(rounds[0]));
+        let mut line = [b"prev ", &name[..]].concat();
+        // Another round, or another leaf, would not know the name.
+        if let Some((reference, value)) =
+            self.variable(rule).filter(|_| is_made_in_loop || uses > rounds.len())
+        {
+            line =
+                [&reference[..reference.len() - 1], b"?", value, b"?", &line, b"?note?}"].concat();
         }
         let opens = |line: &Vec<u8>| {
             matches!(words(line).next(), Some(b"make" | b"makp" | b"loop" | b"incl"))
         };
-        let line = self.mamfiles[run.mamfile.as_path()].iter().position(opens).unwrap_or(0);
-        Some((
-            Some(Edit { mamfile: run.mamfile.clone(), line, replaces: false, text: declare(name) }),
-            refer(name),
-        ))
+        let at_the_top = || {
+            let line = self.mamfiles[run.mamfile.as_path()].iter().position(opens).unwrap_or(0);
+            Edit {
+                mamfile: run.mamfile.clone(),
+                line,
+                replaces: false,
+                text: self.declaration(name),
+            }
+        };
+        Some(((!is_rule).then(at_the_top), line))
     }
 
-    /// The one reference in the name of `rule` as it is written, and its value.
-    fn loop_variable(&self, rule: usize) -> Option<(&[u8], &[u8])> {
-        let written = words(self.line(self.block(rule)?)).nth(1)?;
+    /// The last reference in the name of `rule` as it is written, and its value, if that line has other rules too.
+    fn variable(&self, rule: usize) -> Option<(&[u8], &[u8])> {
+        let block = self
+            .block(rule)
+            .filter(|block| self.uses[&(block.mamfile.as_path(), block.line)] > 1)?;
+        let written = words(self.line(block)).nth(1)?;
         let (start, end) =
             (written.rfind_byte(b'{')?.checked_sub(1)?, written.rfind_byte(b'}')? + 1);
         let rest = self.survey.run.name(rule).strip_suffix(&written[end..])?;

@@ -11,6 +11,7 @@ mod advice;
 pub mod finding;
 mod folders;
 mod hazards;
+mod hosts;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 mod watch;
 
@@ -20,6 +21,7 @@ use super::workshop::Workshop;
 use crate::support::scope::Edition;
 use account::Account;
 use finding::Finding;
+use hazards::Survey;
 
 pub struct Examination {
     /// The gravest first.
@@ -36,17 +38,17 @@ pub fn examine(workshop: &Workshop, wants_unused: bool) -> Result<Examination> {
         actions > 0,
         "the build ran no action, so there is nothing to check: clean the tree first"
     );
-    let mut findings = Vec::new();
-    for run in 0..account.runs.len() {
-        let survey = hazards::Survey::of(&account, run, wants_unused);
-        let advice = advice::for_each(&survey, workshop.edition == Some(Edition::July2024));
-        let advised = survey.hazards.iter().zip(advice);
-        findings
-            .extend(advised.map(|(hazard, edits)| Finding::of(&survey, hazard, edits, workshop)));
-    }
+    let surveys: Vec<Survey> =
+        (0..account.runs.len()).map(|run| Survey::of(&account, run, wants_unused)).collect();
+    let advice = advice::for_all(&surveys, workshop.edition == Some(Edition::July2024));
+    let hazards =
+        surveys.iter().flat_map(|survey| survey.hazards.iter().map(move |hazard| (survey, hazard)));
+    let findings = hazards
+        .zip(advice)
+        .map(|((survey, hazard), edits)| Finding::of(survey, hazard, edits, workshop));
     let rules = account.runs.iter().flat_map(|run| run.rules.values());
     let idle_rules = rules.filter(|rule| rule.is_generated && rule.action.is_none()).count();
-    Ok(Examination { findings: finding::arranged(findings), actions, idle_rules })
+    Ok(Examination { findings: finding::arranged(findings.collect()), actions, idle_rules })
 }
 
 #[cfg(any(target_os = "linux", target_os = "android"))]
