@@ -7,8 +7,8 @@ use crate::conformance::case::Case;
 use crate::support::scope::{Edition, Level};
 
 /// After a mutation, a case with one of these could hang, do harm, or show what the language
-/// leaves open: an order, the text of a message, the program's name, or what lies past a limit.
-const UNFIT: [&str; 33] = [
+/// leaves open: an order, the text of a message or script, the program's name, or what lies past a limit.
+const UNFIT: [&str; 34] = [
     "rm ",
     "kill",
     "mkfifo",
@@ -34,6 +34,7 @@ const UNFIT: [&str; 33] = [
     "$-",
     "$PATH",
     "TMPDIR",
+    "SHELL={{root}}",
     "MAMAKE}",
     "MAMAKE_DEBUG",
     "MAMTEST_",

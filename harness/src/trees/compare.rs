@@ -107,6 +107,8 @@ impl Side {
         let announced = output.lines().filter_map(stderr::announcement);
         let mut actions: Vec<String> = announced
             .map(|(file, rule)| {
+                // Before v1.0.10, headers spell the roots with `$`.
+                let rule = rule.replace("${", "%{");
                 workshop.relative(&format!("{} ({})", rule.as_bstr(), file.as_bstr()))
             })
             .collect();

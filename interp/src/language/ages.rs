@@ -76,10 +76,11 @@ impl Interpreter<'_, '_> {
     pub(super) fn check_target(&mut self, due: &Due) -> Result<()> {
         let name = self.rules.name(due.rule);
         let attributes = self.rules[due.rule].attributes;
-        let file = viewpath::find_here(name).filter(|_| !attributes.is_virtual);
-        let age = file
-            .map(|found| found.modified)
-            .or_else(|| self.build.dialect.dates_actions_without_target().then(SystemTime::now));
+        let file_age = viewpath::find_here(name).map(|found| found.modified);
+        let age = match self.build.dialect.dates_actions_without_target() {
+            true => file_age.or_else(|| Some(SystemTime::now())),
+            false => file_age.filter(|_| !attributes.is_virtual),
+        };
         let fault = match age {
             _ if attributes.dontcare || attributes.is_virtual => None,
             None => Some(Cause::TargetNotGenerated),

@@ -66,6 +66,7 @@ pub fn generate<'a>(genome: &Genome, terms: &'a Terms) -> Draft<'a> {
         generator.statement(&mut Choices::of(gene));
     }
     generator.close_all();
+    generator.steer_newer_lists();
     generator.steps(&genome.steps);
     generator.draft
 }
@@ -126,6 +127,19 @@ impl<'a> Generator<'a> {
             (2, Generator::bad_line),
         ];
         choices.weighted(statements)(self, choices);
+    }
+
+    /// Only the finished files tell whether a `%{?}` may meet a `prev`.
+    fn steer_newer_lists(&mut self) {
+        let has = |text: &str| {
+            self.draft.files.values().flat_map(|(_, lines)| lines).any(|line| line.contains(text))
+        };
+        let may_meet = self.draft.terms.edition == Edition::March2026 && has("prev ") && has("{?}");
+        if may_meet && !self.draft.risks("newer-by-prev") {
+            for line in self.draft.files.values_mut().flat_map(|(_, lines)| lines) {
+                *line = line.replace("{?}", "{^}");
+            }
+        }
     }
 
     fn begin_mamfile(&mut self) {
