@@ -1,0 +1,100 @@
+//! Other makes, lowered to MAM. The interface is the `mamfrom` command; see `docs/frontends.md`.
+//!
+//! A reader (`mk`, `am`) yields a `graph`, and words its recipes as shell code. Only `writer` knows MAM.
+
+mod am;
+mod dates;
+mod fault;
+mod graph;
+mod kept;
+mod mk;
+mod plan;
+mod session;
+mod shell;
+mod source;
+mod writer;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::{env, thread};
+
+use lexopt::{Arg, Parser};
+use mamake::Ending;
+
+use fault::{Fault, Result, print};
+use session::Session;
+
+/// Graphs are walked by recursion, as deep as `graph::DEEPEST`.
+const STACK_BYTES: usize = 256 << 20;
+
+/// Does all that the `mamfrom` command does with `arguments`, the first of which is its name.
+///
+/// A run takes over the process's signals. Call it once, from `main`.
+pub fn run(mut arguments: Vec<OsString>) -> Ending {
+    if arguments.get(1).is_some_and(|first| first == session::AS_REFERENCE) {
+        arguments.remove(1);
+        return mamake::run(arguments);
+    }
+    let name = arguments.first().and_then(|name| Path::new(name).file_name());
+    let make = name.filter(|&name| name == "mk" || name == "am").map(OsString::from);
+    let words = make.into_iter().chain(arguments.into_iter().skip(1)).collect();
+    let mut label = "mamfrom";
+    let outcome = thread::scope(|scope| {
+        let builder = thread::Builder::new().stack_size(STACK_BYTES);
+        let thread = builder.spawn_scoped(scope, || obey(words, &mut label));
+        let thread = thread.map_err(Fault::system("cannot start a thread"))?;
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    });
+    outcome.map_or_else(|fault| fault.report(label), |()| Ending::Status(0))
+}
+
+/// Sets `label` to the name that messages are to begin with.
+fn obey(words: Vec<OsString>, label: &mut &str) -> Result<()> {
+    let misuse = |cause: &dyn std::fmt::Display| {
+        Fault::new(format!("{cause}; see mamfrom --help")).with_status(2)
+    };
+    let mut parser = Parser::from_args(words);
+    let mut mamake = env::var_os(session::MAMAKE_VARIABLE).filter(|path| !path.is_empty());
+    let mut emit: Option<PathBuf> = None;
+    let make = loop {
+        match parser.next().map_err(|error| misuse(&error))? {
+            Some(Arg::Long("mamake")) => {
+                mamake = Some(parser.value().map_err(|error| misuse(&error))?)
+            }
+            Some(Arg::Long("emit")) => {
+                emit = Some(parser.value().map_err(|error| misuse(&error))?.into())
+            }
+            Some(Arg::Long("help") | Arg::Short('h')) => return print(include_bytes!("help.txt")),
+            Some(Arg::Long("manual")) => return print(include_bytes!("../mamfrom.1")),
+            Some(Arg::Long("version") | Arg::Short('V')) => {
+                return print(concat!("mamfrom ", env!("CARGO_PKG_VERSION"), "\n").as_bytes());
+            }
+            Some(Arg::Value(make)) => break make,
+            Some(other) => return Err(misuse(&other.unexpected())),
+            None => return Err(misuse(&"name a make: mk or am")),
+        }
+    };
+    let arguments =
+        parser.raw_args().map_err(|error| misuse(&error))?.map(OsString::into_vec).collect();
+    let session = Session::new(mamake.as_deref().map(Path::new))?;
+    match make.to_str() {
+        Some("mk") => {
+            *label = "mk";
+            mk::main(&session, arguments, emit.as_deref())
+        }
+        Some("am") => {
+            *label = "am";
+            am::main(&session, arguments, emit.as_deref())
+        }
+        _ => Err(misuse(&format!("unknown make '{}': choose mk or am", make.display()))),
+    }
+}
+
+/// For the fuzz target: takes `file` through each reader and the writer, but opens and runs nothing.
+#[doc(hidden)]
+pub fn read_without_effects(file: &[u8]) {
+    let world = source::Pretence(file);
+    let _ = mk::lower_first_rule(&world).and_then(|kept| writer::kept::mamfile(&kept));
+    let _ = am::lower_first_rule(&world).and_then(|kept| writer::kept::mamfile(&kept));
+}

@@ -1,0 +1,308 @@
+//! Reads mkfiles: assignments, rules and includes, with their backquotes run as they come.
+
+use std::collections::BTreeMap;
+use std::mem;
+use std::rc::Rc;
+
+use bstr::ByteSlice;
+
+use super::options::Options;
+use super::rules::{Rule, Rules};
+use super::syntax::{Slip, Syntax};
+use super::variables::{Setter, Variables, Words};
+use crate::fault::{Fault, Origin, Result, tell};
+use crate::kept::is_folder;
+use crate::shell::Phrase;
+use crate::source::{self, World};
+
+const DEEPEST_INCLUDE: usize = 50;
+const MOST_INCLUDES: usize = 10_000;
+
+pub struct Mkfile {
+    pub variables: Variables,
+    pub rules: Rules,
+    pub assignments: Vec<(Vec<u8>, Phrase)>,
+    /// The variables of the environment that it has used.
+    pub inherited: BTreeMap<Vec<u8>, Vec<u8>>,
+    /// What it has found out while it was read, which a kept Mamfile would not find out again.
+    pub frozen: Vec<(Origin, String)>,
+}
+
+struct Reader<'a> {
+    world: &'a dyn World,
+    mkfile: Mkfile,
+    /// Each file has its own, which starts as `sh`.
+    shell: Rc<Words>,
+    /// The line being read, and those that have included its file.
+    at: Origin,
+    includers: Vec<Origin>,
+    includes: usize,
+}
+
+impl Mkfile {
+    pub fn read(world: &dyn World, options: &Options) -> Result<Mkfile> {
+        let (rules, assignments, inherited, frozen) = Default::default();
+        let mkfile = Mkfile {
+            variables: Variables::new(world.environment()),
+            rules,
+            assignments,
+            inherited,
+            frozen,
+        };
+        let at = Origin { file: b"command line args"[..].into(), line: 1 };
+        let mut reader =
+            Reader { world, mkfile, shell: Rc::default(), at, includers: Vec::new(), includes: 0 };
+        reader.use_shell(Rc::new(vec![b"sh".to_vec()]));
+        for assignment in &options.assignments {
+            let line = reader.logical_line(&mut &[assignment, &b"\n"[..]].concat()[..])?;
+            let (name, value) = line.split_once_str("=").unwrap_or((&line, b""));
+            reader.assign(name, value, Setter::CommandLine)?;
+        }
+        reader.mkfile.variables.set(b"MKFLAGS", options.flags.clone(), Setter::Mk);
+        reader.mkfile.variables.set(b"MKARGS", options.goals.clone(), Setter::Mk);
+        let by_default = [b"mkfile".to_vec()];
+        for file in if options.files.is_empty() { &by_default[..] } else { &options.files } {
+            match world.read(file) {
+                Err(error)
+                    if options.files.is_empty() && error.kind() == std::io::ErrorKind::NotFound => {
+                }
+                content => reader.read_file(
+                    file,
+                    &content.map_err(Fault::system(format!("open {}", file.as_bstr())))?,
+                )?,
+            }
+        }
+        Ok(reader.mkfile)
+    }
+}
+
+impl Reader<'_> {
+    fn syntax(&self) -> Syntax {
+        Syntax::of(&self.shell)
+    }
+
+    fn placed<T>(&self, outcome: std::result::Result<T, Slip>) -> Result<T> {
+        outcome.map_err(|slip| self.at.fault(format!("syntax error; {slip}")))
+    }
+
+    fn words(&self, text: &[u8]) -> Result<Words> {
+        self.placed(self.mkfile.variables.words(text, self.syntax()))
+    }
+
+    fn use_shell(&mut self, shell: Rc<Words>) -> Rc<Words> {
+        self.mkfile.variables.set(b"MKSHELL", shell.to_vec(), Setter::Mk);
+        mem::replace(&mut self.shell, shell)
+    }
+
+    fn read_file(&mut self, file: &[u8], content: &[u8]) -> Result<()> {
+        let text = source::text(file, content)?;
+        let outer_shell = self.use_shell(Rc::new(vec![b"sh".to_vec()]));
+        self.includers.push(mem::replace(&mut self.at, Origin { file: file.into(), line: 1 }));
+        let mut rest = &text[..];
+        while !rest.is_empty() {
+            let before = rest;
+            let line = self.logical_line(&mut rest)?;
+            if !line.trim_ascii().is_empty() {
+                self.entry(&line, &mut rest)?;
+            }
+            self.at.line += before[..before.len() - rest.len()].find_iter("\n").count();
+        }
+        self.use_shell(outer_shell);
+        self.at = self.includers.pop().unwrap_or_else(|| self.at.clone());
+        Ok(())
+    }
+
+    /// Takes one line off `rest`: joined, without its comment, and with its backquotes replaced.
+    fn logical_line(&mut self, rest: &mut &[u8]) -> Result<Vec<u8>> {
+        let mut line = Vec::new();
+        loop {
+            let length = match *rest {
+                [] => return Ok(line),
+                [b'\n', after @ ..] => {
+                    *rest = after;
+                    return Ok(line);
+                }
+                [b'\\', b'\n', ..] => 2,
+                [b'\r', ..] => 1,
+                // A backslash at its end continues the line, but not the comment.
+                [b'#', ..] => rest
+                    .find_byte(b'\n')
+                    .map_or(rest.len(), |end| end - usize::from(rest[end - 1] == b'\\')),
+                [b'`', after @ ..] => 1 + self.backquote(after, &mut line)?,
+                _ => {
+                    let plain =
+                        || rest[1..].find_byteset("\n\r\\#`'\"").map_or(rest.len(), |at| at + 1);
+                    let length = self.placed(self.syntax().quotation(rest))?.unwrap_or_else(plain);
+                    line.extend(rest[..length].replace("\\\n", " "));
+                    length
+                }
+            };
+            *rest = &rest[length..];
+        }
+    }
+
+    /// Adds the output of `` `{code} `` or `` `code` `` to `line`, and returns the length after the first mark.
+    fn backquote(&mut self, text: &[u8], line: &mut Vec<u8>) -> Result<usize> {
+        let blanks = text.iter().take_while(|byte| b" \t".contains(byte)).count();
+        let (start, mark) =
+            if text[blanks..].starts_with(b"{") { (blanks + 1, b'}') } else { (blanks, b'`') };
+        let (mut end, mut depth) = (start, 0_usize);
+        loop {
+            end += match &text[end..] {
+                [byte, ..] if *byte == mark && depth == 0 => break,
+                [] | [b'\n', ..] => {
+                    return self
+                        .placed(Err(format!("missing closing {} after `", char::from(mark))));
+                }
+                [b'\\', b'\n', ..] => 2,
+                rest => {
+                    depth = (depth + usize::from(rest[0] == b'{' && mark == b'}'))
+                        .saturating_sub(usize::from(rest[0] == b'}'));
+                    self.placed(self.syntax().quotation(rest))?.unwrap_or(1)
+                }
+            };
+        }
+        let (output, _) = self.output_of(&text[start..end].replace("\\\n", " "))?;
+        line.extend(output.strip_suffix(b"\n").unwrap_or(&output));
+        if line.len() > source::MOST_BYTES {
+            return self.placed(Err("a command prints too much: the limit is 64 MiB".to_owned()));
+        }
+        Ok(end + 1)
+    }
+
+    fn output_of(&mut self, code: &[u8]) -> Result<source::Output> {
+        self.mkfile
+            .frozen
+            .push((self.at.clone(), "the output of this command is frozen".to_owned()));
+        self.world.output_of(&self.shell, code, &self.mkfile.variables.environment(self.syntax()))
+    }
+
+    fn entry(&mut self, line: &[u8], rest: &mut &[u8]) -> Result<()> {
+        let separator = self
+            .syntax()
+            .find(line, b":=<")
+            .and_then(|found| Ok(found.ok_or("expected one of :<=")?));
+        let (head, tail) = line.split_at(self.placed(separator)?);
+        match tail {
+            [b'=', value @ ..] => self.assign(head, value, Setter::Mkfile)?,
+            [b':', tail @ ..] => self.rule(head, tail, rest)?,
+            _ => self.include(&tail[1..])?,
+        }
+        for (name, value) in self.mkfile.variables.inherited.take() {
+            if tail[0] != b'=' && !is_folder(&value) {
+                let warning =
+                    format!("the environment's {} is frozen in the names of files", name.as_bstr());
+                self.mkfile.frozen.push((self.at.clone(), warning));
+            }
+            self.mkfile.inherited.insert(name, value);
+        }
+        Ok(())
+    }
+
+    fn assign(&mut self, head: &[u8], value: &[u8], setter: Setter) -> Result<()> {
+        let name = match &self.words(head)?[..] {
+            [name] => name.clone(),
+            [] => return self.placed(Err("no var on left side of assignment/rule".to_owned())),
+            _ => return self.placed(Err("multiple vars on left side of assignment".to_owned())),
+        };
+        let unexported = value.strip_prefix(b"U=");
+        let value = unexported.unwrap_or(value);
+        let (words, phrase) =
+            (self.words(value)?, self.placed(self.mkfile.variables.phrase(value, self.syntax()))?);
+        if self.mkfile.variables.set(&name, words.clone(), setter) {
+            self.mkfile.assignments.push((name.clone(), phrase));
+            if name == b"MKSHELL" {
+                self.shell = Rc::new(
+                    self.placed(
+                        Some(words)
+                            .filter(|words| !words.is_empty())
+                            .ok_or("MKSHELL is empty".to_owned()),
+                    )?,
+                );
+            }
+        }
+        self.mkfile.variables.all[&name].is_exported &= unexported.is_none();
+        Ok(())
+    }
+
+    fn rule(&mut self, head: &[u8], mut tail: &[u8], rest: &mut &[u8]) -> Result<()> {
+        let (mut attributes, mut comparer) = (&b""[..], None);
+        if tail.first().is_some_and(|first| !b" \t".contains(first)) {
+            let letters = tail.iter().take_while(|letter| b"DENnQRUV".contains(letter)).count();
+            (attributes, tail) = tail.split_at(letters);
+            tail = match (tail, tail.split_once_str(":")) {
+                ([b':', after @ ..], _) => after,
+                ([b'P', ..], Some((program, after))) => {
+                    comparer = Some(program[1..].to_vec());
+                    after
+                }
+                ([] | [b'P', ..], _) => return self.placed(Err("missing trailing :".to_owned())),
+                ([other, ..], _) => {
+                    return self
+                        .placed(Err(format!("unknown attribute '{}'", other.escape_ascii())));
+                }
+            };
+        }
+        let (targets, prerequisites) = (self.words(head)?, self.words(tail)?);
+        if targets.is_empty() {
+            return self.placed(Err("no var on left side of assignment/rule".to_owned()));
+        }
+        let mut recipe = Vec::new();
+        while let Some(line @ [first @ (b' ' | b'\t' | b'#'), ..]) =
+            rest.lines_with_terminator().next()
+        {
+            recipe.extend(&line[usize::from(*first != b'#')..]);
+            *rest = &rest[line.len()..];
+        }
+        // Blanks that an editor has left on the next line are no recipe.
+        recipe.truncate(if recipe.trim_ascii().is_empty() { 0 } else { recipe.len() });
+        let (origin, attributes, shell) =
+            (self.at.clone(), attributes.to_vec(), self.shell.clone());
+        let added = self.mkfile.rules.add(Rule {
+            origin,
+            targets,
+            prerequisites,
+            recipe,
+            attributes,
+            comparer,
+            shell,
+        });
+        added.map_err(|slip| self.at.fault(slip))
+    }
+
+    fn include(&mut self, tail: &[u8]) -> Result<()> {
+        let command = tail.strip_prefix(b"|");
+        let name = self.words(command.unwrap_or(tail))?.join(&b' ');
+        self.includes += 1;
+        if name.is_empty() {
+            return self.placed(Err("missing include file name".to_owned()));
+        }
+        if self.includers.len() > DEEPEST_INCLUDE {
+            let cause = format!(
+                "includes are nested more than {DEEPEST_INCLUDE} deep: is '{}' in a cycle?",
+                name.as_bstr()
+            );
+            return Err(self.at.fault(cause));
+        }
+        if self.includes > MOST_INCLUDES {
+            return Err(self.at.fault(format!("more than {MOST_INCLUDES} includes")));
+        }
+        if command.is_some() {
+            let (output, has_succeeded) = self.output_of(&name)?;
+            return if has_succeeded {
+                self.read_file(&name, &output)
+            } else {
+                Err(self.at.fault("bad include program status"))
+            };
+        }
+        match self.world.read(&name) {
+            Ok(content) => return self.read_file(&name, &content),
+            Err(error) => tell(&format!(
+                "warning: skipping missing include file {}: {error} ({})",
+                name.as_bstr(),
+                self.at
+            )),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,270 @@
+//! Applies the rules to the goals, which yields the graph.
+//!
+//! First every rule that matches is tried, as deep as it leads. Then what cannot be made is left
+//! out, and one recipe is chosen for each target.
+
+use std::fmt::Write;
+
+use bstr::ByteSlice;
+use indexmap::{IndexMap, IndexSet};
+use mamake::internals::files::Age;
+
+use super::reader::Mkfile;
+use super::rules::{Rule, Rules, Stems};
+use crate::fault::{Fault, Origin, Result};
+use crate::graph::{DEEPEST, Edge, Graph, Making, Node};
+use crate::shell::quoted;
+use crate::source::World;
+
+/// Real chains of meta-rules are short, and their number grows as a power of their length.
+const USUAL_CHAIN: usize = 4;
+const LONGEST_CHAIN: usize = 100;
+const MOST_UNUSUAL_TRIES: usize = 100_000;
+const MOST_TARGETS: usize = 5_000_000;
+const LONGEST_NAME: usize = 4096;
+
+/// A rule, and what it has matched if it is a meta-rule. A recipe's number is its place among these.
+pub type Recipes = IndexSet<(usize, Option<Stems>)>;
+
+#[derive(Default)]
+struct Candidate {
+    date: Age,
+    uses: Vec<Use>,
+    /// Whether it exists or can be made. None while its rules are being tried.
+    is_possible: Option<bool>,
+    place_in_graph: Option<usize>,
+}
+
+struct Use {
+    rule: usize,
+    stems: Option<Stems>,
+    prerequisites: Vec<usize>,
+}
+
+struct Resolver<'a> {
+    world: &'a dyn World,
+    rules: &'a Rules,
+    candidates: IndexMap<Vec<u8>, Candidate, foldhash::fast::RandomState>,
+    /// The targets that lead to the present one, each with the rule that is being tried.
+    path: Vec<(usize, usize)>,
+    /// How often each pattern is in use on that path, and how often it may be.
+    pattern_uses: Vec<usize>,
+    most_uses: usize,
+    chain: usize,
+    unusual_tries: usize,
+    graph: Graph,
+    recipes: Recipes,
+}
+
+pub fn graph(world: &dyn World, mkfile: &Mkfile, goals: &[Vec<u8>]) -> Result<(Graph, Recipes)> {
+    let (rules, most_uses) = (&mkfile.rules, mkfile.variables.number("NREP").unwrap_or(1).max(1));
+    let (candidates, path, graph, recipes) = Default::default();
+    let pattern_uses = vec![0; rules.patterns.len()];
+    let mut resolver = Resolver {
+        world,
+        rules,
+        candidates,
+        path,
+        pattern_uses,
+        most_uses,
+        chain: 0,
+        unusual_tries: 0,
+        graph,
+        recipes,
+    };
+    for goal in goals {
+        let candidate = resolver.try_rules(goal)?;
+        let node = resolver.choose(candidate, None, 0)?;
+        resolver.graph.goals.extend((!resolver.graph.goals.contains(&node)).then_some(node));
+    }
+    Ok((resolver.graph, resolver.recipes))
+}
+
+impl Resolver<'_> {
+    fn name(&self, candidate: usize) -> &[u8] {
+        self.candidates.get_index(candidate).map_or(b"", |(name, _)| name)
+    }
+
+    fn try_rules(&mut self, name: &[u8]) -> Result<usize> {
+        if let Some((known, _, candidate)) = self.candidates.get_full(name) {
+            return if candidate.is_possible.is_some() {
+                Ok(known)
+            } else {
+                Err(self.cycle(known))
+            };
+        }
+        self.check_limits(name)?;
+        let (rules, date) = (self.rules, self.world.date(name)?);
+        let (this, _) = self.candidates.insert_full(name.to_vec(), Candidate::default());
+        let mut uses: Vec<Use> = rules
+            .plain_for(name)
+            .map(|rule| self.apply(this, rule, None))
+            .collect::<Result<_>>()?;
+        for (place, pattern) in rules.patterns.iter().enumerate() {
+            let rule = &rules.all[pattern.rule];
+            let is_barred = self.pattern_uses[place] >= self.most_uses
+                || rule.has(b'n') && uses.iter().any(|other| rules.all[other.rule].has(b'V'));
+            let Some(stems) =
+                (rule.has_effect() && !is_barred).then(|| pattern.matches(name)).flatten()
+            else {
+                continue;
+            };
+            self.pattern_uses[place] += 1;
+            self.chain += 1;
+            let tried = self.apply(this, pattern.rule, Some(stems))?;
+            self.pattern_uses[place] -= 1;
+            self.chain -= 1;
+            let is_possible = |&other: &usize| self.candidates[other].is_possible == Some(true);
+            if tried.prerequisites.is_empty() || tried.prerequisites.iter().any(is_possible) {
+                uses.push(tried);
+            }
+        }
+        let is_possible = Some(date.is_some() || !uses.is_empty());
+        self.candidates[this] = Candidate { date, uses, is_possible, place_in_graph: None };
+        Ok(this)
+    }
+
+    fn apply(&mut self, target: usize, rule: usize, stems: Option<Stems>) -> Result<Use> {
+        let text = &self.rules.all[rule];
+        self.path.push((target, rule));
+        let prerequisites = text
+            .prerequisites
+            .iter()
+            .map(|name| self.try_rules(&text.filled(name, stems.as_ref())));
+        let prerequisites = prerequisites.collect::<Result<_>>()?;
+        self.path.pop();
+        Ok(Use { rule, stems, prerequisites })
+    }
+
+    fn check_limits(&mut self, name: &[u8]) -> Result<()> {
+        self.unusual_tries += usize::from(self.chain > USUAL_CHAIN);
+        let Some(&(_, rule)) = self.path.last() else { return Ok(()) };
+        let cause = if self.chain > LONGEST_CHAIN
+            || self.unusual_tries > MOST_UNUSUAL_TRIES
+            || self.chain > 0 && name.len() > LONGEST_NAME
+        {
+            format!(
+                "meta-rules chain without end, from '{}'",
+                self.name(self.path[self.path.len() - self.chain].0).as_bstr()
+            )
+        } else if self.path.len() > DEEPEST {
+            format!("prerequisites are nested more than {DEEPEST} deep")
+        } else if self.candidates.len() > MOST_TARGETS {
+            format!("more than {MOST_TARGETS} targets")
+        } else {
+            return Ok(());
+        };
+        Err(self.rules.all[rule].origin.fault(cause))
+    }
+
+    fn cycle(&self, start: usize) -> Fault {
+        let name = self.name(start).as_bstr();
+        let mut message = format!("cycle in graph detected at target {name}\n\t");
+        for &(target, rule) in self.path.iter().skip_while(|(target, _)| *target != start).take(20)
+        {
+            let _ = write!(
+                message,
+                "{} <-({})- ",
+                self.name(target).as_bstr(),
+                self.rules.all[rule].origin
+            );
+        }
+        Fault::new(format!("{message}{name}"))
+    }
+
+    /// Puts the candidate in the graph, after its prerequisites, and returns its place there.
+    fn choose(&mut self, this: usize, needed_at: Option<&Origin>, depth: usize) -> Result<usize> {
+        if let Some(place) = self.candidates[this].place_in_graph {
+            return Ok(place);
+        }
+        if let Some(origin) = needed_at.filter(|_| depth > DEEPEST) {
+            return Err(origin.fault(format!("prerequisites are nested more than {DEEPEST} deep")));
+        }
+        let (rules, mut uses) = (&self.rules.all, std::mem::take(&mut self.candidates[this].uses));
+        let has_recipe = |one: &Use| !rules[one.rule].recipe.is_empty();
+        if uses.iter().any(|one| has_recipe(one) && one.stems.is_none()) {
+            uses.retain(|one| !has_recipe(one) || one.stems.is_none());
+        }
+        let chosen = uses.iter().find(|one| has_recipe(one));
+        if chosen.is_some_and(|first| {
+            uses.iter().any(|other| has_recipe(other) && other.rule != first.rule)
+        }) {
+            return Err(self.ambiguity(this, uses.iter().filter(|one| has_recipe(one))));
+        }
+        let has = |attribute: u8| uses.iter().any(|one| rules[one.rule].has(attribute));
+        let origin = chosen.or(uses.first()).map(|one| &rules[one.rule].origin).or(needed_at);
+        let mut node = Node::new(self.name(this), origin.cloned(), Making::Source);
+        (node.is_virtual, node.counts_as_updated, node.is_deleted_on_failure) =
+            (has(b'V'), has(b'U'), has(b'D'));
+        node.date = self.candidates[this].date.filter(|_| !node.is_virtual);
+        let has_own_file = node.date.is_some() && crate::graph::member_of(&node.name).is_none();
+        node.making = match chosen {
+            // A regular expression cannot name the other targets of its rule.
+            Some(one) if rules[one.rule].has(b'R') => {
+                let stems = one
+                    .stems
+                    .iter()
+                    .flatten()
+                    .cloned()
+                    .chain(std::iter::repeat(Vec::new()))
+                    .take(10);
+                Making::Recipe(
+                    self.recipes
+                        .insert_full((one.rule, Some(stems.chain([node.name.clone()]).collect())))
+                        .0,
+                )
+            }
+            Some(one) => Making::Recipe(self.recipes.insert_full((one.rule, one.stems.clone())).0),
+            None if uses.is_empty() => Making::Source,
+            None if has(b'N') && has_own_file => Making::Touched,
+            None if has(b'N') || node.is_virtual => Making::Gathered,
+            None => Making::Refused,
+        };
+        for Use { rule, prerequisites, .. } in &uses {
+            for &prerequisite in prerequisites {
+                let comparison = comparison(&rules[*rule], &node.name, self.name(prerequisite));
+                let place = self.choose(prerequisite, Some(&rules[*rule].origin), depth + 1)?;
+                node.prerequisites.push(Edge { node: place, comparison });
+            }
+        }
+        self.candidates[this].place_in_graph = Some(self.graph.nodes.len());
+        self.graph.nodes.push(node);
+        Ok(self.graph.nodes.len() - 1)
+    }
+
+    fn ambiguity<'u>(&self, target: usize, uses: impl Iterator<Item = &'u Use>) -> Fault {
+        let name = self.name(target).as_bstr();
+        let mut message = format!("ambiguous recipes for {name}:");
+        for one in uses {
+            let first = one.prerequisites.first().map_or(&b""[..], |&first| self.name(first));
+            let _ = write!(
+                message,
+                "\n\t{name} <-({})- {}",
+                self.rules.all[one.rule].origin,
+                first.as_bstr()
+            );
+        }
+        Fault::new(message)
+    }
+}
+
+/// The attribute P.
+fn comparison(rule: &Rule, target: &[u8], prerequisite: &[u8]) -> Option<Vec<u8>> {
+    let quote = match super::syntax::Syntax::of(&rule.shell) {
+        super::syntax::Syntax::Sh => quoted,
+        super::syntax::Syntax::Rc => {
+            |name: &[u8]| [b"'", &name.replace("'", "''")[..], b"'"].concat()
+        }
+    };
+    let code = [rule.comparer.clone()?, quote(target), quote(prerequisite)].join(&b' ');
+    let words = rule.shell.iter().map(Vec::as_slice).chain([&b"-c"[..], &code]);
+    Some(bstr::join(" ", words.map(crate::plan::word)))
+}
+
+/// mk's words for a source that is missing, and then the line that needs it.
+pub fn unknown(source: &Node) -> String {
+    let (name, here) = (source.name.as_bstr(), std::env::current_dir().unwrap_or_default());
+    let place =
+        source.origin.as_ref().map(|origin| format!("\n\t{origin} needs it")).unwrap_or_default();
+    format!("don't know how to make '{name}' in {}{place}", here.display())
+}

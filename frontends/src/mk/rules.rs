@@ -1,0 +1,151 @@
+//! The rules of a mkfile, and the targets that a meta-rule matches.
+
+use std::rc::Rc;
+
+use bstr::ByteSlice;
+use foldhash::HashMap;
+use regex::bytes::Regex;
+
+use super::syntax::Slip;
+use super::variables::Words;
+use crate::fault::Origin;
+
+pub struct Rule {
+    pub origin: Origin,
+    pub targets: Words,
+    pub prerequisites: Words,
+    pub recipe: Vec<u8>,
+    /// The letters between the colons, but for `P` and its program.
+    pub attributes: Vec<u8>,
+    pub comparer: Option<Vec<u8>>,
+    pub shell: Rc<Words>,
+}
+
+/// What a meta-rule has matched: the stem, or for a regular expression the whole and each group.
+pub type Stems = Words;
+
+pub struct Pattern {
+    pub rule: usize,
+    text: Vec<u8>,
+    regex: Option<Regex>,
+}
+
+#[derive(Default)]
+pub struct Rules {
+    pub all: Vec<Rule>,
+    /// The rules for each plain target, in the order of the mkfile.
+    plain: HashMap<Vec<u8>, Vec<usize>>,
+    pub patterns: Vec<Pattern>,
+    /// The targets of the first rule that is no meta-rule.
+    pub first_targets: Words,
+}
+
+impl Rule {
+    pub fn has(&self, attribute: u8) -> bool {
+        self.attributes.contains(&attribute)
+    }
+
+    /// mk passes over a rule with neither recipe nor prerequisite, attributes and all.
+    pub fn has_effect(&self) -> bool {
+        !self.recipe.is_empty() || !self.prerequisites.is_empty()
+    }
+
+    /// A target or a prerequisite of this rule, for one match.
+    pub fn filled(&self, template: &[u8], stems: Option<&Stems>) -> Vec<u8> {
+        let Some(stems) = stems else { return template.to_vec() };
+        let stem = |place: u8| stems.get(usize::from(place)).map_or(&[][..], Vec::as_slice);
+        let (mut name, mut rest) = (Vec::new(), template);
+        while !rest.is_empty() {
+            let (part, length) = match rest {
+                [b'\\', digit @ b'0'..=b'9', ..] if self.has(b'R') => (stem(digit - b'0'), 2),
+                [b'\\', _, ..] if self.has(b'R') => (&rest[1..2], 2),
+                [b'%', ..] if !self.has(b'R') => (stem(0), 1),
+                [b'&', ..] => (stem(0), 1),
+                _ => (&rest[..1], 1),
+            };
+            name.extend(part);
+            rest = &rest[length..];
+        }
+        name
+    }
+}
+
+impl Rules {
+    /// It takes the place of an earlier rule with the same target and prerequisites.
+    pub fn add(&mut self, rule: Rule) -> Result<(), Slip> {
+        let is_meta = |target: &Vec<u8>| rule.has(b'R') || target.find_byteset("%&").is_some();
+        if self.first_targets.is_empty() && !rule.targets.iter().any(is_meta) {
+            self.first_targets = rule.targets.clone();
+        }
+        let new = self.all.len();
+        let is_overridden =
+            |old: usize| old == new || self.all[old].prerequisites == rule.prerequisites;
+        for target in &rule.targets {
+            if !is_meta(target) {
+                let rules = self.plain.entry(target.clone()).or_default();
+                // Only recent ones are compared, or a target with very many rules would take very long.
+                match rules.iter_mut().rev().take(1000).find(|old| is_overridden(**old)) {
+                    Some(old) => *old = new,
+                    None => rules.push(new),
+                }
+                continue;
+            }
+            let pattern = Pattern {
+                rule: new,
+                text: target.clone(),
+                regex: rule.has(b'R').then(|| compile(target)).transpose()?,
+            };
+            match self
+                .patterns
+                .iter_mut()
+                .find(|old| old.text == *target && is_overridden(old.rule))
+            {
+                Some(old) => *old = pattern,
+                None => self.patterns.push(pattern),
+            }
+        }
+        self.all.push(rule);
+        Ok(())
+    }
+
+    /// As mk lists their prerequisites: the first, and then the others from the last back.
+    pub fn plain_for(&self, target: &[u8]) -> impl Iterator<Item = usize> + use<'_> {
+        let rules = self.plain.get(target).map_or(&[][..], Vec::as_slice);
+        let ordered = rules.iter().take(1).chain(rules.iter().skip(1).rev());
+        ordered.copied().filter(|&rule| self.all[rule].has_effect())
+    }
+}
+
+impl Pattern {
+    pub fn matches(&self, name: &[u8]) -> Option<Stems> {
+        if let Some(regex) = &self.regex {
+            let groups = regex.captures(name)?;
+            return Some(
+                groups
+                    .iter()
+                    .map(|group| group.map_or(Vec::new(), |group| group.as_bytes().to_vec()))
+                    .collect(),
+            );
+        }
+        let (before, rest) =
+            self.text.split_at(self.text.iter().position(|byte| b"%&".contains(byte))?);
+        let stem = name.strip_prefix(before)?.strip_suffix(&rest[1..])?;
+        (rest[0] == b'%' || stem.find_byteset("./").is_none()).then(|| vec![stem.to_vec()])
+    }
+}
+
+fn compile(pattern: &[u8]) -> Result<Regex, Slip> {
+    // In Plan 9's expressions a brace is an ordinary character.
+    let pattern = pattern
+        .to_str_lossy()
+        .replace(r"\{", "{")
+        .replace(r"\}", "}")
+        .replace('{', r"\{")
+        .replace('}', r"\}");
+    Regex::new(&pattern).map_err(|error| {
+        format!(
+            "regular expression error; {}",
+            error.to_string().lines().last().unwrap_or_default()
+        )
+    })
+}

@@ -1,0 +1,113 @@
+//! Quotes and variables in the lines of a mkfile, which follow the shell that `MKSHELL` names.
+
+use bstr::ByteSlice;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Syntax {
+    Sh,
+    Rc,
+}
+
+/// The text of a fault, which the reader places.
+pub type Slip = String;
+
+pub enum Token<'a> {
+    Blank,
+    /// Without its quotes.
+    Text(Vec<u8>),
+    Variable(&'a [u8]),
+    /// `${name:A%B=C%D}`: the name, and what follows the colon.
+    Substitution(&'a [u8], &'a [u8]),
+}
+
+impl Syntax {
+    pub fn of(shell: &[Vec<u8>]) -> Syntax {
+        let name =
+            shell.first().and_then(|program| program.rsplit_str("/").next()).unwrap_or_default();
+        if name.starts_with(b"rc") || name.ends_with(b"rc") || name.ends_with(b"rcsh") {
+            Syntax::Rc
+        } else {
+            Syntax::Sh
+        }
+    }
+
+    /// The length of the quotation that `text` begins with, if it does.
+    pub fn quotation(self, text: &[u8]) -> Result<Option<usize>, Slip> {
+        let quote = match (self, text) {
+            (Syntax::Sh, [b'\\', ..]) => return Ok(Some(text.len().min(2))),
+            (Syntax::Sh, [quote @ b'"', ..]) | (_, [quote @ b'\'', ..]) => *quote,
+            _ => return Ok(None),
+        };
+        let mut at = 1;
+        loop {
+            at += match (self, text.get(at..).unwrap_or_default()) {
+                (_, []) => return Err(format!("missing closing {}", char::from(quote))),
+                (Syntax::Sh, [b'\\', ..]) | (Syntax::Rc, [b'\'', b'\'', ..]) => 2,
+                (_, [byte, ..]) if *byte == quote => return Ok(Some(at + 1)),
+                _ => 1,
+            }
+        }
+    }
+
+    /// The place of the first of `wanted` that is in no quotation and in no `${...}`.
+    pub fn find(self, text: &[u8], wanted: &[u8]) -> Result<Option<usize>, Slip> {
+        let (mut at, mut depth) = (0, 0_usize);
+        while at < text.len() {
+            match (self.quotation(&text[at..])?, &text[at..]) {
+                (Some(length), _) => at += length - 1,
+                (_, [b'$', b'{', ..]) => depth += 1,
+                (_, [b'}', ..]) if depth > 0 => depth -= 1,
+                (_, [byte, ..]) if depth == 0 && wanted.contains(byte) => return Ok(Some(at)),
+                _ => {}
+            }
+            at += 1;
+        }
+        Ok(None)
+    }
+
+    pub fn tokens(self, mut text: &[u8]) -> Result<Vec<Token<'_>>, Slip> {
+        let mut tokens = Vec::new();
+        while let Some(&first) = text.first() {
+            let (token, length) = match (self.quotation(text)?, first) {
+                (Some(length), b'\\') => (Token::Text(text[1..length].to_vec()), length),
+                (Some(length), _) if self == Syntax::Rc => {
+                    (Token::Text(text[1..length - 1].replace("''", "'")), length)
+                }
+                (Some(length), _) => (Token::Text(text[1..length - 1].to_vec()), length),
+                (_, b' ' | b'\t' | b'\n') => (Token::Blank, 1),
+                (_, b'$') => self.reference(text)?,
+                _ => {
+                    let length =
+                        text[1..].find_byteset(" \t\n$'\"\\").map_or(text.len(), |at| at + 1);
+                    (Token::Text(text[..length].to_vec()), length)
+                }
+            };
+            tokens.push(token);
+            text = &text[length..];
+        }
+        Ok(tokens)
+    }
+
+    fn reference(self, text: &[u8]) -> Result<(Token<'_>, usize), Slip> {
+        let start = if text.starts_with(b"${") { 2 } else { 1 };
+        let (name, rest) = text[start..].split_at(name_length(&text[start..]));
+        let length = start + name.len();
+        match rest {
+            _ if name.is_empty() => Err("missing variable name after $".to_owned()),
+            _ if start == 1 => Ok((Token::Variable(name), length)),
+            [b'}', ..] => Ok((Token::Variable(name), length + 1)),
+            [b':', rest @ ..] => {
+                let end = self.find(rest, b"}")?.ok_or("missing '}'")?;
+                Ok((Token::Substitution(name, &rest[..end]), length + end + 2))
+            }
+            _ => Err(format!("bad variable name <{}>", name.as_bstr())),
+        }
+    }
+}
+
+/// That of the variable's name which `text` begins with.
+pub fn name_length(text: &[u8]) -> usize {
+    text.iter()
+        .take_while(|byte| byte.is_ascii_alphanumeric() || **byte == b'_' || !byte.is_ascii())
+        .count()
+}

@@ -1,0 +1,213 @@
+//! mk's variables, each a list of words, and the words that a line expands to.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+
+use bstr::ByteSlice;
+use indexmap::IndexMap;
+
+use super::syntax::{Slip, Syntax, Token};
+use crate::shell::Phrase;
+use crate::source::{Environment, MOST_BYTES};
+
+/// They exist only in a recipe.
+pub const OF_RECIPES: [&str; 18] = [
+    "target",
+    "prereq",
+    "stem",
+    "alltarget",
+    "newprereq",
+    "newmember",
+    "nproc",
+    "pid",
+    "stem0",
+    "stem1",
+    "stem2",
+    "stem3",
+    "stem4",
+    "stem5",
+    "stem6",
+    "stem7",
+    "stem8",
+    "stem9",
+];
+const DEEPEST_SUBSTITUTION: usize = 50;
+/// What a word costs beyond its text.
+const WORD_BYTES: usize = 32;
+
+pub type Words = Vec<Vec<u8>>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Setter {
+    Environment,
+    Mk,
+    Mkfile,
+    CommandLine,
+}
+
+pub struct Variable {
+    pub words: Words,
+    pub setter: Setter,
+    pub is_exported: bool,
+}
+
+pub struct Variables {
+    pub all: IndexMap<Vec<u8>, Variable>,
+    /// The values from the environment that the latest line has used.
+    pub inherited: RefCell<BTreeMap<Vec<u8>, Vec<u8>>>,
+    bytes_expanded: Cell<usize>,
+}
+
+impl Variables {
+    pub fn new(mut environment: Environment) -> Variables {
+        environment.retain(|name, _| !OF_RECIPES.map(str::as_bytes).contains(&&name[..]));
+        let variable =
+            |value| Variable { words: vec![value], setter: Setter::Environment, is_exported: true };
+        let all = environment.into_iter().map(|(name, value)| (name, variable(value))).collect();
+        Variables { all, inherited: RefCell::default(), bytes_expanded: Cell::new(0) }
+    }
+
+    /// Returns whether it has taken effect: the command line overrides every assignment in a mkfile.
+    pub fn set(&mut self, name: &[u8], words: Words, setter: Setter) -> bool {
+        let fresh = || Variable { words: Words::new(), setter, is_exported: true };
+        let variable = self.all.entry(name.to_vec()).or_insert_with(fresh);
+        let takes_effect = variable.setter != Setter::CommandLine || setter == Setter::CommandLine;
+        if takes_effect {
+            (variable.words, variable.setter) = (words, setter);
+        }
+        takes_effect
+    }
+
+    pub fn get(&self, name: &[u8]) -> &[Vec<u8>] {
+        let Some(variable) = self.all.get(name).filter(|variable| variable.words != [b""]) else {
+            return &[];
+        };
+        if variable.setter == Setter::Environment {
+            self.inherited.borrow_mut().insert(name.to_vec(), variable.words.concat());
+        }
+        &variable.words
+    }
+
+    pub fn number(&self, name: &str) -> Option<usize> {
+        self.all.get(name.as_bytes())?.words.first()?.trim_ascii().to_str().ok()?.parse().ok()
+    }
+
+    /// rc takes lists whose words are joined by the byte 1, and a missing variable for an empty one.
+    pub fn environment(&self, syntax: Syntax) -> Environment {
+        let separator = if syntax == Syntax::Rc { 1 } else { b' ' };
+        let exported = self.all.iter().filter(|(_, variable)| variable.is_exported);
+        let joined =
+            exported.map(|(name, variable)| (name.clone(), variable.words.join(&separator)));
+        joined.filter(|(_, value)| syntax == Syntax::Sh || !value.is_empty()).collect()
+    }
+
+    pub fn words(&self, text: &[u8], syntax: Syntax) -> Result<Words, Slip> {
+        self.words_within(text, syntax, 0)
+    }
+
+    /// Text next to a list joins its first or its last word.
+    fn words_within(&self, text: &[u8], syntax: Syntax, depth: usize) -> Result<Words, Slip> {
+        let (mut words, mut open, mut size) = (Words::new(), Vec::new(), 0);
+        for token in syntax.tokens(text)? {
+            let substituted;
+            let list = match token {
+                Token::Blank => &[Vec::new(), Vec::new()][..],
+                Token::Text(ref text) => std::slice::from_ref(text),
+                Token::Variable(name) => self.get(name),
+                Token::Substitution(name, patterns) => {
+                    substituted = self.substitute(name, patterns, syntax, depth + 1)?;
+                    &substituted
+                }
+            };
+            for (place, word) in list.iter().enumerate() {
+                if place > 0 && !open.is_empty() {
+                    words.push(std::mem::take(&mut open));
+                }
+                self.spend(&mut size, word.len() + WORD_BYTES)?;
+                open.extend(word);
+            }
+        }
+        words.extend((!open.is_empty()).then_some(open));
+        Ok(words)
+    }
+
+    fn spend(&self, size: &mut usize, bytes: usize) -> Result<(), Slip> {
+        *size += bytes;
+        self.bytes_expanded.update(|spent| spent + bytes);
+        if *size > MOST_BYTES || self.bytes_expanded.get() > 8 * MOST_BYTES {
+            return Err(
+                "variables expand to too much: the limit is 64 MiB a line, and 512 MiB in all"
+                    .to_owned(),
+            );
+        }
+        Ok(())
+    }
+
+    /// `patterns` is `A%B=C%D`. A word that does not match, or would become empty, stays.
+    fn substitute(
+        &self,
+        name: &[u8],
+        patterns: &[u8],
+        syntax: Syntax,
+        depth: usize,
+    ) -> Result<Words, Slip> {
+        if depth > DEEPEST_SUBSTITUTION {
+            return Err(format!("substitutions are nested more than {DEEPEST_SUBSTITUTION} deep"));
+        }
+        let split = |text, wanted: &[u8]| -> Result<(&[u8], Option<&[u8]>), Slip> {
+            Ok(syntax
+                .find(text, wanted)?
+                .map_or((text, None), |at| (&text[..at], Some(&text[at + 1..]))))
+        };
+        let (from, to) = split(patterns, b"=")?;
+        let ((a, b), (c, d)) = (split(from, b"%&")?, split(to.unwrap_or_default(), b"%&")?);
+        let words =
+            |text: Option<&[u8]>| self.words_within(text.unwrap_or_default(), syntax, depth);
+        let or_empty = |words: Words| if words.is_empty() { vec![Vec::new()] } else { words };
+        let (starts, ends, before, after) =
+            (or_empty(words(Some(a))?), or_empty(words(b)?), words(Some(c))?, words(d)?);
+        let (mut results, mut size) = (Words::new(), 0);
+        for word in self.get(name) {
+            let rest = starts.iter().find_map(|start| word.strip_prefix(&start[..]));
+            let stem =
+                rest.and_then(|rest| ends.iter().find_map(|end| rest.strip_suffix(&end[..])));
+            let mut new = if stem.is_some() { before.clone() } else { Words::new() };
+            if let Some(stem) = stem.filter(|_| d.is_some()) {
+                let middle = [
+                    &new.pop().unwrap_or_default()[..],
+                    stem,
+                    after.first().map_or(&[], |first| first),
+                ]
+                .concat();
+                new.extend(
+                    [middle]
+                        .into_iter()
+                        .chain(after.iter().skip(1).cloned())
+                        .filter(|word| !word.is_empty()),
+                );
+            }
+            new.extend(new.is_empty().then(|| word.clone()));
+            new.iter().try_for_each(|word| self.spend(&mut size, word.len() + WORD_BYTES))?;
+            results.extend(new);
+        }
+        Ok(results)
+    }
+
+    /// `text` with its plain variables left for the shell to expand.
+    pub fn phrase(&self, text: &[u8], syntax: Syntax) -> Result<Phrase, Slip> {
+        let (mut phrase, mut follows_blank) = (Phrase::of(b""), true);
+        for token in syntax.tokens(text.trim_ascii())? {
+            match token {
+                Token::Blank if follows_blank => {}
+                Token::Blank => phrase.push_text(b" "),
+                Token::Text(ref text) => phrase.push_text(text),
+                Token::Variable(name) => phrase.push_variable(name, &self.get(name).join(&b' ')),
+                Token::Substitution(name, patterns) => {
+                    phrase.push_text(&self.substitute(name, patterns, syntax, 1)?.join(&b' '))
+                }
+            }
+            follows_blank = matches!(token, Token::Blank);
+        }
+        Ok(phrase)
+    }
+}

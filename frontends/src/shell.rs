@@ -1,0 +1,131 @@
+//! Text for the shell, in which only the variables that we have put there mean anything.
+
+use bstr::ByteSlice;
+pub use mamake::internals::text::{quoted, shell_word};
+
+/// The original reads lines of at most 4,094 bytes, and `%{` grows in a Mamfile.
+const LONGEST_PIECE: usize = 500;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Piece {
+    Text(Vec<u8>),
+    Variable(Vec<u8>),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Phrase(Vec<Piece>);
+
+/// Folders of this machine, each with the variable that stands for it. The longest is first.
+pub type Roots = [(Vec<u8>, Vec<u8>)];
+
+impl Phrase {
+    pub fn of(text: &[u8]) -> Phrase {
+        Phrase(vec![Piece::Text(text.to_vec())])
+    }
+
+    pub fn push_text(&mut self, more: &[u8]) {
+        match self.0.last_mut() {
+            Some(Piece::Text(text)) => text.extend(more),
+            _ => self.0.push(Piece::Text(more.to_vec())),
+        }
+    }
+
+    /// `value` stands in its place if the shell cannot have such a variable.
+    pub fn push_variable(&mut self, name: &[u8], value: &[u8]) {
+        if is_name(name) {
+            self.0.push(Piece::Variable(name.to_vec()))
+        } else {
+            self.push_text(value)
+        }
+    }
+
+    /// With a variable in place of each of `roots` that begins a path.
+    pub fn rooted(&self, roots: &Roots) -> Phrase {
+        let mut phrase = Phrase::default();
+        for piece in &self.0 {
+            let Piece::Text(text) = piece else {
+                phrase.0.push(piece.clone());
+                continue;
+            };
+            let mut at = 0;
+            while at < text.len() {
+                match roots.iter().find(|(path, _)| is_whole_path(text, at, path)) {
+                    Some((path, name)) => {
+                        phrase.push_variable(name, path);
+                        at += path.len();
+                    }
+                    None => {
+                        phrase.push_text(&text[at..=at]);
+                        at += 1;
+                    }
+                }
+            }
+        }
+        phrase
+    }
+
+    /// With `text` and `variable` to spell each piece.
+    pub fn spelled(
+        &self,
+        text: impl Fn(&[u8]) -> Vec<u8>,
+        variable: impl Fn(&[u8]) -> Vec<u8>,
+    ) -> Vec<u8> {
+        bstr::concat(self.0.iter().map(|piece| match piece {
+            Piece::Text(bytes) => text(bytes),
+            Piece::Variable(name) => variable(name),
+        }))
+    }
+
+    /// One word. None of its lines is long, begins with a blank or holds a CR, so a Mamfile can carry it.
+    pub fn word(&self) -> Vec<u8> {
+        if let [Piece::Text(text)] = &self.0[..]
+            && text.len() <= LONGEST_PIECE
+            && text.find_byteset("\r\n").is_none()
+        {
+            return shell_word(text);
+        }
+        let (mut word, mut line_start) = (b"\"".to_vec(), 0);
+        let mut add = |bytes: &[u8]| {
+            if word.len() - line_start > LONGEST_PIECE {
+                word.extend(b"\"\\\n\"");
+                line_start = word.len();
+            }
+            word.extend(bytes);
+        };
+        for piece in &self.0 {
+            match piece {
+                Piece::Variable(name) => add(&[b"${", &name[..], b"}"].concat()),
+                Piece::Text(text) => text.iter().for_each(|&byte| match byte {
+                    b'"' | b'$' | b'`' | b'\\' => add(&[b'\\', byte]),
+                    b'\n' => add(b"\n\"\""),
+                    b'\r' => add(b"$(printf '\\r')"),
+                    _ => add(&[byte]),
+                }),
+            }
+        }
+        word.push(b'"');
+        word
+    }
+}
+
+pub fn is_name(name: &[u8]) -> bool {
+    let is_part = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
+    name.first().is_some_and(|first| !first.is_ascii_digit()) && name.iter().all(is_part)
+}
+
+fn is_whole_path(text: &[u8], at: usize, path: &[u8]) -> bool {
+    let is_within_name =
+        |byte: &u8| byte.is_ascii_alphanumeric() || b"._-".contains(byte) || *byte > 127;
+    let is_free = |before: &[u8]| {
+        matches!(before, [.., b'-', b'I' | b'L'])
+            || before.last().is_none_or(|last| !is_within_name(last))
+    };
+    text[at..].strip_prefix(path).is_some_and(|after| {
+        after.first().is_none_or(|next| !is_within_name(next)) && is_free(&text[..at])
+    })
+}
+
+/// Prints `line` on standard error.
+pub fn complaint(line: &str) -> Vec<u8> {
+    [b"printf '%s\\n' ", &Phrase::of(line.as_bytes()).word()[..], b" >&2\n"].concat()
+}

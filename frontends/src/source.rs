@@ -1,0 +1,78 @@
+//! Makefiles as people save them, and all else that a reader needs from outside.
+
+use std::io;
+
+use bstr::ByteSlice;
+use indexmap::IndexMap;
+use mamake::internals::files::Age;
+use mamake::internals::text::looks_like_utf16;
+
+use crate::fault::{Origin, Result};
+
+/// Of a makefile, of a command's output, and of what one line expands to.
+pub const MOST_BYTES: usize = 64 << 20;
+
+pub type Environment = IndexMap<Vec<u8>, Vec<u8>>;
+
+/// What a shell has printed, and whether it has succeeded.
+pub type Output = (Vec<u8>, bool);
+
+pub trait World {
+    fn environment(&self) -> Environment;
+    /// Up to just past `MOST_BYTES`.
+    fn read(&self, file: &[u8]) -> io::Result<Vec<u8>>;
+    fn date(&self, file: &[u8]) -> Result<Age>;
+    fn output_of(
+        &self,
+        shell: &[Vec<u8>],
+        code: &[u8],
+        environment: &Environment,
+    ) -> Result<Output>;
+}
+
+/// A world whose every file has this content, and whose commands print their code.
+pub struct Pretence<'a>(pub &'a [u8]);
+
+impl World for Pretence<'_> {
+    fn environment(&self) -> Environment {
+        Environment::from([(b"HOME".to_vec(), b"/home".to_vec())])
+    }
+
+    fn read(&self, _: &[u8]) -> io::Result<Vec<u8>> {
+        Ok(self.0.to_vec())
+    }
+
+    fn date(&self, file: &[u8]) -> Result<Age> {
+        Ok(file.ends_with(b"c").then_some(std::time::UNIX_EPOCH))
+    }
+
+    fn output_of(&self, _: &[Vec<u8>], code: &[u8], _: &Environment) -> Result<Output> {
+        Ok((code.to_vec(), true))
+    }
+}
+
+/// `content` without a byte-order mark, and with a plain newline after every line.
+pub fn text(file: &[u8], content: &[u8]) -> Result<Vec<u8>> {
+    let fault = |at: usize, cause: &str| {
+        let line = content[..at].find_iter("\n").count() + 1;
+        Err(Origin { file: file.into(), line }.fault(cause))
+    };
+    if looks_like_utf16(content) {
+        return fault(0, "the file is in UTF-16: save it as UTF-8");
+    }
+    if let Some(at) = content.find_byte(0) {
+        return fault(at, "NUL byte in text");
+    }
+    if content.len() > MOST_BYTES {
+        return fault(MOST_BYTES, "file too long: the limit is 64 MiB");
+    }
+    if content.trim_ascii_end().contains(&b'\r') && !content.trim_ascii_end().contains(&b'\n') {
+        return fault(
+            0,
+            "a line ends in a carriage return (CR) alone: save the file with LF or CRLF",
+        );
+    }
+    let mut text = content.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(content).to_vec();
+    text.extend(text.last().filter(|&&last| last != b'\n').map(|_| b'\n'));
+    Ok(text.replace("\r\n", "\n"))
+}
