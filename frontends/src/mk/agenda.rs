@@ -50,7 +50,8 @@ struct State {
     stage: Stage,
     /// How many of its prerequisites are neither done nor spared.
     pending: usize,
-    was_spared: bool,
+    /// It cannot be spared: it is a goal whose turn has come, or has been spared once.
+    is_needed: bool,
     /// The date foreseen, and the least that it will be.
     date: Age,
     least: Age,
@@ -74,12 +75,15 @@ struct Agenda<'a> {
     jobs: Vec<Job>,
     queue: VecDeque<usize>,
     now: SystemTime,
+    /// Whether the goals are still being visited, so that no job has ended.
+    is_walking: bool,
 }
 
 pub fn jobs(graph: &Graph, options: &Options, compare: &Compare) -> Result<Vec<Job>> {
     let (now, states) = (SystemTime::now(), vec![State::default(); graph.nodes.len()]);
     let (siblings, jobs, queue) = Default::default();
-    let mut agenda = Agenda { graph, options, compare, states, siblings, jobs, queue, now };
+    let mut agenda =
+        Agenda { graph, options, compare, states, siblings, jobs, queue, now, is_walking: true };
     for (place, node) in graph.nodes.iter().enumerate() {
         let state = &mut agenda.states[place];
         state.date = if options.changed.contains(&node.name) && !node.is_virtual {
@@ -99,7 +103,13 @@ pub fn jobs(graph: &Graph, options: &Options, compare: &Compare) -> Result<Vec<J
     }) {
         agenda.release(node, Stage::Done)?;
     }
-    graph.goals.iter().try_for_each(|&goal| agenda.visit(goal))?;
+    for &goal in &graph.goals {
+        agenda.states[goal].is_needed = true;
+        agenda.reopen(goal);
+        agenda.visit(goal)?;
+        agenda.examine(goal)?;
+    }
+    agenda.is_walking = false;
     while let Some(job) = agenda.queue.pop_front() {
         agenda.foresee_end(job)?;
     }
@@ -155,17 +165,16 @@ impl Agenda<'_> {
         let mut parents =
             state.parents.iter().filter(|&&parent| self.states[parent].stage != Stage::Done);
         // While the goal is first walked, only the parent that has come to it has a say.
-        let heard = if self.now_walking() { 1 } else { usize::MAX };
+        let heard = if self.is_walking { 1 } else { usize::MAX };
         let may_be_spared = state.date.is_none()
-            && !(state.was_spared
+            && !(state.is_needed
                 || self.options.makes_intermediates
                 || node.prerequisites.is_empty())
-            && member_of(&node.name).is_none()
-            && !self.graph.goals.contains(&place);
+            && member_of(&node.name).is_none();
         if may_be_spared
             && parents.by_ref().take(heard).all(|&parent| self.can_do_without(parent, place))
         {
-            self.states[place].was_spared = true;
+            self.states[place].is_needed = true;
             return self.release(place, Stage::Spared);
         }
         let is_spared = |edge: &&Edge| self.states[edge.node].stage == Stage::Spared;
@@ -176,10 +185,6 @@ impl Agenda<'_> {
             return spared.into_iter().try_for_each(|other| self.examine(other));
         }
         self.begin(place, reasons, is_forced)
-    }
-
-    fn now_walking(&self) -> bool {
-        self.graph.goals.last().is_some_and(|&goal| self.states[goal].stage == Stage::Unseen)
     }
 
     fn revive(&mut self, node: usize) -> Result<()> {
