@@ -148,7 +148,9 @@ impl<'a> Model<'a> {
         for (place, run) in runs.iter().enumerate() {
             let around = runs.iter().chain(actions).enumerate();
             let around = around.filter(|(_, other)| other.pid != run.pid && holds(other, run));
-            match around.min_by_key(|(_, other)| other.duration).map(|(index, _)| index) {
+            // An action that fills its run is still the nearer of the two.
+            let nearest = around.min_by_key(|&(index, other)| (other.duration, index < runs.len()));
+            match nearest.map(|(index, _)| index) {
                 Some(outer) if outer < runs.len() => {
                     timed[outer].push((run.start, run.end(), Step::Leaf(place)))
                 }
