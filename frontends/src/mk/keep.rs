@@ -191,6 +191,8 @@ impl Keeper<'_> {
             .into_iter()
             .filter(|(attribute, _)| !task.rule.has(*attribute))
             .map(|(_, letter)| letter)
+            // rc would trace its own start-up file too.
+            .filter(|&letter| letter != 'x' || task.syntax() == Syntax::Sh)
             .collect();
         let options = if letters.is_empty() { String::new() } else { format!(" -{letters}") };
         // A Mamfile drops the blanks before a line, which count in a here-document, in quotes and after a backslash.
