@@ -56,9 +56,9 @@ fn code_for(makefile: &Makefile, node: &Node) -> Option<Vec<u8>> {
         let failure = [b"{ printf '%s\\n' ", &complaint[..], b"$? >&2; ", FAIL, b"}"].concat();
         [
             &echo[..],
-            b"(eval ",
+            b"/bin/sh -c ",
             &quoted(text),
-            b") || ",
+            b" || ",
             if *may_fail { b":" } else { &failure },
             b"\n",
         ]
@@ -117,7 +117,7 @@ fn keep(makefile: &Makefile, world: &dyn World, goals: &[Vec<u8>]) -> Result<Kep
     let recipes = graph.nodes.iter().map(&mut recipe).collect();
     warnings.dedup();
     let prologue =
-        b"silently() { (eval \"$1\"); }; run() { printf '%s\\n' \"$1\"; silently \"$1\"; }"
+        b"silently() { /bin/sh -c \"$1\"; }; run() { printf '%s\\n' \"$1\"; silently \"$1\"; }"
             .to_vec();
     Ok(Kept {
         graph,
