@@ -1,14 +1,15 @@
 //! `mamfrom mk` and 9base's mk in turns. `MK_ORIGINAL` names a mk in another place.
 
+mod turns;
+
 use std::fs::{self, File};
 use std::path::Path;
-use std::process::{Command, Stdio};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 use std::{env, io};
 
 use tempfile::TempDir;
+use turns::report;
 
-const ROUNDS: usize = 7;
 const OURS: &[&str] = &[env!("CARGO_BIN_EXE_mamfrom"), "mk"];
 
 /// So many objects, each with a rule of its own, and all up to date.
@@ -25,22 +26,6 @@ fn project(objects: usize) -> io::Result<TempDir> {
     }
     fs::write(folder.path().join("mkfile"), format!("{goal}\n{rules}"))?;
     Ok(folder)
-}
-
-fn seconds((words, folder): (&[&str], &Path)) -> io::Result<f64> {
-    let start = Instant::now();
-    let mut command = Command::new(words[0]);
-    let status = command.args(&words[1..]).current_dir(folder).stdout(Stdio::null()).status()?;
-    assert!(status.success(), "{words:?} has failed");
-    Ok(start.elapsed().as_secs_f64())
-}
-
-fn report(work: &str, first: (&[&str], &Path), second: (&[&str], &Path)) -> io::Result<()> {
-    let ratios = (0..ROUNDS).map(|_| Ok(seconds(first)? / seconds(second)?));
-    let mut ratios: Vec<f64> = ratios.collect::<io::Result<_>>()?;
-    ratios.sort_by(f64::total_cmp);
-    println!("{work}: {:.2} ({:.2}-{:.2})", ratios[ROUNDS / 2], ratios[0], ratios[ROUNDS - 1]);
-    Ok(())
 }
 
 fn main() -> io::Result<()> {

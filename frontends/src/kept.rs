@@ -12,6 +12,7 @@ pub struct Kept {
     /// In their order. An operand `NAME=VALUE` overrides each.
     pub assignments: Vec<(Vec<u8>, Phrase)>,
     /// Shell code for the start of every action, after the assignments.
+    /// There `$given` has the name of each operand `NAME=VALUE`, between blanks.
     pub prologue: Vec<u8>,
     /// The shell code of each node, in short lines of which none begins with a blank that matters.
     pub recipes: Vec<Vec<u8>>,

@@ -1,6 +1,6 @@
 //! Other makes, lowered to MAM. The interface is the `mamfrom` command; see `docs/frontends.md`.
 //!
-//! A reader (`mk`, `am`) yields a `graph`, and words its recipes as shell code. Only `writer` knows MAM.
+//! A reader (`mk`, `am`, `potato`) yields a `graph`, and words its recipes as shell code. Only `writer` knows MAM.
 
 mod am;
 mod dates;
@@ -9,12 +9,13 @@ mod graph;
 mod kept;
 mod mk;
 mod plan;
+mod potato;
 mod session;
 mod shell;
 mod source;
 mod writer;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::{env, thread};
@@ -37,7 +38,9 @@ pub fn run(mut arguments: Vec<OsString>) -> Ending {
         return mamake::run(arguments);
     }
     let name = arguments.first().and_then(|name| Path::new(name).file_name());
-    let make = name.filter(|&name| name == "mk" || name == "am").map(OsString::from);
+    let make = name
+        .filter(|&name| ["mk", "am", "guile"].map(OsStr::new).contains(&name))
+        .map(OsString::from);
     let words = make.into_iter().chain(arguments.into_iter().skip(1)).collect();
     let mut label = "mamfrom";
     let outcome = thread::scope(|scope| {
@@ -72,7 +75,7 @@ fn obey(words: Vec<OsString>, label: &mut &str) -> Result<()> {
             }
             Some(Arg::Value(make)) => break make,
             Some(other) => return Err(misuse(&other.unexpected())),
-            None => return Err(misuse(&"name a make: mk or am")),
+            None => return Err(misuse(&"name a make: mk, am or potato")),
         }
     };
     let arguments =
@@ -87,7 +90,15 @@ fn obey(words: Vec<OsString>, label: &mut &str) -> Result<()> {
             *label = "am";
             am::main(&session, arguments, emit.as_deref())
         }
-        _ => Err(misuse(&format!("unknown make '{}': choose mk or am", make.display()))),
+        Some("potato") => {
+            *label = "potato";
+            potato::main(&session, arguments, emit.as_deref())
+        }
+        Some("guile") if emit.is_none() => {
+            *label = "potato";
+            potato::as_guile(&session, arguments)
+        }
+        _ => Err(misuse(&format!("unknown make '{}': choose mk, am or potato", make.display()))),
     }
 }
 

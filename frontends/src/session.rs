@@ -13,12 +13,13 @@ use std::{env, thread};
 
 use bstr::ByteSlice;
 use mamake::Ending;
+use mamake::internals::descendants;
 use mamake::internals::files::Age;
 use mamake::internals::signals::{
     INTERRUPTIONS, die_of, is_ignored, sigpipe_was_ignored, start_by_fork,
 };
 use mamake::internals::text::path;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use signal_hook::iterator::Signals;
 use tempfile::TempDir;
 
@@ -28,7 +29,7 @@ use crate::source::{Environment, MOST_BYTES, Output, World};
 
 /// As the first argument, it makes this program the reference interpreter.
 pub const AS_REFERENCE: &str = "--as-mamake";
-/// It takes `--mamake` to the `mk` of a recipe.
+/// It takes `--mamake` to the make that a recipe starts.
 pub const MAMAKE_VARIABLE: &str = "MAMFROM_MAMAKE";
 
 pub struct Session {
@@ -44,8 +45,10 @@ pub struct Session {
 #[derive(Default)]
 struct State {
     scratch: Option<TempDir>,
-    /// The one that is being awaited, and whether it ends its own children on a signal.
-    child: Option<(Pid, bool)>,
+    /// Those that are being awaited, and whether each ends its own children on a signal.
+    children: Vec<(Pid, bool)>,
+    /// The children that a shell has left us by `exec`.
+    strangers: Vec<Pid>,
     signal: Option<i32>,
 }
 
@@ -80,6 +83,7 @@ impl Session {
 
     fn make_scratch(&self) -> io::Result<PathBuf> {
         let mut state = lock(&self.state);
+        state.strangers = descendants::inherited_children();
         let mut signals =
             Signals::new(INTERRUPTIONS.into_iter().filter(|&signal| !is_ignored(signal)))?;
         let shared = self.state.clone();
@@ -91,16 +95,19 @@ impl Session {
             .filter(|top| !top.as_os_str().as_bytes().contains(&b':'));
         let preferred = preferred.and_then(|top| TempDir::with_prefix_in("mamfrom-", top).ok());
         let scratch = preferred.map_or_else(|| TempDir::with_prefix_in("mamfrom-", "/tmp"), Ok)?;
-        let folder = state.scratch.insert(scratch).path();
-        fs::create_dir(folder.join("bin"))?;
-        symlink(env::current_exe()?, folder.join("bin/mk"))?;
-        Ok(folder.to_owned())
+        Ok(state.scratch.insert(scratch).path().to_owned())
     }
 
-    /// `environment`, in which a recipe that calls `mk` finds this program.
-    pub fn with_own_mk(&self, mut environment: Environment) -> Result<Environment> {
+    /// `environment`, in which a recipe that calls `name` finds this program. A run has one such name.
+    pub fn with_own(&self, name: &str, mut environment: Environment) -> Result<Environment> {
+        let folder = self.scratch()?.join("bin");
+        if !folder.exists() {
+            let linked = fs::create_dir(&folder)
+                .and_then(|()| symlink(env::current_exe()?, folder.join(name)));
+            linked.map_err(Fault::system("cannot write a temporary file"))?;
+        }
         let search_path = environment.entry(b"PATH".to_vec()).or_insert(b"/usr/bin:/bin".to_vec());
-        *search_path = [self.scratch()?.as_os_str().as_bytes(), b"/bin:", search_path].concat();
+        *search_path = [folder.as_os_str().as_bytes(), b":", search_path].concat();
         let mamake = self.mamake.iter().map(|file| file.as_os_str().as_bytes().to_vec());
         environment.extend(mamake.map(|file| (MAMAKE_VARIABLE.into(), file)));
         Ok(environment)
@@ -127,11 +134,11 @@ impl Session {
         start_by_fork(&mut command, sigpipe_was_ignored());
         let mut state = lock(&self.state);
         let mut child = command.spawn().map_err(Fault::system(&task))?;
-        state.child = Some((Pid::from_child(&child), is_tidy));
+        state.children.push((Pid::from_child(&child), is_tidy));
         drop((state, command));
         let (result, status) = (meanwhile(&mut child), child.wait());
         let mut state = lock(&self.state);
-        state.child = None;
+        state.children.pop();
         let (status, result) =
             status.and_then(|status| Ok((status, result?))).map_err(Fault::system(&task))?;
         // The terminal's signal may reach the child before it reaches us.
@@ -151,13 +158,17 @@ impl Drop for Session {
 impl State {
     fn take(&mut self, signal: i32) {
         self.signal = Some(signal);
-        if let Some(((child, _), signal)) = self.child.zip(Signal::from_named_raw(signal)) {
-            let _ = kill_process(child, signal);
+        if let ([(child, true)], Some(signal)) =
+            (&self.children[..], Signal::from_named_raw(signal))
+        {
+            let _ = kill_process(*child, signal);
+            return;
         }
-        if !self.child.is_some_and(|(_, is_tidy)| is_tidy) {
-            self.scratch = None;
-            process::exit(die_of(signal).into());
-        }
+        let children = || self.children.iter().map(|(child, _)| *child);
+        descendants::stop_all(signal, &self.strangers, children());
+        children().for_each(|child| _ = waitpid(Some(child), WaitOptions::NOHANG));
+        self.scratch = None;
+        process::exit(die_of(signal).into());
     }
 }
 
@@ -199,7 +210,7 @@ impl World for Session {
         let mut command = Command::new(path(program));
         command.args(options.iter().map(|word| path(word))).arg("-c").arg(path(code));
         command.stdin(Stdio::null()).stdout(Stdio::piped());
-        set_environment(&mut command, &self.with_own_mk(environment.clone())?);
+        set_environment(&mut command, &self.with_own("mk", environment.clone())?);
         let read =
             |child: &mut Child| child.stdout.take().map_or(Ok(Vec::new()), read_within_limit);
         let (status, output) = self.attend(command, false, read)?;

@@ -179,7 +179,7 @@ impl Build<'_> {
         };
         let steps = jobs.iter().enumerate().map(step).collect();
         let (environment, keeps_going) =
-            (self.session.with_own_mk(self.environment())?, self.options.keeps_going);
+            (self.session.with_own("mk", self.environment())?, self.options.keeps_going);
         writer::direct::run(self.session, &Plan { steps, environment, slots, keeps_going })
     }
 

@@ -4,7 +4,7 @@ pub mod stages;
 
 pub use crate::extras::journal::VARIABLE as JOURNAL_VARIABLE;
 pub use crate::extras::trace::Rows;
-pub use crate::system::{files, process_table, signals};
+pub use crate::system::{descendants, files, process_table, signals};
 
 pub mod text {
     pub use crate::text::*;

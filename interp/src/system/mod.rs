@@ -1,7 +1,7 @@
 //! Processes, signals, files and the two output streams. Nothing here knows a rule or an option.
 
 pub mod console;
-mod descendants;
+pub mod descendants;
 pub mod files;
 pub mod jobs;
 mod outlet;

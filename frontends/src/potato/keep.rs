@@ -1,0 +1,152 @@
+//! A script's recipes as they stand in a Mamfile that is kept, and what that cannot keep.
+
+use std::collections::HashSet;
+
+use bstr::ByteSlice;
+use indexmap::IndexMap;
+
+use super::build::{command, outdates};
+use super::message::{Build, Job, Part, Target};
+use crate::fault::{Origin, Result};
+use crate::graph::Node;
+use crate::kept::{self, Kept};
+use crate::plan::is_newer;
+use crate::shell::{Phrase, Roots, is_name};
+use crate::source::World;
+
+/// Makevars are not exported, so each has a shell variable of another name.
+const PROLOGUE: &str = r#"silently() { /bin/sh -c "$1"; }; run() { printf '%s\n' "$1"; silently "$1"; }
+makevar() { case $given in *" $1 "*) eval "makevar_$1=\$$1" ;; *) eval "makevar_$1=\$2" ;; esac; }
+"#;
+
+struct Keeper<'a> {
+    roots: &'a Roots,
+    ignores_errors: bool,
+    makevars: IndexMap<Vec<u8>, Vec<u8>>,
+    warnings: Vec<(Origin, String)>,
+}
+
+pub fn keep(world: &dyn World, mut build: Build) -> Result<Kept> {
+    if build.graph.goals.is_empty() {
+        return Err(build.origin.fault("the script has no target to write"));
+    }
+    let roots = kept::roots(
+        inherited(&build).filter(|(name, value)| world.environment().get(name) == Some(value)),
+    );
+    let frozen = build.frozen.iter().map(|(name, origin)| {
+        let name = name.as_bstr();
+        (origin.clone(), format!("{name} is frozen here, so {name}=VALUE will not change it"))
+    });
+    let mut warnings: Vec<_> =
+        kept::warning_of_removal(&build.graph).into_iter().chain(frozen).collect();
+    if build.has_changed_world {
+        let warning = "what the script has done to its environment, folder or umask is not kept";
+        warnings.push((build.origin.clone(), warning.to_owned()));
+    }
+    let ignores_errors = build.ignores_errors;
+    let mut keeper = Keeper { roots: &roots, ignores_errors, makevars: IndexMap::new(), warnings };
+    keeper.guard_against_phonies(&mut build);
+    let mut recipes = Vec::new();
+    for (node, target) in build.graph.nodes.iter().zip(&build.targets) {
+        recipes.push(match &target.job {
+            Some(job) => keeper.code_for(node, job)?,
+            None if node.date.is_some() => Vec::new(),
+            None => {
+                let cause =
+                    format!("'{}' does not exist, and no rule can make it", node.name.as_bstr());
+                return Err(node.origin.as_ref().unwrap_or(&build.origin).fault(cause));
+            }
+        });
+    }
+    let mut prologue = PROLOGUE.as_bytes().to_vec();
+    for (name, value) in &keeper.makevars {
+        prologue.extend([b"makevar ", &name[..], b" ", &keeper.word(value), b"\n"].concat());
+    }
+    let (mut warnings, mut seen) = (keeper.warnings, HashSet::new());
+    warnings.retain(|(origin, warning)| seen.insert(format!("{origin}{warning}")));
+    Ok(Kept { graph: build.graph, assignments: Vec::new(), prologue, recipes, roots, warnings })
+}
+
+/// The makevars of the recipes that come from the environment.
+fn inherited(build: &Build) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
+    let recipes = build.targets.iter().flat_map(|target| &target.job).flat_map(|job| &job.recipes);
+    recipes.flat_map(|recipe| &recipe.parts).filter_map(|part| match part {
+        Part::Makevar { name, value, is_inherited: true } => Some((name.clone(), value.clone())),
+        _ => None,
+    })
+}
+
+impl Keeper<'_> {
+    fn word(&self, text: &[u8]) -> Vec<u8> {
+        Phrase::of(text).rooted(self.roots).word()
+    }
+
+    /// A prerequisite that leaves no file makes its dependents stale, but not in MAM.
+    /// So the shell tests each, unless it exists, or has a suffix and a recipe that names its stem.
+    fn guard_against_phonies(&self, build: &mut Build) {
+        let is_file = |(node, target): (&Node, &Target)| {
+            let recipes = target.job.iter().flat_map(|job| &job.recipes);
+            let names = |stem| {
+                let mut parts = recipes.flat_map(|recipe| &recipe.parts);
+                parts.any(|part| matches!(part, Part::Text(text) if text.contains_str(stem)))
+            };
+            node.date.is_some()
+                || node.name.rsplit_once_str(".").is_some_and(|(stem, _)| names(stem))
+        };
+        let is_file: Vec<bool> =
+            build.graph.nodes.iter().zip(&build.targets).map(is_file).collect();
+        for (node, target) in build.graph.nodes.iter_mut().zip(&build.targets) {
+            let Some(job) = target.job.as_ref().filter(|job| !job.recipes.is_empty()) else {
+                continue;
+            };
+            let edges = node.prerequisites.iter_mut().zip(&job.prerequisites);
+            for (edge, name) in edges.filter(|(edge, _)| !is_file[edge.node]) {
+                let (name, target) = (self.word(name), self.word(&node.name));
+                let is_newer = is_newer(&name, &target);
+                edge.comparison =
+                    Some([b"{ [ -e ", &name[..], b" ] && ! ", &is_newer, b"; }"].concat());
+            }
+        }
+    }
+
+    fn code_for(&mut self, node: &Node, job: &Job) -> Result<Vec<u8>> {
+        let (mut code, name) = (Vec::new(), node.name.as_bstr());
+        let parts = || job.recipes.iter().flat_map(|recipe| &recipe.parts);
+        if parts().any(|part| *part == Part::Procedure) {
+            let cause =
+                format!("a recipe for '{name}' needs a procedure, which a Mamfile cannot hold");
+            return Err(job.origin.fault(cause));
+        }
+        for part in parts() {
+            if let Part::Makevar { name, value, is_inherited: true } = part
+                && !kept::is_folder(value)
+            {
+                let warning =
+                    format!("the environment's {} is frozen as a default", name.as_bstr());
+                self.warnings.push((job.origin.clone(), warning));
+            }
+        }
+        if parts().any(|part| *part == Part::Newer) {
+            for other in job.prerequisites.iter().map(|other| self.word(other)) {
+                let add = b" && mamfrom_newer=${mamfrom_newer:+$mamfrom_newer }";
+                code.extend([&outdates(&other, &self.word(name))[..], add, &other, b"\n"].concat());
+            }
+        }
+        for recipe in &job.recipes {
+            if recipe.is_always_run {
+                let warning = "always-execute is not kept: mamake -n runs nothing";
+                self.warnings.push((job.origin.clone(), warning.to_owned()));
+            }
+            let command = command(recipe, |phrase, name, value| {
+                phrase.push_variable(&[b"makevar_", name].concat(), value);
+                self.makevars.extend(is_name(name).then(|| (name.to_vec(), value.to_vec())));
+            });
+            let run = if recipe.is_silent { "silently " } else { "run " };
+            let end = if recipe.may_fail || self.ignores_errors { " || :\n" } else { " || exit\n" };
+            code.extend(
+                [run.as_bytes(), &command.rooted(self.roots).word(), end.as_bytes()].concat(),
+            );
+        }
+        Ok(code)
+    }
+}

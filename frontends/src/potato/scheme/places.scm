@@ -1,0 +1,52 @@
+;;; Where the script has got to, for messages and for the origins of rules.
+;;;
+;;; Guile's interpreter keeps no lines, and its compiler is slow to start and loses those of tail
+;;; calls. So each call in the script is rewritten to note its own place.
+
+(define-module (mamfrom places)
+  #:use-module (language tree-il)
+  #:export (here at! shortened expand-with-places refuse complain complain-of))
+
+(define first-folder (string-append (string-trim-right (getcwd) #\/) "/"))
+;; A file and a line.
+(define place '("" . 0))
+
+(define (here) place)
+(define (at! new-place) (set! place new-place))
+
+(define (call-at call-place procedure . arguments)
+  (set! place call-place)
+  (apply procedure arguments))
+
+(define (shortened file)
+  (if (string-prefix? first-folder file) (string-drop file (string-length first-folder)) file))
+
+(define (with-place code)
+  (let* ((source (and (call? code) (tree-il-src code)))
+         (file (and source (assq-ref source 'filename))))
+    (if file
+        (let ((place (make-const #f (cons (shortened file) (1+ (assq-ref source 'line))))))
+          ;; Noted before the arguments too, as one may be an unbound variable.
+          (make-seq #f
+                    (make-call #f (make-const #f at!) (list place))
+                    (make-call #f (make-const #f call-at)
+                               (cons* place (call-proc code) (call-args code)))))
+        code)))
+
+(define (expand-with-places form . options)
+  (post-order with-place (apply macroexpand form options)))
+
+(define (refuse template . values)
+  (scm-error 'misc-error #f template values #f))
+
+(define (complain text)
+  (force-output)
+  (simple-format (current-error-port) "potato: ~a:~a: ~a\n" (car place) (cdr place) text)
+  (force-output (current-error-port)))
+
+;; A handler for `catch', which lets `exit' through.
+(define (complain-of key . details)
+  (when (eq? key 'quit) (apply throw key details))
+  (let ((text (call-with-output-string (lambda (port) (print-exception port #f key details)))))
+    (complain (string-join (map (compose shortened string-trim)
+                                (string-split (string-trim-right text) #\newline))))))

@@ -1,0 +1,34 @@
+# What the steps of a Potato Make script call. A recipe sees these names, hence their prefix.
+mamfrom_newline='
+'
+
+# Asks the script's Guile, whose answer sets mamfrom_world, mamfrom_status and mamfrom_command.
+mamfrom_ask() {
+	# Without an answer, the script has ended and will give its own status.
+	mamfrom_exchange "$1" || mamfrom_fail
+	eval "$mamfrom_answer"
+}
+
+# A subshell is much quicker than a new shell, and will do unless the command speaks of its process.
+mamfrom_run() {
+	case $1 in
+	*'$$'* | *'${$}'*) (mamfrom_close; eval "$mamfrom_world"; exec /bin/sh -c "$1") ;;
+	*) (mamfrom_close; eval "$mamfrom_world"; eval "set --; $1") ;;
+	esac
+	mamfrom_status=$?
+}
+
+# Under -k, a failure skips the steps up to number $2.
+mamfrom_fail() {
+	[ $# = 0 ] || printf '%s\n' "$1" >&2
+	echo "mamfrom_skipped=${2:-999999999}" > "$mamfrom/failed"
+	exit 1
+}
+
+# Ends the step, unless its number is beyond those skipped.
+mamfrom_begin() {
+	mamfrom_skipped=-1
+	[ ! -e "$mamfrom/failed" ] || . "$mamfrom/failed"
+	[ "$1" -gt "$mamfrom_skipped" ] || exit 1
+	mamfrom_ask '()'
+}
