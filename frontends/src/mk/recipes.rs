@@ -252,8 +252,9 @@ impl<'a> Task<'a> {
             code.extend(AS_LISTS.bytes().chain(format!("\nas_lists {}\n", late.join(" ")).bytes()));
         }
         let shell = bstr::join(" ", self.rule.shell.iter().map(|word| quoted(word)));
-        [&code[..], b"printf %s ", &recipe, b" | ", &shell, if stops { b" -e)" } else { b")" }]
-            .concat()
+        // Through `eval`, a complaint about the shell does not name our scratch file.
+        let end: &[u8] = if stops { b" -e)" } else { b")" };
+        [&code[..], b"printf %s ", &recipe, b" | eval ", &quoted(&shell), end].concat()
     }
 }
 
