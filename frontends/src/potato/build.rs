@@ -154,17 +154,26 @@ impl Turn<'_> {
             format!("mamfrom_ask \"({} {index}$mamfrom_places)\"\n", job.number).into_bytes()
         } else {
             let command = command(recipe, |phrase, _, value| phrase.push_text(value));
-            [b"mamfrom_status=0 mamfrom_command=", &command.word()[..], b"\n"].concat()
+            [b"mamfrom_mark= mamfrom_status=0 mamfrom_command=", &command.word()[..], b"\n"]
+                .concat()
         };
         code.extend(b"if [ \"$mamfrom_command\" ]; then :\n");
-        code.extend(if is_shown { print(b"\"$mamfrom_command\"") } else { Vec::new() });
+        if is_shown {
+            code.extend(if verbosity == 2 {
+                &b"[ \"$mamfrom_mark\" = silent ] || "[..]
+            } else {
+                b""
+            });
+            code.extend(print(b"\"$mamfrom_command\""));
+        }
         code.extend(if is_run { &b"mamfrom_run \"$mamfrom_command\"\nfi\n"[..] } else { b"fi\n" });
         if !recipe.may_fail && !ignores_errors {
             let (place, name) = (&job.origin, self.node.name.as_bstr());
             let words = format!("potato: {place}: a recipe for '{name}' has failed with status ");
             let mut complaint = Phrase::of(words.as_bytes());
             complaint.push_variable(b"mamfrom_status", b"");
-            code.extend([b"[ $mamfrom_status = 0 ] || ", &self.fail(complaint)[..]].concat());
+            code.extend(b"[ $mamfrom_status = 0 ] || [ \"$mamfrom_mark\" = ignore-error ] || ");
+            code.extend(self.fail(complaint));
         }
         code
     }

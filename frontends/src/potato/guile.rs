@@ -27,6 +27,8 @@ pub const MODULES: &str = concat!(
     include_str!("scheme/recipes.scm"),
     include_str!("scheme/rules.scm"),
     include_str!("scheme/graph.scm"),
+    include_str!("scheme/frozen.scm"),
+    include_str!("scheme/shell.scm"),
     include_str!("scheme/link.scm"),
     include_str!("scheme/make.scm"),
     include_str!("scheme/script.scm"),

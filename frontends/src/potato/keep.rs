@@ -33,12 +33,8 @@ pub fn keep(world: &dyn World, mut build: Build) -> Result<Kept> {
     let roots = kept::roots(
         inherited(&build).filter(|(name, value)| world.environment().get(name) == Some(value)),
     );
-    let frozen = build.frozen.iter().map(|(name, origin)| {
-        let name = name.as_bstr();
-        (origin.clone(), format!("{name} is frozen here, so {name}=VALUE will not change it"))
-    });
-    let mut warnings: Vec<_> =
-        kept::warning_of_removal(&build.graph).into_iter().chain(frozen).collect();
+    let mut warnings = std::mem::take(&mut build.warnings);
+    warnings.extend(kept::warning_of_removal(&build.graph));
     if build.has_changed_world {
         let warning = "what the script has done to its environment, folder or umask is not kept";
         warnings.push((build.origin.clone(), warning.to_owned()));
@@ -76,22 +72,27 @@ fn inherited(build: &Build) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
     })
 }
 
+/// Whether `name` has a suffix, and a recipe mentions it or a prerequisite of the same stem.
+fn makes_file(name: &[u8], job: &Job) -> bool {
+    let Some(dot) = name.rfind_byte(b'.') else { return false };
+    let kin = job.prerequisites.iter().filter(|other| other.starts_with(&name[..=dot]));
+    let parts = || job.recipes.iter().flat_map(|recipe| &recipe.parts);
+    kin.map(Vec::as_slice)
+        .chain([name])
+        .any(|file| parts().any(|part| matches!(part, Part::Text(text) if text.contains_str(file))))
+}
+
 impl Keeper<'_> {
     fn word(&self, text: &[u8]) -> Vec<u8> {
         Phrase::of(text).rooted(self.roots).word()
     }
 
     /// A prerequisite that leaves no file makes its dependents stale, but not in MAM.
-    /// So the shell tests each, unless it exists, or has a suffix and a recipe that names its stem.
+    /// So the shell tests each, unless it exists or is plainly a file.
     fn guard_against_phonies(&self, build: &mut Build) {
         let is_file = |(node, target): (&Node, &Target)| {
-            let recipes = target.job.iter().flat_map(|job| &job.recipes);
-            let names = |stem| {
-                let mut parts = recipes.flat_map(|recipe| &recipe.parts);
-                parts.any(|part| matches!(part, Part::Text(text) if text.contains_str(stem)))
-            };
             node.date.is_some()
-                || node.name.rsplit_once_str(".").is_some_and(|(stem, _)| names(stem))
+                || target.job.as_ref().is_some_and(|job| makes_file(&node.name, job))
         };
         let is_file: Vec<bool> =
             build.graph.nodes.iter().zip(&build.targets).map(is_file).collect();
@@ -118,13 +119,15 @@ impl Keeper<'_> {
             return Err(job.origin.fault(cause));
         }
         for part in parts() {
-            if let Part::Makevar { name, value, is_inherited: true } = part
-                && !kept::is_folder(value)
-            {
-                let warning =
-                    format!("the environment's {} is frozen as a default", name.as_bstr());
-                self.warnings.push((job.origin.clone(), warning));
-            }
+            let Part::Makevar { name, value, is_inherited } = part else { continue };
+            let warning = if !is_name(name) {
+                format!("{} is frozen, since the shell can have no such variable", name.as_bstr())
+            } else if *is_inherited && !kept::is_folder(value) {
+                format!("the environment's {} is frozen as a default", name.as_bstr())
+            } else {
+                continue;
+            };
+            self.warnings.push((job.origin.clone(), warning));
         }
         if parts().any(|part| *part == Part::Newer) {
             for other in job.prerequisites.iter().map(|other| self.word(other)) {
@@ -138,8 +141,11 @@ impl Keeper<'_> {
                 self.warnings.push((job.origin.clone(), warning.to_owned()));
             }
             let command = command(recipe, |phrase, name, value| {
+                if !is_name(name) {
+                    return phrase.push_text(value);
+                }
                 phrase.push_variable(&[b"makevar_", name].concat(), value);
-                self.makevars.extend(is_name(name).then(|| (name.to_vec(), value.to_vec())));
+                self.makevars.insert(name.to_vec(), value.to_vec());
             });
             let run = if recipe.is_silent { "silently " } else { "run " };
             let end = if recipe.may_fail || self.ignores_errors { " || :\n" } else { " || exit\n" };

@@ -18,8 +18,8 @@ pub struct Build {
     pub ignores_errors: bool,
     pub keeps_going: bool,
     pub is_dry: bool,
-    /// The makevars whose values have gone anywhere but straight into a recipe.
-    pub frozen: Vec<(Vec<u8>, Origin)>,
+    /// Of what a Mamfile to keep would freeze.
+    pub warnings: Vec<(Origin, String)>,
     /// Its dates are not set.
     pub graph: Graph,
     /// One for each node.
@@ -111,7 +111,8 @@ impl Fields<'_> {
             ignores_errors: self.flag()?,
             keeps_going: self.flag()?,
             is_dry: self.flag()?,
-            frozen: self.list(|fields| Ok((fields.text()?, fields.origin()?)))?,
+            warnings: self
+                .list(|fields| Ok((fields.origin()?, fields.text()?.to_str_lossy().into())))?,
             graph: Graph { goals: self.list(Self::number)?, nodes: Vec::new() },
             targets: Vec::new(),
         };

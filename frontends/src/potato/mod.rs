@@ -10,6 +10,7 @@ use std::env;
 use std::io::{self, BufReader, PipeReader, PipeWriter, Write};
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 
 use bstr::ByteSlice;
@@ -17,6 +18,7 @@ use mamake::Ending;
 use mamake::internals::files::{age_of, same_file};
 use mamake::internals::text::path;
 use rustix::io::{FdFlags, fcntl_setfd};
+use signal_hook::consts::SIGPIPE;
 
 use crate::fault::{Fault, Result};
 use crate::plan::Plan;
@@ -87,6 +89,8 @@ fn run_script(
             Err(Fault::new(format!("{} has ended before execute", script.as_bstr())))
         }
         (_, Some(code)) => Err(Fault::silent(Ending::Status(code as u8))),
+        // A reader such as `head` has seen enough.
+        (_, None) if status.signal() == Some(SIGPIPE) => Err(Fault::silent(Ending::Status(1))),
         (_, None) => Err(Fault::new(format!("Guile has ended with {status}"))),
     }
 }

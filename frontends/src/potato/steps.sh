@@ -2,7 +2,7 @@
 mamfrom_newline='
 '
 
-# Asks the script's Guile, whose answer sets mamfrom_world, mamfrom_status and mamfrom_command.
+# Asks the script's Guile, whose answer sets mamfrom_world, _mark, _status and _command.
 mamfrom_ask() {
 	# Without an answer, the script has ended and will give its own status.
 	mamfrom_exchange "$1" || mamfrom_fail

@@ -16,10 +16,9 @@
     ;; The output is plain in any case.
     (ascii (single-char #\a)) (plain (single-char #\A)) (boring (single-char #\B))))
 
-;; The document also lists f, p and r, which stand for no option.
 (define letters
-  '(("e" environment . #t) ("i" ignore-errors . #t) ("k" continue-on-error . #t)
-    ("n" no-execute . #t) ("s" verbosity . "0")))
+  '((#\e environment . #t) (#\i ignore-errors . #t) (#\k continue-on-error . #t)
+    (#\n no-execute . #t) (#\s verbosity . "0")))
 
 (define help "Usage: ~a [OPTION]... [NAME=VALUE]... [TARGET]...
 
@@ -53,11 +52,17 @@
   (when (or (option 'warn) (= (verbosity) 3))
     (complain (string-append "warning: " text))))
 
+;; GNU make writes its letters together, and adds w. The document's f, p and r stand for no option.
+(define (options-in word)
+  (let ((word (if (string-prefix? "-" word) (string-drop word 1) word)))
+    (if (string-every (string->char-set "efiknprsw") word)
+        (filter-map (lambda (letter) (assv-ref letters letter)) (string->list word))
+        '())))
+
 (define (read-options! words)
-  (define (letter word) (assoc-ref letters (string-trim word #\-)))
   (unless (and (list? words) (every string? words))
     (refuse "initialize takes a list of strings, not ~s" words))
-  (set! options (append (getopt-long words grammar) (filter-map letter (makeflags))))
+  (set! options (append (getopt-long words grammar) (append-map options-in (makeflags))))
   (when (option 'no-execution) (set! options (acons 'no-execute #t options)))
   (unless (memv (verbosity) '(0 1 2 3))
     (refuse "--verbosity takes 0, 1, 2 or 3, not ~s" (option 'verbosity)))

@@ -5,7 +5,7 @@
 
 (define-module (mamfrom places)
   #:use-module (language tree-il)
-  #:export (here at! shortened expand-with-places refuse complain complain-of))
+  #:export (here at! shortened expand-with-places watch-calls! refuse complain complain-of))
 
 (define first-folder (string-append (string-trim-right (getcwd) #\/) "/"))
 ;; A file and a line.
@@ -18,6 +18,22 @@
   (set! place call-place)
   (apply procedure arguments))
 
+(define watched '())
+(define watcher #f)
+
+;; In code that is read from now on, `procedure' is told of each call by one of `names'.
+(define (watch-calls! names procedure)
+  (set! watched names)
+  (set! watcher procedure))
+
+(define (caller-of operator)
+  (let ((name (and (toplevel-ref? operator) (toplevel-ref-name operator))))
+    (if (memq name watched)
+        (lambda (call-place . call)
+          (call-at call-place watcher name)
+          (apply call-at call-place call))
+        call-at)))
+
 (define (shortened file)
   (if (string-prefix? first-folder file) (string-drop file (string-length first-folder)) file))
 
@@ -29,7 +45,7 @@
           ;; Noted before the arguments too, as one may be an unbound variable.
           (make-seq #f
                     (make-call #f (make-const #f at!) (list place))
-                    (make-call #f (make-const #f call-at)
+                    (make-call #f (make-const #f (caller-of (call-proc code)))
                                (cons* place (call-proc code) (call-args code)))))
         code)))
 

@@ -6,7 +6,7 @@
   #:export (string-compose ignore-error-compose silent-compose always-execute-compose ~ ~- ~@ ~+ ~k
             target-name target-basename primary-prerequisite prerequisites newer-prerequisites
             $@ $* $< $^ $? $$^ $$?
-            as-recipes elements-of element-text automatic? newer-names with-target))
+            as-recipes is-marked recipe-elements element-text automatic? newer-names with-target))
 
 ;; While a recipe runs: the target, its stem, its prerequisites, and those of them that are newer.
 (define context (make-parameter #f))
@@ -78,11 +78,14 @@
 (define ~@ silent-compose)
 (define ~+ always-execute-compose)
 
+(define (is-marked given)
+  (and (pair? given) (memq (car given) '(default ignore-error silent always-execute))))
+
 ;; A list of marks, paired with a string or a procedure.
 (define (as-recipe given)
   (cond ((or (string? given) (procedure? given)) (cons '() given))
         ((not given) (cons '(silent) "false"))
-        ((and (pair? given) (memq (car given) '(default ignore-error silent always-execute)))
+        ((is-marked given)
          (let ((inner (as-recipe (cdr given))))
            (cons (cons (car given) (car inner)) (cdr inner))))
         (else (refuse "a recipe is a string, a procedure or what a composer gives, not ~s" given))))
@@ -90,3 +93,6 @@
 ;; #t is a recipe that does nothing.
 (define (as-recipes given)
   (map as-recipe (delq #t given)))
+
+(define (recipe-elements recipe)
+  (or (and (procedure? (cdr recipe)) (elements-of (cdr recipe))) (list (cdr recipe))))

@@ -6,7 +6,7 @@
   #:use-module (mamfrom places)
   #:use-module (mamfrom recipes)
   #:export (target-rule suffix-rule : -> → %target-rule-list %suffix-rule-list
-            forget-rules! first-target target-job suffix-jobs
+            forget-rules! all-recipes first-target target-job suffix-jobs
             job-target job-stem job-prerequisites job-rule job-recipes job-place))
 
 ;; A rule is a list: what it makes, from what, its recipes, and its place. The latest is first.
@@ -50,6 +50,9 @@
 (define : target-rule)
 (define -> suffix-rule)
 (define → suffix-rule)
+
+(define (all-recipes)
+  (append-map third (append target-rules suffix-rules)))
 
 (define (first-target)
   (find string? (map car %target-rule-list)))
