@@ -115,7 +115,6 @@ fn keep(makefile: &Makefile, world: &dyn World, goals: &[Vec<u8>]) -> Result<Kep
         bstr::concat(lines)
     };
     let recipes = graph.nodes.iter().map(&mut recipe).collect();
-    warnings.dedup();
     let prologue =
         b"silently() { /bin/sh -c \"$1\"; }; run() { printf '%s\\n' \"$1\"; silently \"$1\"; }"
             .to_vec();

@@ -43,9 +43,7 @@ pub fn keep(world: &dyn World, mkfile: &Mkfile, goals: &[Vec<u8>]) -> Result<Kep
         .iter()
         .map(|node| keeper.code_for(node, &recipes, &siblings))
         .collect::<Result<_>>()?;
-    let Keeper { mut warnings, has_rc, .. } = keeper;
-    let mut seen = std::collections::HashSet::new();
-    warnings.retain(|(origin, warning)| seen.insert(format!("{origin}{warning}")));
+    let Keeper { warnings, has_rc, .. } = keeper;
 
     let hidden = mkfile
         .variables

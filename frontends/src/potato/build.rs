@@ -10,6 +10,8 @@ use crate::shell::Phrase;
 
 /// Starting a shell costs more than a small recipe, so this many targets in a row share one.
 const TARGETS_IN_A_STEP: usize = 50;
+/// Between a test and a word, it adds that to `$?`.
+pub const AND_IS_NEWER: &[u8] = b" && mamfrom_newer=${mamfrom_newer:+$mamfrom_newer }";
 
 /// `exchange` defines the shell functions that reach Guile.
 pub fn steps(build: &Build, exchange: &str) -> Vec<Step> {
@@ -84,6 +86,12 @@ pub fn outdates(prerequisite: &[u8], target: &[u8]) -> Vec<u8> {
     [is_missing(target), is_missing(prerequisite), is_newer(prerequisite, target)].concat()
 }
 
+pub fn missing(build: &Build, source: &Node) -> String {
+    let place = source.origin.as_ref().unwrap_or(&build.origin);
+    format!("{place}: '{}' does not exist, and no rule can make it", source.name.as_bstr())
+}
+
+/// The wording of one node's code.
 struct Turn<'a> {
     build: &'a Build,
     node: &'a Node,
@@ -113,10 +121,7 @@ impl Turn<'_> {
             let run = self.job(job, |_| b":".to_vec());
             code.extend([b"elif [ -e ", &source[..], b" ]; then\n", &run].concat());
         }
-        let place = self.node.origin.as_ref().unwrap_or(&self.build.origin);
-        let name = self.node.name.as_bstr();
-        let complaint =
-            format!("potato: {place}: '{name}' does not exist, and no rule can make it");
+        let complaint = format!("potato: {}", missing(self.build, self.node));
         [&code[..], b"else ", &self.fail(Phrase::of(complaint.as_bytes())), b"fi\n"].concat()
     }
 
@@ -136,8 +141,9 @@ impl Turn<'_> {
             code.extend(b"mamfrom_newer= mamfrom_places=\n");
             for (place, name) in job.prerequisites.iter().enumerate() {
                 let note = format!(" mamfrom_places=\"$mamfrom_places {place}\"\n");
-                let add = b" && mamfrom_newer=${mamfrom_newer:+$mamfrom_newer }";
-                code.extend([&is_new(place)[..], add, &word(name), note.as_bytes()].concat());
+                code.extend(
+                    [&is_new(place)[..], AND_IS_NEWER, &word(name), note.as_bytes()].concat(),
+                );
             }
         }
         for (index, recipe) in job.recipes.iter().enumerate() {

@@ -1,13 +1,11 @@
 //! A script's recipes as they stand in a Mamfile that is kept, and what that cannot keep.
 
-use std::collections::HashSet;
-
 use bstr::ByteSlice;
 use indexmap::IndexMap;
 
-use super::build::{command, outdates};
+use super::build::{AND_IS_NEWER, command, missing, outdates};
 use super::message::{Build, Job, Part, Target};
-use crate::fault::{Origin, Result};
+use crate::fault::{Fault, Origin, Result};
 use crate::graph::Node;
 use crate::kept::{self, Kept};
 use crate::plan::is_newer;
@@ -47,19 +45,14 @@ pub fn keep(world: &dyn World, mut build: Build) -> Result<Kept> {
         recipes.push(match &target.job {
             Some(job) => keeper.code_for(node, job)?,
             None if node.date.is_some() => Vec::new(),
-            None => {
-                let cause =
-                    format!("'{}' does not exist, and no rule can make it", node.name.as_bstr());
-                return Err(node.origin.as_ref().unwrap_or(&build.origin).fault(cause));
-            }
+            None => return Err(Fault::new(missing(&build, node))),
         });
     }
     let mut prologue = PROLOGUE.as_bytes().to_vec();
     for (name, value) in &keeper.makevars {
         prologue.extend([b"makevar ", &name[..], b" ", &keeper.word(value), b"\n"].concat());
     }
-    let (mut warnings, mut seen) = (keeper.warnings, HashSet::new());
-    warnings.retain(|(origin, warning)| seen.insert(format!("{origin}{warning}")));
+    let warnings = keeper.warnings;
     Ok(Kept { graph: build.graph, assignments: Vec::new(), prologue, recipes, roots, warnings })
 }
 
@@ -131,8 +124,8 @@ impl Keeper<'_> {
         }
         if parts().any(|part| *part == Part::Newer) {
             for other in job.prerequisites.iter().map(|other| self.word(other)) {
-                let add = b" && mamfrom_newer=${mamfrom_newer:+$mamfrom_newer }";
-                code.extend([&outdates(&other, &self.word(name))[..], add, &other, b"\n"].concat());
+                let test = outdates(&other, &self.word(name));
+                code.extend([&test, AND_IS_NEWER, &other, b"\n"].concat());
             }
         }
         for recipe in &job.recipes {

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::{fs, iter};
 
 use bstr::ByteSlice;
+use indexmap::IndexSet;
 use mamake::internals::text::is_blank;
 
 use crate::fault::{Fault, Result, print, tell};
@@ -31,9 +32,11 @@ setv goal.exec %{goal.named?yes?exec?note?}"#;
 /// Writes to `file`, or to standard output for `-`, and gives the warnings.
 pub fn save(kept: &Kept, file: &Path) -> Result<()> {
     let text = mamfile(kept)?;
-    kept.warnings
-        .iter()
-        .for_each(|(origin, warning)| tell(&format!("mamfrom: {origin}: warning: {warning}")));
+    let warnings = kept.warnings.iter();
+    let warnings: IndexSet<String> = warnings
+        .map(|(origin, warning)| format!("mamfrom: {origin}: warning: {warning}"))
+        .collect();
+    warnings.iter().for_each(|warning| tell(warning));
     if file == "-" {
         return print(&text);
     }

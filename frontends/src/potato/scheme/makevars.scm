@@ -69,9 +69,8 @@
   (let* ((key (as-text key))
          (place (here))
          (transformer (find procedure? more))
-         (words (lambda (text) (string-tokenize text (char-set-complement char-set:whitespace))))
          (value (string-copy (value-of key)))
-         (text (if transformer (string-join (map transformer (words value))) value)))
+         (text (if transformer (string-join (map transformer (words-of value))) value)))
     (when noted (set! noted (cons (list value key place) noted)))
     (if (memq #t more) (string-append "\"" text "\"") text)))
 

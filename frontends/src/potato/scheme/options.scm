@@ -4,7 +4,7 @@
   #:use-module (ice-9 getopt-long)
   #:use-module (srfi srfi-1)
   #:use-module (mamfrom places)
-  #:export (read-options! option verbosity operands makeflags warning))
+  #:export (read-options! option verbosity operands words-of makeflags warning))
 
 (define grammar
   '((help (single-char #\h)) (version (single-char #\v))
@@ -40,7 +40,8 @@
 
 (define (option name) (assq-ref options name))
 (define (operands) (option '()))
-(define (makeflags) (string-tokenize (or (getenv "MAKEFLAGS") "") (char-set-complement char-set:whitespace)))
+(define (words-of text) (string-tokenize text (char-set-complement char-set:whitespace)))
+(define (makeflags) (words-of (or (getenv "MAKEFLAGS") "")))
 
 ;; 0 is silent, 1 terse, 2 usual and 3 verbose.
 (define (verbosity)
@@ -70,5 +71,6 @@
     (simple-format #t help (car words))
     (exit 0))
   (when (option 'version)
-    (simple-format #t "~a, using the Potato Make of mamfrom ~a\n" (car words) (@@ (guile-user) mamfrom-version))
+    (simple-format #t "~a, using the Potato Make of mamfrom ~a\n"
+                   (car words) (@@ (guile-user) mamfrom-version))
     (exit 0)))

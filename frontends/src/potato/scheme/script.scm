@@ -43,6 +43,8 @@
   (let* ((path (receive))
          (port (open-input-string (receive))))
     (set-program-arguments (map-in-order receive (iota count)))
+    ;; The first lines of a script with modules of its own often give -L for one of these.
+    (set! %load-path (append %load-path (list (getcwd) (dirname path))))
     (set-port-filename! port path)
     (set-current-module (resolve-module '(guile-user)))
     (keep-places! (current-module))
