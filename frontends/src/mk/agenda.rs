@@ -74,6 +74,8 @@ struct Agenda<'a> {
     siblings: Vec<Vec<usize>>,
     jobs: Vec<Job>,
     queue: VecDeque<usize>,
+    /// Under `-n` a job ends at once, but a parent that has revived it still waits for the next walk.
+    postponed: VecDeque<usize>,
     now: SystemTime,
     /// Whether the goals are still being visited, so that no job has ended.
     is_walking: bool,
@@ -81,9 +83,19 @@ struct Agenda<'a> {
 
 pub fn jobs(graph: &Graph, options: &Options, compare: &Compare) -> Result<Vec<Job>> {
     let (now, states) = (SystemTime::now(), vec![State::default(); graph.nodes.len()]);
-    let (siblings, jobs, queue) = Default::default();
-    let mut agenda =
-        Agenda { graph, options, compare, states, siblings, jobs, queue, now, is_walking: true };
+    let (siblings, jobs, queue, postponed) = Default::default();
+    let mut agenda = Agenda {
+        graph,
+        options,
+        compare,
+        states,
+        siblings,
+        jobs,
+        queue,
+        postponed,
+        now,
+        is_walking: true,
+    };
     for (place, node) in graph.nodes.iter().enumerate() {
         let state = &mut agenda.states[place];
         state.date = if options.changed.contains(&node.name) && !node.is_virtual {
@@ -112,6 +124,10 @@ pub fn jobs(graph: &Graph, options: &Options, compare: &Compare) -> Result<Vec<J
     agenda.is_walking = false;
     while let Some(job) = agenda.queue.pop_front() {
         agenda.foresee_end(job)?;
+    }
+    while let Some(node) = agenda.postponed.pop_front() {
+        agenda.states[node].pending -= 1;
+        agenda.examine(node)?;
     }
     Ok(agenda.jobs)
 }
@@ -181,6 +197,10 @@ impl Agenda<'_> {
         let spared: Vec<usize> =
             node.prerequisites.iter().filter(is_spared).map(|edge| edge.node).collect();
         if !spared.is_empty() {
+            if !self.options.runs_recipes() {
+                self.states[place].pending += 1;
+                self.postponed.push_back(place);
+            }
             spared.iter().for_each(|&other| self.reopen(other));
             return spared.into_iter().try_for_each(|other| self.examine(other));
         }
