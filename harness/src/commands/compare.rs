@@ -62,13 +62,14 @@ fn describe(comparison: &Comparison) -> Result<String> {
     }
     if let Some(place) = comparison.parting {
         writeln!(out, "\nThe first action that differs is number {}:", place + 1)?;
-        for Side { label, actions, .. } in &comparison.sides {
-            writeln!(out, "      {label}: {}", actions.get(place).map_or("none", String::as_str))?;
+        for side in &comparison.sides {
+            writeln!(out, "      {}: {}", side.label, side.shown(place).unwrap_or("none"))?;
         }
         for (side, other) in [(ours, theirs), (theirs, ours)] {
-            let others: BTreeSet<&String> = other.actions.iter().collect();
-            let own: Vec<&String> =
-                side.actions.iter().filter(|action| !others.contains(action)).collect();
+            let others: BTreeSet<&String> =
+                other.actions.iter().map(|action| &action.identity).collect();
+            let own = side.actions.iter().filter(|action| !others.contains(&action.identity));
+            let own: Vec<&String> = own.map(|action| &action.shown).collect();
             if !own.is_empty() {
                 write!(out, "Actions that only {} ran:\n{}", side.label, text::file_list(own))?;
             }
@@ -103,7 +104,7 @@ fn as_json(comparison: &Comparison) -> String {
             "ending": side.built.ending(),
             "actions": side.actions.len(),
             "invocations": side.built.invocations,
-            "first_differing_action": comparison.parting.and_then(|place| side.actions.get(place)),
+            "first_differing_action": comparison.parting.and_then(|place| side.shown(place)),
         })
     });
     let report = json!({

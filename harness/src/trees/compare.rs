@@ -17,10 +17,18 @@ use crate::support::{progress, stderr};
 pub struct Side {
     pub label: String,
     pub built: Built,
-    pub actions: Vec<String>,
+    pub actions: Vec<Action>,
     files: Snapshot,
     /// Where the built tree has been moved.
     tree: PathBuf,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Action {
+    /// What is compared.
+    pub identity: String,
+    /// The rule, with its Mamfile.
+    pub shown: String,
 }
 
 pub struct Comparison {
@@ -53,7 +61,7 @@ impl Comparison {
         );
         let longest = ours.actions.len().max(theirs.actions.len());
         let parting = (0..longest)
-            .find(|&place| ours.actions.get(place) != theirs.actions.get(place))
+            .find(|&place| ours.identity(place) != theirs.identity(place))
             .filter(|_| !theirs.lacks_headers());
         let mut noise = Noise::default();
         let all_files = ours.files.differences(&theirs.files, &noise);
@@ -105,11 +113,14 @@ impl Side {
         fs::rename(&workshop.root, &tree)?;
         let output = built.output();
         let announced = output.lines().filter_map(stderr::announcement);
-        let mut actions: Vec<String> = announced
+        let mut actions: Vec<Action> = announced
             .map(|(file, rule)| {
                 // Before v1.0.10, headers spell the roots with `$`.
                 let rule = rule.replace("${", "%{");
-                workshop.relative(&format!("{} ({})", rule.as_bstr(), file.as_bstr()))
+                let rule = workshop.relative(&rule.to_str_lossy());
+                let shown = format!("{rule} ({})", workshop.relative(&file.to_str_lossy()));
+                // Under -j, the original names whichever file it is reading by then.
+                Action { identity: if any_order { rule } else { shown.clone() }, shown }
             })
             .collect();
         if any_order {
@@ -117,6 +128,14 @@ impl Side {
         }
         let (label, files) = (implementation.label.clone(), Snapshot::of(&tree));
         Ok(Side { label, built, actions, files, tree })
+    }
+
+    fn identity(&self, place: usize) -> Option<&str> {
+        self.actions.get(place).map(|action| &*action.identity)
+    }
+
+    pub fn shown(&self, place: usize) -> Option<&str> {
+        self.actions.get(place).map(|action| &*action.shown)
     }
 
     /// As the originals from before 2024 do, whose actions show only by the shell's trace.

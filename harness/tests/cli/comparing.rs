@@ -43,6 +43,13 @@ fn shows_the_first_differing_action() {
 }
 
 #[test]
+fn in_any_order_the_mamfile_of_a_header_does_not_count() {
+    let desk = desk_with("exec $real -f ./Mamfile");
+    desk.mamtest("compare tree --impl ./other").code(1).stdout(contains("where (./Mamfile)"));
+    desk.mamtest("compare tree --impl ./other --any-order").code(0);
+}
+
+#[test]
 fn shows_the_differing_files() {
     let outcome =
         desk_with(r#": > extra; exec $real WORD=changed"#).mamtest("compare tree --impl ./other");
