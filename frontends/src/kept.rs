@@ -41,7 +41,12 @@ pub fn warning_of_removal(graph: &Graph) -> Option<(Origin, String)> {
     let origin = kept.next()?.origin.clone()?;
     let others = match kept.count() {
         0 => String::new(),
-        count => format!(", and those of {count} more"),
+        count => format!(", and for {count} more"),
     };
-    Some((origin, format!("MAM removes the target of a recipe that fails: this one{others}")))
+    Some((
+        origin,
+        format!(
+            "MAM removes the target of a recipe that fails, which this make would keep: for this rule{others}"
+        ),
+    ))
 }

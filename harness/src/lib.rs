@@ -4,6 +4,7 @@ mod commands;
 mod conformance;
 mod fuzz;
 mod support;
+#[cfg_attr(not(target_os = "linux"), allow(dead_code, reason = "much of it serves only `deps`"))]
 mod trees;
 
 use std::ffi::{OsStr, OsString};

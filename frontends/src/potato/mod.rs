@@ -111,7 +111,8 @@ fn serve(
     let exchange = exchange(requests.as_raw_fd(), replies.as_raw_fd());
     let (mut replies, first_folder) =
         (BufReader::new(replies), env::current_dir().unwrap_or_default());
-    let emit = emit.map(|file| if file == "-" { file.to_owned() } else { first_folder.join(file) });
+    let emit = emit
+        .map(|file| if file == Path::new("-") { file.to_owned() } else { first_folder.join(file) });
     while let Some(mut build) =
         message::read(&mut replies).map_err(Fault::system("cannot read the script's rules"))?
     {

@@ -37,7 +37,7 @@ pub fn save(kept: &Kept, file: &Path) -> Result<()> {
         .map(|(origin, warning)| format!("mamfrom: {origin}: warning: {warning}"))
         .collect();
     warnings.iter().for_each(|warning| tell(warning));
-    if file == "-" {
+    if file == Path::new("-") {
         return print(&text);
     }
     let is_foreign = |old: Vec<u8>| !old.is_empty() && !old.starts_with(SIGNATURE.as_bytes());
