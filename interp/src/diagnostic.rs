@@ -145,7 +145,9 @@ impl fmt::Display for Cause {
             Cause::UnknownOption => "unknown option",
             Cause::OptionValueExpected => "option value expected",
             Cause::UnknownEdition => "unknown edition: choose 2024-07, 2024-12 or 2026-03",
-            Cause::UnknownSchedule => "unknown schedule: give 'late' or a number",
+            Cause::UnknownSchedule => {
+                "unknown schedule: give 'late', a number, or a plan's absolute path"
+            }
             Cause::CannotChangeDirectory => "cannot change working directory",
             Cause::TopViewMissing => "cannot stat top view",
             Cause::OutsideTopView => ". not under VPATH",
