@@ -7,6 +7,10 @@ use crate::fault::Origin;
 use crate::graph::{Graph, Making};
 use crate::shell::{Phrase, Roots, is_name};
 
+/// For the prologue of a make whose recipes are made of `command_line`.
+pub const RUNNERS: &str = r#"silently() { /bin/sh -c "$1"; }; run() { printf '%s\n' "$1"; silently "$1"; }
+"#;
+
 pub struct Kept {
     pub graph: Graph,
     /// In their order. An operand `NAME=VALUE` overrides each.
@@ -32,6 +36,13 @@ pub fn roots(variables: impl Iterator<Item = (Vec<u8>, Vec<u8>)>) -> Box<Roots> 
 
 pub fn is_folder(value: &[u8]) -> bool {
     value.len() > 1 && value.starts_with(b"/") && !value.contains(&b':')
+}
+
+/// Runs `command` in a shell of its own.
+pub fn command_line(command: &Phrase, is_silent: bool, may_fail: bool) -> Vec<u8> {
+    let run = if is_silent { "silently " } else { "run " };
+    let end = if may_fail { " || :\n" } else { " || exit\n" };
+    [run.as_bytes(), &command.word(), end.as_bytes()].concat()
 }
 
 /// One warning for all the targets that their make would keep, and MAM does not.

@@ -125,6 +125,11 @@ fn is_whole_path(text: &[u8], at: usize, path: &[u8]) -> bool {
     })
 }
 
+/// Prints the shell word `word` as a line.
+pub fn echo(word: &[u8]) -> Vec<u8> {
+    [b"printf '%s\\n' ", word, b"\n"].concat()
+}
+
 /// Prints `line` on standard error.
 pub fn complaint(line: &str) -> Vec<u8> {
     [b"printf '%s\\n' ", &Phrase::of(line.as_bytes()).word()[..], b" >&2\n"].concat()

@@ -31,7 +31,7 @@ pub fn main(session: &Session, arguments: Vec<Vec<u8>>, emit: Option<&Path>) -> 
     let graph = makefile.graph(session, goals)?;
     let steps = plan::one_by_one(&graph, |node| code_for(&makefile, node));
     let plan = Plan { steps, environment: makefile.macros, slots: 1, keeps_going: false };
-    if plan.steps.is_empty() || writer::direct::run(session, &plan)? {
+    if writer::direct::run(session, &plan)? {
         return Ok(());
     }
     Err(Fault::silent(Ending::Status(1)))
@@ -45,11 +45,7 @@ fn code_for(makefile: &Makefile, node: &Node) -> Option<Vec<u8>> {
     let place = node.origin.as_ref().map(|origin| format!("{origin}: ")).unwrap_or_default();
     let name = node.name.as_bstr();
     let code = |Command { text, is_silent, may_fail, origin, .. }: &Command| {
-        let echo = if *is_silent {
-            Vec::new()
-        } else {
-            [b"printf '%s\\n' ", &quoted(text)[..], b"\n"].concat()
-        };
+        let echo = if *is_silent { Vec::new() } else { shell::echo(&quoted(text)) };
         let complaint = quoted(
             format!("am: {origin}: the command for '{name}' has failed with status ").as_bytes(),
         );
@@ -105,23 +101,16 @@ fn keep(makefile: &Makefile, world: &dyn World, goals: &[Vec<u8>]) -> Result<Kep
                 });
                 let phrase = if warning.is_some() { &Phrase::of(text) } else { phrase };
                 warnings.extend(warning.map(|warning| (origin.clone(), warning)));
-                let (run, end) = (
-                    if *is_silent { "silently " } else { "run " },
-                    if *may_fail { " || :\n" } else { " || exit\n" },
-                );
-                [run.as_bytes(), &phrase.rooted(&roots).word(), end.as_bytes()].concat()
+                kept::command_line(&phrase.rooted(&roots), *is_silent, *may_fail)
             },
         );
         bstr::concat(lines)
     };
     let recipes = graph.nodes.iter().map(&mut recipe).collect();
-    let prologue =
-        b"silently() { /bin/sh -c \"$1\"; }; run() { printf '%s\\n' \"$1\"; silently \"$1\"; }"
-            .to_vec();
     Ok(Kept {
         graph,
         assignments: makefile.assignments.clone(),
-        prologue,
+        prologue: kept::RUNNERS.into(),
         recipes,
         roots,
         warnings,

@@ -6,7 +6,7 @@ use mamake::internals::files::is_older;
 use super::message::{Build, Job, Part, Recipe};
 use crate::graph::{Making, Node};
 use crate::plan::{Step, is_newer, word};
-use crate::shell::Phrase;
+use crate::shell::{Phrase, echo, is_name};
 
 /// Starting a shell costs more than a small recipe, so this many targets in a row share one.
 const TARGETS_IN_A_STEP: usize = 50;
@@ -132,12 +132,11 @@ impl Turn<'_> {
     /// `is_new` gives the test for the prerequisite in a place.
     fn job(&self, job: &Job, is_new: impl Fn(usize) -> Vec<u8>) -> Vec<u8> {
         let mut code = match self.build.verbosity {
-            1 => print(&word(&self.node.name)),
-            3 => print(&word(&[b"# ", &self.node.name[..], b" is missing or stale"].concat())),
+            1 => echo(&word(&self.node.name)),
+            3 => echo(&word(&[b"# ", &self.node.name[..], b" is missing or stale"].concat())),
             _ => b":\n".to_vec(),
         };
-        let mut parts = job.recipes.iter().flat_map(|recipe| &recipe.parts);
-        if parts.any(|part| matches!(part, Part::Newer | Part::Procedure)) {
+        if job.parts().any(|part| matches!(part, Part::Newer | Part::Procedure)) {
             code.extend(b"mamfrom_newer= mamfrom_places=\n");
             for (place, name) in job.prerequisites.iter().enumerate() {
                 let note = format!(" mamfrom_places=\"$mamfrom_places {place}\"\n");
@@ -159,8 +158,7 @@ impl Turn<'_> {
         let mut code = if is_run && recipe.parts.contains(&Part::Procedure) {
             format!("mamfrom_ask \"({} {index}$mamfrom_places)\"\n", job.number).into_bytes()
         } else {
-            let command = command(recipe, |phrase, _, value| phrase.push_text(value));
-            [b"mamfrom_mark= mamfrom_status=0 mamfrom_command=", &command.word()[..], b"\n"]
+            [b"mamfrom_mark= mamfrom_status=0 mamfrom_command=", &command(recipe).word()[..], b"\n"]
                 .concat()
         };
         code.extend(b"if [ \"$mamfrom_command\" ]; then :\n");
@@ -170,7 +168,7 @@ impl Turn<'_> {
             } else {
                 b""
             });
-            code.extend(print(b"\"$mamfrom_command\""));
+            code.extend(echo(b"\"$mamfrom_command\""));
         }
         code.extend(if is_run { &b"mamfrom_run \"$mamfrom_command\"\nfi\n"[..] } else { b"fi\n" });
         if !recipe.may_fail && !ignores_errors {
@@ -185,22 +183,20 @@ impl Turn<'_> {
     }
 }
 
-/// `push_makevar` is given the name and the value of each.
-pub fn command(recipe: &Recipe, mut push_makevar: impl FnMut(&mut Phrase, &[u8], &[u8])) -> Phrase {
+pub fn command(recipe: &Recipe) -> Phrase {
     let mut phrase = Phrase::default();
     let parts = recipe.parts.iter().filter(|part| **part != Part::Text(Vec::new()));
     for (place, part) in parts.enumerate() {
         phrase.push_text(if place == 0 { b"" } else { b" " });
         match part {
             Part::Text(text) => phrase.push_text(text),
-            Part::Makevar { name, value, .. } => push_makevar(&mut phrase, name, value),
+            Part::Makevar { name, value, .. } if is_name(name) => {
+                phrase.push_variable(&[b"makevar_", &name[..]].concat(), value)
+            }
+            Part::Makevar { value, .. } => phrase.push_text(value),
             Part::Newer => phrase.push_variable(b"mamfrom_newer", b""),
             Part::Procedure => phrase.push_text(b"#<procedure>"),
         }
     }
     phrase
-}
-
-fn print(word: &[u8]) -> Vec<u8> {
-    [b"printf '%s\\n' ", word, b"\n"].concat()
 }

@@ -13,8 +13,7 @@ use crate::shell::{Phrase, Roots, is_name};
 use crate::source::World;
 
 /// Makevars are not exported, so each has a shell variable of another name.
-const PROLOGUE: &str = r#"silently() { /bin/sh -c "$1"; }; run() { printf '%s\n' "$1"; silently "$1"; }
-makevar() { case $given in *" $1 "*) eval "makevar_$1=\$$1" ;; *) eval "makevar_$1=\$2" ;; esac; }
+const MAKEVAR: &str = r#"makevar() { case $given in *" $1 "*) eval "makevar_$1=\$$1" ;; *) eval "makevar_$1=\$2" ;; esac; }
 "#;
 
 struct Keeper<'a> {
@@ -28,9 +27,9 @@ pub fn keep(world: &dyn World, mut build: Build) -> Result<Kept> {
     if build.graph.goals.is_empty() {
         return Err(build.origin.fault("the script has no target to write"));
     }
-    let roots = kept::roots(
-        inherited(&build).filter(|(name, value)| world.environment().get(name) == Some(value)),
-    );
+    let environment = world.environment();
+    let roots =
+        kept::roots(inherited(&build).filter(|(name, value)| environment.get(name) == Some(value)));
     let mut warnings = std::mem::take(&mut build.warnings);
     warnings.extend(kept::warning_of_removal(&build.graph));
     if build.has_changed_world {
@@ -48,7 +47,7 @@ pub fn keep(world: &dyn World, mut build: Build) -> Result<Kept> {
             None => return Err(Fault::new(missing(&build, node))),
         });
     }
-    let mut prologue = PROLOGUE.as_bytes().to_vec();
+    let mut prologue = [kept::RUNNERS, MAKEVAR].concat().into_bytes();
     for (name, value) in &keeper.makevars {
         prologue.extend([b"makevar ", &name[..], b" ", &keeper.word(value), b"\n"].concat());
     }
@@ -58,8 +57,8 @@ pub fn keep(world: &dyn World, mut build: Build) -> Result<Kept> {
 
 /// The makevars of the recipes that come from the environment.
 fn inherited(build: &Build) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
-    let recipes = build.targets.iter().flat_map(|target| &target.job).flat_map(|job| &job.recipes);
-    recipes.flat_map(|recipe| &recipe.parts).filter_map(|part| match part {
+    let jobs = build.targets.iter().flat_map(|target| &target.job);
+    jobs.flat_map(Job::parts).filter_map(|part| match part {
         Part::Makevar { name, value, is_inherited: true } => Some((name.clone(), value.clone())),
         _ => None,
     })
@@ -69,10 +68,9 @@ fn inherited(build: &Build) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
 fn makes_file(name: &[u8], job: &Job) -> bool {
     let Some(dot) = name.rfind_byte(b'.') else { return false };
     let kin = job.prerequisites.iter().filter(|other| other.starts_with(&name[..=dot]));
-    let parts = || job.recipes.iter().flat_map(|recipe| &recipe.parts);
-    kin.map(Vec::as_slice)
-        .chain([name])
-        .any(|file| parts().any(|part| matches!(part, Part::Text(text) if text.contains_str(file))))
+    kin.map(Vec::as_slice).chain([name]).any(|file| {
+        job.parts().any(|part| matches!(part, Part::Text(text) if text.contains_str(file)))
+    })
 }
 
 impl Keeper<'_> {
@@ -105,14 +103,14 @@ impl Keeper<'_> {
 
     fn code_for(&mut self, node: &Node, job: &Job) -> Result<Vec<u8>> {
         let (mut code, name) = (Vec::new(), node.name.as_bstr());
-        let parts = || job.recipes.iter().flat_map(|recipe| &recipe.parts);
-        if parts().any(|part| *part == Part::Procedure) {
+        if job.parts().any(|part| *part == Part::Procedure) {
             let cause =
                 format!("a recipe for '{name}' needs a procedure, which a Mamfile cannot hold");
             return Err(job.origin.fault(cause));
         }
-        for part in parts() {
+        for part in job.parts() {
             let Part::Makevar { name, value, is_inherited } = part else { continue };
+            self.makevars.extend(is_name(name).then(|| (name.clone(), value.clone())));
             let warning = if !is_name(name) {
                 format!("{} is frozen, since the shell can have no such variable", name.as_bstr())
             } else if *is_inherited && !kept::is_folder(value) {
@@ -122,7 +120,7 @@ impl Keeper<'_> {
             };
             self.warnings.push((job.origin.clone(), warning));
         }
-        if parts().any(|part| *part == Part::Newer) {
+        if job.parts().any(|part| *part == Part::Newer) {
             for other in job.prerequisites.iter().map(|other| self.word(other)) {
                 let test = outdates(&other, &self.word(name));
                 code.extend([&test, AND_IS_NEWER, &other, b"\n"].concat());
@@ -133,18 +131,12 @@ impl Keeper<'_> {
                 let warning = "always-execute is not kept: mamake -n runs nothing";
                 self.warnings.push((job.origin.clone(), warning.to_owned()));
             }
-            let command = command(recipe, |phrase, name, value| {
-                if !is_name(name) {
-                    return phrase.push_text(value);
-                }
-                phrase.push_variable(&[b"makevar_", name].concat(), value);
-                self.makevars.insert(name.to_vec(), value.to_vec());
-            });
-            let run = if recipe.is_silent { "silently " } else { "run " };
-            let end = if recipe.may_fail || self.ignores_errors { " || :\n" } else { " || exit\n" };
-            code.extend(
-                [run.as_bytes(), &command.rooted(self.roots).word(), end.as_bytes()].concat(),
-            );
+            let (command, may_fail) = (command(recipe), recipe.may_fail || self.ignores_errors);
+            code.extend(kept::command_line(
+                &command.rooted(self.roots),
+                recipe.is_silent,
+                may_fail,
+            ));
         }
         Ok(code)
     }

@@ -42,6 +42,12 @@ pub struct Job {
     pub recipes: Vec<Recipe>,
 }
 
+impl Job {
+    pub fn parts(&self) -> impl Iterator<Item = &Part> {
+        self.recipes.iter().flat_map(|recipe| &recipe.parts)
+    }
+}
+
 pub struct Recipe {
     pub may_fail: bool,
     pub is_silent: bool,

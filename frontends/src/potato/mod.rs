@@ -129,8 +129,7 @@ fn serve(
         }
         let (steps, environment) = (build::steps(&build, &exchange), environment.clone());
         let plan = Plan { steps, environment, slots: 1, keeps_going: build.keeps_going };
-        let is_idle = plan.steps.iter().all(|step| step.code.is_empty());
-        let is_well = is_idle || writer::direct::run(session, &plan)?;
+        let is_well = writer::direct::run(session, &plan)?;
         let _ = requests.write_all(if is_well { b"#t\n" } else { b"#f\n" });
     }
     Ok(emit.is_none())

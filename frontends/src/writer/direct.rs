@@ -24,6 +24,9 @@ const ITS_OWN: [&str; 8] =
 
 /// Returns whether every step has succeeded.
 pub fn run(session: &Session, plan: &Plan) -> Result<bool> {
+    if plan.steps.iter().all(|step| step.code.is_empty()) {
+        return Ok(true);
+    }
     let folder = session.scratch()?.join("build");
     let mut environment = plan.environment.clone();
     let is_its_own =

@@ -5,7 +5,7 @@
   #:use-module (mamfrom options)
   #:use-module (mamfrom places)
   #:export (%makevars assign lazy-assign reference reference-func := ?= $ $$ Q
-            import-makevars! as-text makevar-of references note-references!))
+            import-makevars! makevar-of references note-references!))
 
 ;; Each value is a string or a promise, paired with its source.
 (define %makevars (make-hash-table))
