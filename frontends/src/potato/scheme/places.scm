@@ -7,6 +7,11 @@
   #:use-module (language tree-il)
   #:export (here at! shortened expand-with-places watch-calls! refuse complain complain-of))
 
+;; In the C locale, Guile would put question marks into names and commands. This module is loaded
+;; first, so no other has yet asked for the folder or the environment.
+(when (member (setlocale LC_CTYPE) '("C" "POSIX"))
+  (false-if-exception (setlocale LC_CTYPE "C.UTF-8")))
+
 (define first-folder (string-append (string-trim-right (getcwd) #\/) "/"))
 ;; A file and a line.
 (define place '("" . 0))

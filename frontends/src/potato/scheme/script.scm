@@ -29,9 +29,6 @@
 ;; On `input' there follow the script's path, its text and `count' arguments, each ending in NUL.
 (define (main input output encoding for-mamfile count)
   (define (receive . _) (read-delimited (string #\nul) input))
-  ;; In the C locale, Guile would put question marks into names and commands.
-  (when (member (setlocale LC_CTYPE) '("C" "POSIX"))
-    (false-if-exception (setlocale LC_CTYPE "C.UTF-8")))
   (for-each (lambda (port) (set-port-encoding! port encoding))
             (list input output (current-output-port) (current-error-port)))
   (for-each (lambda (port) (fcntl port F_SETFD FD_CLOEXEC)) (list input output))

@@ -7,6 +7,8 @@
 
 (define first-environment (environ))
 (define first-folder (getcwd))
+;; Actions start where `execute' was called, so even a return to the first folder then needs a `cd'.
+(define has-moved #f)
 (define first-umask (umask))
 
 (define name-characters
@@ -33,10 +35,11 @@
 ;; What the script has changed in its process, which its commands are to inherit.
 (define (world)
   (define (command name word) (string-append name " " (shell-word word)))
+  (unless (string=? (getcwd) first-folder) (set! has-moved #t))
   (let ((now (environ)))
     (string-join
      (append (map (lambda (entry) (command "unset" (name-in entry))) (only-in first-environment now))
              (map (lambda (entry) (command "export" entry)) (only-in now first-environment))
-             (if (string=? (getcwd) first-folder) '() (list (command "cd" (getcwd))))
+             (if has-moved (list (command "cd" (getcwd))) '())
              (if (= (umask) first-umask) '() (list (command "umask" (number->string (umask) 8)))))
      "; ")))
