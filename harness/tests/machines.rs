@@ -20,14 +20,16 @@ use support::{Desk, GREETING, MAMTEST};
 const CONTAINERS: &str = "unshare -pfm --mount-proc mount -t tmpfs none /proc";
 
 fn main() {
-    let tests: [(&str, &str, fn()); 8] = [
+    let tests: [(&str, &str, fn()); 10] = [
         ("a_signal_ends_the_first_process_of_a_container", CONTAINERS, first_process),
         ("a_signal_stops_all_actions_without_proc", CONTAINERS, without_proc),
         ("a_noexec_tmpdir_is_passed_over_or_named", CONTAINERS, noexec),
         ("the_suite_passes_with_bash_as_sh", "unshare -m mount --bind /bin/bash /bin/sh", bash),
         ("touch_needs_only_the_right_to_write", "setpriv --reuid=65534 true", foreign_target),
         ("graphviz_shows_names_as_they_are", "dot -V", graphviz),
+        ("an_implementation_can_catch_fg", "perl -e 1", caught_fg),
         ("ctrl_z_and_fg_never_hang_the_suite", "true", suspended_suite),
+        ("ctrl_z_and_fg_never_hang_the_start_of_a_run", "true", suspended_start),
         ("ctrl_z_and_fg_never_hang_the_reference", "true", suspended_build),
     ];
     let trials = tests.map(|(name, requirement, test)| {
@@ -94,10 +96,30 @@ fn graphviz() {
     outcome.stdout(contains(">%a</text>")).stdout(contains(">&amp;lt;</text>"));
 }
 
+/// Not a shell, since some unblock every signal as they start.
+fn caught_fg() {
+    let desk = Desk::with_case("run\n");
+    desk.program(
+        "catcher",
+        "#!/usr/bin/env perl\n$SIG{CONT} = sub { exit }; kill CONT => $$; exit 1",
+    );
+    let mut command = desk.command("run --cases cases --impl ./catcher");
+    command.process_group(0);
+    Command::from_std(command).assert().success().stdout(contains("1 passed"));
+}
+
 fn suspended_suite() {
     let desk = Desk::new();
     desk.write("many.case", "shell :\n".repeat(1500));
     suspend_again_and_again(desk.command("run --cases many.case"));
+}
+
+fn suspended_start() {
+    let desk = Desk::new();
+    desk.write("one.case", "shell :\n");
+    for _ in 0..100 {
+        suspend_again_and_again(desk.command("run --cases one.case"));
+    }
 }
 
 fn suspended_build() {
@@ -113,11 +135,12 @@ fn suspended_build() {
 fn suspend_again_and_again(mut command: std::process::Command) {
     command.process_group(0).stdout(Stdio::null()).stderr(Stdio::null());
     let job = Pid::from_child(&command.spawn().unwrap());
-    loop {
-        thread::sleep(Duration::from_millis(3));
+    // The shortest pauses let Ctrl-Z meet the `fg` before it.
+    for pause in [0, 30, 0, 100, 0, 300, 1000].into_iter().cycle() {
+        thread::sleep(Duration::from_micros(pause));
         kill_process_group(job, Signal::TSTP).unwrap();
-        let news = (0..30_000).find_map(|_| {
-            thread::sleep(Duration::from_millis(1));
+        let news = (0..150_000).find_map(|_| {
+            thread::sleep(Duration::from_micros(200));
             waitpid(Some(job), WaitOptions::UNTRACED | WaitOptions::NOHANG).unwrap()
         });
         let _ = kill_process_group(job, if news.is_some() { Signal::CONT } else { Signal::KILL });

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use rustix::fs::{Access, access};
 
 use super::cleanup::Scratch;
-use super::{script, text};
+use super::{script, suspension, text};
 
 pub const NAME: &str = "mamake";
 
@@ -76,8 +76,8 @@ impl Implementation {
     fn check_start(&self) -> io::Result<()> {
         let mut command = Command::new(self.program());
         command.arg("-V").current_dir(self.workroom());
-        let mut trial =
-            command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+        let mut trial = suspension::postponed(|| command.spawn())?;
         trial.kill()?;
         trial.wait().map(drop)
     }

@@ -9,6 +9,6 @@ pub mod random;
 pub mod scope;
 pub mod script;
 pub mod stderr;
-mod suspension;
+pub mod suspension;
 pub mod text;
 pub mod workers;

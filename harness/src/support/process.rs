@@ -13,13 +13,13 @@ use std::{fmt, mem, thread};
 
 use anyhow::Result;
 use mamake::internals::process_table::living_processes;
-use mamake::internals::signals::{INTERRUPTIONS, start_by_fork};
+use mamake::internals::signals::INTERRUPTIONS;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{self, Pid, Signal, WaitOptions};
 use signal_hook::low_level::signal_name;
 use wait4::{ResUse, Wait4};
 
-use super::cleanup;
+use super::{cleanup, suspension};
 
 /// A child that is born while another thread writes a program holds that file open for a moment,
 /// and the system refuses to run such a file.
@@ -114,7 +114,7 @@ pub fn supervise(command: &mut Command, limits: Limits, watch: Watch) -> Result<
     let Watch { mut cue, mut hangs, echoes } = watch;
     cleanup::check_not_interrupted()?;
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
-    start_by_fork(command, false);
+    suspension::prepare(command);
     let started = Instant::now();
     let leader = {
         let _no_writing = WRITING_PROGRAM.read();

@@ -1,42 +1,74 @@
 //! Ctrl-Z and `fg`. What we run has process groups of its own, which the terminal does not reach.
 //!
 //! Catching the signal also guards a child in the moment between its birth and its new group.
-//! If it stopped there, `fg` would miss it, and we would wait for ever.
+//! If it stopped there, `fg` would miss it, and we would wait for ever. So every child is started
+//! through `prepare` or `postponed`.
 
 use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::thread;
 
 use mamake::internals::process_table::{is_beyond_job_control, living_children, own_group};
-use mamake::internals::signals::is_ignored;
+use mamake::internals::signals::{is_ignored, set_blocked, start_by_fork};
 use rustix::process::{self, Pid, Signal};
 use signal_hook::consts::{SIGCONT, SIGTSTP};
-use signal_hook::{flag, low_level};
+use signal_hook::low_level;
 
+/// To be called before any other thread is started.
 pub fn pass_on_to_children() -> io::Result<()> {
     if is_ignored(SIGTSTP) || is_beyond_job_control() {
         return Ok(());
     }
+    set_blocked(SIGCONT, true);
     let (mut wake_ups, waker) = UnixStream::pair()?;
-    let latest = Arc::new(AtomicUsize::new(0));
-    for signal in [SIGTSTP, SIGCONT] {
-        flag::register_usize(signal, latest.clone(), signal as usize)?;
-    }
-    low_level::pipe::register(SIGTSTP, waker)?;
+    // The library drops a signal that comes while it installs the handler.
+    postponed(|| low_level::pipe::register(SIGTSTP, waker))?;
     thread::Builder::new().spawn(move || {
         while wake_ups.read_exact(&mut [0]).is_ok() {
             let groups = living_children().filter_map(|child| child.group);
             let groups: Vec<Pid> = groups.filter(|&group| Some(group) != own_group()).collect();
             signal_all(&groups, Signal::STOP);
-            if latest.load(Ordering::SeqCst) == SIGTSTP as usize {
+            if !fg_came_last() {
                 let _ = low_level::emulate_default_handler(SIGTSTP);
             }
             signal_all(&groups, Signal::CONT);
         }
     })?;
     Ok(())
+}
+
+/// Makes `command` start through `fork`, and without our blocking of SIGCONT.
+#[allow(unsafe_code, reason = "std has no safe way to set a child's signal mask")]
+pub fn prepare(command: &mut Command) -> &mut Command {
+    start_by_fork(command, false);
+    // SAFETY: the mask may be changed between `fork` and `exec`, and nothing else is done there.
+    unsafe {
+        command.pre_exec(|| {
+            set_blocked(SIGCONT, false);
+            Ok(())
+        })
+    }
+}
+
+/// Keeps Ctrl-Z from this thread during `step`, and for good from a child that it starts.
+pub fn postponed<T>(step: impl FnOnce() -> T) -> T {
+    set_blocked(SIGTSTP, true);
+    let result = step();
+    set_blocked(SIGTSTP, false);
+    result
+}
+
+/// A blocked SIGCONT still continues us, and then stays pending until the next Ctrl-Z discards it.
+/// Handlers could not tell, since those of two signals may run in either order.
+#[allow(unsafe_code, reason = "neither std nor rustix offers a safe way to see pending signals")]
+fn fg_came_last() -> bool {
+    // SAFETY: all zeroes is a valid set, and the calls keep no pointer to it.
+    unsafe {
+        let mut pending: libc::sigset_t = std::mem::zeroed();
+        libc::sigpending(&mut pending) == 0 && libc::sigismember(&pending, SIGCONT) == 1
+    }
 }
 
 fn signal_all(groups: &[Pid], signal: Signal) {

@@ -8,7 +8,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use walkdir::{DirEntry, WalkDir};
 
-use crate::support::cleanup;
+use crate::support::{cleanup, suspension};
 
 /// Below this folder of the copy lies what links lead to outside the tree, under its own full path.
 pub const OUTSIDE: &str = ".mamtest-outside";
@@ -77,7 +77,8 @@ impl Copier<'_> {
             File::open(copy)?.set_modified(original.modified()?)?;
         } else if original.file_type().is_fifo() {
             // Not every system has the call in the library that we use.
-            ensure!(Command::new("mkfifo").arg(copy).status()?.success(), "mkfifo failed");
+            let status = suspension::prepare(Command::new("mkfifo").arg(copy)).status()?;
+            ensure!(status.success(), "mkfifo failed");
         }
         Ok(())
     }

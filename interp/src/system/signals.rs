@@ -53,7 +53,8 @@ impl Signals {
             low_level::pipe::register(signal, waker.try_clone()?)?;
         }
         low_level::pipe::register(SIGCHLD, waker)?;
-        unblock(SIGCHLD);
+        // A parent may have left it blocked, and then no job's end would wake us.
+        set_blocked(SIGCHLD, false);
         Ok(signals)
     }
 
@@ -132,14 +133,15 @@ pub fn is_ignored(signal: i32) -> bool {
     }
 }
 
-/// A parent may have left it blocked, and then no job's end would wake us.
+/// For this thread, and the threads and children that it starts.
 #[allow(unsafe_code, reason = "neither std nor rustix offers a safe way to change the signal mask")]
-fn unblock(signal: i32) {
+pub fn set_blocked(signal: i32, is_blocked: bool) {
+    let change = if is_blocked { libc::SIG_BLOCK } else { libc::SIG_UNBLOCK };
     // SAFETY: `sigemptyset` initialises the set, and the calls keep no pointer to it.
     unsafe {
         let mut set: libc::sigset_t = std::mem::zeroed();
         libc::sigemptyset(&mut set);
         libc::sigaddset(&mut set, signal);
-        libc::pthread_sigmask(libc::SIG_UNBLOCK, &set, std::ptr::null_mut());
+        libc::pthread_sigmask(change, &set, std::ptr::null_mut());
     }
 }
