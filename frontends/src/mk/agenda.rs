@@ -113,7 +113,7 @@ pub fn jobs(graph: &Graph, options: &Options, compare: &Compare) -> Result<Vec<J
     for node in (0..graph.nodes.len()).filter(|&node| {
         graph.nodes[node].making == Making::Source && graph.nodes[node].date.is_some()
     }) {
-        agenda.release(node, Stage::Done)?;
+        agenda.release(&[node], Stage::Done)?;
     }
     for &goal in &graph.goals {
         agenda.states[goal].is_needed = true;
@@ -176,7 +176,7 @@ impl Agenda<'_> {
         let reasons = self.reasons(place)?;
         let is_forced = self.options.remakes_all && node.making != Making::Source;
         if state.date.is_some() && reasons.is_empty() && !is_forced {
-            return self.release(place, Stage::Done);
+            return self.release(&[place], Stage::Done);
         }
         let mut parents =
             state.parents.iter().filter(|&&parent| self.states[parent].stage != Stage::Done);
@@ -191,7 +191,7 @@ impl Agenda<'_> {
             && parents.by_ref().take(heard).all(|&parent| self.can_do_without(parent, place))
         {
             self.states[place].is_needed = true;
-            return self.release(place, Stage::Spared);
+            return self.release(&[place], Stage::Spared);
         }
         let is_spared = |edge: &&Edge| self.states[edge.node].stage == Stage::Spared;
         let spared: Vec<usize> =
@@ -223,9 +223,12 @@ impl Agenda<'_> {
         }
     }
 
-    fn release(&mut self, node: usize, stage: Stage) -> Result<()> {
-        self.states[node].stage = stage;
-        let mut parents = self.states[node].parents.clone();
+    fn release(&mut self, nodes: &[usize], stage: Stage) -> Result<()> {
+        let mut parents = Vec::new();
+        for &node in nodes {
+            self.states[node].stage = stage;
+            parents.extend_from_slice(&self.states[node].parents);
+        }
         parents.iter().for_each(|&parent| self.states[parent].pending -= 1);
         parents.sort_unstable();
         parents.into_iter().try_for_each(|parent| self.examine(parent))
@@ -302,7 +305,7 @@ impl Agenda<'_> {
             {
                 self.take_dates_of_prerequisites(place);
             }
-            return self.release(place, Stage::Done);
+            return self.release(&[place], Stage::Done);
         }
         for &target in &targets {
             (self.states[target].stage, self.states[target].job) =
@@ -358,8 +361,7 @@ impl Agenda<'_> {
                 state.date = Some(self.now);
             }
         }
-        targets.iter().for_each(|&target| self.states[target].stage = Stage::Done);
-        targets.into_iter().try_for_each(|target| self.release(target, Stage::Done))
+        self.release(&targets, Stage::Done)
     }
 }
 
