@@ -10,8 +10,6 @@ use crate::shell::{Phrase, echo, is_name};
 
 /// Starting a shell costs more than a small recipe, so this many targets in a row share one.
 const TARGETS_IN_A_STEP: usize = 50;
-/// Between a test and a word, it adds that to `$?`.
-pub const AND_IS_NEWER: &[u8] = b" && mamfrom_newer=${mamfrom_newer:+$mamfrom_newer }";
 
 /// `exchange` defines the shell functions that reach Guile.
 pub fn steps(build: &Build, exchange: &str) -> Vec<Step> {
@@ -139,11 +137,10 @@ impl Turn<'_> {
         if job.parts().any(|part| matches!(part, Part::Newer | Part::Procedure)) {
             code.extend(b"mamfrom_newer= mamfrom_places=\n");
             for (place, name) in job.prerequisites.iter().enumerate() {
-                let note = format!(" mamfrom_places=\"$mamfrom_places {place}\"\n");
-                code.extend(
-                    [&is_new(place)[..], AND_IS_NEWER, &word(name), note.as_bytes()].concat(),
-                );
+                let note = format!(" && mamfrom_note {place} ");
+                code.extend([&is_new(place)[..], note.as_bytes(), &word(name), b"\n"].concat());
             }
+            code.extend(b"mamfrom_gather\n");
         }
         for (index, recipe) in job.recipes.iter().enumerate() {
             code.extend(self.recipe(job, index, recipe));

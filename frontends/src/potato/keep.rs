@@ -3,7 +3,7 @@
 use bstr::ByteSlice;
 use indexmap::IndexMap;
 
-use super::build::{AND_IS_NEWER, command, missing, outdates};
+use super::build::{command, missing, outdates};
 use super::message::{Build, Job, Part, Target};
 use crate::fault::{Fault, Origin, Result};
 use crate::graph::Node;
@@ -123,7 +123,8 @@ impl Keeper<'_> {
         if job.parts().any(|part| *part == Part::Newer) {
             for other in job.prerequisites.iter().map(|other| self.word(other)) {
                 let test = outdates(&other, &self.word(name));
-                code.extend([&test, AND_IS_NEWER, &other, b"\n"].concat());
+                let add = b" && mamfrom_newer=${mamfrom_newer:+$mamfrom_newer }";
+                code.extend([&test, &add[..], &other, b"\n"].concat());
             }
         }
         for recipe in &job.recipes {

@@ -18,6 +18,19 @@ mamfrom_run() {
 	mamfrom_status=$?
 }
 
+# Adds place $1 and name $2 to `$?`. A shell copies a value to lengthen it, so they go in batches.
+mamfrom_numbers= mamfrom_names=
+mamfrom_note() {
+	mamfrom_numbers="$mamfrom_numbers $1" mamfrom_names=${mamfrom_names:+$mamfrom_names }$2
+	[ ${#mamfrom_numbers} -lt 1000 ] || mamfrom_gather
+}
+
+mamfrom_gather() {
+	mamfrom_places=$mamfrom_places$mamfrom_numbers
+	mamfrom_newer=$mamfrom_newer${mamfrom_newer:+${mamfrom_names:+ }}$mamfrom_names
+	mamfrom_numbers= mamfrom_names=
+}
+
 # Under -k, a failure skips the steps up to number $2.
 mamfrom_fail() {
 	[ $# = 0 ] || printf '%s\n' "$1" >&2

@@ -93,8 +93,9 @@
         (else (cons mark (if result 0 1)))))
 
 (define (run-recipe job index newer)
-  (let ((newer (map (lambda (place) (list-ref (job-prerequisites job) place)) newer))
-        (body (cdr (list-ref (job-recipes job) index))))
+  (let* ((all (list->vector (job-prerequisites job)))
+         (newer (map (lambda (place) (vector-ref all place)) newer))
+         (body (cdr (list-ref (job-recipes job) index))))
     (catch #t
       (lambda () (with-job job newer (lambda () (outcome 'default (body)))))
       (lambda error (apply complain-of error) '(default . 1)))))
