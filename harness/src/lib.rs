@@ -17,6 +17,7 @@ use mamake::Ending;
 use commands::cli::Cli;
 use commands::output::Finding;
 use support::{cleanup, implementation, progress, script};
+use trees::relay;
 
 /// Does all that the `mamtest` command does with `arguments`, the first of which is its name.
 /// Under the name `mamake` it is the reference interpreter.
@@ -31,6 +32,12 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
         let error = script::become_script(name, &arguments[1..]);
         progress::say(&format!("mamtest: cannot run the script: {error}"));
         return Ending::Status(126);
+    }
+    if name.ends_with(relay::NAME) {
+        return relay::run(name, &arguments[1..]).unwrap_or_else(|error| {
+            progress::say(&format!("mamake: {error:#}"));
+            Ending::Status(126)
+        });
     }
     let command = Cli::parse_from(arguments).command;
     let outcome = cleanup::take_charge().and_then(|()| command.execute());

@@ -1,11 +1,12 @@
 //! `mamtest bench`
 
+use std::ffi::OsStr;
 use std::fs;
 use std::num::NonZero;
 use std::path::PathBuf;
 use std::thread;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use askama::Template;
 use clap::{Args, ValueEnum};
 
@@ -56,6 +57,12 @@ enum Format {
 
 impl Bench {
     pub fn execute(self) -> Result<Finding> {
+        if let Some(word) = self.tree.command.iter().find(|word| is_job_option(word)) {
+            bail!(
+                "the command has {}: take that out, and name the job counts with --jobs",
+                word.display()
+            );
+        }
         let mut implementations = Implementation::all_named(&self.implementations)?;
         implementations.retain(|implementation| !implementation.is_reference());
         implementations.insert(0, Implementation::reference()?);
@@ -89,4 +96,10 @@ impl Bench {
         }
         Ok(Finding::difference_if(report.has_failure()))
     }
+}
+
+/// The builds would show it too, but only after minutes.
+fn is_job_option(word: &OsStr) -> bool {
+    let count = word.as_encoded_bytes().strip_prefix(b"-j");
+    count.is_some_and(|count| count.iter().all(u8::is_ascii_digit) && count != b"1")
 }

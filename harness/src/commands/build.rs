@@ -8,6 +8,7 @@ use clap::Args;
 use super::output::Finding;
 use crate::support::implementation::Implementation;
 use crate::support::{progress, text};
+use crate::trees::build_dir::BuildDir;
 use crate::trees::workshop::{Extras, TreeOptions, Workshop};
 
 #[derive(Args, Debug)]
@@ -27,9 +28,10 @@ impl Build {
     pub fn execute(self) -> Result<Finding> {
         let implementation = Implementation::named(self.implementation.as_deref())?;
         let mut workshop = Workshop::new(&self.dir, &self.tree)?;
-        workshop.keep_in(&self.out)?;
+        let mut build_dir = BuildDir::open(&self.out, &workshop.original)?;
+        workshop.root = build_dir.path.clone();
         let extras = Extras { shows_output: true, ..Extras::default() };
-        let built = workshop.build(&implementation, extras)?;
+        let built = build_dir.build(&workshop, &implementation, extras)?;
         progress::say(&format!(
             "\nThe build in {} {}, after {} of {}.",
             text::path(&self.out),

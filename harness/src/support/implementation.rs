@@ -107,7 +107,7 @@ impl Implementation {
     }
 }
 
-fn this_program() -> Result<PathBuf> {
+pub fn this_program() -> Result<PathBuf> {
     // Without /proc, only our name tells.
     let by_name = |_| locate(Path::new(&env::args_os().next().unwrap_or_default()));
     env::current_exe().or_else(by_name).context("cannot find the running program")

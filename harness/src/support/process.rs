@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, mem, thread};
 
 use anyhow::Result;
-use mamake::internals::process_table::living_processes;
+use mamake::internals::process_table::{has_ended, living_processes};
 use mamake::internals::signals::INTERRUPTIONS;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{self, Pid, Signal, WaitOptions};
@@ -64,6 +64,12 @@ pub enum End {
     Flood,
 }
 
+impl From<ExitStatus> for End {
+    fn from(status: ExitStatus) -> End {
+        status.signal().map_or(End::Exit(status.code().unwrap_or_default() as u8), End::Signal)
+    }
+}
+
 impl fmt::Display for End {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match *self {
@@ -111,62 +117,124 @@ pub fn write_file(path: &Path, content: &[u8], mode: Option<u32>) -> io::Result<
 }
 
 pub fn supervise(command: &mut Command, limits: Limits, watch: Watch) -> Result<Finished> {
-    let Watch { mut cue, mut hangs, echoes } = watch;
-    cleanup::check_not_interrupted()?;
-    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
-    suspension::prepare(command);
-    let started = Instant::now();
-    let leader = {
-        let _no_writing = WRITING_PROGRAM.read();
-        command.spawn()?
-    };
-    let mut group = Group { leader, usage: None };
-    let mut streams = [
-        Stream::new(group.leader.stdout.take().map(OwnedFd::from), limits.output_bytes)?,
-        Stream::new(group.leader.stderr.take().map(OwnedFd::from), limits.output_bytes)?,
-    ];
-    if echoes {
-        streams[0].echo = Some(Box::new(io::stdout()));
-        streams[1].echo = Some(Box::new(io::stderr()));
-    }
-    let (mut nap, mut awake, mut last_look) = (Duration::from_micros(50), Duration::ZERO, started);
-    // The process's end counts, not that of its pipes, which a child may hold open.
-    let end = loop {
+    let mut running = Running::start(command.process_group(0), limits)?;
+    let end = running.wait(watch)?;
+    Ok(running.finish(end))
+}
+
+/// Makes `command` lead a session, and so have no terminal. A mere group of its own would be in
+/// the background of ours, and be stopped as soon as it touched that.
+#[allow(unsafe_code, reason = "std has no stable way to start a session")]
+pub fn without_terminal(command: &mut Command) -> &mut Command {
+    // SAFETY: `setsid` may be called between `fork` and `exec`, and nothing else is done there.
+    unsafe { command.pre_exec(|| Ok(process::setsid().map(drop)?)) }
+}
+
+/// A process under supervision. Dropping it kills its whole group.
+pub struct Running {
+    group: Group,
+    streams: [Stream; 2],
+    time_limit: Duration,
+    started: Instant,
+    /// Until the leader's end, or until we stopped waiting for it.
+    elapsed: Duration,
+}
+
+impl Running {
+    /// `command` must be set to lead a group or a session.
+    pub fn start(command: &mut Command, limits: Limits) -> Result<Running> {
         cleanup::check_not_interrupted()?;
-        let status = group.leader_status()?;
-        streams.iter_mut().try_for_each(Stream::read_available)?;
-        if streams.iter().any(Stream::overflows) {
-            break End::Flood;
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        suspension::prepare(command);
+        let started = Instant::now();
+        let leader = {
+            let _no_writing = WRITING_PROGRAM.read();
+            command.spawn()?
+        };
+        let mut group = Group { leader, usage: None };
+        let streams = [
+            Stream::new(group.leader.stdout.take().map(OwnedFd::from), limits.output_bytes)?,
+            Stream::new(group.leader.stderr.take().map(OwnedFd::from), limits.output_bytes)?,
+        ];
+        Ok(Running { group, streams, time_limit: limits.time, started, elapsed: Duration::ZERO })
+    }
+
+    pub fn group(&self) -> Pid {
+        self.group.id()
+    }
+
+    pub fn wait(&mut self, watch: Watch) -> Result<End> {
+        let Watch { mut cue, mut hangs, echoes } = watch;
+        let Running { group, streams, .. } = self;
+        if echoes {
+            streams[0].echo = Some(Box::new(io::stdout()));
+            streams[1].echo = Some(Box::new(io::stderr()));
         }
-        if let Some(status) = status {
-            break status
-                .signal()
-                .map_or(End::Exit(status.code().unwrap_or_default() as u8), End::Signal);
+        let (mut nap, mut awake) = (Duration::from_micros(50), Duration::ZERO);
+        let mut last_look = self.started;
+        // The process's end counts, not that of its pipes, which a child may hold open.
+        let end = loop {
+            cleanup::check_not_interrupted()?;
+            let status = group.leader_status()?;
+            streams.iter_mut().try_for_each(Stream::read_available)?;
+            if streams.iter().any(Stream::overflows) {
+                break End::Flood;
+            }
+            if let Some(status) = status {
+                break End::from(status);
+            }
+            let gap = mem::replace(&mut last_look, Instant::now()).elapsed();
+            awake += if gap < LONGEST_GAP { gap } else { Duration::ZERO };
+            if awake > self.time_limit {
+                break End::Timeout;
+            }
+            if hangs.as_mut().is_some_and(|hangs| hangs(group.id(), awake)) {
+                break End::Hang;
+            }
+            if let Some(due) = cue.take_if(|cue| (cue.is_due)()) {
+                group.signal(due.signal, due.whole_group);
+            }
+            if (cue.is_none() || nap == LONGEST_NAP)
+                && streams.iter().any(|stream| stream.pipe.is_some())
+            {
+                await_output(streams)?;
+            } else {
+                thread::sleep(nap);
+                nap = LONGEST_NAP.min(nap * 3 / 2);
+            }
+        };
+        self.elapsed = self.started.elapsed();
+        Ok(end)
+    }
+
+    /// Sends `signal` to what is left of the group, and returns whether all of it ended within `grace`.
+    pub fn ask_to_end(&mut self, signal: i32, grace: Duration) -> bool {
+        self.group.signal(signal, true);
+        self.group.signal(libc::SIGCONT, true);
+        let deadline = Instant::now() + grace;
+        loop {
+            let has_ended = matches!(self.group.leader_status(), Ok(Some(_)))
+                && !self.group.has_living_members();
+            for stream in &mut self.streams {
+                // Our own reader may be gone.
+                if stream.read_available().is_err() {
+                    stream.echo = None;
+                }
+            }
+            if has_ended || Instant::now() > deadline {
+                return has_ended;
+            }
+            thread::sleep(LONGEST_NAP);
         }
-        let gap = mem::replace(&mut last_look, Instant::now()).elapsed();
-        awake += if gap < LONGEST_GAP { gap } else { Duration::ZERO };
-        if awake > limits.time {
-            break End::Timeout;
-        }
-        if hangs.as_mut().is_some_and(|hangs| hangs(group.id(), awake)) {
-            break End::Hang;
-        }
-        if let Some(due) = cue.take_if(|cue| (cue.is_due)()) {
-            group.signal(due.signal, due.whole_group);
-        }
-        if (cue.is_none() || nap == LONGEST_NAP)
-            && streams.iter().any(|stream| stream.pipe.is_some())
-        {
-            await_output(&streams)?;
-        } else {
-            thread::sleep(nap);
-            nap = LONGEST_NAP.min(nap * 3 / 2);
-        }
-    };
-    let cost = group.cost(started.elapsed());
-    let had_survivors = matches!(end, End::Exit(_) | End::Signal(_)) && group.has_living_members();
-    let [stdout, stderr] = streams.map(|stream| stream.bytes);
-    Ok(Finished { end, stdout, stderr, had_survivors, cost })
+    }
+
+    pub fn finish(self, end: End) -> Finished {
+        let cost = self.group.cost(self.elapsed);
+        let had_survivors =
+            matches!(end, End::Exit(_) | End::Signal(_)) && self.group.has_living_members();
+        let [stdout, stderr] = self.streams.map(|stream| stream.bytes);
+        Finished { end, stdout, stderr, had_survivors, cost }
+    }
 }
 
 /// A process group, known by its leader. Dropping it kills every member.
@@ -182,7 +250,7 @@ impl Group {
     }
 
     fn leader_status(&mut self) -> io::Result<Option<ExitStatus>> {
-        if mamake::internals::process_table::has_ended(Some(self.id()))? {
+        if self.usage.is_none() && has_ended(Some(self.id()))? {
             self.usage = Some(self.leader.wait4()?);
         }
         Ok(self.usage.as_ref().map(|usage| usage.status))

@@ -39,6 +39,11 @@ pub fn install(script: &Path, stub: &Path, this_program: &Path) -> io::Result<()
     let starter = stub.with_file_name(STARTER);
     symlink(this_program, &starter)?;
     symlink(script, stub.with_file_name(SCRIPT))?;
+    write_stub(stub, &starter)
+}
+
+/// Makes a program that runs `starter` with its own path and its arguments.
+pub fn write_stub(stub: &Path, starter: &Path) -> io::Result<()> {
     // A first line that is too long for the system leaves the file to a shell.
     let code = format!("#!{0}\nexec {0} \"$0\" \"$@\"\n", starter.display());
     process::write_file(stub, code.as_bytes(), Some(0o755))

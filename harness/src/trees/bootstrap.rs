@@ -1,11 +1,14 @@
 //! Trees in AT&T's style, such as ksh's, which compile a `mamake` of their own and build with that.
 
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::symlink;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use bstr::ByteSlice;
 
+use super::copy::Listing;
 use crate::support::scope::Edition;
 
 pub const SOURCE: &str = "src/cmd/INIT/mamake.c";
@@ -15,6 +18,8 @@ pub const USUAL_COMMAND: [&str; 2] = ["bin/package", "make"];
 
 /// Names the program that the stand-in starts.
 pub const PROGRAM_VARIABLE: &str = "MAMTEST_MAMAKE";
+/// In the copy, this leads there too, for a command that clears the environment.
+const LINK: &str = ".mamtest-mamake";
 const STAND_IN: &str = include_str!("stand_in.c");
 
 /// The date from which upstream's own Mamfiles need each edition.
@@ -48,23 +53,30 @@ pub fn heeds_prefix(tree: &Path) -> bool {
     heeds(USUAL_COMMAND[0]) && heeds(SOURCE)
 }
 
-/// Whatever `mamake` the copy compiles from now on is the implementation.
-pub fn place_stand_in(copy: &Path) -> Result<()> {
-    let source = copy.join(SOURCE);
-    if fs::read(&source).is_ok_and(|code| code != STAND_IN.as_bytes()) {
-        // As a new file, it outdates a program that the tree has compiled before.
-        fs::remove_file(&source)
-            .and_then(|()| fs::write(&source, STAND_IN))
-            .with_context(|| format!("cannot replace {SOURCE} in the copy"))?;
-    }
-    Ok(())
+/// Whether the tree's own `mamake` fails on a target that no rule has. Later ones only warn.
+pub fn refuses_unknown_targets(tree: &Path) -> bool {
+    date_and_edition(tree).is_some_and(|(date, _)| *date < *"2023-04-16")
 }
 
-/// Shell code for the start of a script that stands for `mamake`. It writes the status of each
-/// outermost run to `file`, since AT&T's `bin/package` exits with 0 whatever has happened.
-pub fn note_status(file: &Path) -> String {
-    format!(
-        "test \"$MAMTEST_BELOW\" || {{ MAMTEST_BELOW=1 \"$0\" \"$@\"; set -- $?; printf $1 > {}; exit $1; }}\n",
-        file.display()
-    )
+/// Whatever `mamake` the copy compiles is then the implementation.
+pub fn add_stand_in(listing: &mut Listing) {
+    let link = listing.copy.join(LINK);
+    let escaped = link.as_os_str().as_bytes().iter().map(|&byte| match byte {
+        b'/' | b'.' | b'-' | b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' => {
+            char::from(byte).to_string()
+        }
+        _ => format!("\\{byte:03o}"),
+    });
+    let code = STAND_IN.replace("@LINK@", &escaped.collect::<String>());
+    listing.replace(Path::new(SOURCE), code.into_bytes());
+}
+
+/// For the time of a build.
+pub fn link_stand_in(copy: &Path, program: &Path) -> Result<()> {
+    unlink_stand_in(copy);
+    symlink(program, copy.join(LINK)).with_context(|| format!("cannot write in {}", copy.display()))
+}
+
+pub fn unlink_stand_in(copy: &Path) {
+    let _ = fs::remove_file(copy.join(LINK));
 }

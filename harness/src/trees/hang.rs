@@ -1,20 +1,19 @@
 //! Tells a build that hangs from one that is slow, long before its time limit.
 
-use std::fs;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use mamake::internals::process_table::{Process, living_processes};
 use rustix::process::Pid;
 
+use super::relay::Relay;
 use crate::support::process::HangTest;
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);
 const STILL_FOR: Duration = Duration::from_secs(16);
 
 /// A build hangs if none of its processes computes, and a run of the implementation has no child
-/// to wait for. `log` has the process id of each run, but for a leader that `is_a_run` itself.
-pub fn test(log: PathBuf, is_a_run: bool) -> HangTest {
+/// to wait for.
+pub fn test(relay: Relay) -> HangTest {
     let (mut looked, mut changed, mut before) = (Duration::ZERO, Duration::ZERO, Vec::new());
     Box::new(move |leader: Pid, now: Duration| {
         if now < looked + LOOK_EVERY {
@@ -22,10 +21,9 @@ pub fn test(log: PathBuf, is_a_run: bool) -> HangTest {
         }
         looked = now;
         let all = living_processes();
-        let logged = fs::read_to_string(&log).unwrap_or_default();
+        let runs = relay.invocations();
         let is_idle_run = |process: &Process| {
-            let id = process.pid.as_raw_pid().to_string();
-            (is_a_run && process.pid == leader || logged.lines().any(|line| line == id))
+            runs.iter().any(|run| run.is(process))
                 && process.cpu.is_some()
                 && !all.iter().any(|other| other.parent == Some(process.pid))
         };

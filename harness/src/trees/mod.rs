@@ -2,12 +2,13 @@
 
 pub mod bench;
 mod bootstrap;
+pub mod build_dir;
 pub mod compare;
 mod copy;
 pub mod deps;
 mod hang;
-mod kept;
 pub mod races;
+pub mod relay;
 mod relocation;
 mod snapshot;
 pub mod timeline;

@@ -41,7 +41,9 @@ pub struct Snapshot(BTreeMap<PathBuf, Content>);
 
 impl Snapshot {
     pub fn of(root: &Path) -> Snapshot {
-        let entries = WalkDir::new(root).min_depth(1).into_iter().flatten();
+        // Git's index holds inode numbers, so it differs between any two copies.
+        let entries = WalkDir::new(root).min_depth(1).into_iter();
+        let entries = entries.filter_entry(|entry| entry.file_name() != ".git").flatten();
         let named = entries.filter_map(|entry| {
             let content = content_of(&entry).unwrap_or(Content::Other);
             Some((entry.path().strip_prefix(root).ok()?.to_owned(), content))

@@ -8,11 +8,8 @@ int main(int argc, char **argv)
 {
 	char *program = getenv("MAMTEST_MAMAKE");
 
-	if (argc < 1 || !program) {
-		fputs("mamake: this is a stand-in: build this copy through 'mamtest build'\n", stderr);
-		return 2;
-	}
-	execv(program, argv);
-	perror(program);
-	return 127;
+	if (argc > 0)
+		execv(program ? program : "@LINK@", argv);
+	fputs("mamake: this is a stand-in: build this copy through 'mamtest build'\n", stderr);
+	return 2;
 }

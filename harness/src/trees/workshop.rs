@@ -3,7 +3,6 @@
 //! Every build takes place under the same path, so that paths in its products do not differ.
 
 use std::ffi::OsString;
-use std::fs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -15,10 +14,12 @@ use anyhow::{Context, Result, ensure};
 use bstr::ByteSlice;
 use clap::Args;
 
-use super::{bootstrap, copy, hang, kept, relocation};
+use super::copy::{self, Listing, git};
+use super::relay::{self, Invocation, Relay, Settings};
+use super::{bootstrap, hang, relocation};
 use crate::support::cleanup::{self, Scratch};
 use crate::support::implementation::{self, Implementation};
-use crate::support::process::{self, Cue, End, Finished, Limits, Watch};
+use crate::support::process::{self, Cue, End, Finished, Limits, Running, Watch};
 use crate::support::scope::{EDITION_VARIABLE, Edition};
 use crate::support::{progress, stderr, text, workers};
 
@@ -45,6 +46,7 @@ pub struct Workshop<'a> {
     pub root: PathBuf,
     command: Vec<OsString>,
     pub edition: Option<Edition>,
+    pub relay: Relay,
     scratch: Scratch,
 }
 
@@ -72,6 +74,23 @@ impl Built {
 
     pub fn action_count(&self) -> usize {
         self.output().lines().filter_map(stderr::announcement).count()
+    }
+
+    pub fn leaf_count(&self) -> usize {
+        self.output().lines().filter(|line| line.starts_with(b"# ... making ")).count()
+    }
+
+    /// A success counts only if the implementation was started for the top, and for each leaf.
+    pub fn check_that_implementation_ran(&self, implementation: &Implementation) -> Result<()> {
+        let (invocations, leaves) = (self.invocations, self.leaf_count());
+        ensure!(
+            invocations > leaves || !self.succeeded(),
+            "{} did not run the whole build: \
+             it was started {invocations} times, for {leaves} leaves and the top. \
+             The command must find mamake through PATH, or put $MAMAKE_DEBUG_PREFIX before it",
+            implementation.label
+        );
+        Ok(())
     }
 
     /// A build script may have moved one stream to the other.
@@ -102,6 +121,11 @@ impl<'a> Workshop<'a> {
         let original =
             dir.canonicalize().with_context(|| format!("cannot read {}", dir.display()))?;
         ensure!(original.is_dir(), "{} is not a folder", dir.display());
+        ensure!(
+            !copy::is_kept_copy(&original),
+            "{} is a folder of 'mamtest build', and no source: name the tree that it is a copy of",
+            dir.display()
+        );
         let scratch = Scratch::new()?;
         let is_packaged = !original.join("Mamfile").exists()
             && original.join(bootstrap::USUAL_COMMAND[0]).is_file();
@@ -111,48 +135,13 @@ impl<'a> Workshop<'a> {
         };
         let edition = options.edition.or_else(|| edition_of(&original));
         let root = scratch.path().join("tree");
-        let workshop = Workshop { options, dir, original, root, command, edition, scratch };
-        workshop.write_relays()?;
-        Ok(workshop)
-    }
-
-    /// Builds take place in `folder` instead, which is brought up to date and stays.
-    pub fn keep_in(&mut self, folder: &Path) -> Result<()> {
-        self.root = kept::claim(folder, &self.original)?;
-        self.lay_out()
-    }
-
-    /// Every way to `mamake` leads through one of these scripts, which note the run and start it.
-    fn write_relays(&self) -> Result<()> {
-        fs::create_dir(self.place("bin"))?;
-        fs::create_dir(self.place("real"))?;
-        let start = format!(
-            "echo $$ >> {}; export MAMAKE=\"${{MAMAKE-{}}}\"; exec {} \"$@\"\n",
-            self.place("invocations").display(),
-            self.relay().display(),
-            self.program().display()
-        );
-        let is_bootstrapped = self.original.join(bootstrap::SOURCE).exists();
-        let note = is_bootstrapped.then(|| bootstrap::note_status(&self.place("status")));
-        // The prefix drops the program that it is given.
-        for (script, first) in [(self.relay(), ""), (self.place("prefix"), "shift; ")] {
-            let code = format!("#!/bin/sh\n{}{first}{start}", note.as_deref().unwrap_or_default());
-            process::write_file(&script, code.as_bytes(), Some(0o755))?;
-        }
-        Ok(())
+        let relay = Relay::install(scratch.path().join("relay"))?;
+        Ok(Workshop { options, dir, original, root, command, edition, relay, scratch })
     }
 
     /// For a file of ours, outside the copy.
     pub fn place(&self, name: &str) -> PathBuf {
         self.scratch.path().join(name)
-    }
-
-    fn program(&self) -> PathBuf {
-        self.place("real").join(implementation::NAME)
-    }
-
-    fn relay(&self) -> PathBuf {
-        self.place("bin").join(implementation::NAME)
     }
 
     pub fn clear(&self) -> Result<()> {
@@ -164,95 +153,115 @@ impl<'a> Workshop<'a> {
 
     pub fn lay_out_afresh(&self) -> Result<()> {
         self.clear()?;
-        self.lay_out()
+        self.listing(true)?.write()
     }
 
     /// Leaves the tree its own `mamake.c`, with all that it includes, if the build can do without a stand-in.
     pub fn lay_out_faithfully(&self) -> Result<()> {
-        if bootstrap::heeds_prefix(&self.original) { self.copy() } else { self.lay_out() }
+        let may_clear_environment =
+            self.command.iter().any(|word| Path::new(word).ends_with("env"));
+        self.listing(may_clear_environment || !bootstrap::heeds_prefix(&self.original))?.write()
     }
 
-    fn lay_out(&self) -> Result<()> {
-        self.copy()?;
-        bootstrap::place_stand_in(&self.root)
-    }
-
-    fn copy(&self) -> Result<()> {
+    pub fn listing(&self, wants_stand_in: bool) -> Result<Listing> {
         let nmake = self.original.join(bootstrap::NMAKE);
-        copy::copy_tree(&self.original, &self.root, &[self.scratch.path(), &self.root, &nmake])
+        let mut listing = Listing::of(&self.original, &self.root, &[self.scratch.path(), &nmake])?;
+        if wants_stand_in {
+            bootstrap::add_stand_in(&mut listing);
+        }
+        Ok(listing)
     }
 
+    /// For a copy that is thrown away, so a build that must end is killed at once.
     pub fn build(&self, implementation: &Implementation, extras: Extras) -> Result<Built> {
-        let _ = fs::remove_file(self.program());
-        std::os::unix::fs::symlink(implementation.program(), self.program())?;
-        let _ = fs::remove_file(self.place("status"));
-        fs::write(self.place("invocations"), "")?;
-        let (mut command, is_direct) = self.command(extras.jobs.filter(|&jobs| jobs > 1))?;
-        command.envs(extras.variables);
-        let limits = Limits { time: self.options.timeout, output_bytes: MOST_OUTPUT_BYTES };
-        let hangs = Some(hang::test(self.place("invocations"), is_direct));
-        let watch = Watch { cue: extras.stop, hangs, echoes: extras.shows_output };
-        let finished = process::supervise(&mut command, limits, watch)
-            .with_context(|| format!("cannot run {}", command.get_program().display()))?;
-        let invocations =
-            usize::from(is_direct) + fs::read(self.place("invocations"))?.lines().count();
-        let mut built = Built { finished, invocations };
-        if let Ok(status) = fs::read_to_string(self.place("status"))
-            && built.succeeded()
-        {
-            built.finished.end = End::Exit(status.parse().unwrap_or(1));
-        }
-        if built.succeeded() {
-            let leaves =
-                built.output().lines().filter(|line| line.starts_with(b"# ... making ")).count();
-            ensure!(
-                invocations > leaves,
-                "{} did not run the whole build: \
-                 it was started {invocations} times, for {leaves} leaves and the top. \
-                 The command must find mamake through PATH, or put $MAMAKE_DEBUG_PREFIX before it",
-                implementation.label
-            );
-        }
+        let (mut running, watch) = self.start(implementation, extras)?;
+        let end = running.wait(watch)?;
+        let built = self.conclude(running.finish(end));
+        built.check_that_implementation_ran(implementation)?;
         Ok(built)
     }
 
-    /// The command, and whether it is the implementation itself.
-    fn command(&self, jobs: Option<usize>) -> Result<(Command, bool)> {
-        let mut words = self.command.iter().map(|word| self.in_copy(word));
-        let program = words.next().filter(|program| program != implementation::NAME);
-        let mut command =
-            Command::new(if program.is_some() { PathBuf::from("/bin/sh") } else { self.program() });
-        if let Some(program) = &program {
-            // Only a shell runs a script without `#!`, as ksh's `bin/package` is.
-            command.args(["-c", r#"exec "$0" "$@""#]).arg(program);
-        } else {
-            command.arg0(implementation::NAME);
+    pub fn start(
+        &self,
+        implementation: &Implementation,
+        extras: Extras,
+    ) -> Result<(Running, Watch)> {
+        let jobs = extras.jobs.filter(|&jobs| jobs > 1);
+        let edition = self.edition.map(|edition| edition.to_string().into());
+        let edition = edition.or_else(|| env::var_os(EDITION_VARIABLE));
+        let variables =
+            extras.variables.into_iter().chain(edition.map(|name| (EDITION_VARIABLE, name)));
+        let settings = Settings {
+            program: implementation.program().into(),
+            variables: variables.map(|(name, value)| (name.to_owned(), value)).collect(),
+            jobs,
+            notes_status: self.original.join(bootstrap::SOURCE).exists(),
+            refuses_unknown_targets: bootstrap::refuses_unknown_targets(&self.original),
+        };
+        self.relay.reset(&settings)?;
+        if settings.notes_status {
+            bootstrap::link_stand_in(&self.root, &self.relay.mamake())?;
+        }
+        let mut command = self.command(implementation, jobs)?;
+        command.envs(settings.variables);
+        let limits = Limits { time: self.options.timeout, output_bytes: MOST_OUTPUT_BYTES };
+        let running = Running::start(process::without_terminal(&mut command), limits)
+            .with_context(|| format!("cannot run {}", command.get_program().display()))?;
+        if self.is_direct() {
+            let arguments: Vec<OsString> = command.get_args().map(OsString::from).collect();
+            let (pid, jobs) = (running.group().as_raw_pid() as u32, relay::job_count(&arguments));
+            self.relay.log(Invocation { pid, is_outermost: true, jobs: jobs.unwrap_or(1) })?;
+        }
+        let hangs = Some(hang::test(self.relay.clone()));
+        Ok((running, Watch { cue: extras.stop, hangs, echoes: extras.shows_output }))
+    }
+
+    pub fn conclude(&self, mut finished: Finished) -> Built {
+        bootstrap::unlink_stand_in(&self.root);
+        if let (End::Exit(0), Some(status)) = (finished.end, self.relay.status()) {
+            finished.end = End::Exit(status);
+        }
+        Built { finished, invocations: self.relay.invocations().len() }
+    }
+
+    /// Whether the command is the implementation itself.
+    fn is_direct(&self) -> bool {
+        self.command.first().is_none_or(|program| program == implementation::NAME)
+    }
+
+    fn command(&self, implementation: &Implementation, jobs: Option<usize>) -> Result<Command> {
+        let words = self.command.iter().map(|word| self.in_copy(word));
+        let jobs = jobs.map(|jobs| format!("-j{jobs}"));
+        let mut command;
+        // Options of mamake end at its first operand. A script takes them after its own words.
+        if self.is_direct() {
+            command = Command::new(implementation.program());
+            command.arg0(implementation::NAME).args(jobs).args(words.skip(1));
             // The original does not start without them.
             command.env("INSTALLROOT", &self.root).env("PACKAGEROOT", &self.root);
+            command.env(relay::BELOW_VARIABLE, "1");
+        } else {
+            // Only a shell runs a script without `#!`, as ksh's `bin/package` is.
+            command = Command::new("/bin/sh");
+            command.args(["-c", r#"exec "$0" "$@""#]).args(words).args(jobs);
+            command.env_remove(relay::BELOW_VARIABLE);
         }
         for name in ["INSTALLROOT", "PACKAGEROOT", "VPATH"] {
             command.envs(env::var_os(name).map(|value| (name, self.in_copy(&value))));
         }
+        for name in relay::OBSERVER_VARIABLES {
+            command.env_remove(name);
+        }
         let inherited = env::var_os("PATH").unwrap_or_default();
         let search_path =
-            env::join_paths(iter::once(self.place("bin")).chain(env::split_paths(&inherited)))?;
-        // Options of mamake end at its first operand. A script takes them after its own words.
-        let jobs = jobs.map(|jobs| format!("-j{jobs}"));
-        if program.is_none() {
-            command.args(jobs).args(words)
-        } else {
-            command.args(words).args(jobs)
-        };
-        command.current_dir(&self.root).env("PWD", &self.root).env("PATH", search_path);
-        command
-            .envs(self.edition.map(|edition| (EDITION_VARIABLE, edition.to_string())))
-            .env(bootstrap::PROGRAM_VARIABLE, self.relay())
-            .env("MAMAKE_DEBUG_PREFIX", self.place("prefix"))
-            .env_remove("MAMTEST_BELOW")
-            .env_remove(mamake::internals::JOURNAL_VARIABLE)
-            .env_remove("MAMAKE_SCHEDULE")
-            .env_remove("MAMAKE_TRACE");
-        Ok((command, program.is_none()))
+            env::join_paths(iter::once(self.relay.bin()).chain(env::split_paths(&inherited)))?;
+        git::confine(&mut command, &self.root)
+            .current_dir(&self.root)
+            .env("PWD", &self.root)
+            .env("PATH", search_path)
+            .env(bootstrap::PROGRAM_VARIABLE, self.relay.mamake())
+            .env("MAMAKE_DEBUG_PREFIX", self.relay.prefix());
+        Ok(command)
     }
 
     /// Points each path into the user's tree at the copy instead.

@@ -1,15 +1,18 @@
-//! Whether two trees differ in their build times by more than the noise.
+//! Whether two series of builds differ in their times by more than the noise.
+
+use std::collections::BTreeMap;
 
 use serde::Serialize;
-
-use crate::support::process::Cost;
 
 /// Student's t at 95% on both sides, for 1 to 9 degrees of freedom.
 const CRITICAL: [f64; 9] = [12.71, 4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26];
 
+/// The seconds of each round. Its builds share a copy and a moment, and so are one sample.
+pub type Samples = BTreeMap<usize, f64>;
+
 #[derive(Debug, Serialize)]
 pub struct Contrast {
-    /// The mean, over the rounds, of this time less the first tree's.
+    /// The mean, over the rounds, of this time less the other's.
     pub difference_seconds: f64,
     /// Half of its 95% confidence interval. One round cannot tell.
     pub noise_seconds: Option<f64>,
@@ -17,12 +20,10 @@ pub struct Contrast {
 }
 
 impl Contrast {
-    /// Builds are paired by round, so that a drift of the machine cancels out.
-    pub fn of(own: &[Cost], first: &[Cost]) -> Option<Contrast> {
-        let pairs = own.iter().zip(first);
-        let differences: Vec<f64> = pairs
-            .map(|(own, first)| own.elapsed.as_secs_f64() - first.elapsed.as_secs_f64())
-            .collect();
+    /// Samples are paired by round, so that a drift of the machine cancels out.
+    pub fn of(own: &Samples, other: &Samples) -> Option<Contrast> {
+        let differences: Vec<f64> =
+            own.iter().filter_map(|(round, seconds)| Some(seconds - other.get(round)?)).collect();
         let (count, freedom) = (differences.len() as f64, differences.len().checked_sub(1)?);
         let mean = differences.iter().sum::<f64>() / count;
         let noise = freedom.checked_sub(1).map(|row| {
@@ -37,16 +38,11 @@ impl Contrast {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     fn exceeds(own: &[u64], first: &[u64]) -> bool {
-        let costs = |times: &[u64]| -> Vec<Cost> {
-            let cost = |&time| Cost { elapsed: Duration::from_secs(time), ..Cost::default() };
-            times.iter().map(cost).collect()
-        };
-        Contrast::of(&costs(own), &costs(first)).unwrap().exceeds_noise
+        let samples = |times: &[u64]| times.iter().map(|&time| time as f64).enumerate().collect();
+        Contrast::of(&samples(own), &samples(first)).unwrap().exceeds_noise
     }
 
     #[test]

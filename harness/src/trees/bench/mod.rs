@@ -33,6 +33,12 @@ pub enum Work {
     Touched,
 }
 
+impl Work {
+    pub fn jobs(self) -> usize {
+        if let Work::Clean { jobs } = self { jobs } else { 1 }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Contestant<'a> {
     pub workshop: &'a Workshop<'a>,
@@ -43,10 +49,16 @@ pub struct Contestant<'a> {
 pub struct Series<'a> {
     pub work: Work,
     pub contestant: Contestant<'a>,
-    pub costs: Vec<Cost>,
-    pub actions: usize,
+    pub builds: Vec<TimedBuild>,
+    /// Unknown if the command hides the output, but for the reference.
+    pub actions: Option<usize>,
     /// How a build went wrong. That build is not timed, and ends the series.
     pub failure: Option<String>,
+}
+
+pub struct TimedBuild {
+    pub round: usize,
+    pub cost: Cost,
 }
 
 pub struct Timing<'a> {
@@ -62,6 +74,9 @@ pub struct Timing<'a> {
     forecast_slots: usize,
     /// By the reference, in the copy of each tree.
     files_after_build: HashMap<&'a Path, usize>,
+    /// Whether the command sends the output of `mamake` elsewhere, such as to a log.
+    hides_output: bool,
+    round: usize,
 }
 
 impl<'a> Timing<'a> {
@@ -89,8 +104,8 @@ impl<'a> Timing<'a> {
             contestants.iter().map(move |&contestant| Series {
                 work,
                 contestant,
-                costs: Vec::new(),
-                actions: 0,
+                builds: Vec::new(),
+                actions: None,
                 failure: None,
             })
         });
@@ -104,11 +119,14 @@ impl<'a> Timing<'a> {
             forecast: None,
             forecast_slots,
             files_after_build,
+            hides_output: false,
+            round: 0,
         })
     }
 
     pub fn run(&mut self, rounds: usize) -> Result<()> {
         for round in 0..rounds {
+            self.round = round;
             progress::say(&format!("round {} of {rounds}", round + 1));
             for turn in self.turns(round) {
                 self.build_clean(turn)?;
@@ -170,33 +188,37 @@ impl<'a> Timing<'a> {
         let Some(series) = of_this_work.nth(turn).filter(|series| series.failure.is_none()) else {
             return Ok(false);
         };
-        let (Contestant { workshop, implementation }, mut extras) =
-            (series.contestant, Extras::default());
-        let trace = workshop.place("trace");
-        if let Work::Clean { jobs } = work {
+        let Contestant { workshop, implementation } = series.contestant;
+        let (is_clean, jobs) = (matches!(work, Work::Clean { .. }), work.jobs());
+        let mut extras = Extras { jobs: Some(jobs), ..Extras::default() };
+        if is_clean {
             workshop.lay_out_afresh()?;
-            extras.jobs = Some(jobs);
-            // Both trees are traced, so that this costs them the same.
-            if implementation.is_reference() {
-                fs::write(&trace, "")?;
-                extras.variables.push(("MAMAKE_TRACE", trace.clone().into()));
-            }
+        }
+        // Both trees are traced, so that this costs them the same.
+        let is_traced = implementation.is_reference() && (is_clean || self.hides_output);
+        let trace = workshop.place("trace");
+        if is_traced {
+            fs::write(&trace, "")?;
+            extras.variables.push(("MAMAKE_TRACE", trace.clone().into()));
         }
         let built = workshop.build(implementation, extras)?;
+        check_job_count(workshop, jobs)?;
         if !built.succeeded() {
             progress::say(&format!("  {} {}", implementation.label, built.ending()));
             let failure = format!("{}\n{}", built.ending(), built.last_lines());
             series.failure = Some(workshop.relative(&failure));
             return Ok(false);
         }
-        if let Work::Clean { .. } = work {
-            ensure!(
-                !implementation.is_reference() || built.action_count() > 0,
-                "the build ran no action, so it is no clean one: clean the tree first"
-            );
+        let timeline = is_traced.then(|| Timeline::read(&trace)).transpose()?;
+        if is_clean {
             let files = WalkDir::new(&workshop.root).into_iter().count();
             let due = self.files_after_build.entry(&workshop.root).or_default();
-            if implementation.is_reference() {
+            if let Some(timeline) = &timeline {
+                ensure!(
+                    !timeline.actions.is_empty(),
+                    "the build ran no action, so it is no clean one: clean the tree first"
+                );
+                self.hides_output |= built.action_count() == 0;
                 *due = files;
             } else if let missing @ 1.. = due.saturating_sub(files) {
                 series.failure = Some(format!(
@@ -204,27 +226,45 @@ impl<'a> Timing<'a> {
                 ));
                 return Ok(false);
             }
-        }
-        series.costs.push(built.finished.cost);
-        series.actions = built.action_count();
-        if let Work::Clean { jobs } = work {
             let seconds = built.finished.cost.elapsed.as_secs_f64();
             progress::say(&format!("  {}, -j{jobs}: {seconds:.2} s", implementation.label));
-            if turn == 0 {
-                let (timeline, relative) =
-                    (Timeline::read(&trace)?, |text: &str| workshop.relative(text));
-                if self.job_counts.first() == Some(&jobs) {
-                    let traced = (jobs, built.finished.cost);
-                    self.forecast =
-                        Some(Forecast::of(&timeline, traced, self.forecast_slots, relative));
-                }
-                if self.job_counts.last() == Some(&jobs) {
-                    self.usage = Some(Usage::of(&timeline, jobs, relative));
-                }
-            }
+        }
+        series.builds.push(TimedBuild { round: self.round, cost: built.finished.cost });
+        series.actions = match self.hides_output {
+            true => timeline.as_ref().map(|timeline| timeline.actions.len()),
+            false => Some(built.action_count()),
+        };
+        if let Some(timeline) = timeline.filter(|_| is_clean && turn == 0) {
+            self.study(&timeline, jobs, built.finished.cost);
         }
         Ok(true)
     }
+
+    /// Takes a clean build of the first contestant.
+    fn study(&mut self, timeline: &Timeline, jobs: usize, cost: Cost) {
+        let workshop = self.contestants[0].workshop;
+        let relative = |text: &str| workshop.relative(text);
+        if self.job_counts.first() == Some(&jobs) {
+            self.forecast =
+                Some(Forecast::of(timeline, (jobs, cost), self.forecast_slots, relative));
+        }
+        if self.job_counts.last() == Some(&jobs) {
+            self.usage = Some(Usage::of(timeline, jobs, relative));
+        }
+    }
+}
+
+/// The report must not name another job count than the last build had. A run below another may
+/// have fewer jobs, and so may one of several that a script starts.
+fn check_job_count(workshop: &Workshop, wanted: usize) -> Result<()> {
+    let runs = workshop.relay.invocations();
+    let highest = runs.iter().map(|run| run.jobs).max().unwrap_or(wanted);
+    ensure!(
+        highest == wanted,
+        "the build itself gives mamake -j{highest}, so it cannot be timed at -j{wanted}: \
+         take that out, and name the job counts with --jobs"
+    );
+    Ok(())
 }
 
 /// In the next second, since the original tells no finer ages apart.

@@ -7,10 +7,11 @@ use anyhow::Result;
 use askama::Template;
 use serde::Serialize;
 
-use super::contrast::Contrast;
+use super::contrast::{Contrast, Samples};
 use super::forecast::{Forecast, Gain};
 use super::usage::{Idleness, Span, Usage};
 use super::{Series, Timing, Work};
+use crate::support::process::Cost;
 use crate::support::text;
 
 const LINES_SHOWN: usize = 8;
@@ -35,6 +36,8 @@ struct Row<'a> {
     label: String,
     /// With the same work and implementation in the first tree.
     against: Option<Contrast>,
+    /// With the series that the ratio is over, unless this is that one.
+    against_reference: Option<Contrast>,
     failure: Option<&'a str>,
     #[serde(flatten)]
     figures: Option<Figures>,
@@ -43,7 +46,7 @@ struct Row<'a> {
 #[derive(Serialize)]
 struct Figures {
     builds: usize,
-    actions: usize,
+    actions: Option<usize>,
     median_seconds: f64,
     min_seconds: f64,
     max_seconds: f64,
@@ -62,8 +65,8 @@ impl<'a> Report<'a> {
             group.iter().enumerate().map(move |(place, series)| {
                 let counterpart = place.checked_sub(in_first_tree).map(|place| &group[place]);
                 let mut row = Row::of(series, &group[0]);
-                row.against =
-                    counterpart.and_then(|first| Contrast::of(&series.costs, &first.costs));
+                row.against = counterpart.and_then(|first| contrast(series, first));
+                row.against_reference = contrast(series, &group[0]).filter(|_| place > 0);
                 if group.len() > in_first_tree {
                     row.label = format!("{} in {}", row.implementation, row.tree);
                 }
@@ -92,7 +95,8 @@ impl<'a> Report<'a> {
             let figures = row.cells().map_or(format!("  {}", row.remark()), |cells| {
                 cells.map(|cell| format!("{cell:>11}")).concat()
             });
-            writeln!(out, "{:15}{:width$}{figures}", row.title(), row.label)?;
+            let line = format!("{:15}{:width$}{figures}  {}", row.title(), row.label, row.weight());
+            writeln!(out, "{}", line.trim_end())?;
             if row.figures.is_some() && row.failure.is_some() {
                 writeln!(out, "{:15}{:width$}  then a build {}", "", "", row.remark())?;
             }
@@ -150,10 +154,10 @@ const HEADINGS: [&str; 8] =
 
 impl<'a> Row<'a> {
     fn of(series: &'a Series, reference: &Series) -> Row<'a> {
-        let (work, jobs) = match series.work {
-            Work::Clean { jobs } => ("clean", jobs),
-            Work::NothingToDo => ("nothing-to-do", 1),
-            Work::Touched => ("one-touched", 1),
+        let work = match series.work {
+            Work::Clean { .. } => "clean",
+            Work::NothingToDo => "nothing-to-do",
+            Work::Touched => "one-touched",
         };
         let figures = Figures::of(series).map(|figures| {
             let ratio =
@@ -163,7 +167,28 @@ impl<'a> Row<'a> {
         let (implementation, failure) =
             (&series.contestant.implementation.label, series.failure.as_deref());
         let (tree, label) = (text::path(series.contestant.workshop.dir), implementation.clone());
-        Row { work, jobs, implementation, tree, label, against: None, failure, figures }
+        let (jobs, against, against_reference) = (series.work.jobs(), None, None);
+        Row {
+            work,
+            jobs,
+            implementation,
+            tree,
+            label,
+            against,
+            against_reference,
+            failure,
+            figures,
+        }
+    }
+
+    /// What the ratio is worth.
+    fn weight(&self) -> &'static str {
+        match &self.against_reference {
+            None => "",
+            Some(Contrast { noise_seconds: None, .. }) => "too few rounds to tell from noise",
+            Some(Contrast { exceeds_noise: true, .. }) => "exceeds the noise",
+            Some(_) => "within the noise",
+        }
     }
 
     fn verdict(&self) -> Option<String> {
@@ -174,6 +199,7 @@ impl<'a> Row<'a> {
         let weight = match noise_seconds.as_ref().map(time) {
             Some(noise) if *exceeds_noise => format!("which exceeds the noise of {noise}"),
             Some(noise) => format!("which is within the noise of {noise}"),
+            None if self.builds() > 1 => "but one round cannot tell that from noise".to_owned(),
             None => "but one build cannot tell that from noise".to_owned(),
         };
         Some(format!("{}: {} is {amount} {way}, {weight}.", self.title(), self.label))
@@ -201,7 +227,7 @@ impl<'a> Row<'a> {
         let figures = self.figures.as_ref()?;
         Some([
             figures.builds.to_string(),
-            figures.actions.to_string(),
+            figures.actions.map_or("-".to_owned(), |count| count.to_string()),
             time(&figures.median_seconds),
             time(&figures.min_seconds),
             time(&figures.max_seconds),
@@ -214,7 +240,7 @@ impl<'a> Row<'a> {
 
 impl Figures {
     fn of(series: &Series) -> Option<Figures> {
-        let costs = &series.costs;
+        let costs: Vec<Cost> = series.builds.iter().map(|build| build.cost).collect();
         let elapsed = || costs.iter().map(|cost| cost.elapsed);
         Some(Figures {
             builds: costs.len(),
@@ -305,6 +331,18 @@ impl Idleness {
             (Some(place), target) => format!("{place} waits for {target}"),
         }
     }
+}
+
+fn contrast(own: &Series, other: &Series) -> Option<Contrast> {
+    let samples = |series: &Series| -> Samples {
+        let rounds = series.builds.chunk_by(|one, next| one.round == next.round);
+        rounds
+            .map(|builds| {
+                (builds[0].round, median(builds.iter().map(|build| build.cost.elapsed).collect()))
+            })
+            .collect()
+    };
+    Contrast::of(&samples(own), &samples(other))
 }
 
 /// Of at least one.

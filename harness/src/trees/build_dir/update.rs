@@ -1,0 +1,201 @@
+//! Brings a kept copy in line with its tree.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+use super::changes::{self, Changes};
+use super::folder::{self, Contents};
+use super::open::BuildDir;
+use super::plan::Planner;
+use super::record::{Copied, Name, Stamp, State, Time, Version};
+use crate::support::{cleanup, progress, text};
+use crate::trees::copy::source::{Kind, Source};
+use crate::trees::copy::{Listing, git};
+
+impl BuildDir {
+    /// The tree was listed after `listed_at`. `tells_fractions` is whether the implementation compares
+    /// ages more finely than by seconds.
+    pub fn update(
+        &mut self,
+        listing: &Listing,
+        listed_at: Time,
+        tells_fractions: bool,
+    ) -> Result<()> {
+        let found = folder::contents(&self.path);
+        let changes = Changes::find(listing, &found, &mut self.record, listed_at);
+        let now = folder::now(&self.path)?;
+        let mut plan =
+            Planner::new(listing, &found, &self.record, &changes).plan(now, tells_fractions);
+        if !plan.strays.is_empty() {
+            let files = text::file_list(&plan.strays);
+            progress::warn(&format!(
+                "the build may use these files, which are only in the copy:\n{}",
+                files.trim_end()
+            ));
+        }
+        let indexes: Vec<PathBuf> =
+            listing.git_dirs().map(|git_dir| git_dir.join("index")).collect();
+        let mut touched =
+            plan.files.iter().copied().chain(changes.removed.iter().map(PathBuf::as_path));
+        if touched.any(|name| !git::is_in_repository(name)) {
+            self.record.is_current = false;
+            // Which of our own changes git is to overlook is worked out from the tree's index.
+            plan.files.extend(
+                indexes
+                    .iter()
+                    .filter_map(|index| Some(listing.sources.get_key_value(index)?.0.as_path())),
+            );
+        }
+
+        let mut contents = found.clone();
+        if !plan.files.is_empty() || !changes.removed.is_empty() {
+            plan.earliest_age.map(|age| folder::wait_until(&self.path, age)).transpose()?;
+            self.begin_copying(&plan.files, &contents)?;
+            let count =
+                folder::discard_products(&self.path, plan.stale_products.iter(), &mut contents)?;
+            self.tell_of_products(count, &plan.reason);
+            for name in changes.removed.iter().rev() {
+                self.remove(name, &mut contents)?;
+            }
+            for name in plan.files {
+                cleanup::check_not_interrupted()?;
+                let source = &listing.sources[name];
+                self.copy(name, source, plan.earliest_age, &mut contents, listed_at)
+                    .with_context(|| source.complaint(&self.path.join(name)))?;
+            }
+        }
+        self.prepare_repositories(listing, &contents, &indexes)?;
+        if plan.earliest_age.is_none() {
+            listing.copy_ages_of_folders()?;
+        }
+        self.record.made.retain(|name| contents.contains_key(&name.0));
+        Ok(())
+    }
+
+    /// If we are killed from here on, the next build knows that, and what may be ours.
+    fn begin_copying(&mut self, names: &BTreeSet<&Path>, contents: &Contents) -> Result<()> {
+        for &name in names.iter().filter(|name| !contents.contains_key(**name)) {
+            self.record.copied.entry(Name(name.to_owned())).or_default();
+        }
+        self.record.state = State::Copying;
+        self.save()
+    }
+
+    /// Whether the copy's file is one that we have put there, and that nobody has changed.
+    fn is_ours(&self, name: &Path, stamp: &Stamp) -> bool {
+        let is_unchanged = |copied: &Copied| {
+            let version = changes::copy_version(&self.path.join(name), stamp, Some(&copied.copy));
+            changes::is_same(&version, &copied.copy)
+        };
+        git::is_in_repository(name) && !name.ends_with(".git")
+            || self.record.copied.get(name).is_some_and(is_unchanged)
+    }
+
+    /// Frees `name` for another file. A folder of ours is empty by now, but for the files of others.
+    fn clear(&mut self, name: &Path, contents: &mut Contents) -> Result<()> {
+        let Some(stamp) = contents.remove(name) else { return Ok(()) };
+        let path = self.path.join(name);
+        let is_product = self.record.made.remove(name);
+        let remove = if stamp.is_folder() { fs::remove_dir } else { fs::remove_file };
+        if self.is_ours(name, &stamp) && remove(&path).is_ok() {
+            return Ok(());
+        }
+        let aside = folder::set_aside(&self.path, name, is_product)?;
+        if stamp.is_folder() {
+            contents.retain(|other, _| !other.starts_with(name));
+        }
+        if !is_product {
+            let (name, aside) = (text::path(name), self.shown(&aside));
+            progress::warn(&format!("the copy's {name} was not the tree's, and is now {aside}"));
+        }
+        Ok(())
+    }
+
+    /// A folder that holds the files of others stays.
+    fn remove(&mut self, name: &Path, contents: &mut Contents) -> Result<()> {
+        if !contents.get(name).is_some_and(Stamp::is_folder) {
+            self.clear(name, contents)?;
+        } else if name.ends_with(".git") && self.is_ours(name, &contents[name]) {
+            cleanup::remove_tree(&self.path.join(name))?;
+            contents.retain(|other, _| !other.starts_with(name));
+        } else if fs::remove_dir(self.path.join(name)).is_ok() {
+            contents.remove(name);
+        }
+        self.record.copied.remove(name);
+        Ok(())
+    }
+
+    fn copy(
+        &mut self,
+        name: &Path,
+        source: &Source,
+        earliest_age: Option<Time>,
+        contents: &mut Contents,
+        listed_at: Time,
+    ) -> Result<()> {
+        let (path, partial) = (self.path.join(name), self.path.join(folder::PARTIAL));
+        let stamp = changes::source_stamp(source);
+        if !source.is_folder() {
+            // So a file that is cut short never stands under the name.
+            let _ = fs::remove_file(&partial);
+            source.write(&partial).inspect_err(|_| drop(fs::remove_file(&partial)))?;
+            if matches!(source.kind, Kind::File)
+                && earliest_age.is_some_and(|age| stamp.modified < age)
+            {
+                touch(&partial)?;
+            }
+            self.clear(name, contents)?;
+            fs::rename(&partial, &path)?;
+        } else if !contents.get(name).is_some_and(Stamp::is_folder) {
+            self.clear(name, contents)?;
+            source.write(&path)?;
+        }
+        let copy = changes::copy_version(&path, &Stamp::of(&path.symlink_metadata()?), None);
+        contents.insert(name.to_owned(), copy.stamp);
+        // The digest is of what we have got, in case the file was saved meanwhile.
+        let is_settled = changes::is_settled(&stamp, listed_at);
+        let source = Version { stamp, is_settled, digest: copy.digest.clone() };
+        self.record.copied.insert(Name(name.to_owned()), Copied { source, copy });
+        Ok(())
+    }
+
+    /// A repository in the copy is wholly ours: a branch or a lock that a build has left there must go.
+    fn prepare_repositories(
+        &mut self,
+        listing: &Listing,
+        contents: &Contents,
+        indexes: &[PathBuf],
+    ) -> Result<()> {
+        for git_dir in listing.git_dirs() {
+            let inside = contents
+                .range(git_dir.clone()..)
+                .take_while(|(name, _)| name.starts_with(&git_dir));
+            let left = inside.filter(|(name, _)| !listing.sources.contains_key(*name));
+            for (name, stamp) in left.collect::<Vec<(&PathBuf, &Stamp)>>().into_iter().rev() {
+                let remove = if stamp.is_folder() { fs::remove_dir } else { fs::remove_file };
+                remove(self.path.join(name))
+                    .with_context(|| format!("cannot remove {} in the copy", text::path(name)))?;
+            }
+        }
+        listing.prepare_repositories()?;
+        for index in indexes {
+            let path = self.path.join(index);
+            if let (Some(copied), Ok(file)) =
+                (self.record.copied.get_mut(index.as_path()), path.metadata())
+            {
+                copied.copy = changes::copy_version(&path, &Stamp::of(&file), Some(&copied.copy));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// By the file system's own clock.
+fn touch(file: &Path) -> Result<()> {
+    let now = rustix::fs::Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_NOW };
+    let times = rustix::fs::Timestamps { last_access: now, last_modification: now };
+    Ok(rustix::fs::futimens(File::open(file)?, &times)?)
+}

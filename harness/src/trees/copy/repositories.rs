@@ -1,0 +1,131 @@
+//! Gives each checkout in a copy a repository of its own.
+//!
+//! A `.git` may be a file or a link that leads anywhere, and a repository names its work trees.
+//! So each becomes a folder in the copy, without those names.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use bstr::ByteSlice;
+use mamake::internals::text::path as as_path;
+use walkdir::WalkDir;
+
+use super::git::{NO_REPOSITORY, Repository, common_dir, lies_in_checkout, repository_around};
+use super::git_subfolder;
+use super::listing::{Listing, source_of};
+use super::source::{Kind, Source};
+
+/// In a repository, these are of other work trees, or lead to them.
+const LEFT_OUT: [&str; 4] = ["worktrees", "modules", "gitdir", "commondir"];
+/// All that a subfolder needs of the repository around it, which may be huge.
+const FOR_SUBFOLDER: [&str; 7] =
+    ["HEAD", "config", "info", "packed-refs", "refs", "reftable", "shallow"];
+/// The settings that speak of the work tree.
+const DROPPED_SETTINGS: [&str; 3] = ["worktree", "bare", "fsmonitor"];
+
+impl Listing {
+    pub(super) fn add_repositories(&mut self) -> Result<()> {
+        let has_top = |all: &[Repository]| all.iter().any(|one| one.name.as_os_str().is_empty());
+        if !has_top(&self.repositories) {
+            self.repositories.extend(repository_around(&self.tree));
+        }
+        if !has_top(&self.repositories) && lies_in_checkout(&self.copy) {
+            self.sources.retain(|name, _| !name.starts_with(".git"));
+            self.sources.insert(".git".into(), Source::ours(Kind::Text(NO_REPOSITORY.to_vec())));
+        }
+        let repositories = std::mem::take(&mut self.repositories);
+        repositories.iter().try_for_each(|repository| self.add_repository(repository))?;
+        self.repositories = repositories;
+        Ok(())
+    }
+
+    pub(super) fn is_subfolder(&self, repository: &Repository) -> bool {
+        repository.top != self.tree && self.tree.starts_with(&repository.top)
+    }
+
+    fn add_repository(&mut self, repository: &Repository) -> Result<()> {
+        let is_subfolder = self.is_subfolder(repository);
+        let own = repository.name.join(".git");
+        self.add_git_dir(&repository.git_dir, &own, is_subfolder)?;
+        // A linked worktree has its head and index, and shares all else.
+        let (shared, users_shared) = match common_dir(&repository.git_dir) {
+            Some(common) => {
+                self.add_git_dir(&common, &own.join("common"), is_subfolder)?;
+                self.append(&own.join("commondir"), b"common\n");
+                (own.join("common"), common)
+            }
+            None => (own, repository.git_dir.clone()),
+        };
+        let objects = users_shared.join("objects");
+        if is_subfolder {
+            let line = [objects.as_os_str().as_encoded_bytes(), b"\n"].concat();
+            self.append(&shared.join("objects/info/alternates"), &line);
+            for (file, info) in
+                [(".gitignore", "info/exclude"), (".gitattributes", "info/attributes")]
+            {
+                let patterns = git_subfolder::patterns_above(repository, &self.tree, file);
+                self.append(&shared.join(info), &patterns);
+            }
+        } else {
+            self.rewrite(&shared.join("objects/info/alternates"), |line| {
+                objects.join(as_path(line)).into_os_string().into_encoded_bytes()
+            });
+        }
+        self.append(&shared.join("info/exclude"), b"\n/.mamtest-*\n");
+        self.append(&shared.join("config"), b"\n[sparse]\n\texpectFilesOutsideOfPatterns = true\n");
+        Ok(())
+    }
+
+    fn add_git_dir(&mut self, git_dir: &Path, name: &Path, is_subfolder: bool) -> Result<()> {
+        let is_wanted = |entry: &walkdir::DirEntry| {
+            let is_among = |names: &[&str]| names.iter().any(|name| entry.file_name() == *name);
+            let is_left_out = is_among(&LEFT_OUT) || is_subfolder && !is_among(&FOR_SUBFOLDER);
+            let is_lock = entry.path().extension().is_some_and(|extension| extension == "lock");
+            entry.depth() == 0 || !(is_lock || entry.depth() == 1 && is_left_out)
+        };
+        // Some tools share parts of a repository through links.
+        for entry in WalkDir::new(git_dir).follow_links(true).into_iter().filter_entry(is_wanted) {
+            if let Some((path, source)) = source_of(entry)? {
+                self.sources
+                    .insert(name.join(path.strip_prefix(git_dir)?).components().collect(), source);
+            }
+        }
+        for config in ["config", "config.worktree"] {
+            self.rewrite(&name.join(config), without_work_tree);
+        }
+        Ok(())
+    }
+
+    fn rewrite(&mut self, name: &Path, change: impl Fn(&[u8]) -> Vec<u8>) {
+        if let Some(source) = self.sources.get_mut(name) {
+            let content = source.read().unwrap_or_default();
+            let lines = content.lines().filter(|line| !line.is_empty()).map(change);
+            source.kind = Kind::Text(bstr::join("\n", lines.chain([Vec::new()])));
+        }
+    }
+
+    fn append(&mut self, name: &Path, text: &[u8]) {
+        self.add_folders_above(name);
+        let source = self.sources.entry(name.to_owned()).or_insert(Source::ours(Kind::File));
+        source.kind = Kind::Text([&source.read().unwrap_or_default(), text].concat());
+    }
+
+    /// The `.git` folders of the copy.
+    pub fn git_dirs(&self) -> impl Iterator<Item = PathBuf> {
+        self.repositories.iter().map(|repository| repository.name.join(".git"))
+    }
+}
+
+/// A setting is renamed, not removed, since its value may go on in the next line.
+fn without_work_tree(line: &[u8]) -> Vec<u8> {
+    let after_section = match line.trim_ascii_start().first() {
+        Some(b'[') => line.find_byte(b']').map_or(0, |bracket| bracket + 1),
+        _ => 0,
+    };
+    let setting = line[after_section..].trim_ascii_start();
+    let key = setting.split(|byte| b" \t=;#".contains(byte)).next().unwrap_or_default();
+    if !DROPPED_SETTINGS.iter().any(|name| key.eq_ignore_ascii_case(name.as_bytes())) {
+        return line.to_vec();
+    }
+    [&line[..line.len() - setting.len()], b"original-", setting].concat()
+}

@@ -1,0 +1,99 @@
+//! What one file of a copy is made from.
+
+use std::fs::{self, File, Metadata};
+use std::os::unix::fs::{FileTypeExt, symlink};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+
+use crate::support::suspension;
+
+pub struct Source {
+    pub kind: Kind,
+    /// The user's file that it stands for, if there is one.
+    pub original: Option<Original>,
+}
+
+pub struct Original {
+    pub path: PathBuf,
+    /// As it was before any of it was copied.
+    pub metadata: Metadata,
+}
+
+pub enum Kind {
+    Folder,
+    /// With the content, mode and age of the original.
+    File,
+    Link(PathBuf),
+    Fifo,
+    /// A file with content of ours.
+    Text(Vec<u8>),
+}
+
+impl Source {
+    /// The original as it is. A socket or a device is not copied.
+    pub fn of(path: PathBuf, metadata: Metadata) -> Result<Option<Source>> {
+        let kind = match metadata.file_type() {
+            kind if kind.is_dir() => Kind::Folder,
+            kind if kind.is_file() => Kind::File,
+            kind if kind.is_symlink() => Kind::Link(fs::read_link(&path)?),
+            kind if kind.is_fifo() => Kind::Fifo,
+            _ => return Ok(None),
+        };
+        Ok(Some(Source { kind, original: Some(Original { path, metadata }) }))
+    }
+
+    pub fn ours(kind: Kind) -> Source {
+        Source { kind, original: None }
+    }
+
+    pub fn is_folder(&self) -> bool {
+        matches!(self.kind, Kind::Folder)
+    }
+
+    /// The content of a file.
+    pub fn read(&self) -> Option<Vec<u8>> {
+        match &self.kind {
+            Kind::Text(text) => Some(text.clone()),
+            Kind::File => fs::read(&self.original.as_ref()?.path).ok(),
+            _ => None,
+        }
+    }
+
+    /// Nothing may be at `path` yet.
+    pub fn write(&self, path: &Path) -> Result<()> {
+        match (&self.kind, &self.original) {
+            (Kind::Folder, _) => fs::create_dir(path)?,
+            (Kind::Link(target), _) => symlink(target, path)?,
+            (Kind::Text(text), _) => fs::write(path, text)?,
+            (Kind::File, Some(original)) => {
+                fs::copy(&original.path, path)?;
+                self.copy_age(path)?;
+            }
+            (Kind::File, None) => fs::write(path, "")?,
+            (Kind::Fifo, _) => {
+                // Not every system has the call in the library that we use.
+                let status = suspension::prepare(Command::new("mkfifo").arg(path)).status()?;
+                ensure!(status.success(), "mkfifo failed");
+            }
+        }
+        Ok(())
+    }
+
+    /// For a file, or for a folder that has been filled.
+    pub fn copy_age(&self, path: &Path) -> Result<()> {
+        match &self.original {
+            Some(original) => Ok(File::open(path)?.set_modified(original.metadata.modified()?)?),
+            None => Ok(()),
+        }
+    }
+
+    /// What to say if [`Source::write`] fails.
+    pub fn complaint(&self, path: &Path) -> String {
+        match &self.original {
+            Some(original) => format!("cannot copy {}", original.path.display()),
+            None => format!("cannot write {}", path.display()),
+        }
+    }
+}

@@ -1,0 +1,242 @@
+//! Every way from a tree's build to `mamake` leads through the relay, which is this program under
+//! another name. It logs the run, and becomes the implementation.
+//!
+//! It reads its settings from a file beside it, since a command such as `env -i` clears the environment.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::symlink;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{self, Command, Stdio};
+use std::sync::Arc;
+use std::{env, io};
+
+use anyhow::{Context, Result};
+use bstr::ByteSlice;
+use mamake::Ending;
+use mamake::internals::process_table::Process;
+use mamake::internals::signals::{INTERRUPTIONS, is_ignored, sigpipe_was_ignored, start_by_fork};
+use serde::{Deserialize, Serialize};
+
+use crate::support::implementation::{self, this_program};
+use crate::support::process::End;
+use crate::support::script;
+
+pub const NAME: &str = "mamtest-relay";
+/// Is set for all that a run starts, so that a run without it is an outermost one.
+pub const BELOW_VARIABLE: &str = "MAMTEST_BELOW";
+
+#[derive(Clone)]
+pub struct Relay {
+    folder: PathBuf,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Settings {
+    pub program: OsString,
+    /// For an outermost run that lacks them.
+    pub variables: Vec<(String, OsString)>,
+    /// For an outermost run that has no `-j`.
+    pub jobs: Option<usize>,
+    /// Whether to note how outermost runs end, since AT&T's `bin/package` exits with 0 all the same.
+    pub notes_status: bool,
+    /// Whether the tree's own `mamake` fails on a target that no rule has, where its edition only warns.
+    pub refuses_unknown_targets: bool,
+}
+
+/// One start of the implementation.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct Invocation {
+    pub pid: u32,
+    pub is_outermost: bool,
+    pub jobs: usize,
+}
+
+impl Invocation {
+    pub fn is(&self, process: &Process) -> bool {
+        process.pid.as_raw_pid() as u32 == self.pid
+    }
+}
+
+impl Relay {
+    /// `folder` must be new, and its path need no quotes.
+    pub fn install(folder: PathBuf) -> Result<Relay> {
+        let relay = Relay { folder };
+        fs::create_dir_all(relay.bin())?;
+        let starter = relay.folder.join(NAME);
+        symlink(this_program()?, &starter)?;
+        script::write_stub(&relay.mamake(), &starter)?;
+        script::write_stub(&relay.prefix(), &starter)?;
+        Ok(relay)
+    }
+
+    /// For `PATH`.
+    pub fn bin(&self) -> PathBuf {
+        self.folder.join("bin")
+    }
+
+    pub fn mamake(&self) -> PathBuf {
+        self.bin().join(implementation::NAME)
+    }
+
+    /// For `MAMAKE_DEBUG_PREFIX`. It drops the program that it is given.
+    pub fn prefix(&self) -> PathBuf {
+        self.folder.join("prefix")
+    }
+
+    /// Before each build.
+    pub fn reset(&self, settings: &Settings) -> Result<()> {
+        fs::write(self.folder.join("settings"), serde_json::to_vec(settings)?)?;
+        fs::write(self.folder.join("status"), "")?;
+        Ok(fs::write(self.folder.join("log"), "")?)
+    }
+
+    pub fn log(&self, invocation: Invocation) -> Result<()> {
+        let line = serde_json::to_string(&invocation)? + "\n";
+        Ok(File::options()
+            .append(true)
+            .open(self.folder.join("log"))?
+            .write_all(line.as_bytes())?)
+    }
+
+    pub fn invocations(&self) -> Vec<Invocation> {
+        let log = fs::read_to_string(self.folder.join("log")).unwrap_or_default();
+        log.lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
+    }
+
+    /// That of the last outermost run, as a shell would give it, if the settings ask for it.
+    pub fn status(&self) -> Option<u8> {
+        fs::read_to_string(self.folder.join("status")).ok()?.parse().ok()
+    }
+
+    /// Runs `command` as a child, to see how it ends.
+    fn supervise(&self, mut command: Command, jobs: usize, settings: &Settings) -> Result<Ending> {
+        // A signal to the group must leave us here until the implementation has cleaned up.
+        for signal in INTERRUPTIONS.into_iter().filter(|&signal| !is_ignored(signal)) {
+            signal_hook::flag::register(signal, Arc::default())?;
+        }
+        let mut child = command.spawn()?;
+        self.log(Invocation { pid: child.id(), is_outermost: true, jobs })?;
+        let (status, ending) = match End::from(child.wait()?) {
+            End::Signal(signal) => (128 | signal as u8, Ending::Signal(signal)),
+            End::Exit(status @ 1..) => (status, Ending::Status(status)),
+            _ if settings.refuses_unknown_targets && refuse_unknown_targets(&command)? => {
+                (1, Ending::Status(1))
+            }
+            _ => (0, Ending::Status(0)),
+        };
+        fs::write(self.folder.join("status"), status.to_string())?;
+        Ok(ending)
+    }
+}
+
+/// Takes what follows the name of the relay: the stub that was run, and its arguments.
+pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
+    let relay = Relay { folder: starter.with_file_name("") };
+    let settings = fs::read(relay.folder.join("settings")).context("the build is over")?;
+    let settings: Settings = serde_json::from_slice(&settings)?;
+    let is_prefix = arguments.first().is_some_and(|stub| Path::new(stub).ends_with("prefix"));
+    let arguments = arguments.get(1 + usize::from(is_prefix)..).unwrap_or_default();
+
+    let mut command = Command::new(&settings.program);
+    // The name begins each message, and scripts search logs for it.
+    command.arg0(implementation::NAME).env(BELOW_VARIABLE, "1");
+    start_by_fork(&mut command, sigpipe_was_ignored());
+    if env::var_os("MAMAKE").is_none() {
+        command.env("MAMAKE", relay.mamake());
+    }
+    let is_outermost = env::var_os(BELOW_VARIABLE).is_none();
+    let mut jobs = job_count(arguments);
+    if is_outermost {
+        let missing = settings.variables.iter().filter(|(name, _)| env::var_os(name).is_none());
+        command.envs(missing.cloned());
+        if jobs.is_none() {
+            jobs = settings.jobs;
+            command.args(jobs.map(|jobs| format!("-j{jobs}")));
+        }
+    }
+    command.args(arguments);
+    let jobs = jobs.unwrap_or(1);
+    if is_outermost && settings.notes_status {
+        return relay.supervise(command, jobs, &settings);
+    }
+    relay.log(Invocation { pid: process::id(), is_outermost, jobs })?;
+    Err(command.exec().into())
+}
+
+/// What the last `-j` among the options of `mamake` asks for.
+pub fn job_count(arguments: &[OsString]) -> Option<usize> {
+    const LONG_WITH_VALUE: [&[u8]; 5] =
+        [b"--edition", b"--schedule", b"--trace", b"--what-if", b"--in-place-of"];
+    let mut words = arguments.iter().map(|word| word.as_bytes());
+    let mut count = None;
+    while let Some(word) = words.next().filter(|word| word.starts_with(b"-") && word != b"--") {
+        if LONG_WITH_VALUE.contains(&word) {
+            words.next();
+        } else if let Some(letter) = word.find_byteset("fjrCD").filter(|_| word[1] != b'-') {
+            let value = match &word[letter + 1..] {
+                [] => words.next().unwrap_or_default(),
+                attached => attached,
+            };
+            if word[letter] == b'j' {
+                let digits = &value[..value.iter().take_while(|c| c.is_ascii_digit()).count()];
+                count = Some(digits.to_str_lossy().parse().unwrap_or(1).max(1));
+            }
+        }
+    }
+    count
+}
+
+/// Asks the reference, in a dry run, whether `run` names a target that no rule has, and says so.
+fn refuse_unknown_targets(run: &Command) -> Result<bool> {
+    // The run has used up such a Mamfile.
+    if run.get_args().any(|word| word == "-" || word == "-f-") {
+        return Ok(false);
+    }
+    let mut dry_run = Command::new(this_program()?);
+    dry_run.arg0(implementation::NAME).arg("-N").args(run.get_args());
+    dry_run.envs(run.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    for name in OBSERVER_VARIABLES {
+        dry_run.env_remove(name);
+    }
+    let said = dry_run.stdin(Stdio::null()).stdout(Stdio::null()).output()?.stderr;
+    let unknown = said.lines().filter_map(|line| {
+        line.split_once_str(": warning: ")?.1.strip_suffix(b": missing prerequisite")
+    });
+    let mut is_refused = false;
+    for target in unknown {
+        io::stderr().write_all(&[b"mamake: don't know how to make ", target, b"\n"].concat())?;
+        is_refused = true;
+    }
+    Ok(is_refused)
+}
+
+/// By these, our commands watch and steer the reference.
+pub const OBSERVER_VARIABLES: [&str; 3] =
+    [mamake::internals::JOURNAL_VARIABLE, "MAMAKE_SCHEDULE", "MAMAKE_TRACE"];
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_option_gives_the_job_count() {
+        for (line, count) in [
+            ("-j4", Some(4)),
+            ("-kj 3 all", Some(3)),
+            ("-j4 -C dir -j2", Some(2)),
+            ("--edition 2024-12 --strip-symbols -j0", Some(1)),
+            ("-f -j4", None),
+            ("-Cj4", None),
+            ("all -j4", None),
+            ("-- -j4", None),
+            ("- -j", Some(1)),
+        ] {
+            let words: Vec<OsString> = line.split(' ').map(OsString::from).collect();
+            assert_eq!(job_count(&words), count, "{line}");
+        }
+    }
+}
