@@ -305,6 +305,34 @@ fn tally_fails_though_its_script_reports_success() {
 }
 
 #[test]
+fn tally_is_built_in_a_cleared_environment_and_in_a_folder_of_any_name() {
+    let project = Project::copy("tally", &[]);
+    let path = format!("PATH={}", env::var("PATH").unwrap());
+    let command = ["--", "env", "-i", &path, "sh", "bin/package", "make"];
+    project.build_a_copy(&command).success().stderr(contains("5 invocations"));
+    let mut mamtest = project.command(env!("CARGO_BIN_EXE_mamtest"));
+    mamtest.args(["races", "."]).args(command).assert().success();
+
+    let mut mamtest = project.command(env!("CARGO_BIN_EXE_mamtest"));
+    let stand_in = "cc -o m src/cmd/INIT/mamake.c && env -i ./m -V";
+    mamtest.args(["build", ".", "../\"é\\??-", "--", "sh", "-c", stand_in]);
+    mamtest.assert().success().stdout(contains("reference"));
+}
+
+#[test]
+fn tally_fails_on_an_unknown_target_as_under_its_own_mamake() {
+    let project = Project::copy("tally", &[]);
+    let script = project.root.join("bin/package");
+    let code = fs::read_to_string(&script).unwrap();
+    fs::write(script, code.replace("-K install", "-K").replace("| tee", ">")).unwrap();
+    project.build_a_copy(&["--", "bin/package", "make", "install"]).success();
+    project.build_a_copy(&["--", "bin/package", "make", "tally"]).code(1).stdout(
+        predicate::str::starts_with("mamake: warning: tally: missing prerequisite\n")
+            .and(contains("\nmamake: don't know how to make tally\n")),
+    );
+}
+
+#[test]
 fn tally_fails_at_an_edition_that_is_forced_on_it() {
     let outcome = Project::copy("tally", &[]).build_a_copy(&["--edition", "2024-12"]);
     outcome.code(1).stdout(contains("K: unknown option"));

@@ -4,6 +4,7 @@ mod authoring;
 mod bad_implementations;
 mod bad_input;
 mod building;
+mod checkouts;
 mod comparing;
 #[cfg(target_os = "linux")]
 mod deps;
@@ -14,6 +15,7 @@ mod fuzzing;
 mod page;
 mod profiles;
 mod races;
+mod rebuilding;
 mod reports;
 mod selection;
 mod support;

@@ -152,3 +152,45 @@ fn two_trees_take_turns_and_are_weighed_against_the_noise() {
     let text = desk.stdout("bench before --against after --jobs 1 --runs 1", 0);
     assert!(text.contains("reference in after is ") && text.contains("one build cannot tell"));
 }
+
+#[test]
+fn every_ratio_is_weighed_and_the_builds_of_a_round_are_one_sample() {
+    let desk = desk_with(r#"exec $real "$@""#);
+    let report = desk.json("bench tree --impl ./other --jobs 1 --runs 1", 0);
+    assert!(rows_of(&report, "reference").iter().all(|row| row["against_reference"].is_null()));
+    for row in rows_of(&report, "./other") {
+        let weight = &row["against_reference"];
+        assert!(weight["noise_seconds"].is_null() && weight["exceeds_noise"] == false, "{row}");
+    }
+    let text = desk.stdout("bench tree --impl ./other --jobs 1 --runs 1 --html page.html", 0);
+    assert_eq!(text.matches("too few rounds").count(), 3);
+    assert_eq!(desk.read("page.html").matches("too few rounds").count(), 3);
+    let text = desk.stdout("bench tree --impl ./other --jobs 1 --runs 2", 0);
+    assert_eq!(text.matches(" the noise\n").count(), 3);
+}
+
+#[test]
+fn no_build_is_reported_under_another_job_count_than_it_had() {
+    let desk = desk_with(r#"echo "[$*]" >> $desk/calls; exec $real "$@""#);
+    for command in ["mamake -j4", "mamake -kj 4", "sh -c 'mamake -j4'"] {
+        desk.mamtest(&format!("bench tree --jobs 1 -- {command}")).code(2).stderr(contains("-j4"));
+    }
+    // This script drops the option that it is given.
+    desk.mamtest("bench tree --impl ./other --jobs 3 --runs 1 -- sh -c 'mamake all'").success();
+    assert!(desk.read("calls").starts_with("[-j3 all]\n[all]\n"));
+}
+
+#[test]
+fn a_script_that_logs_the_output_is_timed() {
+    let desk = desk_with(r#"exec $real "$@""#);
+    let report =
+        desk.json("bench tree --impl ./other --jobs 1 --runs 1 -- sh -c 'mamake > log 2>&1'", 0);
+    let actions: Vec<&Value> =
+        rows_of(&report, "reference").iter().map(|row| &row["actions"]).collect();
+    assert_eq!(actions, [3, 0, 2]);
+    assert!(
+        rows_of(&report, "./other")
+            .iter()
+            .all(|row| row["actions"].is_null() && row["ratio"].is_f64())
+    );
+}

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use super::changes::{Change, Changes, source_stamp};
 use super::folder::Contents;
 use super::outline::Names;
-use super::record::{Record, SECOND, State, Time};
+use super::record::{Name, Record, SECOND, State, Time};
 use super::roles::{self, Roles};
 use crate::support::text;
 use crate::trees::copy::source::Kind;
@@ -134,19 +134,18 @@ impl<'a, 'r> Planner<'a, 'r> {
 
     /// A required file that has gone fails the build, unless the viewpath has another of its name.
     fn uncovered_by_removal(&self) -> Result<Vec<&'a Path>, Reason> {
-        let links =
-            self.listing.sources.iter().filter(|(_, source)| matches!(source.kind, Kind::Link(_)));
-        let dangling = links
-            .filter(|(_, link)| link.original.as_ref().is_some_and(|link| !link.path.exists()));
+        if self.changes.removed.is_empty() {
+            return Ok(Vec::new());
+        }
+        let dangling = self.listing.sources.iter().filter(|(_, source)| source.is_dangling());
         let gone = self.changes.removed.iter().chain(dangling.map(|(name, _)| name));
         let mut hidden_names = BTreeSet::new();
         for name in gone.filter(|name| !git::is_in_repository(name)) {
             let path = self.listing.copy.join(name);
-            if path.exists() && (self.roles.is_optional(name) || path.is_symlink() && path.is_dir())
-            {
+            if self.roles.is_optional(name) || path.is_symlink() && path.is_dir() {
                 return Err(format!("{} has gone", text::path(name)));
             }
-            if path.is_file() && self.roles.is_source(name) && !name.ends_with("Mamfile") {
+            if self.roles.is_source(name) {
                 hidden_names.extend(name.file_name());
             }
         }
@@ -165,25 +164,22 @@ impl<'a, 'r> Planner<'a, 'r> {
         let ages = others.filter(|(name, stamp)| stamp.modified <= now || self.is_made(name));
         let newest = ages.map(|(_, stamp)| stamp.modified).fold(idle_since, Time::max);
         // A product without a fraction is compared at whole seconds: `ages.resolution`.
-        let has_whole_age = |name: &&super::record::Name| {
-            self.contents
-                .get(&name.0)
-                .is_some_and(|stamp| stamp.modified == newest - newest % SECOND)
+        let whole_second = newest - newest % SECOND;
+        let has_it = |name: &Name| {
+            self.contents.get(&name.0).is_some_and(|stamp| stamp.modified == whole_second)
         };
-        match tells_fractions && !self.record.made.iter().any(|name| has_whole_age(&name)) {
+        match tells_fractions && !self.record.made.iter().any(has_it) {
             true => newest + 1,
-            false => newest - newest % SECOND + SECOND,
+            false => whole_second + SECOND,
         }
     }
 
     fn check_that_age_tells(&self, name: &Path, earliest_age: Time) -> Result<(), Reason> {
         let source = &self.listing.sources[name];
-        let is_told = match (&source.kind, &source.original) {
-            // A link has the age of what it leads to.
-            (Kind::Link(_), Some(link)) => {
-                !link.path.exists() && !self.listing.copy.join(name).exists()
-            }
-            (Kind::File, _) if source_stamp(source).modified < earliest_age => {
+        let is_told = match source.kind {
+            // A link has the age of what it leads to. An editor's lock leads nowhere.
+            Kind::Link(_) => source.is_dangling() && !self.record.copied.contains_key(name),
+            Kind::File if source_stamp(source).modified < earliest_age => {
                 !self.is_made(name) && !self.roles.may_be_target(name)
                     || self.changes.changed.get(name) == Some(&Change::Rewritten)
             }

@@ -17,9 +17,12 @@ use super::source::{Kind, Source};
 
 /// In a repository, these are of other work trees, or lead to them.
 const LEFT_OUT: [&str; 4] = ["worktrees", "modules", "gitdir", "commondir"];
-/// All that a subfolder needs of the repository around it, which may be huge.
+/// All that a subfolder needs of the repository around it, but for the objects.
 const FOR_SUBFOLDER: [&str; 7] =
     ["HEAD", "config", "info", "packed-refs", "refs", "reftable", "shallow"];
+/// A larger store of borrowed objects is read where it is. Git then renews the age of an object
+/// there instead of writing the same one.
+const MOST_OBJECT_BYTES: u64 = 500_000_000;
 /// The settings that speak of the work tree.
 const DROPPED_SETTINGS: [&str; 3] = ["worktree", "bare", "fsmonitor"];
 
@@ -57,22 +60,42 @@ impl Listing {
             None => (own, repository.git_dir.clone()),
         };
         let objects = users_shared.join("objects");
+        self.add_borrowed_objects(
+            if is_subfolder { vec![objects] } else { lenders_of(&objects) },
+            &shared,
+        )?;
         if is_subfolder {
-            let line = [objects.as_os_str().as_encoded_bytes(), b"\n"].concat();
-            self.append(&shared.join("objects/info/alternates"), &line);
             for (file, info) in
                 [(".gitignore", "info/exclude"), (".gitattributes", "info/attributes")]
             {
                 let patterns = git_subfolder::patterns_above(repository, &self.tree, file);
                 self.append(&shared.join(info), &patterns);
             }
-        } else {
-            self.rewrite(&shared.join("objects/info/alternates"), |line| {
-                objects.join(as_path(line)).into_os_string().into_encoded_bytes()
-            });
         }
         self.append(&shared.join("info/exclude"), b"\n/.mamtest-*\n");
         self.append(&shared.join("config"), b"\n[sparse]\n\texpectFilesOutsideOfPatterns = true\n");
+        Ok(())
+    }
+
+    fn add_borrowed_objects(&mut self, mut stores: Vec<PathBuf>, git_dir: &Path) -> Result<()> {
+        const ALTERNATES: &str = "info/alternates";
+        let own_list = git_dir.join("objects").join(ALTERNATES);
+        self.sources.remove(&own_list);
+        let mut done = 0;
+        while let Some(store) = stores.get(done).cloned() {
+            done += 1;
+            if is_huge(&store) {
+                self.append(&own_list, &[store.as_os_str().as_encoded_bytes(), b"\n"].concat());
+                continue;
+            }
+            let name = git_dir.join(format!("borrowed-{done}"));
+            self.add_git_dir(&store, &name, false)?;
+            self.sources.remove(&name.join(ALTERNATES));
+            self.append(&own_list, format!("../borrowed-{done}\n").as_bytes());
+            let further: Vec<PathBuf> =
+                lenders_of(&store).into_iter().filter(|lender| !stores.contains(lender)).collect();
+            stores.extend(further);
+        }
         Ok(())
     }
 
@@ -91,17 +114,14 @@ impl Listing {
             }
         }
         for config in ["config", "config.worktree"] {
-            self.rewrite(&name.join(config), without_work_tree);
+            if let Some(source) = self.sources.get_mut(&name.join(config)) {
+                let content = source.read().unwrap_or_default();
+                source.kind = Kind::Text(
+                    content.lines_with_terminator().flat_map(without_work_tree).collect(),
+                );
+            }
         }
         Ok(())
-    }
-
-    fn rewrite(&mut self, name: &Path, change: impl Fn(&[u8]) -> Vec<u8>) {
-        if let Some(source) = self.sources.get_mut(name) {
-            let content = source.read().unwrap_or_default();
-            let lines = content.lines().filter(|line| !line.is_empty()).map(change);
-            source.kind = Kind::Text(bstr::join("\n", lines.chain([Vec::new()])));
-        }
     }
 
     fn append(&mut self, name: &Path, text: &[u8]) {
@@ -116,6 +136,18 @@ impl Listing {
     }
 }
 
+/// The stores from which `objects` borrows, as after `git clone --shared`.
+fn lenders_of(objects: &Path) -> Vec<PathBuf> {
+    let list = std::fs::read(objects.join("info/alternates")).unwrap_or_default();
+    let lines = list.lines().filter(|line| !line.is_empty());
+    lines.filter_map(|line| objects.join(as_path(line)).canonicalize().ok()).collect()
+}
+
+fn is_huge(objects: &Path) -> bool {
+    let files = WalkDir::new(objects).into_iter().flatten().filter_map(|file| file.metadata().ok());
+    files.map(|file| file.len()).sum::<u64>() > MOST_OBJECT_BYTES
+}
+
 /// A setting is renamed, not removed, since its value may go on in the next line.
 fn without_work_tree(line: &[u8]) -> Vec<u8> {
     let after_section = match line.trim_ascii_start().first() {
@@ -123,7 +155,7 @@ fn without_work_tree(line: &[u8]) -> Vec<u8> {
         _ => 0,
     };
     let setting = line[after_section..].trim_ascii_start();
-    let key = setting.split(|byte| b" \t=;#".contains(byte)).next().unwrap_or_default();
+    let key = setting.split(|byte| b" \t\r\n=;#".contains(byte)).next().unwrap_or_default();
     if !DROPPED_SETTINGS.iter().any(|name| key.eq_ignore_ascii_case(name.as_bytes())) {
         return line.to_vec();
     }

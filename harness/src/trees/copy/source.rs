@@ -52,6 +52,12 @@ impl Source {
         matches!(self.kind, Kind::Folder)
     }
 
+    /// Whether it is a link that leads nowhere.
+    pub fn is_dangling(&self) -> bool {
+        matches!(self.kind, Kind::Link(_))
+            && self.original.as_ref().is_some_and(|link| !link.path.exists())
+    }
+
     /// The content of a file.
     pub fn read(&self) -> Option<Vec<u8>> {
         match &self.kind {

@@ -1,0 +1,389 @@
+//! Whatever happens between and during builds, a kept copy gives what a fresh one gives, and the
+//! user's files are not touched.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use tempfile::TempDir;
+use walkdir::WalkDir;
+
+/// The first two are required, and the others optional.
+const SOURCES: [&str; 4] = ["a", "sub/b", "c", "sub/deep/d"];
+const RULES: usize = 3;
+
+#[derive(Clone, Debug)]
+enum Edit {
+    Write(usize),
+    WriteKeepingSizeAndAge(usize),
+    ReplaceByOlder(usize),
+    DateInFuture(usize),
+    Remove(usize),
+    ToggleMode(usize),
+    Swap(usize, usize),
+    LinkTo(usize, usize),
+    LinkOutside(usize),
+    ReplaceOutside,
+    ReplaceByFolder(usize),
+    ChangeAction(usize),
+    ChangeVariable,
+    TogglePrerequisite(usize, usize),
+    PutOldProductInTree(usize),
+    Commit,
+    WriteInCopy(usize),
+    RemoveFromCopy(usize),
+    AddOwnFileToCopy,
+}
+
+/// What happens when an action has written half of its target.
+#[derive(Clone, Debug)]
+enum Incident {
+    Signal(&'static str),
+    KillImplementation,
+    SaveInTree(usize),
+    /// Undoes the user's edits and removes all else, if git can be reached.
+    GitClean,
+    Fail,
+}
+
+#[derive(Clone, Debug)]
+struct Step {
+    edits: Vec<Edit>,
+    incident: Option<(Incident, usize)>,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Checkout {
+    None,
+    Clone,
+    Worktree,
+    Subfolder,
+}
+
+fn edit() -> impl Strategy<Value = Edit> {
+    (0..19, 0..SOURCES.len(), 0..SOURCES.len(), 0..RULES).prop_map(|(kind, one, other, rule)| {
+        let all = [
+            Edit::Write(one),
+            Edit::WriteKeepingSizeAndAge(one),
+            Edit::ReplaceByOlder(one),
+            Edit::DateInFuture(one),
+            Edit::Remove(one),
+            Edit::ToggleMode(one),
+            Edit::Swap(one, other),
+            Edit::LinkTo(one, other),
+            Edit::LinkOutside(one),
+            Edit::ReplaceOutside,
+            Edit::ReplaceByFolder(one),
+            Edit::ChangeAction(rule),
+            Edit::ChangeVariable,
+            Edit::TogglePrerequisite(rule, one),
+            Edit::PutOldProductInTree(rule),
+            Edit::Commit,
+            Edit::WriteInCopy(one),
+            Edit::RemoveFromCopy(one),
+            Edit::AddOwnFileToCopy,
+        ];
+        all[kind as usize].clone()
+    })
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    let incident = prop_oneof![
+        3 => prop::sample::select(&["INT", "TERM", "HUP", "KILL"][..]).prop_map(Incident::Signal),
+        1 => Just(Incident::KillImplementation),
+        2 => (0..SOURCES.len()).prop_map(Incident::SaveInTree),
+        1 => Just(Incident::GitClean),
+        1 => Just(Incident::Fail),
+    ];
+    (vec(edit(), 1..3), prop::option::weighted(0.5, (incident, 0..RULES)))
+        .prop_map(|(edits, incident)| Step { edits, incident })
+}
+
+struct World {
+    top: TempDir,
+    tree: PathBuf,
+    checkout: Checkout,
+    /// Each text that is written is new.
+    serial: u32,
+    variable: u32,
+    actions: [u32; RULES],
+    prerequisites: [[bool; SOURCES.len()]; RULES],
+    own_files: Vec<PathBuf>,
+}
+
+impl World {
+    fn new(checkout: Checkout) -> World {
+        let top = TempDir::new().unwrap();
+        let tree = top.path().join("user/tree");
+        let mut world = World {
+            top,
+            tree,
+            checkout,
+            serial: 1000,
+            variable: 0,
+            actions: [0; RULES],
+            prerequisites: [[true, false, true, false], [false, true, false, true], [false; 4]],
+            own_files: Vec::new(),
+        };
+        world.shell(match checkout {
+            Checkout::None => "mkdir -p user/tree",
+            Checkout::Clone => "git init -q user/tree",
+            Checkout::Subfolder => "git init -q user; mkdir user/tree",
+            Checkout::Worktree => {
+                "git init -q user/main; cd user/main; git commit -qm empty --allow-empty; git worktree add -q ../tree"
+            }
+        });
+        for file in SOURCES.into_iter().chain(["base", "../outside"]) {
+            world.write(&world.tree.join(file));
+        }
+        world.apply(&Edit::ChangeVariable);
+        world.apply(&Edit::Commit);
+        world
+    }
+
+    fn command(&self, code: &str) -> Command {
+        let mut shell = Command::new("sh");
+        shell.args(["-ec", code]).current_dir(self.top.path()).env_clear();
+        shell.env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", self.top.path());
+        for role in ["AUTHOR", "COMMITTER"] {
+            shell
+                .env(format!("GIT_{role}_NAME"), "a")
+                .env(format!("GIT_{role}_EMAIL"), "a@example.invalid");
+        }
+        shell.env("MAMTEST", env!("CARGO_BIN_EXE_mamtest")).env("TMPDIR", self.top.path());
+        shell
+    }
+
+    fn shell(&self, code: &str) {
+        let output = self.command(code).output().unwrap();
+        assert!(output.status.success(), "{code}: {output:?}");
+    }
+
+    /// Frees the name, and writes a new file there.
+    fn write(&mut self, path: &Path) {
+        remove(path);
+        self.serial += 1;
+        fs::write(path, format!("{}\n", self.serial)).unwrap();
+    }
+
+    fn write_mamfile(&self) {
+        let mut text = format!("setv MAMAKE_STRICT 5\nsetv V {}\nmakp base\n", self.variable);
+        for (index, source) in SOURCES.iter().enumerate() {
+            text += &format!("makp {source}{}\n", if index < 2 { "" } else { " dontcare" });
+        }
+        for rule in 0..RULES {
+            let sources = SOURCES.iter().zip(self.prerequisites[rule]).filter(|(_, is)| *is);
+            let earlier = (0..rule).map(|earlier| format!("t{earlier}"));
+            text += &format!("make t{rule}\nprev base\n");
+            for name in sources.map(|(name, _)| name.to_string()).chain(earlier) {
+                text += &format!("prev {name}\n");
+            }
+            text += &format!(
+                "exec - echo %{{V}} {} > %{{@}}\n\
+                 exec - test %{{@}} != \"$AT\" || eval \"$INCIDENT\"\n\
+                 exec - for f in %{{^}}; do test -x $f && echo x; cat $f 2>/dev/null || echo none; done >> %{{@}}\n\
+                 done\n",
+                self.actions[rule]
+            );
+        }
+        text +=
+            "make version virtual\nexec - git rev-parse HEAD > version 2>/dev/null || :\ndone\n";
+        if fs::read_to_string(self.tree.join("Mamfile")).ok().as_ref() != Some(&text) {
+            fs::write(self.tree.join("Mamfile"), text).unwrap();
+        }
+    }
+
+    fn apply(&mut self, edit: &Edit) {
+        let (tree, copy) = (self.tree.clone(), self.top.path().join("kept"));
+        let source = |index: usize| tree.join(SOURCES[index]);
+        let long_ago = |years: u64| UNIX_EPOCH + Duration::from_secs(years * 365 * 86_400);
+        match *edit {
+            Edit::Write(one) => self.write(&source(one)),
+            Edit::WriteKeepingSizeAndAge(one) if source(one).is_file() => {
+                let age = source(one).metadata().unwrap().modified().unwrap();
+                self.serial += 1;
+                fs::write(source(one), format!("{}\n", self.serial)).unwrap();
+                date(&source(one), age);
+            }
+            Edit::ReplaceByOlder(one) => {
+                self.write(&source(one));
+                date(&source(one), long_ago(30));
+            }
+            Edit::DateInFuture(one) if source(one).is_file() => {
+                date(&source(one), SystemTime::now() + Duration::from_secs(3600));
+            }
+            Edit::Remove(one) => remove(&source(one)),
+            Edit::ToggleMode(one) if source(one).is_file() => {
+                let mode = source(one).metadata().unwrap().mode() ^ 0o111;
+                fs::set_permissions(source(one), Permissions::from_mode(mode)).unwrap();
+            }
+            Edit::Swap(one, other) => {
+                let (one, other, spare) = (source(one), source(other), tree.join("spare"));
+                for (from, to) in [(&one, &spare), (&other, &one), (&spare, &other)] {
+                    let _ = fs::rename(from, to);
+                }
+            }
+            Edit::LinkTo(one, other) => {
+                remove(&source(one));
+                symlink(source(other), source(one)).unwrap();
+            }
+            Edit::LinkOutside(one) => {
+                remove(&source(one));
+                symlink(tree.join("../outside"), source(one)).unwrap();
+            }
+            Edit::ReplaceOutside => {
+                self.write(&tree.join("../outside"));
+                date(&tree.join("../outside"), long_ago(30));
+            }
+            Edit::ReplaceByFolder(one) => self.write(&{
+                remove(&source(one));
+                source(one).join("inner")
+            }),
+            Edit::ChangeAction(rule) => self.actions[rule] += 1,
+            Edit::ChangeVariable => self.variable += 1,
+            Edit::TogglePrerequisite(rule, one) => self.prerequisites[rule][one] ^= true,
+            Edit::PutOldProductInTree(rule) => {
+                self.write(&tree.join(format!("t{rule}")));
+                date(&tree.join(format!("t{rule}")), long_ago(20));
+            }
+            Edit::Commit if !matches!(self.checkout, Checkout::None) => {
+                self.shell("cd user/tree; git add -A; git commit -qm more --allow-empty");
+            }
+            Edit::WriteInCopy(one) if source(one).exists() => self.write(&copy.join(SOURCES[one])),
+            Edit::RemoveFromCopy(one) => remove(&copy.join(SOURCES[one])),
+            Edit::AddOwnFileToCopy => {
+                let file = copy.join(format!("sub/mine{}", self.serial));
+                self.write(&file);
+                self.own_files.push(file);
+            }
+            _ => {}
+        }
+        self.write_mamfile();
+    }
+
+    /// Returns the exit status, and what was said.
+    fn build(
+        &mut self,
+        out: &str,
+        options: &str,
+        incident: Option<&(Incident, usize)>,
+    ) -> (Option<i32>, String) {
+        let mut command = self
+            .command(&format!("export OUTER=$$; exec $MAMTEST build user/tree {out} {options}"));
+        let mut before = Some(files(&self.top.path().join("user"), true));
+        if let Some((incident, rule)) = incident {
+            let code = match incident {
+                Incident::Signal(signal) => format!("kill -s {signal} $OUTER; sleep 60"),
+                Incident::KillImplementation => "kill -s KILL $PPID; exit".to_owned(),
+                Incident::Fail => "exit 3".to_owned(),
+                Incident::GitClean => {
+                    self.own_files.clear();
+                    "git clean -fdxq; git checkout -q .; git commit -qam x --allow-empty; exit 3"
+                        .to_owned()
+                }
+                Incident::SaveInTree(one) => {
+                    before = None;
+                    self.serial += 1;
+                    let file = self.tree.join(SOURCES[*one]);
+                    format!("rm -rf {0}; echo {1} > {0}", file.display(), self.serial)
+                }
+            };
+            command.env("AT", format!("t{rule}")).env("INCIDENT", code);
+        }
+        let output = command.output().unwrap();
+        assert!(
+            before.is_none_or(|before| before == files(&self.top.path().join("user"), true)),
+            "the user's files changed"
+        );
+        (output.status.code(), String::from_utf8_lossy(&output.stderr).into_owned())
+    }
+}
+
+fn remove(path: &Path) {
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    let _ = fs::remove_file(path).or_else(|_| fs::remove_dir_all(path));
+}
+
+fn date(path: &Path, age: SystemTime) {
+    File::open(path).unwrap().set_modified(age).unwrap();
+}
+
+/// Each file's mode and content. With `is_exact` also its ages, and the repositories.
+fn files(folder: &Path, is_exact: bool) -> BTreeMap<PathBuf, String> {
+    let is_wanted = |entry: &walkdir::DirEntry| {
+        let name = entry.file_name().to_string_lossy();
+        is_exact || !(name.starts_with('.') || name.starts_with("mine") || name == "Mamfile")
+    };
+    let entries =
+        WalkDir::new(folder).min_depth(1).into_iter().filter_entry(is_wanted).map(Result::unwrap);
+    let described = entries.map(|entry| {
+        let file = entry.metadata().unwrap();
+        let content = fs::read(entry.path()).unwrap_or_default();
+        let ages = is_exact.then(|| (file.modified().unwrap(), file.ctime(), file.ctime_nsec()));
+        let description =
+            format!("{:o} {:?} {ages:?}", file.mode(), String::from_utf8_lossy(&content));
+        (entry.path().strip_prefix(folder).unwrap().to_owned(), description)
+    });
+    described.collect()
+}
+
+fn check(checkout: Checkout, options: &str, steps: &[Step]) -> Result<(), TestCaseError> {
+    let mut world = World::new(checkout);
+    // It is killed by any signal, and removes no target.
+    world.shell(
+        r#"ln -s "$MAMTEST" mamake
+        printf '#!/bin/sh\n%s\n' "trap 'kill -s KILL 0' INT TERM HUP" \
+            '(trap "" INT TERM HUP; exec "${0%/*}/mamake" "$@") & wait $!' > careless
+        chmod +x careless"#,
+    );
+    prop_assert_eq!(world.build("kept", options, None).0, Some(0));
+    for step in steps {
+        step.edits.iter().for_each(|edit| world.apply(edit));
+        if let Some(incident) = &step.incident {
+            world.build("kept", options, Some(incident));
+        }
+        let (status, said) = world.build("kept", options, None);
+        let fresh = world.top.path().join("fresh");
+        let _ = fs::remove_dir_all(&fresh);
+        prop_assert_eq!(status, world.build("fresh", "", None).0, "{}", said);
+        prop_assert!(matches!(status, Some(0 | 1)), "{}", said);
+        if status == Some(0) {
+            prop_assert_eq!(
+                files(&world.top.path().join("kept"), false),
+                files(&fresh, false),
+                "{}",
+                said
+            );
+        }
+        prop_assert!(world.own_files.iter().all(|file| file.exists()), "{}", said);
+    }
+    Ok(())
+}
+
+fn checkout() -> impl Strategy<Value = Checkout> {
+    prop::sample::select(
+        &[Checkout::None, Checkout::Clone, Checkout::Worktree, Checkout::Subfolder][..],
+    )
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(40))]
+    #[test]
+    fn a_kept_copy_gives_what_a_fresh_one_gives(checkout in checkout(), steps in vec(step(), 1..6)) {
+        check(checkout, "", &steps)?;
+    }
+}
+
+proptest! {
+    // Few, since each edit waits for the next second.
+    #![proptest_config(crate::seeded(5))]
+    #[test]
+    fn it_does_so_under_an_implementation_that_leaves_half_a_file(steps in vec(step(), 2..4)) {
+        check(Checkout::Clone, "--impl ./careless", &steps)?;
+    }
+}
