@@ -29,8 +29,8 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
         return mamake::run(arguments);
     }
     if name.ends_with(script::STARTER) {
-        let error = script::become_script(name, &arguments[1..]);
-        progress::say(&format!("mamtest: cannot run the script: {error}"));
+        let Err(error) = script::become_script(name, &arguments[1..]);
+        progress::say(&format!("mamtest: cannot start the implementation: {error}"));
         return Ending::Status(126);
     }
     if name.ends_with(relay::NAME) {

@@ -1,14 +1,17 @@
 //! `mamtest list` and `mamtest show`
 
 use std::io::Write;
+use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::json;
 
 use super::output::{Finding, PlainFormat, print};
+use crate::conformance::deviations;
+use crate::conformance::profile::{Deviation, Profile};
 use crate::conformance::spec::{self, Clause};
-use crate::conformance::suite::{self, Origin, Selection};
+use crate::conformance::suite::{Origin, Selection};
 use crate::support::scope::listed;
 use crate::support::text;
 
@@ -16,6 +19,9 @@ use crate::support::text;
 pub struct List {
     #[command(flatten)]
     selection: Selection,
+    /// The profile whose deviations a filter may name [default: the built-in ones]
+    #[arg(long)]
+    profile: Option<PathBuf>,
     /// Add each case's tier, levels, editions and clauses
     #[arg(long, short)]
     long: bool,
@@ -26,16 +32,20 @@ pub struct List {
 
 #[derive(Args, Debug)]
 pub struct Show {
-    /// A case's id, as `list` prints it, or a clause's name
+    /// A case's id, as `list` prints it, or the name of a clause, a deviation or a built-in profile
     id: String,
+    /// The profile in which to look for a deviation [default: the built-in ones]
+    #[arg(long)]
+    profile: Option<PathBuf>,
     #[command(flatten)]
     origin: Origin,
 }
 
 impl List {
     pub fn execute(self) -> Result<Finding> {
-        let all_cases = suite::load(self.selection.origin.cases.as_deref())?;
-        let cases = self.selection.apply(&all_cases)?;
+        let all_cases = self.selection.origin.load()?;
+        let profile = self.profile.as_deref().map(Profile::named).transpose()?;
+        let cases = self.selection.apply(&all_cases, profile.as_ref().as_slice())?;
         if self.format == PlainFormat::Json {
             let entries = cases.iter().map(|case| {
                 json!({
@@ -72,8 +82,12 @@ impl Show {
         let mut out = Vec::new();
         let case = match (self.origin.find(&self.id), spec::clause(&self.id)) {
             (Err(_), Some(clause)) => return self.show_clause(clause),
-            (Err(error), None) if !self.id.contains('/') => {
-                let nearest = spec::nearest(&self.id).ok_or(error)?;
+            (Err(error), None) => {
+                if let Some(text) = self.profile_or_deviation()? {
+                    return print(text.as_bytes()).map(|()| Finding::AllWell);
+                }
+                let nearest =
+                    spec::nearest(&self.id).filter(|_| !self.id.contains('/')).ok_or(error)?;
                 bail!("no case or clause is named '{}'; the nearest clause is '{nearest}'", self.id)
             }
             (case, _) => case?,
@@ -91,8 +105,44 @@ impl Show {
         Ok(Finding::AllWell)
     }
 
+    fn profile_or_deviation(&self) -> Result<Option<String>> {
+        if let Some(profile) = Profile::built_in(&self.id) {
+            return Ok(Some(profile?.text));
+        }
+        let profiles = match &self.profile {
+            Some(given) => vec![(text::path(given), Profile::named(given)?)],
+            None => Profile::all_built_in()?,
+        };
+        let (entry, cases) = (deviations::entry(&self.id), self.origin.load()?);
+        let mut out = entry.map(|entry| {
+            format!(
+                "{} ({})\n{}",
+                entry.name,
+                entry.kind.to_lowercase(),
+                text::indented(entry.text, "  ")
+            )
+        });
+        for (name, profile) in &profiles {
+            let named: Vec<&Deviation> =
+                profile.deviations.iter().filter(|known| known.name == self.id).collect();
+            let Some(first) = named.first() else { continue };
+            let covered =
+                cases.iter().filter(|case| named.iter().any(|known| known.covers(&case.id)));
+            let ids: Vec<&str> = covered.map(|case| case.id.as_str()).collect();
+            let out = out.get_or_insert_with(|| {
+                format!("{}\n{}", self.id, text::indented(&first.reason, "  "))
+            });
+            *out += &format!(
+                "\nIn {name}, {}:\n{}",
+                text::counted(ids.len(), "case"),
+                text::indented(&ids.join("\n"), "  ")
+            );
+        }
+        Ok(out.as_deref().map(text::inert))
+    }
+
     fn show_clause(&self, clause: &Clause) -> Result<Finding> {
-        let mut cases = suite::load(self.origin.cases.as_deref())?;
+        let mut cases = self.origin.load()?;
         cases.retain(|case| case.clauses.iter().any(|name| name == clause.name));
         let ids: String = cases.iter().map(|case| format!("  {}\n", case.id)).collect();
         let (text, count) =

@@ -22,9 +22,9 @@ pub enum Command {
     /// List the cases
     #[command(after_help = "Example:\n  mamtest list --tier required loop/")]
     List(browse::List),
-    /// Print a case and the clauses that it cites, or a clause and its cases
+    /// Print a case with its clauses, a clause or a deviation with its cases, or a built-in profile
     #[command(
-        after_help = "Examples:\n  mamtest show rules/nested-block-runs-first\n  mamtest show ages.stale"
+        after_help = "Examples:\n  mamtest show rules/nested-block-runs-first\n  mamtest show ages.stale\n  mamtest show killed-action\n  mamtest show ksh-2026-03 > mine.toml"
     )]
     Show(browse::Show),
     /// Lay a case out in a folder, and print the commands that play it

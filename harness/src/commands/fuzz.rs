@@ -24,6 +24,9 @@ pub struct Fuzz {
     /// The executable to compare with the reference [default: the reference, with --parallel]
     #[arg(long = "impl", value_name = "EXE")]
     implementation: Option<PathBuf>,
+    /// A command that starts the implementation, such as 'valgrind -q' or an emulator
+    #[arg(long, value_name = "COMMAND")]
+    wrapper: Option<String>,
     /// Compare the implementation under -j with serial builds instead
     #[arg(long)]
     parallel: bool,
@@ -57,12 +60,13 @@ pub struct Fuzz {
 
 impl Fuzz {
     pub fn execute(self) -> Result<Finding> {
-        let (subject, reference) =
-            (Implementation::named(self.implementation.as_deref())?, Implementation::reference()?);
+        let subject =
+            Implementation::wrapped(self.implementation.as_deref(), self.wrapper.as_deref())?;
+        let reference = Implementation::reference()?;
         let profile =
             self.profile.as_deref().map_or_else(|| Ok(Profile::default()), Profile::named)?;
         let edition = self.edition.or(profile.edition).unwrap_or_default();
-        let highest_level = profile.max_level.min(edition.highest_level());
+        let highest_level = profile.highest_level().min(edition.highest_level());
         let is_parallel = self.parallel || self.implementation.is_none();
         ensure!(
             !is_parallel || highest_level == HIGHEST_LEVEL,
@@ -118,7 +122,9 @@ impl Fuzz {
         let (seed, build, aspect) = (self.seed, finding.build, finding.aspect.name());
         let comment =
             format!("# Seed {seed}, build {build}: a difference in {aspect}{likeness}.\n");
-        let content = [comment.as_bytes(), &finding.case].concat();
+        let report = finding.report.as_ref().map(|report| format!("# {}\n", report.kind));
+        let content =
+            [comment.as_bytes(), report.unwrap_or_default().as_bytes(), &finding.case].concat();
         let mut stem = format!("{}-{seed}-{build}", finding.resembles.unwrap_or("finding"));
         let place = |stem: &str| self.out.join(stem).with_extension(case::EXTENSION);
         while fs::read(place(&stem)).is_ok_and(|other| other != content) {
@@ -136,6 +142,13 @@ impl Fuzz {
             let (aspect, builds) = (finding.aspect.name(), finding.builds);
             writeln!(out, "{file}: a difference in {aspect}, seen in {builds} of the builds")?;
             writeln!(out, "{}", text::indented(&text::excerpt(&finding.case), "    "))?;
+            if let Some(report) = &finding.report {
+                writeln!(
+                    out,
+                    "  The sanitizer's report:\n{}",
+                    text::indented(&report.text, "    ")
+                )?;
+            }
         }
         if !self.quiet {
             out += &table("Builds with each feature", &results.features);
@@ -156,7 +169,8 @@ impl Fuzz {
             let words = words.flat_map(|(option, path)| {
                 [option.as_bytes(), path.as_os_str().as_encoded_bytes()]
             });
-            let options = text::command_line(words);
+            let wrapper = self.wrapper.iter().flat_map(|line| [b"--wrapper", line.as_bytes()]);
+            let options = text::command_line(words.chain(wrapper));
             writeln!(out, "To see each difference: mamtest run --edition all {options}")?;
         }
         let played = text::counted(results.played, "build");
@@ -171,6 +185,7 @@ impl Fuzz {
                 "aspect": finding.aspect.name(),
                 "resembles": finding.resembles,
                 "builds": finding.builds,
+                "sanitizer": finding.report,
             })
         });
         let report = json!({

@@ -1,15 +1,12 @@
 //! `mamtest record`
 
-use std::fs;
-use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use tempfile::NamedTempFile;
 
-use super::output::{Finding, print};
+use super::output::{Finding, print, replace};
 use crate::conformance::{recording, suite};
 use crate::support::implementation::Implementation;
 use crate::support::{progress, workers};
@@ -47,14 +44,4 @@ impl Record {
         }
         Ok(Finding::AllWell)
     }
-}
-
-/// In one move, so that a full disk cannot destroy the draft.
-fn replace(file: &Path, content: &[u8]) -> Result<()> {
-    let file = file.canonicalize()?;
-    let mut new = NamedTempFile::new_in(file.parent().unwrap_or(&file))?;
-    new.write_all(content)?;
-    new.as_file().set_permissions(fs::metadata(&file)?.permissions())?;
-    new.persist(file)?;
-    Ok(())
 }

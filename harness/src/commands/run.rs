@@ -1,24 +1,30 @@
 //! `mamtest run`
 
 use std::collections::BTreeSet;
+use std::fs;
 use std::io::Write;
+use std::num::NonZero;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::RangedI64ValueParser;
 use clap::{Args, ValueEnum, value_parser};
 
-use super::output::{Finding, check_folder_of};
+use super::output::{Finding, check_folder_of, replace};
+use crate::conformance::candidate::{Candidate, Editions, Liveness};
 use crate::conformance::case::Case;
 use crate::conformance::history::History;
 use crate::conformance::profile::Profile;
+use crate::conformance::profile_text;
 use crate::conformance::report::{Column, Report, html, json, junit, tap, terminal};
-use crate::conformance::suite::{self, Selection};
-use crate::conformance::verdict::{Candidate, Editions, Liveness, Status};
-use crate::support::implementation::Implementation;
+use crate::conformance::revision::Revision;
+use crate::conformance::suite::Selection;
+use crate::conformance::verdict::Status;
+use crate::support::implementation::{Implementation, REFERENCE};
 use crate::support::progress::{self, Progress};
-use crate::support::scope::{self, HIGHEST_LEVEL, Level};
+use crate::support::scope::{self, HIGHEST_LEVEL, HIGHEST_USER_LEVEL, Level};
+use crate::support::text;
 use crate::support::workers::Workers;
 
 #[derive(Args, Debug)]
@@ -26,13 +32,16 @@ pub struct Run {
     /// An executable to test, or `reference`; may be repeated [default: reference]
     #[arg(long = "impl", value_name = "EXE")]
     implementations: Vec<PathBuf>,
+    /// A command that starts the implementation, such as 'valgrind -q' or an emulator
+    #[arg(long, value_name = "COMMAND")]
+    wrapper: Option<String>,
     /// Known deviations: a file, a built-in name or `none`; once for all, or once for each --impl
     #[arg(long = "profile", value_name = "PROFILE")]
     profiles: Vec<PathBuf>,
     /// 2024-07, 2024-12, 2026-03 or all [default: the profile's, or 2024-12; the reference runs every case]
     #[arg(long, value_parser = parse_editions)]
     edition: Option<Editions>,
-    /// Skip the strict levels above N [default: the profile's, or 5]
+    /// Skip the strict levels above N [default: the profile's]
     #[arg(long, value_name = "N", value_parser = level_parser())]
     max_level: Option<Level>,
     /// Run at this strict level alone
@@ -46,6 +55,9 @@ pub struct Run {
     /// Play only the cases that failed when this implementation last played them
     #[arg(long, conflicts_with = "write_profile")]
     failed: bool,
+    /// Play each case N times, and say how often it failed
+    #[arg(long, value_name = "N", default_value = "1")]
+    repeat: NonZero<usize>,
     /// Show no progress, and only one line for each failure
     #[arg(long, short)]
     quiet: bool,
@@ -55,6 +67,9 @@ pub struct Run {
     /// Write a first profile, which excuses each failure of this run, to a new file
     #[arg(long, value_name = "FILE", conflicts_with = "fail_fast")]
     write_profile: Option<PathBuf>,
+    /// Rewrite the file of --profile to say what this run has shown
+    #[arg(long, requires = "profiles", conflicts_with_all = ["fail_fast", "write_profile"])]
+    update_profile: bool,
     #[command(flatten)]
     workers: Workers,
 }
@@ -69,7 +84,7 @@ enum Format {
 }
 
 fn level_parser() -> RangedI64ValueParser<Level> {
-    value_parser!(Level).range(..=i64::from(HIGHEST_LEVEL))
+    value_parser!(Level).range(..=i64::from(HIGHEST_USER_LEVEL))
 }
 
 fn parse_editions(word: &str) -> Result<Editions> {
@@ -82,9 +97,11 @@ fn parse_editions(word: &str) -> Result<Editions> {
 
 impl Run {
     pub fn execute(self) -> Result<Finding> {
-        let all_cases = suite::load(self.selection.origin.cases.as_deref())?;
-        let mut cases = self.selection.apply(&all_cases)?;
+        let all_cases = self.selection.origin.load()?;
         let candidates = self.candidates()?;
+        let profiles: Vec<&Profile> =
+            candidates.iter().map(|candidate| &candidate.profile).collect();
+        let mut cases = self.selection.apply(&all_cases, &profiles)?;
         if self.failed {
             let failed = self.last_failures(&candidates)?;
             cases.retain(|case| failed.contains(&case.id));
@@ -92,22 +109,20 @@ impl Run {
                 progress::say("None of these cases failed last time.");
             }
         }
-        if let Some(file) = &self.write_profile {
-            ensure!(candidates.len() == 1, "--write-profile takes one implementation");
-            check_folder_of(file)?;
-            Profile::check_new(file)?;
-        }
+        let profile_file = self.profile_to_write(&candidates)?;
         let mut columns = Vec::new();
         for (index, candidate) in candidates.iter().enumerate() {
-            if self.selection.origin.cases.is_none() {
+            if self.selection.origin.has_built_in() {
                 warn_of_unknown_ids(&candidate.profile, &all_cases);
             }
             let progress = Progress::new(cases.len(), &candidate.implementation.label, self.quiet);
             let verdicts = candidate.try_all(&cases, &self.workers, progress)?;
             // The cache may be read-only, and a run is as good without it.
-            let _ = self.history(candidate).and_then(|history| history.add(&verdicts));
-            let options = self.options_to_repeat(candidate, index);
-            columns.push(Column { candidate, verdicts, options });
+            let _ = self.history(candidate).and_then(|history| history.add(candidate, &verdicts));
+            let options = self.options_to_repeat(candidate);
+            let profile =
+                paired(&self.profiles, index).map(|name| name.as_os_str().as_bytes().to_vec());
+            columns.push(Column { candidate, verdicts, options, profile });
         }
         let mut verdicts = columns.iter().flat_map(|column| &column.verdicts);
         ensure!(
@@ -118,9 +133,9 @@ impl Run {
         );
         let finding =
             Finding::difference_if(verdicts.any(|verdict| verdict.status.fails_the_run()));
-        if let Some(file) = &self.write_profile {
-            candidates[0].first_profile(&columns[0].verdicts).save(file)?;
-        }
+        let changes = profile_file
+            .map(|file| self.write_revised_profile(file, &columns[0], &all_cases))
+            .transpose()?;
         let report = Report { columns };
         let text = match self.format {
             Format::Text => terminal::render(&report, self.quiet)?,
@@ -130,11 +145,77 @@ impl Run {
             Format::Html => html::render(&report)?,
         };
         anstream::stdout().write_all(text.as_bytes()).context("cannot write to standard output")?;
+        changes.iter().for_each(|changes| progress::say(changes));
         Ok(finding)
     }
 
+    fn profile_to_write(&self, candidates: &[Candidate]) -> Result<Option<&Path>> {
+        let file = match (
+            &self.write_profile,
+            self.profiles.first().filter(|_| self.update_profile),
+        ) {
+            (Some(file), _) => {
+                check_folder_of(file)?;
+                let is_in_use = file.metadata().is_ok_and(|file| file.len() > 0);
+                ensure!(
+                    !is_in_use,
+                    "{} exists, and the reasons in it would be lost: use --update-profile",
+                    file.display()
+                );
+                file
+            }
+            (None, Some(file)) => {
+                let name = file.display();
+                ensure!(
+                    file.is_file(),
+                    "{name} is no file: 'mamtest show {name} > FILE' saves a built-in profile as one"
+                );
+                file
+            }
+            (None, None) => return Ok(None),
+        };
+        ensure!(candidates.len() == 1, "a profile is written for one implementation");
+        Ok(Some(file))
+    }
+
+    /// Returns what has changed.
+    fn write_revised_profile(
+        &self,
+        file: &Path,
+        column: &Column,
+        all_cases: &[Case],
+    ) -> Result<String> {
+        let Column { candidate, verdicts, .. } = column;
+        let Revision { mut profile, dropped, changes, .. } =
+            Revision::of(candidate, verdicts, all_cases);
+        if self.write_profile.is_some() {
+            profile.name = candidate.implementation.label.clone();
+            profile.edition =
+                if let Editions::Only(edition) = candidate.editions { Some(edition) } else { None };
+            profile.max_level =
+                candidate.levels.last().map(|&level| level.min(column.highest_level()));
+        }
+        let text = profile_text::rewritten(&candidate.profile, &profile, &dropped)?;
+        Profile::parse("the new profile", text.as_bytes())?;
+        let written = if self.update_profile {
+            replace(file, text.as_bytes())
+        } else {
+            Ok(fs::write(file, text)?)
+        };
+        written.with_context(|| format!("cannot write {}", file.display()))?;
+        Ok(match changes.is_empty() {
+            _ if !self.update_profile => format!("Wrote {}.", text::path(file)),
+            true => format!("Nothing in {} has changed.", text::path(file)),
+            false => format!(
+                "Updated {}:\n{}",
+                text::path(file),
+                text::indented(&changes.join("\n"), "  ").trim_end()
+            ),
+        })
+    }
+
     fn history(&self, candidate: &Candidate) -> Result<History> {
-        History::of(&candidate.implementation, self.selection.origin.cases.as_deref())
+        History::of(&candidate.implementation, &self.selection.origin.cases)
     }
 
     /// Of any of them, since all columns of a report have the same cases.
@@ -148,8 +229,24 @@ impl Run {
         Ok(ids)
     }
 
+    /// Beside others, the reference needs no wrapper.
+    fn implementations(&self) -> Result<Vec<Implementation>> {
+        let only_reference = [PathBuf::from(REFERENCE)];
+        let given = if self.implementations.is_empty() {
+            &only_reference[..]
+        } else {
+            &self.implementations
+        };
+        let named = |path: &PathBuf| {
+            let wrapper =
+                self.wrapper.as_deref().filter(|_| given.len() == 1 || *path != only_reference[0]);
+            Implementation::wrapped(Some(path), wrapper)
+        };
+        given.iter().map(named).collect()
+    }
+
     fn candidates(&self) -> Result<Vec<Candidate>> {
-        let implementations = Implementation::all_named(&self.implementations)?;
+        let implementations = self.implementations()?;
         let profiles: Vec<Profile> =
             self.profiles.iter().map(|name| Profile::named(name)).collect::<Result<_>>()?;
         ensure!(
@@ -162,12 +259,16 @@ impl Run {
                 None if implementation.is_reference() => Editions::Home,
                 claimed => Editions::Only(claimed.unwrap_or_default()),
             };
-            let highest = self.level.or(self.max_level).unwrap_or(profile.max_level);
+            let known =
+                if implementation.is_reference() { HIGHEST_LEVEL } else { HIGHEST_USER_LEVEL };
+            let highest = self.level.or(self.max_level).or(profile.max_level).unwrap_or(known);
             Candidate {
                 editions: self.edition.unwrap_or(by_default),
                 levels: (self.level.unwrap_or(0)..=highest).collect(),
                 wording: self.wording || implementation.is_reference(),
                 time_limit: self.workers.timeout,
+                repeats: self.repeat.get(),
+                is_pinning: self.update_profile || self.write_profile.is_some(),
                 liveness: Liveness::default(),
                 implementation,
                 profile,
@@ -177,19 +278,16 @@ impl Run {
     }
 
     /// The options that a command needs to reproduce a failure, but for the edition and level.
-    fn options_to_repeat(&self, candidate: &Candidate, index: usize) -> Vec<Vec<u8>> {
+    fn options_to_repeat(&self, candidate: &Candidate) -> Vec<Vec<u8>> {
         let mut words: Vec<&[u8]> = Vec::new();
         if let Some(given) = &candidate.implementation.given {
             words.extend([b"--impl", given.as_os_str().as_bytes()]);
         }
-        if let Some(cases) = &self.selection.origin.cases {
-            words.extend([b"--cases", cases.as_os_str().as_bytes()]);
+        if let Some(wrapper) = &candidate.implementation.wrapper {
+            words.extend([b"--wrapper", wrapper.as_bytes()]);
         }
-        // Nothing else in a profile changes how a run is judged.
-        if let Some(profile) = paired(&self.profiles, index)
-            && !candidate.profile.trace_headers
-        {
-            words.extend([b"--profile", profile.as_os_str().as_bytes()]);
+        for cases in &self.selection.origin.cases {
+            words.extend([b"--cases", cases.as_os_str().as_bytes()]);
         }
         if self.wording {
             words.push(b"--wording");

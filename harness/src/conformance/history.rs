@@ -2,67 +2,116 @@
 //!
 //! The record lies in the user's cache folder, so that a run leaves nothing in a project.
 
-use std::collections::BTreeSet;
-use std::path::{self, Path, PathBuf};
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{self, PathBuf};
 use std::{env, fs};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use tempfile::NamedTempFile;
 
-use super::verdict::{Status, Verdict};
+use super::candidate::Candidate;
+use super::verdict::{Attempt, Status, Verdict};
 use crate::support::implementation::Implementation;
+use crate::support::scope::{Edition, Level};
 
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 
-#[derive(Deserialize, Serialize)]
+#[derive(Default, Deserialize, Serialize)]
 struct Record {
     format: u32,
     failed: BTreeSet<String>,
+    /// Where each has failed. Format 1 does not tell, and then only a run at all levels clears a case.
+    #[serde(default)]
+    variants: BTreeMap<String, BTreeSet<Variant>>,
+}
+
+#[derive(Clone, Copy, Deserialize, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+struct Variant {
+    edition: Edition,
+    level: Level,
+    /// Whether nothing but the wording was wrong.
+    wording: bool,
 }
 
 /// The file of one implementation on one set of cases.
 pub struct History(PathBuf);
 
 impl History {
-    pub fn of(implementation: &Implementation, cases: Option<&Path>) -> Result<History> {
+    pub fn of(implementation: &Implementation, cases: &[PathBuf]) -> Result<History> {
         let folder =
             |name: &str| env::var_os(name).map(PathBuf::from).filter(|to| to.is_absolute());
         let cache = folder("XDG_CACHE_HOME").or_else(|| Some(folder("HOME")?.join(".cache")));
         let cache = cache.context("neither XDG_CACHE_HOME nor HOME names a folder")?;
-        let cases = cases.map(path::absolute).transpose()?;
+        let cases: BTreeSet<PathBuf> =
+            cases.iter().map(path::absolute).collect::<Result<_, _>>()?;
         let mut hasher = Sha256::new();
-        for path in [Some(&implementation.executable), cases.as_ref()].into_iter().flatten() {
+        for path in [&implementation.executable].into_iter().chain(&cases) {
             let path: PathBuf = path.components().collect();
             hasher.update([path.as_os_str().as_encoded_bytes(), b"\0"].concat());
         }
+        hasher.update(implementation.wrapper.as_deref().unwrap_or_default());
         Ok(History(cache.join(format!("mamtest/failed-{:.32x}.json", hasher.finalize()))))
     }
 
     pub fn failed(&self) -> Result<BTreeSet<String>> {
+        Ok(self.read()?.failed)
+    }
+
+    fn read(&self) -> Result<Record> {
         ensure!(self.0.exists(), "no earlier run of it on these cases is on record");
         let named = || format!("cannot read {}", self.0.display());
         let record: Record =
             serde_json::from_slice(&fs::read(&self.0).with_context(named)?).with_context(named)?;
-        ensure!(record.format == FORMAT, "{}: format {} is not known", named(), record.format);
-        Ok(record.failed)
+        if !(1..=FORMAT).contains(&record.format) {
+            bail!("{}: format {} is not known", named(), record.format);
+        }
+        Ok(record)
     }
 
-    /// A case that was not played keeps its earlier result.
-    pub fn add(&self, verdicts: &[Verdict]) -> Result<()> {
-        let mut failed = self.failed().unwrap_or_default();
+    /// What was not played keeps its earlier result: a case, a level, an edition, or the wording.
+    pub fn add(&self, candidate: &Candidate, verdicts: &[Verdict]) -> Result<()> {
+        let mut record = Record { format: FORMAT, ..self.read().unwrap_or_default() };
         for verdict in verdicts.iter().filter(|verdict| verdict.status != Status::Skip) {
-            if verdict.status.fails_the_run() {
-                failed.insert(verdict.case.id.clone());
-            } else {
-                failed.remove(&verdict.case.id);
-            }
+            record.add(verdict, candidate.wording);
         }
         let folder = self.0.parent().unwrap_or(&self.0);
         fs::create_dir_all(folder)?;
         let new = NamedTempFile::new_in(folder)?;
-        fs::write(&new, serde_json::to_vec(&Record { format: FORMAT, failed })?)?;
+        fs::write(&new, serde_json::to_vec(&record)?)?;
         Ok(new.persist(&self.0).map(drop)?)
+    }
+}
+
+impl Record {
+    fn add(&mut self, verdict: &Verdict, has_judged_wording: bool) {
+        let id = &verdict.case.id;
+        let is_unplaced = self.failed.contains(id) && !self.variants.contains_key(id);
+        if is_unplaced && !verdict.is_complete {
+            return;
+        }
+        let was_played = |variant: &Variant| {
+            let is_it = |attempt: &Attempt| {
+                (attempt.edition, attempt.level) == (variant.edition, variant.level)
+            };
+            verdict.attempts.iter().any(is_it) && (has_judged_wording || !variant.wording)
+        };
+        let mut variants = self.variants.remove(id).unwrap_or_default();
+        variants.retain(|variant| !was_played(variant));
+        let is_to_blame =
+            |attempt: &&Attempt| attempt.status.fails_the_run() || verdict.status == Status::Xpass;
+        variants.extend(verdict.attempts.iter().filter(is_to_blame).map(|attempt| Variant {
+            edition: attempt.edition,
+            level: attempt.level,
+            wording: attempt.failure.as_ref().is_some_and(|failure| failure.facts.is_empty())
+                && has_judged_wording,
+        }));
+        if variants.is_empty() {
+            self.failed.remove(id);
+        } else {
+            self.failed.insert(id.clone());
+            self.variants.insert(id.clone(), variants);
+        }
     }
 }

@@ -4,18 +4,25 @@ use std::ops::ControlFlow;
 
 use anyhow::Result;
 use bstr::ByteSlice;
+use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 use super::case::template::{Context, Template};
 use super::case::{Case, Expectation, ExpectedStatus, Step};
 use super::pattern::LinePattern;
+use super::pin::Facts;
 use super::play::{Ending, Play, Scene};
+use super::sanitizer::SanitizerReport;
 use crate::support::difference::Difference;
 use crate::support::process::End;
 use crate::support::{stderr, text};
 
 /// Above lie the statuses of a panic, of a program that cannot run, and of death by a signal.
 const ERROR_STATUSES: std::ops::RangeInclusive<u8> = 1..=99;
+
+/// The subject of a difference from a pin, or from an intermittent excuse.
+pub const KNOWN_FAILURE: &str = "the known failure";
 
 /// What is judged beyond status, standard output and files.
 #[derive(Clone, Copy, Debug)]
@@ -25,7 +32,7 @@ pub struct Scrutiny {
     pub actions: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Symptom {
     Mismatch,
@@ -42,62 +49,115 @@ pub struct Failure {
     pub step: String,
     pub differences: Vec<Difference>,
     pub stderr: String,
+    pub sanitizer: Option<SanitizerReport>,
+    /// Among the `run` and `shell` steps, from 1.
+    #[serde(skip)]
+    pub step_number: usize,
+    /// Empty if only the wording is wrong.
+    #[serde(skip)]
+    pub facts: Facts,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extent {
+    FirstFailure,
+    AllSteps,
 }
 
 impl Failure {
     pub fn at(case: &Case, step: &Step, symptom: Symptom, differences: Vec<Difference>) -> Failure {
-        let text = text::one_line(case.instructions(step).first().copied().unwrap_or_default());
-        Failure { symptom, line: step.line, step: text, differences, stderr: String::new() }
+        Failure {
+            symptom,
+            line: step.line,
+            step: text::one_line(case.instructions(step).first().copied().unwrap_or_default()),
+            differences,
+            stderr: String::new(),
+            sanitizer: None,
+            step_number: 1 + case.runs().take_while(|run| run.line < step.line).count(),
+            facts: Facts::new(),
+        }
     }
 
     pub fn summary(&self) -> String {
         let mut subjects: Vec<&str> =
             self.differences.iter().map(|difference| difference.subject.as_str()).collect();
         subjects.dedup();
-        match self.symptom {
-            Symptom::Mismatch => format!("wrong {}", subjects.join(", ")),
-            Symptom::Crash => "crashed".to_owned(),
-            Symptom::Timeout => End::Timeout.to_string(),
-            Symptom::Flood => End::Flood.to_string(),
-        }
+        let has_departed = subjects.pop_if(|last| *last == KNOWN_FAILURE).is_some();
+        let summary = match (self.symptom, &self.sanitizer) {
+            (_, Some(report)) => format!("crashed ({})", report.kind),
+            (Symptom::Mismatch, _) if subjects.is_empty() => "passes a step".to_owned(),
+            (Symptom::Mismatch, _) => format!("wrong {}", subjects.join(", ")),
+            (Symptom::Crash, _) => "crashed".to_owned(),
+            (Symptom::Timeout, _) => End::Timeout.to_string(),
+            (Symptom::Flood, _) => self.facts.get("status").cloned().unwrap_or_default(),
+        };
+        if has_departed { format!("{summary} (unlike its known failure)") } else { summary }
     }
 }
 
-/// Plays a case up to the first step that goes wrong.
-pub fn first_failure(play: Play, scrutiny: Scrutiny) -> Result<Option<Failure>> {
+/// Plays a case, and returns the steps that go wrong.
+pub fn failures(play: Play, scrutiny: Scrutiny, extent: Extent) -> Result<Vec<Failure>> {
+    let mut failures = Vec::new();
     let ending = play.perform(|scene| {
-        let attempts =
-            scene.run.outcomes.iter().map(|outcome| differences(outcome, &scene, scrutiny));
-        let nearest = attempts.min_by_key(Vec::len).unwrap_or_default();
-        if nearest.is_empty() {
-            return ControlFlow::Continue(());
+        failures.extend(judge_step(play.case, &scene, scrutiny));
+        match extent == Extent::FirstFailure && !failures.is_empty() {
+            true => ControlFlow::Break(()),
+            false => ControlFlow::Continue(()),
         }
-        let symptom = match scene.finished.end {
-            End::Timeout | End::Hang => Symptom::Timeout,
-            End::Flood => Symptom::Flood,
-            End::Signal(_) if scene.run.interruption.is_none() => Symptom::Crash,
-            _ => Symptom::Mismatch,
-        };
-        let stderr = text::excerpt(&scene.finished.stderr);
-        let failure = Failure::at(play.case, scene.step, symptom, nearest);
-        ControlFlow::Break(Failure { stderr, ..failure })
     })?;
-    Ok(match ending {
-        Ending::Completed => None,
-        Ending::Stopped(failure) => Some(failure),
-        Ending::Stuck(step, error) => {
-            let difference = Difference::of_lines("step", "can be done", &format!("{error:#}"));
-            Some(Failure::at(play.case, step, Symptom::Mismatch, vec![difference]))
-        }
+    if let Ending::Stuck(step, error) = ending {
+        let difference = Difference::of_lines("step", "can be done", &format!("{error:#}"));
+        let facts = [("status".to_owned(), "cannot be done".to_owned())].into();
+        failures.push(Failure {
+            facts,
+            ..Failure::at(play.case, step, Symptom::Mismatch, vec![difference])
+        });
+    }
+    Ok(failures)
+}
+
+fn judge_step(case: &Case, scene: &Scene, scrutiny: Scrutiny) -> Option<Failure> {
+    let nearest = |scrutiny: Scrutiny| {
+        let judges = scene.run.outcomes.iter().map(|outcome| judged(outcome, scene, scrutiny));
+        judges.min_by_key(|judge| judge.found.len())
+    };
+    let judge = nearest(scrutiny).filter(|judge| !judge.found.is_empty())?;
+    let mut facts = match scrutiny.wording {
+        true => nearest(Scrutiny { wording: false, ..scrutiny })?.facts,
+        false => judge.facts,
+    };
+    let end = scene.finished.end;
+    if !facts.is_empty() {
+        facts.insert("status".to_owned(), end.to_string());
+    }
+    let was_sent =
+        |signal: i32| scene.run.interruption.as_ref().is_some_and(|sent| sent.signal == signal);
+    let symptom = match end {
+        _ if scene.report.is_some() => Symptom::Crash,
+        End::Timeout | End::Hang => Symptom::Timeout,
+        End::Flood | End::OutOfMemory => Symptom::Flood,
+        End::Signal(signal) if !was_sent(signal) => Symptom::Crash,
+        _ => Symptom::Mismatch,
+    };
+    let (stderr, sanitizer) = (text::excerpt(&scene.finished.stderr), scene.report.clone());
+    Some(Failure {
+        stderr,
+        sanitizer,
+        facts,
+        ..Failure::at(case, scene.step, symptom, judge.found)
     })
 }
 
-fn differences(expected: &Expectation, scene: &Scene, scrutiny: Scrutiny) -> Vec<Difference> {
-    let mut judge =
-        Judge { expected, scene, context: scene.sandbox.setting.context(), found: Vec::new() };
+fn judged<'a>(expected: &'a Expectation, scene: &'a Scene, scrutiny: Scrutiny) -> Judge<'a> {
+    let context = scene.sandbox.setting.context();
+    let mut judge = Judge { expected, scene, context, found: Vec::new(), facts: Facts::new() };
+    if let Some(report) = &scene.report {
+        judge.note("sanitizer", "no report", &report.kind);
+        return judge;
+    }
     judge.status();
-    if matches!(scene.finished.end, End::Timeout | End::Flood) {
-        return judge.found;
+    if scene.finished.end.is_forced() {
+        return judge;
     }
     if !expected.any_stdout {
         judge.text("stdout", &expected.stdout, &scene.finished.stdout, expected.any_order);
@@ -109,7 +169,7 @@ fn differences(expected: &Expectation, scene: &Scene, scrutiny: Scrutiny) -> Vec
     judge.stderr();
     judge.files();
     judge.leftovers();
-    judge.found
+    judge
 }
 
 struct Judge<'a> {
@@ -117,11 +177,34 @@ struct Judge<'a> {
     scene: &'a Scene<'a>,
     context: Context<'a>,
     found: Vec<Difference>,
+    facts: Facts,
 }
 
 impl Judge<'_> {
     fn note(&mut self, subject: &str, expected: &str, actual: &str) {
         self.found.push(Difference::of_lines(subject, expected, actual));
+        self.add_fact(subject, actual.as_bytes());
+    }
+
+    fn note_texts(&mut self, subject: &str, expected: &[u8], actual: &[u8]) {
+        self.found.push(Difference::new(subject, expected, actual));
+        self.add_fact(subject, actual);
+    }
+
+    /// A long text is known by its start and a digest.
+    fn add_fact(&mut self, subject: &str, actual: &[u8]) {
+        const LONGEST: usize = 300;
+        let actual = self.scene.sandbox.portable(actual);
+        let fact = match actual.len() > LONGEST {
+            true => format!(
+                "{}... {:.12x}",
+                text::visible(&actual[..LONGEST / 3]),
+                Sha256::digest(&actual)
+            ),
+            false => text::visible(&actual),
+        };
+        let known = self.facts.entry(subject.to_owned()).or_default();
+        *known = if known.is_empty() || *known == fact { fact } else { format!("{known}; {fact}") };
     }
 
     fn status(&mut self) {
@@ -163,7 +246,7 @@ impl Judge<'_> {
         {
             let shown = (0..patterns.len())
                 .map(|index| matched(index).map_or(patterns[index].text(), |line| line.to_vec()));
-            self.found.push(Difference::new(subject, &bstr::concat(shown), &lines.concat()));
+            self.note_texts(subject, &bstr::concat(shown), &lines.concat());
         }
     }
 
@@ -181,7 +264,7 @@ impl Judge<'_> {
         if expected != actual {
             let as_lines =
                 |names: &[Vec<u8>]| bstr::concat(names.iter().flat_map(|name| [&name[..], b"\n"]));
-            self.found.push(Difference::new(subject, &as_lines(&expected), &as_lines(&actual)));
+            self.note_texts(subject, &as_lines(&expected), &as_lines(&actual));
         }
     }
 
@@ -197,7 +280,8 @@ impl Judge<'_> {
         let shown =
             if actual.is_empty() { "none".to_owned() } else { text::excerpt(&actual.join(&b'\n')) };
         if self.expected.quiet && !actual.is_empty() {
-            self.note("diagnostics", "none", &shown);
+            self.found.push(Difference::of_lines("diagnostics", "none", &shown));
+            self.add_fact("diagnostics", b"some");
         }
         for wanted in &self.expected.diagnostics {
             let pattern = LinePattern::containing(wanted, self.context);
@@ -223,10 +307,12 @@ impl Judge<'_> {
             } else {
                 stderr.split_str("\n").any(|line| pattern.matches(line))
             };
-            match (is_wanted, is_there) {
-                (true, false) => self.note("stderr", &format!("has: {shown}"), "lacks it"),
-                (false, true) => self.note("stderr", &format!("lacks: {shown}"), "has it"),
-                _ => {}
+            if is_wanted != is_there {
+                let [wanted, actual] =
+                    [is_wanted, is_there].map(|has| if has { "has" } else { "lacks" });
+                let (wanted, it) = (format!("{wanted}: {shown}"), format!("{actual} it"));
+                self.found.push(Difference::of_lines("stderr", &wanted, &it));
+                self.add_fact("stderr", format!("{actual}: {shown}").as_bytes());
             }
         }
     }

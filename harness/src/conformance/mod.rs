@@ -1,20 +1,27 @@
 //! Judges implementations on cases.
 //!
 //! ```text
-//! suite -> case -> play (in a sandbox) -> judge -> verdict (under a profile) -> report
+//! suite -> candidate -> play (in a sandbox) -> judge -> excuse (by a profile) -> verdict -> report, revision
 //! ```
 
+pub mod candidate;
 pub mod case;
 mod curriculum;
+pub mod deviations;
+mod excuse;
 pub mod export;
 pub mod history;
 pub mod judge;
 mod pattern;
+mod pin;
 pub mod play;
 pub mod profile;
+pub mod profile_text;
 pub mod recording;
 pub mod report;
+pub mod revision;
 pub mod sandbox;
+pub mod sanitizer;
 pub mod spec;
 pub mod suite;
 pub mod verdict;

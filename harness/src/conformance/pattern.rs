@@ -28,6 +28,11 @@ impl LinePattern {
         lines
     }
 
+    /// From text in which no other placeholder counts.
+    pub fn of(text: &str) -> LinePattern {
+        LinePattern(text.split("{{any}}").map(|part| part.as_bytes().to_vec()).collect())
+    }
+
     /// Matches any line that holds `template`.
     pub fn containing(template: &Template, context: Context) -> LinePattern {
         LinePattern([vec![Vec::new()], template.segments(context), vec![Vec::new()]].concat())

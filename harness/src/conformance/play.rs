@@ -8,6 +8,7 @@ use mamake::internals::text::path;
 
 use super::case::{Case, Run, Step, StepKind};
 use super::sandbox::Sandbox;
+use super::sanitizer::{self, SanitizerReport};
 use crate::support::implementation::Implementation;
 use crate::support::process::{self, Cue, Finished, Limits, Watch};
 use crate::support::scope::{Edition, Level};
@@ -29,6 +30,7 @@ pub struct Scene<'a> {
     pub step: &'a Step,
     pub run: &'a Run,
     pub finished: Finished,
+    pub report: Option<SanitizerReport>,
     pub sandbox: &'a Sandbox,
 }
 
@@ -71,8 +73,9 @@ impl<'a> Play<'a> {
                 (Ok(()), StepKind::Run(run)) => {
                     has_run = true;
                     let finished = self.run(&sandbox, run)?;
+                    let report = sanitizer::take_report(&sandbox.sanitizer_log, &finished);
                     if let ControlFlow::Break(seen) =
-                        onlooker(Scene { step, run, finished, sandbox: &sandbox })
+                        onlooker(Scene { step, run, finished, report, sandbox: &sandbox })
                     {
                         return Ok(Ending::Stopped(seen));
                     }
@@ -92,7 +95,8 @@ impl<'a> Play<'a> {
                 whole_group: interruption.whole_group,
             }
         });
-        let limits = Limits { time: self.time_limit, output_bytes: MOST_OUTPUT_BYTES };
+        let limits =
+            Limits { time: self.time_limit, output_bytes: MOST_OUTPUT_BYTES, guards_memory: true };
         let watch = Watch { cue, ..Watch::default() };
         process::supervise(&mut sandbox.command(&run.program)?, limits, watch).with_context(|| {
             format!("cannot run {} on {}", self.implementation.label, self.case.id)

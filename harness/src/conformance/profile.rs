@@ -1,24 +1,28 @@
 //! What an implementation claims, and what it is known to get wrong. See `docs/validating.md`.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use bstr::ByteSlice;
 use include_dir::{Dir, include_dir};
 use serde::de::Error;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer};
 use wildmatch::WildMatch;
 
+use super::case::Case;
 use super::judge::Symptom;
-use crate::support::scope::{Edition, HIGHEST_LEVEL, Level};
+use super::pin::CasePins;
+use crate::support::scope::{Edition, HIGHEST_USER_LEVEL, Level};
 use crate::support::text;
 
 static BUILT_IN: Dir = include_dir!("$CARGO_MANIFEST_DIR/harness/profiles");
 
-pub const FORMAT: u32 = 1;
+/// Format 1 has no pins.
+pub const FORMAT: u32 = 2;
 
-#[derive(Clone, Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Profile {
     #[serde(deserialize_with = "known_format")]
@@ -26,13 +30,22 @@ pub struct Profile {
     pub name: String,
     pub edition: Option<Edition>,
     #[serde(deserialize_with = "known_level")]
-    pub max_level: Level,
+    pub max_level: Option<Level>,
     pub trace_headers: bool,
-    #[serde(rename = "deviation", skip_serializing_if = "Vec::is_empty")]
+    #[serde(rename = "deviation")]
     pub deviations: Vec<Deviation>,
+    /// By the id of the case.
+    pub pins: BTreeMap<String, CasePins>,
+    /// As it was saved, but for its line ends and its byte-order mark.
+    #[serde(skip)]
+    pub text: String,
+    #[serde(skip)]
+    pub has_crlf: bool,
+    #[serde(skip)]
+    pub has_mark: bool,
 }
 
-#[derive(Clone, Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Deviation {
     pub name: String,
@@ -40,29 +53,33 @@ pub struct Deviation {
     pub reason: String,
     #[serde(default)]
     pub cases: Vec<IdPattern>,
-    /// Its cases may also pass.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    /// Its cases may also pass. From format 2 they must, in one of several tries.
+    #[serde(default)]
     pub intermittent: bool,
     /// If given, it excuses no other kind of failure.
     pub symptom: Option<Symptom>,
     /// Its cases fail only when wording is judged.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[serde(default)]
     pub wording: bool,
 }
 
 /// A case's id, or a pattern with `*`.
-#[derive(Clone, Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
 pub struct IdPattern(pub String);
 
 impl Default for Profile {
     fn default() -> Profile {
         Profile {
-            format: FORMAT,
+            format: 1,
             name: String::new(),
             edition: None,
-            max_level: HIGHEST_LEVEL,
+            max_level: None,
             trace_headers: true,
             deviations: Vec::new(),
+            pins: BTreeMap::new(),
+            text: String::new(),
+            has_crlf: false,
+            has_mark: false,
         }
     }
 }
@@ -72,8 +89,8 @@ impl Profile {
     pub fn named(given: &Path) -> Result<Profile> {
         let origin = given.display().to_string();
         if !given.is_file() {
-            if let Some(file) = BUILT_IN.get_file(format!("{origin}.toml")) {
-                return Profile::parse(&origin, file.contents());
+            if let Some(profile) = Profile::built_in(&origin) {
+                return profile;
             }
             if origin == "none" {
                 return Ok(Profile::default());
@@ -86,26 +103,55 @@ impl Profile {
         Profile::parse(&origin, &content)
     }
 
-    fn parse(origin: &str, content: &[u8]) -> Result<Profile> {
+    pub fn built_in(name: &str) -> Option<Result<Profile>> {
+        Some(Profile::parse(name, BUILT_IN.get_file(format!("{name}.toml"))?.contents()))
+    }
+
+    pub fn all_built_in() -> Result<Vec<(String, Profile)>> {
+        let named = |name: String| Some(Profile::built_in(&name)?.map(|profile| (name, profile)));
+        built_in_names().into_iter().filter_map(named).collect()
+    }
+
+    pub fn parse(origin: &str, content: &[u8]) -> Result<Profile> {
         let lines = text::clean_lines(content).map_err(|error| anyhow!("{origin}:1: {error}"))?;
-        let content = lines.join(&b'\n');
-        let content = content.to_str_lossy();
-        toml::from_str(&content).map_err(|error| {
-            let start = error.span().map_or(0, |span| span.start);
-            let before = content.as_bytes().get(..start).unwrap_or_default();
-            anyhow!("{origin}:{}: {}", before.find_iter("\n").count() + 1, error.message())
+        let text = lines.join(&b'\n').to_str_lossy().into_owned() + "\n";
+        let at = |offset: usize, cause: &str| {
+            let before =
+                text.trim_end().as_bytes().get(..offset).unwrap_or(text.trim_end().as_bytes());
+            anyhow!("{origin}:{}: {cause}", before.find_iter("\n").count() + 1)
+        };
+        let profile: Profile = toml::from_str(&text)
+            .map_err(|error| at(error.span().map_or(0, |span| span.start), error.message()))?;
+        if !profile.has_pins() && !profile.pins.is_empty() {
+            return Err(at(
+                text.find("[pins").unwrap_or(0),
+                &format!("pins need format = {FORMAT}"),
+            ));
+        }
+        Ok(Profile {
+            text,
+            has_crlf: content.contains_str("\r\n"),
+            has_mark: content.starts_with("\u{FEFF}".as_bytes()),
+            ..profile
         })
     }
 
-    pub fn check_new(file: &Path) -> Result<()> {
-        let is_in_use = file.metadata().is_ok_and(|file| file.len() > 0);
-        ensure!(!is_in_use, "{} exists, and the reasons in it would be lost", file.display());
-        Ok(())
+    pub fn has_pins(&self) -> bool {
+        self.format > 1
     }
 
-    pub fn save(&self, file: &Path) -> Result<()> {
-        let text = toml::to_string_pretty(self)?;
-        fs::write(file, text).with_context(|| format!("cannot write {}", file.display()))
+    pub fn highest_level(&self) -> Level {
+        self.max_level.unwrap_or(HIGHEST_USER_LEVEL)
+    }
+
+    /// Whether `case` lies within the edition and the levels that the implementation claims.
+    pub fn claims(&self, case: &Case) -> bool {
+        self.edition.is_none_or(|edition| case.editions.contains(&edition))
+            && case.levels[0] <= self.highest_level()
+    }
+
+    pub fn excuses_for(&self, id: &str, wording: bool) -> impl Iterator<Item = &Deviation> {
+        self.deviations.iter().filter(move |known| known.covers(id) && (wording || !known.wording))
     }
 }
 
@@ -130,16 +176,18 @@ impl IdPattern {
 
 fn known_format<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
     match u32::deserialize(deserializer)? {
-        FORMAT => Ok(FORMAT),
+        format @ 1..=FORMAT => Ok(format),
         other => Err(Error::custom(format!(
-            "format {other} is not known to this release, which reads {FORMAT}"
+            "format {other} is not known to this release, which reads 1 to {FORMAT}"
         ))),
     }
 }
 
-fn known_level<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Level, D::Error> {
-    let level = Some(Level::deserialize(deserializer)?).filter(|&level| level <= HIGHEST_LEVEL);
-    level.ok_or_else(|| Error::custom(format!("the highest level is {HIGHEST_LEVEL}")))
+fn known_level<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Level>, D::Error> {
+    match Level::deserialize(deserializer)? {
+        level @ ..=HIGHEST_USER_LEVEL => Ok(Some(level)),
+        _ => Err(Error::custom(format!("the highest level is {HIGHEST_USER_LEVEL}"))),
+    }
 }
 
 fn some_reason<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {

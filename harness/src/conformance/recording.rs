@@ -12,8 +12,9 @@ use signal_hook::low_level::signal_name;
 
 use super::case::template::escape;
 use super::case::{Case, Expectation};
-use super::judge::{self, Scrutiny};
+use super::judge::{self, Extent, Scrutiny};
 use super::play::{Ending, Play, Scene};
+use super::sanitizer::SanitizerReport;
 use crate::support::implementation::Implementation;
 use crate::support::process::End;
 use crate::support::stderr;
@@ -26,6 +27,7 @@ pub struct Observation {
     /// The step's line in the case.
     pub line: usize,
     pub end: End,
+    pub report: Option<SanitizerReport>,
     pub stdout: Vec<u8>,
     pub actions: Vec<Vec<u8>>,
     pub diagnostics: Vec<Vec<u8>>,
@@ -40,6 +42,7 @@ impl Observation {
         Observation {
             line: scene.step.line,
             end: finished.end,
+            report: scene.report.clone(),
             stdout: portable(&finished.stdout),
             actions: stderr::actions(&finished.stderr),
             diagnostics: stderr::diagnostics(&finished.stderr).map(portable).collect(),
@@ -98,9 +101,11 @@ pub fn record(
     let source = complete(play)?;
 
     let case = Case::parse(&draft.id, &draft.origin, &source)?;
-    for &level in case.levels.iter().filter(|&&level| level <= edition.highest_level()) {
+    for &level in case.levels.iter().filter(|&&level| edition.allows(level)) {
         let scrutiny = Scrutiny { wording: true, actions: true };
-        if let Some(failure) = judge::first_failure(Play { case: &case, level, ..play }, scrutiny)?
+        if let Some(failure) =
+            judge::failures(Play { case: &case, level, ..play }, scrutiny, Extent::FirstFailure)?
+                .first()
         {
             let (file, cause) =
                 (&case.origin, format!("{} after '{}'", failure.summary(), failure.step));

@@ -11,6 +11,8 @@ use walkdir::WalkDir;
 use wildmatch::WildMatch;
 
 use super::case::{self, Case};
+use super::profile::{Deviation, Profile};
+use super::spec;
 use crate::support::scope::Tier;
 use crate::support::text;
 
@@ -18,16 +20,19 @@ static EMBEDDED: Dir = include_dir!("$CARGO_MANIFEST_DIR/cases");
 
 #[derive(Args, Debug)]
 pub struct Origin {
-    /// Take the cases from this folder or file instead of the built-in ones
+    /// Take the cases from this folder or file instead; may be repeated, and `built-in` adds ours
     #[arg(long, value_name = "DIR")]
-    pub cases: Option<PathBuf>,
+    pub cases: Vec<PathBuf>,
 }
 
 #[derive(Args, Debug)]
 pub struct Selection {
-    /// A case's id, a part of ids, a pattern with `*`, or a clause's name
+    /// A case's id, a part of ids, a pattern with `*`, or the name of a clause or a deviation
     #[arg(value_name = "FILTER")]
     pub filters: Vec<String>,
+    /// Leave out the cases that this filter matches; may be repeated
+    #[arg(long = "exclude", value_name = "FILTER")]
+    pub exclusions: Vec<String>,
     /// Only this tier; may be repeated [default: all]
     #[arg(long = "tier", value_name = "TIER", value_delimiter = ',')]
     pub tiers: Vec<Tier>,
@@ -39,8 +44,26 @@ pub struct Selection {
 }
 
 impl Origin {
+    /// In the order of their ids.
+    pub fn load(&self) -> Result<Vec<Case>> {
+        let mut cases = if self.has_built_in() { load(None)? } else { Vec::new() };
+        for path in self.cases.iter().filter(|path| !names_built_in(path)) {
+            cases.extend(load(Some(path))?);
+        }
+        cases.sort_by(|one, other| one.id.cmp(&other.id));
+        cases.dedup_by(|one, other| one.id == other.id && one.source == other.source);
+        if let Some([one, other]) = cases.windows(2).find(|pair| pair[0].id == pair[1].id) {
+            bail!("{} and {} have the same id, '{}': rename one", one.origin, other.origin, one.id);
+        }
+        Ok(cases)
+    }
+
+    pub fn has_built_in(&self) -> bool {
+        self.cases.is_empty() || self.cases.iter().any(|path| names_built_in(path))
+    }
+
     pub fn find(&self, id: &str) -> Result<Case> {
-        let mut cases = load(self.cases.as_deref())?;
+        let mut cases = self.load()?;
         if let Some(index) = cases.iter().position(|case| case.id == id) {
             return Ok(cases.swap_remove(index));
         }
@@ -52,15 +75,22 @@ impl Origin {
     }
 }
 
+fn names_built_in(path: &Path) -> bool {
+    ["built-in", "builtin"].iter().any(|name| path.as_os_str() == *name) && !path.exists()
+}
+
 impl Selection {
     /// The wanted ones among `cases`. A filter that matches nothing is a mistake.
-    pub fn apply<'a>(&self, cases: &'a [Case]) -> Result<Vec<&'a Case>> {
+    pub fn apply<'a>(&self, cases: &'a [Case], profiles: &[&Profile]) -> Result<Vec<&'a Case>> {
         let mut wanted = vec![self.filters.is_empty(); cases.len()];
-        for filter in &self.filters {
-            let matching = matching(filter, cases);
-            ensure!(!matching.is_empty(), "no case matches '{filter}'");
-            matching.into_iter().for_each(|index| wanted[index] = true);
+        for (filters, is_wanted) in [(&self.filters, true), (&self.exclusions, false)] {
+            for filter in filters {
+                let matching = matching(filter, cases, profiles)?;
+                ensure!(!matching.is_empty(), "no case matches '{filter}'");
+                matching.into_iter().for_each(|index| wanted[index] = is_wanted);
+            }
         }
+        ensure!(wanted.contains(&true), "--exclude leaves no case");
         let in_tier = |case: &Case| self.tiers.is_empty() || self.tiers.contains(&case.tier);
         let chosen = cases.iter().zip(wanted).filter(|(case, wanted)| *wanted && in_tier(case));
         let chosen: Vec<&Case> = chosen.map(|(case, _)| case).collect();
@@ -70,18 +100,31 @@ impl Selection {
     }
 }
 
-/// A whole id means that case alone, even if it is a part of other ids.
-fn matching(filter: &str, cases: &[Case]) -> Vec<usize> {
+/// A whole id means that case alone, even if it is a part of other ids. Likewise a deviation of
+/// one of `profiles` means its cases alone. Any other is looked for in the built-in profiles.
+fn matching(filter: &str, cases: &[Case], profiles: &[&Profile]) -> Result<Vec<usize>> {
     if let Some(index) = cases.iter().position(|case| case.id == filter) {
-        return vec![index];
+        return Ok(vec![index]);
+    }
+    let named_in = |profile: &Profile| -> Vec<Deviation> {
+        profile.deviations.iter().filter(|known| known.name == filter).cloned().collect()
+    };
+    let mut deviations: Vec<Deviation> =
+        profiles.iter().flat_map(|profile| named_in(profile)).collect();
+    // A new deviation is named after its clause, which stays a filter for all its cases.
+    let is_deviation_only = !deviations.is_empty() && spec::clause(filter).is_none();
+    if deviations.is_empty() && !filter.contains(['/', '.', '*']) {
+        deviations
+            .extend(Profile::all_built_in()?.iter().flat_map(|(_, profile)| named_in(profile)));
     }
     let pattern = WildMatch::new(filter);
     let matches = |case: &Case| {
-        case.id.contains(filter)
+        let by_text = case.id.contains(filter)
             || case.clauses.iter().any(|clause| clause == filter)
-            || pattern.matches(&case.id)
+            || pattern.matches(&case.id);
+        by_text && !is_deviation_only || deviations.iter().any(|known| known.covers(&case.id))
     };
-    (0..cases.len()).filter(|&index| matches(&cases[index])).collect()
+    Ok((0..cases.len()).filter(|&index| matches(&cases[index])).collect())
 }
 
 fn parse_shard(text: &str) -> Result<(usize, usize)> {

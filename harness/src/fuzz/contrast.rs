@@ -11,6 +11,7 @@ use crate::support::process::End;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Aspect {
+    Sanitizer,
     Status,
     Stdout,
     Actions,
@@ -20,6 +21,7 @@ pub enum Aspect {
 impl Aspect {
     pub fn name(self) -> &'static str {
         match self {
+            Aspect::Sanitizer => "what a sanitizer reports",
             Aspect::Status => "exit status",
             Aspect::Stdout => "stdout",
             Aspect::Actions => "actions",
@@ -45,13 +47,10 @@ impl Contrast<'_> {
         expected: &Observation,
         actual: &Observation,
     ) -> Option<(Aspect, Vec<String>)> {
-        if actual.end == End::Timeout
-            && self.recognises("lost-wakeup", self.is_parallel && all_jobs_ended(actual))
-        {
-            return None;
-        }
         let mut lines = self.least_expectations(expected);
-        let aspect = if expected.end != actual.end
+        let aspect = if actual.report.is_some() {
+            Aspect::Sanitizer
+        } else if expected.end != actual.end
             && !self.recognises("ignore-status", is_ignored_status(expected, actual))
         {
             Aspect::Status
@@ -70,6 +69,13 @@ impl Contrast<'_> {
             Aspect::Files
         };
         Some((aspect, lines))
+    }
+
+    pub fn is_lost_wakeup(&mut self, run: &Observation) -> bool {
+        self.recognises(
+            "lost-wakeup",
+            run.end == End::Timeout && self.is_parallel && all_jobs_ended(run),
+        )
     }
 
     /// What a case must say of a run, because the defaults would say something else.

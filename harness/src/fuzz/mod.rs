@@ -14,6 +14,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::Result;
 
+use crate::conformance::sanitizer::SanitizerReport;
 use crate::support::progress::Progress;
 use crate::support::workers::Workers;
 use contrast::{Aspect, RECOGNISABLE};
@@ -42,6 +43,7 @@ pub struct Finding {
     pub build: usize,
     pub aspect: Aspect,
     pub case: Vec<u8>,
+    pub report: Option<SanitizerReport>,
     /// The deviation of the original without which it goes away.
     pub resembles: Option<&'static str>,
     /// How many builds showed it.
@@ -145,6 +147,15 @@ impl Campaign<'_> {
                 };
                 found = remaining;
             }
+            // One fault of that kind may show in every build.
+            let kind = found.report.as_ref().map(|report| &report.kind);
+            let is_alike = |finding: &&mut Finding| {
+                kind.is_some() && finding.report.as_ref().map(|report| &report.kind) == kind
+            };
+            if let Some(alike) = results.findings.iter_mut().find(is_alike) {
+                alike.builds += 1;
+                continue;
+            }
             let mut resembles = None;
             if shrinks_left == 0 && self.resemblance(&genome, &terms)?.is_none() {
                 results.unshrunk += 1;
@@ -161,8 +172,8 @@ impl Campaign<'_> {
             match results.findings.iter_mut().find(|finding| finding.case == found.case) {
                 Some(same) => same.builds += 1,
                 None => {
-                    let Discrepancy { aspect, case, .. } = found;
-                    let finding = Finding { build, aspect, case, resembles, builds: 1 };
+                    let Discrepancy { aspect, case, report, .. } = found;
+                    let finding = Finding { build, aspect, case, report, resembles, builds: 1 };
                     keep(&finding)?;
                     results.findings.push(finding);
                 }

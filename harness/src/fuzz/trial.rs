@@ -15,8 +15,12 @@ use super::{builds, graphs, mutants};
 use crate::conformance::case::Case;
 use crate::conformance::play::Play;
 use crate::conformance::recording::{self, Observation};
+use crate::conformance::sanitizer::SanitizerReport;
 use crate::support::implementation::Implementation;
 use crate::support::process::End;
+
+/// A lost wake-up is intermittent, so it must stay away in one of so many tries.
+const MOST_TRIES: usize = 5;
 
 pub struct Contest<'a> {
     pub specimens: Vec<Specimen>,
@@ -37,7 +41,9 @@ pub struct Outcome {
 #[derive(Clone)]
 pub struct Discrepancy {
     pub aspect: Aspect,
+    /// Or has taken all the memory that it may. Shrinking it would cost too much.
     pub has_timed_out: bool,
+    pub report: Option<SanitizerReport>,
     /// A case that expects what the model did.
     pub case: Vec<u8>,
 }
@@ -73,7 +79,13 @@ impl Contest<'_> {
         };
         let (mut tally, mut discrepancy) = (Tally::default(), None);
         for variant in variants {
-            let (case, actual) = self.observe(&variant, terms, self.subject)?;
+            let (case, mut actual) = self.observe(&variant, terms, self.subject)?;
+            for _ in 1..MOST_TRIES {
+                if !actual.last().is_some_and(|run| contrast.is_lost_wakeup(run)) {
+                    break;
+                }
+                (_, actual) = self.observe(&variant, terms, self.subject)?;
+            }
             tally = variant.tally;
             discrepancy = first_discrepancy(&mut contrast, &case, &expected, &actual)?;
             if discrepancy.is_some() {
@@ -131,8 +143,13 @@ fn first_discrepancy(
         if let Some((aspect, lines)) = contrast.difference(expected, actual) {
             additions.insert(expected.line, lines);
             let case = recording::with_expectations(case, &additions);
-            let has_timed_out = actual.end == End::Timeout;
-            return Ok(Some(Discrepancy { aspect, has_timed_out, case }));
+            let has_timed_out = matches!(actual.end, End::Timeout | End::OutOfMemory);
+            return Ok(Some(Discrepancy {
+                aspect,
+                has_timed_out,
+                report: actual.report.clone(),
+                case,
+            }));
         }
     }
     Ok(None)

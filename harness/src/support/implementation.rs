@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::path::{self, Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::{env, io};
+use std::{env, fs, io};
 
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{Access, access};
@@ -18,30 +18,47 @@ pub const NAME: &str = "mamake";
 /// What `--impl` calls the built-in interpreter.
 pub const REFERENCE: &str = "reference";
 
+/// The folder of the link that a wrapper is given.
+const WRAPPED: &str = "wrapped";
+
 pub struct Implementation {
     /// As the user named it, unless it is the reference.
     pub given: Option<PathBuf>,
     pub label: String,
     /// The absolute path of its own file.
     pub executable: PathBuf,
+    /// The command line that starts it, as the user wrote that.
+    pub wrapper: Option<String>,
     is_script: bool,
     folder: Scratch,
 }
 
 impl Implementation {
     pub fn reference() -> Result<Implementation> {
-        Implementation::install(None, REFERENCE.to_owned(), this_program()?, Scratch::new()?)
+        Implementation::named(None)
     }
 
     /// The one that `--impl` names, or else the reference.
     pub fn named(given: Option<&Path>) -> Result<Implementation> {
-        let Some(given) = given.filter(|given| given.as_os_str() != REFERENCE) else {
-            return Implementation::reference();
-        };
-        let label = text::path(given);
-        let (given_path, folder) = (Some(given.to_owned()), Scratch::new()?);
-        let install = |file| Implementation::install(given_path, label.clone(), file, folder);
-        locate(given).and_then(install).with_context(|| format!("cannot run {label}"))
+        Implementation::wrapped(given, None)
+    }
+
+    pub fn wrapped(given: Option<&Path>, wrapper: Option<&str>) -> Result<Implementation> {
+        let given = given.filter(|given| given.as_os_str() != REFERENCE);
+        let label = given.map_or(REFERENCE.to_owned(), text::path);
+        let folder = Scratch::new()?;
+        let installed = given.map_or_else(this_program, locate).and_then(|executable| {
+            let implementation = Implementation {
+                given: given.map(Path::to_owned),
+                label: label.clone(),
+                is_script: script::is_script(&executable)?,
+                wrapper: wrapper.map(str::to_owned),
+                executable,
+                folder,
+            };
+            implementation.install().map(|()| implementation)
+        });
+        installed.with_context(|| format!("cannot run {label}"))
     }
 
     pub fn all_named(given: &[PathBuf]) -> Result<Vec<Implementation>> {
@@ -51,25 +68,46 @@ impl Implementation {
         given.iter().map(|path| Implementation::named(Some(path))).collect()
     }
 
-    fn install(
-        given: Option<PathBuf>,
-        label: String,
-        executable: PathBuf,
-        folder: Scratch,
-    ) -> Result<Implementation> {
-        let is_script = script::is_script(&executable)?;
-        let implementation = Implementation { given, label, executable, is_script, folder };
-        if is_script {
-            script::install(
-                &implementation.executable,
-                &implementation.program(),
-                &this_program()?,
-            )?;
-        } else {
-            symlink(&implementation.executable, implementation.program())?;
-            implementation.check_start()?;
+    fn install(&self) -> Result<()> {
+        let Some(wrapper) = &self.wrapper else {
+            check_executable(&self.executable)?;
+            if self.is_script {
+                let command = [self.executable.clone().into()];
+                return Ok(script::install(&command, &self.program(), &this_program()?)?);
+            }
+            symlink(&self.executable, self.program())?;
+            return Ok(self.check_start()?);
+        };
+        let words = shlex::split(wrapper).filter(|words| !words.is_empty());
+        let mut command: Vec<OsString> = words
+            .context("--wrapper needs a command, with its quotes closed")?
+            .into_iter()
+            .map(OsString::from)
+            .collect();
+        let program =
+            locate(Path::new(&command[0])).and_then(|file| check_executable(&file).map(|()| file));
+        command[0] =
+            program.with_context(|| format!("the wrapper {}", text::path(&command[0])))?.into();
+        if !self.is_script {
+            fs::create_dir(self.folder.path().join(WRAPPED))?;
+            symlink(&self.executable, self.own_name())?;
         }
-        Ok(implementation)
+        command.push(self.own_name().into());
+        Ok(script::install(&command, &self.program(), &this_program()?)?)
+    }
+
+    /// What it finds in `argv[0]`, or in `$0`.
+    pub fn own_name(&self) -> PathBuf {
+        match (self.is_script, &self.wrapper) {
+            (true, _) => self.executable.clone(),
+            (false, Some(_)) => self.folder.path().join(WRAPPED).join(NAME),
+            (false, None) => NAME.into(),
+        }
+    }
+
+    /// What a link under another name must lead to.
+    pub fn link_target(&self) -> PathBuf {
+        if self.wrapper.is_some() { self.program() } else { self.executable.clone() }
     }
 
     /// Later runs start through `fork`, after which a damaged program is taken for a script.
@@ -122,6 +160,10 @@ fn locate(given: &Path) -> Result<PathBuf> {
     let executable =
         path::absolute(in_path.find(|file| file.is_file()).as_deref().unwrap_or(given))?;
     ensure!(executable.metadata()?.is_file(), "it is not a file");
-    ensure!(access(&executable, Access::EXEC_OK).is_ok(), "it is not executable");
     Ok(executable)
+}
+
+fn check_executable(file: &Path) -> Result<()> {
+    ensure!(access(file, Access::EXEC_OK).is_ok(), "it is not executable");
+    Ok(())
 }

@@ -3,6 +3,7 @@
 pub mod cleanup;
 pub mod difference;
 pub mod implementation;
+mod memory;
 pub mod process;
 pub mod progress;
 pub mod random;

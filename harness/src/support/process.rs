@@ -19,13 +19,14 @@ use rustix::process::{self, Pid, Signal, WaitOptions};
 use signal_hook::low_level::signal_name;
 use wait4::{ResUse, Wait4};
 
-use super::{cleanup, suspension};
+use super::{cleanup, memory, suspension};
 
 /// A child that is born while another thread writes a program holds that file open for a moment,
 /// and the system refuses to run such a file.
 static WRITING_PROGRAM: RwLock<()> = RwLock::new(());
 
 const LONGEST_NAP: Duration = Duration::from_millis(10);
+const WEIGH_EVERY: Duration = Duration::from_millis(100);
 /// A longer gap between two looks means that we were suspended, and counts for no time limit.
 const LONGEST_GAP: Duration = Duration::from_secs(1);
 
@@ -34,6 +35,7 @@ pub struct Limits {
     pub time: Duration,
     /// For each of the two streams.
     pub output_bytes: usize,
+    pub guards_memory: bool,
 }
 
 /// A signal that is sent as soon as something has happened.
@@ -62,6 +64,14 @@ pub enum End {
     Timeout,
     Hang,
     Flood,
+    OutOfMemory,
+}
+
+impl End {
+    /// Whether we have ended it.
+    pub fn is_forced(self) -> bool {
+        !matches!(self, End::Exit(_) | End::Signal(_))
+    }
 }
 
 impl From<ExitStatus> for End {
@@ -81,6 +91,7 @@ impl fmt::Display for End {
             End::Timeout => f.write_str("timed out"),
             End::Hang => f.write_str("hung, with no action running and no use of the CPU"),
             End::Flood => f.write_str("stopped for too much output"),
+            End::OutOfMemory => f.write_str("stopped for too much memory"),
         }
     }
 }
@@ -134,7 +145,7 @@ pub fn without_terminal(command: &mut Command) -> &mut Command {
 pub struct Running {
     group: Group,
     streams: [Stream; 2],
-    time_limit: Duration,
+    limits: Limits,
     started: Instant,
     /// Until the leader's end, or until we stopped waiting for it.
     elapsed: Duration,
@@ -156,7 +167,7 @@ impl Running {
             Stream::new(group.leader.stdout.take().map(OwnedFd::from), limits.output_bytes)?,
             Stream::new(group.leader.stderr.take().map(OwnedFd::from), limits.output_bytes)?,
         ];
-        Ok(Running { group, streams, time_limit: limits.time, started, elapsed: Duration::ZERO })
+        Ok(Running { group, streams, limits, started, elapsed: Duration::ZERO })
     }
 
     pub fn group(&self) -> Pid {
@@ -171,7 +182,7 @@ impl Running {
             streams[1].echo = Some(Box::new(io::stderr()));
         }
         let (mut nap, mut awake) = (Duration::from_micros(50), Duration::ZERO);
-        let mut last_look = self.started;
+        let (mut last_look, mut weighed) = (self.started, Duration::ZERO);
         // The process's end counts, not that of its pipes, which a child may hold open.
         let end = loop {
             cleanup::check_not_interrupted()?;
@@ -185,8 +196,14 @@ impl Running {
             }
             let gap = mem::replace(&mut last_look, Instant::now()).elapsed();
             awake += if gap < LONGEST_GAP { gap } else { Duration::ZERO };
-            if awake > self.time_limit {
+            if awake > self.limits.time {
                 break End::Timeout;
+            }
+            if self.limits.guards_memory && awake > weighed + WEIGH_EVERY {
+                weighed = awake;
+                if memory::is_excessive(group.id()) {
+                    break End::OutOfMemory;
+                }
             }
             if hangs.as_mut().is_some_and(|hangs| hangs(group.id(), awake)) {
                 break End::Hang;
@@ -230,8 +247,7 @@ impl Running {
 
     pub fn finish(self, end: End) -> Finished {
         let cost = self.group.cost(self.elapsed);
-        let had_survivors =
-            matches!(end, End::Exit(_) | End::Signal(_)) && self.group.has_living_members();
+        let had_survivors = !end.is_forced() && self.group.has_living_members();
         let [stdout, stderr] = self.streams.map(|stream| stream.bytes);
         Finished { end, stdout, stderr, had_survivors, cost }
     }

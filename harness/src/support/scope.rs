@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 pub type Level = u8;
 
 pub const EDITION_VARIABLE: &str = "MAMAKE_EDITION";
+/// Of the specification. A user's cases and profile may go beyond, as upstream does now and then.
 pub const HIGHEST_LEVEL: Level = 5;
+pub const HIGHEST_USER_LEVEL: Level = 99;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -41,6 +43,11 @@ pub enum Edition {
 impl Edition {
     pub fn highest_level(self) -> Level {
         if self == Edition::July2024 { 4 } else { HIGHEST_LEVEL }
+    }
+
+    /// Whether a case may run at `level`. A new level comes on top of the highest.
+    pub fn allows(self, level: Level) -> bool {
+        level <= self.highest_level() || self.highest_level() == HIGHEST_LEVEL
     }
 }
 
@@ -79,14 +86,25 @@ pub fn parse_levels(list: &str) -> Result<Vec<Level>> {
     let mut levels = Vec::new();
     for word in list.split_whitespace() {
         let (first, last) = word.split_once('-').unwrap_or((word, word));
-        let level =
-            |digits: &str| digits.parse::<Level>().ok().filter(|&level| level <= HIGHEST_LEVEL);
+        let level = |digits: &str| {
+            digits.parse::<Level>().ok().filter(|&level| level <= HIGHEST_USER_LEVEL)
+        };
         let range = level(first).zip(level(last)).filter(|(first, last)| first <= last);
-        let (first, last) = range
-            .with_context(|| format!("'{word}' is no level or range within 0-{HIGHEST_LEVEL}"))?;
+        let (first, last) = range.with_context(|| {
+            format!("'{word}' is no level or range within 0-{HIGHEST_USER_LEVEL}")
+        })?;
         levels.extend(first..=last);
     }
     sorted(levels)
+}
+
+/// The reverse of [`parse_levels`], for sorted levels.
+pub fn level_ranges(levels: &[Level]) -> String {
+    let ranges = levels.chunk_by(|level, next| level + 1 == *next).map(|range| match range {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => listed(range),
+    });
+    listed(&ranges.collect::<Vec<String>>())
 }
 
 fn sorted<T: Ord>(mut list: Vec<T>) -> Result<Vec<T>> {

@@ -2,24 +2,28 @@
 //!
 //! A link would change `$0`, by which a script finds its other files. A shell would mend what the
 //! script is to inherit, such as a stale `PWD`. So `mamake` is a stub whose interpreter is this
-//! program, which at once becomes the script.
+//! program, which at once becomes the script. A wrapper, such as valgrind, is started in the same way.
 
+use std::convert::Infallible;
+use std::env;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, Read};
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::symlink;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use mamake::internals::signals::{sigpipe_was_ignored, start_by_fork};
+use mamake::internals::text::shell_word;
 
 use super::{process, text};
 
-/// The names of two links beside the stub: to this program, and to the script.
+/// Beside the stub lie a link to this program, and a file with the command to start.
 pub const STARTER: &str = "mamtest-starter";
-const SCRIPT: &str = "mamtest-script";
+const COMMAND: &str = "mamtest-command";
 
 /// It is an error if `file` is a script that cannot start.
 pub fn is_script(file: &Path) -> Result<bool> {
@@ -34,11 +38,11 @@ pub fn is_script(file: &Path) -> Result<bool> {
     Ok(is_read && !start.contains(&0) && !start.starts_with(b"\x7fELF"))
 }
 
-/// The path of `stub` must need no quotes.
-pub fn install(script: &Path, stub: &Path, this_program: &Path) -> io::Result<()> {
+/// `command` is a script, or a wrapper and its arguments. The path of `stub` must need no quotes.
+pub fn install(command: &[OsString], stub: &Path, this_program: &Path) -> io::Result<()> {
     let starter = stub.with_file_name(STARTER);
     symlink(this_program, &starter)?;
-    symlink(script, stub.with_file_name(SCRIPT))?;
+    fs::write(stub.with_file_name(COMMAND), serde_json::to_vec(command)?)?;
     write_stub(stub, &starter)
 }
 
@@ -50,11 +54,26 @@ pub fn write_stub(stub: &Path, starter: &Path) -> io::Result<()> {
 }
 
 /// Takes what follows the starter's name: the stub, and the arguments. Returns only if it fails.
-pub fn become_script(starter: &Path, arguments: &[OsString]) -> io::Error {
-    let mut command = match fs::read_link(starter.with_file_name(SCRIPT)) {
-        Ok(script) => Command::new(script),
-        Err(error) => return error,
+pub fn become_script(starter: &Path, arguments: &[OsString]) -> Result<Infallible> {
+    let words: Vec<OsString> = serde_json::from_slice(&fs::read(starter.with_file_name(COMMAND))?)?;
+    let ([program, wrapped @ ..], [stub, arguments @ ..]) = (&words[..], arguments) else {
+        bail!("there is nothing to start");
     };
+    let mut command = Command::new(program);
+    if !wrapped.is_empty() && env::var_os("MAMAKE").is_none() {
+        // Under its own name, a recursive run would go round the wrapper.
+        command.env("MAMAKE", shortest_name(Path::new(stub)));
+    }
     start_by_fork(&mut command, sigpipe_was_ignored());
-    command.args(arguments.iter().skip(1)).exec()
+    Err(command.args(wrapped).args(arguments).exec().into())
+}
+
+/// Shell code that starts `stub`: its bare name, if `PATH` leads there.
+fn shortest_name(stub: &Path) -> OsString {
+    let name = stub.file_name().unwrap_or_default();
+    let search_path = env::var_os("PATH").unwrap_or_default();
+    let found =
+        env::split_paths(&search_path).map(|folder| folder.join(name)).find(|file| file.exists());
+    let word = if found.as_deref() == Some(stub) { name } else { stub.as_os_str() };
+    OsString::from_vec(shell_word(word.as_encoded_bytes()))
 }

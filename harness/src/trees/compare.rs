@@ -11,7 +11,6 @@ use super::snapshot::{Noise, Snapshot};
 use super::workshop::{Built, Extras, Workshop};
 use crate::support::difference::Difference;
 use crate::support::implementation::Implementation;
-use crate::support::process::End;
 use crate::support::{progress, stderr};
 
 pub struct Side {
@@ -47,7 +46,7 @@ impl Comparison {
         let sides = [build(&reference, "first")?, build(other, "second")?];
         let [ours, theirs] = &sides;
         let output = workshop.relative(&ours.built.last_lines());
-        let has_ended = !matches!(ours.built.finished.end, End::Timeout | End::Hang | End::Flood);
+        let has_ended = !ours.built.finished.end.is_forced();
         ensure!(
             has_ended,
             "the reference's build {}, so there is nothing to compare with:\n{output}",

@@ -204,7 +204,11 @@ impl<'a> Workshop<'a> {
         }
         let mut command = self.command(implementation, jobs)?;
         command.envs(settings.variables);
-        let limits = Limits { time: self.options.timeout, output_bytes: MOST_OUTPUT_BYTES };
+        let limits = Limits {
+            time: self.options.timeout,
+            output_bytes: MOST_OUTPUT_BYTES,
+            guards_memory: false,
+        };
         let running = Running::start(process::without_terminal(&mut command), limits)
             .with_context(|| format!("cannot run {}", command.get_program().display()))?;
         if self.is_direct() {

@@ -39,6 +39,11 @@ impl Case {
         first.into_iter().chain(signal).collect()
     }
 
+    /// The `run` and `shell` steps.
+    pub fn runs(&self) -> impl Iterator<Item = &Step> {
+        self.steps.iter().filter(|step| matches!(step.kind, StepKind::Run(_)))
+    }
+
     /// The edition at which it runs unless one is asked for.
     pub fn home_edition(&self) -> Edition {
         let newest = self.editions.last().copied();

@@ -37,7 +37,7 @@ impl Case {
         let levels_line =
             parser.keys_seen.iter().find(|(key, _)| key == "levels").map_or(1, |seen| seen.1);
         parser.settle_levels().map_err(at(levels_line))?;
-        if !parser.case.steps.iter().any(|step| matches!(step.kind, StepKind::Run(_))) {
+        if parser.case.runs().next().is_none() {
             return Err(at(1)(anyhow!(
                 "the case has no 'run' or 'shell' step, so it tests nothing"
             )));
@@ -136,7 +136,7 @@ impl Parser {
             self.varies_with_level || levels.len() == 1,
             "several levels need {{{{strict}}}} or {{{{level}}}}, or each would run the same text"
         );
-        editions.retain(|edition| levels[0] <= edition.highest_level());
+        editions.retain(|edition| edition.allows(levels[0]));
         ensure!(!editions.is_empty(), "none of the case's editions has any of its levels");
         Ok(())
     }

@@ -64,7 +64,14 @@ impl<'a> Explanation<'a> {
         let steps = steps.map(|line| text::excerpt(line).replace("{{level}}", &level.to_string()));
         let start = format!("mamtest run --edition {edition} --level {level}");
         let end_of_options = case.id.starts_with('-').then_some(&b"--"[..]);
-        let options = column.options.iter().map(Vec::as_slice);
+        // Nothing else in a profile changes how a run is judged.
+        let needs_profile = attempt.has_departed || !column.candidate.profile.trace_headers;
+        let profile = column
+            .profile
+            .iter()
+            .filter(|_| needs_profile)
+            .flat_map(|name| [&b"--profile"[..], name]);
+        let options = column.options.iter().map(Vec::as_slice).chain(profile);
         let rest = options.chain(end_of_options).chain([case.id.as_bytes()]);
         Some(Explanation {
             edition,
@@ -100,11 +107,14 @@ impl<'a> Explanation<'a> {
         for file in &self.files {
             section(&file.title(), &file.content);
         }
-        let Failure { differences, stderr, .. } = self.failure;
+        let Failure { differences, stderr, sanitizer, .. } = self.failure;
         section(&self.title_of_steps(), &self.steps.join("\n"));
         for difference in differences {
             let diff: String = difference.diff.lines().map(|line| paint(line) + "\n").collect();
             section(&format!("Difference in {} (- expected, + actual)", difference.subject), &diff);
+        }
+        if let Some(report) = sanitizer {
+            section("The sanitizer's report", &report.text);
         }
         if !stderr.trim().is_empty() {
             section("Standard error", stderr.trim_start_matches('\n'));
@@ -116,8 +126,9 @@ impl<'a> Explanation<'a> {
 
 /// One line on why a case is anything but a pass.
 pub fn remark(verdict: &Verdict) -> String {
-    let excuse = verdict.deviation.map(|known| format!("{}: {}", known.name, known.reason));
-    let excuse = text::one_line(excuse.unwrap_or_default().as_bytes());
+    let excuses =
+        verdict.deviations.iter().map(|known| format!("{}: {}", known.name, known.reason));
+    let excuse = text::one_line(excuses.collect::<Vec<String>>().join(" ").as_bytes());
     let case = verdict.case;
     match verdict.status {
         Status::Pass => String::new(),
@@ -131,6 +142,11 @@ pub fn remark(verdict: &Verdict) -> String {
             listed(&case.editions)
         ),
         Status::Xfail => excuse,
+        Status::Xpass if verdict.attempts.iter().any(|attempt| attempt.failure.is_some()) => {
+            let mended = verdict.attempts.iter().filter(|attempt| attempt.status == Status::Xpass);
+            let levels: Vec<Level> = mended.map(|attempt| attempt.level).collect();
+            format!("passes at level {}, so update the profile ({excuse})", listed(&levels))
+        }
         Status::Xpass => format!("passes, so remove its excuse from the profile ({excuse})"),
     }
 }

@@ -6,13 +6,12 @@ use super::explanation::{Explanation, remark};
 use super::{Column, Report, Score};
 use crate::conformance::case::Case;
 use crate::conformance::verdict::Status;
-use crate::support::scope::{HIGHEST_LEVEL, Level, listed};
+use crate::support::scope::listed;
 
 #[derive(Template)]
 #[template(path = "run.html", config = "harness/askama.toml")]
 struct Page<'a> {
     columns: &'a [Column<'a>],
-    levels: Vec<Level>,
     /// For each chapter, the score of each column.
     chapters: Vec<(&'a str, Vec<Score>)>,
     rows: Vec<Row<'a>>,
@@ -51,6 +50,6 @@ pub fn render(report: &Report) -> askama::Result<String> {
     let chapters = scores.first().into_iter().flatten().enumerate().map(|(index, first)| {
         (first.chapter, scores.iter().map(|column| column[index].score).collect())
     });
-    let (columns, levels) = (&report.columns, (0..=HIGHEST_LEVEL).collect());
-    Page { columns, levels, chapters: chapters.collect(), rows: rows.collect() }.render()
+    let columns = &report.columns;
+    Page { columns, chapters: chapters.collect(), rows: rows.collect() }.render()
 }

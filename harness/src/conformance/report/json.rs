@@ -23,6 +23,7 @@ fn column(column: &Column) -> Value {
         "totals": totals.collect::<Map<String, Value>>(),
         "scores": column.scores(),
         "chapters": column.chapters(),
+        "deviations": column.deviations(),
         "cases": column.verdicts.iter().map(|verdict| case(verdict, column)).collect::<Vec<Value>>(),
     })
 }
@@ -32,6 +33,9 @@ fn case(verdict: &Verdict, column: &Column) -> Value {
     let runs = attempts.map(
         |run| json!({"edition": run.edition, "level": run.level, "passed": run.failure.is_none()}),
     );
+    let deviations = verdict.deviations.iter();
+    let deviations: Vec<Value> =
+        deviations.map(|known| json!({"name": known.name, "reason": known.reason})).collect();
     json!({
         "id": verdict.case.id,
         "status": verdict.status,
@@ -39,7 +43,9 @@ fn case(verdict: &Verdict, column: &Column) -> Value {
         "clauses": verdict.case.clauses,
         "seconds": verdict.time.as_secs_f64(),
         "runs": runs.collect::<Vec<Value>>(),
-        "deviation": verdict.deviation.map(|known| json!({"name": known.name, "reason": known.reason})),
+        "tally": verdict.tally(),
+        "deviation": deviations.first(),
+        "deviations": deviations,
         "failure": Explanation::of(verdict, column),
     })
 }

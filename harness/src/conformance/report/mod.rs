@@ -10,8 +10,9 @@ pub mod terminal;
 use clap::ValueEnum;
 use serde::Serialize;
 
-use crate::conformance::curriculum;
-use crate::conformance::verdict::{Attempt, Candidate, Status, Verdict};
+use crate::conformance::candidate::Candidate;
+use crate::conformance::verdict::{Attempt, Status, Tally, Verdict};
+use crate::conformance::{curriculum, deviations};
 use crate::support::scope::{HIGHEST_LEVEL, Level, Tier};
 
 /// Every column has the same cases in the same order.
@@ -25,6 +26,8 @@ pub struct Column<'a> {
     pub verdicts: Vec<Verdict<'a>>,
     /// The options of `mamtest run` that lead to this implementation and these cases.
     pub options: Vec<Vec<u8>>,
+    /// As it was given to `--profile`.
+    pub profile: Option<Vec<u8>>,
 }
 
 /// An excused failure is no pass.
@@ -49,6 +52,19 @@ pub struct ChapterScore<'a> {
     pub chapter: &'a str,
     #[serde(flatten)]
     pub score: Score,
+}
+
+/// How often one deviation of the profile has shown.
+#[derive(Debug, Serialize)]
+pub struct DeviationScore<'a> {
+    pub name: &'a str,
+    pub reason: &'a str,
+    /// Its heading in `docs/deviations.md`.
+    pub kind: Option<&'static str>,
+    /// Those that it has excused.
+    pub cases: usize,
+    /// The runs of all its cases, if it is intermittent.
+    pub intermittent: Option<Tally>,
 }
 
 impl Score {
@@ -104,11 +120,56 @@ impl<'a> Column<'a> {
             .join(", ")
     }
 
+    pub fn highest_level(&self) -> Level {
+        let attempts = self.verdicts.iter().flat_map(|verdict| &verdict.attempts);
+        attempts.map(|attempt| attempt.level).fold(HIGHEST_LEVEL, Level::max)
+    }
+
+    /// Lost work first. Under `--repeat`, also the intermittent ones that did not show.
+    pub fn deviations(&self) -> Vec<DeviationScore<'a>> {
+        let mut scores: Vec<DeviationScore> = Vec::new();
+        for known in &self.candidate.profile.deviations {
+            let is_excused = |verdict: &&Verdict| {
+                verdict.status == Status::Xfail
+                    && verdict.deviations.iter().any(|other| other.name == known.name)
+            };
+            let (name, reason) = (known.name.as_str(), known.reason.as_str());
+            if scores.iter().all(|score| score.name != name) {
+                let (kind, cases) = (
+                    deviations::entry(name).map(|entry| entry.kind),
+                    self.verdicts.iter().filter(is_excused).count(),
+                );
+                scores.push(DeviationScore { name, reason, kind, cases, intermittent: None });
+            }
+            let covered = self
+                .verdicts
+                .iter()
+                .filter(|verdict| known.intermittent && known.covers(&verdict.case.id));
+            for attempt in covered.flat_map(|verdict| &verdict.attempts) {
+                let Some(score) = scores.iter_mut().find(|score| score.name == name) else {
+                    continue;
+                };
+                let tally = score.intermittent.get_or_insert_default();
+                tally.total += attempt.outcomes.len();
+                tally.failed += attempt
+                    .outcomes
+                    .iter()
+                    .filter(|outcome| outcome.excused_by.iter().any(|other| other == name))
+                    .count();
+            }
+        }
+        scores.retain(|score| {
+            score.cases > 0 || score.intermittent.is_some() && self.candidate.repeats > 1
+        });
+        scores.sort_by_key(|score| deviations::rank(score.name));
+        scores
+    }
+
     pub fn scores(&self) -> Vec<TierScores> {
         let of_tier = |&tier: &Tier| TierScores {
             tier,
             overall: self.score(tier, None),
-            levels: (0..=HIGHEST_LEVEL).map(|level| self.score(tier, Some(level))).collect(),
+            levels: (0..=self.highest_level()).map(|level| self.score(tier, Some(level))).collect(),
         };
         Tier::value_variants().iter().map(of_tier).collect()
     }

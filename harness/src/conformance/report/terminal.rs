@@ -5,8 +5,8 @@ use std::fmt::{self, Write};
 use anstyle::{AnsiColor, Style};
 
 use super::explanation::{Explanation, remark};
-use super::{ChapterScore, Column, Report};
-use crate::support::scope::HIGHEST_LEVEL;
+use super::{ChapterScore, Column, DeviationScore, Report};
+use crate::conformance::verdict::Tally;
 use crate::support::text;
 
 const BOLD: Style = Style::new().bold();
@@ -27,6 +27,12 @@ pub fn render(report: &Report, is_quiet: bool) -> Result<String, fmt::Error> {
         for verdict in &failures {
             let why = Explanation::of(verdict, column);
             let cause = why.as_ref().map_or_else(|| remark(verdict), Explanation::heading);
+            let Tally { total, failed } = verdict.tally();
+            let cause = if column.candidate.repeats > 1 {
+                format!("{cause}, in {failed} of {total} runs")
+            } else {
+                cause
+            };
             let (id, tier) = (&verdict.case.id, verdict.case.tier);
             let line = format!("{BOLD}{id}{BOLD:#} ({tier}){suffix}: {cause}");
             writeln!(end, "{BAD}{}{BAD:#} {line}", verdict.status.name().to_uppercase())?;
@@ -42,6 +48,9 @@ pub fn render(report: &Report, is_quiet: bool) -> Result<String, fmt::Error> {
         if !is_quiet {
             end += if failures.is_empty() { "" } else { "\n" };
             write_scores(&mut end, column)?;
+        }
+        if !is_quiet || column.candidate.repeats > 1 {
+            write_deviations(&mut end, column)?;
         }
         if let Some(first) = explained.first().filter(|_| failures.len() > MOST_EXPLAINED) {
             writeln!(end, "The most basic failure, in full: {first}")?;
@@ -76,7 +85,8 @@ fn write_scores(out: &mut String, column: &Column) -> fmt::Result {
     }
     writeln!(out)?;
     write!(out, "{BOLD}{:10}{:>10}", "tier", "cases")?;
-    (0..=HIGHEST_LEVEL).try_for_each(|level| write!(out, "{:>10}", format!("level {level}")))?;
+    (0..=column.highest_level())
+        .try_for_each(|level| write!(out, "{:>10}", format!("level {level}")))?;
     writeln!(out, "{BOLD:#}")?;
     for row in column.scores() {
         write!(out, "{:10}{:>10}", row.tier, row.overall)?;
@@ -84,4 +94,22 @@ fn write_scores(out: &mut String, column: &Column) -> fmt::Result {
         writeln!(out)?;
     }
     Ok(())
+}
+
+fn write_deviations(out: &mut String, column: &Column) -> fmt::Result {
+    let all = column.deviations();
+    let name = |known: &DeviationScore| text::one_line(known.name.as_bytes());
+    let width = all.iter().map(|known| name(known).chars().count()).max().unwrap_or_default();
+    for group in all.chunk_by(|one, other| one.kind == other.kind) {
+        let kind = group[0].kind.unwrap_or("Others").to_lowercase();
+        writeln!(out, "\n{BOLD}Known failures: {kind}{BOLD:#}")?;
+        for known in group {
+            let frequency = known
+                .intermittent
+                .map(|Tally { total, failed }| format!(", seen in {failed} of {total} runs"));
+            let cases = text::counted(known.cases, "case");
+            writeln!(out, "  {:width$}  {cases}{}", name(known), frequency.unwrap_or_default())?;
+        }
+    }
+    if all.is_empty() { Ok(()) } else { writeln!(out, "'mamtest show NAME' tells of one.\n") }
 }

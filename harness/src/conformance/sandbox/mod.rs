@@ -14,17 +14,20 @@ use std::process::Command;
 use std::{env, fs};
 
 use anyhow::Result;
+use bstr::ByteSlice;
 use mamake::internals::text::path;
 
 use crate::conformance::case::template::Context;
 use crate::conformance::case::{self, Program};
+use crate::conformance::sanitizer;
 use crate::support::cleanup::Scratch;
 use crate::support::implementation::{self, Implementation};
 use crate::support::scope::{EDITION_VARIABLE, Edition, Level};
 use folder::Folder;
 
 /// They let an instrumented implementation report, and change nothing else.
-const INHERITED: [&str; 4] = ["LLVM_PROFILE_FILE", "GCOV_PREFIX", "ASAN_OPTIONS", "UBSAN_OPTIONS"];
+const INHERITED: [&str; 4] =
+    ["LLVM_PROFILE_FILE", "GCOV_PREFIX", "ASAN_SYMBOLIZER_PATH", "QEMU_LD_PREFIX"];
 
 pub const PROGRAM_VARIABLE: &str = "MAMTEST_PROGRAM";
 
@@ -33,7 +36,9 @@ pub struct Sandbox {
     pub environment: BTreeMap<OsString, OsString>,
     pub working_folder: PathBuf,
     pub setting: Setting,
+    pub sanitizer_log: PathBuf,
     program: PathBuf,
+    own_name: PathBuf,
     temporary: PathBuf,
     _scratch: [Scratch; 2],
 }
@@ -77,13 +82,18 @@ impl Sandbox {
         let own = [
             ("PATH", search_path.clone()),
             ("HOME", temporary.with_extension("home").into()),
-            (PROGRAM_VARIABLE, implementation.executable.clone().into()),
+            (PROGRAM_VARIABLE, implementation.link_target().into()),
             ("TMPDIR", temporary.clone().into()),
         ];
         let inherited = INHERITED.into_iter().filter_map(|name| Some((name, env::var_os(name)?)));
+        let sanitizer_log = temporary.with_extension("report");
         let variables = build_variables(&root, edition).into_iter().chain(own).chain(inherited);
+        let variables = variables.chain(sanitizer::variables(&sanitizer_log));
+        let environment = variables.map(|(name, value)| (name.into(), value)).collect();
         Ok(Sandbox {
-            environment: variables.map(|(name, value)| (name.into(), value)).collect(),
+            environment,
+            sanitizer_log,
+            own_name: implementation.own_name(),
             working_folder: root.clone(),
             folder: Folder::new(root.clone()),
             setting: Setting { level, root, search_path },
@@ -109,6 +119,18 @@ impl Sandbox {
         }
         command.env_clear().envs(&self.environment).current_dir(&self.working_folder);
         Ok(command)
+    }
+
+    /// `text` without the paths that differ from run to run, and from machine to machine.
+    pub fn portable(&self, text: &[u8]) -> Vec<u8> {
+        let paths = [
+            (self.setting.search_path.as_os_str(), "{{path}}"),
+            (self.setting.root.as_os_str(), "{{root}}"),
+            (self.temporary.as_os_str(), "{{tmp}}"),
+            (self.own_name.as_os_str(), implementation::NAME),
+            (self.program.as_os_str(), "{{program}}"),
+        ];
+        paths.iter().fold(text.to_vec(), |text, (path, name)| text.replace(path.as_bytes(), name))
     }
 
     pub fn temporary_files(&self) -> Vec<Vec<u8>> {

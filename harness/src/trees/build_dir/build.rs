@@ -165,7 +165,7 @@ fn run(
     let signal = match built.finished.end {
         End::Exit(status) => status.checked_sub(128).filter(|_| status < 255).map(i32::from),
         End::Signal(signal) => Some(signal),
-        End::Timeout | End::Hang | End::Flood => Some(libc::SIGTERM),
+        _ => Some(libc::SIGTERM),
     };
     let is_reference = implementation.is_reference();
     let has_crashed =

@@ -1,0 +1,275 @@
+//! Runs cases on an implementation, at each of their levels, as often as a verdict takes.
+
+use std::collections::BTreeSet;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::case::Case;
+use super::curriculum;
+use super::excuse::{Excuses, Weighing};
+use super::judge::{self, Extent, Failure, KNOWN_FAILURE, Scrutiny, Symptom};
+use super::play::Play;
+use super::profile::{Deviation, Profile};
+use super::verdict::{Attempt, Outcome, Status, Verdict};
+use crate::support::difference::Difference;
+use crate::support::implementation::Implementation;
+use crate::support::progress::Progress;
+use crate::support::scope::{Edition, Level};
+use crate::support::workers::Workers;
+
+/// An implementation that times out so often before it has ever ended is not waited for again.
+const HANGS_BEFORE_GIVING_UP: usize = 3;
+/// An intermittent failure must stay away in one of so many runs. Fewer if each takes the time limit.
+const MOST_TRIES: usize = 30;
+const MOST_RUNAWAY_TRIES: usize = 5;
+/// New pins are made from so many runs, to see what varies.
+const SAMPLES: usize = 4;
+const RUNAWAY_SAMPLES: usize = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Editions {
+    Only(Edition),
+    /// Each case at one of its editions.
+    Home,
+    All,
+}
+
+/// An implementation, and the terms on which it is judged.
+pub struct Candidate {
+    pub implementation: Implementation,
+    pub profile: Profile,
+    pub editions: Editions,
+    pub levels: Vec<Level>,
+    pub wording: bool,
+    pub time_limit: Duration,
+    pub repeats: usize,
+    /// Whether the verdicts are to go into a profile.
+    pub is_pinning: bool,
+    pub liveness: Liveness,
+}
+
+#[derive(Default)]
+pub struct Liveness {
+    has_ended: AtomicBool,
+    hangs: AtomicUsize,
+    /// The deviations under which a case has run away in every try. No other is tried again.
+    permanent: Mutex<BTreeSet<String>>,
+}
+
+impl Candidate {
+    /// Plays the most basic cases first. The verdicts are in the order of their ids.
+    pub fn try_all<'a>(
+        &'a self,
+        cases: &[&'a Case],
+        workers: &Workers,
+        progress: Progress,
+    ) -> Result<Vec<Verdict<'a>>> {
+        let mut cases = cases.to_vec();
+        cases.sort_by_cached_key(|case| curriculum::place(case));
+        let play = |case: &&'a Case| self.try_case(case).inspect(|_| progress.advance());
+        let fails = |verdict: &Verdict| verdict.status.fails_the_run();
+        let mut verdicts = workers.map(&cases, play, fails, workers.most_failures())?;
+        verdicts.extend(cases[verdicts.len()..].iter().map(|case| Verdict::cut_off(case)));
+        verdicts.sort_by_key(|verdict| &verdict.case.id);
+        Ok(verdicts)
+    }
+
+    fn try_case<'a>(&'a self, case: &'a Case) -> Result<Verdict<'a>> {
+        let started = Instant::now();
+        let mut attempts: Vec<Attempt> = Vec::new();
+        for (edition, level) in self.variants(case, &self.levels) {
+            let attempt = match attempts
+                .last()
+                .filter(|earlier| self.stands_for(earlier, case, edition, level))
+            {
+                Some(earlier) => {
+                    Attempt { edition, level, outcomes: Vec::new(), ..earlier.clone() }
+                }
+                None => self.attempt(case, edition, level)?,
+            };
+            attempts.push(attempt);
+        }
+        let claimed: Vec<Level> = (0..=self.profile.highest_level()).collect();
+        let is_complete =
+            self.variants(case, &claimed).iter().all(|(_, level)| self.levels.contains(level))
+                && attempts.iter().any(|attempt| {
+                    self.profile.edition.is_none_or(|claimed| attempt.edition == claimed)
+                });
+        let statuses = attempts.iter().map(|attempt| attempt.status);
+        let mut status = statuses.max_by_key(|status| status.gravity()).unwrap_or(Status::Skip);
+        let mut deviations: Vec<&Deviation> = Vec::new();
+        for known in attempts
+            .iter()
+            .filter(|attempt| attempt.status == status)
+            .flat_map(|attempt| &attempt.deviations)
+        {
+            deviations.extend(
+                Some(known).filter(|known| deviations.iter().all(|seen| seen.name != known.name)),
+            );
+        }
+        // Else the excuse may be for a level or an edition that was left out.
+        if status == Status::Pass && is_complete {
+            deviations.extend(
+                self.profile
+                    .excuses_for(&case.id, self.wording)
+                    .filter(|known| !known.intermittent),
+            );
+            status = if deviations.is_empty() { Status::Pass } else { Status::Xpass };
+        }
+        let time = started.elapsed();
+        Ok(Verdict { case, status, attempts, deviations, is_complete, time, is_cut_off: false })
+    }
+
+    fn variants(&self, case: &Case, levels: &[Level]) -> Vec<(Edition, Level)> {
+        let is_wanted = |edition: &&Edition| match self.editions {
+            Editions::Only(only) => **edition == only,
+            Editions::Home => **edition == case.home_edition(),
+            Editions::All => true,
+        };
+        let editions = case.editions.iter().filter(is_wanted);
+        let pairs =
+            editions.flat_map(|&edition| case.levels.iter().map(move |&level| (edition, level)));
+        pairs.filter(|&(edition, level)| levels.contains(&level) && edition.allows(level)).collect()
+    }
+
+    pub fn excuses(&self, case: &Case, edition: Edition, level: Level) -> Excuses<'_> {
+        Excuses::of(&self.profile, case, edition, level, self.wording)
+    }
+
+    /// One runaway is dear enough, and stands for the next level if the profile says the same of that.
+    fn stands_for(&self, earlier: &Attempt, case: &Case, edition: Edition, level: Level) -> bool {
+        let always_ran_away = earlier.outcomes.iter().all(Outcome::is_runaway);
+        let pins = |edition, level| self.excuses(case, edition, level).pins;
+        let needs_own_pins =
+            self.is_pinning && (earlier.status == Status::Fail || !self.profile.has_pins());
+        always_ran_away
+            && !needs_own_pins
+            && pins(edition, level) == pins(earlier.edition, earlier.level)
+    }
+
+    fn attempt<'a>(&'a self, case: &Case, edition: Edition, level: Level) -> Result<Attempt<'a>> {
+        let (implementation, time_limit) = (&self.implementation, self.time_limit);
+        let play = Play { case, implementation, edition, level, time_limit };
+        let excuses = self.excuses(case, edition, level);
+        let mut outcomes = Vec::new();
+        let mut worst = self.run_until_settled(play, &excuses, &mut outcomes)?;
+        for _ in 1..self.repeats {
+            if worst.status == Status::Fail
+                && outcomes.iter().all(Outcome::is_runaway)
+                && outcomes.len() >= MOST_RUNAWAY_TRIES
+            {
+                break;
+            }
+            let next = self.run_until_settled(play, &excuses, &mut outcomes)?;
+            if next.status.gravity() > worst.status.gravity() {
+                worst = next;
+            }
+        }
+        let is_known = if self.profile.has_pins() {
+            !worst.status.fails_the_run()
+        } else {
+            worst.failure.is_none()
+        };
+        while self.is_pinning && !is_known && lacks_samples(&outcomes, &excuses) {
+            outcomes.push(self.run(play, &excuses)?);
+        }
+        let Weighing { status, failure, has_departed, deviations, .. } = worst;
+        Ok(Attempt { edition, level, status, failure, has_departed, deviations, outcomes })
+    }
+
+    /// Runs the case again as long as it needs an intermittent excuse.
+    fn run_until_settled<'a>(
+        &self,
+        play: Play,
+        excuses: &Excuses<'a>,
+        outcomes: &mut Vec<Outcome>,
+    ) -> Result<Weighing<'a>> {
+        let mut first: Option<Weighing> = None;
+        let mut tries = 0;
+        loop {
+            tries += 1;
+            let outcome = self.run(play, excuses)?;
+            let (mut weighing, is_runaway) =
+                (excuses.weigh(play.case, &outcome), outcome.is_runaway());
+            let excuses_used =
+                weighing.deviations.iter().filter(|_| weighing.status == Status::Xfail);
+            outcomes.push(Outcome {
+                excused_by: excuses_used.map(|known| known.name.clone()).collect(),
+                ..outcome
+            });
+            if !weighing.is_on_probation {
+                return Ok(first.filter(|_| !weighing.status.fails_the_run()).unwrap_or(weighing));
+            }
+            if self.has_tried_enough(&weighing, tries, is_runaway) {
+                let names: Vec<&str> =
+                    weighing.deviations.drain(..).map(|known| known.name.as_str()).collect();
+                let claim = format!("{} is intermittent", names.join(", "));
+                let difference =
+                    Difference::of_lines(KNOWN_FAILURE, &claim, "no try has gone without it");
+                weighing
+                    .failure
+                    .iter_mut()
+                    .for_each(|failure| failure.differences.push(difference.clone()));
+                return Ok(Weighing { status: Status::Fail, has_departed: true, ..weighing });
+            }
+            first.get_or_insert(weighing);
+        }
+    }
+
+    fn has_tried_enough(&self, weighing: &Weighing, tries: usize, is_runaway: bool) -> bool {
+        let (Ok(mut permanent), true) = (self.liveness.permanent.lock(), is_runaway) else {
+            return tries >= MOST_TRIES;
+        };
+        if tries >= MOST_RUNAWAY_TRIES {
+            permanent.extend(weighing.deviations.iter().map(|known| known.name.clone()));
+        }
+        weighing.deviations.iter().all(|known| permanent.contains(&known.name))
+    }
+
+    fn run(&self, play: Play, excuses: &Excuses) -> Result<Outcome> {
+        let Liveness { has_ended, hangs, .. } = &self.liveness;
+        let always_hangs = !has_ended.load(Ordering::Relaxed)
+            && hangs.load(Ordering::Relaxed) >= HANGS_BEFORE_GIVING_UP;
+        if let Some(step) = play.case.runs().next().filter(|_| always_hangs) {
+            let difference =
+                Difference::new("status", b"an end\n", b"not run: every run before it timed out\n");
+            let mut failure = Failure::at(play.case, step, Symptom::Timeout, vec![difference]);
+            failure.facts.insert("status".to_owned(), "not run".to_owned());
+            return Ok(Outcome { failures: vec![failure], ..Outcome::default() });
+        }
+        let scrutiny = Scrutiny { wording: self.wording, actions: self.profile.trace_headers };
+        let has_pins = excuses.is_pinned()
+            || self.is_pinning
+            || self.wording && excuses.pins.is_some() && !excuses.deviations.is_empty();
+        let failures = judge::failures(
+            play,
+            scrutiny,
+            if has_pins { Extent::AllSteps } else { Extent::FirstFailure },
+        )?;
+        if failures.first().is_some_and(|failure| failure.symptom == Symptom::Timeout) {
+            // Cases that are known to hang may be all that was asked for.
+            hangs.fetch_add(usize::from(excuses.deviations.is_empty()), Ordering::Relaxed);
+        } else {
+            has_ended.store(true, Ordering::Relaxed);
+        }
+        Ok(Outcome { failures, ..Outcome::default() })
+    }
+}
+
+/// A failure that is said to be intermittent gets all its tries to show that.
+fn lacks_samples(outcomes: &[Outcome], excuses: &Excuses) -> bool {
+    let is_excusable = |outcome: &Outcome| {
+        outcome.failures.first().is_some_and(|failure| excuses.may_be_intermittent(failure.symptom))
+    };
+    let wanted = match (outcomes.iter().all(is_excusable), outcomes.iter().all(Outcome::is_runaway))
+    {
+        (true, true) => MOST_RUNAWAY_TRIES,
+        (true, false) => MOST_TRIES,
+        (false, true) => RUNAWAY_SAMPLES,
+        (false, false) => SAMPLES,
+    };
+    outcomes.len() < wanted
+}

@@ -1,0 +1,219 @@
+//! A known failure as an expectation of its own: at which steps a case fails, and how.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+
+use super::pattern::LinePattern;
+use crate::support::scope::{self, Edition, Level};
+
+/// In a pin, this stands for any text.
+const ANY: &str = "{{any}}";
+/// The value of all that is as the case expects.
+const AS_EXPECTED: &str = "as expected";
+
+/// What a failing step did, by subject: its status, and all else that the case does not expect.
+pub type Facts = BTreeMap<String, String>;
+/// The failing steps of one run of a case. Only `run` and `shell` steps count, from 1.
+pub type Sample = BTreeMap<usize, Facts>;
+
+/// For each subject, the values that it may have.
+pub type PinnedFacts = BTreeMap<String, Vec<String>>;
+
+/// What a case is known to do at one edition and level. It is empty if the case passes.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Pins(BTreeMap<usize, PinnedFacts>);
+
+/// One line of a profile.
+#[derive(Clone, Debug, Deserialize)]
+pub struct Pin {
+    /// With none, it holds at any edition that has no pin of its own at that level.
+    pub edition: Option<Edition>,
+    #[serde(deserialize_with = "levels")]
+    pub levels: Vec<Level>,
+    pub step: usize,
+    #[serde(flatten, deserialize_with = "facts")]
+    pub facts: PinnedFacts,
+}
+
+/// Where a sample is not as pinned. Both sides have a line for each fact.
+pub struct Departure {
+    pub step: usize,
+    pub pinned: String,
+    pub actual: String,
+}
+
+/// All pins of one case.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Eq)]
+#[serde(from = "Vec<Pin>")]
+pub struct CasePins(BTreeMap<(Option<Edition>, Level), Pins>);
+
+impl From<Vec<Pin>> for CasePins {
+    fn from(lines: Vec<Pin>) -> CasePins {
+        let mut all = CasePins::default();
+        for pin in lines {
+            for level in pin.levels {
+                all.0
+                    .entry((pin.edition, level))
+                    .or_default()
+                    .0
+                    .insert(pin.step, pin.facts.clone());
+            }
+        }
+        all
+    }
+}
+
+impl CasePins {
+    pub fn at(&self, edition: Edition, level: Level) -> Pins {
+        let own = self.0.get(&(Some(edition), level));
+        own.or(self.0.get(&(None, level))).cloned().unwrap_or_default()
+    }
+
+    pub fn set(&mut self, edition: Option<Edition>, level: Level, mut pins: Pins) {
+        let usual = edition.and_then(|_| self.0.get(&(None, level)));
+        if pins.is_empty() && usual.is_some() {
+            pins.0.insert(1, [("status".to_owned(), vec![AS_EXPECTED.to_owned()])].into());
+        }
+        if pins.is_empty() || usual == Some(&pins) {
+            self.0.remove(&(edition, level));
+        } else {
+            self.0.insert((edition, level), pins);
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The levels at which a step fails alike share a line.
+    pub fn lines(&self) -> Vec<Pin> {
+        let mut lines: Vec<Pin> = Vec::new();
+        for (&(edition, level), pins) in &self.0 {
+            for (&step, facts) in &pins.0 {
+                match lines
+                    .iter_mut()
+                    .find(|pin| (pin.edition, pin.step, &pin.facts) == (edition, step, facts))
+                {
+                    Some(pin) => pin.levels.push(level),
+                    None => {
+                        lines.push(Pin { edition, levels: vec![level], step, facts: facts.clone() })
+                    }
+                }
+            }
+        }
+        lines
+    }
+}
+
+impl Pins {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn departure(&self, sample: &Sample) -> Option<Departure> {
+        let (no_pins, no_facts) = (PinnedFacts::new(), Facts::new());
+        let steps: BTreeSet<&usize> = self.0.keys().chain(sample.keys()).collect();
+        steps.into_iter().find_map(|step| {
+            let (pinned, facts) =
+                (self.0.get(step).unwrap_or(&no_pins), sample.get(step).unwrap_or(&no_facts));
+            let (mut wanted, mut actual) = (String::new(), String::new());
+            for subject in pinned.keys().chain(facts.keys()).collect::<BTreeSet<&String>>() {
+                let value = facts.get(subject).map_or(AS_EXPECTED, String::as_str);
+                let allowed = pinned.get(subject).cloned().unwrap_or(vec![AS_EXPECTED.to_owned()]);
+                if !allowed.iter().any(|pattern| LinePattern::of(pattern).matches(value.as_bytes()))
+                {
+                    wanted += &format!("{subject}: {}\n", allowed.join(" or ").trim_end());
+                    actual += &format!("{subject}: {}\n", value.trim_end());
+                }
+            }
+            (!actual.is_empty()).then_some(Departure { step: *step, pinned: wanted, actual })
+        })
+    }
+
+    /// The narrowest pins that allow all of `samples`, and other process ids or scratch names than theirs.
+    pub fn of(samples: &[Sample]) -> Pins {
+        let mut pins = Pins::default();
+        for (step, facts) in samples.iter().flatten() {
+            for subject in facts.keys() {
+                let value = |sample: &Sample| {
+                    sample.get(step).and_then(|facts| facts.get(subject)).cloned()
+                };
+                let values =
+                    samples.iter().map(|sample| value(sample).unwrap_or(AS_EXPECTED.to_owned()));
+                let values: BTreeSet<String> = values.collect();
+                let values =
+                    if subject == "status" { values } else { without_what_varies(&values) };
+                pins.0
+                    .entry(*step)
+                    .or_default()
+                    .insert(subject.clone(), values.into_iter().collect());
+            }
+        }
+        pins
+    }
+}
+
+/// Puts a wildcard for each word that looks made up, and that only some of `values` have.
+fn without_what_varies(values: &BTreeSet<String>) -> BTreeSet<String> {
+    fn words(text: &str) -> impl Iterator<Item = &str> {
+        text.split_inclusive(|character: char| !character.is_ascii_alphanumeric())
+    }
+    let masked = |piece: &str| {
+        let word = piece.trim_end_matches(|character: char| !character.is_ascii_alphanumeric());
+        let looks_made_up =
+            word.len() > 1 && word.chars().skip(1).any(|character| !character.is_ascii_lowercase());
+        let mut others = values.iter().filter(|value| *value != AS_EXPECTED);
+        match looks_made_up && others.any(|value| words(value).all(|other| other != piece)) {
+            true => piece.replacen(word, ANY, 1),
+            false => piece.to_owned(),
+        }
+    };
+    values.iter().map(|value| words(value).map(masked).collect()).collect()
+}
+
+fn levels<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Level>, D::Error> {
+    scope::parse_levels(&String::deserialize(deserializer)?).map_err(Error::custom)
+}
+
+fn facts<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PinnedFacts, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "a pinned value must be a string, or a list of strings")]
+    enum Values {
+        One(String),
+        Several(Vec<String>),
+    }
+    let facts = BTreeMap::<String, Values>::deserialize(deserializer)?;
+    if !facts.contains_key("status") {
+        return Err(Error::custom("a pin needs a status"));
+    }
+    let listed = |values: Values| match values {
+        Values::One(value) => vec![value],
+        Values::Several(values) => values,
+    };
+    Ok(facts.into_iter().map(|(subject, values)| (subject, listed(values))).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sample(status: &str, stdout: &str) -> Sample {
+        let facts =
+            [("status", status), ("stdout", stdout)].map(|(a, b)| (a.to_owned(), b.to_owned()));
+        [(2, facts.into())].into()
+    }
+
+    #[test]
+    fn pins_allow_other_process_ids_and_nothing_else() {
+        let pins = Pins::of(&[sample("1", "log.317 x2\n"), sample("1", "log.4022 x2\n")]);
+        assert!(pins.departure(&sample("1", "log.9 x2\n")).is_none());
+        for other in [sample("2", "log.9 x2\n"), sample("1", "log.9 x3\n"), Sample::new()] {
+            assert_eq!(pins.departure(&other).unwrap().step, 2);
+        }
+        let mut later = sample("1", "log.9 x2\n");
+        later.insert(3, later[&2].clone());
+        assert_eq!(pins.departure(&later).unwrap().step, 3);
+    }
+}

@@ -1,0 +1,152 @@
+//! Finds the report of a sanitizer, or of valgrind. Its exit status may pass for an orderly error, or be 0.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::{env, fs};
+
+use bstr::ByteSlice;
+use serde::Serialize;
+
+use crate::support::process::Finished;
+use crate::support::text;
+
+/// Where gcc links both, its UBSan disregards `log_path`. Then its death tells, if a case hides standard error.
+const OPTIONS: [(&str, &str); 5] = [
+    ("ASAN_OPTIONS", ""),
+    ("LSAN_OPTIONS", ""),
+    ("MSAN_OPTIONS", ""),
+    ("TSAN_OPTIONS", ""),
+    ("UBSAN_OPTIONS", "halt_on_error=1:abort_on_error=1:print_stacktrace=1"),
+];
+
+#[derive(Clone, Debug, Serialize)]
+pub struct SanitizerReport {
+    /// Such as `AddressSanitizer: heap-buffer-overflow`. It is the same from run to run.
+    pub kind: String,
+    pub text: String,
+}
+
+/// The user's own options, with the reports sent to files that begin with `log`.
+pub fn variables(log: &Path) -> impl Iterator<Item = (&'static str, OsString)> {
+    OPTIONS.into_iter().map(move |(name, defaults)| {
+        let mut options = OsString::from(format!("{defaults}:"));
+        options.push(env::var_os(name).unwrap_or_default());
+        options.push(":log_path=");
+        options.push(log);
+        (name, options)
+    })
+}
+
+/// Looks in the files of `log`, which it removes, and then in the run's output.
+pub fn take_report(log: &Path, finished: &Finished) -> Option<SanitizerReport> {
+    let start = [log.as_os_str().as_encoded_bytes(), b"."].concat();
+    let mut logged = Vec::new();
+    for entry in fs::read_dir(log.parent()?).into_iter().flatten().flatten() {
+        if entry.path().as_os_str().as_encoded_bytes().starts_with(&start) {
+            logged.extend(fs::read(entry.path()).unwrap_or_default());
+            let _ = fs::remove_file(entry.path());
+        }
+    }
+    [&logged, &finished.stderr, &finished.stdout].into_iter().find_map(|text| find_in(text))
+}
+
+fn find_in(text: &[u8]) -> Option<SanitizerReport> {
+    if !["Sanitizer", ": runtime error: ", " at 0x"].iter().any(|sign| text.contains_str(sign)) {
+        return None;
+    }
+    let mut rest = text;
+    while let Some((line, after)) = rest.split_once_str("\n") {
+        if let Some(kind) = kind_of(&line.to_str_lossy(), after) {
+            return Some(SanitizerReport {
+                kind: text::one_line(kind.as_bytes()),
+                text: text::excerpt(rest),
+            });
+        }
+        rest = after;
+    }
+    None
+}
+
+/// The kind of report that `line` begins.
+fn kind_of(line: &str, after: &[u8]) -> Option<String> {
+    let is_number = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    let without_details = |text: &str| {
+        let is_plain = |word: &&str| {
+            !["on", "of"].contains(word) && !word.contains(|c: char| c.is_ascii_digit() || c == '(')
+        };
+        text.split(' ')
+            .take_while(is_plain)
+            .collect::<Vec<&str>>()
+            .join(" ")
+            .trim_end_matches(':')
+            .to_owned()
+    };
+    if let Some((location, fault)) = line.split_once(": runtime error: ") {
+        let is_located =
+            location.rsplit(':').next().is_some_and(is_number) || location.ends_with("<unknown>");
+        return is_located
+            .then(|| format!("UndefinedBehaviorSanitizer: {}", without_details(fault)));
+    }
+    let mut parts = line.splitn(3, "==").skip(1);
+    let message = match (parts.next(), parts.next()) {
+        (Some(pid), Some(message)) if is_number(pid) => message,
+        _ if line.starts_with("WARNING: ThreadSanitizer: ") => line,
+        _ => return None,
+    };
+    let fault = ["ERROR: ", "WARNING: "].iter().find_map(|level| message.strip_prefix(level));
+    match fault.filter(|fault| {
+        fault.split([':', ' ']).next().is_some_and(|tool| tool.ends_with("Sanitizer"))
+    }) {
+        Some(fault) => Some(without_details(fault)),
+        None if after.lines().next()?.contains_str("==    at 0x") => {
+            Some(format!(
+                "valgrind: {}",
+                without_details(message.trim_start_matches([
+                    ' ', ',', '0', '1', '2', '3', '4', '5', '6', '7', '8', '9'
+                ]))
+            ))
+        }
+        None => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_report_is_told_by_its_first_line_and_named_without_what_varies() {
+        for (text, kind) in [
+            (
+                "==12==ERROR: AddressSanitizer: SEGV on unknown address 0x1\n",
+                Some("AddressSanitizer: SEGV"),
+            ),
+            (
+                "half==7==ERROR: LeakSanitizer: detected memory leaks\n",
+                Some("LeakSanitizer: detected memory leaks"),
+            ),
+            (
+                "==7==WARNING: MemorySanitizer: use-of-uninitialized-value\n",
+                Some("MemorySanitizer: use-of-uninitialized-value"),
+            ),
+            ("WARNING: ThreadSanitizer: data race (pid=9)\n", Some("ThreadSanitizer: data race")),
+            (
+                "+ x\nm.c:3:9: runtime error: signed integer overflow: 1 + 2\n",
+                Some("UndefinedBehaviorSanitizer: signed integer overflow"),
+            ),
+            (
+                "==5== Invalid read of size 1\n==5==    at 0x1: main\n",
+                Some("valgrind: Invalid read"),
+            ),
+            ("==5== Memcheck, a memory error detector at 0x\n==5== \n", None),
+            ("==5==WARNING: ASan is ignoring requested Sanitizer\n", None),
+            ("mamake: runtime error: no such rule\n+ echo AddressSanitizer\n", None),
+        ] {
+            assert_eq!(
+                find_in(text.as_bytes()).map(|report| report.kind).as_deref(),
+                kind,
+                "{text}"
+            );
+        }
+    }
+}
