@@ -1,5 +1,6 @@
 //! Starts, awaits and stops processes: `signals.interrupt`, `signals.targets`, `failure.remove`,
-//! `failure.killed`, `actions.no-shell` and `actions.daemon`.
+//! `failure.killed`, `failure.no-process`, `actions.no-shell` and `actions.daemon`. Each descriptor
+//! closes on `exec`, and with its owner: `actions.descriptors` and `limits.descriptors`.
 //!
 //! Jobs stay in our process group, so that the terminal, Ctrl-Z and a `kill` of the group reach
 //! them as they would reach the original's.

@@ -1,5 +1,5 @@
 //! Turns signals into bytes on a socket. A byte waits there until it is read, so no wake-up is lost:
-//! `parallel.no-hang` and `signals.ignored`.
+//! `parallel.no-hang`, `signals.ignored` and `signals.children`.
 
 use std::io::{self, PipeReader, Read};
 use std::os::fd::AsFd;
