@@ -28,6 +28,8 @@ const MOST_RUNAWAY_TRIES: usize = 5;
 /// New pins are made from so many runs, to see what varies.
 const SAMPLES: usize = 4;
 const RUNAWAY_SAMPLES: usize = 2;
+/// A fault that need not show is taken as mended once it has stayed away for so many rounds.
+pub const ROUNDS_TO_RETIRE: usize = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Editions {
@@ -111,7 +113,8 @@ impl Candidate {
             );
         }
         // Else the excuse may be for a level or an edition that was left out.
-        if status == Status::Pass && is_complete {
+        let is_pinned = |run: &Attempt| self.excuses(case, run.edition, run.level).is_pinned();
+        if status == Status::Pass && is_complete && !attempts.iter().any(is_pinned) {
             deviations.extend(
                 self.profile
                     .excuses_for(&case.id, self.wording)
@@ -167,6 +170,10 @@ impl Candidate {
             if next.status.gravity() > worst.status.gravity() {
                 worst = next;
             }
+        }
+        let may_lose_pin = self.is_pinning && excuses.is_pinned();
+        while may_lose_pin && worst.status == Status::Pass && outcomes.len() < ROUNDS_TO_RETIRE {
+            worst = self.run_until_settled(play, &excuses, &mut outcomes)?;
         }
         let is_known = if self.profile.has_pins() {
             !worst.status.fails_the_run()

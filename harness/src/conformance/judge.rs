@@ -342,9 +342,14 @@ impl Judge<'_> {
         if !self.expected.no_leftovers {
             return;
         }
-        if self.scene.finished.had_survivors {
-            self.note("processes", "all have ended", "some outlived the run");
-        }
         self.list("files in TMPDIR", Vec::new(), self.scene.sandbox.temporary_files(), true);
+        if self.scene.finished.had_survivors {
+            let outlived = "some outlived the run";
+            self.found.push(Difference::of_lines("processes", "all have ended", outlived));
+            // This is often a race, so it is pinned only where nothing else is wrong.
+            if self.facts.is_empty() {
+                self.add_fact("processes", outlived.as_bytes());
+            }
+        }
     }
 }

@@ -118,6 +118,9 @@ impl Pins {
         steps.into_iter().find_map(|step| {
             let (pinned, facts) =
                 (self.0.get(step).unwrap_or(&no_pins), sample.get(step).unwrap_or(&no_facts));
+            if facts.is_empty() && may_pass(pinned) {
+                return None;
+            }
             let (mut wanted, mut actual) = (String::new(), String::new());
             for subject in pinned.keys().chain(facts.keys()).collect::<BTreeSet<&String>>() {
                 let value = facts.get(subject).map_or(AS_EXPECTED, String::as_str);
@@ -153,6 +156,11 @@ impl Pins {
         }
         pins
     }
+}
+
+/// For a failure that depends on the machine's speed or load.
+fn may_pass(pinned: &PinnedFacts) -> bool {
+    pinned.get("status").is_some_and(|values| values.iter().any(|value| value == AS_EXPECTED))
 }
 
 /// Puts a wildcard for each word that looks made up, and that only some of `values` have.

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::candidate::{Candidate, Editions};
+use super::candidate::{Candidate, Editions, ROUNDS_TO_RETIRE};
 use super::case::Case;
 use super::judge::Symptom;
 use super::pin::{Pins, Sample};
@@ -10,9 +10,6 @@ use super::profile::{Deviation, FORMAT, IdPattern, Profile};
 use super::verdict::{Attempt, Outcome, Status, Verdict};
 use crate::support::scope::Edition;
 use crate::support::text;
-
-/// An intermittent deviation is taken as mended if `--repeat` has not shown it in so many rounds.
-pub const ROUNDS_TO_RETIRE: usize = 20;
 
 pub struct Revision<'a> {
     candidate: &'a Candidate,
@@ -138,6 +135,9 @@ impl<'a> Revision<'a> {
     }
 
     fn behaviour(&self, verdict: &Verdict, attempt: &Attempt) -> Behaviour {
+        if attempt.status == Status::Pass {
+            return Behaviour::Passes;
+        }
         if self.candidate.profile.has_pins() && !attempt.status.fails_the_run() {
             return Behaviour::AsPinned;
         }

@@ -8,7 +8,7 @@ use crate::support::{Desk, GREETING};
 fn a_malformed_case_is_an_error_with_file_line_and_cause() {
     let faults = [
         ("tier: gold\nrun\n", 1, "unknown tier 'gold'"),
-        ("# comment\nlevels: 2-9\nrun\n", 2, "'2-9' is no level"),
+        ("# comment\nlevels: 2-100\nrun\n", 2, "'2-100' is no level"),
         ("levels: 1 2\nrun\n", 1, "several levels need"),
         ("editions: 2024-07\nlevels: 5\nrun\n", 2, "none of the case's editions"),
         ("editions: 2031\nrun\n", 1, "unknown edition"),
@@ -93,9 +93,11 @@ fn no_step_follows_a_link_out_of_the_folder() {
 #[test]
 fn a_malformed_profile_is_an_error_with_file_line_and_cause() {
     let faults = [
-        ("name = \"x\"\nmax-level = 9\n", 2, "highest level is 5"),
+        ("name = \"x\"\nmax-level = 100\n", 2, "highest level is 99"),
         ("\n\nedition = \"1999\"\n", 3, "1999"),
-        ("format = 2\n", 1, "format 2"),
+        ("format = 3\n", 1, "format 3"),
+        ("format = 1\n[pins]\none = [{ levels = '0', step = 1, status = '1' }]\n", 2, "format = 2"),
+        ("format = 2\n[pins]\none = [{ levels = '0', step = 1 }]\n", 3, "needs a status"),
         ("name = \"x\"\nmaxlevel = 3\n", 2, "maxlevel"),
         ("\n[[deviation]]\nname = \"x\"\n", 2, "reason"),
         ("[[deviation]]\nname = \"x\"\nreason = \" \"\n", 3, "needs a reason"),

@@ -2,7 +2,7 @@
 
 use predicates::str::contains;
 
-use crate::support::Desk;
+use crate::support::{Desk, GREETING};
 
 fn desk() -> Desk {
     let desk = Desk::new();
@@ -81,4 +81,18 @@ fn shards_cover_each_case_once() {
     for bad in ["0/2", "3/2", "1", "1/0"] {
         desk.mamtest(&format!("run --shard {bad}")).code(2);
     }
+}
+
+#[test]
+fn own_cases_add_to_the_built_in_ones_and_may_name_a_new_level() {
+    let desk = Desk::new();
+    desk.write("a/mine.case", GREETING);
+    desk.write("b/next.case", "levels: 6\nrun\n  stdout 6\n-- Mamfile --\n{{strict}}\n");
+    let count = |options: &str| desk.stdout(&format!("list {options}"), 0).lines().count();
+    assert_eq!(count("--cases a --cases b --cases built-in"), count("") + 2);
+    desk.script("impl", "sed -n 's/.*STRICT //p' Mamfile");
+    desk.write("p.toml", "max-level = 6\nedition = '2026-03'\n");
+    assert_eq!(desk.statuses("run --cases b --impl ./impl --profile p.toml", 0)["next"], "pass");
+    desk.write("b/mine.case", "run\n");
+    desk.mamtest("list --cases a --cases b").code(2).stderr(contains("same id"));
 }

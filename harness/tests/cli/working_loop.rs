@@ -134,3 +134,20 @@ fn a_script_gets_its_users_interpreter() {
     command.env("PATH", format!("{}:/usr/bin:/bin", desk.path("venv").display()));
     assert_cmd::Command::from_std(command).assert().success();
 }
+
+#[test]
+fn a_narrower_run_forgets_no_failure() {
+    let desk = Desk::with_case(GREETING);
+    desk.write("cases/other.case", "run\n-- Mamfile --\n");
+    desk.script("impl", "grep -q 'STRICT 5' Mamfile || exec $real");
+    let run = "run --cases cases --impl ./impl";
+    desk.mamtest(run).code(1);
+    for narrower in ["--level 0", "--max-level 4", "other", "--exclude one", "--edition 2024-07"] {
+        desk.mamtest(&format!("{run} {narrower}")).code(0);
+        assert_eq!(desk.statuses(&format!("{run} --failed"), 1)["one"], "fail", "{narrower}");
+    }
+    let list = fs::read_dir(desk.path("cache/mamtest")).unwrap().next().unwrap().unwrap();
+    fs::write(list.path(), r#"{"format":1,"failed":["one"]}"#).unwrap();
+    desk.mamtest(&format!("{run} --level 0")).code(0);
+    assert_eq!(desk.statuses(&format!("{run} --failed"), 1)["one"], "fail");
+}
