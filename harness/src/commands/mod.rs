@@ -6,6 +6,7 @@ mod build;
 pub mod cli;
 mod compare;
 mod deps;
+mod deps_report;
 mod export;
 mod fuzz;
 mod manual;

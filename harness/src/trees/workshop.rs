@@ -44,7 +44,7 @@ pub struct Workshop<'a> {
     pub dir: &'a Path,
     pub original: PathBuf,
     pub root: PathBuf,
-    command: Vec<OsString>,
+    pub command: Vec<OsString>,
     pub edition: Option<Edition>,
     pub relay: Relay,
     scratch: Scratch,
@@ -157,10 +157,10 @@ impl<'a> Workshop<'a> {
     }
 
     /// Leaves the tree its own `mamake.c`, with all that it includes, if the build can do without a stand-in.
-    pub fn lay_out_faithfully(&self) -> Result<()> {
+    pub fn faithful_listing(&self) -> Result<Listing> {
         let may_clear_environment =
             self.command.iter().any(|word| Path::new(word).ends_with("env"));
-        self.listing(may_clear_environment || !bootstrap::heeds_prefix(&self.original))?.write()
+        self.listing(may_clear_environment || !bootstrap::heeds_prefix(&self.original))
     }
 
     pub fn listing(&self, wants_stand_in: bool) -> Result<Listing> {

@@ -3,17 +3,20 @@
 //!
 //! The variable names a folder with two FIFOs. A record is its length, and then fields between NUL bytes.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::process::Command;
 
 use crate::diagnostic::{Location, Result, system};
 use crate::language::build::Build;
-use crate::language::observer::Ready;
-use crate::language::rules::{RuleId, Rules};
+use crate::language::rules::{Attributes, RuleId, Rules};
+use crate::system::jobs::Launch;
 
 pub const VARIABLE: &str = "MAMAKE_JOURNAL";
+/// The reply to a start if the reader has restored the products itself.
+pub const SKIP: u8 = b's';
 
 pub struct Journal {
     records: File,
@@ -41,18 +44,33 @@ impl Journal {
         Ok(journal)
     }
 
-    pub fn rule(&mut self, rules: &Rules, id: RuleId, opened_at: &Location) {
-        let (rule, line) = (&rules[id], opened_at.line.to_string());
-        let found = rule.found_elsewhere.as_deref().unwrap_or_default();
-        let [is_virtual, generated] =
-            [rule.attributes.is_virtual, rule.attributes.generated].map(flag);
-        let (name, file) = (rules.name(id), &opened_at.file);
-        self.note(&[b"rule", name, found, file, line.as_bytes(), is_virtual, generated]);
+    pub fn rule(&mut self, rules: &Rules, id: RuleId, opened_at: &Location, done_at: &Location) {
+        let Attributes { is_virtual, generated, ignore, dontcare, .. } = rules[id].attributes;
+        let found = rules[id].found_elsewhere.as_deref().unwrap_or_default();
+        let (first, last) = (opened_at.line.to_string(), done_at.line.to_string());
+        let mut fields = vec![b"rule", rules.name(id), found];
+        fields.extend([&opened_at.file, first.as_bytes(), &done_at.file, last.as_bytes()]);
+        fields.extend([is_virtual, generated, ignore, dontcare].map(flag));
+        self.note(&fields);
     }
 
-    pub fn start(&mut self, target: &[u8], (due, launch): &Ready) {
-        let code = launch.command.get_args().nth(1).unwrap_or_default();
-        self.halt(&[b"start", target, flag(due.may_overlap), code.as_bytes()]);
+    pub fn read(&mut self, rule: &[u8], file: &[u8], at: &Location) {
+        self.note(&[b"read", rule, file, &at.file, at.line.to_string().as_bytes()]);
+    }
+
+    /// The probe has no `target`.
+    pub fn start(&mut self, target: &[u8], may_overlap: bool, launch: &mut Launch) {
+        let argument = launch.command.get_args().nth(1).unwrap_or_default().as_bytes().to_vec();
+        let long_code = launch.script_file.as_ref().and_then(|file| fs::read(file).ok());
+        if self.halt(&[b"start", target, flag(may_overlap), &long_code.unwrap_or(argument)]) == SKIP
+        {
+            launch.command = Command::new("/bin/sh");
+            launch.command.args(["-c", ":"]);
+        }
+    }
+
+    pub fn end(&mut self, has_succeeded: bool) {
+        self.halt(&[b"end", flag(has_succeeded)]);
     }
 
     pub fn note(&mut self, fields: &[&[u8]]) {
@@ -60,14 +78,16 @@ impl Journal {
         self.unsent.extend(record.len().to_ne_bytes().iter().chain(&record));
     }
 
-    /// Goes on when the reader has caught up.
-    pub fn halt(&mut self, fields: &[&[u8]]) {
+    /// Goes on when the reader has caught up, and returns its reply.
+    fn halt(&mut self, fields: &[&[u8]]) -> u8 {
         self.note(fields);
+        let mut reply = [0];
         if self.fault.is_ok() {
             let sent = self.records.write_all(&self.unsent);
-            self.fault = sent.and_then(|()| self.replies.read_exact(&mut [0]));
+            self.fault = sent.and_then(|()| self.replies.read_exact(&mut reply));
         }
         self.unsent.clear();
+        reply[0]
     }
 
     pub fn close(mut self) -> Result<()> {

@@ -16,10 +16,10 @@ use bstr::ByteSlice;
 
 use crate::diagnostic::{Cause, Location, Result};
 use crate::language::build::Build;
-use crate::language::observer::{Observer, Ready, Substitute};
+use crate::language::observer::{Observer, PROBE, Ready, Substitute};
 use crate::language::rules::{Due, RuleId, Rules};
 use crate::system::files::{Age, same_file};
-use crate::system::jobs::Ended;
+use crate::system::jobs::{Ended, Launch};
 use crate::text;
 use journal::Journal;
 use overview::Prerequisites;
@@ -93,15 +93,30 @@ impl Observer for Extras<'_> {
         }
     }
 
-    fn rule_made(&mut self, rules: &Rules, rule: RuleId, opened_at: &Location) {
-        self.journal.iter_mut().for_each(|journal| journal.rule(rules, rule, opened_at));
+    fn rule_made(&mut self, rules: &Rules, rule: RuleId, opened_at: &Location, done_at: &Location) {
+        if let Some(journal) = &mut self.journal {
+            journal.rule(rules, rule, opened_at, done_at);
+        }
     }
 
-    fn action_due(&mut self, rules: &Rules, action: Ready) -> Vec<Ready> {
-        self.journal
-            .iter_mut()
-            .for_each(|journal| journal.start(rules.name(action.0.rule), &action));
-        self.schedule.admit(rules.name(action.0.rule), action)
+    fn file_read(&mut self, rule: &[u8], file: &[u8], at: &Location) {
+        if let Some(journal) = &mut self.journal {
+            journal.read(rule, file, at);
+        }
+    }
+
+    fn probe_due(&mut self, launch: &mut Launch) {
+        if let Some(journal) = &mut self.journal {
+            journal.start(b"", false, launch);
+        }
+    }
+
+    fn action_due(&mut self, rules: &Rules, (due, mut launch): Ready) -> Vec<Ready> {
+        let target = rules.name(due.rule);
+        if let Some(journal) = &mut self.journal {
+            journal.start(target, due.may_overlap, &mut launch);
+        }
+        self.schedule.admit(target, (due, launch))
     }
 
     fn actions_needed(&mut self, is_needed: &dyn Fn(RuleId) -> bool) -> Vec<Ready> {
@@ -109,12 +124,18 @@ impl Observer for Extras<'_> {
     }
 
     fn action_ended(&mut self, rules: &Rules, due: &Due, ended: &Ended) -> Result<()> {
-        self.journal.iter_mut().for_each(|journal| journal.halt(&[b"end"]));
+        if let Some(journal) = &mut self.journal {
+            journal.end(ended.status == 0);
+        }
         self.trace.as_mut().map_or(Ok(()), |trace| trace.action(rules.name(due.rule), due, ended))
     }
 
     fn waited(&mut self, target: &[u8], at: &Location, since: SystemTime) -> Result<()> {
-        self.journal.iter_mut().for_each(|journal| journal.note(&[b"wait", target]));
+        match &mut self.journal {
+            Some(journal) if target == PROBE => journal.end(true),
+            Some(journal) => journal.note(&[b"wait", target]),
+            None => {}
+        }
         self.trace.as_mut().map_or(Ok(()), |trace| trace.wait(target, at, since))
     }
 

@@ -2,7 +2,7 @@
 
 pub mod stages;
 
-pub use crate::extras::journal::VARIABLE as JOURNAL_VARIABLE;
+pub use crate::extras::journal::{SKIP as JOURNAL_SKIP, VARIABLE as JOURNAL_VARIABLE};
 pub use crate::extras::trace::Rows;
 pub use crate::system::{descendants, files, process_table, signals};
 

@@ -134,12 +134,13 @@ impl Interpreter<'_, '_> {
     }
 
     /// The words of `NAME.req`, or else of the installed copy.
-    fn requirements(&self, library: &[u8]) -> Result<Option<Vec<u8>>> {
+    fn requirements(&mut self, library: &[u8]) -> Result<Option<Vec<u8>>> {
         let places = [Some([library, b".req"].concat()), self.installed(b"/lib/lib/", library)];
         let Some(file) = places.into_iter().flatten().find(|file| text::path(file).is_file())
         else {
             return Ok(None);
         };
+        self.observer.file_read(self.rules.name(self.block.rule), &file, &self.source.location);
         let mut source = Source::open(&file)?;
         let (mut line, mut words) = (Vec::new(), Vec::new());
         while source.read_line(&mut line)? {

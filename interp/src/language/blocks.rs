@@ -125,7 +125,7 @@ impl Interpreter<'_, '_> {
         self.rules[id].open = false;
         self.rules[id].made = true;
         self.build.console.debug(1, "done", self.rules.name(id));
-        self.observer.rule_made(&self.rules, id, &self.block.opened_at);
+        self.observer.rule_made(&self.rules, id, &self.block.opened_at, &self.source.location);
         self.leave_block();
         if self.rules[id].unawaited {
             self.block.unfinished.push(id);

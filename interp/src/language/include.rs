@@ -29,6 +29,8 @@ impl Interpreter<'_, '_> {
             return Ok(false);
         };
         self.build.console.debug(1, "include", &source.location.file);
+        let rule = self.rules.name(self.block.rule);
+        self.observer.file_read(rule, &source.location.file, &self.source.location);
         self.outer_sources.push(mem::replace(&mut self.source, source));
         let depth = self.outer_sources.len();
         let outcome = Limit::OpenFiles.check(depth + 1).and_then(|()| self.read_source());

@@ -9,6 +9,9 @@ use crate::diagnostic::{Diagnostic, Location, Result};
 use crate::system::files::Age;
 use crate::system::jobs::{Ended, Launch};
 
+/// What `waited` gets in place of a target, when the probe has succeeded.
+pub const PROBE: &[u8] = b"the compiler probe";
+
 /// An action that only has to be started.
 pub type Ready = (Due, Launch);
 /// The text to print, or why the rule has failed.
@@ -17,7 +20,13 @@ pub type Substitute = std::result::Result<Vec<u8>, Diagnostic>;
 pub trait Observer {
     fn prerequisite_read(&mut self, rules: &Rules, rule: RuleId, prerequisite: RuleId);
 
-    fn rule_made(&mut self, rules: &Rules, rule: RuleId, opened_at: &Location);
+    fn rule_made(&mut self, rules: &Rules, rule: RuleId, opened_at: &Location, done_at: &Location);
+
+    /// The line `at`, in the block of `rule`, reads `file` itself.
+    fn file_read(&mut self, rule: &[u8], file: &[u8], at: &Location);
+
+    /// May put another command in the probe's place. Plainly: it does not.
+    fn probe_due(&mut self, launch: &mut Launch);
 
     /// Returns the actions to start now. Plainly: this one.
     fn action_due(&mut self, rules: &Rules, action: Ready) -> Vec<Ready>;

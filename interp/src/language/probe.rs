@@ -10,6 +10,7 @@ use std::{env, iter};
 use bstr::ByteSlice;
 use rustix::fs::{Access, access};
 
+use super::observer::PROBE;
 use super::shell;
 use super::state::Interpreter;
 use crate::diagnostic::{Cause, Result};
@@ -47,11 +48,12 @@ impl Interpreter<'_, '_> {
             let words = [text::shell_word(&mamprobe), text::shell_word(&results), compiler_code];
             let mut launch = self.build.launch(&words.join(&b' '))?;
             launch.product = Some(text::path(&results).to_owned());
+            self.observer.probe_due(&mut launch);
             let since = SystemTime::now();
             if self.build.jobs.run(launch)? != 0 {
                 return Err(Cause::ProbeFailed.about(&results).into());
             }
-            self.observer.waited(b"the compiler probe", &self.source.location, since)?;
+            self.observer.waited(PROBE, &self.source.location, since)?;
         }
         self.include(&results)
     }

@@ -14,12 +14,13 @@ use mamake::internals::signals::INTERRUPTIONS;
 use super::open::BuildDir;
 use super::outline::Names;
 use super::record::{Name, Stamp, State, Time};
+use super::update::Aim;
 use super::watchdog::Watchdog;
 use super::{changes, folder};
 use crate::support::implementation::Implementation;
 use crate::support::process::End;
 use crate::support::{cleanup, progress, stderr};
-use crate::trees::copy::git;
+use crate::trees::copy::{Listing, git};
 use crate::trees::workshop::{Built, Extras, Workshop};
 
 /// For the implementation to clean up. `signals.stubborn` gives it five seconds.
@@ -45,7 +46,28 @@ impl BuildDir {
     ) -> Result<Built> {
         self.recover()?;
         let listed_at = folder::now(&self.path)?;
-        self.update(&workshop.listing(true)?, listed_at, implementation.is_reference())?;
+        let aim = Aim::Due { tells_fractions: implementation.is_reference() };
+        self.update(&workshop.listing(true)?, listed_at, aim)?;
+        self.build_as_it_is(workshop, implementation, extras)
+    }
+
+    /// Sets all products aside, and makes the copy a fresh one. The tree was listed after `listed_at`.
+    pub fn renew(&mut self, listing: &Listing, listed_at: Time) -> Result<()> {
+        self.recover()?;
+        self.update(listing, listed_at, Aim::Fresh)
+    }
+
+    /// By the clock that dates its files.
+    pub fn now(&self) -> Result<Time> {
+        folder::now(&self.path)
+    }
+
+    pub fn build_as_it_is(
+        &mut self,
+        workshop: &Workshop,
+        implementation: &Implementation,
+        extras: Extras,
+    ) -> Result<Built> {
         // From the next tick on, whatever is written is the build's.
         let since = folder::wait_until(&self.path, folder::now(&self.path)? + 1)?;
         let watchdog = Watchdog::start(&self.lock, &self.path.join(folder::ENDED))?;

@@ -18,6 +18,8 @@ pub const ASIDE: &str = ".mamtest-aside";
 pub const PARTIAL: &str = ".mamtest-partial";
 /// Its age is the end of a build that has outlived its `mamtest`.
 pub const ENDED: &str = ".mamtest-ended";
+/// What `deps --keep` knows of each action.
+pub const ACTIONS: &str = ".mamtest-actions";
 
 pub type Contents = BTreeMap<PathBuf, Stamp>;
 
@@ -25,7 +27,7 @@ pub type Contents = BTreeMap<PathBuf, Stamp>;
 /// is listed lies outside.
 pub fn contents(folder: &Path) -> Contents {
     let is_ours = |entry: &DirEntry| {
-        let names = [MARKER, NEXT_MARKER, ASIDE, PARTIAL, ENDED];
+        let names = [MARKER, NEXT_MARKER, ASIDE, PARTIAL, ENDED, ACTIONS];
         entry.depth() == 1 && names.iter().any(|name| entry.file_name() == *name)
     };
     let is_other_copy = |entry: &DirEntry| {

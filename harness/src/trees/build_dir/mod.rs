@@ -15,4 +15,6 @@ mod roles;
 mod update;
 mod watchdog;
 
+pub use folder::ACTIONS;
 pub use open::BuildDir;
+pub use record::{Name, SECOND, Stamp, Time, digest_of, digest_of_bytes};

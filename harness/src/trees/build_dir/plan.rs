@@ -11,10 +11,10 @@ use std::path::{Path, PathBuf};
 use super::changes::{Change, Changes, source_stamp};
 use super::folder::Contents;
 use super::outline::Names;
-use super::record::{Name, Record, SECOND, State, Time};
+use super::record::{Name, Record, SECOND, Stamp, State, Time};
 use super::roles::{self, Roles};
 use crate::support::text;
-use crate::trees::copy::source::Kind;
+use crate::trees::copy::source::{Kind, Source};
 use crate::trees::copy::{Listing, git};
 
 pub struct Plan<'a> {
@@ -64,11 +64,34 @@ impl<'a, 'r> Planner<'a, 'r> {
             earliest_age: None,
             strays: Vec::new(),
         });
+        plan.strays = self.strays();
+        plan
+    }
+
+    /// Copies only what differs, be it by its age alone.
+    pub fn plan_fresh_copy(&self) -> Plan<'a> {
+        let differs = |name: &Path, source: &Source| {
+            let has_other_age = |stamp: &Stamp| stamp.modified != source_stamp(source).modified;
+            self.changes.changed.contains_key(name)
+                || matches!(source.kind, Kind::File)
+                    && !git::is_in_repository(name)
+                    && self.contents.get(name).is_none_or(has_other_age)
+        };
+        let files = self.listing.sources.iter().filter(|(name, source)| differs(name, source));
+        Plan {
+            files: files.map(|(name, _)| name.as_path()).collect(),
+            stale_products: self.products().cloned().collect(),
+            reason: String::new(),
+            earliest_age: None,
+            strays: self.strays(),
+        }
+    }
+
+    fn strays(&self) -> Vec<&'a PathBuf> {
         let others = self
             .not_copied()
             .filter(|name| !self.is_made(name) && !self.contents[*name].is_folder());
-        plan.strays = others.filter(|name| self.roles.is_source(name)).collect();
-        plan
+        others.filter(|name| self.roles.is_source(name)).collect()
     }
 
     fn not_copied(&self) -> impl Iterator<Item = &'a PathBuf> {

@@ -78,7 +78,7 @@ pub struct Stamp {
 }
 
 /// A path in the copy. JSON has no bytes, so those that are not UTF-8 are stored as `\xNN`.
-#[derive(Clone, Deserialize, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Deserialize, Hash, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(from = "String", into = "String")]
 pub struct Name(pub PathBuf);
 

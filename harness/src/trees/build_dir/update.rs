@@ -15,20 +15,27 @@ use crate::support::{cleanup, progress, text};
 use crate::trees::copy::source::{Kind, Source};
 use crate::trees::copy::{Listing, git};
 
+#[derive(Clone, Copy)]
+pub enum Aim {
+    /// That a build does what is due. The implementation may compare ages more finely than by seconds.
+    Due { tells_fractions: bool },
+    /// That a build does all.
+    Fresh,
+}
+
 impl BuildDir {
-    /// The tree was listed after `listed_at`. `tells_fractions` is whether the implementation compares
-    /// ages more finely than by seconds.
-    pub fn update(
-        &mut self,
-        listing: &Listing,
-        listed_at: Time,
-        tells_fractions: bool,
-    ) -> Result<()> {
+    /// The tree was listed after `listed_at`.
+    pub fn update(&mut self, listing: &Listing, listed_at: Time, aim: Aim) -> Result<()> {
         let found = folder::contents(&self.path);
         let changes = Changes::find(listing, &found, &mut self.record, listed_at);
         let now = folder::now(&self.path)?;
-        let mut plan =
-            Planner::new(listing, &found, &self.record, &changes).plan(now, tells_fractions);
+        let mut plan = {
+            let planner = Planner::new(listing, &found, &self.record, &changes);
+            match aim {
+                Aim::Due { tells_fractions } => planner.plan(now, tells_fractions),
+                Aim::Fresh => planner.plan_fresh_copy(),
+            }
+        };
         if !plan.strays.is_empty() {
             let files = text::file_list(&plan.strays);
             progress::warn(&format!(
@@ -51,12 +58,15 @@ impl BuildDir {
         }
 
         let mut contents = found.clone();
-        if !plan.files.is_empty() || !changes.removed.is_empty() {
+        if !plan.files.is_empty() || !changes.removed.is_empty() || !plan.stale_products.is_empty()
+        {
             plan.earliest_age.map(|age| folder::wait_until(&self.path, age)).transpose()?;
             self.begin_copying(&plan.files, &contents)?;
             let count =
                 folder::discard_products(&self.path, plan.stale_products.iter(), &mut contents)?;
-            self.tell_of_products(count, &plan.reason);
+            if matches!(aim, Aim::Due { .. }) {
+                self.tell_of_products(count, &plan.reason);
+            }
             for name in changes.removed.iter().rev() {
                 self.remove(name, &mut contents)?;
             }

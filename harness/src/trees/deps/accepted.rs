@@ -1,17 +1,19 @@
 //! The list of findings that a project lives with, so that only new ones fail its checks.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use wildmatch::WildMatch;
 
 use super::finding::Finding;
 use crate::support::{scope, text};
 
-const FORMAT: &str = "format 1";
+/// Format 1 has no `INSTALL_ROOT`, and none of the escapes of `escaped`.
+const FORMAT: &str = "format 2";
+const INSTALL_ROOT: &str = "%{INSTALLROOT}";
 const PREAMBLE: &str = "\
 # Findings that `mamtest deps --accept` passes over: kind, folder, rule and file, between tabs.
 # A * stands for any text.
@@ -19,8 +21,17 @@ const PREAMBLE: &str = "\
 
 #[derive(Default)]
 pub struct Accepted {
-    lines: HashSet<String>,
-    patterns: Vec<WildMatch>,
+    entries: Vec<Entry>,
+    /// Indices of `entries`. In format 1, what looks like a comment may be part of a name.
+    by_text: HashMap<String, Vec<usize>>,
+    patterns: Vec<(WildMatch, usize)>,
+    has_format: bool,
+}
+
+pub struct Entry {
+    pub line: usize,
+    pub text: String,
+    has_matched: bool,
 }
 
 impl Accepted {
@@ -29,48 +40,110 @@ impl Accepted {
         let content = fs::read(file).with_context(|| format!("cannot read {name}"))?;
         let lines = text::clean_lines(&content).with_context(|| format!("{name}:1"))?;
         let mut accepted = Accepted::default();
-        for (line, number) in lines.into_iter().map(text::visible).zip(1..) {
-            match line.split('\t').collect::<Vec<&str>>()[..] {
-                [""] | [FORMAT] => {}
-                _ if line.starts_with('#') => {}
-                [other] if other.starts_with("format ") => {
-                    bail!(
-                        "{name}:{number}: {other} is not known to this release, which reads {FORMAT}"
-                    )
-                }
-                ["race" | "stale" | "unused" | "*", _, _, _] => {
-                    accepted.patterns.extend(line.contains('*').then(|| WildMatch::new(&line)));
-                    accepted.lines.insert(line);
-                }
-                _ => bail!(
-                    "{name}:{number}: write a kind, a folder, a rule and a file, with tabs between"
-                ),
-            }
+        for (line, number) in lines.into_iter().zip(1..) {
+            accepted.add(line, number).with_context(|| format!("{name}:{number}"))?;
         }
         Ok(accepted)
     }
 
-    pub fn covers(&self, finding: &Finding) -> bool {
-        let line = line_for(finding);
-        self.lines.contains(line.trim_end())
-            || self.patterns.iter().any(|pattern| pattern.matches(&line))
+    fn add(&mut self, line: &[u8], number: usize) -> Result<()> {
+        ensure!(
+            !line.contains(&b'\r'),
+            "lines end in a carriage return alone (CR): save the file with LF or CRLF"
+        );
+        let whole = text::visible(line);
+        let entry = without_comment(&whole);
+        let is_entry = |text: &str| {
+            matches!(
+                text.split('\t').collect::<Vec<&str>>()[..],
+                ["race" | "stale" | "unused" | "*", _, _, _]
+            )
+        };
+        match entry {
+            "" | "format 1" => return Ok(()),
+            FORMAT => self.has_format = true,
+            _ if is_entry(entry) || is_entry(&whole) => {
+                let index = self.entries.len();
+                for text in [entry, &whole] {
+                    self.by_text.entry(text.to_owned()).or_default().push(index);
+                    self.patterns.extend(text.contains('*').then(|| (WildMatch::new(text), index)));
+                }
+                self.entries.push(Entry {
+                    line: number,
+                    text: entry.to_owned(),
+                    has_matched: false,
+                });
+            }
+            _ if entry.starts_with("format ") => {
+                bail!("{entry} is not known to this release, which reads 1 and 2")
+            }
+            _ => bail!("write a kind, a folder, a rule and a file, with tabs between"),
+        }
+        Ok(())
+    }
+
+    /// Also notes which entries have been of use.
+    pub fn covers(&mut self, finding: &Finding) -> bool {
+        let mut indices: Vec<usize> = Vec::new();
+        for line in [literal_line(finding), portable_line(finding)] {
+            indices.extend(self.by_text.get(line.trim_end()).into_iter().flatten());
+            indices.extend(
+                self.patterns
+                    .iter()
+                    .filter(|(pattern, _)| pattern.matches(&line))
+                    .map(|(_, index)| index),
+            );
+        }
+        indices.iter().for_each(|&index| self.entries[index].has_matched = true);
+        !indices.is_empty()
+    }
+
+    pub fn unmatched(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().filter(|entry| !entry.has_matched)
     }
 
     /// All that the file holds stays, since its comments and patterns are the user's.
-    pub fn append(file: &Path, findings: &[Finding]) -> Result<()> {
+    pub fn append(&self, file: &Path, findings: &[Finding]) -> Result<()> {
         let known = fs::read(file).unwrap_or_default();
         let mut added = match known.last() {
-            None => format!("{PREAMBLE}{FORMAT}\n"),
+            None => PREAMBLE.to_owned(),
             Some(b'\n') => String::new(),
             Some(_) => "\n".to_owned(),
         };
-        added.extend(findings.iter().map(|finding| line_for(finding) + "\n"));
+        if known.is_empty() || !self.has_format && !findings.is_empty() {
+            added += &format!("{FORMAT}\n");
+        }
+        added.extend(findings.iter().map(|finding| portable_line(finding) + "\n"));
         let opened = File::options().append(true).create(true).open(file);
         let written = opened.and_then(|mut file| file.write_all(added.as_bytes()));
         written.with_context(|| format!("cannot write {}", text::path(file)))
     }
 }
 
-fn line_for(Finding { kind, file, rule, .. }: &Finding) -> String {
+/// A comment begins with `#`, at the start of a line or after a blank.
+fn without_comment(line: &str) -> &str {
+    let mut marks = line.match_indices('#').map(|(index, _)| index);
+    let start = marks.find(|&index| index == 0 || line[..index].ends_with([' ', '\t']));
+    line[..start.unwrap_or(line.len())].trim_end()
+}
+
+fn literal_line(Finding { kind, file, rule, .. }: &Finding) -> String {
     format!("{}\t{}\t{}\t{file}", scope::name_of(kind), rule.folder, rule.name)
+}
+
+/// The same on every host.
+fn portable_line(Finding { kind, file, rule, install_root, .. }: &Finding) -> String {
+    let portable = |name: &str| {
+        let rest = install_root.as_ref().and_then(|root| name.strip_prefix(root.as_str()));
+        match rest.filter(|rest| rest.is_empty() || rest.starts_with('/')) {
+            Some(rest) => format!("{INSTALL_ROOT}{}", escaped(rest)),
+            None => escaped(name),
+        }
+    };
+    [scope::name_of(kind), portable(&rule.folder), portable(&rule.name), portable(file)].join("\t")
+}
+
+/// So that no name is taken for a pattern or a comment.
+fn escaped(name: &str) -> String {
+    name.replace('*', "\\x2a").replace('?', "\\x3f").replace('#', "\\x23")
 }

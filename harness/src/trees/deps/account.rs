@@ -1,6 +1,4 @@
 //! What a build has declared and what it has done, from the reference's journal and the watched files.
-//!
-//! Runs, actions, rules and files are known by their places in the lists here.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -10,35 +8,39 @@ use bstr::ByteSlice;
 use indexmap::{IndexMap, IndexSet};
 use mamake::internals::text::path;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Access {
-    Read,
-    Write,
-    UseFolder,
-    MakeFolder,
-}
+use super::usage::Usage;
+
+/// Indices of the lists of an `Account`, and of the rules of a `Run`.
+pub type FileId = usize;
+pub type RunId = usize;
+pub type ActionId = usize;
+pub type RuleId = usize;
+/// The number of records that the journal had by then.
+pub type Moment = usize;
 
 #[derive(Default)]
 pub struct Account {
-    /// Absolute, and without links.
+    /// Absolute, and without links in their folders.
     pub files: IndexSet<PathBuf>,
     pub runs: Vec<Run>,
     /// In the order of their starts.
     pub actions: Vec<Action>,
     /// By anything, the reference included.
-    pub ever_read: HashSet<usize>,
+    pub ever_read: HashSet<FileId>,
     /// For each file that the build has written, the last action to do so, if it was one.
-    pub writers: HashMap<usize, Option<usize>>,
+    pub writers: HashMap<FileId, Option<ActionId>>,
     /// The real path of each, since leaves may reach one by different ways.
     mamfiles: HashMap<PathBuf, PathBuf>,
-    /// The runs and actions that have begun and not ended, outermost first.
+    /// What has begun and not ended, outermost first.
     open: Vec<Open>,
+    now: Moment,
 }
 
 #[derive(Clone, Copy)]
 enum Open {
-    Run(usize),
-    Action(usize),
+    Run(RunId),
+    Action(ActionId),
+    Probe,
 }
 
 /// One invocation of the reference.
@@ -51,62 +53,79 @@ pub struct Run {
     /// Whether an action that leaves no target makes its parent due.
     pub dates_actions: bool,
     /// The action that has started it.
-    pub parent: Option<usize>,
+    pub parent: Option<ActionId>,
     pub rules: IndexMap<Vec<u8>, Rule>,
     /// A rule and a prerequisite, in the order in which ages were passed on.
-    pub edges: Vec<(usize, usize)>,
-    pub actions: Vec<usize>,
+    pub edges: Vec<(RuleId, RuleId)>,
+    pub actions: Vec<ActionId>,
+    pub own_reads: Vec<OwnRead>,
     /// Those that `-j` could still be running.
-    unawaited: HashSet<usize>,
+    unawaited: HashSet<ActionId>,
     blocks_read: usize,
 }
 
 #[derive(Default)]
 pub struct Rule {
+    /// Of several, the one with the action, or else the first.
     pub block: Option<Block>,
+    pub is_repeated: bool,
     pub found_elsewhere: Option<PathBuf>,
     pub is_virtual: bool,
     pub is_generated: bool,
-    pub action: Option<usize>,
+    pub is_ignored: bool,
+    pub is_optional: bool,
+    pub action: Option<ActionId>,
+}
+
+#[derive(Clone, Debug, Hash, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Location {
+    pub mamfile: PathBuf,
+    pub line: usize,
 }
 
 pub struct Block {
-    pub mamfile: PathBuf,
-    /// That of its `make` or `makp`.
-    pub line: usize,
+    /// For a `makp`, both are its line.
+    pub opened_at: Location,
+    pub done_at: Location,
     /// How many blocks of the run had ended before it.
     pub order: usize,
+    pub ended: Moment,
+}
+
+/// A file that a line reads itself, as `incl` does.
+pub struct OwnRead {
+    pub rule: RuleId,
+    pub file: PathBuf,
+    pub at: Location,
+    pub when: Moment,
 }
 
 pub struct Action {
-    pub run: usize,
-    pub rule: usize,
-    /// The first later action that `-j` cannot overlap with it.
-    pub overlaps_until: usize,
+    pub run: RunId,
+    pub rule: RuleId,
+    pub started: Moment,
+    /// From then on, `-j` cannot overlap anything with it.
+    pub awaited: Moment,
     pub code: Vec<u8>,
+    /// Whether its files were restored from an earlier build.
+    pub is_reused: bool,
     /// With those of the runs that it has started.
-    pub touches: BTreeMap<usize, Touch>,
+    pub touches: BTreeMap<FileId, Touch>,
 }
 
 #[derive(Clone, Copy)]
 pub struct Touch {
-    /// A writing counts for more than a reading.
-    pub access: Access,
-    /// This action, or one in a run that it has started.
-    pub actor: usize,
+    pub usage: Usage,
+    /// This action, or one in a run that it has started. A writer counts for more than a reader.
+    pub actor: ActionId,
     /// The action that had written the file last.
-    pub earlier_writer: Option<usize>,
-}
-
-impl Access {
-    pub fn changes(self) -> bool {
-        matches!(self, Access::Write | Access::MakeFolder)
-    }
+    pub earlier_writer: Option<ActionId>,
 }
 
 impl Account {
-    /// Takes one record of the journal.
+    /// Takes one record of the journal. A flag is an empty field, or one that is not.
     pub fn take(&mut self, fields: &[&[u8]]) -> Result<()> {
+        self.now += 1;
         match (fields, self.open.last().copied()) {
             ([b"run", folder, mamfile, install, package, dates, sources @ ..], _) => {
                 let real = |name: &[u8]| path(folder).join(path(name)).canonicalize().ok();
@@ -127,52 +146,26 @@ impl Account {
                 self.open.push(Open::Run(self.runs.len() - 1));
             }
             ([b"over"], Some(Open::Run(_))) => drop(self.open.pop()),
-            ([b"end"], Some(Open::Action(_))) => drop(self.open.pop()),
-            ([b"start", name, may_overlap, code], Some(Open::Run(place))) => {
-                let (run, action) = (&mut self.runs[place], self.actions.len());
-                let rule = run.rule_named(name);
-                run.rules[rule].action = Some(action);
-                run.actions.push(action);
-                run.unawaited.extend((!may_overlap.is_empty()).then_some(action));
-                let overlaps_until = if may_overlap.is_empty() { action } else { usize::MAX };
-                let (code, touches) = (code.to_vec(), BTreeMap::new());
-                self.actions.push(Action { run: place, rule, overlaps_until, code, touches });
-                self.open.push(Open::Action(action));
+            ([b"end", _], Some(Open::Action(_) | Open::Probe)) => drop(self.open.pop()),
+            // The probe has failed.
+            ([b"over"], Some(Open::Probe)) => self.open.truncate(self.open.len().saturating_sub(2)),
+            ([b"start", b"", ..], Some(Open::Run(_))) => self.open.push(Open::Probe),
+            ([b"start", name, may_overlap, code], Some(Open::Run(run))) => {
+                self.start(run, name, !may_overlap.is_empty(), code);
             }
-            ([b"wait", name], Some(Open::Run(place))) => {
-                let (run, next) = (&mut self.runs[place], self.actions.len());
-                let awaited: Vec<usize> = match run.rules.get(*name).and_then(|rule| rule.action) {
-                    _ if name.is_empty() => {
-                        std::mem::take(&mut run.unawaited).into_iter().collect()
-                    }
-                    action => {
-                        action.into_iter().filter(|action| run.unawaited.remove(action)).collect()
-                    }
-                };
-                awaited.into_iter().for_each(|action| self.actions[action].overlaps_until = next);
-            }
-            ([b"needs", name, prerequisite], Some(Open::Run(place))) => {
-                let run = &mut self.runs[place];
+            ([b"wait", name], Some(Open::Run(run))) => self.wait(run, name),
+            ([b"needs", name, prerequisite], Some(Open::Run(run))) => {
+                let run = &mut self.runs[run];
                 let edge = (run.rule_named(name), run.rule_named(prerequisite));
                 run.edges.push(edge);
             }
-            (
-                [b"rule", name, found, mamfile, line, is_virtual, generated],
-                Some(Open::Run(place)),
-            ) => {
-                let run = &mut self.runs[place];
-                let (id, line) = (run.rule_named(name), line.to_str()?.parse()?);
-                let (rule, home) = (&mut run.rules[id], &run.homes[0]);
-                let mamfile = self.mamfiles.entry(home.join(path(mamfile)));
-                let mamfile = mamfile
-                    .or_insert_with_key(|file| file.canonicalize().unwrap_or_else(|_| file.clone()))
-                    .clone();
-                rule.block.get_or_insert(Block { mamfile, line, order: run.blocks_read });
-                rule.found_elsewhere = (!found.is_empty()).then(|| home.join(path(found)));
-                (rule.is_virtual, rule.is_generated) =
-                    (!is_virtual.is_empty(), !generated.is_empty());
-                run.blocks_read += 1;
+            ([b"read", name, file, mamfile, line], Some(Open::Run(run))) => {
+                let at = self.location(run, mamfile, line)?;
+                let run = &mut self.runs[run];
+                let (rule, file) = (run.rule_named(name), run.homes[0].join(path(file)));
+                run.own_reads.push(OwnRead { rule, file, at, when: self.now });
             }
+            ([b"rule", rest @ ..], Some(Open::Run(run))) => self.end_block(run, rest)?,
             _ => bail!(
                 "runs of mamake have overlapped, or one was killed, so a file's user is not known"
             ),
@@ -180,56 +173,166 @@ impl Account {
         Ok(())
     }
 
+    fn start(&mut self, run_id: RunId, name: &[u8], may_overlap: bool, code: &[u8]) {
+        let (run, action) = (&mut self.runs[run_id], self.actions.len());
+        let rule = run.rule_named(name);
+        run.rules[rule].action = Some(action);
+        run.rules[rule].is_repeated |= run.rules[rule].block.take().is_some();
+        run.actions.push(action);
+        run.unawaited.extend(may_overlap.then_some(action));
+        self.actions.push(Action {
+            run: run_id,
+            rule,
+            started: self.now,
+            awaited: if may_overlap { Moment::MAX } else { self.now },
+            code: code.to_vec(),
+            is_reused: false,
+            touches: BTreeMap::new(),
+        });
+        self.open.push(Open::Action(action));
+    }
+
+    /// An empty `name` stands for all.
+    fn wait(&mut self, run: RunId, name: &[u8]) {
+        let run = &mut self.runs[run];
+        let awaited: Vec<ActionId> = match run.rules.get(name).and_then(|rule| rule.action) {
+            _ if name.is_empty() => run.unawaited.drain().collect(),
+            action => action.into_iter().filter(|action| run.unawaited.remove(action)).collect(),
+        };
+        awaited.into_iter().for_each(|action| self.actions[action].awaited = self.now);
+    }
+
+    fn end_block(&mut self, run: RunId, fields: &[&[u8]]) -> Result<()> {
+        let [
+            name,
+            found,
+            first_file,
+            first,
+            last_file,
+            last,
+            is_virtual,
+            generated,
+            ignore,
+            dontcare,
+        ] = fields
+        else {
+            bail!("the journal is not of this release of mamake");
+        };
+        let opened_at = self.location(run, first_file, first)?;
+        let done_at = self.location(run, last_file, last)?;
+        let run = &mut self.runs[run];
+        let id = run.rule_named(name);
+        let rule = &mut run.rules[id];
+        rule.is_repeated |= rule.block.is_some();
+        rule.block.get_or_insert(Block {
+            opened_at,
+            done_at,
+            order: run.blocks_read,
+            ended: self.now,
+        });
+        rule.found_elsewhere = (!found.is_empty()).then(|| run.homes[0].join(path(found)));
+        rule.is_virtual = !is_virtual.is_empty();
+        rule.is_generated = !generated.is_empty();
+        rule.is_ignored = !ignore.is_empty();
+        rule.is_optional = !dontcare.is_empty();
+        run.blocks_read += 1;
+        Ok(())
+    }
+
+    fn location(&mut self, run: RunId, mamfile: &[u8], line: &[u8]) -> Result<Location> {
+        let known = self.mamfiles.entry(self.runs[run].homes[0].join(path(mamfile)));
+        let real = |file: &PathBuf| file.canonicalize().unwrap_or_else(|_| file.clone());
+        Ok(Location {
+            mamfile: known.or_insert_with_key(real).clone(),
+            line: line.to_str()?.parse()?,
+        })
+    }
+
+    /// That of the innermost run.
+    pub fn working_directory(&self) -> Option<&Path> {
+        self.open.iter().rev().find_map(|open| match open {
+            Open::Run(run) => Some(self.runs[*run].homes[0].as_path()),
+            _ => None,
+        })
+    }
+
+    /// The action that has just begun will not run.
+    pub fn note_reuse(&mut self) {
+        if let Some(&Open::Action(action)) = self.open.last() {
+            self.actions[action].is_reused = true;
+        }
+    }
+
     /// Something has just touched `path`.
-    pub fn note(&mut self, path: &Path, access: Access) {
+    pub fn note(&mut self, path: &Path, mut usage: Usage) {
         let file = self.files.get_index_of(path);
         let file = file.unwrap_or_else(|| self.files.insert_full(path.to_owned()).0);
         let actor =
             if let Some(&Open::Action(action)) = self.open.last() { Some(action) } else { None };
         let earlier_writer = self.writers.get(&file).copied().flatten();
-        if access.changes() {
+        if usage.changes() {
             self.writers.insert(file, actor);
-        } else {
+        }
+        if usage.reads {
             self.ever_read.insert(file);
         }
         let Some(actor) = actor else { return };
+        // Too many actions list their own folder, as for `rm -f x.*`.
+        usage.lists &= self.working_directory() != Some(path);
         for action in self.open_actions() {
-            let touch = Touch { access, actor, earlier_writer };
+            let touch = Touch { usage, actor, earlier_writer };
             let known = self.actions[action].touches.entry(file).or_insert(touch);
-            if access.changes() && !known.access.changes() {
-                *known = touch;
+            if usage.changes() && !known.usage.changes() {
+                known.actor = actor;
             }
-        }
-        // A reader needs only its file, which has the folder with it.
-        if let Some(folder) = path.parent().filter(|_| access.changes()) {
-            self.note(folder, Access::UseFolder);
+            known.usage.add(usage);
         }
     }
 
-    fn open_actions(&self) -> Vec<usize> {
+    fn open_actions(&self) -> Vec<ActionId> {
         let action =
             |open: &Open| if let Open::Action(action) = open { Some(*action) } else { None };
         self.open.iter().filter_map(action).collect()
     }
 
     /// `action`, or the action of `run` that it lies within.
-    pub fn lifted(&self, action: usize, run: usize) -> Option<usize> {
-        let parent = |&action: &usize| self.runs[self.actions[action].run].parent;
+    pub fn lifted(&self, action: ActionId, run: RunId) -> Option<ActionId> {
+        let parent = |&action: &ActionId| self.runs[self.actions[action].run].parent;
         std::iter::successors(Some(action), parent).find(|&action| self.actions[action].run == run)
+    }
+
+    /// What tells an action in any build: its folder and its rule.
+    pub fn identity(&self, action: &Action) -> (&Path, &[u8]) {
+        let run = &self.runs[action.run];
+        (&run.homes[0], run.name(action.rule))
     }
 }
 
 impl Run {
-    fn rule_named(&mut self, name: &[u8]) -> usize {
+    fn rule_named(&mut self, name: &[u8]) -> RuleId {
         let known = self.rules.get_index_of(name);
         known.unwrap_or_else(|| self.rules.insert_full(name.to_vec(), Rule::default()).0)
     }
 
-    pub fn name(&self, rule: usize) -> &[u8] {
+    pub fn name(&self, rule: RuleId) -> &[u8] {
         self.rules.get_index(rule).map_or(b"", |(name, _)| name)
     }
 
-    pub fn target(&self, rule: usize) -> PathBuf {
+    pub fn target(&self, rule: RuleId) -> PathBuf {
         self.homes[0].join(path(self.name(rule)))
+    }
+
+    /// Where the rule's file is.
+    pub fn file(&self, rule: RuleId) -> PathBuf {
+        self.rules[rule].found_elsewhere.clone().unwrap_or_else(|| self.target(rule))
+    }
+
+    pub fn block(&self, rule: RuleId) -> Option<&Block> {
+        self.rules[rule].block.as_ref()
+    }
+
+    /// Whether the block of `rule` has ended before that of `other` does.
+    pub fn precedes(&self, rule: RuleId, other: RuleId) -> bool {
+        self.block(rule).zip(self.block(other)).is_some_and(|(one, other)| one.order < other.order)
     }
 }

@@ -1,17 +1,33 @@
-//! A hazard in the user's terms: names, and paths within their own tree.
+//! What `deps` reports, in the user's terms: names, and paths within their own tree.
 
 use std::cmp::Reverse;
-use std::collections::{HashMap, HashSet};
-use std::path::Path;
+use std::collections::HashMap;
 
+use indexmap::IndexMap;
 use serde::Serialize;
 
-use super::advice::Edit;
-pub use super::hazards::Kind;
-use super::hazards::{Hazard, Survey, real};
-use crate::support::text;
-use crate::trees::copy::OUTSIDE;
-use crate::trees::workshop::Workshop;
+pub use super::hazard::Kind;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Examination {
+    /// The gravest first.
+    pub findings: Vec<Finding>,
+    /// Those of all findings, from the end of each Mamfile to its start.
+    pub edits: Vec<Advice>,
+    #[serde(skip)]
+    pub diff: Vec<u8>,
+    /// The dearest first.
+    pub costs: Vec<Cost>,
+    /// What the proof of the edits has left open.
+    pub caveats: Vec<String>,
+    /// What no finding could have told of.
+    pub unseen: Vec<&'static str>,
+    pub actions: usize,
+    /// Those that did not run, since a kept copy had their results.
+    pub reused: usize,
+    /// Rules whose actions were not due, so that nothing is known of them.
+    pub idle_rules: usize,
+}
 
 #[derive(Debug, Serialize)]
 pub struct Finding {
@@ -23,7 +39,14 @@ pub struct Finding {
     pub rival: Option<Rule>,
     /// Whether the file is made or kept by another Mamfile than the rule's.
     pub other_leaf: bool,
+    /// Whether the rule makes a program, and the file is a library or an object.
+    pub not_relinked: bool,
     pub advice: Vec<Advice>,
+    /// The reason, if the advice does not mend it.
+    pub not_mended: Option<String>,
+    /// `INSTALLROOT`, if it lies below the top of the tree. Its path may hold the name of the host.
+    #[serde(skip)]
+    pub install_root: Option<String>,
 }
 
 #[derive(Debug, Serialize)]
@@ -36,7 +59,7 @@ pub struct Rule {
     pub line: usize,
 }
 
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Advice {
     pub mamfile: String,
     pub line: usize,
@@ -45,72 +68,45 @@ pub struct Advice {
     pub text: String,
 }
 
-impl Finding {
-    pub fn of(survey: &Survey, hazard: &Hazard, edits: Vec<Edit>, workshop: &Workshop) -> Finding {
-        let account = survey.account;
-        let shown = |path: &Path| {
-            let path = real(path).unwrap_or_else(|| path.to_owned());
-            match path.strip_prefix(workshop.root.join(OUTSIDE)) {
-                Ok(outside) => text::path(Path::new("/").join(outside)),
-                Err(_) => workshop.relative(&text::path(path)),
-            }
-        };
-        let rule = |(run, rule): (usize, usize), at: usize| {
-            let run = &account.runs[run];
-            let block = run.rules[at].block.as_ref();
-            Rule {
-                name: workshop.relative(&text::one_line(run.name(rule))),
-                folder: shown(&run.homes[0]),
-                mamfile: shown(block.map_or(&run.mamfile, |block| &block.mamfile)),
-                line: block.map_or(0, |block| block.line),
-            }
-        };
-        let rival = hazard.rival.map(|action| &account.actions[action]);
-        let declared = hazard.needed.filter(|_| hazard.kind == Kind::Unused);
-        let advice = edits.into_iter().map(|Edit { mamfile, line, replaces, text }| Advice {
-            mamfile: shown(&mamfile),
-            line,
-            replaces,
-            text: workshop.relative(&text::visible(&text)),
-        });
-        Finding {
-            kind: hazard.kind,
-            file: shown(&account.files[hazard.file]),
-            rule: rule(hazard.culprit, declared.unwrap_or(hazard.culprit.1)),
-            rival: rival.map(|action| rule((action.run, action.rule), action.rule)),
-            other_leaf: hazard.kind == Kind::Stale && is_of_another_leaf(survey, hazard.file),
-            advice: advice.collect(),
-        }
-    }
+/// How many actions an edit of `file` reruns, before the patch and after it.
+#[derive(Debug, Serialize)]
+pub struct Cost {
+    pub file: String,
+    pub before: usize,
+    pub after: usize,
 }
 
-fn is_of_another_leaf(survey: &Survey, file: usize) -> bool {
-    let Survey { account, run, .. } = survey;
-    match account.writers.get(&file) {
-        Some(Some(writer)) => account.runs[account.actions[*writer].run].homes[0] != run.homes[0],
-        // A build script or the probe has made it.
-        Some(None) => true,
-        None => {
-            let mut homes = account.runs.iter().flat_map(|other| &other.homes);
-            let is_above_ours = |home: &Path| run.homes.iter().any(|ours| ours.starts_with(home));
-            homes.any(|home| account.files[file].starts_with(home) && !is_above_ours(home))
-        }
+impl Finding {
+    /// The findings of one section of the report have the same.
+    pub fn section(&self) -> (Kind, bool, Reverse<bool>) {
+        (self.kind, self.other_leaf, Reverse(self.other_leaf && self.not_relinked))
+    }
+
+    pub fn identity(&self) -> (Kind, String, String, String) {
+        (self.kind, self.file.clone(), self.rule.folder.clone(), self.rule.name.clone())
     }
 }
 
 /// Each pair of rule and file once, with those of one file together. Races come first, and then
 /// the files with the most readers.
-pub fn arranged(mut findings: Vec<Finding>) -> Vec<Finding> {
-    let mut seen = HashSet::new();
-    findings.retain(|Finding { kind, file, rule, .. }| {
-        seen.insert((*kind, file.clone(), rule.folder.clone(), rule.name.clone()))
-    });
-    let group = |finding: &Finding| (finding.kind, finding.other_leaf, finding.file.clone());
-    let mut sizes: HashMap<(Kind, bool, String), usize> = HashMap::new();
-    findings.iter().for_each(|finding| *sizes.entry(group(finding)).or_default() += 1);
+pub fn arranged(findings: Vec<Finding>) -> Vec<Finding> {
+    let mut merged: IndexMap<_, Finding> = IndexMap::new();
+    for mut finding in findings {
+        let Some(first) = merged.get_mut(&finding.identity()) else {
+            merged.insert(finding.identity(), finding);
+            continue;
+        };
+        first.advice.append(&mut finding.advice);
+        first.advice.sort();
+        first.advice.dedup();
+        first.not_mended = first.not_mended.take().or(finding.not_mended);
+    }
+    let mut findings: Vec<Finding> = merged.into_values().collect();
+    let group = |finding: &Finding| (finding.section(), finding.file.clone());
+    let mut sizes = HashMap::new();
+    findings.iter().for_each(|finding| *sizes.entry(group(finding)).or_insert(0_usize) += 1);
     findings.sort_by_cached_key(|finding| {
-        let group @ (kind, other_leaf, _) = &group(finding);
-        (*kind, *other_leaf, Reverse(sizes[group]), finding.file.clone())
+        (finding.section(), Reverse(sizes[&group(finding)]), finding.file.clone())
     });
     findings
 }

@@ -10,28 +10,34 @@ use std::path::Path;
 use bstr::ByteSlice;
 use mamake::internals::text::{path, words};
 
-use super::account::{Access, Account};
+use super::account::{Account, ActionId, FileId};
 
 const INTERPRETERS: [&str; 8] = [".", "sh", "bash", "ksh", "env", "exec", "perl", "python3"];
 
 /// For each file that has been looked at, its commands that make folders.
 #[derive(Default)]
-pub struct FolderMakers(HashMap<usize, Vec<u8>>);
+pub struct FolderMakers(HashMap<FileId, Vec<u8>>);
 
 impl FolderMakers {
     /// `maker` is the action that did make it.
-    pub fn include(&mut self, account: &Account, user: usize, maker: usize, folder: usize) -> bool {
+    pub fn include(
+        &mut self,
+        account: &Account,
+        user: ActionId,
+        maker: ActionId,
+        folder: FileId,
+    ) -> bool {
         let (files, user) = (&account.files, &account.actions[user]);
         let name = files[folder].file_name().unwrap_or_default().as_encoded_bytes();
         let may_name_it =
             |code: &[u8]| code.contains_str(name) || code.find_byteset("$`").is_some();
         let programs: Vec<&Path> = commands(&user.code).filter_map(program).collect();
         // A script that is only copied makes nothing. One that the maker has read too may have made it.
-        let is_run = |file: usize| {
+        let is_run = |file: FileId| {
             programs.iter().any(|program| program.file_name() == files[file].file_name())
                 || account.actions[maker].touches.contains_key(&file) && can_run(&files[file])
         };
-        let read = user.touches.iter().filter(|(_, touch)| touch.access == Access::Read);
+        let read = user.touches.iter().filter(|(_, touch)| touch.usage.only_reads());
         may_name_it(&folder_commands(&user.code))
             || read.map(|(&file, _)| file).filter(|&file| is_run(file)).any(|file| {
                 let commands = || folder_commands(&text_of(&files[file]));

@@ -2,61 +2,37 @@
 //! See `docs/trees.md`.
 //!
 //! ```text
-//! watch -> account -> hazards -> advice
+//! observe -> account -> survey (races) -> patch -> examine -> finding
 //! ```
+
+// Only the watching needs Linux, but without it the rest has no use.
+#![cfg_attr(not(any(target_os = "linux", target_os = "android")), allow(dead_code))]
 
 pub mod accepted;
 mod account;
-mod advice;
+#[cfg(any(target_os = "linux", target_os = "android"))]
+mod examine;
 pub mod finding;
 mod folders;
-mod hazards;
-mod hosts;
+mod hazard;
 #[cfg(any(target_os = "linux", target_os = "android"))]
-mod watch;
-
-use anyhow::{Result, ensure};
-
-use super::workshop::Workshop;
-use crate::support::scope::Edition;
-use account::Account;
-use finding::Finding;
-use hazards::Survey;
-
-pub struct Examination {
-    /// The gravest first.
-    pub findings: Vec<Finding>,
-    pub actions: usize,
-    /// Rules whose actions were not due, so that nothing is known of them.
-    pub idle_rules: usize,
-}
-
-pub fn examine(workshop: &Workshop, wants_unused: bool) -> Result<Examination> {
-    let account = observe(workshop)?;
-    let actions = account.actions.len();
-    ensure!(
-        actions > 0,
-        "the build ran no action, so there is nothing to check: clean the tree first"
-    );
-    let surveys: Vec<Survey> =
-        (0..account.runs.len()).map(|run| Survey::of(&account, run, wants_unused)).collect();
-    let advice = advice::for_all(&surveys, workshop.edition == Some(Edition::July2024));
-    let hazards =
-        surveys.iter().flat_map(|survey| survey.hazards.iter().map(move |hazard| (survey, hazard)));
-    let findings = hazards
-        .zip(advice)
-        .map(|((survey, hazard), edits)| Finding::of(survey, hazard, edits, workshop));
-    let rules = account.runs.iter().flat_map(|run| run.rules.values());
-    let idle_rules = rules.filter(|rule| rule.is_generated && rule.action.is_none()).count();
-    Ok(Examination { findings: finding::arranged(findings.collect()), actions, idle_rules })
-}
+mod observe;
+#[cfg(any(target_os = "linux", target_os = "android"))]
+mod patch;
+mod paths;
+mod races;
+mod survey;
+mod usage;
 
 #[cfg(any(target_os = "linux", target_os = "android"))]
-fn observe(workshop: &Workshop) -> Result<Account> {
-    watch::build(workshop)
-}
+pub use examine::examine;
 
 #[cfg(not(any(target_os = "linux", target_os = "android")))]
-fn observe(_: &Workshop) -> Result<Account> {
+pub fn examine(
+    _: super::workshop::Workshop,
+    _: Option<&std::path::Path>,
+    _: bool,
+    _: impl FnMut(&finding::Finding) -> bool,
+) -> anyhow::Result<finding::Examination> {
     anyhow::bail!("deps needs Linux's inotify, which this system lacks; 'mamtest races' works here")
 }

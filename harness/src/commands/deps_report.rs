@@ -1,0 +1,158 @@
+//! The text report of `mamtest deps`.
+
+use std::collections::BTreeSet;
+use std::fmt::{self, Write};
+
+use indexmap::IndexMap;
+
+use crate::support::scope;
+use crate::support::text::{self, counted};
+use crate::trees::deps::accepted::Entry;
+use crate::trees::deps::finding::{Advice, Cost, Examination, Finding, Kind, Rule};
+
+const MOST_NAMED: usize = 4;
+
+/// `unmatched` are entries of the accept-list `list`.
+pub fn describe(
+    found: &Examination,
+    accepted: usize,
+    list: &str,
+    unmatched: &[&Entry],
+) -> Result<String, fmt::Error> {
+    let mut out = String::new();
+    let mut totals: IndexMap<&str, usize> = IndexMap::new();
+    for section in found.findings.chunk_by(|one, other| one.section() == other.section()) {
+        let (title, noun) = heading(&section[0]);
+        *totals.entry(noun).or_default() += section.len();
+        writeln!(out, "{title}\n")?;
+        if section[0].other_leaf && section[0].not_relinked {
+            describe_programs(&mut out, section)?;
+            continue;
+        }
+        for group in section.chunk_by(|one, other| one.file == other.file) {
+            describe_file(&mut out, group)?;
+        }
+        writeln!(out)?;
+    }
+    describe_edits(&mut out, found)?;
+    for Entry { line, text, .. } in unmatched {
+        writeln!(out, "{list}:{line}: this entry matches nothing: {text}")?;
+    }
+    if found.idle_rules > 0 {
+        let rules = counted(found.idle_rules, "rule");
+        writeln!(out, "Not examined, since the build had nothing to do there: {rules}.")?;
+    }
+    if found.findings.iter().all(|finding| finding.kind == Kind::Unused) {
+        writeln!(out, "Not seen: {}.", found.unseen.join("; "))?;
+    }
+    let totals: Vec<String> = totals.iter().map(|(noun, &count)| counted(count, noun)).collect();
+    let totals = if totals.is_empty() { "No findings".to_owned() } else { totals.join(", ") };
+    let accepted = if accepted > 0 { format!("; {accepted} accepted") } else { String::new() };
+    writeln!(out, "{totals} in {}{accepted}.", counted(found.actions, "action"))?;
+    Ok(out)
+}
+
+/// The title of the finding's section, and what the totals call it.
+fn heading(finding: &Finding) -> (&'static str, &'static str) {
+    match finding.kind {
+        Kind::Race => ("Races: -j may overlap two actions, of which one writes the file.", "race"),
+        Kind::Stale if !finding.other_leaf => (
+            "Undeclared reads: after a change to the file, these rules stay as they were.",
+            "undeclared read",
+        ),
+        Kind::Stale if finding.not_relinked => (
+            "Programs that are not relinked when another leaf's library changes.",
+            "cross-leaf read",
+        ),
+        Kind::Stale => {
+            ("Undeclared reads of other leaves' files, often on purpose.", "cross-leaf read")
+        }
+        Kind::Unused => ("Sources that are declared, but that nothing has read.", "unused source"),
+    }
+}
+
+fn placed(Rule { name, mamfile, line, .. }: &Rule) -> String {
+    format!("{} ({mamfile}:{line})", if name.is_empty() { "the Mamfile" } else { name })
+}
+
+fn describe_programs(out: &mut String, section: &[Finding]) -> fmt::Result {
+    let mut programs: IndexMap<String, Vec<&Finding>> = IndexMap::new();
+    section
+        .iter()
+        .for_each(|finding| programs.entry(placed(&finding.rule)).or_default().push(finding));
+    for (program, findings) in programs {
+        let files: Vec<&str> = findings.iter().map(|finding| finding.file.as_str()).collect();
+        writeln!(out, "NOT RELINKED {program}\n  reads {}", files.join(", "))?;
+        describe_obstacles(out, findings.into_iter())?;
+    }
+    writeln!(out)
+}
+
+fn describe_file(out: &mut String, group: &[Finding]) -> fmt::Result {
+    let first = &group[0];
+    writeln!(out, "{} {}", scope::name_of(&first.kind).to_uppercase(), first.file)?;
+    let mut rules = placed(&first.rule);
+    group
+        .iter()
+        .take(MOST_NAMED)
+        .skip(1)
+        .try_for_each(|other| write!(rules, ", {}", other.rule.name))?;
+    if let more @ 1.. = group.len().saturating_sub(MOST_NAMED) {
+        write!(rules, " and {more} more")?;
+    }
+    match &first.rival {
+        Some(rival) => writeln!(out, "  {rules} may overlap with {}", placed(rival))?,
+        None if first.kind == Kind::Unused => writeln!(out, "  declared for {rules}")?,
+        None => writeln!(out, "  read by {rules}")?,
+    }
+    describe_obstacles(out, group.iter())
+}
+
+fn describe_obstacles<'a>(
+    out: &mut String,
+    findings: impl Iterator<Item = &'a Finding>,
+) -> fmt::Result {
+    let mut rules: IndexMap<&str, BTreeSet<&str>> = IndexMap::new();
+    for (reason, finding) in
+        findings.filter_map(|finding| Some((finding.not_mended.as_deref()?, finding)))
+    {
+        rules.entry(reason).or_default().insert(&finding.rule.name);
+    }
+    rules.iter().try_for_each(|(reason, names)| {
+        writeln!(
+            out,
+            "  Not mended for {}: {reason}.",
+            Vec::from_iter(names.iter().copied()).join(", ")
+        )
+    })
+}
+
+fn describe_edits(out: &mut String, found: &Examination) -> fmt::Result {
+    if found.edits.is_empty() {
+        return Ok(());
+    }
+    let faults = found.findings.iter().filter(|finding| finding.kind != Kind::Unused);
+    let mended = faults.clone().filter(|finding| finding.not_mended.is_none()).count();
+    let all = counted(faults.count(), "finding");
+    writeln!(out, "These edits mend {mended} of {all}, as a build with them has proved.")?;
+    writeln!(out, "Make them in this order, so that the line numbers hold, or use --patch.\n")?;
+    for Advice { mamfile, line, replaces, text } in &found.edits {
+        match (replaces, text.contains('\n')) {
+            (true, _) => writeln!(out, "  Replace line {line} of {mamfile} by this:")?,
+            (_, true) => writeln!(out, "  Add these lines after line {line} of {mamfile}:")?,
+            _ => writeln!(out, "  Add this line after line {line} of {mamfile}:")?,
+        }
+        write!(out, "{}", text::indented(text, "      "))?;
+    }
+    if !found.costs.is_empty() {
+        writeln!(
+            out,
+            "\nWhat they cost: a change to these files will rerun the most further actions."
+        )?;
+    }
+    for Cost { file, before, after } in &found.costs {
+        writeln!(out, "  {file}: {} instead of {before}", counted(*after, "action"))?;
+    }
+    found.caveats.iter().try_for_each(|caveat| writeln!(out, "{caveat}"))?;
+    writeln!(out)
+}

@@ -1,0 +1,108 @@
+//! Builds the copy as often as `deps` needs, and runs no action whose result it has.
+
+use std::env;
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::files;
+use super::history::{History, Store};
+use super::recorder::Recorder;
+use super::watch;
+use crate::trees::build_dir::{ACTIONS, BuildDir, Time};
+use crate::trees::copy::Listing;
+use crate::trees::deps::account::Account;
+use crate::trees::workshop::{Built, Workshop};
+
+pub struct Builder<'a> {
+    workshop: &'a Workshop<'a>,
+    copy: BuildDir,
+    listing: Listing,
+    listed_at: Time,
+    store: Store,
+    is_kept: bool,
+    setting: Vec<u8>,
+    history: History,
+    /// Whether the products in the copy are those of the first build.
+    has_first_products: bool,
+}
+
+impl<'a> Builder<'a> {
+    /// `copy` is the root of `workshop`.
+    pub fn new(workshop: &'a Workshop, copy: BuildDir, is_kept: bool) -> Result<Builder<'a>> {
+        let store = Store(if is_kept { copy.path.join(ACTIONS) } else { workshop.place(ACTIONS) });
+        let (listed_at, listing) = (copy.now()?, workshop.faithful_listing()?);
+        let setting = (&workshop.command, workshop.edition, env::var_os("PATH"));
+        let setting = format!("{setting:?}").into_bytes();
+        let history = store.read()?;
+        Ok(Builder {
+            workshop,
+            copy,
+            listing,
+            listed_at,
+            store,
+            is_kept,
+            setting,
+            history,
+            has_first_products: true,
+        })
+    }
+
+    /// The build of the tree as it is, whose results the later ones use.
+    pub fn first_build(&mut self) -> Result<Account> {
+        self.renew()?;
+        let (built, account, history) = self.record()?;
+        let account = account?;
+        self.workshop.require_success(&built, "too little to examine")?;
+        if self.is_kept {
+            self.store.write(&history)?;
+        }
+        self.history = history;
+        Ok(account)
+    }
+
+    /// Makes the copy a fresh one.
+    pub fn renew(&mut self) -> Result<()> {
+        self.copy.renew(&self.listing, self.listed_at)
+    }
+
+    /// After `renew`.
+    pub fn clean_build(&mut self) -> Result<(Built, Account)> {
+        let (built, account, history) = self.record()?;
+        self.has_first_products = built.succeeded() && history.accesses == self.history.accesses;
+        Ok((built, account?))
+    }
+
+    /// A kept copy must not stay with the products of an edit that was only tried.
+    pub fn leave_built(&mut self) -> Result<()> {
+        if self.is_kept && !self.has_first_products {
+            self.renew()?;
+            self.clean_build()?;
+        }
+        Ok(())
+    }
+
+    /// A build in which every action that is due runs. The account tells nothing of files.
+    pub fn rebuild(&mut self) -> Result<(Built, Account)> {
+        let (built, account) = watch::build(self.workshop, &mut self.copy, None)?;
+        Ok((built, account?))
+    }
+
+    fn record(&mut self) -> Result<(Built, Result<Account>, History)> {
+        let mut recorder =
+            Recorder::new(&self.workshop.root, &self.store, &self.setting, &self.history)?;
+        let (built, account) = watch::build(self.workshop, &mut self.copy, Some(&mut recorder))?;
+        Ok((built, account, recorder.history))
+    }
+
+    pub fn sees_links(&self) -> bool {
+        files::dates_links(&self.workshop.root)
+    }
+
+    /// Whether `file` in the copy is one of the user's own tree.
+    pub fn is_users(&self, file: &Path) -> bool {
+        file.strip_prefix(&self.workshop.root).is_ok_and(|name| {
+            self.listing.sources.contains_key(name) && self.workshop.original.join(name).is_file()
+        })
+    }
+}

@@ -1,0 +1,168 @@
+//! Gathers inotify's events for every folder of the copy.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::OsStr;
+use std::fs;
+use std::mem::{self, MaybeUninit};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+use rustix::io::Errno;
+
+/// A file is closed once however it was read, even if it is empty, mapped or run.
+const ESSENTIAL: WatchFlags = WatchFlags::CLOSE
+    .union(WatchFlags::MOVE)
+    .union(WatchFlags::CREATE)
+    .union(WatchFlags::DELETE)
+    .union(WatchFlags::ATTRIB);
+/// These come for each read and write, so they have a queue of their own, which may overflow.
+const DETAILS: WatchFlags = WatchFlags::MODIFY.union(WatchFlags::ACCESS);
+
+pub const APPEARED: ReadFlags = ReadFlags::CREATE.union(ReadFlags::MOVED_TO);
+pub const VANISHED: ReadFlags = ReadFlags::DELETE.union(ReadFlags::MOVED_FROM);
+
+/// All that has happened to each path.
+pub type Events = BTreeMap<PathBuf, ReadFlags>;
+
+struct Queue {
+    inotify: OwnedFd,
+    wanted: WatchFlags,
+    folders: HashMap<i32, PathBuf>,
+}
+
+pub struct Watcher {
+    essential: Queue,
+    details: Queue,
+    events: Events,
+}
+
+/// Neither a repository nor a file of ours is part of the build.
+pub fn is_overlooked(name: &OsStr) -> bool {
+    name == ".git"
+        || name.as_bytes().starts_with(b".mamtest-") && name != crate::trees::copy::OUTSIDE
+}
+
+impl Queue {
+    fn new(wanted: WatchFlags) -> Result<Queue> {
+        let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).context(
+            "this system gives us no inotify, which deps needs; 'mamtest races' needs none",
+        )?;
+        Ok(Queue { inotify, wanted, folders: HashMap::new() })
+    }
+
+    fn watch(&mut self, folder: &Path) -> Result<()> {
+        let flags = self.wanted | WatchFlags::ONLYDIR | WatchFlags::DONT_FOLLOW;
+        match inotify::add_watch(&self.inotify, folder, flags) {
+            Ok(watch) => drop(self.folders.insert(watch, folder.to_owned())),
+            Err(Errno::NOENT | Errno::NOTDIR) => {}
+            Err(Errno::NOSPC) => bail!(
+                "the tree has more folders than may be watched: \
+                 raise the sysctl fs.inotify.max_user_watches"
+            ),
+            Err(error) => bail!("cannot watch {}: {error}", folder.display()),
+        }
+        Ok(())
+    }
+
+    /// Empties the queue. Returns whether it has lost no event.
+    fn drain(&self, mut take: impl FnMut(PathBuf, ReadFlags)) -> Result<bool> {
+        let mut buffer = [MaybeUninit::uninit(); 16 << 10];
+        let mut reader = inotify::Reader::new(&self.inotify, &mut buffer);
+        let mut is_complete = true;
+        loop {
+            let event = match reader.next() {
+                Err(Errno::AGAIN) => return Ok(is_complete),
+                Err(Errno::INTR) => continue,
+                event => event?,
+            };
+            let flags = event.events();
+            is_complete &= !flags.intersects(ReadFlags::QUEUE_OVERFLOW | ReadFlags::UNMOUNT);
+            let name = event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()));
+            match (self.folders.get(&event.wd()), name) {
+                (Some(folder), Some(name)) if !is_overlooked(name) => {
+                    take(folder.join(name), flags)
+                }
+                (Some(folder), None) if flags.contains(ReadFlags::ISDIR) => {
+                    take(folder.clone(), flags)
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+impl Watcher {
+    pub fn new() -> Result<Watcher> {
+        let (essential, details) = (Queue::new(ESSENTIAL)?, Queue::new(DETAILS)?);
+        Ok(Watcher { essential, details, events: Events::new() })
+    }
+
+    pub fn watch(&mut self, folder: &Path) -> Result<()> {
+        self.essential.watch(folder)?;
+        self.details.watch(folder)
+    }
+
+    /// Readable when `gather` has work.
+    pub fn queue(&self) -> BorrowedFd<'_> {
+        self.essential.inotify.as_fd()
+    }
+
+    pub fn gather(&mut self) -> Result<()> {
+        let mut new_folders: Vec<PathBuf> = Vec::new();
+        loop {
+            let is_complete = self.essential.drain(|path, flags| {
+                if flags.contains(ReadFlags::ISDIR) && flags.intersects(APPEARED) {
+                    new_folders.push(path.clone());
+                }
+                note(&mut self.events, path, flags);
+            })?;
+            ensure!(
+                is_complete,
+                "the system has lost events, so nothing is known: \
+                 raise the sysctl fs.inotify.max_queued_events"
+            );
+            // One at a time, since our own reading of many would fill the queue.
+            let Some(folder) = new_folders.pop() else { return Ok(()) };
+            self.watch(&folder)?;
+            // What a new folder holds was put there before it had its watch.
+            let entries = fs::read_dir(&folder).into_iter().flatten().flatten();
+            for entry in entries.filter(|entry| !is_overlooked(&entry.file_name())) {
+                if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                    new_folders.push(entry.path());
+                    note(&mut self.events, entry.path(), ReadFlags::CREATE | ReadFlags::ISDIR);
+                } else {
+                    note(&mut self.events, entry.path(), ReadFlags::CREATE);
+                }
+            }
+        }
+    }
+
+    /// All since the last call. If details were lost, each folder that was opened counts as listed.
+    pub fn take(&mut self) -> Result<Events> {
+        self.gather()?;
+        // A file that stays open, as a log does, is not the action's.
+        let has_all_details = self.details.drain(|path, flags| {
+            self.events.entry(path).and_modify(|known| *known |= flags);
+        })?;
+        let opened_folder = ReadFlags::ISDIR | ReadFlags::CLOSE_NOWRITE;
+        for flags in self.events.values_mut() {
+            if !has_all_details && flags.contains(opened_folder) {
+                *flags |= ReadFlags::ACCESS;
+            }
+        }
+        Ok(mem::take(&mut self.events))
+    }
+
+    /// For the events of our own work, while the build holds still.
+    pub fn discard(&mut self) -> Result<()> {
+        self.essential.drain(|_, _| {})?;
+        self.details.drain(|_, _| {}).map(drop)
+    }
+}
+
+fn note(events: &mut Events, path: PathBuf, flags: ReadFlags) {
+    *events.entry(path).or_insert(ReadFlags::empty()) |= flags;
+}

@@ -1,0 +1,202 @@
+//! Knows the content of each file in the copy, and so turns events into what an action has done.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::inotify::ReadFlags;
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT, utimensat};
+use serde::{Deserialize, Serialize};
+use walkdir::WalkDir;
+
+use super::events::{APPEARED, Events, VANISHED, is_overlooked};
+use crate::trees::build_dir::{Name, Stamp, Time, digest_of};
+use crate::trees::deps::usage::Usage;
+
+/// The time of access that we give a link. Following it raises no event, but renews that time.
+const NOT_FOLLOWED: i64 = 1;
+
+#[derive(Clone, Default, Deserialize, Hash, PartialEq, Eq, Serialize)]
+pub enum State {
+    #[default]
+    Absent,
+    Folder,
+    Link(Name),
+    File {
+        digest: String,
+        mode: u32,
+    },
+    /// Such as a FIFO, or a file that cannot be read.
+    Unknown,
+}
+
+pub struct Effect {
+    pub path: PathBuf,
+    pub usage: Usage,
+    pub before: State,
+    pub modified_before: Option<Time>,
+}
+
+#[derive(Default)]
+pub struct Files {
+    known: BTreeMap<PathBuf, (State, Stamp)>,
+    by_inode: HashMap<u64, PathBuf>,
+    /// Those that the build has made.
+    links: BTreeSet<PathBuf>,
+}
+
+impl Files {
+    pub fn scan(root: &Path) -> Files {
+        let mut files = Files::default();
+        let entries = WalkDir::new(root).into_iter();
+        let wanted =
+            entries.filter_entry(|entry| entry.depth() == 0 || !is_overlooked(entry.file_name()));
+        wanted.flatten().for_each(|entry| files.look_at(entry.path(), None));
+        files.links.clear();
+        files
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = (&PathBuf, &State)> {
+        self.known.iter().map(|(path, (state, _))| (path, state))
+    }
+
+    pub fn state(&self, path: &Path) -> &State {
+        self.known.get(path).map_or(&State::Absent, |(state, _)| state)
+    }
+
+    pub fn modified(&self, path: &Path) -> Option<Time> {
+        self.known.get(path).map(|(_, stamp)| stamp.modified)
+    }
+
+    /// After a change. The file is not read if its `state` is given.
+    pub fn look_at(&mut self, path: &Path, state: Option<&State>) {
+        self.links.remove(path);
+        let Ok(metadata) = path.symlink_metadata() else {
+            self.known.remove(path);
+            return;
+        };
+        let stamp = Stamp::of(&metadata);
+        let state = state.cloned().or_else(|| state_of(path, &stamp)).unwrap_or(State::Unknown);
+        if matches!(state, State::Link(_)) {
+            self.links.insert(path.to_owned());
+        }
+        self.by_inode.insert(stamp.inode, path.to_owned());
+        self.known.insert(path.to_owned(), (state, stamp));
+    }
+
+    /// Before an action.
+    pub fn reset_links(&self) {
+        let last_access = Timespec { tv_sec: NOT_FOLLOWED, tv_nsec: 0 };
+        let last_modification = Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT };
+        for link in self.followed_links() {
+            let times = Timestamps { last_access, last_modification };
+            let _ = utimensat(CWD, link, &times, AtFlags::SYMLINK_NOFOLLOW);
+        }
+    }
+
+    fn followed_links(&self) -> impl Iterator<Item = &PathBuf> {
+        let is_followed = |link: &&PathBuf| {
+            link.symlink_metadata().is_ok_and(|link| link.atime() != NOT_FOLLOWED)
+        };
+        self.links.iter().filter(is_followed)
+    }
+
+    /// `is_action` if the links were reset before these events.
+    pub fn take(&mut self, events: &Events, is_action: bool) -> Vec<Effect> {
+        let mut usages: BTreeMap<PathBuf, Usage> = BTreeMap::new();
+        let mut add =
+            |path: &Path, usage: Usage| usages.entry(path.to_owned()).or_default().add(usage);
+        let (read, written) =
+            (Usage { reads: true, ..Usage::default() }, Usage { writes: true, ..Usage::default() });
+        self.followed_links().filter(|_| is_action).for_each(|link| add(link, read));
+        for (path, &flags) in events {
+            let usage = self.usage_of(path, flags);
+            add(path, usage);
+            // A reader needs only its file, which has the folder with it.
+            if let Some(folder) = path.parent().filter(|_| usage.changes()) {
+                let alters_entries = flags.intersects(APPEARED | VANISHED);
+                add(folder, Usage { uses_folder: true, alters_entries, ..Usage::default() });
+            }
+            if flags.contains(ReadFlags::ISDIR) && flags.intersects(VANISHED) {
+                self.below(path).for_each(|inner| add(inner, written));
+            }
+            if let Some(original) = self.linked_to(path).filter(|_| flags.intersects(APPEARED)) {
+                add(original, read);
+            }
+        }
+        let effects = usages.into_iter().map(|(path, usage)| {
+            let (before, modified_before) = (self.state(&path).clone(), self.modified(&path));
+            if usage.changes() || usage.sets_mode {
+                self.look_at(&path, None);
+            }
+            Effect { path, usage, before, modified_before }
+        });
+        effects.collect()
+    }
+
+    fn usage_of(&self, path: &Path, flags: ReadFlags) -> Usage {
+        let sets_mode = flags.contains(ReadFlags::ATTRIB);
+        if flags.contains(ReadFlags::ISDIR) {
+            let makes_folder = flags.intersects(APPEARED);
+            return Usage {
+                makes_folder,
+                sets_mode,
+                writes: flags.intersects(VANISHED),
+                uses_folder: true,
+                // We list each new folder ourselves.
+                lists: flags.contains(ReadFlags::ACCESS) && !makes_folder,
+                ..Usage::default()
+            };
+        }
+        // Neither `touch` nor a write through `mmap` raises MODIFY.
+        let is_redated = || {
+            let modified = path.symlink_metadata().ok().map(|file| Stamp::of(&file).modified);
+            modified != self.modified(path)
+        };
+        let writes = flags.intersects(APPEARED | VANISHED)
+            || flags.contains(ReadFlags::CLOSE_WRITE | ReadFlags::MODIFY)
+            || flags.intersects(ReadFlags::CLOSE_WRITE | ReadFlags::ATTRIB) && is_redated();
+        let reads = flags.contains(ReadFlags::CLOSE_NOWRITE)
+            || flags.contains(ReadFlags::CLOSE_WRITE) && !writes;
+        Usage { reads, writes, sets_mode, ..Usage::default() }
+    }
+
+    fn below(&self, folder: &Path) -> impl Iterator<Item = &PathBuf> {
+        let later = self.known.range(folder.to_owned()..).map(|(path, _)| path);
+        later.take_while(move |path| path.starts_with(folder))
+    }
+
+    /// The older name of a hard link, for which the system raises no event.
+    fn linked_to(&self, path: &Path) -> Option<&PathBuf> {
+        let file =
+            path.symlink_metadata().ok().filter(|file| file.nlink() > 1 && !file.is_dir())?;
+        let is_same = |other: &&PathBuf| {
+            other.symlink_metadata().is_ok_and(|other| other.ino() == file.ino())
+        };
+        self.by_inode.get(&file.ino()).filter(is_same)
+    }
+}
+
+fn state_of(path: &Path, stamp: &Stamp) -> Option<State> {
+    let kind = stamp.kind();
+    if kind.is_dir() {
+        Some(State::Folder)
+    } else if kind.is_symlink() {
+        Some(State::Link(Name(fs::read_link(path).ok()?)))
+    } else {
+        let digest = digest_of(path, stamp).ok().filter(|_| kind.is_file())?;
+        Some(State::File { digest, mode: stamp.mode })
+    }
+}
+
+/// Whether the file system of `folder` tells when a link is followed. One mounted `noatime` does not.
+pub fn dates_links(folder: &Path) -> bool {
+    let (mut files, link) = (Files::default(), folder.join(".mamtest-link"));
+    let _ = std::os::unix::fs::symlink(".", &link);
+    files.look_at(&link, None);
+    files.reset_links();
+    let is_told = link.exists() && files.followed_links().count() == 1;
+    let _ = fs::remove_file(link);
+    is_told
+}

@@ -1,0 +1,125 @@
+//! What each action of a build has read and written, and a copy of what it has written.
+//!
+//! `--keep` stores it, as `record.json` beside the folder `files`, whose names are digests.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::fs::{self, Permissions};
+use std::io::ErrorKind;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use indexmap::IndexSet;
+use serde::{Deserialize, Serialize};
+
+use super::files::State;
+use crate::support::{progress, text};
+use crate::trees::build_dir::{Name, Time};
+use crate::trees::deps::usage::Usage;
+
+const FORMAT: u32 = 1;
+const RECORD: &str = "record.json";
+const FILES: &str = "files";
+
+/// Names are relative to the copy.
+#[derive(Default, Deserialize, Serialize)]
+pub struct History {
+    /// Each once, since many actions read the same headers.
+    pub accesses: IndexSet<Access>,
+    /// By a digest of the action's folder, target and code, and of what it takes from the environment.
+    pub actions: BTreeMap<String, Vec<PastAction>>,
+    /// For each file, how many actions had begun when it first existed.
+    pub births: BTreeMap<Name, usize>,
+    /// The symbolic links, each with its target.
+    pub links: BTreeSet<(Name, Name)>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct PastAction {
+    /// It was the Nth to begin, from 1.
+    pub number: usize,
+    /// Indices of `History::accesses`: the folders, and then the files in the order of their ages.
+    pub accesses: Vec<usize>,
+}
+
+#[derive(Clone, Deserialize, Hash, PartialEq, Eq, Serialize)]
+pub struct Access {
+    pub name: Name,
+    pub usage: Usage,
+    pub before: State,
+    /// If the action has changed the file.
+    pub after: Option<(State, Age)>,
+}
+
+#[derive(Clone, Deserialize, Hash, PartialEq, Eq, Serialize)]
+pub enum Age {
+    Now,
+    /// As `cp -p` gives.
+    AsFile(Name),
+    Fixed(Time),
+}
+
+#[derive(Deserialize, Serialize)]
+struct Stored<T> {
+    format: u32,
+    history: T,
+}
+
+/// The folder that holds a history.
+pub struct Store(pub PathBuf);
+
+impl Store {
+    /// A damaged one only costs a whole build.
+    pub fn read(&self) -> Result<History> {
+        let file = self.0.join(RECORD);
+        let content = match fs::read(&file) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(History::default()),
+            content => content.with_context(|| format!("cannot read {}", text::path(&file)))?,
+        };
+        if let Ok(Stored { format: FORMAT, history }) = serde_json::from_slice(&content) {
+            return Ok(history);
+        }
+        let any: Option<Stored<serde::de::IgnoredAny>> = serde_json::from_slice(&content).ok();
+        let format = any.map_or(FORMAT, |stored| stored.format);
+        ensure!(
+            format == FORMAT,
+            "{}:1: format {format} is not known to this release, which reads {FORMAT}",
+            text::path(&file)
+        );
+        progress::warn(&format!("{} is damaged, so every action runs", text::path(&file)));
+        Ok(History::default())
+    }
+
+    /// Also removes the files that `history` does not need.
+    pub fn write(&self, history: &History) -> Result<()> {
+        let (file, next) = (self.0.join(RECORD), self.0.join("next"));
+        fs::create_dir_all(&self.0)?;
+        fs::write(&next, serde_json::to_vec(&Stored { format: FORMAT, history })?)
+            .and_then(|()| fs::rename(&next, &file))
+            .with_context(|| format!("cannot write {}", text::path(&file)))?;
+        let outputs = history.accesses.iter().filter_map(|access| access.after.as_ref());
+        let needed: HashSet<PathBuf> =
+            outputs.filter_map(|(state, _)| self.file_for(state)).collect();
+        for entry in fs::read_dir(self.0.join(FILES)).into_iter().flatten().flatten() {
+            if !needed.contains(&entry.path()) {
+                fs::remove_file(entry.path())?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn file_for(&self, state: &State) -> Option<PathBuf> {
+        let State::File { digest, .. } = state else { return None };
+        Some(self.0.join(FILES).join(digest))
+    }
+
+    pub fn save(&self, file: &Path, state: &State) -> Result<()> {
+        let Some(copy) = self.file_for(state).filter(|copy| !copy.exists()) else { return Ok(()) };
+        let next = self.0.join("next");
+        fs::create_dir_all(self.0.join(FILES))
+            .and_then(|()| fs::copy(file, &next))
+            .and_then(|_| fs::set_permissions(&next, Permissions::from_mode(0o600)))
+            .and_then(|()| fs::rename(&next, &copy))
+            .with_context(|| format!("cannot keep a copy of {}", text::path(file)))
+    }
+}

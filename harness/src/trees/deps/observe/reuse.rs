@@ -1,0 +1,196 @@
+//! Decides whether an action would do what it did in an earlier build, and then restores its files.
+//!
+//! Every build starts from a fresh copy, so the reference reads each Mamfile just as in a clean build.
+
+use std::collections::{BTreeSet, HashMap};
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use bstr::ByteSlice;
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
+
+use super::files::{Effect, Files, State};
+use super::history::{Access, Age, History, PastAction, Store};
+use crate::support::text;
+use crate::trees::build_dir::{Name, SECOND, Stamp, Time, digest_of};
+
+/// If more files have come or gone, an action is not searched for their names, but run.
+const MOST_DIFFERENCES: usize = 200;
+
+/// A file, after the number of actions that had begun when it first existed in the earlier build.
+type Birth = (usize, Name);
+
+pub struct Reuse<'a> {
+    root: &'a Path,
+    store: &'a Store,
+    past: &'a History,
+    present: BTreeSet<Birth>,
+    missing: BTreeSet<Birth>,
+    /// What was read through a link is on record under its old target.
+    has_other_link: bool,
+    /// By the digest of a file and a name, whether the one holds the other.
+    mentions: HashMap<(&'a str, Vec<u8>), bool>,
+}
+
+impl<'a> Reuse<'a> {
+    pub fn new(root: &'a Path, store: &'a Store, past: &'a History) -> Reuse<'a> {
+        Reuse {
+            root,
+            store,
+            past,
+            present: BTreeSet::new(),
+            missing: past.births.iter().map(|(name, &birth)| (birth, name.clone())).collect(),
+            has_other_link: false,
+            mentions: HashMap::new(),
+        }
+    }
+
+    pub fn note_birth(&mut self, name: &Name) {
+        let birth = (self.past.births.get(name).copied().unwrap_or(usize::MAX), name.clone());
+        self.missing.remove(&birth);
+        self.present.insert(birth);
+    }
+
+    pub fn note_link(&mut self, link: &(Name, Name)) {
+        self.has_other_link |= !self.past.links.contains(link);
+    }
+
+    /// What the action would do, if that is known.
+    pub fn find(&mut self, key: &str, code: &[u8], files: &Files) -> Option<Vec<&'a Access>> {
+        let past = self.past;
+        past.actions.get(key).filter(|_| !self.has_other_link)?.iter().find_map(|action| {
+            let accesses = action.accesses.iter().map(|&index| past.accesses.get_index(index));
+            let accesses: Vec<&Access> = accesses.collect::<Option<_>>()?;
+            let holds = accesses.iter().all(|access| self.still_holds(access, files))
+                && !self.may_notice_other_files(action, &accesses, code);
+            holds.then_some(accesses)
+        })
+    }
+
+    fn still_holds(&self, access: &Access, files: &Files) -> bool {
+        let is_stored = |state: &State| match (state, self.store.file_for(state)) {
+            (State::File { digest, .. }, Some(copy)) => copy
+                .metadata()
+                .and_then(|metadata| digest_of(&copy, &Stamp::of(&metadata)))
+                .is_ok_and(|found| found == *digest),
+            _ => *state != State::Unknown,
+        };
+        access.before != State::Unknown
+            && *files.state(&self.root.join(&access.name.0)) == access.before
+            && access.after.as_ref().is_none_or(|(state, _)| is_stored(state))
+    }
+
+    /// A lookup leaves no event. So a file that has come or gone counts if the action may have
+    /// sought it: by a name in its code or in what it has read, or in a folder that it has listed.
+    fn may_notice_other_files(
+        &mut self,
+        action: &PastAction,
+        accesses: &[&'a Access],
+        code: &[u8],
+    ) -> bool {
+        let start: Birth = (action.number, Name(PathBuf::new()));
+        let differences = self.present.range(&start..).chain(self.missing.range(..&start));
+        let differences: Vec<PathBuf> =
+            differences.take(MOST_DIFFERENCES + 1).map(|(_, name)| name.0.clone()).collect();
+        differences.len() > MOST_DIFFERENCES
+            || differences.iter().any(|file| {
+                let name = file.file_name().unwrap_or_default().as_encoded_bytes();
+                let is_link = self.past.links.iter().any(|(link, _)| link.0 == *file);
+                is_link
+                    || code.contains_str(name)
+                    || accesses.iter().any(|access| {
+                        let other = &access.name.0;
+                        access.usage.lists && file.parent() == Some(other)
+                            || other.file_name() == file.file_name()
+                            || self.mentions(access, name)
+                    })
+            })
+    }
+
+    fn mentions(&mut self, access: &'a Access, name: &[u8]) -> bool {
+        let State::File { digest, .. } = &access.before else { return false };
+        let search = || {
+            fs::read(self.root.join(&access.name.0)).map_or(true, |text| text.contains_str(name))
+        };
+        access.usage.reads && *self.mentions.entry((digest, name.to_vec())).or_insert_with(search)
+    }
+
+    /// Leaves the files as the action would.
+    pub fn restore(&self, accesses: &[&Access], files: &mut Files) -> Result<Vec<Effect>> {
+        let path_of = |name: &Name| self.root.join(&name.0);
+        let effects = accesses.iter().map(|access| Effect {
+            path: path_of(&access.name),
+            usage: access.usage,
+            before: access.before.clone(),
+            modified_before: files.modified(&path_of(&access.name)),
+        });
+        let effects: Vec<Effect> = effects.collect();
+        let outputs = accesses.iter().filter_map(|access| {
+            let (state, age) = access.after.as_ref()?;
+            let modified = match age {
+                Age::Now => None,
+                Age::AsFile(name) => files.modified(&path_of(name)),
+                Age::Fixed(time) => Some(*time),
+            };
+            Some(Output { path: path_of(&access.name), before: &access.before, state, modified })
+        });
+        let outputs: Vec<Output> = outputs.collect();
+        let failure = |output: &Output| format!("cannot restore {}", text::path(&output.path));
+        for output in outputs.iter().rev() {
+            output.clear().with_context(|| failure(output))?;
+        }
+        for output in &outputs {
+            output.write(self.store).with_context(|| failure(output))?;
+            files.look_at(&output.path, Some(output.state));
+        }
+        for folder in effects.iter().filter(|effect| effect.usage.alters_entries) {
+            let _ = set_age(&folder.path, None);
+        }
+        Ok(effects)
+    }
+}
+
+struct Output<'a> {
+    path: PathBuf,
+    before: &'a State,
+    state: &'a State,
+    /// With none, it is new.
+    modified: Option<Time>,
+}
+
+impl Output<'_> {
+    fn clear(&self) -> std::io::Result<()> {
+        match (self.before, self.state) {
+            (State::Absent, _) | (State::Folder, State::Folder) => Ok(()),
+            (State::Folder, _) => fs::remove_dir_all(&self.path),
+            _ => fs::remove_file(&self.path),
+        }
+    }
+
+    fn write(&self, store: &Store) -> Result<()> {
+        match (self.state, store.file_for(self.state)) {
+            (State::Folder, _) => fs::create_dir_all(&self.path)?,
+            (State::Link(target), _) => symlink(&target.0, &self.path)?,
+            (State::File { mode, .. }, Some(copy)) => {
+                fs::copy(copy, &self.path)?;
+                fs::set_permissions(&self.path, Permissions::from_mode(*mode))?;
+            }
+            _ => return Ok(()),
+        }
+        set_age(&self.path, self.modified)
+    }
+}
+
+fn set_age(path: &Path, modified: Option<Time>) -> Result<()> {
+    let time = match modified {
+        Some(time) => Timespec {
+            tv_sec: time.div_euclid(SECOND).try_into()?,
+            tv_nsec: time.rem_euclid(SECOND).try_into()?,
+        },
+        None => Timespec { tv_sec: 0, tv_nsec: UTIME_NOW },
+    };
+    let times = Timestamps { last_access: time, last_modification: time };
+    Ok(utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?)
+}

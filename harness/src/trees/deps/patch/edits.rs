@@ -1,0 +1,348 @@
+//! Words the additions of a plan as lines, in each Mamfile's own style.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::path::Path;
+
+use bstr::ByteSlice;
+
+use super::mamfiles::{Mamfile, Mamfiles, Round, command_of, indentation};
+use super::plan::{Addition, NeedId, Prerequisite};
+use super::rounds::Variable;
+use crate::trees::deps::account::{Account, Block, Location, RunId};
+
+/// The rule that a round names if it needs nothing, and has no prerequisite to name again.
+const NOTHING: &str = "nothing-to-add";
+
+#[derive(Default)]
+pub struct Edit {
+    /// Whether `lines` take the place of their line, or follow it.
+    pub replaces: bool,
+    pub lines: Vec<String>,
+    pub needs: BTreeSet<NeedId>,
+}
+
+/// At most one for each line, so that they can be applied in any order. Line 0 is the start of a file.
+pub type Edits = BTreeMap<Location, Edit>;
+
+/// Where additions go.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Site<'a> {
+    Before(&'a Location),
+    /// By the line that opens it.
+    Block(&'a Location),
+}
+
+/// A name in the Mamfile that a run starts with.
+type Declared<'a> = (&'a Path, &'a str);
+
+struct Writer<'a> {
+    account: &'a Account,
+    mamfiles: &'a Mamfiles,
+    edits: Edits,
+    /// For each new source, the additions that name it, in the order in which they are read.
+    takers: HashMap<Declared<'a>, Vec<&'a Addition>>,
+    at_the_top: BTreeSet<Declared<'a>>,
+}
+
+pub fn write(account: &Account, mamfiles: &Mamfiles, additions: &[Addition]) -> Edits {
+    let mut writer = Writer {
+        account,
+        mamfiles,
+        edits: Edits::new(),
+        takers: HashMap::new(),
+        at_the_top: BTreeSet::new(),
+    };
+    let mut additions: Vec<&Addition> = additions.iter().collect();
+    additions.sort_by_key(|addition| writer.block(addition).map(|block| block.order));
+    let mut sites: BTreeMap<Site, Vec<&Addition>> = BTreeMap::new();
+    for addition in additions {
+        if let Prerequisite::NewSource { .. } = addition.prerequisite {
+            writer.takers.entry(writer.declared(addition)).or_default().push(addition);
+        }
+        let block = writer.block(addition).map(|block| Site::Block(&block.opened_at));
+        if let Some(site) = addition.before.as_ref().map(Site::Before).or(block) {
+            sites.entry(site).or_default().push(addition);
+        }
+    }
+    for (site, additions) in &sites {
+        match site {
+            Site::Before(line) => writer.wait_before(line, additions),
+            Site::Block(_) => drop(writer.add_to_block(additions)),
+        }
+    }
+    writer.edits
+}
+
+impl<'a> Writer<'a> {
+    fn block(&self, addition: &Addition) -> Option<&'a Block> {
+        self.account.runs[addition.run].block(addition.host)
+    }
+
+    fn declared(&self, addition: &'a Addition) -> Declared<'a> {
+        (&self.account.runs[addition.run].mamfile, &addition.name)
+    }
+
+    fn edit_before(&mut self, mamfile: &Path, line: usize, additions: &[&Addition]) -> &mut Edit {
+        let edit = self
+            .edits
+            .entry(Location { mamfile: mamfile.to_owned(), line: line.saturating_sub(1) })
+            .or_default();
+        edit.needs.extend(additions.iter().flat_map(|addition| &addition.needs));
+        edit
+    }
+
+    fn wait_before(&mut self, at: &Location, additions: &[&Addition]) {
+        let Some(text) = self.mamfiles.texts.get(&at.mamfile) else { return };
+        let names: BTreeSet<&str> =
+            additions.iter().map(|addition| addition.name.as_str()).collect();
+        let waits: Vec<String> = names.iter().map(|name| format!("prev {name}")).collect();
+        let lines =
+            self.nested(text, &format!("{}.done", additions[0].name), " virtual ignore", &waits);
+        let lines = indented(indentation(text.line(at.line)), &lines);
+        self.edit_before(&at.mamfile, text.above_comments(at.line), additions).lines.extend(lines);
+    }
+
+    fn add_to_block(&mut self, additions: &[&'a Addition]) -> Option<()> {
+        let block = self.block(additions[0])?;
+        let Location { mamfile, line: done } = &block.done_at;
+        let text = self.mamfiles.texts.get(mamfile)?;
+        let (waits, others): (Vec<&Addition>, Vec<&Addition>) = additions
+            .iter()
+            .partition(|addition| matches!(addition.prerequisite, Prerequisite::Awaited(_)));
+        let inside = block.opened_at.line + 1..*done;
+        let has_prerequisite = inside
+            .clone()
+            .any(|line| matches!(command_of(text.line(line)), b"make" | b"makp" | b"prev"));
+        let mut lines = self.lines_for(text, block, &others, has_prerequisite);
+        if !waits.is_empty() {
+            let (name, waits) = (self.own_name(block), self.lines_for(text, block, &waits, false));
+            lines.extend(self.nested(text, &format!("{name}.wait"), " virtual ignore", &waits));
+        }
+        let outer = indentation(text.line(*done));
+        if block.opened_at == block.done_at {
+            let line = text.line(*done).trim_ascii().to_str_lossy();
+            let name = self.mamfiles.written_name(block)?;
+            let attributes = line.get("makp".len()..)?.trim_start().strip_prefix(name)?;
+            let whole = indented(outer, &self.nested(text, name, attributes, &lines));
+            let edit = self.edit_before(mamfile, done + 1, additions);
+            edit.replaces = true;
+            edit.lines.splice(..0, whole);
+            return Some(());
+        }
+        let first = inside
+            .map(|line| text.line(line))
+            .find(|line| !line.is_empty() && block.opened_at.mamfile == *mamfile);
+        let inner =
+            first.map_or(format!("{outer}{}", text.step), |line| indentation(line).to_owned());
+        let is_cautious = additions.iter().any(|addition| addition.is_cautious);
+        let line = if is_cautious { *done } else { before_plain_action(text, *done) };
+        self.edit_before(mamfile, line, additions).lines.extend(indented(&inner, &lines));
+        Some(())
+    }
+
+    /// For a line inside the block.
+    fn own_name(&self, block: &Block) -> String {
+        let written = self.mamfiles.written_name(block).filter(|name| !name.contains('{'));
+        written.map_or(format!("{}{{@}}", self.mamfiles.sigil), str::to_owned)
+    }
+
+    fn nested(
+        &self,
+        text: &Mamfile,
+        name: &str,
+        attributes: &str,
+        inside: &[String],
+    ) -> Vec<String> {
+        // On a `done`, the automatic variables are the block's own.
+        let is_named = (text.names_done || self.mamfiles.lacks_makp) && !name.contains("{@");
+        let mut lines = vec![format!("make {name}{attributes}")];
+        lines.extend(indented(&text.step, inside));
+        lines.push(if is_named { format!("done {name}") } else { "done".to_owned() });
+        lines
+    }
+
+    fn declaration(&self, text: &Mamfile, name: &str, is_optional: bool) -> Vec<String> {
+        let attributes = if is_optional { " dontcare" } else { "" };
+        match self.mamfiles.lacks_makp {
+            true => self.nested(text, name, attributes, &[]),
+            false => vec![format!("makp {name}{attributes}")],
+        }
+    }
+
+    fn lines_for(
+        &mut self,
+        text: &Mamfile,
+        block: &Block,
+        additions: &[&'a Addition],
+        has_prerequisite: bool,
+    ) -> Vec<String> {
+        let rounds = self.mamfiles.rounds(block);
+        let mut left: Vec<&Addition> = additions.to_vec();
+        let mut lines: Vec<String> = Vec::new();
+        while let Some(&first) = left.first() {
+            let general = self.for_every_round(first, block, &left);
+            let is_same = |other: &Addition| other.name == first.name && is_same_kind(other, first);
+            let served: Vec<&Addition> = match &general {
+                Some((_, served)) => served.clone(),
+                None => left.iter().copied().filter(|other| is_same(other)).collect(),
+            };
+            left.retain(|other| !served.iter().any(|done| std::ptr::eq(*done, *other)));
+            let name = general.as_ref().map_or(&first.name, |(name, _)| name);
+            match first.prerequisite {
+                Prerequisite::Library => lines.push(format!("bind -l{name}")),
+                Prerequisite::NewSource { is_optional }
+                    if general.is_some() || self.declares(first) =>
+                {
+                    lines.extend(self.declaration(text, name, is_optional));
+                }
+                _ if general.is_some() || rounds.len() == 1 => lines.push(format!("prev {name}")),
+                _ => lines.extend(self.for_some_rounds(block, &served, has_prerequisite)),
+            }
+            if let (Prerequisite::NewSource { is_optional }, None) = (first.prerequisite, &general)
+            {
+                for &addition in &served {
+                    if !self.takers[&self.declared(addition)]
+                        .first()
+                        .is_some_and(|taker| self.declares(taker))
+                    {
+                        let declaration = |writer: &Self, text: &Mamfile| {
+                            writer.declaration(text, &addition.name, is_optional)
+                        };
+                        self.put_at_the_top(addition.run, &addition.name, &[addition], declaration);
+                    }
+                }
+            }
+        }
+        lines
+    }
+
+    /// The first block to name a source declares it, unless that block is read several times.
+    fn declares(&self, addition: &'a Addition) -> bool {
+        let first = self.takers[&self.declared(addition)][0];
+        let site = |addition: &Addition| self.block(addition).map(|block| &block.opened_at);
+        site(first) == site(addition)
+            && self.block(first).is_some_and(|block| self.mamfiles.rounds(block).len() == 1)
+    }
+
+    /// A name with a reference in it, which gives each round a file that it needs, and those additions.
+    fn for_every_round(
+        &self,
+        first: &Addition,
+        block: &Block,
+        all: &[&'a Addition],
+    ) -> Option<(String, Vec<&'a Addition>)> {
+        let rounds = Some(self.mamfiles.rounds(block))
+            .filter(|rounds| rounds.len() > 1 && rounds.len() <= all.len())?;
+        let own = Variable::of(self.account, self.mamfiles, round_of(first))?;
+        let is_alone = |addition: &'a Addition| {
+            self.takers.get(&self.declared(addition)).is_none_or(|takers| takers.len() == 1)
+        };
+        let by_round: HashMap<(Round, &str), &Addition> = all
+            .iter()
+            .filter(|other| is_same_kind(other, first) && is_alone(other))
+            .map(|&other| ((round_of(other), other.name.as_str()), other))
+            .collect();
+        own.patterns_of(&first.name).into_iter().find_map(|pattern| {
+            let served = rounds.iter().map(|&round| {
+                let name = pattern.replace(
+                    &own.reference,
+                    &Variable::of(self.account, self.mamfiles, round)?.value,
+                );
+                by_round.get(&(round, name.as_str())).copied()
+            });
+            let served: Vec<&Addition> = served.collect::<Option<_>>()?;
+            served.iter().any(|other| std::ptr::eq(*other, first)).then_some((pattern, served))
+        })
+    }
+
+    /// `additions` all have one name. The other rounds must neither fail on it, nor rerun for it.
+    fn for_some_rounds(
+        &mut self,
+        block: &Block,
+        additions: &[&'a Addition],
+        has_prerequisite: bool,
+    ) -> Vec<String> {
+        let (rounds, first) = (self.mamfiles.rounds(block), additions[0]);
+        let only_waits = matches!(first.prerequisite, Prerequisite::Awaited(_));
+        let is_harmless = |round: &Round| match first.prerequisite {
+            Prerequisite::Awaited(needed) => {
+                round.run == first.run && self.account.runs[first.run].precedes(needed, round.rule)
+            }
+            _ => false,
+        };
+        if additions.len() >= rounds.len() || rounds.iter().all(is_harmless) {
+            return vec![format!("prev {}", first.name)];
+        }
+        let sigil = self.mamfiles.sigil;
+        let otherwise = if has_prerequisite { format!("{sigil}{{<}}") } else { NOTHING.to_owned() };
+        if !has_prerequisite {
+            for round in rounds {
+                let rule =
+                    |writer: &Self, text: &Mamfile| writer.nested(text, NOTHING, " virtual", &[]);
+                self.put_at_the_top(round.run, NOTHING, additions, rule);
+            }
+        }
+        let line = |addition: &&Addition| {
+            let variable = Variable::of(self.account, self.mamfiles, round_of(addition));
+            let target = self.account.runs[addition.run].name(addition.host).to_str_lossy();
+            let (start, value) = match &variable {
+                Some(variable) => {
+                    (variable.reference.trim_end_matches('}').to_owned(), variable.value.clone())
+                }
+                None => (
+                    format!("{sigil}{{@"),
+                    format!("{target}{}", if only_waits { ".wait" } else { "" }),
+                ),
+            };
+            format!("prev {start}?{value}?{}?{otherwise}?}}", first.name)
+        };
+        additions.iter().map(line).collect()
+    }
+
+    /// Before the first block of the run's Mamfile, where it is no rule's prerequisite.
+    fn put_at_the_top(
+        &mut self,
+        run: RunId,
+        name: &'a str,
+        additions: &[&Addition],
+        lines: impl Fn(&Self, &Mamfile) -> Vec<String>,
+    ) {
+        let mamfile = self.account.runs[run].mamfile.as_path();
+        let Some(text) = self.mamfiles.texts.get(mamfile) else { return };
+        let opens =
+            |line: &Vec<u8>| matches!(command_of(line), b"make" | b"makp" | b"loop" | b"incl");
+        let first = text.lines.iter().position(opens).map_or(1, |index| index + 1);
+        let lines =
+            if self.at_the_top.insert((mamfile, name)) { lines(self, text) } else { Vec::new() };
+        let lines = indented(indentation(text.line(first)), &lines);
+        // A comment that begins the file is its heading.
+        let line = Some(text.above_comments(first)).filter(|&line| line > 1).unwrap_or(first);
+        self.edit_before(mamfile, line, additions).lines.extend(lines);
+    }
+}
+
+fn round_of(addition: &Addition) -> Round {
+    Round { run: addition.run, rule: addition.host }
+}
+
+fn is_same_kind(one: &Addition, other: &Addition) -> bool {
+    use Prerequisite::{Awaited, Rule};
+    matches!((one.prerequisite, other.prerequisite), (Rule(_), Rule(_)) | (Awaited(_), Awaited(_)))
+        || one.prerequisite == other.prerequisite
+}
+
+/// The first of the `exec` lines that end a block, or else its `done`, where no action sees a new prerequisite.
+fn before_plain_action(text: &Mamfile, done: usize) -> usize {
+    let is_code = |line: &usize| matches!(command_of(text.line(*line)), b"exec" | b"note" | b"");
+    let tail: Vec<usize> = (1..done).rev().take_while(is_code).collect();
+    let lists_prerequisites =
+        |line: &usize| ["{<", "{^", "{?"].iter().any(|start| text.line(*line).contains_str(start));
+    let first = tail.iter().rfind(|line| command_of(text.line(**line)) == b"exec");
+    first
+        .filter(|_| !tail.iter().any(lists_prerequisites))
+        .map_or(done, |&line| text.above_comments(line))
+}
+
+fn indented(by: &str, lines: &[String]) -> Vec<String> {
+    lines.iter().map(|line| format!("{by}{line}")).collect()
+}

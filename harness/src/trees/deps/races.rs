@@ -1,0 +1,166 @@
+//! Finds where `-j` may overlap two users of a file, of which one changes it.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use super::account::{Account, ActionId, FileId, Location, Moment, RuleId, RunId, Touch};
+use super::folders::FolderMakers;
+use super::hazard::{Hazard, Kind};
+use super::paths;
+
+/// An action of the run, and the one that has touched the file: itself, or one in a run below it.
+#[derive(Clone, Copy)]
+struct User {
+    action: ActionId,
+    actor: ActionId,
+}
+
+/// Of one file or folder, so far.
+#[derive(Default)]
+struct Users {
+    readers: Vec<User>,
+    writers: Vec<User>,
+    mode_setter: Option<User>,
+    listers: Vec<User>,
+    adders: Vec<User>,
+    /// From then on the folder is sure to exist, since a user of it has been awaited.
+    secured: Option<Moment>,
+}
+
+struct Search<'a> {
+    account: &'a Account,
+    makers: FolderMakers,
+    found: Vec<Hazard>,
+}
+
+pub fn find(account: &Account, run: RunId) -> Vec<Hazard> {
+    let mut search = Search { account, makers: FolderMakers::default(), found: Vec::new() };
+    let mut users: HashMap<FileId, Users> = HashMap::new();
+    for &action in &account.runs[run].actions {
+        for (&file, touch) in &account.actions[action].touches {
+            let (user, users) =
+                (User { action, actor: touch.actor }, users.entry(file).or_default());
+            search.check_content(file, user, touch, users);
+            search.check_entries(file, user, touch, users);
+        }
+    }
+    search.check_lines(run);
+    search.found
+}
+
+impl Search<'_> {
+    fn overlap(&self, earlier: &User, later: User) -> bool {
+        self.account.actions[later.action].started < self.account.actions[earlier.action].awaited
+    }
+
+    fn check_content(&mut self, file: FileId, user: User, touch: &Touch, users: &mut Users) {
+        let (usage, action) = (touch.usage, &self.account.actions[user.action]);
+        while users.writers.pop_if(|writer| !self.overlap(writer, user)).is_some() {}
+        if let Some(&writer) = users.writers.last() {
+            let mut is_safe = false;
+            if usage.uses_folder && !usage.changes() {
+                let secured = users.secured.unwrap_or(Moment::MAX);
+                is_safe = secured <= action.started
+                    || self.makers.include(self.account, user.actor, writer.actor, file);
+                users.secured = Some(secured.min(action.awaited));
+            }
+            if !is_safe {
+                self.note(file, writer, user, user, !usage.only_reads());
+            }
+        }
+        let mode_setter = users.mode_setter.filter(|setter| self.overlap(setter, user));
+        if let Some(setter) = mode_setter.filter(|_| usage.only_reads() && !usage.sets_mode) {
+            self.note(file, setter, user, user, true);
+        }
+        if usage.changes() {
+            for reader in users.readers.drain(..) {
+                if self.overlap(&reader, user) {
+                    self.note(file, reader, user, reader, true);
+                }
+            }
+            users.writers.push(user);
+        } else if usage.reads || usage.sets_mode && !usage.uses_folder {
+            users.readers.push(user);
+            users.mode_setter = Some(user).filter(|_| usage.sets_mode).or(users.mode_setter);
+        }
+    }
+
+    /// What a listing gives depends on who has added to the folder by then.
+    fn check_entries(&mut self, folder: FileId, user: User, touch: &Touch, users: &mut Users) {
+        if touch.usage.lists {
+            for adder in self.overlapping(&mut users.adders, user) {
+                self.note(folder, adder, user, user, false);
+            }
+        }
+        if touch.usage.alters_entries {
+            for lister in self.overlapping(&mut users.listers, user) {
+                self.note(folder, lister, user, lister, true);
+            }
+            users.adders.push(user);
+        }
+        users.listers.extend(touch.usage.lists.then_some(user));
+    }
+
+    /// Once `user` waits for them, so does all that follows. The last stays, to name each further user.
+    fn overlapping(&self, earlier: &mut Vec<User>, user: User) -> Vec<User> {
+        let all: Vec<User> = earlier.drain(..).filter(|other| self.overlap(other, user)).collect();
+        earlier.extend(all.last());
+        all
+    }
+
+    /// `culprit` is one of the two.
+    fn note(&mut self, file: FileId, earlier: User, later: User, culprit: User, only_waits: bool) {
+        let actions = &self.account.actions;
+        let rival = if culprit.action == later.action { earlier } else { later };
+        self.found.push(Hazard {
+            kind: Kind::Race,
+            file,
+            culprit: (actions[culprit.actor].run, actions[culprit.actor].rule),
+            rival: Some(rival.actor),
+            lacking: actions[later.action].rule,
+            needed: Some(actions[earlier.action].rule),
+            only_waits,
+            line: None,
+        });
+    }
+
+    /// `incl` reads its file, and a source's rule looks for its own, without waiting for any action.
+    fn check_lines(&mut self, run_id: RunId) {
+        let (account, run) = (self.account, &self.account.runs[run_id]);
+        let mut writers: HashMap<FileId, Vec<User>> = HashMap::new();
+        for &action in &run.actions {
+            let written =
+                account.actions[action].touches.iter().filter(|(_, touch)| touch.usage.changes());
+            for (&file, touch) in written {
+                writers.entry(file).or_default().push(User { action, actor: touch.actor });
+            }
+        }
+        let mut check = |rule: RuleId, path: &Path, line: &Location, when: Moment| {
+            for file in paths::files_behind(account, path) {
+                let is_running = |writer: &&User| {
+                    let action = &account.actions[writer.action];
+                    (action.started..action.awaited).contains(&when)
+                };
+                let running = writers.get(&file).into_iter().flatten().filter(is_running);
+                self.found.extend(running.map(|writer| Hazard {
+                    kind: Kind::Race,
+                    file,
+                    culprit: (run_id, rule),
+                    rival: Some(writer.actor),
+                    lacking: rule,
+                    needed: Some(account.actions[writer.action].rule),
+                    only_waits: true,
+                    line: Some(line.clone()),
+                }));
+            }
+        };
+        run.own_reads.iter().for_each(|read| check(read.rule, &read.file, &read.at, read.when));
+        for (id, rule) in run.rules.values().enumerate() {
+            if let Some(block) =
+                rule.block.as_ref().filter(|_| !rule.is_generated && !rule.is_virtual)
+            {
+                check(id, &run.file(id), &block.opened_at, block.ended);
+            }
+        }
+    }
+}
