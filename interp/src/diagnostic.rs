@@ -85,7 +85,9 @@ pub enum Cause {
     NotACommandName,
     UnknownCommand,
     SyntaxError,
-    UnknownLevel { using: u8 },
+    UnknownLevel {
+        using: u8,
+    },
     PastLimit(String),
     // Expanding
     UndefinedVariable,
@@ -96,9 +98,10 @@ pub enum Cause {
     DeprecatedAttribute,
     AttributesOnDone,
     AttributesOnPrev,
-    AlreadyMade,
+    /// With the line that has made it before.
+    AlreadyMade(Location),
     BeingMade,
-    MakpAlreadyMade,
+    MakpAlreadyMade(Location),
     MakpBeingMade,
     NotMade,
     MismatchedDone,
@@ -131,7 +134,7 @@ impl Cause {
     fn precedes_subject(&self) -> bool {
         matches!(
             self,
-            Cause::MakpAlreadyMade
+            Cause::MakpAlreadyMade(_)
                 | Cause::MakpBeingMade
                 | Cause::NotMade
                 | Cause::AttributesOnPrev
@@ -173,7 +176,7 @@ impl fmt::Display for Cause {
             Cause::DeprecatedAttribute => "deprecated",
             Cause::AttributesOnDone => "attributes obsolete, move to 'make'",
             Cause::AttributesOnPrev => "prev: attributes not allowed",
-            Cause::AlreadyMade | Cause::MakpAlreadyMade => "rule already made",
+            Cause::AlreadyMade(_) | Cause::MakpAlreadyMade(_) => "rule already made",
             Cause::BeingMade | Cause::MakpBeingMade => "rule already being made",
             Cause::NotMade => "prev: rule not made",
             Cause::MismatchedDone => "mismatched done statement",

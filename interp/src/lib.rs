@@ -74,9 +74,8 @@ fn build(options: &Options, wishes: &Wishes, console: &Console) -> Result<()> {
     let mut extras = Extras::new(wishes, &mut build)?;
     let outcome = match &options.leaf_pattern {
         Some(pattern) => recursion::make_leaves(&mut build, pattern),
-        None => interpreter::interpret(&mut build, &mut extras).and_then(|rules| {
-            console.print(extras.overview(&rules, options.directory.as_deref()).as_slice())
-        }),
+        None => interpreter::interpret(&mut build, &mut extras)
+            .and_then(|rules| console.print(extras.overview(&rules, options).as_slice())),
     };
     outcome.and(extras.finish())
 }

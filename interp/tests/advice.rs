@@ -234,6 +234,57 @@ fn on_a_terminal_an_error_shows_its_line_and_a_hint() {
 }
 
 #[test]
+fn graph_shows_the_part_of_one_target() {
+    let tree = Tree::of("make a virtual\nmake b virtual\nmakp Mamfile\ndone\ndone\n");
+    for options in ["--graph=b", "--graph b"] {
+        tree.run(options).success().stdout(contains("\"Mamfile\"").and(contains("\"a\"").not()));
+    }
+    tree.run("--graph=c").code(1);
+}
+
+#[test]
+fn a_hint_names_the_other_line() {
+    for (lines, hint) in [
+        ("prev a\nnote\nmake a virtual\ndone\n", "at line 4"),
+        ("make a virtual\ndone\nmake a\ndone\n", "at Mamfile:2"),
+        ("loop n 1 2\nmakp Mamfile\ndone\n", "at Mamfile:3"),
+    ] {
+        let said = Tree::of(&format!("setv MAMAKE_STRICT 5\n{lines}")).errors_on_a_terminal();
+        assert!(said.contains(hint), "{said}");
+    }
+}
+
+#[test]
+fn a_hint_finds_each_lost_done_by_the_indentation() {
+    // Each digit is a depth. `m` and `l` open a block, and `d` closes it.
+    let shape = "0m 1m 2e 1d 1l 2m 3m 3d 3e 2d 1d 1m 2m 3e 2d 1d 1e 0d 0m 1e 0d";
+    let shape: Vec<_> = shape.split(' ').map(|item| item.split_at(1)).collect();
+    for is_named in [false, true] {
+        let opener = |done: usize| (0..done).rfind(|&at| shape[at].0 == shape[done].0).unwrap();
+        let line = |at: usize| {
+            let text = match shape[at].1 {
+                "m" => format!("make r{at} virtual"),
+                "l" => "loop n 1".to_owned(),
+                "e" => "exec - :".to_owned(),
+                _ if is_named && shape[opener(at)].1 == "m" => format!("done r{}", opener(at)),
+                _ => "done".to_owned(),
+            };
+            format!("{}{text}\n", "\t".repeat(shape[at].0.parse().unwrap()))
+        };
+        for lost in (0..shape.len() - 1).filter(|&at| shape[at].1 == "d") {
+            let lines: String = (0..shape.len()).filter(|&at| at != lost).map(line).collect();
+            let said = Tree::of(&format!("setv MAMAKE_STRICT 5\n{lines}")).errors_on_a_terminal();
+            let hint = format!(
+                "line {} is indented as if the block of line {} ",
+                lost + 2,
+                opener(lost) + 2
+            );
+            assert!(said.contains(&hint), "{hint}: {said}");
+        }
+    }
+}
+
+#[test]
 fn the_manual_page_has_every_option_of_the_help() {
     let [help, manual] = ["--help", "--manual"].map(|option| {
         String::from_utf8(Tree::of("").run(option).get_output().stdout.clone()).unwrap()
@@ -242,7 +293,7 @@ fn the_manual_page_has_every_option_of_the_help() {
     let options: Vec<_> = help
         .lines()
         .filter(|line| line.starts_with("  -"))
-        .filter_map(|line| line.split([' ', ',']).nth(2))
+        .filter_map(|line| line.split([' ', ',', '[']).nth(2))
         .collect();
     assert!(options.len() > 20);
     for option in options {

@@ -1,15 +1,17 @@
 //! `mamtest build`
 
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::path::{self, Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
+use bstr::ByteSlice;
 use clap::Args;
 
-use super::output::Finding;
+use super::output::{Finding, print};
 use crate::support::implementation::Implementation;
 use crate::support::{progress, text};
 use crate::trees::build_dir::BuildDir;
-use crate::trees::workshop::{Extras, TreeOptions, Workshop};
+use crate::trees::workshop::{Built, Extras, TreeOptions, Workshop};
 
 #[derive(Args, Debug)]
 pub struct Build {
@@ -22,18 +24,37 @@ pub struct Build {
     /// The executable to build with [default: reference]
     #[arg(long = "impl", value_name = "EXE")]
     implementation: Option<PathBuf>,
+    /// Say why each action is due
+    #[arg(long)]
+    why: bool,
+    /// Only show what a change to this file of DIR would rerun; may be repeated
+    #[arg(long, value_name = "FILE")]
+    what_if: Vec<PathBuf>,
+    /// Only print each Mamfile's rules for Graphviz, or those that TARGET needs
+    #[arg(long, value_name = "TARGET", conflicts_with_all = ["why", "what_if"])]
+    graph: Option<Option<OsString>>,
 }
 
 impl Build {
     pub fn execute(self) -> Result<Finding> {
         let implementation = Implementation::named(self.implementation.as_deref())?;
+        let is_dry = self.graph.is_some() || !self.what_if.is_empty();
+        ensure!(
+            implementation.is_reference() || !(is_dry || self.why),
+            "only the reference knows --why, --what-if and --graph: leave out --impl"
+        );
         let mut workshop = Workshop::new(&self.dir, &self.tree)?;
         let mut build_dir = BuildDir::open(&self.out, &workshop.original)?;
         workshop.root = build_dir.path.clone();
-        let extras = Extras { shows_output: true, ..Extras::default() };
+        let (variables, shows_output) = (self.variables(&workshop)?, self.graph.is_none());
+        let extras = Extras { variables, shows_output, is_dry, ..Extras::default() };
         let built = build_dir.build(&workshop, &implementation, extras)?;
+        if let Some(target) = &self.graph {
+            print_graphs(&built, target.as_ref())?;
+        }
         progress::say(&format!(
-            "\nThe build in {} {}, after {} of {}.",
+            "\nThe {} in {} {}, after {} of {}.",
+            if is_dry { "dry run" } else { "build" },
             text::path(&self.out),
             built.ending(),
             text::counted(built.invocations, "invocation"),
@@ -41,4 +62,47 @@ impl Build {
         ));
         Ok(Finding::difference_if(!built.succeeded()))
     }
+
+    /// The reference's options, in the form that passes a script such as `bin/package`.
+    fn variables(&self, workshop: &Workshop) -> Result<Vec<(&'static str, OsString)>> {
+        let mut variables = Vec::new();
+        variables.extend(self.why.then(|| ("MAMAKE_WHY", "1".into())));
+        if let Some(target) = &self.graph {
+            variables.push(("MAMAKE_MODE", "graphs".into()));
+            variables.push(("MAMAKE_GRAPH", target.clone().unwrap_or_default()));
+        }
+        let files = self.what_if.iter().map(|file| in_copy(file, workshop).map(OsString::from));
+        let files: Vec<OsString> = files.collect::<Result<_>>()?;
+        variables
+            .extend((!files.is_empty()).then(|| ("MAMAKE_WHAT_IF", files.join("\n".as_ref()))));
+        Ok(variables)
+    }
+}
+
+/// `file` is named from the top of the tree or of its copy, or else from here.
+fn in_copy(file: &Path, workshop: &Workshop) -> Result<PathBuf> {
+    let tops = [&workshop.original, &workshop.root];
+    let places = tops.iter().map(|top| top.join(file)).chain(path::absolute(file));
+    let below_top = |real: PathBuf| {
+        tops.iter().rev().find_map(|top| Some(workshop.root.join(real.strip_prefix(top).ok()?)))
+    };
+    let found = places.filter_map(|place| place.canonicalize().ok()).find_map(below_top);
+    found
+        .with_context(|| format!("{} is no file of {}", text::path(file), text::path(workshop.dir)))
+}
+
+/// Without all else that the build command has printed.
+fn print_graphs(built: &Built, target: Option<&OsString>) -> Result<()> {
+    let (output, mut graphs, mut is_inside) = (built.output(), Vec::new(), false);
+    for line in output.lines_with_terminator() {
+        is_inside |= line == b"digraph Mamfile {\n";
+        graphs.extend(line.iter().filter(|_| is_inside));
+        is_inside &= line != b"}\n";
+    }
+    if !built.succeeded() {
+        progress::say(&built.last_lines());
+    } else if let Some(target) = target {
+        ensure!(!graphs.is_empty(), "no Mamfile has a rule {}", text::path(target));
+    }
+    print(&graphs)
 }

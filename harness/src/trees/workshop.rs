@@ -59,6 +59,8 @@ pub struct Extras {
     /// Ends the build early.
     pub stop: Option<Cue>,
     pub shows_output: bool,
+    /// Whether `variables` make it a dry run.
+    pub is_dry: bool,
 }
 
 pub struct Built {

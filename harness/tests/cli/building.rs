@@ -111,3 +111,27 @@ fn an_idle_implementation_hangs_but_a_sleeping_action_does_not() {
     assert!(String::from_utf8_lossy(&stuck.stderr).contains("hung"), "{stuck:?}");
     assert!(slow.unwrap().wait_with_output().unwrap().status.success());
 }
+
+#[test]
+fn advice_passes_a_script_that_refuses_long_options() {
+    let desk = Desk::new();
+    desk.write("tree/Mamfile", "make all virtual\nexec - mamake -r 'leaf'\ndone\n");
+    let rule = |name| format!("make {name}\nmakp {name}.c\nexec - cp {name}.c {name}\ndone\n");
+    desk.write("tree/leaf/Mamfile", rule("one") + &rule("two"));
+    desk.write("tree/leaf/one.c", "");
+    desk.write("tree/leaf/two.c", "");
+    desk.write("tree/script", "echo noise; mamake 2>&1\n");
+    let build = |options: &str| format!("build tree out {options} -- sh script");
+    assert!(desk.stdout(&build("--why"), 0).contains("# why: it does not exist"));
+    let due = desk.stdout(&build("--what-if leaf/one.c"), 0);
+    assert!(due.contains("cp one.c one") && !due.contains("cp two.c"), "{due}");
+    let graph = desk.stdout(&build("--graph two"), 0);
+    assert!(
+        graph.starts_with("digraph") && graph.contains("two.c") && !graph.contains("one"),
+        "{graph}"
+    );
+    assert_eq!(desk.stdout(&build("--graph"), 0).matches("digraph").count(), 2);
+    for wrong in ["--graph absent", "--what-if absent", "--why --impl real/mamake"] {
+        desk.mamtest(&build(wrong)).code(2);
+    }
+}

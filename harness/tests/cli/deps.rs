@@ -129,9 +129,78 @@ fn files_of_other_leaves_have_a_section_of_their_own() {
     desk.write("tree/one/Mamfile", "make x\nexec - : > x\ndone\n");
     desk.write("tree/two/Mamfile", "make y\nexec - cat ../one/x ../a.h > y\ndone\n");
     let report = desk.stdout("deps tree", 1);
-    let places = ["STALE a.h", "makp %{INSTALLROOT}/a.h", "other leaves", "STALE one/x"]
+    let places = ["STALE a.h", "other leaves", "STALE one/x", "makp ../a.h"]
         .map(|part| report.find(part).unwrap());
     assert!(places.is_sorted(), "{report}");
+    assert_eq!(findings(&desk, "--own-leaf"), ["stale y a.h"]);
+}
+
+#[test]
+fn a_program_that_is_not_relinked_comes_first_among_them() {
+    let desk = tree(5, "exec - mamake -r 'one two'");
+    desk.write("tree/one/Mamfile", "make libx.a\nexec - : > libx.a; : > aaa\ndone\n");
+    let two = "make y\nexec - cat ../one/aaa > y\ndone\nmake z\nexec - cat ../one/libx.a > z; chmod +x z\ndone\n";
+    desk.write("tree/two/Mamfile", two);
+    let report = desk.stdout("deps tree", 1);
+    assert!(report.find("NOT RELINKED z").unwrap() < report.find("STALE one/aaa").unwrap());
+    desk.mamtest("deps tree --own-leaf").success().stdout(contains("Not seen: "));
+}
+
+#[test]
+fn each_way_to_use_a_product_is_a_race_until_it_is_declared() {
+    let maker = "make gen / makp tool / exec - mkdir -p d; echo 'note' > d/f; ln -s d/f link; ln -s d way; cp tool gen / done";
+    let earlier = "make early / exec - mkdir d; : > early / done / prev early";
+    for (user, file) in [
+        ("exec - chmod +x gen; ./gen", "gen"),
+        ("exec - ln gen hard", "gen"),
+        ("exec - mv gen moved", "gen"),
+        ("exec - cat 0<>gen", "gen"),
+        ("exec - cat link", "link"),
+        ("exec - cat way/f", "way"),
+        ("exec - ls d", "d"),
+        ("incl ./d/f", "d/f"),
+        ("makp d/f", "d/f"),
+    ] {
+        let lines = |wait| format!("{earlier} / {maker} / make x virtual / {wait} / {user} / done");
+        let found = findings(&tree(5, &lines("note")), "");
+        let is_named =
+            |line: &String| line.starts_with("race") && line.ends_with(&format!(" {file}"));
+        assert!(found.iter().any(is_named), "{user}: {found:?}");
+        assert_finds(5, &lines("prev gen"), &[]);
+    }
+}
+
+#[test]
+fn a_mode_or_an_opening_for_both_is_no_write_and_hides_no_read() {
+    let users = |code| {
+        ["x", "y"].map(|name| format!("make {name} / prev tool / exec - {code}; : > {name} / done"))
+    };
+    for code in ["cat 0<>tool", "chmod +x tool; cat tool", "ls"] {
+        assert_finds(5, &format!("makp tool / {}", users(code).join(" / ")), &[]);
+    }
+    assert_finds(4, "make x / exec - chmod +x tool; ./tool > x / done", &["stale x tool"]);
+}
+
+#[test]
+fn an_accept_list_holds_on_another_host_and_tells_of_idle_entries() {
+    let desk =
+        tree(5, "exec - mkdir -p arch/$HOST; cd arch/$HOST; INSTALLROOT=$PWD mamake -f ../../leaf");
+    desk.write(
+        "tree/leaf",
+        "make gen\nexec - : > gen\ndone\nmake x#*\nexec - cat gen > 'x#*'\ndone\n",
+    );
+    desk.mamtest("deps tree --write-accept known -- env HOST=one mamake").success();
+    assert!(!desk.read("known").contains("one"));
+    desk.write(
+        "known",
+        desk.read("known").trim_end().to_owned() + "  # Why.\nrace\t.\tgone\tfile\n",
+    );
+    let gate = desk.mamtest("deps tree --accept known -- env HOST=two mamake").success();
+    gate.stdout(contains("known:5: this entry matches nothing")).stdout(contains("1 accepted"));
+    desk.write("old", "format 1\nstale\tarch/one\tx#*\tarch/one/gen\n");
+    desk.mamtest("deps tree --accept old -- env HOST=one mamake").success();
+    desk.write("old", "# mine\rformat 1\r");
+    desk.mamtest("deps tree --accept old").code(2).stderr(contains("old:1: "));
 }
 
 #[test]

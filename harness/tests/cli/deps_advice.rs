@@ -1,60 +1,129 @@
-//! The advice of `deps`, applied as it stands, must make its report clean.
+//! The edits of `deps`: which they are, and that they make its report clean.
 
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
+use assert_cmd::Command;
+use predicates::str::contains;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use crate::deps::{findings, tree};
 use crate::support::Desk;
 
-/// Returns the texts of the edits.
-fn mend(desk: &Desk) -> Vec<String> {
-    let report = desk.json("deps tree", 1);
-    let all = report["findings"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .flat_map(|finding| finding["advice"].as_array().unwrap());
-    let text = |value: &serde_json::Value| value.as_str().unwrap().to_owned();
-    let edits: BTreeSet<_> = all
-        .map(|edit| {
-            (
-                edit["line"].as_u64().unwrap() as usize,
-                edit["replaces"] == true,
-                text(&edit["mamfile"]),
-                text(&edit["text"]),
-            )
-        })
-        .collect();
-    for (line, replaces, mamfile, text) in edits.iter().rev() {
-        let name = format!("tree/{mamfile}");
-        let mut lines: Vec<String> = desk.read(&name).lines().map(str::to_owned).collect();
-        lines.splice(line - usize::from(*replaces)..*line, [text.clone()]);
-        desk.write(name, lines.join("\n") + "\n");
+/// Applies the patch, checks that the report has the same edits, and returns their texts from the top.
+pub fn apply_patch(desk: &Desk) -> Vec<String> {
+    let report = desk.json("deps tree --patch fix.diff", 1);
+    let edits = report["edits"].as_array().unwrap();
+    let findings = report["findings"].as_array().unwrap().iter();
+    let advice = findings.flat_map(|finding| finding["advice"].as_array().unwrap());
+    assert_eq!(
+        BTreeSet::from_iter(advice.map(|edit| edit.to_string())),
+        edits.iter().map(|edit| edit.to_string()).collect()
+    );
+    let mut by_hand = std::collections::BTreeMap::new();
+    for edit in edits {
+        let name = format!("tree/{}", edit["mamfile"].as_str().unwrap());
+        let read = |name: &String| Vec::from_iter(desk.read(name).lines().map(str::to_owned));
+        let line = edit["line"].as_u64().unwrap() as usize;
+        let text = edit["text"].as_str().unwrap().lines().map(str::to_owned);
+        by_hand
+            .entry(name)
+            .or_insert_with_key(read)
+            .splice(line - usize::from(edit["replaces"] == true)..line, text);
     }
+    let mut git = Command::new("git");
+    git.current_dir(desk.path("tree"))
+        .args(["apply", "--allow-empty", "../fix.diff"])
+        .assert()
+        .success();
+    for (name, lines) in by_hand {
+        assert_eq!(Vec::from_iter(desk.read(&name).lines()), lines);
+    }
+    edits.iter().rev().map(|edit| edit["text"].as_str().unwrap().to_owned()).collect()
+}
+
+fn mend(desk: &Desk) -> Vec<String> {
+    let edits = apply_patch(desk);
     assert_eq!(findings(desk, ""), [""; 0], "{}", desk.read("tree/Mamfile"));
-    edits.into_iter().map(|edit| edit.3).collect()
+    edits
 }
 
 #[test]
 fn one_edit_in_a_shared_header_mends_all_its_readers() {
     let user = |name| format!("make {name} / prev a.h / exec - cat a.h gen > {name} / done");
     let users = ["x", "y", "z"].map(user).join(" / ");
-    let desk = tree(5, &format!("make gen / exec - : > gen / done / makp a.h / {users}"));
-    assert!(
-        desk.stdout("deps tree", 1).contains("Replace line 6 of Mamfile by this, for 3 rules:")
+    let desk =
+        tree(5, &format!("make gen / makp b.h / exec - cp b.h gen / done / makp a.h / {users}"));
+    let report = desk.mamtest("deps tree").stdout(contains("Replace line 7 of Mamfile by this:"));
+    report.stdout(contains("b.h: 4 actions instead of 1"));
+    assert_eq!(mend(&desk), ["make a.h\nprev gen\ndone"]);
+}
+
+#[test]
+fn an_edit_has_the_style_of_its_file_and_goes_to_what_includes_the_header() {
+    let desk = Desk::new();
+    let lines = "\u{feff}setv MAMAKE_STRICT 5|make x|  makp x.c|  exec - cat %{^} x.h > x|done x";
+    desk.write("tree/a b/Mamfile", lines.replace('|', "\r\n"));
+    desk.write("tree/Mamfile", "make all virtual\nexec - mamake -C 'a b'\ndone\n");
+    desk.write("tree/a b/x.c", "#include <x.h>\n");
+    desk.write("tree/a b/x.h", "");
+    mend(&desk);
+    let mended = lines.replace("makp x.c", "make x.c|    makp x.h|  done x.c");
+    assert_eq!(desk.read("tree/a b/Mamfile"), mended.replace('|', "\r\n"));
+}
+
+#[test]
+fn a_library_is_named_by_bind() {
+    let library = "make libx.a / exec - : > libx.a / done";
+    assert_eq!(
+        mend(&tree(5, &format!("{library} / make x / exec - cat libx.a > x / done"))),
+        ["bind -lx"]
     );
-    assert_eq!(mend(&desk), ["make a.h\n\tprev gen\ndone"]);
+}
+
+#[test]
+fn a_folder_and_an_included_file_are_awaited_without_their_ages() {
+    let folder = "make d / exec - mkdir d / done / make d/x / exec - : > d/x / done";
+    assert_eq!(mend(&tree(5, folder)), ["make d/x.wait virtual ignore\nprev d\ndone"]);
+    let include = "make rules / exec - echo note > rules / done / incl ./rules";
+    assert_eq!(mend(&tree(5, include)), ["make rules.done virtual ignore\nprev rules\ndone"]);
+}
+
+#[test]
+fn what_cannot_be_mended_safely_is_left_with_its_reason() {
+    let other = "make other / exec - cat b.h > other / done";
+    for (lines, reason) in [
+        ("make x / exec - cat 'my notes' > x / done", "cannot spell"),
+        (
+            "make log / exec - : > log / done / make x virtual / prev log / done / make y / exec - cat log > y / done / make z virtual / prev y / exec - sleep 0.1; echo >> log / done",
+            "due with nothing changed",
+        ),
+        (
+            "make x / make rules / exec - echo note > rules / done / incl ./rules / exec - echo %{^} > x / done",
+            "action of x would change",
+        ),
+        ("make x / exec - cat future > x / done", "x would be due"),
+        (
+            "make rules virtual / exec - printf 'make x\\nexec - cat a.h > x\\ndone\\n' > rules / done / incl ./rules",
+            "can be edited",
+        ),
+    ] {
+        let desk = tree(5, &format!("{lines} / {other}"));
+        desk.write("tree/my notes", "");
+        let later = std::time::SystemTime::now() + std::time::Duration::from_secs(9999);
+        fs::File::create(desk.path("tree/future")).unwrap().set_modified(later).unwrap();
+        desk.mamtest("deps tree").code(1).stdout(contains(reason));
+        assert_eq!(apply_patch(&desk), ["makp b.h"], "{lines}");
+    }
 }
 
 #[test]
 fn a_source_of_several_rules_is_declared_once() {
     let desk =
-        tree(5, "make x / make y / exec - cat a.h > y / done / exec - cat b.h a.h > x / done");
-    assert_eq!(mend(&desk), ["makp a.h", "makp b.h", "prev a.h", "prev a.h"]);
+        tree(5, "make x / exec - cat a.h > x / done / make y / exec - cat b.h a.h > y / done");
+    assert_eq!(mend(&desk).concat().matches("makp a.h").count(), 1);
 }
 
 #[test]
@@ -67,7 +136,10 @@ fn advice_in_a_loop_holds_for_every_round() {
     let rule = |code| format!("loop n a b / make %{{n}}.o / exec - {code} > %{{@}} / done / done");
     assert_eq!(mend(&tree(5, &rule("cat %{n}.h"))), ["makp %{n}.h"]);
     assert_eq!(mend(&tree(5, &rule("cat tool"))), ["makp tool", "prev tool"]);
-    assert_eq!(mend(&tree(5, &rule("cat %{n?b?a.o?} /dev/null"))), ["%{n?b?prev a.o?note?}"]);
+    assert_eq!(
+        mend(&tree(5, &rule("cat %{n?b?a.o?} /dev/null"))),
+        ["make nothing-to-add virtual\ndone", "prev %{n?b?a.o?nothing-to-add?}"]
+    );
 }
 
 #[test]
@@ -154,5 +226,6 @@ fn advice_in_a_file_that_leaves_share_holds_for_each_of_them() {
         desk.write(format!("tree/{leaf}/{leaf}.in"), "");
     }
     desk.write("tree/one/own", "");
-    assert_eq!(mend(&desk), ["%{N?one?prev own?note?}", "makp %{N}.in"]);
+    let edits = mend(&desk).join("\n");
+    assert!(edits.contains("makp %{N}.in") && edits.contains("prev %{N?one?own?"), "{edits}");
 }

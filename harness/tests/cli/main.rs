@@ -10,6 +10,8 @@ mod comparing;
 mod deps;
 #[cfg(target_os = "linux")]
 mod deps_advice;
+#[cfg(target_os = "linux")]
+mod deps_generated;
 mod expectations;
 mod fuzzing;
 mod instrumented;

@@ -24,11 +24,15 @@ done all
 pub const HOSTILE_ID: &str = "<script>x\"'&]]> # TODO \\x0aok 1";
 
 /// A folder to work in, with its own `TMPDIR`, and the reference as `real/mamake`.
-pub struct Desk(TempDir);
+pub struct Desk {
+    folder: TempDir,
+    /// For `MAMAKE_EDITION`, unless it is empty.
+    pub edition: &'static str,
+}
 
 impl Desk {
     pub fn new() -> Desk {
-        let desk = Desk(TempDir::new().unwrap());
+        let desk = Desk { folder: TempDir::new().unwrap(), edition: "" };
         fs::create_dir(desk.path("tmp")).unwrap();
         fs::create_dir(desk.path("real")).unwrap();
         symlink(MAMTEST, desk.path("real/mamake")).unwrap();
@@ -56,7 +60,7 @@ impl Desk {
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
-        self.0.path().join(name)
+        self.folder.path().join(name)
     }
 
     pub fn write(&self, name: impl AsRef<Path>, content: impl AsRef<[u8]>) {
@@ -71,7 +75,7 @@ impl Desk {
 
     /// In `code`, `$real` is the reference and `$desk` this folder.
     pub fn script(&self, name: &str, code: &str) {
-        let desk = self.0.path().display();
+        let desk = self.folder.path().display();
         self.program(name, &format!("#!/bin/sh\ndesk='{desk}'\nreal=$desk/real/mamake\n{code}\n"));
     }
 
@@ -86,9 +90,10 @@ impl Desk {
         let mut command = std::process::Command::new(MAMTEST);
         command.args(shlex::split(arguments).unwrap());
         command
-            .current_dir(self.0.path())
+            .current_dir(self.folder.path())
             .env("TMPDIR", self.path("tmp"))
             .env("XDG_CACHE_HOME", self.path("cache"))
+            .envs(Some(("MAMAKE_EDITION", self.edition)).filter(|_| !self.edition.is_empty()))
             .env_remove("CLICOLOR_FORCE");
         command
     }

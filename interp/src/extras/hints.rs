@@ -4,6 +4,7 @@ use std::io::{self, IsTerminal};
 
 use bstr::ByteSlice;
 
+use super::lost_done::{self, Unclosed};
 use crate::diagnostic::{Cause, Diagnostic, Location};
 use crate::language::command;
 use crate::language::dialect::{Dialect, Tolerance, UnknownPrev};
@@ -17,24 +18,66 @@ pub fn for_error(error: &Diagnostic) -> String {
     if !io::stderr().is_terminal() {
         return String::new();
     }
-    let quotation =
-        error.location.as_ref().and_then(|at| Some(format!("{:>6} | {}\n", at.line, line_at(at)?)));
-    let subject = error.subject.as_deref().unwrap_or_default().to_str_lossy();
-    let hint = hint(&error.cause, &subject).map(|hint| format!("  hint: {hint}\n"));
-    quotation.into_iter().chain(hint).collect()
+    let lines = error.location.as_ref().and_then(lines_of).unwrap_or_default();
+    let number = error.location.as_ref().map_or(0, |at| at.line);
+    let line = number.checked_sub(1).and_then(|index| lines.get(index));
+    let quotation = line.map(|line| format!("{number:>6} | {}\n", harmless(text::trim(line))));
+    let subject = error.subject.as_deref().unwrap_or_default();
+    let hint =
+        other_line(error, &lines, number).or_else(|| hint(&error.cause, &subject.to_str_lossy()));
+    quotation.into_iter().chain(hint.map(|hint| format!("  hint: {hint}\n"))).collect()
 }
 
-/// Read again, so that no line has to be kept for the sake of an error.
-fn line_at(location: &Location) -> Option<String> {
-    const MOST_SHOWN: usize = 200;
+/// Read again, so that no line has to be kept for the sake of an error. Long ones are cut.
+fn lines_of(location: &Location) -> Option<Vec<Vec<u8>>> {
+    const MOST_BYTES: usize = 1000;
     let file = Some(&*location.file)
         .filter(|file| text::path(file).is_file() && !file.starts_with(b"/dev/"))?;
-    let (mut source, mut line) = (Source::open(file).ok()?, Vec::new());
-    while source.location.line < location.line {
-        source.read_line(&mut line).ok().filter(|&has_line| has_line)?;
+    let (mut source, mut line, mut lines) = (Source::open(file).ok()?, Vec::new(), Vec::new());
+    while source.read_line(&mut line).unwrap_or(false) {
+        lines.push(line[..line.len().min(MOST_BYTES)].to_vec());
     }
-    let harmless = |character: char| if character.is_control() { ' ' } else { character };
-    Some(text::trim(&line).chars().take(MOST_SHOWN).map(harmless).collect())
+    Some(lines)
+}
+
+fn harmless(text: &[u8]) -> String {
+    const MOST_SHOWN: usize = 200;
+    let blanked = |character: char| if character.is_control() { ' ' } else { character };
+    text.chars().take(MOST_SHOWN).map(blanked).collect()
+}
+
+/// For an error in line `number` whose cause lies elsewhere.
+fn other_line(error: &Diagnostic, lines: &[Vec<u8>], number: usize) -> Option<String> {
+    let made_at = |at: &Location| format!("it was made at {}:{}", harmless(&at.file), at.line);
+    match &error.cause {
+        Cause::AlreadyMade(at) | Cause::MakpAlreadyMade(at) => {
+            Some(format!("{}; refer to it with 'prev'", made_at(at)))
+        }
+        Cause::NotMade | Cause::MissingPrerequisite => {
+            let written: Vec<&[u8]> = text::words(lines.get(number.checked_sub(1)?)?).collect();
+            let [b"prev", written, ..] = written[..] else { return None };
+            let makes_it = |line: &Vec<u8>| match text::words(line).collect::<Vec<&[u8]>>()[..] {
+                [b"make" | b"makp", name, ..] => {
+                    name == written || Some(name) == error.subject.as_deref()
+                }
+                _ => false,
+            };
+            let later = number + 1 + lines[number..].iter().position(makes_it)?;
+            Some(format!("its rule comes later, at line {later}; move that above this line"))
+        }
+        Cause::MissingDone
+        | Cause::MismatchedDone
+        | Cause::BeingMade
+        | Cause::MakpBeingMade
+        | Cause::LoopLeavesFile
+        | Cause::SyntaxError => {
+            let Unclosed { opened_at, ended_by } = lost_done::find(lines)?;
+            Some(format!(
+                "line {ended_by} is indented as if the block of line {opened_at} had ended; is its 'done' lost?"
+            ))
+        }
+        _ => None,
+    }
 }
 
 fn hint(cause: &Cause, subject: &str) -> Option<String> {
@@ -62,10 +105,7 @@ fn hint(cause: &Cause, subject: &str) -> Option<String> {
         }
         (Cause::UnknownAttribute, _) => nearest(subject, &ATTRIBUTES),
         (Cause::AttributesOnPrev, _) => up_to(Dialect::ignores_attributes_on_prev),
-        (Cause::AlreadyMade | Cause::BeingMade, _) => {
-            up_to(|dialect| dialect.repeated_rules() != Tolerance::Refuse)
-        }
-        (Cause::MakpAlreadyMade, _) => Some("refer to a known rule with 'prev'".to_owned()),
+        (Cause::BeingMade, _) => up_to(|dialect| dialect.repeated_rules() != Tolerance::Refuse),
         (Cause::NotMade, _) => {
             up_to(|dialect| !matches!(dialect.unknown_prev(), UnknownPrev::Refuse))
                 .map(|hint| hint + "; declare a source with 'makp'")

@@ -2,6 +2,7 @@
 
 pub mod hints;
 pub mod journal;
+mod lost_done;
 mod overview;
 mod schedule;
 mod touch;
@@ -17,6 +18,7 @@ use bstr::ByteSlice;
 use crate::diagnostic::{Cause, Location, Result};
 use crate::language::build::Build;
 use crate::language::observer::{Observer, PROBE, Ready, Substitute};
+use crate::language::options::Options;
 use crate::language::rules::{Due, RuleId, Rules};
 use crate::system::files::{Age, same_file};
 use crate::system::jobs::{Ended, Launch};
@@ -69,10 +71,19 @@ impl<'a> Extras<'a> {
     }
 
     /// `--list` and `--graph`: what to print when the Mamfile has been read.
-    pub fn overview(&self, rules: &Rules, folder: Option<&[u8]>) -> Vec<u8> {
+    pub fn overview(&self, rules: &Rules, options: &Options) -> Vec<u8> {
+        let tops: Option<Vec<RuleId>> = if self.wishes.graph_of.is_empty() {
+            let named: Vec<RuleId> =
+                options.targets.iter().filter_map(|name| rules.find(name)).collect();
+            Some(named).filter(|named| !named.is_empty())
+        } else {
+            Some(rules.find(&self.wishes.graph_of).into_iter().collect())
+        };
         match self.wishes.mode {
             Some(Mode::List) => self.prerequisites.list(rules),
-            Some(Mode::Graph) => self.prerequisites.graph(rules, folder),
+            Some(Mode::Graph) => {
+                self.prerequisites.graph(rules, tops, options.directory.as_deref())
+            }
             _ => Vec::new(),
         }
     }

@@ -1,6 +1,6 @@
 //! The rules of a Mamfile, as a list and as a graph.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use bstr::ByteSlice;
 use indexmap::IndexSet;
@@ -31,15 +31,37 @@ impl Prerequisites {
         text
     }
 
-    /// For Graphviz. An arrow leads from a rule to its prerequisite.
+    /// `tops`, and their prerequisites at any depth.
+    fn below(&self, mut tops: Vec<RuleId>) -> HashSet<RuleId> {
+        let mut found = HashSet::new();
+        while let Some(rule) = tops.pop() {
+            if found.insert(rule) {
+                tops.extend(self.of(rule));
+            }
+        }
+        found
+    }
+
+    /// For Graphviz: all rules, or only the part below `tops`. An arrow leads from a rule to its prerequisite.
     /// The `folder` of `-C` tells the graphs of a recursive run apart.
-    pub fn graph(&self, rules: &Rules, folder: Option<&[u8]>) -> Vec<u8> {
+    pub fn graph(
+        &self,
+        rules: &Rules,
+        tops: Option<Vec<RuleId>>,
+        folder: Option<&[u8]>,
+    ) -> Vec<u8> {
+        let part = tops.map(|tops| self.below(tops));
+        if part.as_ref().is_some_and(HashSet::is_empty) {
+            return Vec::new();
+        }
         let node = |rule: RuleId| quoted(rules.name(rule));
         let mut text = b"digraph Mamfile {\n\trankdir=LR;\n".to_vec();
         if let Some(folder) = folder {
             text.extend([b"\tlabel=", &label(folder)[..], b";\n"].concat());
         }
-        for rule in rules.named() {
+        for rule in
+            rules.named().filter(|rule| part.as_ref().is_none_or(|part| part.contains(rule)))
+        {
             let shape = match kind(rules, rule) {
                 "virtual" => "ellipse",
                 "generated" => "box",

@@ -14,6 +14,7 @@ use crate::language::options::{Execution, NoBuild, Options, value_of};
 use crate::text;
 
 const EDITION_VARIABLE: &str = "MAMAKE_EDITION";
+const GRAPH_VARIABLE: &str = "MAMAKE_GRAPH";
 const MODE_VARIABLE: &str = "MAMAKE_MODE";
 pub const SCHEDULE_VARIABLE: &str = "MAMAKE_SCHEDULE";
 const TRACE_VARIABLE: &str = "MAMAKE_TRACE";
@@ -33,6 +34,8 @@ pub struct Wishes {
     /// Absolute paths, one to a line.
     pub what_if: Vec<u8>,
     pub mode: Option<Mode>,
+    /// The only rule whose part of the graph is wanted, unless it is empty.
+    pub graph_of: Vec<u8>,
     /// The trace's file, and whether this run begins it.
     pub trace: Option<(Vec<u8>, bool)>,
 }
@@ -44,7 +47,7 @@ impl Wishes {
         options: &mut Options,
     ) -> Result<Wishes, NoBuild> {
         let (mut edition, mut schedule, mut trace) = (None, None, None);
-        let (mut what_if, mut why, mut mode) = (Vec::new(), None, None);
+        let (mut what_if, mut why, mut mode, mut graph_of) = (Vec::new(), None, None, None);
         let operands = options.take_options(arguments, &mut |name, parser| {
             match name {
                 "help" => return Err(NoBuild::Print(include_str!("help.txt").into())),
@@ -55,7 +58,11 @@ impl Wishes {
                 "what-if" => what_if.push(value_of(name, parser)?),
                 "in-place-of" => drop(value_of(name, parser)?),
                 "why" => why = Some(b"1".to_vec()),
-                "touch" | "list" | "graph" => mode = Some(name.as_bytes().to_vec()),
+                "graph" => {
+                    mode = Some(b"graph".to_vec());
+                    graph_of = parser.optional_value().map(OsString::into_vec);
+                }
+                "touch" | "list" => mode = Some(name.as_bytes().to_vec()),
                 _ => return Ok(false),
             }
             Ok(true)
@@ -78,14 +85,19 @@ impl Wishes {
         // `--touch -n` touches nothing. An inherited mode stands, as its `-n` is the one added below.
         let is_only_asking = options.execution != Execution::Everything || !what_if.is_empty();
         let mode = mode.filter(|mode| !(is_only_asking && mode == b"touch"));
-        let mode = match &setting(options, MODE_VARIABLE, mode)[..] {
+        let mode = setting(options, MODE_VARIABLE, mode);
+        let descends = mode == b"graphs";
+        let mode = match &mode[..] {
             b"touch" => Some(Mode::Touch),
             b"list" => Some(Mode::List),
-            b"graph" => Some(Mode::Graph),
+            b"graph" | b"graphs" => Some(Mode::Graph),
             _ => None,
         };
 
-        let wishes = Wishes { why, what_if, mode, trace };
+        // As a named target, it is an error if no rule has it.
+        options.targets.extend(graph_of.clone().filter(|_| options.leaf_pattern.is_none()));
+        let graph_of = setting(options, GRAPH_VARIABLE, graph_of);
+        let wishes = Wishes { why, what_if, mode, graph_of, trace };
         if wishes.is_rehearsal() && options.execution == Execution::Everything {
             // Handed down too, so that even the original would run no action.
             options.execution = Execution::OnlyRecursion;
@@ -93,7 +105,7 @@ impl Wishes {
         }
         // A missing source is no reason to cut an overview short, and it is of one Mamfile alone.
         options.keep_going |= wishes.is_overview();
-        if wishes.is_overview() && options.leaf_pattern.is_none() {
+        if wishes.is_overview() && options.leaf_pattern.is_none() && !descends {
             options.execution = Execution::Nothing;
         }
         options.take_operands(operands).map(|()| wishes)

@@ -18,7 +18,8 @@ impl Interpreter<'_, '_> {
         let id = self.rules.find_or_add(target);
         let repeated_rules = self.build.dialect.repeated_rules();
         if self.rules[id].made {
-            self.object(repeated_rules, Cause::AlreadyMade.about(target))?;
+            let repetition = Cause::AlreadyMade(self.rules[id].opened_at.clone());
+            self.object(repeated_rules, repetition.about(target))?;
         }
         if self.rules[id].open {
             self.object(repeated_rules, Cause::BeingMade.about(target))?;
@@ -59,7 +60,9 @@ impl Interpreter<'_, '_> {
     pub(super) fn makp(&mut self, target: &[u8], attributes: &[u8]) -> Result<()> {
         let id = self.rules.find_or_add(target);
         if self.rules[id].made {
-            return Err(Cause::MakpAlreadyMade.about(target).into());
+            return Err(Cause::MakpAlreadyMade(self.rules[id].opened_at.clone())
+                .about(target)
+                .into());
         }
         if self.rules[id].open {
             if !self.build.dialect.passes_over_makp_of_open_rule() {
@@ -109,6 +112,7 @@ impl Interpreter<'_, '_> {
             mem::replace(&mut self.build.variables.automatic, Automatic::for_target(name));
         self.rules[id].add_attributes(attributes);
         self.rules[id].open = true;
+        self.rules[id].opened_at = self.location().clone();
         block.found_age = self.locate(id);
         self.outer_blocks.push(mem::replace(&mut self.block, block));
         Ok(())

@@ -21,6 +21,8 @@ pub struct Attributes {
 #[derive(Debug, Default)]
 pub struct Rule {
     pub attributes: Attributes,
+    /// The line of its latest `make` or `makp`.
+    pub opened_at: Location,
     /// Its block is being read.
     pub open: bool,
     /// Its block has been read. `bind` and the oldest `prev` mention rules that have none.

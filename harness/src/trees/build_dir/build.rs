@@ -74,6 +74,7 @@ impl BuildDir {
         self.record.state = State::Building { since };
         self.save()?;
 
+        let is_dry = extras.is_dry;
         let (outcome, doubt) = run(workshop, implementation, extras, watchdog);
         cleanup::kill_strays();
         let outcome = outcome.and_then(|built| {
@@ -88,6 +89,7 @@ impl BuildDir {
             Ok(built)
         });
         match &outcome {
+            _ if is_dry => {}
             Ok(built) if built.invocations == 0 && !self.record.is_current => progress::warn(
                 "the command ran no mamake, and no build has succeeded since the last change: the products may be stale",
             ),

@@ -10,7 +10,7 @@ use super::races;
 pub struct Survey<'a> {
     pub account: &'a Account,
     pub run: &'a Run,
-    id: RunId,
+    pub id: RunId,
     pub hazards: Vec<Hazard>,
     /// The rules that stand for each file.
     pub rules_of: HashMap<FileId, Vec<RuleId>>,

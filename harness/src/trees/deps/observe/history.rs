@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::files::State;
 use crate::support::{progress, text};
-use crate::trees::build_dir::{Name, Time};
+use crate::trees::build_dir::{Name, Stamp, Time, digest_of};
 use crate::trees::deps::usage::Usage;
 
 const FORMAT: u32 = 1;
@@ -111,6 +111,19 @@ impl Store {
     pub fn file_for(&self, state: &State) -> Option<PathBuf> {
         let State::File { digest, .. } = state else { return None };
         Some(self.0.join(FILES).join(digest))
+    }
+
+    /// Whether `state` can be restored. A damaged copy is removed, to make room for a sound one.
+    pub fn has(&self, state: &State) -> bool {
+        let (State::File { digest, .. }, Some(copy)) = (state, self.file_for(state)) else {
+            return *state != State::Unknown;
+        };
+        let found = copy.metadata().and_then(|metadata| digest_of(&copy, &Stamp::of(&metadata)));
+        let is_sound = found.is_ok_and(|found| found == *digest);
+        if !is_sound {
+            let _ = fs::remove_file(copy);
+        }
+        is_sound
     }
 
     pub fn save(&self, file: &Path, state: &State) -> Result<()> {

@@ -14,7 +14,7 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
 use super::files::{Effect, Files, State};
 use super::history::{Access, Age, History, PastAction, Store};
 use crate::support::text;
-use crate::trees::build_dir::{Name, SECOND, Stamp, Time, digest_of};
+use crate::trees::build_dir::{Name, SECOND, Time};
 
 /// If more files have come or gone, an action is not searched for their names, but run.
 const MOST_DIFFERENCES: usize = 200;
@@ -70,16 +70,9 @@ impl<'a> Reuse<'a> {
     }
 
     fn still_holds(&self, access: &Access, files: &Files) -> bool {
-        let is_stored = |state: &State| match (state, self.store.file_for(state)) {
-            (State::File { digest, .. }, Some(copy)) => copy
-                .metadata()
-                .and_then(|metadata| digest_of(&copy, &Stamp::of(&metadata)))
-                .is_ok_and(|found| found == *digest),
-            _ => *state != State::Unknown,
-        };
         access.before != State::Unknown
             && *files.state(&self.root.join(&access.name.0)) == access.before
-            && access.after.as_ref().is_none_or(|(state, _)| is_stored(state))
+            && access.after.as_ref().is_none_or(|(state, _)| self.store.has(state))
     }
 
     /// A lookup leaves no event. So a file that has come or gone counts if the action may have

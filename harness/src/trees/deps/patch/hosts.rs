@@ -5,7 +5,8 @@ use std::fs;
 
 use bstr::ByteSlice;
 
-use super::mamfiles::Mamfiles;
+use super::mamfiles::{Mamfiles, Round};
+use super::rounds::Variable;
 use crate::trees::deps::account::{FileId, RuleId};
 use crate::trees::deps::survey::Survey;
 
@@ -83,7 +84,7 @@ impl<'a> Hosts<'a> {
         while let Some(mut best) = candidates.pop() {
             best.readers.retain(|reader| left.contains(reader));
             let rank = candidates.partition_point(|other| self.merit(other) <= self.merit(&best));
-            if !self.is_worthy(&best) {
+            if !self.is_worthy(&best, file) {
                 continue;
             } else if rank < candidates.len() {
                 candidates.insert(rank, best);
@@ -103,21 +104,20 @@ impl<'a> Hosts<'a> {
         (candidate.readers.len(), candidate.mention, takes_one_line)
     }
 
-    fn is_worthy(&self, candidate: &Candidate) -> bool {
-        let is_in_loop = |reader: &RuleId| {
-            self.survey
-                .run
-                .block(*reader)
-                .is_some_and(|block| self.mamfiles.rounds(block).len() > 1)
+    fn is_worthy(&self, candidate: &Candidate, file: FileId) -> bool {
+        let Survey { account, run, .. } = self.survey;
+        let name = account.files[file].file_name().unwrap_or_default().to_string_lossy();
+        // A file that is named after its round is better left to one line for all rounds.
+        let is_odd_round = |&rule: &RuleId| {
+            let variable =
+                Variable::of(account, self.mamfiles, Round { run: self.survey.id, rule });
+            run.block(rule).is_some_and(|block| self.mamfiles.rounds(block).len() > 1)
+                && (candidate.mention != Mention::None
+                    || variable.is_none_or(|variable| !name.contains(&variable.value)))
         };
-        match candidate.readers.len() {
-            0 => false,
-            count => {
-                count >= FEWEST_SHARERS
-                    || candidate.mention == Mention::Includes
-                    || candidate.readers.iter().any(is_in_loop)
-            }
-        }
+        candidate.readers.len() >= FEWEST_SHARERS
+            || !candidate.readers.is_empty() && candidate.mention == Mention::Includes
+            || candidate.readers.iter().any(is_odd_round)
     }
 
     fn candidates(

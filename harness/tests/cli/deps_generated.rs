@@ -1,0 +1,281 @@
+//! `deps` on generated trees: its patch changes nothing but the findings, and a kept copy hides nothing.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use proptest::prelude::*;
+use proptest::sample::Index;
+use proptest::test_runner::{Config, RngSeed};
+
+use crate::deps_advice::apply_patch;
+use crate::support::Desk;
+
+const HEADERS: usize = 4;
+
+/// Shows a file, and each that it includes. One of them only counts if it exists.
+const COMPILER: &str = r#"#!/bin/sh
+for file; do
+	cat "$file" || exit
+	for name in $(sed -n 's/^include //p' "$file"); do sh "$0" "$name" || exit; done
+	if grep -q optional "$file" && test -f extra; then cat extra; fi
+done
+"#;
+
+#[derive(Clone, Debug)]
+struct Rule {
+    /// Each earlier file that it reads, and whether it declares that.
+    reads: Vec<(Index, bool)>,
+    /// What its action shows of its prerequisites.
+    variable: &'static str,
+    rounds: usize,
+    is_included: bool,
+    is_nested: bool,
+    in_folder: bool,
+    has_scratch_file: bool,
+}
+
+#[derive(Clone, Debug)]
+struct Project {
+    edition: &'static str,
+    level: u8,
+    /// For each header, the earlier ones that it includes, and whether its block says so.
+    headers: Vec<Vec<(Index, bool)>>,
+    rules: Vec<Rule>,
+}
+
+fn rules() -> impl Strategy<Value = Rule> {
+    let variable = prop::sample::select(&["", "%{^}", "%{<}", "%{?}", "%{@} %{^}"][..]);
+    let rarely = || prop::bool::weighted(0.25);
+    let reads = prop::collection::vec(any::<(Index, bool)>(), 0..4);
+    let rounds = prop::sample::select(&[1, 1, 2, 3][..]);
+    (reads, variable, rounds, rarely(), rarely(), rarely(), rarely()).prop_map(
+        |(reads, variable, rounds, is_included, is_nested, in_folder, has_scratch_file)| Rule {
+            reads,
+            variable,
+            rounds,
+            is_included,
+            is_nested,
+            in_folder,
+            has_scratch_file,
+        },
+    )
+}
+
+fn projects() -> impl Strategy<Value = Project> {
+    let headers =
+        prop::collection::vec(prop::collection::vec(any::<(Index, bool)>(), 0..2), HEADERS);
+    let edition = prop::sample::select(&["2024-12", "2026-03"][..]);
+    (edition, 4..=5u8, headers, prop::collection::vec(rules(), 1..6))
+        .prop_map(|(edition, level, headers, rules)| Project { edition, level, headers, rules })
+}
+
+impl Project {
+    fn files(&self) -> BTreeMap<String, String> {
+        let mut files = BTreeMap::from([("compile".to_owned(), COMPILER.to_owned())]);
+        let mut main = format!("setv MAMAKE_STRICT {}\nmake all\n\tmakp compile\n", self.level);
+        main += "\tmake out\n\t\texec - mkdir out\n\tdone\n";
+        let mut known: Vec<String> = Vec::new();
+        for (number, includes) in self.headers.iter().enumerate() {
+            let (name, includes) = (format!("h{number}"), picked(includes, &known));
+            files.insert(
+                name.clone(),
+                format!("{name} optional\n{}", lines("include ", &includes, false)),
+            );
+            main += &match lines("\t\tprev ", &includes, true) {
+                none if none.is_empty() => format!("\tmakp {name}\n"),
+                prevs => format!("\tmake {name}\n{prevs}\tdone\n"),
+            };
+            known.push(name);
+        }
+        for (number, rule) in self.rules.iter().enumerate() {
+            let stem = format!("{}r{number}", if rule.in_folder { "out/" } else { "" });
+            let reads = picked(&rule.reads, &known);
+            // Each round of a loop has a source of its own, which includes other files.
+            for round in 0..rule.rounds {
+                let own: Vec<_> = reads.iter().skip(round).step_by(rule.rounds).cloned().collect();
+                files.insert(format!("s{number}-{round}"), lines("include ", &own, false));
+                known.push(format!("{stem}-{round}"));
+            }
+            let round = if rule.rounds > 1 { "%{n}" } else { "0" };
+            let scratch = if rule.has_scratch_file { ": > scratch; " } else { "" };
+            let mut block = format!("\tmake {stem}-{round}\n{}", lines("\t\tprev ", &reads, true));
+            block += &if rule.is_nested {
+                String::new()
+            } else {
+                format!("\t\tmakp s{number}-{round}\n")
+            };
+            block +=
+                &format!("\t\texec - {scratch}sh compile s{number}-{round} | cksum > %{{@}}\n");
+            block += &format!("\t\texec - : {}\n\tdone\n", rule.variable);
+            if rule.rounds > 1 {
+                let words = Vec::from_iter((0..rule.rounds).map(|round| round.to_string()));
+                block = format!("\tloop n {}\n{block}\tdone\n", words.join(" "));
+            }
+            if rule.is_nested {
+                block =
+                    format!("\tmake group{number}\n{block}\texec - echo %{{^}} > %{{@}}\n\tdone\n");
+            }
+            if rule.is_included {
+                files.insert(format!("part{number}"), block);
+                block = format!("\tincl ./part{number}\n");
+            }
+            main += &block;
+        }
+        files.insert("Mamfile".to_owned(), main + "\texec - echo %{^} %{<} %{?} > all\ndone\n");
+        files
+    }
+
+    fn lay_out(&self, desk: &Desk) {
+        for (name, text) in self.files() {
+            if fs::read_to_string(desk.path("tree").join(&name)).ok().as_ref() != Some(&text) {
+                desk.write(format!("tree/{name}"), text);
+            }
+        }
+    }
+}
+
+fn picked(picks: &[(Index, bool)], known: &[String]) -> Vec<(String, bool)> {
+    let picks = picks.iter().filter(|_| !known.is_empty());
+    picks.map(|(pick, is_declared)| (pick.get(known).clone(), *is_declared)).collect()
+}
+
+fn lines(start: &str, names: &[(String, bool)], only_declared: bool) -> String {
+    let names = names.iter().filter(|(_, is_declared)| *is_declared || !only_declared);
+    names.map(|(name, _)| format!("{start}{name}\n")).collect()
+}
+
+fn products(desk: &Desk, folder: &str) -> BTreeMap<String, Vec<u8>> {
+    let entries = [".", "out"]
+        .into_iter()
+        .flat_map(|inner| fs::read_dir(desk.path(folder).join(inner)).unwrap());
+    let named =
+        entries.flatten().map(|entry| (entry.file_name().into_string().unwrap(), entry.path()));
+    let made =
+        named.filter(|(name, _)| ["r", "group", "all"].iter().any(|start| name.starts_with(start)));
+    made.map(|(name, path)| (name, fs::read(path).unwrap())).collect()
+}
+
+/// The commands that a build traces.
+fn commands(desk: &Desk, arguments: &str) -> Vec<String> {
+    let output = desk.mamtest(arguments).success().get_output().clone();
+    let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    // Those of a pipe come in any order, and may even mix.
+    let mut lines: Vec<String> = text
+        .lines()
+        .filter(|line| line.starts_with("+ :") || line.starts_with("+ echo"))
+        .map(str::to_owned)
+        .collect();
+    lines.extend(
+        text.lines()
+            .filter_map(|line| Some(line.strip_prefix("# ")?.split_once(": make ")?.1.to_owned())),
+    );
+    lines
+}
+
+#[derive(Clone, Debug)]
+enum Change {
+    Rule(Index, Rule),
+    NewRule(Rule),
+    Header(Index, Vec<(Index, bool)>),
+    /// A file that actions only look for comes or goes.
+    Extra,
+    /// `mamtest build` uses the same folder.
+    Build,
+}
+
+fn changes() -> impl Strategy<Value = Change> {
+    prop_oneof![
+        (any::<Index>(), rules()).prop_map(|(which, rule)| Change::Rule(which, rule)),
+        rules().prop_map(Change::NewRule),
+        any::<(Index, (Index, bool))>()
+            .prop_map(|(which, include)| Change::Header(which, vec![include])),
+        Just(Change::Extra),
+        Just(Change::Build),
+    ]
+}
+
+fn config(cases: u32) -> Config {
+    let usual = Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    };
+    proptest::test_runner::contextualize_config(usual)
+}
+
+proptest! {
+    #![proptest_config(config(25))]
+
+    #[test]
+    fn the_patch_mends_all_and_changes_no_action_and_no_product(project in projects()) {
+        let mut desk = Desk::new();
+        desk.edition = project.edition;
+        project.lay_out(&desk);
+        let before = commands(&desk, "build tree before");
+        apply_patch(&desk);
+        desk.mamtest("deps tree").success();
+        prop_assert_eq!(commands(&desk, "build tree after"), before);
+        prop_assert_eq!(commands(&desk, "build tree after"), [""; 0]);
+        desk.mamtest("build tree late -- mamake --schedule late -j4").success();
+        prop_assert_eq!(products(&desk, "after"), products(&desk, "before"));
+        prop_assert_eq!(products(&desk, "late"), products(&desk, "before"));
+    }
+}
+
+proptest! {
+    #![proptest_config(config(12))]
+
+    #[test]
+    fn a_kept_copy_reports_what_a_fresh_one_does(
+        mut project in projects(), changes in prop::collection::vec(changes(), 1..4),
+    ) {
+        let mut desk = Desk::new();
+        desk.edition = project.edition;
+        project.lay_out(&desk);
+        desk.json("deps tree --keep kept", 1);
+        for change in changes {
+            match change {
+                Change::Rule(which, rule) => *which.get_mut(&mut project.rules) = rule,
+                Change::NewRule(rule) => project.rules.insert(0, rule),
+                Change::Header(which, includes) => *which.get_mut(&mut project.headers) = includes,
+                Change::Extra if fs::remove_file(desk.path("tree/extra")).is_ok() => {}
+                Change::Extra => desk.write("tree/extra", "more\n"),
+                Change::Build => drop(desk.mamtest("build tree kept").success()),
+            }
+            project.lay_out(&desk);
+            let _ = fs::remove_dir_all(desk.path("fresh"));
+            let [mut kept, fresh] = ["kept", "fresh"].map(|out| desk.json(&format!("deps tree --unused --keep {out}"), 1));
+            kept["reused"] = 0.into();
+            prop_assert_eq!(kept, fresh);
+            prop_assert_eq!(products(&desk, "kept"), products(&desk, "fresh"));
+        }
+    }
+}
+
+#[test]
+fn a_kept_copy_reruns_only_what_an_edit_can_affect() {
+    let rule = |name, code| format!("make {name} / exec - {code} > {name} / done");
+    let lines = [rule("x", "wc -l < a.h"), rule("y", "cat x"), rule("z", "cat b.h")].join(" / ");
+    let desk = crate::deps::tree(5, &lines);
+    let reused = || desk.json("deps tree --keep kept", 1)["reused"].as_u64().unwrap();
+    assert_eq!([reused(), reused()], [0, 3]);
+    for (file, text, expected) in [
+        ("a.h", "as many lines\n".to_owned(), 2),
+        ("a.h", "more\nlines\n".to_owned(), 1),
+        ("unrelated", String::new(), 3),
+        ("Mamfile", desk.read("tree/Mamfile").replace("make y\n", "make y\nprev x\n"), 3),
+        ("Mamfile", desk.read("tree/Mamfile").replace("cat b.h", "cat b.h b.h"), 2),
+    ] {
+        desk.write(format!("tree/{file}"), text);
+        assert_eq!(reused(), expected, "{file}");
+    }
+    for stored in fs::read_dir(desk.path("kept/.mamtest-actions/files")).unwrap() {
+        fs::write(stored.unwrap().path(), "damaged").unwrap();
+    }
+    // Once x has run, its product is sound again, and y has the same.
+    assert_eq!([reused(), reused()], [1, 3]);
+    assert_eq!(desk.read("kept/y").trim(), "2");
+    desk.write("kept/.mamtest-actions/record.json", "{");
+    assert_eq!(reused(), 0);
+}
