@@ -44,6 +44,8 @@ pub struct Files {
     by_inode: HashMap<u64, PathBuf>,
     /// Those that the build has made.
     links: BTreeSet<PathBuf>,
+    /// FIFOs that no action has made. ksh's script logs through one, and removes it in the background.
+    script_pipes: BTreeSet<PathBuf>,
 }
 
 impl Files {
@@ -110,7 +112,7 @@ impl Files {
         let (read, written) =
             (Usage { reads: true, ..Usage::default() }, Usage { writes: true, ..Usage::default() });
         self.followed_links().filter(|_| is_action).for_each(|link| add(link, read));
-        for (path, &flags) in events {
+        for (path, &flags) in events.iter().filter(|(path, _)| !self.script_pipes.contains(*path)) {
             let usage = self.usage_of(path, flags);
             add(path, usage);
             // A reader needs only its file, which has the folder with it.
@@ -129,6 +131,10 @@ impl Files {
             let (before, modified_before) = (self.state(&path).clone(), self.modified(&path));
             if usage.changes() || usage.sets_mode {
                 self.look_at(&path, None);
+            }
+            if !is_action && self.known.get(&path).is_some_and(|(_, stamp)| stamp.kind().is_fifo())
+            {
+                self.script_pipes.insert(path.clone());
             }
             Effect { path, usage, before, modified_before }
         });

@@ -99,10 +99,11 @@ impl<'a> Recorder<'a> {
             self.note_state(&effect.path)?;
         }
         // The mode and age of a folder are not on record.
-        let alters_folder = |effect: &Effect| effect.usage.sets_mode && effect.usage.uses_folder;
-        if let Some(action) =
-            current.filter(|_| has_succeeded && !effects.iter().any(alters_folder))
-        {
+        let alters_folder = |effect: &Effect| {
+            effect.usage.sets_mode && *self.files.state(&effect.path) == State::Folder
+        };
+        let can_be_restored = has_succeeded && !effects.iter().any(alters_folder);
+        if let Some(action) = current.filter(|_| can_be_restored) {
             let accesses: Vec<Access> = match accesses {
                 Some(accesses) => accesses,
                 None => self.accesses_of(&effects, action.since)?,
