@@ -229,3 +229,17 @@ fn advice_in_a_file_that_leaves_share_holds_for_each_of_them() {
     let edits = mend(&desk).join("\n");
     assert!(edits.contains("makp %{N}.in") && edits.contains("prev %{N?one?own?"), "{edits}");
 }
+
+#[test]
+fn a_version_from_git_does_not_spoil_the_proof() {
+    let version =
+        "make version virtual / exec - git status -suno > new; cmp -s new v || cp new v / done";
+    let user = "make x / makp v / exec - cat v a.h > x / done";
+    let desk = tree(5, &format!("{version} / {user}"));
+    let commit = "git init -q && git add . && git -c user.name=a -c user.email=a@example.invalid commit -qm a";
+    Command::new("sh").current_dir(desk.path("tree")).args(["-c", commit]).assert().success();
+    desk.mamtest("deps tree --keep kept").code(1);
+    assert_eq!(mend(&desk), ["makp a.h"]);
+    desk.mamtest("deps tree --keep kept").success();
+    assert!(desk.read("kept/x").contains("M Mamfile"));
+}

@@ -106,6 +106,13 @@ impl Listing {
         }
     }
 
+    /// Git in the copy is not to see a change that we make to the file `name`.
+    pub fn overlook(&mut self, name: &Path) {
+        if !self.altered.iter().any(|altered| altered == name) {
+            self.altered.push(name.to_owned());
+        }
+    }
+
     /// Puts `text` in the place of the file `name`, if the tree has that.
     pub fn replace(&mut self, name: &Path, text: Vec<u8>) {
         // It may lie behind a link.

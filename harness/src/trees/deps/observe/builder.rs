@@ -66,6 +66,11 @@ impl<'a> Builder<'a> {
         self.copy.renew(&self.listing, self.listed_at)
     }
 
+    /// From the next `renew` on, an edit of `file` does not change what git answers.
+    pub fn hide_from_git(&mut self, file: &Path) {
+        self.listing.overlook(file.strip_prefix(&self.workshop.root).unwrap_or(file));
+    }
+
     /// After `renew`.
     pub fn clean_build(&mut self) -> Result<(Built, Account)> {
         let (built, account, history) = self.record()?;

@@ -21,7 +21,9 @@ const NOT_FOLLOWED: i64 = 1;
 pub enum State {
     #[default]
     Absent,
-    Folder,
+    Folder {
+        mode: u32,
+    },
     Link(Name),
     File {
         digest: String,
@@ -187,7 +189,7 @@ impl Files {
 fn state_of(path: &Path, stamp: &Stamp) -> Option<State> {
     let kind = stamp.kind();
     if kind.is_dir() {
-        Some(State::Folder)
+        Some(State::Folder { mode: stamp.mode })
     } else if kind.is_symlink() {
         Some(State::Link(Name(fs::read_link(path).ok()?)))
     } else {

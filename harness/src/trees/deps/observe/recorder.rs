@@ -1,7 +1,7 @@
 //! Finds out what happens to files between two halts of the reference, and keeps the history of it.
 
 use std::env;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
@@ -12,6 +12,7 @@ use super::files::{Effect, Files, State};
 use super::history::{Access, Age, History, PastAction, Store};
 use super::reuse::Reuse;
 use crate::trees::build_dir::{Name, SECOND, Time, digest_of_bytes};
+use crate::trees::copy::git;
 
 /// The clock that dates files lags behind the system's by less than this.
 const TICK: Time = SECOND / 50;
@@ -60,7 +61,7 @@ impl<'a> Recorder<'a> {
         Ok(recorder)
     }
 
-    pub fn sources(&self) -> Vec<std::path::PathBuf> {
+    pub fn sources(&self) -> Vec<PathBuf> {
         self.files.all().map(|(path, _)| path.clone()).collect()
     }
 
@@ -72,7 +73,10 @@ impl<'a> Recorder<'a> {
         let name = self.name(path);
         match self.files.state(path) {
             State::Absent => return Ok(()),
-            State::Folder => self.watcher.watch(path)?,
+            State::Folder { .. } => {
+                self.watcher.watch(path)?;
+                self.watcher.watch(&path.join(".git"))?;
+            }
             State::Link(target) => {
                 let link = (name.clone(), target.clone());
                 self.reuse.note_link(&link);
@@ -89,7 +93,10 @@ impl<'a> Recorder<'a> {
 
     /// What has happened since the last halt. `has_succeeded` if an action has just ended well.
     pub fn take(&mut self, has_succeeded: bool) -> Result<Vec<Effect>> {
-        let events = self.watcher.take()?;
+        let mut events = self.watcher.take()?;
+        let count = events.len();
+        events.retain(|path, _| !git::is_in_repository(&self.name(path).0));
+        let has_asked_git = events.len() < count;
         let mut current = self.current.take();
         let (accesses, effects) = match current.as_mut().and_then(|action| action.restored.take()) {
             Some((accesses, effects)) => (Some(accesses.into_iter().cloned().collect()), effects),
@@ -98,12 +105,8 @@ impl<'a> Recorder<'a> {
         for effect in effects.iter().filter(|effect| effect.usage.changes()) {
             self.note_state(&effect.path)?;
         }
-        // The mode and age of a folder are not on record.
-        let alters_folder = |effect: &Effect| {
-            effect.usage.sets_mode && *self.files.state(&effect.path) == State::Folder
-        };
-        let can_be_restored = has_succeeded && !effects.iter().any(alters_folder);
-        if let Some(action) = current.filter(|_| can_be_restored) {
+        // What git answers is not on record.
+        if let Some(action) = current.filter(|_| has_succeeded && !has_asked_git) {
             let accesses: Vec<Access> = match accesses {
                 Some(accesses) => accesses,
                 None => self.accesses_of(&effects, action.since)?,
@@ -118,8 +121,9 @@ impl<'a> Recorder<'a> {
 
     fn accesses_of(&self, effects: &[Effect], since: Time) -> Result<Vec<Access>> {
         let mut effects: Vec<&Effect> = effects.iter().collect();
-        let is_folder =
-            |effect: &Effect| effect.usage.uses_folder || effect.before == State::Folder;
+        let is_folder = |effect: &Effect| {
+            effect.usage.uses_folder || matches!(effect.before, State::Folder { .. })
+        };
         effects
             .sort_by_key(|effect| (!is_folder(effect)).then(|| self.files.modified(&effect.path)));
         let recent = since - TICK..=now() + TICK;

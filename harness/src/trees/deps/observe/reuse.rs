@@ -136,6 +136,12 @@ impl<'a> Reuse<'a> {
         }
         for output in &outputs {
             output.write(self.store).with_context(|| failure(output))?;
+        }
+        for output in outputs.iter().rev() {
+            if let State::File { mode, .. } | State::Folder { mode } = output.state {
+                fs::set_permissions(&output.path, Permissions::from_mode(*mode))
+                    .with_context(|| failure(output))?;
+            }
             files.look_at(&output.path, Some(output.state));
         }
         for folder in effects.iter().filter(|effect| effect.usage.alters_entries) {
@@ -156,20 +162,17 @@ struct Output<'a> {
 impl Output<'_> {
     fn clear(&self) -> std::io::Result<()> {
         match (self.before, self.state) {
-            (State::Absent, _) | (State::Folder, State::Folder) => Ok(()),
-            (State::Folder, _) => fs::remove_dir_all(&self.path),
+            (State::Absent, _) | (State::Folder { .. }, State::Folder { .. }) => Ok(()),
+            (State::Folder { .. }, _) => fs::remove_dir_all(&self.path),
             _ => fs::remove_file(&self.path),
         }
     }
 
     fn write(&self, store: &Store) -> Result<()> {
         match (self.state, store.file_for(self.state)) {
-            (State::Folder, _) => fs::create_dir_all(&self.path)?,
+            (State::Folder { .. }, _) => fs::create_dir_all(&self.path)?,
             (State::Link(target), _) => symlink(&target.0, &self.path)?,
-            (State::File { mode, .. }, Some(copy)) => {
-                fs::copy(copy, &self.path)?;
-                fs::set_permissions(&self.path, Permissions::from_mode(*mode))?;
-            }
+            (State::File { .. }, Some(copy)) => drop(fs::copy(copy, &self.path)?),
             _ => return Ok(()),
         }
         set_age(&self.path, self.modified)

@@ -111,6 +111,7 @@ impl<'a, 'w> Prover<'a, 'w> {
     }
 
     pub fn prove(&mut self, changed: &BTreeMap<&Path, Versions>) -> Result<Outcome> {
+        changed.keys().for_each(|file| self.builder.hide_from_git(file));
         self.builder.renew()?;
         let outcome = changed
             .iter()
