@@ -80,6 +80,8 @@ fn describe_programs(out: &mut String, section: &[Finding]) -> fmt::Result {
     section
         .iter()
         .for_each(|finding| programs.entry(placed(&finding.rule)).or_default().push(finding));
+    // Shared libraries come after them.
+    programs.sort_by_cached_key(|_, findings| findings[0].rule.name.contains(".so"));
     for (program, findings) in programs {
         let files: Vec<&str> = findings.iter().map(|finding| finding.file.as_str()).collect();
         writeln!(out, "NOT RELINKED {program}\n  reads {}", files.join(", "))?;

@@ -173,8 +173,12 @@ impl<'a> Hosts<'a> {
         let is_separator = |byte: &u8| byte.is_ascii_whitespace() || b"\"'<>/;(),".contains(byte);
         let lines = text.lines().filter(|line| line.split(is_separator).any(|word| word == name));
         let kind = |line: &[u8]| {
-            if line.contains_str("include") { Mention::Includes } else { Mention::Names }
+            if is_directive(line) { Mention::Includes } else { Mention::Names }
         };
         lines.map(kind).max().unwrap_or(Mention::None)
     }
+}
+
+fn is_directive(line: &[u8]) -> bool {
+    line.trim_start_with(|letter| letter == '#' || letter.is_whitespace()).starts_with(b"include")
 }
