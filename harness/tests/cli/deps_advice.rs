@@ -143,6 +143,18 @@ fn advice_in_a_loop_holds_for_every_round() {
 }
 
 #[test]
+fn advice_in_nested_loops_uses_the_variable_that_tells() {
+    let rule = |code| {
+        format!(
+            "loop n a b / loop m 1 2 / make %{{n}}-%{{m}} / exec - {code} > %{{@}} / done / done / done"
+        )
+    };
+    assert_eq!(mend(&tree(5, &rule("cat %{n}.h"))), ["makp a.h\nmakp b.h", "prev %{n}.h"]);
+    let edits = mend(&tree(5, &rule("cat %{@?b-1?tool?} /dev/null")));
+    assert_eq!(edits[1], "prev %{@?b-1?tool?nothing-to-add?}");
+}
+
+#[test]
 fn an_old_tree_gets_no_makp() {
     let desk = tree(0, "make x / exec - cat a.h > x / done x");
     assert!(desk.stdout("deps tree --edition 2024-07", 1).contains("make a.h\n      done a.h\n"));

@@ -1,13 +1,14 @@
 //! Words the additions of a plan as lines, in each Mamfile's own style.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::Path;
+use std::ptr;
 
 use bstr::ByteSlice;
 
 use super::mamfiles::{Mamfile, Mamfiles, Round, command_of, indentation};
 use super::plan::{Addition, NeedId, Prerequisite};
-use super::rounds::Variable;
+use super::rounds;
 use crate::trees::deps::account::{Account, Block, Location, RunId};
 
 /// The rule that a round names if it needs nothing, and has no prerequisite to name again.
@@ -176,44 +177,44 @@ impl<'a> Writer<'a> {
         additions: &[&'a Addition],
         has_prerequisite: bool,
     ) -> Vec<String> {
-        let rounds = self.mamfiles.rounds(block);
         let mut left: Vec<&Addition> = additions.to_vec();
         let mut lines: Vec<String> = Vec::new();
         while let Some(&first) = left.first() {
             let general = self.for_every_round(first, block, &left);
-            let is_same = |other: &Addition| other.name == first.name && is_same_kind(other, first);
-            let served: Vec<&Addition> = match &general {
-                Some((_, served)) => served.clone(),
-                None => left.iter().copied().filter(|other| is_same(other)).collect(),
-            };
-            left.retain(|other| !served.iter().any(|done| std::ptr::eq(*done, *other)));
-            let name = general.as_ref().map_or(&first.name, |(name, _)| name);
+            let is_for_all = general.is_some() || self.mamfiles.rounds(block).len() == 1;
+            let (name, served) = general.unwrap_or_else(|| {
+                let is_same =
+                    |other: &&Addition| other.name == first.name && is_same_kind(other, first);
+                (first.name.clone(), left.iter().copied().filter(is_same).collect())
+            });
+            let done: HashSet<*const Addition> =
+                served.iter().map(|&addition| ptr::from_ref(addition)).collect();
+            left.retain(|&other| !done.contains(&ptr::from_ref(other)));
+            if let Prerequisite::NewSource { is_optional } = first.prerequisite {
+                let is_alone =
+                    |&addition: &&'a Addition| self.takers[&self.declared(addition)].len() == 1;
+                if self.declares(first) || is_for_all && served.iter().all(is_alone) {
+                    lines.extend(self.declaration(text, &name, is_optional));
+                    continue;
+                }
+                served.iter().for_each(|addition| self.see_to_declaration(addition, is_optional));
+            }
             match first.prerequisite {
                 Prerequisite::Library => lines.push(format!("bind -l{name}")),
-                Prerequisite::NewSource { is_optional }
-                    if general.is_some() || self.declares(first) =>
-                {
-                    lines.extend(self.declaration(text, name, is_optional));
-                }
-                _ if general.is_some() || rounds.len() == 1 => lines.push(format!("prev {name}")),
+                _ if is_for_all => lines.push(format!("prev {name}")),
                 _ => lines.extend(self.for_some_rounds(block, &served, has_prerequisite)),
-            }
-            if let (Prerequisite::NewSource { is_optional }, None) = (first.prerequisite, &general)
-            {
-                for &addition in &served {
-                    if !self.takers[&self.declared(addition)]
-                        .first()
-                        .is_some_and(|taker| self.declares(taker))
-                    {
-                        let declaration = |writer: &Self, text: &Mamfile| {
-                            writer.declaration(text, &addition.name, is_optional)
-                        };
-                        self.put_at_the_top(addition.run, &addition.name, &[addition], declaration);
-                    }
-                }
             }
         }
         lines
+    }
+
+    fn see_to_declaration(&mut self, addition: &'a Addition, is_optional: bool) {
+        if !self.declares(self.takers[&self.declared(addition)][0]) {
+            let declaration = |writer: &Self, text: &Mamfile| {
+                writer.declaration(text, &addition.name, is_optional)
+            };
+            self.put_at_the_top(addition.run, &addition.name, &[addition], declaration);
+        }
     }
 
     /// The first block to name a source declares it, unless that block is read several times.
@@ -233,25 +234,22 @@ impl<'a> Writer<'a> {
     ) -> Option<(String, Vec<&'a Addition>)> {
         let rounds = Some(self.mamfiles.rounds(block))
             .filter(|rounds| rounds.len() > 1 && rounds.len() <= all.len())?;
-        let own = Variable::of(self.account, self.mamfiles, round_of(first))?;
-        let is_alone = |addition: &'a Addition| {
-            self.takers.get(&self.declared(addition)).is_none_or(|takers| takers.len() == 1)
-        };
-        let by_round: HashMap<(Round, &str), &Addition> = all
-            .iter()
-            .filter(|other| is_same_kind(other, first) && is_alone(other))
-            .map(|&other| ((round_of(other), other.name.as_str()), other))
-            .collect();
-        own.patterns_of(&first.name).into_iter().find_map(|pattern| {
+        let same_kind = all.iter().filter(|other| is_same_kind(other, first));
+        let by_round: HashMap<(Round, &str), &Addition> =
+            same_kind.map(|&other| ((round_of(other), other.name.as_str()), other)).collect();
+        let values = |round: Round| rounds::values(self.account, self.mamfiles, round);
+        let mut patterns = values(round_of(first)).into_iter().flat_map(|(reference, value)| {
+            rounds::patterns(&first.name, reference, value)
+                .into_iter()
+                .map(move |pattern| (reference, pattern))
+        });
+        patterns.find_map(|(reference, pattern)| {
             let served = rounds.iter().map(|&round| {
-                let name = pattern.replace(
-                    &own.reference,
-                    &Variable::of(self.account, self.mamfiles, round)?.value,
-                );
+                let name = pattern.replace(reference, values(round).get(reference)?);
                 by_round.get(&(round, name.as_str())).copied()
             });
             let served: Vec<&Addition> = served.collect::<Option<_>>()?;
-            served.iter().any(|other| std::ptr::eq(*other, first)).then_some((pattern, served))
+            served.iter().any(|other| ptr::eq(*other, first)).then_some((pattern, served))
         })
     }
 
@@ -282,18 +280,20 @@ impl<'a> Writer<'a> {
                 self.put_at_the_top(round.run, NOTHING, additions, rule);
             }
         }
+        let reference = rounds::telling_reference(self.account, self.mamfiles, rounds);
         let line = |addition: &&Addition| {
-            let variable = Variable::of(self.account, self.mamfiles, round_of(addition));
+            let values = rounds::values(self.account, self.mamfiles, round_of(addition));
             let target = self.account.runs[addition.run].name(addition.host).to_str_lossy();
-            let (start, value) = match &variable {
-                Some(variable) => {
-                    (variable.reference.trim_end_matches('}').to_owned(), variable.value.clone())
-                }
-                None => (
-                    format!("{sigil}{{@"),
-                    format!("{target}{}", if only_waits { ".wait" } else { "" }),
-                ),
-            };
+            let (start, value) =
+                match reference.and_then(|reference| values.get_key_value(reference)) {
+                    Some((reference, value)) => {
+                        (reference.trim_end_matches('}').to_owned(), value.to_string())
+                    }
+                    None => (
+                        format!("{sigil}{{@"),
+                        format!("{target}{}", if only_waits { ".wait" } else { "" }),
+                    ),
+                };
             format!("prev {start}?{value}?{}?{otherwise}?}}", first.name)
         };
         additions.iter().map(line).collect()

@@ -6,7 +6,7 @@ use std::fs;
 use bstr::ByteSlice;
 
 use super::mamfiles::{Mamfiles, Round};
-use super::rounds::Variable;
+use super::rounds;
 use crate::trees::deps::account::{FileId, RuleId};
 use crate::trees::deps::survey::Survey;
 
@@ -109,11 +109,11 @@ impl<'a> Hosts<'a> {
         let name = account.files[file].file_name().unwrap_or_default().to_string_lossy();
         // A file that is named after its round is better left to one line for all rounds.
         let is_odd_round = |&rule: &RuleId| {
-            let variable =
-                Variable::of(account, self.mamfiles, Round { run: self.survey.id, rule });
+            let values =
+                rounds::values(account, self.mamfiles, Round { run: self.survey.id, rule });
             run.block(rule).is_some_and(|block| self.mamfiles.rounds(block).len() > 1)
                 && (candidate.mention != Mention::None
-                    || variable.is_none_or(|variable| !name.contains(&variable.value)))
+                    || !values.values().any(|value| name.contains(value)))
         };
         candidate.readers.len() >= FEWEST_SHARERS
             || !candidate.readers.is_empty() && candidate.mention == Mention::Includes

@@ -1,42 +1,66 @@
-//! Tells the rounds of a block apart, by the reference in its target's name.
+//! Tells the rounds of a block apart, by the references in its target's name.
+
+use std::collections::{BTreeMap, HashSet};
 
 use bstr::ByteSlice;
 
 use super::mamfiles::{Mamfiles, Round};
 use crate::trees::deps::account::Account;
 
-pub struct Variable {
-    /// Such as `%{n}`.
-    pub reference: String,
-    pub value: String,
+/// The value of each plain reference, such as `%{n}`.
+pub type Values<'a> = BTreeMap<&'a str, &'a str>;
+
+/// Holds the name as it is written against the name that the round has.
+pub fn values<'a>(account: &'a Account, mamfiles: &'a Mamfiles, round: Round) -> Values<'a> {
+    let run = &account.runs[round.run];
+    let written = run.block(round.rule).and_then(|block| mamfiles.written_name(block));
+    let names = written.zip(run.name(round.rule).to_str().ok());
+    names.and_then(|(written, name)| unify(written, name)).unwrap_or_default()
 }
 
-impl Variable {
-    /// The last reference in the name as it is written, if that is a plain one.
-    pub fn of(account: &Account, mamfiles: &Mamfiles, round: Round) -> Option<Variable> {
-        let run = &account.runs[round.run];
-        let written = mamfiles.written_name(run.block(round.rule)?)?;
-        let (start, end) = (written.rfind('{')?.checked_sub(1)?, written.rfind('}')? + 1);
-        let (before, reference) = (written.get(..start)?, written.get(start..end)?);
-        let rest = run.name(round.rule).to_str().ok()?.strip_suffix(&written[end..])?;
-        // What an earlier reference stands for is not known, but the text after that is.
-        let value = match before.rsplit_once('}') {
-            Some((_, between)) => rest.rsplit_once(between)?.1,
-            None => rest.strip_prefix(before)?,
+/// From the end, since a folder at the start may hold any text.
+fn unify<'a>(mut written: &'a str, mut name: &'a str) -> Option<Values<'a>> {
+    let mut values = Values::new();
+    while let Some(end) = written.rfind('}') {
+        let start = written[..end].rfind('{')?.checked_sub(1)?;
+        let (before, reference) = (written.get(..start)?, written.get(start..=end)?);
+        name = name.strip_suffix(&written[end + 1..])?;
+        let length = match before.rsplit_once('}') {
+            Some((_, "")) => break,
+            Some((_, between)) => name.rfind(between)? + between.len(),
+            None => before.len(),
         };
-        let name = reference.get(2..reference.len() - 1)?;
-        let is_plain = name.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_');
-        (is_plain && !value.is_empty())
-            .then(|| Variable { reference: reference.to_owned(), value: value.to_owned() })
+        let is_plain = written[start + 2..end]
+            .chars()
+            .all(|letter| letter.is_ascii_alphanumeric() || letter == '_');
+        let value = name.get(length..).filter(|value| is_plain && !value.is_empty());
+        values.extend(value.map(|value| (reference, value)));
+        (written, name) = (before, name.get(..length)?);
     }
+    Some(values)
+}
 
-    /// The ways to write `name` with the reference: in all places, or in one.
-    pub fn patterns_of(&self, name: &str) -> Vec<String> {
-        let at = |(start, _): (usize, &str)| {
-            format!("{}{}{}", &name[..start], self.reference, &name[start + self.value.len()..])
-        };
-        let mut patterns: Vec<String> = name.match_indices(&self.value).map(at).collect();
-        patterns.extend((patterns.len() > 1).then(|| name.replace(&self.value, &self.reference)));
-        patterns
-    }
+/// A reference that has another value in each round.
+pub fn telling_reference<'a>(
+    account: &'a Account,
+    mamfiles: &'a Mamfiles,
+    rounds: &[Round],
+) -> Option<&'a str> {
+    let all: Vec<Values> = rounds.iter().map(|&round| values(account, mamfiles, round)).collect();
+    let differs = |reference: &&str| {
+        let distinct: HashSet<&str> =
+            all.iter().filter_map(|values| values.get(reference).copied()).collect();
+        distinct.len() == all.len()
+    };
+    all.first()?.keys().copied().find(differs)
+}
+
+/// The ways to write `name` with `reference` for `value`: in one place, or in all.
+pub fn patterns(name: &str, reference: &str, value: &str) -> Vec<String> {
+    let at = |(start, _): (usize, &str)| {
+        format!("{}{reference}{}", &name[..start], &name[start + value.len()..])
+    };
+    let mut patterns: Vec<String> = name.match_indices(value).map(at).collect();
+    patterns.extend((patterns.len() > 1).then(|| name.replace(value, reference)));
+    patterns
 }
