@@ -195,3 +195,32 @@ fn some_reason<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::
         Some(String::deserialize(deserializer)?).filter(|reason| !reason.trim().is_empty());
     reason.ok_or_else(|| Error::custom("a deviation needs a reason"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::conformance::{deviations, suite};
+
+    #[test]
+    fn a_built_in_profile_pins_and_explains_each_case_that_it_lists() {
+        let cases = suite::load(None).unwrap();
+        let document = include_str!("../../../docs/deviations.md");
+        for (name, profile) in Profile::all_built_in().unwrap() {
+            for known in &profile.deviations {
+                let is_old = ["ksh-1.0.4", "att-2012"].contains(&name.as_str());
+                let is_in_table = document.contains(&format!("\n| {} |", known.name));
+                assert!(is_old || is_in_table || deviations::entry(&known.name).is_some(), "{name}: {}", known.name);
+                assert!(!known.reason.starts_with("Not explained"), "{name}: {}", known.name);
+                for pattern in &known.cases {
+                    assert!(cases.iter().any(|case| pattern.matches(&case.id)), "{name}: {pattern:?}");
+                    let needs_no_pin = known.intermittent || known.wording;
+                    let is_pinned = profile.pins.keys().any(|id| pattern.matches(id));
+                    assert!(needs_no_pin || is_pinned, "{name}: {pattern:?}");
+                }
+            }
+            for id in profile.pins.keys() {
+                assert!(profile.excuses_for(id, false).any(|known| !known.intermittent), "{name}: {id}");
+            }
+        }
+    }
+}
