@@ -203,7 +203,7 @@ impl Run {
             Ok(fs::write(file, text)?)
         };
         written.with_context(|| format!("cannot write {}", file.display()))?;
-        Ok(match changes.is_empty() {
+        Ok(match changes.is_empty() && profile.pins == candidate.profile.pins {
             _ if !self.update_profile => format!("Wrote {}.", text::path(file)),
             true => format!("Nothing in {} has changed.", text::path(file)),
             false => format!(

@@ -209,17 +209,27 @@ mod tests {
             for known in &profile.deviations {
                 let is_old = ["ksh-1.0.4", "att-2012"].contains(&name.as_str());
                 let is_in_table = document.contains(&format!("\n| {} |", known.name));
-                assert!(is_old || is_in_table || deviations::entry(&known.name).is_some(), "{name}: {}", known.name);
+                assert!(
+                    is_old || is_in_table || deviations::entry(&known.name).is_some(),
+                    "{name}: {}",
+                    known.name
+                );
                 assert!(!known.reason.starts_with("Not explained"), "{name}: {}", known.name);
                 for pattern in &known.cases {
-                    assert!(cases.iter().any(|case| pattern.matches(&case.id)), "{name}: {pattern:?}");
+                    assert!(
+                        cases.iter().any(|case| pattern.matches(&case.id)),
+                        "{name}: {pattern:?}"
+                    );
                     let needs_no_pin = known.intermittent || known.wording;
                     let is_pinned = profile.pins.keys().any(|id| pattern.matches(id));
                     assert!(needs_no_pin || is_pinned, "{name}: {pattern:?}");
                 }
             }
             for id in profile.pins.keys() {
-                assert!(profile.excuses_for(id, false).any(|known| !known.intermittent), "{name}: {id}");
+                assert!(
+                    profile.excuses_for(id, false).any(|known| !known.intermittent),
+                    "{name}: {id}"
+                );
             }
         }
     }

@@ -114,7 +114,11 @@ impl<'a> Revision<'a> {
             .flat_map(|attempt| &attempt.failure)
             .any(|failure| failure.facts.is_empty());
         if self.profile.has_pins() && after != before {
-            if !before.is_empty() && !after.is_empty() {
+            let was_listed = self.candidate.profile.has_pins()
+                && self.profile.excuses_for(id, false).any(|known| !known.intermittent);
+            if before.is_empty() && was_listed {
+                self.changes.push(format!("{id} is pinned"));
+            } else if !before.is_empty() && !(after.is_empty() && verdict.is_complete) {
                 self.changes.push(format!("{id} fails in another way, or at other levels"));
             }
             self.profile.pins.insert(id.clone(), after.clone());

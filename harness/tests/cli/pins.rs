@@ -81,6 +81,9 @@ fn a_reason_without_a_pin_and_a_pin_without_a_reason_excuse_nothing() {
         let desk = desk_with(GREETING, profile);
         desk.write("fault", "exit 3");
         desk.mamtest(GATE).code(exit);
+        let changes = if exit == 0 { "Nothing in" } else { "  one " };
+        desk.mamtest(&format!("{GATE} --update-profile")).stderr(contains(changes));
+        desk.mamtest(GATE).code(0);
     }
 }
 
