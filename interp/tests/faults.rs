@@ -155,6 +155,12 @@ fn input_past_a_limit_is_refused_within_two_gibibytes() {
         (doubling(60), "expanded value too long"),
         (doubling(24) + &numbered(100, "setv vN %{v}\n"), "too much memory"),
         (doubling(24) + &numbered(100, "make tN virtual\nexec - %{v}\n"), "too much memory"),
+        (doubling(24) + &"loop w x %{v}\n".repeat(100), "too much memory"),
+        (doubling(24) + &numbered(100, "make N%{v} virtual\ndone\n"), "too much memory"),
+        (
+            doubling(24) + "makp %{v} virtual\n" + &numbered(100, "make tN virtual\nprev %{v}\n"),
+            "too much memory",
+        ),
         ("incl Mamfile\n".to_owned(), "includes nested too deeply"),
     ];
     let capped = r#"ulimit -v 2097152 2>/dev/null; "$0" MAMAKE_STRICT=5"#;
@@ -197,4 +203,10 @@ fn library_lists_past_a_limit_are_refused_within_two_gibibytes() {
         .code(1)
         .stderr(contains(message));
     }
+}
+
+#[test]
+fn library_lists_nested_too_deeply_are_refused() {
+    let chain = r#"for n in $(seq 1000); do echo "-l$((n+1))" > $n.req; done; "$0" INSTALLROOT=."#;
+    shell("bind -l1\n", chain).code(1).stderr(contains("libraries nested too deeply"));
 }

@@ -2,64 +2,63 @@
 //!
 //! `MAMTEST` names a `mamtest` that is built already, so that a mutant costs one small build.
 
-use std::path::Path;
-use std::process::Command;
+use std::process::{Command, ExitStatus};
 use std::{env, fs};
 
 use rustix::process::{Resource, Rlimit, setrlimit};
 
-const CASES: &str = "../cases";
-const SLOW_CHAPTERS: [&str; 2] = ["signals", "limits"];
+const MARK: &str = "changed by cargo-mutants";
+const QUICK: &str = "--exclude limits/* --exclude signals/*";
 /// Room for the cases that reach the interpreter's own limit, but not for a mutant that runs away.
-const MOST_MEMORY: u64 = 6 << 30;
+const MOST_MEMORY: u64 = 4 << 30;
 
 #[test]
 #[ignore = "for cargo-mutants: see docs/fuzzing.md"]
 fn cases_pass() {
     let cap = Rlimit { current: Some(MOST_MEMORY), maximum: Some(MOST_MEMORY) };
     setrlimit(Resource::Data, cap).unwrap();
-    let (slow, quick): (Vec<_>, Vec<_>) =
-        chapters().into_iter().partition(|chapter| SLOW_CHAPTERS.contains(&chapter.as_str()));
-    let comment = first_comment_of_mutated_module();
-    let (near, far): (Vec<_>, Vec<_>) =
-        quick.into_iter().partition(|chapter| comment.contains(&format!("`{chapter}.")));
-
-    play(&near, "--timeout 10 --edition 2024-12 --level 0");
-    play(&near, "--timeout 10 --edition 2026-03");
-    play(&far, "--timeout 10 --edition 2024-12 --level 0");
-    play(&far, "--timeout 10 --edition 2026-03 --level 5");
-    // These three are the whole suite.
-    play(&near, "--timeout 10 --edition all");
-    play(&far, "--timeout 30 --edition all");
-    play(&slow, "--timeout 120 --edition all");
-}
-
-fn chapters() -> Vec<String> {
-    let folders = fs::read_dir(CASES).unwrap();
-    folders.map(|folder| folder.unwrap().file_name().into_string().unwrap()).collect()
-}
-
-/// It names the module's clauses. It is empty if nothing is mutated.
-fn first_comment_of_mutated_module() -> String {
-    let modules = fs::read_dir("src/language").unwrap();
-    let mut sources = modules.map(|module| fs::read_to_string(module.unwrap().path()).unwrap());
-    let mutated = sources.find(|source| source.contains("changed by cargo-mutants"));
-    mutated.unwrap_or_default().lines().take_while(|line| line.starts_with("//!")).collect()
-}
-
-fn play(chapters: &[String], options: &str) {
-    if chapters.is_empty() {
-        return;
+    if let Some(near) = filters_near_mutant() {
+        for shortcut in [
+            format!("--edition 2024-12 --level 0 {near}"),
+            format!("--edition 2026-03 --level 5 {near}"),
+            format!("--edition all {near}"),
+            format!("--edition 2024-12 --level 0 {QUICK}"),
+            format!("--edition 2026-03 --level 5 {QUICK}"),
+            "--edition 2024-12 limits/*".to_owned(),
+        ] {
+            // Status 2 says only that the shortcut selects no case.
+            assert_ne!(play(&shortcut).code(), Some(1), "{shortcut}");
+        }
     }
-    let mamtest = env::var_os("MAMTEST").expect("MAMTEST should name a mamtest");
-    assert!(Path::new(&mamtest).is_absolute(), "MAMTEST should be an absolute path");
-    let status = Command::new(mamtest)
-        .env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"))
-        .args(["run", "--impl", env!("CARGO_BIN_EXE_mamake"), "--cases", CASES])
-        .args(["--wording", "--fail-fast", "--quiet"])
-        .args(options.split(' '))
-        .args(chapters.iter().map(|chapter| format!("{chapter}/*")))
+    assert!(play("--edition all").success());
+}
+
+/// The clauses that the mutated module names. For `dialect.rs`, those of the modules that ask it.
+fn filters_near_mutant() -> Option<String> {
+    let modules = fs::read_dir("src/language").unwrap();
+    let sources: Vec<_> =
+        modules.map(|module| fs::read_to_string(module.unwrap().path()).unwrap()).collect();
+    let mutated = sources.iter().find(|source| source.contains(MARK))?;
+    let function = mutated.split_once(MARK)?.0.rsplit_once("fn ")?.1.split_once('(')?.0;
+    let call = format!(".{function}(");
+    let is_dialect = mutated.contains("pub struct Dialect");
+    let near = sources.iter().filter(|&it| it == mutated || is_dialect && it.contains(&call));
+    let filters: Vec<_> = near.flat_map(|source| clauses_named_in(source)).collect();
+    Some(filters.join(" ").replace(".*", "/*"))
+}
+
+fn clauses_named_in(source: &str) -> impl Iterator<Item = &str> {
+    let comment = source.lines().take_while(|line| line.starts_with("//!"));
+    comment.flat_map(|line| line.split('`').skip(1).step_by(2)).filter(|word| word.contains('.'))
+}
+
+fn play(options: &str) -> ExitStatus {
+    let cache = tempfile::tempdir().unwrap();
+    Command::new(env::var_os("MAMTEST").expect("MAMTEST should be the absolute path of a mamtest"))
+        .env("XDG_CACHE_HOME", cache.path())
+        .args(["run", "--impl", env!("CARGO_BIN_EXE_mamake"), "--cases", "../cases"])
+        .args(["--wording", "--fail-fast", "--quiet", "--jobs", "2", "--timeout", "30"])
+        .args(options.split_whitespace())
         .status()
-        .unwrap();
-    assert!(status.success(), "mamtest run {options}: {status}");
+        .unwrap()
 }
