@@ -152,11 +152,13 @@ impl<'a> Expander<'a, '_> {
         if value.is_empty() {
             return Ok(());
         }
+        check_whole(value)?;
         let lines = bstr::concat(text::words(value).flat_map(|word| [word, b"\n"]));
         self.script(code, Vec::new(), Some(lines))
     }
 
     fn parameters(&mut self, value: &[u8], code: &'a [u8]) -> Result<()> {
+        check_whole(value)?;
         let parameters: Vec<&[u8]> = text::words(value).collect();
         if parameters.is_empty() {
             return Ok(());
@@ -187,6 +189,11 @@ impl<'a> Expander<'a, '_> {
         self.output.extend_from_slice(text);
         Ok(())
     }
+}
+
+/// Past the limit `%{^}` and `%{?}` lose names, and a script must not take the rest for all.
+fn check_whole(value: &[u8]) -> Result<()> {
+    Limit::Expansion.check(value.len())
 }
 
 /// `then` or `else` from the operand `text?then?else?`.

@@ -29,7 +29,7 @@ pub fn interpret(build: &mut Build, observer: &mut dyn Observer) -> Result<Rules
     let rule = rules.find_or_add(b"");
     rules[rule].open = true;
     let mut interpreter = Interpreter {
-        block: Block { rule, selected: build.options.targets.is_empty(), ..Block::default() },
+        block: Block { selected: build.options.targets.is_empty(), ..Block::default() },
         build,
         observer,
         rules,

@@ -80,8 +80,8 @@ impl Automatic {
 
 fn append_word(list: &mut Vec<u8>, word: &[u8]) {
     const USUAL_LIST_LENGTH: usize = 128;
-    // A list past the limit cannot be used, so it need not grow.
-    list.truncate(Limit::Expansion.most() + 1);
+    // A list past the limit cannot be used, so it need not grow. The space keeps it past the limit.
+    list.truncate(Limit::Expansion.most());
     if list.is_empty() {
         list.reserve(USUAL_LIST_LENGTH);
     } else {
