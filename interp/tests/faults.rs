@@ -158,7 +158,9 @@ fn input_past_a_limit_is_refused_within_two_gibibytes() {
         (doubling(24) + &"loop w x %{v}\n".repeat(100), "too much memory"),
         (doubling(24) + &numbered(100, "make N%{v} virtual\ndone\n"), "too much memory"),
         (
-            doubling(24) + "makp %{v} virtual\n" + &numbered(100, "make tN virtual\nprev %{v}\n"),
+            doubling(24)
+                + "make %{v} virtual\nexec - :\ndone\n"
+                + &numbered(100, "make tN virtual\nprev %{v}\n"),
             "too much memory",
         ),
         ("incl Mamfile\n".to_owned(), "includes nested too deeply"),
