@@ -212,3 +212,14 @@ fn library_lists_nested_too_deeply_are_refused() {
     let chain = r#"for n in $(seq 1000); do echo "-l$((n+1))" > $n.req; done; "$0" INSTALLROOT=."#;
     shell("bind -l1\n", chain).code(1).stderr(contains("libraries nested too deeply"));
 }
+
+#[test]
+fn library_files_past_the_limit_are_refused_within_two_gibibytes() {
+    let binds: String = (0..99).map(|number| format!("bind -lu{number}\n")).collect();
+    let mamfile =
+        format!("setv v xx\n{}setv mam_libbig %{{v}}\n{binds}", "loop v %{v}%{v}\n".repeat(23));
+    let lists = "for n in $(seq 0 99); do echo -lbig > u$n.req; done";
+    let code =
+        format!(r#"{lists}; ulimit -v 2097152 2>/dev/null; "$0" INSTALLROOT=. MAMAKE_STRICT=5"#);
+    shell(&mamfile, &code).code(1).stderr(contains("too much memory"));
+}
