@@ -214,12 +214,13 @@ fn library_lists_nested_too_deeply_are_refused() {
 }
 
 #[test]
-fn library_files_past_the_limit_are_refused_within_two_gibibytes() {
+fn library_files_count_towards_the_limit_of_memory() {
     let binds: String = (0..99).map(|number| format!("bind -lu{number}\n")).collect();
     let mamfile =
         format!("setv v xx\n{}setv mam_libbig %{{v}}\n{binds}", "loop v %{v}%{v}\n".repeat(23));
     let lists = "for n in $(seq 0 99); do echo -lbig > u$n.req; done";
+    // They are half of all that is kept, so 2 GiB would just do without counting them.
     let code =
-        format!(r#"{lists}; ulimit -v 2097152 2>/dev/null; "$0" INSTALLROOT=. MAMAKE_STRICT=5"#);
+        format!(r#"{lists}; ulimit -v 1572864 2>/dev/null; "$0" INSTALLROOT=. MAMAKE_STRICT=5"#);
     shell(&mamfile, &code).code(1).stderr(contains("too much memory"));
 }
