@@ -130,7 +130,7 @@ fn repeating_counts_the_failures() {
 #[test]
 fn a_built_in_profile_excuses_few_cases_of_a_program_that_only_dies() {
     let desk = Desk::new();
-    for code in ["ulimit -c 0; kill -s SEGV $$", "exit 77"] {
+    for code in ["ulimit -c 0; kill -s SEGV $$", "exit 3"] {
         desk.script("impl", code);
         let statuses = desk.statuses("run --impl ./impl --profile ksh-2026-03 --timeout 2", 1);
         let excused: Vec<_> = statuses.iter().filter(|(_, status)| *status == "xfail").collect();
