@@ -116,9 +116,10 @@ impl<'a> Revision<'a> {
         if self.profile.has_pins() && after != before {
             let was_listed = self.candidate.profile.has_pins()
                 && self.profile.excuses_for(id, false).any(|known| !known.intermittent);
+            let is_dropped = after.is_empty() && verdict.is_complete;
             if before.is_empty() && was_listed {
                 self.changes.push(format!("{id} is pinned"));
-            } else if !before.is_empty() && !(after.is_empty() && verdict.is_complete) {
+            } else if !before.is_empty() && !is_dropped {
                 self.changes.push(format!("{id} fails in another way, or at other levels"));
             }
             self.profile.pins.insert(id.clone(), after.clone());
