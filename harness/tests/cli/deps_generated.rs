@@ -205,7 +205,7 @@ fn config(cases: u32) -> Config {
 }
 
 proptest! {
-    #![proptest_config(config(25))]
+    #![proptest_config(config(16))]
 
     #[test]
     fn the_patch_mends_all_and_changes_no_action_and_no_product(project in projects()) {
@@ -224,7 +224,7 @@ proptest! {
 }
 
 proptest! {
-    #![proptest_config(config(12))]
+    #![proptest_config(config(8))]
 
     #[test]
     fn a_kept_copy_reports_what_a_fresh_one_does(

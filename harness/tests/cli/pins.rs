@@ -130,9 +130,13 @@ fn repeating_counts_the_failures() {
 #[test]
 fn a_built_in_profile_excuses_few_cases_of_a_program_that_only_dies() {
     let desk = Desk::new();
+    let profile = desk.stdout("show ksh-2026-03", 0);
+    let pinned = profile.lines().filter_map(|line| line.strip_prefix('"')?.split('"').next());
+    let run =
+        format!("run --impl ./impl --profile ksh-2026-03 {}", Vec::from_iter(pinned).join(" "));
     for code in ["ulimit -c 0; kill -s SEGV $$", "exit 3"] {
         desk.script("impl", code);
-        let statuses = desk.statuses("run --impl ./impl --profile ksh-2026-03 --timeout 2", 1);
+        let statuses = desk.statuses(&run, 1);
         let excused: Vec<_> = statuses.iter().filter(|(_, status)| *status == "xfail").collect();
         assert!(excused.len() <= 8, "{code}: {excused:?}");
     }
