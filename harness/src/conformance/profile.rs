@@ -131,7 +131,7 @@ impl Profile {
         Ok(Profile {
             text,
             has_crlf: content.contains_str("\r\n"),
-            has_mark: content.starts_with("\u{FEFF}".as_bytes()),
+            has_mark: content.starts_with(text::BYTE_ORDER_MARK),
             ..profile
         })
     }

@@ -56,7 +56,8 @@ type Round<'a> = Vec<(&'a [u8], String)>;
 
 /// Whether a file that begins with `start` is worth reading as MAM.
 pub fn looks_like_mam(start: &[u8]) -> bool {
-    let first = words(start.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(start)).next();
+    let first =
+        words(start.strip_prefix(crate::support::text::BYTE_ORDER_MARK).unwrap_or(start)).next();
     first.is_some_and(|word| COMMANDS.contains(&word))
 }
 

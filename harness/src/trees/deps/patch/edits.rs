@@ -9,6 +9,7 @@ use bstr::ByteSlice;
 use super::mamfiles::{Mamfile, Mamfiles, Round, command_of, indentation};
 use super::plan::{Addition, NeedId, Prerequisite};
 use super::rounds;
+use super::spelling::lists_prerequisites;
 use crate::trees::deps::account::{Account, Block, Location, RunId};
 
 /// The rule that a round names if it needs nothing, and has no prerequisite to name again.
@@ -335,11 +336,9 @@ fn is_same_kind(one: &Addition, other: &Addition) -> bool {
 fn before_plain_action(text: &Mamfile, done: usize) -> usize {
     let is_code = |line: &usize| matches!(command_of(text.line(*line)), b"exec" | b"note" | b"");
     let tail: Vec<usize> = (1..done).rev().take_while(is_code).collect();
-    let lists_prerequisites =
-        |line: &usize| ["{<", "{^", "{?"].iter().any(|start| text.line(*line).contains_str(start));
     let first = tail.iter().rfind(|line| command_of(text.line(**line)) == b"exec");
     first
-        .filter(|_| !tail.iter().any(lists_prerequisites))
+        .filter(|_| !tail.iter().any(|&line| lists_prerequisites(text.line(line))))
         .map_or(done, |&line| text.above_comments(line))
 }
 

@@ -7,9 +7,8 @@ use std::path::{Path, PathBuf};
 use bstr::ByteSlice;
 use mamake::internals::text::words;
 
+use crate::support::text::{BYTE_ORDER_MARK, visible};
 use crate::trees::deps::account::{Account, Block, Location, RuleId, RunId};
-
-const MARK: &[u8] = b"\xEF\xBB\xBF";
 
 pub struct Mamfile {
     pub mark: &'static [u8],
@@ -115,7 +114,7 @@ impl Mamfiles {
 
 impl Mamfile {
     fn of(content: &[u8]) -> Mamfile {
-        let mark = if content.starts_with(MARK) { MARK } else { b"" };
+        let mark = if content.starts_with(BYTE_ORDER_MARK) { BYTE_ORDER_MARK } else { b"" };
         let lines: Vec<Vec<u8>> =
             content[mark.len()..].lines_with_terminator().map(<[u8]>::to_vec).collect();
         let has_crlf = lines.first().is_some_and(|line| line.ends_with(b"\r\n"));
@@ -162,5 +161,5 @@ pub fn indentation(line: &[u8]) -> &str {
 }
 
 pub fn is_plain_text(text: &[u8]) -> bool {
-    crate::support::text::visible(text).as_bytes() == text
+    visible(text).as_bytes() == text
 }

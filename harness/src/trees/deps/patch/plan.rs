@@ -116,7 +116,9 @@ impl Planner<'_> {
         // A library brings its headers, and a later rule may bring an earlier one.
         let mut lacks: Vec<(Lack, Lacking)> = lacks.into_iter().collect();
         let order = |lack: &Lack| Some(self.survey.run.block(lack.needed?)?.order);
-        lacks.sort_by_cached_key(|(lack, _)| Reverse((self.library(lack).is_some(), order(lack))));
+        lacks.sort_by_cached_key(|(lack, _)| {
+            Reverse((self.name_for_bind(lack).is_some(), order(lack)))
+        });
         lacks.into_iter().for_each(|(lack, lacking)| self.supply(lack, lacking));
 
         let mut waits: Vec<&(NeedId, &Need)> =
@@ -136,7 +138,7 @@ impl Planner<'_> {
             }),
         };
         self.pass_over_supplied(lack, &mut lacking);
-        if let Some(library) = self.library(&lack) {
+        if let Some(library) = self.name_for_bind(&lack) {
             self.bind(lack, &library, &mut lacking);
         }
         let (prerequisite, name) = match spelled {
@@ -190,7 +192,7 @@ impl Planner<'_> {
     }
 
     /// The NAME of the archive `libNAME.a`, if it is one that `bind` would find.
-    fn library(&self, lack: &Lack) -> Option<String> {
+    fn name_for_bind(&self, lack: &Lack) -> Option<String> {
         let Survey { account, run, .. } = self.survey;
         let file = &account.files[lack.file];
         let name = file.file_name()?.to_str()?.strip_prefix("lib")?.strip_suffix(".a")?;

@@ -13,7 +13,7 @@ use bstr::ByteSlice;
 use super::cost;
 use super::diff::Versions;
 use crate::support::text;
-use crate::trees::deps::account::{Account, RuleId, Run};
+use crate::trees::deps::account::{Account, FileId, RuleId, Run};
 use crate::trees::deps::hazard::Hazard;
 use crate::trees::deps::observe::Builder;
 use crate::trees::deps::survey::Survey;
@@ -123,14 +123,14 @@ impl<'a, 'w> Prover<'a, 'w> {
             None => {
                 self.builder.renew()?;
                 let (_, again) = self.builder.clean_build()?;
-                self.unsteady = Some(self.other_actions(&again).collect());
+                self.unsteady = Some(HashSet::from_iter(self.other_actions(&again)));
                 self.prove(changed)
             }
         }
     }
 
     /// Those of `other` whose code or place is not as in the first build, and those that it lacks.
-    fn other_actions(&self, other: &Account) -> impl Iterator<Item = Identity> {
+    fn other_actions(&self, other: &Account) -> Vec<Identity> {
         let actions =
             |account| identities(account).zip(account.actions.iter().map(|action| &action.code));
         let (old, new): (Vec<_>, Vec<_>) =
@@ -138,7 +138,7 @@ impl<'a, 'w> Prover<'a, 'w> {
         let differing =
             (0..old.len().max(new.len())).filter(|&index| old.get(index) != new.get(index));
         let names = differing.flat_map(|index| old.get(index).into_iter().chain(new.get(index)));
-        names.map(|(identity, _)| identity.clone()).collect::<Vec<Identity>>().into_iter()
+        names.map(|(identity, _)| identity.clone()).collect()
     }
 
     /// Gives nothing if it must first be known which actions are unsteady.
@@ -157,7 +157,7 @@ impl<'a, 'w> Prover<'a, 'w> {
         }
         let is_steady =
             |action: &Identity| self.unsteady.as_ref().is_none_or(|all| !all.contains(action));
-        match self.other_actions(&account).find(is_steady) {
+        match self.other_actions(&account).into_iter().find(is_steady) {
             Some(_) if self.unsteady.is_none() => return Ok(None),
             Some((_, rule)) => {
                 return refusal(format!("the action of {} would change", text::one_line(&rule)));
@@ -191,7 +191,7 @@ impl<'a, 'w> Prover<'a, 'w> {
 }
 
 fn products_of_readers(account: &Account, changed: &BTreeMap<&Path, Versions>) -> Vec<PathBuf> {
-    let mamfiles: Vec<usize> =
+    let mamfiles: Vec<FileId> =
         changed.keys().filter_map(|file| account.files.get_index_of(*file)).collect();
     let readers = account.actions.iter().enumerate().filter(|(id, action)| {
         mamfiles.iter().any(|file| action.touches.get(file).is_some_and(|touch| touch.actor == *id))

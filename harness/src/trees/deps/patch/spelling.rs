@@ -91,8 +91,12 @@ impl<'a> Speller<'a> {
     }
 }
 
-pub fn has_automatic_variable(line: &[u8]) -> bool {
-    ["{@", "{<", "{^", "{?"].iter().any(|start| line.contains_str(start))
+fn has_automatic_variable(line: &[u8]) -> bool {
+    line.contains_str("{@") || lists_prerequisites(line)
+}
+
+pub fn lists_prerequisites(line: &[u8]) -> bool {
+    ["{<", "{^", "{?"].iter().any(|start| line.contains_str(start))
 }
 
 fn way_from(folder: &Path, file: &Path) -> PathBuf {
