@@ -14,10 +14,26 @@ use object::read::archive::ArchiveFile;
 use rustix::fs::AtFlags;
 
 use crate::fault::{Fault, Result};
-use crate::graph::member_of;
+use crate::graph::{Graph, NodeId, member_of};
 
-/// For each member, its date and where that stands in the archive.
-type Members = HashMap<Vec<u8>, (Age, u64)>;
+#[derive(Clone, Copy)]
+struct Member {
+    date: Age,
+    /// Where that stands in the archive.
+    offset: u64,
+}
+
+type Members = HashMap<Vec<u8>, Member>;
+
+/// For a make that looks at a file when its turn has come. Start anew after each command.
+#[derive(Default)]
+pub struct CurrentDates(foldhash::HashMap<NodeId, Age>);
+
+impl CurrentDates {
+    pub fn of(&mut self, graph: &Graph, node: NodeId) -> Age {
+        *self.0.entry(node).or_insert_with(|| age_of(&graph.nodes[node].name))
+    }
+}
 
 /// Each archive is read again only when its own date has changed.
 #[derive(Default)]
@@ -26,7 +42,7 @@ pub struct Dates(RefCell<HashMap<Vec<u8>, (Age, Members)>>);
 impl Dates {
     pub fn of(&self, name: &[u8]) -> Result<Age> {
         Ok(match member_of(name) {
-            Some((archive, member)) => self.member(archive, member)?.and_then(|(date, _)| date),
+            Some((archive, member)) => self.member(archive, member)?.and_then(|found| found.date),
             None => age_of(name),
         })
     }
@@ -36,12 +52,12 @@ impl Dates {
         let now = SystemTime::now();
         let touched = match member_of(name) {
             Some((archive, member)) => {
-                self.member(archive, member)?.map_or(Ok(()), |(_, place)| {
+                self.member(archive, member)?.map_or(Ok(()), |Member { offset, .. }| {
                     let seconds = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
                     File::options()
                         .write(true)
                         .open(path(archive))?
-                        .write_all_at(format!("{seconds:<12}").as_bytes(), place)
+                        .write_all_at(format!("{seconds:<12}").as_bytes(), offset)
                 })
             }
             None if age_of(name).is_none() => {
@@ -52,7 +68,7 @@ impl Dates {
         touched.map_err(Fault::system(format!("cannot touch {}", name.as_bstr())))
     }
 
-    fn member(&self, archive: &[u8], member: &[u8]) -> Result<Option<(Age, u64)>> {
+    fn member(&self, archive: &[u8], member: &[u8]) -> Result<Option<Member>> {
         let (mut known, date) = (self.0.borrow_mut(), age_of(archive));
         let (date_read, members) = known.entry(archive.to_vec()).or_default();
         if *date_read != date {
@@ -71,10 +87,10 @@ fn members_of(archive: &[u8]) -> io::Result<Members> {
     let described = members.map(|member| {
         let member = member.map_err(io::Error::other)?;
         let date = UNIX_EPOCH.checked_add(Duration::from_secs(member.date().unwrap_or(0)));
-        let place = member
+        let offset = member
             .header()
             .map_or(0, |header| header.date.as_ptr().addr() - content.as_ptr().addr());
-        Ok((member.name().to_vec(), (date, place as u64)))
+        Ok((member.name().to_vec(), Member { date, offset: offset as u64 }))
     });
     described.collect()
 }

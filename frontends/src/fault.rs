@@ -2,12 +2,14 @@
 
 use std::fmt::{self, Display};
 use std::io::{self, Write};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
 use std::rc::Rc;
 
-use bstr::ByteSlice;
+use bstr::BStr;
 use mamake::Ending;
 
-pub type Result<T> = std::result::Result<T, Fault>;
+pub type Result<T, E = Fault> = std::result::Result<T, E>;
 
 #[derive(Debug)]
 pub struct Fault {
@@ -17,15 +19,20 @@ pub struct Fault {
 }
 
 /// A line of a makefile.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, serde::Deserialize)]
 pub struct Origin {
-    pub file: Rc<[u8]>,
+    pub file: Rc<BStr>,
     pub line: usize,
 }
 
 impl Fault {
     pub fn new(message: impl Display) -> Fault {
         Fault { message: Some(message.to_string()), ending: Ending::Status(1) }
+    }
+
+    /// Ends the run with status 1. The cause has been reported.
+    pub fn reported() -> Fault {
+        Fault::silent(Ending::Status(1))
     }
 
     pub fn silent(ending: Ending) -> Fault {
@@ -48,6 +55,10 @@ impl Fault {
 }
 
 impl Origin {
+    pub fn new(file: &[u8], line: usize) -> Origin {
+        Origin { file: Box::<BStr>::from(Box::<[u8]>::from(file)).into(), line }
+    }
+
     pub fn fault(&self, cause: impl Display) -> Fault {
         Fault::new(format!("{self}: {cause}"))
     }
@@ -55,7 +66,7 @@ impl Origin {
 
 impl Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}:{}", self.file.as_bstr(), self.line)
+        write!(f, "{}:{}", self.file, self.line)
     }
 }
 
@@ -63,7 +74,7 @@ pub fn print(text: &[u8]) -> Result<()> {
     let mut stdout = io::stdout().lock();
     stdout.write_all(text).and_then(|()| stdout.flush()).map_err(|error| match error.kind() {
         // A reader such as `head` has seen enough.
-        io::ErrorKind::BrokenPipe => Fault::silent(Ending::Status(1)),
+        io::ErrorKind::BrokenPipe => Fault::reported(),
         _ => Fault::system("cannot write to standard output")(error),
     })
 }
@@ -71,4 +82,9 @@ pub fn print(text: &[u8]) -> Result<()> {
 /// A line on standard error. If that fails there is nowhere left to say so.
 pub fn tell(line: &str) {
     let _ = writeln!(io::stderr(), "{line}");
+}
+
+/// As a shell tells it.
+pub fn status_number(status: ExitStatus) -> i32 {
+    status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1)
 }

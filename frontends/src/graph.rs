@@ -1,5 +1,7 @@
 //! What every reader yields: targets, what each needs, and how it is made.
 
+use bstr::ByteSlice;
+use index_vec::{IndexVec, define_index_type};
 use mamake::internals::files::Age;
 
 use crate::fault::Origin;
@@ -7,19 +9,27 @@ use crate::fault::Origin;
 /// The longest chain of prerequisites.
 pub const DEEPEST: usize = 20_000;
 
-#[derive(Debug, Default)]
-pub struct Graph {
-    /// All that the goals need, each after its prerequisites. Elsewhere a node is its place here.
-    pub nodes: Vec<Node>,
-    pub goals: Vec<usize>,
+define_index_type! { pub struct NodeId = usize; }
+define_index_type! {
+    /// Each reader numbers its own recipes.
+    pub struct RecipeId = usize;
 }
 
-#[derive(Debug)]
+pub type PerNode<T> = IndexVec<NodeId, T>;
+
+#[derive(Debug, Default)]
+pub struct Graph {
+    /// All that the goals need, in the order in which a walk from the goals finishes with them.
+    pub nodes: PerNode<Node>,
+    pub goals: Vec<NodeId>,
+}
+
+#[derive(Debug, Default)]
 pub struct Node {
     pub name: Vec<u8>,
     /// Its rule, or else the first that needs it.
     pub origin: Option<Origin>,
-    /// That of its file when it was read.
+    /// For mk, that of its file when the rules were applied. The other makes look later.
     pub date: Age,
     pub prerequisites: Vec<Edge>,
     pub making: Making,
@@ -29,20 +39,22 @@ pub struct Node {
     pub is_deleted_on_failure: bool,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Edge {
-    pub node: usize,
-    /// Shell code that succeeds if the target is up to date. Without it, dates tell.
-    pub comparison: Option<Vec<u8>>,
+    pub node: NodeId,
+    /// A shell's command line and its code, which succeeds if the target is up to date.
+    /// Without it, dates tell.
+    pub comparison: Option<Box<[Vec<u8>]>>,
 }
 
 /// What happens when a target is out of date.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Making {
     /// It has no rule, and must exist.
+    #[default]
     Source,
-    /// The reader knows it by this number. Targets that share one are made together.
-    Recipe(usize),
+    /// Targets that share one are made together.
+    Recipe(RecipeId),
     /// That is an error.
     Refused,
     /// It takes the date of its prerequisites.
@@ -53,26 +65,40 @@ pub enum Making {
     Ignored,
 }
 
-impl Node {
-    pub fn new(name: &[u8], origin: Option<Origin>, making: Making) -> Node {
-        let (name, prerequisites) = (name.to_vec(), Vec::new());
-        let (is_virtual, counts_as_updated, is_deleted_on_failure) = Default::default();
-        Node {
-            name,
-            origin,
-            date: None,
-            prerequisites,
-            making,
-            is_virtual,
-            counts_as_updated,
-            is_deleted_on_failure,
+impl Graph {
+    pub fn per_node<T: Clone>(&self, value: T) -> PerNode<T> {
+        IndexVec::from_vec(vec![value; self.nodes.len()])
+    }
+
+    pub fn add_goal(&mut self, goal: NodeId) {
+        if !self.goals.contains(&goal) {
+            self.goals.push(goal);
         }
+    }
+}
+
+impl Node {
+    pub fn new(name: &[u8], origin: Option<Origin>) -> Node {
+        Node { name: name.to_vec(), origin, ..Node::default() }
+    }
+
+    pub fn needs(&self) -> impl Iterator<Item = NodeId> + Clone {
+        self.prerequisites.iter().map(|edge| edge.node)
+    }
+
+    pub fn has_recipe(&self) -> bool {
+        matches!(self.making, Making::Recipe(_))
+    }
+}
+
+impl From<NodeId> for Edge {
+    fn from(node: NodeId) -> Edge {
+        Edge { node, comparison: None }
     }
 }
 
 /// The archive and the member in a name of the form `archive(member)`.
 pub fn member_of(name: &[u8]) -> Option<(&[u8], &[u8])> {
-    use bstr::ByteSlice;
     name.strip_suffix(b")")?
         .split_once_str("(")
         .filter(|(archive, member)| !archive.is_empty() && !member.is_empty())

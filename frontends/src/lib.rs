@@ -1,19 +1,22 @@
-//! Other makes, lowered to MAM. The interface is the `mamfrom` command; see `docs/frontends.md`.
+//! Runs other makes, or translates them to MAM. The interface is the `mamfrom` command; see
+//! `docs/frontends.md`.
 //!
-//! A reader (`mk`, `am`, `potato`) yields a `graph`, and words its recipes as shell code. Only `writer` knows MAM.
+//! A reader (`mk`, `am`, `potato`) yields a `graph`. The `scheduler` builds that, or `emit` writes it.
 
 mod am;
 mod dates;
+mod emit;
 mod fault;
+mod frontier;
 mod graph;
-mod kept;
+mod interruption;
 mod mk;
-mod plan;
 mod potato;
+mod scheduler;
+mod script;
 mod session;
-mod shell;
 mod source;
-mod writer;
+mod through_mam;
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStringExt;
@@ -26,6 +29,8 @@ use mamake::Ending;
 use fault::{Fault, Result, print};
 use session::Session;
 
+/// As the first argument, it makes this program the reference interpreter.
+const AS_REFERENCE: &str = "--as-mamake";
 /// Graphs are walked by recursion, as deep as `graph::DEEPEST`.
 const STACK_BYTES: usize = 256 << 20;
 
@@ -33,7 +38,7 @@ const STACK_BYTES: usize = 256 << 20;
 ///
 /// A run takes over the process's signals. Call it once, from `main`.
 pub fn run(mut arguments: Vec<OsString>) -> Ending {
-    if arguments.get(1).is_some_and(|first| first == session::AS_REFERENCE) {
+    if arguments.get(1).is_some_and(|first| first == AS_REFERENCE) {
         arguments.remove(1);
         return mamake::run(arguments);
     }
@@ -45,7 +50,7 @@ pub fn run(mut arguments: Vec<OsString>) -> Ending {
     let mut label = "mamfrom";
     let outcome = thread::scope(|scope| {
         let builder = thread::Builder::new().stack_size(STACK_BYTES);
-        let thread = builder.spawn_scoped(scope, || obey(words, &mut label));
+        let thread = builder.spawn_scoped(scope, || dispatch(words, &mut label));
         let thread = thread.map_err(Fault::system("cannot start a thread"))?;
         thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     });
@@ -53,12 +58,12 @@ pub fn run(mut arguments: Vec<OsString>) -> Ending {
 }
 
 /// Sets `label` to the name that messages are to begin with.
-fn obey(words: Vec<OsString>, label: &mut &str) -> Result<()> {
+fn dispatch(words: Vec<OsString>, label: &mut &str) -> Result<()> {
     let misuse = |cause: &dyn std::fmt::Display| {
         Fault::new(format!("{cause}; see mamfrom --help")).with_status(2)
     };
     let mut parser = Parser::from_args(words);
-    let mut mamake = env::var_os(session::MAMAKE_VARIABLE).filter(|path| !path.is_empty());
+    let mut mamake = env::var_os(through_mam::VARIABLE).filter(|path| !path.is_empty());
     let mut emit: Option<PathBuf> = None;
     let make = loop {
         match parser.next().map_err(|error| misuse(&error))? {
@@ -80,7 +85,7 @@ fn obey(words: Vec<OsString>, label: &mut &str) -> Result<()> {
     };
     let arguments =
         parser.raw_args().map_err(|error| misuse(&error))?.map(OsString::into_vec).collect();
-    let session = Session::new(mamake.as_deref().map(Path::new))?;
+    let session = Session::new(mamake.as_deref())?;
     match make.to_str() {
         Some("mk") => {
             *label = "mk";
@@ -102,10 +107,10 @@ fn obey(words: Vec<OsString>, label: &mut &str) -> Result<()> {
     }
 }
 
-/// For the fuzz target: takes `file` through each reader and the writer, but opens and runs nothing.
+/// For the fuzz target: takes `file` through each reader and the emitter, but opens and runs nothing.
 #[doc(hidden)]
 pub fn read_without_effects(file: &[u8]) {
-    let world = source::Pretence(file);
-    let _ = mk::lower_first_rule(&world).and_then(|kept| writer::kept::mamfile(&kept));
-    let _ = am::lower_first_rule(&world).and_then(|kept| writer::kept::mamfile(&kept));
+    let world = source::FakeWorld(file);
+    let _ = mk::translate_first_rule(&world).map(|translation| emit::mamfile::text(&translation));
+    let _ = am::translate_first_rule(&world).map(|translation| emit::mamfile::text(&translation));
 }

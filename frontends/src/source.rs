@@ -8,32 +8,32 @@ use mamake::internals::files::Age;
 use mamake::internals::text::looks_like_utf16;
 
 use crate::fault::{Origin, Result};
+use crate::script::{Script, Variable};
 
 /// Of a makefile, of a command's output, and of what one line expands to.
 pub const MOST_BYTES: usize = 64 << 20;
 
 pub type Environment = IndexMap<Vec<u8>, Vec<u8>>;
 
-/// What a shell has printed, and whether it has succeeded.
-pub type Output = (Vec<u8>, bool);
+pub struct Output {
+    pub text: Vec<u8>,
+    pub has_succeeded: bool,
+}
 
 pub trait World {
     fn environment(&self) -> Environment;
     /// Up to just past `MOST_BYTES`.
     fn read(&self, file: &[u8]) -> io::Result<Vec<u8>>;
     fn date(&self, file: &[u8]) -> Result<Age>;
-    fn output_of(
-        &self,
-        shell: &[Vec<u8>],
-        code: &[u8],
-        environment: &Environment,
-    ) -> Result<Output>;
+    /// `search_path`, and if that has no `mk`, a folder in which this program is one.
+    fn path_with_mk(&self, search_path: &[u8]) -> Result<Vec<u8>>;
+    fn output_of(&self, script: Script) -> Result<Output>;
 }
 
 /// A world whose every file has this content, and whose commands print their code.
-pub struct Pretence<'a>(pub &'a [u8]);
+pub struct FakeWorld<'a>(pub &'a [u8]);
 
-impl World for Pretence<'_> {
+impl World for FakeWorld<'_> {
     fn environment(&self) -> Environment {
         Environment::from([(b"HOME".to_vec(), b"/home".to_vec())])
     }
@@ -46,16 +46,24 @@ impl World for Pretence<'_> {
         Ok(file.ends_with(b"c").then_some(std::time::UNIX_EPOCH))
     }
 
-    fn output_of(&self, _: &[Vec<u8>], code: &[u8], _: &Environment) -> Result<Output> {
-        Ok((code.to_vec(), true))
+    fn path_with_mk(&self, search_path: &[u8]) -> Result<Vec<u8>> {
+        Ok(search_path.to_vec())
     }
+
+    fn output_of(&self, script: Script) -> Result<Output> {
+        Ok(Output { text: script.code.to_vec(), has_succeeded: true })
+    }
+}
+
+pub fn variables_of(environment: &Environment) -> Vec<Variable<'_>> {
+    environment.iter().map(|(name, value)| (&name[..], &value[..])).collect()
 }
 
 /// `content` without a byte-order mark, and with a plain newline after every line.
 pub fn text(file: &[u8], content: &[u8]) -> Result<Vec<u8>> {
     let fault = |at: usize, cause: &str| {
         let line = content[..at].find_iter("\n").count() + 1;
-        Err(Origin { file: file.into(), line }.fault(cause))
+        Err(Origin::new(file, line).fault(cause))
     };
     if looks_like_utf16(content) {
         return fault(0, "the file is in UTF-16: save it as UTF-8");

@@ -49,7 +49,7 @@ fn no_folder_uses_one_above_it_and_no_files_form_a_circle() {
     for (source, layers) in [
         ("interp/src", &["system", "language", "extras", "internals", "lib"][..]),
         ("harness/src", &["support", "conformance", "fuzz", "trees", "commands", "lib"]),
-        ("frontends/src", &["writer", "mk", "am", "potato", "lib"]),
+        ("frontends/src", &["emit", "mk", "am", "potato", "lib"]),
     ] {
         let all = modules(source);
         let height = |module: &str| layers.iter().position(|layer| module.starts_with(layer));

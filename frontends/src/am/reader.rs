@@ -1,13 +1,13 @@
 //! Reads am's makefile. Every macro is expanded where it stands.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
-
 use bstr::ByteSlice;
+use foldhash::{HashMap, HashSet};
 use mamake::internals::text::words;
 
+use crate::emit::phrase::Phrase;
+use crate::emit::readings::Readings;
 use crate::fault::{Fault, Origin, Result};
-use crate::graph::{DEEPEST, Edge, Graph, Making, Node};
-use crate::shell::Phrase;
+use crate::graph::{DEEPEST, Graph, Making, Node, NodeId, RecipeId};
 use crate::source::{self, Environment, MOST_BYTES, World};
 
 const CANNOT_OPEN: u8 = 3;
@@ -18,9 +18,7 @@ const MOST_BYTES_IN_ALL: usize = 4 * MOST_BYTES;
 #[derive(Default)]
 pub struct Makefile {
     pub macros: Environment,
-    pub assignments: Vec<(Vec<u8>, Phrase)>,
-    /// The variables of the environment that it has used, and where one is part of a name.
-    pub inherited: BTreeMap<Vec<u8>, (Vec<u8>, Option<Origin>)>,
+    pub for_emit: Readings,
     defined: HashSet<Vec<u8>>,
     rules: Vec<Rule>,
     /// Each target, and the first rule for it.
@@ -58,7 +56,7 @@ impl Makefile {
         let text = source::text(file, &content.map_err(|fault| fault.with_status(CANNOT_OPEN))?)?;
         let mut makefile = Makefile { macros: world.environment(), ..Makefile::default() };
         let (mut lines, mut takes_commands) = (text.lines().zip(1..), false);
-        let mut origin = Origin { file: file.into(), line: 0 };
+        let mut origin = Origin::new(file, 0);
         while let Some((first, number)) = lines.next() {
             origin.line = number;
             let mut line = first.to_vec();
@@ -107,7 +105,7 @@ impl Makefile {
                 commands: Vec::new(),
             });
         } else {
-            self.assignments.push((left.clone(), right.phrase));
+            self.for_emit.assignments.push((left.clone(), right.phrase));
             self.defined.insert(left.clone());
             self.macros.insert(left, right.text);
         }
@@ -164,12 +162,10 @@ impl Makefile {
                 None => expanded.phrase.push_text(text),
             }
             expanded.macros.extend(name.map(|name| (name.to_vec(), text.to_vec())));
-            if let Some(name) =
-                name.filter(|&name| !self.defined.contains(name) && !text.is_empty())
-            {
-                let (_, in_name) =
-                    self.inherited.entry(name.to_vec()).or_insert((text.to_vec(), None));
-                *in_name = in_name.take().or(names_files.then(|| origin.clone()));
+            if let Some(name) = name {
+                let is_inherited = !self.defined.contains(name) && !text.is_empty();
+                let inherited = is_inherited.then(|| text.to_vec());
+                self.for_emit.note_use(name, inherited, names_files.then_some(origin));
             }
             line = rest;
         }
@@ -177,23 +173,18 @@ impl Makefile {
     }
 
     /// Each target of a rule has its commands run on its own, so a recipe's number is its target's.
-    pub fn commands(&self, recipe: usize) -> &[Command] {
-        &self.rules[self.targets[recipe]].commands
+    pub fn commands(&self, recipe: RecipeId) -> &[Command] {
+        &self.rules[self.targets[recipe.index()]].commands
     }
 
     /// With no goal, that of the first target.
-    pub fn graph(&self, world: &dyn World, goals: &[Vec<u8>]) -> Result<Graph> {
+    pub fn graph(&self, goals: &[Vec<u8>]) -> Result<Graph> {
         let first = self.targets.keys().take(usize::from(goals.is_empty()));
-        let mut walk = Walk {
-            makefile: self,
-            world,
-            graph: Graph::default(),
-            places: HashMap::new(),
-            depth: 0,
-        };
+        let mut walk =
+            Walk { makefile: self, graph: Graph::default(), nodes: HashMap::default(), depth: 0 };
         for goal in goals.iter().chain(first) {
             let goal = walk.visit(goal, None)?;
-            walk.graph.goals.extend((!walk.graph.goals.contains(&goal)).then_some(goal));
+            walk.graph.add_goal(goal);
         }
         if walk.graph.goals.is_empty() {
             Err(Fault::new("the makefile has no target"))
@@ -205,49 +196,41 @@ impl Makefile {
 
 struct Walk<'a> {
     makefile: &'a Makefile,
-    world: &'a dyn World,
     graph: Graph,
     /// None while its prerequisites are being visited.
-    places: HashMap<&'a [u8], Option<usize>>,
+    nodes: HashMap<&'a [u8], Option<NodeId>>,
     depth: usize,
 }
 
 impl<'a> Walk<'a> {
-    fn visit(&mut self, name: &'a [u8], needed_at: Option<&Origin>) -> Result<usize> {
+    fn visit(&mut self, name: &'a [u8], needed_at: Option<&Origin>) -> Result<NodeId> {
         let fault = |cause: String| {
             needed_at.map_or_else(|| Fault::new(&cause), |origin| origin.fault(&cause))
         };
-        match self.places.get(name) {
-            Some(Some(place)) => return Ok(*place),
+        match self.nodes.get(name) {
+            Some(Some(node)) => return Ok(*node),
             Some(None) => {
                 return Err(fault(format!("a cycle: '{}' depends on itself", name.as_bstr())));
             }
             None if self.depth > DEEPEST => {
                 return Err(fault(format!("prerequisites are nested more than {DEEPEST} deep")));
             }
-            None => self.places.insert(name, None),
+            None => self.nodes.insert(name, None),
         };
-        let mut node = Node::new(name, needed_at.cloned(), Making::Source);
+        let mut node = Node::new(name, needed_at.cloned());
         if let Some((recipe, _, &rule)) = self.makefile.targets.get_full(name) {
             let Rule { origin, prerequisites, commands } = &self.makefile.rules[rule];
             node.origin = Some(origin.clone());
             node.making =
-                if commands.is_empty() { Making::Ignored } else { Making::Recipe(recipe) };
+                if commands.is_empty() { Making::Ignored } else { Making::Recipe(recipe.into()) };
             self.depth += 1;
             for prerequisite in words(prerequisites) {
-                node.prerequisites
-                    .push(Edge { node: self.visit(prerequisite, Some(origin))?, comparison: None });
+                node.prerequisites.push(self.visit(prerequisite, Some(origin))?.into());
             }
             self.depth -= 1;
         }
-        // am knows no archives, so no name means a member.
-        node.date = if crate::graph::member_of(name).is_some() {
-            mamake::internals::files::age_of(name)
-        } else {
-            self.world.date(name)?
-        };
-        self.places.insert(name, Some(self.graph.nodes.len()));
-        self.graph.nodes.push(node);
-        Ok(self.graph.nodes.len() - 1)
+        let node = self.graph.nodes.push(node);
+        self.nodes.insert(name, Some(node));
+        Ok(node)
     }
 }

@@ -1,244 +1,281 @@
-//! Makes some goals, or prints or touches what that would take.
+//! mk's rules for the scheduler: it makes some goals, or prints or touches what that would take.
 
-use std::time::UNIX_EPOCH;
+use std::collections::{HashMap, HashSet};
+use std::fs;
 
 use bstr::ByteSlice;
-use mamake::Ending;
-use mamake::internals::files::Age;
+use indexmap::IndexSet;
+use mamake::internals::files::age_of;
+use mamake::internals::text::path;
+use rustix::process::Pid;
 
-use super::agenda::{self, Job};
+use super::debug;
 use super::options::Options;
 use super::reader::Mkfile;
-use super::recipes::{Task, can_export};
-use super::resolve::{self, Recipes};
-use super::syntax::Syntax;
+use super::recipes::Task;
+use super::resolve::{self, AssumedDates, Recipes};
+use super::staleness::Staleness;
 use crate::fault::{Fault, Result, print, tell};
-use crate::graph::{Graph, Making};
-use crate::plan::{FAIL, Plan, Step, word};
+use crate::frontier::{Frontier, Stage};
+use crate::graph::{Edge, Graph, Making, Node, NodeId, PerNode, RecipeId};
+use crate::scheduler::{self, Make, Turn};
 use crate::session::Session;
-use crate::shell::{complaint, quoted};
-use crate::source::{Environment, World};
-use crate::writer;
 
 struct Build<'a> {
     session: &'a Session,
     mkfile: &'a Mkfile,
     options: &'a Options,
-    graph: Graph,
-    recipes: Recipes,
+    graph: &'a Graph,
+    recipes: &'a Recipes,
+    targets_of: HashMap<RecipeId, Vec<NodeId>>,
+    staleness: Staleness<'a>,
+    assumed: &'a mut AssumedDates,
+    /// A target is spared only once.
+    was_spared: PerNode<bool>,
+    has_run_any: bool,
 }
 
+/// One run of a recipe.
+pub struct Job {
+    recipe: RecipeId,
+    targets: Vec<NodeId>,
+    /// The prerequisites that outdate them.
+    newer: Vec<NodeId>,
+}
+
+/// Adds to `assumed` the dates that later goals cannot learn from files.
 pub fn make(
     session: &Session,
     mkfile: &Mkfile,
-    options: &mut Options,
+    options: &Options,
     goals: &[Vec<u8>],
+    assumed: &mut AssumedDates,
 ) -> Result<()> {
-    let (graph, recipes) = resolve::graph(session, mkfile, goals)?;
-    let build = Build { session, mkfile, options, graph, recipes };
+    let (mut graph, recipes) = resolve::graph(session, mkfile, goals, assumed)?;
     if options.debug.contains(&b'g') {
-        build.describe_graph()?;
+        debug::describe_graph(&graph)?;
     }
-    let compare = |code: &[u8]| {
-        let (output, has_succeeded) =
-            session.output_of(&[b"/bin/sh".to_vec()], code, &build.environment())?;
-        print(&output).map(|()| has_succeeded)
+    if goals.len() > 1 {
+        let prerequisites = graph.goals.drain(..).map(Edge::from).collect();
+        let all = Node::new(b"command line arguments", None);
+        let all = Node { prerequisites, is_virtual: true, making: Making::Gathered, ..all };
+        graph.goals.push(graph.nodes.push(all));
+    }
+    let graph = &graph;
+    let mut build = Build {
+        session,
+        mkfile,
+        options,
+        graph,
+        recipes: &recipes,
+        targets_of: HashMap::new(),
+        staleness: Staleness::new(session, mkfile, options, graph),
+        assumed,
+        was_spared: graph.per_node(false),
+        has_run_any: false,
     };
-    let jobs = agenda::jobs(&build.graph, options, &compare)?;
-    let mut due =
-        jobs.iter().filter_map(|job| job.targets.first()).map(|&target| &build.graph.nodes[target]);
-    let lacks_recipe = due.clone().any(|node| node.making == Making::Refused);
-    if let Some(source) = due.find(|node| node.making == Making::Source && !options.keeps_going) {
-        return Err(Fault::new(resolve::unknown(source)));
+    for (id, node) in graph.nodes.iter_enumerated() {
+        if let Making::Recipe(recipe) = node.making
+            && mkfile.rules.all[recipes[recipe.index()].rule].targets.len() > 1
+        {
+            build.targets_of.entry(recipe).or_default().push(id);
+        }
     }
-    if jobs.is_empty() {
-        let name = if let [goal] = goals { goal } else { &b"command line arguments"[..] };
-        return print(&[b"mk: '", name, b"' is up to date\n"].concat());
+    let slots = mkfile.variables.number("NPROC").unwrap_or(1).max(1);
+    scheduler::run(session, &mut build, graph, slots)?;
+    if build.has_run_any {
+        return Ok(());
     }
-    let has_succeeded =
-        if options.runs_recipes() { build.run(&jobs)? } else { build.rehearse(&jobs)? };
-    if options.only_prints {
-        let targets = jobs.iter().flat_map(|job| &job.targets);
-        let names: Vec<Vec<u8>> = targets.map(|&target| build.name(target).to_vec()).collect();
-        options.changed.extend(names);
-    }
-    // Under -k, mk's own status is 0 whatever has failed, unless a recipe is lacking.
-    if has_succeeded || options.keeps_going && !lacks_recipe {
-        Ok(())
-    } else {
-        Err(Fault::silent(Ending::Status(1)))
-    }
+    print(&[b"mk: '", &graph.nodes[graph.goals[0]].name[..], b"' is up to date\n"].concat())
 }
 
-/// `-dp`
-pub fn describe_mkfile(mkfile: &Mkfile) -> Result<()> {
-    let listed = |words: &[Vec<u8>]| {
-        bstr::concat(words.iter().map(|word| [b" ", &quoted(word)[..]].concat()))
-    };
-    let mut text =
-        [b"default targets", &listed(&mkfile.rules.first_targets)[..], b"\nrules:\n"].concat();
-    for rule in &mkfile.rules.all {
-        let (place, recipe) = (format!("\t{}", rule.origin), quoted(&rule.recipe));
-        let parts = [
-            place.as_bytes(),
-            &listed(&rule.targets),
-            b" :",
-            &rule.attributes,
-            b":",
-            &listed(&rule.prerequisites),
-            b" recipe=",
-            &recipe,
-            b"\n",
-        ];
-        text.extend(parts.concat());
+impl Make for Build<'_> {
+    type Job = Job;
+    const LOOKS_AHEAD: bool = true;
+
+    fn examine(&mut self, id: NodeId, frontier: &mut Frontier) -> Result<Option<Job>> {
+        let node = &self.graph.nodes[id];
+        if node.making == Making::Source && node.date.is_none() {
+            return self.fail(&resolve::unknown(node)).map(|()| None);
+        }
+        let Some(newer) = self.staleness.newer(id)? else {
+            frontier.finish(id);
+            return Ok(None);
+        };
+        if self.spares(id, frontier)? || self.revives_prerequisites(id, &newer, frontier)? {
+            return Ok(None);
+        }
+        match node.making {
+            Making::Recipe(recipe) => {
+                let job = Job { recipe, targets: vec![id], newer };
+                self.with_other_targets(job, frontier).map(Some)
+            }
+            Making::Refused => {
+                let rule = node.origin.iter().map(|origin| format!("\n\t{origin} has its rule"));
+                let (name, rule) = (node.name.as_bstr(), String::from_iter(rule));
+                tell(&format!("mk: no recipe to make '{name}'{rule}"));
+                Err(Fault::reported())
+            }
+            _ => self.make_without_recipe(id, frontier).map(|()| None),
+        }
     }
-    text.extend(b"variables:\n");
-    mkfile.variables.all.iter().for_each(|(name, variable)| {
-        text.extend([b"\t", &name[..], b" =", &listed(&variable.words), b"\n"].concat())
-    });
-    print(&text)
+
+    fn advance(&mut self, job: &mut Job, turn: Turn) -> Result<Option<Pid>> {
+        let Turn { slot, last, frontier } = turn;
+        self.has_run_any = true;
+        let task = || {
+            let recipe = &self.recipes[job.recipe.index()];
+            Task::new(self.mkfile, self.graph, recipe, &job.targets, &job.newer, slot)
+        };
+        let nodes = job.targets.iter().map(|&target| &self.graph.nodes[target]);
+        let doomed = nodes.filter(|node| node.is_deleted_on_failure && !node.is_virtual);
+        let doomed: Vec<Vec<u8>> = doomed.map(|node| node.name.clone()).collect();
+        match last {
+            None if self.options.runs_recipes() => {
+                return task().start(self.session, doomed).map(Some);
+            }
+            None if self.options.only_touches => {}
+            None => print(&task().text())?,
+            Some(status) if status.success() => {}
+            Some(status) => {
+                for name in &doomed {
+                    let _ = fs::remove_file(path(name)).or_else(|_| fs::remove_dir(path(name)));
+                }
+                return self.fail(&task().failure(status, &doomed)).map(|()| None);
+            }
+        }
+        for &target in &job.targets {
+            let is_new = last.is_none() || self.graph.nodes[target].counts_as_updated;
+            self.finish(target, is_new, frontier)?;
+        }
+        Ok(None)
+    }
 }
 
 impl Build<'_> {
-    fn name(&self, node: usize) -> &[u8] {
+    fn name(&self, node: NodeId) -> &[u8] {
         &self.graph.nodes[node].name
     }
 
-    /// A variable that is too long for a program is given to the recipe's shell alone.
-    fn environment(&self) -> Environment {
-        let mut environment = self.mkfile.variables.environment(Syntax::Sh);
-        environment.retain(|_, value| can_export(std::slice::from_ref(value)));
-        environment
+    /// Under `-k`, mk's own status is 0 whatever has failed.
+    fn fail(&self, message: &str) -> Result<()> {
+        tell(&format!("mk: {message}"));
+        if self.options.keeps_going { Ok(()) } else { Err(Fault::reported()) }
     }
 
-    fn describe_graph(&self) -> Result<()> {
-        let lines = self.graph.nodes.iter().map(|node| {
-            let prerequisites =
-                node.prerequisites.iter().map(|edge| [b" ", self.name(edge.node)].concat());
-            let facts = format!(": time={} {:?} <-", seconds(node.date), node.making);
-            [&node.name[..], facts.as_bytes(), &bstr::concat(prerequisites), b"\n"].concat()
-        });
-        print(&bstr::concat(lines))
+    /// A line for `-e`.
+    fn explain(&self, parts: &[&[u8]]) -> Result<()> {
+        if self.options.explains { print(&[&parts.concat()[..], b"\n"].concat()) } else { Ok(()) }
     }
 
-    fn task(&self, job: &Job, recipe: usize) -> Task<'_> {
-        let newer: Vec<usize> = job.reasons.iter().map(|reason| reason.prerequisite).collect();
-        Task::new(self.mkfile, &self.graph, &self.recipes, recipe, &job.targets, &newer)
-    }
-
-    /// What `-e` and `-de` print before a recipe.
-    fn explanation(&self, job: &Job) -> Vec<u8> {
-        let mut lines = Vec::new();
-        for reason in job.reasons.iter().filter(|_| self.options.explains) {
-            let [target, other] = reason.dates.map(|date| format!("({})", seconds(date)));
-            lines.extend(
-                [
-                    self.name(reason.target),
-                    target.as_bytes(),
-                    b" < ",
-                    self.name(reason.prerequisite),
-                    other.as_bytes(),
-                    b"\n",
-                ]
-                .concat(),
-            );
+    /// A missing intermediate is spared until the walk comes from a parent that needs it.
+    fn spares(&mut self, node: NodeId, frontier: &mut Frontier) -> Result<bool> {
+        if self.options.makes_intermediates
+            || self.was_spared[node]
+            || !self.staleness.is_missing_intermediate(node)
+        {
+            return Ok(false);
         }
-        for &target in &job.targets {
-            if self.options.explains && self.graph.nodes[target].prerequisites.is_empty() {
-                lines.extend([self.name(target), b" has no prerequisites\n"].concat());
-            }
-            if self.options.debug.contains(&b'e') {
-                lines.extend([b"firing up job for target ", self.name(target), b"\n"].concat());
-            }
+        let parents = &frontier.states[node].parents;
+        let needy =
+            parents.iter().position(|&(parent, _)| !self.staleness.can_do_without(parent, node));
+        if parents.is_empty() || needy == Some(0) {
+            return Ok(false);
         }
-        lines
+        let until = needy.map(|index| parents[index].1);
+        self.was_spared[node] = true;
+        frontier.spare(node, until);
+        self.explain(&[b"pretending ", self.name(node), b" has time 0"]).map(|()| true)
     }
 
-    /// Why a target that is out of date cannot be made.
-    fn refusal(&self, target: usize) -> Option<String> {
-        let node = &self.graph.nodes[target];
-        let place = node
-            .origin
-            .as_ref()
-            .map(|origin| format!("\n\t{origin} has its rule"))
-            .unwrap_or_default();
-        match node.making {
-            Making::Source => Some(format!("mk: {}", resolve::unknown(node))),
-            Making::Refused => {
-                Some(format!("mk: no recipe to make '{}'{place}", node.name.as_bstr()))
-            }
-            _ => None,
+    fn revives_prerequisites(
+        &self,
+        node: NodeId,
+        newer: &[NodeId],
+        frontier: &mut Frontier,
+    ) -> Result<bool> {
+        let is_spared = |&other: &NodeId| frontier.states[other].stage == Stage::Spared;
+        let spared: IndexSet<NodeId> = self.graph.nodes[node].needs().filter(is_spared).collect();
+        if spared.is_empty() {
+            return Ok(false);
         }
-    }
-
-    fn run(&self, jobs: &[Job]) -> Result<bool> {
-        let slots = self.mkfile.variables.number("NPROC").unwrap_or(1).max(1);
-        let step = |(place, job): (usize, &Job)| Step {
-            after: job.after.clone(),
-            code: self.code(job, place, slots).unwrap_or_default(),
-        };
-        let steps = jobs.iter().enumerate().map(step).collect();
-        let (environment, keeps_going) =
-            (self.session.with_own("mk", self.environment())?, self.options.keeps_going);
-        writer::direct::run(self.session, &Plan { steps, environment, slots, keeps_going })
-    }
-
-    fn code(&self, job: &Job, place: usize, slots: usize) -> Option<Vec<u8>> {
-        let (&target, mut code) = (job.targets.first()?, Vec::new());
-        if !job.is_certain {
-            code.extend(bstr::join(" ||\n", job.reasons.iter().flat_map(|reason| &reason.tests)));
-            code.extend(b" || exit 0\n");
-        }
-        if let explanation @ [_, ..] = &self.explanation(job)[..] {
-            code.extend([b"printf %s ", &quoted(explanation)[..], b"\n"].concat());
-        }
-        code.extend(match (self.refusal(target), self.graph.nodes[target].making) {
-            (Some(refusal), _) => [&complaint(&refusal)[..], FAIL].concat(),
-            (_, Making::Recipe(recipe)) => {
-                self.task(job, recipe).code(&self.graph, job, place, slots)
-            }
-            _ => [b"touch -c -- ", &word(self.name(target))[..], b" || {\n", FAIL, b"}\n"].concat(),
-        });
-        Some(code)
-    }
-
-    /// `-n` and `-t`
-    fn rehearse(&self, jobs: &[Job]) -> Result<bool> {
-        let mut has_failed = vec![false; jobs.len()];
-        for (place, job) in jobs.iter().enumerate() {
-            has_failed[place] = job.after.iter().any(|&other| has_failed[other]);
-            let Some(&target) = job.targets.first().filter(|_| !has_failed[place]) else {
-                continue;
-            };
-            if let Some(refusal) = self.refusal(target) {
-                tell(&refusal);
-                has_failed[place] = true;
-                if self.options.keeps_going {
-                    continue;
-                }
-                return Ok(false);
-            }
-            print(&self.explanation(job))?;
-            if let Making::Recipe(recipe) = self.graph.nodes[target].making
-                && !self.options.only_touches
-            {
-                print(&self.task(job, recipe).text())?;
-            }
-            for &file in job
-                .targets
-                .iter()
-                .filter(|&&file| self.options.only_touches && !self.graph.nodes[file].is_virtual)
-            {
-                print(&[b"touch(", self.name(file), b")\n"].concat())?;
-                if !self.options.only_prints {
-                    self.session.dates.touch(self.name(file))?;
-                }
-            }
+        let newest = newer.iter().rev().max_by_key(|&&other| self.staleness.dates[other]);
+        let cause = self.name(*newest.unwrap_or(&node));
+        for &other in &spared {
+            frontier.revive(other, node);
+            let (other, because) = (self.name(other), b" because of ");
+            self.explain(&[b"unpretending ", other, because, self.name(node), because, cause])?;
         }
         Ok(true)
     }
-}
 
-fn seconds(date: Age) -> u64 {
-    date.and_then(|date| date.duration_since(UNIX_EPOCH).ok()).unwrap_or_default().as_secs()
+    /// Adds the other targets of the rule that are out of date, unless they must wait.
+    fn with_other_targets(&self, mut job: Job, frontier: &mut Frontier) -> Result<Job> {
+        self.explain_making(job.targets[0], &job.newer)?;
+        let mut taken = HashSet::from([job.targets[0]]);
+        for &other in self.targets_of.get(&job.recipe).into_iter().flatten() {
+            if matches!(frontier.states[other].stage, Stage::Waiting | Stage::Spared)
+                && !self.staleness.must_wait(other, &taken, frontier)
+                && let Some(newer) = self.staleness.newer(other)?
+            {
+                self.explain_making(other, &newer)?;
+                frontier.set_stage(other, Stage::Taken);
+                taken.insert(other);
+                job.targets.push(other);
+                job.newer.extend(newer);
+            }
+        }
+        Ok(job)
+    }
+
+    fn explain_making(&self, target: NodeId, newer: &[NodeId]) -> Result<()> {
+        for &other in newer.iter().filter(|_| self.options.explains) {
+            self.explain(&[&self.staleness.dated(target), b" < ", &self.staleness.dated(other)])?;
+        }
+        if self.graph.nodes[target].prerequisites.is_empty() {
+            self.explain(&[self.name(target), b" has no prerequisites"])?;
+        }
+        if self.options.debug.contains(&b'e') {
+            print(&[b"firing up job for target ", self.name(target), b"\n"].concat())?;
+        }
+        Ok(())
+    }
+
+    fn make_without_recipe(&mut self, id: NodeId, frontier: &mut Frontier) -> Result<()> {
+        let is_touched = self.graph.nodes[id].making == Making::Touched;
+        if is_touched && self.options.runs_recipes() {
+            self.session.dates.touch(self.name(id))?;
+        }
+        self.has_run_any |= is_touched;
+        // A member that its archive lacks stays missing, which outdates the archive.
+        let is_lost_member = self.staleness.is_lost_member(id);
+        self.finish(id, is_touched, frontier)?;
+        if is_lost_member {
+            self.staleness.dates[id] = None;
+        }
+        Ok(())
+    }
+
+    /// `is_new` if it counts as made just now, whatever its file says.
+    fn finish(&mut self, id: NodeId, is_new: bool, frontier: &mut Frontier) -> Result<()> {
+        let node = &self.graph.nodes[id];
+        if is_new {
+            self.staleness.take_as_new(id)
+        } else {
+            self.staleness.look_again(id)
+        }
+        if self.options.only_touches && node.is_virtual {
+            self.explain(&[b"no touch of virtual '", &node.name, b"'"])?;
+        } else if self.options.only_touches {
+            print(&[b"touch(", &node.name[..], b")\n"].concat())?;
+            if !self.options.only_prints {
+                self.session.dates.touch(&node.name)?;
+            }
+        }
+        if is_new || age_of(&node.name).is_none() {
+            self.assumed.insert(node.name.clone(), self.staleness.dates[id]);
+        }
+        frontier.finish(id);
+        Ok(())
+    }
 }

@@ -1,52 +1,56 @@
 //! Plan 9's mk. Where its manual and the program differ, see `docs/frontends.md`.
 //!
 //! ```text
-//! options -> reader (syntax, variables, rules) -> resolve -> agenda -> recipes
+//! options -> reader (syntax, variables, rules) -> resolve -> build (staleness, recipes) or translate
 //! ```
 
-mod agenda;
 mod build;
-mod keep;
+mod debug;
 mod options;
 mod reader;
 mod recipes;
+mod regexp;
 mod resolve;
 mod rules;
+mod staleness;
 mod syntax;
+mod translate;
 mod variables;
 
 use std::path::Path;
+use std::time::SystemTime;
 
+use crate::emit::{self, Translation};
 use crate::fault::{Fault, Result};
-use crate::kept::Kept;
 use crate::session::Session;
 use crate::source::World;
-use crate::writer;
 use options::Options;
 use reader::Mkfile;
+use resolve::AssumedDates;
 
 pub fn main(session: &Session, arguments: Vec<Vec<u8>>, emit: Option<&Path>) -> Result<()> {
-    let mut options = Options::parse(arguments)?;
+    let options = Options::parse(arguments)?;
     let mkfile = Mkfile::read(session, &options)?;
     if options.debug.contains(&b'p') {
-        build::describe_mkfile(&mkfile)?;
+        debug::describe_mkfile(&mkfile)?;
     }
     let goals = if options.goals.is_empty() { &mkfile.rules.first_targets } else { &options.goals };
-    let goals = &goals.clone();
-    match emit {
-        _ if goals.is_empty() => Err(Fault::new("nothing to mk")),
-        Some(file) => writer::kept::save(&keep::keep(session, &mkfile, goals)?, file),
-        None if options.one_by_one || options.goals.is_empty() => {
-            goals.chunks(1).try_for_each(|goal| build::make(session, &mkfile, &mut options, goal))
-        }
-        None => build::make(session, &mkfile, &mut options, goals),
+    if goals.is_empty() {
+        return Err(Fault::new("nothing to mk"));
     }
+    if let Some(file) = emit {
+        return emit::file::save(&translate::translate(session, &mkfile, goals)?, file);
+    }
+    let now = Some(SystemTime::now());
+    let mut assumed: AssumedDates =
+        options.changed.iter().map(|name| (name.clone(), now)).collect();
+    let at_once = if options.one_by_one || options.goals.is_empty() { 1 } else { goals.len() };
+    goals
+        .chunks(at_once)
+        .try_for_each(|goals| build::make(session, &mkfile, &options, goals, &mut assumed))
 }
 
-pub fn lower_first_rule(world: &dyn World) -> Result<Kept> {
-    let options = Options::default();
-    let mkfile = Mkfile::read(world, &options)?;
-    let (graph, _) = resolve::graph(world, &mkfile, &mkfile.rules.first_targets)?;
-    agenda::jobs(&graph, &options, &|_| Ok(false))?;
-    keep::keep(world, &mkfile, &mkfile.rules.first_targets)
+pub fn translate_first_rule(world: &dyn World) -> Result<Translation> {
+    let mkfile = Mkfile::read(world, &Options::default())?;
+    translate::translate(world, &mkfile, &mkfile.rules.first_targets)
 }

@@ -1,8 +1,6 @@
 //! mk's command line.
 
 use bstr::ByteSlice;
-use foldhash::HashSet;
-use mamake::Ending;
 
 use crate::fault::{Fault, Result, tell};
 
@@ -11,8 +9,8 @@ pub struct Options {
     pub files: Vec<Vec<u8>>,
     pub assignments: Vec<Vec<u8>>,
     pub goals: Vec<Vec<u8>>,
-    /// The files to take for new: those of `-w`, and under `-n` those of earlier goals.
-    pub changed: HashSet<Vec<u8>>,
+    /// The files of `-w`.
+    pub changed: Vec<Vec<u8>>,
     /// The letters after `-d`.
     pub debug: Vec<u8>,
     /// The words of `MKFLAGS`.
@@ -81,5 +79,5 @@ fn usage() -> Fault {
     tell(
         "Usage: mk [-f file] [-n] [-a] [-e] [-t] [-k] [-i] [-s] [-d[egp]] [-wtarget,...] [targets ...]",
     );
-    Fault::silent(Ending::Status(1))
+    Fault::reported()
 }

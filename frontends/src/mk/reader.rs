@@ -1,6 +1,5 @@
 //! Reads mkfiles: assignments, rules and includes, with their backquotes run as they come.
 
-use std::collections::BTreeMap;
 use std::mem;
 use std::rc::Rc;
 
@@ -8,11 +7,10 @@ use bstr::ByteSlice;
 
 use super::options::Options;
 use super::rules::{Rule, Rules};
-use super::syntax::{Slip, Syntax};
+use super::syntax::{Slip, Syntax, Token};
 use super::variables::{Setter, Variables, Words};
+use crate::emit::readings::Readings;
 use crate::fault::{Fault, Origin, Result, tell};
-use crate::kept::is_folder;
-use crate::shell::Phrase;
 use crate::source::{self, World};
 
 const DEEPEST_INCLUDE: usize = 50;
@@ -21,11 +19,7 @@ const MOST_INCLUDES: usize = 10_000;
 pub struct Mkfile {
     pub variables: Variables,
     pub rules: Rules,
-    pub assignments: Vec<(Vec<u8>, Phrase)>,
-    /// The variables of the environment that it has used.
-    pub inherited: BTreeMap<Vec<u8>, Vec<u8>>,
-    /// What it has found out while it was read, which a kept Mamfile would not find out again.
-    pub frozen: Vec<(Origin, String)>,
+    pub for_emit: Readings,
 }
 
 struct Reader<'a> {
@@ -41,15 +35,9 @@ struct Reader<'a> {
 
 impl Mkfile {
     pub fn read(world: &dyn World, options: &Options) -> Result<Mkfile> {
-        let (rules, assignments, inherited, frozen) = Default::default();
-        let mkfile = Mkfile {
-            variables: Variables::new(world.environment()),
-            rules,
-            assignments,
-            inherited,
-            frozen,
-        };
-        let at = Origin { file: b"command line args"[..].into(), line: 1 };
+        let variables = Variables::new(world.environment());
+        let mkfile = Mkfile { variables, rules: Rules::default(), for_emit: Readings::default() };
+        let at = Origin::new(b"command line args", 1);
         let mut reader =
             Reader { world, mkfile, shell: Rc::default(), at, includers: Vec::new(), includes: 0 };
         reader.use_shell(Rc::new(vec![b"sh".to_vec()]));
@@ -81,12 +69,12 @@ impl Reader<'_> {
         Syntax::of(&self.shell)
     }
 
-    fn placed<T>(&self, outcome: std::result::Result<T, Slip>) -> Result<T> {
+    fn located<T>(&self, outcome: Result<T, Slip>) -> Result<T> {
         outcome.map_err(|slip| self.at.fault(format!("syntax error; {slip}")))
     }
 
     fn words(&self, text: &[u8]) -> Result<Words> {
-        self.placed(self.mkfile.variables.words(text, self.syntax()))
+        self.located(self.mkfile.variables.words(text, self.syntax()))
     }
 
     fn use_shell(&mut self, shell: Rc<Words>) -> Rc<Words> {
@@ -97,7 +85,7 @@ impl Reader<'_> {
     fn read_file(&mut self, file: &[u8], content: &[u8]) -> Result<()> {
         let text = source::text(file, content)?;
         let outer_shell = self.use_shell(Rc::new(vec![b"sh".to_vec()]));
-        self.includers.push(mem::replace(&mut self.at, Origin { file: file.into(), line: 1 }));
+        self.includers.push(mem::replace(&mut self.at, Origin::new(file, 1)));
         let mut rest = &text[..];
         while !rest.is_empty() {
             let before = rest;
@@ -112,7 +100,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// Takes one line off `rest`: joined, without its comment, and with its backquotes replaced.
+    /// Takes one line off `rest`: joined, without its comment, and with its backquotes relocated.
     fn logical_line(&mut self, rest: &mut &[u8]) -> Result<Vec<u8>> {
         let mut line = Vec::new();
         loop {
@@ -132,7 +120,7 @@ impl Reader<'_> {
                 _ => {
                     let plain =
                         || rest[1..].find_byteset("\n\r\\#`'\"").map_or(rest.len(), |at| at + 1);
-                    let length = self.placed(self.syntax().quotation(rest))?.unwrap_or_else(plain);
+                    let length = self.located(self.syntax().quotation(rest))?.unwrap_or_else(plain);
                     line.extend(rest[..length].replace("\\\n", " "));
                     length
                 }
@@ -152,29 +140,27 @@ impl Reader<'_> {
                 [byte, ..] if *byte == mark && depth == 0 => break,
                 [] | [b'\n', ..] => {
                     return self
-                        .placed(Err(format!("missing closing {} after `", char::from(mark))));
+                        .located(Err(format!("missing closing {} after `", char::from(mark))));
                 }
                 [b'\\', b'\n', ..] => 2,
                 rest => {
                     depth = (depth + usize::from(rest[0] == b'{' && mark == b'}'))
                         .saturating_sub(usize::from(rest[0] == b'}'));
-                    self.placed(self.syntax().quotation(rest))?.unwrap_or(1)
+                    self.located(self.syntax().quotation(rest))?.unwrap_or(1)
                 }
             };
         }
-        let (output, _) = self.output_of(&text[start..end].replace("\\\n", " "))?;
+        let output = self.output_of(&text[start..end].replace("\\\n", " "))?.text;
         line.extend(output.strip_suffix(b"\n").unwrap_or(&output));
         if line.len() > source::MOST_BYTES {
-            return self.placed(Err("a command prints too much: the limit is 64 MiB".to_owned()));
+            return self.located(Err("a command prints too much: the limit is 64 MiB".to_owned()));
         }
         Ok(end + 1)
     }
 
     fn output_of(&mut self, code: &[u8]) -> Result<source::Output> {
-        self.mkfile
-            .frozen
-            .push((self.at.clone(), "the output of this command is frozen".to_owned()));
-        self.world.output_of(&self.shell, code, &self.mkfile.variables.environment(self.syntax()))
+        self.mkfile.for_emit.warn(&self.at, "the output of this command is frozen");
+        self.mkfile.variables.output_of(self.world, &self.shell, code)
     }
 
     fn entry(&mut self, line: &[u8], rest: &mut &[u8]) -> Result<()> {
@@ -182,38 +168,40 @@ impl Reader<'_> {
             .syntax()
             .find(line, b":=<")
             .and_then(|found| Ok(found.ok_or("expected one of :<=")?));
-        let (head, tail) = line.split_at(self.placed(separator)?);
+        let (head, tail) = line.split_at(self.located(separator)?);
         match tail {
             [b'=', value @ ..] => self.assign(head, value, Setter::Mkfile)?,
             [b':', tail @ ..] => self.rule(head, tail, rest)?,
             _ => self.include(&tail[1..])?,
         }
-        for (name, value) in self.mkfile.variables.inherited.take() {
-            if tail[0] != b'=' && !is_folder(&value) {
-                let warning =
-                    format!("the environment's {} is frozen in the names of files", name.as_bstr());
-                self.mkfile.frozen.push((self.at.clone(), warning));
-            }
-            self.mkfile.inherited.insert(name, value);
-        }
+        let is_substituted = |token: &Token| matches!(token, Token::Substitution(..));
+        let is_frozen = tail[0] == b':'
+            || self.syntax().tokens(tail).is_ok_and(|all| all.iter().any(is_substituted));
+        self.note_uses(is_frozen);
         Ok(())
+    }
+
+    fn note_uses(&mut self, is_frozen: bool) {
+        for (name, inherited) in self.mkfile.variables.used.take() {
+            self.mkfile.for_emit.note_use(&name, inherited, is_frozen.then_some(&self.at));
+        }
     }
 
     fn assign(&mut self, head: &[u8], value: &[u8], setter: Setter) -> Result<()> {
         let name = match &self.words(head)?[..] {
             [name] => name.clone(),
-            [] => return self.placed(Err("no var on left side of assignment/rule".to_owned())),
-            _ => return self.placed(Err("multiple vars on left side of assignment".to_owned())),
+            [] => return self.located(Err("no var on left side of assignment/rule".to_owned())),
+            _ => return self.located(Err("multiple vars on left side of assignment".to_owned())),
         };
         let unexported = value.strip_prefix(b"U=");
         let value = unexported.unwrap_or(value);
         let (words, phrase) =
-            (self.words(value)?, self.placed(self.mkfile.variables.phrase(value, self.syntax()))?);
+            (self.words(value)?, self.located(self.mkfile.variables.phrase(value, self.syntax()))?);
         if self.mkfile.variables.set(&name, words.clone(), setter) {
-            self.mkfile.assignments.push((name.clone(), phrase));
+            self.mkfile.for_emit.assignments.push((name.clone(), phrase));
             if name == b"MKSHELL" {
                 self.shell = Rc::new(
-                    self.placed(
+                    self.located(
                         Some(words)
                             .filter(|words| !words.is_empty())
                             .ok_or("MKSHELL is empty".to_owned()),
@@ -236,16 +224,16 @@ impl Reader<'_> {
                     comparer = Some(program[1..].to_vec());
                     after
                 }
-                ([] | [b'P', ..], _) => return self.placed(Err("missing trailing :".to_owned())),
+                ([] | [b'P', ..], _) => return self.located(Err("missing trailing :".to_owned())),
                 ([other, ..], _) => {
                     return self
-                        .placed(Err(format!("unknown attribute '{}'", other.escape_ascii())));
+                        .located(Err(format!("unknown attribute '{}'", other.escape_ascii())));
                 }
             };
         }
         let (targets, prerequisites) = (self.words(head)?, self.words(tail)?);
         if targets.is_empty() {
-            return self.placed(Err("no var on left side of assignment/rule".to_owned()));
+            return self.located(Err("no var on left side of assignment/rule".to_owned()));
         }
         let mut recipe = Vec::new();
         while let Some(line @ [first @ (b' ' | b'\t' | b'#'), ..]) =
@@ -273,9 +261,10 @@ impl Reader<'_> {
     fn include(&mut self, tail: &[u8]) -> Result<()> {
         let command = tail.strip_prefix(b"|");
         let name = self.words(command.unwrap_or(tail))?.join(&b' ');
+        self.note_uses(true);
         self.includes += 1;
         if name.is_empty() {
-            return self.placed(Err("missing include file name".to_owned()));
+            return self.located(Err("missing include file name".to_owned()));
         }
         if self.includers.len() > DEEPEST_INCLUDE {
             let cause = format!(
@@ -288,9 +277,9 @@ impl Reader<'_> {
             return Err(self.at.fault(format!("more than {MOST_INCLUDES} includes")));
         }
         if command.is_some() {
-            let (output, has_succeeded) = self.output_of(&name)?;
-            return if has_succeeded {
-                self.read_file(&name, &output)
+            let output = self.output_of(&name)?;
+            return if output.has_succeeded {
+                self.read_file(&name, &output.text)
             } else {
                 Err(self.at.fault("bad include program status"))
             };

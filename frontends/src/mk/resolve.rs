@@ -6,14 +6,16 @@
 use std::fmt::Write;
 
 use bstr::ByteSlice;
-use indexmap::{IndexMap, IndexSet};
+use index_vec::{IndexVec, define_index_type};
+use indexmap::IndexSet;
 use mamake::internals::files::Age;
+use mamake::internals::text::quoted;
 
 use super::reader::Mkfile;
-use super::rules::{Rule, Rules, Stems};
+use super::rules::{Rule, RuleId, Rules, Stems};
 use crate::fault::{Fault, Origin, Result};
-use crate::graph::{DEEPEST, Edge, Graph, Making, Node};
-use crate::shell::quoted;
+use crate::graph::{DEEPEST, Edge, Graph, Making, Node, NodeId, RecipeId, member_of};
+use crate::script::{is_rc, quoted_for_rc};
 use crate::source::World;
 
 /// Real chains of meta-rules are short, and their number grows as a power of their length.
@@ -23,8 +25,21 @@ const MOST_UNUSUAL_TRIES: usize = 100_000;
 const MOST_TARGETS: usize = 5_000_000;
 const LONGEST_NAME: usize = 4096;
 
-/// A rule, and what it has matched if it is a meta-rule. A recipe's number is its place among these.
-pub type Recipes = IndexSet<(usize, Option<Stems>)>;
+/// The dates that count instead of those of files.
+pub type AssumedDates = foldhash::HashMap<Vec<u8>, Age>;
+/// By their `RecipeId`.
+pub type Recipes = IndexSet<Recipe>;
+
+#[derive(PartialEq, Eq, Hash)]
+pub struct Recipe {
+    pub rule: RuleId,
+    /// What it has matched, if it is a meta-rule.
+    pub stems: Option<Stems>,
+    /// For a regular expression, which cannot name the other targets of its rule.
+    only_for: Option<CandidateId>,
+}
+
+define_index_type! { struct CandidateId = usize; }
 
 #[derive(Default)]
 struct Candidate {
@@ -32,21 +47,24 @@ struct Candidate {
     uses: Vec<Use>,
     /// Whether it exists or can be made. None while its rules are being tried.
     is_possible: Option<bool>,
-    place_in_graph: Option<usize>,
+    node: Option<NodeId>,
 }
 
 struct Use {
-    rule: usize,
+    rule: RuleId,
     stems: Option<Stems>,
-    prerequisites: Vec<usize>,
+    prerequisites: Vec<CandidateId>,
 }
 
 struct Resolver<'a> {
     world: &'a dyn World,
     rules: &'a Rules,
-    candidates: IndexMap<Vec<u8>, Candidate, foldhash::fast::RandomState>,
+    assumed: &'a AssumedDates,
+    /// Of each candidate.
+    names: IndexSet<Vec<u8>, foldhash::fast::RandomState>,
+    candidates: IndexVec<CandidateId, Candidate>,
     /// The targets that lead to the present one, each with the rule that is being tried.
-    path: Vec<(usize, usize)>,
+    path: Vec<(CandidateId, RuleId)>,
     /// How often each pattern is in use on that path, and how often it may be.
     pattern_uses: Vec<usize>,
     most_uses: usize,
@@ -56,75 +74,79 @@ struct Resolver<'a> {
     recipes: Recipes,
 }
 
-pub fn graph(world: &dyn World, mkfile: &Mkfile, goals: &[Vec<u8>]) -> Result<(Graph, Recipes)> {
-    let (rules, most_uses) = (&mkfile.rules, mkfile.variables.number("NREP").unwrap_or(1).max(1));
-    let (candidates, path, graph, recipes) = Default::default();
-    let pattern_uses = vec![0; rules.patterns.len()];
+pub fn graph(
+    world: &dyn World,
+    mkfile: &Mkfile,
+    goals: &[Vec<u8>],
+    assumed: &AssumedDates,
+) -> Result<(Graph, Recipes)> {
     let mut resolver = Resolver {
         world,
-        rules,
-        candidates,
-        path,
-        pattern_uses,
-        most_uses,
+        rules: &mkfile.rules,
+        assumed,
+        names: IndexSet::default(),
+        candidates: IndexVec::new(),
+        path: Vec::new(),
+        pattern_uses: vec![0; mkfile.rules.patterns.len()],
+        most_uses: mkfile.variables.number("NREP").unwrap_or(1).max(1),
         chain: 0,
         unusual_tries: 0,
-        graph,
-        recipes,
+        graph: Graph::default(),
+        recipes: Recipes::new(),
     };
     for goal in goals {
         let candidate = resolver.try_rules(goal)?;
         let node = resolver.choose(candidate, None, 0)?;
-        resolver.graph.goals.extend((!resolver.graph.goals.contains(&node)).then_some(node));
+        resolver.graph.add_goal(node);
     }
     Ok((resolver.graph, resolver.recipes))
 }
 
 impl Resolver<'_> {
-    fn name(&self, candidate: usize) -> &[u8] {
-        self.candidates.get_index(candidate).map_or(b"", |(name, _)| name)
+    fn name(&self, candidate: CandidateId) -> &[u8] {
+        &self.names[candidate.index()]
     }
 
-    fn try_rules(&mut self, name: &[u8]) -> Result<usize> {
-        if let Some((known, _, candidate)) = self.candidates.get_full(name) {
-            return if candidate.is_possible.is_some() {
-                Ok(known)
-            } else {
-                Err(self.cycle(known))
-            };
+    fn try_rules(&mut self, name: &[u8]) -> Result<CandidateId> {
+        if let Some(known) = self.names.get_index_of(name).map(CandidateId::new) {
+            let is_open = self.candidates[known].is_possible.is_none();
+            return if is_open { Err(self.cycle(known)) } else { Ok(known) };
         }
         self.check_limits(name)?;
-        let (rules, date) = (self.rules, self.world.date(name)?);
-        let (this, _) = self.candidates.insert_full(name.to_vec(), Candidate::default());
+        let date =
+            self.assumed.get(name).map_or_else(|| self.world.date(name), |&date| Ok(date))?;
+        let (rules, this) = (self.rules, self.candidates.push(Candidate::default()));
+        self.names.insert(name.to_vec());
         let mut uses: Vec<Use> = rules
             .plain_for(name)
             .map(|rule| self.apply(this, rule, None))
             .collect::<Result<_>>()?;
-        for (place, pattern) in rules.patterns.iter().enumerate() {
+        for (index, pattern) in rules.patterns.iter().enumerate() {
             let rule = &rules.all[pattern.rule];
-            let is_barred = self.pattern_uses[place] >= self.most_uses
+            let is_barred = self.pattern_uses[index] >= self.most_uses
                 || rule.has(b'n') && uses.iter().any(|other| rules.all[other.rule].has(b'V'));
             let Some(stems) =
                 (rule.has_effect() && !is_barred).then(|| pattern.matches(name)).flatten()
             else {
                 continue;
             };
-            self.pattern_uses[place] += 1;
+            self.pattern_uses[index] += 1;
             self.chain += 1;
             let tried = self.apply(this, pattern.rule, Some(stems))?;
-            self.pattern_uses[place] -= 1;
+            self.pattern_uses[index] -= 1;
             self.chain -= 1;
-            let is_possible = |&other: &usize| self.candidates[other].is_possible == Some(true);
+            let is_possible =
+                |&other: &CandidateId| self.candidates[other].is_possible == Some(true);
             if tried.prerequisites.is_empty() || tried.prerequisites.iter().any(is_possible) {
                 uses.push(tried);
             }
         }
         let is_possible = Some(date.is_some() || !uses.is_empty());
-        self.candidates[this] = Candidate { date, uses, is_possible, place_in_graph: None };
+        self.candidates[this] = Candidate { date, uses, is_possible, node: None };
         Ok(this)
     }
 
-    fn apply(&mut self, target: usize, rule: usize, stems: Option<Stems>) -> Result<Use> {
+    fn apply(&mut self, target: CandidateId, rule: RuleId, stems: Option<Stems>) -> Result<Use> {
         let text = &self.rules.all[rule];
         self.path.push((target, rule));
         let prerequisites = text
@@ -157,7 +179,7 @@ impl Resolver<'_> {
         Err(self.rules.all[rule].origin.fault(cause))
     }
 
-    fn cycle(&self, start: usize) -> Fault {
+    fn cycle(&self, start: CandidateId) -> Fault {
         let name = self.name(start).as_bstr();
         let mut message = format!("cycle in graph detected at target {name}\n\t");
         for &(target, rule) in self.path.iter().skip_while(|(target, _)| *target != start).take(20)
@@ -172,10 +194,15 @@ impl Resolver<'_> {
         Fault::new(format!("{message}{name}"))
     }
 
-    /// Puts the candidate in the graph, after its prerequisites, and returns its place there.
-    fn choose(&mut self, this: usize, needed_at: Option<&Origin>, depth: usize) -> Result<usize> {
-        if let Some(place) = self.candidates[this].place_in_graph {
-            return Ok(place);
+    /// Puts the candidate in the graph, after its prerequisites.
+    fn choose(
+        &mut self,
+        this: CandidateId,
+        needed_at: Option<&Origin>,
+        depth: usize,
+    ) -> Result<NodeId> {
+        if let Some(node) = self.candidates[this].node {
+            return Ok(node);
         }
         if let Some(origin) = needed_at.filter(|_| depth > DEEPEST) {
             return Err(origin.fault(format!("prerequisites are nested more than {DEEPEST} deep")));
@@ -193,28 +220,21 @@ impl Resolver<'_> {
         }
         let has = |attribute: u8| uses.iter().any(|one| rules[one.rule].has(attribute));
         let origin = chosen.or(uses.first()).map(|one| &rules[one.rule].origin).or(needed_at);
-        let mut node = Node::new(self.name(this), origin.cloned(), Making::Source);
+        let mut node = Node::new(self.name(this), origin.cloned());
         (node.is_virtual, node.counts_as_updated, node.is_deleted_on_failure) =
             (has(b'V'), has(b'U'), has(b'D'));
         node.date = self.candidates[this].date.filter(|_| !node.is_virtual);
-        let has_own_file = node.date.is_some() && crate::graph::member_of(&node.name).is_none();
+        let has_own_file = node.date.is_some() && member_of(&node.name).is_none();
         node.making = match chosen {
-            // A regular expression cannot name the other targets of its rule.
-            Some(one) if rules[one.rule].has(b'R') => {
-                let stems = one
-                    .stems
-                    .iter()
-                    .flatten()
-                    .cloned()
-                    .chain(std::iter::repeat(Vec::new()))
-                    .take(10);
-                Making::Recipe(
-                    self.recipes
-                        .insert_full((one.rule, Some(stems.chain([node.name.clone()]).collect())))
-                        .0,
-                )
+            Some(Use { rule, stems, .. }) => {
+                let only_for = rules[*rule].has(b'R').then_some(this);
+                let (index, _) = self.recipes.insert_full(Recipe {
+                    rule: *rule,
+                    stems: stems.clone(),
+                    only_for,
+                });
+                Making::Recipe(RecipeId::new(index))
             }
-            Some(one) => Making::Recipe(self.recipes.insert_full((one.rule, one.stems.clone())).0),
             None if uses.is_empty() => Making::Source,
             None if has(b'N') && has_own_file => Making::Touched,
             None if has(b'N') || node.is_virtual => Making::Gathered,
@@ -223,16 +243,14 @@ impl Resolver<'_> {
         for Use { rule, prerequisites, .. } in &uses {
             for &prerequisite in prerequisites {
                 let comparison = comparison(&rules[*rule], &node.name, self.name(prerequisite));
-                let place = self.choose(prerequisite, Some(&rules[*rule].origin), depth + 1)?;
-                node.prerequisites.push(Edge { node: place, comparison });
+                let other = self.choose(prerequisite, Some(&rules[*rule].origin), depth + 1)?;
+                node.prerequisites.push(Edge { node: other, comparison });
             }
         }
-        self.candidates[this].place_in_graph = Some(self.graph.nodes.len());
-        self.graph.nodes.push(node);
-        Ok(self.graph.nodes.len() - 1)
+        Ok(*self.candidates[this].node.insert(self.graph.nodes.push(node)))
     }
 
-    fn ambiguity<'u>(&self, target: usize, uses: impl Iterator<Item = &'u Use>) -> Fault {
+    fn ambiguity<'u>(&self, target: CandidateId, uses: impl Iterator<Item = &'u Use>) -> Fault {
         let name = self.name(target).as_bstr();
         let mut message = format!("ambiguous recipes for {name}:");
         for one in uses {
@@ -249,22 +267,17 @@ impl Resolver<'_> {
 }
 
 /// The attribute P.
-fn comparison(rule: &Rule, target: &[u8], prerequisite: &[u8]) -> Option<Vec<u8>> {
-    let quote = match super::syntax::Syntax::of(&rule.shell) {
-        super::syntax::Syntax::Sh => quoted,
-        super::syntax::Syntax::Rc => {
-            |name: &[u8]| [b"'", &name.replace("'", "''")[..], b"'"].concat()
-        }
-    };
-    let code = [rule.comparer.clone()?, quote(target), quote(prerequisite)].join(&b' ');
-    let words = rule.shell.iter().map(Vec::as_slice).chain([&b"-c"[..], &code]);
-    Some(bstr::join(" ", words.map(crate::plan::word)))
+fn comparison(rule: &Rule, target: &[u8], prerequisite: &[u8]) -> Option<Box<[Vec<u8>]>> {
+    let program = rule.comparer.clone()?;
+    let quote = if is_rc(&rule.shell) { quoted_for_rc } else { quoted };
+    let code = [program, quote(target), quote(prerequisite)].join(&b' ');
+    Some(rule.shell.iter().cloned().chain([code]).collect())
 }
 
 /// mk's words for a source that is missing, and then the line that needs it.
 pub fn unknown(source: &Node) -> String {
     let (name, here) = (source.name.as_bstr(), std::env::current_dir().unwrap_or_default());
-    let place =
+    let need =
         source.origin.as_ref().map(|origin| format!("\n\t{origin} needs it")).unwrap_or_default();
-    format!("don't know how to make '{name}' in {}{place}", here.display())
+    format!("don't know how to make '{name}' in {}{need}", here.display())
 }

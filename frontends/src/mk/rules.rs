@@ -4,11 +4,14 @@ use std::rc::Rc;
 
 use bstr::ByteSlice;
 use foldhash::HashMap;
-use regex::bytes::Regex;
+use index_vec::{IndexVec, define_index_type};
 
+use super::regexp::Regexp;
 use super::syntax::Slip;
 use super::variables::Words;
 use crate::fault::Origin;
+
+define_index_type! { pub struct RuleId = usize; }
 
 pub struct Rule {
     pub origin: Origin,
@@ -25,16 +28,16 @@ pub struct Rule {
 pub type Stems = Words;
 
 pub struct Pattern {
-    pub rule: usize,
+    pub rule: RuleId,
     text: Vec<u8>,
-    regex: Option<Regex>,
+    regexp: Option<Regexp>,
 }
 
 #[derive(Default)]
 pub struct Rules {
-    pub all: Vec<Rule>,
+    pub all: IndexVec<RuleId, Rule>,
     /// The rules for each plain target, in the order of the mkfile.
-    plain: HashMap<Vec<u8>, Vec<usize>>,
+    plain: HashMap<Vec<u8>, Vec<RuleId>>,
     pub patterns: Vec<Pattern>,
     /// The targets of the first rule that is no meta-rule.
     pub first_targets: Words,
@@ -53,7 +56,7 @@ impl Rule {
     /// A target or a prerequisite of this rule, for one match.
     pub fn filled(&self, template: &[u8], stems: Option<&Stems>) -> Vec<u8> {
         let Some(stems) = stems else { return template.to_vec() };
-        let stem = |place: u8| stems.get(usize::from(place)).map_or(&[][..], Vec::as_slice);
+        let stem = |group: u8| stems.get(usize::from(group)).map_or(&[][..], Vec::as_slice);
         let (mut name, mut rest) = (Vec::new(), template);
         while !rest.is_empty() {
             let (part, length) = match rest {
@@ -77,9 +80,9 @@ impl Rules {
         if self.first_targets.is_empty() && !rule.targets.iter().any(is_meta) {
             self.first_targets = rule.targets.clone();
         }
-        let new = self.all.len();
+        let new = self.all.next_idx();
         let is_overridden =
-            |old: usize| old == new || self.all[old].prerequisites == rule.prerequisites;
+            |old: RuleId| old == new || self.all[old].prerequisites == rule.prerequisites;
         for target in &rule.targets {
             if !is_meta(target) {
                 let rules = self.plain.entry(target.clone()).or_default();
@@ -93,7 +96,7 @@ impl Rules {
             let pattern = Pattern {
                 rule: new,
                 text: target.clone(),
-                regex: rule.has(b'R').then(|| compile(target)).transpose()?,
+                regexp: rule.has(b'R').then(|| Regexp::new(target)).transpose()?,
             };
             match self
                 .patterns
@@ -109,7 +112,7 @@ impl Rules {
     }
 
     /// As mk lists their prerequisites: the first, and then the others from the last back.
-    pub fn plain_for(&self, target: &[u8]) -> impl Iterator<Item = usize> + use<'_> {
+    pub fn plain_for(&self, target: &[u8]) -> impl Iterator<Item = RuleId> + use<'_> {
         let rules = self.plain.get(target).map_or(&[][..], Vec::as_slice);
         let ordered = rules.iter().take(1).chain(rules.iter().skip(1).rev());
         ordered.copied().filter(|&rule| self.all[rule].has_effect())
@@ -118,34 +121,12 @@ impl Rules {
 
 impl Pattern {
     pub fn matches(&self, name: &[u8]) -> Option<Stems> {
-        if let Some(regex) = &self.regex {
-            let groups = regex.captures(name)?;
-            return Some(
-                groups
-                    .iter()
-                    .map(|group| group.map_or(Vec::new(), |group| group.as_bytes().to_vec()))
-                    .collect(),
-            );
+        if let Some(regexp) = &self.regexp {
+            return regexp.groups(name);
         }
         let (before, rest) =
             self.text.split_at(self.text.iter().position(|byte| b"%&".contains(byte))?);
         let stem = name.strip_prefix(before)?.strip_suffix(&rest[1..])?;
         (rest[0] == b'%' || stem.find_byteset("./").is_none()).then(|| vec![stem.to_vec()])
     }
-}
-
-fn compile(pattern: &[u8]) -> Result<Regex, Slip> {
-    // In Plan 9's expressions a brace is an ordinary character.
-    let pattern = pattern
-        .to_str_lossy()
-        .replace(r"\{", "{")
-        .replace(r"\}", "}")
-        .replace('{', r"\{")
-        .replace('}', r"\}");
-    Regex::new(&pattern).map_err(|error| {
-        format!(
-            "regular expression error; {}",
-            error.to_string().lines().last().unwrap_or_default()
-        )
-    })
 }

@@ -2,13 +2,15 @@
 
 use bstr::ByteSlice;
 
+use crate::script::is_rc;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Syntax {
     Sh,
     Rc,
 }
 
-/// The text of a fault, which the reader places.
+/// The text of a fault, to which the reader adds the file and the line.
 pub type Slip = String;
 
 pub enum Token<'a> {
@@ -22,13 +24,14 @@ pub enum Token<'a> {
 
 impl Syntax {
     pub fn of(shell: &[Vec<u8>]) -> Syntax {
-        let name =
-            shell.first().and_then(|program| program.rsplit_str("/").next()).unwrap_or_default();
-        if name.starts_with(b"rc") || name.ends_with(b"rc") || name.ends_with(b"rcsh") {
-            Syntax::Rc
-        } else {
-            Syntax::Sh
-        }
+        if is_rc(shell) { Syntax::Rc } else { Syntax::Sh }
+    }
+
+    /// A variable as the shell gets it. rc takes lists whose words are joined by the byte 1, and a
+    /// missing variable for an empty one.
+    pub fn exported(self, name: &[u8], words: &[Vec<u8>]) -> Option<(Vec<u8>, Vec<u8>)> {
+        let value = words.join(if self == Syntax::Rc { &1 } else { &b' ' });
+        (self == Syntax::Sh || !value.is_empty()).then(|| (name.to_vec(), value))
     }
 
     /// The length of the quotation that `text` begins with, if it does.
@@ -49,7 +52,7 @@ impl Syntax {
         }
     }
 
-    /// The place of the first of `wanted` that is in no quotation and in no `${...}`.
+    /// The offset of the first of `wanted` that is in no quotation and in no `${...}`.
     pub fn find(self, text: &[u8], wanted: &[u8]) -> Result<Option<usize>, Slip> {
         let (mut at, mut depth) = (0, 0_usize);
         while at < text.len() {

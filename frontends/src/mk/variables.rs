@@ -6,30 +6,17 @@ use std::collections::BTreeMap;
 use bstr::ByteSlice;
 use indexmap::IndexMap;
 
-use super::syntax::{Slip, Syntax, Token};
-use crate::shell::Phrase;
-use crate::source::{Environment, MOST_BYTES};
+use super::syntax::{Slip, Syntax, Token, name_length};
+use crate::emit::phrase::Phrase;
+use crate::fault::Result;
+use crate::script::{Script, may_call};
+use crate::source::{Environment, MOST_BYTES, Output, World, variables_of};
 
 /// They exist only in a recipe.
+#[rustfmt::skip]
 pub const OF_RECIPES: [&str; 18] = [
-    "target",
-    "prereq",
-    "stem",
-    "alltarget",
-    "newprereq",
-    "newmember",
-    "nproc",
-    "pid",
-    "stem0",
-    "stem1",
-    "stem2",
-    "stem3",
-    "stem4",
-    "stem5",
-    "stem6",
-    "stem7",
-    "stem8",
-    "stem9",
+    "target", "prereq", "stem", "alltarget", "newprereq", "newmember", "nproc", "pid",
+    "stem0", "stem1", "stem2", "stem3", "stem4", "stem5", "stem6", "stem7", "stem8", "stem9",
 ];
 const DEEPEST_SUBSTITUTION: usize = 50;
 /// What a word costs beyond its text.
@@ -53,8 +40,8 @@ pub struct Variable {
 
 pub struct Variables {
     pub all: IndexMap<Vec<u8>, Variable>,
-    /// The values from the environment that the latest line has used.
-    pub inherited: RefCell<BTreeMap<Vec<u8>, Vec<u8>>>,
+    /// Those that the latest line has used, each with its value if that is the environment's.
+    pub used: RefCell<BTreeMap<Vec<u8>, Option<Vec<u8>>>>,
     bytes_expanded: Cell<usize>,
 }
 
@@ -64,7 +51,7 @@ impl Variables {
         let variable =
             |value| Variable { words: vec![value], setter: Setter::Environment, is_exported: true };
         let all = environment.into_iter().map(|(name, value)| (name, variable(value))).collect();
-        Variables { all, inherited: RefCell::default(), bytes_expanded: Cell::new(0) }
+        Variables { all, used: RefCell::default(), bytes_expanded: Cell::new(0) }
     }
 
     /// Returns whether it has taken effect: the command line overrides every assignment in a mkfile.
@@ -79,26 +66,49 @@ impl Variables {
     }
 
     pub fn get(&self, name: &[u8]) -> &[Vec<u8>] {
-        let Some(variable) = self.all.get(name).filter(|variable| variable.words != [b""]) else {
-            return &[];
-        };
-        if variable.setter == Setter::Environment {
-            self.inherited.borrow_mut().insert(name.to_vec(), variable.words.concat());
-        }
-        &variable.words
+        let variable = self.all.get(name).filter(|variable| variable.words != [b""]);
+        let inherited = variable.filter(|variable| variable.setter == Setter::Environment);
+        self.used
+            .borrow_mut()
+            .insert(name.to_vec(), inherited.map(|variable| variable.words.concat()));
+        variable.map_or(&[], |variable| &variable.words)
     }
 
     pub fn number(&self, name: &str) -> Option<usize> {
         self.all.get(name.as_bytes())?.words.first()?.trim_ascii().to_str().ok()?.parse().ok()
     }
 
-    /// rc takes lists whose words are joined by the byte 1, and a missing variable for an empty one.
-    pub fn environment(&self, syntax: Syntax) -> Environment {
-        let separator = if syntax == Syntax::Rc { 1 } else { b' ' };
+    /// For a shell that is to run `code`.
+    pub fn environment(
+        &self,
+        world: &dyn World,
+        syntax: Syntax,
+        code: &[u8],
+    ) -> Result<Environment> {
         let exported = self.all.iter().filter(|(_, variable)| variable.is_exported);
-        let joined =
-            exported.map(|(name, variable)| (name.clone(), variable.words.join(&separator)));
-        joined.filter(|(_, value)| syntax == Syntax::Sh || !value.is_empty()).collect()
+        let mut environment: Environment = exported
+            .filter_map(|(name, variable)| syntax.exported(name, &variable.words))
+            .collect();
+        if may_call(code, "mk") || self.mentioned_in(code).any(|word| may_call(word, "mk")) {
+            let search_path =
+                environment.entry(b"PATH".to_vec()).or_insert(b"/usr/bin:/bin".to_vec());
+            *search_path = world.path_with_mk(search_path)?;
+        }
+        Ok(environment)
+    }
+
+    /// The words of the variables that `code` refers to.
+    pub fn mentioned_in(&self, code: &[u8]) -> impl Iterator<Item = &Vec<u8>> {
+        let references =
+            code.split_str("$").skip(1).map(|rest| rest.strip_prefix(b"{").unwrap_or(rest));
+        let variables = references.filter_map(|rest| self.all.get(&rest[..name_length(rest)]));
+        variables.flat_map(|variable| &variable.words)
+    }
+
+    pub fn output_of(&self, world: &dyn World, shell: &[Vec<u8>], code: &[u8]) -> Result<Output> {
+        let environment = self.environment(world, Syntax::of(shell), code)?;
+        let shell = [shell, &[b"-c".to_vec()]].concat();
+        world.output_of(Script { shell, code, variables: variables_of(&environment) })
     }
 
     pub fn words(&self, text: &[u8], syntax: Syntax) -> Result<Words, Slip> {
@@ -119,8 +129,8 @@ impl Variables {
                     &substituted
                 }
             };
-            for (place, word) in list.iter().enumerate() {
-                if place > 0 && !open.is_empty() {
+            for (index, word) in list.iter().enumerate() {
+                if index > 0 && !open.is_empty() {
                     words.push(std::mem::take(&mut open));
                 }
                 self.spend(&mut size, word.len() + WORD_BYTES)?;
@@ -143,7 +153,8 @@ impl Variables {
         Ok(())
     }
 
-    /// `patterns` is `A%B=C%D`. A word that does not match, or would become empty, stays.
+    /// `patterns` is `A%B=C%D`. A word that does not match stays, and so does one whose stem alone would
+    /// be left, if that is empty.
     fn substitute(
         &self,
         name: &[u8],
@@ -186,7 +197,9 @@ impl Variables {
                         .filter(|word| !word.is_empty()),
                 );
             }
-            new.extend(new.is_empty().then(|| word.clone()));
+            if new.is_empty() && (stem.is_none() || to.is_none() || d.is_some()) {
+                new.push(word.clone());
+            }
             new.iter().try_for_each(|word| self.spend(&mut size, word.len() + WORD_BYTES))?;
             results.extend(new);
         }

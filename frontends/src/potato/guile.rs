@@ -2,7 +2,7 @@
 
 use std::env;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use bstr::ByteSlice;
@@ -11,9 +11,10 @@ use mamake::internals::signals::{sigpipe_was_ignored, start_by_fork};
 use mamake::internals::text::path;
 
 use crate::fault::{Fault, Result};
+use crate::script::programs_in;
 use crate::source::World;
 
-const NAMES: [&str; 4] = ["guile-3.0", "guile3.0", "guile3", "guile"];
+const NAMES: [&[u8]; 4] = [b"guile-3.0", b"guile3.0", b"guile3", b"guile"];
 const ADVICE: &str = "Guile 3 is needed: install the package guile-3.0, or guile";
 
 /// Each after those that it uses.
@@ -28,24 +29,20 @@ pub const MODULES: &str = concat!(
     include_str!("scheme/rules.scm"),
     include_str!("scheme/graph.scm"),
     include_str!("scheme/frozen.scm"),
-    include_str!("scheme/shell.scm"),
     include_str!("scheme/link.scm"),
     include_str!("scheme/make.scm"),
     include_str!("scheme/script.scm"),
 );
 
 /// The first in `PATH` under one of `names` that is no link to this program.
-fn find(names: &[&str]) -> Result<PathBuf> {
+fn find(names: &[&[u8]]) -> Result<PathBuf> {
     let us = env::current_exe().unwrap_or_default();
-    let is_guile = |file: &PathBuf| {
-        let is_ours =
-            same_file(file, &us) || file.canonicalize().is_ok_and(|real| real.ends_with("mamfrom"));
-        file.is_file() && !is_ours && rustix::fs::access(file, rustix::fs::Access::EXEC_OK).is_ok()
+    let is_ours = |file: &PathBuf| {
+        same_file(file, &us) || file.canonicalize().is_ok_and(|real| real.ends_with("mamfrom"))
     };
     let search_path = env::var_os("PATH").unwrap_or("/usr/bin:/bin".into());
-    let files = env::split_paths(&search_path)
-        .flat_map(|folder| names.iter().map(move |name| Path::new(".").join(&folder).join(name)));
-    files.into_iter().find(is_guile).ok_or_else(|| Fault::new(ADVICE).with_status(2))
+    let found = programs_in(search_path.as_encoded_bytes(), names).find(|file| !is_ours(file));
+    found.ok_or_else(|| Fault::new(ADVICE).with_status(2))
 }
 
 /// A Guile that evaluates what it reads from the descriptor `input`, its `mamfrom-input`.
@@ -65,11 +62,11 @@ pub fn reading_from(input: i32, options: &[Vec<u8>]) -> Result<Command> {
     Ok(command)
 }
 
-/// For a run under the name `guile`: the place of a script among `arguments` that uses Potato Make.
-pub fn place_of_script(world: &dyn World, arguments: &[Vec<u8>]) -> Option<usize> {
-    let mut place = 0;
+/// For a run under the name `guile`: the index of a script among `arguments` that uses Potato Make.
+pub fn index_of_script(world: &dyn World, arguments: &[Vec<u8>]) -> Option<usize> {
+    let mut index = 0;
     loop {
-        place += match &arguments.get(place)?[..] {
+        index += match &arguments.get(index)?[..] {
             b"-L" | b"-C" => 2,
             b"-s" | b"-q" | b"--no-auto-compile" | b"--debug" => 1,
             option if option.starts_with(b"-") => return None,
@@ -78,7 +75,7 @@ pub fn place_of_script(world: &dyn World, arguments: &[Vec<u8>]) -> Option<usize
             file => {
                 let words: Vec<u8> =
                     bstr::join(" ", world.read(file).ok()?.fields_with(char::is_whitespace));
-                return words.contains_str("(potato make)").then_some(place);
+                return words.contains_str("(potato make)").then_some(index);
             }
         };
     }
@@ -86,7 +83,7 @@ pub fn place_of_script(world: &dyn World, arguments: &[Vec<u8>]) -> Option<usize
 
 /// Becomes the real Guile. It returns only if it cannot.
 pub fn pass_on(arguments: &[Vec<u8>]) -> Result<()> {
-    let mut command = Command::new(find(&["guile"]).or_else(|_| find(&NAMES))?);
+    let mut command = Command::new(find(&[b"guile"]).or_else(|_| find(&NAMES))?);
     start_by_fork(&mut command, sigpipe_was_ignored());
     let error = command.args(arguments.iter().map(|word| path(word))).exec();
     Err(Fault::system("cannot run Guile")(error))

@@ -3,28 +3,28 @@
 
 mod build;
 mod guile;
-mod keep;
+mod link;
 mod message;
+mod translate;
 
 use std::env;
-use std::io::{self, BufReader, PipeReader, PipeWriter, Write};
-use std::os::fd::{AsFd, AsRawFd};
+use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 
 use bstr::ByteSlice;
 use mamake::Ending;
-use mamake::internals::files::{age_of, same_file};
 use mamake::internals::text::path;
-use rustix::io::{FdFlags, fcntl_setfd};
 use signal_hook::consts::SIGPIPE;
 
+use crate::emit;
 use crate::fault::{Fault, Result};
-use crate::plan::Plan;
-use crate::session::{Session, set_environment};
-use crate::source::{self, Environment, World};
-use crate::writer;
+use crate::script::may_call;
+use crate::session::Session;
+use crate::source::{self, World};
+use link::Link;
 
 pub fn main(session: &Session, arguments: Vec<Vec<u8>>, emit: Option<&Path>) -> Result<()> {
     run_script(session, &[], &arguments, emit)
@@ -32,10 +32,10 @@ pub fn main(session: &Session, arguments: Vec<Vec<u8>>, emit: Option<&Path>) -> 
 
 /// Under the name `guile`, as the first lines of a script start it. Other work is the real one's.
 pub fn as_guile(session: &Session, arguments: Vec<Vec<u8>>) -> Result<()> {
-    let Some(place) = guile::place_of_script(session, &arguments) else {
+    let Some(index) = guile::index_of_script(session, &arguments) else {
         return guile::pass_on(&arguments);
     };
-    let (options, arguments) = arguments.split_at(place);
+    let (options, arguments) = arguments.split_at(index);
     let options: Vec<Vec<u8>> = options.iter().filter(|word| *word != b"-s").cloned().collect();
     run_script(session, &options, arguments, None)
 }
@@ -69,86 +69,48 @@ fn run_script(
     );
     let mut command = guile::reading_from(their_input.as_raw_fd(), options)?;
     let mut environment = session.environment();
+    // What follows the `#!` lines.
+    let body = text.split_once_str("\n!#").map_or(&text[..], |(_, body)| body);
     if emit.is_some() {
         // What the script prints is no part of a Mamfile on standard output.
         command.stdout(io::stderr());
-    } else {
-        environment = session.with_own("guile", environment)?;
+    } else if may_call(body, "guile") {
+        let search_path = environment.entry(b"PATH".to_vec()).or_insert(b"/usr/bin:/bin".to_vec());
+        *search_path = [&session.folder_with_link("guile")?[..], b":", search_path].concat();
+        command.env("PATH", path(search_path));
     }
-    set_environment(&mut command, &environment);
-    let_children_inherit([&their_input, &their_output])?;
-    let (status, outcome) = session.attend(command, false, |_| {
-        drop((their_input, their_output));
-        // If Guile has ended already, its status will tell.
-        let _ = (&requests).write_all(&[start.as_bytes(), &fields, b"\0"].concat());
-        Ok(serve(session, (requests, replies), environment, emit))
+    let their_pipes = vec![their_input.into(), their_output.into()];
+    let (status, is_served) = session.run_child(command, their_pipes, |_| {
+        let mut link = Link::new(requests, replies, environment);
+        link.send(&[start.as_bytes(), &fields, b"\0"].concat());
+        serve(session, link, emit)
     })?;
-    match (outcome?, status.code()) {
+    match (is_served, status.code()) {
         (true, Some(0)) => Ok(()),
         (false, Some(0)) => {
             Err(Fault::new(format!("{} has ended before execute", script.as_bstr())))
         }
         (_, Some(code)) => Err(Fault::silent(Ending::Status(code as u8))),
         // A reader such as `head` has seen enough.
-        (_, None) if status.signal() == Some(SIGPIPE) => Err(Fault::silent(Ending::Status(1))),
+        (_, None) if status.signal() == Some(SIGPIPE) => Err(Fault::reported()),
         (_, None) => Err(Fault::new(format!("Guile has ended with {status}"))),
     }
 }
 
-fn let_children_inherit(pipes: [&dyn AsFd; 2]) -> Result<()> {
-    let done = pipes.iter().try_for_each(|pipe| fcntl_setfd(pipe, FdFlags::empty()));
-    done.map_err(io::Error::from).map_err(Fault::system("cannot hand on a pipe"))
-}
-
 /// Builds each graph that comes, or writes the first. Returns false if it was to write, and none came.
-fn serve(
-    session: &Session,
-    (mut requests, replies): (PipeWriter, PipeReader),
-    environment: Environment,
-    emit: Option<&Path>,
-) -> Result<bool> {
-    let_children_inherit([&requests, &replies])?;
-    let exchange = exchange(requests.as_raw_fd(), replies.as_raw_fd());
-    let (mut replies, first_folder) =
-        (BufReader::new(replies), env::current_dir().unwrap_or_default());
-    let emit = emit
-        .map(|file| if file == Path::new("-") { file.to_owned() } else { first_folder.join(file) });
-    while let Some(mut build) =
-        message::read(&mut replies).map_err(Fault::system("cannot read the script's rules"))?
-    {
-        let folder = path(&build.folder);
-        if !same_file(folder, Path::new(".")) {
-            env::set_current_dir(folder)
-                .map_err(Fault::system(format!("cannot enter {}", folder.display())))?;
-        }
-        for node in &mut build.graph.nodes {
-            node.date = age_of(&node.name);
-        }
+fn serve(session: &Session, mut link: Link, emit: Option<&Path>) -> Result<bool> {
+    let first_folder = env::current_dir().unwrap_or_default();
+    while let Some(plan) = link.receive()? {
         if let Some(file) = emit {
-            return writer::kept::save(&keep::keep(session, build)?, &file).map(|()| true);
+            let file =
+                if file == Path::new("-") { file.to_owned() } else { first_folder.join(file) };
+            let translation = translate::translate(session, plan, link.has_changed)?;
+            return emit::file::save(&translation, &file).map(|()| true);
         }
-        let (steps, environment) = (build::steps(&build, &exchange), environment.clone());
-        let plan = Plan { steps, environment, slots: 1, keeps_going: build.keeps_going };
-        let is_well = writer::direct::run(session, &plan)?;
-        let _ = requests.write_all(if is_well { b"#t\n" } else { b"#f\n" });
+        match build::make(session, &mut link, &plan) {
+            Err(_) if link.has_ended => break,
+            outcome => link.send(if outcome? { b"#t\n" } else { b"#f\n" }),
+        }
     }
     Ok(emit.is_none())
-}
-
-/// The shell functions by which a step asks Guile, and keeps the pipes from a command.
-fn exchange(requests: i32, replies: i32) -> String {
-    // Not every shell knows higher numbers.
-    let (ask, hear, close) = if requests.max(replies) < 10 {
-        (
-            format!(">&{requests}"),
-            format!("<&{replies}"),
-            format!("exec {requests}>&- {replies}<&-"),
-        )
-    } else {
-        (format!(">/dev/fd/{requests}"), format!("</dev/fd/{replies}"), ":".to_owned())
-    };
-    format!(
-        "mamfrom_exchange() {{ echo \"$1\" {ask} && IFS= read -r mamfrom_answer {hear}; }}\n\
-         mamfrom_close() {{ {close}; }}\n"
-    )
 }

@@ -1,58 +1,88 @@
-//! Generated makefiles, with edits between runs: `mk` against 9base's, and `am` against GNU make.
+//! Generated makefiles, with edits between runs: `mk` against 9base's, `am` against GNU make, and
+//! the emitted Mamfiles of all three makes against their direct runs.
 //!
-//! `MAMFROM_MAKEFILES` sets how many of each, and `MK_ORIGINAL` names a mk in another place.
+//! `MAMFROM_MAKEFILES` sets how many of each. `MK_ORIGINAL` names a mk in another place, and
+//! `MAMAKE_ORIGINAL` another implementation to run the Mamfiles.
 
-mod am;
+mod emitted;
+mod explicit;
 mod history;
 mod mk;
+mod real;
 
+use std::cell::Cell;
 use std::env;
 use std::path::PathBuf;
 use std::process::Command;
 
 use libtest_mimic::{Arguments, Failed, Trial};
 use proptest::strategy::Strategy;
-use proptest::test_runner::{Config, RngSeed, TestRunner};
+use proptest::test_runner::{Config, RngSeed, TestCaseResult, TestRunner};
 
-use history::{History, Judged};
+use explicit::Make;
+use history::History;
 
-fn agree(
+const MAMFROM: &str = env!("CARGO_BIN_EXE_mamfrom");
+
+fn for_all(
+    usual: u32,
     histories: impl Strategy<Value = History>,
-    ours: &[&str],
-    theirs: &[&str],
-    judged: Judged,
-) -> Result<(), Failed> {
-    let cases = env::var("MAMFROM_MAKEFILES").map_or(Ok(60), |count| count.parse())?;
+    check: impl Fn(History) -> TestCaseResult,
+) -> Result<u32, Failed> {
+    let cases = env::var("MAMFROM_MAKEFILES").map_or(Ok(usual), |count| count.parse())?;
     let config = Config {
         cases,
         rng_seed: RngSeed::Fixed(1),
         failure_persistence: None,
         ..Config::default()
     };
-    let outcome = TestRunner::new(config).run(&histories, |history| {
-        let (ours, theirs) = (history.play(ours, judged), history.play(theirs, judged));
-        proptest::prop_assert!(ours == theirs, "\n== ours\n{ours}== theirs\n{theirs}");
-        Ok(())
-    });
-    Ok(outcome?)
+    TestRunner::new(config).run(&histories, check)?;
+    Ok(cases)
+}
+
+/// To warn of everything is no way to pass.
+fn emits_well(
+    usual: u32,
+    histories: impl Strategy<Value = History>,
+    make: &[&str],
+) -> Result<(), Failed> {
+    let unwarned = Cell::new(0);
+    let all = for_all(usual, histories, |history| {
+        emitted::agrees(&history, make)
+            .map(|is_unwarned| unwarned.update(|count| count + u32::from(is_unwarned)))
+    })?;
+    let share = format!(
+        "{} of {all} for {} need no warning but that about failed targets",
+        unwarned.get(),
+        make[0]
+    );
+    println!("{share}");
+    if unwarned.get() * 100 >= all * 80 { Ok(()) } else { Err(share.into()) }
 }
 
 fn main() {
-    let mamfrom = env!("CARGO_BIN_EXE_mamfrom");
     let mk = env::var("MK_ORIGINAL").unwrap_or("/usr/lib/plan9/bin/mk".to_owned());
     let has_mk = PathBuf::from(&mk).is_file();
-    let version = Command::new("make").arg("--version").output();
-    let has_gnu_make = version.is_ok_and(|output| output.stdout.starts_with(b"GNU Make"));
+    let version = |program: &str| Command::new(program).arg("--version").output();
+    let has_gnu_make = version("make").is_ok_and(|output| output.stdout.starts_with(b"GNU Make"));
     let trials = vec![
         Trial::test("mk_agrees_with_9base", move || {
-            agree(mk::histories(), &[mamfrom, "mk"], &[&mk], Judged::StatusAndOutput)
+            for_all(60, mk::histories(), |history| real::mk_agrees(&history, &mk)).map(drop)
         })
         .with_ignored_flag(!has_mk),
-        Trial::test("am_agrees_with_gnu_make", move || {
-            let (ours, theirs) = ([mamfrom, "am", "mkfile"], ["make", "-rf", "mkfile"]);
-            agree(am::histories(), &ours, &theirs, Judged::SuccessAndCommands)
+        Trial::test("am_agrees_with_gnu_make", || {
+            for_all(40, explicit::histories(Make::LikeGnu), |history| real::am_agrees(&history))
+                .map(drop)
         })
         .with_ignored_flag(!has_gnu_make),
+        Trial::test("emitted_mk_agrees", || emits_well(50, mk::histories(), &["mk"])),
+        Trial::test("emitted_am_agrees", || {
+            emits_well(20, explicit::histories(Make::Am), &["am", "mkfile"])
+        }),
+        Trial::test("emitted_potato_agrees", || {
+            emits_well(10, explicit::histories(Make::Potato), &["potato", "mkfile"])
+        })
+        .with_ignored_flag(version("guile-3.0").is_err()),
     ];
     libtest_mimic::run(&Arguments::from_args(), trials).exit();
 }

@@ -59,7 +59,7 @@ fn watch_children(strangers: &[Pid], patience: Duration, mut visit: impl FnMut(P
 
 /// Our living children, then their children, and so on. A daemon, which has left our process
 /// group, is none of our business.
-fn generations(strangers: &[Pid]) -> Vec<Vec<Pid>> {
+pub fn generations(strangers: &[Pid]) -> Vec<Vec<Pid>> {
     let mut others = living_processes();
     let (us, our_group) = (process::getpid(), own_group());
     others.retain(|other| {

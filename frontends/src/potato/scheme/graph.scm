@@ -42,7 +42,7 @@
             (else (search (append-map longer chains)))))))
 
 ;; Returns the numbers of the goals, and the nodes, each after those that it needs. A node is a
-;; list: its name, its place, its depth, the numbers of its prerequisites, its job if any, and
+;; list: its name, its place, the numbers of its prerequisites, its job if any, and
 ;; else the jobs that could make it if an earlier recipe were to leave their source.
 (define (graph-for goals)
   (define numbers (make-hash-table))
@@ -67,7 +67,7 @@
            (place (if job (job-place job) place))
            (needs (map-in-order (lambda (other) (visit other (cons name path) (1+ depth) place))
                                 (if job (job-prerequisites job) '()))))
-      (set! nodes (cons (list name place depth needs job (if (or job (file-exists? name)) '() offers)) nodes))
+      (set! nodes (cons (list name place needs job (if (or job (file-exists? name)) '() offers)) nodes))
       (hash-set! numbers name count)
       (set! count (1+ count))
       (1- count)))

@@ -1,14 +1,14 @@
 ;;; The talk with mamfrom: a graph goes out, and calls for its procedures come back.
-;;; `message.rs' reads what is written here, and `steps.sh' makes the calls.
+;;; `link.rs' makes the calls, and `message.rs' reads what is written here.
 
 (define-module (mamfrom link)
+  #:use-module (srfi srfi-1)
   #:use-module (mamfrom frozen)
   #:use-module (mamfrom makevars)
   #:use-module (mamfrom options)
   #:use-module (mamfrom places)
   #:use-module (mamfrom recipes)
   #:use-module (mamfrom rules)
-  #:use-module (mamfrom shell)
   #:export (open-link! is-emitting hand-over))
 
 (define input #f)
@@ -26,30 +26,59 @@
 
 ;;; Messages
 
-;; Each field ends in NUL. A list is its length and its items, and a vector is only its items.
-(define (send value)
-  (cond ((string? value) (display (without-nul value) output) (write-char #\nul output))
-        ((vector? value) (for-each send (vector->list value)))
-        ((list? value) (send (length value)) (for-each send value))
-        (else (display value output) (write-char #\nul output))))
+(define (without-nul text)
+  (if (string-index text #\nul) (refuse "NUL character in ~s" text) text))
 
-(define (place-fields place) (vector (car place) (cdr place)))
+(define first-environment (environ))
+(define first-folder (getcwd))
+(define has-moved #f)
+
+;; What the script has changed in its process, which its commands are to inherit. The rest is not
+;; sent, since Guile cannot spell every byte.
+(define (changes)
+  (define (only-in one other) (if (equal? one other) '() (lset-difference string=? one other)))
+  (unless (string=? (getcwd) first-folder) (set! has-moved #t))
+  (let ((now (environ)))
+    (list (if has-moved (getcwd) 'null) (umask) (only-in first-environment now) (only-in now first-environment))))
+
+(define special (char-set #\" #\\))
+
+;; As JSON. A vector is an object of one name and its value.
+(define (send value)
+  (define (put . texts) (for-each (lambda (text) (display text output)) texts))
+  (define (escaped text)
+    (string-concatenate (map (lambda (c) (if (char-set-contains? special c) (string #\\ c) (string c))) (string->list text))))
+  (cond ((string? value) (put #\" (if (string-index (without-nul value) special) (escaped value) value) #\"))
+        ((boolean? value) (put (if value "true" "false")))
+        ((vector? value) (put "{\"" (vector-ref value 0) "\":") (send (vector-ref value 1)) (put "}"))
+        ((list? value)
+         (put "[")
+         (pair-for-each (lambda (rest) (send (car rest)) (when (pair? (cdr rest)) (put ","))) value)
+         (put "]"))
+        (else (put value))))
+
+(define (send-message . fields) (send (list (changes) fields)))
+(define (is-on name) (and (option name) #t))
+(define (place-fields place) (list (car place) (cdr place)))
+
+(define (mark-fields marks)
+  (map (lambda (mark) (and (memq mark marks) #t)) '(ignore-error silent always-execute)))
 
 (define (makevar-fields key value)
   (let ((entry (hash-ref %makevars key)))
-    (vector 'makevar key value (and entry (eq? (cdr entry) 'environment)))))
+    (vector 'Makevar (list key value (and entry (eq? (cdr entry) 'environment))))))
 
 ;; `keys' has the makevar that each string still stands for.
 (define (recipe-fields recipe keys)
   (let ((is-run (or (not (option 'no-execute)) (memq 'always-execute (car recipe)))))
     (define (part element)
       (cond ((hashq-ref keys element) => (lambda (key) (makevar-fields key element)))
-            ((or (not (procedure? element)) (automatic? element)) (vector 'text (element-text element)))
-            ((eq? element newer-names) (vector 'newer))
+            ((or (not (procedure? element)) (automatic? element)) (vector 'Text (element-text element)))
+            ((eq? element newer-names) "Newer")
             ((and (makevar-of element) emits) (makevar-fields (makevar-of element) (element)))
-            ((and (makevar-of element) (not is-run)) (vector 'text (element)))
-            (else (vector 'procedure))))
-    (vector (car recipe) (map part (recipe-elements recipe)))))
+            ((and (makevar-of element) (not is-run)) (vector 'Text (element)))
+            (else "Procedure")))
+    (list (mark-fields (car recipe)) (map part (recipe-elements recipe)))))
 
 (define (with-job job newer thunk)
   (at! (job-place job))
@@ -65,23 +94,22 @@
     (set! count (1+ count))
     (with-job job '()
               (lambda ()
-                (vector (1- count) (place-fields (job-place job)) (job-prerequisites job)
+                (list (1- count) (place-fields (job-place job)) (job-prerequisites job)
                         (map (lambda (recipe) (recipe-fields recipe keys)) (job-recipes job))))))
-  (define (node-fields name place depth needs job offers)
-    (vector name (place-fields place) depth needs
-            (map job-fields (if job (list job) '())) (map job-fields offers)))
+  (define (node-fields name place needs job offers)
+    (list name (place-fields place) needs (if job (job-fields job) 'null) (map job-fields offers)))
   (let* ((place (here))
          (described (map-in-order (lambda (node) (apply node-fields node)) nodes)))
     (at! place)
     (flush-all-ports)
-    (send (vector (place-fields place) (getcwd) (world) (verbosity)
-                  (option 'ignore-errors) (option 'continue-on-error) (option 'no-execute)
-                  (map (lambda (warning) (vector (place-fields (car warning)) (cdr warning)))
+    (send-message (place-fields place) (verbosity)
+                  (is-on 'ignore-errors) (is-on 'continue-on-error) (is-on 'no-execute)
+                  (map (lambda (warning) (list (place-fields (car warning)) (cdr warning)))
                        (if emits (what-is-frozen keys) '()))
-                  goals described))
+                  goals described)
     jobs))
 
-;;; Answers, each a line of shell code
+;;; Answers
 
 ;; A mark, paired with a status or a command.
 (define (outcome mark result)
@@ -103,11 +131,7 @@
 (define (answer mark result)
   ;; The next command is to find all that the script has written.
   (flush-all-ports)
-  (simple-format output "mamfrom_world=~a mamfrom_mark=~a mamfrom_status=~a mamfrom_command=~a\n"
-                 (shell-word (world))
-                 mark
-                 (if (string? result) 0 result)
-                 (shell-word (if (string? result) result ""))))
+  (send-message (mark-fields (list mark)) (if (string? result) 0 result) (if (string? result) result "")))
 
 ;; Has the graph built, and returns whether that has succeeded.
 (define (hand-over goals nodes)
@@ -119,7 +143,6 @@
       (let ((request (read input)))
         (cond ((eof-object? request) (if emits (exit 0) (primitive-exit 0)))
               ((boolean? request) (set! is-building #f) (at! place) request)
-              ((null? request) (answer 'default 0) (serve))
               (else (let ((done (run-recipe (hashv-ref jobs (car request)) (cadr request) (cddr request))))
                       (answer (car done) (cdr done))
                       (serve))))))))

@@ -1,10 +1,13 @@
 //! Text for the shell, in which only the variables that we have put there mean anything.
 
 use bstr::ByteSlice;
-pub use mamake::internals::text::{quoted, shell_word};
+use mamake::internals::text::{is_blank, shell_word};
+
+use crate::script::is_name;
 
 /// The original reads lines of at most 4,094 bytes, and `%{` grows in a Mamfile.
 const LONGEST_PIECE: usize = 500;
+pub const LONGEST_NAME: usize = 1000;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Piece {
@@ -15,8 +18,11 @@ enum Piece {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Phrase(Vec<Piece>);
 
-/// Folders of this machine, each with the variable that stands for it. The longest is first.
-pub type Roots = [(Vec<u8>, Vec<u8>)];
+/// A folder of this machine, and the variable that stands for it.
+pub struct Root {
+    pub variable: Vec<u8>,
+    pub path: Vec<u8>,
+}
 
 impl Phrase {
     pub fn of(text: &[u8]) -> Phrase {
@@ -40,7 +46,7 @@ impl Phrase {
     }
 
     /// With a variable in place of each of `roots` that begins a path.
-    pub fn rooted(&self, roots: &Roots) -> Phrase {
+    pub fn rooted(&self, roots: &[Root]) -> Phrase {
         let mut phrase = Phrase::default();
         for piece in &self.0 {
             let Piece::Text(text) = piece else {
@@ -49,9 +55,9 @@ impl Phrase {
             };
             let mut at = 0;
             while at < text.len() {
-                match roots.iter().find(|(path, _)| is_whole_path(text, at, path)) {
-                    Some((path, name)) => {
-                        phrase.push_variable(name, path);
+                match roots.iter().find(|root| is_whole_path(text, at, &root.path)) {
+                    Some(Root { variable, path }) => {
+                        phrase.push_variable(variable, path);
                         at += path.len();
                     }
                     None => {
@@ -62,6 +68,23 @@ impl Phrase {
             }
         }
         phrase
+    }
+
+    pub fn variables(&self) -> impl Iterator<Item = &[u8]> {
+        self.0.iter().filter_map(|piece| match piece {
+            Piece::Variable(name) => Some(&name[..]),
+            Piece::Text(_) => None,
+        })
+    }
+
+    pub fn is_absolute(&self) -> bool {
+        matches!(self.0.first(), Some(Piece::Text(text)) if text.starts_with(b"/"))
+    }
+
+    /// Whether a Mamfile can have a rule of this name.
+    pub fn is_spellable(&self) -> bool {
+        let name = self.spelled(<[u8]>::to_vec, |_| b"x".to_vec());
+        !name.is_empty() && name.len() < LONGEST_NAME && !name.iter().any(|&byte| is_blank(byte))
     }
 
     /// With `text` and `variable` to spell each piece.
@@ -108,11 +131,6 @@ impl Phrase {
     }
 }
 
-pub fn is_name(name: &[u8]) -> bool {
-    let is_part = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
-    name.first().is_some_and(|first| !first.is_ascii_digit()) && name.iter().all(is_part)
-}
-
 fn is_whole_path(text: &[u8], at: usize, path: &[u8]) -> bool {
     let is_within_name =
         |byte: &u8| byte.is_ascii_alphanumeric() || b"._-".contains(byte) || *byte > 127;
@@ -123,14 +141,4 @@ fn is_whole_path(text: &[u8], at: usize, path: &[u8]) -> bool {
     text[at..].strip_prefix(path).is_some_and(|after| {
         after.first().is_none_or(|next| !is_within_name(next)) && is_free(&text[..at])
     })
-}
-
-/// Prints the shell word `word` as a line.
-pub fn echo(word: &[u8]) -> Vec<u8> {
-    [b"printf '%s\\n' ", word, b"\n"].concat()
-}
-
-/// Prints `line` on standard error.
-pub fn complaint(line: &str) -> Vec<u8> {
-    [b"printf '%s\\n' ", &Phrase::of(line.as_bytes()).word()[..], b" >&2\n"].concat()
 }

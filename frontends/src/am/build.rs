@@ -1,0 +1,81 @@
+//! am's rules for the scheduler. Each target is looked at in its turn, and each command has a shell.
+
+use bstr::ByteSlice;
+use mamake::internals::files::is_older;
+use rustix::process::Pid;
+
+use super::reader::{Command, Makefile};
+use crate::dates::CurrentDates;
+use crate::fault::{Fault, Result, print, status_number};
+use crate::frontier::Frontier;
+use crate::graph::{Graph, Making, NodeId};
+use crate::scheduler::{self, Make, Turn};
+use crate::script::Script;
+use crate::session::Session;
+use crate::source::variables_of;
+
+struct Build<'a> {
+    session: &'a Session,
+    makefile: &'a Makefile,
+    graph: &'a Graph,
+    dates: CurrentDates,
+}
+
+pub struct Job<'a> {
+    target: NodeId,
+    /// Those that have not ended.
+    commands: &'a [Command],
+}
+
+pub fn make(session: &Session, makefile: &Makefile, graph: &Graph) -> Result<()> {
+    let mut build = Build { session, makefile, graph, dates: CurrentDates::default() };
+    scheduler::run(session, &mut build, graph, 1)
+}
+
+impl<'a> Make for Build<'a> {
+    type Job = Job<'a>;
+    const LOOKS_AHEAD: bool = false;
+
+    fn examine(&mut self, target: NodeId, frontier: &mut Frontier) -> Result<Option<Job<'a>>> {
+        let (node, date) = (&self.graph.nodes[target], self.dates.of(self.graph, target));
+        let is_newer = |other: NodeId| is_older(date, self.dates.of(self.graph, other));
+        match node.making {
+            Making::Source if date.is_none() => {
+                let cause = format!("'{}' does not exist, and has no rule", node.name.as_bstr());
+                Err(node.origin.as_ref().map_or(Fault::new(&cause), |origin| origin.fault(&cause)))
+            }
+            Making::Recipe(recipe) if date.is_none() || node.needs().any(is_newer) => {
+                Ok(Some(Job { target, commands: self.makefile.commands(recipe) }))
+            }
+            _ => {
+                frontier.finish(target);
+                Ok(None)
+            }
+        }
+    }
+
+    fn advance(&mut self, job: &mut Job<'a>, turn: Turn) -> Result<Option<Pid>> {
+        let Turn { last, frontier, .. } = turn;
+        if let Some(status) = last
+            && let Some(command) = job.commands.split_off_first()
+            && !status.success()
+            && !command.may_fail
+        {
+            let (name, status) =
+                (self.graph.nodes[job.target].name.as_bstr(), status_number(status));
+            return Err(command
+                .origin
+                .fault(format!("the command for '{name}' has failed with status {status}")));
+        }
+        let Some(command) = job.commands.first() else {
+            self.dates = CurrentDates::default();
+            frontier.finish(job.target);
+            return Ok(None);
+        };
+        if !command.is_silent {
+            print(&[&command.text[..], b"\n"].concat())?;
+        }
+        let script = Script::command_line(&command.text, variables_of(&self.makefile.macros));
+        self.session.start_recipe(script, Vec::new()).map(Some)
+    }
+}

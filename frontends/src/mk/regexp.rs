@@ -1,0 +1,84 @@
+//! The regular expressions of Plan 9's regexp(7), which take the longest match.
+
+use bstr::ByteSlice;
+use regex_automata::nfa::thompson::pikevm::PikeVM;
+use regex_automata::{Anchored, Input, MatchKind};
+
+use super::syntax::Slip;
+
+/// A byte that is no UTF-8 is one character, for which the one so far above it stands.
+const STRAY_BYTES: u32 = 0x10_FF00;
+
+pub struct Regexp {
+    leftmost: PikeVM,
+    longest: PikeVM,
+}
+
+impl Regexp {
+    pub fn new(pattern: &[u8]) -> Result<Regexp, Slip> {
+        let fault = |cause: &dyn std::fmt::Display| {
+            let cause = cause.to_string();
+            format!("regular expression error; {}", cause.lines().last().unwrap_or_default())
+        };
+        let pattern = translated(&decoded(pattern));
+        let engine = |kind: MatchKind| {
+            let built =
+                PikeVM::builder().configure(PikeVM::config().match_kind(kind)).build(&pattern);
+            built.map_err(|error| fault(std::error::Error::source(&error).unwrap_or(&error)))
+        };
+        Ok(Regexp { leftmost: engine(MatchKind::LeftmostFirst)?, longest: engine(MatchKind::All)? })
+    }
+
+    /// The whole match, and then each group.
+    pub fn groups(&self, name: &[u8]) -> Option<Vec<Vec<u8>>> {
+        let text = decoded(name);
+        let start = self.leftmost.find(&mut self.leftmost.create_cache(), &text)?.start();
+        let input = Input::new(&text).range(start..).anchored(Anchored::Yes);
+        let mut groups = self.longest.create_captures();
+        self.longest.search(&mut self.longest.create_cache(), &input, &mut groups);
+        let texts = groups.iter().map(|span| span.map_or("", |span| &text[span.range()]));
+        Some(texts.map(encoded).collect())
+    }
+}
+
+/// In the library's syntax. All but Plan 9's few operators is spelled by its number.
+fn translated(pattern: &str) -> String {
+    let (mut result, mut is_in_class) = (String::new(), false);
+    let mut characters = pattern.chars();
+    while let Some(character) = characters.next() {
+        let is_operator = match character {
+            '^' if is_in_class => result.ends_with('['),
+            _ if is_in_class => "-]".contains(character),
+            _ => ".*+?[()|^$".contains(character),
+        };
+        if !is_operator {
+            let literal =
+                if character == '\\' { characters.next().unwrap_or('\\') } else { character };
+            result += &format!("\\x{{{:x}}}", u32::from(literal));
+        } else if character == '?' {
+            // To the library, `*?` would ask for the shortest match, and `(?` begin its flags.
+            result += "{0,1}";
+        } else {
+            result.push(character);
+            is_in_class = (is_in_class || character == '[') && character != ']';
+        }
+    }
+    result
+}
+
+fn decoded(bytes: &[u8]) -> String {
+    let stray = |&byte: &u8| char::from_u32(STRAY_BYTES + u32::from(byte));
+    let chunks = ByteSlice::utf8_chunks(bytes);
+    chunks
+        .flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().filter_map(stray)))
+        .collect()
+}
+
+fn encoded(text: &str) -> Vec<u8> {
+    bstr::concat(text.chars().map(
+        |character| match u32::from(character).checked_sub(STRAY_BYTES) {
+            Some(byte) => vec![byte as u8],
+            None => character.to_string().into_bytes(),
+        },
+    ))
+}

@@ -1,0 +1,179 @@
+//! A script's recipes as they stand in an emitted Mamfile, and what that cannot keep.
+
+use bstr::ByteSlice;
+use indexmap::IndexMap;
+
+use super::message::{Part, Plan, Recipe, Rule};
+use crate::emit::guards::{Guards, Missing};
+use crate::emit::phrase::Phrase;
+use crate::emit::readings::{Readings, is_folder};
+use crate::emit::{self, Translation};
+use crate::fault::{Fault, Result};
+use crate::graph::{Graph, Making, NodeId, PerNode};
+use crate::script::is_name;
+use crate::source::World;
+use mamake::internals::files::age_of;
+
+/// Makevars are not exported, so each has a shell variable of another name.
+const MAKEVAR: &str = r#"mamfrom_makevar() { if mamfrom_is_given "$1"; then eval "mamfrom_var_$1=\$$1"; else eval "mamfrom_var_$1=\$2"; fi; }
+"#;
+
+/// `has_changed_process` if the script has changed its environment, folder or umask.
+pub fn translate(world: &dyn World, plan: Plan, has_changed_process: bool) -> Result<Translation> {
+    let graph = plan.graph();
+    if graph.goals.is_empty() {
+        return Err(plan.origin.fault("the script has no target to write"));
+    }
+    let mut readings = Readings {
+        warnings: plan
+            .warnings
+            .iter()
+            .map(|(origin, text)| (origin.clone(), text.to_string()))
+            .collect(),
+        ..Readings::default()
+    };
+    let makevars = check_recipes(world, &plan, &graph, &mut readings)?;
+    if has_changed_process {
+        readings.warn(
+            &plan.origin,
+            "what the script has done to its environment, folder or umask is not kept",
+        );
+    }
+    let is_file = graph.nodes.iter().zip(&plan.targets).map(|(node, target)| {
+        age_of(&node.name).is_some()
+            || target.own.as_ref().is_some_and(|rule| makes_file(&node.name, rule))
+    });
+    let is_file: PerNode<bool> = is_file.collect();
+    warn_of_shared_steps(&graph, &is_file, &mut readings);
+
+    let mut translation = Translation::new(graph, readings);
+    translation.readings.warnings.extend(translation.warning_of_removal());
+    let Translation { graph, readings, roots, actions, prologue } = &mut translation;
+    let guards = Guards::new(graph, roots, |_| Missing::IsNew);
+    for (id, node) in graph.nodes.iter_enumerated().filter(|(_, node)| node.has_recipe()) {
+        let Some(rule) = &plan.targets[id].own else { continue };
+        // A prerequisite that leaves no file makes its dependents stale, but not in MAM.
+        actions[id] =
+            guards.start_of_action(id, node.needs().any(|other| !is_file[other]), readings);
+        if parts(rule).any(|part| *part == Part::Newer) {
+            actions[id].code.extend(b"mamfrom_newer=\n");
+            for (edge, name) in node.prerequisites.chunks(1).zip(&rule.prerequisites) {
+                let test = guards.is_stale(&guards.word(&node.name), node, edge, readings);
+                let add = b" && mamfrom_newer=${mamfrom_newer:+$mamfrom_newer }";
+                actions[id].code.extend([&test, &add[..], &guards.word(name), b"\n"].concat());
+            }
+        }
+        for recipe @ Recipe { marks, .. } in &rule.recipes {
+            let may_fail = marks.may_fail || plan.ignores_errors;
+            actions[id].add_command(&command(recipe).rooted(roots), marks.is_silent, may_fail);
+        }
+    }
+    prologue.extend([emit::RUNNERS, MAKEVAR].concat().bytes());
+    for (name, value) in &makevars {
+        prologue
+            .extend([b"mamfrom_makevar ", &name[..], b" ", &guards.word(value), b"\n"].concat());
+    }
+    Ok(translation)
+}
+
+/// Returns the makevars that an operand can override.
+fn check_recipes(
+    world: &dyn World,
+    plan: &Plan,
+    graph: &Graph,
+    readings: &mut Readings,
+) -> Result<IndexMap<Vec<u8>, Vec<u8>>> {
+    let (environment, mut makevars) = (world.environment(), IndexMap::new());
+    for ((id, node), target) in graph.nodes.iter_enumerated().zip(&plan.targets) {
+        if node.making == Making::Source && age_of(&node.name).is_none() {
+            return Err(Fault::new(plan.missing(id)));
+        }
+        let Some(rule) = &target.own else { continue };
+        if parts(rule).any(|part| *part == Part::Procedure) {
+            let name = node.name.as_bstr();
+            return Err(rule.origin.fault(format!(
+                "a recipe for '{name}' needs a procedure, which a Mamfile cannot hold"
+            )));
+        }
+        if rule.recipes.iter().any(|recipe| recipe.marks.is_always_run) {
+            readings.warn(&rule.origin, "always-execute is not kept: mamake -n runs nothing");
+        }
+        for part in parts(rule) {
+            let Part::Makevar { name, value, is_inherited } = part else { continue };
+            let shown = name.as_bstr();
+            if !is_name(name) {
+                readings.warn(
+                    &rule.origin,
+                    format!("{shown} is frozen, since the shell can have no such variable"),
+                );
+                continue;
+            }
+            makevars.insert(name.to_vec(), value.to_vec());
+            if *is_inherited && !is_folder(value) {
+                readings.warn(
+                    &rule.origin,
+                    format!("the environment's {shown} is frozen as a default"),
+                );
+            } else if *is_inherited && environment.get(&name[..]) == Some(value) {
+                readings.note_use(name, Some(value.to_vec()), None);
+            }
+        }
+    }
+    Ok(makevars)
+}
+
+/// Potato Make starts afresh for each goal, so it repeats what is never up to date.
+fn warn_of_shared_steps(graph: &Graph, is_file: &PerNode<bool>, readings: &mut Readings) {
+    // For each node, up to two of the goals that need it.
+    let mut goals: PerNode<Vec<NodeId>> = graph.per_node(Vec::new());
+    graph.goals.iter().for_each(|&goal| goals[goal].push(goal));
+    for (id, node) in graph.nodes.iter_enumerated().rev() {
+        for other in node.needs() {
+            let new: Vec<NodeId> =
+                goals[id].iter().copied().filter(|goal| !goals[other].contains(goal)).collect();
+            goals[other].extend(new);
+            goals[other].truncate(2);
+        }
+        let is_never_fresh = !is_file[id] || node.needs().any(|other| !is_file[other]);
+        if let Some(origin) = node
+            .origin
+            .as_ref()
+            .filter(|_| node.has_recipe() && is_never_fresh && goals[id].len() > 1)
+        {
+            readings.warn(
+                origin,
+                "this recipe runs once for goals that are named together, and not for each",
+            );
+        }
+    }
+}
+
+/// Whether `name` has a suffix, and a recipe mentions it or a prerequisite of the same stem.
+fn makes_file(name: &[u8], rule: &Rule) -> bool {
+    let Some(dot) = name.rfind_byte(b'.') else { return false };
+    let kin = rule.prerequisites.iter().filter(|other| other.starts_with(&name[..=dot]));
+    kin.map(|other| &other[..]).chain([name]).any(|file| {
+        parts(rule).any(|part| matches!(part, Part::Text(text) if text.contains_str(file)))
+    })
+}
+
+fn parts(rule: &Rule) -> impl Iterator<Item = &Part> {
+    rule.recipes.iter().flat_map(|recipe| &recipe.parts)
+}
+
+fn command(recipe: &Recipe) -> Phrase {
+    let mut phrase = Phrase::default();
+    let parts = recipe.parts.iter().filter(|part| **part != Part::Text("".into()));
+    for (index, part) in parts.enumerate() {
+        phrase.push_text(if index == 0 { b"" } else { b" " });
+        match part {
+            Part::Makevar { name, value, .. } if is_name(name) => {
+                phrase.push_variable(&[b"mamfrom_var_", &name[..]].concat(), value)
+            }
+            Part::Text(text) | Part::Makevar { value: text, .. } => phrase.push_text(text),
+            Part::Newer => phrase.push_variable(b"mamfrom_newer", b""),
+            Part::Procedure => {}
+        }
+    }
+    phrase
+}
