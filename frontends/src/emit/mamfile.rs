@@ -114,8 +114,9 @@ impl Writer<'_> {
         self.long_variable(".changed", iter::once(b"%{.given}".to_vec()).chain(if_set).collect());
         let warn =
             r#"echo "warning: $name is frozen in the names of files: regenerate the Mamfile" >&2"#;
-        let script =
-            format!(r#"for name; do case " %{{.frozen}} " in *" $name "*) {warn} ;; esac; done"#);
+        let script = format!(
+            r#"for name in %{{.frozen}}; do case " $* " in *" $name "*) {warn} ;; esac; done"#
+        );
         self.line(&format!("setv .warned %{{.changed@{script}}}"), b"");
     }
 

@@ -272,7 +272,7 @@ impl Build<'_> {
                 self.session.dates.touch(&node.name)?;
             }
         }
-        if is_new || age_of(&node.name).is_none() {
+        if is_new || node.prerequisites.is_empty() && age_of(&node.name).is_none() {
             self.assumed.insert(node.name.clone(), self.staleness.dates[id]);
         }
         frontier.finish(id);

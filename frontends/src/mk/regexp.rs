@@ -1,8 +1,9 @@
 //! The regular expressions of Plan 9's regexp(7), which take the longest match.
 
 use bstr::ByteSlice;
-use regex_automata::nfa::thompson::pikevm::PikeVM;
+use regex_automata::nfa::thompson::{Compiler, pikevm::PikeVM};
 use regex_automata::{Anchored, Input, MatchKind};
+use regex_syntax::hir::{Capture, Hir, HirKind, Repetition};
 
 use super::syntax::Slip;
 
@@ -16,15 +17,18 @@ pub struct Regexp {
 
 impl Regexp {
     pub fn new(pattern: &[u8]) -> Result<Regexp, Slip> {
-        let fault = |cause: &dyn std::fmt::Display| {
-            let cause = cause.to_string();
-            format!("regular expression error; {}", cause.lines().last().unwrap_or_default())
+        let fault = |cause: String| {
+            let cause = cause.lines().last().unwrap_or_default().trim_start_matches("error: ");
+            format!("regular expression error; {cause}")
         };
-        let pattern = translated(&decoded(pattern));
+        let parsed = regex_syntax::parse(&translated(&decoded(pattern)));
+        let tree = longest_first(parsed.map_err(|error| fault(error.to_string()))?);
         let engine = |kind: MatchKind| {
+            let automaton = Compiler::new().build_from_hir(&tree);
+            let config = PikeVM::config().match_kind(kind);
             let built =
-                PikeVM::builder().configure(PikeVM::config().match_kind(kind)).build(&pattern);
-            built.map_err(|error| fault(std::error::Error::source(&error).unwrap_or(&error)))
+                automaton.and_then(|one| PikeVM::builder().configure(config).build_from_nfa(one));
+            built.map_err(|error| fault(error.to_string()))
         };
         Ok(Regexp { leftmost: engine(MatchKind::LeftmostFirst)?, longest: engine(MatchKind::All)? })
     }
@@ -38,6 +42,23 @@ impl Regexp {
         self.longest.search(&mut self.longest.create_cache(), &input, &mut groups);
         let texts = groups.iter().map(|span| span.map_or("", |span| &text[span.range()]));
         Some(texts.map(encoded).collect())
+    }
+}
+
+/// Of two ways to the same match, the library takes the first, so a part is to try its longest first.
+fn longest_first(tree: Hir) -> Hir {
+    let each = |parts: &[Hir]| parts.iter().cloned().map(longest_first).collect::<Vec<Hir>>();
+    let inner = |part: &Hir| Box::new(longest_first(part.clone()));
+    match tree.kind() {
+        HirKind::Capture(one) => Hir::capture(Capture { sub: inner(&one.sub), ..one.clone() }),
+        HirKind::Repetition(one) => Hir::repetition(Repetition { sub: inner(&one.sub), ..*one }),
+        HirKind::Concat(parts) => Hir::concat(each(parts)),
+        HirKind::Alternation(parts) => {
+            let mut parts = each(parts);
+            parts.sort_by_key(|part| part.properties().maximum_len().map(std::cmp::Reverse));
+            Hir::alternation(parts)
+        }
+        _ => tree,
     }
 }
 

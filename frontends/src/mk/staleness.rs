@@ -64,11 +64,12 @@ impl<'a> Staleness<'a> {
         self.dates[node].is_none() && member_of(&self.graph.nodes[node].name).is_some()
     }
 
-    /// One that is compared by a program is never spared, since that needs its file.
+    /// Its newest prerequisite would stand in for it, so that must go by its date and not by P.
     pub fn is_missing_intermediate(&self, node: NodeId) -> bool {
-        let edges = &self.graph.nodes[node].prerequisites;
-        let goes_by_dates = !edges.is_empty() && edges.iter().all(|edge| edge.comparison.is_none());
-        self.dates[node].is_none() && goes_by_dates && !self.is_lost_member(node)
+        let edges = self.graph.nodes[node].prerequisites.iter();
+        let newest = edges.rev().max_by_key(|edge| self.dates[edge.node]);
+        let goes_by_date = newest.is_some_and(|edge| edge.comparison.is_none());
+        self.dates[node].is_none() && goes_by_date && !self.is_lost_member(node)
     }
 
     /// Whether `parent` is newer than all that the missing `node` would be made from.

@@ -17,7 +17,7 @@ use crate::emit::readings::Readings;
 use crate::emit::{Action, Translation};
 use crate::fault::{Fault, Result};
 use crate::graph::{Edge, Graph, Making, Node, NodeId, PerNode, RecipeId, member_of};
-use crate::script::{command_words, is_name};
+use crate::script::is_name;
 use crate::source::World;
 
 const LONGEST_VERBATIM_LINE: usize = 500;
@@ -167,11 +167,10 @@ fn warn_of_rules(translation: &mut Translation) {
 impl Translator<'_> {
     fn warn_of_recipe(&mut self, task: &Task) {
         let recipe = &task.rule.recipe;
-        let mut words = command_words(recipe)
-            .chain(self.mkfile.variables.mentioned_in(recipe).map(Vec::as_slice));
+        let words = self.mkfile.variables.command_words(recipe);
         let losses = [
             (
-                words.any(|word| word == b"mk" || word == b"$MK"),
+                words.iter().any(|word| word == b"mk" || word == b"$MK"),
                 "this recipe calls mk, which its builders will need",
             ),
             (!is_for_plain_sh(task), "this recipe needs the shell of MKSHELL"),

@@ -6,10 +6,10 @@ use std::collections::BTreeMap;
 use bstr::ByteSlice;
 use indexmap::IndexMap;
 
-use super::syntax::{Slip, Syntax, Token, name_length};
+use super::syntax::{Slip, Syntax, Token};
 use crate::emit::phrase::Phrase;
 use crate::fault::Result;
-use crate::script::{Script, may_call};
+use crate::script::{Script, command_words, may_call};
 use crate::source::{Environment, MOST_BYTES, Output, World, variables_of};
 
 /// They exist only in a recipe.
@@ -89,7 +89,7 @@ impl Variables {
         let mut environment: Environment = exported
             .filter_map(|(name, variable)| syntax.exported(name, &variable.words))
             .collect();
-        if may_call(code, "mk") || self.mentioned_in(code).any(|word| may_call(word, "mk")) {
+        if self.command_words(code).iter().any(|word| may_call(word, "mk")) {
             let search_path =
                 environment.entry(b"PATH".to_vec()).or_insert(b"/usr/bin:/bin".to_vec());
             *search_path = world.path_with_mk(search_path)?;
@@ -97,12 +97,14 @@ impl Variables {
         Ok(environment)
     }
 
-    /// The words of the variables that `code` refers to.
-    pub fn mentioned_in(&self, code: &[u8]) -> impl Iterator<Item = &Vec<u8>> {
-        let references =
-            code.split_str("$").skip(1).map(|rest| rest.strip_prefix(b"{").unwrap_or(rest));
-        let variables = references.filter_map(|rest| self.all.get(&rest[..name_length(rest)]));
-        variables.flat_map(|variable| &variable.words)
+    /// The words of `code`, with those of its variables in their place.
+    pub fn command_words(&self, code: &[u8]) -> Words {
+        let code = code.replace("${", "$");
+        let words = command_words(&code).flat_map(|word| {
+            let variable = word.strip_prefix(b"$").and_then(|name| self.all.get(name));
+            variable.map_or_else(|| vec![word.to_vec()], |variable| variable.words.clone())
+        });
+        words.collect()
     }
 
     pub fn output_of(&self, world: &dyn World, shell: &[Vec<u8>], code: &[u8]) -> Result<Output> {

@@ -64,18 +64,18 @@ fn kinds() -> impl Strategy<Value = Kind> {
         Kind::File("", FAIL),
         Kind::File("D:", FAIL),
         Kind::Lazy,
-        Kind::Compared,
         Kind::NoFile("V:", ""),
     ];
     const RARE: &[Kind] = &[
         Kind::File("U:", ""),
+        Kind::Compared,
         Kind::NoFile("V:", LOG),
         Kind::NoFile("", LOG),
         Kind::NoFile("N:", ""),
         Kind::Pair,
         Kind::VirtualPair,
     ];
-    prop_oneof![6 => select(COMMON), 1 => select(RARE)]
+    prop_oneof![5 => select(COMMON), 1 => select(RARE)]
 }
 
 pub fn histories() -> impl Strategy<Value = History> {
@@ -84,7 +84,7 @@ pub fn histories() -> impl Strategy<Value = History> {
     (vec(rule, 1..7), vec(run, 1..5)).prop_map(|(rules, runs)| {
         let mut files: Vec<String> =
             [SOURCES, BY_META_RULES].concat().into_iter().map(String::from).collect();
-        let (mut texts, mut additions, mut has_pair) = (Vec::new(), String::new(), false);
+        let (mut texts, mut additions, mut repeats) = (Vec::new(), String::new(), false);
         for (number, (kind, needs, addition)) in rules.iter().enumerate() {
             let name =
                 |index: &Index| files.get(index.index(files.len() + 1)).map_or("$OBJ", |name| name);
@@ -116,17 +116,23 @@ pub fn histories() -> impl Strategy<Value = History> {
             let addition = addition.iter().filter(|_| !is_pair);
             additions.extend(addition.map(|index| format!("{targets}: {} $SRC h\n", name(index))));
             files.extend(targets.split(' ').map(String::from));
-            has_pair |= is_pair;
+            repeats |= is_pair || *kind == Kind::NoFile("", LOG);
         }
         texts.reverse();
         let runs = runs.into_iter().map(|(edits, options, goals)| {
             let mut goals: Vec<String> =
                 goals.iter().map(|index| index.get(&files[SOURCES.len()..]).clone()).collect();
-            // Of goals made one by one, it lets a later one name an earlier in `$target` again.
-            if has_pair && (options == "-s" || goals.is_empty()) {
+            // Of goals made one by one, 9base's mk makes such a target again, as it is no newer
+            // than its prerequisite.
+            if repeats && (options == "-s" || goals.is_empty()) {
                 goals = Vec::from_iter(files.last().cloned());
             }
-            Run { edits, options: options.split_whitespace().map(String::from).collect(), goals }
+            let mut options: Vec<String> = options.split_whitespace().map(String::from).collect();
+            // While it waits for a comparison, it may or may not see a recipe end.
+            if rules.iter().any(|(kind, ..)| *kind == Kind::Compared) {
+                options.insert(0, "-k".into());
+            }
+            Run { edits, options, goals }
         });
         History {
             makefile: [START, &texts.concat(), &additions, META_RULES].concat(),

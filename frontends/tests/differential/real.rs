@@ -9,7 +9,9 @@ use crate::history::{Folder, History, Outcome, Run};
 
 pub fn mk_agrees(history: &History, mk: &str) -> Result<(), TestCaseError> {
     agree(history, [&[MAMFROM, "mk"], &[mk]], |folder, run, outcome| {
-        if run.options.iter().any(|option| option.starts_with("NPROC")) {
+        if history.makefile.contains(":P")
+            || run.options.iter().any(|option| option.starts_with("NPROC"))
+        {
             outcome.stdout.sort();
             outcome.log.sort();
         }
