@@ -4,7 +4,9 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use super::output::Finding;
-use super::{bench, browse, build, compare, deps, export, fuzz, manual, races, record, run};
+use super::{
+    bench, browse, build, bundle, compare, deps, export, fuzz, manual, races, record, run,
+};
 
 /// Tests implementations of MAM, the language of the Mamfiles that build ksh 93u+m.
 #[derive(Debug, Parser)]
@@ -19,6 +21,11 @@ pub enum Command {
     /// Run the conformance cases
     #[command(after_help = "Example:\n  mamtest run --impl ./mymake --max-level 3 viewpath/")]
     Run(run::Run),
+    /// Write the suite as a folder that needs only sh and cc
+    #[command(
+        after_help = "Example:\n  mamtest bundle suite --profile ksh-2026-03 && sh suite/run ./mamake"
+    )]
+    Bundle(bundle::Bundle),
     /// List the cases
     #[command(after_help = "Example:\n  mamtest list --tier required loop/")]
     List(browse::List),
@@ -66,6 +73,7 @@ impl Command {
     pub fn execute(self) -> Result<Finding> {
         match self {
             Command::Run(command) => command.execute(),
+            Command::Bundle(command) => command.execute(),
             Command::List(command) => command.execute(),
             Command::Show(command) => command.execute(),
             Command::Export(command) => command.execute(),

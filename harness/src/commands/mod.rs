@@ -3,6 +3,7 @@
 mod bench;
 mod browse;
 mod build;
+mod bundle;
 pub mod cli;
 mod compare;
 mod deps;
@@ -14,3 +15,4 @@ pub mod output;
 mod races;
 mod record;
 mod run;
+mod scope;

@@ -8,11 +8,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use clap::builder::RangedI64ValueParser;
-use clap::{Args, ValueEnum, value_parser};
+use clap::{Args, ValueEnum};
 
 use super::output::{Finding, check_folder_of, replace};
-use crate::conformance::candidate::{Candidate, Editions, Liveness};
+use super::scope::Scope;
+use crate::conformance::candidate::{Candidate, Liveness};
 use crate::conformance::case::Case;
 use crate::conformance::history::History;
 use crate::conformance::profile::Profile;
@@ -20,10 +20,11 @@ use crate::conformance::profile_text;
 use crate::conformance::report::{Column, Report, html, json, junit, tap, terminal};
 use crate::conformance::revision::Revision;
 use crate::conformance::suite::Selection;
+use crate::conformance::terms::Editions;
 use crate::conformance::verdict::Status;
 use crate::support::implementation::{Implementation, REFERENCE};
 use crate::support::progress::{self, Progress};
-use crate::support::scope::{self, HIGHEST_LEVEL, HIGHEST_USER_LEVEL, Level};
+use crate::support::scope::{HIGHEST_LEVEL, HIGHEST_USER_LEVEL};
 use crate::support::text;
 use crate::support::workers::Workers;
 
@@ -38,15 +39,8 @@ pub struct Run {
     /// Known deviations: a file, a built-in name or `none`; once for all, or once for each --impl
     #[arg(long = "profile", value_name = "PROFILE")]
     profiles: Vec<PathBuf>,
-    /// 2024-07, 2024-12, 2026-03 or all [default: the profile's, or 2024-12; the reference runs every case]
-    #[arg(long, value_parser = parse_editions)]
-    edition: Option<Editions>,
-    /// Skip the strict levels above N [default: the profile's]
-    #[arg(long, value_name = "N", value_parser = level_parser())]
-    max_level: Option<Level>,
-    /// Run at this strict level alone
-    #[arg(long, value_name = "N", conflicts_with = "max_level", value_parser = level_parser())]
-    level: Option<Level>,
+    #[command(flatten)]
+    scope: Scope,
     /// Judge the text of diagnostics too, as is always done for the reference
     #[arg(long)]
     wording: bool,
@@ -83,18 +77,6 @@ enum Format {
     Html,
 }
 
-fn level_parser() -> RangedI64ValueParser<Level> {
-    value_parser!(Level).range(..=i64::from(HIGHEST_USER_LEVEL))
-}
-
-fn parse_editions(word: &str) -> Result<Editions> {
-    if word == "all" {
-        Ok(Editions::All)
-    } else {
-        scope::parse_named("edition", word).map(Editions::Only)
-    }
-}
-
 impl Run {
     pub fn execute(self) -> Result<Finding> {
         let all_cases = self.selection.origin.load()?;
@@ -125,11 +107,16 @@ impl Run {
             columns.push(Column { candidate, verdicts, options, profile });
         }
         let mut verdicts = columns.iter().flat_map(|column| &column.verdicts);
+        let unmet_need = verdicts.clone().find_map(|verdict| verdict.unmet_need);
+        let cause = unmet_need
+            .map_or("applies to the edition and levels asked for".to_owned(), |reason| {
+                format!("can be run here: {reason}")
+            });
         ensure!(
             self.selection.shard.is_some()
                 || cases.is_empty()
                 || verdicts.clone().any(|verdict| verdict.status != Status::Skip),
-            "none of these cases applies to the edition and levels asked for"
+            "none of these cases {cause}"
         );
         let finding =
             Finding::difference_if(verdicts.any(|verdict| verdict.status.fails_the_run()));
@@ -261,10 +248,9 @@ impl Run {
             };
             let known =
                 if implementation.is_reference() { HIGHEST_LEVEL } else { HIGHEST_USER_LEVEL };
-            let highest = self.level.or(self.max_level).or(profile.max_level).unwrap_or(known);
             Candidate {
-                editions: self.edition.unwrap_or(by_default),
-                levels: (self.level.unwrap_or(0)..=highest).collect(),
+                editions: self.scope.editions(by_default),
+                levels: self.scope.levels(profile.max_level.unwrap_or(known)),
                 wording: self.wording || implementation.is_reference(),
                 time_limit: self.workers.timeout,
                 repeats: self.repeat.get(),

@@ -11,8 +11,10 @@ use super::case::Case;
 use super::curriculum;
 use super::excuse::{Excuses, Weighing};
 use super::judge::{self, Extent, Failure, KNOWN_FAILURE, Scrutiny, Symptom};
+use super::needs;
 use super::play::Play;
 use super::profile::{Deviation, Profile};
+use super::terms::Editions;
 use super::verdict::{Attempt, Outcome, Status, Verdict};
 use crate::support::difference::Difference;
 use crate::support::implementation::Implementation;
@@ -30,14 +32,6 @@ const SAMPLES: usize = 4;
 const RUNAWAY_SAMPLES: usize = 2;
 /// A fault that need not show is taken as mended once it has stayed away for so many rounds.
 pub const ROUNDS_TO_RETIRE: usize = 20;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Editions {
-    Only(Edition),
-    /// Each case at one of its editions.
-    Home,
-    All,
-}
 
 /// An implementation, and the terms on which it is judged.
 pub struct Candidate {
@@ -82,7 +76,13 @@ impl Candidate {
     fn try_case<'a>(&'a self, case: &'a Case) -> Result<Verdict<'a>> {
         let started = Instant::now();
         let mut attempts: Vec<Attempt> = Vec::new();
-        for (edition, level) in self.variants(case, &self.levels) {
+        let variants = self.editions.variants(case, &self.levels);
+        if !variants.is_empty()
+            && let unmet_need @ Some(_) = self.unmet_need(case)?
+        {
+            return Ok(Verdict { is_cut_off: false, unmet_need, ..Verdict::cut_off(case) });
+        }
+        for (edition, level) in variants {
             let attempt = match attempts
                 .last()
                 .filter(|earlier| self.stands_for(earlier, case, edition, level))
@@ -94,12 +94,7 @@ impl Candidate {
             };
             attempts.push(attempt);
         }
-        let claimed: Vec<Level> = (0..=self.profile.highest_level()).collect();
-        let is_complete =
-            self.variants(case, &claimed).iter().all(|(_, level)| self.levels.contains(level))
-                && attempts.iter().any(|attempt| {
-                    self.profile.edition.is_none_or(|claimed| attempt.edition == claimed)
-                });
+        let is_complete = self.editions.covers(case, &self.levels, &self.profile);
         let statuses = attempts.iter().map(|attempt| attempt.status);
         let mut status = statuses.max_by_key(|status| status.gravity()).unwrap_or(Status::Skip);
         let mut deviations: Vec<&Deviation> = Vec::new();
@@ -123,19 +118,31 @@ impl Candidate {
             status = if deviations.is_empty() { Status::Pass } else { Status::Xpass };
         }
         let time = started.elapsed();
-        Ok(Verdict { case, status, attempts, deviations, is_complete, time, is_cut_off: false })
+        Ok(Verdict {
+            case,
+            status,
+            attempts,
+            deviations,
+            is_complete,
+            time,
+            is_cut_off: false,
+            unmet_need: None,
+        })
     }
 
-    fn variants(&self, case: &Case, levels: &[Level]) -> Vec<(Edition, Level)> {
-        let is_wanted = |edition: &&Edition| match self.editions {
-            Editions::Only(only) => **edition == only,
-            Editions::Home => **edition == case.home_edition(),
-            Editions::All => true,
-        };
-        let editions = case.editions.iter().filter(is_wanted);
-        let pairs =
-            editions.flat_map(|&edition| case.levels.iter().map(move |&level| (edition, level)));
-        pairs.filter(|&(edition, level)| levels.contains(&level) && edition.allows(level)).collect()
+    /// Why this system cannot run `case`.
+    fn unmet_need(&self, case: &Case) -> Result<Option<&'static str>> {
+        for need in &case.needs {
+            if !need.is_met()? {
+                return Ok(Some(need.reason_to_skip));
+            }
+        }
+        for nanoseconds in case.fractions() {
+            if !needs::keeps_fraction(self.implementation.workroom(), nanoseconds)? {
+                return Ok(Some(needs::NO_FRACTIONS));
+            }
+        }
+        Ok(None)
     }
 
     pub fn excuses(&self, case: &Case, edition: Edition, level: Level) -> Excuses<'_> {

@@ -4,6 +4,7 @@
 //! suite -> candidate -> play (in a sandbox) -> judge -> excuse (by a profile) -> verdict -> report, revision
 //! ```
 
+pub mod bundle;
 pub mod candidate;
 pub mod case;
 mod curriculum;
@@ -12,6 +13,7 @@ mod excuse;
 pub mod export;
 pub mod history;
 pub mod judge;
+mod needs;
 mod pattern;
 mod pin;
 pub mod play;
@@ -24,4 +26,5 @@ pub mod sandbox;
 pub mod sanitizer;
 pub mod spec;
 pub mod suite;
+pub mod terms;
 pub mod verdict;

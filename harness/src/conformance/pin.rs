@@ -112,6 +112,10 @@ impl Pins {
         self.0.is_empty()
     }
 
+    pub fn steps(&self) -> impl Iterator<Item = (&usize, &PinnedFacts)> + Clone {
+        self.0.iter()
+    }
+
     pub fn departure(&self, sample: &Sample) -> Option<Departure> {
         let (no_pins, no_facts) = (PinnedFacts::new(), Facts::new());
         let steps: BTreeSet<&usize> = self.0.keys().chain(sample.keys()).collect();

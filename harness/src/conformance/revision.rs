@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::candidate::{Candidate, Editions, ROUNDS_TO_RETIRE};
+use super::candidate::{Candidate, ROUNDS_TO_RETIRE};
 use super::case::Case;
 use super::judge::Symptom;
 use super::pin::{Pins, Sample};
 use super::profile::{Deviation, FORMAT, IdPattern, Profile};
+use super::terms::Editions;
 use super::verdict::{Attempt, Outcome, Status, Verdict};
 use crate::support::scope::Edition;
 use crate::support::text;

@@ -95,6 +95,8 @@ pub struct Verdict<'a> {
     pub time: Duration,
     /// It is skipped because enough others had failed before it.
     pub is_cut_off: bool,
+    /// Or because of this, which the system lacks.
+    pub unmet_need: Option<&'static str>,
 }
 
 /// How many runs there were, and how many of them failed.
@@ -114,6 +116,7 @@ impl<'a> Verdict<'a> {
             is_complete: false,
             time: Duration::ZERO,
             is_cut_off: true,
+            unmet_need: None,
         }
     }
 

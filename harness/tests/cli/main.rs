@@ -4,6 +4,7 @@ mod authoring;
 mod bad_implementations;
 mod bad_input;
 mod building;
+mod bundles;
 mod checkouts;
 mod comparing;
 #[cfg(target_os = "linux")]

@@ -32,10 +32,15 @@ pub fn has_ended(child: Option<Pid>) -> io::Result<bool> {
     unsafe {
         let mut news: libc::siginfo_t = std::mem::zeroed();
         match libc::waitid(kind, id as libc::id_t, &mut news, peek) {
-            0 => Ok(news.si_signo != 0),
+            // macOS also reports a child that has only stopped.
+            0 => Ok(news.si_signo != 0 && is_end(news.si_code)),
             _ => Err(io::Error::last_os_error()),
         }
     }
+}
+
+fn is_end(code: i32) -> bool {
+    matches!(code, libc::CLD_EXITED | libc::CLD_KILLED | libc::CLD_DUMPED)
 }
 
 pub fn own_group() -> Option<Pid> {
@@ -90,13 +95,17 @@ fn read_proc() -> Vec<Process> {
     described.collect()
 }
 
+/// POSIX names no column for the state. illumos and Solaris have `s`, and the BSDs `state`.
 fn ask_ps() -> Vec<Process> {
-    let columns = ["pid=", "state=", "ppid=", "pgid=", "time="].map(|column| ["-o", column]);
-    let mut ps = Command::new("ps");
-    // In a group of its own, it does not count as a job.
-    std::os::unix::process::CommandExt::process_group(&mut ps, 0);
-    let listing = ps.arg("-A").args(columns.as_flattened()).output().map(|ps| ps.stdout);
-    listing.unwrap_or_default().to_str_lossy().lines().filter_map(parse_process).collect()
+    let listings = ["state=", "s="].into_iter().map(|state| {
+        let columns = ["pid=", state, "ppid=", "pgid=", "time="].map(|column| ["-o", column]);
+        let mut ps = Command::new("ps");
+        // In a group of its own, it does not count as a job.
+        std::os::unix::process::CommandExt::process_group(&mut ps, 0);
+        let listing = ps.arg("-A").args(columns.as_flattened()).output().map(|ps| ps.stdout);
+        listing.unwrap_or_default().to_str_lossy().lines().filter_map(parse_process).collect()
+    });
+    listings.into_iter().find(|all: &Vec<Process>| !all.is_empty()).unwrap_or_default()
 }
 
 /// Reads `PID STATE PARENT GROUP TIME`, unless the state is that of a zombie.

@@ -188,7 +188,10 @@ fn spell(byte: u8, open: Option<&Open>, code: &mut Vec<u8>) {
     match (open, byte) {
         (Some(Open::Single), b'\'') => code.extend(br"'\''"),
         (Some(Open::Comment), b'\n') => code.extend(b"\n#"),
-        (Some(Open::Brace { is_quoted: true }), b'\'' | b'}') => code.extend([b'"', byte, b'"']),
+        // Shells disagree on quotes and backslashes there.
+        (Some(Open::Brace { is_quoted: true }), b'\'' | b'"' | b'}') => {
+            code.extend(format!(r"$(printf '\{byte:o}')").bytes())
+        }
         (Some(Open::DollarSingle), b'\'' | b'\\')
         | (Some(Open::Double | Open::Brace { is_quoted: true }), b'"' | b'\\' | b'$' | b'`')
         | (Some(Open::Document(Document { is_literal: false, .. })), b'\\' | b'$' | b'`') => {

@@ -40,6 +40,18 @@ impl File {
     }
 }
 
+impl Age {
+    /// From the date of a file that states no age: whole seconds, and then nanoseconds onwards.
+    pub fn offset(self) -> (i64, u32) {
+        const NANOSECONDS: i128 = 1_000_000_000;
+        let offset = match self {
+            Age::Older(by) => -(by.as_nanos() as i128),
+            Age::Future => 2 * 86_400 * NANOSECONDS,
+        };
+        (offset.div_euclid(NANOSECONDS) as i64, offset.rem_euclid(NANOSECONDS) as u32)
+    }
+}
+
 impl Name {
     pub fn bytes(&self) -> &[u8] {
         &self.0

@@ -6,6 +6,9 @@ mod parse;
 mod steps;
 pub mod template;
 
+use std::collections::BTreeSet;
+
+use super::needs::Need;
 use crate::support::scope::{Edition, Level, Tier};
 use crate::support::text;
 pub use expectation::{Expectation, ExpectedStatus};
@@ -24,6 +27,7 @@ pub struct Case {
     pub tier: Tier,
     pub editions: Vec<Edition>,
     pub levels: Vec<Level>,
+    pub needs: Vec<&'static Need>,
     pub steps: Vec<Step>,
     pub files: Vec<File>,
 }
@@ -42,6 +46,11 @@ impl Case {
     /// The `run` and `shell` steps.
     pub fn runs(&self) -> impl Iterator<Item = &Step> {
         self.steps.iter().filter(|step| matches!(step.kind, StepKind::Run(_)))
+    }
+
+    /// The nanoseconds in the dates of its files, which the file system must be able to keep.
+    pub fn fractions(&self) -> BTreeSet<u32> {
+        self.files.iter().map(|file| file.age.offset().1).filter(|&part| part != 0).collect()
     }
 
     /// The edition at which it runs unless one is asked for.

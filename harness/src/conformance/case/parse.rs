@@ -5,6 +5,7 @@ use bstr::ByteSlice;
 use clap::ValueEnum;
 
 use super::{Case, Step, StepKind, files, steps};
+use crate::conformance::needs::Need;
 use crate::support::scope::{self, Edition, HIGHEST_LEVEL, Tier};
 use crate::support::text;
 
@@ -23,6 +24,7 @@ impl Case {
                 tier: Tier::Required,
                 editions: Edition::value_variants().to_vec(),
                 levels: Vec::new(),
+                needs: Vec::new(),
                 steps: Vec::new(),
                 files: Vec::new(),
             },
@@ -101,8 +103,14 @@ impl Parser {
             "tier" => self.case.tier = scope::parse_named("tier", value)?,
             "editions" => self.case.editions = scope::parse_editions(value)?,
             "levels" => self.case.levels = scope::parse_levels(value)?,
+            "needs" => {
+                self.case.needs =
+                    value.split_whitespace().map(Need::named).collect::<Result<_>>()?
+            }
             _ => {
-                bail!("unknown header '{key}': choose from clauses, tier, editions, levels, format")
+                bail!(
+                    "unknown header '{key}': choose from clauses, tier, editions, levels, needs, format"
+                )
             }
         }
         Ok(())

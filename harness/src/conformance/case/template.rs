@@ -17,7 +17,7 @@ pub struct Context<'a> {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-enum Piece {
+pub enum Piece {
     Text(Vec<u8>),
     Strict,
     Level,
@@ -114,6 +114,10 @@ impl Template {
             (Some(Piece::Text(text)), Piece::Text(more)) => text.extend(more),
             (_, piece) => pieces.push(piece),
         }
+    }
+
+    pub fn pieces(&self) -> &[Piece] {
+        &self.pieces
     }
 
     pub fn render(&self, context: Context) -> Vec<u8> {

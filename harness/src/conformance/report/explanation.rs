@@ -6,6 +6,7 @@ use super::Column;
 use crate::conformance::case::template::Context;
 use crate::conformance::judge::Failure;
 use crate::conformance::spec::{self, Clause};
+use crate::conformance::terms;
 use crate::conformance::verdict::{Status, Verdict};
 use crate::support::scope::{Edition, Level, listed};
 use crate::support::text;
@@ -136,11 +137,7 @@ pub fn remark(verdict: &Verdict) -> String {
             verdict.failures().next().map(|(_, failure)| failure.summary()).unwrap_or_default()
         }
         Status::Skip if verdict.is_cut_off => "not played, after --fail-fast".to_owned(),
-        Status::Skip => format!(
-            "only for levels {} of editions {}",
-            listed(&case.levels),
-            listed(&case.editions)
-        ),
+        Status::Skip => verdict.unmet_need.map_or_else(|| terms::out_of_scope(case), str::to_owned),
         Status::Xfail => excuse,
         Status::Xpass if verdict.attempts.iter().any(|attempt| attempt.failure.is_some()) => {
             let mended = verdict.attempts.iter().filter(|attempt| attempt.status == Status::Xpass);

@@ -1,0 +1,538 @@
+/*
+ * What sh cannot do for the script `run`: time limits, process groups, signals, exact ages, and
+ * text with any byte in it. It is C90 with POSIX, and `run` compiles it.
+ */
+
+#if defined(__STRICT_ANSI__) && !defined(_XOPEN_SOURCE)
+#define _XOPEN_SOURCE 700
+#endif
+
+#include <sys/types.h>
+#include <sys/stat.h>
+#include <sys/time.h>
+#include <sys/wait.h>
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+#include <unistd.h>
+#ifdef __linux__
+#include <sys/prctl.h>
+#endif
+
+#define MOST_OUTPUT (4L << 20)
+#define MOST_KILOBYTES (2304L << 10)
+#define LONGEST_PATH 8192
+
+extern char **environ;
+
+typedef struct {
+	char *bytes;
+	size_t length;
+} Text;
+
+static void fail(const char *subject)
+{
+	perror(subject);
+	exit(2);
+}
+
+static void *checked(void *pointer, const char *subject)
+{
+	if (!pointer)
+		fail(subject);
+	return pointer;
+}
+
+/* A NUL follows it. */
+static Text read_file(const char *name)
+{
+	FILE *file = checked(fopen(name, "rb"), name);
+	size_t room = 2048;
+	Text text = {NULL, 0};
+	do {
+		text.bytes = checked(realloc(text.bytes, (room *= 2) + 1), name);
+		text.length += fread(text.bytes + text.length, 1, room - text.length, file);
+	} while (text.length == room && room < 256L << 20);
+	text.bytes[text.length] = 0;
+	fclose(file);
+	return text;
+}
+
+/* Takes from `rest` all up to and with the next `end`. */
+static Text take(Text *rest, int end)
+{
+	char *found = memchr(rest->bytes, end, rest->length);
+	Text first = *rest;
+	if (found)
+		first.length = found + 1 - rest->bytes;
+	rest->bytes += first.length;
+	rest->length -= first.length;
+	return first;
+}
+
+/* ---- Ages ---- */
+
+static int set_age(const char *path, long seconds, long nanoseconds, int of_link)
+{
+#ifdef AT_SYMLINK_NOFOLLOW
+	struct timespec times[2];
+	times[0].tv_sec = seconds;
+	times[0].tv_nsec = nanoseconds;
+	times[1] = times[0];
+	return utimensat(AT_FDCWD, path, times, of_link ? AT_SYMLINK_NOFOLLOW : 0);
+#else
+	struct timeval times[2];
+	times[0].tv_sec = seconds;
+	times[0].tv_usec = nanoseconds / 1000;
+	times[1] = times[0];
+	return of_link ? 0 : utimes(path, times);
+#endif
+}
+
+/* age FILE SECONDS NANOSECONDS: fails if the file system does not keep that fraction. */
+static int age(char **word)
+{
+	struct stat file;
+	long kept = 0;
+	if (set_age(word[0], atol(word[1]), atol(word[2]), 0) || stat(word[0], &file))
+		fail(word[0]);
+#if defined(__APPLE__) && !defined(_XOPEN_SOURCE)
+	kept = file.st_mtimespec.tv_nsec;
+#elif defined(st_mtime)
+	kept = file.st_mtim.tv_nsec;
+#endif
+	return kept != atol(word[2]);
+}
+
+/* absorb FOLDER SINCE SECONDS: gives that date to all that has really been written since then. */
+static void absorb(char *path, long since, long seconds)
+{
+	size_t length = strlen(path);
+	struct dirent *entry;
+	struct stat file;
+	DIR *folder;
+	if (lstat(path, &file))
+		return;
+	if (file.st_mtime >= since - 5 && file.st_mtime < time(NULL) + 5)
+		set_age(path, seconds, 0, S_ISLNK(file.st_mode));
+	if (!S_ISDIR(file.st_mode) || !(folder = opendir(path)))
+		return;
+	while ((entry = readdir(folder)) != NULL) {
+		const char *name = entry->d_name;
+		if (strcmp(name, ".") && strcmp(name, "..") && length + strlen(name) + 2 < LONGEST_PATH) {
+			sprintf(path + length, "/%s", name);
+			absorb(path, since, seconds);
+		}
+	}
+	closedir(folder);
+}
+
+/* ---- Text. In a pattern, the bytes 0 0 stand for any text, and 0 1 for a NUL. ---- */
+
+/* repeat COUNT PART...: a part is =TEXT, or n for the round, or bytes in hexadecimal. */
+static int repeat(char **word)
+{
+	long round, count = atol(word[0]);
+	unsigned byte;
+	char **part, *digits;
+	for (round = 1; round <= count; round++)
+		for (part = word + 1; *part; part++)
+			if (**part == '=')
+				fputs(*part + 1, stdout);
+			else if (**part == 'n')
+				printf("%ld", round);
+			else
+				for (digits = *part; sscanf(digits, "%2x", &byte) == 1; digits += 2)
+					putchar(byte);
+	return 0;
+}
+
+/* With `is_open`, any text may stand before and after. */
+static int matches(Text pattern, Text text, int is_open)
+{
+	size_t p = 0, t = 0, p_again = 0, t_again = 0;
+	int can_retry = is_open;
+	for (;;) {
+		int is_escape = p < pattern.length && !pattern.bytes[p];
+		if (is_escape && !pattern.bytes[p + 1]) {
+			p_again = p += 2;
+			t_again = t;
+			can_retry = 1;
+		} else if (p == pattern.length && (is_open || t == text.length)) {
+			return 1;
+		} else if (p < pattern.length && t < text.length && pattern.bytes[p] == text.bytes[t]) {
+			p += 1 + is_escape;
+			t++;
+		} else if (can_retry && t_again < text.length) {
+			p = p_again;
+			t = ++t_again;
+		} else {
+			return 0;
+		}
+	}
+}
+
+static int compare(const void *one, const void *other)
+{
+	const Text *a = one, *b = other;
+	int order = memcmp(a->bytes, b->bytes, a->length < b->length ? a->length : b->length);
+	return order ? order : (a->length > b->length) - (a->length < b->length);
+}
+
+/* An empty one ends them. */
+static Text *lines_of(Text text, int is_sorted)
+{
+	Text rest = text, *lines;
+	size_t count = 0, index;
+	while (take(&rest, '\n').length)
+		count++;
+	lines = checked(malloc((count + 1) * sizeof *lines), "malloc");
+	for (index = 0; index <= count; index++)
+		lines[index] = take(&text, '\n');
+	if (is_sorted)
+		qsort(lines, count, sizeof *lines, compare);
+	return lines;
+}
+
+/* match in-order|any-order PATTERN FILE: line by line. It prints the lines as it compares them. */
+static int match(char **word)
+{
+	int is_sorted = !strcmp(word[0], "any-order"), differs = 0;
+	Text *wanted = lines_of(read_file(word[1]), is_sorted);
+	Text *line = lines_of(read_file(word[2]), is_sorted);
+	for (; line->length; line++) {
+		fwrite(line->bytes, 1, line->length, stdout);
+		differs = differs || !wanted->length || !matches(*wanted++, *line, 0);
+	}
+	return differs || wanted->length;
+}
+
+/* find PATTERN FILE: within a line, unless the pattern has a newline. */
+static int find(char **word)
+{
+	Text pattern = read_file(word[0]), text = read_file(word[1]), line;
+	if (memchr(pattern.bytes, '\n', pattern.length))
+		return !matches(pattern, text, 1);
+	do {
+		line = take(&text, '\n');
+		if (matches(pattern, line, 1))
+			return 0;
+	} while (line.length);
+	return 1;
+}
+
+/* replace FILE [OLD NEW]... */
+static int replace(char **word)
+{
+	Text text = read_file(word[0]);
+	char *at = text.bytes, **pair;
+	while (at < text.bytes + text.length) {
+		for (pair = word + 1; *pair && strncmp(at, *pair, strlen(*pair)); pair += 2)
+			continue;
+		if (*pair) {
+			fputs(pair[1], stdout);
+			at += strlen(*pair);
+		} else {
+			putchar(*at++);
+		}
+	}
+	return 0;
+}
+
+/* show fact|text|pattern FILE: as ASCII. A fact is one line, and fails if it had to be cut. */
+static int show(char **word)
+{
+	Text text = read_file(word[1]);
+	int is_fact = *word[0] == 'f', is_cut = is_fact && text.length > 300;
+	size_t at, column = 0, lines = 0;
+	for (at = 0; at < (is_cut ? 100 : text.length) && lines < 80; at++) {
+		int byte = (unsigned char)text.bytes[at];
+		if (*word[0] == 'p' && !byte && !text.bytes[++at]) {
+			fputs("{{any}}", stdout);
+		} else if (byte == '\n' && !is_fact) {
+			puts(column > 400 ? " ..." : "");
+			column = 0;
+			lines++;
+		} else if (column++ < 400) {
+			printf(byte < ' ' || byte > '~' ? "\\x%02x" : "%c", byte);
+		}
+	}
+	if (!is_fact && (column || at < text.length))
+		puts(column ? "{{noeol}}" : "...");
+	return is_cut;
+}
+
+/* ---- Runs ---- */
+
+static const struct {
+	int number;
+	const char *name;
+} signals[] = {
+	{SIGINT, "INT"}, {SIGTERM, "TERM"}, {SIGHUP, "HUP"}, {SIGQUIT, "QUIT"}, {SIGPIPE, "PIPE"},
+	{SIGABRT, "ABRT"}, {SIGALRM, "ALRM"}, {SIGBUS, "BUS"}, {SIGFPE, "FPE"}, {SIGILL, "ILL"},
+	{SIGKILL, "KILL"}, {SIGSEGV, "SEGV"}, {SIGSYS, "SYS"}, {SIGTRAP, "TRAP"}, {SIGUSR1, "USR1"},
+	{SIGUSR2, "USR2"}, {SIGXCPU, "XCPU"}, {SIGXFSZ, "XFSZ"}, {0, NULL}
+};
+/* The first of those end this program. A run gets them, and SIGPIPE, as they are by default. */
+#define INTERRUPTIONS 4
+
+static volatile sig_atomic_t interruption;
+
+static void note_interruption(int number)
+{
+	interruption = number;
+}
+
+/* The entries of the file each end in NUL. A later one replaces an earlier, or without = removes it. */
+static char **environment_from(const char *name)
+{
+	Text rest = read_file(name);
+	char **all = checked(calloc(rest.length + 1, sizeof *all), name);
+	size_t count = 0, index;
+	while (rest.length) {
+		char *entry = take(&rest, 0).bytes;
+		size_t length = strcspn(entry, "=");
+		for (index = 0; index < count; index++)
+			if (!strncmp(all[index], entry, length) && all[index][length] == '=')
+				all[index] = all[--count];
+		if (entry[length])
+			all[count++] = entry;
+	}
+	all[count] = NULL;
+	return all;
+}
+
+/* `word` is the folder, the program, and its arguments with the first. */
+static pid_t start(char **word, struct pollfd streams[2])
+{
+	int pipes[2][2], index;
+	pid_t child;
+	if (pipe(pipes[0]) || pipe(pipes[1]) || (child = fork()) < 0)
+		fail("cannot start a process");
+	setpgid(child, 0);
+	for (index = 0; index < 2; index++) {
+		if (!child)
+			dup2(pipes[index][1], index + 1);
+		close(pipes[index][1]);
+		streams[index].fd = pipes[index][0];
+		streams[index].events = POLLIN;
+		fcntl(streams[index].fd, F_SETFL, O_NONBLOCK);
+	}
+	if (child)
+		return child;
+	environ = environment_from("environment");
+	for (index = 0; index <= INTERRUPTIONS; index++)
+		signal(signals[index].number, SIG_DFL);
+	for (index = 3; index < 256; index++)
+		close(index);
+	if (!chdir(word[0]))
+		execvp(word[1], word + 2);
+	perror(word[1]);
+	_exit(126);
+	return 0;
+}
+
+/* Returns whether the file has grown too long. */
+static int copy_available(struct pollfd *stream, FILE *file)
+{
+	static char buffer[65536];
+	long count = -1;
+	while (stream->fd >= 0 && ftell(file) <= MOST_OUTPUT && (count = read(stream->fd, buffer, sizeof buffer)) > 0)
+		fwrite(buffer, 1, count, file);
+	if (count == 0) {
+		close(stream->fd);
+		stream->fd = -1;
+	}
+	return ftell(file) > MOST_OUTPUT;
+}
+
+/* Of the processes in `group`, or 0 if ps cannot tell. */
+static double kilobytes_of(pid_t group)
+{
+	FILE *listing = popen("ps -A -o pgid= -o rss= 2>/dev/null", "r");
+	double sum = 0, size;
+	char line[200], unit;
+	long other;
+	while (listing && fgets(line, sizeof line, listing))
+		if (sscanf(line, "%ld %lf%c", &other, &size, &unit) == 3 && other == group)
+			sum += size * (unit == 'g' ? 1048576 : unit == 'm' ? 1024 : 1);
+	if (listing)
+		pclose(listing);
+	return sum;
+}
+
+static double now(void)
+{
+	struct timeval time;
+	gettimeofday(&time, NULL);
+	return time.tv_sec + time.tv_usec / 1e6;
+}
+
+/* Whether members of `group` have outlived its leader. */
+static int has_survivors(pid_t group)
+{
+	while (waitpid(-group, NULL, WNOHANG) > 0)
+		continue;
+#ifndef PR_SET_CHILD_SUBREAPER
+	/* The dead count until some other process has collected them. */
+	if (!kill(-group, 0))
+		poll(NULL, 0, 100);
+#endif
+	return !kill(-group, 0);
+}
+
+/* The text before the last ": " in `line`, which is cut there, and the text after it. */
+static char *after_last_colon(char *line)
+{
+	char *at, *last = NULL;
+	for (at = line; (at = strstr(at, ": ")) != NULL; at++)
+		last = at;
+	if (last)
+		*last = 0;
+	return last ? last + 2 : NULL;
+}
+
+/* Lists the rules of the trace headers in `stderr` in the file `actions`, and the diagnostics in theirs. */
+static void sort_out_stderr(void)
+{
+	FILE *actions = checked(fopen("actions", "w"), "actions");
+	FILE *diagnostics = checked(fopen("diagnostics", "w"), "diagnostics");
+	Text rest = read_file("stderr"), line;
+	while ((line = take(&rest, '\n')).length) {
+		char *first = line.bytes + strspn(line.bytes, " \t\r\f"), *rule, *numbers;
+		int end = 0;
+		if (first < rest.bytes && *first != '\n' && *first != '+' && *first != '#')
+			fwrite(line.bytes, 1, line.length, diagnostics);
+		if (rest.bytes[-1] == '\n')
+			rest.bytes[-1] = 0;
+		if (strncmp(line.bytes, "# ", 2) || !(rule = after_last_colon(line.bytes + 2)))
+			continue;
+		if ((numbers = after_last_colon(line.bytes + 2)) != NULL)
+			sscanf(numbers, "%*[0123456789]-%*[0123456789]%n", &end);
+		if (end && !numbers[end])
+			fprintf(actions, "%s\n", strncmp(rule, "make ", 5) ? rule : rule + 5);
+	}
+	if (fclose(actions) || fclose(diagnostics))
+		fail("actions");
+}
+
+/*
+ * run SECONDS SIGNAL WHOM CUE FOLDER PROGRAM ARGUMENT...: SIGNAL, unless it is empty, goes to the
+ * process or the group once the file CUE exists. The output goes to the files `stdout` and `stderr`.
+ * It prints how the run has ended, and in a second line whether processes have outlived it.
+ */
+static int run(char **word)
+{
+	FILE *out = checked(fopen("stdout", "w"), "stdout"), *err = checked(fopen("stderr", "w"), "stderr");
+	struct pollfd streams[2];
+	const char *end = NULL;
+	double awake = 0, weighed = 0, last = now(), gap;
+	int status = 0, cue = 0, naps = 0, index, has_ended = 0, outlived;
+	pid_t child;
+	for (index = 0; index < INTERRUPTIONS; index++) {
+		if (signal(signals[index].number, note_interruption) == SIG_IGN)
+			signal(signals[index].number, SIG_IGN);
+		if (!strcmp(word[1], signals[index].name))
+			cue = signals[index].number;
+	}
+	signal(SIGCHLD, SIG_DFL);
+#ifdef PR_SET_CHILD_SUBREAPER
+	prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0);
+#endif
+	child = start(word + 4, streams);
+	/* The end of the process counts, not that of its pipes, which a child may hold open. */
+	while (!end && !has_ended && !interruption) {
+		int is_open = streams[0].fd >= 0 || streams[1].fd >= 0;
+		poll(streams, 2, is_open && !cue ? 10 : naps++ > 200);
+		has_ended = waitpid(child, &status, WNOHANG) == child;
+		/* A long gap means that we were suspended. */
+		gap = now() - last;
+		last += gap;
+		awake += gap < 1 ? gap : 0;
+		if (copy_available(streams, out) || copy_available(streams + 1, err))
+			end = "stopped for too much output";
+		else if (!has_ended && awake > atof(word[0]))
+			end = "timed out";
+		else if (awake > weighed + 0.2 && (weighed = awake, kilobytes_of(child) > MOST_KILOBYTES))
+			end = "stopped for too much memory";
+		else if (cue && !has_ended && !access(word[3], F_OK))
+			cue = kill(strcmp(word[2], "group") ? child : -child, cue) ? cue : 0;
+	}
+	outlived = has_ended && has_survivors(child);
+	kill(-child, SIGKILL);
+	if (!has_ended && !kill(child, SIGKILL))
+		waitpid(child, NULL, 0);
+	while (waitpid(-child, NULL, 0) > 0 || errno == EINTR)
+		continue;
+	if (interruption) {
+		signal(interruption, SIG_DFL);
+		raise(interruption);
+	}
+	if (ferror(out) || ferror(err) || fclose(out) || fclose(err))
+		fail("cannot save the output");
+	sort_out_stderr();
+	for (index = 0; signals[index].name && signals[index].number != WTERMSIG(status); index++)
+		continue;
+	if (end)
+		puts(end);
+	else if (WIFEXITED(status))
+		printf("%d\n", WEXITSTATUS(status));
+	else if (signals[index].name)
+		printf("killed by SIG%s\n", signals[index].name);
+	else
+		printf("killed by signal %d\n", WTERMSIG(status));
+	puts(outlived ? "outlived" : "");
+	return 0;
+}
+
+/* become STUB ARGUMENT...: as the interpreter of STUB, it starts the script that STUB.link names. */
+static int become(char **word)
+{
+	static char link[LONGEST_PATH], script[LONGEST_PATH];
+	sprintf(link, "%.8000s.link", word[0]);
+	if (readlink(link, script, sizeof script - 1) < 0)
+		fail(link);
+	word[0] = script;
+	execvp(script, word);
+	perror(script);
+	return 126;
+}
+
+int main(int count, char **word)
+{
+	static char path[LONGEST_PATH];
+	const char *command = count > 1 ? word[1] : "";
+	int status = 2;
+	word += 2;
+	if (!strcmp(command, "now"))
+		status = printf("%ld\n", (long)time(NULL)) < 0;
+	else if (!strcmp(command, "weigh"))
+		status = kilobytes_of(getpgrp()) <= 0;
+	else if (!strcmp(command, "absorb"))
+		absorb(strncat(path, word[0], sizeof path - 1), atol(word[1]), atol(word[2])), status = 0;
+	else if (!strcmp(command, "age"))
+		status = age(word);
+	else if (!strcmp(command, "repeat"))
+		status = repeat(word);
+	else if (!strcmp(command, "match"))
+		status = match(word);
+	else if (!strcmp(command, "find"))
+		status = find(word);
+	else if (!strcmp(command, "replace"))
+		status = replace(word);
+	else if (!strcmp(command, "show"))
+		status = show(word);
+	else if (!strcmp(command, "run"))
+		status = run(word);
+	else if (!strcmp(command, "become"))
+		status = become(word);
+	if (fflush(stdout) || ferror(stdout))
+		fail("cannot write");
+	return status;
+}

@@ -1,0 +1,96 @@
+#!/bin/sh
+# Judges an implementation of MAM. Written by mamtest bundle: see README, and do not edit.
+#
+# This file has the functions, and at its end the main program. The file `cases` calls them.
+# That is why they, and some variables, seem unused. And `A && B || C` is meant as it stands.
+# shellcheck disable=SC2317,SC2034,SC2015
+
+usage='usage: sh run [--timeout=SECONDS] EXE [FILTER]...'
+newline='
+'
+tab='	'
+LC_ALL=C
+export LC_ALL
+unset CDPATH IFS
+
+give_up() {
+	printf 'run: %s\n' "$*" >&2
+	exit 2
+}
+
+remove_tree() {
+	rm -rf "$@" 2>/dev/null || { chmod -R u+rwx "$@" 2>/dev/null; rm -rf "$@"; }
+}
+
+leave() {
+	cd / && [ -n "$work" ] && remove_tree "$work"
+	work=
+}
+
+# Cases need a folder whose path needs no quotes, and from which programs may run.
+enter_work_folder() {
+	for top in "${TMPDIR:-/tmp}" /tmp /var/tmp; do
+		top=$(cd -P -- "$top" 2>/dev/null && pwd -P) || continue
+		case $top in *[!A-Za-z0-9/._+,@-]*) continue ;; esac
+		folder=${top%/}/mamtest-$$
+		for folder in "$folder" "$folder-1" "$folder-2" ''; do
+			[ -n "$folder" ] && mkdir -m 700 "$folder" 2>/dev/null && work=$folder && break
+		done
+		[ -n "$work" ] || continue
+		echo : >"$work/trial" && chmod +x "$work/trial" && "$work/trial" 2>/dev/null && cd "$work" && return
+		remove_tree "$work"
+		work=
+	done
+	give_up 'no temporary folder can be used: set TMPDIR'
+}
+
+compile_helper() {
+	helper=$work/helper
+	cp "$here/helper.c" . || exit 2
+	for compiler in "${CC:-cc}" gcc clang tcc c99; do
+		# CC may hold options.
+		# shellcheck disable=SC2086
+		TMPDIR=$work $compiler -o helper helper.c >>compiler.log 2>&1 && started=$("$helper" now) && return
+	done
+	give_up "cannot compile helper.c; set CC to a C compiler$newline$(cat compiler.log)"
+}
+
+# A script is started by its own path and with no shell in between, so the helper stands in for it.
+install_implementation() {
+	mkdir bin || exit 2
+	# Cases run in PATH as it is, less its relative folders.
+	users_path=
+	rest=$PATH:
+	while [ -n "$rest" ]; do
+		case $rest in /*) users_path=$users_path:${rest%%:*} ;; esac
+		rest=${rest#*:}
+	done
+	if [ "$(dd bs=2 count=1 <"$program" 2>/dev/null | tr -cd '#!')" = '#!' ]; then
+		ln -s "$program" bin/mamake.link &&
+			printf '#!%s become\n' "$helper" >bin/mamake && chmod +x bin/mamake || exit 2
+		own_name=$program
+		other_folders=$users_path:/usr/bin:/bin
+	else
+		ln -s "$program" bin/mamake || exit 2
+		own_name=mamake
+		other_folders=:/usr/bin:/bin$users_path
+	fi
+}
+
+# Adds to $chosen the numbers of the cases that the filter $1 matches, as in `mamtest run`.
+choose() {
+	by_id='' by_deviation='' by_text='' number=0
+	while IFS=$tab read -r id clauses deviations; do
+		number=$((number + 1))
+		[ "$id" != "$1" ] || by_id=" $number"
+		case " $deviations " in *" $1 "*) by_deviation="$by_deviation $number" ;; esac
+		# The filter may be a pattern.
+		# shellcheck disable=SC2254
+		case $id in
+		*"$1"* | $1) by_text="$by_text $number" ;;
+		*) case " $clauses " in *" $1 "*) by_text="$by_text $number" ;; esac ;;
+		esac
+	done <"$here/index"
+	[ -n "$by_deviation$by_text" ] || give_up "no case matches '$1'"
+	chosen=$chosen${by_id:-${by_deviation:-$by_text}}
+}

@@ -1,0 +1,177 @@
+
+# ---- The files and the steps of a case. Names are relative to its folder, $root. ----
+
+new_sandbox() {
+	sandboxes=$((sandboxes + 1))
+	root=$work/root$sandboxes temporary=$work/tmp$sandboxes
+	search_path=$work/bin:$root/bin$other_folders
+	working_folder=$root given=$newline has_changed='' signal='' whom='' cue=''
+	# The case takes place a day ago. Each step's files are two seconds newer than the last one's.
+	epoch=$((started - 86400))
+	clock=$((epoch + 2))
+	strict="setv MAMAKE_STRICT $level"
+	[ "$level" != 0 ] || strict='note level 0'
+	mkdir "$root" "$temporary" || exit 2
+	# A sanitizer's report is to be a crash, whatever the status would be.
+	printf '%s\000' "PATH=$search_path" "HOME=$temporary.home" "TMPDIR=$temporary" LC_ALL=C \
+		"INSTALLROOT=$root/install" "PACKAGEROOT=$root/package" "MAMTEST_PROGRAM=$program" \
+		"ASAN_OPTIONS=${ASAN_OPTIONS-}:abort_on_error=1" \
+		"UBSAN_OPTIONS=${UBSAN_OPTIONS-}:halt_on_error=1:abort_on_error=1" \
+		${QEMU_LD_PREFIX+"QEMU_LD_PREFIX=$QEMU_LD_PREFIX"} >environment || exit 2
+	[ "$edition" = 2024-12 ] || set_variable "MAMAKE_EDITION=$edition"
+}
+
+# `say` and `repeat` add to the text that was begun last.
+begin_text() {
+	text=$1
+	true 2>/dev/null >"$text"
+}
+
+say() {
+	printf %s "$1" >>"$text" || give_up "cannot write $text"
+}
+
+repeat() {
+	"$helper" repeat "$@" >>"$text" || exit 2
+}
+
+# A step cannot be done. After a run, that is the implementation's fault.
+stuck() {
+	[ "$step" != 0 ] || give_up "$case_id: $1"
+	step=$((step + 1))
+	printf 'The step after run %s cannot be done: %s\n' "$((step - 1))" "$1" >"report$step"
+	note_failure "status = cannot be done$newline" mismatch
+	return 1
+}
+
+folder() {
+	[ -d "$root/$1" ] || mkdir -p "$root/$1" 2>/dev/null || stuck "cannot make the folder $1"
+}
+
+file() {
+	case $1 in */*) folder "${1%/*}" || return ;; esac
+	given=$given$1$newline
+	begin_text "$root/$1" || stuck "cannot write $1"
+}
+
+mode() {
+	chmod "$1" "$root/$2" || exit 2
+}
+
+laid_out() {
+	"$helper" absorb "$root" "$started" "$epoch" || exit 2
+}
+
+# age NAME SECONDS NANOSECONDS, counted from the date of the other files.
+age() {
+	"$helper" age "$root/$1" "$((epoch + $2))" "$3" || exit 2
+}
+
+let_time_pass() {
+	if [ -n "$has_changed" ]; then
+		"$helper" absorb "$root" "$started" "$clock" || exit 2
+		clock=$((clock + 2))
+	fi
+	has_changed=yes
+}
+
+# Whether no link leads the name $1 out of the case's folder.
+is_inside() {
+	part=$root/$1 links=0
+	until [ -d "$part" ]; do
+		if [ -h "$part" ]; then
+			[ -e "$part" ] && [ $((links += 1)) -lt 50 ] || return
+			# POSIX has no other way to read a link.
+			# shellcheck disable=SC2012
+			target=$(ls -ld "$part") && target=${target#*"$part -> "}
+			case $target in /*) part=$target ;; *) part=${part%/*}/$target ;; esac
+		else
+			part=${part%/*}
+			part=${part:-/}
+		fi
+	done
+	[ "$part" = "$root" ] || case $(cd -P "$part" && pwd -P)/ in "$root"/*) ;; *) false ;; esac
+}
+
+check_inside() {
+	is_inside "$1" || stuck "a link leads outside the case's folder"
+}
+
+set_variable() {
+	printf '%s\000' "$@" >>environment || exit 2
+}
+
+unset_variables() {
+	set_variable "$@"
+}
+
+change_folder() {
+	working_folder=$root/$1
+}
+
+write() {
+	let_time_pass
+	check_inside "$1" || return
+	[ -f "$root/$1" ] || [ ! -e "$root/$1" ] || stuck "$1 is not a plain file" || return
+	file "$1"
+}
+
+copy() {
+	check_inside "$1" || return
+	[ -f "$root/$1" ] && cp -p "$root/$1" copied || stuck "there is no $1 to copy" || return
+	write "$2" && cp -p copied "$root/$2" && touch "$root/$2" && rm -f copied
+}
+
+touch_files() {
+	let_time_pass
+	for name; do
+		check_inside "$name" || return
+		[ -e "$root/$name" ] || file "$name" || return
+		"$helper" age "$root/$name" "$clock" 0 || stuck "cannot touch $name" || return
+	done
+}
+
+remove() {
+	let_time_pass
+	for name; do
+		case $name in */*) check_inside "${name%/*}" || return ;; esac
+		[ -e "$root/$name" ] || [ -h "$root/$name" ] || stuck "there is no $name to remove" || return
+		remove_tree "$root/$name"
+		rest=${given#?} given=$newline
+		while [ -n "$rest" ]; do
+			case ${rest%%"$newline"*}/ in "$name"/*) ;; *) given=$given${rest%%"$newline"*}$newline ;; esac
+			rest=${rest#*"$newline"}
+		done
+	done
+}
+
+# send SIGNAL process|group NAME, for the next run.
+send() {
+	signal=$1 whom=$2 cue=$root/$3
+}
+
+run() {
+	printf '%s ' run "$@" >step.txt
+	start_process "$work/bin/mamake" mamake "$@"
+}
+
+shell() {
+	printf 'shell %s' "$1" >step.txt
+	start_process /bin/sh /bin/sh -c "$1"
+}
+
+start_process() {
+	let_time_pass
+	[ -d "$working_folder" ] || stuck 'the working folder does not exist' || return
+	step=$((step + 1))
+	"$helper" run "$timeout" "$signal" "$whom" "$cue" "$working_folder" "$@" </dev/null >ending || exit 2
+	{ read -r end; read -r outlived; } <ending
+	case $end in
+	'timed out') symptom=timeout ;;
+	stopped*) symptom=flood ;;
+	"killed by SIG$signal") symptom=mismatch ;;
+	killed*) symptom=crash ;;
+	*) symptom=mismatch ;;
+	esac
+	signal='' fewest='' differences=0 facts='' report=''
+}

@@ -1,0 +1,67 @@
+//! `mamtest bundle`
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use bstr::ByteSlice;
+use clap::Args;
+
+use super::output::{Finding, print};
+use super::scope::Scope;
+use crate::conformance::bundle::{Bundle as Contents, SIGNATURE};
+use crate::conformance::profile::Profile;
+use crate::conformance::suite::Selection;
+use crate::conformance::terms::Editions;
+use crate::support::scope::HIGHEST_USER_LEVEL;
+use crate::support::text;
+
+#[derive(Args, Debug)]
+pub struct Bundle {
+    /// A folder that is new or empty, or holds an earlier bundle
+    dir: PathBuf,
+    /// Known deviations: a file, a built-in name or `none`
+    #[arg(long, value_name = "PROFILE", default_value = "none")]
+    profile: PathBuf,
+    #[command(flatten)]
+    scope: Scope,
+    #[command(flatten)]
+    selection: Selection,
+}
+
+impl Bundle {
+    pub fn execute(self) -> Result<Finding> {
+        let (all_cases, profile) = (self.selection.origin.load()?, Profile::named(&self.profile)?);
+        let cases = self.selection.apply(&all_cases, &[&profile])?;
+        let editions = self.scope.editions(Editions::Only(profile.edition.unwrap_or_default()));
+        let levels = self.scope.levels(profile.max_level.unwrap_or(HIGHEST_USER_LEVEL));
+        ensure!(
+            cases.iter().any(|case| !editions.variants(case, &levels).is_empty()),
+            "none of these cases applies to the edition and levels asked for"
+        );
+        let files =
+            Contents { cases: &cases, profile: &profile, editions, levels: &levels }.files()?;
+
+        let dir = text::path(&self.dir);
+        fs::create_dir_all(&self.dir).with_context(|| format!("cannot create {dir}"))?;
+        let is_bundle = fs::read(self.dir.join("run")).is_ok_and(|old| old.contains_str(SIGNATURE));
+        ensure!(
+            is_bundle || fs::read_dir(&self.dir)?.next().is_none(),
+            "{dir} is not empty, and holds no bundle"
+        );
+        // Without its last line, `run` refuses a file of cases that a full disk has cut short.
+        for (name, content) in files {
+            fs::write(self.dir.join(name), content)
+                .with_context(|| format!("cannot write {dir}/{name}"))?;
+        }
+        fs::set_permissions(self.dir.join("run"), fs::Permissions::from_mode(0o755))?;
+        let count = text::counted(cases.len(), "case");
+        let command = text::command_line([
+            "sh".as_bytes(),
+            self.dir.join("run").as_os_str().as_encoded_bytes(),
+        ]);
+        print(format!("Wrote {count}. Run them by: {command} EXE\n").as_bytes())?;
+        Ok(Finding::AllWell)
+    }
+}

@@ -1,0 +1,44 @@
+//! The options that choose editions and levels, for `run` and `bundle`.
+
+use anyhow::Result;
+use clap::builder::RangedI64ValueParser;
+use clap::{Args, value_parser};
+
+use crate::conformance::terms::Editions;
+use crate::support::scope::{self, HIGHEST_USER_LEVEL, Level};
+
+#[derive(Args, Debug)]
+pub struct Scope {
+    /// 2024-07, 2024-12, 2026-03 or all [default: the profile's, or 2024-12; the reference runs every case]
+    #[arg(long, value_parser = parse_editions)]
+    edition: Option<Editions>,
+    /// Skip the strict levels above N [default: the profile's]
+    #[arg(long, value_name = "N", value_parser = level_parser())]
+    max_level: Option<Level>,
+    /// Run at this strict level alone
+    #[arg(long, value_name = "N", conflicts_with = "max_level", value_parser = level_parser())]
+    level: Option<Level>,
+}
+
+impl Scope {
+    pub fn editions(&self, by_default: Editions) -> Editions {
+        self.edition.unwrap_or(by_default)
+    }
+
+    pub fn levels(&self, highest_by_default: Level) -> Vec<Level> {
+        let highest = self.level.or(self.max_level).unwrap_or(highest_by_default);
+        (self.level.unwrap_or(0)..=highest).collect()
+    }
+}
+
+fn level_parser() -> RangedI64ValueParser<Level> {
+    value_parser!(Level).range(..=i64::from(HIGHEST_USER_LEVEL))
+}
+
+fn parse_editions(word: &str) -> Result<Editions> {
+    if word == "all" {
+        Ok(Editions::All)
+    } else {
+        scope::parse_named("edition", word).map(Editions::Only)
+    }
+}

@@ -1,0 +1,173 @@
+//! A case's files, steps and expectations, as calls of the functions in `harness/bundle`.
+
+use anyhow::Result;
+use bstr::ByteSlice;
+use signal_hook::low_level::signal_name;
+
+use super::words::{self, Purpose, ascii, template_word, text_commands, word};
+use crate::conformance::case::template::Piece;
+use crate::conformance::case::{Case, Expectation, ExpectedStatus, Name, Program, Run, StepKind};
+use crate::support::process::End;
+use crate::support::text;
+
+struct Script {
+    lines: Vec<String>,
+    judges_actions: bool,
+}
+
+/// The shell function `steps`.
+pub fn steps(case: &Case, judges_actions: bool) -> Result<String> {
+    let mut script = Script { lines: Vec::new(), judges_actions };
+    script.lay_out(case);
+    case.steps.iter().try_for_each(|step| script.step(&step.kind))?;
+    Ok(format!("steps() {{\n\t{}\n}}\n", script.lines.join("\n\t")))
+}
+
+/// Without `.` and without a `/` at its end, as `find` would print it.
+fn name(name: &Name) -> String {
+    let parts = name.bytes().split_str("/").filter(|part| !matches!(*part, b"" | b"."));
+    let path = bstr::join("/", parts);
+    word(if path.is_empty() { b"." } else { &path })
+}
+
+fn names(all: &[Name]) -> String {
+    Vec::from_iter(all.iter().map(name)).join(" ")
+}
+
+impl Script {
+    fn lay_out(&mut self, case: &Case) {
+        for file in &case.files {
+            let command = if file.name.is_folder() { "folder" } else { "file" };
+            self.lines.push(format!("{command} {}", name(&file.name)));
+            if !file.name.is_folder() {
+                self.lines.extend(text_commands(file.content.pieces(), Purpose::Content));
+            }
+        }
+        self.lines.push("laid_out".to_owned());
+        for file in &case.files {
+            let (seconds, nanoseconds) = file.age.offset();
+            if seconds != 0 || nanoseconds != 0 {
+                self.lines.push(format!("age {} {seconds} {nanoseconds}", name(&file.name)));
+            }
+            self.lines.extend(file.mode.map(|mode| format!("mode {mode:o} {}", name(&file.name))));
+        }
+    }
+
+    fn step(&mut self, step: &StepKind) -> Result<()> {
+        let line = match step {
+            StepKind::Run(run) => return self.run(run),
+            StepKind::SetVariable { name, value } => {
+                format!("set_variable {}={}", word(name), template_word(value))
+            }
+            StepKind::UnsetVariables(all) => format!(
+                "unset_variables {}",
+                Vec::from_iter(all.iter().map(|one| word(one))).join(" ")
+            ),
+            StepKind::ChangeFolder(folder) => format!("change_folder {}", name(folder)),
+            StepKind::Touch(all) => format!("touch_files {} || return", names(all)),
+            StepKind::Remove(all) => format!("remove {} || return", names(all)),
+            StepKind::Copy { from, to } => format!("copy {} {} || return", name(from), name(to)),
+            StepKind::Write { file, .. } => format!("write {} || return", name(file)),
+        };
+        self.lines.push(line);
+        if let StepKind::Write { content, .. } = step {
+            self.lines.extend(text_commands(content.pieces(), Purpose::Content));
+        }
+        Ok(())
+    }
+
+    fn run(&mut self, run: &Run) -> Result<()> {
+        if let Some(sent) = &run.interruption {
+            let signal = signal_name(sent.signal).unwrap_or_default().trim_start_matches("SIG");
+            let whom = if sent.whole_group { "group" } else { "process" };
+            self.lines.push(format!("send {signal} {whom} {}", name(&sent.cue)));
+        }
+        let command = match &run.program {
+            Program::Implementation(arguments) => {
+                [vec!["run".to_owned()], words::arguments(arguments)?].concat().join(" ")
+            }
+            Program::Shell(code) => format!("shell {}", template_word(code)),
+        };
+        self.lines.push(format!("{command} || return"));
+        for (index, outcome) in run.outcomes.iter().enumerate() {
+            self.lines.extend((index > 0).then(|| "or_else".to_owned()));
+            self.output(outcome);
+            self.files(outcome);
+        }
+        self.lines.push("judged || return".to_owned());
+        Ok(())
+    }
+
+    fn check(&mut self, command: &str) {
+        self.lines.push(format!("\t{command}"));
+    }
+
+    fn check_text(&mut self, expected: &[Piece], command: &str) {
+        let commands = [
+            vec!["expect".to_owned()],
+            text_commands(expected, Purpose::Pattern),
+            vec![command.to_owned()],
+        ];
+        self.check(&commands.concat().join("; "));
+    }
+
+    fn check_list<'a>(&mut self, expected: impl Iterator<Item = &'a [u8]>, command: &str) {
+        self.check_text(
+            &[Piece::Text(bstr::concat(expected.flat_map(|name| [name, b"\n"])))],
+            command,
+        );
+    }
+
+    /// In the order of `judge`, which the facts of a pin follow.
+    fn output(&mut self, expected: &Expectation) {
+        let statuses = expected.statuses.iter().map(|status| match *status {
+            ExpectedStatus::Exactly(status) => status.to_string(),
+            ExpectedStatus::Error => "error".to_owned(),
+            ExpectedStatus::Signal(signal) => word(End::Signal(signal).to_string().as_bytes()),
+        });
+        let statuses = Vec::from_iter(statuses).join(" ");
+        self.check(&format!("status_is {}", if statuses.is_empty() { "0" } else { &statuses }));
+        let order = if expected.any_order { "any-order" } else { "in-order" };
+        if !expected.any_stdout {
+            self.check_text(expected.stdout.pieces(), &format!("stdout_is {order}"));
+        }
+        if let Some(actions) = expected.actions.as_ref().filter(|_| self.judges_actions) {
+            self.check_list(actions.iter().map(Vec::as_slice), &format!("actions_are {order}"));
+        }
+        if expected.quiet {
+            self.check("is_quiet");
+        }
+        expected.diagnostics.iter().for_each(|_| self.check("has_diagnostic"));
+        for (command, texts) in
+            [("stderr_has", &expected.in_stderr), ("stderr_lacks", &expected.not_in_stderr)]
+        {
+            for text in texts {
+                self.check_text(text.pieces(), &format!("{command} {}", words::shown_word(text)));
+            }
+        }
+    }
+
+    fn files(&mut self, expected: &Expectation) {
+        let with_subject = |file: &Name| {
+            let shown = word(ascii(&text::one_line(file.bytes())).as_bytes());
+            if shown == name(file) { shown } else { format!("{} {shown}", name(file)) }
+        };
+        for (file, content) in &expected.contents {
+            self.check_text(content.pieces(), &format!("file_is {}", with_subject(file)));
+        }
+        expected
+            .present
+            .iter()
+            .for_each(|file| self.check(&format!("exists {}", with_subject(file))));
+        expected
+            .absent
+            .iter()
+            .for_each(|file| self.check(&format!("is_absent {}", with_subject(file))));
+        if let Some(files) = &expected.new_files {
+            self.check_list(files.iter().map(Name::bytes), "new_files_are");
+        }
+        if expected.no_leftovers {
+            self.check("no_leftovers");
+        }
+    }
+}

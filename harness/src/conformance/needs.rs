@@ -1,0 +1,71 @@
+//! What a case may need of the system. Where that is lacking, it is skipped: no implementation is to blame.
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::{Duration, UNIX_EPOCH};
+
+use anyhow::{Context, Result};
+
+use crate::support::suspension;
+
+pub const NO_FRACTIONS: &str = "the file system does not keep such fractions of a second";
+
+#[derive(Debug)]
+pub struct Need {
+    pub name: &'static str,
+    pub reason_to_skip: &'static str,
+    /// Code for `/bin/sh -c`, which succeeds if the need is met.
+    pub probe: &'static str,
+}
+
+static NEEDS: [Need; 5] = [
+    Need {
+        name: "aliases",
+        reason_to_skip: "/bin/sh does not expand an alias in the script that defines it",
+        probe: "alias nothing=\nnothing true",
+    },
+    Need {
+        name: "case-in-substitution",
+        reason_to_skip: "/bin/sh cannot read a case command within $(...)",
+        probe: r#"[ "$(case x in x) echo y;; esac)" = y ]"#,
+    },
+    Need {
+        name: "dev-fd",
+        reason_to_skip: "there is no /dev/fd or no /dev/stdin",
+        probe: r#"ls /dev/fd/1 && [ "$(echo x | cat /dev/stdin)" = x ]"#,
+    },
+    Need {
+        name: "high-bytes",
+        reason_to_skip: "/bin/sh takes only ASCII in the C locale",
+        probe: r#"printf 'printf %%s \351' | /bin/sh | od -b | grep 351"#,
+    },
+    Need {
+        name: "process-arguments",
+        reason_to_skip: "neither ps nor /proc shows the arguments of a process",
+        probe: r#"set -f; set -- $(ps -o args= -p $$ || tr '\000' ' ' < /proc/$$/cmdline); [ "$2" = -c ]"#,
+    },
+];
+
+impl Need {
+    pub fn named(name: &str) -> Result<&'static Need> {
+        NEEDS.iter().find(|need| need.name == name).with_context(|| {
+            let names: Vec<&str> = NEEDS.iter().map(|need| need.name).collect();
+            format!("unknown need '{name}': choose from {}", names.join(", "))
+        })
+    }
+
+    pub fn is_met(&self) -> Result<bool> {
+        let mut shell = Command::new("/bin/sh");
+        shell.args(["-c", self.probe]).env("LC_ALL", "C");
+        shell.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+        Ok(suspension::prepare(&mut shell).status().context("cannot run /bin/sh")?.success())
+    }
+}
+
+/// Whether a file in `folder` can have a date with so many nanoseconds.
+pub fn keeps_fraction(folder: &Path, nanoseconds: u32) -> Result<bool> {
+    let (file, date) =
+        (tempfile::tempfile_in(folder)?, UNIX_EPOCH + Duration::new(1 << 30, nanoseconds));
+    file.set_modified(date)?;
+    Ok(file.metadata()?.modified()? == date)
+}

@@ -1,0 +1,195 @@
+//! A bundle must give the verdicts of `run`, and stand alone.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, Output, Stdio};
+use std::thread;
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process_group};
+
+use crate::support::{Desk, GREETING};
+
+fn run_bundle(desk: &Desk, arguments: &str) -> Command {
+    let mut command = Command::new("sh");
+    command.arg("suite/run").args(shlex::split(arguments).unwrap());
+    command.current_dir(desk.path("")).env("TMPDIR", desk.path("tmp"));
+    command
+}
+
+/// The line of each test in TAP, without its number and reason, and the exit status.
+fn verdicts(output: &Output) -> (BTreeMap<String, &'static str>, Option<i32>) {
+    let tap = String::from_utf8_lossy(&output.stdout);
+    let tests = tap.lines().filter(|line| line.starts_with("ok ") || line.starts_with("not ok "));
+    let verdicts = tests.map(|line| {
+        let (id, directive) = line.split_once(" # ").unwrap_or((line, ""));
+        let verdict = match directive.get(..4) {
+            Some("TODO") => "xfail",
+            Some("SKIP") => "skip",
+            _ if line.starts_with("ok") => "pass",
+            _ => "fail",
+        };
+        (id.split_once(" - ").unwrap().1.to_owned(), verdict)
+    });
+    (verdicts.collect(), output.status.code())
+}
+
+/// Returns the verdicts.
+fn assert_agreement(desk: &Desk, program: &str, options: &str) -> Vec<&'static str> {
+    desk.mamtest(&format!("bundle suite {options}")).success();
+    let bundle = run_bundle(desk, &format!("--timeout=60 {program}")).output().unwrap();
+    let run = format!("run --format tap --timeout 60 --impl {program} {options}");
+    let run = desk.command(&run).output().unwrap();
+    assert_eq!(verdicts(&bundle), verdicts(&run), "{}", String::from_utf8_lossy(&bundle.stderr));
+    desk.assert_tidy();
+    verdicts(&bundle).0.into_values().collect()
+}
+
+#[test]
+fn a_share_of_the_cases_passes_on_the_reference() {
+    let verdicts = assert_agreement(&Desk::new(), "real/mamake", "--shard 1/12 --exclude limits/");
+    assert!(verdicts.len() > 80 && !verdicts.contains(&"fail"));
+}
+
+#[test]
+fn faulty_implementations_get_the_verdicts_of_run_with_and_without_their_pins() {
+    let faults = [
+        r#""$real" "$@"; exit 0"#,
+        r#""$real" "$@" 2>/dev/null"#,
+        r#""$real" "$@"; status=$?; echo "litter $PWD é"; : > litter; : > "$TMPDIR/x"; exit $status"#,
+        r#"exec "$real" -F "$@""#,
+        r#"echo complaint >&2; "$real" "$@" || kill -SEGV $$"#,
+    ];
+    let desk = Desk::new();
+    for (number, fault) in (1..).zip(faults) {
+        desk.script("faulty", fault);
+        desk.script("other", faults[number % faults.len()]);
+        let cases = format!("--max-level 0 --shard {number}/24 ages/ failure/ rules/ options/");
+        assert!(assert_agreement(&desk, "./faulty", &cases).contains(&"fail"), "{fault}");
+        let profile = format!("{number}.toml");
+        desk.mamtest(&format!("run --impl ./faulty --write-profile {profile} {cases}")).code(1);
+        let pinned = format!("--profile {profile} {cases}");
+        let verdicts = assert_agreement(&desk, "./faulty", &pinned);
+        assert!(verdicts.contains(&"xfail") && !verdicts.contains(&"fail"), "{fault}");
+        let program = if number % 2 == 0 { "./other" } else { "real/mamake" };
+        assert!(assert_agreement(&desk, program, &pinned).contains(&"fail"), "{fault}");
+    }
+}
+
+#[test]
+fn excuses_without_pins_and_intermittent_ones_count_as_in_run() {
+    let desk = Desk::with_case(GREETING);
+    desk.script("never", "exit 3");
+    desk.script(
+        "sometimes",
+        r#"rm "$desk/flag" 2>/dev/null && exec "$real"; : > "$desk/flag"; exit 3"#,
+    );
+    for (head, detail, program, verdict) in [
+        ("", "", "./never", "xfail"),
+        ("", "symptom = 'crash'", "./never", "fail"),
+        ("", "", "real/mamake", "fail"),
+        ("format = 2", "", "./never", "fail"),
+        ("format = 2", "intermittent = true", "./sometimes", "xfail"),
+        ("format = 2", "intermittent = true", "./never", "fail"),
+    ] {
+        let deviation =
+            "[[deviation]]\nname = 'known'\nreason = 'It is $(known).'\ncases = ['one']";
+        desk.write("p.toml", format!("{head}\nmax-level = 0\n{deviation}\n{detail}\n"));
+        assert_eq!(assert_agreement(&desk, program, "--cases cases --profile p.toml"), [verdict]);
+    }
+}
+
+#[test]
+fn names_and_text_stay_text() {
+    let desk = Desk::hostile();
+    let odd = r#"$(: > "$HOME") `x` it's %s \n {{x7b}}{any}} {{x00}}{{xff}}{{x0d}}{{level}}"#;
+    let name = r#""-a $(b) 'c'*{{xe9}}""#;
+    let steps =
+        format!("levels: 2\nshell cat ./-*\n  stdout {odd}\n  new-files\n  file {name} {odd}\n");
+    desk.write("cases/$(odd).case", format!("{steps}-- {name} --\n{odd}\n"));
+    desk.write("cases/not-any.case", "shell echo x\n  stdout {{x7b}}{any}}\n");
+    desk.write("cases/outside.case", "shell ln -s ../../../made link\nwrite link x\nshell :\n");
+    let verdicts = assert_agreement(&desk, "real/mamake", "--cases cases");
+    assert_eq!(verdicts, ["pass", "fail", "fail", "pass", "fail"]);
+    assert!(!desk.path("made").exists() && fs::read(desk.path("suite/cases")).unwrap().is_ascii());
+}
+
+#[test]
+fn it_has_the_statuses_and_filters_of_run_and_replaces_only_a_bundle() {
+    let desk = Desk::new();
+    desk.mamtest("bundle suite").success();
+    let first = desk.read("suite/cases");
+    desk.mamtest("bundle suite").success();
+    assert!(first == desk.read("suite/cases") && first.len() < 2 << 20);
+    desk.mamtest("bundle real").code(2);
+    let filters = "shim.replace 'loop/*empty*' ages/fractions-of-a-second-count";
+    let run =
+        desk.command(&format!("run --format tap --impl real/mamake {filters}")).output().unwrap();
+    assert_eq!(
+        verdicts(&run_bundle(&desk, &format!("real/mamake {filters}")).output().unwrap()),
+        verdicts(&run)
+    );
+    for misuse in ["", "absent", "real/mamake no-such-case", "--timeout=x real/mamake"] {
+        assert_eq!(run_bundle(&desk, misuse).output().unwrap().status.code(), Some(2), "{misuse}");
+    }
+    desk.write("suite/cases", &first[..first.find("if wanted 2 ").unwrap()]);
+    assert_eq!(run_bundle(&desk, "real/mamake").output().unwrap().status.code(), Some(2));
+    desk.assert_tidy();
+}
+
+#[test]
+fn a_case_whose_need_is_not_met_is_skipped_by_both() {
+    let desk = Desk::with_case(GREETING);
+    desk.write("cases/two.case", format!("needs: dev-fd\n{GREETING}"));
+    // The probe calls `ls`.
+    fs::create_dir(desk.path("tools")).unwrap();
+    desk.script("tools/ls", "exit 1");
+    desk.mamtest("bundle suite --cases cases").success();
+    let search_path =
+        format!("{}:{}", desk.path("tools").display(), std::env::var("PATH").unwrap());
+    for mut command in
+        [run_bundle(&desk, "real/mamake"), desk.command("run --format tap --cases cases")]
+    {
+        let tap =
+            String::from_utf8(command.env("PATH", &search_path).output().unwrap().stdout).unwrap();
+        assert!(tap.contains("ok 1 - one\nok 2 - two # SKIP there is no /dev/fd"), "{tap}");
+    }
+}
+
+#[test]
+fn runaways_are_stopped_and_ctrl_c_leaves_nothing() {
+    let desk = Desk::with_case("run\n");
+    desk.mamtest("bundle suite --cases cases").success();
+    desk.script("floods", "exec yes");
+    desk.script(
+        "hangs",
+        r#"sleep 1000 & echo $$ $! > "$desk/new"; mv "$desk/new" "$desk/pids"; wait"#,
+    );
+    for (arguments, end) in
+        [("./floods", "stopped for too much output"), ("--timeout=0.2 ./hangs", "timed out")]
+    {
+        let tap = run_bundle(&desk, arguments).output().unwrap().stdout;
+        assert!(String::from_utf8_lossy(&tap).contains(&format!("# +{end}\n")));
+    }
+    let _ = fs::remove_file(desk.path("pids"));
+    let mut command = run_bundle(&desk, "--timeout=1000 ./hangs");
+    let mut child = command.process_group(0).stdout(Stdio::null()).spawn().unwrap();
+    while !desk.path("pids").exists() {
+        thread::sleep(Duration::from_millis(10));
+    }
+    // Tests may be started with SIGINT ignored.
+    kill_process_group(Pid::from_child(&child), Signal::TERM).unwrap();
+    assert_eq!(child.wait().unwrap().signal(), Some(Signal::TERM.as_raw()));
+    desk.assert_all_dead();
+    desk.assert_tidy();
+}
+
+#[test]
+fn the_helper_is_plain_c90() {
+    let desk = Desk::with_case(GREETING);
+    desk.mamtest("bundle suite --cases cases").success();
+    let mut compiler = assert_cmd::Command::new("cc");
+    compiler.args(["-std=c90", "-pedantic", "-Wall", "-Wextra", "-o"]).arg(desk.path("helper"));
+    compiler.arg(desk.path("suite/helper.c")).assert().success().stderr("");
+}
