@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io::{self, Read, Write};
 use std::process::{self, Child, Command, ExitStatus, Stdio};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -101,6 +101,10 @@ impl State {
 }
 
 pub fn spawn(mut command: Command) -> io::Result<Child> {
-    signals::start_by_fork(&mut command, signals::sigpipe_was_ignored());
+    // It makes a small recipe a quarter slower, and without a terminal there is no Ctrl-Z.
+    static HAS_TERMINAL: LazyLock<bool> = LazyLock::new(|| fs::File::open("/dev/tty").is_ok());
+    if *HAS_TERMINAL || signals::sigpipe_was_ignored() {
+        signals::start_by_fork(&mut command, signals::sigpipe_was_ignored());
+    }
     command.spawn()
 }

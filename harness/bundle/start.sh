@@ -37,7 +37,7 @@ enter_work_folder() {
 			[ -n "$folder" ] && mkdir -m 700 "$folder" 2>/dev/null && work=$folder && break
 		done
 		[ -n "$work" ] || continue
-		echo : >"$work/trial" && chmod +x "$work/trial" && "$work/trial" 2>/dev/null && cd "$work" && return
+		echo '#!/bin/sh' >"$work/trial" && chmod +x "$work/trial" && "$work/trial" 2>/dev/null && cd "$work" && return
 		remove_tree "$work"
 		work=
 	done

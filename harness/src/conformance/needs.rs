@@ -40,8 +40,8 @@ static NEEDS: [Need; 5] = [
         probe: r#"printf 'printf %%s \351' | /bin/sh | od -b | grep 351"#,
     },
     Need {
-        name: "process-arguments",
-        reason_to_skip: "neither ps nor /proc shows the arguments of a process",
+        name: "process-table",
+        reason_to_skip: "neither ps nor /proc shows processes and their arguments",
         probe: r#"set -f; set -- $(ps -o args= -p $$ || tr '\000' ' ' < /proc/$$/cmdline); [ "$2" = -c ]"#,
     },
 ];

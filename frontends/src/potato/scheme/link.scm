@@ -26,9 +26,6 @@
 
 ;;; Messages
 
-(define (without-nul text)
-  (if (string-index text #\nul) (refuse "NUL character in ~s" text) text))
-
 (define first-environment (environ))
 (define first-folder (getcwd))
 (define has-moved #f)
@@ -41,23 +38,23 @@
   (let ((now (environ)))
     (list (if has-moved (getcwd) 'null) (umask) (only-in first-environment now) (only-in now first-environment))))
 
-(define special (char-set #\" #\\))
+(define special (char-set #\" #\\ #\nul))
 
-;; As JSON. A vector is an object of one name and its value.
-(define (send value)
-  (define (put . texts) (for-each (lambda (text) (display text output)) texts))
-  (define (escaped text)
-    (string-concatenate (map (lambda (c) (if (char-set-contains? special c) (string #\\ c) (string c))) (string->list text))))
-  (cond ((string? value) (put #\" (if (string-index (without-nul value) special) (escaped value) value) #\"))
-        ((boolean? value) (put (if value "true" "false")))
-        ((vector? value) (put "{\"" (vector-ref value 0) "\":") (send (vector-ref value 1)) (put "}"))
-        ((list? value)
-         (put "[")
-         (pair-for-each (lambda (rest) (send (car rest)) (when (pair? (cdr rest)) (put ","))) value)
-         (put "]"))
-        (else (put value))))
+(define (escaped text)
+  (define (before mark text) (string-join (string-split text mark) (string #\\ mark)))
+  (when (string-index text #\nul) (refuse "NUL character in ~s" text))
+  (before #\" (before #\\ text)))
 
-(define (send-message . fields) (send (list (changes) fields)))
+;; A vector is an object of one name and its value.
+(define (json value)
+  (cond ((string? value) (string-append "\"" (if (string-index value special) (escaped value) value) "\""))
+        ((list? value) (string-append "[" (string-join (map json value) ",") "]"))
+        ((boolean? value) (if value "true" "false"))
+        ((vector? value) (string-append "{" (json (vector-ref value 0)) ":" (json (vector-ref value 1)) "}"))
+        ((number? value) (number->string value))
+        (else "null")))
+
+(define (send-message . fields) (display (json (list (changes) fields)) output))
 (define (is-on name) (and (option name) #t))
 (define (place-fields place) (list (car place) (cdr place)))
 
@@ -66,17 +63,17 @@
 
 (define (makevar-fields key value)
   (let ((entry (hash-ref %makevars key)))
-    (vector 'Makevar (list key value (and entry (eq? (cdr entry) 'environment))))))
+    (vector "Makevar" (list key value (and entry (eq? (cdr entry) 'environment))))))
 
 ;; `keys' has the makevar that each string still stands for.
 (define (recipe-fields recipe keys)
   (let ((is-run (or (not (option 'no-execute)) (memq 'always-execute (car recipe)))))
     (define (part element)
       (cond ((hashq-ref keys element) => (lambda (key) (makevar-fields key element)))
-            ((or (not (procedure? element)) (automatic? element)) (vector 'Text (element-text element)))
+            ((or (not (procedure? element)) (automatic? element)) (vector "Text" (element-text element)))
             ((eq? element newer-names) "Newer")
             ((and (makevar-of element) emits) (makevar-fields (makevar-of element) (element)))
-            ((and (makevar-of element) (not is-run)) (vector 'Text (element)))
+            ((and (makevar-of element) (not is-run)) (vector "Text" (element)))
             (else "Procedure")))
     (list (mark-fields (car recipe)) (map part (recipe-elements recipe)))))
 
@@ -113,7 +110,7 @@
 
 ;; A mark, paired with a status or a command.
 (define (outcome mark result)
-  (cond ((string? result) (cons mark (without-nul result)))
+  (cond ((string? result) (escaped result) (cons mark result))
         ((is-marked result)
          (outcome (if (eq? (car result) 'default) mark (car result))
                   (if (procedure? (cdr result)) ((cdr result)) (cdr result))))
