@@ -24,7 +24,7 @@ pub enum Stage {
 }
 
 #[derive(Clone, Default)]
-pub struct State {
+pub struct NodeState {
     pub stage: Stage,
     /// By rank: each with the moment at which the walk comes from there.
     pub parents: Vec<(NodeId, Rank)>,
@@ -35,7 +35,7 @@ pub struct State {
 
 #[derive(Default)]
 pub struct Frontier {
-    pub states: PerNode<State>,
+    pub states: PerNode<NodeState>,
     visits: BTreeMap<Rank, NodeId>,
     /// They go before any visit.
     revived: VecDeque<NodeId>,
@@ -44,7 +44,8 @@ pub struct Frontier {
 
 impl Frontier {
     pub fn new(graph: &Graph) -> Frontier {
-        let mut frontier = Frontier { states: graph.per_node(State::default()), ..Self::default() };
+        let mut frontier =
+            Frontier { states: graph.per_node(NodeState::default()), ..Self::default() };
         graph.goals.iter().for_each(|&goal| frontier.rank_from(graph, goal));
         Frontier { now: Rank(0), ..frontier }
     }
@@ -67,7 +68,7 @@ impl Frontier {
     pub fn next_ready(&mut self) -> Option<NodeId> {
         loop {
             let node = self.revived.pop_front().or_else(|| self.next_visit())?;
-            if let State { stage: Stage::Waiting | Stage::Spared, pending: 0, .. } =
+            if let NodeState { stage: Stage::Waiting | Stage::Spared, pending: 0, .. } =
                 self.states[node]
             {
                 self.set_stage(node, Stage::Taken);

@@ -16,9 +16,9 @@ use tempfile::TempDir;
 /// How long a recipe is awaited after a signal. Then it is left to go on, as its own make leaves it.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-pub struct Watch(Arc<Mutex<State>>);
+pub struct Watch(Arc<Mutex<Processes>>);
 
-pub struct Recipe {
+pub struct RunningRecipe {
     /// The files to remove if the run is interrupted.
     pub unfinished: Vec<Vec<u8>>,
     /// Under `--mamake`, where its Mamfile lies.
@@ -26,8 +26,8 @@ pub struct Recipe {
 }
 
 #[derive(Default)]
-pub struct State {
-    pub recipes: HashMap<Pid, Recipe>,
+pub struct Processes {
+    pub recipes: HashMap<Pid, RunningRecipe>,
     /// The other children that a wait for a recipe has collected.
     pub ended: HashMap<Pid, ExitStatus>,
     pub scratch: Option<TempDir>,
@@ -47,7 +47,7 @@ impl Watch {
         let strangers = descendants::inherited_children();
         let mut shell = Command::new("/bin/sh");
         shell.env_clear().stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
-        let state = State { strangers, sentinel: Some(spawn(shell)?), ..State::default() };
+        let state = Processes { strangers, sentinel: Some(spawn(shell)?), ..Processes::default() };
         let watch = Watch(Arc::new(Mutex::new(state)));
         let shared = Watch(watch.0.clone());
         thread::Builder::new()
@@ -55,7 +55,7 @@ impl Watch {
         Ok(watch)
     }
 
-    pub fn lock(&self) -> MutexGuard<'_, State> {
+    pub fn lock(&self) -> MutexGuard<'_, Processes> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -69,7 +69,7 @@ impl Drop for Watch {
     }
 }
 
-impl State {
+impl Processes {
     pub fn sentinel_lives(&mut self) -> bool {
         let Some(Child { stdin: Some(input), stdout: Some(output), .. }) = &mut self.sentinel
         else {

@@ -83,8 +83,11 @@ fn dispatch(words: Vec<OsString>, label: &mut &str) -> Result<()> {
             None => return Err(misuse(&"name a make: mk, am or potato")),
         }
     };
-    let arguments =
+    let arguments: Vec<Vec<u8>> =
         parser.raw_args().map_err(|error| misuse(&error))?.map(OsString::into_vec).collect();
+    if arguments.first().is_some_and(|first| first == b"--help") && make != "guile" {
+        return print(include_bytes!("help.txt"));
+    }
     let session = Session::new(mamake.as_deref())?;
     match make.to_str() {
         Some("mk") => {

@@ -4,11 +4,10 @@ use std::fs;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::{env, thread};
+use std::thread;
 
 use bstr::ByteSlice;
 use mamake::internals::text::{path, quoted};
-use rustix::fs::{Access, access};
 
 use crate::fault::{Fault, Result};
 
@@ -21,7 +20,7 @@ const SHORT_VARIABLE: usize = 4096;
 const PIPE_BYTES: usize = 512;
 
 /// A name and a value.
-pub type Variable<'a> = (&'a [u8], &'a [u8]);
+pub type NameAndValue<'a> = (&'a [u8], &'a [u8]);
 
 pub struct Script<'a> {
     /// The program and its options. If the last is `-c`, the code follows it. Otherwise it is the
@@ -29,19 +28,19 @@ pub struct Script<'a> {
     pub shell: Vec<Vec<u8>>,
     pub code: &'a [u8],
     /// The whole environment. Of two with one name, the later counts.
-    pub variables: Vec<Variable<'a>>,
+    pub variables: Vec<NameAndValue<'a>>,
 }
 
 /// A script as the system takes it.
 pub struct Invocation<'a> {
     pub words: Vec<Vec<u8>>,
-    pub variables: Vec<Variable<'a>>,
+    pub variables: Vec<NameAndValue<'a>>,
     pub input: Option<Vec<u8>>,
 }
 
 impl<'a> Script<'a> {
     /// As C's `system` runs it.
-    pub fn command_line(code: &'a [u8], variables: Vec<Variable<'a>>) -> Script<'a> {
+    pub fn command_line(code: &'a [u8], variables: Vec<NameAndValue<'a>>) -> Script<'a> {
         Script { shell: vec![b"/bin/sh".to_vec(), b"-c".to_vec()], code, variables }
     }
 
@@ -137,12 +136,4 @@ pub fn may_call(code: &[u8], program: &str) -> bool {
             || word.starts_with(b"../")
             || is_script
     })
-}
-
-/// The programs with one of `names` in the folders of `search_path`, in its order.
-pub fn programs_in(search_path: &[u8], names: &[&[u8]]) -> impl Iterator<Item = PathBuf> {
-    let folders = env::split_paths(path(search_path)).map(|folder| path(b".").join(folder));
-    let files =
-        folders.flat_map(move |folder| names.iter().map(move |name| folder.join(path(name))));
-    files.filter(|file| file.is_file() && access(file, Access::EXEC_OK).is_ok())
 }

@@ -13,7 +13,7 @@ use std::sync::MutexGuard;
 use std::{env, thread, time::Duration};
 
 use bstr::ByteSlice;
-use mamake::internals::files::Age;
+use mamake::internals::files::{Age, programs_in};
 use mamake::internals::text::path;
 use rustix::io::{FdFlags, fcntl_setfd, retry_on_intr};
 use rustix::process::{Pid, WaitOptions, wait};
@@ -21,8 +21,8 @@ use tempfile::TempDir;
 
 use crate::dates::Dates;
 use crate::fault::{Fault, Result};
-use crate::interruption::{Recipe, State, Watch, spawn};
-use crate::script::{Script, programs_in};
+use crate::interruption::{Processes, RunningRecipe, Watch, spawn};
+use crate::script::Script;
 use crate::source::{Environment, MOST_BYTES, Output, World};
 use crate::through_mam::{self, Implementation};
 
@@ -39,7 +39,7 @@ impl Session {
         Ok(Session { dates: Dates::default(), mamake, watch: OnceCell::new() })
     }
 
-    fn state(&self) -> Result<MutexGuard<'_, State>> {
+    fn state(&self) -> Result<MutexGuard<'_, Processes>> {
         if let Some(watch) = self.watch.get() {
             return Ok(watch.lock());
         }
@@ -48,7 +48,7 @@ impl Session {
     }
 
     /// A signal to the group may end a child before our thread wakes. That is no failure to report.
-    fn state_after(&self, status: ExitStatus) -> Result<MutexGuard<'_, State>> {
+    fn state_after(&self, status: ExitStatus) -> Result<MutexGuard<'_, Processes>> {
         if !status.success() && !self.state()?.sentinel_lives() {
             thread::sleep(Duration::from_secs(1));
         }
@@ -89,7 +89,7 @@ impl Session {
         };
         let mut state = self.state()?;
         let shell = Pid::from_child(&command.and_then(spawn).map_err(Fault::system(task))?);
-        state.recipes.insert(shell, Recipe { unfinished, mam_folder });
+        state.recipes.insert(shell, RunningRecipe { unfinished, mam_folder });
         Ok(shell)
     }
 
@@ -151,7 +151,7 @@ impl World for Session {
     }
 
     fn path_with_mk(&self, search_path: &[u8]) -> Result<Vec<u8>> {
-        if programs_in(search_path, &[b"mk"]).next().is_some() {
+        if !programs_in(OsStr::from_bytes(search_path), b"mk").is_empty() {
             return Ok(search_path.to_vec());
         }
         Ok([search_path, b":", &self.folder_with_link("mk")?].concat())

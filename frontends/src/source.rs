@@ -5,10 +5,10 @@ use std::io;
 use bstr::ByteSlice;
 use indexmap::IndexMap;
 use mamake::internals::files::Age;
-use mamake::internals::text::looks_like_utf16;
+use mamake::internals::text::saved_text;
 
 use crate::fault::{Origin, Result};
-use crate::script::{Script, Variable};
+use crate::script::{NameAndValue, Script};
 
 /// Of a makefile, of a command's output, and of what one line expands to.
 pub const MOST_BYTES: usize = 64 << 20;
@@ -55,7 +55,7 @@ impl World for FakeWorld<'_> {
     }
 }
 
-pub fn variables_of(environment: &Environment) -> Vec<Variable<'_>> {
+pub fn variables_of(environment: &Environment) -> Vec<NameAndValue<'_>> {
     environment.iter().map(|(name, value)| (&name[..], &value[..])).collect()
 }
 
@@ -65,9 +65,9 @@ pub fn text(file: &[u8], content: &[u8]) -> Result<Vec<u8>> {
         let line = content[..at].find_iter("\n").count() + 1;
         Err(Origin::new(file, line).fault(cause))
     };
-    if looks_like_utf16(content) {
+    let Some(text) = saved_text(content) else {
         return fault(0, "the file is in UTF-16: save it as UTF-8");
-    }
+    };
     if let Some(at) = content.find_byte(0) {
         return fault(at, "NUL byte in text");
     }
@@ -80,7 +80,7 @@ pub fn text(file: &[u8], content: &[u8]) -> Result<Vec<u8>> {
             "a line ends in a carriage return (CR) alone: save the file with LF or CRLF",
         );
     }
-    let mut text = content.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(content).to_vec();
+    let mut text = text.to_vec();
     text.extend(text.last().filter(|&&last| last != b'\n').map(|_| b'\n'));
     Ok(text.replace("\r\n", "\n"))
 }

@@ -10,10 +10,11 @@ use std::process::{Command, ExitStatus};
 use std::{env, io};
 
 use bstr::ByteSlice;
+use mamake::internals::files::programs_in;
 use mamake::internals::text::quoted;
 
 use crate::fault::{Fault, Result};
-use crate::script::{Invocation, programs_in};
+use crate::script::Invocation;
 
 /// It takes `--mamake` to the make that a recipe starts.
 pub const VARIABLE: &str = "MAMFROM_MAMAKE";
@@ -31,7 +32,7 @@ impl Implementation {
     pub fn find(given: &OsStr) -> Result<Implementation> {
         let is_bare = !given.as_bytes().contains(&b'/') && !Path::new(given).is_file();
         let search_path = env::var_os("PATH").filter(|_| is_bare).unwrap_or_default();
-        let found = programs_in(search_path.as_bytes(), &[given.as_bytes()]).next();
+        let found = programs_in(&search_path, given.as_bytes()).into_iter().next();
         let checked = path::absolute(found.unwrap_or(given.into())).and_then(|program| {
             rustix::fs::access(&program, rustix::fs::Access::EXEC_OK)?;
             Ok(Implementation { program, stderr: rustix::io::dup(io::stderr())? })

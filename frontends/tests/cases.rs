@@ -1,4 +1,4 @@
-//! Each case under `cases/` as a test of its own. The harness plays it, with `mamfrom` as the implementation.
+//! Each case under `cases/` as a test of its own. The harness runs it, with `mamfrom` as the implementation.
 //! Those of Potato Make are ignored where Guile is absent.
 
 use std::ffi::OsString;

@@ -377,13 +377,16 @@ static double now(void)
 /* Whether members of `group` have outlived its leader. */
 static int has_survivors(pid_t group)
 {
+#ifdef PR_SET_CHILD_SUBREAPER
+	const int milliseconds = 2;
+#else
+	/* The dead count until some other process has collected them. */
+	const int milliseconds = 100;
+#endif
+	if (!kill(-group, 0))
+		poll(NULL, 0, milliseconds);
 	while (waitpid(-group, NULL, WNOHANG) > 0)
 		continue;
-#ifndef PR_SET_CHILD_SUBREAPER
-	/* The dead count until some other process has collected them. */
-	if (!kill(-group, 0))
-		poll(NULL, 0, 100);
-#endif
 	return !kill(-group, 0);
 }
 

@@ -21,6 +21,13 @@ new_sandbox() {
 	[ "$edition" = 2024-12 ] || set_variable "MAMAKE_EDITION=$edition"
 }
 
+# In mksh, only print is built in.
+if [ "$(command -v printf)" != printf ] && [ "$(command -v print)" = print ]; then
+	put() { print -rn -- "$1"; }
+else
+	put() { printf %s "$1"; }
+fi
+
 # `say` and `repeat` add to the text that was begun last.
 begin_text() {
 	text=$1
@@ -28,7 +35,7 @@ begin_text() {
 }
 
 say() {
-	printf %s "$1" >>"$text" || give_up "cannot write $text"
+	put "$1" >>"$text" || give_up "cannot write $text"
 }
 
 repeat() {
@@ -151,12 +158,12 @@ send() {
 }
 
 run() {
-	printf '%s ' run "$@" >step.txt
+	put "run $*" >step.txt
 	start_process "$work/bin/mamake" mamake "$@"
 }
 
 shell() {
-	printf 'shell %s' "$1" >step.txt
+	put "shell $1" >step.txt
 	start_process /bin/sh /bin/sh -c "$1"
 }
 

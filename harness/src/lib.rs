@@ -15,7 +15,7 @@ use clap::Parser;
 use mamake::Ending;
 
 use commands::cli::Cli;
-use commands::output::Finding;
+use commands::output::Conclusion;
 use support::{cleanup, implementation, progress, script};
 use trees::relay;
 
@@ -46,8 +46,8 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
         return Ending::Signal(signal);
     }
     Ending::Status(match outcome {
-        Ok(Finding::AllWell) => 0,
-        Ok(Finding::Difference) => 1,
+        Ok(Conclusion::AllWell) => 0,
+        Ok(Conclusion::Difference) => 1,
         Err(error) => {
             // A reader such as `head` has seen enough, and wants no complaint.
             let kind = error.downcast_ref::<io::Error>().map(io::Error::kind);

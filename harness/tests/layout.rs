@@ -80,13 +80,10 @@ fn every_clause_is_named_at_the_top_of_a_module_and_every_name_there_is_a_clause
         .flat_map(|line| line.split('`').skip(1).step_by(2))
         .filter(|word| word.contains('.') && !word.contains('/'))
         .collect();
-    let covers = |name: &str, clause: &str| {
-        name == clause || name.strip_suffix('*').is_some_and(|chapter| clause.starts_with(chapter))
-    };
     for clause in &clauses {
-        assert!(named.iter().any(|name| covers(name, clause)), "no module names {clause}");
+        assert!(named.contains(clause), "no module names {clause}");
     }
     for name in &named {
-        assert!(clauses.iter().any(|clause| covers(name, clause)), "{name} is no clause");
+        assert!(clauses.contains(name), "{name} is no clause");
     }
 }

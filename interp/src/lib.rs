@@ -18,7 +18,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::process::{ExitCode, Termination};
 
 use diagnostic::{Result, Stop};
-use extras::wishes::Wishes;
+use extras::extra_options::ExtraOptions;
 use extras::{Extras, hints};
 use language::build::Build;
 use language::options::{NoBuild, Options};
@@ -52,10 +52,20 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> Ending {
     let mut arguments = arguments.into_iter();
     let program = arguments.next().map_or_else(|| b"mamake".to_vec(), OsString::into_vec);
     let mut options = Options::new(program);
-    let wishes = Wishes::parse(arguments, &mut options);
+    let extra_options = ExtraOptions::parse(arguments, &mut options);
     let console = Console::new(options.label(), options.debug_level, hints::for_error);
-    let outcome = match wishes {
-        Ok(wishes) => build(&options, &wishes, &console),
+    carry_out(extra_options, &options, &console, |extras| build(&options, &extras, &console))
+}
+
+/// Runs `build`, unless the command line asks for something else.
+fn carry_out<T>(
+    parsed: std::result::Result<T, NoBuild>,
+    options: &Options,
+    console: &Console,
+    build: impl FnOnce(T) -> Result<()>,
+) -> Ending {
+    let outcome = match parsed {
+        Ok(parsed) => build(parsed),
         Err(NoBuild::Print(text)) => console.print(text.as_bytes()),
         Err(NoBuild::Decline) => return Ending::Status(1),
         Err(NoBuild::Misuse(fault)) => {
@@ -69,9 +79,9 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> Ending {
     }
 }
 
-fn build(options: &Options, wishes: &Wishes, console: &Console) -> Result<()> {
+fn build(options: &Options, extra_options: &ExtraOptions, console: &Console) -> Result<()> {
     let mut build = Build::new(options, console)?;
-    let mut extras = Extras::new(wishes, &mut build)?;
+    let mut extras = Extras::new(extra_options, &build)?;
     let outcome = match &options.leaf_pattern {
         Some(pattern) => recursion::make_leaves(&mut build, pattern),
         None => interpreter::interpret(&mut build, &mut extras)

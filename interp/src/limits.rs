@@ -1,4 +1,5 @@
-//! The limits that turn runaway input into an error instead of a hang or a crash: `limits.*`.
+//! The limits that turn runaway input into an error instead of a hang or a crash: `limits.action`,
+//! `limits.value`, `limits.files`, `limits.references`, `limits.libraries`.
 
 use std::fmt;
 

@@ -6,6 +6,8 @@ use std::path::Path;
 
 use bstr::ByteSlice;
 
+pub const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+
 /// Space, tab, newline, vertical tab, form feed or carriage return.
 pub fn is_blank(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t'..=b'\r')
@@ -59,8 +61,13 @@ pub fn path(name: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(name))
 }
 
+/// The text of a file that begins with `start`, without a byte-order mark. None if it is in UTF-16.
+pub fn saved_text(start: &[u8]) -> Option<&[u8]> {
+    (!looks_like_utf16(start)).then(|| start.strip_prefix(BYTE_ORDER_MARK).unwrap_or(start))
+}
+
 /// A byte-order mark, or two characters that each have a zero half.
-pub fn looks_like_utf16(start: &[u8]) -> bool {
+fn looks_like_utf16(start: &[u8]) -> bool {
     matches!(
         start,
         [0xFF, 0xFE, ..]

@@ -27,10 +27,10 @@ fn cases_pass() {
             "--edition 2024-12 limits/*".to_owned(),
         ] {
             // Status 2 says only that the shortcut selects no case.
-            assert_ne!(play(&shortcut).code(), Some(1), "{shortcut}");
+            assert_ne!(run_cases(&shortcut).code(), Some(1), "{shortcut}");
         }
     }
-    assert!(play("--edition all").success());
+    assert!(run_cases("--edition all").success());
 }
 
 /// The clauses that the mutated module names. For `dialect.rs`, those of the modules that ask it.
@@ -44,7 +44,7 @@ fn filters_near_mutant() -> Option<String> {
     let is_dialect = mutated.contains("pub struct Dialect");
     let near = sources.iter().filter(|&it| it == mutated || is_dialect && it.contains(&call));
     let filters: Vec<_> = near.flat_map(|source| clauses_named_in(source)).collect();
-    Some(filters.join(" ").replace(".*", "/*"))
+    Some(filters.join(" "))
 }
 
 fn clauses_named_in(source: &str) -> impl Iterator<Item = &str> {
@@ -52,7 +52,7 @@ fn clauses_named_in(source: &str) -> impl Iterator<Item = &str> {
     comment.flat_map(|line| line.split('`').skip(1).step_by(2)).filter(|word| word.contains('.'))
 }
 
-fn play(options: &str) -> ExitStatus {
+fn run_cases(options: &str) -> ExitStatus {
     let cache = tempfile::tempdir().unwrap();
     Command::new(env::var_os("MAMTEST").expect("MAMTEST should be the absolute path of a mamtest"))
         .env("XDG_CACHE_HOME", cache.path())

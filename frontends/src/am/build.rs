@@ -14,29 +14,29 @@ use crate::script::Script;
 use crate::session::Session;
 use crate::source::variables_of;
 
-struct Build<'a> {
+struct AmBuild<'a> {
     session: &'a Session,
     makefile: &'a Makefile,
     graph: &'a Graph,
     dates: CurrentDates,
 }
 
-pub struct Job<'a> {
+pub struct AmJob<'a> {
     target: NodeId,
     /// Those that have not ended.
     commands: &'a [Command],
 }
 
 pub fn make(session: &Session, makefile: &Makefile, graph: &Graph) -> Result<()> {
-    let mut build = Build { session, makefile, graph, dates: CurrentDates::default() };
+    let mut build = AmBuild { session, makefile, graph, dates: CurrentDates::default() };
     scheduler::run(session, &mut build, graph, 1)
 }
 
-impl<'a> Make for Build<'a> {
-    type Job = Job<'a>;
+impl<'a> Make for AmBuild<'a> {
+    type Job = AmJob<'a>;
     const LOOKS_AHEAD: bool = false;
 
-    fn examine(&mut self, target: NodeId, frontier: &mut Frontier) -> Result<Option<Job<'a>>> {
+    fn examine(&mut self, target: NodeId, frontier: &mut Frontier) -> Result<Option<AmJob<'a>>> {
         let (node, date) = (&self.graph.nodes[target], self.dates.of(self.graph, target));
         let is_newer = |other: NodeId| is_older(date, self.dates.of(self.graph, other));
         match node.making {
@@ -45,7 +45,7 @@ impl<'a> Make for Build<'a> {
                 Err(node.origin.as_ref().map_or(Fault::new(&cause), |origin| origin.fault(&cause)))
             }
             Making::Recipe(recipe) if date.is_none() || node.needs().any(is_newer) => {
-                Ok(Some(Job { target, commands: self.makefile.commands(recipe) }))
+                Ok(Some(AmJob { target, commands: self.makefile.commands(recipe) }))
             }
             _ => {
                 frontier.finish(target);
@@ -54,7 +54,7 @@ impl<'a> Make for Build<'a> {
         }
     }
 
-    fn advance(&mut self, job: &mut Job<'a>, turn: Turn) -> Result<Option<Pid>> {
+    fn advance(&mut self, job: &mut AmJob<'a>, turn: Turn) -> Result<Option<Pid>> {
         let Turn { last, frontier, .. } = turn;
         if let Some(status) = last
             && let Some(command) = job.commands.split_off_first()

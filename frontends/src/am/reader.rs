@@ -20,13 +20,13 @@ pub struct Makefile {
     pub macros: Environment,
     pub for_emit: Readings,
     defined: HashSet<Vec<u8>>,
-    rules: Vec<Rule>,
+    rules: Vec<AmRule>,
     /// Each target, and the first rule for it.
     targets: indexmap::IndexMap<Vec<u8>, usize>,
     bytes_expanded: usize,
 }
 
-struct Rule {
+struct AmRule {
     origin: Origin,
     prerequisites: Vec<u8>,
     commands: Vec<Command>,
@@ -99,7 +99,7 @@ impl Makefile {
             words(&left).for_each(|target| {
                 _ = self.targets.entry(target.to_vec()).or_insert(self.rules.len())
             });
-            self.rules.push(Rule {
+            self.rules.push(AmRule {
                 origin: origin.clone(),
                 prerequisites: right.text,
                 commands: Vec::new(),
@@ -180,8 +180,12 @@ impl Makefile {
     /// With no goal, that of the first target.
     pub fn graph(&self, goals: &[Vec<u8>]) -> Result<Graph> {
         let first = self.targets.keys().take(usize::from(goals.is_empty()));
-        let mut walk =
-            Walk { makefile: self, graph: Graph::default(), nodes: HashMap::default(), depth: 0 };
+        let mut walk = GraphBuilder {
+            makefile: self,
+            graph: Graph::default(),
+            nodes: HashMap::default(),
+            depth: 0,
+        };
         for goal in goals.iter().chain(first) {
             let goal = walk.visit(goal, None)?;
             walk.graph.add_goal(goal);
@@ -194,7 +198,7 @@ impl Makefile {
     }
 }
 
-struct Walk<'a> {
+struct GraphBuilder<'a> {
     makefile: &'a Makefile,
     graph: Graph,
     /// None while its prerequisites are being visited.
@@ -202,7 +206,7 @@ struct Walk<'a> {
     depth: usize,
 }
 
-impl<'a> Walk<'a> {
+impl<'a> GraphBuilder<'a> {
     fn visit(&mut self, name: &'a [u8], needed_at: Option<&Origin>) -> Result<NodeId> {
         let fault = |cause: String| {
             needed_at.map_or_else(|| Fault::new(&cause), |origin| origin.fault(&cause))
@@ -219,7 +223,7 @@ impl<'a> Walk<'a> {
         };
         let mut node = Node::new(name, needed_at.cloned());
         if let Some((recipe, _, &rule)) = self.makefile.targets.get_full(name) {
-            let Rule { origin, prerequisites, commands } = &self.makefile.rules[rule];
+            let AmRule { origin, prerequisites, commands } = &self.makefile.rules[rule];
             node.origin = Some(origin.clone());
             node.making =
                 if commands.is_empty() { Making::Ignored } else { Making::Recipe(recipe.into()) };

@@ -23,7 +23,7 @@ pub struct Parts {
 }
 
 /// The rules in the order in which a walk finishes with them.
-struct Walk<'a> {
+struct RuleOrder<'a> {
     graph: &'a Graph,
     is_rule: &'a PerNode<bool>,
     order: Vec<NodeId>,
@@ -33,10 +33,10 @@ struct Walk<'a> {
     cuts: Vec<usize>,
 }
 
-impl<'a> Walk<'a> {
-    fn from(graph: &'a Graph, is_rule: &'a PerNode<bool>, goals: &[NodeId]) -> Walk<'a> {
+impl<'a> RuleOrder<'a> {
+    fn from(graph: &'a Graph, is_rule: &'a PerNode<bool>, goals: &[NodeId]) -> RuleOrder<'a> {
         let spans = graph.per_node(None);
-        let mut walk = Walk { graph, is_rule, order: Vec::new(), spans, cuts: Vec::new() };
+        let mut walk = RuleOrder { graph, is_rule, order: Vec::new(), spans, cuts: Vec::new() };
         goals.iter().for_each(|&goal| _ = walk.visit(goal));
         walk
     }
@@ -64,7 +64,7 @@ impl<'a> Walk<'a> {
     /// The stretches of `order` that `goal` takes, in its own order.
     fn stretches_for(&self, goal: NodeId) -> Vec<Range<usize>> {
         let mut stretches: Vec<Range<usize>> = Vec::new();
-        for rule in Walk::from(self.graph, self.is_rule, &[goal]).order {
+        for rule in RuleOrder::from(self.graph, self.is_rule, &[goal]).order {
             let end = self.span(rule).end;
             match stretches.last_mut() {
                 Some(last) if last.end == end - 1 => last.end = end,
@@ -96,7 +96,7 @@ impl Parts {
         // A goal that lies within another is written there, which keeps the passes few.
         let outer: Vec<NodeId> =
             graph.goals.iter().copied().filter(|&goal| !is_needed[goal]).collect();
-        let walk = Walk::from(graph, &is_rule, &outer);
+        let walk = RuleOrder::from(graph, &is_rule, &outer);
 
         let stretches: Vec<Vec<Range<usize>>> =
             graph.goals.iter().map(|&goal| walk.stretches_for(goal)).collect();

@@ -21,7 +21,7 @@ use crate::graph::{Edge, Graph, Making, Node, NodeId, PerNode, RecipeId};
 use crate::scheduler::{self, Make, Turn};
 use crate::session::Session;
 
-struct Build<'a> {
+struct MkBuild<'a> {
     session: &'a Session,
     mkfile: &'a Mkfile,
     options: &'a Options,
@@ -36,7 +36,7 @@ struct Build<'a> {
 }
 
 /// One run of a recipe.
-pub struct Job {
+pub struct MkJob {
     recipe: RecipeId,
     targets: Vec<NodeId>,
     /// The prerequisites that outdate them.
@@ -62,7 +62,7 @@ pub fn make(
         graph.goals.push(graph.nodes.push(all));
     }
     let graph = &graph;
-    let mut build = Build {
+    let mut build = MkBuild {
         session,
         mkfile,
         options,
@@ -89,11 +89,11 @@ pub fn make(
     print(&[b"mk: '", &graph.nodes[graph.goals[0]].name[..], b"' is up to date\n"].concat())
 }
 
-impl Make for Build<'_> {
-    type Job = Job;
+impl Make for MkBuild<'_> {
+    type Job = MkJob;
     const LOOKS_AHEAD: bool = true;
 
-    fn examine(&mut self, id: NodeId, frontier: &mut Frontier) -> Result<Option<Job>> {
+    fn examine(&mut self, id: NodeId, frontier: &mut Frontier) -> Result<Option<MkJob>> {
         let node = &self.graph.nodes[id];
         if node.making == Making::Source && node.date.is_none() {
             return self.fail(&resolve::unknown(node)).map(|()| None);
@@ -107,7 +107,7 @@ impl Make for Build<'_> {
         }
         match node.making {
             Making::Recipe(recipe) => {
-                let job = Job { recipe, targets: vec![id], newer };
+                let job = MkJob { recipe, targets: vec![id], newer };
                 self.with_other_targets(job, frontier).map(Some)
             }
             Making::Refused => {
@@ -120,7 +120,7 @@ impl Make for Build<'_> {
         }
     }
 
-    fn advance(&mut self, job: &mut Job, turn: Turn) -> Result<Option<Pid>> {
+    fn advance(&mut self, job: &mut MkJob, turn: Turn) -> Result<Option<Pid>> {
         let Turn { slot, last, frontier } = turn;
         self.has_run_any = true;
         let task = || {
@@ -152,7 +152,7 @@ impl Make for Build<'_> {
     }
 }
 
-impl Build<'_> {
+impl MkBuild<'_> {
     fn name(&self, node: NodeId) -> &[u8] {
         &self.graph.nodes[node].name
     }
@@ -210,7 +210,7 @@ impl Build<'_> {
     }
 
     /// Adds the other targets of the rule that are out of date, unless they must wait.
-    fn with_other_targets(&self, mut job: Job, frontier: &mut Frontier) -> Result<Job> {
+    fn with_other_targets(&self, mut job: MkJob, frontier: &mut Frontier) -> Result<MkJob> {
         self.explain_making(job.targets[0], &job.newer)?;
         let mut taken = HashSet::from([job.targets[0]]);
         for &other in self.targets_of.get(&job.recipe).into_iter().flatten() {

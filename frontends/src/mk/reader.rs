@@ -7,7 +7,7 @@ use bstr::ByteSlice;
 
 use super::options::Options;
 use super::rules::{Rule, Rules};
-use super::syntax::{Slip, Syntax, Token};
+use super::syntax::{Syntax, SyntaxError, Token};
 use super::variables::{Setter, Variables, Words};
 use crate::emit::readings::Readings;
 use crate::fault::{Fault, Origin, Result, tell};
@@ -69,8 +69,8 @@ impl Reader<'_> {
         Syntax::of(&self.shell)
     }
 
-    fn located<T>(&self, outcome: Result<T, Slip>) -> Result<T> {
-        outcome.map_err(|slip| self.at.fault(format!("syntax error; {slip}")))
+    fn located<T>(&self, outcome: Result<T, SyntaxError>) -> Result<T> {
+        outcome.map_err(|error| self.at.fault(format!("syntax error; {error}")))
     }
 
     fn words(&self, text: &[u8]) -> Result<Words> {
@@ -255,7 +255,7 @@ impl Reader<'_> {
             comparer,
             shell,
         });
-        added.map_err(|slip| self.at.fault(slip))
+        added.map_err(|error| self.at.fault(error))
     }
 
     fn include(&mut self, tail: &[u8]) -> Result<()> {

@@ -8,7 +8,7 @@ use indexmap::{IndexMap, IndexSet};
 use rustix::process::Pid;
 
 use super::reader::Mkfile;
-use super::resolve::Recipe;
+use super::resolve::AppliedRule;
 use super::rules::Rule;
 use super::syntax::{Syntax, name_length};
 use super::variables::{OF_RECIPES, Setter, Words};
@@ -31,7 +31,7 @@ impl<'a> Task<'a> {
     pub fn new(
         mkfile: &'a Mkfile,
         graph: &Graph,
-        recipe: &Recipe,
+        recipe: &AppliedRule,
         targets: &[NodeId],
         newer: &[NodeId],
         slot: usize,

@@ -5,7 +5,7 @@ use regex_automata::nfa::thompson::{Compiler, pikevm::PikeVM};
 use regex_automata::{Anchored, Input, MatchKind};
 use regex_syntax::hir::{Capture, Hir, HirKind, Repetition};
 
-use super::syntax::Slip;
+use super::syntax::SyntaxError;
 
 /// A byte that is no UTF-8 is one character, for which the one so far above it stands.
 const STRAY_BYTES: u32 = 0x10_FF00;
@@ -16,7 +16,7 @@ pub struct Regexp {
 }
 
 impl Regexp {
-    pub fn new(pattern: &[u8]) -> Result<Regexp, Slip> {
+    pub fn new(pattern: &[u8]) -> Result<Regexp, SyntaxError> {
         let fault = |cause: String| {
             let cause = cause.lines().last().unwrap_or_default().trim_start_matches("error: ");
             format!("regular expression error; {cause}")

@@ -28,10 +28,10 @@ const LONGEST_NAME: usize = 4096;
 /// The dates that count instead of those of files.
 pub type AssumedDates = foldhash::HashMap<Vec<u8>, Age>;
 /// By their `RecipeId`.
-pub type Recipes = IndexSet<Recipe>;
+pub type Recipes = IndexSet<AppliedRule>;
 
 #[derive(PartialEq, Eq, Hash)]
-pub struct Recipe {
+pub struct AppliedRule {
     pub rule: RuleId,
     /// What it has matched, if it is a meta-rule.
     pub stems: Option<Stems>,
@@ -228,7 +228,7 @@ impl Resolver<'_> {
         node.making = match chosen {
             Some(Use { rule, stems, .. }) => {
                 let only_for = rules[*rule].has(b'R').then_some(this);
-                let (index, _) = self.recipes.insert_full(Recipe {
+                let (index, _) = self.recipes.insert_full(AppliedRule {
                     rule: *rule,
                     stems: stems.clone(),
                     only_for,

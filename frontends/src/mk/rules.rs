@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use index_vec::{IndexVec, define_index_type};
 
 use super::regexp::Regexp;
-use super::syntax::Slip;
+use super::syntax::SyntaxError;
 use super::variables::Words;
 use crate::fault::Origin;
 
@@ -75,7 +75,7 @@ impl Rule {
 
 impl Rules {
     /// It takes the place of an earlier rule with the same target and prerequisites.
-    pub fn add(&mut self, rule: Rule) -> Result<(), Slip> {
+    pub fn add(&mut self, rule: Rule) -> Result<(), SyntaxError> {
         let is_meta = |target: &Vec<u8>| rule.has(b'R') || target.find_byteset("%&").is_some();
         if self.first_targets.is_empty() && !rule.targets.iter().any(is_meta) {
             self.first_targets = rule.targets.clone();

@@ -11,7 +11,7 @@ pub enum Syntax {
 }
 
 /// The text of a fault, to which the reader adds the file and the line.
-pub type Slip = String;
+pub type SyntaxError = String;
 
 pub enum Token<'a> {
     Blank,
@@ -35,7 +35,7 @@ impl Syntax {
     }
 
     /// The length of the quotation that `text` begins with, if it does.
-    pub fn quotation(self, text: &[u8]) -> Result<Option<usize>, Slip> {
+    pub fn quotation(self, text: &[u8]) -> Result<Option<usize>, SyntaxError> {
         let quote = match (self, text) {
             (Syntax::Sh, [b'\\', ..]) => return Ok(Some(text.len().min(2))),
             (Syntax::Sh, [quote @ b'"', ..]) | (_, [quote @ b'\'', ..]) => *quote,
@@ -53,7 +53,7 @@ impl Syntax {
     }
 
     /// The offset of the first of `wanted` that is in no quotation and in no `${...}`.
-    pub fn find(self, text: &[u8], wanted: &[u8]) -> Result<Option<usize>, Slip> {
+    pub fn find(self, text: &[u8], wanted: &[u8]) -> Result<Option<usize>, SyntaxError> {
         let (mut at, mut depth) = (0, 0_usize);
         while at < text.len() {
             match (self.quotation(&text[at..])?, &text[at..]) {
@@ -68,7 +68,7 @@ impl Syntax {
         Ok(None)
     }
 
-    pub fn tokens(self, mut text: &[u8]) -> Result<Vec<Token<'_>>, Slip> {
+    pub fn tokens(self, mut text: &[u8]) -> Result<Vec<Token<'_>>, SyntaxError> {
         let mut tokens = Vec::new();
         while let Some(&first) = text.first() {
             let (token, length) = match (self.quotation(text)?, first) {
@@ -91,7 +91,7 @@ impl Syntax {
         Ok(tokens)
     }
 
-    fn reference(self, text: &[u8]) -> Result<(Token<'_>, usize), Slip> {
+    fn reference(self, text: &[u8]) -> Result<(Token<'_>, usize), SyntaxError> {
         let start = if text.starts_with(b"${") { 2 } else { 1 };
         let (name, rest) = text[start..].split_at(name_length(&text[start..]));
         let length = start + name.len();

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use bstr::ByteSlice;
 use indexmap::IndexMap;
 
-use super::syntax::{Slip, Syntax, Token};
+use super::syntax::{Syntax, SyntaxError, Token};
 use crate::emit::phrase::Phrase;
 use crate::fault::Result;
 use crate::script::{Script, command_words, may_call};
@@ -113,12 +113,17 @@ impl Variables {
         world.output_of(Script { shell, code, variables: variables_of(&environment) })
     }
 
-    pub fn words(&self, text: &[u8], syntax: Syntax) -> Result<Words, Slip> {
+    pub fn words(&self, text: &[u8], syntax: Syntax) -> Result<Words, SyntaxError> {
         self.words_within(text, syntax, 0)
     }
 
     /// Text next to a list joins its first or its last word.
-    fn words_within(&self, text: &[u8], syntax: Syntax, depth: usize) -> Result<Words, Slip> {
+    fn words_within(
+        &self,
+        text: &[u8],
+        syntax: Syntax,
+        depth: usize,
+    ) -> Result<Words, SyntaxError> {
         let (mut words, mut open, mut size) = (Words::new(), Vec::new(), 0);
         for token in syntax.tokens(text)? {
             let substituted;
@@ -143,7 +148,7 @@ impl Variables {
         Ok(words)
     }
 
-    fn spend(&self, size: &mut usize, bytes: usize) -> Result<(), Slip> {
+    fn spend(&self, size: &mut usize, bytes: usize) -> Result<(), SyntaxError> {
         *size += bytes;
         self.bytes_expanded.update(|spent| spent + bytes);
         if *size > MOST_BYTES || self.bytes_expanded.get() > 8 * MOST_BYTES {
@@ -163,11 +168,11 @@ impl Variables {
         patterns: &[u8],
         syntax: Syntax,
         depth: usize,
-    ) -> Result<Words, Slip> {
+    ) -> Result<Words, SyntaxError> {
         if depth > DEEPEST_SUBSTITUTION {
             return Err(format!("substitutions are nested more than {DEEPEST_SUBSTITUTION} deep"));
         }
-        let split = |text, wanted: &[u8]| -> Result<(&[u8], Option<&[u8]>), Slip> {
+        let split = |text, wanted: &[u8]| -> Result<(&[u8], Option<&[u8]>), SyntaxError> {
             Ok(syntax
                 .find(text, wanted)?
                 .map_or((text, None), |at| (&text[..at], Some(&text[at + 1..]))))
@@ -209,7 +214,7 @@ impl Variables {
     }
 
     /// `text` with its plain variables left for the shell to expand.
-    pub fn phrase(&self, text: &[u8], syntax: Syntax) -> Result<Phrase, Slip> {
+    pub fn phrase(&self, text: &[u8], syntax: Syntax) -> Result<Phrase, SyntaxError> {
         let (mut phrase, mut follows_blank) = (Phrase::of(b""), true);
         for token in syntax.tokens(text.trim_ascii())? {
             match token {

@@ -5,7 +5,7 @@ use mamake::internals::files::{age_of, is_older};
 use rustix::process::Pid;
 
 use super::link::Link;
-use super::message::{Answer, Part, Plan, Recipe, Rule};
+use super::message::{Answer, Part, Plan, PotatoRule, Recipe};
 use crate::dates::CurrentDates;
 use crate::fault::{Fault, Result, print, status_number, tell};
 use crate::frontier::Frontier;
@@ -15,7 +15,7 @@ use crate::script::Script;
 use crate::session::Session;
 use crate::source::variables_of;
 
-struct Build<'a> {
+struct PotatoBuild<'a> {
     session: &'a Session,
     link: &'a mut Link,
     plan: &'a Plan,
@@ -27,9 +27,9 @@ struct Build<'a> {
     skipped_through: Option<NodeId>,
 }
 
-pub struct Job<'a> {
+pub struct PotatoJob<'a> {
     target: NodeId,
-    rule: &'a Rule,
+    rule: &'a PotatoRule,
     /// The indices of the prerequisites that outdate the target.
     newer: Vec<usize>,
     /// How many recipes have begun, and whether the last of them may fail.
@@ -42,16 +42,20 @@ pub fn make(session: &Session, link: &mut Link, plan: &Plan) -> Result<bool> {
     let graph = &plan.graph();
     let (dates, would_be_new) = (CurrentDates::default(), graph.per_node(false));
     let mut build =
-        Build { session, link, plan, graph, dates, would_be_new, skipped_through: None };
+        PotatoBuild { session, link, plan, graph, dates, would_be_new, skipped_through: None };
     scheduler::run(session, &mut build, graph, 1)?;
     Ok(build.skipped_through.is_none())
 }
 
-impl<'a> Make for Build<'a> {
-    type Job = Job<'a>;
+impl<'a> Make for PotatoBuild<'a> {
+    type Job = PotatoJob<'a>;
     const LOOKS_AHEAD: bool = false;
 
-    fn examine(&mut self, target: NodeId, frontier: &mut Frontier) -> Result<Option<Job<'a>>> {
+    fn examine(
+        &mut self,
+        target: NodeId,
+        frontier: &mut Frontier,
+    ) -> Result<Option<PotatoJob<'a>>> {
         if Some(target) <= self.skipped_through {
             return Ok(None);
         }
@@ -90,10 +94,10 @@ impl<'a> Make for Build<'a> {
             3 => print(&[b"# ", name, b" is missing or stale\n"].concat())?,
             _ => {}
         }
-        Ok(Some(Job { target, rule, newer, begun: 0, may_fail: false }))
+        Ok(Some(PotatoJob { target, rule, newer, begun: 0, may_fail: false }))
     }
 
-    fn advance(&mut self, job: &mut Job<'a>, turn: Turn) -> Result<Option<Pid>> {
+    fn advance(&mut self, job: &mut PotatoJob<'a>, turn: Turn) -> Result<Option<Pid>> {
         let Turn { last, frontier, .. } = turn;
         self.dates = CurrentDates::default();
         let mut status = last.map_or(0, |status| status_number(status).into());
@@ -129,8 +133,8 @@ impl<'a> Make for Build<'a> {
     }
 }
 
-impl Build<'_> {
-    fn answer(&mut self, job: &Job, recipe: &Recipe, is_run: bool) -> Result<Answer> {
+impl PotatoBuild<'_> {
+    fn answer(&mut self, job: &PotatoJob, recipe: &Recipe, is_run: bool) -> Result<Answer> {
         if is_run && recipe.parts.contains(&Part::Procedure) {
             // Without an answer, the script has ended, and its status is to be ours.
             return self.link.ask(job.rule, job.begun, &job.newer)?.ok_or_else(Fault::reported);

@@ -6,12 +6,11 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use bstr::ByteSlice;
-use mamake::internals::files::same_file;
+use mamake::internals::files::{programs_in, same_file};
 use mamake::internals::signals::{sigpipe_was_ignored, start_by_fork};
 use mamake::internals::text::path;
 
 use crate::fault::{Fault, Result};
-use crate::script::programs_in;
 use crate::source::World;
 
 const NAMES: [&[u8]; 4] = [b"guile-3.0", b"guile3.0", b"guile3", b"guile"];
@@ -41,7 +40,9 @@ fn find(names: &[&[u8]]) -> Result<PathBuf> {
         same_file(file, &us) || file.canonicalize().is_ok_and(|real| real.ends_with("mamfrom"))
     };
     let search_path = env::var_os("PATH").unwrap_or("/usr/bin:/bin".into());
-    let found = programs_in(search_path.as_encoded_bytes(), names).find(|file| !is_ours(file));
+    let mut programs = names.iter().flat_map(|name| programs_in(&search_path, name));
+    // Without a `/`, a program in the working folder would be looked for again.
+    let found = programs.find(|file| !is_ours(file)).map(|file| path(b".").join(file));
     found.ok_or_else(|| Fault::new(ADVICE).with_status(2))
 }
 

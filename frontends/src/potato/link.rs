@@ -9,7 +9,7 @@ use rustix::fs::Mode;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::message::{Answer, Rule};
+use super::message::{Answer, PotatoRule};
 use crate::fault::{Fault, Result};
 use crate::source::Environment;
 
@@ -49,7 +49,12 @@ impl Link {
     }
 
     /// Has the recipe with the index `recipe` called.
-    pub fn ask(&mut self, rule: &Rule, recipe: usize, newer: &[usize]) -> Result<Option<Answer>> {
+    pub fn ask(
+        &mut self,
+        rule: &PotatoRule,
+        recipe: usize,
+        newer: &[usize],
+    ) -> Result<Option<Answer>> {
         let newer: String = newer.iter().map(|index| format!(" {index}")).collect();
         self.send(format!("({} {recipe}{newer})\n", rule.number).as_bytes());
         self.receive()

@@ -27,14 +27,14 @@ pub struct Target {
     name: BString,
     origin: Origin,
     needs: Vec<NodeId>,
-    pub own: Option<Rule>,
+    pub own: Option<PotatoRule>,
     /// For a missing source, the suffix rules that apply if an earlier recipe leaves theirs.
-    pub offers: Vec<Rule>,
+    pub offers: Vec<PotatoRule>,
 }
 
 /// A rule as it applies to one target.
 #[derive(Deserialize)]
-pub struct Rule {
+pub struct PotatoRule {
     /// By which Guile knows it.
     pub number: usize,
     pub origin: Origin,

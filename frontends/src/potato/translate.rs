@@ -3,7 +3,7 @@
 use bstr::ByteSlice;
 use indexmap::IndexMap;
 
-use super::message::{Part, Plan, Recipe, Rule};
+use super::message::{Part, Plan, PotatoRule, Recipe};
 use crate::emit::guards::{Guards, Missing};
 use crate::emit::phrase::Phrase;
 use crate::emit::readings::{Readings, is_folder};
@@ -149,7 +149,7 @@ fn warn_of_shared_steps(graph: &Graph, is_file: &PerNode<bool>, readings: &mut R
 }
 
 /// Whether `name` has a suffix, and a recipe mentions it or a prerequisite of the same stem.
-fn makes_file(name: &[u8], rule: &Rule) -> bool {
+fn makes_file(name: &[u8], rule: &PotatoRule) -> bool {
     let Some(dot) = name.rfind_byte(b'.') else { return false };
     let kin = rule.prerequisites.iter().filter(|other| other.starts_with(&name[..=dot]));
     kin.map(|other| &other[..]).chain([name]).any(|file| {
@@ -157,7 +157,7 @@ fn makes_file(name: &[u8], rule: &Rule) -> bool {
     })
 }
 
-fn parts(rule: &Rule) -> impl Iterator<Item = &Part> {
+fn parts(rule: &PotatoRule) -> impl Iterator<Item = &Part> {
     rule.recipes.iter().flat_map(|recipe| &recipe.parts)
 }
 

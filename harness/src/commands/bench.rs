@@ -10,14 +10,14 @@ use anyhow::{Context, Result, bail};
 use askama::Template;
 use clap::{Args, ValueEnum};
 
-use super::output::{Finding, check_folder_of, print};
+use super::output::{Conclusion, check_folder_of, print};
 use crate::support::implementation::Implementation;
-use crate::trees::bench::report::Report;
+use crate::trees::bench::report::BenchReport;
 use crate::trees::bench::{Contestant, Timing};
-use crate::trees::workshop::{TreeOptions, Workshop};
+use crate::trees::tree_copy::{TreeCopy, TreeOptions};
 
 #[derive(Args, Debug)]
-pub struct Bench {
+pub struct BenchArgs {
     /// The tree to build. It is copied, and never changed
     dir: PathBuf,
     #[command(flatten)]
@@ -42,21 +42,21 @@ pub struct Bench {
     touch: Option<PathBuf>,
     /// The kind of report to print
     #[arg(long, default_value = "text")]
-    format: Format,
+    format: BenchFormat,
     /// Also write the HTML report, with its timeline, to this file
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum Format {
+enum BenchFormat {
     Text,
     Json,
     Html,
 }
 
-impl Bench {
-    pub fn execute(self) -> Result<Finding> {
+impl BenchArgs {
+    pub fn execute(self) -> Result<Conclusion> {
         if let Some(word) = self.tree.command.iter().find(|word| is_job_option(word)) {
             bail!(
                 "the command has {}: take that out, and name the job counts with --jobs",
@@ -73,28 +73,28 @@ impl Bench {
         }
         self.html.as_deref().map_or(Ok(()), check_folder_of)?;
         let trees = [&self.dir].into_iter().chain(&self.against);
-        let workshops: Vec<Workshop> =
-            trees.map(|dir| Workshop::new(dir, &self.tree)).collect::<Result<_>>()?;
-        let contestants = workshops.iter().flat_map(|workshop| {
+        let workshops: Vec<TreeCopy> =
+            trees.map(|dir| TreeCopy::new(dir, &self.tree)).collect::<Result<_>>()?;
+        let contestants = workshops.iter().flat_map(|tree_copy| {
             implementations
                 .iter()
-                .map(move |implementation| Contestant { workshop, implementation })
+                .map(move |implementation| Contestant { tree_copy, implementation })
         });
         let (touched, slots) = (self.touch.clone(), self.slots.get());
         let mut timing = Timing::new(contestants.collect(), job_counts, touched, slots)?;
         timing.run(self.runs.get())?;
-        let report = Report::of(&timing);
+        let report = BenchReport::of(&timing);
         let printed = match self.format {
-            Format::Text => report.to_text()?,
-            Format::Json => serde_json::to_string_pretty(&report)? + "\n",
-            Format::Html => report.render()?,
+            BenchFormat::Text => report.to_text()?,
+            BenchFormat::Json => serde_json::to_string_pretty(&report)? + "\n",
+            BenchFormat::Html => report.render()?,
         };
         print(printed.as_bytes())?;
         if let Some(file) = &self.html {
             fs::write(file, report.render()?)
                 .with_context(|| format!("cannot write {}", file.display()))?;
         }
-        Ok(Finding::difference_if(report.has_failure()))
+        Ok(Conclusion::difference_if(report.has_failure()))
     }
 }
 

@@ -7,16 +7,16 @@ use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::json;
 
-use super::output::{Finding, PlainFormat, print};
+use super::output::{Conclusion, PlainFormat, print};
 use crate::conformance::deviations;
 use crate::conformance::profile::{Deviation, Profile};
 use crate::conformance::spec::{self, Clause};
-use crate::conformance::suite::{Origin, Selection};
+use crate::conformance::suite::{CaseSources, Selection};
 use crate::support::scope::listed;
 use crate::support::text;
 
 #[derive(Args, Debug)]
-pub struct List {
+pub struct ListArgs {
     #[command(flatten)]
     selection: Selection,
     /// The profile whose deviations a filter may name [default: the built-in ones]
@@ -31,18 +31,18 @@ pub struct List {
 }
 
 #[derive(Args, Debug)]
-pub struct Show {
+pub struct ShowArgs {
     /// A case's id, as `list` prints it, or the name of a clause, a deviation or a built-in profile
     id: String,
     /// The profile in which to look for a deviation [default: the built-in ones]
     #[arg(long)]
     profile: Option<PathBuf>,
     #[command(flatten)]
-    origin: Origin,
+    origin: CaseSources,
 }
 
-impl List {
-    pub fn execute(self) -> Result<Finding> {
+impl ListArgs {
+    pub fn execute(self) -> Result<Conclusion> {
         let all_cases = self.selection.origin.load()?;
         let profile = self.profile.as_deref().map(Profile::named).transpose()?;
         let cases = self.selection.apply(&all_cases, profile.as_ref().as_slice())?;
@@ -58,7 +58,7 @@ impl List {
             });
             let report = json!({"cases": entries.collect::<Vec<serde_json::Value>>()});
             print(format!("{report:#}\n").as_bytes())?;
-            return Ok(Finding::AllWell);
+            return Ok(Conclusion::AllWell);
         }
         let mut out = Vec::new();
         let width = cases.iter().map(|case| case.id.len()).max().unwrap_or_default();
@@ -72,19 +72,19 @@ impl List {
             }
         }
         print(&out)?;
-        Ok(Finding::AllWell)
+        Ok(Conclusion::AllWell)
     }
 }
 
-impl Show {
+impl ShowArgs {
     /// The clauses are comments, so that the output is itself a case file.
-    pub fn execute(self) -> Result<Finding> {
+    pub fn execute(self) -> Result<Conclusion> {
         let mut out = Vec::new();
         let case = match (self.origin.find(&self.id), spec::clause(&self.id)) {
             (Err(_), Some(clause)) => return self.show_clause(clause),
             (Err(error), None) => {
                 if let Some(text) = self.profile_or_deviation()? {
-                    return print(text.as_bytes()).map(|()| Finding::AllWell);
+                    return print(text.as_bytes()).map(|()| Conclusion::AllWell);
                 }
                 let nearest =
                     spec::nearest(&self.id).filter(|_| !self.id.contains('/')).ok_or(error)?;
@@ -102,7 +102,7 @@ impl Show {
             out.write_all(&[line, b"\n"].concat())?;
         }
         print(&out)?;
-        Ok(Finding::AllWell)
+        Ok(Conclusion::AllWell)
     }
 
     fn profile_or_deviation(&self) -> Result<Option<String>> {
@@ -141,7 +141,7 @@ impl Show {
         Ok(out.as_deref().map(text::inert))
     }
 
-    fn show_clause(&self, clause: &Clause) -> Result<Finding> {
+    fn show_clause(&self, clause: &Clause) -> Result<Conclusion> {
         let mut cases = self.origin.load()?;
         cases.retain(|case| case.clauses.iter().any(|name| name == clause.name));
         let ids: String = cases.iter().map(|case| format!("  {}\n", case.id)).collect();
@@ -149,6 +149,6 @@ impl Show {
             (text::indented(&clause.text, "  "), text::counted(cases.len(), "case"));
         let Clause { name, scope, .. } = clause;
         print(format!("{name} ({scope})\n{text}\nCited by {count}:\n{ids}").as_bytes())?;
-        Ok(Finding::AllWell)
+        Ok(Conclusion::AllWell)
     }
 }

@@ -7,14 +7,14 @@ use anyhow::{Context, Result, ensure};
 use bstr::ByteSlice;
 use clap::Args;
 
-use super::output::{Finding, print};
+use super::output::{Conclusion, print};
 use crate::support::implementation::Implementation;
 use crate::support::{progress, text};
 use crate::trees::build_dir::BuildDir;
-use crate::trees::workshop::{Built, Extras, TreeOptions, Workshop};
+use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy, TreeOptions};
 
 #[derive(Args, Debug)]
-pub struct Build {
+pub struct BuildArgs {
     /// The tree to build. It is copied, and never changed
     dir: PathBuf,
     /// The folder for the copy and its products. A later build in it does only what is due
@@ -35,20 +35,21 @@ pub struct Build {
     graph: Option<Option<OsString>>,
 }
 
-impl Build {
-    pub fn execute(self) -> Result<Finding> {
+impl BuildArgs {
+    pub fn execute(self) -> Result<Conclusion> {
         let implementation = Implementation::named(self.implementation.as_deref())?;
         let is_dry = self.graph.is_some() || !self.what_if.is_empty();
         ensure!(
             implementation.is_reference() || !(is_dry || self.why),
             "only the reference knows --why, --what-if and --graph: leave out --impl"
         );
-        let mut workshop = Workshop::new(&self.dir, &self.tree)?;
-        let mut build_dir = BuildDir::open(&self.out, &workshop.original)?;
-        workshop.root = build_dir.path.clone();
-        let (variables, shows_output) = (self.variables(&workshop)?, self.graph.is_none());
-        let extras = Extras { variables, shows_output, is_dry, ..Extras::default() };
-        let built = build_dir.build(&workshop, &implementation, extras)?;
+        let mut tree_copy = TreeCopy::new(&self.dir, &self.tree)?;
+        let mut build_dir = BuildDir::open(&self.out, &tree_copy.original)?;
+        tree_copy.root = build_dir.path.clone();
+        let (variables, shows_output) = (self.variables(&tree_copy)?, self.graph.is_none());
+        let extras =
+            CommandAdditions { variables, shows_output, is_dry, ..CommandAdditions::default() };
+        let built = build_dir.build(&tree_copy, &implementation, extras)?;
         if let Some(target) = &self.graph {
             print_graphs(&built, target.as_ref())?;
         }
@@ -60,18 +61,18 @@ impl Build {
             text::counted(built.invocations, "invocation"),
             implementation.label
         ));
-        Ok(Finding::difference_if(!built.succeeded()))
+        Ok(Conclusion::difference_if(!built.succeeded()))
     }
 
     /// The reference's options, in the form that passes a script such as `bin/package`.
-    fn variables(&self, workshop: &Workshop) -> Result<Vec<(&'static str, OsString)>> {
+    fn variables(&self, tree_copy: &TreeCopy) -> Result<Vec<(&'static str, OsString)>> {
         let mut variables = Vec::new();
         variables.extend(self.why.then(|| ("MAMAKE_WHY", "1".into())));
         if let Some(target) = &self.graph {
             variables.push(("MAMAKE_MODE", "graphs".into()));
             variables.push(("MAMAKE_GRAPH", target.clone().unwrap_or_default()));
         }
-        let files = self.what_if.iter().map(|file| in_copy(file, workshop).map(OsString::from));
+        let files = self.what_if.iter().map(|file| in_copy(file, tree_copy).map(OsString::from));
         let files: Vec<OsString> = files.collect::<Result<_>>()?;
         variables
             .extend((!files.is_empty()).then(|| ("MAMAKE_WHAT_IF", files.join("\n".as_ref()))));
@@ -80,15 +81,17 @@ impl Build {
 }
 
 /// `file` is named from the top of the tree or of its copy, or else from here.
-fn in_copy(file: &Path, workshop: &Workshop) -> Result<PathBuf> {
-    let tops = [&workshop.original, &workshop.root];
-    let places = tops.iter().map(|top| top.join(file)).chain(path::absolute(file));
+fn in_copy(file: &Path, tree_copy: &TreeCopy) -> Result<PathBuf> {
+    let tops = [&tree_copy.original, &tree_copy.root];
+    let full_paths = tops.iter().map(|top| top.join(file)).chain(path::absolute(file));
     let below_top = |real: PathBuf| {
-        tops.iter().rev().find_map(|top| Some(workshop.root.join(real.strip_prefix(top).ok()?)))
+        tops.iter().rev().find_map(|top| Some(tree_copy.root.join(real.strip_prefix(top).ok()?)))
     };
-    let found = places.filter_map(|place| place.canonicalize().ok()).find_map(below_top);
-    found
-        .with_context(|| format!("{} is no file of {}", text::path(file), text::path(workshop.dir)))
+    let found =
+        full_paths.filter_map(|full_path| full_path.canonicalize().ok()).find_map(below_top);
+    found.with_context(|| {
+        format!("{} is no file of {}", text::path(file), text::path(tree_copy.dir))
+    })
 }
 
 /// Without all else that the build command has printed.

@@ -8,9 +8,9 @@ use anyhow::{Context, Result, ensure};
 use bstr::ByteSlice;
 use clap::Args;
 
-use super::output::{Finding, print};
-use super::scope::Scope;
-use crate::conformance::bundle::{Bundle as Contents, SIGNATURE};
+use super::output::{Conclusion, print};
+use super::scope::ScopeArgs;
+use crate::conformance::bundle::{Bundle, SIGNATURE};
 use crate::conformance::profile::Profile;
 use crate::conformance::suite::Selection;
 use crate::conformance::terms::Editions;
@@ -18,20 +18,20 @@ use crate::support::scope::HIGHEST_USER_LEVEL;
 use crate::support::text;
 
 #[derive(Args, Debug)]
-pub struct Bundle {
+pub struct BundleArgs {
     /// A folder that is new or empty, or holds an earlier bundle
     dir: PathBuf,
     /// Known deviations: a file, a built-in name or `none`
     #[arg(long, value_name = "PROFILE", default_value = "none")]
     profile: PathBuf,
     #[command(flatten)]
-    scope: Scope,
+    scope: ScopeArgs,
     #[command(flatten)]
     selection: Selection,
 }
 
-impl Bundle {
-    pub fn execute(self) -> Result<Finding> {
+impl BundleArgs {
+    pub fn execute(self) -> Result<Conclusion> {
         let (all_cases, profile) = (self.selection.origin.load()?, Profile::named(&self.profile)?);
         let cases = self.selection.apply(&all_cases, &[&profile])?;
         let editions = self.scope.editions(Editions::Only(profile.edition.unwrap_or_default()));
@@ -41,7 +41,7 @@ impl Bundle {
             "none of these cases applies to the edition and levels asked for"
         );
         let files =
-            Contents { cases: &cases, profile: &profile, editions, levels: &levels }.files()?;
+            Bundle { cases: &cases, profile: &profile, editions, levels: &levels }.files()?;
 
         let dir = text::path(&self.dir);
         fs::create_dir_all(&self.dir).with_context(|| format!("cannot create {dir}"))?;
@@ -62,6 +62,6 @@ impl Bundle {
             self.dir.join("run").as_os_str().as_encoded_bytes(),
         ]);
         print(format!("Wrote {count}. Run them by: {command} EXE\n").as_bytes())?;
-        Ok(Finding::AllWell)
+        Ok(Conclusion::AllWell)
     }
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use super::output::Finding;
+use super::output::Conclusion;
 use super::{
     bench, browse, build, bundle, compare, deps, export, fuzz, manual, races, record, run,
 };
@@ -20,57 +20,58 @@ pub struct Cli {
 pub enum Command {
     /// Run the conformance cases
     #[command(after_help = "Example:\n  mamtest run --impl ./mymake --max-level 3 viewpath/")]
-    Run(run::Run),
+    Run(run::RunArgs),
     /// Write the suite as a folder that needs only sh and cc
     #[command(
         after_help = "Example:\n  mamtest bundle suite --profile ksh-2026-03 && sh suite/run ./mamake"
     )]
-    Bundle(bundle::Bundle),
+    Bundle(bundle::BundleArgs),
     /// List the cases
     #[command(after_help = "Example:\n  mamtest list --tier required loop/")]
-    List(browse::List),
+    List(browse::ListArgs),
     /// Print a case with its clauses, a clause or a deviation with its cases, or a built-in profile
     #[command(
         after_help = "Examples:\n  mamtest show rules/nested-block-runs-first\n  mamtest show ages.stale\n  mamtest show killed-action\n  mamtest show ksh-2026-03 > mine.toml"
     )]
-    Show(browse::Show),
-    /// Lay a case out in a folder, and print the commands that play it
+    Show(browse::ShowArgs),
+    /// Lay a case out in a folder, and print the commands that run it
     #[command(after_help = "Example:\n  mamtest export rules/nested-block-runs-first try")]
-    Export(export::Export),
+    Export(export::ExportArgs),
     /// Fill in the missing expectations of a case file from a run
     #[command(after_help = "Example:\n  mamtest record new.case")]
-    Record(record::Record),
+    Record(record::RecordArgs),
     /// Compare implementations on generated builds, or one with itself under -j
     #[command(after_help = "Example:\n  mamtest fuzz --impl ./mymake --count 2000 --out findings")]
-    Fuzz(fuzz::Fuzz),
+    Fuzz(fuzz::FuzzArgs),
     /// Build a copy of a tree, such as ksh's, wholly with the reference or another implementation
     #[command(after_help = "Example:\n  mamtest build ksh out -- bin/package make CCFLAGS=-O0")]
-    Build(build::Build),
+    Build(build::BuildArgs),
     /// Build a real tree with the reference and with another implementation
     #[command(after_help = "Example:\n  mamtest compare ksh --impl ./mymake -- bin/package make")]
-    Compare(compare::Compare),
+    Compare(compare::CompareArgs),
     /// Find the dependencies that a Mamfile fails to declare, by watching one build
     #[command(
         after_help = "Example:\n  mamtest deps ksh --accept known.txt -- bin/package make CCFLAGS=-O0"
     )]
-    Deps(deps::Deps),
+    Deps(deps::DepsArgs),
     /// Find races by building in other orders that the language allows
     #[command(after_help = "Example:\n  mamtest races ksh --quick -- bin/package make")]
-    Races(races::Races),
+    Races(races::RacesArgs),
     /// Time a real tree under each implementation, and show where the time goes
     #[command(
         after_help = "Example:\n  mamtest bench ksh --jobs 1,4 --html times.html -- bin/package make"
     )]
-    Bench(bench::Bench),
+    Bench(bench::BenchArgs),
     /// Print completions for a shell
     #[command(after_help = "Example:\n  mamtest completions bash > mamtest.bash")]
-    Completions(manual::Completions),
+    Completions(manual::CompletionsArgs),
     /// Print the manual page, for `man -l -`
+    #[command(long_flag = "manual")]
     Manual,
 }
 
 impl Command {
-    pub fn execute(self) -> Result<Finding> {
+    pub fn execute(self) -> Result<Conclusion> {
         match self {
             Command::Run(command) => command.execute(),
             Command::Bundle(command) => command.execute(),

@@ -8,16 +8,16 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 
-use super::output::{Finding, PlainFormat, print};
+use super::output::{Conclusion, PlainFormat, print};
 use crate::support::implementation::Implementation;
 use crate::support::text;
 use crate::trees::compare::{Comparison, Side};
-use crate::trees::workshop::{TreeOptions, Workshop};
+use crate::trees::tree_copy::{TreeCopy, TreeOptions};
 
 const MOST_DIFFS_SHOWN: usize = 5;
 
 #[derive(Args, Debug)]
-pub struct Compare {
+pub struct CompareArgs {
     /// The tree to build. It is copied, and never changed
     dir: PathBuf,
     #[command(flatten)]
@@ -33,17 +33,17 @@ pub struct Compare {
     format: PlainFormat,
 }
 
-impl Compare {
-    pub fn execute(self) -> Result<Finding> {
+impl CompareArgs {
+    pub fn execute(self) -> Result<Conclusion> {
         let other = Implementation::named(Some(&self.implementation))?;
-        let workshop = Workshop::new(&self.dir, &self.tree)?;
-        let comparison = Comparison::of(&workshop, &other, self.any_order)?;
+        let tree_copy = TreeCopy::new(&self.dir, &self.tree)?;
+        let comparison = Comparison::of(&tree_copy, &other, self.any_order)?;
         let report = match self.format {
-            PlainFormat::Text => workshop.relative(&describe(&comparison)?),
+            PlainFormat::Text => tree_copy.relative(&describe(&comparison)?),
             PlainFormat::Json => as_json(&comparison),
         };
         print(report.as_bytes())?;
-        Ok(Finding::difference_if(comparison.differs()))
+        Ok(Conclusion::difference_if(comparison.differs()))
     }
 }
 
@@ -60,10 +60,10 @@ fn describe(comparison: &Comparison) -> Result<String> {
             out += &text::indented(&built.last_lines(), "      ");
         }
     }
-    if let Some(place) = comparison.parting {
-        writeln!(out, "\nThe first action that differs is number {}:", place + 1)?;
+    if let Some(index) = comparison.parting {
+        writeln!(out, "\nThe first action that differs is number {}:", index + 1)?;
         for side in &comparison.sides {
-            writeln!(out, "      {}: {}", side.label, side.shown(place).unwrap_or("none"))?;
+            writeln!(out, "      {}: {}", side.label, side.shown(index).unwrap_or("none"))?;
         }
         for (side, other) in [(ours, theirs), (theirs, ours)] {
             let others: BTreeSet<&String> =
@@ -104,7 +104,7 @@ fn as_json(comparison: &Comparison) -> String {
             "ending": side.built.ending(),
             "actions": side.actions.len(),
             "invocations": side.built.invocations,
-            "first_differing_action": comparison.parting.and_then(|place| side.shown(place)),
+            "first_differing_action": comparison.parting.and_then(|index| side.shown(index)),
         })
     });
     let report = json!({

@@ -13,12 +13,12 @@ use super::output::{self, PlainFormat, check_folder_of, print};
 use crate::support::progress;
 use crate::support::text::{self, counted};
 use crate::trees::deps;
-use crate::trees::deps::accepted::{Accepted, Entry};
-use crate::trees::deps::finding::{Finding, Kind};
-use crate::trees::workshop::{TreeOptions, Workshop};
+use crate::trees::deps::accepted::{Accepted, AcceptedFinding};
+use crate::trees::deps::finding::{DefectKind, Finding};
+use crate::trees::tree_copy::{TreeCopy, TreeOptions};
 
 #[derive(Args, Debug)]
-pub struct Deps {
+pub struct DepsArgs {
     /// The tree to build. It is copied, and never changed
     dir: PathBuf,
     #[command(flatten)]
@@ -46,8 +46,8 @@ pub struct Deps {
     format: PlainFormat,
 }
 
-impl Deps {
-    pub fn execute(self) -> Result<output::Finding> {
+impl DepsArgs {
+    pub fn execute(self) -> Result<output::Conclusion> {
         self.write_accept.iter().chain(&self.patch).try_for_each(|file| check_folder_of(file))?;
         let list =
             self.accept.as_deref().or(self.write_accept.as_deref().filter(|file| file.exists()));
@@ -59,8 +59,8 @@ impl Deps {
             passed_over.extend((is_accepted && !is_left_out).then(|| finding.identity()));
             !is_accepted && !is_left_out
         };
-        let workshop = Workshop::new(&self.dir, &self.tree)?;
-        let found = deps::examine(workshop, self.keep.as_deref(), self.unused, is_wanted)?;
+        let tree_copy = TreeCopy::new(&self.dir, &self.tree)?;
+        let found = deps::examine(tree_copy, self.keep.as_deref(), self.unused, is_wanted)?;
         if let Some(file) = &self.patch {
             fs::write(file, &found.diff)
                 .with_context(|| format!("cannot write {}", text::path(file)))?;
@@ -70,8 +70,9 @@ impl Deps {
             let count = counted(found.findings.len(), "finding");
             progress::say(&format!("Added {count} to {}.", text::path(file)));
         }
-        let was_sought = |entry: &&Entry| self.unused || !entry.text.starts_with("unused");
-        let unmatched: Vec<&Entry> = accepted.unmatched().filter(was_sought).collect();
+        let was_sought =
+            |entry: &&AcceptedFinding| self.unused || !entry.text.starts_with("unused");
+        let unmatched: Vec<&AcceptedFinding> = accepted.unmatched().filter(was_sought).collect();
         let report = match self.format {
             PlainFormat::Text => {
                 let list = list.map(text::path).unwrap_or_default();
@@ -88,7 +89,7 @@ impl Deps {
             }
         };
         print(report.as_bytes())?;
-        let is_faulty = found.findings.iter().any(|finding| finding.kind != Kind::Unused);
-        Ok(output::Finding::difference_if(is_faulty && self.write_accept.is_none()))
+        let is_faulty = found.findings.iter().any(|finding| finding.kind != DefectKind::Unused);
+        Ok(output::Conclusion::difference_if(is_faulty && self.write_accept.is_none()))
     }
 }

@@ -7,8 +7,10 @@ use indexmap::IndexMap;
 
 use crate::support::scope;
 use crate::support::text::{self, counted};
-use crate::trees::deps::accepted::Entry;
-use crate::trees::deps::finding::{Advice, Cost, Examination, Finding, Kind, Rule};
+use crate::trees::deps::accepted::AcceptedFinding;
+use crate::trees::deps::finding::{
+    Advice, DefectKind, Examination, Finding, ReportedRule, RerunCost,
+};
 
 const MOST_NAMED: usize = 4;
 
@@ -17,7 +19,7 @@ pub fn describe(
     found: &Examination,
     accepted: usize,
     list: &str,
-    unmatched: &[&Entry],
+    unmatched: &[&AcceptedFinding],
 ) -> Result<String, fmt::Error> {
     let mut out = String::new();
     let mut totals: IndexMap<&str, usize> = IndexMap::new();
@@ -35,14 +37,14 @@ pub fn describe(
         writeln!(out)?;
     }
     describe_edits(&mut out, found)?;
-    for Entry { line, text, .. } in unmatched {
+    for AcceptedFinding { line, text, .. } in unmatched {
         writeln!(out, "{list}:{line}: this entry matches nothing: {text}")?;
     }
     if found.idle_rules > 0 {
         let rules = counted(found.idle_rules, "rule");
         writeln!(out, "Not examined, since the build had nothing to do there: {rules}.")?;
     }
-    if found.findings.iter().all(|finding| finding.kind == Kind::Unused) {
+    if found.findings.iter().all(|finding| finding.kind == DefectKind::Unused) {
         writeln!(out, "Not seen: {}.", found.unseen.join("; "))?;
     }
     let totals: Vec<String> = totals.iter().map(|(noun, &count)| counted(count, noun)).collect();
@@ -55,23 +57,27 @@ pub fn describe(
 /// The title of the finding's section, and what the totals call it.
 fn heading(finding: &Finding) -> (&'static str, &'static str) {
     match finding.kind {
-        Kind::Race => ("Races: -j may overlap two actions, of which one writes the file.", "race"),
-        Kind::Stale if !finding.other_leaf => (
+        DefectKind::Race => {
+            ("Races: -j may overlap two actions, of which one writes the file.", "race")
+        }
+        DefectKind::Stale if !finding.other_leaf => (
             "Undeclared reads: after a change to the file, these rules stay as they were.",
             "undeclared read",
         ),
-        Kind::Stale if finding.not_relinked => (
+        DefectKind::Stale if finding.not_relinked => (
             "Programs that are not relinked when another leaf's library changes.",
             "cross-leaf read",
         ),
-        Kind::Stale => {
+        DefectKind::Stale => {
             ("Undeclared reads of other leaves' files, often on purpose.", "cross-leaf read")
         }
-        Kind::Unused => ("Sources that are declared, but that nothing has read.", "unused source"),
+        DefectKind::Unused => {
+            ("Sources that are declared, but that nothing has read.", "unused source")
+        }
     }
 }
 
-fn placed(Rule { name, mamfile, line, .. }: &Rule) -> String {
+fn placed(ReportedRule { name, mamfile, line, .. }: &ReportedRule) -> String {
     format!("{} ({mamfile}:{line})", if name.is_empty() { "the Mamfile" } else { name })
 }
 
@@ -104,7 +110,7 @@ fn describe_file(out: &mut String, group: &[Finding]) -> fmt::Result {
     }
     match &first.rival {
         Some(rival) => writeln!(out, "  {rules} may overlap with {}", placed(rival))?,
-        None if first.kind == Kind::Unused => writeln!(out, "  declared for {rules}")?,
+        None if first.kind == DefectKind::Unused => writeln!(out, "  declared for {rules}")?,
         None => writeln!(out, "  read by {rules}")?,
     }
     describe_obstacles(out, group.iter())
@@ -133,7 +139,7 @@ fn describe_edits(out: &mut String, found: &Examination) -> fmt::Result {
     if found.edits.is_empty() {
         return Ok(());
     }
-    let faults = found.findings.iter().filter(|finding| finding.kind != Kind::Unused);
+    let faults = found.findings.iter().filter(|finding| finding.kind != DefectKind::Unused);
     let mended = faults.clone().filter(|finding| finding.not_mended.is_none()).count();
     let all = counted(faults.count(), "finding");
     writeln!(out, "These edits mend {mended} of {all}, as a build with them has proved.")?;
@@ -152,7 +158,7 @@ fn describe_edits(out: &mut String, found: &Examination) -> fmt::Result {
             "\nWhat they cost: a change to these files will rerun the most further actions."
         )?;
     }
-    for Cost { file, before, after } in &found.costs {
+    for RerunCost { file, before, after } in &found.costs {
         writeln!(out, "  {file}: {} instead of {before}", counted(*after, "action"))?;
     }
     found.caveats.iter().try_for_each(|caveat| writeln!(out, "{caveat}"))?;

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
-use super::output::{Finding, print};
+use super::output::{Conclusion, print};
 use crate::conformance::export::export;
-use crate::conformance::suite::Origin;
+use crate::conformance::suite::CaseSources;
 use crate::support::scope::Level;
 
 #[derive(Args, Debug)]
-pub struct Export {
+pub struct ExportArgs {
     /// A case's id, as `list` prints it
     id: String,
     /// A folder that is new or empty
@@ -20,12 +20,12 @@ pub struct Export {
     #[arg(long, value_name = "N")]
     level: Option<Level>,
     #[command(flatten)]
-    origin: Origin,
+    origin: CaseSources,
 }
 
-impl Export {
-    pub fn execute(self) -> Result<Finding> {
+impl ExportArgs {
+    pub fn execute(self) -> Result<Conclusion> {
         print(&export(&self.origin.find(&self.id)?, &self.dir, self.level)?)?;
-        Ok(Finding::AllWell)
+        Ok(Conclusion::AllWell)
     }
 }

@@ -10,17 +10,17 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use serde_json::json;
 
-use super::output::{Finding, PlainFormat, print};
+use super::output::{Conclusion, PlainFormat, print};
 use crate::conformance::profile::Profile;
 use crate::conformance::{case, suite};
-use crate::fuzz::{self, Campaign, Contest, Results, Specimen, Terms};
+use crate::fuzz::{self, Campaign, Contest, Results, SeedCase, Terms};
 use crate::support::implementation::Implementation;
 use crate::support::scope::{Edition, HIGHEST_LEVEL};
 use crate::support::workers::Workers;
 use crate::support::{progress, text};
 
 #[derive(Args, Debug)]
-pub struct Fuzz {
+pub struct FuzzArgs {
     /// The executable to compare with the reference [default: the reference, with --parallel]
     #[arg(long = "impl", value_name = "EXE")]
     implementation: Option<PathBuf>,
@@ -58,8 +58,8 @@ pub struct Fuzz {
     workers: Workers,
 }
 
-impl Fuzz {
-    pub fn execute(self) -> Result<Finding> {
+impl FuzzArgs {
+    pub fn execute(self) -> Result<Conclusion> {
         let subject =
             Implementation::wrapped(self.implementation.as_deref(), self.wrapper.as_deref())?;
         let reference = Implementation::reference()?;
@@ -78,7 +78,7 @@ impl Fuzz {
         let cases = if has_mutants { suite::load(None)? } else { Vec::new() };
         let campaign = Campaign {
             contest: Contest {
-                specimens: Specimen::all_among(&cases, edition, highest_level),
+                seed_cases: SeedCase::all_among(&cases, edition, highest_level),
                 subject: &subject,
                 model: &reference,
                 is_parallel,
@@ -101,20 +101,20 @@ impl Fuzz {
             Ok(())
         })?;
         let seconds = started.elapsed().as_secs_f64();
-        let (played, rate) = (results.played, results.played as f64 / seconds);
+        let (tried, rate) = (results.tried, results.tried as f64 / seconds);
         if !self.quiet {
-            progress::say(&format!("{played} builds in {seconds:.1} s, {rate:.0} a second"));
+            progress::say(&format!("{tried} builds in {seconds:.1} s, {rate:.0} a second"));
         }
         let report = match self.format {
             PlainFormat::Text => self.describe(&results, &files)?,
             PlainFormat::Json => self.as_json(&results, &files),
         };
         print(report.as_bytes())?;
-        Ok(Finding::difference_if(results.differing > 0))
+        Ok(Conclusion::difference_if(results.differing > 0))
     }
 
     /// Never overwrites another finding. Returns the file's name.
-    fn save(&self, finding: &fuzz::Finding) -> Result<String> {
+    fn save(&self, finding: &fuzz::Counterexample) -> Result<String> {
         let likeness = finding
             .resembles
             .map(|name| format!(", as in the original's '{name}'"))
@@ -126,11 +126,11 @@ impl Fuzz {
         let content =
             [comment.as_bytes(), report.unwrap_or_default().as_bytes(), &finding.case].concat();
         let mut stem = format!("{}-{seed}-{build}", finding.resembles.unwrap_or("finding"));
-        let place = |stem: &str| self.out.join(stem).with_extension(case::EXTENSION);
-        while fs::read(place(&stem)).is_ok_and(|other| other != content) {
+        let path_of = |stem: &str| self.out.join(stem).with_extension(case::EXTENSION);
+        while fs::read(path_of(&stem)).is_ok_and(|other| other != content) {
             stem += "-new";
         }
-        let file = place(&stem);
+        let file = path_of(&stem);
         let saved = fs::create_dir_all(&self.out).and_then(|()| fs::write(&file, content));
         saved.with_context(|| format!("cannot write {}", file.display()))?;
         Ok(text::path(&file))
@@ -158,7 +158,7 @@ impl Fuzz {
         if let count @ 1.. = results.unshrunk {
             writeln!(out, "{count} more differing builds were not shrunk; see --max-shrinks.")?;
         }
-        if results.played < self.count.get() {
+        if results.tried < self.count.get() {
             let is_enough = results.differing >= self.workers.most_failures();
             let cause = if is_enough { "as --fail-fast asks" } else { "after repeated time-outs" };
             writeln!(out, "Stopped early, {cause}.")?;
@@ -173,8 +173,8 @@ impl Fuzz {
             let options = text::command_line(words.chain(wrapper));
             writeln!(out, "To see each difference: mamtest run --edition all {options}")?;
         }
-        let played = text::counted(results.played, "build");
-        writeln!(out, "Seed {}: {played}, {} differed", self.seed, results.differing)?;
+        let tried = text::counted(results.tried, "build");
+        writeln!(out, "Seed {}: {tried}, {} differed", self.seed, results.differing)?;
         Ok(out)
     }
 
@@ -190,7 +190,7 @@ impl Fuzz {
         });
         let report = json!({
             "seed": self.seed,
-            "builds": results.played,
+            "builds": results.tried,
             "differing": results.differing,
             "unshrunk": results.unshrunk,
             "findings": findings.collect::<Vec<serde_json::Value>>(),

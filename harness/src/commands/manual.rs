@@ -7,30 +7,32 @@ use clap::{Args, Command};
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use super::output::{Finding, print};
+use super::output::{Conclusion, print};
+
+/// Of the manual page.
+const DATE: &str = "2026-12-25";
 
 #[derive(Args, Debug)]
-pub struct Completions {
+pub struct CompletionsArgs {
     /// The shell to write them for
     shell: Shell,
 }
 
-impl Completions {
-    pub fn execute(self, mut cli: Command) -> Result<Finding> {
+impl CompletionsArgs {
+    pub fn execute(self, mut cli: Command) -> Result<Conclusion> {
         // Into memory, since the generator panics if it cannot write.
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut cli, "mamtest", &mut script);
         print(&script)?;
-        Ok(Finding::AllWell)
+        Ok(Conclusion::AllWell)
     }
 }
 
 /// One page, with a section for each command.
-pub fn print_manual(cli: Command) -> Result<Finding> {
+pub fn print_manual(cli: Command) -> Result<Conclusion> {
     let mut cli = cli.disable_help_subcommand(true);
     cli.build();
-    // An empty date needs its quotes, or the next field takes its place.
-    let (mut page, top) = (Vec::new(), Man::new(cli.clone()).date(r#""""#));
+    let (mut page, top) = (Vec::new(), Man::new(cli.clone()).date(DATE));
     top.render_title(&mut page)?;
     top.render_name_section(&mut page)?;
     top.render_synopsis_section(&mut page)?;
@@ -44,5 +46,5 @@ pub fn print_manual(cli: Command) -> Result<Finding> {
     }
     writeln!(page, ".SH NOTES\n.nf\n{}.fi", include_str!("examples.txt").replace('-', r"\-"))?;
     print(&page)?;
-    Ok(Finding::AllWell)
+    Ok(Conclusion::AllWell)
 }

@@ -10,14 +10,14 @@ use tempfile::NamedTempFile;
 
 /// What a command that could do its job has found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Finding {
+pub enum Conclusion {
     AllWell,
     Difference,
 }
 
-impl Finding {
-    pub fn difference_if(found: bool) -> Finding {
-        if found { Finding::Difference } else { Finding::AllWell }
+impl Conclusion {
+    pub fn difference_if(found: bool) -> Conclusion {
+        if found { Conclusion::Difference } else { Conclusion::AllWell }
     }
 }
 

@@ -7,14 +7,14 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::output::{Finding, PlainFormat, print};
+use super::output::{Conclusion, PlainFormat, print};
 use crate::support::text;
-use crate::trees::races::{Harm, Race, Search, Thoroughness};
+use crate::trees::races::{Harm, Race, RaceSearch, Thoroughness};
 use crate::trees::timeline::Event;
-use crate::trees::workshop::{TreeOptions, Workshop};
+use crate::trees::tree_copy::{TreeCopy, TreeOptions};
 
 #[derive(Args, Debug)]
-pub struct Races {
+pub struct RacesArgs {
     /// The tree to build. It is copied, and never changed
     dir: PathBuf,
     #[command(flatten)]
@@ -33,26 +33,26 @@ pub struct Races {
     format: PlainFormat,
 }
 
-impl Races {
-    pub fn execute(self) -> Result<Finding> {
-        let workshop = Workshop::new(&self.dir, &self.tree)?;
-        let mut search = Search::new(&workshop)?;
-        let Races { quick, shuffles, seed, .. } = self;
+impl RacesArgs {
+    pub fn execute(self) -> Result<Conclusion> {
+        let tree_copy = TreeCopy::new(&self.dir, &self.tree)?;
+        let mut search = RaceSearch::new(&tree_copy)?;
+        let RacesArgs { quick, shuffles, seed, .. } = self;
         let outcome = search.run(&Thoroughness { all_pairs: !quick, shuffles, seed });
         // A long search that is interrupted still tells what it has found.
         if search.races.is_empty() && outcome.is_err() {
-            return outcome.map(|()| Finding::AllWell);
+            return outcome.map(|()| Conclusion::AllWell);
         }
         let report = match self.format {
-            PlainFormat::Text => workshop.relative(&describe(&search)?),
-            PlainFormat::Json => format!("{:#}\n", as_json(&search, &workshop)),
+            PlainFormat::Text => tree_copy.relative(&describe(&search)?),
+            PlainFormat::Json => format!("{:#}\n", as_json(&search, &tree_copy)),
         };
         print(report.as_bytes())?;
-        outcome.map(|()| Finding::difference_if(!search.races.is_empty()))
+        outcome.map(|()| Conclusion::difference_if(!search.races.is_empty()))
     }
 }
 
-fn describe(search: &Search) -> Result<String> {
+fn describe(search: &RaceSearch) -> Result<String> {
     const NO_WAIT: &str = "but does not wait for it";
     const NO_CULPRIT: &str =
         ": the build goes wrong in another order, but no single action is to blame";
@@ -60,11 +60,11 @@ fn describe(search: &Search) -> Result<String> {
     for Race { needed, reader, harm } in &search.races {
         let fault = match (reader, needed) {
             (Some(reader), Some(needed)) => {
-                let (from, to) = (reader.place(), needed.place());
+                let (from, to) = (reader.location(), needed.location());
                 format!(" {from}: {} needs {} ({to}), {NO_WAIT}", reader.name, needed.name)
             }
             (None, Some(needed)) => {
-                format!(" {}: a later line needs {}, {NO_WAIT}", needed.place(), needed.name)
+                format!(" {}: a later line needs {}, {NO_WAIT}", needed.location(), needed.name)
             }
             (_, None) => NO_CULPRIT.to_owned(),
         };
@@ -114,17 +114,17 @@ fn spelling_of(action: &Event) -> Option<String> {
     String::from_utf8_lossy(line).split_whitespace().nth(1).map(str::to_owned)
 }
 
-fn as_json(search: &Search, workshop: &Workshop) -> Value {
+fn as_json(search: &RaceSearch, tree_copy: &TreeCopy) -> Value {
     let rule = |action: &Event| {
         json!({
-            "target": workshop.relative(&action.name),
-            "file": workshop.relative(&action.mamfile()),
+            "target": tree_copy.relative(&action.name),
+            "file": tree_copy.relative(&action.mamfile()),
             "line": action.details.first_line,
         })
     };
     let races = search.races.iter().map(|race| {
         let (failure, files) = match &race.harm {
-            Harm::Failure { output, .. } => (Some(workshop.relative(output)), Vec::new()),
+            Harm::Failure { output, .. } => (Some(tree_copy.relative(output)), Vec::new()),
             Harm::Files(files) => (None, text::paths(files)),
         };
         json!({

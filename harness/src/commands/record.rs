@@ -6,13 +6,13 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::Args;
 
-use super::output::{Finding, print, replace};
+use super::output::{Conclusion, print, replace};
 use crate::conformance::{recording, suite};
 use crate::support::implementation::Implementation;
 use crate::support::{progress, workers};
 
 #[derive(Args, Debug)]
-pub struct Record {
+pub struct RecordArgs {
     /// A case file. Steps that have expectations are left as they are
     file: PathBuf,
     /// The executable whose behaviour is recorded [default: reference]
@@ -26,8 +26,8 @@ pub struct Record {
     timeout: Duration,
 }
 
-impl Record {
-    pub fn execute(self) -> Result<Finding> {
+impl RecordArgs {
+    pub fn execute(self) -> Result<Conclusion> {
         let draft = suite::load_file(&self.file)?;
         let implementation = Implementation::named(self.implementation.as_deref())?;
         let source = recording::record(&draft, &implementation, self.timeout)?;
@@ -42,6 +42,6 @@ impl Record {
                 "Recorded {file}. Read it: it says what happened, not what should."
             ));
         }
-        Ok(Finding::AllWell)
+        Ok(Conclusion::AllWell)
     }
 }

@@ -10,11 +10,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 
-use super::output::{Finding, check_folder_of, replace};
-use super::scope::Scope;
+use super::output::{Conclusion, check_folder_of, replace};
+use super::scope::ScopeArgs;
 use crate::conformance::candidate::{Candidate, Liveness};
 use crate::conformance::case::Case;
-use crate::conformance::history::History;
+use crate::conformance::history::FailureList;
 use crate::conformance::profile::Profile;
 use crate::conformance::profile_text;
 use crate::conformance::report::{Column, Report, html, json, junit, tap, terminal};
@@ -29,7 +29,7 @@ use crate::support::text;
 use crate::support::workers::Workers;
 
 #[derive(Args, Debug)]
-pub struct Run {
+pub struct RunArgs {
     /// An executable to test, or `reference`; may be repeated [default: reference]
     #[arg(long = "impl", value_name = "EXE")]
     implementations: Vec<PathBuf>,
@@ -40,16 +40,16 @@ pub struct Run {
     #[arg(long = "profile", value_name = "PROFILE")]
     profiles: Vec<PathBuf>,
     #[command(flatten)]
-    scope: Scope,
+    scope: ScopeArgs,
     /// Judge the text of diagnostics too, as is always done for the reference
     #[arg(long)]
     wording: bool,
     #[command(flatten)]
     selection: Selection,
-    /// Play only the cases that failed when this implementation last played them
+    /// Run only the cases that failed when this implementation last ran them
     #[arg(long, conflicts_with = "write_profile")]
     failed: bool,
-    /// Play each case N times, and say how often it failed
+    /// Run each case N times, and say how often it failed
     #[arg(long, value_name = "N", default_value = "1")]
     repeat: NonZero<usize>,
     /// Show no progress, and only one line for each failure
@@ -57,7 +57,7 @@ pub struct Run {
     quiet: bool,
     /// The kind of report to print
     #[arg(long, default_value = "text")]
-    format: Format,
+    format: ReportFormat,
     /// Write a first profile, which excuses each failure of this run, to a new file
     #[arg(long, value_name = "FILE", conflicts_with = "fail_fast")]
     write_profile: Option<PathBuf>,
@@ -69,7 +69,7 @@ pub struct Run {
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum Format {
+enum ReportFormat {
     Text,
     Json,
     Junit,
@@ -77,8 +77,8 @@ enum Format {
     Html,
 }
 
-impl Run {
-    pub fn execute(self) -> Result<Finding> {
+impl RunArgs {
+    pub fn execute(self) -> Result<Conclusion> {
         let all_cases = self.selection.origin.load()?;
         let candidates = self.candidates()?;
         let profiles: Vec<&Profile> =
@@ -119,17 +119,17 @@ impl Run {
             "none of these cases {cause}"
         );
         let finding =
-            Finding::difference_if(verdicts.any(|verdict| verdict.status.fails_the_run()));
+            Conclusion::difference_if(verdicts.any(|verdict| verdict.status.fails_the_run()));
         let changes = profile_file
             .map(|file| self.write_revised_profile(file, &columns[0], &all_cases))
             .transpose()?;
         let report = Report { columns };
         let text = match self.format {
-            Format::Text => terminal::render(&report, self.quiet)?,
-            Format::Json => json::render(&report),
-            Format::Junit => junit::render(&report)?,
-            Format::Tap => tap::render(&report)?,
-            Format::Html => html::render(&report)?,
+            ReportFormat::Text => terminal::render(&report, self.quiet)?,
+            ReportFormat::Json => json::render(&report),
+            ReportFormat::Junit => junit::render(&report)?,
+            ReportFormat::Tap => tap::render(&report)?,
+            ReportFormat::Html => html::render(&report)?,
         };
         anstream::stdout().write_all(text.as_bytes()).context("cannot write to standard output")?;
         changes.iter().for_each(|changes| progress::say(changes));
@@ -201,8 +201,8 @@ impl Run {
         })
     }
 
-    fn history(&self, candidate: &Candidate) -> Result<History> {
-        History::of(&candidate.implementation, &self.selection.origin.cases)
+    fn history(&self, candidate: &Candidate) -> Result<FailureList> {
+        FailureList::of(&candidate.implementation, &self.selection.origin.cases)
     }
 
     /// Of any of them, since all columns of a report have the same cases.

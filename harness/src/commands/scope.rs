@@ -8,7 +8,7 @@ use crate::conformance::terms::Editions;
 use crate::support::scope::{self, HIGHEST_USER_LEVEL, Level};
 
 #[derive(Args, Debug)]
-pub struct Scope {
+pub struct ScopeArgs {
     /// 2024-07, 2024-12, 2026-03 or all [default: the profile's, or 2024-12; the reference runs every case]
     #[arg(long, value_parser = parse_editions)]
     edition: Option<Editions>,
@@ -20,7 +20,7 @@ pub struct Scope {
     level: Option<Level>,
 }
 
-impl Scope {
+impl ScopeArgs {
     pub fn editions(&self, by_default: Editions) -> Editions {
         self.edition.unwrap_or(by_default)
     }

@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::case::Case;
-use super::curriculum;
+use super::case_run::CaseRun;
 use super::excuse::{Excuses, Weighing};
-use super::judge::{self, Extent, Failure, KNOWN_FAILURE, Scrutiny, Symptom};
+use super::judge::{self, Checks, Extent, Failure, KNOWN_FAILURE, Symptom};
+use super::learning_order;
 use super::needs;
-use super::play::Play;
 use super::profile::{Deviation, Profile};
 use super::terms::Editions;
 use super::verdict::{Attempt, Outcome, Status, Verdict};
@@ -56,7 +56,7 @@ pub struct Liveness {
 }
 
 impl Candidate {
-    /// Plays the most basic cases first. The verdicts are in the order of their ids.
+    /// Runs the most basic cases first. The verdicts are in the order of their ids.
     pub fn try_all<'a>(
         &'a self,
         cases: &[&'a Case],
@@ -64,10 +64,10 @@ impl Candidate {
         progress: Progress,
     ) -> Result<Vec<Verdict<'a>>> {
         let mut cases = cases.to_vec();
-        cases.sort_by_cached_key(|case| curriculum::place(case));
-        let play = |case: &&'a Case| self.try_case(case).inspect(|_| progress.advance());
+        cases.sort_by_cached_key(|case| learning_order::rank(case));
+        let case_run = |case: &&'a Case| self.try_case(case).inspect(|_| progress.advance());
         let fails = |verdict: &Verdict| verdict.status.fails_the_run();
-        let mut verdicts = workers.map(&cases, play, fails, workers.most_failures())?;
+        let mut verdicts = workers.map(&cases, case_run, fails, workers.most_failures())?;
         verdicts.extend(cases[verdicts.len()..].iter().map(|case| Verdict::cut_off(case)));
         verdicts.sort_by_key(|verdict| &verdict.case.id);
         Ok(verdicts)
@@ -138,7 +138,7 @@ impl Candidate {
             }
         }
         for nanoseconds in case.fractions() {
-            if !needs::keeps_fraction(self.implementation.workroom(), nanoseconds)? {
+            if !needs::keeps_fraction(self.implementation.scratch_folder(), nanoseconds)? {
                 return Ok(Some(needs::NO_FRACTIONS));
             }
         }
@@ -162,10 +162,10 @@ impl Candidate {
 
     fn attempt<'a>(&'a self, case: &Case, edition: Edition, level: Level) -> Result<Attempt<'a>> {
         let (implementation, time_limit) = (&self.implementation, self.time_limit);
-        let play = Play { case, implementation, edition, level, time_limit };
+        let case_run = CaseRun { case, implementation, edition, level, time_limit };
         let excuses = self.excuses(case, edition, level);
         let mut outcomes = Vec::new();
-        let mut worst = self.run_until_settled(play, &excuses, &mut outcomes)?;
+        let mut worst = self.run_until_settled(case_run, &excuses, &mut outcomes)?;
         for _ in 1..self.repeats {
             if worst.status == Status::Fail
                 && outcomes.iter().all(Outcome::is_runaway)
@@ -173,14 +173,14 @@ impl Candidate {
             {
                 break;
             }
-            let next = self.run_until_settled(play, &excuses, &mut outcomes)?;
+            let next = self.run_until_settled(case_run, &excuses, &mut outcomes)?;
             if next.status.gravity() > worst.status.gravity() {
                 worst = next;
             }
         }
         let may_lose_pin = self.is_pinning && excuses.is_pinned();
         while may_lose_pin && worst.status == Status::Pass && outcomes.len() < ROUNDS_TO_RETIRE {
-            worst = self.run_until_settled(play, &excuses, &mut outcomes)?;
+            worst = self.run_until_settled(case_run, &excuses, &mut outcomes)?;
         }
         let is_known = if self.profile.has_pins() {
             !worst.status.fails_the_run()
@@ -188,7 +188,7 @@ impl Candidate {
             worst.failure.is_none()
         };
         while self.is_pinning && !is_known && lacks_samples(&outcomes, &excuses) {
-            outcomes.push(self.run(play, &excuses)?);
+            outcomes.push(self.run(case_run, &excuses)?);
         }
         let Weighing { status, failure, has_departed, deviations, .. } = worst;
         Ok(Attempt { edition, level, status, failure, has_departed, deviations, outcomes })
@@ -197,7 +197,7 @@ impl Candidate {
     /// Runs the case again as long as it needs an intermittent excuse.
     fn run_until_settled<'a>(
         &self,
-        play: Play,
+        case_run: CaseRun,
         excuses: &Excuses<'a>,
         outcomes: &mut Vec<Outcome>,
     ) -> Result<Weighing<'a>> {
@@ -205,9 +205,9 @@ impl Candidate {
         let mut tries = 0;
         loop {
             tries += 1;
-            let outcome = self.run(play, excuses)?;
+            let outcome = self.run(case_run, excuses)?;
             let (mut weighing, is_runaway) =
-                (excuses.weigh(play.case, &outcome), outcome.is_runaway());
+                (excuses.weigh(case_run.case, &outcome), outcome.is_runaway());
             let excuses_used =
                 weighing.deviations.iter().filter(|_| weighing.status == Status::Xfail);
             outcomes.push(Outcome {
@@ -243,24 +243,24 @@ impl Candidate {
         weighing.deviations.iter().all(|known| permanent.contains(&known.name))
     }
 
-    fn run(&self, play: Play, excuses: &Excuses) -> Result<Outcome> {
+    fn run(&self, case_run: CaseRun, excuses: &Excuses) -> Result<Outcome> {
         let Liveness { has_ended, hangs, .. } = &self.liveness;
         let always_hangs = !has_ended.load(Ordering::Relaxed)
             && hangs.load(Ordering::Relaxed) >= HANGS_BEFORE_GIVING_UP;
-        if let Some(step) = play.case.runs().next().filter(|_| always_hangs) {
+        if let Some(step) = case_run.case.runs().next().filter(|_| always_hangs) {
             let difference =
                 Difference::new("status", b"an end\n", b"not run: every run before it timed out\n");
-            let mut failure = Failure::at(play.case, step, Symptom::Timeout, vec![difference]);
+            let mut failure = Failure::at(case_run.case, step, Symptom::Timeout, vec![difference]);
             failure.facts.insert("status".to_owned(), "not run".to_owned());
             return Ok(Outcome { failures: vec![failure], ..Outcome::default() });
         }
-        let scrutiny = Scrutiny { wording: self.wording, actions: self.profile.trace_headers };
+        let checks = Checks { wording: self.wording, actions: self.profile.trace_headers };
         let has_pins = excuses.is_pinned()
             || self.is_pinning
             || self.wording && excuses.pins.is_some() && !excuses.deviations.is_empty();
         let failures = judge::failures(
-            play,
-            scrutiny,
+            case_run,
+            checks,
             if has_pins { Extent::AllSteps } else { Extent::FirstFailure },
         )?;
         if failures.first().is_some_and(|failure| failure.symptom == Symptom::Timeout) {

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-pub struct Entry {
+pub struct DeviationEntry {
     pub name: &'static str,
     /// The heading that it stands under.
     pub kind: &'static str,
@@ -10,17 +10,17 @@ pub struct Entry {
 }
 
 /// In the document's order, which puts lost work first.
-static ENTRIES: LazyLock<Vec<Entry>> = LazyLock::new(|| {
+static ENTRIES: LazyLock<Vec<DeviationEntry>> = LazyLock::new(|| {
     let sections = include_str!("../../../docs/deviations.md").split("\n## ").skip(1);
     let entries =
         sections.filter_map(|section| section.split_once('\n')).flat_map(|(kind, body)| {
             let items = body.split("\n### ").skip(1).filter_map(|item| item.split_once('\n'));
-            items.map(move |(name, text)| Entry { name, kind, text: text.trim() })
+            items.map(move |(name, text)| DeviationEntry { name, kind, text: text.trim() })
         });
     entries.collect()
 });
 
-pub fn entry(name: &str) -> Option<&'static Entry> {
+pub fn entry(name: &str) -> Option<&'static DeviationEntry> {
     ENTRIES.iter().find(|entry| entry.name == name)
 }
 

@@ -1,4 +1,4 @@
-//! Lays a case out in a folder, to be played by hand.
+//! Lays a case out in a folder, to be run by hand.
 
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
@@ -9,13 +9,13 @@ use bstr::ByteSlice;
 use mamake::internals::text::shell_word;
 
 use super::case::template::Context;
-use super::case::{self, Case, Name, Program, StepKind};
+use super::case::{self, Case, FileName, Program, StepKind};
 use super::sandbox::folder::Folder;
 use super::sandbox::{self, Setting};
 use crate::support::scope::{Level, listed};
 use crate::support::{cleanup, progress, text};
 
-/// Returns the shell commands that play it.
+/// Returns the shell commands that run it.
 pub fn export(case: &Case, dir: &Path, level: Option<Level>) -> Result<Vec<u8>> {
     let edition = case.home_edition();
     let highest = case.levels.iter().copied().rfind(|&level| edition.allows(level));
@@ -51,17 +51,17 @@ pub fn export(case: &Case, dir: &Path, level: Option<Level>) -> Result<Vec<u8>> 
 
 /// Each step as a command, and each expectation as a comment.
 fn steps_as_shell(case: &Case, folder: &Folder, context: Context) -> Result<Vec<Vec<u8>>> {
-    let place = |name: &Name| folder.place(name).into_os_string().into_encoded_bytes();
+    let path_of = |name: &FileName| folder.path_of(name).into_os_string().into_encoded_bytes();
     let source = text::clean_lines(&case.source)?;
     let mut script = Vec::new();
     for step in &case.steps {
-        let written: Vec<&Name> = match &step.kind {
+        let written: Vec<&FileName> = match &step.kind {
             StepKind::Touch(names) => names.iter().collect(),
             StepKind::Copy { to: file, .. } | StepKind::Write { file, .. } => vec![file],
             _ => Vec::new(),
         };
         let parents =
-            written.into_iter().filter_map(|name| Some(folder.place(name).parent()?.to_owned()));
+            written.into_iter().filter_map(|name| Some(folder.path_of(name).parent()?.to_owned()));
         for parent in parents.filter(|parent| *parent != folder.root) {
             script.push(line("mkdir -p", [parent.as_os_str().as_bytes()]));
         }
@@ -76,13 +76,13 @@ fn steps_as_shell(case: &Case, folder: &Folder, context: Context) -> Result<Vec<
                 line("export", [[&name[..], b"=", &value.render(context)].concat()])
             }
             StepKind::UnsetVariables(names) => line("unset", names),
-            StepKind::ChangeFolder(name) => line("cd", [place(name)]),
+            StepKind::ChangeFolder(name) => line("cd", [path_of(name)]),
             // By hand there is no harness to set the ages.
-            StepKind::Touch(names) => line("sleep 1; touch", names.iter().map(place)),
-            StepKind::Remove(names) => line("rm -r", names.iter().map(place)),
-            StepKind::Copy { from, to } => line("sleep 1; cp", [place(from), place(to)]),
+            StepKind::Touch(names) => line("sleep 1; touch", names.iter().map(path_of)),
+            StepKind::Remove(names) => line("rm -r", names.iter().map(path_of)),
+            StepKind::Copy { from, to } => line("sleep 1; cp", [path_of(from), path_of(to)]),
             StepKind::Write { file, content } => {
-                [line("sleep 1; printf %s", [content.render(context)]), line(" >", [place(file)])]
+                [line("sleep 1; printf %s", [content.render(context)]), line(" >", [path_of(file)])]
                     .concat()
             }
         });

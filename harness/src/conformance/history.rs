@@ -1,4 +1,4 @@
-//! Which cases failed when an implementation last played them, for `run --failed`.
+//! Which cases failed when an implementation last ran them, for `run --failed`.
 //!
 //! The record lies in the user's cache folder, so that a run leaves nothing in a project.
 
@@ -19,7 +19,7 @@ use crate::support::scope::{Edition, Level};
 const FORMAT: u32 = 2;
 
 #[derive(Default, Deserialize, Serialize)]
-struct Record {
+struct FailureRecord {
     format: u32,
     failed: BTreeSet<String>,
     /// Where each has failed. Format 1 does not tell, and then only a run at all levels clears a case.
@@ -36,10 +36,10 @@ struct Variant {
 }
 
 /// The file of one implementation on one set of cases.
-pub struct History(PathBuf);
+pub struct FailureList(PathBuf);
 
-impl History {
-    pub fn of(implementation: &Implementation, cases: &[PathBuf]) -> Result<History> {
+impl FailureList {
+    pub fn of(implementation: &Implementation, cases: &[PathBuf]) -> Result<FailureList> {
         let folder =
             |name: &str| env::var_os(name).map(PathBuf::from).filter(|to| to.is_absolute());
         let cache = folder("XDG_CACHE_HOME").or_else(|| Some(folder("HOME")?.join(".cache")));
@@ -52,17 +52,17 @@ impl History {
             hasher.update([path.as_os_str().as_encoded_bytes(), b"\0"].concat());
         }
         hasher.update(implementation.wrapper.as_deref().unwrap_or_default());
-        Ok(History(cache.join(format!("mamtest/failed-{:.32x}.json", hasher.finalize()))))
+        Ok(FailureList(cache.join(format!("mamtest/failed-{:.32x}.json", hasher.finalize()))))
     }
 
     pub fn failed(&self) -> Result<BTreeSet<String>> {
         Ok(self.read()?.failed)
     }
 
-    fn read(&self) -> Result<Record> {
+    fn read(&self) -> Result<FailureRecord> {
         ensure!(self.0.exists(), "no earlier run of it on these cases is on record");
         let named = || format!("cannot read {}", self.0.display());
-        let record: Record =
+        let record: FailureRecord =
             serde_json::from_slice(&fs::read(&self.0).with_context(named)?).with_context(named)?;
         if !(1..=FORMAT).contains(&record.format) {
             bail!("{}: format {} is not known", named(), record.format);
@@ -70,9 +70,9 @@ impl History {
         Ok(record)
     }
 
-    /// What was not played keeps its earlier result: a case, a level, an edition, or the wording.
+    /// What was not run keeps its earlier result: a case, a level, an edition, or the wording.
     pub fn add(&self, candidate: &Candidate, verdicts: &[Verdict]) -> Result<()> {
-        let mut record = Record { format: FORMAT, ..self.read().unwrap_or_default() };
+        let mut record = FailureRecord { format: FORMAT, ..self.read().unwrap_or_default() };
         for verdict in verdicts.iter().filter(|verdict| verdict.status != Status::Skip) {
             record.add(verdict, candidate.wording);
         }
@@ -84,21 +84,21 @@ impl History {
     }
 }
 
-impl Record {
+impl FailureRecord {
     fn add(&mut self, verdict: &Verdict, has_judged_wording: bool) {
         let id = &verdict.case.id;
         let is_unplaced = self.failed.contains(id) && !self.variants.contains_key(id);
         if is_unplaced && !verdict.is_complete {
             return;
         }
-        let was_played = |variant: &Variant| {
+        let was_run = |variant: &Variant| {
             let is_it = |attempt: &Attempt| {
                 (attempt.edition, attempt.level) == (variant.edition, variant.level)
             };
             verdict.attempts.iter().any(is_it) && (has_judged_wording || !variant.wording)
         };
         let mut variants = self.variants.remove(id).unwrap_or_default();
-        variants.retain(|variant| !was_played(variant));
+        variants.retain(|variant| !was_run(variant));
         let is_to_blame =
             |attempt: &&Attempt| attempt.status.fails_the_run() || verdict.status == Status::Xpass;
         variants.extend(verdict.attempts.iter().filter(is_to_blame).map(|attempt| Variant {

@@ -10,9 +10,9 @@ use sha2::{Digest, Sha256};
 
 use super::case::template::{Context, Template};
 use super::case::{Case, Expectation, ExpectedStatus, Step};
+use super::case_run::{CaseEnding, CaseRun, EndedStep};
 use super::pattern::LinePattern;
 use super::pin::Facts;
-use super::play::{Ending, Play, Scene};
 use super::sanitizer::SanitizerReport;
 use crate::support::difference::Difference;
 use crate::support::process::End;
@@ -26,7 +26,7 @@ pub const KNOWN_FAILURE: &str = "the known failure";
 
 /// What is judged beyond status, standard output and files.
 #[derive(Clone, Copy, Debug)]
-pub struct Scrutiny {
+pub struct Checks {
     pub wording: bool,
     /// Off for an implementation that prints no trace headers.
     pub actions: bool,
@@ -95,77 +95,77 @@ impl Failure {
     }
 }
 
-/// Plays a case, and returns the steps that go wrong.
-pub fn failures(play: Play, scrutiny: Scrutiny, extent: Extent) -> Result<Vec<Failure>> {
+/// Runs a case, and returns the steps that go wrong.
+pub fn failures(case_run: CaseRun, checks: Checks, extent: Extent) -> Result<Vec<Failure>> {
     let mut failures = Vec::new();
-    let ending = play.perform(|scene| {
-        failures.extend(judge_step(play.case, &scene, scrutiny));
+    let ending = case_run.execute(|ended| {
+        failures.extend(judge_step(case_run.case, &ended, checks));
         match extent == Extent::FirstFailure && !failures.is_empty() {
             true => ControlFlow::Break(()),
             false => ControlFlow::Continue(()),
         }
     })?;
-    if let Ending::Stuck(step, error) = ending {
+    if let CaseEnding::Stuck(step, error) = ending {
         let difference = Difference::of_lines("step", "can be done", &format!("{error:#}"));
         let facts = [("status".to_owned(), "cannot be done".to_owned())].into();
         failures.push(Failure {
             facts,
-            ..Failure::at(play.case, step, Symptom::Mismatch, vec![difference])
+            ..Failure::at(case_run.case, step, Symptom::Mismatch, vec![difference])
         });
     }
     Ok(failures)
 }
 
-fn judge_step(case: &Case, scene: &Scene, scrutiny: Scrutiny) -> Option<Failure> {
-    let nearest = |scrutiny: Scrutiny| {
-        let judges = scene.run.outcomes.iter().map(|outcome| judged(outcome, scene, scrutiny));
+fn judge_step(case: &Case, ended: &EndedStep, checks: Checks) -> Option<Failure> {
+    let nearest = |checks: Checks| {
+        let judges = ended.run.outcomes.iter().map(|outcome| judged(outcome, ended, checks));
         judges.min_by_key(|judge| judge.found.len())
     };
-    let judge = nearest(scrutiny).filter(|judge| !judge.found.is_empty())?;
-    let mut facts = match scrutiny.wording {
-        true => nearest(Scrutiny { wording: false, ..scrutiny })?.facts,
+    let judge = nearest(checks).filter(|judge| !judge.found.is_empty())?;
+    let mut facts = match checks.wording {
+        true => nearest(Checks { wording: false, ..checks })?.facts,
         false => judge.facts,
     };
-    let end = scene.finished.end;
+    let end = ended.finished.end;
     if !facts.is_empty() {
         facts.insert("status".to_owned(), end.to_string());
     }
     let was_sent =
-        |signal: i32| scene.run.interruption.as_ref().is_some_and(|sent| sent.signal == signal);
+        |signal: i32| ended.run.interruption.as_ref().is_some_and(|sent| sent.signal == signal);
     let symptom = match end {
-        _ if scene.report.is_some() => Symptom::Crash,
+        _ if ended.report.is_some() => Symptom::Crash,
         End::Timeout | End::Hang => Symptom::Timeout,
         End::Flood | End::OutOfMemory => Symptom::Flood,
         End::Signal(signal) if !was_sent(signal) => Symptom::Crash,
         _ => Symptom::Mismatch,
     };
-    let (stderr, sanitizer) = (text::excerpt(&scene.finished.stderr), scene.report.clone());
+    let (stderr, sanitizer) = (text::excerpt(&ended.finished.stderr), ended.report.clone());
     Some(Failure {
         stderr,
         sanitizer,
         facts,
-        ..Failure::at(case, scene.step, symptom, judge.found)
+        ..Failure::at(case, ended.step, symptom, judge.found)
     })
 }
 
-fn judged<'a>(expected: &'a Expectation, scene: &'a Scene, scrutiny: Scrutiny) -> Judge<'a> {
-    let context = scene.sandbox.setting.context();
-    let mut judge = Judge { expected, scene, context, found: Vec::new(), facts: Facts::new() };
-    if let Some(report) = &scene.report {
+fn judged<'a>(expected: &'a Expectation, ended: &'a EndedStep, checks: Checks) -> Judge<'a> {
+    let context = ended.sandbox.setting.context();
+    let mut judge = Judge { expected, ended, context, found: Vec::new(), facts: Facts::new() };
+    if let Some(report) = &ended.report {
         judge.note("sanitizer", "no report", &report.kind);
         return judge;
     }
     judge.status();
-    if scene.finished.end.is_forced() {
+    if ended.finished.end.is_forced() {
         return judge;
     }
     if !expected.any_stdout {
-        judge.text("stdout", &expected.stdout, &scene.finished.stdout, expected.any_order);
+        judge.text("stdout", &expected.stdout, &ended.finished.stdout, expected.any_order);
     }
-    if scrutiny.actions {
+    if checks.actions {
         judge.actions();
     }
-    judge.diagnostics(scrutiny.wording);
+    judge.diagnostics(checks.wording);
     judge.stderr();
     judge.files();
     judge.leftovers();
@@ -174,7 +174,7 @@ fn judged<'a>(expected: &'a Expectation, scene: &'a Scene, scrutiny: Scrutiny) -
 
 struct Judge<'a> {
     expected: &'a Expectation,
-    scene: &'a Scene<'a>,
+    ended: &'a EndedStep<'a>,
     context: Context<'a>,
     found: Vec<Difference>,
     facts: Facts,
@@ -194,7 +194,7 @@ impl Judge<'_> {
     /// A long text is known by its start and a digest.
     fn add_fact(&mut self, subject: &str, actual: &[u8]) {
         const LONGEST: usize = 300;
-        let actual = self.scene.sandbox.portable(actual);
+        let actual = self.ended.sandbox.portable(actual);
         let fact = match actual.len() > LONGEST {
             true => format!(
                 "{}... {:.12x}",
@@ -208,12 +208,12 @@ impl Judge<'_> {
     }
 
     fn status(&mut self) {
-        let end = self.scene.finished.end;
+        let end = self.ended.finished.end;
         let statuses = match &self.expected.statuses[..] {
             [] => &[ExpectedStatus::Exactly(0)],
             listed => listed,
         };
-        let has_spoken = stderr::diagnostics(&self.scene.finished.stderr).next().is_some();
+        let has_spoken = stderr::diagnostics(&self.ended.finished.stderr).next().is_some();
         let holds = |status: &ExpectedStatus| match (*status, end) {
             (ExpectedStatus::Exactly(wanted), End::Exit(actual)) => wanted == actual,
             (ExpectedStatus::Error, End::Exit(actual)) => {
@@ -270,13 +270,13 @@ impl Judge<'_> {
 
     fn actions(&mut self) {
         if let Some(expected) = &self.expected.actions {
-            let actual = stderr::actions(&self.scene.finished.stderr);
+            let actual = stderr::actions(&self.ended.finished.stderr);
             self.list("actions", expected.clone(), actual, self.expected.any_order);
         }
     }
 
     fn diagnostics(&mut self, wording: bool) {
-        let actual: Vec<&[u8]> = stderr::diagnostics(&self.scene.finished.stderr).collect();
+        let actual: Vec<&[u8]> = stderr::diagnostics(&self.ended.finished.stderr).collect();
         let shown =
             if actual.is_empty() { "none".to_owned() } else { text::excerpt(&actual.join(&b'\n')) };
         if self.expected.quiet && !actual.is_empty() {
@@ -301,7 +301,7 @@ impl Judge<'_> {
             let pattern = LinePattern::containing(template, self.context);
             let shown = text::visible(&template.render(self.context));
             // A template with a newline in it spans lines.
-            let stderr = &self.scene.finished.stderr;
+            let stderr = &self.ended.finished.stderr;
             let is_there = if shown.contains('\n') {
                 pattern.matches(stderr)
             } else {
@@ -318,7 +318,7 @@ impl Judge<'_> {
     }
 
     fn files(&mut self) {
-        let (expected, folder) = (self.expected, &self.scene.sandbox.folder);
+        let (expected, folder) = (self.expected, &self.ended.sandbox.folder);
         let subject = |name: &[u8]| format!("file {}", text::one_line(name));
         for (name, content) in &expected.contents {
             match folder.read(name) {
@@ -342,8 +342,8 @@ impl Judge<'_> {
         if !self.expected.no_leftovers {
             return;
         }
-        self.list("files in TMPDIR", Vec::new(), self.scene.sandbox.temporary_files(), true);
-        if self.scene.finished.had_survivors {
+        self.list("files in TMPDIR", Vec::new(), self.ended.sandbox.temporary_files(), true);
+        if self.ended.finished.had_survivors {
             let outlived = "some outlived the run";
             self.found.push(Difference::of_lines("processes", "all have ended", outlived));
             // This is often a race, so it is pinned only where nothing else is wrong.

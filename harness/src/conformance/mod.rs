@@ -1,22 +1,22 @@
 //! Judges implementations on cases.
 //!
 //! ```text
-//! suite -> candidate -> play (in a sandbox) -> judge -> excuse (by a profile) -> verdict -> report, revision
+//! suite -> candidate -> case_run (in a sandbox) -> judge -> excuse (by a profile) -> verdict -> report, revision
 //! ```
 
 pub mod bundle;
 pub mod candidate;
 pub mod case;
-mod curriculum;
+pub mod case_run;
 pub mod deviations;
 mod excuse;
 pub mod export;
 pub mod history;
 pub mod judge;
+mod learning_order;
 mod needs;
 mod pattern;
 mod pin;
-pub mod play;
 pub mod profile;
 pub mod profile_text;
 pub mod recording;

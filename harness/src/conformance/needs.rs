@@ -11,43 +11,43 @@ use crate::support::suspension;
 pub const NO_FRACTIONS: &str = "the file system does not keep such fractions of a second";
 
 #[derive(Debug)]
-pub struct Need {
+pub struct SystemNeed {
     pub name: &'static str,
     pub reason_to_skip: &'static str,
     /// Code for `/bin/sh -c`, which succeeds if the need is met.
     pub probe: &'static str,
 }
 
-static NEEDS: [Need; 5] = [
-    Need {
+static NEEDS: [SystemNeed; 5] = [
+    SystemNeed {
         name: "aliases",
         reason_to_skip: "/bin/sh does not expand an alias in the script that defines it",
         probe: "alias nothing=\nnothing true",
     },
-    Need {
+    SystemNeed {
         name: "case-in-substitution",
         reason_to_skip: "/bin/sh cannot read a case command within $(...)",
         probe: r#"[ "$(case x in x) echo y;; esac)" = y ]"#,
     },
-    Need {
+    SystemNeed {
         name: "dev-fd",
         reason_to_skip: "there is no /dev/fd or no /dev/stdin",
         probe: r#"ls /dev/fd/1 && [ "$(echo x | cat /dev/stdin)" = x ]"#,
     },
-    Need {
+    SystemNeed {
         name: "high-bytes",
         reason_to_skip: "/bin/sh takes only ASCII in the C locale",
         probe: r#"printf 'printf %%s \351' | /bin/sh | od -b | grep 351"#,
     },
-    Need {
+    SystemNeed {
         name: "process-table",
         reason_to_skip: "neither ps nor /proc shows processes and their arguments",
         probe: r#"set -f; set -- $(ps -o args= -p $$ || tr '\000' ' ' < /proc/$$/cmdline); [ "$2" = -c ]"#,
     },
 ];
 
-impl Need {
-    pub fn named(name: &str) -> Result<&'static Need> {
+impl SystemNeed {
+    pub fn named(name: &str) -> Result<&'static SystemNeed> {
         NEEDS.iter().find(|need| need.name == name).with_context(|| {
             let names: Vec<&str> = NEEDS.iter().map(|need| need.name).collect();
             format!("unknown need '{name}': choose from {}", names.join(", "))

@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow};
 use bstr::ByteSlice;
 use include_dir::{Dir, include_dir};
+use mamake::internals::text::BYTE_ORDER_MARK;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use wildmatch::WildMatch;
@@ -131,7 +132,7 @@ impl Profile {
         Ok(Profile {
             text,
             has_crlf: content.contains_str("\r\n"),
-            has_mark: content.starts_with(text::BYTE_ORDER_MARK),
+            has_mark: content.starts_with(BYTE_ORDER_MARK),
             ..profile
         })
     }

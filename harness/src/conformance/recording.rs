@@ -12,14 +12,14 @@ use signal_hook::low_level::signal_name;
 
 use super::case::template::escape;
 use super::case::{Case, Expectation};
-use super::judge::{self, Extent, Scrutiny};
-use super::play::{Ending, Play, Scene};
+use super::case_run::{CaseEnding, CaseRun, EndedStep};
+use super::judge::{self, Checks, Extent};
 use super::sanitizer::SanitizerReport;
 use crate::support::implementation::Implementation;
 use crate::support::process::End;
 use crate::support::stderr;
 
-/// Stands for the case's folder, which differs from play to play. No sane output holds it.
+/// Stands for the case's folder, which differs from run to run. No sane output holds it.
 const ROOT: &[u8] = b"\0root\0";
 
 #[derive(Clone, Debug)]
@@ -36,13 +36,13 @@ pub struct Observation {
 }
 
 impl Observation {
-    pub fn of(scene: &Scene) -> Observation {
-        let (finished, folder) = (&scene.finished, &scene.sandbox.folder);
+    pub fn of(ended: &EndedStep) -> Observation {
+        let (finished, folder) = (&ended.finished, &ended.sandbox.folder);
         let portable = |bytes: &[u8]| bytes.replace(folder.root.as_os_str().as_bytes(), ROOT);
         Observation {
-            line: scene.step.line,
+            line: ended.step.line,
             end: finished.end,
-            report: scene.report.clone(),
+            report: ended.report.clone(),
             stdout: portable(&finished.stdout),
             actions: stderr::actions(&finished.stderr),
             diagnostics: stderr::diagnostics(&finished.stderr).map(portable).collect(),
@@ -97,15 +97,19 @@ pub fn record(
     time_limit: Duration,
 ) -> Result<Vec<u8>> {
     let edition = draft.home_edition();
-    let play = Play { case: draft, implementation, edition, level: draft.levels[0], time_limit };
-    let source = complete(play)?;
+    let case_run =
+        CaseRun { case: draft, implementation, edition, level: draft.levels[0], time_limit };
+    let source = complete(case_run)?;
 
     let case = Case::parse(&draft.id, &draft.origin, &source)?;
     for &level in case.levels.iter().filter(|&&level| edition.allows(level)) {
-        let scrutiny = Scrutiny { wording: true, actions: true };
-        if let Some(failure) =
-            judge::failures(Play { case: &case, level, ..play }, scrutiny, Extent::FirstFailure)?
-                .first()
+        let checks = Checks { wording: true, actions: true };
+        if let Some(failure) = judge::failures(
+            CaseRun { case: &case, level, ..case_run },
+            checks,
+            Extent::FirstFailure,
+        )?
+        .first()
         {
             let (file, cause) =
                 (&case.origin, format!("{} after '{}'", failure.summary(), failure.step));
@@ -116,29 +120,31 @@ pub fn record(
 }
 
 /// The text of the case, with expectations under each run that has none.
-fn complete(play: Play) -> Result<Vec<u8>> {
+fn complete(case_run: CaseRun) -> Result<Vec<u8>> {
     let mut additions: BTreeMap<usize, Vec<String>> = BTreeMap::new();
-    let ending = play.perform(|scene| {
-        match scene.finished.end {
+    let ending = case_run.execute(|ended| {
+        match ended.finished.end {
             End::Exit(_) => {}
-            End::Signal(_) if scene.run.interruption.is_some() => {}
-            end => return ControlFlow::Break((scene.step.line, end)),
+            End::Signal(_) if ended.run.interruption.is_some() => {}
+            end => return ControlFlow::Break((ended.step.line, end)),
         }
-        if scene.run.outcomes == [Expectation::default()] {
-            additions.insert(scene.step.line, expectations(&scene));
+        if ended.run.outcomes == [Expectation::default()] {
+            additions.insert(ended.step.line, expectations(&ended));
         }
         ControlFlow::Continue(())
     })?;
-    let origin = &play.case.origin;
+    let origin = &case_run.case.origin;
     match ending {
-        Ending::Completed => Ok(with_expectations(play.case, &additions)),
-        Ending::Stopped((line, end)) => bail!("{origin}:{line}: {end}, which no case may expect"),
-        Ending::Stuck(step, error) => bail!("{origin}:{}: {error:#}", step.line),
+        CaseEnding::Completed => Ok(with_expectations(case_run.case, &additions)),
+        CaseEnding::Stopped((line, end)) => {
+            bail!("{origin}:{line}: {end}, which no case may expect")
+        }
+        CaseEnding::Stuck(step, error) => bail!("{origin}:{}: {error:#}", step.line),
     }
 }
 
-fn expectations(scene: &Scene) -> Vec<String> {
-    let (seen, new_files) = (Observation::of(scene), scene.sandbox.folder.new_files());
+fn expectations(ended: &EndedStep) -> Vec<String> {
+    let (seen, new_files) = (Observation::of(ended), ended.sandbox.folder.new_files());
     let mut lines = vec![seen.status_line()];
     lines.extend(seen.stdout_lines());
     lines.push(seen.actions_line());

@@ -31,7 +31,7 @@ enum Behaviour {
 }
 
 impl<'a> Revision<'a> {
-    /// `cases` are all that were loaded, played or not.
+    /// `cases` are all that were loaded, run or not.
     pub fn of(
         candidate: &'a Candidate,
         verdicts: &'a [Verdict<'a>],
@@ -49,8 +49,8 @@ impl<'a> Revision<'a> {
         if !candidate.profile.has_pins() {
             revision.choose_format(all_ids);
         }
-        let played = verdicts.iter().filter(|verdict| verdict.status != Status::Skip);
-        let mended: BTreeSet<&str> = played
+        let tried = verdicts.iter().filter(|verdict| verdict.status != Status::Skip);
+        let mended: BTreeSet<&str> = tried
             .filter(|verdict| revision.revise(verdict))
             .map(|verdict| verdict.case.id.as_str())
             .collect();
@@ -62,7 +62,7 @@ impl<'a> Revision<'a> {
 
     /// Format 2 excuses only what is pinned, so it takes a run of all that is excused now.
     fn choose_format(&mut self, all_ids: &[&str]) {
-        let was_played = |id: &str| {
+        let was_run = |id: &str| {
             let verdict = self.verdict(id);
             verdict.is_some_and(|verdict| verdict.is_complete || !self.profile.claims(verdict.case))
         };
@@ -71,7 +71,7 @@ impl<'a> Revision<'a> {
         let patterns = self.profile.deviations.iter().flat_map(|known| &known.cases);
         let not_loaded =
             patterns.filter(|pattern| !all_ids.iter().any(|id| pattern.matches(id))).count();
-        match not_loaded + all_ids.iter().filter(is_excused).filter(|id| !was_played(id)).count() {
+        match not_loaded + all_ids.iter().filter(is_excused).filter(|id| !was_run(id)).count() {
             0 => {
                 self.profile.format = FORMAT;
                 self.changes.push(format!("now of format {FORMAT}, with each known failure pinned"));

@@ -13,7 +13,7 @@ pub struct Clause {
     pub text: String,
     /// How many clauses stand before it.
     #[serde(skip)]
-    pub place: usize,
+    pub rank: usize,
 }
 
 static CLAUSES: LazyLock<BTreeMap<&str, Clause>> = LazyLock::new(|| {
@@ -33,11 +33,11 @@ pub fn nearest(name: &str) -> Option<&'static str> {
 }
 
 /// Reads `NAME** (SCOPE)` and the indented lines after it.
-fn parse_clause((place, item): (usize, &'static str)) -> Option<Clause> {
+fn parse_clause((rank, item): (usize, &'static str)) -> Option<Clause> {
     let (name, rest) = item.split_once("** (")?;
     let (scope, rest) = rest.split_once(')')?;
     let lines: Vec<&str> = rest.lines().skip(1).map_while(|line| line.strip_prefix("  ")).collect();
-    Some(Clause { name, scope, text: lines.join("\n"), place })
+    Some(Clause { name, scope, text: lines.join("\n"), rank })
 }
 
 #[cfg(test)]

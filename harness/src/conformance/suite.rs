@@ -19,7 +19,7 @@ use crate::support::text;
 static EMBEDDED: Dir = include_dir!("$CARGO_MANIFEST_DIR/cases");
 
 #[derive(Args, Debug)]
-pub struct Origin {
+pub struct CaseSources {
     /// Take the cases from this folder or file instead; may be repeated, and `built-in` adds ours
     #[arg(long, value_name = "DIR")]
     pub cases: Vec<PathBuf>,
@@ -40,10 +40,10 @@ pub struct Selection {
     #[arg(long, value_name = "I/N", value_parser = parse_shard)]
     pub shard: Option<(usize, usize)>,
     #[command(flatten)]
-    pub origin: Origin,
+    pub origin: CaseSources,
 }
 
-impl Origin {
+impl CaseSources {
     /// In the order of their ids.
     pub fn load(&self) -> Result<Vec<Case>> {
         let mut cases = if self.has_built_in() { load(None)? } else { Vec::new() };
@@ -135,10 +135,10 @@ fn parse_shard(text: &str) -> Result<(usize, usize)> {
         .context("write I/N, with I from 1 to N")
 }
 
-/// All cases under `place`, or all built-in ones, in the order of their ids.
-pub fn load(place: Option<&Path>) -> Result<Vec<Case>> {
+/// All cases under `full_path`, or all built-in ones, in the order of their ids.
+pub fn load(full_path: Option<&Path>) -> Result<Vec<Case>> {
     let mut cases = Vec::new();
-    match place {
+    match full_path {
         None => load_embedded(&EMBEDDED, &mut cases)?,
         Some(file) if file.is_file() => cases.push(load_file(file)?),
         Some(folder) => load_folder(folder, &mut cases)?,

@@ -25,7 +25,7 @@ impl Terms {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct FeatureCounts {
     pub features: BTreeSet<String>,
     /// The deviations that the build could run into.
     pub risked: BTreeSet<&'static str>,
@@ -34,27 +34,33 @@ pub struct Tally {
 }
 
 /// For each name, what follows it in its heading, and the lines.
-pub type Files = BTreeMap<String, (String, Vec<String>)>;
+pub type CaseFiles = BTreeMap<String, (String, Vec<String>)>;
 
 /// The text of a case without expectations.
 #[derive(Clone)]
-pub struct Build {
+pub struct GeneratedCase {
     pub text: String,
     pub level: Level,
-    pub tally: Tally,
+    pub tally: FeatureCounts,
 }
 
 pub struct Draft<'a> {
     pub terms: &'a Terms,
     pub level: Level,
-    pub tally: Tally,
+    pub tally: FeatureCounts,
     pub steps: Vec<String>,
-    pub files: Files,
+    pub files: CaseFiles,
 }
 
 impl<'a> Draft<'a> {
     pub fn new(terms: &'a Terms, level: Level) -> Draft<'a> {
-        Draft { terms, level, tally: Tally::default(), steps: Vec::new(), files: BTreeMap::new() }
+        Draft {
+            terms,
+            level,
+            tally: FeatureCounts::default(),
+            steps: Vec::new(),
+            files: BTreeMap::new(),
+        }
     }
 
     pub fn note(&mut self, feature: &str) {
@@ -78,7 +84,7 @@ impl<'a> Draft<'a> {
         self.files.entry(name.to_owned()).or_default().1.push(line);
     }
 
-    pub fn finish(self) -> Build {
+    pub fn finish(self) -> GeneratedCase {
         let mut lines = Vec::new();
         if self.terms.edition != Edition::default() {
             lines.push(format!("editions: {}", self.terms.edition));
@@ -92,6 +98,6 @@ impl<'a> Draft<'a> {
             lines.push(format!("-- {quote}{name}{quote}{settings} --"));
             lines.extend(content);
         }
-        Build { text: lines.join("\n") + "\n", level: self.level, tally: self.tally }
+        GeneratedCase { text: lines.join("\n") + "\n", level: self.level, tally: self.tally }
     }
 }

@@ -14,8 +14,8 @@ pub type Gene = [u8; GENE_LENGTH];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Genome {
-    /// The place of the case that it mutates, unless the build is generated from nothing.
-    pub specimen: Option<usize>,
+    /// The index of the case that it mutates, unless the build is generated from nothing.
+    pub seed_case: Option<usize>,
     pub setup: Gene,
     pub lines: Vec<Gene>,
     pub steps: Vec<Gene>,
@@ -32,7 +32,7 @@ impl Genome {
         let strategy = (any::<Gene>(), genes(40), genes(6));
         let (setup, lines, steps) =
             strategy.new_tree(&mut runner).map_err(|reason| anyhow!("{reason}"))?.current();
-        Ok(Genome { specimen: None, setup, lines, steps })
+        Ok(Genome { seed_case: None, setup, lines, steps })
     }
 
     /// A small genome that is still `interesting`. Proptest's shrinker makes one pass; this one

@@ -20,15 +20,15 @@ const SHIM: [&str; 3] = [
     "end() { echo '>'; echo -1 >> jobs.log; }",
 ];
 
-/// How one play of a graph is run.
+/// How one run of a graph is run.
 #[derive(Clone, Debug)]
-pub struct Manner {
+pub struct RunMode {
     pub jobs: usize,
     /// For the reference's `--schedule`.
     pub schedule: Option<String>,
 }
 
-struct Block {
+struct GraphBlock {
     name: String,
     attributes: &'static str,
     pause: &'static str,
@@ -36,30 +36,30 @@ struct Block {
     archives: Vec<String>,
 }
 
-struct Generator<'a> {
+struct GraphGenerator<'a> {
     draft: Draft<'a>,
-    open: Vec<Block>,
+    open: Vec<GraphBlock>,
     made: Vec<String>,
     sources: Vec<String>,
     names_used: usize,
     has_failure: bool,
 }
 
-pub fn manners(genome: &Genome, with_schedules: bool) -> Vec<Manner> {
+pub fn manners(genome: &Genome, with_schedules: bool) -> Vec<RunMode> {
     let mut choices = Choices::of(&genome.setup);
     let (few, many, seed) = (2 + choices.below(2), choices.one_of([4, 8, 64]), choices.below(256));
     let mut manners =
-        vec![Manner { jobs: few, schedule: None }, Manner { jobs: many, schedule: None }];
+        vec![RunMode { jobs: few, schedule: None }, RunMode { jobs: many, schedule: None }];
     if with_schedules {
-        manners.push(Manner { jobs: 2, schedule: Some("late".to_owned()) });
-        manners.push(Manner { jobs: 3, schedule: Some(seed.to_string()) });
+        manners.push(RunMode { jobs: 2, schedule: Some("late".to_owned()) });
+        manners.push(RunMode { jobs: 3, schedule: Some(seed.to_string()) });
     }
     manners
 }
 
-pub fn generate<'a>(genome: &Genome, terms: &'a Terms, manner: &Manner) -> Draft<'a> {
+pub fn generate<'a>(genome: &Genome, terms: &'a Terms, manner: &RunMode) -> Draft<'a> {
     let draft = Draft::new(terms, HIGHEST_LEVEL);
-    let mut generator = Generator {
+    let mut generator = GraphGenerator {
         draft,
         open: Vec::new(),
         made: Vec::new(),
@@ -86,7 +86,7 @@ pub fn generate<'a>(genome: &Genome, terms: &'a Terms, manner: &Manner) -> Draft
     generator.draft
 }
 
-impl Generator<'_> {
+impl GraphGenerator<'_> {
     fn statement(&mut self, choices: &mut Choices) {
         match choices.weighted([
             (5, "leaf"),
@@ -127,7 +127,7 @@ impl Generator<'_> {
         self.has_failure |= fails;
         self.draft.note(kind);
         self.write(&format!("make {name} {attributes}"));
-        self.open.push(Block { name, attributes, pause, fails, archives: Vec::new() });
+        self.open.push(GraphBlock { name, attributes, pause, fails, archives: Vec::new() });
     }
 
     fn bind(&mut self, choices: &mut Choices) {
@@ -142,7 +142,7 @@ impl Generator<'_> {
     }
 
     fn close(&mut self) {
-        let Some(Block { name, attributes, pause, fails, archives }) = self.open.pop() else {
+        let Some(GraphBlock { name, attributes, pause, fails, archives }) = self.open.pop() else {
             return;
         };
         // A virtual rule leaves a file for its readers, but always the same, since nothing is made anew for it.
@@ -155,7 +155,7 @@ impl Generator<'_> {
         self.made.push(name);
     }
 
-    fn steps(&mut self, genes: &[Gene], manner: &Manner) {
+    fn steps(&mut self, genes: &[Gene], manner: &RunMode) {
         let allowance =
             manner.jobs + usize::from(manner.jobs > 1 && !self.draft.risks("job-limit"));
         self.draft.steps.push(format!("env JOBS={allowance}"));

@@ -6,7 +6,7 @@ mod draft;
 mod genome;
 mod graphs;
 mod mutants;
-mod specimen;
+mod seed_case;
 mod trial;
 
 use std::collections::{BTreeMap, HashSet};
@@ -20,14 +20,14 @@ use crate::support::workers::Workers;
 use contrast::{Aspect, RECOGNISABLE};
 pub use draft::Terms;
 use genome::Genome;
-pub use specimen::Specimen;
+pub use seed_case::SeedCase;
 pub use trial::Contest;
-use trial::{Discrepancy, Outcome};
+use trial::{Discrepancy, TrialOutcome};
 
 /// Each costs the whole time limit, so a run ends early after this many.
 const MOST_TIMEOUTS: usize = 8;
 
-pub type Keep<'a> = dyn FnMut(&Finding) -> Result<()> + 'a;
+pub type SaveCounterexample<'a> = dyn FnMut(&Counterexample) -> Result<()> + 'a;
 
 pub struct Campaign<'a> {
     pub contest: Contest<'a>,
@@ -39,7 +39,7 @@ pub struct Campaign<'a> {
     pub is_quiet: bool,
 }
 
-pub struct Finding {
+pub struct Counterexample {
     pub build: usize,
     pub aspect: Aspect,
     pub case: Vec<u8>,
@@ -53,9 +53,9 @@ pub struct Finding {
 /// The counts are of builds.
 #[derive(Default)]
 pub struct Results {
-    pub played: usize,
+    pub tried: usize,
     pub differing: usize,
-    pub findings: Vec<Finding>,
+    pub findings: Vec<Counterexample>,
     pub unshrunk: usize,
     pub features: BTreeMap<String, usize>,
     pub avoided: BTreeMap<&'static str, usize>,
@@ -64,14 +64,14 @@ pub struct Results {
 
 impl Campaign<'_> {
     /// Each finding goes to `keep` at once, so that an interruption loses none.
-    pub fn run(&self, workers: &Workers, keep: &mut Keep) -> Result<Results> {
+    pub fn run(&self, workers: &Workers, keep: &mut SaveCounterexample) -> Result<Results> {
         const BATCH: usize = 1000;
         let mut results = Results::default();
         let mut differing: Vec<(usize, Discrepancy)> = Vec::new();
         let progress = Progress::new(self.count, "builds", self.is_quiet);
         let timeouts = AtomicUsize::new(0);
         let is_hopeless = || timeouts.load(Ordering::Relaxed) >= MOST_TIMEOUTS;
-        let play = |&number: &usize| {
+        let case_run = |&number: &usize| {
             if is_hopeless() {
                 return Ok(None);
             }
@@ -82,8 +82,8 @@ impl Campaign<'_> {
             progress.advance();
             Ok(Some((number, outcome)))
         };
-        let differs = |played: &Option<(usize, Outcome)>| {
-            played.as_ref().is_some_and(|(_, outcome)| outcome.discrepancy.is_some())
+        let differs = |tried: &Option<(usize, TrialOutcome)>| {
+            tried.as_ref().is_some_and(|(_, outcome)| outcome.discrepancy.is_some())
         };
         for start in (0..self.count).step_by(BATCH) {
             let wanted = workers.most_failures() - differing.len();
@@ -91,9 +91,9 @@ impl Campaign<'_> {
                 break;
             }
             let numbers: Vec<usize> = (start + 1..=self.count).take(BATCH).collect();
-            let outcomes = workers.map(&numbers, play, differs, wanted)?;
+            let outcomes = workers.map(&numbers, case_run, differs, wanted)?;
             for (number, outcome) in outcomes.into_iter().flatten() {
-                results.played += 1;
+                results.tried += 1;
                 count_each(&mut results.features, outcome.tally.features);
                 count_each(&mut results.avoided, outcome.tally.avoided);
                 count_each(&mut results.recognised, outcome.recognised);
@@ -106,16 +106,16 @@ impl Campaign<'_> {
         Ok(results)
     }
 
-    /// Generated builds and mutants take turns. The mutants go through all specimens before any recurs.
+    /// Generated builds and mutants take turns. The mutants go through all seed cases before any recurs.
     fn genome(&self, number: usize) -> Result<Genome> {
         const TURN: usize = 50;
         const PRIME_STRIDE: usize = 7919;
-        let (turn, count) = ((number - 1) / TURN, self.contest.specimens.len());
-        let specimen = (turn % 2 == 1 && count > 0).then(|| {
+        let (turn, count) = ((number - 1) / TURN, self.contest.seed_cases.len());
+        let seed_case = (turn % 2 == 1 && count > 0).then(|| {
             let ordinal = turn / 2 * TURN + (number - 1) % TURN;
             (ordinal % count * PRIME_STRIDE + (self.seed % count as u64) as usize) % count
         });
-        Ok(Genome { specimen, ..Genome::numbered(self.seed, number)? })
+        Ok(Genome { seed_case, ..Genome::numbered(self.seed, number)? })
     }
 
     /// Shrinks the differing builds. Once a finding resembles a deviation, later builds are steered
@@ -124,7 +124,7 @@ impl Campaign<'_> {
         &self,
         differing: Vec<(usize, Discrepancy)>,
         results: &mut Results,
-        keep: &mut Keep,
+        keep: &mut SaveCounterexample,
     ) -> Result<()> {
         let progress = Progress::new(differing.len(), "differences shrunk", self.is_quiet);
         let (mut terms, mut shrinks_left) = (self.terms.clone(), self.most_shrinks);
@@ -149,7 +149,7 @@ impl Campaign<'_> {
             }
             // One fault of that kind may show in every build.
             let kind = found.report.as_ref().map(|report| &report.kind);
-            let is_alike = |finding: &&mut Finding| {
+            let is_alike = |finding: &&mut Counterexample| {
                 kind.is_some() && finding.report.as_ref().map(|report| &report.kind) == kind
             };
             if let Some(alike) = results.findings.iter_mut().find(is_alike) {
@@ -173,7 +173,8 @@ impl Campaign<'_> {
                 Some(same) => same.builds += 1,
                 None => {
                     let Discrepancy { aspect, case, report, .. } = found;
-                    let finding = Finding { build, aspect, case, report, resembles, builds: 1 };
+                    let finding =
+                        Counterexample { build, aspect, case, report, resembles, builds: 1 };
                     keep(&finding)?;
                     results.findings.push(finding);
                 }

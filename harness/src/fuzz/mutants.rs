@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::draft::{Draft, Terms};
 use super::genome::{Choices, Genome};
-use super::specimen::{Specimen, is_plain};
+use super::seed_case::{SeedCase, is_plain};
 use crate::support::scope::{Edition, Level};
 
 const COMMANDS: [&str; 11] =
@@ -16,23 +16,23 @@ const ATTRIBUTES: [&str; 8] =
 
 struct Mutant<'a, 's> {
     draft: Draft<'a>,
-    donors: &'s [Specimen],
+    donors: &'s [SeedCase],
 }
 
 pub fn generate<'a>(
     genome: &Genome,
     terms: &'a Terms,
-    specimens: &[Specimen],
-    place: usize,
+    seed_cases: &[SeedCase],
+    index: usize,
 ) -> Draft<'a> {
-    let Specimen { levels, steps, files } = specimens[place].clone();
+    let SeedCase { levels, steps, files } = seed_cases[index].clone();
     let mut choices = Choices::of(&genome.setup);
     let own_level = choices.among(&levels).unwrap_or_default();
     let any_level = choices.below(usize::from(terms.highest_level) + 1) as Level;
     let mut draft = Draft::new(terms, if choices.chance(30) { any_level } else { own_level });
     (draft.steps, draft.files) = (steps, files);
     draft.note("mutant");
-    let mut mutant = Mutant { draft, donors: specimens };
+    let mut mutant = Mutant { draft, donors: seed_cases };
     // Each further mutation may end the build before the others show.
     for gene in genome.lines.iter().take(1 + choices.below(3)) {
         mutant.mutate(&mut Choices::of(gene));
@@ -63,17 +63,17 @@ impl Mutant<'_, '_> {
         }
     }
 
-    /// The lines of a Mamfile or an include, and the place of one with any of these commands.
+    /// The lines of a Mamfile or an include, and the index of one with any of these commands.
     fn line(
         &mut self,
         commands: &[&str],
         choices: &mut Choices,
     ) -> Option<(&mut Vec<String>, usize)> {
-        let places = self.draft.files.iter().flat_map(|(name, (_, lines))| {
+        let indices = self.draft.files.iter().flat_map(|(name, (_, lines))| {
             let wanted = (0..lines.len()).filter(|&at| commands.contains(&command_of(&lines[at])));
             wanted.map(|at| (name.clone(), at))
         });
-        let (name, at) = choices.among(&places.collect::<Vec<(String, usize)>>())?;
+        let (name, at) = choices.among(&indices.collect::<Vec<(String, usize)>>())?;
         Some((&mut self.draft.files.get_mut(&name)?.1, at))
     }
 

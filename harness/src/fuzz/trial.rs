@@ -1,4 +1,4 @@
-//! Plays one generated build on both sides.
+//! Runs one generated build on both sides.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
@@ -7,13 +7,13 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 
 use super::contrast::{Aspect, Contrast};
-use super::draft::{Build, Tally, Terms};
+use super::draft::{FeatureCounts, GeneratedCase, Terms};
 use super::genome::Genome;
-use super::graphs::Manner;
-use super::specimen::Specimen;
+use super::graphs::RunMode;
+use super::seed_case::SeedCase;
 use super::{builds, graphs, mutants};
 use crate::conformance::case::Case;
-use crate::conformance::play::Play;
+use crate::conformance::case_run::CaseRun;
 use crate::conformance::recording::{self, Observation};
 use crate::conformance::sanitizer::SanitizerReport;
 use crate::support::implementation::Implementation;
@@ -23,7 +23,7 @@ use crate::support::process::End;
 const MOST_TRIES: usize = 5;
 
 pub struct Contest<'a> {
-    pub specimens: Vec<Specimen>,
+    pub seed_cases: Vec<SeedCase>,
     pub subject: &'a Implementation,
     pub model: &'a Implementation,
     /// Whether the subject builds under `-j` what the model builds serially.
@@ -32,8 +32,8 @@ pub struct Contest<'a> {
     pub time_limit: Duration,
 }
 
-pub struct Outcome {
-    pub tally: Tally,
+pub struct TrialOutcome {
+    pub tally: FeatureCounts,
     pub recognised: BTreeSet<&'static str>,
     pub discrepancy: Option<Discrepancy>,
 }
@@ -49,21 +49,21 @@ pub struct Discrepancy {
 }
 
 impl Contest<'_> {
-    /// What the model plays, and then each variant that the subject plays.
-    pub fn builds(&self, genome: &Genome, terms: &Terms) -> (Build, Vec<Build>) {
+    /// What the model runs, and then each variant that the subject runs.
+    pub fn builds(&self, genome: &Genome, terms: &Terms) -> (GeneratedCase, Vec<GeneratedCase>) {
         if !self.is_parallel {
-            let build = match genome.specimen {
-                Some(place) => mutants::generate(genome, terms, &self.specimens, place).finish(),
+            let build = match genome.seed_case {
+                Some(index) => mutants::generate(genome, terms, &self.seed_cases, index).finish(),
                 None => builds::generate(genome, terms).finish(),
             };
             return (build.clone(), vec![build]);
         }
-        let graph = |manner: &Manner| graphs::generate(genome, terms, manner).finish();
+        let graph = |manner: &RunMode| graphs::generate(genome, terms, manner).finish();
         let manners = graphs::manners(genome, self.subject.is_reference());
-        (graph(&Manner { jobs: 1, schedule: None }), manners.iter().map(graph).collect())
+        (graph(&RunMode { jobs: 1, schedule: None }), manners.iter().map(graph).collect())
     }
 
-    pub fn hold(&self, genome: &Genome, terms: &Terms) -> Result<Outcome> {
+    pub fn hold(&self, genome: &Genome, terms: &Terms) -> Result<TrialOutcome> {
         let (model_build, variants) = self.builds(genome, terms);
         let (_, expected) = self.observe(&model_build, terms, self.model)?;
         if let Some(run) = expected.iter().find(|run| !matches!(run.end, End::Exit(_))) {
@@ -77,7 +77,7 @@ impl Contest<'_> {
             judges_actions: self.judges_actions,
             recognised: BTreeSet::new(),
         };
-        let (mut tally, mut discrepancy) = (Tally::default(), None);
+        let (mut tally, mut discrepancy) = (FeatureCounts::default(), None);
         for variant in variants {
             let (case, mut actual) = self.observe(&variant, terms, self.subject)?;
             for _ in 1..MOST_TRIES {
@@ -93,25 +93,25 @@ impl Contest<'_> {
             }
         }
         // A case may show the name of its own folder in some other form, such as a hash.
-        if discrepancy.is_some() && genome.specimen.is_some() {
+        if discrepancy.is_some() && genome.seed_case.is_some() {
             let (case, again) = self.observe(&model_build, terms, self.model)?;
             if first_discrepancy(&mut contrast, &case, &expected, &again)?.is_some() {
                 tally.features.insert("mutant that varies".to_owned());
                 discrepancy = None;
             }
         }
-        Ok(Outcome { tally, recognised: contrast.recognised, discrepancy })
+        Ok(TrialOutcome { tally, recognised: contrast.recognised, discrepancy })
     }
 
     /// Stops after a run that has not ended by itself.
     fn observe(
         &self,
-        build: &Build,
+        build: &GeneratedCase,
         terms: &Terms,
         implementation: &Implementation,
     ) -> Result<(Case, Vec<Observation>)> {
         let case = Case::parse("generated", "a generated build", build.text.as_bytes())?;
-        let play = Play {
+        let case_run = CaseRun {
             case: &case,
             implementation,
             edition: terms.edition,
@@ -119,9 +119,9 @@ impl Contest<'_> {
             time_limit: self.time_limit,
         };
         let mut runs = Vec::new();
-        play.perform(|scene| {
-            runs.push(Observation::of(&scene));
-            if matches!(scene.finished.end, End::Exit(_)) {
+        case_run.execute(|ended| {
+            runs.push(Observation::of(&ended));
+            if matches!(ended.finished.end, End::Exit(_)) {
                 ControlFlow::Continue(())
             } else {
                 ControlFlow::Break(())

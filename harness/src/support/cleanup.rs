@@ -12,13 +12,15 @@ use std::sync::{Arc, LazyLock};
 use std::{env, thread, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use mamake::internals::process_table::{adopt_orphans, living_children};
+use mamake::internals::process_table::adopt_orphans;
 use mamake::internals::signals::{INTERRUPTIONS, is_ignored};
 use mamake::internals::text::shell_word;
 use rustix::fs::{Access, access};
 use rustix::process::{self, Signal, WaitOptions};
 use signal_hook::flag;
 use tempfile::{NamedTempFile, TempDir};
+
+use super::children::living_children;
 
 static INTERRUPTION: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
 

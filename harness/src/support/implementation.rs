@@ -8,6 +8,7 @@ use std::process::{Command, Stdio};
 use std::{env, fs, io};
 
 use anyhow::{Context, Result, ensure};
+use mamake::internals::files::programs_in;
 use rustix::fs::{Access, access};
 
 use super::cleanup::Scratch;
@@ -113,7 +114,7 @@ impl Implementation {
     /// Later runs start through `fork`, after which a damaged program is taken for a script.
     fn check_start(&self) -> io::Result<()> {
         let mut command = Command::new(self.program());
-        command.arg("-V").current_dir(self.workroom());
+        command.arg("-V").current_dir(self.scratch_folder());
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
         let mut trial = suspension::postponed(|| command.spawn())?;
         trial.kill()?;
@@ -129,7 +130,7 @@ impl Implementation {
     }
 
     /// Where its sandboxes go, so that they are removed with it at the latest.
-    pub fn workroom(&self) -> &Path {
+    pub fn scratch_folder(&self) -> &Path {
         self.folder.path()
     }
 
@@ -156,9 +157,8 @@ fn locate(given: &Path) -> Result<PathBuf> {
     let is_bare = !given.as_os_str().as_bytes().contains(&b'/');
     let search_path =
         env::var_os("PATH").filter(|_| is_bare && !given.is_file()).unwrap_or_default();
-    let mut in_path = env::split_paths(&search_path).map(|folder| folder.join(given));
-    let executable =
-        path::absolute(in_path.find(|file| file.is_file()).as_deref().unwrap_or(given))?;
+    let found = programs_in(&search_path, given.as_os_str().as_bytes());
+    let executable = path::absolute(found.first().map_or(given, PathBuf::as_path))?;
     ensure!(executable.metadata()?.is_file(), "it is not a file");
     Ok(executable)
 }

@@ -1,5 +1,6 @@
 //! What judging cases and examining trees both need. Nothing here knows a case or a tree.
 
+mod children;
 pub mod cleanup;
 pub mod difference;
 pub mod implementation;

@@ -103,12 +103,12 @@ pub struct Finished {
     pub stderr: Vec<u8>,
     /// Whether other members of its group outlived it. They are dead now.
     pub had_survivors: bool,
-    pub cost: Cost,
+    pub cost: ResourceUse,
 }
 
 /// Of a process and all the children that it has waited for.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Cost {
+pub struct ResourceUse {
     pub elapsed: Duration,
     pub cpu: Duration,
     /// That of the largest single process.
@@ -272,10 +272,10 @@ impl Group {
         Ok(self.usage.as_ref().map(|usage| usage.status))
     }
 
-    fn cost(&self, elapsed: Duration) -> Cost {
+    fn cost(&self, elapsed: Duration) -> ResourceUse {
         let usage = self.usage.as_ref().map(|usage| &usage.rusage);
         let cpu = usage.map_or(Duration::ZERO, |usage| usage.utime + usage.stime);
-        Cost { elapsed, cpu, peak_memory_bytes: usage.map_or(0, |usage| usage.maxrss) }
+        ResourceUse { elapsed, cpu, peak_memory_bytes: usage.map_or(0, |usage| usage.maxrss) }
     }
 
     fn signal(&self, signal: i32, whole_group: bool) {

@@ -16,6 +16,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Result, bail, ensure};
+use mamake::internals::files::programs_in;
 use mamake::internals::signals::{sigpipe_was_ignored, start_by_fork};
 use mamake::internals::text::shell_word;
 
@@ -72,8 +73,8 @@ pub fn become_script(starter: &Path, arguments: &[OsString]) -> Result<Infallibl
 fn shortest_name(stub: &Path) -> OsString {
     let name = stub.file_name().unwrap_or_default();
     let search_path = env::var_os("PATH").unwrap_or_default();
-    let found =
-        env::split_paths(&search_path).map(|folder| folder.join(name)).find(|file| file.exists());
-    let word = if found.as_deref() == Some(stub) { name } else { stub.as_os_str() };
+    let found = programs_in(&search_path, name.as_encoded_bytes());
+    let word =
+        if found.first().is_some_and(|first| first == stub) { name } else { stub.as_os_str() };
     OsString::from_vec(shell_word(word.as_encoded_bytes()))
 }

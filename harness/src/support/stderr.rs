@@ -5,8 +5,8 @@ use bstr::ByteSlice;
 /// The Mamfile and the rule, if `line` is a trace header: `# FILE: FIRST-LAST: make RULE`.
 /// The documents give it without the word `make`.
 pub fn announcement(line: &[u8]) -> Option<(&[u8], &[u8])> {
-    let (place, rule) = line.strip_prefix(b"# ")?.rsplit_once_str(": ")?;
-    let (file, lines) = place.rsplit_once_str(": ")?;
+    let (location, rule) = line.strip_prefix(b"# ")?.rsplit_once_str(": ")?;
+    let (file, lines) = location.rsplit_once_str(": ")?;
     let (first, last) = lines.split_once_str("-")?;
     let is_number = |digits: &[u8]| !digits.is_empty() && digits.iter().all(u8::is_ascii_digit);
     (is_number(first) && is_number(last))

@@ -10,11 +10,13 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::thread;
 
-use mamake::internals::process_table::{is_beyond_job_control, living_children, own_group};
+use mamake::internals::process_table::{is_beyond_job_control, own_group};
 use mamake::internals::signals::{is_ignored, set_blocked, start_by_fork};
 use rustix::process::{self, Pid, Signal};
 use signal_hook::consts::{SIGCONT, SIGTSTP};
 use signal_hook::low_level;
+
+use super::children::living_children;
 
 /// To be called before any other thread is started.
 pub fn pass_on_to_children() -> io::Result<()> {

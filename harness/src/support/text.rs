@@ -3,17 +3,13 @@
 use std::fmt::Write;
 use std::path::Path;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result};
 use bstr::ByteSlice;
-
-pub const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+use mamake::internals::text::saved_text;
 
 /// The lines of a file, without a byte-order mark, line ends, trailing blanks or final empty lines.
 pub fn clean_lines(content: &[u8]) -> Result<Vec<&[u8]>> {
-    if mamake::internals::text::looks_like_utf16(content) {
-        bail!("the file is in UTF-16: save it as UTF-8");
-    }
-    let content = content.strip_prefix(BYTE_ORDER_MARK).unwrap_or(content);
+    let content = saved_text(content).context("the file is in UTF-16: save it as UTF-8")?;
     Ok(content.trim_ascii_end().lines().map(<[u8]>::trim_ascii_end).collect())
 }
 

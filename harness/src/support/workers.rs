@@ -44,10 +44,10 @@ impl Workers {
         let pool = ThreadPoolBuilder::new().num_threads(count.min(items.len()).max(1)).build()?;
         let failures = AtomicUsize::new(0);
         let wanted = items.iter().take_while(|_| failures.load(Ordering::SeqCst) < most_failures);
-        let results = wanted.enumerate().par_bridge().map(|(place, item)| {
+        let results = wanted.enumerate().par_bridge().map(|(index, item)| {
             let result = work(item)?;
             failures.fetch_add(usize::from(is_failure(&result)), Ordering::SeqCst);
-            Ok((place, result))
+            Ok((index, result))
         });
         let results: BTreeMap<usize, R> = pool.install(|| results.collect::<Result<_>>())?;
         let mut seen = 0;

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use bstr::ByteSlice;
 
 use super::snapshot::{Noise, Snapshot};
-use super::workshop::{Built, Extras, Workshop};
+use super::tree_copy::{Built, CommandAdditions, TreeCopy};
 use crate::support::difference::Difference;
 use crate::support::implementation::Implementation;
 use crate::support::{progress, stderr};
@@ -16,14 +16,14 @@ use crate::support::{progress, stderr};
 pub struct Side {
     pub label: String,
     pub built: Built,
-    pub actions: Vec<Action>,
+    pub actions: Vec<TracedAction>,
     files: Snapshot,
     /// Where the built tree has been moved.
     tree: PathBuf,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub struct Action {
+pub struct TracedAction {
     /// What is compared.
     pub identity: String,
     /// The rule, with its Mamfile.
@@ -32,20 +32,20 @@ pub struct Action {
 
 pub struct Comparison {
     pub sides: [Side; 2],
-    /// The place of the first action that differs.
+    /// The index of the first action that differs.
     pub parting: Option<usize>,
     pub files: BTreeSet<PathBuf>,
     pub noise: BTreeSet<PathBuf>,
 }
 
 impl Comparison {
-    pub fn of(workshop: &Workshop, other: &Implementation, any_order: bool) -> Result<Comparison> {
+    pub fn of(tree_copy: &TreeCopy, other: &Implementation, any_order: bool) -> Result<Comparison> {
         let reference = Implementation::reference()?;
         let build =
-            |with: &Implementation, name: &str| Side::build(workshop, with, name, any_order);
+            |with: &Implementation, name: &str| Side::build(tree_copy, with, name, any_order);
         let sides = [build(&reference, "first")?, build(other, "second")?];
         let [ours, theirs] = &sides;
-        let output = workshop.relative(&ours.built.last_lines());
+        let output = tree_copy.relative(&ours.built.last_lines());
         let has_ended = !ours.built.finished.end.is_forced();
         ensure!(
             has_ended,
@@ -60,7 +60,7 @@ impl Comparison {
         );
         let longest = ours.actions.len().max(theirs.actions.len());
         let parting = (0..longest)
-            .find(|&place| ours.identity(place) != theirs.identity(place))
+            .find(|&index| ours.identity(index) != theirs.identity(index))
             .filter(|_| !theirs.lacks_headers());
         let mut noise = Noise::default();
         let all_files = ours.files.differences(&theirs.files, &noise);
@@ -81,8 +81,8 @@ impl Comparison {
 
     pub fn diff(&self, file: &Path) -> String {
         let [ours, theirs] = self.sides.each_ref().map(|side| {
-            let place = side.tree.join(file);
-            match (side.files.has(file), place.is_file().then(|| fs::read(&place).ok()).flatten()) {
+            let path = side.tree.join(file);
+            match (side.files.has(file), path.is_file().then(|| fs::read(&path).ok()).flatten()) {
                 (false, _) => b"(absent)\n".to_vec(),
                 (_, Some(content)) if !content.contains(&0) => content,
                 (_, Some(content)) => format!("(binary, {} bytes)\n", content.len()).into_bytes(),
@@ -100,26 +100,26 @@ impl Comparison {
 
 impl Side {
     fn build(
-        workshop: &Workshop,
+        tree_copy: &TreeCopy,
         implementation: &Implementation,
         name: &str,
         any_order: bool,
     ) -> Result<Side> {
         progress::say(&format!("building with {}", implementation.label));
-        workshop.lay_out_afresh()?;
-        let built = workshop.build(implementation, Extras::default())?;
-        let tree = workshop.place(name);
-        fs::rename(&workshop.root, &tree)?;
+        tree_copy.lay_out_afresh()?;
+        let built = tree_copy.build(implementation, CommandAdditions::default())?;
+        let tree = tree_copy.scratch_path(name);
+        fs::rename(&tree_copy.root, &tree)?;
         let output = built.output();
         let announced = output.lines().filter_map(stderr::announcement);
-        let mut actions: Vec<Action> = announced
+        let mut actions: Vec<TracedAction> = announced
             .map(|(file, rule)| {
                 // Before v1.0.10, headers spell the roots with `$`.
                 let rule = rule.replace("${", "%{");
-                let rule = workshop.relative(&rule.to_str_lossy());
-                let shown = format!("{rule} ({})", workshop.relative(&file.to_str_lossy()));
+                let rule = tree_copy.relative(&rule.to_str_lossy());
+                let shown = format!("{rule} ({})", tree_copy.relative(&file.to_str_lossy()));
                 // Under -j, the original names whichever file it is reading by then.
-                Action { identity: if any_order { rule } else { shown.clone() }, shown }
+                TracedAction { identity: if any_order { rule } else { shown.clone() }, shown }
             })
             .collect();
         if any_order {
@@ -129,12 +129,12 @@ impl Side {
         Ok(Side { label, built, actions, files, tree })
     }
 
-    fn identity(&self, place: usize) -> Option<&str> {
-        self.actions.get(place).map(|action| &*action.identity)
+    fn identity(&self, index: usize) -> Option<&str> {
+        self.actions.get(index).map(|action| &*action.identity)
     }
 
-    pub fn shown(&self, place: usize) -> Option<&str> {
-        self.actions.get(place).map(|action| &*action.shown)
+    pub fn shown(&self, index: usize) -> Option<&str> {
+        self.actions.get(index).map(|action| &*action.shown)
     }
 
     /// As the originals from before 2024 do, whose actions show only by the shell's trace.

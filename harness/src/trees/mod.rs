@@ -1,4 +1,4 @@
-//! Examines a user's tree, in copies that a `workshop` builds. See `docs/trees.md`.
+//! Examines a user's tree, in copies that a `tree_copy` builds. See `docs/trees.md`.
 
 pub mod bench;
 mod bootstrap;
@@ -12,4 +12,4 @@ pub mod relay;
 mod relocation;
 mod snapshot;
 pub mod timeline;
-pub mod workshop;
+pub mod tree_copy;

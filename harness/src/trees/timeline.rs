@@ -5,13 +5,14 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use mamake::internals::PROBE;
 use serde::Deserialize;
 
 /// Times are in microseconds.
 #[derive(Clone, Debug, Deserialize)]
 pub struct Event {
     #[serde(rename = "cat")]
-    kind: Kind,
+    kind: EventKind,
     pub name: String,
     pub pid: u32,
     #[serde(rename = "ts")]
@@ -24,7 +25,7 @@ pub struct Event {
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
 #[serde(rename_all = "lowercase")]
-enum Kind {
+enum EventKind {
     Action,
     Wait,
     Run,
@@ -53,7 +54,7 @@ impl Event {
     }
 
     /// `FILE:LINE` of an action's `make`.
-    pub fn place(&self) -> String {
+    pub fn location(&self) -> String {
         format!("{}:{}", self.mamfile(), self.details.first_line)
     }
 
@@ -79,13 +80,23 @@ impl Timeline {
             let event: Event =
                 serde_json::from_str(line.trim_end_matches(',')).context("the trace is damaged")?;
             match event.kind {
-                Kind::Action => timeline.actions.push(event),
-                Kind::Wait => timeline.waits.push(event),
-                Kind::Run => timeline.runs.push(event),
+                EventKind::Action => timeline.actions.push(event),
+                EventKind::Wait => timeline.waits.push(event),
+                EventKind::Run => timeline.runs.push(event),
             }
         }
         timeline.actions.sort_by_key(|action| action.details.due);
         Ok(timeline)
+    }
+
+    /// The trace has only the wait for a probe, but it takes a slot as an action does.
+    pub fn probes(&self) -> Vec<Event> {
+        let as_action = |wait: &Event| {
+            let details =
+                Details { due: wait.start, first_line: wait.details.line, ..wait.details.clone() };
+            Event { details, ..wait.clone() }
+        };
+        self.waits.iter().filter(|wait| wait.name == PROBE).map(as_action).collect()
     }
 
     pub fn has_succeeded(&self, key: &str) -> bool {
@@ -116,6 +127,23 @@ impl Timeline {
                 .min()
         };
         self.actions.iter().map(|action| needed(action).unwrap_or(u64::MAX)).collect()
+    }
+}
+
+/// How long one line has waited in all, and for which action it has waited longest.
+#[derive(Default)]
+pub struct Waits<Action> {
+    pub total: u64,
+    longest: u64,
+    pub longest_for: Action,
+}
+
+impl<Action: Ord> Waits<Action> {
+    pub fn add(&mut self, time: u64, action: Action) {
+        self.total += time;
+        if (time, &action) > (self.longest, &self.longest_for) {
+            (self.longest, self.longest_for) = (time, action);
+        }
     }
 }
 

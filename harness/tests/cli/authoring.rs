@@ -20,7 +20,7 @@ fn list_prints_ids_that_show_accepts() {
 }
 
 #[test]
-fn an_exported_case_can_be_played_by_hand() {
+fn an_exported_case_can_be_run_by_hand() {
     let case = GREETING.replace("run\n", "env WORD=it's $(here)\nrun\n");
     let desk = Desk::with_case(&case.replace("echo hello", "echo \"$WORD\""));
     let script = desk.stdout("export one 'my folder' --cases cases --level 2", 0);

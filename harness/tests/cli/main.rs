@@ -13,6 +13,7 @@ mod deps;
 mod deps_advice;
 #[cfg(target_os = "linux")]
 mod deps_generated;
+mod examples;
 mod expectations;
 mod fuzzing;
 mod instrumented;

@@ -52,13 +52,13 @@ fn fail_fast_stops_at_the_same_case_whatever_the_job_count() {
     for jobs in [1, 8] {
         let report = desk.stdout(&format!("{RUN} --fail-fast -j{jobs}"), 1);
         assert_eq!(failures(&report), ["rules/short"]);
-        assert!(report.contains("3 cases not played"));
+        assert!(report.contains("3 cases not run"));
         assert_eq!(failures(&desk.stdout(&format!("{RUN} --fail-fast=3 -j{jobs}"), 1)), IDS[1..4]);
     }
 }
 
 #[test]
-fn failed_plays_what_this_implementation_failed_until_it_passes() {
+fn failed_runs_what_this_implementation_failed_until_it_passes() {
     let desk = desk();
     let again = format!("{RUN} --failed");
     desk.mamtest(&again).code(2).stderr(contains("no earlier run"));
@@ -70,8 +70,11 @@ fn failed_plays_what_this_implementation_failed_until_it_passes() {
     // What it has not come to stays on record.
     desk.mamtest(&format!("{again} --fail-fast")).code(1);
     fs::remove_dir_all(desk.path("broken")).unwrap();
-    let played = desk.statuses(&again, 0);
-    assert_eq!(played.keys().collect::<Vec<_>>(), ["ages/only", "mine/only", "rules/longer"]);
+    let again_statuses = desk.statuses(&again, 0);
+    assert_eq!(
+        again_statuses.keys().collect::<Vec<_>>(),
+        ["ages/only", "mine/only", "rules/longer"]
+    );
     assert!(desk.statuses(&again, 0).is_empty());
 }
 

@@ -10,7 +10,7 @@ pub struct Unclosed {
     pub ended_by: usize,
 }
 
-struct Block {
+struct IndentedBlock {
     line: usize,
     column: usize,
     ended_by: Option<usize>,
@@ -20,7 +20,7 @@ struct Block {
 
 /// Each block around the faulty one loses its `done` to the block inside it.
 pub fn find(lines: &[Vec<u8>]) -> Option<Unclosed> {
-    let mut open: Vec<Block> = Vec::new();
+    let mut open: Vec<IndentedBlock> = Vec::new();
     let mut is_indented = false;
     for (text, line) in lines.iter().zip(1..) {
         let (command, column) = (text::split_word(text::trim_start(text)).0, column_of(text));
@@ -30,7 +30,9 @@ pub fn find(lines: &[Vec<u8>]) -> Option<Unclosed> {
             block.ended_by = block.ended_by.or(is_outside.then_some(line));
         }
         match command {
-            b"make" | b"loop" => open.push(Block { line, column, ended_by: None, culprit: None }),
+            b"make" | b"loop" => {
+                open.push(IndentedBlock { line, column, ended_by: None, culprit: None })
+            }
             b"done" => {
                 let block = open.pop()?;
                 if let Some(parent) = open.last_mut().filter(|_| column < block.column) {
@@ -43,7 +45,7 @@ pub fn find(lines: &[Vec<u8>]) -> Option<Unclosed> {
     open.last()?.unclosed().filter(|_| is_indented)
 }
 
-impl Block {
+impl IndentedBlock {
     fn unclosed(&self) -> Option<Unclosed> {
         self.culprit.or(self.ended_by.map(|ended_by| Unclosed { opened_at: self.line, ended_by }))
     }

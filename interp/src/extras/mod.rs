@@ -1,5 +1,6 @@
-//! The reference's own options. None of this is part of the language, which sees only an [`Observer`].
+//! The reference's own options. None of this is part of the language, which sees only [`Hooks`].
 
+pub mod extra_options;
 pub mod hints;
 pub mod journal;
 mod lost_done;
@@ -8,7 +9,6 @@ mod schedule;
 mod touch;
 pub mod trace;
 mod why;
-pub mod wishes;
 
 use std::env;
 use std::time::SystemTime;
@@ -17,21 +17,21 @@ use bstr::ByteSlice;
 
 use crate::diagnostic::{Cause, Location, Result};
 use crate::language::build::Build;
-use crate::language::observer::{Observer, PROBE, Ready, Substitute};
+use crate::language::hooks::{Hooks, Ready, Substitute};
 use crate::language::options::Options;
 use crate::language::rules::{Due, RuleId, Rules};
 use crate::system::files::{Age, same_file};
 use crate::system::jobs::{Ended, Launch};
 use crate::text;
+use extra_options::{ExtraOptions, Mode, SCHEDULE_VARIABLE};
 use journal::Journal;
 use overview::Prerequisites;
 use schedule::Schedule;
 use trace::Trace;
 use why::Origins;
-use wishes::{Mode, SCHEDULE_VARIABLE, Wishes};
 
 pub struct Extras<'a> {
-    wishes: &'a Wishes,
+    extra_options: &'a ExtraOptions,
     schedule: Schedule,
     trace: Option<Trace>,
     journal: Option<Journal>,
@@ -44,42 +44,41 @@ pub struct Extras<'a> {
 }
 
 impl<'a> Extras<'a> {
-    pub fn new(wishes: &'a Wishes, build: &mut Build) -> Result<Extras<'a>> {
+    pub fn new(extra_options: &'a ExtraOptions, build: &Build) -> Result<Extras<'a>> {
         let (folder, viewpath) = (build.variables.get(b"PWD").unwrap_or_default(), &build.viewpath);
         let schedule = Schedule::parse(build.variables.non_empty(SCHEDULE_VARIABLE), folder)?;
         let journal = env::var_os(journal::VARIABLE);
-        build.is_parallel &= !schedule.is_exact() && journal.is_none();
         let open = |(file, begins): &(Vec<u8>, bool)| Trace::open(file, *begins, folder);
         // Under `-r` it is for each leaf to find them.
-        let files = wishes.what_if.lines().filter(|_| build.options.leaf_pattern.is_none());
+        let files = extra_options.what_if.lines().filter(|_| build.options.leaf_pattern.is_none());
         let changed = files.map(|file| {
             let found = viewpath.find(file).or_else(|| viewpath.find(&viewpath.respell(file)?));
             let found = found.ok_or_else(|| Cause::NotFound.about(file))?;
             Ok(found.elsewhere.unwrap_or_else(|| file.into()))
         });
         Ok(Extras {
-            wishes,
+            extra_options,
             schedule,
             changed: changed.collect::<Result<_>>()?,
-            trace: wishes.trace.as_ref().map(open).transpose()?,
+            trace: extra_options.trace.as_ref().map(open).transpose()?,
             journal: journal.map(|folder| Journal::open(folder.as_ref(), build)).transpose()?,
             prerequisites: Prerequisites::default(),
             origins: Origins::default(),
-            dates_virtual_actions: !(wishes.why || wishes.is_rehearsal())
+            dates_virtual_actions: !(extra_options.why || extra_options.is_advisory())
                 || build.dialect.dates_actions_without_target(),
         })
     }
 
     /// `--list` and `--graph`: what to print when the Mamfile has been read.
     pub fn overview(&self, rules: &Rules, options: &Options) -> Vec<u8> {
-        let tops: Option<Vec<RuleId>> = if self.wishes.graph_of.is_empty() {
+        let tops: Option<Vec<RuleId>> = if self.extra_options.graph_of.is_empty() {
             let named: Vec<RuleId> =
                 options.targets.iter().filter_map(|name| rules.find(name)).collect();
             Some(named).filter(|named| !named.is_empty())
         } else {
-            Some(rules.find(&self.wishes.graph_of).into_iter().collect())
+            Some(rules.find(&self.extra_options.graph_of).into_iter().collect())
         };
-        match self.wishes.mode {
+        match self.extra_options.mode {
             Some(Mode::List) => self.prerequisites.list(rules),
             Some(Mode::Graph) => {
                 self.prerequisites.graph(rules, tops, options.directory.as_deref())
@@ -93,12 +92,12 @@ impl<'a> Extras<'a> {
     }
 }
 
-impl Observer for Extras<'_> {
+impl Hooks for Extras<'_> {
     fn prerequisite_read(&mut self, rules: &Rules, rule: RuleId, prerequisite: RuleId) {
         if let Some(journal) = &mut self.journal {
             journal.note(&[b"needs", rules.name(rule), rules.name(prerequisite)]);
         }
-        if self.wishes.why || self.wishes.is_overview() {
+        if self.extra_options.why || self.extra_options.is_overview() {
             self.prerequisites.add(rule, prerequisite);
             self.origins.note(rules, rule, prerequisite);
         }
@@ -116,18 +115,29 @@ impl Observer for Extras<'_> {
         }
     }
 
+    fn allows_overlap(&self) -> bool {
+        !self.schedule.is_exact() && self.journal.is_none()
+    }
+
+    fn probe_succeeded(&mut self, at: &Location, since: SystemTime) -> Result<()> {
+        if let Some(journal) = &mut self.journal {
+            journal.end(true);
+        }
+        self.trace.as_mut().map_or(Ok(()), |trace| trace.wait(trace::PROBE.as_bytes(), at, since))
+    }
+
     fn probe_due(&mut self, launch: &mut Launch) {
         if let Some(journal) = &mut self.journal {
             journal.start(b"", false, launch);
         }
     }
 
-    fn action_due(&mut self, rules: &Rules, (due, mut launch): Ready) -> Vec<Ready> {
-        let target = rules.name(due.rule);
+    fn action_due(&mut self, rules: &Rules, mut action: Ready) -> Vec<Ready> {
+        let target = rules.name(action.due.rule);
         if let Some(journal) = &mut self.journal {
-            journal.start(target, due.may_overlap, &mut launch);
+            journal.start(target, action.due.may_overlap, &mut action.launch);
         }
-        self.schedule.admit(target, (due, launch))
+        self.schedule.admit(target, action)
     }
 
     fn actions_needed(&mut self, is_needed: &dyn Fn(RuleId) -> bool) -> Vec<Ready> {
@@ -142,10 +152,8 @@ impl Observer for Extras<'_> {
     }
 
     fn waited(&mut self, target: &[u8], at: &Location, since: SystemTime) -> Result<()> {
-        match &mut self.journal {
-            Some(journal) if target == PROBE => journal.end(true),
-            Some(journal) => journal.note(&[b"wait", target]),
-            None => {}
+        if let Some(journal) = &mut self.journal {
+            journal.note(&[b"wait", target]);
         }
         self.trace.as_mut().map_or(Ok(()), |trace| trace.wait(target, at, since))
     }
@@ -157,11 +165,15 @@ impl Observer for Extras<'_> {
 
     fn remark(&self, rules: &Rules, due: &Due) -> Vec<u8> {
         let prerequisites = self.prerequisites.of(due.rule);
-        if self.wishes.why { self.origins.line(rules, due, prerequisites) } else { Vec::new() }
+        if self.extra_options.why {
+            self.origins.line(rules, due, prerequisites)
+        } else {
+            Vec::new()
+        }
     }
 
-    fn in_place_of(&self, rules: &Rules, rule: RuleId, code: &[u8]) -> Option<Substitute> {
-        Some(match self.wishes.mode? {
+    fn substitute(&self, rules: &Rules, rule: RuleId, code: &[u8]) -> Option<Substitute> {
+        Some(match self.extra_options.mode? {
             Mode::List | Mode::Graph => Ok(Vec::new()),
             Mode::Touch => touch::freshen(rules.name(rule), &rules[rule], code)
                 .map_err(|error| Cause::System("cannot touch", error).about(rules.name(rule))),
@@ -173,6 +185,6 @@ impl Observer for Extras<'_> {
     }
 
     fn expects_targets(&self) -> bool {
-        !self.wishes.is_rehearsal()
+        !self.extra_options.is_advisory()
     }
 }

@@ -8,15 +8,20 @@ use bstr::ByteSlice;
 use foldhash::quality::FixedState;
 
 use crate::diagnostic::{Cause, Result};
-use crate::language::observer::Ready;
+use crate::language::hooks::Ready;
 use crate::language::rules::Due;
 use crate::text;
 
 pub struct Schedule {
     order: Order,
     folder: Vec<u8>,
-    /// Each with how many more actions may overtake it.
-    held: Vec<(usize, Ready)>,
+    held: Vec<Held>,
+}
+
+struct Held {
+    action: Ready,
+    /// How many more actions may overtake it.
+    patience: usize,
 }
 
 enum Order {
@@ -42,17 +47,17 @@ impl Schedule {
 
     /// Takes an action that has come due, and returns those that are to start now.
     pub fn admit(&mut self, target: &[u8], action: Ready) -> Vec<Ready> {
-        self.held.iter_mut().for_each(|(patience, _)| *patience -= 1);
+        self.held.iter_mut().for_each(|held| held.patience -= 1);
         let patience =
-            if action.0.may_overlap { self.order.patience(&self.folder, target) } else { 0 };
-        self.held.push((patience, action));
+            if action.due.may_overlap { self.order.patience(&self.folder, target) } else { 0 };
+        self.held.push(Held { action, patience });
         self.release(|patience, _| patience == 0)
     }
 
     /// The newest goes first, which is the furthest from a serial build.
     pub fn release(&mut self, is_wanted: impl Fn(usize, &Due) -> bool) -> Vec<Ready> {
-        let wanted = self.held.extract_if(.., |(patience, (due, _))| is_wanted(*patience, due));
-        let mut actions: Vec<Ready> = wanted.map(|(_, action)| action).collect();
+        let wanted = self.held.extract_if(.., |held| is_wanted(held.patience, &held.action.due));
+        let mut actions: Vec<Ready> = wanted.map(|held| held.action).collect();
         actions.reverse();
         actions
     }

@@ -16,6 +16,9 @@ use crate::language::rules::Due;
 use crate::system::jobs::Ended;
 use crate::text;
 
+/// The name of the wait for the probe, which is no target.
+pub const PROBE: &str = "the compiler probe";
+
 pub struct Trace {
     file: File,
     owns_brackets: bool,
@@ -35,7 +38,7 @@ impl<Time> Default for Rows<Time> {
 
 impl<Time: PartialOrd> Rows<Time> {
     /// Puts `span` in the first row that is free for it, and returns that row's number.
-    pub fn place(&mut self, span: Range<Time>) -> usize {
+    pub fn assign(&mut self, span: Range<Time>) -> usize {
         let Some(row) = self.0.iter().position(|free| *free <= span.start) else {
             self.0.push(span.end);
             return self.0.len() - 1;
@@ -60,8 +63,8 @@ impl Trace {
     }
 
     pub fn action(&mut self, target: &[u8], due: &Due, ended: &Ended) -> Result<()> {
-        let row = self.rows.place(ended.ran.clone());
-        let mut details = self.place(&due.done_at);
+        let row = self.rows.assign(ended.ran.clone());
+        let mut details = self.details(&due.done_at);
         details["first_line"] = due.first_line.into();
         details["due"] = microseconds(due.since).into();
         details["status"] = ended.status.into();
@@ -71,7 +74,7 @@ impl Trace {
 
     /// The line at `location` has needed the action of `target`, or all actions if that is empty.
     pub fn wait(&mut self, target: &[u8], location: &Location, since: SystemTime) -> Result<()> {
-        self.write("wait", target, 0, since..SystemTime::now(), self.place(location), ",\n")
+        self.write("wait", target, 0, since..SystemTime::now(), self.details(location), ",\n")
     }
 
     pub fn close(mut self) -> Result<()> {
@@ -80,7 +83,7 @@ impl Trace {
         self.write("run", folder.as_bytes(), 0, self.started..SystemTime::now(), json!({}), end)
     }
 
-    fn place(&self, location: &Location) -> Value {
+    fn details(&self, location: &Location) -> Value {
         json!({"folder": self.folder, "file": location.file.to_str_lossy(), "line": location.line})
     }
 

@@ -1,9 +1,11 @@
-//! `exec`, and what becomes of an action that is due: `actions.*`, `options.dry-run`,
-//! `options.dry-run-recursion`, `options.dry-run-own-name`, `options.explain` and `failure.virtual-file`.
+//! `exec`, and what becomes of an action that is due: `actions.exec`, `actions.code`,
+//! `actions.header`, `actions.header-roots`, `options.dry-run`, `options.dry-run-recursion`,
+//! `options.dry-run-own-name`, `options.explain` and `failure.virtual-file`.
 
 use std::mem;
 use std::time::SystemTime;
 
+use super::hooks::Ready;
 use super::options::Execution;
 use super::rules::Due;
 use super::shell;
@@ -33,12 +35,12 @@ impl Interpreter<'_, '_> {
         }
         let launch = self.prepare(&due, &code)?;
         self.rules[due.rule].unawaited = due.may_overlap;
-        let ready = self.observer.action_due(&self.rules, (due, launch));
+        let ready = self.hooks.action_due(&self.rules, Ready { due, launch });
         ready.into_iter().try_for_each(|action| self.start(action))
     }
 
     fn print_action(&mut self, due: &Due, code: &[u8]) -> Result<()> {
-        let printed = match self.observer.in_place_of(&self.rules, due.rule, code) {
+        let printed = match self.hooks.substitute(&self.rules, due.rule, code) {
             Some(Err(fault)) => return self.fail(due.rule, &fault.at(&due.done_at)),
             Some(Ok(text)) => text,
             None => {
@@ -50,7 +52,7 @@ impl Interpreter<'_, '_> {
             }
         };
         let rule = &mut self.rules[due.rule];
-        if !rule.attributes.is_virtual || self.observer.dates_virtual_actions() {
+        if !rule.attributes.is_virtual || self.hooks.dates_virtual_actions() {
             rule.age = rule.age.max(Some(SystemTime::now()));
         }
         self.build.console.print(printed.as_slice())
@@ -62,7 +64,7 @@ impl Interpreter<'_, '_> {
         self.build.viewpath.rewrite(self.shim.code(), &self.rules, &mut script)?;
         self.build.viewpath.rewrite(code, &self.rules, &mut script)?;
         let mut launch = self.build.launch(&script)?;
-        if !attributes.is_virtual && self.observer.expects_targets() {
+        if !attributes.is_virtual && self.hooks.expects_targets() {
             launch.product = Some(text::path(self.rules.name(due.rule)).to_owned());
         }
         Ok(launch)
@@ -93,7 +95,7 @@ impl Interpreter<'_, '_> {
             name,
             b"\n",
             reason.as_bytes(),
-            &self.observer.remark(&self.rules, due),
+            &self.hooks.remark(&self.rules, due),
         ]);
     }
 }

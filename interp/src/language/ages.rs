@@ -1,5 +1,8 @@
-//! Whether a rule's action is due, and whether it has done its duty: `ages.*`, `rules.source`,
-//! `rules.dontcare`, `rules.virtual`, `viewpath.target` and `options.force`.
+//! Whether a rule's action is due, and whether it has done its duty: `ages.stale`,
+//! `ages.after-action`, `ages.not-generated`, `ages.no-target`, `ages.not-updated`,
+//! `ages.named-prev`, `ages.named-unknown`, `ages.named-unknown-warns`, `ages.named-source`,
+//! `rules.source`, `rules.dontcare`, `rules.virtual`, `viewpath.target` and `options.force`. Also
+//! `ages.virtual`.
 
 use std::time::SystemTime;
 
@@ -18,7 +21,7 @@ impl Interpreter<'_, '_> {
         }
         let found = self.build.viewpath.find(self.rules.name(id))?;
         let imagined =
-            self.observer.imagined_age(found.elsewhere.as_deref().unwrap_or(self.rules.name(id)));
+            self.hooks.imagined_age(found.elsewhere.as_deref().unwrap_or(self.rules.name(id)));
         self.rules[id].found_elsewhere = found.elsewhere;
         imagined.max(Some(found.modified))
     }

@@ -1,5 +1,8 @@
-//! `bind` finds out how to link with a library, and makes the current rule depend on it: `bind.*`
-//! and `parallel.bind`.
+//! `bind` finds out how to link with a library, and makes the current rule depend on it:
+//! `bind.variable`, `bind.archive`, `bind.once`, `bind.requirements`, `bind.list-value`,
+//! `bind.cycle`, `bind.dontcare`, `bind.test-command`, `bind.ages`, `bind.unlisted`,
+//! `bind.headers`, `bind.headers-scope`, `bind.own-library`, `bind.feature-tests` and
+//! `parallel.bind`.
 
 use std::os::unix::ffi::OsStrExt;
 use std::process::Stdio;
@@ -135,12 +138,11 @@ impl Interpreter<'_, '_> {
 
     /// The words of `NAME.req`, or else of the installed copy.
     fn requirements(&mut self, library: &[u8]) -> Result<Option<Vec<u8>>> {
-        let places = [Some([library, b".req"].concat()), self.installed(b"/lib/lib/", library)];
-        let Some(file) = places.into_iter().flatten().find(|file| text::path(file).is_file())
-        else {
+        let paths = [Some([library, b".req"].concat()), self.installed(b"/lib/lib/", library)];
+        let Some(file) = paths.into_iter().flatten().find(|file| text::path(file).is_file()) else {
             return Ok(None);
         };
-        self.observer.file_read(self.rules.name(self.block.rule), &file, &self.source.location);
+        self.hooks.file_read(self.rules.name(self.block.rule), &file, &self.source.location);
         let mut source = Source::open(&file)?;
         let (mut line, mut words) = (Vec::new(), Vec::new());
         while source.read_line(&mut line)? {
@@ -200,7 +202,7 @@ impl Interpreter<'_, '_> {
         Ok(())
     }
 
-    /// The place of an optional file. Without `INSTALLROOT`, nothing is installed.
+    /// The path of an optional file. Without `INSTALLROOT`, nothing is installed.
     fn installed(&self, folder: &[u8], name: &[u8]) -> Option<Vec<u8>> {
         Some([self.build.variables.non_empty("INSTALLROOT")?, folder, name].concat())
     }

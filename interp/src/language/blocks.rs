@@ -1,6 +1,11 @@
-//! `make`, `done`, `makp` and `prev`: `rules.*`. Prerequisites pass on their ages and failures here
-//! (`ages.propagation`, `ages.ignore`, `parallel.done`, `parallel.prev`), and enter the automatic
-//! variables (`variables.updated`, `variables.newer`, `variables.scope`). See also `ages.named`.
+//! `make`, `done`, `makp` and `prev`: `rules.block`, `rules.nesting`, `rules.done-name`,
+//! `rules.done-reference`, `rules.missing-done`, `rules.stray-done`, `rules.makp`,
+//! `rules.makp-open`, `rules.makp-open-passes`, `rules.makp-again`, `rules.prev`,
+//! `rules.prev-attributes`, `rules.prev-unknown`, `rules.prev-open`, `rules.inside-itself`,
+//! `rules.done-attributes`. Prerequisites pass on their ages and failures here (`ages.propagation`,
+//! `ages.ignore`, `parallel.done`, `parallel.prev`), and enter the automatic variables
+//! (`variables.updated`, `variables.newer`, `variables.scope`). See also `ages.named`. Also
+//! `rules.license` and `ages.always-read`.
 
 use std::mem;
 
@@ -129,7 +134,7 @@ impl Interpreter<'_, '_> {
         self.rules[id].open = false;
         self.rules[id].made = true;
         self.build.console.debug(1, "done", self.rules.name(id));
-        self.observer.rule_made(&self.rules, id, &self.block.opened_at, &self.source.location);
+        self.hooks.rule_made(&self.rules, id, &self.block.opened_at, &self.source.location);
         self.leave_block();
         if self.rules[id].unawaited {
             self.block.unfinished.push(id);
@@ -171,7 +176,7 @@ impl Interpreter<'_, '_> {
     /// Waits for a prerequisite, then passes its age and its failure to the current rule.
     pub(super) fn depend_on(&mut self, id: RuleId) -> Result<()> {
         self.await_rule(id)?;
-        self.observer.prerequisite_read(&self.rules, self.block.rule, id);
+        self.hooks.prerequisite_read(&self.rules, self.block.rule, id);
         let prerequisite = &self.rules[id];
         if !prerequisite.attributes.ignore {
             self.block.newest_prerequisite = self.block.newest_prerequisite.max(prerequisite.age);

@@ -1,4 +1,5 @@
-//! What each strict level and edition allows: `levels.*`. No level number appears anywhere else.
+//! What each strict level and edition allows: `levels.default`, `levels.set`, `levels.unknown`. No
+//! level number appears anywhere else.
 
 use crate::diagnostic::{Cause, Diagnostic};
 use crate::text;

@@ -1,4 +1,10 @@
-//! Replaces the references in a line with what they stand for: `expansion.*`.
+//! Replaces the references in a line with what they stand for: `expansion.value`,
+//! `expansion.undefined`, `expansion.compare`, `expansion.compare-any`, `expansion.compare-parts`,
+//! `expansion.fallback`, `expansion.replacement`, `expansion.nested`, `expansion.lazy`,
+//! `expansion.literal`, `expansion.recursive`, `expansion.self-reference`,
+//! `expansion.dollar-undefined`, `expansion.dollar-shell-forms`, `expansion.archiver`,
+//! `expansion.filter`, `expansion.parameters`, `expansion.script-empty`,
+//! `expansion.script-failure`.
 
 use bstr::ByteSlice;
 

@@ -1,4 +1,5 @@
-//! What a failure does to the run, with and without `-k` and `-i`: `failure.*`.
+//! What a failure does to the run, with and without `-k` and `-i`: `failure.stop`,
+//! `failure.keep-going`, `failure.fatal`, `failure.ignore`, `failure.ignore-status`.
 
 use super::build::Build;
 use super::rules::{Due, RuleId};
@@ -11,7 +12,7 @@ impl Interpreter<'_, '_> {
         if status != 0 {
             let target = self.rules.name(due.rule);
             self.rules[due.rule].failed = self.build.action_failed(target, status)?;
-        } else if self.observer.expects_targets() {
+        } else if self.hooks.expects_targets() {
             self.check_target(due)?;
         }
         Ok(())

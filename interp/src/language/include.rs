@@ -1,4 +1,5 @@
-//! `incl` reads another file in place of a line: `include.*`. `bind` and the probe include files too.
+//! `incl` reads another file in place of a line: `include.in-place`, `include.search`,
+//! `include.errors`, `include.late`. `bind` and the probe include files too.
 
 use std::mem;
 
@@ -30,7 +31,7 @@ impl Interpreter<'_, '_> {
         };
         self.build.console.debug(1, "include", &source.location.file);
         let rule = self.rules.name(self.block.rule);
-        self.observer.file_read(rule, &source.location.file, &self.source.location);
+        self.hooks.file_read(rule, &source.location.file, &self.source.location);
         self.outer_sources.push(mem::replace(&mut self.source, source));
         let depth = self.outer_sources.len();
         let outcome = Limit::OpenFiles.check(depth + 1).and_then(|()| self.read_source());

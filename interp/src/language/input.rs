@@ -23,7 +23,7 @@ pub struct Source {
     pub expanded_length: usize,
 }
 
-/// A place between two lines of a source.
+/// A position between two lines of a source.
 #[derive(Clone, Copy, Debug)]
 pub struct Mark {
     offset: i64,
@@ -69,7 +69,7 @@ impl Source {
         Ok(taken > 0)
     }
 
-    /// The place before the next line, unless this is a pipe or the like, which cannot go back.
+    /// The position before the next line, unless this is a pipe or the like, which cannot go back.
     pub fn mark(&mut self) -> Option<Mark> {
         self.reader
             .stream_position()

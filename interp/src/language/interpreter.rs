@@ -9,8 +9,8 @@ use super::build::{Build, LEVEL_VARIABLE};
 use super::command::{Command, Parts};
 use super::dialect::Tolerance;
 use super::expansion::{self, Script};
+use super::hooks::Hooks;
 use super::input::Source;
-use super::observer::Observer;
 use super::rules::Rules;
 use super::shim::Shim;
 use super::state::{Block, Interpreter, Libraries};
@@ -20,7 +20,7 @@ use crate::system::scratch;
 use crate::text;
 
 /// Returns the rules that it has read.
-pub fn interpret(build: &mut Build, observer: &mut dyn Observer) -> Result<Rules> {
+pub fn interpret(build: &mut Build, hooks: &mut dyn Hooks) -> Result<Rules> {
     let mamfile = &build.options.mamfile;
     let source =
         Source::find(mamfile, &build.viewpath)?.ok_or_else(|| Cause::NotFound.about(mamfile))?;
@@ -31,7 +31,7 @@ pub fn interpret(build: &mut Build, observer: &mut dyn Observer) -> Result<Rules
     let mut interpreter = Interpreter {
         block: Block { selected: build.options.targets.is_empty(), ..Block::default() },
         build,
-        observer,
+        hooks,
         rules,
         source,
         outer_sources: Vec::new(),

@@ -1,5 +1,5 @@
 //! One file as lines of bytes, whatever its line ends: `input.bytes`, `input.last-line`,
-//! `input.windows-text`, `input.bare-return`, `input.utf16` and `input.nul`.
+//! `input.windows-text`, `input.bare-return`, `input.utf16` and `input.nul`. Also `limits.line`.
 
 use std::io::{BufRead, Read};
 
@@ -10,21 +10,19 @@ use crate::diagnostic::{Cause, Result, system};
 use crate::limits::Limit;
 use crate::text;
 
-const UTF8_MARK: &[u8] = b"\xEF\xBB\xBF";
-
 /// Reads the next line into `line`, without its end. Returns the number of bytes taken from
 /// `reader`, which is 0 only at the end of the file.
 pub fn read_line(reader: &mut impl BufRead, is_first: bool, line: &mut Vec<u8>) -> Result<usize> {
     // Enough to tell that a line is too long, without reading an endless one.
-    let most = Limit::Line.most() + UTF8_MARK.len() + b"\r\n".len();
+    let most = Limit::Line.most() + text::BYTE_ORDER_MARK.len() + b"\r\n".len();
     line.clear();
     // Before the line is cut off, since it may be empty.
-    if is_first && text::looks_like_utf16(reader.fill_buf().map_err(system("read error"))?) {
+    if is_first && text::saved_text(reader.fill_buf().map_err(system("read error"))?).is_none() {
         return Err(Cause::Utf16.alone().into());
     }
     let taken = reader.take(most as u64).read_until(b'\n', line).map_err(system("read error"))?;
-    if is_first && line.starts_with(UTF8_MARK) {
-        line.drain(..UTF8_MARK.len());
+    if is_first && line.starts_with(text::BYTE_ORDER_MARK) {
+        line.drain(..text::BYTE_ORDER_MARK.len());
     }
     line.pop_if(|byte| *byte == b'\n');
     line.pop_if(|byte| *byte == b'\r');

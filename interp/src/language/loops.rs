@@ -1,4 +1,5 @@
-//! `loop` reads the same lines once for each word: `loop.*`.
+//! `loop` reads the same lines once for each word: `loop.repeat`, `loop.restore`, `loop.nesting`,
+//! `loop.unclosed`.
 
 use super::state::{Interpreter, Loop};
 use crate::diagnostic::{Cause, Result};

@@ -1,5 +1,6 @@
-//! The command line: `options.*`, `variables.operands`, `variables.mamakeargs`, `variables.quoting`
-//! and `parallel.count`.
+//! The command line: `options.syntax`, `options.misuse`, `options.symbols`, `options.version`,
+//! `options.nmake`, `variables.operands`, `variables.mamakeargs`, `variables.quoting` and
+//! `parallel.count`.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;

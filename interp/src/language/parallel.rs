@@ -1,4 +1,7 @@
-//! Starts actions, waits for them, and deals with them when they have ended: `parallel.*`.
+//! Starts actions, waits for them, and deals with them when they have ended: `parallel.overlap`,
+//! `parallel.level`, `parallel.limit`, `parallel.virtual`, `parallel.same-result`, `parallel.end`,
+//! `parallel.grouped`, `parallel.ungrouped`, `parallel.failure`, `parallel.wind-down`,
+//! `parallel.dry-run`.
 //!
 //! An action that may overlap marks its rule `unawaited` until a line needs it, at the latest the
 //! parent's `done`. It is `pending` from its start in the background until its end has been judged.
@@ -6,15 +9,16 @@
 use std::mem;
 use std::time::SystemTime;
 
-use super::observer::Ready;
+use super::hooks::Ready;
 use super::rules::{Due, RuleId};
 use super::state::Interpreter;
 use crate::diagnostic::{Result, Stop};
 use crate::system::jobs::{Ended, JobId};
 
 impl Interpreter<'_, '_> {
-    pub(super) fn start(&mut self, (due, mut launch): Ready) -> Result<()> {
-        let in_background = due.may_overlap && self.build.is_parallel;
+    pub(super) fn start(&mut self, Ready { due, mut launch }: Ready) -> Result<()> {
+        let in_background =
+            due.may_overlap && self.build.is_parallel && self.hooks.allows_overlap();
         launch.saves_output = in_background && !self.build.options.ungrouped_output;
         self.await_free_slot()?;
         if !launch.saves_output {
@@ -27,16 +31,16 @@ impl Interpreter<'_, '_> {
         }
         // Background jobs that end meanwhile are reported later, so outputs do not mix.
         let ended = self.build.jobs.wait_for(job)?;
-        self.observer.action_ended(&self.rules, &due, &ended)?;
+        self.hooks.action_ended(&self.rules, &due, &ended)?;
         if !due.may_overlap {
             let target = self.rules.name(due.rule);
-            self.observer.waited(target, &self.source.location, ended.ran.start)?;
+            self.hooks.waited(target, &self.source.location, ended.ran.start)?;
         }
         self.judge(&due, ended.status)
     }
 
     pub(super) fn start_needed(&mut self, is_needed: &dyn Fn(RuleId) -> bool) -> Result<()> {
-        let held_back = self.observer.actions_needed(is_needed);
+        let held_back = self.hooks.actions_needed(is_needed);
         held_back.into_iter().try_for_each(|action| self.start(action))
     }
 
@@ -47,14 +51,14 @@ impl Interpreter<'_, '_> {
         let since = SystemTime::now();
         self.start_needed(&|rule| rule == id)?;
         self.await_until(|pending| pending.iter().all(|(_, due)| due.rule != id))?;
-        self.observer.waited(self.rules.name(id), &self.source.location, since)
+        self.hooks.waited(self.rules.name(id), &self.source.location, since)
     }
 
     pub(super) fn await_all(&mut self) -> Result<()> {
         let since = SystemTime::now();
         self.start_needed(&|_| true)?;
         self.await_until(<[_]>::is_empty)?;
-        self.observer.waited(b"", &self.source.location, since)
+        self.hooks.waited(b"", &self.source.location, since)
     }
 
     /// Also deals with all that has ended, so that no action starts after a known failure.
@@ -92,7 +96,7 @@ impl Interpreter<'_, '_> {
             return Ok(None);
         };
         let (_, due) = self.pending.swap_remove(index);
-        let observed = self.observer.action_ended(&self.rules, &due, &ended);
+        let observed = self.hooks.action_ended(&self.rules, &due, &ended);
         if let Some(output) = ended.output {
             self.announce(&due);
             self.build.console.print(output)?;

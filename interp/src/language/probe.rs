@@ -1,20 +1,18 @@
-//! The first `setv CC` includes what `mamprobe` has found out about that compiler: `probe.*`
-//! and `parallel.probe`.
+//! The first `setv CC` includes what `mamprobe` has found out about that compiler: `probe.results`,
+//! `probe.script`, `probe.compiler`, `probe.through-path`, `probe.name`, `probe.name-letters`,
+//! `probe.failure`, `probe.partial` and `parallel.probe`.
 
-use std::ffi::c_char;
+use std::ffi::{OsString, c_char};
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
 use std::time::SystemTime;
 use std::{env, iter};
 
 use bstr::ByteSlice;
-use rustix::fs::{Access, access};
 
-use super::observer::PROBE;
 use super::shell;
 use super::state::Interpreter;
 use crate::diagnostic::{Cause, Result};
-use crate::system::files::{age_of, is_older};
+use crate::system::files::{age_of, is_older, programs_in};
 use crate::text;
 
 impl Interpreter<'_, '_> {
@@ -48,12 +46,12 @@ impl Interpreter<'_, '_> {
             let words = [text::shell_word(&mamprobe), text::shell_word(&results), compiler_code];
             let mut launch = self.build.launch(&words.join(&b' '))?;
             launch.product = Some(text::path(&results).to_owned());
-            self.observer.probe_due(&mut launch);
+            self.hooks.probe_due(&mut launch);
             let since = SystemTime::now();
             if self.build.jobs.run(launch)? != 0 {
                 return Err(Cause::ProbeFailed.about(&results).into());
             }
-            self.observer.waited(PROBE, &self.source.location, since)?;
+            self.hooks.probe_succeeded(&self.source.location, since)?;
         }
         self.include(&results)
     }
@@ -74,15 +72,10 @@ impl Interpreter<'_, '_> {
 
 /// Looks in `PATH`, unless `name` has a `/`.
 fn find_programs(name: &[u8]) -> impl Iterator<Item = Vec<u8>> {
-    let folders = match name.contains(&b'/') {
-        true => vec![PathBuf::new()],
-        false => env::var_os("PATH").iter().flat_map(env::split_paths).collect(),
-    };
-    folders
-        .into_iter()
-        .map(|folder| folder.join(text::path(name)))
-        .filter(|path| path.is_file() && access(path, Access::EXEC_OK).is_ok())
-        .map(|path| path.into_os_string().into_vec())
+    let search_path =
+        if name.contains(&b'/') { Some(OsString::new()) } else { env::var_os("PATH") };
+    let programs = search_path.into_iter().flat_map(|folders| programs_in(&folders, name));
+    programs.map(|path| path.into_os_string().into_vec())
 }
 
 /// The name that the original gives the results, so that the two can share a build folder:

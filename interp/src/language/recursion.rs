@@ -1,5 +1,8 @@
-//! `-r` runs the program again in each leaf folder, libraries before their users: `recursion.*`,
-//! and `options.explain` for a leaf.
+//! `-r` runs the program again in each leaf folder, libraries before their users:
+//! `recursion.leaves`, `recursion.no-match`, `recursion.command`, `recursion.program`,
+//! `recursion.announce`, `recursion.init`, `recursion.order`, `recursion.scan`, `recursion.cycle`,
+//! `recursion.targets`, `recursion.failure`, `recursion.quoting`, `recursion.debug-prefix`, and
+//! `options.explain` for a leaf.
 
 use std::collections::{BTreeSet, HashMap};
 use std::mem;
@@ -13,7 +16,7 @@ use super::shell;
 use crate::diagnostic::{Cause, Result};
 use crate::text;
 
-/// The folders that have a Mamfile, in byte order. Elsewhere a leaf is its place in this list.
+/// The folders that have a Mamfile, in byte order. Elsewhere a leaf is its index in this list.
 struct Leaves {
     folders: Vec<Vec<u8>>,
     /// By the last part of the path. Of two leaves with one name, the later has it.

@@ -1,5 +1,6 @@
 //! Hands shell code to the shell that `SHELL` names: `actions.shell`, `actions.shell-call`,
 //! `actions.inheritance`, `actions.path`, `actions.xtrace`, `actions.glob` and `actions.prefixes`.
+//! Also `variables.not-exported`.
 
 use std::cell::OnceCell;
 use std::os::unix::ffi::OsStrExt;

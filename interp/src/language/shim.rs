@@ -1,4 +1,5 @@
-//! The code that `shim` puts before every action: `shim.*`.
+//! The code that `shim` puts before every action: `shim.define`, `shim.expansion`, `shim.replace`,
+//! `shim.timing`, `shim.trace`.
 
 use std::mem;
 

@@ -6,8 +6,8 @@ use indexmap::IndexSet;
 
 use super::build::Build;
 use super::dialect::Tolerance;
+use super::hooks::Hooks;
 use super::input::{Mark, Source};
-use super::observer::Observer;
 use super::rules::{Due, RuleId, Rules};
 use super::shim::Shim;
 use super::variables::Automatic;
@@ -17,7 +17,7 @@ use crate::system::jobs::JobId;
 
 pub struct Interpreter<'a, 'b> {
     pub build: &'a mut Build<'b>,
-    pub observer: &'a mut dyn Observer,
+    pub hooks: &'a mut dyn Hooks,
     pub rules: Rules,
     /// The file being read, and those that include it.
     pub source: Source,

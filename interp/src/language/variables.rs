@@ -1,4 +1,5 @@
-//! MAM variables, the four automatic ones included: `variables.*`.
+//! MAM variables, the four automatic ones included: `variables.names`, `variables.target`,
+//! `variables.last`, `variables.all`, `variables.roots`.
 
 use crate::diagnostic::{Cause, Result};
 use crate::limits::Limit;

@@ -1,5 +1,7 @@
 //! `VPATH` finds files in the source folders behind the build folder, and points actions at them:
-//! `viewpath.*` and `ages.exe`.
+//! `viewpath.views`, `viewpath.offset`, `viewpath.bad-top`, `viewpath.find`, `viewpath.absolute`,
+//! `viewpath.replace`, `viewpath.any-source`, `viewpath.include-flags`, `viewpath.include-forms`
+//! and `ages.exe`.
 
 use std::fs;
 use std::os::unix::ffi::OsStrExt;

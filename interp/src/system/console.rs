@@ -102,10 +102,10 @@ impl Console {
     }
 
     fn diagnose(&self, diagnostic: &Diagnostic, severity: &[u8]) {
-        let place = match &diagnostic.location {
+        let location = match &diagnostic.location {
             Some(at) if at.line > 0 => [&at.file, format!(": {}: ", at.line).as_bytes()].concat(),
             _ => Vec::new(),
         };
-        self.tell(&[&self.label, &place, severity, &diagnostic.message(), b"\n"]);
+        self.tell(&[&self.label, &location, severity, &diagnostic.message(), b"\n"]);
     }
 }

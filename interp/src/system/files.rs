@@ -1,11 +1,14 @@
-//! The ages of files: `ages.resolution` and `ages.equal`.
+//! The search for programs, and the ages of files: `ages.resolution` and `ages.equal`.
 
+use std::ffi::OsStr;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
-use std::{fs, io};
+use std::{env, fs, io};
 
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, utimensat};
+use rustix::fs::{Access, AtFlags, CWD, Timespec, Timestamps, access, utimensat};
+
+use crate::text;
 
 /// A modification time. `None` is that of no file, and is older than any other.
 pub type Age = Option<SystemTime>;
@@ -30,6 +33,12 @@ pub fn age_of(name: &[u8]) -> Age {
         _ => UNIX_EPOCH.checked_sub(seconds),
     };
     whole?.checked_add(Duration::new(0, file.st_mtime_nsec as u32))
+}
+
+/// The programs called `name` in the folders of `search_path`, in its order.
+pub fn programs_in(search_path: &OsStr, name: &[u8]) -> Vec<PathBuf> {
+    let files = env::split_paths(search_path).map(|folder| folder.join(text::path(name)));
+    files.filter(|file| file.is_file() && access(file, Access::EXEC_OK).is_ok()).collect()
 }
 
 pub fn same_file(one: &Path, other: &Path) -> bool {

@@ -76,11 +76,6 @@ pub fn living_processes() -> Vec<Process> {
     if is_ours { read_proc() } else { try_numbers() }
 }
 
-#[cfg(feature = "internals")]
-pub fn living_children() -> impl Iterator<Item = Process> {
-    living_processes().into_iter().filter(|other| other.parent == Some(getpid()))
-}
-
 fn read_proc() -> Vec<Process> {
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
     let described = entries.filter_map(|entry| {

@@ -6,7 +6,9 @@ use signal_hook::low_level::signal_name;
 
 use super::words::{self, Purpose, ascii, template_word, text_commands, word};
 use crate::conformance::case::template::Piece;
-use crate::conformance::case::{Case, Expectation, ExpectedStatus, Name, Program, Run, StepKind};
+use crate::conformance::case::{
+    Case, Expectation, ExpectedStatus, FileName, Program, RunStep, StepKind,
+};
 use crate::support::process::End;
 use crate::support::text;
 
@@ -24,13 +26,13 @@ pub fn steps(case: &Case, judges_actions: bool) -> Result<String> {
 }
 
 /// Without `.` and without a `/` at its end, as `find` would print it.
-fn name(name: &Name) -> String {
+fn name(name: &FileName) -> String {
     let parts = name.bytes().split_str("/").filter(|part| !matches!(*part, b"" | b"."));
     let path = bstr::join("/", parts);
     word(if path.is_empty() { b"." } else { &path })
 }
 
-fn names(all: &[Name]) -> String {
+fn names(all: &[FileName]) -> String {
     Vec::from_iter(all.iter().map(name)).join(" ")
 }
 
@@ -76,7 +78,7 @@ impl Script {
         Ok(())
     }
 
-    fn run(&mut self, run: &Run) -> Result<()> {
+    fn run(&mut self, run: &RunStep) -> Result<()> {
         if let Some(sent) = &run.interruption {
             let signal = signal_name(sent.signal).unwrap_or_default().trim_start_matches("SIG");
             let whom = if sent.whole_group { "group" } else { "process" };
@@ -148,7 +150,7 @@ impl Script {
     }
 
     fn files(&mut self, expected: &Expectation) {
-        let with_subject = |file: &Name| {
+        let with_subject = |file: &FileName| {
             let shown = word(ascii(&text::one_line(file.bytes())).as_bytes());
             if shown == name(file) { shown } else { format!("{} {shown}", name(file)) }
         };
@@ -164,7 +166,7 @@ impl Script {
             .iter()
             .for_each(|file| self.check(&format!("is_absent {}", with_subject(file))));
         if let Some(files) = &expected.new_files {
-            self.check_list(files.iter().map(Name::bytes), "new_files_are");
+            self.check_list(files.iter().map(FileName::bytes), "new_files_are");
         }
         if expected.no_leftovers {
             self.check("no_leftovers");

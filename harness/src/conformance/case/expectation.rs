@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, bail, ensure};
 use bstr::ByteSlice;
 
-use super::files::{Name, at_least_one, name_and_text, names, words};
+use super::files::{FileName, at_least_one, name_and_text, names, words};
 use super::template::Template;
 use crate::support::process::signal_named;
 
@@ -30,10 +30,10 @@ pub struct Expectation {
     pub quiet: bool,
     pub in_stderr: Vec<Template>,
     pub not_in_stderr: Vec<Template>,
-    pub contents: BTreeMap<Name, Template>,
-    pub present: Vec<Name>,
-    pub absent: Vec<Name>,
-    pub new_files: Option<Vec<Name>>,
+    pub contents: BTreeMap<FileName, Template>,
+    pub present: Vec<FileName>,
+    pub absent: Vec<FileName>,
+    pub new_files: Option<Vec<FileName>>,
     pub no_leftovers: bool,
 }
 

@@ -11,14 +11,14 @@ const OLDEST_SECONDS: f64 = 1e8;
 
 #[derive(Debug)]
 pub struct File {
-    pub name: Name,
+    pub name: FileName,
     pub mode: Option<u32>,
-    pub age: Age,
+    pub age: StatedAge,
     pub content: Template,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Age {
+pub enum StatedAge {
     /// By how much it is older than a file that states no age.
     Older(Duration),
     Future,
@@ -26,33 +26,33 @@ pub enum Age {
 
 /// A relative path that does not climb out of the case's folder. A folder's may end in `/`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Name(Vec<u8>);
+pub struct FileName(Vec<u8>);
 
 impl File {
     /// What follows its name in its heading.
     pub fn settings(&self) -> String {
         let age = match self.age {
-            Age::Older(by) => (!by.is_zero()).then(|| format!("age={}", by.as_secs_f64())),
-            Age::Future => Some("age=future".to_owned()),
+            StatedAge::Older(by) => (!by.is_zero()).then(|| format!("age={}", by.as_secs_f64())),
+            StatedAge::Future => Some("age=future".to_owned()),
         };
         let mode = self.mode.map(|mode| format!("mode={mode:o}"));
         mode.into_iter().chain(age).collect::<Vec<String>>().join(" ")
     }
 }
 
-impl Age {
+impl StatedAge {
     /// From the date of a file that states no age: whole seconds, and then nanoseconds onwards.
     pub fn offset(self) -> (i64, u32) {
         const NANOSECONDS: i128 = 1_000_000_000;
         let offset = match self {
-            Age::Older(by) => -(by.as_nanos() as i128),
-            Age::Future => 2 * 86_400 * NANOSECONDS,
+            StatedAge::Older(by) => -(by.as_nanos() as i128),
+            StatedAge::Future => 2 * 86_400 * NANOSECONDS,
         };
         (offset.div_euclid(NANOSECONDS) as i64, offset.rem_euclid(NANOSECONDS) as u32)
     }
 }
 
-impl Name {
+impl FileName {
     pub fn bytes(&self) -> &[u8] {
         &self.0
     }
@@ -71,8 +71,12 @@ pub fn heading(line: &[u8]) -> Option<&[u8]> {
 pub fn parse_heading(heading: &[u8]) -> Result<File> {
     let mut words = words(heading)?.into_iter();
     let name = name(words.next().unwrap_or_default())?;
-    let mut file =
-        File { name, mode: None, age: Age::Older(Duration::ZERO), content: Template::default() };
+    let mut file = File {
+        name,
+        mode: None,
+        age: StatedAge::Older(Duration::ZERO),
+        content: Template::default(),
+    };
     for word in words {
         let word = word.to_str_lossy();
         match word.split_once('=') {
@@ -80,7 +84,7 @@ pub fn parse_heading(heading: &[u8]) -> Result<File> {
                 let mode = u32::from_str_radix(digits, 8).ok().filter(|&mode| mode <= 0o777);
                 file.mode = Some(mode.with_context(|| format!("'{digits}' is no octal mode"))?);
             }
-            Some(("age", "future")) => file.age = Age::Future,
+            Some(("age", "future")) => file.age = StatedAge::Future,
             Some(("age", number)) => {
                 let seconds = number
                     .parse::<f64>()
@@ -88,7 +92,7 @@ pub fn parse_heading(heading: &[u8]) -> Result<File> {
                     .filter(|seconds| (0.0..=OLDEST_SECONDS).contains(seconds));
                 let seconds = seconds
                     .with_context(|| format!("'{number}' is no age: give seconds, or 'future'"))?;
-                file.age = Age::Older(Duration::from_secs_f64(seconds));
+                file.age = StatedAge::Older(Duration::from_secs_f64(seconds));
             }
             _ => bail!("'{word}' is neither mode= nor age=; a name with blanks needs quotes"),
         }
@@ -110,7 +114,7 @@ pub fn split(text: &[u8]) -> Result<Vec<Vec<u8>>> {
     Ok(words.iter().map(|word| word.replace("\0", "#")).collect())
 }
 
-pub fn names(text: &[u8]) -> Result<Vec<Name>> {
+pub fn names(text: &[u8]) -> Result<Vec<FileName>> {
     words(text)?.into_iter().map(name).collect()
 }
 
@@ -120,7 +124,7 @@ pub fn at_least_one<T>(names: Vec<T>) -> Result<Vec<T>> {
 }
 
 /// A name, perhaps in quotes, and the text after the blank that follows it.
-pub fn name_and_text(text: &[u8]) -> Result<(Name, Option<&[u8]>)> {
+pub fn name_and_text(text: &[u8]) -> Result<(FileName, Option<&[u8]>)> {
     for end in text.find_iter(" ").take(100).chain([text.len()]) {
         if let Ok([word]) = words(&text[..end]).as_deref() {
             return Ok((name(word.clone())?, text.get(end + 1..)));
@@ -130,9 +134,9 @@ pub fn name_and_text(text: &[u8]) -> Result<(Name, Option<&[u8]>)> {
     bail!("a name is missing")
 }
 
-pub fn name(word: Vec<u8>) -> Result<Name> {
+pub fn name(word: Vec<u8>) -> Result<FileName> {
     ensure!(!word.is_empty(), "a name is missing");
     let stays_inside = !word.starts_with(b"/") && word.split_str("/").all(|part| part != b"..");
     ensure!(stays_inside, "'{}' is outside the case's folder", word.as_bstr());
-    Ok(Name(word))
+    Ok(FileName(word))
 }

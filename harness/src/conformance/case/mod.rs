@@ -8,12 +8,12 @@ pub mod template;
 
 use std::collections::BTreeSet;
 
-use super::needs::Need;
+use super::needs::SystemNeed;
 use crate::support::scope::{Edition, Level, Tier};
 use crate::support::text;
 pub use expectation::{Expectation, ExpectedStatus};
-pub use files::{Age, File, Name, split};
-pub use steps::{Program, Run, Step, StepKind};
+pub use files::{File, FileName, StatedAge, split};
+pub use steps::{Program, RunStep, Step, StepKind};
 
 pub const EXTENSION: &str = "case";
 
@@ -27,7 +27,7 @@ pub struct Case {
     pub tier: Tier,
     pub editions: Vec<Edition>,
     pub levels: Vec<Level>,
-    pub needs: Vec<&'static Need>,
+    pub needs: Vec<&'static SystemNeed>,
     pub steps: Vec<Step>,
     pub files: Vec<File>,
 }

@@ -5,7 +5,7 @@ use bstr::ByteSlice;
 use clap::ValueEnum;
 
 use super::{Case, Step, StepKind, files, steps};
-use crate::conformance::needs::Need;
+use crate::conformance::needs::SystemNeed;
 use crate::support::scope::{self, Edition, HIGHEST_LEVEL, Tier};
 use crate::support::text;
 
@@ -105,7 +105,7 @@ impl Parser {
             "levels" => self.case.levels = scope::parse_levels(value)?,
             "needs" => {
                 self.case.needs =
-                    value.split_whitespace().map(Need::named).collect::<Result<_>>()?
+                    value.split_whitespace().map(SystemNeed::named).collect::<Result<_>>()?
             }
             _ => {
                 bail!(

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 use bstr::ByteSlice;
 
 use super::expectation::Expectation;
-use super::files::{Name, at_least_one, name, name_and_text, names, words};
+use super::files::{FileName, at_least_one, name, name_and_text, names, words};
 use super::template::Template;
 use crate::support::process::signal_named;
 
@@ -16,18 +16,18 @@ pub struct Step {
 
 #[derive(Debug)]
 pub enum StepKind {
-    Run(Run),
+    Run(RunStep),
     SetVariable { name: Vec<u8>, value: Template },
     UnsetVariables(Vec<Vec<u8>>),
-    ChangeFolder(Name),
-    Touch(Vec<Name>),
-    Remove(Vec<Name>),
-    Write { file: Name, content: Template },
-    Copy { from: Name, to: Name },
+    ChangeFolder(FileName),
+    Touch(Vec<FileName>),
+    Remove(Vec<FileName>),
+    Write { file: FileName, content: Template },
+    Copy { from: FileName, to: FileName },
 }
 
 #[derive(Debug)]
-pub struct Run {
+pub struct RunStep {
     pub program: Program,
     pub interruption: Option<Interruption>,
     /// One of them must hold. There is at least one.
@@ -47,12 +47,16 @@ pub struct Interruption {
     pub signal: i32,
     pub whole_group: bool,
     /// The signal is sent as soon as this file exists.
-    pub cue: Name,
+    pub cue: FileName,
 }
 
 pub fn parse_step(keyword: &[u8], text: &[u8]) -> Result<StepKind> {
     let run = |program: Program| {
-        StepKind::Run(Run { program, interruption: None, outcomes: vec![Expectation::default()] })
+        StepKind::Run(RunStep {
+            program,
+            interruption: None,
+            outcomes: vec![Expectation::default()],
+        })
     };
     Ok(match keyword {
         b"run" => {
@@ -92,7 +96,7 @@ pub fn parse_step(keyword: &[u8], text: &[u8]) -> Result<StepKind> {
     })
 }
 
-impl Run {
+impl RunStep {
     /// Takes one of the indented lines under the step.
     pub(super) fn add(&mut self, keyword: &[u8], text: &[u8]) -> Result<()> {
         match (keyword, self.outcomes.last_mut()) {

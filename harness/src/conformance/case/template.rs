@@ -8,7 +8,7 @@ use crate::support::scope::Level;
 /// Well above the largest limit of the language.
 const MOST_REPEATED_BYTES: usize = 128 << 20;
 
-/// What placeholders stand for in one play of a case.
+/// What placeholders stand for in one run of a case.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Context<'a> {
     pub level: Level,

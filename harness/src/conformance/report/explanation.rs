@@ -136,7 +136,7 @@ pub fn remark(verdict: &Verdict) -> String {
         Status::Fail => {
             verdict.failures().next().map(|(_, failure)| failure.summary()).unwrap_or_default()
         }
-        Status::Skip if verdict.is_cut_off => "not played, after --fail-fast".to_owned(),
+        Status::Skip if verdict.is_cut_off => "not run, after --fail-fast".to_owned(),
         Status::Skip => verdict.unmet_need.map_or_else(|| terms::out_of_scope(case), str::to_owned),
         Status::Xfail => excuse,
         Status::Xpass if verdict.attempts.iter().any(|attempt| attempt.failure.is_some()) => {

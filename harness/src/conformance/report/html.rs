@@ -12,12 +12,13 @@ use crate::support::scope::listed;
 #[template(path = "run.html", config = "harness/askama.toml")]
 struct Page<'a> {
     columns: &'a [Column<'a>],
+    headings: Vec<Heading<'a>>,
     /// For each chapter, the score of each column.
     chapters: Vec<(&'a str, Vec<Score>)>,
-    rows: Vec<Row<'a>>,
+    rows: Vec<CaseRow<'a>>,
 }
 
-struct Row<'a> {
+struct CaseRow<'a> {
     case: &'a Case,
     cells: Vec<Cell<'a>>,
 }
@@ -44,12 +45,35 @@ pub fn render(report: &Report) -> askama::Result<String> {
             let (implementation, status) = (column.label(), verdict.status);
             Cell { implementation, status, remark: remark(verdict), explanation }
         });
-        Row { case: first.case, cells: cells.collect() }
+        CaseRow { case: first.case, cells: cells.collect() }
     });
     let scores: Vec<_> = report.columns.iter().map(Column::chapters).collect();
     let chapters = scores.first().into_iter().flatten().enumerate().map(|(index, first)| {
         (first.chapter, scores.iter().map(|column| column[index].score).collect())
     });
     let columns = &report.columns;
-    Page { columns, chapters: chapters.collect(), rows: rows.collect() }.render()
+    Page {
+        columns,
+        headings: headings(columns),
+        chapters: chapters.collect(),
+        rows: rows.collect(),
+    }
+    .render()
+}
+
+struct Heading<'a> {
+    label: &'a str,
+    /// The shortest end of that path which no other has.
+    short: &'a str,
+}
+
+fn headings<'a>(columns: &'a [Column]) -> Vec<Heading<'a>> {
+    let heading = |column: &'a Column| {
+        let label = column.label();
+        let mut ends = label.rmatch_indices('/').map(|(slash, _)| &label[slash + 1..]);
+        let is_unique =
+            |end: &&str| columns.iter().filter(|other| other.label().ends_with(end)).count() == 1;
+        Heading { label, short: ends.find(is_unique).unwrap_or(label) }
+    };
+    columns.iter().map(heading).collect()
 }

@@ -24,7 +24,13 @@ pub fn render(report: &Report) -> Result<String> {
                 status.set_description(why.to_text(str::to_owned));
             }
             let mut test = TestCase::new(verdict.case.id.as_str(), status);
-            test.set_classname(verdict.case.tier.to_string()).set_time(verdict.time);
+            // Viewers take two tests of one class and name for the same.
+            let owner = if report.columns.len() > 1 {
+                format!("{}.", column.label())
+            } else {
+                String::new()
+            };
+            test.set_classname(format!("{owner}{}", verdict.case.tier)).set_time(verdict.time);
             suite.add_test_case(test);
         }
         junit.add_test_suite(suite);

@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::conformance::candidate::Candidate;
 use crate::conformance::verdict::{Attempt, Status, Tally, Verdict};
-use crate::conformance::{curriculum, deviations};
+use crate::conformance::{deviations, learning_order};
 use crate::support::scope::{HIGHEST_LEVEL, Level, Tier};
 
 /// Every column has the same cases in the same order.
@@ -181,12 +181,12 @@ impl<'a> Column<'a> {
     /// The most basic first.
     pub fn in_learning_order(&self) -> Vec<&Verdict<'a>> {
         let mut verdicts: Vec<&Verdict> = self.verdicts.iter().collect();
-        verdicts.sort_by_cached_key(|verdict| curriculum::place(verdict.case));
+        verdicts.sort_by_cached_key(|verdict| learning_order::rank(verdict.case));
         verdicts
     }
 
     pub fn chapters(&self) -> Vec<ChapterScore<'a>> {
-        let chapter = |verdict: &Verdict<'a>| curriculum::chapter(verdict.case);
+        let chapter = |verdict: &Verdict<'a>| learning_order::chapter(verdict.case);
         let verdicts = self.in_learning_order();
         let groups = verdicts.chunk_by(|one, other| chapter(one) == chapter(other));
         let scores = groups.map(|group| ChapterScore {

@@ -56,7 +56,7 @@ pub fn render(report: &Report, is_quiet: bool) -> Result<String, fmt::Error> {
             writeln!(end, "The most basic failure, in full: {first}")?;
         }
         if let left @ 1.. = column.verdicts.iter().filter(|verdict| verdict.is_cut_off).count() {
-            writeln!(end, "Stopped early: {} not played.", text::counted(left, "case"))?;
+            writeln!(end, "Stopped early: {} not run.", text::counted(left, "case"))?;
         }
         let style = if failures.is_empty() { GOOD } else { BAD };
         writeln!(end, "{}: {style}{}{style:#}", column.label(), column.totals())?;

@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use rustix::fs::AtFlags;
 use walkdir::WalkDir;
 
-use crate::conformance::case::Age;
+use crate::conformance::case::StatedAge;
 
 const DAY: Duration = Duration::from_secs(86_400);
 const STEP: Duration = Duration::from_secs(2);
@@ -32,10 +32,10 @@ impl Clock {
         Clock { real_start, start, now: start }
     }
 
-    pub fn set_age(&self, path: &Path, age: Age) -> io::Result<()> {
+    pub fn set_age(&self, path: &Path, age: StatedAge) -> io::Result<()> {
         match age {
-            Age::Older(by) => stamp(path, self.start.saturating_sub(by)),
-            Age::Future => stamp(path, self.start + 2 * DAY),
+            StatedAge::Older(by) => stamp(path, self.start.saturating_sub(by)),
+            StatedAge::Future => stamp(path, self.start + 2 * DAY),
         }
     }
 

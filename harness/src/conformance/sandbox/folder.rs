@@ -13,7 +13,7 @@ use walkdir::{DirEntry, WalkDir};
 
 use super::clock::Clock;
 use crate::conformance::case::template::Context;
-use crate::conformance::case::{self, Name};
+use crate::conformance::case::{self, FileName};
 use crate::support::{cleanup, process, text};
 
 const MOST_BYTES_READ: u64 = 256 << 20;
@@ -39,34 +39,37 @@ impl Folder {
         self.clock.absorb_changes(&self.root);
         // Last, since a new file changes its folder's age, and a folder's mode may forbid one.
         for file in files {
-            let place = self.place(&file.name);
-            self.clock.set_age(&place, file.age)?;
+            let full_path = self.path_of(&file.name);
+            self.clock.set_age(&full_path, file.age)?;
             if let Some(mode) = file.mode.filter(|_| file.name.is_folder()) {
-                fs::set_permissions(&place, Permissions::from_mode(mode))?;
+                fs::set_permissions(&full_path, Permissions::from_mode(mode))?;
             }
         }
         self.clock.tick();
         Ok(())
     }
 
-    fn create(&mut self, name: &Name, content: &[u8], mode: Option<u32>) -> Result<()> {
-        let place = self.place(name);
+    fn create(&mut self, name: &FileName, content: &[u8], mode: Option<u32>) -> Result<()> {
+        let full_path = self.path_of(name);
         if name.is_folder() {
-            return Ok(fs::create_dir_all(place)?);
+            return Ok(fs::create_dir_all(full_path)?);
         }
-        place.parent().filter(|&parent| parent != self.root).map_or(Ok(()), fs::create_dir_all)?;
-        process::write_file(&place, content, mode)?;
-        self.given.insert(place);
+        full_path
+            .parent()
+            .filter(|&parent| parent != self.root)
+            .map_or(Ok(()), fs::create_dir_all)?;
+        process::write_file(&full_path, content, mode)?;
+        self.given.insert(full_path);
         Ok(())
     }
 
-    pub fn place(&self, name: &Name) -> PathBuf {
+    pub fn path_of(&self, name: &FileName) -> PathBuf {
         self.root.join(path(name.bytes())).components().collect()
     }
 
     /// Refuses a path that an earlier step has led out of the folder with a link.
-    fn check_inside(&self, place: &Path) -> Result<()> {
-        let existing = place.ancestors().find(|part| part.symlink_metadata().is_ok());
+    fn check_inside(&self, full_path: &Path) -> Result<()> {
+        let existing = full_path.ancestors().find(|part| part.symlink_metadata().is_ok());
         let real = existing.and_then(|part| part.canonicalize().ok());
         ensure!(
             real.is_some_and(|real| real.starts_with(&self.root)),
@@ -81,47 +84,47 @@ impl Folder {
         self.clock.tick();
     }
 
-    pub fn write(&mut self, name: &Name, content: &[u8], mode: Option<u32>) -> Result<()> {
-        let place = self.place(name);
-        self.check_inside(&place)?;
-        ensure!(place.is_file() || !place.exists(), "it is not a plain file");
+    pub fn write(&mut self, name: &FileName, content: &[u8], mode: Option<u32>) -> Result<()> {
+        let full_path = self.path_of(name);
+        self.check_inside(&full_path)?;
+        ensure!(full_path.is_file() || !full_path.exists(), "it is not a plain file");
         self.create(name, content, mode)
     }
 
-    pub fn copy(&mut self, from: &Name, to: &Name) -> Result<()> {
-        self.check_inside(&self.place(from))?;
+    pub fn copy(&mut self, from: &FileName, to: &FileName) -> Result<()> {
+        self.check_inside(&self.path_of(from))?;
         let content = self.read(from).context("there is no such file to copy")?;
-        self.write(to, &content, Some(self.place(from).metadata()?.permissions().mode() & 0o777))
+        self.write(to, &content, Some(self.path_of(from).metadata()?.permissions().mode() & 0o777))
     }
 
-    pub fn touch(&mut self, name: &Name) -> Result<()> {
-        let place = self.place(name);
-        self.check_inside(&place)?;
-        if !place.exists() {
+    pub fn touch(&mut self, name: &FileName) -> Result<()> {
+        let full_path = self.path_of(name);
+        self.check_inside(&full_path)?;
+        if !full_path.exists() {
             self.create(name, b"", None)?;
         }
-        Ok(self.clock.touch(&place.canonicalize()?)?)
+        Ok(self.clock.touch(&full_path.canonicalize()?)?)
     }
 
-    pub fn remove(&mut self, name: &Name) -> Result<()> {
-        let place = self.place(name);
-        self.check_inside(place.parent().unwrap_or(&place))?;
-        self.given.retain(|given| !given.starts_with(&place));
-        Ok(if place.symlink_metadata()?.is_dir() {
-            cleanup::remove_tree(&place)
+    pub fn remove(&mut self, name: &FileName) -> Result<()> {
+        let full_path = self.path_of(name);
+        self.check_inside(full_path.parent().unwrap_or(&full_path))?;
+        self.given.retain(|given| !given.starts_with(&full_path));
+        Ok(if full_path.symlink_metadata()?.is_dir() {
+            cleanup::remove_tree(&full_path)
         } else {
-            fs::remove_file(&place)
+            fs::remove_file(&full_path)
         }?)
     }
 
-    pub fn has(&self, name: &Name) -> bool {
-        self.place(name).symlink_metadata().is_ok()
+    pub fn has(&self, name: &FileName) -> bool {
+        self.path_of(name).symlink_metadata().is_ok()
     }
 
-    pub fn read(&self, name: &Name) -> Option<Vec<u8>> {
-        let place = self.place(name);
-        self.check_inside(&place).ok()?;
-        read_plain_file(&place)
+    pub fn read(&self, name: &FileName) -> Option<Vec<u8>> {
+        let full_path = self.path_of(name);
+        self.check_inside(&full_path).ok()?;
+        read_plain_file(&full_path)
     }
 
     /// All but folders that the case has not written itself, in byte order.
@@ -144,14 +147,14 @@ impl Folder {
         WalkDir::new(&self.root).into_iter().flatten().filter(|entry| !entry.file_type().is_dir())
     }
 
-    fn name_of(&self, place: &Path) -> Vec<u8> {
-        place.strip_prefix(&self.root).unwrap_or(place).as_os_str().as_bytes().to_vec()
+    fn name_of(&self, full_path: &Path) -> Vec<u8> {
+        full_path.strip_prefix(&self.root).unwrap_or(full_path).as_os_str().as_bytes().to_vec()
     }
 }
 
 /// Opening a FIFO would block.
-fn read_plain_file(place: &Path) -> Option<Vec<u8>> {
+fn read_plain_file(full_path: &Path) -> Option<Vec<u8>> {
     let mut content = Vec::new();
-    let file = place.is_file().then(|| File::open(place).ok())??;
+    let file = full_path.is_file().then(|| File::open(full_path).ok())??;
     file.take(MOST_BYTES_READ).read_to_end(&mut content).ok().map(|_| content)
 }

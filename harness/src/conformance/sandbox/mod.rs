@@ -1,4 +1,4 @@
-//! The fresh folder and the fixed environment in which a case is played.
+//! The fresh folder and the fixed environment in which a case is run.
 //!
 //! It keeps cases apart and repeatable. It is no defence: cases run shell code with the user's rights.
 
@@ -74,8 +74,8 @@ pub fn build_variables(root: &Path, edition: Edition) -> Vec<(&'static str, OsSt
 impl Sandbox {
     pub fn new(implementation: &Implementation, edition: Edition, level: Level) -> Result<Sandbox> {
         let scratch = [
-            Scratch::within(implementation.workroom())?,
-            Scratch::within(implementation.workroom())?,
+            Scratch::within(implementation.scratch_folder())?,
+            Scratch::within(implementation.scratch_folder())?,
         ];
         let [root, temporary] = scratch.each_ref().map(|folder| folder.path().to_owned());
         let search_path = implementation.search_path(&root.join("bin"))?;

@@ -1,8 +1,8 @@
 //! `exec` and `shim`. Actions use only the shell's built-in commands, which keeps them quick.
 
-use super::{Choices, Generator, Scope};
+use super::{BuildGenerator, Choices, OpenScope};
 
-impl Generator<'_> {
+impl BuildGenerator<'_> {
     pub(super) fn echo(&mut self, choices: &mut Choices) {
         let mut code = "echo".to_owned();
         loop {
@@ -87,7 +87,7 @@ impl Generator<'_> {
 
     /// Before a `done`, adds the line that writes the target.
     pub(super) fn finish_action(&mut self) {
-        if let Some(Scope::Rule(rule)) = self.folder.open.last()
+        if let Some(OpenScope::Rule(rule)) = self.folder.open.last()
             && rule.writes_file
         {
             self.exec("echo %{@} from %{^} new %{?} > %{@}");

@@ -1,11 +1,11 @@
 //! `bind` and the probe, with the installed files that they read.
 
-use super::{Choices, Generator};
+use super::{BuildGenerator, Choices};
 
 /// A library needs only those after it, so there is no cycle.
 const LIBRARIES: [&str; 3] = ["a", "b", "c"];
 
-impl Generator<'_> {
+impl BuildGenerator<'_> {
     pub(super) fn bind(&mut self, choices: &mut Choices) {
         let own =
             LIBRARIES.iter().position(|name| self.folder.path.contains(&format!("lib{name}")));
@@ -72,7 +72,7 @@ impl Generator<'_> {
         self.sources.push(header);
     }
 
-    /// It knows every library but `b`. `CC` is the same in every play, as probe results go by its hash.
+    /// It knows every library but `b`. `CC` is the same in every run, as probe results go by its hash.
     fn install_compiler(&mut self) {
         self.draft.create("bin/cc", " mode=755", &["#!/bin/sh", "case $* in *-lb) exit 1; esac"]);
         self.export("CC=/usr/bin/env cc");

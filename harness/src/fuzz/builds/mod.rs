@@ -15,7 +15,7 @@ use crate::support::scope::{Edition, Level};
 /// In an order that differs from the one in which they must be made.
 const LEAVES: [&str; 5] = ["app", "libb", "liba", "INIT", "zed"];
 
-struct Generator<'a> {
+struct BuildGenerator<'a> {
     draft: Draft<'a>,
     /// The prefixes of the source tree and the build tree. Empty without a viewpath.
     source_root: &'static str,
@@ -23,7 +23,7 @@ struct Generator<'a> {
     recursive: bool,
     level_from_outside: bool,
     line_end: &'static str,
-    folder: Folder,
+    folder: MamfileDraft,
     leaf_count: usize,
     /// What steps may touch, remove or name.
     sources: Vec<String>,
@@ -36,10 +36,10 @@ struct Generator<'a> {
 
 /// What belongs to one Mamfile.
 #[derive(Default)]
-struct Folder {
+struct MamfileDraft {
     /// Empty, or a leaf's path with a final `/`.
     path: String,
-    open: Vec<Scope>,
+    open: Vec<OpenScope>,
     /// The rules that have been made. In a loop their names hold its variable.
     made: Vec<String>,
     defined: BTreeSet<&'static str>,
@@ -54,14 +54,14 @@ struct OpenRule {
     done: String,
 }
 
-enum Scope {
+enum OpenScope {
     Rule(OpenRule),
     Loop { variable: &'static str, words: Vec<&'static str> },
     Include { file: String },
 }
 
 pub fn generate<'a>(genome: &Genome, terms: &'a Terms) -> Draft<'a> {
-    let mut generator = Generator::new(&mut Choices::of(&genome.setup), terms);
+    let mut generator = BuildGenerator::new(&mut Choices::of(&genome.setup), terms);
     for gene in &genome.lines {
         generator.statement(&mut Choices::of(gene));
     }
@@ -71,13 +71,13 @@ pub fn generate<'a>(genome: &Genome, terms: &'a Terms) -> Draft<'a> {
     generator.draft
 }
 
-impl<'a> Generator<'a> {
-    fn new(choices: &mut Choices, terms: &'a Terms) -> Generator<'a> {
+impl<'a> BuildGenerator<'a> {
+    fn new(choices: &mut Choices, terms: &'a Terms) -> BuildGenerator<'a> {
         let level = choices.below(usize::from(terms.highest_level) + 1) as Level;
         let mut draft = Draft::new(terms, level);
         draft.note(&format!("level {level}"));
         let viewpath = choices.chance(35);
-        let mut generator = Generator {
+        let mut generator = BuildGenerator {
             source_root: if viewpath { "src/" } else { "" },
             build_root: if viewpath { "build/" } else { "" },
             recursive: choices.chance(20),
@@ -86,7 +86,7 @@ impl<'a> Generator<'a> {
                 && draft.risks("strict-from-outside"),
             line_end: if choices.chance(2) && draft.risks("windows-text") { "{{x0d}}" } else { "" },
             draft,
-            folder: Folder::default(),
+            folder: MamfileDraft::default(),
             leaf_count: 0,
             sources: Vec::new(),
             products: Vec::new(),
@@ -107,24 +107,24 @@ impl<'a> Generator<'a> {
     }
 
     fn statement(&mut self, choices: &mut Choices) {
-        type Statement<'a> = fn(&mut Generator<'a>, &mut Choices);
+        type Statement<'a> = fn(&mut BuildGenerator<'a>, &mut Choices);
         let statements: [(usize, Statement<'a>); 16] = [
-            (34, Generator::echo),
-            (42, Generator::open_rule),
+            (34, BuildGenerator::echo),
+            (42, BuildGenerator::open_rule),
             (44, |generator, _| generator.close()),
-            (32, Generator::source),
-            (22, Generator::prev),
-            (22, Generator::setv),
-            (7, Generator::failing_line),
-            (6, Generator::shim),
-            (8, Generator::open_loop),
-            (6, Generator::open_include),
-            (10, Generator::bind),
-            (2, Generator::probe),
-            (8, Generator::next_leaf),
-            (6, Generator::comment),
-            (4, Generator::repeat_rule),
-            (2, Generator::bad_line),
+            (32, BuildGenerator::source),
+            (22, BuildGenerator::prev),
+            (22, BuildGenerator::setv),
+            (7, BuildGenerator::failing_line),
+            (6, BuildGenerator::shim),
+            (8, BuildGenerator::open_loop),
+            (6, BuildGenerator::open_include),
+            (10, BuildGenerator::bind),
+            (2, BuildGenerator::probe),
+            (8, BuildGenerator::next_leaf),
+            (6, BuildGenerator::comment),
+            (4, BuildGenerator::repeat_rule),
+            (2, BuildGenerator::bad_line),
         ];
         choices.weighted(statements)(self, choices);
     }
@@ -154,7 +154,8 @@ impl<'a> Generator<'a> {
         self.close_all();
         self.leaf_count += 1;
         let suffix = if choices.chance(3) && self.draft.risks("quoting") { " 2" } else { "" };
-        self.folder = Folder { path: format!("pkg/{name}{suffix}/"), ..Folder::default() };
+        self.folder =
+            MamfileDraft { path: format!("pkg/{name}{suffix}/"), ..MamfileDraft::default() };
         if !self.build_root.is_empty() {
             self.draft.create(&self.built(""), "", &[]);
         }
@@ -204,12 +205,16 @@ impl<'a> Generator<'a> {
         let words = ["x", "y", "z"][..1 + choices.below(3)].to_vec();
         self.draft.note("loop");
         self.write(&format!("loop {variable} {}", words.join(" ")));
-        self.folder.open.push(Scope::Loop { variable, words });
+        self.folder.open.push(OpenScope::Loop { variable, words });
     }
 
     fn open_include(&mut self, choices: &mut Choices) {
-        let depth =
-            self.folder.open.iter().filter(|scope| matches!(scope, Scope::Include { .. })).count();
+        let depth = self
+            .folder
+            .open
+            .iter()
+            .filter(|scope| matches!(scope, OpenScope::Include { .. }))
+            .count();
         if self.draft.terms.edition == Edition::July2024
             || depth >= 2 && !self.draft.risks("small-limits")
         {
@@ -225,20 +230,20 @@ impl<'a> Generator<'a> {
         };
         self.write(&format!("incl {name}"));
         self.draft.create(&file, "", &[]);
-        self.folder.open.push(Scope::Include { file });
+        self.folder.open.push(OpenScope::Include { file });
     }
 
     fn close(&mut self) {
         self.finish_action();
         match self.folder.open.pop() {
-            Some(Scope::Rule(rule)) => self.close_rule(rule),
-            Some(Scope::Loop { variable, words }) => {
+            Some(OpenScope::Rule(rule)) => self.close_rule(rule),
+            Some(OpenScope::Loop { variable, words }) => {
                 self.write("done");
                 let made = std::mem::take(&mut self.folder.made).into_iter();
                 self.folder.made =
                     made.flat_map(|name| unrolled(&name, variable, &words)).collect();
             }
-            Some(Scope::Include { .. }) | None => {}
+            Some(OpenScope::Include { .. }) | None => {}
         }
     }
 
@@ -250,26 +255,26 @@ impl<'a> Generator<'a> {
 
     fn write(&mut self, line: &str) {
         let scopes = self.folder.open.iter().rev();
-        let depth = scopes.take_while(|scope| !matches!(scope, Scope::Include { .. })).count();
+        let depth = scopes.take_while(|scope| !matches!(scope, OpenScope::Include { .. })).count();
         let line = format!("{}{line}{}", "  ".repeat(depth), self.line_end);
         self.draft.append(&self.current_file(), line.trim_end().to_owned());
     }
 
     fn current_file(&self) -> String {
         let included = self.folder.open.iter().rev().find_map(|scope| match scope {
-            Scope::Include { file } => Some(file.clone()),
+            OpenScope::Include { file } => Some(file.clone()),
             _ => None,
         });
         included.unwrap_or_else(|| self.given("Mamfile"))
     }
 
     fn is_in_include(&self) -> bool {
-        self.folder.open.iter().any(|scope| matches!(scope, Scope::Include { .. }))
+        self.folder.open.iter().any(|scope| matches!(scope, OpenScope::Include { .. }))
     }
 
     fn loops(&self) -> impl Iterator<Item = (&'static str, &[&'static str])> {
         self.folder.open.iter().filter_map(|scope| match scope {
-            Scope::Loop { variable, words } => Some((*variable, &words[..])),
+            OpenScope::Loop { variable, words } => Some((*variable, &words[..])),
             _ => None,
         })
     }

@@ -1,6 +1,6 @@
 //! Variables, and references to them in every form.
 
-use super::{Choices, Generator};
+use super::{BuildGenerator, Choices};
 use crate::support::scope::Edition;
 
 /// These only ever hold one of [`PLAIN_VALUES`], none of which begins another.
@@ -10,7 +10,7 @@ pub const PLAIN_VALUES: [&str; 4] = ["aa", "bb", "cc", ""];
 const RICH_VARIABLES: [&str; 3] = ["V", "W", "X"];
 const DEEPEST: usize = 3;
 
-impl Generator<'_> {
+impl BuildGenerator<'_> {
     pub(super) fn setv(&mut self, choices: &mut Choices) {
         self.draft.note("setv");
         let (name, value) = if choices.chance(50) {

@@ -1,10 +1,10 @@
 //! Blocks, sources and `prev`.
 
-use super::{Choices, Generator, OpenRule, Scope};
+use super::{BuildGenerator, Choices, OpenRule, OpenScope};
 
 const AGES: [&str; 4] = ["", " age=10", " age=20", " age=30"];
 
-impl Generator<'_> {
+impl BuildGenerator<'_> {
     pub(super) fn open_rule(&mut self, choices: &mut Choices) {
         let is_virtual = choices.chance(25);
         let name = self.new_name(if is_virtual { "v" } else { "t" });
@@ -46,7 +46,7 @@ impl Generator<'_> {
     fn begin(&mut self, rule: OpenRule, attributes: &str) {
         self.draft.note("make");
         self.write(&format!("make {}{attributes}", rule.name));
-        self.folder.open.push(Scope::Rule(rule));
+        self.folder.open.push(OpenScope::Rule(rule));
     }
 
     pub(super) fn close_rule(&mut self, rule: OpenRule) {
@@ -56,7 +56,7 @@ impl Generator<'_> {
 
     pub(super) fn current_rule(&mut self) -> Option<&mut OpenRule> {
         self.folder.open.iter_mut().rev().find_map(|scope| match scope {
-            Scope::Rule(rule) => Some(rule),
+            OpenScope::Rule(rule) => Some(rule),
             _ => None,
         })
     }

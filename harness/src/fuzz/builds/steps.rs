@@ -1,10 +1,10 @@
 //! The runs of a build, with their options, and the edits between them.
 
 use super::references::{PLAIN_VALUES, PLAIN_VARIABLES};
-use super::{Choices, Generator, LEAVES};
+use super::{BuildGenerator, Choices, LEAVES};
 use crate::fuzz::genome::Gene;
 
-impl Generator<'_> {
+impl BuildGenerator<'_> {
     pub(super) fn environment(&mut self, choices: &mut Choices) {
         if !self.build_root.is_empty() {
             self.draft.note("viewpath");

@@ -11,7 +11,7 @@ const CRITICAL: [f64; 9] = [12.71, 4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.2
 pub type Samples = BTreeMap<usize, f64>;
 
 #[derive(Debug, Serialize)]
-pub struct Contrast {
+pub struct TimeDifference {
     /// The mean, over the rounds, of this time less the other's.
     pub difference_seconds: f64,
     /// Half of its 95% confidence interval. One round cannot tell.
@@ -19,9 +19,9 @@ pub struct Contrast {
     pub exceeds_noise: bool,
 }
 
-impl Contrast {
+impl TimeDifference {
     /// Samples are paired by round, so that a drift of the machine cancels out.
-    pub fn of(own: &Samples, other: &Samples) -> Option<Contrast> {
+    pub fn of(own: &Samples, other: &Samples) -> Option<TimeDifference> {
         let differences: Vec<f64> =
             own.iter().filter_map(|(round, seconds)| Some(seconds - other.get(round)?)).collect();
         let (count, freedom) = (differences.len() as f64, differences.len().checked_sub(1)?);
@@ -32,7 +32,7 @@ impl Contrast {
             critical * (squares / freedom as f64 / count).sqrt()
         });
         let exceeds_noise = noise.is_some_and(|noise| mean.abs() > noise);
-        Some(Contrast { difference_seconds: mean, noise_seconds: noise, exceeds_noise })
+        Some(TimeDifference { difference_seconds: mean, noise_seconds: noise, exceeds_noise })
     }
 }
 
@@ -42,7 +42,7 @@ mod tests {
 
     fn exceeds(own: &[u64], first: &[u64]) -> bool {
         let samples = |times: &[u64]| times.iter().map(|&time| time as f64).enumerate().collect();
-        Contrast::of(&samples(own), &samples(first)).unwrap().exceeds_noise
+        TimeDifference::of(&samples(own), &samples(first)).unwrap().exceeds_noise
     }
 
     #[test]

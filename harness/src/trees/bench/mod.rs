@@ -16,12 +16,12 @@ use anyhow::{Context, Result, ensure};
 use walkdir::WalkDir;
 
 use crate::support::implementation::Implementation;
-use crate::support::process::Cost;
+use crate::support::process::ResourceUse;
 use crate::support::{cleanup, progress, text};
 use crate::trees::timeline::Timeline;
-use crate::trees::workshop::{Extras, Workshop};
+use crate::trees::tree_copy::{CommandAdditions, TreeCopy};
 use forecast::Forecast;
-use usage::Usage;
+use usage::SlotUsage;
 
 /// They are quick, and so noisy.
 const IDLE_BUILDS_IN_A_ROUND: usize = 5;
@@ -41,7 +41,7 @@ impl Work {
 
 #[derive(Clone, Copy)]
 pub struct Contestant<'a> {
-    pub workshop: &'a Workshop<'a>,
+    pub tree_copy: &'a TreeCopy<'a>,
     pub implementation: &'a Implementation,
 }
 
@@ -58,7 +58,7 @@ pub struct Series<'a> {
 
 pub struct TimedBuild {
     pub round: usize,
-    pub cost: Cost,
+    pub cost: ResourceUse,
 }
 
 pub struct Timing<'a> {
@@ -69,7 +69,7 @@ pub struct Timing<'a> {
     /// By kind of work, and then by contestant.
     pub series: Vec<Series<'a>>,
     /// Of the first contestant's last clean builds, at the highest job count and at the lowest.
-    pub usage: Option<Usage>,
+    pub usage: Option<SlotUsage>,
     pub forecast: Option<Forecast>,
     forecast_slots: usize,
     /// By the reference, in the copy of each tree.
@@ -90,7 +90,7 @@ impl<'a> Timing<'a> {
         job_counts.sort();
         job_counts.dedup();
         let trees: Vec<&Path> =
-            contestants.iter().map(|one| one.workshop.original.as_path()).collect();
+            contestants.iter().map(|one| one.tree_copy.original.as_path()).collect();
         let touched = match touched {
             Some(file) => {
                 trees.iter().rev().try_fold(None, |_, tree| within(tree, &file).map(Some))?
@@ -146,7 +146,7 @@ impl<'a> Timing<'a> {
         Ok(())
     }
 
-    /// The places of the contestants. Each goes first in turn, so that a drift favours none.
+    /// The indices of the contestants. Each goes first in turn, so that a drift favours none.
     fn turns(&self, first: usize) -> impl Iterator<Item = usize> + use<> {
         let count = self.contestants.len();
         (0..count).map(move |turn| (turn + first) % count)
@@ -154,17 +154,17 @@ impl<'a> Timing<'a> {
 
     /// Where a contestant's built tree waits, so that quick builds can alternate one by one.
     fn shelf(&self, turn: usize) -> PathBuf {
-        self.contestants[turn].workshop.place(&format!("built-{turn}"))
+        self.contestants[turn].tree_copy.scratch_path(&format!("built-{turn}"))
     }
 
     fn build_clean(&mut self, turn: usize) -> Result<()> {
-        let workshop = self.contestants[turn].workshop;
+        let tree_copy = self.contestants[turn].tree_copy;
         for jobs in self.job_counts.clone() {
             if self.time(Work::Clean { jobs }, turn)? && !self.shelf(turn).exists() {
-                fs::rename(&workshop.root, self.shelf(turn))?;
+                fs::rename(&tree_copy.root, self.shelf(turn))?;
             }
         }
-        workshop.clear()
+        tree_copy.clear()
     }
 
     /// In the tree of the round's first clean build that has succeeded, if there is one.
@@ -172,14 +172,14 @@ impl<'a> Timing<'a> {
         if !self.shelf(turn).exists() {
             return Ok(());
         }
-        let workshop = self.contestants[turn].workshop;
-        fs::rename(self.shelf(turn), &workshop.root)?;
+        let tree_copy = self.contestants[turn].tree_copy;
+        fs::rename(self.shelf(turn), &tree_copy.root)?;
         if let Some(file) = self.touched.as_ref().filter(|_| work == Work::Touched) {
-            touch(&workshop.root.join(file))
+            touch(&tree_copy.root.join(file))
                 .with_context(|| format!("cannot touch {}", file.display()))?;
         }
         self.time(work, turn)?;
-        Ok(fs::rename(&workshop.root, self.shelf(turn))?)
+        Ok(fs::rename(&tree_copy.root, self.shelf(turn))?)
     }
 
     /// Returns whether the build has succeeded. One that has failed before is not tried again.
@@ -188,31 +188,31 @@ impl<'a> Timing<'a> {
         let Some(series) = of_this_work.nth(turn).filter(|series| series.failure.is_none()) else {
             return Ok(false);
         };
-        let Contestant { workshop, implementation } = series.contestant;
+        let Contestant { tree_copy, implementation } = series.contestant;
         let (is_clean, jobs) = (matches!(work, Work::Clean { .. }), work.jobs());
-        let mut extras = Extras { jobs: Some(jobs), ..Extras::default() };
+        let mut extras = CommandAdditions { jobs: Some(jobs), ..CommandAdditions::default() };
         if is_clean {
-            workshop.lay_out_afresh()?;
+            tree_copy.lay_out_afresh()?;
         }
         // Both trees are traced, so that this costs them the same.
         let is_traced = implementation.is_reference() && (is_clean || self.hides_output);
-        let trace = workshop.place("trace");
+        let trace = tree_copy.scratch_path("trace");
         if is_traced {
             fs::write(&trace, "")?;
             extras.variables.push(("MAMAKE_TRACE", trace.clone().into()));
         }
-        let built = workshop.build(implementation, extras)?;
-        check_job_count(workshop, jobs)?;
+        let built = tree_copy.build(implementation, extras)?;
+        check_job_count(tree_copy, jobs)?;
         if !built.succeeded() {
             progress::say(&format!("  {} {}", implementation.label, built.ending()));
             let failure = format!("{}\n{}", built.ending(), built.last_lines());
-            series.failure = Some(workshop.relative(&failure));
+            series.failure = Some(tree_copy.relative(&failure));
             return Ok(false);
         }
         let timeline = is_traced.then(|| Timeline::read(&trace)).transpose()?;
         if is_clean {
-            let files = WalkDir::new(&workshop.root).into_iter().count();
-            let due = self.files_after_build.entry(&workshop.root).or_default();
+            let files = WalkDir::new(&tree_copy.root).into_iter().count();
+            let due = self.files_after_build.entry(&tree_copy.root).or_default();
             if let Some(timeline) = &timeline {
                 ensure!(
                     !timeline.actions.is_empty(),
@@ -241,23 +241,22 @@ impl<'a> Timing<'a> {
     }
 
     /// Takes a clean build of the first contestant.
-    fn study(&mut self, timeline: &Timeline, jobs: usize, cost: Cost) {
-        let workshop = self.contestants[0].workshop;
-        let relative = |text: &str| workshop.relative(text);
+    fn study(&mut self, timeline: &Timeline, jobs: usize, cost: ResourceUse) {
+        let tree_copy = self.contestants[0].tree_copy;
+        let relative = |text: &str| tree_copy.relative(text);
         if self.job_counts.first() == Some(&jobs) {
-            self.forecast =
-                Some(Forecast::of(timeline, (jobs, cost), self.forecast_slots, relative));
+            self.forecast = Some(Forecast::of(timeline, jobs, cost, self.forecast_slots, relative));
         }
         if self.job_counts.last() == Some(&jobs) {
-            self.usage = Some(Usage::of(timeline, jobs, relative));
+            self.usage = Some(SlotUsage::of(timeline, jobs, relative));
         }
     }
 }
 
 /// The report must not name another job count than the last build had. A run below another may
 /// have fewer jobs, and so may one of several that a script starts.
-fn check_job_count(workshop: &Workshop, wanted: usize) -> Result<()> {
-    let runs = workshop.relay.invocations();
+fn check_job_count(tree_copy: &TreeCopy, wanted: usize) -> Result<()> {
+    let runs = tree_copy.relay.invocations();
     let highest = runs.iter().map(|run| run.jobs).max().unwrap_or(wanted);
     ensure!(
         highest == wanted,

@@ -7,26 +7,26 @@ use anyhow::Result;
 use askama::Template;
 use serde::Serialize;
 
-use super::contrast::{Contrast, Samples};
+use super::contrast::{Samples, TimeDifference};
 use super::forecast::{Forecast, Gain};
-use super::usage::{Idleness, Span, Usage};
+use super::usage::{Idleness, SlotUsage, Span};
 use super::{Series, Timing, Work};
-use crate::support::process::Cost;
+use crate::support::process::ResourceUse;
 use crate::support::text;
 
 const LINES_SHOWN: usize = 8;
 
 #[derive(Serialize, Template)]
 #[template(path = "bench.html", config = "harness/askama.toml")]
-pub struct Report<'a> {
-    results: Vec<Row<'a>>,
+pub struct BenchReport<'a> {
+    results: Vec<BenchRow<'a>>,
     touched: Option<String>,
-    usage: Option<&'a Usage>,
+    usage: Option<&'a SlotUsage>,
     prediction: Option<&'a Forecast>,
 }
 
 #[derive(Serialize)]
-struct Row<'a> {
+struct BenchRow<'a> {
     work: &'static str,
     jobs: usize,
     implementation: &'a str,
@@ -35,9 +35,9 @@ struct Row<'a> {
     #[serde(skip)]
     label: String,
     /// With the same work and implementation in the first tree.
-    against: Option<Contrast>,
+    against: Option<TimeDifference>,
     /// With the series that the ratio is over, unless this is that one.
-    against_reference: Option<Contrast>,
+    against_reference: Option<TimeDifference>,
     failure: Option<&'a str>,
     #[serde(flatten)]
     figures: Option<Figures>,
@@ -56,24 +56,24 @@ struct Figures {
     ratio: Option<f64>,
 }
 
-impl<'a> Report<'a> {
-    pub fn of(timing: &'a Timing) -> Report<'a> {
-        let first_tree = &timing.contestants[0].workshop.root;
+impl<'a> BenchReport<'a> {
+    pub fn of(timing: &'a Timing) -> BenchReport<'a> {
+        let first_tree = &timing.contestants[0].tree_copy.root;
         let in_first_tree =
-            timing.contestants.iter().filter(|one| one.workshop.root == *first_tree).count();
+            timing.contestants.iter().filter(|one| one.tree_copy.root == *first_tree).count();
         let results = timing.series.chunks(timing.contestants.len()).flat_map(|group| {
-            group.iter().enumerate().map(move |(place, series)| {
-                let counterpart = place.checked_sub(in_first_tree).map(|place| &group[place]);
-                let mut row = Row::of(series, &group[0]);
+            group.iter().enumerate().map(move |(index, series)| {
+                let counterpart = index.checked_sub(in_first_tree).map(|index| &group[index]);
+                let mut row = BenchRow::of(series, &group[0]);
                 row.against = counterpart.and_then(|first| contrast(series, first));
-                row.against_reference = contrast(series, &group[0]).filter(|_| place > 0);
+                row.against_reference = contrast(series, &group[0]).filter(|_| index > 0);
                 if group.len() > in_first_tree {
                     row.label = format!("{} in {}", row.implementation, row.tree);
                 }
                 row
             })
         });
-        Report {
+        BenchReport {
             results: results.collect(),
             touched: timing.touched.as_ref().map(text::path),
             usage: timing.usage.as_ref(),
@@ -104,7 +104,7 @@ impl<'a> Report<'a> {
         writeln!(out, "\n{}", self.note_on_touching())?;
         self.results
             .iter()
-            .filter_map(Row::verdict)
+            .filter_map(BenchRow::verdict)
             .try_for_each(|verdict| writeln!(out, "{verdict}"))?;
         for (row, failure) in self.results.iter().filter_map(|row| Some((row, row.failure?))) {
             let failure = text::indented(failure, "    ");
@@ -118,7 +118,7 @@ impl<'a> Report<'a> {
             }
             writeln!(out, "\nThe longest actions on the critical path:")?;
             for span in usage.longest_critical() {
-                writeln!(out, "{:>11}  {} ({})", time(&span.seconds), span.target, span.place)?;
+                writeln!(out, "{:>11}  {} ({})", time(&span.seconds), span.target, span.location)?;
             }
         }
         if let Some(forecast) = self.prediction {
@@ -133,8 +133,8 @@ impl<'a> Report<'a> {
             }
             for (title, gains) in forecast.rankings() {
                 writeln!(out, "\n{title}:")?;
-                for Gain { target, place, gain_seconds } in gains {
-                    writeln!(out, "{:>11}  {place} {target}", time(gain_seconds))?;
+                for Gain { target, location, gain_seconds } in gains {
+                    writeln!(out, "{:>11}  {location} {target}", time(gain_seconds))?;
                 }
             }
         }
@@ -152,8 +152,8 @@ impl<'a> Report<'a> {
 const HEADINGS: [&str; 8] =
     ["builds", "actions", "median", "least", "most", "CPU", "memory", "ratio"];
 
-impl<'a> Row<'a> {
-    fn of(series: &'a Series, reference: &Series) -> Row<'a> {
+impl<'a> BenchRow<'a> {
+    fn of(series: &'a Series, reference: &Series) -> BenchRow<'a> {
         let work = match series.work {
             Work::Clean { .. } => "clean",
             Work::NothingToDo => "nothing-to-do",
@@ -166,9 +166,9 @@ impl<'a> Row<'a> {
         });
         let (implementation, failure) =
             (&series.contestant.implementation.label, series.failure.as_deref());
-        let (tree, label) = (text::path(series.contestant.workshop.dir), implementation.clone());
+        let (tree, label) = (text::path(series.contestant.tree_copy.dir), implementation.clone());
         let (jobs, against, against_reference) = (series.work.jobs(), None, None);
-        Row {
+        BenchRow {
             work,
             jobs,
             implementation,
@@ -185,14 +185,14 @@ impl<'a> Row<'a> {
     fn weight(&self) -> &'static str {
         match &self.against_reference {
             None => "",
-            Some(Contrast { noise_seconds: None, .. }) => "too few rounds to tell from noise",
-            Some(Contrast { exceeds_noise: true, .. }) => "exceeds the noise",
+            Some(TimeDifference { noise_seconds: None, .. }) => "too few rounds to tell from noise",
+            Some(TimeDifference { exceeds_noise: true, .. }) => "exceeds the noise",
             Some(_) => "within the noise",
         }
     }
 
     fn verdict(&self) -> Option<String> {
-        let Contrast { difference_seconds: difference, noise_seconds, exceeds_noise } =
+        let TimeDifference { difference_seconds: difference, noise_seconds, exceeds_noise } =
             self.against.as_ref()?;
         let (amount, way) =
             (time(&difference.abs()), if *difference < 0.0 { "faster" } else { "slower" });
@@ -240,7 +240,7 @@ impl<'a> Row<'a> {
 
 impl Figures {
     fn of(series: &Series) -> Option<Figures> {
-        let costs: Vec<Cost> = series.builds.iter().map(|build| build.cost).collect();
+        let costs: Vec<ResourceUse> = series.builds.iter().map(|build| build.cost).collect();
         let elapsed = || costs.iter().map(|cost| cost.elapsed);
         Some(Figures {
             builds: costs.len(),
@@ -255,7 +255,12 @@ impl Figures {
     }
 }
 
-impl Usage {
+struct Tick {
+    seconds: f64,
+    label: String,
+}
+
+impl SlotUsage {
     fn summary(&self) -> String {
         format!(
             "At -j{}, the reference kept its slots {:.0}% busy for {}. \
@@ -287,9 +292,16 @@ impl Usage {
         format!("{:.3}%", 100.0 * seconds / self.seconds)
     }
 
-    /// For the axis.
-    fn tenths(&self) -> Vec<f64> {
-        (0..10).map(|tenth| self.seconds * f64::from(tenth) / 10.0).collect()
+    /// For the axis: at most ten, a round number of seconds apart.
+    fn ticks(&self) -> Vec<Tick> {
+        let exponent = (self.seconds / 10.0).log10().floor();
+        let mut steps = [1.0, 2.0, 5.0].map(|digit| digit * 10_f64.powf(exponent)).into_iter();
+        let step =
+            steps.find(|step| step * 10.0 >= self.seconds).unwrap_or(10_f64.powf(exponent + 1.0));
+        let decimals = (-step.log10().floor()).max(0.0) as usize;
+        let times =
+            (0..10).map(|count| f64::from(count) * step).filter(|&time| time < self.seconds);
+        times.map(|seconds| Tick { seconds, label: format!("{seconds:.decimals$} s") }).collect()
     }
 }
 
@@ -325,15 +337,15 @@ impl Idleness {
     }
 
     fn cause(&self) -> String {
-        match (&self.place, self.waits_for.as_str()) {
+        match (&self.location, self.waits_for.as_str()) {
             (None, _) => "outside any action: starting, reading and scripts".to_owned(),
-            (Some(place), "") => format!("{place} waits for every action"),
-            (Some(place), target) => format!("{place} waits for {target}"),
+            (Some(location), "") => format!("{location} waits for every action"),
+            (Some(location), target) => format!("{location} waits for {target}"),
         }
     }
 }
 
-fn contrast(own: &Series, other: &Series) -> Option<Contrast> {
+fn contrast(own: &Series, other: &Series) -> Option<TimeDifference> {
     let samples = |series: &Series| -> Samples {
         let rounds = series.builds.chunk_by(|one, next| one.round == next.round);
         rounds
@@ -342,7 +354,7 @@ fn contrast(own: &Series, other: &Series) -> Option<Contrast> {
             })
             .collect()
     };
-    Contrast::of(&samples(own), &samples(other))
+    TimeDifference::of(&samples(own), &samples(other))
 }
 
 /// Of at least one.

@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use mamake::internals::Rows;
 use serde::Serialize;
 
-use crate::trees::timeline::{Event, Timeline, seconds};
+use crate::trees::timeline::{Event, Timeline, Waits, seconds};
 
 #[derive(Debug, Serialize)]
-pub struct Usage {
+pub struct SlotUsage {
     pub slots: usize,
     pub seconds: f64,
     /// Of `slots` times `seconds`, from 0 to 1.
@@ -26,7 +26,8 @@ pub struct Usage {
 pub struct Span {
     pub target: String,
     /// `FILE:LINE` of its `make`.
-    pub place: String,
+    #[serde(rename = "place")]
+    pub location: String,
     pub start: f64,
     pub seconds: f64,
     #[serde(skip)]
@@ -38,7 +39,8 @@ pub struct Span {
 #[derive(Debug, Serialize)]
 pub struct Idleness {
     /// `FILE:LINE` of the line that waited. With none, the time went outside of any action.
-    pub place: Option<String>,
+    #[serde(rename = "place")]
+    pub location: Option<String>,
     /// The action that it waited for longest.
     pub waits_for: String,
     pub slot_seconds: f64,
@@ -46,16 +48,19 @@ pub struct Idleness {
 }
 
 /// An action, and the time at which a line needed it.
-type Action<'a> = (&'a Event, u64);
+type NeededAction<'a> = (&'a Event, u64);
 
-impl Usage {
-    pub fn of(timeline: &Timeline, slots: usize, relative: impl Fn(&str) -> String) -> Usage {
+impl SlotUsage {
+    pub fn of(timeline: &Timeline, slots: usize, relative: impl Fn(&str) -> String) -> SlotUsage {
         let begin = timeline.runs.iter().map(|run| run.start).min().unwrap_or(0);
         let end = timeline.runs.iter().map(Event::end).max().unwrap_or(0).max(begin + 1);
         // The shell around a recursive run only waits, so it takes no core.
         let all = timeline.actions.iter().zip(timeline.needed_times());
-        let (shells, working): (Vec<Action>, Vec<Action>) =
+        let (shells, mut working): (Vec<NeededAction>, Vec<NeededAction>) =
             all.partition(|(action, _)| timeline.starts_runs(action));
+        let probes = timeline.probes();
+        working.extend(probes.iter().map(|probe| (probe, probe.start)));
+        working.sort_by_key(|(action, _)| action.details.due);
         let critical = critical_path(&working);
         let mut rows = Rows::default();
         let spans: Vec<Span> = working
@@ -63,10 +68,10 @@ impl Usage {
             .enumerate()
             .map(|(index, (action, _))| Span {
                 target: relative(&action.name),
-                place: relative(&action.place()),
+                location: relative(&action.location()),
                 start: seconds(action.start.saturating_sub(begin)),
                 seconds: seconds(action.duration),
-                row: rows.place(action.start..action.end()),
+                row: rows.assign(action.start..action.end()),
                 is_critical: critical.contains(&index),
             })
             .collect();
@@ -81,7 +86,7 @@ impl Usage {
         idle.sort_by(|one, other| other.share.total_cmp(&one.share));
         let critical_path: Vec<Span> =
             spans.iter().filter(|span| span.is_critical).cloned().collect();
-        Usage {
+        SlotUsage {
             slots,
             seconds: seconds(end - begin),
             busy_share: 1.0 - idle.iter().map(|idleness| idleness.share).sum::<f64>(),
@@ -94,7 +99,7 @@ impl Usage {
 }
 
 /// An action depends on all that some line had needed before it came due. `actions` are in that order.
-fn critical_path(actions: &[Action]) -> BTreeSet<usize> {
+fn critical_path(actions: &[NeededAction]) -> BTreeSet<usize> {
     let mut by_need: Vec<usize> = (0..actions.len()).collect();
     by_need.sort_by_key(|&index| actions[index].1);
     let mut by_need = by_need.into_iter().peekable();
@@ -113,9 +118,9 @@ fn critical_path(actions: &[Action]) -> BTreeSet<usize> {
     std::iter::successors(last, |&index| chains[index].1).collect()
 }
 
-/// The idle slot time during each wait, by its place in `waits`, and under `None` the rest.
+/// The idle slot time during each wait, by its index in `waits`, and under `None` the rest.
 fn idle_times(
-    actions: &[Action],
+    actions: &[NeededAction],
     waits: &[&Event],
     slots: usize,
     whole: std::ops::Range<u64>,
@@ -158,20 +163,18 @@ fn by_line(
     capacity: f64,
     relative: impl Fn(&str) -> String,
 ) -> Vec<Idleness> {
-    // For each line, all its idle time, and its worst wait.
-    let mut lines: BTreeMap<Option<String>, (u64, (u64, &str))> = BTreeMap::new();
+    let mut lines: BTreeMap<Option<String>, Waits<&str>> = BTreeMap::new();
     for (wait, &time) in idle.iter().filter(|(_, time)| **time > 0) {
         let wait = wait.map(|index| waits[index]);
-        let place = wait.map(|wait| relative(&format!("{}:{}", wait.mamfile(), wait.details.line)));
-        let (total, worst) = lines.entry(place).or_default();
-        *total += time;
-        *worst = (*worst).max((time, wait.map_or("", |wait| &wait.name)));
+        let location =
+            wait.map(|wait| relative(&format!("{}:{}", wait.mamfile(), wait.details.line)));
+        lines.entry(location).or_default().add(time, wait.map_or("", |wait| &wait.name));
     }
-    let described = lines.into_iter().map(|(place, (total, (_, target)))| Idleness {
-        place,
-        waits_for: relative(target),
-        slot_seconds: seconds(total),
-        share: seconds(total) / capacity,
+    let described = lines.into_iter().map(|(location, waits)| Idleness {
+        location,
+        waits_for: relative(waits.longest_for),
+        slot_seconds: seconds(waits.total),
+        share: seconds(waits.total) / capacity,
     });
     described.collect()
 }
@@ -199,14 +202,14 @@ mod tests {
             ],
             runs: vec![event("run", "", 2, [0, 0, 10], 0), event("run", "", 1, [0, 0, 10], 0)],
         };
-        let usage = Usage::of(&timeline, 2, str::to_owned);
+        let usage = SlotUsage::of(&timeline, 2, str::to_owned);
         assert!((usage.busy_share - 0.5).abs() < 1e-9);
         let path: Vec<_> = usage.critical_path.iter().map(|span| span.target.as_str()).collect();
         assert_eq!((path, usage.critical_seconds), (vec!["long", "link"], 9.0));
         let idle: Vec<_> = usage
             .idle
             .iter()
-            .map(|idle| (idle.place.as_deref(), idle.waits_for.as_str(), idle.slot_seconds))
+            .map(|idle| (idle.location.as_deref(), idle.waits_for.as_str(), idle.slot_seconds))
             .collect();
         assert_eq!(
             idle,

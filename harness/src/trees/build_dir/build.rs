@@ -1,4 +1,4 @@
-//! Runs a build in a kept copy, and sees to it that nothing half made is trusted afterwards.
+//! Runs a build in a build folder, and sees to it that nothing half made is trusted afterwards.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -13,7 +13,7 @@ use mamake::internals::signals::INTERRUPTIONS;
 
 use super::open::BuildDir;
 use super::outline::Names;
-use super::record::{Name, Stamp, State, Time};
+use super::record::{CopyState, Stamp, StoredPath, Time};
 use super::update::Aim;
 use super::watchdog::Watchdog;
 use super::{changes, folder};
@@ -21,7 +21,7 @@ use crate::support::implementation::Implementation;
 use crate::support::process::End;
 use crate::support::{cleanup, progress, stderr};
 use crate::trees::copy::{Listing, git};
-use crate::trees::workshop::{Built, Extras, Workshop};
+use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy};
 
 /// For the implementation to clean up. `signals.stubborn` gives it five seconds.
 const GRACE: Duration = Duration::from_secs(7);
@@ -37,18 +37,18 @@ enum Doubt {
 }
 
 impl BuildDir {
-    /// Brings the copy up to date, and builds there. `workshop` must have this folder as its root.
+    /// Brings the copy up to date, and builds there. `tree_copy` must have this folder as its root.
     pub fn build(
         &mut self,
-        workshop: &Workshop,
+        tree_copy: &TreeCopy,
         implementation: &Implementation,
-        extras: Extras,
+        extras: CommandAdditions,
     ) -> Result<Built> {
         self.recover()?;
         let listed_at = folder::now(&self.path)?;
         let aim = Aim::Due { tells_fractions: implementation.is_reference() };
-        self.update(&workshop.listing(true)?, listed_at, aim)?;
-        self.build_as_it_is(workshop, implementation, extras)
+        self.update(&tree_copy.listing(true)?, listed_at, aim)?;
+        self.build_as_it_is(tree_copy, implementation, extras)
     }
 
     /// Sets all products aside, and makes the copy a fresh one. The tree was listed after `listed_at`.
@@ -64,18 +64,18 @@ impl BuildDir {
 
     pub fn build_as_it_is(
         &mut self,
-        workshop: &Workshop,
+        tree_copy: &TreeCopy,
         implementation: &Implementation,
-        extras: Extras,
+        extras: CommandAdditions,
     ) -> Result<Built> {
         // From the next tick on, whatever is written is the build's.
         let since = folder::wait_until(&self.path, folder::now(&self.path)? + 1)?;
         let watchdog = Watchdog::start(&self.lock, &self.path.join(folder::ENDED))?;
-        self.record.state = State::Building { since };
+        self.record.state = CopyState::Building { since };
         self.save()?;
 
         let is_dry = extras.is_dry;
-        let (outcome, doubt) = run(workshop, implementation, extras, watchdog);
+        let (outcome, doubt) = run(tree_copy, implementation, extras, watchdog);
         cleanup::kill_strays();
         let outcome = outcome.and_then(|built| {
             // A command such as `bin/package install` needs no mamake, once that has done its work.
@@ -106,7 +106,7 @@ impl BuildDir {
     /// Deals with a build whose `mamtest` did not live to do so.
     fn recover(&mut self) -> Result<()> {
         let end_file = self.path.join(folder::ENDED);
-        if let State::Building { since } = self.record.state {
+        if let CopyState::Building { since } = self.record.state {
             let end = end_file
                 .metadata()
                 .map(|file| Stamp::of(&file).modified)
@@ -137,7 +137,7 @@ impl BuildDir {
         let written = touched
             .filter(|(name, stamp)| !git::is_in_repository(name) && !is_as_copied(name, stamp));
         let mut written: BTreeSet<PathBuf> = written.map(|(name, _)| name.clone()).collect();
-        self.record.made.extend(written.iter().cloned().map(Name));
+        self.record.made.extend(written.iter().cloned().map(StoredPath));
         let reason = match doubt {
             Some(Doubt::All(reason)) => reason,
             Some(Doubt::Targets { names, only_folders }) => {
@@ -156,30 +156,30 @@ impl BuildDir {
         };
         let count = folder::discard_products(&self.path, written.iter(), &mut contents)?;
         self.tell_of_products(count, reason);
-        self.record.state = State::Idle { since: folder::now(&self.path)? };
+        self.record.state = CopyState::Idle { since: folder::now(&self.path)? };
         self.save()
     }
 }
 
 /// However the waiting ends, the build is asked to end before it is killed.
 fn run(
-    workshop: &Workshop,
+    tree_copy: &TreeCopy,
     implementation: &Implementation,
-    extras: Extras,
+    extras: CommandAdditions,
     mut watchdog: Watchdog,
 ) -> (Result<Built>, Option<Doubt>) {
-    let (mut running, watch) = match workshop.start(implementation, extras) {
+    let (mut running, watch) = match tree_copy.start(implementation, extras) {
         Ok(started) => started,
         Err(error) => return (Err(error), None),
     };
     let end = watchdog.guard(running.group()).and_then(|()| running.wait(watch));
-    let invocations = workshop.relay.invocations();
+    let invocations = tree_copy.relay.invocations();
     let was_at_work = living_processes().iter().any(|process| {
         process.group == Some(running.group()) && invocations.iter().any(|run| run.is(process))
     });
     let has_ended = running.ask_to_end(cleanup::interruption().unwrap_or(libc::SIGTERM), GRACE);
     let mut built =
-        workshop.conclude(running.finish(*end.as_ref().unwrap_or(&End::Signal(libc::SIGTERM))));
+        tree_copy.conclude(running.finish(*end.as_ref().unwrap_or(&End::Signal(libc::SIGTERM))));
     if was_at_work && built.succeeded() {
         progress::warn("the command ended while mamake was still at work");
         built.finished.end = End::Signal(libc::SIGTERM);

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use super::folder::Contents;
 use super::record::{
-    Copied, Name, Record, SECOND, Stamp, Time, Version, digest_of, digest_of_bytes,
+    BuildRecord, Copied, SECOND, Stamp, StoredPath, Time, Version, digest_of, digest_of_bytes,
 };
 use crate::trees::copy::Listing;
-use crate::trees::copy::source::{Kind, Source};
+use crate::trees::copy::source::{FileKind, Source};
 
 /// The coarsest clock of a file system ticks this often.
 const LONGEST_TICK: Time = 2 * SECOND;
@@ -35,7 +35,7 @@ impl<'a> Changes<'a> {
     pub fn find(
         listing: &'a Listing,
         contents: &Contents,
-        record: &mut Record,
+        record: &mut BuildRecord,
         now: Time,
     ) -> Changes<'a> {
         let mut changed = BTreeMap::new();
@@ -55,7 +55,7 @@ impl<'a> Changes<'a> {
                 Change::Spoiled if is_rewritten => (name.as_path(), Change::Rewritten),
                 _ => (name.as_path(), change),
             }));
-            record.copied.extend(copied.map(|copied| (Name(name.clone()), copied)));
+            record.copied.extend(copied.map(|copied| (StoredPath(name.clone()), copied)));
         }
         let recorded = record.copied.keys().map(|name| &name.0);
         let removed =
@@ -65,15 +65,15 @@ impl<'a> Changes<'a> {
 }
 
 /// The change, and what to record if the tree's file is as it was.
-type Outcome = (Option<Change>, Option<Copied>);
+type FileCheck = (Option<Change>, Option<Copied>);
 
 fn compare(
     earlier: &Copied,
     in_tree: Version,
     in_copy: Option<Version>,
     source: &Source,
-) -> Outcome {
-    let has_age = matches!(source.kind, Kind::File | Kind::Text(_));
+) -> FileCheck {
+    let has_age = matches!(source.kind, FileKind::File | FileKind::Text(_));
     let is_touched = has_age && in_tree.stamp.modified != earlier.source.stamp.modified;
     if is_touched || !is_same(&in_tree, &earlier.source) {
         return (Some(Change::Edited), None);
@@ -87,9 +87,9 @@ fn compare(
 }
 
 /// For a file that is in both, but not on record, as all are in format 1.
-fn adopt(both: Copied, source: &Source) -> Outcome {
-    let is_touched =
-        matches!(source.kind, Kind::File) && both.source.stamp.modified > both.copy.stamp.modified;
+fn adopt(both: Copied, source: &Source) -> FileCheck {
+    let is_touched = matches!(source.kind, FileKind::File)
+        && both.source.stamp.modified > both.copy.stamp.modified;
     match is_same(&both.source, &both.copy) {
         true if is_touched => (Some(Change::Edited), Some(both)),
         true => (None, Some(both)),
@@ -120,7 +120,7 @@ pub fn copy_version(path: &Path, stamp: &Stamp, earlier: Option<&Version>) -> Ve
 
 pub fn source_stamp(source: &Source) -> Stamp {
     let kind = match source.kind {
-        Kind::Folder => rustix::fs::FileType::Directory,
+        FileKind::Folder => rustix::fs::FileType::Directory,
         _ => rustix::fs::FileType::RegularFile,
     };
     let ours = Stamp { mode: kind.as_raw_mode() as _, ..Stamp::default() };
@@ -134,9 +134,9 @@ pub fn is_settled(stamp: &Stamp, now: Time) -> bool {
 fn source_version(source: &Source, earlier: Option<&Version>, now: Time) -> Version {
     let stamp = source_stamp(source);
     let digest = match (&source.kind, &source.original) {
-        (Kind::Text(text), _) => digest_of_bytes(text),
-        (Kind::Link(target), _) => digest_of_bytes(target.as_os_str().as_bytes()),
-        (Kind::File, Some(original)) => known_digest(&stamp, earlier)
+        (FileKind::Text(text), _) => digest_of_bytes(text),
+        (FileKind::Link(target), _) => digest_of_bytes(target.as_os_str().as_bytes()),
+        (FileKind::File, Some(original)) => known_digest(&stamp, earlier)
             .unwrap_or_else(|| digest_of(&original.path, &stamp).unwrap_or_default()),
         _ => digest_of_bytes(b""),
     };

@@ -23,7 +23,7 @@ pub const ACTIONS: &str = ".mamtest-actions";
 
 pub type Contents = BTreeMap<PathBuf, Stamp>;
 
-/// All in `folder` but our own files and other kept copies. No link is followed, so nothing that
+/// All in `folder` but our own files and other build folders. No link is followed, so nothing that
 /// is listed lies outside.
 pub fn contents(folder: &Path) -> Contents {
     let is_ours = |entry: &DirEntry| {
@@ -31,7 +31,7 @@ pub fn contents(folder: &Path) -> Contents {
         entry.depth() == 1 && names.iter().any(|name| entry.file_name() == *name)
     };
     let is_other_copy = |entry: &DirEntry| {
-        entry.depth() > 0 && entry.file_type().is_dir() && copy::is_kept_copy(entry.path())
+        entry.depth() > 0 && entry.file_type().is_dir() && copy::is_build_dir(entry.path())
     };
     let entries = WalkDir::new(folder).into_iter();
     let described =

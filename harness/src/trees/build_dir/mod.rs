@@ -17,4 +17,4 @@ mod watchdog;
 
 pub use folder::ACTIONS;
 pub use open::BuildDir;
-pub use record::{Name, SECOND, Stamp, Time, digest_of, digest_of_bytes};
+pub use record::{SECOND, Stamp, StoredPath, Time, digest_of, digest_of_bytes};

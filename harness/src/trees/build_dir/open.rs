@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use super::folder;
-use super::record::{self, Found, Record, State};
+use super::record::{self, BuildRecord, CopyState, Found};
 use crate::support::{cleanup, progress, text};
 
 pub struct BuildDir {
@@ -19,7 +19,7 @@ pub struct BuildDir {
     tree: PathBuf,
     /// The folder itself, since a build may remove any file in it, as `git clean` does.
     pub(super) lock: File,
-    pub(super) record: Record,
+    pub(super) record: BuildRecord,
 }
 
 impl BuildDir {
@@ -29,7 +29,7 @@ impl BuildDir {
         fs::create_dir_all(given).with_context(named)?;
         let path = given.canonicalize().with_context(named)?;
         let lock = lock(given).with_context(named)?;
-        let record = match Record::read(&path, tree)? {
+        let record = match BuildRecord::read(&path, tree)? {
             Found::Record(record) => record,
             Found::Format1 => {
                 progress::warn(&format!(
@@ -37,8 +37,8 @@ impl BuildDir {
                      half made already cannot be told: to be sure of them, build in a new folder",
                     text::path(given)
                 ));
-                let state = State::Idle { since: folder::now(&path)? };
-                Record { state, has_built: true, is_current: true, ..Record::default() }
+                let state = CopyState::Idle { since: folder::now(&path)? };
+                BuildRecord { state, has_built: true, is_current: true, ..BuildRecord::default() }
             }
             Found::Nothing => {
                 let is_leftover =
@@ -50,7 +50,7 @@ impl BuildDir {
                     named(),
                     tree.display()
                 );
-                Record::default()
+                BuildRecord::default()
             }
         };
         Ok(BuildDir { path, given: given.to_owned(), tree: tree.to_owned(), lock, record })

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 
 use bstr::ByteSlice;
-use mamake::internals::text::{split_word, trim, words};
+use mamake::internals::text::{saved_text, split_word, trim, words};
 use wildmatch::WildMatch;
 
 use crate::support::text::clean_lines;
@@ -19,7 +19,7 @@ const MOST_ROUNDS: usize = 100_000;
 
 #[derive(Default)]
 pub struct Outline {
-    pub rules: Vec<Rule>,
+    pub rules: Vec<OutlineRule>,
     /// The lines that may change the text of any action.
     pub settings: Vec<u8>,
     /// Then a name with a reference may come from the listing of a folder.
@@ -27,7 +27,7 @@ pub struct Outline {
 }
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Rule {
+pub struct OutlineRule {
     /// With `*` for what is not known.
     pub name: String,
     pub has_action: bool,
@@ -38,7 +38,7 @@ pub struct Rule {
 }
 
 #[derive(Default)]
-struct Block<'a> {
+struct OutlineBlock<'a> {
     name: &'a [u8],
     attributes: Vec<&'a [u8]>,
     has_action: bool,
@@ -46,18 +46,17 @@ struct Block<'a> {
     lines: Vec<u8>,
 }
 
-enum Open<'a> {
+enum OpenConstruct<'a> {
     Block,
     Loop { variable: &'a [u8], values: &'a [u8] },
 }
 
 /// The values of the loops' variables in one round.
-type Round<'a> = Vec<(&'a [u8], String)>;
+type LoopRound<'a> = Vec<(&'a [u8], String)>;
 
 /// Whether a file that begins with `start` is worth reading as MAM.
 pub fn looks_like_mam(start: &[u8]) -> bool {
-    let first =
-        words(start.strip_prefix(crate::support::text::BYTE_ORDER_MARK).unwrap_or(start)).next();
+    let first = words(saved_text(start).unwrap_or(start)).next();
     first.is_some_and(|word| COMMANDS.contains(&word))
 }
 
@@ -74,7 +73,7 @@ impl Outline {
             return None;
         }
         let mut outline = Outline::default();
-        let (mut open, mut outer, mut block) = (Vec::new(), Vec::new(), Block::default());
+        let (mut open, mut outer, mut block) = (Vec::new(), Vec::new(), OutlineBlock::default());
         let mut shims = 0;
         for line in lines {
             let (command, rest) = split_word(line);
@@ -87,18 +86,19 @@ impl Outline {
             match command {
                 b"make" | b"makp" | b"prev" => {
                     let attributes = words(operand).collect();
-                    let inner = Block { name: argument, attributes, ..Block::default() };
+                    let inner =
+                        OutlineBlock { name: argument, attributes, ..OutlineBlock::default() };
                     match command {
                         b"make" => {
-                            open.push(Open::Block);
+                            open.push(OpenConstruct::Block);
                             outer.push(std::mem::replace(&mut block, inner));
                         }
                         _ => outline.add(inner, &open),
                     }
                 }
-                b"loop" => open.push(Open::Loop { variable: argument, values: operand }),
+                b"loop" => open.push(OpenConstruct::Loop { variable: argument, values: operand }),
                 b"done" => {
-                    if let Some(Open::Block) = open.pop() {
+                    if let Some(OpenConstruct::Block) = open.pop() {
                         block.attributes.extend(words(operand));
                         block.lines.extend(format!("after {shims} shims").bytes());
                         let parent = outer.pop().unwrap_or_default();
@@ -125,14 +125,14 @@ impl Outline {
         Some(outline)
     }
 
-    fn add(&mut self, block: Block, open: &[Open]) {
+    fn add(&mut self, block: OutlineBlock, open: &[OpenConstruct]) {
         if block.sets_variable_from_rule {
             self.settings.extend(&block.lines);
         }
         let has = |attribute: &str| block.attributes.contains(&attribute.as_bytes());
         let lines = super::record::digest_of_bytes(&block.lines);
         for round in rounds(open) {
-            self.rules.push(Rule {
+            self.rules.push(OutlineRule {
                 name: pattern(block.name, &round),
                 has_action: block.has_action,
                 is_virtual: has("virtual"),
@@ -143,26 +143,26 @@ impl Outline {
     }
 
     /// Whether the build may succeed without the file of `rule`.
-    pub fn is_optional(&self, rule: &Rule) -> bool {
+    pub fn is_optional(&self, rule: &OutlineRule) -> bool {
         rule.is_dontcare || self.has_scripts && last_part(&rule.name).contains('*')
     }
 
     /// The targets whose files `earlier` may have made in another way, or alone would have made.
     pub fn changed_targets<'a>(&'a self, earlier: &'a Outline) -> impl Iterator<Item = &'a str> {
-        let actions = |outline: &'a Outline| -> BTreeSet<&'a Rule> {
+        let actions = |outline: &'a Outline| -> BTreeSet<&'a OutlineRule> {
             outline.rules.iter().filter(|rule| rule.has_action && !rule.is_virtual).collect()
         };
         let (old, new) = (actions(earlier), actions(self));
         let named: BTreeSet<&str> = self.rules.iter().map(|rule| rule.name.as_str()).collect();
-        let changed: Vec<&Rule> = old.symmetric_difference(&new).copied().collect();
+        let changed: Vec<&OutlineRule> = old.symmetric_difference(&new).copied().collect();
         changed.into_iter().map(|rule| rule.name.as_str()).filter(move |name| named.contains(name))
     }
 }
 
-fn rounds<'a>(open: &[Open<'a>]) -> Vec<Round<'a>> {
-    let mut rounds = vec![Round::new()];
+fn rounds<'a>(open: &[OpenConstruct<'a>]) -> Vec<LoopRound<'a>> {
+    let mut rounds = vec![LoopRound::new()];
     for enclosing in open {
-        let Open::Loop { variable, values } = *enclosing else { continue };
+        let OpenConstruct::Loop { variable, values } = *enclosing else { continue };
         let is_too_many = rounds.len() * words(values).count() > MOST_ROUNDS;
         let mut inner = Vec::new();
         for round in rounds {
@@ -198,7 +198,7 @@ fn references(mut text: &[u8]) -> impl Iterator<Item = &[u8]> {
     all.filter(|reference| !reference.is_empty())
 }
 
-fn pattern(mut text: &[u8], round: &Round) -> String {
+fn pattern(mut text: &[u8], round: &LoopRound) -> String {
     let mut pattern = String::new();
     while let Some((before, reference, rest)) = split_at_reference(text) {
         let value = round.iter().rfind(|(variable, _)| *variable == reference);

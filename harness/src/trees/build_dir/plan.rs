@@ -11,13 +11,13 @@ use std::path::{Path, PathBuf};
 use super::changes::{Change, Changes, source_stamp};
 use super::folder::Contents;
 use super::outline::Names;
-use super::record::{Name, Record, SECOND, Stamp, State, Time};
+use super::record::{BuildRecord, CopyState, SECOND, Stamp, StoredPath, Time};
 use super::roles::{self, Roles};
 use crate::support::text;
-use crate::trees::copy::source::{Kind, Source};
+use crate::trees::copy::source::{FileKind, Source};
 use crate::trees::copy::{Listing, git};
 
-pub struct Plan<'a> {
+pub struct UpdatePlan<'a> {
     /// What to copy.
     pub files: BTreeSet<&'a Path>,
     pub stale_products: BTreeSet<PathBuf>,
@@ -32,22 +32,22 @@ pub struct Plan<'a> {
 /// Why the copy must be made afresh.
 type Reason = String;
 
-pub struct Planner<'a, 'r> {
+pub struct UpdatePlanner<'a, 'r> {
     listing: &'a Listing,
     contents: &'a Contents,
-    record: &'r Record,
+    record: &'r BuildRecord,
     changes: &'r Changes<'a>,
     roles: LazyCell<Roles<'a>, Box<dyn FnOnce() -> Roles<'a> + 'a>>,
 }
 
-impl<'a, 'r> Planner<'a, 'r> {
+impl<'a, 'r> UpdatePlanner<'a, 'r> {
     pub fn new(
         listing: &'a Listing,
         contents: &'a Contents,
-        record: &'r Record,
+        record: &'r BuildRecord,
         changes: &'r Changes<'a>,
     ) -> Self {
-        Planner {
+        UpdatePlanner {
             listing,
             contents,
             record,
@@ -56,8 +56,8 @@ impl<'a, 'r> Planner<'a, 'r> {
         }
     }
 
-    pub fn plan(&self, now: Time, tells_fractions: bool) -> Plan<'a> {
-        let mut plan = self.by_ages(now, tells_fractions).unwrap_or_else(|reason| Plan {
+    pub fn plan(&self, now: Time, tells_fractions: bool) -> UpdatePlan<'a> {
+        let mut plan = self.by_ages(now, tells_fractions).unwrap_or_else(|reason| UpdatePlan {
             files: self.listing.sources.keys().map(PathBuf::as_path).collect(),
             stale_products: self.products().cloned().collect(),
             reason,
@@ -69,16 +69,16 @@ impl<'a, 'r> Planner<'a, 'r> {
     }
 
     /// Copies only what differs, be it by its age alone.
-    pub fn plan_fresh_copy(&self) -> Plan<'a> {
+    pub fn plan_fresh_copy(&self) -> UpdatePlan<'a> {
         let differs = |name: &Path, source: &Source| {
             let has_other_age = |stamp: &Stamp| stamp.modified != source_stamp(source).modified;
             self.changes.changed.contains_key(name)
-                || matches!(source.kind, Kind::File)
+                || matches!(source.kind, FileKind::File)
                     && !git::is_in_repository(name)
                     && self.contents.get(name).is_none_or(has_other_age)
         };
         let files = self.listing.sources.iter().filter(|(name, source)| differs(name, source));
-        Plan {
+        UpdatePlan {
             files: files.map(|(name, _)| name.as_path()).collect(),
             stale_products: self.products().cloned().collect(),
             reason: String::new(),
@@ -111,8 +111,8 @@ impl<'a, 'r> Planner<'a, 'r> {
         self.not_copied().filter(|name| self.is_made(name) || self.roles.is_target(name))
     }
 
-    fn by_ages(&self, now: Time, tells_fractions: bool) -> Result<Plan<'a>, Reason> {
-        let State::Idle { since } = self.record.state else {
+    fn by_ages(&self, now: Time, tells_fractions: bool) -> Result<UpdatePlan<'a>, Reason> {
+        let CopyState::Idle { since } = self.record.state else {
             return Err("the last copying was cut short".to_owned());
         };
         let mut files = self.files_to_copy()?;
@@ -131,7 +131,7 @@ impl<'a, 'r> Planner<'a, 'r> {
                 reason = format!("rules of {} have changed", text::path(name));
             }
         }
-        Ok(Plan {
+        Ok(UpdatePlan {
             files,
             stale_products,
             reason,
@@ -188,7 +188,7 @@ impl<'a, 'r> Planner<'a, 'r> {
         let newest = ages.map(|(_, stamp)| stamp.modified).fold(idle_since, Time::max);
         // A product without a fraction is compared at whole seconds: `ages.resolution`.
         let whole_second = newest - newest % SECOND;
-        let has_it = |name: &Name| {
+        let has_it = |name: &StoredPath| {
             self.contents.get(&name.0).is_some_and(|stamp| stamp.modified == whole_second)
         };
         match tells_fractions && !self.record.made.iter().any(has_it) {
@@ -201,8 +201,8 @@ impl<'a, 'r> Planner<'a, 'r> {
         let source = &self.listing.sources[name];
         let is_told = match source.kind {
             // A link has the age of what it leads to. An editor's lock leads nowhere.
-            Kind::Link(_) => source.is_dangling() && !self.record.copied.contains_key(name),
-            Kind::File if source_stamp(source).modified < earliest_age => {
+            FileKind::Link(_) => source.is_dangling() && !self.record.copied.contains_key(name),
+            FileKind::File if source_stamp(source).modified < earliest_age => {
                 !self.is_made(name) && !self.roles.may_be_target(name)
                     || self.changes.changed.get(name) == Some(&Change::Rewritten)
             }

@@ -25,21 +25,21 @@ pub type Time = i128;
 pub const SECOND: Time = 1_000_000_000;
 
 #[derive(Default, Deserialize, Serialize)]
-pub struct Record {
-    pub state: State,
+pub struct BuildRecord {
+    pub state: CopyState,
     /// Whether the implementation has ever succeeded here.
     pub has_built: bool,
     /// Whether it has since the last change, and the last failure.
     pub is_current: bool,
     /// What we have put into the copy.
-    pub copied: BTreeMap<Name, Copied>,
+    pub copied: BTreeMap<StoredPath, Copied>,
     /// What builds have written there.
-    pub made: BTreeSet<Name>,
+    pub made: BTreeSet<StoredPath>,
 }
 
 #[derive(Clone, Copy, Default, Deserialize, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum State {
+pub enum CopyState {
     /// The copy is not complete.
     #[default]
     Copying,
@@ -80,21 +80,21 @@ pub struct Stamp {
 /// A path in the copy. JSON has no bytes, so those that are not UTF-8 are stored as `\xNN`.
 #[derive(Clone, Deserialize, Hash, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(from = "String", into = "String")]
-pub struct Name(pub PathBuf);
+pub struct StoredPath(pub PathBuf);
 
-impl From<String> for Name {
-    fn from(escaped: String) -> Name {
-        Name(std::ffi::OsString::from_vec(Vec::unescape_bytes(escaped)).into())
+impl From<String> for StoredPath {
+    fn from(escaped: String) -> StoredPath {
+        StoredPath(std::ffi::OsString::from_vec(Vec::unescape_bytes(escaped)).into())
     }
 }
 
-impl From<Name> for String {
-    fn from(name: Name) -> String {
+impl From<StoredPath> for String {
+    fn from(name: StoredPath) -> String {
         name.0.as_os_str().as_bytes().escape_bytes().to_string()
     }
 }
 
-impl std::borrow::Borrow<Path> for Name {
+impl std::borrow::Borrow<Path> for StoredPath {
     fn borrow(&self) -> &Path {
         &self.0
     }
@@ -139,14 +139,14 @@ pub fn digest_of(path: &Path, stamp: &Stamp) -> io::Result<String> {
 }
 
 pub enum Found {
-    Record(Record),
+    Record(BuildRecord),
     /// It has recorded nothing but the tree.
     Format1,
     /// No marker, or that of another tree.
     Nothing,
 }
 
-impl Record {
+impl BuildRecord {
     pub fn read(folder: &Path, tree: &Path) -> Result<Found> {
         let marker = folder.join(MARKER);
         let content = match fs::read(&marker) {

@@ -6,7 +6,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use super::outline::{self, Names, Outline};
-use crate::trees::copy::source::{Kind, Source};
+use crate::trees::copy::source::{FileKind, Source};
 use crate::trees::copy::{Listing, git};
 
 pub struct Roles<'a> {
@@ -32,7 +32,7 @@ pub fn outline_of(file: &Path) -> Option<Outline> {
 }
 
 pub fn outline_of_source(source: &Source) -> Option<Outline> {
-    let original = source.original.as_ref().filter(|_| matches!(source.kind, Kind::File))?;
+    let original = source.original.as_ref().filter(|_| matches!(source.kind, FileKind::File))?;
     outline_of(&original.path)
 }
 
@@ -41,7 +41,7 @@ impl<'a> Roles<'a> {
         let files = listing.sources.iter().filter(|(name, _)| !git::is_in_repository(name));
         let outlines: Vec<(&PathBuf, Outline)> =
             files.filter_map(|(name, source)| Some((name, outline_of_source(source)?))).collect();
-        let names = |is_wanted: &dyn Fn(&Outline, &outline::Rule) -> bool| -> Names {
+        let names = |is_wanted: &dyn Fn(&Outline, &outline::OutlineRule) -> bool| -> Names {
             let all =
                 outlines.iter().flat_map(|(_, one)| one.rules.iter().map(move |rule| (one, rule)));
             all.filter(|(one, rule)| is_wanted(one, rule))

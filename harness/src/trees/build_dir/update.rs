@@ -1,4 +1,4 @@
-//! Brings a kept copy in line with its tree.
+//! Brings a build folder in line with its tree.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -9,10 +9,10 @@ use anyhow::{Context, Result};
 use super::changes::{self, Changes};
 use super::folder::{self, Contents};
 use super::open::BuildDir;
-use super::plan::Planner;
-use super::record::{Copied, Name, Stamp, State, Time, Version};
+use super::plan::UpdatePlanner;
+use super::record::{Copied, CopyState, Stamp, StoredPath, Time, Version};
 use crate::support::{cleanup, progress, text};
-use crate::trees::copy::source::{Kind, Source};
+use crate::trees::copy::source::{FileKind, Source};
 use crate::trees::copy::{Listing, git};
 
 #[derive(Clone, Copy)]
@@ -30,7 +30,7 @@ impl BuildDir {
         let changes = Changes::find(listing, &found, &mut self.record, listed_at);
         let now = folder::now(&self.path)?;
         let mut plan = {
-            let planner = Planner::new(listing, &found, &self.record, &changes);
+            let planner = UpdatePlanner::new(listing, &found, &self.record, &changes);
             match aim {
                 Aim::Due { tells_fractions } => planner.plan(now, tells_fractions),
                 Aim::Fresh => planner.plan_fresh_copy(),
@@ -88,9 +88,9 @@ impl BuildDir {
     /// If we are killed from here on, the next build knows that, and what may be ours.
     fn begin_copying(&mut self, names: &BTreeSet<&Path>, contents: &Contents) -> Result<()> {
         for &name in names.iter().filter(|name| !contents.contains_key(**name)) {
-            self.record.copied.entry(Name(name.to_owned())).or_default();
+            self.record.copied.entry(StoredPath(name.to_owned())).or_default();
         }
-        self.record.state = State::Copying;
+        self.record.state = CopyState::Copying;
         self.save()
     }
 
@@ -152,7 +152,7 @@ impl BuildDir {
             // So a file that is cut short never stands under the name.
             let _ = fs::remove_file(&partial);
             source.write(&partial).inspect_err(|_| drop(fs::remove_file(&partial)))?;
-            if matches!(source.kind, Kind::File)
+            if matches!(source.kind, FileKind::File)
                 && earliest_age.is_some_and(|age| stamp.modified < age)
             {
                 touch(&partial)?;
@@ -168,7 +168,7 @@ impl BuildDir {
         // The digest is of what we have got, in case the file was saved meanwhile.
         let is_settled = changes::is_settled(&stamp, listed_at);
         let source = Version { stamp, is_settled, digest: copy.digest.clone() };
-        self.record.copied.insert(Name(name.to_owned()), Copied { source, copy });
+        self.record.copied.insert(StoredPath(name.to_owned()), Copied { source, copy });
         Ok(())
     }
 

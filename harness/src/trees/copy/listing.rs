@@ -9,7 +9,7 @@ use walkdir::{DirEntry, WalkDir};
 
 use super::git::{self, Repository};
 use super::links;
-use super::source::{Kind, Source};
+use super::source::{FileKind, Source};
 use crate::support::cleanup;
 
 /// The file that marks a folder of `mamtest build`.
@@ -26,7 +26,7 @@ pub struct Listing {
     pub(super) repositories: Vec<Repository>,
 }
 
-pub fn is_kept_copy(folder: &Path) -> bool {
+pub fn is_build_dir(folder: &Path) -> bool {
     folder.join(MARKER).is_file()
 }
 
@@ -63,7 +63,7 @@ impl Listing {
             let name = links::name_in_copy(&path, &self.tree);
             let is_git = path != self.tree && path.ends_with(".git") && self.claims_git(&path);
             let is_skipped = source.is_folder()
-                && (path == self.copy || skipped.contains(&&*path) || is_kept_copy(&path));
+                && (path == self.copy || skipped.contains(&&*path) || is_build_dir(&path));
             if is_git || is_skipped {
                 self.altered.extend(is_skipped.then_some(name));
                 if source.is_folder() {
@@ -71,7 +71,7 @@ impl Listing {
                 }
                 continue;
             }
-            if let Kind::Link(target) = &mut source.kind {
+            if let FileKind::Link(target) = &mut source.kind {
                 let redirection = links::redirect(&path, &self.tree, &self.copy)
                     .with_context(|| format!("cannot copy {}", path.display()))?;
                 if redirection.target != *target {
@@ -95,14 +95,14 @@ impl Listing {
         // It leads nowhere from here, but might from the copy.
         let is_pointer = git::pointer_in(dot_git).is_some();
         if is_pointer {
-            self.sources.insert(name, Source::ours(Kind::Text(git::NO_REPOSITORY.to_vec())));
+            self.sources.insert(name, Source::ours(FileKind::Text(git::NO_REPOSITORY.to_vec())));
         }
         is_pointer
     }
 
     pub(super) fn add_folders_above(&mut self, name: &Path) {
         for folder in name.ancestors().skip(1) {
-            self.sources.entry(folder.to_owned()).or_insert(Source::ours(Kind::Folder));
+            self.sources.entry(folder.to_owned()).or_insert(Source::ours(FileKind::Folder));
         }
     }
 
@@ -119,7 +119,7 @@ impl Listing {
         let Ok(real) = self.tree.join(name).canonicalize() else { return };
         let name = links::name_in_copy(&real, &self.tree);
         if let Some(source) = self.sources.get_mut(&name) {
-            source.kind = Kind::Text(text);
+            source.kind = FileKind::Text(text);
             self.altered.push(name);
         }
     }

@@ -14,10 +14,10 @@ use anyhow::{Context, Result};
 
 use crate::support::cleanup;
 pub use links::OUTSIDE;
-pub use listing::{Listing, MARKER, is_kept_copy};
+pub use listing::{Listing, MARKER, is_build_dir};
 
 impl Listing {
-    /// Both paths are real ones. `skipped` are folders to leave out, as kept copies always are.
+    /// Both paths are real ones. `skipped` are folders to leave out, as build folders always are.
     pub fn of(tree: &Path, copy: &Path, skipped: &[&Path]) -> Result<Listing> {
         let mut listing = Listing::of_files(tree, copy, skipped)?;
         listing.add_repositories()?;

@@ -13,7 +13,7 @@ use walkdir::WalkDir;
 use super::git::{NO_REPOSITORY, Repository, common_dir, lies_in_checkout, repository_around};
 use super::git_subfolder;
 use super::listing::{Listing, source_of};
-use super::source::{Kind, Source};
+use super::source::{FileKind, Source};
 
 /// In a repository, these are of other work trees, or lead to them.
 const LEFT_OUT: [&str; 4] = ["worktrees", "modules", "gitdir", "commondir"];
@@ -34,7 +34,8 @@ impl Listing {
         }
         if !has_top(&self.repositories) && lies_in_checkout(&self.copy) {
             self.sources.retain(|name, _| !name.starts_with(".git"));
-            self.sources.insert(".git".into(), Source::ours(Kind::Text(NO_REPOSITORY.to_vec())));
+            self.sources
+                .insert(".git".into(), Source::ours(FileKind::Text(NO_REPOSITORY.to_vec())));
         }
         let repositories = std::mem::take(&mut self.repositories);
         repositories.iter().try_for_each(|repository| self.add_repository(repository))?;
@@ -116,7 +117,7 @@ impl Listing {
         for config in ["config", "config.worktree"] {
             if let Some(source) = self.sources.get_mut(&name.join(config)) {
                 let content = source.read().unwrap_or_default();
-                source.kind = Kind::Text(
+                source.kind = FileKind::Text(
                     content.lines_with_terminator().flat_map(without_work_tree).collect(),
                 );
             }
@@ -126,8 +127,8 @@ impl Listing {
 
     fn append(&mut self, name: &Path, text: &[u8]) {
         self.add_folders_above(name);
-        let source = self.sources.entry(name.to_owned()).or_insert(Source::ours(Kind::File));
-        source.kind = Kind::Text([&source.read().unwrap_or_default(), text].concat());
+        let source = self.sources.entry(name.to_owned()).or_insert(Source::ours(FileKind::File));
+        source.kind = FileKind::Text([&source.read().unwrap_or_default(), text].concat());
     }
 
     /// The `.git` folders of the copy.

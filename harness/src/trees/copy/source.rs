@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use crate::support::suspension;
 
 pub struct Source {
-    pub kind: Kind,
+    pub kind: FileKind,
     /// The user's file that it stands for, if there is one.
     pub original: Option<Original>,
 }
@@ -21,7 +21,7 @@ pub struct Original {
     pub metadata: Metadata,
 }
 
-pub enum Kind {
+pub enum FileKind {
     Folder,
     /// With the content, mode and age of the original.
     File,
@@ -35,34 +35,34 @@ impl Source {
     /// The original as it is. A socket or a device is not copied.
     pub fn of(path: PathBuf, metadata: Metadata) -> Result<Option<Source>> {
         let kind = match metadata.file_type() {
-            kind if kind.is_dir() => Kind::Folder,
-            kind if kind.is_file() => Kind::File,
-            kind if kind.is_symlink() => Kind::Link(fs::read_link(&path)?),
-            kind if kind.is_fifo() => Kind::Fifo,
+            kind if kind.is_dir() => FileKind::Folder,
+            kind if kind.is_file() => FileKind::File,
+            kind if kind.is_symlink() => FileKind::Link(fs::read_link(&path)?),
+            kind if kind.is_fifo() => FileKind::Fifo,
             _ => return Ok(None),
         };
         Ok(Some(Source { kind, original: Some(Original { path, metadata }) }))
     }
 
-    pub fn ours(kind: Kind) -> Source {
+    pub fn ours(kind: FileKind) -> Source {
         Source { kind, original: None }
     }
 
     pub fn is_folder(&self) -> bool {
-        matches!(self.kind, Kind::Folder)
+        matches!(self.kind, FileKind::Folder)
     }
 
     /// Whether it is a link that leads nowhere.
     pub fn is_dangling(&self) -> bool {
-        matches!(self.kind, Kind::Link(_))
+        matches!(self.kind, FileKind::Link(_))
             && self.original.as_ref().is_some_and(|link| !link.path.exists())
     }
 
     /// The content of a file.
     pub fn read(&self) -> Option<Vec<u8>> {
         match &self.kind {
-            Kind::Text(text) => Some(text.clone()),
-            Kind::File => fs::read(&self.original.as_ref()?.path).ok(),
+            FileKind::Text(text) => Some(text.clone()),
+            FileKind::File => fs::read(&self.original.as_ref()?.path).ok(),
             _ => None,
         }
     }
@@ -70,15 +70,15 @@ impl Source {
     /// Nothing may be at `path` yet.
     pub fn write(&self, path: &Path) -> Result<()> {
         match (&self.kind, &self.original) {
-            (Kind::Folder, _) => fs::create_dir(path)?,
-            (Kind::Link(target), _) => symlink(target, path)?,
-            (Kind::Text(text), _) => fs::write(path, text)?,
-            (Kind::File, Some(original)) => {
+            (FileKind::Folder, _) => fs::create_dir(path)?,
+            (FileKind::Link(target), _) => symlink(target, path)?,
+            (FileKind::Text(text), _) => fs::write(path, text)?,
+            (FileKind::File, Some(original)) => {
                 fs::copy(&original.path, path)?;
                 self.copy_age(path)?;
             }
-            (Kind::File, None) => fs::write(path, "")?,
-            (Kind::Fifo, _) => {
+            (FileKind::File, None) => fs::write(path, "")?,
+            (FileKind::Fifo, _) => {
                 // Not every system has the call in the library that we use.
                 let status = suspension::prepare(Command::new("mkfifo").arg(path)).status()?;
                 ensure!(status.success(), "mkfifo failed");

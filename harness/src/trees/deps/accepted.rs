@@ -21,14 +21,14 @@ const PREAMBLE: &str = "\
 
 #[derive(Default)]
 pub struct Accepted {
-    entries: Vec<Entry>,
+    entries: Vec<AcceptedFinding>,
     /// Indices of `entries`. In format 1, what looks like a comment may be part of a name.
     by_text: HashMap<String, Vec<usize>>,
     patterns: Vec<(WildMatch, usize)>,
     has_format: bool,
 }
 
-pub struct Entry {
+pub struct AcceptedFinding {
     pub line: usize,
     pub text: String,
     has_matched: bool,
@@ -68,7 +68,7 @@ impl Accepted {
                     self.by_text.entry(text.to_owned()).or_default().push(index);
                     self.patterns.extend(text.contains('*').then(|| (WildMatch::new(text), index)));
                 }
-                self.entries.push(Entry {
+                self.entries.push(AcceptedFinding {
                     line: number,
                     text: entry.to_owned(),
                     has_matched: false,
@@ -98,7 +98,7 @@ impl Accepted {
         !indices.is_empty()
     }
 
-    pub fn unmatched(&self) -> impl Iterator<Item = &Entry> {
+    pub fn unmatched(&self) -> impl Iterator<Item = &AcceptedFinding> {
         self.entries.iter().filter(|entry| !entry.has_matched)
     }
 
@@ -131,7 +131,7 @@ fn literal_line(Finding { kind, file, rule, .. }: &Finding) -> String {
     format!("{}\t{}\t{}\t{file}", scope::name_of(kind), rule.folder, rule.name)
 }
 
-/// The same on every host.
+/// The same on every site.
 fn portable_line(Finding { kind, file, rule, install_root, .. }: &Finding) -> String {
     let portable = |name: &str| {
         let rest = install_root.as_ref().and_then(|root| name.strip_prefix(root.as_str()));

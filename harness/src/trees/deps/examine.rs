@@ -5,16 +5,16 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use super::account::{FileId, RuleId, RunId};
-use super::finding::{self, Advice, Cost, Examination, Finding, Rule};
-use super::hazard::{Hazard, Kind};
+use super::build_log::{FileId, RuleId, RunId};
+use super::defect::{Defect, DefectKind};
+use super::finding::{self, Advice, Examination, Finding, ReportedRule, RerunCost};
 use super::observe::Builder;
-use super::patch::{self, Manner, Need, Patch};
+use super::patch::{self, EditStyle, Need, Needs, Patch};
 use super::survey::Survey;
 use crate::support::{progress, text};
 use crate::trees::build_dir::BuildDir;
 use crate::trees::copy::OUTSIDE;
-use crate::trees::workshop::Workshop;
+use crate::trees::tree_copy::TreeCopy;
 
 const MOST_COSTS: usize = 5;
 const UNSEEN: [&str; 4] = [
@@ -26,39 +26,39 @@ const UNSEEN: [&str; 4] = [
 
 /// `keep` is the folder of `--keep`. Only the findings that `is_wanted` are reported and mended.
 pub fn examine(
-    mut workshop: Workshop,
+    mut tree_copy: TreeCopy,
     keep: Option<&Path>,
     wants_unused: bool,
     mut is_wanted: impl FnMut(&Finding) -> bool,
 ) -> Result<Examination> {
-    let copy = BuildDir::open(keep.unwrap_or(&workshop.root), &workshop.original)?;
-    workshop.root = copy.path.clone();
-    let mut builder = Builder::new(&workshop, copy, keep.is_some())?;
+    let copy = BuildDir::open(keep.unwrap_or(&tree_copy.root), &tree_copy.original)?;
+    tree_copy.root = copy.path.clone();
+    let mut builder = Builder::new(&tree_copy, copy, keep.is_some())?;
     progress::say("building once, serially");
-    let account = builder.first_build()?;
+    let build_log = builder.first_build()?;
     ensure!(
-        !account.actions.is_empty(),
+        !build_log.actions.is_empty(),
         "the build ran no action, so there is nothing to check: clean the tree first"
     );
-    let surveys = Survey::of_all(&account, wants_unused);
-    let (mut unused, mut findings, mut needs) = (Vec::new(), Vec::new(), Vec::new());
-    for (run, survey) in surveys.iter().enumerate() {
-        for hazard in &survey.hazards {
-            let finding = describe(survey, hazard, &workshop);
+    let surveys = Survey::of_all(&build_log, wants_unused);
+    let (mut unused, mut findings, mut needs) = (Vec::new(), Vec::new(), Needs::new());
+    for (run, survey) in surveys.iter_enumerated() {
+        for defect in &survey.defects {
+            let finding = describe(survey, defect, &tree_copy);
             if !is_wanted(&finding) {
                 continue;
-            } else if hazard.kind == Kind::Unused {
+            } else if defect.kind == DefectKind::Unused {
                 unused.push(finding);
             } else {
                 findings.push(finding);
-                needs.push(Need { run, hazard, manner: Manner::Usual });
+                needs.push(Need { run, defect, style: EditStyle::Usual });
             }
         }
     }
-    let rules = account.runs.iter().flat_map(|run| run.rules.values());
+    let rules = build_log.runs.iter().flat_map(|run| run.rules.values());
     let mut found = Examination {
-        actions: account.actions.len(),
-        reused: account.actions.iter().filter(|action| action.is_reused).count(),
+        actions: build_log.actions.len(),
+        reused: build_log.actions.iter().filter(|action| action.is_reused).count(),
         idle_rules: rules.filter(|rule| rule.is_generated && rule.action.is_none()).count(),
         unseen: UNSEEN.to_vec(),
         ..Examination::default()
@@ -67,31 +67,35 @@ pub fn examine(
         .unseen
         .extend((!builder.sees_links()).then_some("the use of a link, on this file system"));
     if !needs.is_empty() {
-        let patch = patch::find(&workshop, &mut builder, &account, &surveys, needs)?;
+        let patch = patch::find(&tree_copy, &mut builder, &build_log, &surveys, needs)?;
         builder.leave_built()?;
-        add_patch(&mut found, &mut findings, patch, &workshop);
+        add_patch(&mut found, &mut findings, patch, &tree_copy);
     }
     findings.append(&mut unused);
     Ok(Examination { findings: finding::arranged(findings), ..found })
 }
 
 /// `findings` are in the order of the needs.
-fn add_patch(found: &mut Examination, findings: &mut [Finding], patch: Patch, workshop: &Workshop) {
+fn add_patch(
+    found: &mut Examination,
+    findings: &mut [Finding],
+    patch: Patch,
+    tree_copy: &TreeCopy,
+) {
     for (at, edit) in &patch.edits {
-        let (mamfile, text) = (shown(&at.mamfile, workshop), edit.lines.join("\n"));
+        let (mamfile, text) = (shown(&at.mamfile, tree_copy), edit.lines.join("\n"));
         let advice = Advice { mamfile, line: at.line, replaces: edit.replaces, text };
-        edit.needs.iter().for_each(|&need| findings[need].advice.push(advice.clone()));
+        edit.needs.iter().for_each(|&need| findings[need.index()].advice.push(advice.clone()));
         found.edits.push(advice);
     }
     found.edits.sort_by(|one, other| (&one.mamfile, other.line).cmp(&(&other.mamfile, one.line)));
-    patch
-        .obstacles
-        .into_iter()
-        .for_each(|(need, reason)| findings[need].not_mended = Some(workshop.relative(&reason)));
+    patch.obstacles.into_iter().for_each(|(need, reason)| {
+        findings[need.index()].not_mended = Some(tree_copy.relative(&reason))
+    });
     let costs = patch.costs.iter().take(MOST_COSTS);
     found.costs = costs
-        .map(|cost| Cost {
-            file: shown(&cost.file, workshop),
+        .map(|cost| RerunCost {
+            file: shown(&cost.file, tree_copy),
             before: cost.before,
             after: cost.after,
         })
@@ -102,7 +106,7 @@ fn add_patch(found: &mut Examination, findings: &mut [Finding], patch: Patch, wo
                 .to_owned(),
         );
     }
-    let products = patch.products_of_mamfiles.iter().map(|file| shown(file, workshop));
+    let products = patch.products_of_mamfiles.iter().map(|file| shown(file, tree_copy));
     found.caveats.extend(
         products
             .map(|file| format!("{file} may change, since its action reads an edited Mamfile.")),
@@ -110,69 +114,72 @@ fn add_patch(found: &mut Examination, findings: &mut [Finding], patch: Patch, wo
     found.diff = patch.diff;
 }
 
-fn shown(path: &Path, workshop: &Workshop) -> String {
-    match path.strip_prefix(workshop.root.join(OUTSIDE)) {
+fn shown(path: &Path, tree_copy: &TreeCopy) -> String {
+    match path.strip_prefix(tree_copy.root.join(OUTSIDE)) {
         Ok(outside) => text::path(Path::new("/").join(outside)),
-        Err(_) => workshop.relative(&text::path(path)),
+        Err(_) => tree_copy.relative(&text::path(path)),
     }
 }
 
-fn describe(survey: &Survey, hazard: &Hazard, workshop: &Workshop) -> Finding {
-    let account = survey.account;
+fn describe(survey: &Survey, defect: &Defect, tree_copy: &TreeCopy) -> Finding {
+    let build_log = survey.build_log;
     let rule = |(run, rule): (RunId, RuleId), placed: RuleId| {
-        let run = &account.runs[run];
+        let run = &build_log.runs[run];
         let at = run.block(placed).map(|block| &block.opened_at);
-        Rule {
-            name: workshop.relative(&text::one_line(run.name(rule))),
-            folder: shown(&run.homes[0], workshop),
-            mamfile: shown(at.map_or(&run.mamfile, |at| &at.mamfile), workshop),
+        ReportedRule {
+            name: tree_copy.relative(&text::one_line(run.name(rule))),
+            folder: shown(&run.homes[0], tree_copy),
+            mamfile: shown(at.map_or(&run.mamfile, |at| &at.mamfile), tree_copy),
             line: at.map_or(0, |at| at.line),
         }
     };
-    let declared = hazard.needed.filter(|_| hazard.kind == Kind::Unused);
-    let mut culprit = rule(hazard.culprit, declared.unwrap_or(hazard.culprit.1));
-    if let Some(at) = &hazard.line {
-        (culprit.mamfile, culprit.line) = (shown(&at.mamfile, workshop), at.line);
+    let declared = defect.needed.filter(|_| defect.kind == DefectKind::Unused);
+    let mut culprit = rule(defect.culprit, declared.unwrap_or(defect.culprit.1));
+    if let Some(at) = &defect.line {
+        (culprit.mamfile, culprit.line) = (shown(&at.mamfile, tree_copy), at.line);
     }
-    let rival = hazard.rival.map(|action| &account.actions[action]);
+    let rival = defect.rival.map(|action| &build_log.actions[action]);
     let mut roots = survey
         .run
         .roots
         .iter()
-        .filter(|(_, root)| root.starts_with(&workshop.root) && *root != workshop.root);
+        .filter(|(_, root)| root.starts_with(&tree_copy.root) && *root != tree_copy.root);
     Finding {
-        kind: hazard.kind,
-        file: shown(&account.files[hazard.file], workshop),
+        kind: defect.kind,
+        file: shown(&build_log.files[defect.file], tree_copy),
         rule: culprit,
         rival: rival.map(|action| rule((action.run, action.rule), action.rule)),
-        other_leaf: hazard.kind == Kind::Stale && is_of_another_leaf(survey, hazard.file),
-        not_relinked: hazard.kind == Kind::Stale && is_linked_into_program(survey, hazard),
+        other_leaf: defect.kind == DefectKind::Stale && is_of_another_leaf(survey, defect.file),
+        not_relinked: defect.kind == DefectKind::Stale && is_linked_into_program(survey, defect),
         advice: Vec::new(),
         not_mended: None,
         install_root: roots
             .find(|(name, _)| *name == "INSTALLROOT")
-            .map(|(_, root)| shown(root, workshop)),
+            .map(|(_, root)| shown(root, tree_copy)),
     }
 }
 
-fn is_linked_into_program(survey: &Survey, hazard: &Hazard) -> bool {
-    let name = survey.account.files[hazard.file].file_name().unwrap_or_default().to_string_lossy();
+fn is_linked_into_program(survey: &Survey, defect: &Defect) -> bool {
+    let name =
+        survey.build_log.files[defect.file].file_name().unwrap_or_default().to_string_lossy();
     let is_library = name.split('.').skip(1).any(|suffix| ["a", "o", "so"].contains(&suffix));
     let can_run =
         |target: std::fs::Metadata| target.is_file() && target.permissions().mode() & 0o100 != 0;
-    is_library && survey.run.target(hazard.lacking).metadata().is_ok_and(can_run)
+    is_library && survey.run.target(defect.lacking).metadata().is_ok_and(can_run)
 }
 
 fn is_of_another_leaf(survey: &Survey, file: FileId) -> bool {
-    let Survey { account, run, .. } = survey;
-    match account.writers.get(&file) {
-        Some(Some(writer)) => account.runs[account.actions[*writer].run].homes[0] != run.homes[0],
+    let Survey { build_log, run, .. } = survey;
+    match build_log.writers.get(&file) {
+        Some(Some(writer)) => {
+            build_log.runs[build_log.actions[*writer].run].homes[0] != run.homes[0]
+        }
         // A build script or the probe has made it.
         Some(None) => true,
         None => {
-            let mut homes = account.runs.iter().flat_map(|other| &other.homes);
+            let mut homes = build_log.runs.iter().flat_map(|other| &other.homes);
             let is_above_ours = |home: &Path| run.homes.iter().any(|ours| ours.starts_with(home));
-            homes.any(|home| account.files[file].starts_with(home) && !is_above_ours(home))
+            homes.any(|home| build_log.files[file].starts_with(home) && !is_above_ours(home))
         }
     }
 }

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use indexmap::IndexMap;
 use serde::Serialize;
 
-pub use super::hazard::Kind;
+pub use super::defect::DefectKind;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Examination {
@@ -17,13 +17,13 @@ pub struct Examination {
     #[serde(skip)]
     pub diff: Vec<u8>,
     /// The dearest first.
-    pub costs: Vec<Cost>,
+    pub costs: Vec<RerunCost>,
     /// What the proof of the edits has left open.
     pub caveats: Vec<String>,
     /// What no finding could have told of.
     pub unseen: Vec<&'static str>,
     pub actions: usize,
-    /// Those that did not run, since a kept copy had their results.
+    /// Those that did not run, since a build folder had their results.
     pub reused: usize,
     /// Rules whose actions were not due, so that nothing is known of them.
     pub idle_rules: usize,
@@ -31,12 +31,12 @@ pub struct Examination {
 
 #[derive(Debug, Serialize)]
 pub struct Finding {
-    pub kind: Kind,
+    pub kind: DefectKind,
     pub file: String,
     #[serde(flatten)]
-    pub rule: Rule,
+    pub rule: ReportedRule,
     /// In a race, the rule of the other action.
-    pub rival: Option<Rule>,
+    pub rival: Option<ReportedRule>,
     /// Whether the file is made or kept by another Mamfile than the rule's.
     pub other_leaf: bool,
     /// Whether the rule makes a program, and the file is a library or an object.
@@ -44,13 +44,13 @@ pub struct Finding {
     pub advice: Vec<Advice>,
     /// The reason, if the advice does not mend it.
     pub not_mended: Option<String>,
-    /// `INSTALLROOT`, if it lies below the top of the tree. Its path may hold the name of the host.
+    /// `INSTALLROOT`, if it lies below the top of the tree. Its path may hold the name of the site.
     #[serde(skip)]
     pub install_root: Option<String>,
 }
 
 #[derive(Debug, Serialize)]
-pub struct Rule {
+pub struct ReportedRule {
     #[serde(rename = "rule")]
     pub name: String,
     /// Where its run worked.
@@ -70,7 +70,7 @@ pub struct Advice {
 
 /// How many actions an edit of `file` reruns, before the patch and after it.
 #[derive(Debug, Serialize)]
-pub struct Cost {
+pub struct RerunCost {
     pub file: String,
     pub before: usize,
     pub after: usize,
@@ -78,11 +78,11 @@ pub struct Cost {
 
 impl Finding {
     /// The findings of one section of the report have the same.
-    pub fn section(&self) -> (Kind, bool, Reverse<bool>) {
+    pub fn section(&self) -> (DefectKind, bool, Reverse<bool>) {
         (self.kind, self.other_leaf, Reverse(self.other_leaf && self.not_relinked))
     }
 
-    pub fn identity(&self) -> (Kind, String, String, String) {
+    pub fn identity(&self) -> (DefectKind, String, String, String) {
         (self.kind, self.file.clone(), self.rule.folder.clone(), self.rule.name.clone())
     }
 }

@@ -10,7 +10,7 @@ use std::path::Path;
 use bstr::ByteSlice;
 use mamake::internals::text::{path, words};
 
-use super::account::{Account, ActionId, FileId};
+use super::build_log::{ActionId, BuildLog, FileId};
 
 const INTERPRETERS: [&str; 8] = [".", "sh", "bash", "ksh", "env", "exec", "perl", "python3"];
 
@@ -22,12 +22,12 @@ impl FolderMakers {
     /// `maker` is the action that did make it.
     pub fn include(
         &mut self,
-        account: &Account,
+        build_log: &BuildLog,
         user: ActionId,
         maker: ActionId,
         folder: FileId,
     ) -> bool {
-        let (files, user) = (&account.files, &account.actions[user]);
+        let (files, user) = (&build_log.files, &build_log.actions[user]);
         let name = files[folder].file_name().unwrap_or_default().as_encoded_bytes();
         let may_name_it =
             |code: &[u8]| code.contains_str(name) || code.find_byteset("$`").is_some();
@@ -35,7 +35,7 @@ impl FolderMakers {
         // A script that is only copied makes nothing. One that the maker has read too may have made it.
         let is_run = |file: FileId| {
             programs.iter().any(|program| program.file_name() == files[file].file_name())
-                || account.actions[maker].touches.contains_key(&file) && can_run(&files[file])
+                || build_log.actions[maker].touches.contains_key(&file) && can_run(&files[file])
         };
         let read = user.touches.iter().filter(|(_, touch)| touch.usage.only_reads());
         may_name_it(&folder_commands(&user.code))

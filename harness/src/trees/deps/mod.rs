@@ -9,12 +9,12 @@
 #![cfg_attr(not(any(target_os = "linux", target_os = "android")), allow(dead_code))]
 
 pub mod accepted;
-mod account;
+mod build_log;
+mod defect;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 mod examine;
 pub mod finding;
 mod folders;
-mod hazard;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 mod observe;
 #[cfg(any(target_os = "linux", target_os = "android"))]
@@ -29,7 +29,7 @@ pub use examine::examine;
 
 #[cfg(not(any(target_os = "linux", target_os = "android")))]
 pub fn examine(
-    _: super::workshop::Workshop,
+    _: super::tree_copy::TreeCopy,
     _: Option<&std::path::Path>,
     _: bool,
     _: impl FnMut(&finding::Finding) -> bool,

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::account::{Account, FileId};
+use super::build_log::{BuildLog, FileId};
 
 /// As in Linux.
 const MOST_LINKS: usize = 40;
@@ -18,7 +18,7 @@ fn in_real_folder(path: &Path) -> Option<PathBuf> {
 }
 
 /// The file that `path` leads to, and then each link that it passes.
-pub fn files_behind(account: &Account, path: &Path) -> Vec<FileId> {
+pub fn files_behind(build_log: &BuildLog, path: &Path) -> Vec<FileId> {
     let mut found: Vec<PathBuf> = real(path).into_iter().collect();
     let mut ways =
         if found.iter().any(|real| real == path) { Vec::new() } else { vec![path.to_owned()] };
@@ -28,5 +28,5 @@ pub fn files_behind(account: &Account, path: &Path) -> Vec<FileId> {
             found.push(link);
         }
     }
-    found.iter().filter_map(|file| account.files.get_index_of(file)).collect()
+    found.iter().filter_map(|file| build_log.file_id(file)).collect()
 }

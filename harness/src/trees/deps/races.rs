@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use super::account::{Account, ActionId, FileId, Location, Moment, RuleId, RunId, Touch};
+use super::build_log::{ActionId, BuildLog, FileId, Location, Moment, RuleId, RunId, Touch};
+use super::defect::{Defect, DefectKind};
 use super::folders::FolderMakers;
-use super::hazard::{Hazard, Kind};
 use super::paths;
 
 /// An action of the run, and the one that has touched the file: itself, or one in a run below it.
@@ -27,17 +27,18 @@ struct Users {
     secured: Option<Moment>,
 }
 
-struct Search<'a> {
-    account: &'a Account,
+struct ConflictSearch<'a> {
+    build_log: &'a BuildLog,
     makers: FolderMakers,
-    found: Vec<Hazard>,
+    found: Vec<Defect>,
 }
 
-pub fn find(account: &Account, run: RunId) -> Vec<Hazard> {
-    let mut search = Search { account, makers: FolderMakers::default(), found: Vec::new() };
+pub fn find(build_log: &BuildLog, run: RunId) -> Vec<Defect> {
+    let mut search =
+        ConflictSearch { build_log, makers: FolderMakers::default(), found: Vec::new() };
     let mut users: HashMap<FileId, Users> = HashMap::new();
-    for &action in &account.runs[run].actions {
-        for (&file, touch) in &account.actions[action].touches {
+    for &action in &build_log.runs[run].actions {
+        for (&file, touch) in &build_log.actions[action].touches {
             let (user, users) =
                 (User { action, actor: touch.actor }, users.entry(file).or_default());
             search.check_content(file, user, touch, users);
@@ -48,20 +49,21 @@ pub fn find(account: &Account, run: RunId) -> Vec<Hazard> {
     search.found
 }
 
-impl Search<'_> {
+impl ConflictSearch<'_> {
     fn overlap(&self, earlier: &User, later: User) -> bool {
-        self.account.actions[later.action].started < self.account.actions[earlier.action].awaited
+        self.build_log.actions[later.action].started
+            < self.build_log.actions[earlier.action].awaited
     }
 
     fn check_content(&mut self, file: FileId, user: User, touch: &Touch, users: &mut Users) {
-        let (usage, action) = (touch.usage, &self.account.actions[user.action]);
+        let (usage, action) = (touch.usage, &self.build_log.actions[user.action]);
         while users.writers.pop_if(|writer| !self.overlap(writer, user)).is_some() {}
         if let Some(&writer) = users.writers.last() {
             let mut is_safe = false;
             if usage.uses_folder && !usage.changes() {
-                let secured = users.secured.unwrap_or(Moment::MAX);
+                let secured = users.secured.unwrap_or(Moment::NEVER);
                 is_safe = secured <= action.started
-                    || self.makers.include(self.account, user.actor, writer.actor, file);
+                    || self.makers.include(self.build_log, user.actor, writer.actor, file);
                 users.secured = Some(secured.min(action.awaited));
             }
             if !is_safe {
@@ -110,10 +112,10 @@ impl Search<'_> {
 
     /// `culprit` is one of the two.
     fn note(&mut self, file: FileId, earlier: User, later: User, culprit: User, only_waits: bool) {
-        let actions = &self.account.actions;
+        let actions = &self.build_log.actions;
         let rival = if culprit.action == later.action { earlier } else { later };
-        self.found.push(Hazard {
-            kind: Kind::Race,
+        self.found.push(Defect {
+            kind: DefectKind::Race,
             file,
             culprit: (actions[culprit.actor].run, actions[culprit.actor].rule),
             rival: Some(rival.actor),
@@ -126,36 +128,36 @@ impl Search<'_> {
 
     /// `incl` reads its file, and a source's rule looks for its own, without waiting for any action.
     fn check_lines(&mut self, run_id: RunId) {
-        let (account, run) = (self.account, &self.account.runs[run_id]);
+        let (build_log, run) = (self.build_log, &self.build_log.runs[run_id]);
         let mut writers: HashMap<FileId, Vec<User>> = HashMap::new();
         for &action in &run.actions {
             let written =
-                account.actions[action].touches.iter().filter(|(_, touch)| touch.usage.changes());
+                build_log.actions[action].touches.iter().filter(|(_, touch)| touch.usage.changes());
             for (&file, touch) in written {
                 writers.entry(file).or_default().push(User { action, actor: touch.actor });
             }
         }
         let mut check = |rule: RuleId, path: &Path, line: &Location, when: Moment| {
-            for file in paths::files_behind(account, path) {
+            for file in paths::files_behind(build_log, path) {
                 let is_running = |writer: &&User| {
-                    let action = &account.actions[writer.action];
+                    let action = &build_log.actions[writer.action];
                     (action.started..action.awaited).contains(&when)
                 };
                 let running = writers.get(&file).into_iter().flatten().filter(is_running);
-                self.found.extend(running.map(|writer| Hazard {
-                    kind: Kind::Race,
+                self.found.extend(running.map(|writer| Defect {
+                    kind: DefectKind::Race,
                     file,
                     culprit: (run_id, rule),
                     rival: Some(writer.actor),
                     lacking: rule,
-                    needed: Some(account.actions[writer.action].rule),
+                    needed: Some(build_log.actions[writer.action].rule),
                     only_waits: true,
                     line: Some(line.clone()),
                 }));
             }
         };
         run.own_reads.iter().for_each(|read| check(read.rule, &read.file, &read.at, read.when));
-        for (id, rule) in run.rules.values().enumerate() {
+        for (id, rule) in run.rule_ids().zip(run.rules.values()) {
             if let Some(block) =
                 rule.block.as_ref().filter(|_| !rule.is_generated && !rule.is_virtual)
             {

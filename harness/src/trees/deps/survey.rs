@@ -2,21 +2,24 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::account::{Account, FileId, RuleId, Run, RunId};
-use super::hazard::{Hazard, Kind};
+use index_vec::IndexVec;
+
+use super::build_log::{BuildLog, FileId, LoggedRun, PerRule, RuleId, RunId};
+use super::defect::{Defect, DefectKind};
 use super::paths::{self, real};
 use super::races;
 
 pub struct Survey<'a> {
-    pub account: &'a Account,
-    pub run: &'a Run,
+    pub build_log: &'a BuildLog,
+    pub run: &'a LoggedRun,
     pub id: RunId,
-    pub hazards: Vec<Hazard>,
+    pub defects: Vec<Defect>,
     /// The rules that stand for each file.
     pub rules_of: HashMap<FileId, Vec<RuleId>>,
-    /// By rule.
-    pub always_due: Vec<bool>,
+    pub always_due: PerRule<bool>,
 }
+
+pub type Surveys<'a> = IndexVec<RunId, Survey<'a>>;
 
 /// A file that an action has read.
 struct Read {
@@ -28,20 +31,21 @@ struct Read {
 
 impl<'a> Survey<'a> {
     /// One for each run. The copy must be as the build has left it.
-    pub fn of_all(account: &'a Account, wants_unused: bool) -> Vec<Survey<'a>> {
-        (0..account.runs.len()).map(|run| Survey::of(account, run, wants_unused)).collect()
+    pub fn of_all(build_log: &'a BuildLog, wants_unused: bool) -> Surveys<'a> {
+        build_log.runs.indices().map(|run| Survey::of(build_log, run, wants_unused)).collect()
     }
 
-    fn of(account: &'a Account, id: RunId, wants_unused: bool) -> Survey<'a> {
-        let run = &account.runs[id];
+    fn of(build_log: &'a BuildLog, id: RunId, wants_unused: bool) -> Survey<'a> {
+        let run = &build_log.runs[id];
         let mut rules_of: HashMap<FileId, Vec<RuleId>> = HashMap::new();
-        for rule in (0..run.rules.len()).filter(|&rule| !run.rules[rule].is_virtual) {
+        for rule in run.rule_ids().filter(|&rule| !run.rules[rule].is_virtual) {
             let paths = [Some(run.target(rule)), run.rules[rule].found_elsewhere.clone()];
-            let files = paths.iter().flatten().flat_map(|path| paths::files_behind(account, path));
+            let files =
+                paths.iter().flatten().flat_map(|path| paths::files_behind(build_log, path));
             files.for_each(|file| rules_of.entry(file).or_default().push(rule));
         }
-        let (hazards, always_due) = (races::find(account, id), always_due(run));
-        let mut survey = Survey { account, run, id, hazards, rules_of, always_due };
+        let (defects, always_due) = (races::find(build_log, id), always_due(run));
+        let mut survey = Survey { build_log, run, id, defects, rules_of, always_due };
         survey.find_stale();
         if wants_unused {
             survey.find_unused();
@@ -50,13 +54,14 @@ impl<'a> Survey<'a> {
     }
 
     fn reads(&self) -> Vec<Read> {
-        let (account, mut reads) = (self.account, Vec::new());
-        for action in self.run.actions.iter().map(|&action| &account.actions[action]) {
+        let (build_log, mut reads) = (self.build_log, Vec::new());
+        for action in self.run.actions.iter().map(|&action| &build_log.actions[action]) {
             let touches = action.touches.iter().filter(|(_, touch)| touch.usage.only_reads());
             for (&file, touch) in touches.filter(|_| !self.always_due[action.rule]) {
-                let maker = touch.earlier_writer.and_then(|writer| account.lifted(writer, self.id));
+                let maker =
+                    touch.earlier_writer.and_then(|writer| build_log.lifted(writer, self.id));
                 let mut owners = self.rules_of.get(&file).cloned().unwrap_or_default();
-                owners.extend(maker.map(|maker| account.actions[maker].rule));
+                owners.extend(maker.map(|maker| build_log.actions[maker].rule));
                 owners.dedup();
                 reads.push(Read { rule: action.rule, file, owners });
             }
@@ -65,7 +70,7 @@ impl<'a> Survey<'a> {
     }
 
     fn find_stale(&mut self) {
-        let mending = self.hazards.iter().filter(|race| !race.only_waits);
+        let mending = self.defects.iter().filter(|race| !race.only_waits);
         let racing: HashSet<((RunId, RuleId), FileId)> =
             mending.map(|race| (race.culprit, race.file)).collect();
         let reads = self.reads();
@@ -76,8 +81,8 @@ impl<'a> Survey<'a> {
             let culprit = (self.id, rule);
             let is_declared = owners.iter().any(|&owner| reached.contains(&(rule, owner)));
             if !is_declared && !racing.contains(&(culprit, file)) {
-                self.hazards.push(Hazard {
-                    kind: Kind::Stale,
+                self.defects.push(Defect {
+                    kind: DefectKind::Stale,
                     file,
                     culprit,
                     rival: None,
@@ -102,7 +107,7 @@ impl<'a> Survey<'a> {
         }
         let askers: Vec<(RuleId, Vec<RuleId>)> = askers.into_iter().collect();
         for batch in askers.chunks(128) {
-            let mut bits = vec![0_u128; self.run.rules.len()];
+            let mut bits = self.run.per_rule(|_| 0_u128);
             batch.iter().zip(0..).for_each(|((owner, _), bit)| bits[*owner] = 1 << bit);
             for &(rule, prerequisite) in &self.run.edges {
                 bits[rule] |= bits[prerequisite];
@@ -116,10 +121,9 @@ impl<'a> Survey<'a> {
     }
 
     fn find_unused(&mut self) {
-        let Account { ever_read, writers, files, .. } = self.account;
+        let BuildLog { ever_read, writers, .. } = self.build_log;
         // The sources of a rule that has not run, such as a test's, had no chance to be read.
-        let mut has_run: Vec<bool> =
-            self.run.rules.values().map(|rule| rule.action.is_some()).collect();
+        let mut has_run = self.run.per_rule(|rule| self.run.rules[rule].action.is_some());
         for &(rule, prerequisite) in self.run.edges.iter().rev() {
             has_run[prerequisite] |= has_run[rule] && !self.run.rules[prerequisite].is_generated;
         }
@@ -130,13 +134,13 @@ impl<'a> Survey<'a> {
             let declared = &self.run.rules[source];
             let file =
                 real(&self.run.file(source)).filter(|path| path.is_file() && !declared.is_virtual);
-            if let Some(file) = file.and_then(|path| files.get_index_of(&path))
+            if let Some(file) = file.and_then(|path| self.build_log.file_id(&path))
                 && !(declared.is_generated
                     || ever_read.contains(&file)
                     || writers.contains_key(&file))
             {
-                let (kind, culprit, needed) = (Kind::Unused, (self.id, rule), Some(source));
-                self.hazards.push(Hazard {
+                let (kind, culprit, needed) = (DefectKind::Unused, (self.id, rule), Some(source));
+                self.defects.push(Defect {
                     kind,
                     file,
                     culprit,
@@ -151,11 +155,9 @@ impl<'a> Survey<'a> {
     }
 }
 
-fn always_due(run: &Run) -> Vec<bool> {
+fn always_due(run: &LoggedRun) -> PerRule<bool> {
     let lacks_file = |rule: RuleId| run.rules[rule].is_virtual || !run.target(rule).exists();
-    let mut due: Vec<bool> = (0..run.rules.len())
-        .map(|rule| run.rules[rule].action.is_some() && lacks_file(rule))
-        .collect();
+    let mut due = run.per_rule(|rule| run.rules[rule].action.is_some() && lacks_file(rule));
     for &(rule, prerequisite) in run.edges.iter().filter(|_| run.dates_actions) {
         due[rule] |= due[prerequisite];
     }

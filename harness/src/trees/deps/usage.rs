@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, Hash, PartialEq, Eq, Serialize)]
-pub struct Usage {
+pub struct FileUsage {
     pub reads: bool,
     /// Or creates, renames or removes it.
     pub writes: bool,
@@ -16,7 +16,7 @@ pub struct Usage {
     pub alters_entries: bool,
 }
 
-impl Usage {
+impl FileUsage {
     pub fn changes(self) -> bool {
         self.writes || self.makes_folder
     }
@@ -26,7 +26,7 @@ impl Usage {
         self.reads && !self.writes
     }
 
-    pub fn add(&mut self, other: Usage) {
+    pub fn add(&mut self, other: FileUsage) {
         self.reads |= other.reads;
         self.writes |= other.writes;
         self.sets_mode |= other.sets_mode;

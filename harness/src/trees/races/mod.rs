@@ -18,8 +18,8 @@ use crate::support::process::Cue;
 use crate::support::{progress, text};
 use crate::trees::snapshot::{Noise, Snapshot};
 use crate::trees::timeline::{Event, Timeline};
-use crate::trees::workshop::{Built, Extras, Workshop};
-use plan::{Freedom, Plan};
+use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy};
+use plan::{DelayPlan, Freedom};
 
 pub struct Thoroughness {
     pub all_pairs: bool,
@@ -41,31 +41,31 @@ pub struct Race {
     pub harm: Harm,
 }
 
-pub struct Search<'a> {
+pub struct RaceSearch<'a> {
     pub races: Vec<Race>,
     /// The files that differ between serial builds.
     pub noise: Noise,
     pub builds: usize,
-    workshop: &'a Workshop<'a>,
+    tree_copy: &'a TreeCopy<'a>,
     reference: Implementation,
     serial: Snapshot,
     freedom: Freedom,
     /// The most patience that each needed action has without harm, as if its `prev` were there.
-    mended: Plan,
+    mended: DelayPlan,
 }
 
-impl<'a> Search<'a> {
+impl<'a> RaceSearch<'a> {
     /// Begins with the serial build.
-    pub fn new(workshop: &'a Workshop<'a>) -> Result<Search<'a>> {
-        let mut search = Search {
+    pub fn new(tree_copy: &'a TreeCopy<'a>) -> Result<RaceSearch<'a>> {
+        let mut search = RaceSearch {
             races: Vec::new(),
             noise: Noise::default(),
             builds: 0,
-            workshop,
+            tree_copy,
             reference: Implementation::reference()?,
             serial: Snapshot::default(),
             freedom: Freedom::of(Timeline::default()),
-            mended: Plan::new(),
+            mended: DelayPlan::new(),
         };
         let (serial, timeline) = search.build_serially()?;
         ensure!(
@@ -103,18 +103,18 @@ impl<'a> Search<'a> {
     }
 
     /// Finds one race after another, until the plan does no more harm.
-    fn exhaust(&mut self, plan: &Plan, purpose: &str) -> Result<Timeline> {
+    fn exhaust(&mut self, plan: &DelayPlan, purpose: &str) -> Result<Timeline> {
         loop {
             let (harm, timeline) = self.try_plan(plan, purpose, None)?;
             let Some(harm) = self.confirm(plan, harm)? else { return Ok(timeline) };
             if let Harm::Failure { output, .. } = &harm {
-                progress::say(text::indented(&self.workshop.relative(output), "    ").trim_end());
+                progress::say(text::indented(&self.tree_copy.relative(output), "    ").trim_end());
             }
             let race = self.isolate(plan, harm)?;
             let name = |action: &Option<Event>| {
                 action
                     .as_ref()
-                    .map_or("something".to_owned(), |action| self.workshop.relative(&action.name))
+                    .map_or("something".to_owned(), |action| self.tree_copy.relative(&action.name))
             };
             progress::say(&format!("found: {} needs {}", name(&race.reader), name(&race.needed)));
             let is_mended = race.needed.is_some();
@@ -129,9 +129,9 @@ impl<'a> Search<'a> {
 
     /// Files count only if they differ again, and if a serial build still gives what it first gave.
     /// That build comes afterwards, so that a file with the date in it is seen to change.
-    fn confirm(&mut self, plan: &Plan, harm: Option<Harm>) -> Result<Option<Harm>> {
+    fn confirm(&mut self, plan: &DelayPlan, harm: Option<Harm>) -> Result<Option<Harm>> {
         let Some(Harm::Files(_)) = harm else { return Ok(harm) };
-        let disordered = Snapshot::of(&self.workshop.root);
+        let disordered = Snapshot::of(&self.tree_copy.root);
         let (again, _) = self.build_serially()?;
         self.noise.learn(&self.serial, &again);
         let mut files = self.serial.differences(&disordered, &self.noise);
@@ -144,14 +144,14 @@ impl<'a> Search<'a> {
         Ok((!files.is_empty()).then_some(Harm::Files(files)))
     }
 
-    fn isolate(&mut self, plan: &Plan, harm: Harm) -> Result<Race> {
-        let Some((place, patience, harm)) = self.find_needed(plan, &harm)? else {
+    fn isolate(&mut self, plan: &DelayPlan, harm: Harm) -> Result<Race> {
+        let Some((index, patience, harm)) = self.find_needed(plan, &harm)? else {
             return Ok(Race { needed: None, reader: None, harm });
         };
         let (needed, overtakers) =
-            (self.freedom.actions[place].clone(), self.freedom.overtakers[place].clone());
+            (self.freedom.actions[index].clone(), self.freedom.overtakers[index].clone());
         let key = needed.key();
-        let alone = |patience: usize| Plan::from([(key.clone(), patience)]);
+        let alone = |patience: usize| DelayPlan::from([(key.clone(), patience)]);
         let Some(harm_alone) = self.harm_like(&alone(patience), &harm)? else {
             // It takes several actions together. Not holding this one at least ends that.
             self.mended.insert(key, 0);
@@ -161,7 +161,7 @@ impl<'a> Search<'a> {
         };
         // One more than the overtakers stands for the lines between the last of them and the wait.
         let failed = self
-            .place_of_failure(&harm_alone)
+            .index_of_failure(&harm_alone)
             .and_then(|failed| overtakers.iter().position(|&other| other == failed));
         let most = patience.min(failed.unwrap_or(overtakers.len()) + 1);
         let (least, harm) = self.least_harmful(most, failed.is_some(), harm_alone, alone)?;
@@ -174,50 +174,54 @@ impl<'a> Search<'a> {
         Ok(Race { needed: Some(needed), reader, harm })
     }
 
-    /// The place of an action that must not be held back, its patience in `plan`, and the harm.
+    /// The index of an action that must not be held back, its patience in `plan`, and the harm.
     ///
     /// Builds are dear, so the search begins with the likely ones: those that a failed action has
     /// overtaken, and among them those that its output names.
-    fn find_needed(&mut self, plan: &Plan, harm: &Harm) -> Result<Option<(usize, usize, Harm)>> {
+    fn find_needed(
+        &mut self,
+        plan: &DelayPlan,
+        harm: &Harm,
+    ) -> Result<Option<(usize, usize, Harm)>> {
         let keys: Vec<String> = self.freedom.actions.iter().map(Event::key).collect();
         let patience: Vec<usize> = keys.iter().map(|key| self.patience_in(plan, key)).collect();
-        let held: Vec<usize> = (0..keys.len()).filter(|&place| patience[place] > 0).collect();
-        let failed = self.place_of_failure(harm);
-        let is_overtaken = |place: &usize| {
-            failed.is_some_and(|failed| self.freedom.overtakers[*place].contains(&failed))
+        let held: Vec<usize> = (0..keys.len()).filter(|&index| patience[index] > 0).collect();
+        let failed = self.index_of_failure(harm);
+        let is_overtaken = |index: &usize| {
+            failed.is_some_and(|failed| self.freedom.overtakers[*index].contains(&failed))
         };
         let overtaken: Vec<usize> = held.iter().copied().filter(is_overtaken).collect();
-        let is_named = |place: &usize| {
-            let name = self.freedom.actions[*place].name.rsplit('/').next().unwrap_or_default();
+        let is_named = |index: &usize| {
+            let name = self.freedom.actions[*index].name.rsplit('/').next().unwrap_or_default();
             matches!(harm, Harm::Failure { output, .. } if output.contains(name))
         };
         let mut circles =
             vec![overtaken.iter().copied().filter(is_named).collect(), overtaken, held];
         circles.dedup();
         for suspects in circles.into_iter().filter(|suspects: &Vec<usize>| !suspects.is_empty()) {
-            let holding_last = |count: usize| -> Plan {
+            let holding_last = |count: usize| -> DelayPlan {
                 suspects[suspects.len() - count..]
                     .iter()
-                    .map(|&place| (keys[place].clone(), patience[place]))
+                    .map(|&index| (keys[index].clone(), patience[index]))
                     .collect()
             };
             if let Some(harm) = self.harm_like(&holding_last(suspects.len()), harm)? {
                 let (count, harm) =
                     self.least_harmful(suspects.len(), false, harm, holding_last)?;
-                let place = suspects[suspects.len() - count];
-                return Ok(Some((place, patience[place], harm)));
+                let index = suspects[suspects.len() - count];
+                return Ok(Some((index, patience[index], harm)));
             }
         }
         Ok(None)
     }
 
-    fn place_of_failure(&self, harm: &Harm) -> Option<usize> {
+    fn index_of_failure(&self, harm: &Harm) -> Option<usize> {
         let Harm::Failure { action: Some(failed), .. } = harm else { return None };
         let key = failed.key();
         self.freedom.actions.iter().position(|action| action.key() == key)
     }
 
-    fn patience_in(&self, plan: &Plan, key: &str) -> usize {
+    fn patience_in(&self, plan: &DelayPlan, key: &str) -> usize {
         plan.get(key).copied().unwrap_or(0).min(self.mended.get(key).copied().unwrap_or(usize::MAX))
     }
 
@@ -227,7 +231,7 @@ impl<'a> Search<'a> {
         most: usize,
         is_likely_most: bool,
         mut harm: Harm,
-        plan_for: impl Fn(usize) -> Plan,
+        plan_for: impl Fn(usize) -> DelayPlan,
     ) -> Result<(usize, Harm)> {
         let (mut harmless, mut harmful) = (0, most);
         while harmful - harmless > 1 {
@@ -245,7 +249,7 @@ impl<'a> Search<'a> {
     }
 
     /// The harm of `plan`, if it is a failure or touches files that have been confirmed.
-    fn harm_like(&mut self, plan: &Plan, known: &Harm) -> Result<Option<Harm>> {
+    fn harm_like(&mut self, plan: &DelayPlan, known: &Harm) -> Result<Option<Harm>> {
         let witness = if let Harm::Failure { action, .. } = known { action.as_ref() } else { None };
         let harm = self.try_plan(plan, "narrowing down", witness)?.0;
         Ok(match (harm, known) {
@@ -261,16 +265,17 @@ impl<'a> Search<'a> {
     /// With a `witness`, the build is harmless, and is cut short, as soon as that action succeeds.
     fn try_plan(
         &mut self,
-        plan: &Plan,
+        plan: &DelayPlan,
         purpose: &str,
         witness: Option<&Event>,
     ) -> Result<(Option<Harm>, Timeline)> {
-        let stop = witness.map(|witness| stop_after(witness.key(), self.workshop.place("trace")));
+        let stop =
+            witness.map(|witness| stop_after(witness.key(), self.tree_copy.scratch_path("trace")));
         let (built, timeline) = self.build(plan, purpose, stop)?;
         let harm = if witness.is_some_and(|witness| timeline.has_succeeded(&witness.key())) {
             None
         } else if built.succeeded() {
-            let files = self.serial.differences(&Snapshot::of(&self.workshop.root), &self.noise);
+            let files = self.serial.differences(&Snapshot::of(&self.tree_copy.root), &self.noise);
             (!files.is_empty()).then_some(Harm::Files(files))
         } else {
             // The first to end is the cause. The others have run it, or come after it.
@@ -285,31 +290,33 @@ impl<'a> Search<'a> {
     }
 
     fn build_serially(&mut self) -> Result<(Snapshot, Timeline)> {
-        let (built, timeline) = self.build(&Plan::new(), "serial", None)?;
-        self.workshop.require_success(&built, "nothing to compare with")?;
-        Ok((Snapshot::of(&self.workshop.root), timeline))
+        let (built, timeline) = self.build(&DelayPlan::new(), "serial", None)?;
+        self.tree_copy.require_success(&built, "nothing to compare with")?;
+        Ok((Snapshot::of(&self.tree_copy.root), timeline))
     }
 
     fn build(
         &mut self,
-        plan: &Plan,
+        plan: &DelayPlan,
         purpose: &str,
         stop: Option<Cue>,
     ) -> Result<(Built, Timeline)> {
         self.builds += 1;
         progress::say(&format!("build {}: {purpose}", self.builds));
-        let (plan_file, trace_file) = (self.workshop.place("plan"), self.workshop.place("trace"));
+        let (plan_file, trace_file) =
+            (self.tree_copy.scratch_path("plan"), self.tree_copy.scratch_path("trace"));
         let lines = plan.keys().map(|key| format!("{} {key}\n", self.patience_in(plan, key)));
         fs::write(&plan_file, lines.collect::<String>())?;
         fs::write(&trace_file, "")?;
-        self.workshop.lay_out_afresh()?;
+        self.tree_copy.lay_out_afresh()?;
         let variables = vec![
             ("MAMAKE_SCHEDULE", plan_file.into()),
             ("MAMAKE_TRACE", trace_file.clone().into()),
         ];
-        let built = self
-            .workshop
-            .build(&self.reference, Extras { variables, stop, ..Extras::default() })?;
+        let built = self.tree_copy.build(
+            &self.reference,
+            CommandAdditions { variables, stop, ..CommandAdditions::default() },
+        )?;
         Ok((built, Timeline::read(&trace_file)?))
     }
 }

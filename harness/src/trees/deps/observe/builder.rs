@@ -6,37 +6,38 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::files;
-use super::history::{History, Store};
+use super::history::{ActionHistory, Store};
 use super::recorder::Recorder;
 use super::watch;
 use crate::trees::build_dir::{ACTIONS, BuildDir, Time};
 use crate::trees::copy::Listing;
-use crate::trees::deps::account::Account;
-use crate::trees::workshop::{Built, Workshop};
+use crate::trees::deps::build_log::BuildLog;
+use crate::trees::tree_copy::{Built, TreeCopy};
 
 pub struct Builder<'a> {
-    workshop: &'a Workshop<'a>,
+    tree_copy: &'a TreeCopy<'a>,
     copy: BuildDir,
     listing: Listing,
     listed_at: Time,
     store: Store,
     is_kept: bool,
     setting: Vec<u8>,
-    history: History,
+    history: ActionHistory,
     /// Whether the products in the copy are those of the first build.
     has_first_products: bool,
 }
 
 impl<'a> Builder<'a> {
-    /// `copy` is the root of `workshop`.
-    pub fn new(workshop: &'a Workshop, copy: BuildDir, is_kept: bool) -> Result<Builder<'a>> {
-        let store = Store(if is_kept { copy.path.join(ACTIONS) } else { workshop.place(ACTIONS) });
-        let (listed_at, listing) = (copy.now()?, workshop.faithful_listing()?);
-        let setting = (&workshop.command, workshop.edition, env::var_os("PATH"));
+    /// `copy` is the root of `tree_copy`.
+    pub fn new(tree_copy: &'a TreeCopy, copy: BuildDir, is_kept: bool) -> Result<Builder<'a>> {
+        let store =
+            Store(if is_kept { copy.path.join(ACTIONS) } else { tree_copy.scratch_path(ACTIONS) });
+        let (listed_at, listing) = (copy.now()?, tree_copy.faithful_listing()?);
+        let setting = (&tree_copy.command, tree_copy.edition, env::var_os("PATH"));
         let setting = format!("{setting:?}").into_bytes();
         let history = store.read()?;
         Ok(Builder {
-            workshop,
+            tree_copy,
             copy,
             listing,
             listed_at,
@@ -49,16 +50,16 @@ impl<'a> Builder<'a> {
     }
 
     /// The build of the tree as it is, whose results the later ones use.
-    pub fn first_build(&mut self) -> Result<Account> {
+    pub fn first_build(&mut self) -> Result<BuildLog> {
         self.renew()?;
-        let (built, account, history) = self.record()?;
-        let account = account?;
-        self.workshop.require_success(&built, "too little to examine")?;
+        let (built, build_log, history) = self.record()?;
+        let build_log = build_log?;
+        self.tree_copy.require_success(&built, "too little to examine")?;
         if self.is_kept {
             self.store.write(&history)?;
         }
         self.history = history;
-        Ok(account)
+        Ok(build_log)
     }
 
     /// Makes the copy a fresh one.
@@ -68,17 +69,17 @@ impl<'a> Builder<'a> {
 
     /// From the next `renew` on, an edit of `file` does not change what git answers.
     pub fn hide_from_git(&mut self, file: &Path) {
-        self.listing.overlook(file.strip_prefix(&self.workshop.root).unwrap_or(file));
+        self.listing.overlook(file.strip_prefix(&self.tree_copy.root).unwrap_or(file));
     }
 
     /// After `renew`.
-    pub fn clean_build(&mut self) -> Result<(Built, Account)> {
-        let (built, account, history) = self.record()?;
+    pub fn clean_build(&mut self) -> Result<(Built, BuildLog)> {
+        let (built, build_log, history) = self.record()?;
         self.has_first_products = built.succeeded() && history.accesses == self.history.accesses;
-        Ok((built, account?))
+        Ok((built, build_log?))
     }
 
-    /// A kept copy must not stay with the products of an edit that was only tried.
+    /// A build folder must not stay with the products of an edit that was only tried.
     pub fn leave_built(&mut self) -> Result<()> {
         if self.is_kept && !self.has_first_products {
             self.renew()?;
@@ -88,26 +89,26 @@ impl<'a> Builder<'a> {
     }
 
     /// A build in which every action that is due runs. The account tells nothing of files.
-    pub fn rebuild(&mut self) -> Result<(Built, Account)> {
-        let (built, account) = watch::build(self.workshop, &mut self.copy, None)?;
-        Ok((built, account?))
+    pub fn rebuild(&mut self) -> Result<(Built, BuildLog)> {
+        let (built, build_log) = watch::build(self.tree_copy, &mut self.copy, None)?;
+        Ok((built, build_log?))
     }
 
-    fn record(&mut self) -> Result<(Built, Result<Account>, History)> {
+    fn record(&mut self) -> Result<(Built, Result<BuildLog>, ActionHistory)> {
         let mut recorder =
-            Recorder::new(&self.workshop.root, &self.store, &self.setting, &self.history)?;
-        let (built, account) = watch::build(self.workshop, &mut self.copy, Some(&mut recorder))?;
-        Ok((built, account, recorder.history))
+            Recorder::new(&self.tree_copy.root, &self.store, &self.setting, &self.history)?;
+        let (built, build_log) = watch::build(self.tree_copy, &mut self.copy, Some(&mut recorder))?;
+        Ok((built, build_log, recorder.history))
     }
 
     pub fn sees_links(&self) -> bool {
-        files::dates_links(&self.workshop.root)
+        files::dates_links(&self.tree_copy.root)
     }
 
     /// Whether `file` in the copy is one of the user's own tree.
     pub fn is_users(&self, file: &Path) -> bool {
-        file.strip_prefix(&self.workshop.root).is_ok_and(|name| {
-            self.listing.sources.contains_key(name) && self.workshop.original.join(name).is_file()
+        file.strip_prefix(&self.tree_copy.root).is_ok_and(|name| {
+            self.listing.sources.contains_key(name) && self.tree_copy.original.join(name).is_file()
         })
     }
 }

@@ -11,20 +11,20 @@ use serde::{Deserialize, Serialize};
 use walkdir::WalkDir;
 
 use super::events::{APPEARED, Events, VANISHED, is_overlooked};
-use crate::trees::build_dir::{Name, Stamp, Time, digest_of};
-use crate::trees::deps::usage::Usage;
+use crate::trees::build_dir::{Stamp, StoredPath, Time, digest_of};
+use crate::trees::deps::usage::FileUsage;
 
 /// The time of access that we give a link. Following it raises no event, but renews that time.
 const NOT_FOLLOWED: i64 = 1;
 
 #[derive(Clone, Default, Deserialize, Hash, PartialEq, Eq, Serialize)]
-pub enum State {
+pub enum FileState {
     #[default]
     Absent,
     Folder {
         mode: u32,
     },
-    Link(Name),
+    Link(StoredPath),
     File {
         digest: String,
         mode: u32,
@@ -35,14 +35,14 @@ pub enum State {
 
 pub struct Effect {
     pub path: PathBuf,
-    pub usage: Usage,
-    pub before: State,
+    pub usage: FileUsage,
+    pub before: FileState,
     pub modified_before: Option<Time>,
 }
 
 #[derive(Default)]
-pub struct Files {
-    known: BTreeMap<PathBuf, (State, Stamp)>,
+pub struct FileStates {
+    known: BTreeMap<PathBuf, (FileState, Stamp)>,
     by_inode: HashMap<u64, PathBuf>,
     /// Those that the build has made.
     links: BTreeSet<PathBuf>,
@@ -50,9 +50,9 @@ pub struct Files {
     script_pipes: BTreeSet<PathBuf>,
 }
 
-impl Files {
-    pub fn scan(root: &Path) -> Files {
-        let mut files = Files::default();
+impl FileStates {
+    pub fn scan(root: &Path) -> FileStates {
+        let mut files = FileStates::default();
         let entries = WalkDir::new(root).into_iter();
         let wanted =
             entries.filter_entry(|entry| entry.depth() == 0 || !is_overlooked(entry.file_name()));
@@ -61,12 +61,12 @@ impl Files {
         files
     }
 
-    pub fn all(&self) -> impl Iterator<Item = (&PathBuf, &State)> {
+    pub fn all(&self) -> impl Iterator<Item = (&PathBuf, &FileState)> {
         self.known.iter().map(|(path, (state, _))| (path, state))
     }
 
-    pub fn state(&self, path: &Path) -> &State {
-        self.known.get(path).map_or(&State::Absent, |(state, _)| state)
+    pub fn state(&self, path: &Path) -> &FileState {
+        self.known.get(path).map_or(&FileState::Absent, |(state, _)| state)
     }
 
     pub fn modified(&self, path: &Path) -> Option<Time> {
@@ -74,15 +74,15 @@ impl Files {
     }
 
     /// After a change. The file is not read if its `state` is given.
-    pub fn look_at(&mut self, path: &Path, state: Option<&State>) {
+    pub fn look_at(&mut self, path: &Path, state: Option<&FileState>) {
         self.links.remove(path);
         let Ok(metadata) = path.symlink_metadata() else {
             self.known.remove(path);
             return;
         };
         let stamp = Stamp::of(&metadata);
-        let state = state.cloned().or_else(|| state_of(path, &stamp)).unwrap_or(State::Unknown);
-        if matches!(state, State::Link(_)) {
+        let state = state.cloned().or_else(|| state_of(path, &stamp)).unwrap_or(FileState::Unknown);
+        if matches!(state, FileState::Link(_)) {
             self.links.insert(path.to_owned());
         }
         self.by_inode.insert(stamp.inode, path.to_owned());
@@ -108,11 +108,13 @@ impl Files {
 
     /// `is_action` if the links were reset before these events.
     pub fn take(&mut self, events: &Events, is_action: bool) -> Vec<Effect> {
-        let mut usages: BTreeMap<PathBuf, Usage> = BTreeMap::new();
+        let mut usages: BTreeMap<PathBuf, FileUsage> = BTreeMap::new();
         let mut add =
-            |path: &Path, usage: Usage| usages.entry(path.to_owned()).or_default().add(usage);
-        let (read, written) =
-            (Usage { reads: true, ..Usage::default() }, Usage { writes: true, ..Usage::default() });
+            |path: &Path, usage: FileUsage| usages.entry(path.to_owned()).or_default().add(usage);
+        let (read, written) = (
+            FileUsage { reads: true, ..FileUsage::default() },
+            FileUsage { writes: true, ..FileUsage::default() },
+        );
         self.followed_links().filter(|_| is_action).for_each(|link| add(link, read));
         for (path, &flags) in events.iter().filter(|(path, _)| !self.script_pipes.contains(*path)) {
             let usage = self.usage_of(path, flags);
@@ -120,7 +122,10 @@ impl Files {
             // A reader needs only its file, which has the folder with it.
             if let Some(folder) = path.parent().filter(|_| usage.changes()) {
                 let alters_entries = flags.intersects(APPEARED | VANISHED);
-                add(folder, Usage { uses_folder: true, alters_entries, ..Usage::default() });
+                add(
+                    folder,
+                    FileUsage { uses_folder: true, alters_entries, ..FileUsage::default() },
+                );
             }
             if flags.contains(ReadFlags::ISDIR) && flags.intersects(VANISHED) {
                 self.below(path).for_each(|inner| add(inner, written));
@@ -143,18 +148,18 @@ impl Files {
         effects.collect()
     }
 
-    fn usage_of(&self, path: &Path, flags: ReadFlags) -> Usage {
+    fn usage_of(&self, path: &Path, flags: ReadFlags) -> FileUsage {
         let sets_mode = flags.contains(ReadFlags::ATTRIB);
         if flags.contains(ReadFlags::ISDIR) {
             let makes_folder = flags.intersects(APPEARED);
-            return Usage {
+            return FileUsage {
                 makes_folder,
                 sets_mode,
                 writes: flags.intersects(VANISHED),
                 uses_folder: true,
                 // We list each new folder ourselves.
                 lists: flags.contains(ReadFlags::ACCESS) && !makes_folder,
-                ..Usage::default()
+                ..FileUsage::default()
             };
         }
         // Neither `touch` nor a write through `mmap` raises MODIFY.
@@ -167,7 +172,7 @@ impl Files {
             || flags.intersects(ReadFlags::CLOSE_WRITE | ReadFlags::ATTRIB) && is_redated();
         let reads = flags.contains(ReadFlags::CLOSE_NOWRITE)
             || flags.contains(ReadFlags::CLOSE_WRITE) && !writes;
-        Usage { reads, writes, sets_mode, ..Usage::default() }
+        FileUsage { reads, writes, sets_mode, ..FileUsage::default() }
     }
 
     fn below(&self, folder: &Path) -> impl Iterator<Item = &PathBuf> {
@@ -186,21 +191,21 @@ impl Files {
     }
 }
 
-fn state_of(path: &Path, stamp: &Stamp) -> Option<State> {
+fn state_of(path: &Path, stamp: &Stamp) -> Option<FileState> {
     let kind = stamp.kind();
     if kind.is_dir() {
-        Some(State::Folder { mode: stamp.mode })
+        Some(FileState::Folder { mode: stamp.mode })
     } else if kind.is_symlink() {
-        Some(State::Link(Name(fs::read_link(path).ok()?)))
+        Some(FileState::Link(StoredPath(fs::read_link(path).ok()?)))
     } else {
         let digest = digest_of(path, stamp).ok().filter(|_| kind.is_file())?;
-        Some(State::File { digest, mode: stamp.mode })
+        Some(FileState::File { digest, mode: stamp.mode })
     }
 }
 
 /// Whether the file system of `folder` tells when a link is followed. One mounted `noatime` does not.
 pub fn dates_links(folder: &Path) -> bool {
-    let (mut files, link) = (Files::default(), folder.join(".mamtest-link"));
+    let (mut files, link) = (FileStates::default(), folder.join(".mamtest-link"));
     let _ = std::os::unix::fs::symlink(".", &link);
     files.look_at(&link, None);
     files.reset_links();

@@ -12,10 +12,10 @@ use anyhow::{Context, Result, ensure};
 use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 
-use super::files::State;
+use super::files::FileState;
 use crate::support::{progress, text};
-use crate::trees::build_dir::{Name, Stamp, Time, digest_of};
-use crate::trees::deps::usage::Usage;
+use crate::trees::build_dir::{Stamp, StoredPath, Time, digest_of};
+use crate::trees::deps::usage::FileUsage;
 
 const FORMAT: u32 = 1;
 const RECORD: &str = "record.json";
@@ -23,15 +23,15 @@ const FILES: &str = "files";
 
 /// Names are relative to the copy.
 #[derive(Default, Deserialize, Serialize)]
-pub struct History {
+pub struct ActionHistory {
     /// Each once, since many actions read the same headers.
     pub accesses: IndexSet<Access>,
     /// By a digest of the action's folder, target and code, and of what it takes from the environment.
     pub actions: BTreeMap<String, Vec<PastAction>>,
     /// For each file, how many actions had begun when it first existed.
-    pub births: BTreeMap<Name, usize>,
+    pub births: BTreeMap<StoredPath, usize>,
     /// The symbolic links, each with its target.
-    pub links: BTreeSet<(Name, Name)>,
+    pub links: BTreeSet<(StoredPath, StoredPath)>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -44,18 +44,18 @@ pub struct PastAction {
 
 #[derive(Clone, Deserialize, Hash, PartialEq, Eq, Serialize)]
 pub struct Access {
-    pub name: Name,
-    pub usage: Usage,
-    pub before: State,
+    pub name: StoredPath,
+    pub usage: FileUsage,
+    pub before: FileState,
     /// If the action has changed the file.
-    pub after: Option<(State, Age)>,
+    pub after: Option<(FileState, RecordedAge)>,
 }
 
 #[derive(Clone, Deserialize, Hash, PartialEq, Eq, Serialize)]
-pub enum Age {
+pub enum RecordedAge {
     Now,
     /// As `cp -p` gives.
-    AsFile(Name),
+    AsFile(StoredPath),
     Fixed(Time),
 }
 
@@ -70,10 +70,12 @@ pub struct Store(pub PathBuf);
 
 impl Store {
     /// A damaged one only costs a whole build.
-    pub fn read(&self) -> Result<History> {
+    pub fn read(&self) -> Result<ActionHistory> {
         let file = self.0.join(RECORD);
         let content = match fs::read(&file) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(History::default()),
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                return Ok(ActionHistory::default());
+            }
             content => content.with_context(|| format!("cannot read {}", text::path(&file)))?,
         };
         if let Ok(Stored { format: FORMAT, history }) = serde_json::from_slice(&content) {
@@ -87,11 +89,11 @@ impl Store {
             text::path(&file)
         );
         progress::warn(&format!("{} is damaged, so every action runs", text::path(&file)));
-        Ok(History::default())
+        Ok(ActionHistory::default())
     }
 
     /// Also removes the files that `history` does not need.
-    pub fn write(&self, history: &History) -> Result<()> {
+    pub fn write(&self, history: &ActionHistory) -> Result<()> {
         let (file, next) = (self.0.join(RECORD), self.0.join("next"));
         fs::create_dir_all(&self.0)?;
         fs::write(&next, serde_json::to_vec(&Stored { format: FORMAT, history })?)
@@ -108,15 +110,15 @@ impl Store {
         Ok(())
     }
 
-    pub fn file_for(&self, state: &State) -> Option<PathBuf> {
-        let State::File { digest, .. } = state else { return None };
+    pub fn file_for(&self, state: &FileState) -> Option<PathBuf> {
+        let FileState::File { digest, .. } = state else { return None };
         Some(self.0.join(FILES).join(digest))
     }
 
     /// Whether `state` can be restored. A damaged copy is removed, to make room for a sound one.
-    pub fn has(&self, state: &State) -> bool {
-        let (State::File { digest, .. }, Some(copy)) = (state, self.file_for(state)) else {
-            return *state != State::Unknown;
+    pub fn has(&self, state: &FileState) -> bool {
+        let (FileState::File { digest, .. }, Some(copy)) = (state, self.file_for(state)) else {
+            return *state != FileState::Unknown;
         };
         let found = copy.metadata().and_then(|metadata| digest_of(&copy, &Stamp::of(&metadata)));
         let is_sound = found.is_ok_and(|found| found == *digest);
@@ -126,7 +128,7 @@ impl Store {
         is_sound
     }
 
-    pub fn save(&self, file: &Path, state: &State) -> Result<()> {
+    pub fn save(&self, file: &Path, state: &FileState) -> Result<()> {
         let Some(copy) = self.file_for(state).filter(|copy| !copy.exists()) else { return Ok(()) };
         let next = self.0.join("next");
         fs::create_dir_all(self.0.join(FILES))

@@ -8,10 +8,10 @@ use anyhow::Result;
 use bstr::ByteSlice;
 
 use super::events::Watcher;
-use super::files::{Effect, Files, State};
-use super::history::{Access, Age, History, PastAction, Store};
+use super::files::{Effect, FileState, FileStates};
+use super::history::{Access, ActionHistory, PastAction, RecordedAge, Store};
 use super::reuse::Reuse;
-use crate::trees::build_dir::{Name, SECOND, Time, digest_of_bytes};
+use crate::trees::build_dir::{SECOND, StoredPath, Time, digest_of_bytes};
 use crate::trees::copy::git;
 
 /// The clock that dates files lags behind the system's by less than this.
@@ -23,9 +23,9 @@ pub struct Recorder<'a> {
     /// All that bears on every action, such as the command.
     setting: &'a [u8],
     pub watcher: Watcher,
-    files: Files,
+    files: FileStates,
     reuse: Reuse<'a>,
-    pub history: History,
+    pub history: ActionHistory,
     started: usize,
     /// The action or probe that has begun last, unless it has ended or started a run.
     current: Option<Current<'a>>,
@@ -42,16 +42,16 @@ impl<'a> Recorder<'a> {
         root: &'a Path,
         store: &'a Store,
         setting: &'a [u8],
-        past: &'a History,
+        past: &'a ActionHistory,
     ) -> Result<Recorder<'a>> {
         let mut recorder = Recorder {
             root,
             store,
             setting,
             watcher: Watcher::new()?,
-            files: Files::scan(root),
+            files: FileStates::scan(root),
             reuse: Reuse::new(root, store, past),
-            history: History::default(),
+            history: ActionHistory::default(),
             started: 0,
             current: None,
         };
@@ -65,19 +65,19 @@ impl<'a> Recorder<'a> {
         self.files.all().map(|(path, _)| path.clone()).collect()
     }
 
-    fn name(&self, path: &Path) -> Name {
-        Name(path.strip_prefix(self.root).unwrap_or(path).to_owned())
+    fn name(&self, path: &Path) -> StoredPath {
+        StoredPath(path.strip_prefix(self.root).unwrap_or(path).to_owned())
     }
 
     fn note_state(&mut self, path: &Path) -> Result<()> {
         let name = self.name(path);
         match self.files.state(path) {
-            State::Absent => return Ok(()),
-            State::Folder { .. } => {
+            FileState::Absent => return Ok(()),
+            FileState::Folder { .. } => {
                 self.watcher.watch(path)?;
                 self.watcher.watch(&path.join(".git"))?;
             }
-            State::Link(target) => {
+            FileState::Link(target) => {
                 let link = (name.clone(), target.clone());
                 self.reuse.note_link(&link);
                 self.history.links.insert(link);
@@ -122,7 +122,7 @@ impl<'a> Recorder<'a> {
     fn accesses_of(&self, effects: &[Effect], since: Time) -> Result<Vec<Access>> {
         let mut effects: Vec<&Effect> = effects.iter().collect();
         let is_folder = |effect: &Effect| {
-            effect.usage.uses_folder || matches!(effect.before, State::Folder { .. })
+            effect.usage.uses_folder || matches!(effect.before, FileState::Folder { .. })
         };
         effects
             .sort_by_key(|effect| (!is_folder(effect)).then(|| self.files.modified(&effect.path)));
@@ -130,9 +130,11 @@ impl<'a> Recorder<'a> {
         let age_of = |path: &Path| match self.files.modified(path) {
             Some(time) if !recent.contains(&time) => {
                 let model = effects.iter().find(|other| other.modified_before == Some(time));
-                model.map_or(Age::Fixed(time), |model| Age::AsFile(self.name(&model.path)))
+                model.map_or(RecordedAge::Fixed(time), |model| {
+                    RecordedAge::AsFile(self.name(&model.path))
+                })
             }
-            _ => Age::Now,
+            _ => RecordedAge::Now,
         };
         let access = |Effect { path, usage, before, .. }: &Effect| {
             let (state, is_changed) = (self.files.state(path), usage.changes() || usage.sets_mode);

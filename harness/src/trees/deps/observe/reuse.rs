@@ -11,21 +11,21 @@ use anyhow::{Context, Result};
 use bstr::ByteSlice;
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
 
-use super::files::{Effect, Files, State};
-use super::history::{Access, Age, History, PastAction, Store};
+use super::files::{Effect, FileState, FileStates};
+use super::history::{Access, ActionHistory, PastAction, RecordedAge, Store};
 use crate::support::text;
-use crate::trees::build_dir::{Name, SECOND, Time};
+use crate::trees::build_dir::{SECOND, StoredPath, Time};
 
 /// If more files have come or gone, an action is not searched for their names, but run.
 const MOST_DIFFERENCES: usize = 200;
 
 /// A file, after the number of actions that had begun when it first existed in the earlier build.
-type Birth = (usize, Name);
+type Birth = (usize, StoredPath);
 
 pub struct Reuse<'a> {
     root: &'a Path,
     store: &'a Store,
-    past: &'a History,
+    past: &'a ActionHistory,
     present: BTreeSet<Birth>,
     missing: BTreeSet<Birth>,
     /// What was read through a link is on record under its old target.
@@ -35,7 +35,7 @@ pub struct Reuse<'a> {
 }
 
 impl<'a> Reuse<'a> {
-    pub fn new(root: &'a Path, store: &'a Store, past: &'a History) -> Reuse<'a> {
+    pub fn new(root: &'a Path, store: &'a Store, past: &'a ActionHistory) -> Reuse<'a> {
         Reuse {
             root,
             store,
@@ -47,18 +47,18 @@ impl<'a> Reuse<'a> {
         }
     }
 
-    pub fn note_birth(&mut self, name: &Name) {
+    pub fn note_birth(&mut self, name: &StoredPath) {
         let birth = (self.past.births.get(name).copied().unwrap_or(usize::MAX), name.clone());
         self.missing.remove(&birth);
         self.present.insert(birth);
     }
 
-    pub fn note_link(&mut self, link: &(Name, Name)) {
+    pub fn note_link(&mut self, link: &(StoredPath, StoredPath)) {
         self.has_other_link |= !self.past.links.contains(link);
     }
 
     /// What the action would do, if that is known.
-    pub fn find(&mut self, key: &str, code: &[u8], files: &Files) -> Option<Vec<&'a Access>> {
+    pub fn find(&mut self, key: &str, code: &[u8], files: &FileStates) -> Option<Vec<&'a Access>> {
         let past = self.past;
         past.actions.get(key).filter(|_| !self.has_other_link)?.iter().find_map(|action| {
             let accesses = action.accesses.iter().map(|&index| past.accesses.get_index(index));
@@ -69,8 +69,8 @@ impl<'a> Reuse<'a> {
         })
     }
 
-    fn still_holds(&self, access: &Access, files: &Files) -> bool {
-        access.before != State::Unknown
+    fn still_holds(&self, access: &Access, files: &FileStates) -> bool {
+        access.before != FileState::Unknown
             && *files.state(&self.root.join(&access.name.0)) == access.before
             && access.after.as_ref().is_none_or(|(state, _)| self.store.has(state))
     }
@@ -83,7 +83,7 @@ impl<'a> Reuse<'a> {
         accesses: &[&'a Access],
         code: &[u8],
     ) -> bool {
-        let start: Birth = (action.number, Name(PathBuf::new()));
+        let start: Birth = (action.number, StoredPath(PathBuf::new()));
         let differences = self.present.range(&start..).chain(self.missing.range(..&start));
         let differences: Vec<PathBuf> =
             differences.take(MOST_DIFFERENCES + 1).map(|(_, name)| name.0.clone()).collect();
@@ -103,7 +103,7 @@ impl<'a> Reuse<'a> {
     }
 
     fn mentions(&mut self, access: &'a Access, name: &[u8]) -> bool {
-        let State::File { digest, .. } = &access.before else { return false };
+        let FileState::File { digest, .. } = &access.before else { return false };
         let search = || {
             fs::read(self.root.join(&access.name.0)).map_or(true, |text| text.contains_str(name))
         };
@@ -111,8 +111,8 @@ impl<'a> Reuse<'a> {
     }
 
     /// Leaves the files as the action would.
-    pub fn restore(&self, accesses: &[&Access], files: &mut Files) -> Result<Vec<Effect>> {
-        let path_of = |name: &Name| self.root.join(&name.0);
+    pub fn restore(&self, accesses: &[&Access], files: &mut FileStates) -> Result<Vec<Effect>> {
+        let path_of = |name: &StoredPath| self.root.join(&name.0);
         let effects = accesses.iter().map(|access| Effect {
             path: path_of(&access.name),
             usage: access.usage,
@@ -123,9 +123,9 @@ impl<'a> Reuse<'a> {
         let outputs = accesses.iter().filter_map(|access| {
             let (state, age) = access.after.as_ref()?;
             let modified = match age {
-                Age::Now => None,
-                Age::AsFile(name) => files.modified(&path_of(name)),
-                Age::Fixed(time) => Some(*time),
+                RecordedAge::Now => None,
+                RecordedAge::AsFile(name) => files.modified(&path_of(name)),
+                RecordedAge::Fixed(time) => Some(*time),
             };
             Some(Output { path: path_of(&access.name), before: &access.before, state, modified })
         });
@@ -138,7 +138,7 @@ impl<'a> Reuse<'a> {
             output.write(self.store).with_context(|| failure(output))?;
         }
         for output in outputs.iter().rev() {
-            if let State::File { mode, .. } | State::Folder { mode } = output.state {
+            if let FileState::File { mode, .. } | FileState::Folder { mode } = output.state {
                 fs::set_permissions(&output.path, Permissions::from_mode(*mode))
                     .with_context(|| failure(output))?;
             }
@@ -153,8 +153,8 @@ impl<'a> Reuse<'a> {
 
 struct Output<'a> {
     path: PathBuf,
-    before: &'a State,
-    state: &'a State,
+    before: &'a FileState,
+    state: &'a FileState,
     /// With none, it is new.
     modified: Option<Time>,
 }
@@ -162,17 +162,17 @@ struct Output<'a> {
 impl Output<'_> {
     fn clear(&self) -> std::io::Result<()> {
         match (self.before, self.state) {
-            (State::Absent, _) | (State::Folder { .. }, State::Folder { .. }) => Ok(()),
-            (State::Folder { .. }, _) => fs::remove_dir_all(&self.path),
+            (FileState::Absent, _) | (FileState::Folder { .. }, FileState::Folder { .. }) => Ok(()),
+            (FileState::Folder { .. }, _) => fs::remove_dir_all(&self.path),
             _ => fs::remove_file(&self.path),
         }
     }
 
     fn write(&self, store: &Store) -> Result<()> {
         match (self.state, store.file_for(self.state)) {
-            (State::Folder { .. }, _) => fs::create_dir_all(&self.path)?,
-            (State::Link(target), _) => symlink(&target.0, &self.path)?,
-            (State::File { .. }, Some(copy)) => drop(fs::copy(copy, &self.path)?),
+            (FileState::Folder { .. }, _) => fs::create_dir_all(&self.path)?,
+            (FileState::Link(target), _) => symlink(&target.0, &self.path)?,
+            (FileState::File { .. }, Some(copy)) => drop(fs::copy(copy, &self.path)?),
             _ => return Ok(()),
         }
         set_age(&self.path, self.modified)

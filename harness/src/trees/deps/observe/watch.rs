@@ -18,44 +18,44 @@ use rustix::io::retry_on_intr;
 use super::recorder::Recorder;
 use crate::support::implementation::Implementation;
 use crate::trees::build_dir::BuildDir;
-use crate::trees::deps::account::Account;
-use crate::trees::workshop::{Built, Extras, Workshop};
+use crate::trees::deps::build_log::BuildLog;
+use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy};
 
 const GO_ON: u8 = b'\n';
 
 struct Follower<'a, 'r> {
-    account: Account,
+    build_log: BuildLog,
     recorder: Option<&'a mut Recorder<'r>>,
 }
 
-/// Builds the copy as it is. Without a `recorder`, the account tells nothing of files.
+/// Builds the copy as it is. Without a `recorder`, the build log tells nothing of files.
 pub fn build(
-    workshop: &Workshop,
+    tree_copy: &TreeCopy,
     copy: &mut BuildDir,
     recorder: Option<&mut Recorder>,
-) -> Result<(Built, Result<Account>)> {
+) -> Result<(Built, Result<BuildLog>)> {
     let reference = Implementation::reference()?;
     let [records, replies] = ["records", "replies"].map(|name| -> Result<File> {
-        let _ = fs::remove_file(workshop.place(name));
-        mkfifoat(CWD, workshop.place(name), Mode::RUSR | Mode::WUSR)?;
+        let _ = fs::remove_file(tree_copy.scratch_path(name));
+        mkfifoat(CWD, tree_copy.scratch_path(name), Mode::RUSR | Mode::WUSR)?;
         // With both ends open, it outlasts each run of the reference.
-        Ok(File::options().read(true).write(true).open(workshop.place(name))?)
+        Ok(File::options().read(true).write(true).open(tree_copy.scratch_path(name))?)
     });
     let (records, replies) = (records?, replies?);
     let (build_is_over, running) = std::io::pipe()?;
-    let mut account = Account::default();
-    account.files.extend(recorder.iter().flat_map(|recorder| recorder.sources()));
-    let mut follower = Follower { account, recorder };
-    let variables = vec![(JOURNAL_VARIABLE, workshop.place("").into())];
+    let mut build_log = BuildLog::default();
+    build_log.files.extend(recorder.iter().flat_map(|recorder| recorder.sources()));
+    let mut follower = Follower { build_log, recorder };
+    let variables = vec![(JOURNAL_VARIABLE, tree_copy.scratch_path("").into())];
     let (built, followed) = thread::scope(|scope| {
         let thread = scope.spawn(|| follower.follow(records, replies, build_is_over));
-        let extras = Extras { variables, ..Extras::default() };
-        let built = copy.build_as_it_is(workshop, &reference, extras);
+        let extras = CommandAdditions { variables, ..CommandAdditions::default() };
+        let built = copy.build_as_it_is(tree_copy, &reference, extras);
         drop(running);
         (built, thread.join())
     });
     let followed = followed.map_err(|_| anyhow!("the watching of files has failed"))?;
-    Ok((built?, followed.map(|()| follower.account)))
+    Ok((built?, followed.map(|()| follower.build_log)))
 }
 
 impl Follower<'_, '_> {
@@ -100,7 +100,7 @@ impl Follower<'_, '_> {
                     replies.write_all(&[*reply.as_ref().unwrap_or(&GO_ON)])?;
                     outcome = reply.map(drop);
                 } else {
-                    outcome = outcome.and_then(|()| self.account.take(&fields));
+                    outcome = outcome.and_then(|()| self.build_log.take(&fields));
                 }
                 rest = after;
             }
@@ -111,7 +111,7 @@ impl Follower<'_, '_> {
     fn take_effects(&mut self, has_succeeded: bool) -> Result<()> {
         if let Some(recorder) = &mut self.recorder {
             for effect in recorder.take(has_succeeded)? {
-                self.account.note(&effect.path, effect.usage);
+                self.build_log.note(&effect.path, effect.usage);
             }
         }
         Ok(())
@@ -120,15 +120,15 @@ impl Follower<'_, '_> {
     /// Returns the reply.
     fn take_halt(&mut self, fields: &[&[u8]]) -> Result<u8> {
         self.take_effects(matches!(fields, [b"end", [_, ..]]))?;
-        self.account.take(fields)?;
+        self.build_log.take(fields)?;
         let Some(recorder) = &mut self.recorder else { return Ok(GO_ON) };
-        let is_restored = match (fields, self.account.working_directory()) {
+        let is_restored = match (fields, self.build_log.working_directory()) {
             ([b"start", target, _, code], Some(folder)) => recorder.start(folder, target, code)?,
             _ => false,
         };
         recorder.watcher.discard()?;
         if is_restored {
-            self.account.note_reuse();
+            self.build_log.note_reuse();
         }
         Ok(if is_restored { JOURNAL_SKIP } else { GO_ON })
     }

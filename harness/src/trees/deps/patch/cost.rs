@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 
-use crate::trees::deps::account::FileId;
-use crate::trees::deps::survey::Survey;
+use crate::trees::deps::build_log::FileId;
+use crate::trees::deps::survey::{Survey, Surveys};
 
 /// The rules of all runs, one run after the other.
 #[derive(Clone, Default)]
@@ -14,8 +14,8 @@ struct Node {
     counts: bool,
 }
 
-pub fn reruns_by_source(surveys: &[Survey]) -> HashMap<PathBuf, usize> {
-    let Some(Survey { account, .. }) = surveys.first() else { return HashMap::new() };
+pub fn reruns_by_source(surveys: &Surveys) -> HashMap<PathBuf, usize> {
+    let Some(Survey { build_log, .. }) = surveys.first() else { return HashMap::new() };
     let mut nodes: Vec<Node> = Vec::new();
     let mut of_file: HashMap<FileId, Vec<usize>> = HashMap::new();
     let mut makers: Vec<(usize, FileId)> = Vec::new();
@@ -29,17 +29,17 @@ pub fn reruns_by_source(surveys: &[Survey]) -> HashMap<PathBuf, usize> {
         nodes.extend(counts.map(|counts| Node { dependents: Vec::new(), counts }));
         for &(rule, needed) in run.edges.iter().filter(|(_, needed)| !run.rules[*needed].is_ignored)
         {
-            nodes[first + needed].dependents.push(first + rule);
+            nodes[first + needed.index()].dependents.push(first + rule.index());
         }
         for (&file, rules) in rules_of {
             let sources = rules.iter().filter(|&&rule| !run.rules[rule].is_generated);
-            of_file.entry(file).or_default().extend(sources.map(|rule| first + rule));
+            of_file.entry(file).or_default().extend(sources.map(|rule| first + rule.index()));
         }
         for &id in &run.actions {
-            let action = &account.actions[id];
+            let action = &build_log.actions[id];
             let written =
                 action.touches.iter().filter(|(_, touch)| touch.usage.writes && touch.actor == id);
-            makers.extend(written.map(|(&file, _)| (first + action.rule, file)));
+            makers.extend(written.map(|(&file, _)| (first + action.rule.index(), file)));
         }
     }
     for (maker, file) in makers {
@@ -48,7 +48,7 @@ pub fn reruns_by_source(surveys: &[Survey]) -> HashMap<PathBuf, usize> {
         }
     }
     let mut seen_for: Vec<Option<FileId>> = vec![None; nodes.len()];
-    let sources = of_file.iter().filter(|(file, _)| !account.writers.contains_key(file));
+    let sources = of_file.iter().filter(|(file, _)| !build_log.writers.contains_key(file));
     let counted = sources.map(|(&file, rules)| {
         let (mut unseen, mut count) = (rules.clone(), 0);
         while let Some(node) = unseen.pop() {
@@ -57,7 +57,7 @@ pub fn reruns_by_source(surveys: &[Survey]) -> HashMap<PathBuf, usize> {
                 unseen.extend(&nodes[node].dependents);
             }
         }
-        (account.files[file].clone(), count)
+        (build_log.files[file].clone(), count)
     });
     counted.collect()
 }

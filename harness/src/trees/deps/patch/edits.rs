@@ -1,4 +1,7 @@
-//! Words the additions of a plan as lines, in each Mamfile's own style.
+//! Turns the additions of a plan into lines of text, in each Mamfile's own style.
+//!
+//! A block in a loop, or in a file that several leaves include, is read in several *rounds*. A line
+//! that is added to it must be right for all of them.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::Path;
@@ -6,11 +9,11 @@ use std::ptr;
 
 use bstr::ByteSlice;
 
-use super::mamfiles::{Mamfile, Mamfiles, Round, command_of, indentation};
+use super::mamfiles::{BlockReading, Mamfile, Mamfiles, command_of, indentation};
 use super::plan::{Addition, NeedId, Prerequisite};
 use super::rounds;
 use super::spelling::lists_prerequisites;
-use crate::trees::deps::account::{Account, Block, Location, RunId};
+use crate::trees::deps::build_log::{BuildLog, Location, LoggedBlock, RunId};
 
 /// The rule that a round names if it needs nothing, and has no prerequisite to name again.
 const NOTHING: &str = "nothing-to-add";
@@ -38,28 +41,28 @@ enum Site<'a> {
 type Declared<'a> = (&'a Path, &'a str);
 
 struct Writer<'a> {
-    account: &'a Account,
+    build_log: &'a BuildLog,
     mamfiles: &'a Mamfiles,
     edits: Edits,
     /// For each new source, the additions that name it, in the order in which they are read.
-    takers: HashMap<Declared<'a>, Vec<&'a Addition>>,
-    at_the_top: BTreeSet<Declared<'a>>,
+    users_of_source: HashMap<Declared<'a>, Vec<&'a Addition>>,
+    declared_at_top: BTreeSet<Declared<'a>>,
 }
 
-pub fn write(account: &Account, mamfiles: &Mamfiles, additions: &[Addition]) -> Edits {
+pub fn write(build_log: &BuildLog, mamfiles: &Mamfiles, additions: &[Addition]) -> Edits {
     let mut writer = Writer {
-        account,
+        build_log,
         mamfiles,
         edits: Edits::new(),
-        takers: HashMap::new(),
-        at_the_top: BTreeSet::new(),
+        users_of_source: HashMap::new(),
+        declared_at_top: BTreeSet::new(),
     };
     let mut additions: Vec<&Addition> = additions.iter().collect();
     additions.sort_by_key(|addition| writer.block(addition).map(|block| block.order));
     let mut sites: BTreeMap<Site, Vec<&Addition>> = BTreeMap::new();
     for addition in additions {
         if let Prerequisite::NewSource { .. } = addition.prerequisite {
-            writer.takers.entry(writer.declared(addition)).or_default().push(addition);
+            writer.users_of_source.entry(writer.declared(addition)).or_default().push(addition);
         }
         let block = writer.block(addition).map(|block| Site::Block(&block.opened_at));
         if let Some(site) = addition.before.as_ref().map(Site::Before).or(block) {
@@ -76,12 +79,12 @@ pub fn write(account: &Account, mamfiles: &Mamfiles, additions: &[Addition]) -> 
 }
 
 impl<'a> Writer<'a> {
-    fn block(&self, addition: &Addition) -> Option<&'a Block> {
-        self.account.runs[addition.run].block(addition.host)
+    fn block(&self, addition: &Addition) -> Option<&'a LoggedBlock> {
+        self.build_log.runs[addition.run].block(addition.site)
     }
 
     fn declared(&self, addition: &'a Addition) -> Declared<'a> {
-        (&self.account.runs[addition.run].mamfile, &addition.name)
+        (&self.build_log.runs[addition.run].mamfile, &addition.name)
     }
 
     fn edit_before(&mut self, mamfile: &Path, line: usize, additions: &[&Addition]) -> &mut Edit {
@@ -143,7 +146,7 @@ impl<'a> Writer<'a> {
     }
 
     /// For a line inside the block.
-    fn own_name(&self, block: &Block) -> String {
+    fn own_name(&self, block: &LoggedBlock) -> String {
         let written = self.mamfiles.written_name(block).filter(|name| !name.contains('{'));
         written.map_or(format!("{}{{@}}", self.mamfiles.sigil), str::to_owned)
     }
@@ -174,7 +177,7 @@ impl<'a> Writer<'a> {
     fn lines_for(
         &mut self,
         text: &Mamfile,
-        block: &Block,
+        block: &LoggedBlock,
         additions: &[&'a Addition],
         has_prerequisite: bool,
     ) -> Vec<String> {
@@ -192,13 +195,14 @@ impl<'a> Writer<'a> {
                 served.iter().map(|&addition| ptr::from_ref(addition)).collect();
             left.retain(|&other| !done.contains(&ptr::from_ref(other)));
             if let Prerequisite::NewSource { is_optional } = first.prerequisite {
-                let is_alone =
-                    |&addition: &&'a Addition| self.takers[&self.declared(addition)].len() == 1;
+                let is_alone = |&addition: &&'a Addition| {
+                    self.users_of_source[&self.declared(addition)].len() == 1
+                };
                 if self.declares(first) || is_for_all && served.iter().all(is_alone) {
                     lines.extend(self.declaration(text, &name, is_optional));
                     continue;
                 }
-                served.iter().for_each(|addition| self.see_to_declaration(addition, is_optional));
+                served.iter().for_each(|addition| self.ensure_declared(addition, is_optional));
             }
             match first.prerequisite {
                 Prerequisite::Library => lines.push(format!("bind -l{name}")),
@@ -209,36 +213,37 @@ impl<'a> Writer<'a> {
         lines
     }
 
-    fn see_to_declaration(&mut self, addition: &'a Addition, is_optional: bool) {
-        if !self.declares(self.takers[&self.declared(addition)][0]) {
+    fn ensure_declared(&mut self, addition: &'a Addition, is_optional: bool) {
+        if !self.declares(self.users_of_source[&self.declared(addition)][0]) {
             let declaration = |writer: &Self, text: &Mamfile| {
                 writer.declaration(text, &addition.name, is_optional)
             };
-            self.put_at_the_top(addition.run, &addition.name, &[addition], declaration);
+            self.declare_at_top(addition.run, &addition.name, &[addition], declaration);
         }
     }
 
     /// The first block to name a source declares it, unless that block is read several times.
     fn declares(&self, addition: &'a Addition) -> bool {
-        let first = self.takers[&self.declared(addition)][0];
+        let first = self.users_of_source[&self.declared(addition)][0];
         let site = |addition: &Addition| self.block(addition).map(|block| &block.opened_at);
         site(first) == site(addition)
             && self.block(first).is_some_and(|block| self.mamfiles.rounds(block).len() == 1)
     }
 
-    /// A name with a reference in it, which gives each round a file that it needs, and those additions.
+    /// Looks for one name, such as `%{obj}.h`, that expands to a needed file in every round.
+    /// Returns it, and the additions that it covers.
     fn for_every_round(
         &self,
         first: &Addition,
-        block: &Block,
+        block: &LoggedBlock,
         all: &[&'a Addition],
     ) -> Option<(String, Vec<&'a Addition>)> {
         let rounds = Some(self.mamfiles.rounds(block))
             .filter(|rounds| rounds.len() > 1 && rounds.len() <= all.len())?;
         let same_kind = all.iter().filter(|other| is_same_kind(other, first));
-        let by_round: HashMap<(Round, &str), &Addition> =
+        let by_round: HashMap<(BlockReading, &str), &Addition> =
             same_kind.map(|&other| ((round_of(other), other.name.as_str()), other)).collect();
-        let values = |round: Round| rounds::values(self.account, self.mamfiles, round);
+        let values = |round: BlockReading| rounds::values(self.build_log, self.mamfiles, round);
         let mut patterns = values(round_of(first)).into_iter().flat_map(|(reference, value)| {
             rounds::patterns(&first.name, reference, value)
                 .into_iter()
@@ -257,15 +262,16 @@ impl<'a> Writer<'a> {
     /// `additions` all have one name. The other rounds must neither fail on it, nor rerun for it.
     fn for_some_rounds(
         &mut self,
-        block: &Block,
+        block: &LoggedBlock,
         additions: &[&'a Addition],
         has_prerequisite: bool,
     ) -> Vec<String> {
         let (rounds, first) = (self.mamfiles.rounds(block), additions[0]);
         let only_waits = matches!(first.prerequisite, Prerequisite::Awaited(_));
-        let is_harmless = |round: &Round| match first.prerequisite {
+        let is_harmless = |round: &BlockReading| match first.prerequisite {
             Prerequisite::Awaited(needed) => {
-                round.run == first.run && self.account.runs[first.run].precedes(needed, round.rule)
+                round.run == first.run
+                    && self.build_log.runs[first.run].precedes(needed, round.rule)
             }
             _ => false,
         };
@@ -278,13 +284,13 @@ impl<'a> Writer<'a> {
             for round in rounds {
                 let rule =
                     |writer: &Self, text: &Mamfile| writer.nested(text, NOTHING, " virtual", &[]);
-                self.put_at_the_top(round.run, NOTHING, additions, rule);
+                self.declare_at_top(round.run, NOTHING, additions, rule);
             }
         }
-        let reference = rounds::telling_reference(self.account, self.mamfiles, rounds);
+        let reference = rounds::telling_reference(self.build_log, self.mamfiles, rounds);
         let line = |addition: &&Addition| {
-            let values = rounds::values(self.account, self.mamfiles, round_of(addition));
-            let target = self.account.runs[addition.run].name(addition.host).to_str_lossy();
+            let values = rounds::values(self.build_log, self.mamfiles, round_of(addition));
+            let target = self.build_log.runs[addition.run].name(addition.site).to_str_lossy();
             let (start, value) =
                 match reference.and_then(|reference| values.get_key_value(reference)) {
                     Some((reference, value)) => {
@@ -301,20 +307,23 @@ impl<'a> Writer<'a> {
     }
 
     /// Before the first block of the run's Mamfile, where it is no rule's prerequisite.
-    fn put_at_the_top(
+    fn declare_at_top(
         &mut self,
         run: RunId,
         name: &'a str,
         additions: &[&Addition],
         lines: impl Fn(&Self, &Mamfile) -> Vec<String>,
     ) {
-        let mamfile = self.account.runs[run].mamfile.as_path();
+        let mamfile = self.build_log.runs[run].mamfile.as_path();
         let Some(text) = self.mamfiles.texts.get(mamfile) else { return };
         let opens =
             |line: &Vec<u8>| matches!(command_of(line), b"make" | b"makp" | b"loop" | b"incl");
         let first = text.lines.iter().position(opens).map_or(1, |index| index + 1);
-        let lines =
-            if self.at_the_top.insert((mamfile, name)) { lines(self, text) } else { Vec::new() };
+        let lines = if self.declared_at_top.insert((mamfile, name)) {
+            lines(self, text)
+        } else {
+            Vec::new()
+        };
         let lines = indented(indentation(text.line(first)), &lines);
         // A comment that begins the file is its heading.
         let line = Some(text.above_comments(first)).filter(|&line| line > 1).unwrap_or(first);
@@ -322,8 +331,8 @@ impl<'a> Writer<'a> {
     }
 }
 
-fn round_of(addition: &Addition) -> Round {
-    Round { run: addition.run, rule: addition.host }
+fn round_of(addition: &Addition) -> BlockReading {
+    BlockReading { run: addition.run, rule: addition.site }
 }
 
 fn is_same_kind(one: &Addition, other: &Addition) -> bool {

@@ -5,10 +5,11 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
+use mamake::internals::text::BYTE_ORDER_MARK;
 use mamake::internals::text::words;
 
-use crate::support::text::{BYTE_ORDER_MARK, visible};
-use crate::trees::deps::account::{Account, Block, Location, RuleId, RunId};
+use crate::support::text::visible;
+use crate::trees::deps::build_log::{BuildLog, Location, LoggedBlock, RuleId, RunId};
 
 pub struct Mamfile {
     pub mark: &'static [u8],
@@ -23,7 +24,7 @@ pub struct Mamfile {
 
 /// One reading of a block. A block in a loop, or in a file that several leaves include, has several.
 #[derive(Clone, Copy, Hash, PartialEq, Eq)]
-pub struct Round {
+pub struct BlockReading {
     pub run: RunId,
     pub rule: RuleId,
 }
@@ -32,7 +33,7 @@ pub struct Mamfiles {
     /// Only those of the user's tree that no build changes.
     pub texts: BTreeMap<PathBuf, Mamfile>,
     /// By the line that opens the block. Runs in one folder count once.
-    rounds: HashMap<Location, Vec<Round>>,
+    rounds: HashMap<Location, Vec<BlockReading>>,
     /// Whether the tree's own `mamake` may not know `makp`.
     pub lacks_makp: bool,
     /// What begins a reference.
@@ -40,27 +41,29 @@ pub struct Mamfiles {
 }
 
 impl Mamfiles {
-    pub fn read(account: &Account, is_users: impl Fn(&Path) -> bool, may_be_old: bool) -> Mamfiles {
-        let mut by_name: HashMap<&Location, indexmap::IndexMap<(&Path, &[u8]), Round>> =
+    pub fn read(
+        build_log: &BuildLog,
+        is_users: impl Fn(&Path) -> bool,
+        may_be_old: bool,
+    ) -> Mamfiles {
+        let mut by_name: HashMap<&Location, indexmap::IndexMap<(&Path, &[u8]), BlockReading>> =
             HashMap::new();
-        for (run_id, run) in account.runs.iter().enumerate() {
-            for (rule, block) in
-                (0..run.rules.len()).filter_map(|rule| Some((rule, run.block(rule)?)))
-            {
+        for (run_id, run) in build_log.runs.iter_enumerated() {
+            for (rule, block) in run.rule_ids().filter_map(|rule| Some((rule, run.block(rule)?))) {
                 let rounds = by_name.entry(&block.opened_at).or_default();
                 rounds
                     .entry((&run.homes[0], run.name(rule)))
-                    .or_insert(Round { run: run_id, rule });
+                    .or_insert(BlockReading { run: run_id, rule });
             }
         }
-        let own_reads = account.runs.iter().flat_map(|run| &run.own_reads).map(|read| &read.at);
+        let own_reads = build_log.runs.iter().flat_map(|run| &run.own_reads).map(|read| &read.at);
         let files = by_name.keys().copied().chain(own_reads).map(|at| &at.mamfile);
         let mut files: Vec<&PathBuf> =
-            files.chain(account.runs.iter().map(|run| &run.mamfile)).collect();
+            files.chain(build_log.runs.iter().map(|run| &run.mamfile)).collect();
         files.sort();
         files.dedup();
         let is_written = |file: &Path| {
-            account.files.get_index_of(file).is_some_and(|id| account.writers.contains_key(&id))
+            build_log.file_id(file).is_some_and(|id| build_log.writers.contains_key(&id))
         };
         let editable = files.into_iter().filter(|file| is_users(file) && !is_written(file));
         let texts =
@@ -88,7 +91,7 @@ impl Mamfiles {
         self.all_lines().any(|line| line.contains_str(text))
     }
 
-    pub fn rounds(&self, block: &Block) -> &[Round] {
+    pub fn rounds(&self, block: &LoggedBlock) -> &[BlockReading] {
         self.rounds.get(&block.opened_at).map_or(&[], Vec::as_slice)
     }
 
@@ -98,7 +101,7 @@ impl Mamfiles {
     }
 
     /// A `makp` is rewritten, and a report has no way to give bytes that are not UTF-8.
-    pub fn can_edit(&self, block: &Block) -> bool {
+    pub fn can_edit(&self, block: &LoggedBlock) -> bool {
         match command_of(self.line(&block.done_at)) {
             b"done" => true,
             b"makp" | b"prev" => is_plain_text(self.line(&block.done_at)),
@@ -107,7 +110,7 @@ impl Mamfiles {
     }
 
     /// The target as its line has it, before expansion.
-    pub fn written_name(&self, block: &Block) -> Option<&str> {
+    pub fn written_name(&self, block: &LoggedBlock) -> Option<&str> {
         words(self.line(&block.opened_at)).nth(1).filter(|name| is_plain_text(name))?.to_str().ok()
     }
 }

@@ -1,13 +1,13 @@
 //! Mends what `deps` has found, by edits that it has proved.
 //!
 //! ```text
-//! search -> plan (hosts, spelling) -> edits (rounds) -> diff -> proof (cost)
+//! search -> plan (sites, spelling) -> edits (rounds) -> diff -> proof (cost)
 //! ```
 
 mod cost;
 mod diff;
+mod edit_sites;
 mod edits;
-mod hosts;
 mod mamfiles;
 mod plan;
 mod proof;
@@ -15,5 +15,5 @@ mod rounds;
 mod search;
 mod spelling;
 
-pub use plan::{Manner, Need};
+pub use plan::{EditStyle, Need, Needs};
 pub use search::{Patch, find};

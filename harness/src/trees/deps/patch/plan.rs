@@ -3,27 +3,30 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use super::hosts::Hosts;
+use index_vec::{IndexVec, define_index_type};
+
+use super::edit_sites::EditSites;
 use super::mamfiles::Mamfiles;
 use super::spelling::{Obstacle, Speller, checked};
-use crate::trees::deps::account::{FileId, Location, Moment, RuleId, RunId};
-use crate::trees::deps::hazard::Hazard;
-use crate::trees::deps::survey::Survey;
+use crate::trees::deps::build_log::{FileId, Location, Moment, RuleId, RunId};
+use crate::trees::deps::defect::Defect;
+use crate::trees::deps::survey::{Survey, Surveys};
 
 const NOT_EDITABLE: Obstacle = "its block is not in a Mamfile of the tree that can be edited";
 
-/// An index of the list of needs.
-pub type NeedId = usize;
+define_index_type! { pub struct NeedId = usize; }
 
-/// A hazard that is to be mended.
+pub type Needs<'a> = IndexVec<NeedId, Need<'a>>;
+
+/// A defect that is to be mended.
 pub struct Need<'a> {
     pub run: RunId,
-    pub hazard: &'a Hazard,
-    pub manner: Manner,
+    pub defect: &'a Defect,
+    pub style: EditStyle,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Manner {
+pub enum EditStyle {
     /// As a maintainer would.
     Usual,
     /// With the line that can disturb the least, since the usual one has failed the proof.
@@ -45,8 +48,8 @@ pub enum Prerequisite {
 
 pub struct Addition {
     pub run: RunId,
-    pub host: RuleId,
-    /// If it is not for the block of `host`, but to precede this line.
+    pub site: RuleId,
+    /// If it is not for the block of `site`, but to precede this line.
     pub before: Option<Location>,
     pub prerequisite: Prerequisite,
     pub name: String,
@@ -55,13 +58,13 @@ pub struct Addition {
 }
 
 #[derive(Default)]
-pub struct Plan {
+pub struct PatchPlan {
     /// A later one may rely on those before it.
     pub additions: Vec<Addition>,
     pub obstacles: BTreeMap<NeedId, Obstacle>,
 }
 
-/// What several rules lack.
+/// A file that several rules use without naming it, and the rule that stands for it, if there is one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Lack {
     file: FileId,
@@ -69,49 +72,66 @@ struct Lack {
     is_cautious: bool,
 }
 
+/// The rules that have one `Lack`, each with the needs that supplying it would meet.
 type Lacking = BTreeMap<RuleId, Vec<NeedId>>;
 
-struct Planner<'a> {
+struct PatchPlanner<'a> {
     run: RunId,
-    surveys: &'a [Survey<'a>],
+    surveys: &'a Surveys<'a>,
     survey: &'a Survey<'a>,
     mamfiles: &'a Mamfiles,
     speller: &'a Speller<'a>,
-    hosts: Hosts<'a>,
-    plan: &'a mut Plan,
-    /// For each rule that has been added, the index of the first addition to await it, and when it does.
-    added: HashMap<RuleId, (usize, Moment)>,
+    edit_sites: EditSites<'a>,
+    plan: &'a mut PatchPlan,
+    /// For each rule that has been added as a prerequisite.
+    added: HashMap<RuleId, FirstWait>,
 }
 
-pub fn make(surveys: &[Survey], needs: &[Need], mamfiles: &Mamfiles, speller: &Speller) -> Plan {
-    let mut plan = Plan::default();
+/// The addition that waits for a rule before any other does.
+#[derive(Clone, Copy)]
+struct FirstWait {
+    addition: usize,
+    when: Moment,
+}
+
+pub fn make(surveys: &Surveys, needs: &Needs, mamfiles: &Mamfiles, speller: &Speller) -> PatchPlan {
+    let mut plan = PatchPlan::default();
     let mut by_run: BTreeMap<RunId, Vec<(NeedId, &Need)>> = BTreeMap::new();
-    for (id, need) in
-        needs.iter().enumerate().filter(|(_, need)| !matches!(need.manner, Manner::Never(_)))
-    {
-        by_run.entry(need.run).or_default().push((id, need));
+    for (id, need) in needs.iter_enumerated() {
+        if !matches!(need.style, EditStyle::Never(_)) {
+            by_run.entry(need.run).or_default().push((id, need));
+        }
     }
     for (run, needs) in by_run {
         let (survey, added) = (&surveys[run], HashMap::new());
-        let hosts = Hosts::new(survey, mamfiles);
-        Planner { run, surveys, survey, mamfiles, speller, hosts, plan: &mut plan, added }
-            .mend(&needs);
+        let edit_sites = EditSites::new(survey, mamfiles);
+        PatchPlanner {
+            run,
+            surveys,
+            survey,
+            mamfiles,
+            speller,
+            edit_sites,
+            plan: &mut plan,
+            added,
+        }
+        .mend(&needs);
     }
     plan
 }
 
-impl Planner<'_> {
+impl PatchPlanner<'_> {
     fn mend(&mut self, needs: &[(NeedId, &Need)]) {
         let mut lacks: BTreeMap<Lack, Lacking> = BTreeMap::new();
-        for &(id, Need { hazard, manner, .. }) in
-            needs.iter().filter(|(_, need)| !need.hazard.only_waits)
+        for &(id, Need { defect, style, .. }) in
+            needs.iter().filter(|(_, need)| !need.defect.only_waits)
         {
             let lack = Lack {
-                file: hazard.file,
-                needed: hazard.needed,
-                is_cautious: *manner == Manner::Cautious,
+                file: defect.file,
+                needed: defect.needed,
+                is_cautious: *style == EditStyle::Cautious,
             };
-            lacks.entry(lack).or_default().entry(hazard.lacking).or_default().push(id);
+            lacks.entry(lack).or_default().entry(defect.lacking).or_default().push(id);
         }
         // A library brings its headers, and a later rule may bring an earlier one.
         let mut lacks: Vec<(Lack, Lacking)> = lacks.into_iter().collect();
@@ -122,11 +142,12 @@ impl Planner<'_> {
         lacks.into_iter().for_each(|(lack, lacking)| self.supply(lack, lacking));
 
         let mut waits: Vec<&(NeedId, &Need)> =
-            needs.iter().filter(|(_, need)| need.hazard.only_waits).collect();
-        waits.sort_by_key(|(_, need)| self.deadline(need.hazard));
+            needs.iter().filter(|(_, need)| need.defect.only_waits).collect();
+        waits.sort_by_key(|(_, need)| self.deadline(need.defect));
         waits.into_iter().for_each(|(id, need)| self.wait(*id, need));
     }
 
+    /// Adds the file to as few rules as reach all of `lacking`.
     fn supply(&mut self, lack: Lack, mut lacking: Lacking) {
         let speller = self.speller;
         let spelled = match lack.needed {
@@ -147,10 +168,10 @@ impl Planner<'_> {
         };
         let readers: BTreeSet<RuleId> =
             lacking.keys().copied().filter(|_| !lack.is_cautious).collect();
-        for (host, readers) in self.hosts.choose(lack.file, lack.needed, &readers) {
+        for (site, readers) in self.edit_sites.choose(lack.file, lack.needed, &readers) {
             let needs =
                 readers.iter().filter_map(|reader| lacking.remove(reader)).flatten().collect();
-            self.add(host, prerequisite, &name, lack, needs);
+            self.add(site, prerequisite, &name, lack, needs);
         }
         // A reader passes the file's age on to those that depend on it, which come later.
         let mut readers: Vec<RuleId> = lacking.keys().copied().collect();
@@ -159,17 +180,17 @@ impl Planner<'_> {
             let Some(mut needs) = lacking.remove(&reader) else { continue };
             if !lack.is_cautious && !lacking.is_empty() && !self.survey.run.rules[reader].is_ignored
             {
-                let served = take_among(&mut lacking, &self.hosts.above([reader]));
+                let served = take_among(&mut lacking, &self.edit_sites.above([reader]));
                 needs.extend(served.into_values().flatten());
             }
             self.add(reader, prerequisite, &name, lack, needs);
         }
     }
 
-    /// Takes out those that an earlier addition has mended by the way.
+    /// Takes out of `lacking` the rules that already depend on the file, through an earlier addition.
     fn pass_over_supplied(&mut self, lack: Lack, lacking: &mut Lacking) {
         let Some(needed) = lack.needed.filter(|_| !lack.is_cautious) else { return };
-        let above = self.hosts.above([needed]);
+        let above = self.edit_sites.above([needed]);
         let mut unexplained: Lacking = take_among(lacking, &above);
         for addition in
             self.plan.additions.iter_mut().rev().take_while(|addition| addition.run == self.run)
@@ -179,10 +200,10 @@ impl Planner<'_> {
             }
             let brings_it = match addition.prerequisite {
                 Prerequisite::Rule(rule) => above.contains(&rule),
-                other => other == Prerequisite::Library && above.contains(&addition.host),
+                other => other == Prerequisite::Library && above.contains(&addition.site),
             };
             if brings_it {
-                let served = self.hosts.above([addition.host]);
+                let served = self.edit_sites.above([addition.site]);
                 addition
                     .needs
                     .extend(take_among(&mut unexplained, &served).into_values().flatten());
@@ -193,8 +214,8 @@ impl Planner<'_> {
 
     /// The NAME of the archive `libNAME.a`, if it is one that `bind` would find.
     fn name_for_bind(&self, lack: &Lack) -> Option<String> {
-        let Survey { account, run, .. } = self.survey;
-        let file = &account.files[lack.file];
+        let Survey { build_log, run, .. } = self.survey;
+        let file = &build_log.files[lack.file];
         let name = file.file_name()?.to_str()?.strip_prefix("lib")?.strip_suffix(".a")?;
         let installed = run.roots.iter().filter(|(variable, _)| *variable == "INSTALLROOT");
         let mut folders = installed.map(|(_, root)| root.join("lib")).chain([run.homes[0].clone()]);
@@ -204,7 +225,7 @@ impl Planner<'_> {
 
     fn bind(&mut self, lack: Lack, library: &str, lacking: &mut Lacking) {
         let run = self.survey.run;
-        let headers = run.rules.get_index_of(format!("_hdrdeps_lib{library}_").as_bytes());
+        let headers = run.rule_id(format!("_hdrdeps_lib{library}_").as_bytes());
         // `bind` cannot be made to hold for only some rounds.
         let all_rounds_lack = |reader: &RuleId| {
             let mut rounds =
@@ -218,30 +239,30 @@ impl Planner<'_> {
             headers
                 .filter(|&headers| run.precedes(headers, binder))
                 .into_iter()
-                .for_each(|headers| self.hosts.add(binder, headers));
+                .for_each(|headers| self.edit_sites.add(binder, headers));
         }
     }
 
     fn add(
         &mut self,
-        host: RuleId,
+        site: RuleId,
         prerequisite: Prerequisite,
         name: &str,
         lack: Lack,
         needs: Vec<NeedId>,
     ) {
-        let Some(block) = self.survey.run.block(host).filter(|block| self.mamfiles.can_edit(block))
+        let Some(block) = self.survey.run.block(site).filter(|block| self.mamfiles.can_edit(block))
         else {
             return self.refuse(needs, NOT_EDITABLE);
         };
         if let Some(needed) = lack.needed {
-            self.hosts.add(host, needed);
-            self.note_awaited(needed, self.start_or_end(host).unwrap_or(block.ended));
+            self.edit_sites.add(site, needed);
+            self.note_awaited(needed, self.start_or_end(site).unwrap_or(block.ended));
         }
         let (run, name, is_cautious) = (self.run, name.to_owned(), lack.is_cautious);
         self.plan.additions.push(Addition {
             run,
-            host,
+            site,
             before: None,
             prerequisite,
             name,
@@ -251,44 +272,46 @@ impl Planner<'_> {
     }
 
     fn note_awaited(&mut self, needed: RuleId, when: Moment) {
-        let first = self.added.entry(needed).or_insert((self.plan.additions.len(), when));
-        if when < first.1 {
-            *first = (self.plan.additions.len(), when);
+        let next = FirstWait { addition: self.plan.additions.len(), when };
+        let first = self.added.entry(needed).or_insert(next);
+        if next.when < first.when {
+            *first = next;
         }
     }
 
     fn start_or_end(&self, rule: RuleId) -> Option<Moment> {
         let started = self.survey.run.rules[rule]
             .action
-            .map(|action| self.survey.account.actions[action].started);
+            .map(|action| self.survey.build_log.actions[action].started);
         started.or(self.survey.run.block(rule).map(|block| block.ended))
     }
 
     /// When the wait must be over.
-    fn deadline(&self, hazard: &Hazard) -> Moment {
+    fn deadline(&self, defect: &Defect) -> Moment {
         let mut reads = self.survey.run.own_reads.iter();
-        let read = hazard
+        let read = defect
             .line
             .as_ref()
-            .and_then(|line| reads.find(|read| read.at == *line && read.rule == hazard.lacking));
-        read.map(|read| read.when).or(self.start_or_end(hazard.lacking)).unwrap_or_default()
+            .and_then(|line| reads.find(|read| read.at == *line && read.rule == defect.lacking));
+        read.map(|read| read.when).or(self.start_or_end(defect.lacking)).unwrap_or_default()
     }
 
-    /// One wait serves all that follows it.
-    fn wait(&mut self, id: NeedId, Need { hazard, manner, .. }: &Need) {
-        let Some(needed) = hazard.needed else { return };
-        let (deadline, is_cautious) = (self.deadline(hazard), *manner == Manner::Cautious);
-        if let Some(&(index, _)) =
-            self.added.get(&needed).filter(|(_, when)| *when <= deadline && !is_cautious)
+    /// Mends a race by waiting for a rule. If an earlier line waits for it already, that will do.
+    fn wait(&mut self, id: NeedId, Need { defect, style, .. }: &Need) {
+        let Some(needed) = defect.needed else { return };
+        let (deadline, is_cautious) = (self.deadline(defect), *style == EditStyle::Cautious);
+        if let Some(first) = self.added.get(&needed)
+            && first.when <= deadline
+            && !is_cautious
         {
-            return self.plan.additions[index].needs.push(id);
+            return self.plan.additions[first.addition].needs.push(id);
         }
-        let can_edit = match &hazard.line {
+        let can_edit = match &defect.line {
             Some(line) => !self.mamfiles.line(line).is_empty(),
             None => self
                 .survey
                 .run
-                .block(hazard.lacking)
+                .block(defect.lacking)
                 .is_some_and(|block| self.mamfiles.can_edit(block)),
         };
         match self.speller.rule(self.survey, needed, !is_cautious) {
@@ -296,8 +319,8 @@ impl Planner<'_> {
                 self.note_awaited(needed, deadline);
                 self.plan.additions.push(Addition {
                     run: self.run,
-                    host: hazard.lacking,
-                    before: hazard.line.clone(),
+                    site: defect.lacking,
+                    before: defect.line.clone(),
                     prerequisite: Prerequisite::Awaited(needed),
                     name,
                     is_cautious,
@@ -317,7 +340,7 @@ impl Planner<'_> {
         let mut rules = self.surveys.iter().flat_map(|survey| {
             survey.rules_of.get(&file).into_iter().flatten().map(|&rule| &survey.run.rules[rule])
         });
-        match self.survey.account.writers.contains_key(&file) {
+        match self.survey.build_log.writers.contains_key(&file) {
             true => rules.all(|rule| rule.is_optional),
             false => rules.any(|rule| rule.is_optional),
         }

@@ -13,16 +13,16 @@ use bstr::ByteSlice;
 use super::cost;
 use super::diff::Versions;
 use crate::support::text;
-use crate::trees::deps::account::{Account, FileId, RuleId, Run};
-use crate::trees::deps::hazard::Hazard;
+use crate::trees::deps::build_log::{BuildLog, FileId, LoggedRun, RuleId};
+use crate::trees::deps::defect::Defect;
 use crate::trees::deps::observe::Builder;
-use crate::trees::deps::survey::Survey;
-use crate::trees::workshop::Built;
+use crate::trees::deps::survey::{Survey, Surveys};
+use crate::trees::tree_copy::Built;
 
 /// An action or a rule in any build: its folder and its name.
 type Identity = (PathBuf, Vec<u8>);
 
-/// A hazard in any build.
+/// A defect in any build.
 #[derive(Hash, PartialEq, Eq)]
 pub struct Signature {
     file: PathBuf,
@@ -30,19 +30,19 @@ pub struct Signature {
 }
 
 pub struct Proved {
-    pub hazards: HashSet<Signature>,
+    pub defects: HashSet<Signature>,
     pub reruns: HashMap<PathBuf, usize>,
     /// What actions that read an edited Mamfile write.
     pub products_of_mamfiles: Vec<PathBuf>,
 }
 
 /// The error says what the edits would do.
-pub type Outcome = Result<Proved, String>;
+pub type ProofResult = Result<Proved, String>;
 
 pub struct Prover<'a, 'w> {
     builder: &'a mut Builder<'w>,
-    account: &'a Account,
-    hazards: HashSet<Signature>,
+    build_log: &'a BuildLog,
+    defects: HashSet<Signature>,
     /// In a build with nothing changed, if that succeeds.
     due: Option<HashSet<Identity>>,
     warnings: usize,
@@ -51,24 +51,24 @@ pub struct Prover<'a, 'w> {
 }
 
 impl Signature {
-    pub fn of(account: &Account, hazard: &Hazard) -> Signature {
-        let (run, rule) = (&account.runs[hazard.culprit.0], hazard.culprit.1);
+    pub fn of(build_log: &BuildLog, defect: &Defect) -> Signature {
+        let (run, rule) = (&build_log.runs[defect.culprit.0], defect.culprit.1);
         Signature {
-            file: account.files[hazard.file].clone(),
+            file: build_log.files[defect.file].clone(),
             culprit: (run.homes[0].clone(), run.name(rule).to_vec()),
         }
     }
 }
 
-fn signatures(surveys: &[Survey]) -> HashSet<Signature> {
+fn signatures(surveys: &Surveys) -> HashSet<Signature> {
     let all = surveys.iter().flat_map(|survey| {
-        survey.hazards.iter().map(|hazard| Signature::of(survey.account, hazard))
+        survey.defects.iter().map(|defect| Signature::of(survey.build_log, defect))
     });
     all.collect()
 }
 
-fn identities(account: &Account) -> impl Iterator<Item = Identity> {
-    let all = account.actions.iter().map(|action| account.identity(action));
+fn identities(build_log: &BuildLog) -> impl Iterator<Item = Identity> {
+    let all = build_log.actions.iter().map(|action| build_log.identity(action));
     all.map(|(folder, name)| (folder.to_owned(), name.to_vec()))
 }
 
@@ -81,18 +81,18 @@ fn warnings(built: &Built) -> usize {
 }
 
 impl<'a, 'w> Prover<'a, 'w> {
-    /// The copy must be as the build of `account` has left it.
+    /// The copy must be as the build of `build_log` has left it.
     pub fn new(
         builder: &'a mut Builder<'w>,
-        account: &'a Account,
-        surveys: &[Survey],
+        build_log: &'a BuildLog,
+        surveys: &Surveys,
     ) -> Result<Prover<'a, 'w>> {
         let (built, again) = builder.rebuild()?;
         let due = built.succeeded().then(|| identities(&again).collect());
         Ok(Prover {
             builder,
-            account,
-            hazards: signatures(surveys),
+            build_log,
+            defects: signatures(surveys),
             due,
             warnings: warnings(&built),
             unsteady: None,
@@ -104,13 +104,13 @@ impl<'a, 'w> Prover<'a, 'w> {
     }
 
     /// Whether a build with nothing changed leaves the rule alone.
-    pub fn is_fresh(&self, run: &Run, rule: RuleId) -> bool {
+    pub fn is_fresh(&self, run: &LoggedRun, rule: RuleId) -> bool {
         self.due
             .as_ref()
             .is_some_and(|due| !due.contains(&(run.homes[0].clone(), run.name(rule).to_vec())))
     }
 
-    pub fn prove(&mut self, changed: &BTreeMap<&Path, Versions>) -> Result<Outcome> {
+    pub fn prove(&mut self, changed: &BTreeMap<&Path, Versions>) -> Result<ProofResult> {
         changed.keys().for_each(|file| self.builder.hide_from_git(file));
         self.builder.renew()?;
         let outcome = changed
@@ -130,11 +130,12 @@ impl<'a, 'w> Prover<'a, 'w> {
     }
 
     /// Those of `other` whose code or place is not as in the first build, and those that it lacks.
-    fn other_actions(&self, other: &Account) -> Vec<Identity> {
-        let actions =
-            |account| identities(account).zip(account.actions.iter().map(|action| &action.code));
+    fn other_actions(&self, other: &BuildLog) -> Vec<Identity> {
+        let actions = |build_log| {
+            identities(build_log).zip(build_log.actions.iter().map(|action| &action.code))
+        };
         let (old, new): (Vec<_>, Vec<_>) =
-            (actions(self.account).collect(), actions(other).collect());
+            (actions(self.build_log).collect(), actions(other).collect());
         let differing =
             (0..old.len().max(new.len())).filter(|&index| old.get(index) != new.get(index));
         let names = differing.flat_map(|index| old.get(index).into_iter().chain(new.get(index)));
@@ -142,9 +143,9 @@ impl<'a, 'w> Prover<'a, 'w> {
     }
 
     /// Gives nothing if it must first be known which actions are unsteady.
-    fn try_copy(&mut self, changed: &BTreeMap<&Path, Versions>) -> Result<Option<Outcome>> {
+    fn try_copy(&mut self, changed: &BTreeMap<&Path, Versions>) -> Result<Option<ProofResult>> {
         let refusal = |reason: String| Ok(Some(Err(reason)));
-        let (built, account) = self.builder.clean_build()?;
+        let (built, build_log) = self.builder.clean_build()?;
         if !built.succeeded() {
             let output = built.output();
             let message = output
@@ -157,16 +158,16 @@ impl<'a, 'w> Prover<'a, 'w> {
         }
         let is_steady =
             |action: &Identity| self.unsteady.as_ref().is_none_or(|all| !all.contains(action));
-        match self.other_actions(&account).into_iter().find(is_steady) {
+        match self.other_actions(&build_log).into_iter().find(is_steady) {
             Some(_) if self.unsteady.is_none() => return Ok(None),
             Some((_, rule)) => {
                 return refusal(format!("the action of {} would change", text::one_line(&rule)));
             }
             None => {}
         }
-        let surveys = Survey::of_all(&account, false);
-        let hazards = signatures(&surveys);
-        if let Some(Signature { culprit: (_, rule), .. }) = hazards.difference(&self.hazards).next()
+        let surveys = Survey::of_all(&build_log, false);
+        let defects = signatures(&surveys);
+        if let Some(Signature { culprit: (_, rule), .. }) = defects.difference(&self.defects).next()
         {
             return refusal(format!("{} would have a new finding", text::one_line(rule)));
         }
@@ -183,22 +184,21 @@ impl<'a, 'w> Prover<'a, 'w> {
             }
         }
         Ok(Some(Ok(Proved {
-            hazards,
+            defects,
             reruns,
-            products_of_mamfiles: products_of_readers(&account, changed),
+            products_of_mamfiles: products_of_readers(&build_log, changed),
         })))
     }
 }
 
-fn products_of_readers(account: &Account, changed: &BTreeMap<&Path, Versions>) -> Vec<PathBuf> {
-    let mamfiles: Vec<FileId> =
-        changed.keys().filter_map(|file| account.files.get_index_of(*file)).collect();
-    let readers = account.actions.iter().enumerate().filter(|(id, action)| {
+fn products_of_readers(build_log: &BuildLog, changed: &BTreeMap<&Path, Versions>) -> Vec<PathBuf> {
+    let mamfiles: Vec<FileId> = changed.keys().filter_map(|file| build_log.file_id(file)).collect();
+    let readers = build_log.actions.iter().enumerate().filter(|(id, action)| {
         mamfiles.iter().any(|file| action.touches.get(file).is_some_and(|touch| touch.actor == *id))
     });
     let written =
         readers.flat_map(|(_, action)| &action.touches).filter(|(_, touch)| touch.usage.writes);
-    written.map(|(&file, _)| account.files[file].clone()).filter(|file| file.exists()).collect()
+    written.map(|(&file, _)| build_log.files[file].clone()).filter(|file| file.exists()).collect()
 }
 
 /// Keeps the file's age and mode, even if it is read-only.

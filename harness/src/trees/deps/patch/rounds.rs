@@ -4,15 +4,19 @@ use std::collections::{BTreeMap, HashSet};
 
 use bstr::ByteSlice;
 
-use super::mamfiles::{Mamfiles, Round};
-use crate::trees::deps::account::Account;
+use super::mamfiles::{BlockReading, Mamfiles};
+use crate::trees::deps::build_log::BuildLog;
 
 /// The value of each plain reference, such as `%{n}`.
 pub type Values<'a> = BTreeMap<&'a str, &'a str>;
 
 /// Holds the name as it is written against the name that the round has.
-pub fn values<'a>(account: &'a Account, mamfiles: &'a Mamfiles, round: Round) -> Values<'a> {
-    let run = &account.runs[round.run];
+pub fn values<'a>(
+    build_log: &'a BuildLog,
+    mamfiles: &'a Mamfiles,
+    round: BlockReading,
+) -> Values<'a> {
+    let run = &build_log.runs[round.run];
     let written = run.block(round.rule).and_then(|block| mamfiles.written_name(block));
     let names = written.zip(run.name(round.rule).to_str().ok());
     names.and_then(|(written, name)| unify(written, name)).unwrap_or_default()
@@ -42,11 +46,11 @@ fn unify<'a>(mut written: &'a str, mut name: &'a str) -> Option<Values<'a>> {
 
 /// A reference that has another value in each round.
 pub fn telling_reference<'a>(
-    account: &'a Account,
+    build_log: &'a BuildLog,
     mamfiles: &'a Mamfiles,
-    rounds: &[Round],
+    rounds: &[BlockReading],
 ) -> Option<&'a str> {
-    let all: Vec<Values> = rounds.iter().map(|&round| values(account, mamfiles, round)).collect();
+    let all: Vec<Values> = rounds.iter().map(|&round| values(build_log, mamfiles, round)).collect();
     let differs = |reference: &&str| {
         let distinct: HashSet<&str> =
             all.iter().filter_map(|values| values.get(reference).copied()).collect();

@@ -9,16 +9,16 @@ use anyhow::Result;
 
 use super::edits::{self, Edits};
 use super::mamfiles::Mamfiles;
-use super::plan::{self, Addition, Manner, Need, NeedId};
-use super::proof::{Outcome, Proved, Prover, Signature};
+use super::plan::{self, Addition, EditStyle, Need, NeedId, Needs};
+use super::proof::{ProofResult, Proved, Prover, Signature};
 use super::spelling::Speller;
 use super::{cost, diff};
 use crate::support::progress;
 use crate::support::scope::Edition;
-use crate::trees::deps::account::Account;
+use crate::trees::deps::build_log::BuildLog;
 use crate::trees::deps::observe::Builder;
-use crate::trees::deps::survey::Survey;
-use crate::trees::workshop::Workshop;
+use crate::trees::deps::survey::Surveys;
+use crate::trees::tree_copy::TreeCopy;
 
 /// After so many plans that have failed, all that follows the first faulty addition is given up.
 const MOST_PLANS: usize = 24;
@@ -29,45 +29,45 @@ pub struct Patch {
     pub diff: Vec<u8>,
     /// Why each of the other needs is not mended.
     pub obstacles: HashMap<NeedId, String>,
-    /// The dearest first.
-    pub costs: Vec<Cost>,
+    /// The costliest first.
+    pub costs: Vec<Reruns>,
     pub products_of_mamfiles: Vec<PathBuf>,
     pub is_checked_for_reruns: bool,
 }
 
 /// How many actions an edit of `file` reruns.
-pub struct Cost {
+pub struct Reruns {
     pub file: PathBuf,
     pub before: usize,
     pub after: usize,
 }
 
-struct Search<'a, 'w> {
-    account: &'a Account,
+struct PatchSearch<'a, 'w> {
+    build_log: &'a BuildLog,
     mamfiles: &'a Mamfiles,
     prover: Prover<'a, 'w>,
-    needs: Vec<Need<'a>>,
+    needs: Needs<'a>,
 }
 
-/// The copy must be as the build of `account` has left it.
+/// The copy must be as the build of `build_log` has left it.
 pub fn find<'a>(
-    workshop: &Workshop,
+    tree_copy: &TreeCopy,
     builder: &mut Builder,
-    account: &'a Account,
-    surveys: &'a [Survey<'a>],
-    needs: Vec<Need<'a>>,
+    build_log: &'a BuildLog,
+    surveys: &'a Surveys<'a>,
+    needs: Needs<'a>,
 ) -> Result<Patch> {
     progress::say("proving the edits");
-    let may_be_old = workshop.edition == Some(Edition::July2024);
-    let mamfiles = &Mamfiles::read(account, |file| builder.is_users(file), may_be_old);
-    let speller = Speller::new(mamfiles, &workshop.root);
-    let prover = Prover::new(builder, account, surveys)?;
-    let mut search = Search { account, mamfiles, prover, needs };
+    let may_be_old = tree_copy.edition == Some(Edition::July2024);
+    let mamfiles = &Mamfiles::read(build_log, |file| builder.is_users(file), may_be_old);
+    let speller = Speller::new(mamfiles, &tree_copy.root);
+    let prover = Prover::new(builder, build_log, surveys)?;
+    let mut search = PatchSearch { build_log, mamfiles, prover, needs };
     search.refuse_what_would_stay_due(surveys);
     for plans in 1.. {
         let plan = plan::make(surveys, &search.needs, mamfiles, &speller);
         for (&need, &obstacle) in &plan.obstacles {
-            search.needs[need].manner = Manner::Never(obstacle.to_owned());
+            search.needs[need].style = EditStyle::Never(obstacle.to_owned());
         }
         if plan.additions.is_empty() {
             break;
@@ -75,7 +75,7 @@ pub fn find<'a>(
         let is_last = plans >= MOST_PLANS;
         match search.prove(&plan.additions)? {
             Ok(proved) if search.mends_all(&proved, is_last) => {
-                return search.patch(workshop, surveys, &plan.additions, proved);
+                return search.patch(tree_copy, surveys, &plan.additions, proved);
             }
             Ok(_) => {}
             Err(reason) => search.blame(&plan.additions, reason, is_last)?,
@@ -84,17 +84,19 @@ pub fn find<'a>(
     Ok(Patch { obstacles: search.obstacles(), ..Patch::default() })
 }
 
-impl Search<'_, '_> {
+impl PatchSearch<'_, '_> {
     /// Spares the proof the commonest failure: a file that the build writes after its reader's target.
-    fn refuse_what_would_stay_due(&mut self, surveys: &[Survey]) {
+    fn refuse_what_would_stay_due(&mut self, surveys: &Surveys) {
         let age = |file: &std::path::Path| file.metadata().and_then(|file| file.modified()).ok();
-        for need in self.needs.iter_mut().filter(|need| !need.hazard.only_waits) {
-            let (survey, rule) = (&surveys[need.run], need.hazard.lacking);
-            let source =
-                need.hazard.needed.map_or(self.account.files[need.hazard.file].clone(), |needed| {
+        for need in self.needs.iter_mut().filter(|need| !need.defect.only_waits) {
+            let (survey, rule) = (&surveys[need.run], need.defect.lacking);
+            let source = need
+                .defect
+                .needed
+                .map_or(self.build_log.files[need.defect.file].clone(), |needed| {
                     survey.run.file(needed)
                 });
-            let is_product = self.account.writers.contains_key(&need.hazard.file);
+            let is_product = self.build_log.writers.contains_key(&need.defect.file);
             let target_age =
                 age(&survey.run.target(rule)).filter(|_| is_product && !survey.always_due[rule]);
             if target_age.is_some()
@@ -102,23 +104,23 @@ impl Search<'_, '_> {
                 && self.prover.is_fresh(survey.run, rule)
             {
                 let reason = "the build writes the file again later, so the rule would be due with nothing changed";
-                need.manner = Manner::Never(reason.to_owned());
+                need.style = EditStyle::Never(reason.to_owned());
             }
         }
     }
 
-    fn prove(&mut self, additions: &[Addition]) -> Result<Outcome> {
-        let edits = edits::write(self.account, self.mamfiles, additions);
+    fn prove(&mut self, additions: &[Addition]) -> Result<ProofResult> {
+        let edits = edits::write(self.build_log, self.mamfiles, additions);
         self.prover.prove(&diff::apply(self.mamfiles, &edits))
     }
 
     fn mends_all(&mut self, proved: &Proved, is_last: bool) -> bool {
-        let signature = |need: &Need| Signature::of(self.account, need.hazard);
-        let is_tried = |need: &Need| !matches!(need.manner, Manner::Never(_));
+        let signature = |need: &Need| Signature::of(self.build_log, need.defect);
+        let is_tried = |need: &Need| !matches!(need.style, EditStyle::Never(_));
         let stays = |id: &NeedId| {
-            is_tried(&self.needs[*id]) && proved.hazards.contains(&signature(&self.needs[*id]))
+            is_tried(&self.needs[*id]) && proved.defects.contains(&signature(&self.needs[*id]))
         };
-        let left: Vec<NeedId> = (0..self.needs.len()).filter(stays).collect();
+        let left: Vec<NeedId> = self.needs.indices().filter(stays).collect();
         left.iter()
             .for_each(|&need| self.retreat(need, "no line that was tried has mended it", is_last));
         left.is_empty()
@@ -146,17 +148,17 @@ impl Search<'_, '_> {
     }
 
     fn retreat(&mut self, need: NeedId, reason: &str, is_last: bool) {
-        let manner = &mut self.needs[need].manner;
-        *manner = if *manner == Manner::Usual && !is_last {
-            Manner::Cautious
+        let style = &mut self.needs[need].style;
+        *style = if *style == EditStyle::Usual && !is_last {
+            EditStyle::Cautious
         } else {
-            Manner::Never(reason.to_owned())
+            EditStyle::Never(reason.to_owned())
         };
     }
 
     fn obstacles(&self) -> HashMap<NeedId, String> {
-        let refused = self.needs.iter().enumerate().filter_map(|(id, need)| match &need.manner {
-            Manner::Never(reason) => Some((id, reason.clone())),
+        let refused = self.needs.iter_enumerated().filter_map(|(id, need)| match &need.style {
+            EditStyle::Never(reason) => Some((id, reason.clone())),
             _ => None,
         });
         refused.collect()
@@ -164,22 +166,22 @@ impl Search<'_, '_> {
 
     fn patch(
         &self,
-        workshop: &Workshop,
-        surveys: &[Survey],
+        tree_copy: &TreeCopy,
+        surveys: &Surveys,
         additions: &[Addition],
         proved: Proved,
     ) -> Result<Patch> {
-        let edits = edits::write(self.account, self.mamfiles, additions);
+        let edits = edits::write(self.build_log, self.mamfiles, additions);
         let before = cost::reruns_by_source(surveys);
-        let costs = proved.reruns.into_iter().map(|(file, after)| Cost {
+        let costs = proved.reruns.into_iter().map(|(file, after)| Reruns {
             before: before.get(&file).copied().unwrap_or(0),
             after,
             file,
         });
-        let mut costs: Vec<Cost> = costs.filter(|cost| cost.after > cost.before).collect();
+        let mut costs: Vec<Reruns> = costs.filter(|cost| cost.after > cost.before).collect();
         costs.sort_by_cached_key(|cost| (Reverse(cost.after - cost.before), cost.file.clone()));
         Ok(Patch {
-            diff: diff::unified(&diff::apply(self.mamfiles, &edits), &workshop.root)?,
+            diff: diff::unified(&diff::apply(self.mamfiles, &edits), &tree_copy.root)?,
             edits,
             obstacles: self.obstacles(),
             costs,

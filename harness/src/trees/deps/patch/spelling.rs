@@ -7,7 +7,7 @@ use mamake::internals::text::path;
 
 use super::mamfiles::{Mamfiles, is_plain_text};
 use crate::trees::copy::OUTSIDE;
-use crate::trees::deps::account::{FileId, RuleId};
+use crate::trees::deps::build_log::{FileId, RuleId};
 use crate::trees::deps::survey::Survey;
 
 /// Why a finding is not mended.
@@ -53,13 +53,13 @@ impl<'a> Speller<'a> {
 
     /// For a new rule. With `apart`, the name is no word of any action, so the viewpath replaces none.
     pub fn source(&self, survey: &Survey, file: FileId, apart: bool) -> Result<String, Obstacle> {
-        let (homes, path) = (&survey.run.homes, &survey.account.files[file]);
+        let (homes, path) = (&survey.run.homes, &survey.build_log.files[file]);
         if path.starts_with(self.copy.join(OUTSIDE)) {
             return Err("the file lies outside the tree, behind a link");
         }
         let near = homes.iter().find_map(|home| path.strip_prefix(home).ok());
         let rooted = self.below_root(survey, path);
-        // The build folder may lie in the source folder, under the name of the host.
+        // The build folder may lie in the source folder, under the name of the site.
         let is_installed = survey.run.roots.first().is_some_and(|(_, root)| path.starts_with(root));
         let mut name = match (near, rooted) {
             (Some(_), Some(rooted)) if is_installed && !path.starts_with(&homes[0]) => rooted?,

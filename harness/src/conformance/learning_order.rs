@@ -31,12 +31,12 @@ pub fn chapter(case: &Case) -> &str {
 }
 
 /// Sorts by chapter, tier and clause, and then the shortest first. Users' own folders follow, by name.
-pub fn place(case: &Case) -> impl Ord {
+pub fn rank(case: &Case) -> impl Ord {
     let rank = CHAPTERS.iter().position(|name| *name == chapter(case)).unwrap_or(CHAPTERS.len());
     let clause = case.clauses.first().and_then(|name| spec::clause(name));
     let lines = case.source.split(|&byte| byte == b'\n').filter(|line| !line.starts_with(b"#"));
     let length: usize = lines.map(<[u8]>::len).sum();
-    (rank, chapter(case), case.tier, clause.map(|clause| clause.place), length)
+    (rank, chapter(case), case.tier, clause.map(|clause| clause.rank), length)
 }
 
 #[cfg(test)]

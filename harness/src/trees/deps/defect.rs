@@ -2,18 +2,18 @@
 
 use serde::Serialize;
 
-use super::account::{ActionId, FileId, Location, RuleId, RunId};
+use super::build_log::{ActionId, FileId, Location, RuleId, RunId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
-pub enum Kind {
+pub enum DefectKind {
     Race,
     Stale,
     Unused,
 }
 
-pub struct Hazard {
-    pub kind: Kind,
+pub struct Defect {
+    pub kind: DefectKind,
     pub file: FileId,
     /// The run and the rule that read the file, write it later, or declare it in vain.
     pub culprit: (RunId, RuleId),

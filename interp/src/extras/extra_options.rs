@@ -29,7 +29,7 @@ pub enum Mode {
     Graph,
 }
 
-pub struct Wishes {
+pub struct ExtraOptions {
     pub why: bool,
     /// Absolute paths, one to a line.
     pub what_if: Vec<u8>,
@@ -40,12 +40,12 @@ pub struct Wishes {
     pub trace: Option<(Vec<u8>, bool)>,
 }
 
-impl Wishes {
+impl ExtraOptions {
     /// Reads the whole command line, and leaves the language's part in `options`.
     pub fn parse(
         arguments: impl Iterator<Item = OsString>,
         options: &mut Options,
-    ) -> Result<Wishes, NoBuild> {
+    ) -> Result<ExtraOptions, NoBuild> {
         let (mut edition, mut schedule, mut trace) = (None, None, None);
         let (mut what_if, mut why, mut mode, mut graph_of) = (Vec::new(), None, None, None);
         let operands = options.take_options(arguments, &mut |name, parser| {
@@ -97,22 +97,22 @@ impl Wishes {
         // As a named target, it is an error if no rule has it.
         options.targets.extend(graph_of.clone().filter(|_| options.leaf_pattern.is_none()));
         let graph_of = setting(options, GRAPH_VARIABLE, graph_of);
-        let wishes = Wishes { why, what_if, mode, graph_of, trace };
-        if wishes.is_rehearsal() && options.execution == Execution::Everything {
+        let extra_options = ExtraOptions { why, what_if, mode, graph_of, trace };
+        if extra_options.is_advisory() && options.execution == Execution::Everything {
             // Handed down too, so that even the original would run no action.
             options.execution = Execution::OnlyRecursion;
             options.handed_down.insert(0, b"-n".to_vec());
         }
         // A missing source is no reason to cut an overview short, and it is of one Mamfile alone.
-        options.keep_going |= wishes.is_overview();
-        if wishes.is_overview() && options.leaf_pattern.is_none() && !descends {
+        options.keep_going |= extra_options.is_overview();
+        if extra_options.is_overview() && options.leaf_pattern.is_none() && !descends {
             options.execution = Execution::Nothing;
         }
-        options.take_operands(operands).map(|()| wishes)
+        options.take_operands(operands).map(|()| extra_options)
     }
 
     /// Whether the run is a dry one for the sake of advice.
-    pub fn is_rehearsal(&self) -> bool {
+    pub fn is_advisory(&self) -> bool {
         self.mode.is_some() || !self.what_if.is_empty()
     }
 

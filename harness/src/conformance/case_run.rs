@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, ensure};
 use mamake::internals::text::path;
 
-use super::case::{Case, Run, Step, StepKind};
+use super::case::{Case, RunStep, Step, StepKind};
 use super::sandbox::Sandbox;
 use super::sanitizer::{self, SanitizerReport};
 use crate::support::implementation::Implementation;
@@ -16,7 +16,7 @@ use crate::support::scope::{Edition, Level};
 const MOST_OUTPUT_BYTES: usize = 4 << 20;
 
 #[derive(Clone, Copy)]
-pub struct Play<'a> {
+pub struct CaseRun<'a> {
     pub case: &'a Case,
     pub implementation: &'a Implementation,
     pub edition: Edition,
@@ -26,27 +26,27 @@ pub struct Play<'a> {
 }
 
 /// A `run` or `shell` step that has just ended.
-pub struct Scene<'a> {
+pub struct EndedStep<'a> {
     pub step: &'a Step,
-    pub run: &'a Run,
+    pub run: &'a RunStep,
     pub finished: Finished,
     pub report: Option<SanitizerReport>,
     pub sandbox: &'a Sandbox,
 }
 
-pub enum Ending<'a, T> {
+pub enum CaseEnding<'a, T> {
     Completed,
-    /// The onlooker had seen enough.
+    /// The caller had seen enough.
     Stopped(T),
     /// A step could not be done, because an earlier run did not leave what it needs.
     Stuck(&'a Step, anyhow::Error),
 }
 
-impl<'a> Play<'a> {
-    pub fn perform<T>(
+impl<'a> CaseRun<'a> {
+    pub fn execute<T>(
         &self,
-        mut onlooker: impl FnMut(Scene) -> ControlFlow<T>,
-    ) -> Result<Ending<'a, T>> {
+        mut on_step: impl FnMut(EndedStep) -> ControlFlow<T>,
+    ) -> Result<CaseEnding<'a, T>> {
         let mut sandbox = Sandbox::new(self.implementation, self.edition, self.level)?;
         let setting = sandbox.setting.clone();
         sandbox
@@ -66,7 +66,7 @@ impl<'a> Play<'a> {
             }
             has_changed |= concerns_files;
             match (prepare(&mut sandbox, &step.kind), &step.kind) {
-                (Err(error), _) if has_run => return Ok(Ending::Stuck(step, error)),
+                (Err(error), _) if has_run => return Ok(CaseEnding::Stuck(step, error)),
                 (Err(error), _) => {
                     return Err(error.context(format!("{}:{}", self.case.origin, step.line)));
                 }
@@ -75,20 +75,20 @@ impl<'a> Play<'a> {
                     let finished = self.run(&sandbox, run)?;
                     let report = sanitizer::take_report(&sandbox.sanitizer_log, &finished);
                     if let ControlFlow::Break(seen) =
-                        onlooker(Scene { step, run, finished, report, sandbox: &sandbox })
+                        on_step(EndedStep { step, run, finished, report, sandbox: &sandbox })
                     {
-                        return Ok(Ending::Stopped(seen));
+                        return Ok(CaseEnding::Stopped(seen));
                     }
                 }
                 (Ok(()), _) => {}
             }
         }
-        Ok(Ending::Completed)
+        Ok(CaseEnding::Completed)
     }
 
-    fn run(&self, sandbox: &Sandbox, run: &Run) -> Result<Finished> {
+    fn run(&self, sandbox: &Sandbox, run: &RunStep) -> Result<Finished> {
         let cue = run.interruption.as_ref().map(|interruption| {
-            let file = sandbox.folder.place(&interruption.cue);
+            let file = sandbox.folder.path_of(&interruption.cue);
             Cue {
                 is_due: Box::new(move || file.exists()),
                 signal: interruption.signal,
@@ -115,7 +115,7 @@ fn prepare(sandbox: &mut Sandbox, step: &StepKind) -> Result<()> {
         StepKind::UnsetVariables(names) => {
             environment.retain(|name, _| !names.iter().any(|unset| path(unset).as_os_str() == name))
         }
-        StepKind::ChangeFolder(name) => *working_folder = folder.place(name),
+        StepKind::ChangeFolder(name) => *working_folder = folder.path_of(name),
         StepKind::Touch(names) => names.iter().try_for_each(|name| folder.touch(name))?,
         StepKind::Remove(names) => names.iter().try_for_each(|name| folder.remove(name))?,
         StepKind::Write { file, content } => {

@@ -38,7 +38,7 @@ pub struct TreeOptions {
     pub timeout: Duration,
 }
 
-pub struct Workshop<'a> {
+pub struct TreeCopy<'a> {
     options: &'a TreeOptions,
     /// As the user has named the tree.
     pub dir: &'a Path,
@@ -52,7 +52,7 @@ pub struct Workshop<'a> {
 
 /// What is added to the tree's build command.
 #[derive(Default)]
-pub struct Extras {
+pub struct CommandAdditions {
     /// With none, or with 1, there is no `-j`, which an old implementation would refuse.
     pub jobs: Option<usize>,
     pub variables: Vec<(&'static str, OsString)>,
@@ -118,13 +118,13 @@ impl Built {
     }
 }
 
-impl<'a> Workshop<'a> {
-    pub fn new(dir: &'a Path, options: &'a TreeOptions) -> Result<Workshop<'a>> {
+impl<'a> TreeCopy<'a> {
+    pub fn new(dir: &'a Path, options: &'a TreeOptions) -> Result<TreeCopy<'a>> {
         let original =
             dir.canonicalize().with_context(|| format!("cannot read {}", dir.display()))?;
         ensure!(original.is_dir(), "{} is not a folder", dir.display());
         ensure!(
-            !copy::is_kept_copy(&original),
+            !copy::is_build_dir(&original),
             "{} is a folder of 'mamtest build', and no source: name the tree that it is a copy of",
             dir.display()
         );
@@ -138,11 +138,11 @@ impl<'a> Workshop<'a> {
         let edition = options.edition.or_else(|| edition_of(&original));
         let root = scratch.path().join("tree");
         let relay = Relay::install(scratch.path().join("relay"))?;
-        Ok(Workshop { options, dir, original, root, command, edition, relay, scratch })
+        Ok(TreeCopy { options, dir, original, root, command, edition, relay, scratch })
     }
 
     /// For a file of ours, outside the copy.
-    pub fn place(&self, name: &str) -> PathBuf {
+    pub fn scratch_path(&self, name: &str) -> PathBuf {
         self.scratch.path().join(name)
     }
 
@@ -175,7 +175,11 @@ impl<'a> Workshop<'a> {
     }
 
     /// For a copy that is thrown away, so a build that must end is killed at once.
-    pub fn build(&self, implementation: &Implementation, extras: Extras) -> Result<Built> {
+    pub fn build(
+        &self,
+        implementation: &Implementation,
+        extras: CommandAdditions,
+    ) -> Result<Built> {
         let (mut running, watch) = self.start(implementation, extras)?;
         let end = running.wait(watch)?;
         let built = self.conclude(running.finish(end));
@@ -186,7 +190,7 @@ impl<'a> Workshop<'a> {
     pub fn start(
         &self,
         implementation: &Implementation,
-        extras: Extras,
+        extras: CommandAdditions,
     ) -> Result<(Running, Watch)> {
         let jobs = extras.jobs.filter(|&jobs| jobs > 1);
         let edition = self.edition.map(|edition| edition.to_string().into());

@@ -5,9 +5,9 @@ use std::fs;
 
 use bstr::ByteSlice;
 
-use super::mamfiles::{Mamfiles, Round};
+use super::mamfiles::{BlockReading, Mamfiles};
 use super::rounds;
-use crate::trees::deps::account::{FileId, RuleId};
+use crate::trees::deps::build_log::{FileId, PerRule, RuleId};
 use crate::trees::deps::survey::Survey;
 
 /// So many readers must share a header that does not include the file, before its block mends them.
@@ -16,10 +16,10 @@ const FEWEST_SHARERS: usize = 3;
 const READERS_FOR_A_BYSTANDER: usize = 10;
 
 /// The graph of one run, with the edits that have been chosen so far.
-pub struct Hosts<'a> {
+pub struct EditSites<'a> {
     survey: &'a Survey<'a>,
     mamfiles: &'a Mamfiles,
-    dependents: Vec<Vec<RuleId>>,
+    dependents: PerRule<Vec<RuleId>>,
     readers: HashMap<FileId, Vec<RuleId>>,
 }
 
@@ -30,28 +30,29 @@ enum Mention {
     Includes,
 }
 
-struct Candidate {
-    host: RuleId,
+struct EditSite {
+    /// The rule whose block would get the line.
+    site: RuleId,
     readers: Vec<RuleId>,
     mention: Mention,
 }
 
-impl<'a> Hosts<'a> {
-    pub fn new(survey: &'a Survey, mamfiles: &'a Mamfiles) -> Hosts<'a> {
-        let mut dependents = vec![Vec::new(); survey.run.rules.len()];
+impl<'a> EditSites<'a> {
+    pub fn new(survey: &'a Survey, mamfiles: &'a Mamfiles) -> EditSites<'a> {
+        let mut dependents = survey.run.per_rule(|_| Vec::new());
         survey.run.edges.iter().for_each(|&(rule, needed)| dependents[needed].push(rule));
         let mut readers: HashMap<FileId, Vec<RuleId>> = HashMap::new();
-        for action in survey.run.actions.iter().map(|&action| &survey.account.actions[action]) {
+        for action in survey.run.actions.iter().map(|&action| &survey.build_log.actions[action]) {
             action
                 .touches
                 .keys()
                 .for_each(|&file| readers.entry(file).or_default().push(action.rule));
         }
-        Hosts { survey, mamfiles, dependents, readers }
+        EditSites { survey, mamfiles, dependents, readers }
     }
 
-    pub fn add(&mut self, host: RuleId, needed: RuleId) {
-        self.dependents[needed].push(host);
+    pub fn add(&mut self, site: RuleId, needed: RuleId) {
+        self.dependents[needed].push(site);
     }
 
     /// `rules`, and all that get their ages.
@@ -93,24 +94,27 @@ impl<'a> Hosts<'a> {
             for reader in &best.readers {
                 left.remove(reader);
             }
-            chosen.push((best.host, best.readers));
+            chosen.push((best.site, best.readers));
         }
         chosen
     }
 
-    fn merit(&self, candidate: &Candidate) -> (usize, Mention, bool) {
-        let block = self.survey.run.block(candidate.host);
+    fn merit(&self, candidate: &EditSite) -> (usize, Mention, bool) {
+        let block = self.survey.run.block(candidate.site);
         let takes_one_line = block.is_some_and(|block| block.opened_at != block.done_at);
         (candidate.readers.len(), candidate.mention, takes_one_line)
     }
 
-    fn is_worthy(&self, candidate: &Candidate, file: FileId) -> bool {
-        let Survey { account, run, .. } = self.survey;
-        let name = account.files[file].file_name().unwrap_or_default().to_string_lossy();
+    fn is_worthy(&self, candidate: &EditSite, file: FileId) -> bool {
+        let Survey { build_log, run, .. } = self.survey;
+        let name = build_log.files[file].file_name().unwrap_or_default().to_string_lossy();
         // A file that is named after its round is better left to one line for all rounds.
         let is_odd_round = |&rule: &RuleId| {
-            let values =
-                rounds::values(account, self.mamfiles, Round { run: self.survey.id, rule });
+            let values = rounds::values(
+                build_log,
+                self.mamfiles,
+                BlockReading { run: self.survey.id, rule },
+            );
             run.block(rule).is_some_and(|block| self.mamfiles.rounds(block).len() > 1)
                 && (candidate.mention != Mention::None
                     || !values.values().any(|value| name.contains(value)))
@@ -125,14 +129,14 @@ impl<'a> Hosts<'a> {
         file: FileId,
         needed: Option<RuleId>,
         lacking: &BTreeSet<RuleId>,
-    ) -> Vec<Candidate> {
-        let Survey { account, run, rules_of, .. } = self.survey;
+    ) -> Vec<EditSite> {
+        let Survey { build_log, run, rules_of, .. } = self.survey;
         let mut sources: BTreeMap<RuleId, Vec<RuleId>> = BTreeMap::new();
         for &reader in lacking {
             let touches = run.rules[reader]
                 .action
                 .iter()
-                .flat_map(|&action| &account.actions[action].touches);
+                .flat_map(|&action| &build_log.actions[action].touches);
             let read = touches.filter(|(other, touch)| **other != file && touch.usage.only_reads());
             for &source in read.filter_map(|(file, _)| rules_of.get(file)).flatten() {
                 sources.entry(source).or_default().push(reader);
@@ -141,9 +145,9 @@ impl<'a> Hosts<'a> {
         // These rerun after a change to the file in any case.
         let outdated =
             self.above(self.readers.get(&file).into_iter().flatten().copied().chain(needed));
-        let possible = sources.into_iter().filter(|(host, _)| self.can_hold(*host, needed));
-        let candidates = possible.filter_map(|(host, mut readers)| {
-            let above = self.above([host]);
+        let possible = sources.into_iter().filter(|(site, _)| self.can_hold(*site, needed));
+        let candidates = possible.filter_map(|(site, mut readers)| {
+            let above = self.above([site]);
             readers.retain(|reader| above.contains(reader));
             let is_bystander = |rule: &&RuleId| {
                 run.rules[**rule].action.is_some()
@@ -151,24 +155,24 @@ impl<'a> Hosts<'a> {
                     && !outdated.contains(rule)
             };
             (above.iter().filter(is_bystander).count() * READERS_FOR_A_BYSTANDER <= readers.len())
-                .then(|| Candidate { host, readers, mention: self.mention(host, file) })
+                .then(|| EditSite { site, readers, mention: self.mention(site, file) })
         });
         candidates.collect()
     }
 
-    fn can_hold(&self, host: RuleId, needed: Option<RuleId>) -> bool {
-        let (run, rule) = (self.survey.run, &self.survey.run.rules[host]);
+    fn can_hold(&self, site: RuleId, needed: Option<RuleId>) -> bool {
+        let (run, rule) = (self.survey.run, &self.survey.run.rules[site]);
         let is_own =
             |block| self.mamfiles.can_edit(block) && self.mamfiles.rounds(block).len() == 1;
         !(rule.is_generated || rule.is_ignored || rule.is_repeated)
-            && run.block(host).is_some_and(is_own)
-            && needed.is_none_or(|needed| run.precedes(needed, host))
+            && run.block(site).is_some_and(is_own)
+            && needed.is_none_or(|needed| run.precedes(needed, site))
     }
 
-    fn mention(&self, host: RuleId, file: FileId) -> Mention {
+    fn mention(&self, site: RuleId, file: FileId) -> Mention {
         let name =
-            self.survey.account.files[file].file_name().unwrap_or_default().as_encoded_bytes();
-        let path = Some(self.survey.run.file(host)).filter(|path| path.is_file());
+            self.survey.build_log.files[file].file_name().unwrap_or_default().as_encoded_bytes();
+        let path = Some(self.survey.run.file(site)).filter(|path| path.is_file());
         let text = path.and_then(|path| fs::read(path).ok()).unwrap_or_default();
         let is_separator = |byte: &u8| byte.is_ascii_whitespace() || b"\"'<>/;(),".contains(byte);
         let lines = text.lines().filter(|line| line.split(is_separator).any(|word| word == name));

@@ -1,30 +1,58 @@
 //! What a build has declared and what it has done, from the reference's journal and the watched files.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ops::Index;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use bstr::ByteSlice;
+use index_vec::{IndexVec, define_index_type};
 use indexmap::{IndexMap, IndexSet};
 use mamake::internals::text::path;
 
-use super::usage::Usage;
+use super::usage::FileUsage;
 
-/// Indices of the lists of an `Account`, and of the rules of a `Run`.
-pub type FileId = usize;
-pub type RunId = usize;
-pub type ActionId = usize;
-pub type RuleId = usize;
+define_index_type! { pub struct FileId = usize; }
+define_index_type! { pub struct RunId = usize; }
+define_index_type! { pub struct ActionId = usize; }
+define_index_type! {
+    /// Among the rules of one run.
+    pub struct RuleId = usize;
+}
+
+pub type PerRule<T> = IndexVec<RuleId, T>;
+
 /// The number of records that the journal had by then.
-pub type Moment = usize;
+#[derive(Clone, Copy, Debug, Default, Hash, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Moment(usize);
+
+impl Moment {
+    pub const NEVER: Moment = Moment(usize::MAX);
+}
+
+impl Index<FileId> for IndexSet<PathBuf> {
+    type Output = PathBuf;
+
+    fn index(&self, file: FileId) -> &PathBuf {
+        &self[file.index()]
+    }
+}
+
+impl Index<RuleId> for IndexMap<Vec<u8>, LoggedRule> {
+    type Output = LoggedRule;
+
+    fn index(&self, rule: RuleId) -> &LoggedRule {
+        &self[rule.index()]
+    }
+}
 
 #[derive(Default)]
-pub struct Account {
+pub struct BuildLog {
     /// Absolute, and without links in their folders.
     pub files: IndexSet<PathBuf>,
-    pub runs: Vec<Run>,
+    pub runs: IndexVec<RunId, LoggedRun>,
     /// In the order of their starts.
-    pub actions: Vec<Action>,
+    pub actions: IndexVec<ActionId, LoggedAction>,
     /// By anything, the reference included.
     pub ever_read: HashSet<FileId>,
     /// For each file that the build has written, the last action to do so, if it was one.
@@ -32,12 +60,12 @@ pub struct Account {
     /// The real path of each, since leaves may reach one by different ways.
     mamfiles: HashMap<PathBuf, PathBuf>,
     /// What has begun and not ended, outermost first.
-    open: Vec<Open>,
+    open: Vec<InProgress>,
     now: Moment,
 }
 
 #[derive(Clone, Copy)]
-enum Open {
+enum InProgress {
     Run(RunId),
     Action(ActionId),
     Probe,
@@ -45,7 +73,7 @@ enum Open {
 
 /// One invocation of the reference.
 #[derive(Default)]
-pub struct Run {
+pub struct LoggedRun {
     /// Its working directory, and then its source folders.
     pub homes: Vec<PathBuf>,
     pub mamfile: PathBuf,
@@ -54,7 +82,7 @@ pub struct Run {
     pub dates_actions: bool,
     /// The action that has started it.
     pub parent: Option<ActionId>,
-    pub rules: IndexMap<Vec<u8>, Rule>,
+    pub rules: IndexMap<Vec<u8>, LoggedRule>,
     /// A rule and a prerequisite, in the order in which ages were passed on.
     pub edges: Vec<(RuleId, RuleId)>,
     pub actions: Vec<ActionId>,
@@ -65,9 +93,9 @@ pub struct Run {
 }
 
 #[derive(Default)]
-pub struct Rule {
+pub struct LoggedRule {
     /// Of several, the one with the action, or else the first.
-    pub block: Option<Block>,
+    pub block: Option<LoggedBlock>,
     pub is_repeated: bool,
     pub found_elsewhere: Option<PathBuf>,
     pub is_virtual: bool,
@@ -83,7 +111,7 @@ pub struct Location {
     pub line: usize,
 }
 
-pub struct Block {
+pub struct LoggedBlock {
     /// For a `makp`, both are its line.
     pub opened_at: Location,
     pub done_at: Location,
@@ -100,7 +128,7 @@ pub struct OwnRead {
     pub when: Moment,
 }
 
-pub struct Action {
+pub struct LoggedAction {
     pub run: RunId,
     pub rule: RuleId,
     pub started: Moment,
@@ -115,24 +143,28 @@ pub struct Action {
 
 #[derive(Clone, Copy)]
 pub struct Touch {
-    pub usage: Usage,
+    pub usage: FileUsage,
     /// This action, or one in a run that it has started. A writer counts for more than a reader.
     pub actor: ActionId,
     /// The action that had written the file last.
     pub earlier_writer: Option<ActionId>,
 }
 
-impl Account {
+impl BuildLog {
+    pub fn file_id(&self, path: &Path) -> Option<FileId> {
+        self.files.get_index_of(path).map(FileId::new)
+    }
+
     /// Takes one record of the journal. A flag is an empty field, or one that is not.
     pub fn take(&mut self, fields: &[&[u8]]) -> Result<()> {
-        self.now += 1;
+        self.now.0 += 1;
         match (fields, self.open.last().copied()) {
             ([b"run", folder, mamfile, install, package, dates, sources @ ..], _) => {
                 let real = |name: &[u8]| path(folder).join(path(name)).canonicalize().ok();
                 let roots = [("INSTALLROOT", install), ("PACKAGEROOT", package)].into_iter();
                 let roots = roots.filter(|(_, root)| !root.is_empty());
                 let home = real(b".").unwrap_or_else(|| path(folder).to_owned());
-                self.runs.push(Run {
+                self.runs.push(LoggedRun {
                     mamfile: real(mamfile).unwrap_or_default(),
                     homes: [home]
                         .into_iter()
@@ -141,31 +173,33 @@ impl Account {
                     roots: roots.filter_map(|(name, root)| Some((name, real(root)?))).collect(),
                     dates_actions: !dates.is_empty(),
                     parent: self.open_actions().last().copied(),
-                    ..Run::default()
+                    ..LoggedRun::default()
                 });
-                self.open.push(Open::Run(self.runs.len() - 1));
+                self.open.push(InProgress::Run(self.runs.last_idx()));
             }
-            ([b"over"], Some(Open::Run(_))) => drop(self.open.pop()),
-            ([b"end", _], Some(Open::Action(_) | Open::Probe)) => drop(self.open.pop()),
+            ([b"over"], Some(InProgress::Run(_))) => drop(self.open.pop()),
+            ([b"end", _], Some(InProgress::Action(_) | InProgress::Probe)) => drop(self.open.pop()),
             // The probe has failed.
-            ([b"over"], Some(Open::Probe)) => self.open.truncate(self.open.len().saturating_sub(2)),
-            ([b"start", b"", ..], Some(Open::Run(_))) => self.open.push(Open::Probe),
-            ([b"start", name, may_overlap, code], Some(Open::Run(run))) => {
+            ([b"over"], Some(InProgress::Probe)) => {
+                self.open.truncate(self.open.len().saturating_sub(2))
+            }
+            ([b"start", b"", ..], Some(InProgress::Run(_))) => self.open.push(InProgress::Probe),
+            ([b"start", name, may_overlap, code], Some(InProgress::Run(run))) => {
                 self.start(run, name, !may_overlap.is_empty(), code);
             }
-            ([b"wait", name], Some(Open::Run(run))) => self.wait(run, name),
-            ([b"needs", name, prerequisite], Some(Open::Run(run))) => {
+            ([b"wait", name], Some(InProgress::Run(run))) => self.wait(run, name),
+            ([b"needs", name, prerequisite], Some(InProgress::Run(run))) => {
                 let run = &mut self.runs[run];
                 let edge = (run.rule_named(name), run.rule_named(prerequisite));
                 run.edges.push(edge);
             }
-            ([b"read", name, file, mamfile, line], Some(Open::Run(run))) => {
+            ([b"read", name, file, mamfile, line], Some(InProgress::Run(run))) => {
                 let at = self.location(run, mamfile, line)?;
                 let run = &mut self.runs[run];
                 let (rule, file) = (run.rule_named(name), run.homes[0].join(path(file)));
                 run.own_reads.push(OwnRead { rule, file, at, when: self.now });
             }
-            ([b"rule", rest @ ..], Some(Open::Run(run))) => self.end_block(run, rest)?,
+            ([b"rule", rest @ ..], Some(InProgress::Run(run))) => self.end_block(run, rest)?,
             _ => bail!(
                 "runs of mamake have overlapped, or one was killed, so a file's user is not known"
             ),
@@ -174,22 +208,23 @@ impl Account {
     }
 
     fn start(&mut self, run_id: RunId, name: &[u8], may_overlap: bool, code: &[u8]) {
-        let (run, action) = (&mut self.runs[run_id], self.actions.len());
+        let (run, action) = (&mut self.runs[run_id], self.actions.next_idx());
         let rule = run.rule_named(name);
-        run.rules[rule].action = Some(action);
-        run.rules[rule].is_repeated |= run.rules[rule].block.take().is_some();
+        let logged = &mut run.rules[rule.index()];
+        logged.action = Some(action);
+        logged.is_repeated |= logged.block.take().is_some();
         run.actions.push(action);
         run.unawaited.extend(may_overlap.then_some(action));
-        self.actions.push(Action {
+        self.actions.push(LoggedAction {
             run: run_id,
             rule,
             started: self.now,
-            awaited: if may_overlap { Moment::MAX } else { self.now },
+            awaited: if may_overlap { Moment::NEVER } else { self.now },
             code: code.to_vec(),
             is_reused: false,
             touches: BTreeMap::new(),
         });
-        self.open.push(Open::Action(action));
+        self.open.push(InProgress::Action(action));
     }
 
     /// An empty `name` stands for all.
@@ -222,9 +257,9 @@ impl Account {
         let done_at = self.location(run, last_file, last)?;
         let run = &mut self.runs[run];
         let id = run.rule_named(name);
-        let rule = &mut run.rules[id];
+        let rule = &mut run.rules[id.index()];
         rule.is_repeated |= rule.block.is_some();
-        rule.block.get_or_insert(Block {
+        rule.block.get_or_insert(LoggedBlock {
             opened_at,
             done_at,
             order: run.blocks_read,
@@ -251,24 +286,27 @@ impl Account {
     /// That of the innermost run.
     pub fn working_directory(&self) -> Option<&Path> {
         self.open.iter().rev().find_map(|open| match open {
-            Open::Run(run) => Some(self.runs[*run].homes[0].as_path()),
+            InProgress::Run(run) => Some(self.runs[*run].homes[0].as_path()),
             _ => None,
         })
     }
 
     /// The action that has just begun will not run.
     pub fn note_reuse(&mut self) {
-        if let Some(&Open::Action(action)) = self.open.last() {
+        if let Some(&InProgress::Action(action)) = self.open.last() {
             self.actions[action].is_reused = true;
         }
     }
 
     /// Something has just touched `path`.
-    pub fn note(&mut self, path: &Path, mut usage: Usage) {
-        let file = self.files.get_index_of(path);
-        let file = file.unwrap_or_else(|| self.files.insert_full(path.to_owned()).0);
-        let actor =
-            if let Some(&Open::Action(action)) = self.open.last() { Some(action) } else { None };
+    pub fn note(&mut self, path: &Path, mut usage: FileUsage) {
+        let file = self.file_id(path);
+        let file = file.unwrap_or_else(|| self.files.insert_full(path.to_owned()).0.into());
+        let actor = if let Some(&InProgress::Action(action)) = self.open.last() {
+            Some(action)
+        } else {
+            None
+        };
         let earlier_writer = self.writers.get(&file).copied().flatten();
         if usage.changes() {
             self.writers.insert(file, actor);
@@ -290,8 +328,9 @@ impl Account {
     }
 
     fn open_actions(&self) -> Vec<ActionId> {
-        let action =
-            |open: &Open| if let Open::Action(action) = open { Some(*action) } else { None };
+        let action = |open: &InProgress| {
+            if let InProgress::Action(action) = open { Some(*action) } else { None }
+        };
         self.open.iter().filter_map(action).collect()
     }
 
@@ -302,20 +341,35 @@ impl Account {
     }
 
     /// What tells an action in any build: its folder and its rule.
-    pub fn identity(&self, action: &Action) -> (&Path, &[u8]) {
+    pub fn identity(&self, action: &LoggedAction) -> (&Path, &[u8]) {
         let run = &self.runs[action.run];
         (&run.homes[0], run.name(action.rule))
     }
 }
 
-impl Run {
+impl LoggedRun {
+    pub fn rule_id(&self, name: &[u8]) -> Option<RuleId> {
+        self.rules.get_index_of(name).map(RuleId::new)
+    }
+
+    pub fn rule_ids(&self) -> impl Iterator<Item = RuleId> + use<> {
+        (0..self.rules.len()).map(RuleId::new)
+    }
+
+    /// A table with one value for each rule.
+    pub fn per_rule<T>(&self, value: impl FnMut(RuleId) -> T) -> PerRule<T> {
+        self.rule_ids().map(value).collect()
+    }
+
     fn rule_named(&mut self, name: &[u8]) -> RuleId {
-        let known = self.rules.get_index_of(name);
-        known.unwrap_or_else(|| self.rules.insert_full(name.to_vec(), Rule::default()).0)
+        let known = self.rule_id(name);
+        known.unwrap_or_else(|| {
+            self.rules.insert_full(name.to_vec(), LoggedRule::default()).0.into()
+        })
     }
 
     pub fn name(&self, rule: RuleId) -> &[u8] {
-        self.rules.get_index(rule).map_or(b"", |(name, _)| name)
+        self.rules.get_index(rule.index()).map_or(b"", |(name, _)| name)
     }
 
     pub fn target(&self, rule: RuleId) -> PathBuf {
@@ -327,7 +381,7 @@ impl Run {
         self.rules[rule].found_elsewhere.clone().unwrap_or_else(|| self.target(rule))
     }
 
-    pub fn block(&self, rule: RuleId) -> Option<&Block> {
+    pub fn block(&self, rule: RuleId) -> Option<&LoggedBlock> {
         self.rules[rule].block.as_ref()
     }
 

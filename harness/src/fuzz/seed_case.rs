@@ -2,7 +2,7 @@
 
 use bstr::ByteSlice;
 
-use super::draft::Files;
+use super::draft::CaseFiles;
 use crate::conformance::case::Case;
 use crate::support::scope::{Edition, Level};
 
@@ -61,20 +61,20 @@ const SAFE_PATHS: [&str; 11] = [
 ];
 
 #[derive(Clone)]
-pub struct Specimen {
+pub struct SeedCase {
     /// Those at which it is known to be sound.
     pub levels: Vec<Level>,
     pub steps: Vec<String>,
-    pub files: Files,
+    pub files: CaseFiles,
 }
 
-impl Specimen {
-    pub fn all_among(cases: &[Case], edition: Edition, highest_level: Level) -> Vec<Specimen> {
+impl SeedCase {
+    pub fn all_among(cases: &[Case], edition: Edition, highest_level: Level) -> Vec<SeedCase> {
         let cases = cases.iter().filter(|case| case.editions.contains(&edition));
-        cases.filter_map(|case| Specimen::of(case, highest_level)).collect()
+        cases.filter_map(|case| SeedCase::of(case, highest_level)).collect()
     }
 
-    fn of(case: &Case, highest_level: Level) -> Option<Specimen> {
+    fn of(case: &Case, highest_level: Level) -> Option<SeedCase> {
         let lines = case.source.to_str().ok()?.lines().map(str::trim_end);
         let lines: Vec<&str> = lines.collect();
         let start = case.steps.first()?.line - 1;
@@ -84,7 +84,7 @@ impl Specimen {
             return None;
         }
         let is_heading = |line: &&str| line.starts_with("-- ") && line.ends_with(" --");
-        let mut files = Files::new();
+        let mut files = CaseFiles::new();
         for (file, content) in case.files.iter().zip(lines.split(is_heading).skip(1)) {
             let name = file.name.bytes().to_str().ok().filter(|name| is_plain(name))?;
             let settings = format!(" {}", file.settings()).trim_end().to_owned();
@@ -92,7 +92,7 @@ impl Specimen {
             files.insert(name.to_owned(), (settings, content));
         }
         let steps = case.steps.iter().map(|step| lines[step.line - 1].to_owned()).collect();
-        Some(Specimen { levels, steps, files })
+        Some(SeedCase { levels, steps, files })
     }
 }
 

@@ -1,0 +1,8 @@
+//! Our own children, among all processes.
+
+use mamake::internals::process_table::{Process, living_processes};
+use rustix::process::getpid;
+
+pub fn living_children() -> impl Iterator<Item = Process> {
+    living_processes().into_iter().filter(|other| other.parent == Some(getpid()))
+}

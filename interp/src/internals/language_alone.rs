@@ -1,0 +1,30 @@
+//! A `mamake` with none of the extras, for the test that the language needs none.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+
+use crate::language::build::Build;
+use crate::language::hooks::Hooks;
+use crate::language::options::Options;
+use crate::language::{interpreter, recursion};
+use crate::system::console::Console;
+use crate::{Ending, carry_out};
+
+struct NoExtras;
+
+impl Hooks for NoExtras {}
+
+pub fn run_language_alone(arguments: Vec<OsString>) -> Ending {
+    let mut arguments = arguments.into_iter();
+    let mut options = Options::new(arguments.next().unwrap_or_default().into_vec());
+    let parsed = options.take_options(arguments, &mut |_, _| Ok(false));
+    let parsed = parsed.and_then(|operands| options.take_operands(operands));
+    let console = Console::new(options.label(), options.debug_level, |_| String::new());
+    carry_out(parsed, &options, &console, |()| {
+        let mut build = Build::new(&options, &console)?;
+        match &options.leaf_pattern {
+            Some(pattern) => recursion::make_leaves(&mut build, pattern),
+            None => interpreter::interpret(&mut build, &mut NoExtras).map(drop),
+        }
+    })
+}
