@@ -23,11 +23,11 @@ impl Regexp {
         };
         let parsed = regex_syntax::parse(&translated(&decoded(pattern)));
         let tree = longest_first(parsed.map_err(|error| fault(error.to_string()))?);
+        let automaton =
+            Compiler::new().build_from_hir(&tree).map_err(|error| fault(error.to_string()))?;
         let engine = |kind: MatchKind| {
-            let automaton = Compiler::new().build_from_hir(&tree);
             let config = PikeVM::config().match_kind(kind);
-            let built =
-                automaton.and_then(|one| PikeVM::builder().configure(config).build_from_nfa(one));
+            let built = PikeVM::builder().configure(config).build_from_nfa(automaton.clone());
             built.map_err(|error| fault(error.to_string()))
         };
         Ok(Regexp { leftmost: engine(MatchKind::LeftmostFirst)?, longest: engine(MatchKind::All)? })
