@@ -48,7 +48,10 @@ impl Implementation {
         variables.push((VARIABLE.as_bytes(), self.program.as_os_str().as_bytes()));
         let entries =
             variables.iter().map(|(name, value)| quoted(&[name, &b"="[..], value].concat()));
-        let words = entries.chain(recipe.words.iter().map(|word| quoted(word)));
+        // `env` would take such a program for another variable.
+        let looks_assigned = recipe.words.first().is_some_and(|program| program.contains(&b'='));
+        let starter = looks_assigned.then(|| b"nice -n 0 --".to_vec());
+        let words = entries.chain(starter).chain(recipe.words.iter().map(|word| quoted(word)));
         let redirections = match stderr {
             ..10 => format!("2>&{stderr} {stderr}>&-"),
             // Not every shell knows higher numbers.

@@ -494,11 +494,11 @@ static int run(char **word)
 	return 0;
 }
 
-/* become STUB ARGUMENT...: as the interpreter of STUB, it starts the script that STUB.link names. */
-static int become(char **word)
+/* become STUB ARGUMENT...: as the interpreter of STUB, it starts the script that HELPER.link names. */
+static int become(const char *helper, char **word)
 {
 	static char link[LONGEST_PATH], script[LONGEST_PATH];
-	sprintf(link, "%.8000s.link", word[0]);
+	sprintf(link, "%.8000s.link", helper);
 	if (readlink(link, script, sizeof script - 1) < 0)
 		fail(link);
 	word[0] = script;
@@ -534,7 +534,7 @@ int main(int count, char **word)
 	else if (!strcmp(command, "run"))
 		status = run(word);
 	else if (!strcmp(command, "become"))
-		status = become(word);
+		status = become(word[-2], word);
 	if (fflush(stdout) || ferror(stdout))
 		fail("cannot write");
 	return status;

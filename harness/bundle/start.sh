@@ -66,7 +66,7 @@ install_implementation() {
 		rest=${rest#*:}
 	done
 	if [ "$(dd bs=2 count=1 <"$program" 2>/dev/null | tr -cd '#!')" = '#!' ]; then
-		ln -s "$program" bin/mamake.link &&
+		ln -s "$program" "$helper.link" &&
 			printf '#!%s become\n' "$helper" >bin/mamake && chmod +x bin/mamake || exit 2
 		own_name=$program
 		other_folders=$users_path:/usr/bin:/bin

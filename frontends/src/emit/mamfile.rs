@@ -45,6 +45,9 @@ pub fn text(translation: &Translation) -> Vec<u8> {
     writer.line("note Its goals, of which the first is the default:", b"");
     goals.iter().for_each(|goal| writer.line("note \t", goal));
     writer.start();
+    writer.line("\nnote To name any other target earns a warning.", b"");
+    writer.long_variable(".offered", goals.iter().map(|goal| [b" ", &goal[..]].concat()).collect());
+    writer.text.extend(include_bytes!("other_targets.mam"));
     if let [goal] = &goals[..] {
         writer.line("\nmake ", &[goal, &b" virtual"[..]].concat());
         parts.rules.iter().for_each(|rules| writer.block(rules));

@@ -2,6 +2,9 @@
 //!
 //! MAM cannot jump. So the rules are cut into parts, and a goal passes over the file as often as
 //! its order goes backwards. Sources have no order, and stand wherever they are needed.
+//!
+//! A span is the rules nested in one rule. A stretch is rules that a goal takes one after another,
+//! and a run is the same, counted in parts.
 
 use std::ops::Range;
 
@@ -51,10 +54,12 @@ impl<'a> RuleOrder<'a> {
             1 + self.graph.nodes[node].needs().map(|other| self.visit(other)).max().unwrap_or(0);
         self.order.push(node);
         self.spans[node] = Some(start..self.order.len());
-        if depth == DEEPEST_NESTING {
-            self.cuts.push(self.order.len());
+        if depth < DEEPEST_NESTING {
+            return depth;
         }
-        depth % DEEPEST_NESTING
+        // What needs this rule goes in a later part, where the nesting starts anew.
+        self.cuts.push(self.order.len());
+        0
     }
 
     fn span(&self, rule: NodeId) -> Range<usize> {
@@ -114,8 +119,9 @@ impl Parts {
         let (mut first_part, mut is_shared) = (graph.per_node(None), graph.per_node(false));
         for (position, &rule) in walk.order.iter().enumerate() {
             for source in graph.nodes[rule].needs().filter(|&other| !is_rule[other]) {
-                is_shared[source] |=
-                    *first_part[source].get_or_insert(part_at(position)) != part_at(position);
+                let part = part_at(position);
+                let first = *first_part[source].get_or_insert(part);
+                is_shared[source] |= first != part;
             }
         }
         let rules = cuts.windows(2).map(|part| walk.outermost(part[0]..part[1])).collect();

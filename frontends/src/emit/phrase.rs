@@ -13,6 +13,8 @@ pub const LONGEST_NAME: usize = 1000;
 enum Piece {
     Text(Vec<u8>),
     Variable(Vec<u8>),
+    /// A blank that counts only between words that are not empty.
+    Gap,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -34,6 +36,10 @@ impl Phrase {
             Some(Piece::Text(text)) => text.extend(more),
             _ => self.0.push(Piece::Text(more.to_vec())),
         }
+    }
+
+    pub fn push_gap(&mut self) {
+        self.0.push(Piece::Gap);
     }
 
     /// `value` stands in its place if the shell cannot have such a variable.
@@ -73,7 +79,7 @@ impl Phrase {
     pub fn variables(&self) -> impl Iterator<Item = &[u8]> {
         self.0.iter().filter_map(|piece| match piece {
             Piece::Variable(name) => Some(&name[..]),
-            Piece::Text(_) => None,
+            Piece::Text(_) | Piece::Gap => None,
         })
     }
 
@@ -96,10 +102,11 @@ impl Phrase {
         bstr::concat(self.0.iter().map(|piece| match piece {
             Piece::Text(bytes) => text(bytes),
             Piece::Variable(name) => variable(name),
+            Piece::Gap => text(b" "),
         }))
     }
 
-    /// One word. None of its lines is long, begins with a blank or holds a CR, so a Mamfile can carry it.
+    /// One word, and one more for each gap. None of its lines is long, begins with a blank or holds a CR, so a Mamfile can carry it.
     pub fn word(&self) -> Vec<u8> {
         if let [Piece::Text(text)] = &self.0[..]
             && text.len() <= LONGEST_PIECE
@@ -118,6 +125,7 @@ impl Phrase {
         for piece in &self.0 {
             match piece {
                 Piece::Variable(name) => add(&[b"${", &name[..], b"}"].concat()),
+                Piece::Gap => add(b"\" \""),
                 Piece::Text(text) => text.iter().for_each(|&byte| match byte {
                     b'"' | b'$' | b'`' | b'\\' => add(&[b'\\', byte]),
                     b'\n' => add(b"\n\"\""),

@@ -9,6 +9,7 @@ use super::options::Options;
 use super::rules::{Rule, Rules};
 use super::syntax::{Syntax, SyntaxError, Token};
 use super::variables::{Setter, Variables, Words};
+use crate::emit::phrase::Phrase;
 use crate::emit::readings::Readings;
 use crate::fault::{Fault, Origin, Result, tell};
 use crate::source::{self, World};
@@ -78,7 +79,12 @@ impl Reader<'_> {
     }
 
     fn use_shell(&mut self, shell: Rc<Words>) -> Rc<Words> {
-        self.mkfile.variables.set(b"MKSHELL", shell.to_vec(), Setter::Mk);
+        let assignment = (b"MKSHELL".to_vec(), Phrase::of(&shell.join(&b' ')));
+        let assignments = &mut self.mkfile.for_emit.assignments;
+        let is_new = assignments.iter().rfind(|(name, _)| name == b"MKSHELL") != Some(&assignment);
+        if self.mkfile.variables.set(b"MKSHELL", shell.to_vec(), Setter::Mk) && is_new {
+            assignments.push(assignment);
+        }
         mem::replace(&mut self.shell, shell)
     }
 

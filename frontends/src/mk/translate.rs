@@ -17,7 +17,7 @@ use crate::emit::readings::Readings;
 use crate::emit::{Action, Translation};
 use crate::fault::{Fault, Result};
 use crate::graph::{Edge, Graph, Making, Node, NodeId, PerNode, RecipeId, member_of};
-use crate::script::is_name;
+use crate::script::{is_name, may_call};
 use crate::source::World;
 
 const LONGEST_VERBATIM_LINE: usize = 500;
@@ -187,7 +187,10 @@ impl Translator<'_> {
 
     fn action(&mut self, task: &Task, targets: &[NodeId]) -> Action {
         let node = &self.graph.nodes[targets[0]];
-        let mentions = |name: &[u8]| task.rule.recipe.contains_str(name);
+        let words = self.mkfile.variables.command_words(&task.rule.recipe);
+        // A script may use any variable.
+        let runs_script = words.iter().any(|word| may_call(word, "mk"));
+        let mentions = |name: &[u8]| runs_script || task.rule.recipe.contains_str(name);
         // The targets that are due become the positional parameters.
         let chooses_targets = targets.len() > 1 && !node.is_virtual;
         let mut action = if chooses_targets {
@@ -211,6 +214,9 @@ impl Translator<'_> {
                 b"target" if chooses_targets => b"\"$*\"".to_vec(),
                 b"newprereq" | b"newmember" if finds_newer => [b"\"$", name, b"\""].concat(),
                 _ if !is_usual && !mentions(name) => continue,
+                _ if runs_script && words.is_empty() && !task.rule.recipe.contains_str(name) => {
+                    continue;
+                }
                 b"pid" => b"$PPID".to_vec(),
                 _ => self.guards.word(&words.join(&b' ')),
             };

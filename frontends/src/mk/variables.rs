@@ -215,18 +215,23 @@ impl Variables {
 
     /// `text` with its plain variables left for the shell to expand.
     pub fn phrase(&self, text: &[u8], syntax: Syntax) -> Result<Phrase, SyntaxError> {
-        let (mut phrase, mut follows_blank) = (Phrase::of(b""), true);
-        for token in syntax.tokens(text.trim_ascii())? {
+        let mut tokens = syntax.tokens(text.trim_ascii())?;
+        tokens.dedup_by(|one, other| matches!((one, other), (Token::Blank, Token::Blank)));
+        let is_text =
+            |at: usize| matches!(tokens.get(at), Some(Token::Text(text)) if !text.is_empty());
+        let mut phrase = Phrase::of(b"");
+        for (at, token) in tokens.iter().enumerate() {
             match token {
-                Token::Blank if follows_blank => {}
-                Token::Blank => phrase.push_text(b" "),
-                Token::Text(ref text) => phrase.push_text(text),
+                Token::Blank if is_text(at.saturating_sub(1)) && is_text(at + 1) => {
+                    phrase.push_text(b" ")
+                }
+                Token::Blank => phrase.push_gap(),
+                Token::Text(text) => phrase.push_text(text),
                 Token::Variable(name) => phrase.push_variable(name, &self.get(name).join(&b' ')),
                 Token::Substitution(name, patterns) => {
                     phrase.push_text(&self.substitute(name, patterns, syntax, 1)?.join(&b' '))
                 }
             }
-            follows_blank = matches!(token, Token::Blank);
         }
         Ok(phrase)
     }

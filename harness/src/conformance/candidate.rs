@@ -94,7 +94,7 @@ impl Candidate {
             };
             attempts.push(attempt);
         }
-        let is_complete = self.editions.covers(case, &self.levels, &self.profile);
+        let is_complete = self.editions.runs_all_claimed(case, &self.levels, &self.profile);
         let statuses = attempts.iter().map(|attempt| attempt.status);
         let mut status = statuses.max_by_key(|status| status.gravity()).unwrap_or(Status::Skip);
         let mut deviations: Vec<&Deviation> = Vec::new();
@@ -190,8 +190,8 @@ impl Candidate {
         while self.is_pinning && !is_known && lacks_samples(&outcomes, &excuses) {
             outcomes.push(self.run(case_run, &excuses)?);
         }
-        let Weighing { status, failure, has_departed, deviations, .. } = worst;
-        Ok(Attempt { edition, level, status, failure, has_departed, deviations, outcomes })
+        let Weighing { status, failure, differs_from_pin, deviations, .. } = worst;
+        Ok(Attempt { edition, level, status, failure, differs_from_pin, deviations, outcomes })
     }
 
     /// Runs the case again as long as it needs an intermittent excuse.
@@ -227,7 +227,7 @@ impl Candidate {
                     .failure
                     .iter_mut()
                     .for_each(|failure| failure.differences.push(difference.clone()));
-                return Ok(Weighing { status: Status::Fail, has_departed: true, ..weighing });
+                return Ok(Weighing { status: Status::Fail, differs_from_pin: true, ..weighing });
             }
             first.get_or_insert(weighing);
         }

@@ -18,7 +18,7 @@ pub struct Excuses<'a> {
 pub struct Weighing<'a> {
     pub status: Status,
     pub failure: Option<Failure>,
-    pub has_departed: bool,
+    pub differs_from_pin: bool,
     pub deviations: Vec<&'a Deviation>,
     /// The excuse holds only if another run does not need it.
     pub is_on_probation: bool,
@@ -52,7 +52,7 @@ impl<'a> Excuses<'a> {
         let plain = |status: Status, deviations: Vec<&'a Deviation>| Weighing {
             status,
             failure: first.cloned(),
-            has_departed: false,
+            differs_from_pin: false,
             deviations,
             is_on_probation: false,
         };
@@ -75,8 +75,8 @@ impl<'a> Excuses<'a> {
         }
         let mut failure = failure_at(case, outcome, &departure);
         let intermittent = self.intermittent_for(failure.symptom);
-        let has_departed = !certain.is_empty();
-        if has_departed {
+        let differs_from_pin = !certain.is_empty();
+        if differs_from_pin {
             let Departure { pinned, actual, .. } = &departure;
             failure.differences.push(Difference::new(
                 KNOWN_FAILURE,
@@ -87,7 +87,7 @@ impl<'a> Excuses<'a> {
         Weighing {
             status: if intermittent.is_empty() { Status::Fail } else { Status::Xfail },
             failure: Some(failure),
-            has_departed,
+            differs_from_pin,
             is_on_probation: !intermittent.is_empty(),
             deviations: intermittent,
         }

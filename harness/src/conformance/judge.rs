@@ -82,7 +82,7 @@ impl Failure {
         let mut subjects: Vec<&str> =
             self.differences.iter().map(|difference| difference.subject.as_str()).collect();
         subjects.dedup();
-        let has_departed = subjects.pop_if(|last| *last == KNOWN_FAILURE).is_some();
+        let differs_from_pin = subjects.pop_if(|last| *last == KNOWN_FAILURE).is_some();
         let summary = match (self.symptom, &self.sanitizer) {
             (_, Some(report)) => format!("crashed ({})", report.kind),
             (Symptom::Mismatch, _) if subjects.is_empty() => "passes a step".to_owned(),
@@ -91,7 +91,7 @@ impl Failure {
             (Symptom::Timeout, _) => End::Timeout.to_string(),
             (Symptom::Flood, _) => self.facts.get("status").cloned().unwrap_or_default(),
         };
-        if has_departed { format!("{summary} (unlike its known failure)") } else { summary }
+        if differs_from_pin { format!("{summary} (unlike its known failure)") } else { summary }
     }
 }
 
@@ -270,7 +270,7 @@ impl Judge<'_> {
 
     fn actions(&mut self) {
         if let Some(expected) = &self.expected.actions {
-            let actual = stderr::actions(&self.ended.finished.stderr);
+            let actual = stderr::traced_rules(&self.ended.finished.stderr);
             self.list("actions", expected.clone(), actual, self.expected.any_order);
         }
     }

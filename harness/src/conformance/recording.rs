@@ -44,7 +44,7 @@ impl Observation {
             end: finished.end,
             report: ended.report.clone(),
             stdout: portable(&finished.stdout),
-            actions: stderr::actions(&finished.stderr),
+            actions: stderr::traced_rules(&finished.stderr),
             diagnostics: stderr::diagnostics(&finished.stderr).map(portable).collect(),
             files: folder
                 .contents()

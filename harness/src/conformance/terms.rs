@@ -7,7 +7,7 @@ use crate::support::scope::{Edition, Level, listed};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Editions {
     Only(Edition),
-    /// Each case at one of its editions.
+    /// Each case once, at its home edition.
     Home,
     All,
 }
@@ -27,11 +27,11 @@ impl Editions {
     }
 
     /// Whether `case` is run at each level that `profile` claims, and at its edition.
-    pub fn covers(self, case: &Case, levels: &[Level], profile: &Profile) -> bool {
-        let claimed: Vec<Level> = (0..=profile.highest_level()).collect();
+    pub fn runs_all_claimed(self, case: &Case, levels: &[Level], profile: &Profile) -> bool {
+        let claimed_levels: Vec<Level> = (0..=profile.highest_level()).collect();
         let is_claimed =
             |edition: Edition| profile.edition.is_none_or(|claimed| edition == claimed);
-        self.variants(case, &claimed).iter().all(|(_, level)| levels.contains(level))
+        self.variants(case, &claimed_levels).iter().all(|(_, level)| levels.contains(level))
             && self.variants(case, levels).iter().any(|&(edition, _)| is_claimed(edition))
     }
 }

@@ -76,7 +76,7 @@ pub struct Attempt<'a> {
     /// The one to show.
     pub failure: Option<Failure>,
     /// Whether that is a departure from the case's pins.
-    pub has_departed: bool,
+    pub differs_from_pin: bool,
     /// The excuses that applied, or that are stale.
     pub deviations: Vec<&'a Deviation>,
     /// Of each run: there are several under `--repeat`, after an intermittent failure, and for new pins.

@@ -4,7 +4,7 @@ use bstr::ByteSlice;
 
 /// The Mamfile and the rule, if `line` is a trace header: `# FILE: FIRST-LAST: make RULE`.
 /// The documents give it without the word `make`.
-pub fn announcement(line: &[u8]) -> Option<(&[u8], &[u8])> {
+pub fn parse_trace_header(line: &[u8]) -> Option<(&[u8], &[u8])> {
     let (location, rule) = line.strip_prefix(b"# ")?.rsplit_once_str(": ")?;
     let (file, lines) = location.rsplit_once_str(": ")?;
     let (first, last) = lines.split_once_str("-")?;
@@ -13,10 +13,11 @@ pub fn announcement(line: &[u8]) -> Option<(&[u8], &[u8])> {
         .then_some((file, rule.strip_prefix(b"make ").unwrap_or(rule)))
 }
 
-pub fn actions(stderr: &[u8]) -> Vec<Vec<u8>> {
-    stderr.split_str("\n").filter_map(announcement).map(|(_, rule)| rule.to_vec()).collect()
+pub fn traced_rules(stderr: &[u8]) -> Vec<Vec<u8>> {
+    stderr.split_str("\n").filter_map(parse_trace_header).map(|(_, rule)| rule.to_vec()).collect()
 }
 
+/// Every line that is not blank, and begins with neither the `+` of xtrace nor the `#` of a header.
 pub fn diagnostics(stderr: &[u8]) -> impl Iterator<Item = &[u8]> {
     stderr.lines().filter(|line| !matches!(line.trim_ascii(), [] | [b'+' | b'#', ..]))
 }

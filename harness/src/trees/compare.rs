@@ -111,7 +111,7 @@ impl Side {
         let tree = tree_copy.scratch_path(name);
         fs::rename(&tree_copy.root, &tree)?;
         let output = built.output();
-        let announced = output.lines().filter_map(stderr::announcement);
+        let announced = output.lines().filter_map(stderr::parse_trace_header);
         let mut actions: Vec<TracedAction> = announced
             .map(|(file, rule)| {
                 // Before v1.0.10, headers spell the roots with `$`.

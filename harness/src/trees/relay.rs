@@ -27,7 +27,7 @@ use crate::support::script;
 
 pub const NAME: &str = "mamtest-relay";
 /// Is set for all that a run starts, so that a run without it is an outermost one.
-pub const BELOW_VARIABLE: &str = "MAMTEST_BELOW";
+pub const NESTED_RUN_VARIABLE: &str = "MAMTEST_BELOW";
 
 #[derive(Clone)]
 pub struct Relay {
@@ -123,7 +123,7 @@ impl Relay {
         let (status, ending) = match End::from(child.wait()?) {
             End::Signal(signal) => (128 | signal as u8, Ending::Signal(signal)),
             End::Exit(status @ 1..) => (status, Ending::Status(status)),
-            _ if settings.refuses_unknown_targets && refuse_unknown_targets(&command)? => {
+            _ if settings.refuses_unknown_targets && report_unknown_targets(&command)? => {
                 (1, Ending::Status(1))
             }
             _ => (0, Ending::Status(0)),
@@ -138,17 +138,20 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
     let relay = Relay { folder: starter.with_file_name("") };
     let settings = fs::read(relay.folder.join("settings")).context("the build is over")?;
     let settings: Settings = serde_json::from_slice(&settings)?;
-    let is_prefix = arguments.first().is_some_and(|stub| Path::new(stub).ends_with("prefix"));
-    let arguments = arguments.get(1 + usize::from(is_prefix)..).unwrap_or_default();
+    let arguments = match arguments {
+        [stub, _program, rest @ ..] if Path::new(stub).ends_with("prefix") => rest,
+        [_stub, rest @ ..] => rest,
+        [] => arguments,
+    };
 
     let mut command = Command::new(&settings.program);
     // The name begins each message, and scripts search logs for it.
-    command.arg0(implementation::NAME).env(BELOW_VARIABLE, "1");
+    command.arg0(implementation::NAME).env(NESTED_RUN_VARIABLE, "1");
     start_by_fork(&mut command, sigpipe_was_ignored());
     if env::var_os("MAMAKE").is_none() {
         command.env("MAMAKE", relay.mamake());
     }
-    let is_outermost = env::var_os(BELOW_VARIABLE).is_none();
+    let is_outermost = env::var_os(NESTED_RUN_VARIABLE).is_none();
     let mut jobs = job_count(arguments);
     if is_outermost {
         let missing = settings.variables.iter().filter(|(name, _)| env::var_os(name).is_none());
@@ -169,6 +172,7 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
 
 /// What the last `-j` among the options of `mamake` asks for.
 pub fn job_count(arguments: &[OsString]) -> Option<usize> {
+    const SHORT_WITH_VALUE: &str = "fjrCD";
     const LONG_WITH_VALUE: [&[u8]; 5] =
         [b"--edition", b"--schedule", b"--trace", b"--what-if", b"--in-place-of"];
     let mut words = arguments.iter().map(|word| word.as_bytes());
@@ -176,7 +180,8 @@ pub fn job_count(arguments: &[OsString]) -> Option<usize> {
     while let Some(word) = words.next().filter(|word| word.starts_with(b"-") && word != b"--") {
         if LONG_WITH_VALUE.contains(&word) {
             words.next();
-        } else if let Some(letter) = word.find_byteset("fjrCD").filter(|_| word[1] != b'-') {
+        } else if let Some(letter) = word.find_byteset(SHORT_WITH_VALUE).filter(|_| word[1] != b'-')
+        {
             let value = match &word[letter + 1..] {
                 [] => words.next().unwrap_or_default(),
                 attached => attached,
@@ -191,7 +196,7 @@ pub fn job_count(arguments: &[OsString]) -> Option<usize> {
 }
 
 /// Asks the reference, in a dry run, whether `run` names a target that no rule has, and says so.
-fn refuse_unknown_targets(run: &Command) -> Result<bool> {
+fn report_unknown_targets(run: &Command) -> Result<bool> {
     // The run has used up such a Mamfile.
     if run.get_args().any(|word| word == "-" || word == "-f-") {
         return Ok(false);

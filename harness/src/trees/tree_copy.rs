@@ -75,7 +75,7 @@ impl Built {
     }
 
     pub fn action_count(&self) -> usize {
-        self.output().lines().filter_map(stderr::announcement).count()
+        self.output().lines().filter_map(stderr::parse_trace_header).count()
     }
 
     pub fn leaf_count(&self) -> usize {
@@ -249,12 +249,12 @@ impl<'a> TreeCopy<'a> {
             command.arg0(implementation::NAME).args(jobs).args(words.skip(1));
             // The original does not start without them.
             command.env("INSTALLROOT", &self.root).env("PACKAGEROOT", &self.root);
-            command.env(relay::BELOW_VARIABLE, "1");
+            command.env(relay::NESTED_RUN_VARIABLE, "1");
         } else {
             // Only a shell runs a script without `#!`, as ksh's `bin/package` is.
             command = Command::new("/bin/sh");
             command.args(["-c", r#"exec "$0" "$@""#]).args(words).args(jobs);
-            command.env_remove(relay::BELOW_VARIABLE);
+            command.env_remove(relay::NESTED_RUN_VARIABLE);
         }
         for name in ["INSTALLROOT", "PACKAGEROOT", "VPATH"] {
             command.envs(env::var_os(name).map(|value| (name, self.in_copy(&value))));

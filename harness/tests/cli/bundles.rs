@@ -53,6 +53,16 @@ fn a_share_of_the_cases_passes_on_the_reference() {
 }
 
 #[test]
+fn a_script_may_be_started_through_a_link() {
+    let desk = Desk::new();
+    desk.script("wrapper", r#"exec "$real" "$@""#);
+    assert_eq!(
+        assert_agreement(&desk, "./wrapper", "program-may-lie-in-a-folder-with-a-blank"),
+        ["pass"]
+    );
+}
+
+#[test]
 fn faulty_implementations_get_the_verdicts_of_run_with_and_without_their_pins() {
     let faults = [
         r#""$real" "$@"; exit 0"#,

@@ -147,6 +147,15 @@ fn a_program_that_is_not_relinked_comes_first_among_them() {
 }
 
 #[test]
+fn a_clean_report_admits_a_target_that_was_removed() {
+    for (action, is_admitted) in [("rm x", true), (":", false)] {
+        let desk = tree(5, &format!("make x / exec - : > x / done / exec - {action}"));
+        let report = desk.stdout("deps tree", 0);
+        assert_eq!(report.contains("a target that is missing at the end"), is_admitted, "{report}");
+    }
+}
+
+#[test]
 fn each_way_to_use_a_product_is_a_race_until_it_is_declared() {
     let maker = "make gen / makp tool / exec - mkdir -p d; echo 'note' > d/f; ln -s d/f link; ln -s d way; cp tool gen / done";
     let earlier = "make early / exec - mkdir d; : > early / done / prev early";

@@ -8,7 +8,7 @@ use crate::names::{self, Name, NameMap};
 #[derive(Debug, Default)]
 pub struct Variables {
     values: NameMap<Vec<u8>>,
-    /// Those of the rule being read. Each open block keeps its parent's meanwhile.
+    /// `@`, `<`, `^` and `?` of the rule being read. Its parent's are saved in its open block.
     pub automatic: Automatic,
 }
 
@@ -17,8 +17,8 @@ impl Variables {
         let automatic = &self.automatic;
         match name {
             b"@" => Some(&automatic.target),
-            b"<" => Some(&automatic.all[automatic.last_starts_at..]),
-            b"^" => Some(&automatic.all),
+            b"<" => Some(&automatic.prerequisites[automatic.last_starts_at..]),
+            b"^" => Some(&automatic.prerequisites),
             b"?" => Some(&automatic.updated),
             _ => self.values.get(name).map(Vec::as_slice),
         }
@@ -56,7 +56,7 @@ impl Variables {
 #[derive(Debug, Default)]
 pub struct Automatic {
     target: Name,
-    all: Vec<u8>,
+    prerequisites: Vec<u8>,
     last_starts_at: usize,
     updated: Vec<u8>,
 }
@@ -67,12 +67,12 @@ impl Automatic {
     }
 
     pub fn memory(&self) -> usize {
-        self.target.len() + self.all.capacity() + self.updated.capacity()
+        self.target.len() + self.prerequisites.capacity() + self.updated.capacity()
     }
 
     pub fn add_prerequisite(&mut self, name: &[u8], updated: bool) {
-        append_word(&mut self.all, name);
-        self.last_starts_at = self.all.len() - name.len();
+        append_word(&mut self.prerequisites, name);
+        self.last_starts_at = self.prerequisites.len() - name.len();
         if updated {
             append_word(&mut self.updated, name);
         }
@@ -81,7 +81,7 @@ impl Automatic {
 
 fn append_word(list: &mut Vec<u8>, word: &[u8]) {
     const USUAL_LIST_LENGTH: usize = 128;
-    // A list past the limit cannot be used, so it need not grow. The space keeps it past the limit.
+    // To expand a list past the limit is an error, so it need not grow. The blank below keeps it too long.
     list.truncate(Limit::Expansion.most());
     if list.is_empty() {
         list.reserve(USUAL_LIST_LENGTH);

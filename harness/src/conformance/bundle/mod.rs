@@ -123,7 +123,10 @@ impl Bundle<'_> {
             writeln!(code, "excuse {kind} {symptoms} {}", word(remark.as_bytes()))?;
         }
         let must_fail = self.profile.excuses_for(&case.id, false).any(|known| !known.intermittent);
-        if must_fail && !is_pinned && self.editions.covers(case, self.levels, self.profile) {
+        if must_fail
+            && !is_pinned
+            && self.editions.runs_all_claimed(case, self.levels, self.profile)
+        {
             code += "stale_if_passed\n";
         }
         Ok(code)

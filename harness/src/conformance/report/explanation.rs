@@ -7,7 +7,7 @@ use crate::conformance::case::template::Context;
 use crate::conformance::judge::Failure;
 use crate::conformance::spec::{self, Clause};
 use crate::conformance::terms;
-use crate::conformance::verdict::{Status, Verdict};
+use crate::conformance::verdict::{Attempt, Status, Verdict};
 use crate::support::scope::{Edition, Level, listed};
 use crate::support::text;
 
@@ -21,7 +21,7 @@ pub struct Explanation<'a> {
     pub failure: &'a Failure,
     pub clauses: Vec<&'static Clause>,
     pub files: Vec<ShownFile>,
-    /// All up to the one that went wrong.
+    /// The case's steps, up to and with the one that went wrong.
     pub steps: Vec<String>,
     pub reproduce: String,
 }
@@ -63,17 +63,6 @@ impl<'a> Explanation<'a> {
         let steps = case.steps.iter().take_while(|step| step.line <= failure.line);
         let steps = steps.flat_map(|step| case.instructions(step));
         let steps = steps.map(|line| text::excerpt(line).replace("{{level}}", &level.to_string()));
-        let start = format!("mamtest run --edition {edition} --level {level}");
-        let end_of_options = case.id.starts_with('-').then_some(&b"--"[..]);
-        // Nothing else in a profile changes how a run is judged.
-        let needs_profile = attempt.has_departed || !column.candidate.profile.trace_headers;
-        let profile = column
-            .profile
-            .iter()
-            .filter(|_| needs_profile)
-            .flat_map(|name| [&b"--profile"[..], name]);
-        let options = column.options.iter().map(Vec::as_slice).chain(profile);
-        let rest = options.chain(end_of_options).chain([case.id.as_bytes()]);
         Some(Explanation {
             edition,
             level,
@@ -82,7 +71,7 @@ impl<'a> Explanation<'a> {
             clauses: case.clauses.iter().filter_map(|name| spec::clause(name)).collect(),
             files: files.collect(),
             steps: steps.collect(),
-            reproduce: format!("{start} {}", text::command_line(rest)),
+            reproduce: command_to_reproduce(&case.id, attempt, column),
         })
     }
 
@@ -125,8 +114,23 @@ impl<'a> Explanation<'a> {
     }
 }
 
+fn command_to_reproduce(id: &str, attempt: &Attempt, column: &Column) -> String {
+    let mut words: Vec<&[u8]> = column.options.iter().map(Vec::as_slice).collect();
+    // Only its pins and `trace-headers` change how a run is judged.
+    let needs_profile = attempt.differs_from_pin || !column.candidate.profile.trace_headers;
+    if let Some(profile) = column.profile.as_ref().filter(|_| needs_profile) {
+        words.extend([&b"--profile"[..], profile]);
+    }
+    if id.starts_with('-') {
+        words.push(b"--");
+    }
+    words.push(id.as_bytes());
+    let Attempt { edition, level, .. } = attempt;
+    format!("mamtest run --edition {edition} --level {level} {}", text::command_line(words))
+}
+
 /// One line on why a case is anything but a pass.
-pub fn remark(verdict: &Verdict) -> String {
+pub fn status_reason(verdict: &Verdict) -> String {
     let excuses =
         verdict.deviations.iter().map(|known| format!("{}: {}", known.name, known.reason));
     let excuse = text::one_line(excuses.collect::<Vec<String>>().join(" ").as_bytes());

@@ -2,7 +2,7 @@
 
 use askama::Template;
 
-use super::explanation::{Explanation, remark};
+use super::explanation::{Explanation, status_reason};
 use super::{Column, Report, Score};
 use crate::conformance::case::Case;
 use crate::conformance::verdict::Status;
@@ -43,7 +43,7 @@ pub fn render(report: &Report) -> askama::Result<String> {
             let verdict = &column.verdicts[index];
             let explanation = Explanation::of(verdict, column);
             let (implementation, status) = (column.label(), verdict.status);
-            Cell { implementation, status, remark: remark(verdict), explanation }
+            Cell { implementation, status, remark: status_reason(verdict), explanation }
         });
         CaseRow { case: first.case, cells: cells.collect() }
     });

@@ -9,13 +9,15 @@ use crate::conformance::verdict::{Status, Verdict};
 
 pub fn render(report: &Report) -> String {
     let value = match &report.columns[..] {
-        [only] => column(only),
-        several => json!({"implementations": several.iter().map(column).collect::<Vec<Value>>()}),
+        [only] => column_json(only),
+        several => {
+            json!({"implementations": several.iter().map(column_json).collect::<Vec<Value>>()})
+        }
     };
     format!("{value:#}\n")
 }
 
-fn column(column: &Column) -> Value {
+fn column_json(column: &Column) -> Value {
     let totals =
         Status::value_variants().iter().map(|&status| (status.name(), column.count(status).into()));
     json!({
@@ -24,11 +26,11 @@ fn column(column: &Column) -> Value {
         "scores": column.scores(),
         "chapters": column.chapters(),
         "deviations": column.deviations(),
-        "cases": column.verdicts.iter().map(|verdict| case(verdict, column)).collect::<Vec<Value>>(),
+        "cases": column.verdicts.iter().map(|verdict| case_json(verdict, column)).collect::<Vec<Value>>(),
     })
 }
 
-fn case(verdict: &Verdict, column: &Column) -> Value {
+fn case_json(verdict: &Verdict, column: &Column) -> Value {
     let attempts = verdict.attempts.iter();
     let runs = attempts.map(
         |run| json!({"edition": run.edition, "level": run.level, "passed": run.failure.is_none()}),
@@ -44,6 +46,7 @@ fn case(verdict: &Verdict, column: &Column) -> Value {
         "seconds": verdict.time.as_secs_f64(),
         "runs": runs.collect::<Vec<Value>>(),
         "tally": verdict.tally(),
+        // Released programs read this field.
         "deviation": deviations.first(),
         "deviations": deviations,
         "failure": Explanation::of(verdict, column),

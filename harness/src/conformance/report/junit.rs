@@ -4,7 +4,7 @@ use anyhow::Result;
 use quick_junit::{NonSuccessKind, TestCase, TestCaseStatus, TestSuite};
 
 use super::Report;
-use super::explanation::{Explanation, remark};
+use super::explanation::{Explanation, status_reason};
 use crate::conformance::verdict::Status;
 
 pub fn render(report: &Report) -> Result<String> {
@@ -19,7 +19,7 @@ pub fn render(report: &Report) -> Result<String> {
                 }
                 Status::Skip | Status::Xfail => TestCaseStatus::skipped(),
             };
-            status.set_message(remark(verdict));
+            status.set_message(status_reason(verdict));
             if let Some(why) = Explanation::of(verdict, column) {
                 status.set_description(why.to_text(str::to_owned));
             }

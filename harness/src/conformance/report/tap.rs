@@ -3,7 +3,7 @@
 use std::fmt::{self, Write};
 
 use super::Report;
-use super::explanation::{Explanation, remark};
+use super::explanation::{Explanation, status_reason};
 use crate::conformance::verdict::Status;
 use crate::support::text;
 
@@ -23,12 +23,12 @@ pub fn render(report: &Report) -> Result<String, fmt::Error> {
         let test = format!("{} - {}", index + 1, name.replace('\\', r"\\").replace('#', r"\#"));
         match verdict.status {
             Status::Pass => writeln!(out, "ok {test}")?,
-            Status::Skip => writeln!(out, "ok {test} # SKIP {}", remark(verdict))?,
-            Status::Xfail => writeln!(out, "not ok {test} # TODO {}", remark(verdict))?,
+            Status::Skip => writeln!(out, "ok {test} # SKIP {}", status_reason(verdict))?,
+            Status::Xfail => writeln!(out, "not ok {test} # TODO {}", status_reason(verdict))?,
             Status::Fail | Status::Xpass => {
                 let why = Explanation::of(verdict, column).map(|why| why.to_text(str::to_owned));
                 let comment = text::indented(&why.unwrap_or_default(), "# ");
-                write!(out, "not ok {test}\n# {}\n{comment}", remark(verdict))?;
+                write!(out, "not ok {test}\n# {}\n{comment}", status_reason(verdict))?;
             }
         }
     }

@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 
 use anstyle::{AnsiColor, Style};
 
-use super::explanation::{Explanation, remark};
+use super::explanation::{Explanation, status_reason};
 use super::{ChapterScore, Column, DeviationScore, Report};
 use crate::conformance::verdict::Tally;
 use crate::support::text;
@@ -26,7 +26,7 @@ pub fn render(report: &Report, is_quiet: bool) -> Result<String, fmt::Error> {
         let (mut end, mut explained) = (String::new(), Vec::new());
         for verdict in &failures {
             let why = Explanation::of(verdict, column);
-            let cause = why.as_ref().map_or_else(|| remark(verdict), Explanation::heading);
+            let cause = why.as_ref().map_or_else(|| status_reason(verdict), Explanation::heading);
             let Tally { total, failed } = verdict.tally();
             let cause = if column.candidate.repeats > 1 {
                 format!("{cause}, in {failed} of {total} runs")

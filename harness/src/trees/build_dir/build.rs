@@ -211,7 +211,8 @@ fn run(
 /// Of the last `count` actions that were announced, and of those that have failed.
 fn last_targets(built: &Built, count: usize) -> Names {
     let output = built.output();
-    let announced = output.lines().rev().filter_map(stderr::announcement).map(|(_, rule)| rule);
+    let announced =
+        output.lines().rev().filter_map(stderr::parse_trace_header).map(|(_, rule)| rule);
     let failed = output.lines().filter_map(|line| {
         Some(line.split_once_str("*** exit code ")?.1.split_once_str(" making ")?.1)
     });

@@ -1,4 +1,4 @@
-//! What the Mamfiles of a tree seem to take a file for.
+//! Tells sources from targets by the text of a tree's Mamfiles, without running them.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -12,8 +12,9 @@ use crate::trees::copy::{Listing, git};
 pub struct Roles<'a> {
     copy: &'a Path,
     mamfiles: BTreeSet<&'a Path>,
-    /// Of rules with an action. Vague ones, such as `%{PROGRAM}`, match any file.
+    /// Of rules with an action.
     targets: Names,
+    /// Those such as `%{PROGRAM}`, which match any file.
     vague_targets: Names,
     sources: Names,
     optional: Names,
@@ -21,7 +22,10 @@ pub struct Roles<'a> {
 
 /// Reads no more than the start of a file that is not MAM.
 pub fn outline_of(file: &Path) -> Option<Outline> {
-    let mut reader = file.is_file().then(|| File::open(file).ok())??;
+    if !file.is_file() {
+        return None;
+    }
+    let mut reader = File::open(file).ok()?;
     let mut content = Vec::new();
     reader.by_ref().take(256).read_to_end(&mut content).ok()?;
     if !outline::looks_like_mam(&content) && !file.ends_with("Mamfile") {

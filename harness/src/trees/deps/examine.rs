@@ -66,6 +66,9 @@ pub fn examine(
     found
         .unseen
         .extend((!builder.sees_links()).then_some("the use of a link, on this file system"));
+    if surveys.iter().any(Survey::lacks_a_target) {
+        found.unseen.push("what is read for a target that is missing at the end, as after `clean`");
+    }
     if !needs.is_empty() {
         let patch = patch::find(&tree_copy, &mut builder, &build_log, &surveys, needs)?;
         builder.leave_built()?;

@@ -69,6 +69,13 @@ impl<'a> Survey<'a> {
         reads
     }
 
+    /// Such a rule is due in every build, so no read of it counts as undeclared.
+    pub fn lacks_a_target(&self) -> bool {
+        let made = self.run.rule_ids().filter(|&rule| self.run.rules[rule].action.is_some());
+        let mut files = made.filter(|&rule| !self.run.rules[rule].is_virtual);
+        files.any(|rule| !self.run.target(rule).exists())
+    }
+
     fn find_stale(&mut self) {
         let mending = self.defects.iter().filter(|race| !race.only_waits);
         let racing: HashSet<((RunId, RuleId), FileId)> =

@@ -7,7 +7,7 @@ use index_vec::{IndexVec, define_index_type};
 
 use super::edit_sites::EditSites;
 use super::mamfiles::Mamfiles;
-use super::spelling::{Obstacle, Speller, checked};
+use super::spelling::{Obstacle, Speller, spellable_name};
 use crate::trees::deps::build_log::{FileId, Location, Moment, RuleId, RunId};
 use crate::trees::deps::defect::Defect;
 use crate::trees::deps::survey::{Survey, Surveys};
@@ -220,7 +220,7 @@ impl PatchPlanner<'_> {
         let installed = run.roots.iter().filter(|(variable, _)| *variable == "INSTALLROOT");
         let mut folders = installed.map(|(_, root)| root.join("lib")).chain([run.homes[0].clone()]);
         let is_found = folders.any(|folder| Some(&*folder) == file.parent());
-        checked(name.as_bytes()).ok().filter(|_| is_found && !lack.is_cautious)
+        spellable_name(name.as_bytes()).ok().filter(|_| is_found && !lack.is_cautious)
     }
 
     fn bind(&mut self, lack: Lack, library: &str, lacking: &mut Lacking) {

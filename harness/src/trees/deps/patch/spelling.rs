@@ -47,28 +47,37 @@ impl<'a> Speller<'a> {
             _ if path(name).starts_with(self.copy) => {
                 Err("the name of the rule that it needs depends on where the tree lies")
             }
-            _ => checked(name),
+            _ => spellable_name(name),
         }
     }
 
-    /// For a new rule. With `apart`, the name is no word of any action, so the viewpath replaces none.
-    pub fn source(&self, survey: &Survey, file: FileId, apart: bool) -> Result<String, Obstacle> {
+    /// For a new rule. With `avoids_viewpath`, the name gets a `./`, so that it is no word of any action.
+    pub fn source(
+        &self,
+        survey: &Survey,
+        file: FileId,
+        avoids_viewpath: bool,
+    ) -> Result<String, Obstacle> {
         let (homes, path) = (&survey.run.homes, &survey.build_log.files[file]);
         if path.starts_with(self.copy.join(OUTSIDE)) {
             return Err("the file lies outside the tree, behind a link");
         }
-        let near = homes.iter().find_map(|home| path.strip_prefix(home).ok());
+        let in_view = homes.iter().find_map(|home| path.strip_prefix(home).ok());
         let rooted = self.below_root(survey, path);
-        // The build folder may lie in the source folder, under the name of the site.
-        let is_installed = survey.run.roots.first().is_some_and(|(_, root)| path.starts_with(root));
-        let mut name = match (near, rooted) {
+        // INSTALLROOT may lie within a source folder, but its name there differs between machines.
+        let mut roots = survey.run.roots.iter();
+        let is_installed =
+            roots.any(|(name, root)| *name == "INSTALLROOT" && path.starts_with(root));
+        let mut name = match (in_view, rooted) {
             (Some(_), Some(rooted)) if is_installed && !path.starts_with(&homes[0]) => rooted?,
-            (Some(name), _) => checked(name.as_os_str().as_encoded_bytes())?,
+            (Some(name), _) => spellable_name(name.as_os_str().as_encoded_bytes())?,
             (None, Some(rooted)) => rooted?,
-            (None, None) => checked(way_from(&homes[0], path).as_os_str().as_encoded_bytes())?,
+            (None, None) => {
+                spellable_name(relative_path(&homes[0], path).as_os_str().as_encoded_bytes())?
+            }
         };
         // A later line declares it, and may not do so twice. Under another spelling it is another rule.
-        if apart
+        if avoids_viewpath
             || survey.rules_of.contains_key(&file)
             || survey.run.rules.contains_key(name.as_bytes())
         {
@@ -85,8 +94,9 @@ impl<'a> Speller<'a> {
                 .as_os_str()
                 .as_encoded_bytes()
                 .strip_prefix(root.as_os_str().as_encoded_bytes())?;
-            let rest = checked(Some(rest).filter(|rest| rest.starts_with(b"/"))?);
-            Some(rest.map(|rest| format!("{}{{{variable}}}{rest}", self.mamfiles.sigil)))
+            let with_variable =
+                |rest: String| format!("{}{{{variable}}}{rest}", self.mamfiles.sigil);
+            rest.starts_with(b"/").then(|| spellable_name(rest).map(with_variable))
         })
     }
 }
@@ -99,7 +109,7 @@ pub fn lists_prerequisites(line: &[u8]) -> bool {
     ["{<", "{^", "{?"].iter().any(|start| line.contains_str(start))
 }
 
-fn way_from(folder: &Path, file: &Path) -> PathBuf {
+fn relative_path(folder: &Path, file: &Path) -> PathBuf {
     let mut ways_up = folder.ancestors().enumerate();
     let way = ways_up.find_map(|(up, top)| {
         Some(Path::new(&"../".repeat(up)).join(file.strip_prefix(top).ok()?))
@@ -107,7 +117,7 @@ fn way_from(folder: &Path, file: &Path) -> PathBuf {
     way.unwrap_or_else(|| file.to_owned())
 }
 
-pub fn checked(name: &[u8]) -> Result<String, Obstacle> {
+pub fn spellable_name(name: &[u8]) -> Result<String, Obstacle> {
     if name.iter().any(u8::is_ascii_whitespace) {
         Err("MAM cannot spell a name with a blank or a newline")
     } else if name.contains_str("%{") || name.contains_str("${") {
