@@ -95,7 +95,7 @@ fn help_manual_and_completions_know_every_command() {
     assert!(
         pages[0].contains("Examples:")
             && pages[1].contains(".SH RACES")
-            && pages[1].contains(r#".TH mamtest 1 "" "#)
+            && pages[1].contains(".TH mamtest 1 20")
             && pages[2].contains("--max-level")
     );
 }

@@ -106,7 +106,7 @@ fn each_case_has_its_time_in_json_and_junit() {
 fn the_page_opens_with_chapters_by_implementations() {
     let page = Page::parse(&desk().stdout(&format!("{RUN} --impl /bin/true --format html"), 1));
     let words: String = page.text.split_whitespace().collect();
-    assert!(words.contains("Chapter./mine/bin/trueinput0/11/1rules0/22/2ages"), "{words}");
+    assert!(words.contains("Chapterminetrueinput0/11/1rules0/22/2ages"), "{words}");
 }
 
 #[test]

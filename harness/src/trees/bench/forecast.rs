@@ -243,6 +243,7 @@ impl<'a> Model<'a> {
                         action.map_or(last_end, |action| ends.get(&action).copied().unwrap_or(0));
                     let time = end.saturating_sub(now);
                     waited.entry(line).or_default().add(time, action);
+                    now += time;
                 }
             }
         }
