@@ -9,7 +9,7 @@ use crate::emit::phrase::Phrase;
 use crate::emit::readings::{Readings, is_folder};
 use crate::emit::{self, Translation};
 use crate::fault::{Fault, Result};
-use crate::graph::{Graph, Making, NodeId, PerNode};
+use crate::graph::{Graph, Making, Node, NodeId, PerNode};
 use crate::script::is_name;
 use crate::source::World;
 use mamake::internals::files::age_of;
@@ -17,6 +17,8 @@ use mamake::internals::files::age_of;
 /// Makevars are not exported, so each has a shell variable of another name.
 const MAKEVAR: &str = r#"mamfrom_makevar() { if mamfrom_is_given "$1"; then eval "mamfrom_var_$1=\$$1"; else eval "mamfrom_var_$1=\$2"; fi; }
 "#;
+
+const RUNS_ONCE: &str = "this recipe runs once for goals that are named together, and not for each";
 
 /// `has_changed_process` if the script has changed its environment, folder or umask.
 pub fn translate(world: &dyn World, plan: Plan, has_changed_process: bool) -> Result<Translation> {
@@ -44,7 +46,7 @@ pub fn translate(world: &dyn World, plan: Plan, has_changed_process: bool) -> Re
             || target.own.as_ref().is_some_and(|rule| makes_file(&node.name, rule))
     });
     let is_file: PerNode<bool> = is_file.collect();
-    warn_of_shared_steps(&graph, &is_file, &mut readings);
+    let may_repeat = warn_of_shared_steps(&graph, &is_file, &mut readings);
 
     let mut translation = Translation::new(graph, readings);
     translation.readings.warnings.extend(translation.warning_of_removal());
@@ -66,6 +68,9 @@ pub fn translate(world: &dyn World, plan: Plan, has_changed_process: bool) -> Re
         for recipe @ Recipe { marks, .. } in &rule.recipes {
             let may_fail = marks.may_fail || plan.ignores_errors;
             actions[id].add_command(&command(recipe).rooted(roots), marks.is_silent, may_fail);
+        }
+        if may_repeat[id] {
+            actions[id].code.extend(warning_if_stale(node, &guards, readings));
         }
     }
     prologue.extend([emit::RUNNERS, MAKEVAR].concat().bytes());
@@ -123,7 +128,13 @@ fn check_recipes(
 }
 
 /// Potato Make starts afresh for each goal, so it repeats what is never up to date.
-fn warn_of_shared_steps(graph: &Graph, is_file: &PerNode<bool>, readings: &mut Readings) {
+/// Returns the other shared steps, which it repeats if their recipes leave them stale.
+fn warn_of_shared_steps(
+    graph: &Graph,
+    is_file: &PerNode<bool>,
+    readings: &mut Readings,
+) -> PerNode<bool> {
+    let mut may_repeat = graph.per_node(false);
     // For each node, up to two of the goals that need it.
     let mut goals: PerNode<Vec<NodeId>> = graph.per_node(Vec::new());
     graph.goals.iter().for_each(|&goal| goals[goal].push(goal));
@@ -135,17 +146,23 @@ fn warn_of_shared_steps(graph: &Graph, is_file: &PerNode<bool>, readings: &mut R
             goals[other].truncate(2);
         }
         let is_never_fresh = !is_file[id] || node.needs().any(|other| !is_file[other]);
-        if let Some(origin) = node
-            .origin
-            .as_ref()
-            .filter(|_| node.has_recipe() && is_never_fresh && goals[id].len() > 1)
-        {
-            readings.warn(
-                origin,
-                "this recipe runs once for goals that are named together, and not for each",
-            );
+        let is_shared = node.has_recipe() && goals[id].len() > 1;
+        match &node.origin {
+            Some(origin) if is_shared && is_never_fresh => readings.warn(origin, RUNS_ONCE),
+            _ if is_shared && !node.prerequisites.is_empty() => may_repeat[id] = true,
+            _ => {}
         }
     }
+    may_repeat
+}
+
+/// For the end of an action, since only then is it known.
+fn warning_if_stale(node: &Node, guards: &Guards, readings: &mut Readings) -> Vec<u8> {
+    let name = guards.word(&node.name);
+    let is_stale = guards.is_stale(&name, node, &node.prerequisites, readings);
+    let print = format!("printf 'warning: %s is still stale: {RUNS_ONCE}\\n' ");
+    let test = [b"if mamfrom_has_several_goals && ", &is_stale[..]].concat();
+    [&test[..], b"; then\n", print.as_bytes(), &name, b" >&2; fi\n"].concat()
 }
 
 /// Whether `name` has a suffix, and a recipe mentions it or a prerequisite of the same stem.

@@ -1,6 +1,7 @@
 //! An emitted Mamfile against the direct run. A warning excuses only the difference that it names:
 //! the direct run is then changed in just that way, and must agree in all else.
 
+use std::cell::Cell;
 use std::{env, fs};
 
 use proptest::prelude::*;
@@ -9,6 +10,7 @@ use crate::MAMFROM;
 use crate::history::{History, Outcome};
 
 const REMOVAL: &str = "MAM removes the target of a recipe that fails";
+const RUNS_ONCE: &str = "runs once for goals that are named together";
 
 #[derive(Debug, PartialEq)]
 struct Seen {
@@ -30,6 +32,7 @@ pub fn agrees(history: &History, make: &[&str]) -> Result<bool, TestCaseError> {
 
     let original = env::var("MAMAKE_ORIGINAL");
     let mamake = original.as_ref().map_or(vec![MAMFROM, "--as-mamake"], |program| vec![program]);
+    let has_run_once = Cell::new(false);
     let run_all = |program: &[&str], options: &[&str]| -> Vec<Seen> {
         let mut folder = history.start();
         let (old, new) =
@@ -43,6 +46,7 @@ pub fn agrees(history: &History, make: &[&str]) -> Result<bool, TestCaseError> {
             let outcome =
                 folder.run(&[program, options].concat(), &operands.cloned().collect::<Vec<_>>());
             let Outcome { status, stderr, mut log, .. } = outcome;
+            has_run_once.set(has_run_once.get() || stderr.contains(RUNS_ONCE));
             let failed = log.iter().filter_map(|line| line.strip_prefix("failed "));
             failed
                 .filter(|_| warns(REMOVAL))
@@ -70,7 +74,7 @@ pub fn agrees(history: &History, make: &[&str]) -> Result<bool, TestCaseError> {
             seen.log = seen.log.iter().flat_map(|line| for_each_target(line)).collect();
             seen.log.sort();
         }
-        if warns("runs once for goals that are named together") {
+        if warns(RUNS_ONCE) || has_run_once.get() {
             // Its first line names a recipe. The others depend on how often it has run.
             seen.log.retain(|line| line.starts_with('t') && !line.contains(' '));
             seen.log.sort();
