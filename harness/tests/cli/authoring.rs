@@ -92,6 +92,7 @@ fn help_manual_and_completions_know_every_command() {
     {
         assert!(pages.iter().all(|page| page.contains(command)), "{command}");
     }
+    assert_eq!(desk.stdout("--manual", 0), pages[1]);
     assert!(
         pages[0].contains("Examples:")
             && pages[1].contains(".SH RACES")

@@ -110,6 +110,16 @@ fn the_page_opens_with_chapters_by_implementations() {
 }
 
 #[test]
+fn junit_tells_implementations_apart_by_class() {
+    let one = desk().stdout(&format!("{RUN} --format junit"), 1);
+    assert!(one.contains(r#"classname="required""#), "{one}");
+    let two = desk().stdout(&format!("{RUN} --impl /bin/true --format junit"), 1);
+    for class in ["./mine.required", "/bin/true.required"] {
+        assert!(two.contains(&format!(r#"classname="{class}""#)), "{two}");
+    }
+}
+
+#[test]
 fn show_takes_a_clause_and_lists_its_cases() {
     let desk = Desk::with_case(GREETING);
     let shown = desk.stdout("show actions.exec --cases cases", 0);
