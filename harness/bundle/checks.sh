@@ -1,14 +1,24 @@
 
 # ---- The expectations of a run. What differs becomes a fact, SUBJECT = VALUE, for the pins. ----
 
-# differs SUBJECT FACT EXPLANATION. Of a run that was stopped, only the status counts.
+# extend_fact SUBJECT VALUE
+extend_fact() {
+	facts=$newline$facts
+	rest=${facts#*"$newline$1 = "}
+	facts="${facts%"$rest"}${rest%%"$newline"*}; $2$newline${rest#*"$newline"}"
+	facts=${facts#?}
+}
+
+# differs SUBJECT FACT EXPLANATION. Of a run that was stopped, only the status counts,
+# and nothing but a sanitizer's report if there is one.
 differs() {
+	[ -z "$sanitizer" ] || [ "$1" = sanitizer ] || return 0
 	case $symptom,$1 in *,status) ;; timeout,* | flood,*) return ;; esac
 	differences=$((differences + 1))
 	report="${report}Difference in $1$newline$3$newline"
 	case $newline$facts in
 	*"$newline$1 = $2$newline"*) ;;
-	*"$newline$1 = "*) facts="${facts%"$newline"}; $2$newline" ;;
+	*"$newline$1 = "*) extend_fact "$1" "$2" ;;
 	*) [ "$1" = processes ] && [ -n "$facts" ] || facts="$facts$1 = $2$newline" ;;
 	esac
 }
@@ -102,6 +112,7 @@ no_leftovers() {
 
 # Of several outcomes, the nearest counts.
 or_else() {
+	[ -z "$sanitizer" ] || differs sanitizer "$sanitizer" "-no report$newline+$sanitizer"
 	if [ -z "$fewest" ] || [ "$differences" -lt "$fewest" ]; then
 		fewest=$differences nearest_facts=$facts nearest_report=$report
 	fi

@@ -28,6 +28,7 @@
 #define MOST_OUTPUT (4L << 20)
 #define MOST_KILOBYTES (2304L << 10)
 #define LONGEST_PATH 8192
+#define DIGITS "0123456789"
 
 extern char **environ;
 
@@ -312,8 +313,9 @@ static char **environment_from(const char *name)
 static pid_t start(char **word, struct pollfd streams[2])
 {
 	int pipes[2][2], index;
-	pid_t child;
-	if (pipe(pipes[0]) || pipe(pipes[1]) || (child = fork()) < 0)
+	sigset_t none;
+	pid_t child = pipe(pipes[0]) || pipe(pipes[1]) ? -1 : fork();
+	if (child < 0)
 		fail("cannot start a process");
 	setpgid(child, 0);
 	for (index = 0; index < 2; index++) {
@@ -329,10 +331,12 @@ static pid_t start(char **word, struct pollfd streams[2])
 	environ = environment_from("environment");
 	for (index = 0; index <= INTERRUPTIONS; index++)
 		signal(signals[index].number, SIG_DFL);
+	sigemptyset(&none);
+	sigprocmask(SIG_SETMASK, &none, NULL);
 	for (index = 3; index < 256; index++)
 		close(index);
 	if (!chdir(word[0]))
-		execvp(word[1], word + 2);
+		execv(word[1], word + 2);
 	perror(word[1]);
 	_exit(126);
 	return 0;
@@ -374,31 +378,57 @@ static double now(void)
 	return time.tv_sec + time.tv_usec / 1e6;
 }
 
-/* Whether members of `group` have outlived its leader. */
+/* Whether members of `group` have outlived its leader. They are stopped, so they change no more files. */
 static int has_survivors(pid_t group)
 {
 #ifdef PR_SET_CHILD_SUBREAPER
-	const int milliseconds = 2;
+	int naps = 0;
 #else
 	/* The dead count until some other process has collected them. */
-	const int milliseconds = 100;
+	int naps = 100;
 #endif
-	if (!kill(-group, 0))
-		poll(NULL, 0, milliseconds);
+	kill(-group, SIGSTOP);
 	while (waitpid(-group, NULL, WNOHANG) > 0)
 		continue;
+	while (naps-- && !kill(-group, 0))
+		poll(NULL, 0, 10);
 	return !kill(-group, 0);
 }
 
-/* The text before the last ": " in `line`, which is cut there, and the text after it. */
-static char *after_last_colon(char *line)
+/* Cuts `line` at its last ": ", and returns what follows. Without one, that has no bytes. */
+static Text after_last_colon(Text *line)
 {
-	char *at, *last = NULL;
-	for (at = line; (at = strstr(at, ": ")) != NULL; at++)
-		last = at;
-	if (last)
-		*last = 0;
-	return last ? last + 2 : NULL;
+	Text after = {NULL, 0};
+	size_t at;
+	for (at = line->length; at >= 2 && !after.bytes; at--)
+		if (!memcmp(line->bytes + at - 2, ": ", 2)) {
+			after.bytes = line->bytes + at;
+			after.length = line->length - at;
+			line->length = at - 2;
+		}
+	return after;
+}
+
+/* The rule, if `line` is a trace header: # FILE: FIRST-LAST: make RULE */
+static Text traced_rule(Text line)
+{
+	Text none = {NULL, 0}, rule, numbers;
+	size_t first, last;
+	if (line.length < 2 || memcmp(line.bytes, "# ", 2))
+		return none;
+	take(&line, ' ');
+	line.length -= line.length && line.bytes[line.length - 1] == '\n';
+	rule = after_last_colon(&line);
+	numbers = after_last_colon(&line);
+	if (!numbers.bytes)
+		return none;
+	first = strspn(numbers.bytes, DIGITS);
+	last = strspn(numbers.bytes + first + 1, DIGITS);
+	if (!first || numbers.bytes[first] != '-' || !last || first + 1 + last != numbers.length)
+		return none;
+	if (!strncmp(rule.bytes, "make ", 5))
+		take(&rule, ' ');
+	return rule;
 }
 
 /* Lists the rules of the trace headers in `stderr` in the file `actions`, and the diagnostics in theirs. */
@@ -408,27 +438,35 @@ static void sort_out_stderr(void)
 	FILE *diagnostics = checked(fopen("diagnostics", "w"), "diagnostics");
 	Text rest = read_file("stderr"), line;
 	while ((line = take(&rest, '\n')).length) {
-		char *first = line.bytes + strspn(line.bytes, " \t\r\f"), *rule, *numbers;
-		int end = 0;
+		char *first = line.bytes + strspn(line.bytes, " \t\r\f");
+		Text rule = traced_rule(line);
 		if (first < rest.bytes && *first != '\n' && *first != '+' && *first != '#')
 			fwrite(line.bytes, 1, line.length, diagnostics);
-		if (rest.bytes[-1] == '\n')
-			rest.bytes[-1] = 0;
-		if (strncmp(line.bytes, "# ", 2) || !(rule = after_last_colon(line.bytes + 2)))
-			continue;
-		if ((numbers = after_last_colon(line.bytes + 2)) != NULL)
-			sscanf(numbers, "%*[0123456789]-%*[0123456789]%n", &end);
-		if (end && !numbers[end])
-			fprintf(actions, "%s\n", strncmp(rule, "make ", 5) ? rule : rule + 5);
+		if (rule.bytes) {
+			fwrite(rule.bytes, 1, rule.length, actions);
+			putc('\n', actions);
+		}
 	}
 	if (fclose(actions) || fclose(diagnostics))
 		fail("actions");
 }
 
+/* Spares the script a closer look at nearly every run. */
+static int is_suspect(const char *name)
+{
+	Text text = read_file(name);
+	char *part;
+	for (part = text.bytes; part < text.bytes + text.length; part += strlen(part) + 1)
+		if (strstr(part, "Sanitizer") || strstr(part, ": runtime error: ") || strstr(part, "==    at 0x"))
+			return 1;
+	return 0;
+}
+
 /*
  * run SECONDS SIGNAL WHOM CUE FOLDER PROGRAM ARGUMENT...: SIGNAL, unless it is empty, goes to the
  * process or the group once the file CUE exists. The output goes to the files `stdout` and `stderr`.
- * It prints how the run has ended, and in a second line whether processes have outlived it.
+ * It prints how the run has ended, whether processes have outlived it, and whether its output may
+ * hold the report of a sanitizer, each on a line.
  */
 static int run(char **word)
 {
@@ -491,6 +529,7 @@ static int run(char **word)
 	else
 		printf("killed by signal %d\n", WTERMSIG(status));
 	puts(outlived ? "outlived" : "");
+	puts(is_suspect("stderr") || is_suspect("stdout") ? "suspect" : "");
 	return 0;
 }
 

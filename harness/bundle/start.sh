@@ -22,16 +22,30 @@ remove_tree() {
 	rm -rf "$@" 2>/dev/null || { chmod -R u+rwx "$@" 2>/dev/null; rm -rf "$@"; }
 }
 
+# A process that has left its run's group still has that run's HOME. Only Linux shows it.
+kill_strays() {
+	for round in 1 2 3 4 5; do
+		strays=$(grep -lF "HOME=$work/" /proc/[0-9]*/environ 2>/dev/null)
+		[ -n "$strays" ] || return 0
+		for stray in $strays; do
+			stray=${stray#/proc/}
+			kill -s KILL "${stray%/*}" 2>/dev/null
+		done
+	done
+}
+
 leave() {
-	cd / && [ -n "$work" ] && remove_tree "$work"
+	cd / && [ -n "$work" ] && kill_strays
+	[ -z "$work" ] || remove_tree "$work"
 	work=
 }
 
-# Cases need a folder whose path needs no quotes, and from which programs may run.
+# Cases need a folder whose path needs no quotes and fits after #!, and from which programs may run.
 enter_work_folder() {
 	for top in "${TMPDIR:-/tmp}" /tmp /var/tmp; do
 		top=$(cd -P -- "$top" 2>/dev/null && pwd -P) || continue
 		case $top in *[!A-Za-z0-9/._+,@-]*) continue ;; esac
+		[ ${#top} -le 80 ] || continue
 		folder=${top%/}/mamtest-$$
 		for folder in "$folder" "$folder-1" "$folder-2" ''; do
 			[ -n "$folder" ] && mkdir -m 700 "$folder" 2>/dev/null && work=$folder && break
@@ -55,6 +69,29 @@ compile_helper() {
 	give_up "cannot compile helper.c; set CC to a C compiler$newline$(cat compiler.log)"
 }
 
+is_script() {
+	[ -r "$program" ] || return
+	case $(od -An -b -N 256 <"$program") in *000*) false ;; esac
+}
+
+# These two keep a program that cannot start from being blamed for every case.
+check_interpreter() {
+	IFS= read -r first_line <"$program"
+	case $first_line in '#!'*) ;; *) return ;; esac
+	read -r interpreter rest <<-END
+		${first_line#??}
+	END
+	case $interpreter in *"$(printf '\r')") give_up "cannot run $program: its first line ends in CRLF: save it with LF" ;; esac
+	[ -e "${interpreter:-/}" ] || give_up "cannot run $program: $interpreter does not exist"
+}
+
+check_start() {
+	true >environment && "$helper" run 1 '' '' '' "$work" "$work/bin/mamake" mamake -V </dev/null >ending || exit 2
+	read -r end <ending
+	read -r first_line <stderr
+	case $end,$first_line in "126,$work/bin/mamake: "*) give_up "cannot run $program: ${first_line#*: }" ;; esac
+}
+
 # A script is started by its own path and with no shell in between, so the helper stands in for it.
 install_implementation() {
 	mkdir bin || exit 2
@@ -65,13 +102,15 @@ install_implementation() {
 		case $rest in /*) users_path=$users_path:${rest%%:*} ;; esac
 		rest=${rest#*:}
 	done
-	if [ "$(dd bs=2 count=1 <"$program" 2>/dev/null | tr -cd '#!')" = '#!' ]; then
+	if is_script; then
+		check_interpreter
 		ln -s "$program" "$helper.link" &&
 			printf '#!%s become\n' "$helper" >bin/mamake && chmod +x bin/mamake || exit 2
 		own_name=$program
 		other_folders=$users_path:/usr/bin:/bin
 	else
 		ln -s "$program" bin/mamake || exit 2
+		check_start
 		own_name=mamake
 		other_folders=:/usr/bin:/bin$users_path
 	fi

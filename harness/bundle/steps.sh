@@ -3,7 +3,8 @@
 
 new_sandbox() {
 	sandboxes=$((sandboxes + 1))
-	root=$work/root$sandboxes temporary=$work/tmp$sandboxes
+	# A pin may hold the start of these names, which is that of `mamtest run`.
+	root=$work/mamtest-root$sandboxes temporary=$work/mamtest-tmp$sandboxes
 	search_path=$work/bin:$root/bin$other_folders
 	working_folder=$root given=$newline has_changed='' signal='' whom='' cue=''
 	# The case takes place a day ago. Each step's files are two seconds newer than the last one's.
@@ -12,11 +13,14 @@ new_sandbox() {
 	strict="setv MAMAKE_STRICT $level"
 	[ "$level" != 0 ] || strict='note level 0'
 	mkdir "$root" "$temporary" || exit 2
-	# A sanitizer's report is to be a crash, whatever the status would be.
+	log=log_path=$work/sanitizer
 	printf '%s\000' "PATH=$search_path" "HOME=$temporary.home" "TMPDIR=$temporary" LC_ALL=C \
 		"INSTALLROOT=$root/install" "PACKAGEROOT=$root/package" "MAMTEST_PROGRAM=$program" \
-		"ASAN_OPTIONS=${ASAN_OPTIONS-}:abort_on_error=1" \
-		"UBSAN_OPTIONS=${UBSAN_OPTIONS-}:halt_on_error=1:abort_on_error=1" \
+		"ASAN_OPTIONS=:${ASAN_OPTIONS-}:$log" "LSAN_OPTIONS=:${LSAN_OPTIONS-}:$log" \
+		"MSAN_OPTIONS=:${MSAN_OPTIONS-}:$log" "TSAN_OPTIONS=:${TSAN_OPTIONS-}:$log" \
+		"UBSAN_OPTIONS=halt_on_error=1:abort_on_error=1:print_stacktrace=1:${UBSAN_OPTIONS-}:$log" \
+		${LLVM_PROFILE_FILE+"LLVM_PROFILE_FILE=$LLVM_PROFILE_FILE"} ${GCOV_PREFIX+"GCOV_PREFIX=$GCOV_PREFIX"} \
+		${ASAN_SYMBOLIZER_PATH+"ASAN_SYMBOLIZER_PATH=$ASAN_SYMBOLIZER_PATH"} \
 		${QEMU_LD_PREFIX+"QEMU_LD_PREFIX=$QEMU_LD_PREFIX"} >environment || exit 2
 	[ "$edition" = 2024-12 ] || set_variable "MAMAKE_EDITION=$edition"
 }
@@ -172,7 +176,8 @@ start_process() {
 	[ -d "$working_folder" ] || stuck 'the working folder does not exist' || return
 	step=$((step + 1))
 	"$helper" run "$timeout" "$signal" "$whom" "$cue" "$working_folder" "$@" </dev/null >ending || exit 2
-	{ read -r end; read -r outlived; } <ending
+	{ read -r end; read -r outlived; read -r is_suspect; } <ending
+	take_sanitizer_report
 	case $end in
 	'timed out') symptom=timeout ;;
 	stopped*) symptom=flood ;;
@@ -180,5 +185,6 @@ start_process() {
 	killed*) symptom=crash ;;
 	*) symptom=mismatch ;;
 	esac
+	[ -z "$sanitizer" ] || symptom=crash
 	signal='' fewest='' differences=0 facts='' report=''
 }

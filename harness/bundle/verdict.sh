@@ -18,7 +18,7 @@ needs_fraction() {
 }
 
 needs_memory_limit() {
-	"$helper" weigh || reason_to_skip='ps cannot tell how much memory a run takes'
+	"$helper" weigh || reason_to_skip='the system does not tell how much memory a run takes'
 }
 
 # excuse pinned|always|sometimes SYMPTOMS TEXT. With `always`, the profile has no pins.

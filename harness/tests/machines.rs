@@ -20,9 +20,10 @@ use support::{Desk, GREETING, MAMTEST};
 const CONTAINERS: &str = "unshare -pfm --mount-proc mount -t tmpfs none /proc";
 
 fn main() {
-    let tests: [(&str, &str, fn()); 10] = [
+    let tests: [(&str, &str, fn()); 11] = [
         ("a_signal_ends_the_first_process_of_a_container", CONTAINERS, first_process),
         ("a_signal_stops_all_actions_without_proc", CONTAINERS, without_proc),
+        ("a_known_hog_is_skipped_where_nothing_would_stop_it", CONTAINERS, unguarded_hog),
         ("a_noexec_tmpdir_is_passed_over_or_named", CONTAINERS, noexec),
         ("the_suite_passes_with_bash_as_sh", "unshare -m mount --bind /bin/bash /bin/sh", bash),
         ("touch_needs_only_the_right_to_write", "setpriv --reuid=65534 true", foreign_target),
@@ -65,6 +66,22 @@ fn without_proc() {
     desk.write("Mamfile", format!("make a\nexec - {action}\ndone\n"));
     let code = r#"mount -t tmpfs none /proc; real/mamake; echo $?; kill -0 $(cat pid) || "$0" run --cases cases"#;
     shell(&desk, "unshare -pfm", code).stdout(contains("143\n")).stdout(contains("1 passed"));
+}
+
+fn unguarded_hog() {
+    let desk = Desk::with_case("run\n");
+    let deviation = "[[deviation]]\nname = 'hog'\nreason = 'It is.'\ncases = ['one']";
+    let pin = "one = [{ levels = '0', step = 1, status = 'stopped for too much memory' }]";
+    desk.write("p.toml", format!("format = 2\n{deviation}\n[pins]\n{pin}\n"));
+    let options = "--cases cases --profile p.toml";
+    desk.mamtest(&format!("bundle suite {options}")).success();
+    for code in
+        ["sh suite/run /bin/true", &format!(r#""$0" run --format tap --impl true {options}"#)]
+    {
+        shell(&desk, "", code).code(1).stdout(contains("not ok 1 - one"));
+        shell(&desk, "unshare -pfm", &format!("mount -t tmpfs none /proc; {code}"))
+            .stdout(contains("ok 1 - one # SKIP the system does not tell how much memory"));
+    }
 }
 
 fn noexec() {

@@ -18,6 +18,7 @@ use super::terms::Editions;
 use super::verdict::{Attempt, Outcome, Status, Verdict};
 use crate::support::difference::Difference;
 use crate::support::implementation::Implementation;
+use crate::support::memory;
 use crate::support::progress::Progress;
 use crate::support::scope::{Edition, Level};
 use crate::support::workers::Workers;
@@ -78,7 +79,7 @@ impl Candidate {
         let mut attempts: Vec<Attempt> = Vec::new();
         let variants = self.editions.variants(case, &self.levels);
         if !variants.is_empty()
-            && let unmet_need @ Some(_) = self.unmet_need(case)?
+            && let unmet_need @ Some(_) = self.unmet_need(case, &variants)?
         {
             return Ok(Verdict { is_cut_off: false, unmet_need, ..Verdict::cut_off(case) });
         }
@@ -131,7 +132,11 @@ impl Candidate {
     }
 
     /// Why this system cannot run `case`.
-    fn unmet_need(&self, case: &Case) -> Result<Option<&'static str>> {
+    fn unmet_need(
+        &self,
+        case: &Case,
+        variants: &[(Edition, Level)],
+    ) -> Result<Option<&'static str>> {
         for need in &case.needs {
             if !need.is_met()? {
                 return Ok(Some(need.reason_to_skip));
@@ -142,7 +147,10 @@ impl Candidate {
                 return Ok(Some(needs::NO_FRACTIONS));
             }
         }
-        Ok(None)
+        let mut pins =
+            variants.iter().filter_map(|&(edition, level)| self.excuses(case, edition, level).pins);
+        let is_unguarded = pins.any(|pins| pins.need_memory_limit()) && !memory::is_measurable();
+        Ok(is_unguarded.then_some(needs::NO_MEMORY_LIMIT))
     }
 
     pub fn excuses(&self, case: &Case, edition: Edition, level: Level) -> Excuses<'_> {

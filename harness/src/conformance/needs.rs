@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use crate::support::suspension;
 
 pub const NO_FRACTIONS: &str = "the file system does not keep such fractions of a second";
+pub const NO_MEMORY_LIMIT: &str = "the system does not tell how much memory a run takes";
 
 #[derive(Debug)]
 pub struct SystemNeed {
@@ -18,7 +19,7 @@ pub struct SystemNeed {
     pub probe: &'static str,
 }
 
-static NEEDS: [SystemNeed; 5] = [
+static NEEDS: [SystemNeed; 6] = [
     SystemNeed {
         name: "aliases",
         reason_to_skip: "/bin/sh does not expand an alias in the script that defines it",
@@ -43,6 +44,11 @@ static NEEDS: [SystemNeed; 5] = [
         name: "process-table",
         reason_to_skip: "neither ps nor /proc shows processes and their arguments",
         probe: r#"set -f; set -- $(ps -o args= -p $$ || tr '\000' ' ' < /proc/$$/cmdline); [ "$2" = -c ]"#,
+    },
+    SystemNeed {
+        name: "rm-from-path",
+        reason_to_skip: "/bin/sh has an rm of its own, which PATH cannot replace",
+        probe: "PATH=/dev/null; ! command -v rm",
     },
 ];
 

@@ -6,6 +6,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::pattern::LinePattern;
+use crate::support::process::End;
 use crate::support::scope::{self, Edition, Level};
 
 /// In a pin, this stands for any text.
@@ -112,8 +113,17 @@ impl Pins {
         self.0.is_empty()
     }
 
-    pub fn steps(&self) -> impl Iterator<Item = (&usize, &PinnedFacts)> + Clone {
+    pub fn steps(&self) -> impl Iterator<Item = (&usize, &PinnedFacts)> {
         self.0.iter()
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = &String> {
+        self.0.values().flat_map(PinnedFacts::values).flatten()
+    }
+
+    /// Whether the run is known to take memory until it is stopped.
+    pub fn need_memory_limit(&self) -> bool {
+        self.values().any(|value| *value == End::OutOfMemory.to_string())
     }
 
     pub fn departure(&self, sample: &Sample) -> Option<Departure> {

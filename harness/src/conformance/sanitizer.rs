@@ -55,7 +55,8 @@ fn find_in(text: &[u8]) -> Option<SanitizerReport> {
         return None;
     }
     let mut rest = text;
-    while let Some((line, after)) = rest.split_once_str("\n") {
+    while !rest.is_empty() {
+        let (line, after) = rest.split_once_str("\n").unwrap_or((rest, b""));
         if let Some(kind) = kind_of(&line.to_str_lossy(), after) {
             return Some(SanitizerReport {
                 kind: text::one_line(kind.as_bytes()),

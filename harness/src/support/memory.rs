@@ -33,7 +33,7 @@ struct Usage {
 
 /// Whether `group` uses too much, or is the largest of our runs while together they do.
 pub fn is_excessive(group: Pid) -> bool {
-    let all = if cfg!(target_os = "linux") { read_proc() } else { ask_ps() };
+    let all = all_processes();
     let children = all.iter().filter(|process| process.parent == getpid().as_raw_pid());
     let mut runs: HashMap<i32, u64> = children.map(|child| (child.group, 0)).collect();
     for process in &all {
@@ -42,6 +42,14 @@ pub fn is_excessive(group: Pid) -> bool {
     let own = runs.get(&group.as_raw_pid()).copied().unwrap_or_default();
     let is_largest = runs.values().all(|&bytes| bytes <= own);
     own > MOST_BYTES || is_largest && runs.values().sum::<u64>() > *SHARE_OF_MACHINE
+}
+
+pub fn is_measurable() -> bool {
+    all_processes().iter().any(|process| process.bytes > 0)
+}
+
+fn all_processes() -> Vec<Usage> {
+    if cfg!(target_os = "linux") { read_proc() } else { ask_ps() }
 }
 
 fn read_proc() -> Vec<Usage> {

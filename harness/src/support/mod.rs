@@ -4,7 +4,7 @@ mod children;
 pub mod cleanup;
 pub mod difference;
 pub mod implementation;
-mod memory;
+pub mod memory;
 pub mod process;
 pub mod progress;
 pub mod random;

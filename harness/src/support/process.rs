@@ -2,7 +2,8 @@
 
 use std::fs::{File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::fd::OwnedFd;
+use std::ops::Range;
+use std::os::fd::{OwnedFd, RawFd};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
@@ -13,7 +14,7 @@ use std::{fmt, mem, thread};
 
 use anyhow::Result;
 use mamake::internals::process_table::{has_ended, living_processes};
-use mamake::internals::signals::INTERRUPTIONS;
+use mamake::internals::signals::{INTERRUPTIONS, set_blocked};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{self, Pid, Signal, WaitOptions};
 use signal_hook::low_level::signal_name;
@@ -29,6 +30,9 @@ const LONGEST_NAP: Duration = Duration::from_millis(10);
 const WEIGH_EVERY: Duration = Duration::from_millis(100);
 /// A longer gap between two looks means that we were suspended, and counts for no time limit.
 const LONGEST_GAP: Duration = Duration::from_secs(1);
+/// No case looks at a higher one.
+const INHERITED_DESCRIPTORS: Range<RawFd> = 3..256;
+const SIGNALS: Range<i32> = 1..32;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -139,6 +143,21 @@ pub fn supervise(command: &mut Command, limits: Limits, watch: Watch) -> Result<
 pub fn without_terminal(command: &mut Command) -> &mut Command {
     // SAFETY: `setsid` may be called between `fork` and `exec`, and nothing else is done there.
     unsafe { command.pre_exec(|| Ok(process::setsid().map(drop)?)) }
+}
+
+/// Keeps from `command` the further descriptors and the blocked signals that we were started with.
+#[allow(unsafe_code, reason = "std has no safe way to reach a descriptor that it did not open")]
+pub fn without_inheritance(command: &mut Command) -> &mut Command {
+    // SAFETY: `fcntl` and a change of the mask are allowed between `fork` and `exec`.
+    unsafe {
+        command.pre_exec(|| {
+            for descriptor in INHERITED_DESCRIPTORS {
+                libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC);
+            }
+            SIGNALS.for_each(|signal| set_blocked(signal, false));
+            Ok(())
+        })
+    }
 }
 
 /// A process under supervision. Dropping it kills its whole group.

@@ -7,11 +7,13 @@ use std::process::{Command, Output, Stdio};
 use std::thread;
 use std::time::Duration;
 
+use mamake::internals::signals::set_blocked;
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use crate::support::{Desk, GREETING};
+use crate::instrumented::compile;
+use crate::support::{Desk, GREETING, MAMTEST};
 
-fn run_bundle(desk: &Desk, arguments: &str) -> Command {
+pub fn run_bundle(desk: &Desk, arguments: &str) -> Command {
     let mut command = Command::new("sh");
     command.arg("suite/run").args(shlex::split(arguments).unwrap());
     command.current_dir(desk.path("")).env("TMPDIR", desk.path("tmp"));
@@ -36,14 +38,21 @@ fn verdicts(output: &Output) -> (BTreeMap<String, &'static str>, Option<i32>) {
 }
 
 /// Returns the verdicts.
-fn assert_agreement(desk: &Desk, program: &str, options: &str) -> Vec<&'static str> {
+pub fn assert_agreement(desk: &Desk, program: &str, options: &str) -> Vec<&'static str> {
     desk.mamtest(&format!("bundle suite {options}")).success();
     let bundle = run_bundle(desk, &format!("--timeout=60 {program}")).output().unwrap();
     let run = format!("run --format tap --timeout 60 --impl {program} {options}");
     let run = desk.command(&run).output().unwrap();
-    assert_eq!(verdicts(&bundle), verdicts(&run), "{}", String::from_utf8_lossy(&bundle.stderr));
+    let complaint = String::from_utf8_lossy(&bundle.stderr);
+    let (ours, theirs) = (verdicts(&bundle), verdicts(&run));
+    for (id, verdict) in &theirs.0 {
+        let case = fs::read(desk.path(format!("cases/{id}.case"))).unwrap_or_default();
+        let case = String::from_utf8_lossy(&case);
+        assert_eq!(ours.0.get(id), Some(verdict), "{id} on {program}\n{case}{complaint}");
+    }
+    assert_eq!(ours, theirs, "{complaint}");
     desk.assert_tidy();
-    verdicts(&bundle).0.into_values().collect()
+    ours.0.into_values().collect()
 }
 
 #[test]
@@ -193,6 +202,58 @@ fn runaways_are_stopped_and_ctrl_c_leaves_nothing() {
     assert_eq!(child.wait().unwrap().signal(), Some(Signal::TERM.as_raw()));
     desk.assert_all_dead();
     desk.assert_tidy();
+}
+
+#[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "only Linux shows such a process")]
+fn a_process_that_has_left_its_group_is_ended() {
+    let desk = Desk::with_case("shell mkfifo meet\nrun\n");
+    desk.script(
+        "daemon",
+        r#"setsid sh -c 'echo $$ > meet; exec sleep 1000' & cat meet > "$desk/pids""#,
+    );
+    desk.mamtest("bundle suite --cases cases").success();
+    assert!(run_bundle(&desk, "./daemon").output().unwrap().status.success());
+    // It is not ours to collect, so it may still be dying, or be dead and listed.
+    let status = format!("/proc/{}/stat", desk.read("pids").trim());
+    let has_ended = || !fs::read_to_string(&status).is_ok_and(|line| !line.contains(") Z "));
+    let mut naps = (0..6000).map(|_| thread::sleep(Duration::from_millis(10)));
+    assert!(naps.any(|()| has_ended()));
+}
+
+#[test]
+fn a_program_that_cannot_start_is_blamed_for_no_case() {
+    let desk = Desk::with_case(GREETING);
+    for content in ["#! /absent/sh -e\n", "#!/bin/sh\r\n", "\x7fELF\0 for another machine"] {
+        desk.program("broken", content);
+        assert!(assert_agreement(&desk, "./broken", "--cases cases").is_empty());
+    }
+    // Without a first line, it is still a script that finds itself by `$0`.
+    desk.program("bare", r#"exec "${0%/*}/real/mamake" "$@""#);
+    assert_eq!(assert_agreement(&desk, "./bare", "--cases cases"), ["pass"]);
+}
+
+#[test]
+#[allow(unsafe_code, reason = "std has no safe way to set a child's signal mask")]
+fn the_callers_descriptors_and_blocked_signals_reach_no_case() {
+    let desk = Desk::with_case("shell (: <&7) 2>/dev/null && echo open; :\n");
+    desk.write("cases/two.case", "run\n  status SIGTERM\n");
+    // A shell might clear the mask itself.
+    compile(&desk, "", "kill(getpid(), 15); return 0");
+    desk.mamtest("bundle suite --cases cases").success();
+    for code in ["sh suite/run ./impl", r#""$0" run --cases cases --impl ./impl"#] {
+        let mut shell = Command::new("bash");
+        shell.args(["-c", &format!("exec {code} 7</dev/null"), MAMTEST]);
+        shell.current_dir(desk.path("")).env("XDG_CACHE_HOME", desk.path("cache"));
+        // SAFETY: the mask may be changed between `fork` and `exec`.
+        unsafe {
+            shell.pre_exec(|| {
+                set_blocked(libc::SIGTERM, true);
+                Ok(())
+            });
+        }
+        assert_cmd::Command::from_std(shell).assert().success();
+    }
 }
 
 #[test]

@@ -3,17 +3,18 @@
 use assert_cmd::Command;
 use predicates::str::contains;
 
+use crate::bundles::assert_agreement;
 use crate::support::{Desk, GREETING};
 
 const REFUSAL: &str = "run\n  status error\n-- Mamfile --\nnonsense\n";
 
 /// `./impl` does `fault`, and then is the reference.
-fn compile(desk: &Desk, flags: &str, fault: &str) {
+pub fn compile(desk: &Desk, flags: &str, fault: &str) {
     let real = desk.path("real/mamake");
     let main = format!("int main(int argc, char **argv) {{ {fault}; execv({real:?}, argv); }}");
     desk.write(
         "impl.c",
-        format!("#include <stdlib.h>\n#include <string.h>\n#include <unistd.h>\n{main}\n"),
+        format!("#include <signal.h>\n#include <stdlib.h>\n#include <string.h>\n#include <unistd.h>\n{main}\n"),
     );
     let mut cc = Command::new("cc");
     cc.current_dir(desk.path(""))
@@ -41,6 +42,12 @@ fn a_report_is_a_crash_whatever_the_status_and_wherever_standard_error_goes() {
             assert_eq!(case["failure"]["symptom"], "crash", "{case}");
             assert_eq!(case["failure"]["sanitizer"]["kind"], kind, "{case}");
         }
+        let options = "--cases cases --level 0";
+        assert_eq!(assert_agreement(&desk, "./impl", options), ["fail"; 3]);
+        let profile = format!("{}.toml", &kind[..4]);
+        desk.mamtest(&format!("run --impl ./impl {options} --write-profile {profile}")).code(1);
+        let options = format!("{options} --profile {profile}");
+        assert_eq!(assert_agreement(&desk, "./impl", &options), ["xfail"; 3]);
         let (_, fault) = kind.split_once(": ").unwrap();
         desk.mamtest("fuzz --impl ./impl --count 1").code(1).stdout(contains(fault));
     }

@@ -5,6 +5,7 @@ mod bad_implementations;
 mod bad_input;
 mod building;
 mod bundles;
+mod bundles_generated;
 mod checkouts;
 mod comparing;
 #[cfg(target_os = "linux")]

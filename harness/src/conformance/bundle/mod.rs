@@ -23,6 +23,7 @@ const VERSION: &str = concat!("mamtest ", env!("CARGO_PKG_VERSION"), ", bundle f
 const FUNCTIONS: &str = concat!(
     include_str!("../../../bundle/start.sh"),
     include_str!("../../../bundle/steps.sh"),
+    include_str!("../../../bundle/sanitizer.sh"),
     include_str!("../../../bundle/checks.sh"),
     include_str!("../../../bundle/verdict.sh"),
 );
@@ -147,12 +148,11 @@ fn needs(case: &Case, pin_sets: &[Pins]) -> Result<String> {
     for nanoseconds in case.fractions() {
         writeln!(code, "needs_fraction {nanoseconds}")?;
     }
-    let steps = pin_sets.iter().flat_map(Pins::steps);
-    let mut values = steps.flat_map(|(_, facts)| facts.values().flatten());
-    if values.clone().any(|value| value.contains("too much memory")) {
+    if pin_sets.iter().any(Pins::need_memory_limit) {
         code += "needs_memory_limit\n";
     }
     let is_digest = |end: &str| end.len() == 12 && end.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let mut values = pin_sets.iter().flat_map(Pins::values);
     if values.any(|value| value.rsplit_once("... ").is_some_and(|(_, end)| is_digest(end))) {
         code += "needs 'its pin has a digest, and there is no sha256sum' sha256sum\n";
     }

@@ -22,6 +22,7 @@ use crate::conformance::case::{self, Program};
 use crate::conformance::sanitizer;
 use crate::support::cleanup::Scratch;
 use crate::support::implementation::{self, Implementation};
+use crate::support::process;
 use crate::support::scope::{EDITION_VARIABLE, Edition, Level};
 use folder::Folder;
 
@@ -118,6 +119,7 @@ impl Sandbox {
             }
         }
         command.env_clear().envs(&self.environment).current_dir(&self.working_folder);
+        process::without_inheritance(&mut command);
         Ok(command)
     }
 
