@@ -70,6 +70,7 @@ fn without_proc() {
 
 fn unguarded_hog() {
     let desk = Desk::with_case("run\n");
+    desk.write("cases/two.case", "run\n");
     let deviation = "[[deviation]]\nname = 'hog'\nreason = 'It is.'\ncases = ['one']";
     let pin = "one = [{ levels = '0', step = 1, status = 'stopped for too much memory' }]";
     desk.write("p.toml", format!("format = 2\n{deviation}\n[pins]\n{pin}\n"));
@@ -80,6 +81,7 @@ fn unguarded_hog() {
     {
         shell(&desk, "", code).code(1).stdout(contains("not ok 1 - one"));
         shell(&desk, "unshare -pfm", &format!("mount -t tmpfs none /proc; {code}"))
+            .success()
             .stdout(contains("ok 1 - one # SKIP the system does not tell how much memory"));
     }
 }
