@@ -19,7 +19,7 @@ pub struct SystemNeed {
     pub probe: &'static str,
 }
 
-static NEEDS: [SystemNeed; 6] = [
+static NEEDS: [SystemNeed; 9] = [
     SystemNeed {
         name: "aliases",
         reason_to_skip: "/bin/sh does not expand an alias in the script that defines it",
@@ -41,6 +41,16 @@ static NEEDS: [SystemNeed; 6] = [
         probe: r#"printf 'printf %%s \351' | /bin/sh | od -b | grep 351"#,
     },
     SystemNeed {
+        name: "ignored-sigchld",
+        reason_to_skip: "neither env nor /bin/sh can start a program with SIGCHLD ignored",
+        probe: r#"env --ignore-signal=CHLD true || { trap '' CHLD; exec awk 'BEGIN { exit !system("true") }'; }"#,
+    },
+    SystemNeed {
+        name: "long-paths",
+        reason_to_skip: "the system refuses a path of 1,400 bytes",
+        probe: r#"ls -d "$(printf %01400d 0 | tr 0 /)""#,
+    },
+    SystemNeed {
         name: "process-table",
         reason_to_skip: "neither ps nor /proc shows processes and their arguments",
         probe: r#"set -f; set -- $(ps -o args= -p $$ || tr '\000' ' ' < /proc/$$/cmdline); [ "$2" = -c ]"#,
@@ -49,6 +59,11 @@ static NEEDS: [SystemNeed; 6] = [
         name: "rm-from-path",
         reason_to_skip: "/bin/sh has an rm of its own, which PATH cannot replace",
         probe: "PATH=/dev/null; ! command -v rm",
+    },
+    SystemNeed {
+        name: "x86",
+        reason_to_skip: "the processor is not of the x86 family",
+        probe: "case $(uname -m) in x86_64 | amd64 | i?86 | i86pc) ;; *) false ;; esac",
     },
 ];
 
