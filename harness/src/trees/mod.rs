@@ -7,6 +7,7 @@ pub mod compare;
 mod copy;
 pub mod deps;
 mod hang;
+mod observe;
 pub mod races;
 pub mod relay;
 mod relocation;

@@ -1,4 +1,4 @@
-//! Tells `mamtest deps` what is declared, and holds still at each end of an action, so that it can
+//! Tells `mamtest` what is declared, and holds still at each end of an action, so that it can
 //! tell whose each access to a file is. Not an interface.
 //!
 //! The variable names a folder with two FIFOs. A record is its length, and then fields between NUL bytes.
@@ -11,6 +11,7 @@ use std::process::Command;
 
 use crate::diagnostic::{Location, Result, system};
 use crate::language::build::Build;
+use crate::language::hooks::Ready;
 use crate::language::rules::{Attributes, RuleId, Rules};
 use crate::system::jobs::Launch;
 
@@ -36,9 +37,11 @@ impl Journal {
         let found = build.viewpath.find(&build.options.mamfile).and_then(|found| found.elsewhere);
         let mamfile = found.as_deref().unwrap_or(&build.options.mamfile);
         let value = |name: &str| build.variables.non_empty(name).unwrap_or_default();
+        let slots = build.slots.to_string();
         let mut fields =
             vec![b"run", value("PWD"), mamfile, value("INSTALLROOT"), value("PACKAGEROOT")];
         fields.push(flag(build.dialect.dates_actions_without_target()));
+        fields.push(slots.as_bytes());
         fields.extend(build.viewpath.sources());
         journal.halt(&fields);
         Ok(journal)
@@ -58,15 +61,34 @@ impl Journal {
         self.note(&[b"read", rule, file, &at.file, at.line.to_string().as_bytes()]);
     }
 
-    /// The probe has no `target`.
-    pub fn start(&mut self, target: &[u8], may_overlap: bool, launch: &mut Launch) {
-        let argument = launch.command.get_args().nth(1).unwrap_or_default().as_bytes().to_vec();
-        let long_code = launch.script_file.as_ref().and_then(|file| fs::read(file).ok());
-        if self.halt(&[b"start", target, flag(may_overlap), &long_code.unwrap_or(argument)]) == SKIP
-        {
+    pub fn start_action(&mut self, target: &[u8], action: &mut Ready) {
+        let Ready { due, launch, code_length } = action;
+        let script = script_of(launch);
+        let (code_length, line) = (code_length.to_string(), due.first_line.to_string());
+        let mut fields = vec![b"start", target, flag(due.may_overlap), &script];
+        fields.extend([code_length.as_bytes(), &due.done_at.file, line.as_bytes()]);
+        self.start(&fields, launch);
+    }
+
+    /// The probe is reported as an action that has no target and no prelude.
+    pub fn start_probe(&mut self, at: &Location, launch: &mut Launch) {
+        let script = script_of(launch);
+        let (code_length, line) = (script.len().to_string(), at.line.to_string());
+        let mut fields: Vec<&[u8]> = vec![b"start", b"", flag(false), &script];
+        fields.extend([code_length.as_bytes(), &at.file, line.as_bytes()]);
+        self.start(&fields, launch);
+    }
+
+    fn start(&mut self, fields: &[&[u8]], launch: &mut Launch) {
+        if self.halt(fields) == SKIP {
             launch.command = Command::new("/bin/sh");
             launch.command.args(["-c", ":"]);
         }
+    }
+
+    /// The line `at` has waited for the action of `target`, or for all if that is empty.
+    pub fn wait(&mut self, target: &[u8], at: &Location) {
+        self.note(&[b"wait", target, &at.file, at.line.to_string().as_bytes()]);
     }
 
     pub fn end(&mut self, has_succeeded: bool) {
@@ -94,6 +116,13 @@ impl Journal {
         self.halt(&[b"over"]);
         self.fault.map_err(system("cannot write the journal"))
     }
+}
+
+/// The shell code that `launch` runs. Long code is in a file.
+fn script_of(launch: &Launch) -> Vec<u8> {
+    let long_code = launch.script_file.as_ref().and_then(|file| fs::read(file).ok());
+    let argument = launch.command.get_args().nth(1).unwrap_or_default();
+    long_code.unwrap_or_else(|| argument.as_bytes().to_vec())
 }
 
 fn flag(holds: bool) -> &'static [u8] {

@@ -126,16 +126,16 @@ impl Hooks for Extras<'_> {
         self.trace.as_mut().map_or(Ok(()), |trace| trace.wait(trace::PROBE.as_bytes(), at, since))
     }
 
-    fn probe_due(&mut self, launch: &mut Launch) {
+    fn probe_due(&mut self, at: &Location, launch: &mut Launch) {
         if let Some(journal) = &mut self.journal {
-            journal.start(b"", false, launch);
+            journal.start_probe(at, launch);
         }
     }
 
     fn action_due(&mut self, rules: &Rules, mut action: Ready) -> Vec<Ready> {
         let target = rules.name(action.due.rule);
         if let Some(journal) = &mut self.journal {
-            journal.start(target, action.due.may_overlap, &mut action.launch);
+            journal.start_action(target, &mut action);
         }
         self.schedule.admit(target, action)
     }
@@ -153,7 +153,7 @@ impl Hooks for Extras<'_> {
 
     fn waited(&mut self, target: &[u8], at: &Location, since: SystemTime) -> Result<()> {
         if let Some(journal) = &mut self.journal {
-            journal.note(&[b"wait", target]);
+            journal.wait(target, at);
         }
         self.trace.as_mut().map_or(Ok(()), |trace| trace.wait(target, at, since))
     }

@@ -11,7 +11,6 @@ use super::rules::Due;
 use super::shell;
 use super::state::Interpreter;
 use crate::diagnostic::Result;
-use crate::system::jobs::Launch;
 use crate::text;
 
 impl Interpreter<'_, '_> {
@@ -33,9 +32,9 @@ impl Interpreter<'_, '_> {
             Execution::OnlyRecursion if recurses => due.may_overlap = false,
             _ => return self.print_action(&due, &code),
         }
-        let launch = self.prepare(&due, &code)?;
-        self.rules[due.rule].unawaited = due.may_overlap;
-        let ready = self.hooks.action_due(&self.rules, Ready { due, launch });
+        let action = self.prepare(due, &code)?;
+        self.rules[action.due.rule].unawaited = action.due.may_overlap;
+        let ready = self.hooks.action_due(&self.rules, action);
         ready.into_iter().try_for_each(|action| self.start(action))
     }
 
@@ -58,16 +57,17 @@ impl Interpreter<'_, '_> {
         self.build.console.print(printed.as_slice())
     }
 
-    fn prepare(&self, due: &Due, code: &[u8]) -> Result<Launch> {
+    fn prepare(&self, due: Due, code: &[u8]) -> Result<Ready> {
         let attributes = self.rules[due.rule].attributes;
         let mut script = shell::prelude(self.build.dialect, !attributes.notrace);
+        let prelude_length = script.len();
         self.build.viewpath.rewrite(self.shim.code(), &self.rules, &mut script)?;
         self.build.viewpath.rewrite(code, &self.rules, &mut script)?;
         let mut launch = self.build.launch(&script)?;
         if !attributes.is_virtual && self.hooks.expects_targets() {
             launch.product = Some(text::path(self.rules.name(due.rule)).to_owned());
         }
-        Ok(launch)
+        Ok(Ready { due, launch, code_length: script.len() - prelude_length })
     }
 
     /// Writes the header, and under `-e` the reason.

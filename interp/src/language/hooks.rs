@@ -13,6 +13,8 @@ use crate::system::jobs::{Ended, Launch};
 pub struct Ready {
     pub due: Due,
     pub launch: Launch,
+    /// How many bytes at the end of the script are the shim and the action's own code.
+    pub code_length: usize,
 }
 
 /// The text to print, or why the rule has failed.
@@ -51,7 +53,7 @@ pub trait Hooks {
     }
 
     /// It may change the probe's command.
-    fn probe_due(&mut self, launch: &mut Launch) {}
+    fn probe_due(&mut self, at: &Location, launch: &mut Launch) {}
 
     /// Returns the actions to start now.
     fn action_due(&mut self, rules: &Rules, action: Ready) -> Vec<Ready> {

@@ -16,7 +16,7 @@ use crate::diagnostic::{Result, Stop};
 use crate::system::jobs::{Ended, JobId};
 
 impl Interpreter<'_, '_> {
-    pub(super) fn start(&mut self, Ready { due, mut launch }: Ready) -> Result<()> {
+    pub(super) fn start(&mut self, Ready { due, mut launch, .. }: Ready) -> Result<()> {
         let in_background =
             due.may_overlap && self.build.is_parallel && self.hooks.allows_overlap();
         launch.saves_output = in_background && !self.build.options.ungrouped_output;

@@ -46,7 +46,7 @@ impl Interpreter<'_, '_> {
             let words = [text::shell_word(&mamprobe), text::shell_word(&results), compiler_code];
             let mut launch = self.build.launch(&words.join(&b' '))?;
             launch.product = Some(text::path(&results).to_owned());
-            self.hooks.probe_due(&mut launch);
+            self.hooks.probe_due(&self.source.location, &mut launch);
             let since = SystemTime::now();
             if self.build.jobs.run(launch)? != 0 {
                 return Err(Cause::ProbeFailed.about(&results).into());

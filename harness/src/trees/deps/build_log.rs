@@ -10,7 +10,7 @@ use index_vec::{IndexVec, define_index_type};
 use indexmap::{IndexMap, IndexSet};
 use mamake::internals::text::path;
 
-use super::usage::FileUsage;
+use crate::trees::observe::usage::FileUsage;
 
 define_index_type! { pub struct FileId = usize; }
 define_index_type! { pub struct RunId = usize; }
@@ -159,7 +159,7 @@ impl BuildLog {
     pub fn take(&mut self, fields: &[&[u8]]) -> Result<()> {
         self.now.0 += 1;
         match (fields, self.open.last().copied()) {
-            ([b"run", folder, mamfile, install, package, dates, sources @ ..], _) => {
+            ([b"run", folder, mamfile, install, package, dates, _slots, sources @ ..], _) => {
                 let real = |name: &[u8]| path(folder).join(path(name)).canonicalize().ok();
                 let roots = [("INSTALLROOT", install), ("PACKAGEROOT", package)].into_iter();
                 let roots = roots.filter(|(_, root)| !root.is_empty());
@@ -184,10 +184,10 @@ impl BuildLog {
                 self.open.truncate(self.open.len().saturating_sub(2))
             }
             ([b"start", b"", ..], Some(InProgress::Run(_))) => self.open.push(InProgress::Probe),
-            ([b"start", name, may_overlap, code], Some(InProgress::Run(run))) => {
+            ([b"start", name, may_overlap, code, ..], Some(InProgress::Run(run))) => {
                 self.start(run, name, !may_overlap.is_empty(), code);
             }
-            ([b"wait", name], Some(InProgress::Run(run))) => self.wait(run, name),
+            ([b"wait", name, ..], Some(InProgress::Run(run))) => self.wait(run, name),
             ([b"needs", name, prerequisite], Some(InProgress::Run(run))) => {
                 let run = &mut self.runs[run];
                 let edge = (run.rule_named(name), run.rule_named(prerequisite));

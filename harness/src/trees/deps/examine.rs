@@ -6,9 +6,9 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use super::build_log::{FileId, RuleId, RunId};
+use super::builder::Builder;
 use super::defect::{Defect, DefectKind};
 use super::finding::{self, Advice, Examination, Finding, ReportedRule, RerunCost};
-use super::observe::Builder;
 use super::patch::{self, EditStyle, Need, Needs, Patch};
 use super::survey::Survey;
 use crate::support::{progress, text};

@@ -2,7 +2,7 @@
 //! See `docs/trees.md`.
 //!
 //! ```text
-//! observe -> account -> survey (races) -> patch -> examine -> finding
+//! builder -> watch -> build_log -> survey (races) -> patch -> examine -> finding
 //! ```
 
 // Only the watching needs Linux, but without it the rest has no use.
@@ -10,19 +10,20 @@
 
 pub mod accepted;
 mod build_log;
+#[cfg(any(target_os = "linux", target_os = "android"))]
+mod builder;
 mod defect;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 mod examine;
 pub mod finding;
 mod folders;
 #[cfg(any(target_os = "linux", target_os = "android"))]
-mod observe;
-#[cfg(any(target_os = "linux", target_os = "android"))]
 mod patch;
 mod paths;
 mod races;
 mod survey;
-mod usage;
+#[cfg(any(target_os = "linux", target_os = "android"))]
+mod watch;
 
 #[cfg(any(target_os = "linux", target_os = "android"))]
 pub use examine::examine;

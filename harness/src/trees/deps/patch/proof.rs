@@ -14,8 +14,8 @@ use super::cost;
 use super::diff::Versions;
 use crate::support::text;
 use crate::trees::deps::build_log::{BuildLog, FileId, LoggedRun, RuleId};
+use crate::trees::deps::builder::Builder;
 use crate::trees::deps::defect::Defect;
-use crate::trees::deps::observe::Builder;
 use crate::trees::deps::survey::{Survey, Surveys};
 use crate::trees::tree_copy::Built;
 

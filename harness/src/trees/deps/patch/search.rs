@@ -16,7 +16,7 @@ use super::{cost, diff};
 use crate::support::progress;
 use crate::support::scope::Edition;
 use crate::trees::deps::build_log::BuildLog;
-use crate::trees::deps::observe::Builder;
+use crate::trees::deps::builder::Builder;
 use crate::trees::deps::survey::Surveys;
 use crate::trees::tree_copy::TreeCopy;
 

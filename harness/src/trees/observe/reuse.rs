@@ -3,18 +3,16 @@
 //! Every build starts from a fresh copy, so the reference reads each Mamfile just as in a clean build.
 
 use std::collections::{BTreeSet, HashMap};
-use std::fs::{self, Permissions};
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use bstr::ByteSlice;
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
 
-use super::files::{Effect, FileState, FileStates};
-use super::history::{Access, ActionHistory, PastAction, RecordedAge, Store};
-use crate::support::text;
-use crate::trees::build_dir::{SECOND, StoredPath, Time};
+use super::files::{Effect, FileStates};
+use super::history::{Access, ActionHistory, FileState, PastAction, RecordedAge, Store};
+use super::restore::{Content, Output, restore, set_mtime};
+use crate::trees::build_dir::StoredPath;
 
 /// If more files have come or gone, an action is not searched for their names, but run.
 const MOST_DIFFERENCES: usize = 200;
@@ -127,66 +125,17 @@ impl<'a> Reuse<'a> {
                 RecordedAge::AsFile(name) => files.modified(&path_of(name)),
                 RecordedAge::Fixed(time) => Some(*time),
             };
-            Some(Output { path: path_of(&access.name), before: &access.before, state, modified })
+            let content = self.store.file_for(state).map(Content::CopyOf);
+            Some(Output { path: path_of(&access.name), state, modified, content })
         });
         let outputs: Vec<Output> = outputs.collect();
-        let failure = |output: &Output| format!("cannot restore {}", text::path(&output.path));
+        restore(&outputs)?;
         for output in outputs.iter().rev() {
-            output.clear().with_context(|| failure(output))?;
-        }
-        for output in &outputs {
-            output.write(self.store).with_context(|| failure(output))?;
-        }
-        for output in outputs.iter().rev() {
-            if let FileState::File { mode, .. } | FileState::Folder { mode } = output.state {
-                fs::set_permissions(&output.path, Permissions::from_mode(*mode))
-                    .with_context(|| failure(output))?;
-            }
             files.look_at(&output.path, Some(output.state));
         }
         for folder in effects.iter().filter(|effect| effect.usage.alters_entries) {
-            let _ = set_age(&folder.path, None);
+            let _ = set_mtime(&folder.path, None);
         }
         Ok(effects)
     }
-}
-
-struct Output<'a> {
-    path: PathBuf,
-    before: &'a FileState,
-    state: &'a FileState,
-    /// With none, it is new.
-    modified: Option<Time>,
-}
-
-impl Output<'_> {
-    fn clear(&self) -> std::io::Result<()> {
-        match (self.before, self.state) {
-            (FileState::Absent, _) | (FileState::Folder { .. }, FileState::Folder { .. }) => Ok(()),
-            (FileState::Folder { .. }, _) => fs::remove_dir_all(&self.path),
-            _ => fs::remove_file(&self.path),
-        }
-    }
-
-    fn write(&self, store: &Store) -> Result<()> {
-        match (self.state, store.file_for(self.state)) {
-            (FileState::Folder { .. }, _) => fs::create_dir_all(&self.path)?,
-            (FileState::Link(target), _) => symlink(&target.0, &self.path)?,
-            (FileState::File { .. }, Some(copy)) => drop(fs::copy(copy, &self.path)?),
-            _ => return Ok(()),
-        }
-        set_age(&self.path, self.modified)
-    }
-}
-
-fn set_age(path: &Path, modified: Option<Time>) -> Result<()> {
-    let time = match modified {
-        Some(time) => Timespec {
-            tv_sec: time.div_euclid(SECOND).try_into()?,
-            tv_nsec: time.rem_euclid(SECOND).try_into()?,
-        },
-        None => Timespec { tv_sec: 0, tv_nsec: UTIME_NOW },
-    };
-    let times = Timestamps { last_access: time, last_modification: time };
-    Ok(utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?)
 }

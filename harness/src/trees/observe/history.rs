@@ -12,10 +12,9 @@ use anyhow::{Context, Result, ensure};
 use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 
-use super::files::FileState;
+use super::usage::FileUsage;
 use crate::support::{progress, text};
 use crate::trees::build_dir::{Stamp, StoredPath, Time, digest_of};
-use crate::trees::deps::usage::FileUsage;
 
 const FORMAT: u32 = 1;
 const RECORD: &str = "record.json";
@@ -49,6 +48,22 @@ pub struct Access {
     pub before: FileState,
     /// If the action has changed the file.
     pub after: Option<(FileState, RecordedAge)>,
+}
+
+#[derive(Clone, Default, Deserialize, Hash, PartialEq, Eq, Serialize)]
+pub enum FileState {
+    #[default]
+    Absent,
+    Folder {
+        mode: u32,
+    },
+    Link(StoredPath),
+    File {
+        digest: String,
+        mode: u32,
+    },
+    /// Such as a FIFO, or a file that cannot be read.
+    Unknown,
 }
 
 #[derive(Clone, Deserialize, Hash, PartialEq, Eq, Serialize)]
@@ -100,8 +115,12 @@ impl Store {
             .and_then(|()| fs::rename(&next, &file))
             .with_context(|| format!("cannot write {}", text::path(&file)))?;
         let outputs = history.accesses.iter().filter_map(|access| access.after.as_ref());
-        let needed: HashSet<PathBuf> =
-            outputs.filter_map(|(state, _)| self.file_for(state)).collect();
+        self.keep_only(outputs.map(|(state, _)| state))
+    }
+
+    /// Removes the copies that none of `states` needs.
+    pub fn keep_only<'a>(&self, states: impl Iterator<Item = &'a FileState>) -> Result<()> {
+        let needed: HashSet<PathBuf> = states.filter_map(|state| self.file_for(state)).collect();
         for entry in fs::read_dir(self.0.join(FILES)).into_iter().flatten().flatten() {
             if !needed.contains(&entry.path()) {
                 fs::remove_file(entry.path())?;

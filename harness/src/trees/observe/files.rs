@@ -7,31 +7,15 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::inotify::ReadFlags;
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT, utimensat};
-use serde::{Deserialize, Serialize};
 use walkdir::WalkDir;
 
 use super::events::{APPEARED, Events, VANISHED, is_overlooked};
+use super::history::FileState;
+use super::usage::FileUsage;
 use crate::trees::build_dir::{Stamp, StoredPath, Time, digest_of};
-use crate::trees::deps::usage::FileUsage;
 
 /// The time of access that we give a link. Following it raises no event, but renews that time.
 const NOT_FOLLOWED: i64 = 1;
-
-#[derive(Clone, Default, Deserialize, Hash, PartialEq, Eq, Serialize)]
-pub enum FileState {
-    #[default]
-    Absent,
-    Folder {
-        mode: u32,
-    },
-    Link(StoredPath),
-    File {
-        digest: String,
-        mode: u32,
-    },
-    /// Such as a FIFO, or a file that cannot be read.
-    Unknown,
-}
 
 pub struct Effect {
     pub path: PathBuf,

@@ -8,8 +8,8 @@ use anyhow::Result;
 use bstr::ByteSlice;
 
 use super::events::Watcher;
-use super::files::{Effect, FileState, FileStates};
-use super::history::{Access, ActionHistory, PastAction, RecordedAge, Store};
+use super::files::{Effect, FileStates};
+use super::history::{Access, ActionHistory, FileState, PastAction, RecordedAge, Store};
 use super::reuse::Reuse;
 use crate::trees::build_dir::{SECOND, StoredPath, Time, digest_of_bytes};
 use crate::trees::copy::git;
@@ -119,7 +119,8 @@ impl<'a> Recorder<'a> {
         Ok(effects)
     }
 
-    fn accesses_of(&self, effects: &[Effect], since: Time) -> Result<Vec<Access>> {
+    /// Also keeps a copy of each file that `effects` have changed. They began at the time `since`.
+    pub fn accesses_of(&self, effects: &[Effect], since: Time) -> Result<Vec<Access>> {
         let mut effects: Vec<&Effect> = effects.iter().collect();
         let is_folder = |effect: &Effect| {
             effect.usage.uses_folder || matches!(effect.before, FileState::Folder { .. })
@@ -169,7 +170,7 @@ impl<'a> Recorder<'a> {
     }
 }
 
-fn now() -> Time {
+pub fn now() -> Time {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_nanos() as Time)
 }
 

@@ -5,13 +5,13 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::files;
-use super::history::{ActionHistory, Store};
-use super::recorder::Recorder;
+use super::build_log::BuildLog;
 use super::watch;
 use crate::trees::build_dir::{ACTIONS, BuildDir, Time};
 use crate::trees::copy::Listing;
-use crate::trees::deps::build_log::BuildLog;
+use crate::trees::observe::files;
+use crate::trees::observe::history::{ActionHistory, Store};
+use crate::trees::observe::recorder::Recorder;
 use crate::trees::tree_copy::{Built, TreeCopy};
 
 pub struct Builder<'a> {

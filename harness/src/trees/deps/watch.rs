@@ -1,0 +1,81 @@
+//! Builds the copy under the reference, and enters the journal and the file events in a build log.
+
+use std::os::fd::BorrowedFd;
+
+use anyhow::Result;
+
+use super::build_log::BuildLog;
+use crate::support::implementation::Implementation;
+use crate::trees::build_dir::BuildDir;
+use crate::trees::observe::journal::{self, JournalReader, Reply};
+use crate::trees::observe::recorder::Recorder;
+use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy};
+
+struct Follower<'a, 'r> {
+    build_log: BuildLog,
+    recorder: Option<&'a mut Recorder<'r>>,
+}
+
+/// Builds the copy as it is. Without a `recorder`, the build log tells nothing of files.
+pub fn build(
+    tree_copy: &TreeCopy,
+    copy: &mut BuildDir,
+    recorder: Option<&mut Recorder>,
+) -> Result<(Built, Result<BuildLog>)> {
+    let reference = Implementation::reference()?;
+    let mut build_log = BuildLog::default();
+    build_log.files.extend(recorder.iter().flat_map(|recorder| recorder.sources()));
+    let mut follower = Follower { build_log, recorder };
+    let (built, followed) = journal::follow(tree_copy, &mut follower, |variables| {
+        let extras = CommandAdditions { variables, ..CommandAdditions::default() };
+        copy.build_as_it_is(tree_copy, &reference, extras)
+    })?;
+    let followed = followed.and_then(|()| follower.take_effects(false));
+    Ok((built, followed.map(|()| follower.build_log)))
+}
+
+impl Follower<'_, '_> {
+    fn take_effects(&mut self, has_succeeded: bool) -> Result<()> {
+        if let Some(recorder) = &mut self.recorder {
+            for effect in recorder.take(has_succeeded)? {
+                self.build_log.note(&effect.path, effect.usage);
+            }
+        }
+        Ok(())
+    }
+
+    fn take_halt(&mut self, fields: &[&[u8]]) -> Result<Reply> {
+        self.take_effects(matches!(fields, [b"end", [_, ..]]))?;
+        self.build_log.take(fields)?;
+        let Some(recorder) = &mut self.recorder else { return Ok(Reply::GoOn) };
+        let is_restored = match (fields, self.build_log.working_directory()) {
+            ([b"start", target, _, code, ..], Some(folder)) => {
+                recorder.start(folder, target, code)?
+            }
+            _ => false,
+        };
+        recorder.watcher.discard()?;
+        if is_restored {
+            self.build_log.note_reuse();
+        }
+        Ok(if is_restored { Reply::Skip } else { Reply::GoOn })
+    }
+}
+
+impl JournalReader for Follower<'_, '_> {
+    fn take(&mut self, fields: &[&[u8]]) -> Result<Reply> {
+        if journal::is_halt(fields) {
+            return self.take_halt(fields);
+        }
+        self.build_log.take(fields)?;
+        Ok(Reply::GoOn)
+    }
+
+    fn queue(&self) -> Option<BorrowedFd<'_>> {
+        self.recorder.as_ref().map(|recorder| recorder.watcher.queue())
+    }
+
+    fn gather(&mut self) -> Result<()> {
+        self.recorder.as_mut().map_or(Ok(()), |recorder| recorder.watcher.gather())
+    }
+}

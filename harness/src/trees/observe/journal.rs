@@ -1,0 +1,123 @@
+//! Follows the reference's journal while it builds the copy.
+//!
+//! An event names no process. But the build is serial, and the reference holds still at each end of
+//! an action until we reply. So each event belongs to the action that is running, and a new
+//! folder has its watch before the next one starts.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{PipeReader, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::thread;
+
+use anyhow::{Result, anyhow};
+use mamake::internals::{JOURNAL_SKIP, JOURNAL_VARIABLE};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::retry_on_intr;
+
+use crate::trees::copy::source::{FileKind, Source};
+use crate::trees::tree_copy::TreeCopy;
+
+/// What the reference is told after a record at which it holds still.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reply {
+    GoOn,
+    /// The outputs of the action that is about to start are restored, so it must not run.
+    Skip,
+}
+
+pub trait JournalReader: Send {
+    /// Takes one record. The reply counts only if the record is a halt.
+    fn take(&mut self, fields: &[&[u8]]) -> Result<Reply>;
+
+    /// A queue of file events that must not overflow. `gather` is called when it is readable.
+    fn queue(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+
+    fn gather(&mut self) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// Whether the reference holds still after this record, until it has a reply.
+pub fn is_halt(fields: &[&[u8]]) -> bool {
+    matches!(fields, [b"run" | b"start" | b"end" | b"over", ..])
+}
+
+/// Calls `build` with the variables that turn the journal on, and gives each record to `reader`.
+/// Returns the result of `build`, and the first error of `reader`.
+pub fn follow<T>(
+    tree_copy: &TreeCopy,
+    reader: &mut impl JournalReader,
+    build: impl FnOnce(Vec<(&'static str, OsString)>) -> Result<T>,
+) -> Result<(T, Result<()>)> {
+    let [records, replies] = ["records", "replies"].map(|name| -> Result<File> {
+        let fifo = tree_copy.scratch_path(name);
+        let _ = fs::remove_file(&fifo);
+        Source::ours(FileKind::Fifo).write(&fifo)?;
+        // With both ends open, it outlasts each run of the reference.
+        Ok(File::options().read(true).write(true).open(fifo)?)
+    });
+    let (records, replies) = (records?, replies?);
+    let (build_is_over, running) = std::io::pipe()?;
+    let variables = vec![(JOURNAL_VARIABLE, tree_copy.scratch_path("").into())];
+    let (built, followed) = thread::scope(|scope| {
+        let thread = scope.spawn(|| read_records(reader, records, replies, build_is_over));
+        let built = build(variables);
+        drop(running);
+        (built, thread.join())
+    });
+    let followed = followed.map_err(|_| anyhow!("the reading of the journal has failed"))?;
+    Ok((built?, followed))
+}
+
+/// After an error it only answers, so that the build comes to its end.
+fn read_records(
+    reader: &mut impl JournalReader,
+    mut records: File,
+    mut replies: File,
+    build_is_over: PipeReader,
+) -> Result<()> {
+    let mut outcome: Result<()> = Ok(());
+    let (mut unread, mut piece) = (Vec::new(), vec![0; 64 << 10]);
+    loop {
+        let mut sources = vec![records.as_fd(), build_is_over.as_fd()];
+        if outcome.is_ok() {
+            sources.extend(reader.queue());
+        }
+        let mut polled: Vec<PollFd> = sources
+            .into_iter()
+            .map(|source| PollFd::from_borrowed_fd(source, PollFlags::IN))
+            .collect();
+        retry_on_intr(|| poll(&mut polled, None))?;
+        let [has_records, is_over] = [0, 1].map(|index| !polled[index].revents().is_empty());
+        if is_over {
+            return outcome;
+        }
+        outcome = outcome.and_then(|()| reader.gather());
+        if has_records {
+            let length = records.read(&mut piece)?;
+            unread.extend(&piece[..length]);
+        }
+        let mut rest = &unread[..];
+        while let Some((fields, after)) = split_record(rest) {
+            let reply = outcome.and_then(|()| reader.take(&fields));
+            if is_halt(&fields) {
+                let skips = matches!(reply, Ok(Reply::Skip));
+                replies.write_all(&[if skips { JOURNAL_SKIP } else { b'\n' }])?;
+            }
+            outcome = reply.map(drop);
+            rest = after;
+        }
+        unread.drain(..unread.len() - rest.len());
+    }
+}
+
+/// The fields of the first record in `bytes`, if it is complete, and the bytes after it.
+/// A record is its length, and then fields between NUL bytes.
+pub fn split_record(bytes: &[u8]) -> Option<(Vec<&[u8]>, &[u8])> {
+    let (length, rest) = bytes.split_first_chunk()?;
+    let (record, rest) = rest.split_at_checked(usize::from_ne_bytes(*length))?;
+    Some((record.split(|&byte| byte == 0).collect(), rest))
+}

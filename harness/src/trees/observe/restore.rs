@@ -1,0 +1,90 @@
+//! Puts the recorded outputs of an action into a copy of a tree.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
+
+use super::history::FileState;
+use crate::support::text;
+use crate::trees::build_dir::{SECOND, Time};
+
+/// A file, link or folder as an action left it.
+pub struct Output<'a> {
+    pub path: PathBuf,
+    pub state: &'a FileState,
+    /// The modification time, or `None` for the present.
+    pub modified: Option<Time>,
+    /// Only a plain file has content.
+    pub content: Option<Content>,
+}
+
+pub enum Content {
+    CopyOf(PathBuf),
+    /// A copy that was made beforehand, on the same file system, and only has to be renamed.
+    Staged(PathBuf),
+}
+
+/// A folder must come before what it holds. Files are dated in the order of `outputs`.
+pub fn restore(outputs: &[Output]) -> Result<()> {
+    let failure = |output: &Output| format!("cannot restore {}", text::path(&output.path));
+    for output in outputs.iter().rev() {
+        output.clear().with_context(|| failure(output))?;
+    }
+    for output in outputs {
+        output.write().with_context(|| failure(output))?;
+    }
+    // Modes come last, because a folder may lose its write permission.
+    for output in outputs.iter().rev() {
+        if let FileState::File { mode, .. } | FileState::Folder { mode } = output.state {
+            fs::set_permissions(&output.path, Permissions::from_mode(*mode))
+                .with_context(|| failure(output))?;
+        }
+    }
+    Ok(())
+}
+
+impl Output<'_> {
+    /// Removes what is in the way.
+    fn clear(&self) -> io::Result<()> {
+        let Ok(present) = self.path.symlink_metadata() else { return Ok(()) };
+        match (present.is_dir(), self.state) {
+            (true, FileState::Folder { .. }) => Ok(()),
+            (true, _) => fs::remove_dir_all(&self.path),
+            (false, _) => fs::remove_file(&self.path),
+        }
+    }
+
+    fn write(&self) -> Result<()> {
+        if matches!(self.state, FileState::Absent | FileState::Unknown) {
+            return Ok(());
+        }
+        // In a parallel replay, the action that made the folder may not have ended yet.
+        if let Some(folder) = self.path.parent().filter(|folder| !folder.exists()) {
+            fs::create_dir_all(folder)?;
+        }
+        match (self.state, &self.content) {
+            (FileState::Link(target), _) => symlink(&target.0, &self.path)?,
+            (_, Some(Content::CopyOf(file))) => drop(fs::copy(file, &self.path)?),
+            (_, Some(Content::Staged(file))) => fs::rename(file, &self.path)?,
+            (_, None) => fs::create_dir_all(&self.path)?,
+        }
+        set_mtime(&self.path, self.modified)
+    }
+}
+
+/// `None` stands for the present. A symbolic link is not followed.
+pub fn set_mtime(path: &Path, modified: Option<Time>) -> Result<()> {
+    let time = match modified {
+        Some(time) => Timespec {
+            tv_sec: time.div_euclid(SECOND).try_into()?,
+            tv_nsec: time.rem_euclid(SECOND).try_into()?,
+        },
+        None => Timespec { tv_sec: 0, tv_nsec: UTIME_NOW },
+    };
+    let times = Timestamps { last_access: time, last_modification: time };
+    Ok(utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?)
+}
