@@ -18,6 +18,10 @@ use commands::cli::Cli;
 use commands::output::Conclusion;
 use support::{cleanup, implementation, progress, script};
 use trees::relay;
+use trees::replay::{meter, player};
+
+/// What this program does under another name, within a build. It takes that name and the arguments.
+type Helper = fn(&Path, &[OsString]) -> anyhow::Result<Ending>;
 
 /// Does all that the `mamtest` command does with `arguments`, the first of which is its name.
 /// Under the name `mamake` it is the reference interpreter.
@@ -33,8 +37,10 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
         progress::say(&format!("mamtest: cannot start the implementation: {error}"));
         return Ending::Status(126);
     }
-    if name.ends_with(relay::NAME) {
-        return relay::run(name, &arguments[1..]).unwrap_or_else(|error| {
+    let helpers: [(&str, Helper); 3] =
+        [(player::NAME, player::run), (meter::NAME, meter::run), (relay::NAME, relay::run)];
+    if let Some((_, helper)) = helpers.iter().find(|(own_name, _)| name.ends_with(own_name)) {
+        return helper(name, &arguments[1..]).unwrap_or_else(|error| {
             progress::say(&format!("mamake: {error:#}"));
             Ending::Status(126)
         });

@@ -12,8 +12,12 @@ use clap::{Args, ValueEnum};
 
 use super::output::{Conclusion, check_folder_of, print};
 use crate::support::implementation::Implementation;
+use crate::trees::bench::Timing;
+use crate::trees::bench::measurement::{Contestant, check_job_count};
+use crate::trees::bench::replays::Replays;
 use crate::trees::bench::report::BenchReport;
-use crate::trees::bench::{Contestant, Timing};
+use crate::trees::replay::folder::RecordingFolder;
+use crate::trees::replay::setup;
 use crate::trees::tree_copy::{TreeCopy, TreeOptions};
 
 #[derive(Args, Debug)]
@@ -46,6 +50,12 @@ pub struct BenchArgs {
     /// Also write the HTML report, with its timeline, to this file
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
+    /// Time replays of the recording in this folder, which one real build fills if need be
+    #[arg(long, value_name = "FOLDER")]
+    replay: Option<PathBuf>,
+    /// In a replay, each action takes its recorded time multiplied by this; 0 for no waiting
+    #[arg(long, value_name = "FACTOR", default_value = "0.1", requires = "replay", value_parser = parse_scale)]
+    scale: f64,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -73,15 +83,26 @@ impl BenchArgs {
         }
         self.html.as_deref().map_or(Ok(()), check_folder_of)?;
         let trees = [&self.dir].into_iter().chain(&self.against);
-        let workshops: Vec<TreeCopy> =
+        let mut tree_copies: Vec<TreeCopy> =
             trees.map(|dir| TreeCopy::new(dir, &self.tree)).collect::<Result<_>>()?;
-        let contestants = workshops.iter().flat_map(|tree_copy| {
+        if self.replay.is_some() {
+            for tree_copy in &mut tree_copies {
+                let jobs = setup::take_job_count(&mut tree_copy.command);
+                check_job_count(jobs.unwrap_or(1), 1)?;
+            }
+        }
+        let contestants = tree_copies.iter().flat_map(|tree_copy| {
             implementations
                 .iter()
                 .map(move |implementation| Contestant { tree_copy, implementation })
         });
         let (touched, slots) = (self.touch.clone(), self.slots.get());
+        let first_jobs = job_counts.iter().copied().min().unwrap_or(1);
         let mut timing = Timing::new(contestants.collect(), job_counts, touched, slots)?;
+        let folder = self.replay.as_deref().map(RecordingFolder::open).transpose()?;
+        if let Some(folder) = &folder {
+            timing.replays = Some(Replays::open(&tree_copies, folder, self.scale, first_jobs)?);
+        }
         timing.run(self.runs.get())?;
         let report = BenchReport::of(&timing);
         let printed = match self.format {
@@ -96,6 +117,11 @@ impl BenchArgs {
         }
         Ok(Conclusion::difference_if(report.has_failure()))
     }
+}
+
+fn parse_scale(text: &str) -> Result<f64> {
+    let scale = text.parse().ok().filter(|scale| (0.0..=1000.0).contains(scale));
+    scale.context("give a number from 0 to 1000")
 }
 
 /// The builds would show it too, but only after minutes.

@@ -8,6 +8,7 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 
+use super::compare_replay::{self, ReplayOptions};
 use super::output::{Conclusion, PlainFormat, print};
 use crate::support::implementation::Implementation;
 use crate::support::text;
@@ -25,18 +26,27 @@ pub struct CompareArgs {
     /// The executable to compare with the reference
     #[arg(long = "impl", value_name = "EXE")]
     implementation: PathBuf,
-    /// Let the actions run in any order, for a COMMAND with -j
+    /// Let the actions run in any order, for a COMMAND with -j. A replay does not need this
     #[arg(long)]
     any_order: bool,
     /// The kind of report to print
     #[arg(long, default_value = "text")]
     format: PlainFormat,
+    /// Replay the recording in this folder, which one real build fills if need be
+    #[arg(long, value_name = "FOLDER")]
+    replay: Option<PathBuf>,
+    #[command(flatten)]
+    replay_options: ReplayOptions,
 }
 
 impl CompareArgs {
     pub fn execute(self) -> Result<Conclusion> {
         let other = Implementation::named(Some(&self.implementation))?;
         let tree_copy = TreeCopy::new(&self.dir, &self.tree)?;
+        if let Some(folder) = &self.replay {
+            let (options, format) = (&self.replay_options, self.format);
+            return compare_replay::execute(tree_copy, folder, &other, options, format);
+        }
         let comparison = Comparison::of(&tree_copy, &other, self.any_order)?;
         let report = match self.format {
             PlainFormat::Text => tree_copy.relative(&describe(&comparison)?),

@@ -6,6 +6,7 @@ mod build;
 mod bundle;
 pub mod cli;
 mod compare;
+mod compare_replay;
 mod deps;
 mod deps_report;
 mod export;

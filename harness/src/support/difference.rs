@@ -2,7 +2,7 @@
 
 use bstr::ByteSlice;
 use serde::Serialize;
-use similar::TextDiff;
+use similar::{ChangeTag, TextDiff};
 
 use super::text;
 
@@ -38,4 +38,29 @@ impl Difference {
         let [expected, actual] = [expected, actual].map(|line| format!("{line}\n"));
         Difference::new(subject, expected.as_bytes(), actual.as_bytes())
     }
+}
+
+/// The first lines that differ, marked `-` and `+`. The command of a large rule is one very long
+/// line, so such a line is shown from a little before its first difference.
+pub fn changed_words(expected: &[u8], actual: &[u8]) -> String {
+    const MAX_LINES: usize = 8;
+    const CONTEXT_BYTES: usize = 60;
+    let diff = TextDiff::from_lines(expected, actual);
+    let [removed, added] = [ChangeTag::Delete, ChangeTag::Insert].map(|tag| -> Vec<&[u8]> {
+        let changes = diff.iter_all_changes().filter(|change| change.tag() == tag);
+        changes.map(|change| change.value()).take(MAX_LINES).collect()
+    });
+    let mut shown = String::new();
+    for (mark, lines, others) in [("-", &removed, &added), ("+", &added, &removed)] {
+        for (number, line) in lines.iter().enumerate() {
+            let other = others.get(number).copied().unwrap_or_default();
+            let common = line.iter().zip(other).take_while(|(one, other)| one == other).count();
+            let (dots, start) = match line[..common.saturating_sub(CONTEXT_BYTES)].rfind(" ") {
+                Some(blank) => ("...", blank),
+                None => ("", 0),
+            };
+            shown += &format!("{mark} {dots}{}", text::excerpt(&line[start..]));
+        }
+    }
+    shown
 }

@@ -4,6 +4,7 @@ mod children;
 pub mod cleanup;
 pub mod difference;
 pub mod implementation;
+pub mod machine;
 pub mod memory;
 pub mod process;
 pub mod progress;

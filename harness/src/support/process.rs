@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, mem, thread};
 
 use anyhow::Result;
+use mamake::Ending;
 use mamake::internals::process_table::{has_ended, living_processes};
 use mamake::internals::signals::{INTERRUPTIONS, set_blocked};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -81,6 +82,17 @@ impl End {
 impl From<ExitStatus> for End {
     fn from(status: ExitStatus) -> End {
         status.signal().map_or(End::Exit(status.code().unwrap_or_default() as u8), End::Signal)
+    }
+}
+
+/// For a process that stands in for its child, and so ends as that has.
+impl From<End> for Ending {
+    fn from(end: End) -> Ending {
+        match end {
+            End::Exit(status) => Ending::Status(status),
+            End::Signal(signal) => Ending::Signal(signal),
+            _ => Ending::Signal(libc::SIGKILL),
+        }
     }
 }
 

@@ -11,6 +11,7 @@ mod observe;
 pub mod races;
 pub mod relay;
 mod relocation;
+pub mod replay;
 mod snapshot;
 pub mod timeline;
 pub mod tree_copy;

@@ -3,6 +3,7 @@
 //!
 //! It reads its settings from a file beside it, since a command such as `env -i` clears the environment.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::Write;
@@ -20,6 +21,7 @@ use mamake::Ending;
 use mamake::internals::process_table::Process;
 use mamake::internals::signals::{INTERRUPTIONS, is_ignored, sigpipe_was_ignored, start_by_fork};
 use serde::{Deserialize, Serialize};
+use tempfile::NamedTempFile;
 
 use crate::support::implementation::{self, this_program};
 use crate::support::process::End;
@@ -34,7 +36,7 @@ pub struct Relay {
     folder: PathBuf,
 }
 
-#[derive(Deserialize, Serialize)]
+#[derive(Default, Deserialize, Serialize)]
 pub struct Settings {
     pub program: OsString,
     /// For an outermost run that lacks them.
@@ -45,6 +47,16 @@ pub struct Settings {
     pub notes_status: bool,
     /// Whether the tree's own `mamake` fails on a target that no rule has, where its edition only warns.
     pub refuses_unknown_targets: bool,
+    /// Whether to note how each outermost run is started.
+    pub notes_launches: bool,
+}
+
+/// All that is needed to start an outermost run again.
+#[derive(Deserialize, Serialize)]
+pub struct Launch {
+    pub folder: OsString,
+    pub arguments: Vec<OsString>,
+    pub environment: Vec<(OsString, OsString)>,
 }
 
 /// One start of the implementation.
@@ -107,6 +119,34 @@ impl Relay {
         log.lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
     }
 
+    /// `command` is about to start an outermost run.
+    pub fn note_launch(&self, command: &Command) -> Result<()> {
+        let mut environment: BTreeMap<OsString, OsString> = env::vars_os().collect();
+        for (name, value) in command.get_envs() {
+            match value {
+                Some(value) => environment.insert(name.into(), value.into()),
+                None => environment.remove(name),
+            };
+        }
+        let folder =
+            command.get_current_dir().map_or_else(env::current_dir, |dir| Ok(dir.into()))?;
+        let launch = Launch {
+            folder: folder.into(),
+            arguments: command.get_args().map(OsString::from).collect(),
+            environment: environment.into_iter().collect(),
+        };
+        // Only its owner may read such a file, as the secrets in an environment require.
+        let mut file = NamedTempFile::new_in(&self.folder)?;
+        file.write_all(&serde_json::to_vec(&launch)?)?;
+        file.persist(self.folder.join("launch"))?;
+        Ok(())
+    }
+
+    pub fn last_launch(&self) -> Result<Launch> {
+        let launch = fs::read(self.folder.join("launch"));
+        Ok(serde_json::from_slice(&launch.context("the command must find mamake through PATH")?)?)
+    }
+
     /// That of the last outermost run, as a shell would give it, if the settings ask for it.
     pub fn status(&self) -> Option<u8> {
         fs::read_to_string(self.folder.join("status")).ok()?.parse().ok()
@@ -162,6 +202,9 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
         }
     }
     command.args(arguments);
+    if is_outermost && settings.notes_launches {
+        relay.note_launch(&command)?;
+    }
     let jobs = jobs.unwrap_or(1);
     if is_outermost && settings.notes_status {
         return relay.supervise(command, jobs, &settings);

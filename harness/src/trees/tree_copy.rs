@@ -13,6 +13,7 @@ use std::{env, iter};
 use anyhow::{Context, Result, ensure};
 use bstr::ByteSlice;
 use clap::Args;
+use tempfile::TempDir;
 
 use super::copy::{self, Listing, git};
 use super::relay::{self, Invocation, Relay, Settings};
@@ -61,6 +62,8 @@ pub struct CommandAdditions {
     pub shows_output: bool,
     /// Whether `variables` make it a dry run.
     pub is_dry: bool,
+    /// Whether to note how each outermost run is started, for `Relay::last_launch`.
+    pub notes_launches: bool,
 }
 
 pub struct Built {
@@ -146,6 +149,16 @@ impl<'a> TreeCopy<'a> {
         self.scratch.path().join(name)
     }
 
+    /// The temporary folder that holds the copy and our files.
+    pub fn scratch_folder(&self) -> &Path {
+        self.scratch.path()
+    }
+
+    /// A new, empty folder outside the copy. It is removed together with the copy.
+    pub fn new_folder(&self, prefix: &str) -> Result<PathBuf> {
+        Ok(TempDir::with_prefix_in(prefix, self.scratch.path())?.keep())
+    }
+
     pub fn clear(&self) -> Result<()> {
         if self.root.exists() {
             cleanup::remove_tree(&self.root)?;
@@ -203,6 +216,7 @@ impl<'a> TreeCopy<'a> {
             jobs,
             notes_status: self.original.join(bootstrap::SOURCE).exists(),
             refuses_unknown_targets: bootstrap::refuses_unknown_targets(&self.original),
+            notes_launches: extras.notes_launches,
         };
         self.relay.reset(&settings)?;
         if settings.notes_status {
@@ -210,13 +224,10 @@ impl<'a> TreeCopy<'a> {
         }
         let mut command = self.command(implementation, jobs)?;
         command.envs(settings.variables);
-        let limits = Limits {
-            time: self.options.timeout,
-            output_bytes: MOST_OUTPUT_BYTES,
-            guards_memory: false,
-        };
-        let running = Running::start(process::without_terminal(&mut command), limits)
-            .with_context(|| format!("cannot run {}", command.get_program().display()))?;
+        if self.is_direct() && settings.notes_launches {
+            self.relay.note_launch(&command)?;
+        }
+        let running = self.spawn(&mut command)?;
         if self.is_direct() {
             let arguments: Vec<OsString> = command.get_args().map(OsString::from).collect();
             let (pid, jobs) = (running.group().as_raw_pid() as u32, relay::job_count(&arguments));
@@ -224,6 +235,17 @@ impl<'a> TreeCopy<'a> {
         }
         let hangs = Some(hang::test(self.relay.clone()));
         Ok((running, Watch { cue: extras.stop, hangs, echoes: extras.shows_output }))
+    }
+
+    /// Starts `command` without a terminal, and under the limits of one build.
+    pub fn spawn(&self, command: &mut Command) -> Result<Running> {
+        let limits = Limits {
+            time: self.options.timeout,
+            output_bytes: MOST_OUTPUT_BYTES,
+            guards_memory: false,
+        };
+        Running::start(process::without_terminal(command), limits)
+            .with_context(|| format!("cannot run {}", command.get_program().display()))
     }
 
     pub fn conclude(&self, mut finished: Finished) -> Built {
@@ -275,7 +297,7 @@ impl<'a> TreeCopy<'a> {
     }
 
     /// Points each path into the user's tree at the copy instead.
-    fn in_copy(&self, text: &OsString) -> OsString {
+    pub fn in_copy(&self, text: &OsString) -> OsString {
         // The user may have come through a link, and then `PWD` spells the tree in another way.
         let logical = env::var_os("PWD")
             .map(|here| Path::new(&here).join(self.dir).components().collect::<PathBuf>());

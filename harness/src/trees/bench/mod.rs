@@ -1,11 +1,16 @@
 //! Times the builds of a tree, with the implementations, or two trees, taking turns. See `docs/performance.md`.
 
+mod action_times;
 mod contrast;
+mod figures;
 mod forecast;
+pub mod measurement;
+pub mod replays;
 pub mod report;
 mod usage;
 
 use std::collections::{HashMap, HashSet};
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -15,50 +20,31 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use anyhow::{Context, Result, ensure};
 use walkdir::WalkDir;
 
-use crate::support::implementation::Implementation;
 use crate::support::process::ResourceUse;
 use crate::support::{cleanup, progress, text};
 use crate::trees::timeline::Timeline;
-use crate::trees::tree_copy::{CommandAdditions, TreeCopy};
+use crate::trees::tree_copy::CommandAdditions;
+use action_times::ActionTimes;
 use forecast::Forecast;
+use measurement::{Contestant, Measurement, Work, check_job_count};
+use replays::Replays;
 use usage::SlotUsage;
 
 /// They are quick, and so noisy.
 const IDLE_BUILDS_IN_A_ROUND: usize = 5;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Work {
-    Clean { jobs: usize },
-    NothingToDo,
-    Touched,
-}
-
-impl Work {
-    pub fn jobs(self) -> usize {
-        if let Work::Clean { jobs } = self { jobs } else { 1 }
-    }
-}
-
-#[derive(Clone, Copy)]
-pub struct Contestant<'a> {
-    pub tree_copy: &'a TreeCopy<'a>,
-    pub implementation: &'a Implementation,
-}
 
 /// All builds of one kind by one contestant.
 pub struct Series<'a> {
     pub work: Work,
     pub contestant: Contestant<'a>,
     pub builds: Vec<TimedBuild>,
-    /// Unknown if the command hides the output, but for the reference.
-    pub actions: Option<usize>,
     /// How a build went wrong. That build is not timed, and ends the series.
     pub failure: Option<String>,
 }
 
 pub struct TimedBuild {
     pub round: usize,
-    pub cost: ResourceUse,
+    pub measurement: Measurement,
 }
 
 pub struct Timing<'a> {
@@ -68,9 +54,13 @@ pub struct Timing<'a> {
     pub touched: Option<PathBuf>,
     /// By kind of work, and then by contestant.
     pub series: Vec<Series<'a>>,
-    /// Of the first contestant's last clean builds, at the highest job count and at the lowest.
+    /// If the builds are replayed, and not real.
+    pub replays: Option<Replays<'a>>,
+    /// These come from the first contestant's last traced clean builds: the usage at the highest
+    /// job count, and the other two at the lowest.
     pub usage: Option<SlotUsage>,
     pub forecast: Option<Forecast>,
+    pub action_times: Option<ActionTimes>,
     forecast_slots: usize,
     /// By the reference, in the copy of each tree.
     files_after_build: HashMap<&'a Path, usize>,
@@ -105,7 +95,6 @@ impl<'a> Timing<'a> {
                 work,
                 contestant,
                 builds: Vec::new(),
-                actions: None,
                 failure: None,
             })
         });
@@ -115,6 +104,8 @@ impl<'a> Timing<'a> {
             job_counts,
             touched,
             series,
+            replays: None,
+            action_times: None,
             usage: None,
             forecast: None,
             forecast_slots,
@@ -160,17 +151,29 @@ impl<'a> Timing<'a> {
     fn build_clean(&mut self, turn: usize) -> Result<()> {
         let tree_copy = self.contestants[turn].tree_copy;
         for jobs in self.job_counts.clone() {
-            if self.time(Work::Clean { jobs }, turn)? && !self.shelf(turn).exists() {
+            let has_succeeded = self.time(Work::Clean { jobs }, turn)?;
+            if has_succeeded && self.replays.is_none() && !self.shelf(turn).exists() {
                 fs::rename(&tree_copy.root, self.shelf(turn))?;
             }
         }
-        tree_copy.clear()
+        // A replay brings its copy back to the state that it needs.
+        if self.replays.is_none() {
+            tree_copy.clear()?;
+        }
+        Ok(())
     }
 
     /// In the tree of the round's first clean build that has succeeded, if there is one.
     fn build_again(&mut self, work: Work, turn: usize) -> Result<()> {
-        if !self.shelf(turn).exists() {
+        let mut own_series = self.series.iter().skip(turn).step_by(self.contestants.len());
+        let is_of_this_round = |build: &TimedBuild| build.round == self.round;
+        if !own_series
+            .any(|series| series.work.is_clean() && series.builds.iter().any(is_of_this_round))
+        {
             return Ok(());
+        }
+        if self.replays.is_some() {
+            return self.time(work, turn).map(drop);
         }
         let tree_copy = self.contestants[turn].tree_copy;
         fs::rename(self.shelf(turn), &tree_copy.root)?;
@@ -184,33 +187,77 @@ impl<'a> Timing<'a> {
 
     /// Returns whether the build has succeeded. One that has failed before is not tried again.
     fn time(&mut self, work: Work, turn: usize) -> Result<bool> {
-        let mut of_this_work = self.series.iter_mut().filter(|series| series.work == work);
-        let Some(series) = of_this_work.nth(turn).filter(|series| series.failure.is_none()) else {
+        let first_of_this_work = self.series.iter().position(|series| series.work == work);
+        let index = first_of_this_work.map(|first| first + turn);
+        let Some(index) = index.filter(|&index| self.series[index].failure.is_none()) else {
             return Ok(false);
         };
-        let Contestant { tree_copy, implementation } = series.contestant;
-        let (is_clean, jobs) = (matches!(work, Work::Clean { .. }), work.jobs());
-        let mut extras = CommandAdditions { jobs: Some(jobs), ..CommandAdditions::default() };
-        if is_clean {
-            tree_copy.lay_out_afresh()?;
-        }
-        // Both trees are traced, so that this costs them the same.
-        let is_traced = implementation.is_reference() && (is_clean || self.hides_output);
+        let contestant @ Contestant { tree_copy, implementation } = self.contestants[turn];
         let trace = tree_copy.scratch_path("trace");
+        let mut variables: Vec<(&'static str, OsString)> = Vec::new();
+        let is_traced = implementation.is_reference() && self.needs_trace(work);
         if is_traced {
             fs::write(&trace, "")?;
-            extras.variables.push(("MAMAKE_TRACE", trace.clone().into()));
+            variables.push(("MAMAKE_TRACE", trace.clone().into()));
         }
+        let outcome = match &mut self.replays {
+            Some(replays) => {
+                replays.measure(turn, contestant, work, self.touched.as_deref(), variables)?
+            }
+            None => self.measure(contestant, work, variables, is_traced.then_some(&trace))?,
+        };
+        let measurement = match outcome {
+            Ok(measurement) => measurement,
+            Err(failure) => {
+                let failure = tree_copy.relative(&failure);
+                let summary = failure.lines().next().unwrap_or_default();
+                progress::say(&format!("  {} {summary}", implementation.label));
+                self.series[index].failure = Some(failure);
+                return Ok(false);
+            }
+        };
+        if let Work::Clean { jobs } = work {
+            let seconds = measurement.cost.elapsed.as_secs_f64();
+            progress::say(&format!("  {}, -j{jobs}: {seconds:.2} s", implementation.label));
+            if is_traced && turn == 0 {
+                self.study(&Timeline::read(&trace)?, jobs, measurement.cost);
+            }
+        }
+        self.series[index].builds.push(TimedBuild { round: self.round, measurement });
+        Ok(true)
+    }
+
+    /// Whether the reference is to write a trace. It does so in both trees, at the same cost.
+    fn needs_trace(&self, work: Work) -> bool {
+        if self.replays.is_some() {
+            // A replay is short enough for that cost to show, but not in a median.
+            return work.is_clean() && self.round == 0;
+        }
+        work.is_clean() || self.hides_output
+    }
+
+    /// Makes a real build. The inner error tells how it went wrong.
+    fn measure(
+        &mut self,
+        Contestant { tree_copy, implementation }: Contestant<'a>,
+        work: Work,
+        variables: Vec<(&'static str, OsString)>,
+        trace: Option<&Path>,
+    ) -> Result<Result<Measurement, String>> {
+        let jobs = work.jobs();
+        if work.is_clean() {
+            tree_copy.lay_out_afresh()?;
+        }
+        let extras =
+            CommandAdditions { jobs: Some(jobs), variables, ..CommandAdditions::default() };
         let built = tree_copy.build(implementation, extras)?;
-        check_job_count(tree_copy, jobs)?;
+        let highest = tree_copy.relay.invocations().iter().map(|run| run.jobs).max();
+        check_job_count(highest.unwrap_or(jobs), jobs)?;
         if !built.succeeded() {
-            progress::say(&format!("  {} {}", implementation.label, built.ending()));
-            let failure = format!("{}\n{}", built.ending(), built.last_lines());
-            series.failure = Some(tree_copy.relative(&failure));
-            return Ok(false);
+            return Ok(Err(format!("{}\n{}", built.ending(), built.last_lines())));
         }
-        let timeline = is_traced.then(|| Timeline::read(&trace)).transpose()?;
-        if is_clean {
+        let timeline = trace.map(Timeline::read).transpose()?;
+        if work.is_clean() {
             let files = WalkDir::new(&tree_copy.root).into_iter().count();
             let due = self.files_after_build.entry(&tree_copy.root).or_default();
             if let Some(timeline) = &timeline {
@@ -221,23 +268,17 @@ impl<'a> Timing<'a> {
                 self.hides_output |= built.action_count() == 0;
                 *due = files;
             } else if let missing @ 1.. = due.saturating_sub(files) {
-                series.failure = Some(format!(
+                return Ok(Err(format!(
                     "claimed success, but left {missing} files fewer than the reference"
-                ));
-                return Ok(false);
+                )));
             }
-            let seconds = built.finished.cost.elapsed.as_secs_f64();
-            progress::say(&format!("  {}, -j{jobs}: {seconds:.2} s", implementation.label));
         }
-        series.builds.push(TimedBuild { round: self.round, cost: built.finished.cost });
-        series.actions = match self.hides_output {
-            true => timeline.as_ref().map(|timeline| timeline.actions.len()),
-            false => Some(built.action_count()),
+        let actions = if self.hides_output {
+            timeline.map(|timeline| timeline.actions.len())
+        } else {
+            Some(built.action_count())
         };
-        if let Some(timeline) = timeline.filter(|_| is_clean && turn == 0) {
-            self.study(&timeline, jobs, built.finished.cost);
-        }
-        Ok(true)
+        Ok(Ok(Measurement { cost: built.finished.cost, actions, own_cost: None, best_time: None }))
     }
 
     /// Takes a clean build of the first contestant.
@@ -246,24 +287,15 @@ impl<'a> Timing<'a> {
         let relative = |text: &str| tree_copy.relative(text);
         if self.job_counts.first() == Some(&jobs) {
             self.forecast = Some(Forecast::of(timeline, jobs, cost, self.forecast_slots, relative));
+            self.action_times = match &self.replays {
+                Some(replays) => replays.action_times(),
+                None => Some(ActionTimes::of_timeline(timeline, relative)),
+            };
         }
         if self.job_counts.last() == Some(&jobs) {
             self.usage = Some(SlotUsage::of(timeline, jobs, relative));
         }
     }
-}
-
-/// The report must not name another job count than the last build had. A run below another may
-/// have fewer jobs, and so may one of several that a script starts.
-fn check_job_count(tree_copy: &TreeCopy, wanted: usize) -> Result<()> {
-    let runs = tree_copy.relay.invocations();
-    let highest = runs.iter().map(|run| run.jobs).max().unwrap_or(wanted);
-    ensure!(
-        highest == wanted,
-        "the build itself gives mamake -j{highest}, so it cannot be timed at -j{wanted}: \
-         take that out, and name the job counts with --jobs"
-    );
-    Ok(())
 }
 
 /// In the next second, since the original tells no finer ages apart.

@@ -1,17 +1,20 @@
 //! The figures, as text, JSON or a page.
 
 use std::fmt::Write;
-use std::time::Duration;
 
 use anyhow::Result;
 use askama::Template;
 use serde::Serialize;
 
-use super::contrast::{Samples, TimeDifference};
+use super::action_times::{ActionTime, ActionTimes, LeafTime};
+use super::contrast::TimeDifference;
+use super::figures::{Figures, contrast};
 use super::forecast::{Forecast, Gain};
+use super::measurement::Work;
+use super::replays::ReplaySummary;
 use super::usage::{Idleness, SlotUsage, Span};
-use super::{Series, Timing, Work};
-use crate::support::process::ResourceUse;
+use super::{Series, Timing};
+use crate::support::machine::{self, Machine};
 use crate::support::text;
 
 const LINES_SHOWN: usize = 8;
@@ -23,6 +26,14 @@ pub struct BenchReport<'a> {
     touched: Option<String>,
     usage: Option<&'a SlotUsage>,
     prediction: Option<&'a Forecast>,
+    action_times: Option<&'a ActionTimes>,
+    replay: Option<&'a ReplaySummary>,
+    /// The tree's build command.
+    command: Vec<String>,
+    /// The arguments of `mamtest` itself.
+    arguments: Vec<String>,
+    date: String,
+    machine: Machine,
 }
 
 #[derive(Serialize)]
@@ -43,19 +54,6 @@ struct BenchRow<'a> {
     figures: Option<Figures>,
 }
 
-#[derive(Serialize)]
-struct Figures {
-    builds: usize,
-    actions: Option<usize>,
-    median_seconds: f64,
-    min_seconds: f64,
-    max_seconds: f64,
-    cpu_seconds: f64,
-    peak_memory_bytes: u64,
-    /// The median over the reference's.
-    ratio: Option<f64>,
-}
-
 impl<'a> BenchReport<'a> {
     pub fn of(timing: &'a Timing) -> BenchReport<'a> {
         let first_tree = &timing.contestants[0].tree_copy.root;
@@ -73,11 +71,21 @@ impl<'a> BenchReport<'a> {
                 row
             })
         });
+        let mut command = text::paths(&timing.contestants[0].tree_copy.command);
+        if command.is_empty() {
+            command.push("mamake".to_owned());
+        }
         BenchReport {
             results: results.collect(),
             touched: timing.touched.as_ref().map(text::path),
             usage: timing.usage.as_ref(),
             prediction: timing.forecast.as_ref(),
+            action_times: timing.action_times.as_ref(),
+            replay: timing.replays.as_ref().map(|replays| &replays.summary),
+            command,
+            arguments: text::paths(std::env::args_os().skip(1)),
+            date: machine::date(),
+            machine: Machine::describe(),
         }
     }
 
@@ -87,6 +95,9 @@ impl<'a> BenchReport<'a> {
 
     pub fn to_text(&self) -> Result<String> {
         let mut out = String::new();
+        if let Some(replay) = self.replay {
+            writeln!(out, "{}\n", replay.sentences().join("\n"))?;
+        }
         let widths = self.results.iter().map(|row| row.label.len());
         let width = widths.fold("implementation".len(), usize::max);
         let headings = HEADINGS.map(|heading| format!("{heading:>11}")).concat();
@@ -101,6 +112,15 @@ impl<'a> BenchReport<'a> {
                 writeln!(out, "{:15}{:width$}  then a build {}", "", "", row.remark())?;
             }
         }
+        if self.replay.is_some() {
+            let headings = OWN_HEADINGS.map(|heading| format!("{heading:>11}")).concat();
+            writeln!(out, "\n{OWN_TITLE}:\n{:15}{:width$}{headings}", "work", "implementation")?;
+            for row in &self.results {
+                let Some(cells) = row.own_cells() else { continue };
+                let cells = cells.map(|cell| format!("{cell:>11}")).concat();
+                writeln!(out, "{:15}{:width$}{cells}", row.title(), row.label)?;
+            }
+        }
         writeln!(out, "\n{}", self.note_on_touching())?;
         self.results
             .iter()
@@ -109,6 +129,17 @@ impl<'a> BenchReport<'a> {
         for (row, failure) in self.results.iter().filter_map(|row| Some((row, row.failure?))) {
             let failure = text::indented(failure, "    ");
             write!(out, "\n{}, {}:\n{failure}", row.label, row.title())?;
+        }
+        if let Some(times) = self.action_times {
+            writeln!(out, "\nAction time by leaf{}:", self.as_recorded())?;
+            for LeafTime { folder, actions, seconds } in times.longest_leaves() {
+                let actions = text::counted(*actions, "action");
+                writeln!(out, "{:>11}  {folder} ({actions})", time(seconds))?;
+            }
+            writeln!(out, "\nThe longest actions{}:", self.as_recorded())?;
+            for ActionTime { target, location, seconds, .. } in times.longest_actions() {
+                writeln!(out, "{:>11}  {target} ({location})", time(seconds))?;
+            }
         }
         if let Some(usage) = self.usage {
             writeln!(out, "\n{}\n\nWhere slots stood idle:", usage.summary())?;
@@ -141,6 +172,11 @@ impl<'a> BenchReport<'a> {
         Ok(out)
     }
 
+    /// Ends the title of the action times, which a replay does not scale.
+    fn as_recorded(&self) -> &'static str {
+        if self.replay.is_some() { ", as recorded and not scaled" } else { "" }
+    }
+
     fn note_on_touching(&self) -> String {
         match &self.touched {
             Some(file) => format!("The file touched is {file}."),
@@ -151,6 +187,10 @@ impl<'a> BenchReport<'a> {
 
 const HEADINGS: [&str; 8] =
     ["builds", "actions", "median", "least", "most", "CPU", "memory", "ratio"];
+
+const OWN_TITLE: &str =
+    "Each implementation apart from its actions, and the best time that the waits allow";
+const OWN_HEADINGS: [&str; 4] = ["own CPU", "own memory", "best", "over best"];
 
 impl<'a> BenchRow<'a> {
     fn of(series: &'a Series, reference: &Series) -> BenchRow<'a> {
@@ -236,22 +276,26 @@ impl<'a> BenchRow<'a> {
             figures.ratio.map_or("-".to_owned(), |ratio| format!("{ratio:.2}")),
         ])
     }
+
+    fn own_cells(&self) -> Option<[String; OWN_HEADINGS.len()]> {
+        let figures = self.figures.as_ref()?;
+        let cells = [
+            figures.own_cpu_seconds.as_ref().map(time),
+            figures.own_peak_memory_bytes.map(|bytes| format!("{:.1} MB", bytes as f64 / 1e6)),
+            figures.best_seconds.as_ref().map(time),
+            figures.over_best_seconds.as_ref().map(time),
+        ];
+        Some(cells.map(|cell| cell.unwrap_or_else(|| "-".to_owned())))
+    }
 }
 
-impl Figures {
-    fn of(series: &Series) -> Option<Figures> {
-        let costs: Vec<ResourceUse> = series.builds.iter().map(|build| build.cost).collect();
-        let elapsed = || costs.iter().map(|cost| cost.elapsed);
-        Some(Figures {
-            builds: costs.len(),
-            actions: series.actions,
-            min_seconds: elapsed().min()?.as_secs_f64(),
-            max_seconds: elapsed().max()?.as_secs_f64(),
-            median_seconds: median(elapsed().collect()),
-            cpu_seconds: median(costs.iter().map(|cost| cost.cpu).collect()),
-            peak_memory_bytes: costs.iter().map(|cost| cost.peak_memory_bytes).max()?,
-            ratio: None,
-        })
+impl ActionTimes {
+    fn longest_leaves(&self) -> &[LeafTime] {
+        &self.leaves[..self.leaves.len().min(2 * LINES_SHOWN)]
+    }
+
+    fn longest_actions(&self) -> &[ActionTime] {
+        &self.longest[..self.longest.len().min(LINES_SHOWN)]
     }
 }
 
@@ -343,24 +387,6 @@ impl Idleness {
             (Some(location), target) => format!("{location} waits for {target}"),
         }
     }
-}
-
-fn contrast(own: &Series, other: &Series) -> Option<TimeDifference> {
-    let samples = |series: &Series| -> Samples {
-        let rounds = series.builds.chunk_by(|one, next| one.round == next.round);
-        rounds
-            .map(|builds| {
-                (builds[0].round, median(builds.iter().map(|build| build.cost.elapsed).collect()))
-            })
-            .collect()
-    };
-    TimeDifference::of(&samples(own), &samples(other))
-}
-
-/// Of at least one.
-fn median(mut times: Vec<Duration>) -> f64 {
-    times.sort();
-    (times[(times.len() - 1) / 2] + times[times.len() / 2]).as_secs_f64() / 2.0
 }
 
 fn time(seconds: &f64) -> String {

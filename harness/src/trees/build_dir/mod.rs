@@ -16,5 +16,5 @@ mod update;
 mod watchdog;
 
 pub use folder::ACTIONS;
-pub use open::BuildDir;
+pub use open::{BuildDir, lock};
 pub use record::{SECOND, Stamp, StoredPath, Time, digest_of, digest_of_bytes};

@@ -76,7 +76,8 @@ impl BuildDir {
     }
 }
 
-fn lock(folder: &Path) -> Result<File> {
+/// Waits until no other command uses `folder`. The lock lasts until the file is closed.
+pub fn lock(folder: &Path) -> Result<File> {
     let lock = File::open(folder)?;
     let mut has_told = false;
     loop {

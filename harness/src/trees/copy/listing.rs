@@ -14,6 +14,9 @@ use crate::support::cleanup;
 
 /// The file that marks a folder of `mamtest build`.
 pub const MARKER: &str = ".mamtest-copy";
+/// Either of these two files marks the folder of a recording, so that the loss of one is repaired.
+pub const RECORDING_MARKER: &str = "mamtest-recording";
+pub const RECORDING_INDEX: &str = "mamtest-recording.index";
 
 /// All that a copy is to hold. Names are relative to the copy.
 pub struct Listing {
@@ -28,6 +31,10 @@ pub struct Listing {
 
 pub fn is_build_dir(folder: &Path) -> bool {
     folder.join(MARKER).is_file()
+}
+
+pub fn is_recording(folder: &Path) -> bool {
+    [RECORDING_MARKER, RECORDING_INDEX].iter().any(|name| folder.join(name).is_file())
 }
 
 impl Listing {
@@ -62,8 +69,8 @@ impl Listing {
             let Some((path, mut source)) = source_of(entry)? else { continue };
             let name = links::name_in_copy(&path, &self.tree);
             let is_git = path != self.tree && path.ends_with(".git") && self.claims_git(&path);
-            let is_skipped = source.is_folder()
-                && (path == self.copy || skipped.contains(&&*path) || is_build_dir(&path));
+            let is_ours = || path == self.copy || is_build_dir(&path) || is_recording(&path);
+            let is_skipped = source.is_folder() && (skipped.contains(&&*path) || is_ours());
             if is_git || is_skipped {
                 self.altered.extend(is_skipped.then_some(name));
                 if source.is_folder() {

@@ -1,0 +1,148 @@
+//! Times replays of a recording in place of real builds.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::path::Path;
+use std::rc::Rc;
+
+use anyhow::{Result, bail};
+use serde::Serialize;
+
+use super::action_times::ActionTimes;
+use super::measurement::{Contestant, Measurement, Work, check_job_count};
+use crate::support::text;
+use crate::trees::replay::folder::RecordingFolder;
+use crate::trees::replay::planner::ExpectedBuild;
+use crate::trees::replay::replayer::{Pace, Replayer, Request, Start, Subject};
+use crate::trees::replay::setup;
+use crate::trees::tree_copy::TreeCopy;
+
+pub struct Replays<'a> {
+    pub summary: ReplaySummary,
+    trees: Vec<ReplayedTree<'a>>,
+    /// By the contestant's turn.
+    subjects: HashMap<usize, Subject<'a>>,
+}
+
+/// What a report must say about the replay, for its times to be understood.
+#[derive(Serialize)]
+pub struct ReplaySummary {
+    pub recording: String,
+    pub recorded: String,
+    pub scale: f64,
+    /// What the build command spent outside `mamake` when it was recorded. No replay includes it.
+    pub command_seconds: f64,
+    /// How many actions of the second tree had a new text, and so really ran.
+    pub new_actions: Option<usize>,
+    pub caveats: Vec<String>,
+}
+
+struct ReplayedTree<'a> {
+    replayer: Replayer<'a>,
+    /// The error tells how the reference's build failed.
+    plans: HashMap<Work, Result<Rc<ExpectedBuild>, String>>,
+}
+
+impl<'a> Replays<'a> {
+    /// The first of `tree_copies` is the recorded tree, and any other an edited version of it.
+    pub fn open(
+        tree_copies: &'a [TreeCopy<'a>],
+        folder: &RecordingFolder,
+        scale: f64,
+        first_jobs: usize,
+    ) -> Result<Replays<'a>> {
+        let [first, edited @ ..] = tree_copies else { bail!("there is no tree to replay") };
+        let (replayer, recording) = setup::open(first, folder, first_jobs)?;
+        let mut summary = ReplaySummary {
+            recording: folder.shown.clone(),
+            recorded: recording.date.clone(),
+            scale,
+            command_seconds: recording.command_time.as_secs_f64(),
+            new_actions: None,
+            caveats: recording.caveat().into_iter().collect(),
+        };
+        let mut trees = vec![ReplayedTree { replayer, plans: HashMap::new() }];
+        for tree_copy in edited {
+            let (replayer, new) = setup::open_edited(tree_copy, folder, &recording, first_jobs)?;
+            summary.new_actions = Some(new);
+            trees.push(ReplayedTree { replayer, plans: HashMap::new() });
+        }
+        Ok(Replays { summary, trees, subjects: HashMap::new() })
+    }
+
+    /// As they were recorded, and not scaled.
+    pub fn action_times(&self) -> Option<ActionTimes> {
+        let replayer = &self.trees.first()?.replayer;
+        Some(ActionTimes::of_plan(&replayer.clean.plan, |text| replayer.tree_copy.relative(text)))
+    }
+
+    /// The inner error tells how the build went wrong. A build that skips an action or a wait
+    /// would be fast, so that counts as wrong too.
+    pub fn measure(
+        &mut self,
+        turn: usize,
+        contestant: Contestant<'a>,
+        work: Work,
+        touched: Option<&Path>,
+        variables: Vec<(&'static str, OsString)>,
+    ) -> Result<Result<Measurement, String>> {
+        let is_own =
+            |tree: &&mut ReplayedTree| tree.replayer.tree_copy.root == contestant.tree_copy.root;
+        let Some(tree) = self.trees.iter_mut().find(is_own) else { bail!("the tree is unknown") };
+        let start = match (work, touched) {
+            (Work::Clean { .. }, _) => Start::Clean,
+            (Work::Touched, Some(file)) => Start::Touched(file.to_owned()),
+            _ => Start::Built,
+        };
+        let jobs = work.jobs();
+        if !tree.plans.contains_key(&work) {
+            tree.plans.insert(work, tree.replayer.plan(&start, jobs)?);
+        }
+        let expected = match &tree.plans[&work] {
+            Ok(expected) => expected,
+            Err(failure) => return Ok(Err(format!("was not replayed, because {failure}"))),
+        };
+        check_job_count(expected.plan.slots(), jobs)?;
+        let subject =
+            self.subjects.entry(turn).or_insert_with(|| Subject::new(contestant.implementation));
+        let pace = Pace::Scaled(self.summary.scale);
+        let replayed = tree
+            .replayer
+            .replay(subject, Request { start: &start, jobs, expected, pace, variables })?;
+        if !replayed.built.succeeded() {
+            return Ok(Err(format!("{}\n{}", replayed.ending(), replayed.built.last_lines())));
+        }
+        if let Some(first) = replayed.differences.iter().find(|one| one.deviation.is_none()) {
+            let diff = text::indented(first.diff.as_deref().unwrap_or_default(), "    ");
+            return Ok(Err(format!("differed from the reference's\n{}\n{diff}", first.sentence())));
+        }
+        Ok(Ok(Measurement {
+            cost: replayed.built.finished.cost,
+            actions: Some(replayed.actions),
+            own_cost: replayed.own_cost,
+            best_time: Some(expected.plan.best_time().mul_f64(self.summary.scale)),
+        }))
+    }
+}
+
+impl ReplaySummary {
+    pub fn sentences(&self) -> Vec<String> {
+        let mut sentences = vec![
+            format!(
+                "All times are replayed and scaled: each action took {} times as long as in {}, \
+                 recorded at {}.",
+                self.scale, self.recording, self.recorded
+            ),
+            format!(
+                "They leave out what the command does outside mamake, which took {:.2} s then.",
+                self.command_seconds
+            ),
+        ];
+        if let Some(count) = self.new_actions {
+            let actions = text::counted(count, "action");
+            sentences.push(format!("In the second tree, {actions} had a new text and really ran."));
+        }
+        sentences.extend(self.caveats.iter().cloned());
+        sentences
+    }
+}

@@ -1,0 +1,232 @@
+//! `compare --replay`: clean builds that test the waits, and then rebuilds that test what is due.
+
+use std::collections::{BTreeSet, HashSet};
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use proptest::prelude::Rng;
+
+use super::differences::ActionDifference;
+use super::holds::{Coverage, Holds};
+use super::planner::ExpectedBuild;
+use super::replayer::{Pace, Replayed, Replayer, Request, Start, Subject};
+use crate::support::implementation::Implementation;
+use crate::support::{progress, random, text};
+use crate::trees::snapshot::{Noise, Snapshot};
+
+/// By default, clean builds go on until they have played about so many actions together,
+const DEFAULT_ACTIONS: usize = 3000;
+/// but their number stays within these bounds.
+const DEFAULT_ORDERS: [usize; 2] = [3, 16];
+
+pub struct Thoroughness {
+    pub jobs: usize,
+    /// The highest number of clean builds.
+    pub orders: Option<usize>,
+    pub touches: usize,
+    pub seed: u64,
+}
+
+/// One build by the implementation.
+pub struct JudgedBuild {
+    pub start: Start,
+    pub replayed: Replayed,
+    /// The files that a clean build left otherwise than the reference's.
+    pub files: BTreeSet<PathBuf>,
+}
+
+#[derive(Default)]
+pub struct ReplayComparison {
+    pub builds: Vec<JudgedBuild>,
+    pub planned_actions: usize,
+    pub planned_runs: usize,
+    /// How many were tested, and how many there are.
+    pub waits: (usize, usize),
+    pub waiting_lines: (usize, usize),
+    pub hold_timeouts: usize,
+    /// The files that differ between two replays by the reference.
+    pub unstable_files: BTreeSet<PathBuf>,
+    /// Sentences about what could not be judged.
+    pub caveats: Vec<String>,
+}
+
+struct Examiner<'a, 'r> {
+    replayer: &'a mut Replayer<'r>,
+    subject: Subject<'a>,
+    reference: Subject<'a>,
+    thoroughness: &'a Thoroughness,
+    found: ReplayComparison,
+}
+
+impl JudgedBuild {
+    /// Whether it differs in a way that no listed deviation explains.
+    pub fn has_new_difference(&self) -> bool {
+        let is_new = |difference: &ActionDifference| difference.deviation.is_none();
+        !self.replayed.built.succeeded()
+            || !self.files.is_empty()
+            || self.replayed.differences.iter().any(is_new)
+    }
+}
+
+impl ReplayComparison {
+    /// It ends after the first build with a new difference, which would only recur in later ones.
+    pub fn of(
+        replayer: &mut Replayer,
+        implementation: &Implementation,
+        thoroughness: &Thoroughness,
+    ) -> Result<ReplayComparison> {
+        let reference = Implementation::reference()?;
+        let mut examiner = Examiner {
+            replayer,
+            subject: Subject::new(implementation),
+            reference: Subject::new(&reference),
+            thoroughness,
+            found: ReplayComparison::default(),
+        };
+        examiner.test_waits()?;
+        examiner.test_rebuilds()?;
+        Ok(ReplayComparison { hold_timeouts: examiner.subject.hold_timeouts, ..examiner.found })
+    }
+
+    pub fn has_ended_early(&self) -> bool {
+        self.builds.last().is_some_and(JudgedBuild::has_new_difference)
+    }
+}
+
+impl Examiner<'_, '_> {
+    fn test_waits(&mut self) -> Result<()> {
+        let expected = self.replayer.clean.clone();
+        let plan = &expected.plan;
+        let mut unrecognisable: HashSet<usize> =
+            expected.matcher.lookalikes(plan).into_iter().flatten().collect();
+        let empty: Vec<usize> =
+            (0..plan.actions.len()).filter(|&action| plan.actions[action].is_empty()).collect();
+        if !empty.is_empty() {
+            let actions = text::counted(empty.len(), "action");
+            self.found.caveats.push(format!("{actions} without any code cannot be recognised."));
+        }
+        unrecognisable.extend(empty);
+        let mut coverage = Coverage::new(plan, &unrecognisable);
+        let [fewest, most] = DEFAULT_ORDERS;
+        let by_default = (DEFAULT_ACTIONS / plan.actions.len().max(1)).clamp(fewest, most);
+        for order in 0..self.thoroughness.orders.unwrap_or(by_default) {
+            progress::say(&format!("replaying a clean build, in order {}", order + 1));
+            let holds = coverage.choose(self.thoroughness.seed, order as u64);
+            let build = self.judge(Start::Clean, &expected, holds)?;
+            coverage.add(&build.replayed.tested_waits);
+            self.found.builds.push(build);
+            if coverage.is_complete() || self.found.has_ended_early() {
+                break;
+            }
+        }
+        (self.found.planned_actions, self.found.planned_runs) =
+            (plan.action_count(), plan.runs.len());
+        (self.found.waits, self.found.waiting_lines) =
+            ((coverage.tested, plan.waits.len()), coverage.lines());
+        Ok(())
+    }
+
+    fn test_rebuilds(&mut self) -> Result<()> {
+        let touched = self.sample_of_sources().into_iter().map(Start::Touched);
+        for start in [Start::Built].into_iter().chain(touched).chain([Start::EqualTimes]) {
+            if self.found.has_ended_early() {
+                break;
+            }
+            progress::say(&format!("replaying {}", start.title()));
+            match self.replayer.plan(&start, self.thoroughness.jobs)? {
+                Ok(expected) => {
+                    let build = self.judge(start, &expected, Holds::default())?;
+                    self.found.builds.push(build);
+                }
+                Err(failure) => {
+                    self.found.caveats.push(format!("In {}, {failure}", start.title()));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Sources that several rules need, such as headers, take turns with those that only one needs.
+    /// They test different ways in which an age is passed on.
+    fn sample_of_sources(&self) -> Vec<PathBuf> {
+        let tree_copy = self.replayer.tree_copy;
+        let mut random = random::seeded(self.thoroughness.seed, u64::MAX);
+        let (mut shared, mut single) = (BTreeSet::new(), BTreeSet::new());
+        for (file, &users) in &self.replayer.clean.plan.sources {
+            let Ok(real) = file.canonicalize() else { continue };
+            let Ok(name) = real.strip_prefix(&tree_copy.root) else { continue };
+            if tree_copy.original.join(name).is_file() {
+                let kind = if users > 1 { &mut shared } else { &mut single };
+                kind.insert(name.to_owned());
+            }
+        }
+        single.retain(|name| !shared.contains(name));
+        let mut ranked: Vec<(usize, PathBuf)> = Vec::new();
+        for kind in [shared, single] {
+            let mut files: Vec<PathBuf> = kind.into_iter().collect();
+            files.sort_by_cached_key(|_| random.next_u64());
+            ranked.extend(files.into_iter().enumerate());
+        }
+        ranked.sort_by_key(|(rank, _)| *rank);
+        ranked.into_iter().map(|(_, file)| file).take(self.thoroughness.touches).collect()
+    }
+
+    /// If the build differs, the reference is replayed in the same way. What differs then too is
+    /// the tree's doing, and is not held against the implementation.
+    fn judge(
+        &mut self,
+        start: Start,
+        expected: &ExpectedBuild,
+        holds: Holds,
+    ) -> Result<JudgedBuild> {
+        let jobs = self.thoroughness.jobs;
+        let mut build =
+            replay_once(self.replayer, &mut self.subject, &start, jobs, expected, holds.clone())?;
+        build.files.retain(|file| !self.found.unstable_files.contains(file));
+        if !build.has_new_difference() {
+            return Ok(build);
+        }
+        let control =
+            replay_once(self.replayer, &mut self.reference, &start, jobs, expected, holds)?;
+        if !control.replayed.built.succeeded() {
+            let output = text::indented(&control.replayed.built.last_lines(), "    ");
+            bail!(self.replayer.tree_copy.relative(&format!(
+                "in {}, the reference {} too, in an order that the language allows. So a Mamfile \
+                 lacks a wait: find it with 'mamtest deps', or compare without -j.\n{output}",
+                start.title(),
+                control.replayed.ending()
+            )));
+        }
+        for shared in &control.replayed.differences {
+            build.replayed.differences.retain(|own| {
+                (own.kind, &own.rule, &own.location)
+                    != (shared.kind, &shared.rule, &shared.location)
+            });
+            let caveat = format!("Under the reference too, {}.", shared.sentence());
+            if !self.found.caveats.contains(&caveat) {
+                self.found.caveats.push(caveat);
+            }
+        }
+        build.files.retain(|file| !control.files.contains(file));
+        self.found.unstable_files.extend(control.files);
+        Ok(build)
+    }
+}
+
+fn replay_once(
+    replayer: &mut Replayer,
+    subject: &mut Subject,
+    start: &Start,
+    jobs: usize,
+    expected: &ExpectedBuild,
+    holds: Holds,
+) -> Result<JudgedBuild> {
+    let request = Request { start, jobs, expected, pace: Pace::Held(holds), variables: Vec::new() };
+    let replayed = replayer.replay(subject, request)?;
+    let mut files: BTreeSet<PathBuf> = BTreeSet::new();
+    if *start == Start::Clean && replayed.built.succeeded() {
+        let left = Snapshot::of(&replayer.tree_copy.root);
+        files = replayer.clean_files.differences(&left, &Noise::default());
+    }
+    Ok(JudgedBuild { start: start.clone(), replayed, files })
+}

@@ -1,0 +1,74 @@
+//! The meter, which is this program under another name. In a replay it stands around each run of
+//! the implementation: it makes the player that run's `SHELL`, and tells the server what the run
+//! itself has cost.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::symlink;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+use anyhow::{Context, Result, bail};
+use mamake::Ending;
+use mamake::internals::text::path;
+use wait4::Wait4;
+
+use super::protocol::{self, Message, PLAYER_VARIABLE, REAL_SHELL_VARIABLE};
+use super::{player, processes};
+use crate::support::implementation::{self, Implementation, this_program};
+use crate::support::process::End;
+use crate::support::script;
+
+pub const NAME: &str = "mamtest-meter";
+const METER_STUB: &str = "meter";
+const PLAYER_STUB: &str = "player";
+/// A link to the implementation's program.
+const IMPLEMENTATION: &str = "implementation";
+
+/// Puts the meter and the player in the empty `folder`. Returns the program that starts the meter.
+pub fn install(folder: &Path, implementation: &Implementation) -> Result<PathBuf> {
+    for (name, stub) in [(NAME, METER_STUB), (player::NAME, PLAYER_STUB)] {
+        symlink(this_program()?, folder.join(name))?;
+        script::write_stub(&folder.join(stub), &folder.join(name))?;
+    }
+    symlink(implementation.program(), folder.join(IMPLEMENTATION))?;
+    Ok(folder.join(METER_STUB))
+}
+
+/// Takes what follows the meter's name: the stub that was run, and the arguments for `mamake`.
+pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
+    let [_stub, arguments @ ..] = arguments else { bail!("this is no command of its own") };
+    let mut server = protocol::with_address(&starter.with_file_name(""), UnixStream::connect)
+        .context("the replay is over")?;
+    let mut command = Command::new(fs::read_link(starter.with_file_name(IMPLEMENTATION))?);
+    command.arg0(implementation::NAME);
+    add_arguments_and_shell(&mut command, arguments, &starter.with_file_name(PLAYER_STUB));
+
+    let mut child = command.spawn()?;
+    let player = env::var(PLAYER_VARIABLE).ok().and_then(|pid| pid.parse().ok());
+    Message::RunStarted { pid: child.id(), player }.send(&mut server)?;
+    let own_cpu = processes::cpu_time_at_end(&child).unwrap_or_default();
+    let usage = child.wait4()?;
+    Message::RunEnded { own_cpu, peak_memory_bytes: usage.rusage.maxrss }.send(&mut server)?;
+    Ok(End::from(usage.status).into())
+}
+
+/// `SHELL` may come from the environment or from an operand. The player replaces both.
+fn add_arguments_and_shell(command: &mut Command, arguments: &[OsString], player: &Path) {
+    let mut real_shell = env::var_os("SHELL");
+    for word in arguments {
+        if let Some(shell) = word.as_bytes().strip_prefix(b"SHELL=") {
+            real_shell = Some(path(shell).into());
+            command.arg(OsString::from_vec([b"SHELL=", player.as_os_str().as_bytes()].concat()));
+        } else {
+            command.arg(word);
+        }
+    }
+    if let Some(shell) = real_shell.filter(|shell| shell != player) {
+        command.env(REAL_SHELL_VARIABLE, shell);
+    }
+    command.env("SHELL", player);
+}

@@ -1,0 +1,99 @@
+//! What Linux tells about the processes of a replay. On other systems nothing is known.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Child;
+use std::time::Duration;
+
+use crate::support::machine::proc_field;
+
+/// Whether every process below this one is blocked, so that only we can make the build go on.
+///
+/// One look is not enough, since a process may wake another after that one was seen asleep. If a
+/// second look finds that no thread has been switched in between, all were asleep at one moment.
+pub fn build_is_at_rest() -> bool {
+    let first = switches_if_all_blocked();
+    first.is_some() && first == switches_if_all_blocked()
+}
+
+/// For each thread below this process, how often it has been switched.
+fn switches_if_all_blocked() -> Option<Vec<(PathBuf, String)>> {
+    let mut switches: Vec<(PathBuf, String)> = Vec::new();
+    let mut to_visit = children_of(std::process::id())?;
+    while let Some(pid) = to_visit.pop() {
+        for thread in threads_of(pid)? {
+            let status = fs::read_to_string(thread.join("status")).ok()?;
+            let is_blocked = proc_field(&status, "State")?.starts_with(['S', 'Z']);
+            if !is_blocked || is_in_timed_sleep(&thread) {
+                return None;
+            }
+            let counts = ["voluntary_ctxt_switches", "nonvoluntary_ctxt_switches"];
+            let counts = counts.map(|name| proc_field(&status, name).unwrap_or_default());
+            switches.push((thread, counts.join(" ")));
+        }
+        to_visit.extend(children_of(pid)?);
+    }
+    Some(switches)
+}
+
+/// A thread in `sleep` will wake by itself.
+fn is_in_timed_sleep(thread: &Path) -> bool {
+    fs::read_to_string(thread.join("wchan")).is_ok_and(|function| function.contains("nanosleep"))
+}
+
+fn threads_of(pid: u32) -> Option<Vec<PathBuf>> {
+    let entries = fs::read_dir(format!("/proc/{pid}/task")).ok()?;
+    Some(entries.flatten().map(|entry| entry.path()).collect())
+}
+
+pub fn children_of(pid: u32) -> Option<Vec<u32>> {
+    let mut children: Vec<u32> = Vec::new();
+    for thread in threads_of(pid)? {
+        let list = fs::read_to_string(thread.join("children")).ok()?;
+        children.extend(list.split_whitespace().filter_map(|child| child.parse::<u32>().ok()));
+    }
+    Some(children)
+}
+
+/// The most memory that a living process has had, since it began to run its present program.
+pub fn peak_memory_bytes(pid: u32) -> Option<u64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let kibibytes: u64 = proc_field(&status, "VmHWM")?.strip_suffix(" kB")?.parse().ok()?;
+    Some(kibibytes * 1024)
+}
+
+/// The CPU time of all threads of a process, without that of its children.
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code, reason = "neither std nor rustix can read the clock of another process")]
+pub fn cpu_time(pid: u32) -> Option<Duration> {
+    // SAFETY: all zeroes is a valid `timespec`, and the calls only fill in what they are given.
+    let time = unsafe {
+        let (mut clock, mut time): (libc::clockid_t, libc::timespec) = (0, std::mem::zeroed());
+        if libc::clock_getcpuclockid(pid.try_into().ok()?, &mut clock) != 0
+            || libc::clock_gettime(clock, &mut time) != 0
+        {
+            return None;
+        }
+        time
+    };
+    Some(Duration::new(time.tv_sec.try_into().ok()?, time.tv_nsec.try_into().ok()?))
+}
+
+/// Waits until `child` has ended, and reads its CPU time before it is collected.
+#[cfg(target_os = "linux")]
+pub fn cpu_time_at_end(child: &Child) -> Option<Duration> {
+    use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
+    let options = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+    rustix::io::retry_on_intr(|| waitid(WaitId::Pid(Pid::from_child(child)), options)).ok()?;
+    cpu_time(child.id())
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn cpu_time(_: u32) -> Option<Duration> {
+    None
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn cpu_time_at_end(_: &Child) -> Option<Duration> {
+    None
+}

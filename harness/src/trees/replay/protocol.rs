@@ -1,0 +1,124 @@
+//! What the player and the meter say to the server, over a Unix socket beside their programs.
+//!
+//! A message has the form of a record of the journal: its length, and then fields between NUL bytes.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use bstr::ByteSlice;
+
+/// Names the shell that `SHELL` named before the player took its place.
+pub const REAL_SHELL_VARIABLE: &str = "MAMTEST_SHELL";
+/// Holds the process id of the nearest player above, in all that a player really runs.
+pub const PLAYER_VARIABLE: &str = "MAMTEST_PLAYER";
+
+pub enum Message<'a> {
+    /// A player has been given a script, and waits for an `Answer`.
+    Script { pid: u32, folder: &'a [u8], script: &'a [u8] },
+    /// The script that a player really ran has ended. The player waits for `RELEASE`.
+    ScriptEnded,
+    /// A meter has started the implementation, below the player `player` or below none.
+    RunStarted { pid: u32, player: Option<u32> },
+    /// The peak memory is that of the run and of all that it has waited for.
+    RunEnded { own_cpu: Duration, peak_memory_bytes: u64 },
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// This part of the script is an action's code. Run the rest, and wait there for `RELEASE`.
+    Play(Range<usize>),
+    /// Really run the script, and send `ScriptEnded`.
+    RunAndReport,
+    /// Become the real shell.
+    PassOn,
+    /// Fail, because the build has gone too far astray.
+    Refuse,
+}
+
+/// Ends an action. A shell can read it as a line.
+pub const RELEASE: &[u8] = b"\n";
+
+impl<'a> Message<'a> {
+    pub fn send(&self, stream: &mut UnixStream) -> io::Result<()> {
+        let record: Vec<u8> = match self {
+            Message::Script { pid, folder, script } => {
+                [b"script", pid.to_string().as_bytes(), folder, script].join(&0)
+            }
+            Message::ScriptEnded => b"script-ended".to_vec(),
+            Message::RunStarted { pid, player } => {
+                let player = player.map(|player| player.to_string()).unwrap_or_default();
+                format!("run\0{pid}\0{player}").into_bytes()
+            }
+            Message::RunEnded { own_cpu, peak_memory_bytes } => {
+                format!("run-ended\0{}\0{peak_memory_bytes}", own_cpu.as_nanos()).into_bytes()
+            }
+        };
+        stream.write_all(&[&record.len().to_ne_bytes()[..], &record].concat())
+    }
+
+    pub fn parse(fields: &[&'a [u8]]) -> Option<Message<'a>> {
+        Some(match *fields {
+            [b"script", pid, folder, script, ..] => {
+                Message::Script { pid: number(pid)?, folder, script }
+            }
+            [b"script-ended"] => Message::ScriptEnded,
+            [b"run", pid, player] => {
+                Message::RunStarted { pid: number(pid)?, player: number(player) }
+            }
+            [b"run-ended", own_cpu, memory] => Message::RunEnded {
+                own_cpu: Duration::from_nanos(number(own_cpu)?),
+                peak_memory_bytes: number(memory)?,
+            },
+            _ => return None,
+        })
+    }
+}
+
+fn number<T: FromStr>(field: &[u8]) -> Option<T> {
+    field.to_str().ok()?.parse().ok()
+}
+
+/// An answer is three numbers. Its size is fixed, so that the player never reads `RELEASE` with it.
+impl Answer {
+    pub fn send(&self, stream: &mut UnixStream) -> io::Result<()> {
+        let numbers: [usize; 3] = match self {
+            Answer::Play(code) => [0, code.start, code.end],
+            Answer::RunAndReport => [1, 0, 0],
+            Answer::PassOn => [2, 0, 0],
+            Answer::Refuse => [3, 0, 0],
+        };
+        stream.write_all(numbers.map(usize::to_ne_bytes).as_flattened())
+    }
+
+    pub fn receive(stream: &mut UnixStream) -> io::Result<Answer> {
+        let mut numbers = [[0; size_of::<usize>()]; 3];
+        stream.read_exact(numbers.as_flattened_mut())?;
+        Ok(match numbers.map(usize::from_ne_bytes) {
+            [0, start, end] => Answer::Play(start..end),
+            [1, ..] => Answer::RunAndReport,
+            [2, ..] => Answer::PassOn,
+            _ => Answer::Refuse,
+        })
+    }
+}
+
+pub fn socket_in(folder: &Path) -> PathBuf {
+    folder.join("socket")
+}
+
+/// Calls `open` with a path to the socket in `folder` that fits in a socket's address.
+pub fn with_address<T>(folder: &Path, open: impl Fn(PathBuf) -> io::Result<T>) -> io::Result<T> {
+    const MAX_ADDRESS_BYTES: usize = 100;
+    let socket = socket_in(folder);
+    if socket.as_os_str().len() <= MAX_ADDRESS_BYTES {
+        return open(socket);
+    }
+    let folder = File::open(folder)?;
+    open(socket_in(Path::new(&format!("/proc/self/fd/{}", folder.as_raw_fd()))))
+}

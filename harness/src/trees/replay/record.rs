@@ -1,0 +1,216 @@
+//! Makes a recording, by watching one real serial build under the reference.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::os::fd::BorrowedFd;
+use std::time::{Duration, Instant};
+use std::{env, fs};
+
+use anyhow::{Result, ensure};
+use bstr::ByteSlice;
+
+use super::journal_log::{Event, JournalLog};
+use super::outputs::Outputs;
+use super::recording::{
+    ActionQueues, Origin, OuterRun, RecordedAction, RecordedOutput, Recording, StoredText,
+};
+use crate::support::implementation::Implementation;
+use crate::support::{cleanup, machine};
+use crate::trees::build_dir::{StoredPath, Time};
+use crate::trees::observe::history::{ActionHistory, FileState, Store};
+use crate::trees::observe::journal::{self, JournalReader, Reply};
+use crate::trees::observe::recorder::{self, Recorder};
+use crate::trees::relay::OBSERVER_VARIABLES;
+use crate::trees::tree_copy::{CommandAdditions, TreeCopy};
+
+struct Follower<'a> {
+    tree_copy: &'a TreeCopy<'a>,
+    store: &'a Store,
+    recorder: Recorder<'a>,
+    log: JournalLog,
+    recording: Recording,
+    /// The recording of another tree, and its actions by their folder and code.
+    known: Option<&'a Outputs>,
+    known_actions: ActionQueues,
+    /// The known action that was restored in place of the one that is running.
+    restored: Option<usize>,
+    new_actions: usize,
+    /// When the build last went on after a halt, by the two clocks.
+    resumed: (Instant, Time),
+}
+
+/// Builds the copy, which must be a fresh one. An action that `known` holds with the same folder
+/// and code is restored from there. Returns the recording, and how many actions were not known.
+pub fn record(
+    tree_copy: &TreeCopy,
+    origin: Origin,
+    store: &Store,
+    known: Option<&Outputs>,
+) -> Result<(Recording, usize)> {
+    let by_code = |known: &Outputs| ActionQueues::new(&known.recording, |action| &action.code);
+    let known_actions = known.map(by_code).unwrap_or_default();
+    let no_history = ActionHistory::default();
+    let mut follower = Follower {
+        tree_copy,
+        store,
+        recorder: Recorder::new(&tree_copy.root, store, b"", &no_history)?,
+        log: JournalLog::default(),
+        recording: Recording {
+            origin,
+            date: machine::date(),
+            scratch: tree_copy.scratch_folder().to_string_lossy().into_owned(),
+            runs: Vec::new(),
+            final_outputs: Vec::new(),
+            command_time: Duration::ZERO,
+            actions: Vec::new(),
+            unfaithful_files: Vec::new(),
+        },
+        known,
+        known_actions,
+        restored: None,
+        new_actions: 0,
+        resumed: (Instant::now(), recorder::now()),
+    };
+    let reference = Implementation::reference()?;
+    let (built, followed) = journal::follow(tree_copy, &mut follower, |mut variables| {
+        // Every implementation then spells a recursive run in the same way.
+        variables.push(("MAMAKE", tree_copy.relay.mamake().into()));
+        let extras =
+            CommandAdditions { variables, notes_launches: true, ..CommandAdditions::default() };
+        tree_copy.build(&reference, extras)
+    })?;
+    cleanup::kill_strays();
+    tree_copy.require_success(&built, "nothing to replay")?;
+    followed?;
+    ensure!(
+        !follower.recording.actions.is_empty(),
+        "the build ran no action, so there is nothing to replay: clean the tree first"
+    );
+    follower.recording.final_outputs = follower.take_commands_outputs()?;
+    Ok((follower.recording, follower.new_actions))
+}
+
+impl Follower<'_> {
+    /// What has been written since the last halt. The content goes to the store.
+    fn take_outputs(&mut self) -> Result<Vec<RecordedOutput>> {
+        let effects = self.recorder.take(false)?;
+        let mut outputs: Vec<RecordedOutput> = Vec::new();
+        for access in self.recorder.accesses_of(&effects, self.resumed.1)? {
+            let Some((state, age)) = access.after else { continue };
+            // A scratch file came and went, or the copy's own folder was dated.
+            let is_absent = access.before == FileState::Absent && state == FileState::Absent;
+            if is_absent || access.name.0.as_os_str().is_empty() {
+                continue;
+            }
+            let content = self.store.file_for(&state).map(fs::read).transpose()?;
+            let names_scratch = content.is_some_and(|content| {
+                content.find_byte(0).is_none() && content.contains_str(&self.recording.scratch)
+            });
+            outputs.push(RecordedOutput { name: access.name, state, age, names_scratch });
+        }
+        Ok(outputs)
+    }
+
+    /// What the build command has written outside the runs of `mamake`.
+    fn take_commands_outputs(&mut self) -> Result<Vec<RecordedOutput>> {
+        self.recording.command_time += self.resumed.0.elapsed();
+        let mut outputs = self.take_outputs()?;
+        // ksh's script logs through a FIFO, which a replay does not need.
+        outputs.retain(|output| output.state != FileState::Unknown);
+        Ok(outputs)
+    }
+
+    fn start_outer_run(&mut self) -> Result<()> {
+        let earlier_outputs = self.take_commands_outputs()?;
+        let launch = self.tree_copy.relay.last_launch()?;
+        let mut environment: BTreeMap<OsString, Option<OsString>> =
+            launch.environment.into_iter().map(|(name, value)| (name, Some(value))).collect();
+        for (name, ours) in env::vars_os() {
+            if environment.entry(name.clone()).or_default().as_ref() == Some(&ours) {
+                environment.remove(&name);
+            }
+        }
+        for name in OBSERVER_VARIABLES {
+            environment.insert(name.into(), None);
+        }
+        let variables = environment
+            .iter()
+            .map(|(name, value)| (StoredText::of(name), value.as_deref().map(StoredText::of)));
+        self.recording.runs.push(OuterRun {
+            earlier_outputs,
+            folder: StoredPath(launch.folder.into()),
+            arguments: launch.arguments.iter().map(|word| StoredText::of(word)).collect(),
+            variables: variables.collect(),
+        });
+        Ok(())
+    }
+
+    /// The events of our own work must have been discarded, since the restoring counts as the action's.
+    fn start_action(&mut self, index: usize) -> Result<Reply> {
+        let (action, folder) = (&self.log.plan.actions[index], self.log.plan.folder_of(index));
+        self.recording.actions.push(RecordedAction {
+            folder: StoredPath(folder.clone()),
+            target: StoredText(action.target.clone()),
+            code: StoredText(action.code.clone()),
+            duration: Duration::ZERO,
+            outputs: None,
+        });
+        self.restored = None;
+        let Some(known) = self.known else { return Ok(Reply::GoOn) };
+        let Some(same) = self.known_actions.take(folder, &action.code) else {
+            self.new_actions += 1;
+            return Ok(Reply::GoOn);
+        };
+        if known.recording.actions[same].outputs.is_none() {
+            return Ok(Reply::GoOn);
+        }
+        known.restore_action(same, |_| true)?;
+        self.restored = Some(same);
+        Ok(Reply::Skip)
+    }
+
+    fn end_action(&mut self, index: usize, has_succeeded: bool) -> Result<()> {
+        let duration = match (self.known, self.restored.take()) {
+            (Some(known), Some(same)) => known.recording.actions[same].duration,
+            _ => self.resumed.0.elapsed(),
+        };
+        let outputs = self.take_outputs()?;
+        let is_playable = has_succeeded
+            && self.log.plan.actions[index].runs.is_empty()
+            && outputs.iter().all(|output| output.state != FileState::Unknown);
+        if is_playable {
+            self.recording.actions[index].duration = duration;
+            self.recording.actions[index].outputs = Some(outputs);
+        }
+        Ok(())
+    }
+}
+
+impl JournalReader for Follower<'_> {
+    fn take(&mut self, fields: &[&[u8]]) -> Result<Reply> {
+        let event = self.log.take(fields)?;
+        match event {
+            Event::Other => return Ok(Reply::GoOn),
+            Event::RunStarts { is_outer: true } => self.start_outer_run()?,
+            Event::ActionEnds { action, has_succeeded } => {
+                self.end_action(action, has_succeeded)?;
+            }
+            // Whatever has written these files, such as a script reference, runs in a replay too.
+            _ => drop(self.recorder.take(false)?),
+        }
+        self.recorder.watcher.discard()?;
+        self.resumed = (Instant::now(), recorder::now());
+        match event {
+            Event::ActionStarts(action) => self.start_action(action),
+            _ => Ok(Reply::GoOn),
+        }
+    }
+
+    fn queue(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.recorder.watcher.queue())
+    }
+
+    fn gather(&mut self) -> Result<()> {
+        self.recorder.watcher.gather()
+    }
+}

@@ -1,0 +1,199 @@
+//! Replays the builds of one copy of a tree.
+
+use std::ffi::OsString;
+use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::{io, thread};
+
+use anyhow::{Result, anyhow};
+
+use super::checkpoint::{self, Checkpoint};
+use super::differences::{ActionDifference, Judge};
+use super::event_loop::EventLoop;
+use super::holds::Holds;
+use super::launcher::{Launcher, launch_all};
+use super::outputs::Outputs;
+use super::own_cost::{OwnCost, Sampler};
+use super::planner::{self, ExpectedBuild};
+use super::recording::OuterRun;
+use super::server::Server;
+use super::wrappers::Wrapper;
+use super::{meter, protocol};
+use crate::support::implementation::Implementation;
+use crate::support::process::End;
+use crate::support::{cleanup, text};
+use crate::trees::snapshot::Snapshot;
+use crate::trees::tree_copy::{Built, TreeCopy};
+
+/// The state from which a build starts. All but the first are made from the reference's clean build.
+#[derive(Clone, Debug, Hash, PartialEq, Eq)]
+pub enum Start {
+    Clean,
+    Built,
+    /// This file of the tree is newer than all others.
+    Touched(PathBuf),
+    /// All files have the same modification time.
+    EqualTimes,
+}
+
+pub struct Replayer<'a> {
+    pub tree_copy: &'a TreeCopy<'a>,
+    pub(super) outputs: Outputs,
+    pub(super) fresh: Checkpoint,
+    pub(super) built: Checkpoint,
+    pub clean: Rc<ExpectedBuild>,
+    /// The job count at which `clean` was planned.
+    pub(super) clean_jobs: usize,
+    /// What the reference's clean build left.
+    pub clean_files: Snapshot,
+}
+
+/// An implementation, and what its replays have shown about it.
+pub struct Subject<'a> {
+    pub implementation: &'a Implementation,
+    wrapper: Wrapper,
+    /// How often a held action was released by a timeout, because the build did not come to rest.
+    pub hold_timeouts: usize,
+}
+
+/// One build to replay.
+pub struct Request<'a> {
+    pub start: &'a Start,
+    pub jobs: usize,
+    pub expected: &'a ExpectedBuild,
+    pub pace: Pace,
+    pub variables: Vec<(&'static str, OsString)>,
+}
+
+pub enum Pace {
+    /// Each action takes its recorded time, multiplied by this factor. The build is measured.
+    Scaled(f64),
+    /// These actions are held back, and all others end at once.
+    Held(Holds),
+}
+
+pub struct Replayed {
+    pub built: Built,
+    pub differences: Vec<ActionDifference>,
+    /// The number of scripts that were recognised as actions.
+    pub actions: usize,
+    pub tested_waits: Vec<usize>,
+    pub own_cost: Option<OwnCost>,
+}
+
+impl Start {
+    pub fn title(&self) -> String {
+        match self {
+            Start::Clean => "a clean build".to_owned(),
+            Start::Built => "a build with nothing changed".to_owned(),
+            Start::Touched(file) => format!("a build after touching {}", text::path(file)),
+            Start::EqualTimes => "a build with all files equally old".to_owned(),
+        }
+    }
+}
+
+impl<'a> Subject<'a> {
+    pub fn new(implementation: &'a Implementation) -> Subject<'a> {
+        Subject { implementation, wrapper: Wrapper::default(), hold_timeouts: 0 }
+    }
+}
+
+impl Replayed {
+    pub fn ending(&self) -> String {
+        match self.built.finished.end {
+            End::Hang => "hung: no action was running, and it started none".to_owned(),
+            _ => self.built.ending(),
+        }
+    }
+}
+
+impl Replayer<'_> {
+    /// Asks the reference what a build must do. The inner error tells how that build failed.
+    pub fn plan(
+        &mut self,
+        start: &Start,
+        jobs: usize,
+    ) -> Result<Result<Rc<ExpectedBuild>, String>> {
+        if *start == Start::Clean && jobs == self.clean_jobs {
+            return Ok(Ok(self.clean.clone()));
+        }
+        self.reset(start)?;
+        Ok(planner::plan(self.tree_copy, &self.outputs, *start == Start::Clean, jobs)?.map(Rc::new))
+    }
+
+    fn reset(&mut self, start: &Start) -> Result<()> {
+        if *start == Start::Clean {
+            return self.fresh.restore();
+        }
+        self.built.restore()?;
+        match start {
+            Start::Touched(file) => checkpoint::touch(&self.tree_copy.root.join(file)),
+            Start::EqualTimes => checkpoint::equalize_mtimes(&self.tree_copy.root),
+            Start::Clean | Start::Built => Ok(()),
+        }
+    }
+
+    pub fn replay(&mut self, subject: &mut Subject, request: Request) -> Result<Replayed> {
+        let Request { start, jobs, expected, pace, variables } = request;
+        self.reset(start)?;
+        let is_clean = *start == Start::Clean;
+        let (scale, holds, sampler) = match pace {
+            Pace::Scaled(scale) => {
+                let mut recorded =
+                    expected.plan.actions.iter().filter_map(|action| action.recorded);
+                recorded.try_for_each(|action| self.outputs.stage(action))?;
+                (scale, Holds::default(), Some(Sampler::default()))
+            }
+            Pace::Held(holds) => (0.0, holds, None),
+        };
+        let clean = if is_clean { None } else { Some(&*self.clean) };
+        let server = Server::new(&self.outputs, expected, clean, scale, holds);
+        let programs = self.tree_copy.new_folder("replay")?;
+        let listener = protocol::with_address(&programs, UnixListener::bind)?;
+        let mut event_loop = EventLoop::new(server, listener);
+        (event_loop.sampler, event_loop.hold_timeouts) = (sampler, subject.hold_timeouts);
+
+        let program = meter::install(&programs, subject.implementation)?;
+        let launcher = Launcher { tree_copy: self.tree_copy, program: &program, jobs, variables };
+        let may_fail = |run: usize| expected.failed_runs.get(run) == Some(&true);
+        let built = launch_all(&self.outputs, is_clean, may_fail, |run| {
+            launch_and_serve(&launcher, run, &mut event_loop)
+        })?;
+        cleanup::kill_strays();
+
+        let EventLoop { server, sampler, hold_timeouts, .. } = event_loop;
+        subject.hold_timeouts = hold_timeouts;
+        let judge = Judge {
+            tree_copy: self.tree_copy,
+            expected,
+            clean: &self.clean.plan,
+            scripts: &server.scripts,
+            built: &built,
+        };
+        Ok(Replayed {
+            differences: judge.differences(&mut subject.wrapper),
+            actions: judge.action_count(),
+            tested_waits: server.holds.tested,
+            own_cost: sampler.and_then(|sampler| sampler.total()),
+            built,
+        })
+    }
+}
+
+fn launch_and_serve(launcher: &Launcher, run: &OuterRun, events: &mut EventLoop) -> Result<Built> {
+    let (run_is_over, running) = io::pipe()?;
+    let must_stop: Arc<AtomicBool> = Arc::default();
+    let (built, served) = thread::scope(|scope| {
+        let server = scope.spawn(|| events.serve(run_is_over, &must_stop));
+        let must_stop = must_stop.clone();
+        let built =
+            launcher.launch(run, Some(Box::new(move |_, _| must_stop.load(Ordering::SeqCst))));
+        drop(running);
+        (built, server.join())
+    });
+    served.map_err(|_| anyhow!("the server of the replay has failed"))??;
+    built
+}
