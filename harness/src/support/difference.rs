@@ -59,7 +59,10 @@ pub fn changed_words(expected: &[u8], actual: &[u8]) -> String {
                 Some(blank) => ("...", blank),
                 None => ("", 0),
             };
-            shown += &format!("{mark} {dots}{}", text::excerpt(&line[start..]));
+            let rest = line[start..].strip_suffix(b"\n").unwrap_or(&line[start..]);
+            let end = rest.len().min(common - start + 2 * CONTEXT_BYTES);
+            let more = if end < rest.len() { "..." } else { "" };
+            shown += &format!("{mark} {dots}{}{more}\n", text::visible(&rest[..end]));
         }
     }
     shown

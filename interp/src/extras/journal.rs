@@ -61,12 +61,13 @@ impl Journal {
         self.note(&[b"read", rule, file, &at.file, at.line.to_string().as_bytes()]);
     }
 
-    pub fn start_action(&mut self, target: &[u8], action: &mut Ready) {
+    pub fn start_action(&mut self, rules: &Rules, action: &mut Ready) {
         let Ready { due, launch, code_length } = action;
         let script = script_of(launch);
         let (code_length, line) = (code_length.to_string(), due.first_line.to_string());
-        let mut fields = vec![b"start", target, flag(due.may_overlap), &script];
+        let mut fields = vec![b"start", rules.name(due.rule), flag(due.may_overlap), &script];
         fields.extend([code_length.as_bytes(), &due.done_at.file, line.as_bytes()]);
+        fields.push(flag(rules[due.rule].attributes.is_virtual));
         self.start(&fields, launch);
     }
 
@@ -75,7 +76,7 @@ impl Journal {
         let script = script_of(launch);
         let (code_length, line) = (script.len().to_string(), at.line.to_string());
         let mut fields: Vec<&[u8]> = vec![b"start", b"", flag(false), &script];
-        fields.extend([code_length.as_bytes(), &at.file, line.as_bytes()]);
+        fields.extend([code_length.as_bytes(), &at.file, line.as_bytes(), flag(false)]);
         self.start(&fields, launch);
     }
 

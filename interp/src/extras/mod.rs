@@ -115,6 +115,14 @@ impl Hooks for Extras<'_> {
         }
     }
 
+    fn value_read(&mut self, operand: &[u8]) {
+        if let Some(journal) = &mut self.journal
+            && operand.last().copied().is_some_and(text::is_blank)
+        {
+            journal.note(&[b"trimmed", operand]);
+        }
+    }
+
     fn allows_overlap(&self) -> bool {
         !self.schedule.is_exact() && self.journal.is_none()
     }
@@ -135,7 +143,7 @@ impl Hooks for Extras<'_> {
     fn action_due(&mut self, rules: &Rules, mut action: Ready) -> Vec<Ready> {
         let target = rules.name(action.due.rule);
         if let Some(journal) = &mut self.journal {
-            journal.start_action(target, &mut action);
+            journal.start_action(rules, &mut action);
         }
         self.schedule.admit(target, action)
     }

@@ -90,7 +90,10 @@ impl Interpreter<'_, '_> {
             Command::Done { target, attributes } => self.done(target, attributes),
             Command::Makp { target, attributes } => self.makp(target, attributes),
             Command::Prev { target, attributes } => self.prev(target, attributes),
-            Command::Setv { name, value } => self.setv(name, value),
+            Command::Setv { name, value } => {
+                self.hooks.value_read(parts.operand);
+                self.setv(name, value)
+            }
             Command::Exec { code } => self.exec(code),
             Command::Shim { code } => self.shim.add_line(code),
             Command::Bind { library, attributes } => self.bind(library, attributes),

@@ -199,6 +199,7 @@ impl BuildLog {
                 let (rule, file) = (run.rule_named(name), run.homes[0].join(path(file)));
                 run.own_reads.push(OwnRead { rule, file, at, when: self.now });
             }
+            ([b"trimmed", _], _) => {}
             ([b"rule", rest @ ..], Some(InProgress::Run(run))) => self.end_block(run, rest)?,
             _ => bail!(
                 "runs of mamake have overlapped, or one was killed, so a file's user is not known"

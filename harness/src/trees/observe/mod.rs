@@ -7,6 +7,7 @@
 //!
 //! Only the watching of files needs Linux.
 
+pub mod clock;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 mod events;
 #[cfg(any(target_os = "linux", target_os = "android"))]

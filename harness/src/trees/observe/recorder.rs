@@ -2,20 +2,17 @@
 
 use std::env;
 use std::path::{Path, PathBuf};
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
 use bstr::ByteSlice;
 
+use super::clock::{TICK, now};
 use super::events::Watcher;
 use super::files::{Effect, FileStates};
 use super::history::{Access, ActionHistory, FileState, PastAction, RecordedAge, Store};
 use super::reuse::Reuse;
-use crate::trees::build_dir::{SECOND, StoredPath, Time, digest_of_bytes};
+use crate::trees::build_dir::{StoredPath, Time, digest_of_bytes};
 use crate::trees::copy::git;
-
-/// The clock that dates files lags behind the system's by less than this.
-const TICK: Time = SECOND / 50;
 
 pub struct Recorder<'a> {
     root: &'a Path,
@@ -168,10 +165,6 @@ impl<'a> Recorder<'a> {
         self.current = Some(Current { key, since: now(), restored });
         Ok(is_restored)
     }
-}
-
-pub fn now() -> Time {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_nanos() as Time)
 }
 
 /// The values of the variables that `code` names. The shell sets `PWD` itself.

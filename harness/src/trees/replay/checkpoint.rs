@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, Metadata};
 use std::path::{Path, PathBuf};
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use walkdir::WalkDir;
@@ -11,6 +10,7 @@ use walkdir::WalkDir;
 use crate::support::cleanup;
 use crate::trees::build_dir::{SECOND, Stamp, Time};
 use crate::trees::copy::source::Source;
+use crate::trees::observe::clock;
 use crate::trees::observe::restore::set_mtime;
 
 pub struct Checkpoint {
@@ -97,8 +97,7 @@ pub fn touch(file: &Path) -> Result<()> {
 }
 
 fn touch_time() -> Time {
-    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-    (Time::from(now.as_secs()) - 2) * SECOND
+    (clock::now() / SECOND - 2) * SECOND
 }
 
 /// Repositories are left out. A replayed action does not write there.

@@ -1,6 +1,7 @@
 //! `compare --replay`: clean builds that test the waits, and then rebuilds that test what is due.
 
-use std::collections::{BTreeSet, HashSet};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
@@ -15,7 +16,7 @@ use crate::support::{progress, random, text};
 use crate::trees::snapshot::{Noise, Snapshot};
 
 /// By default, clean builds go on until they have played about so many actions together,
-const DEFAULT_ACTIONS: usize = 3000;
+const DEFAULT_ACTIONS: usize = 5000;
 /// but their number stays within these bounds.
 const DEFAULT_ORDERS: [usize; 2] = [3, 16];
 
@@ -146,29 +147,32 @@ impl Examiner<'_, '_> {
         Ok(())
     }
 
-    /// Sources that several rules need, such as headers, take turns with those that only one needs.
+    /// Sources that many rules need, such as headers, take turns with those that few or one need.
     /// They test different ways in which an age is passed on.
     fn sample_of_sources(&self) -> Vec<PathBuf> {
         let tree_copy = self.replayer.tree_copy;
-        let mut random = random::seeded(self.thoroughness.seed, u64::MAX);
-        let (mut shared, mut single) = (BTreeSet::new(), BTreeSet::new());
-        for (file, &users) in &self.replayer.clean.plan.sources {
+        let mut users_by_source: BTreeMap<PathBuf, usize> = BTreeMap::new();
+        for (file, users) in &self.replayer.clean.plan.sources {
             let Ok(real) = file.canonicalize() else { continue };
             let Ok(name) = real.strip_prefix(&tree_copy.root) else { continue };
             if tree_copy.original.join(name).is_file() {
-                let kind = if users > 1 { &mut shared } else { &mut single };
-                kind.insert(name.to_owned());
+                *users_by_source.entry(name.to_owned()).or_default() += users;
             }
         }
-        single.retain(|name| !shared.contains(name));
-        let mut ranked: Vec<(usize, PathBuf)> = Vec::new();
-        for kind in [shared, single] {
-            let mut files: Vec<PathBuf> = kind.into_iter().collect();
-            files.sort_by_cached_key(|_| random.next_u64());
-            ranked.extend(files.into_iter().enumerate());
-        }
-        ranked.sort_by_key(|(rank, _)| *rank);
-        ranked.into_iter().map(|(_, file)| file).take(self.thoroughness.touches).collect()
+        let mut random = random::seeded(self.thoroughness.seed, u64::MAX);
+        let mut sources: Vec<(PathBuf, usize)> = users_by_source.into_iter().collect();
+        sources.sort_by_cached_key(|_| random.next_u64());
+        let mut taken_of_kind = [0; 3];
+        sources.sort_by_cached_key(|(_, users)| {
+            let kind = match users {
+                ..=1 => 0,
+                2..=4 => 1,
+                _ => 2,
+            };
+            taken_of_kind[kind] += 1;
+            (taken_of_kind[kind], Reverse(kind))
+        });
+        sources.into_iter().map(|(file, _)| file).take(self.thoroughness.touches).collect()
     }
 
     /// If the build differs, the reference is replayed in the same way. What differs then too is

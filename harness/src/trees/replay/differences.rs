@@ -6,6 +6,8 @@ use std::path::Path;
 use bstr::ByteSlice;
 use serde::Serialize;
 
+use super::headers::{self, Headers, header_of};
+use super::matching::has_blanks_only_after;
 use super::order::{self, MissedWait, Span};
 use super::plan::{Plan, rule_name};
 use super::planner::ExpectedBuild;
@@ -14,8 +16,10 @@ use super::wrappers::{self, Wrapper};
 use crate::support::{difference, stderr, text};
 use crate::trees::tree_copy::{Built, TreeCopy};
 
-/// The entry of `docs/deviations.md` for an implementation whose probe does not wait.
-const PROBE_DEVIATION: &str = "probe-race";
+// These entries of `docs/deviations.md` show in the builds of real trees, and can be told for sure.
+const PROBE_RACE: &str = "probe-race";
+const SETV_TRIM: &str = "setv-trim";
+const WHOLE_SECONDS: &str = "whole-seconds";
 
 #[derive(Clone, Copy, Debug, Hash, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -68,7 +72,7 @@ impl Judge<'_> {
     pub fn differences(&self, wrapper: &mut Wrapper) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let mut spans: Vec<Option<Span>> = vec![None; plan.actions.len()];
-        let mut found = self.surplus_commands(wrapper);
+        let mut found = self.changed_texts(wrapper);
         // The rules of the trace headers that no recognised script accounts for.
         let mut announced = Headers::of(&stderr::traced_rules(&self.built.output()));
         for script in self.scripts {
@@ -112,23 +116,42 @@ impl Judge<'_> {
         actions.filter(|action| !action.is_probe()).count()
     }
 
-    /// The actions that have their code, but further commands too.
-    fn surplus_commands(&self, wrapper: &mut Wrapper) -> Vec<ActionDifference> {
+    /// The actions that were recognised, but have further commands or other blanks.
+    fn changed_texts(&self, wrapper: &mut Wrapper) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
-        let planned = self.scripts.iter().filter_map(|script| match script.identity {
-            Identity::Planned(action) if !plan.actions[action].is_probe() => Some((action, script)),
-            _ => None,
-        });
+        let mut planned: Vec<(usize, &StartedScript, HashSet<Vec<u8>>)> = Vec::new();
+        for script in self.scripts {
+            if let Identity::Planned(action) = script.identity
+                && !plan.actions[action].is_probe()
+            {
+                let surplus = wrappers::surplus_commands(&script.text, script.code.clone());
+                planned.push((action, script, surplus));
+            }
+        }
         let in_background =
-            planned.clone().filter(|(action, _)| plan.actions[*action].is_background);
-        wrapper.learn(planned.clone().map(|(_, script)| &script.surplus_commands));
-        wrapper.learn(in_background.map(|(_, script)| &script.surplus_commands));
-        planned
-            .filter(|(_, script)| !wrapper.explains(&script.surplus_commands))
-            .map(|(action, script)| {
-                self.other_text(action, wrappers::without_prelude(&script.text))
-            })
-            .collect()
+            planned.iter().filter(|(action, ..)| plan.actions[*action].is_background);
+        wrapper.learn(planned.iter().map(|(_, _, surplus)| surplus));
+        wrapper.learn(in_background.map(|(_, _, surplus)| surplus));
+
+        let mut found: Vec<ActionDifference> = Vec::new();
+        for (action, script, surplus) in planned {
+            let expected = plan.actions[action].code.trim_ascii();
+            let actual = &script.text[script.code.clone()];
+            if !wrapper.explains(&surplus) {
+                found.push(self.other_text(action, wrappers::without_prelude(&script.text)));
+            } else if actual != expected {
+                let is_untrimmed = has_blanks_only_after(&plan.trimmed_words, expected, actual);
+                let deviation = is_untrimmed.then_some(SETV_TRIM);
+                found.push(ActionDifference { deviation, ..self.other_text(action, actual) });
+            }
+        }
+        found
+    }
+
+    /// Whether the language leaves it open if the rule for `target` is due. Its file is looked at
+    /// when its `make` is read, and another action may or may not have written it by then.
+    fn may_be_due(&self, target: &Path) -> bool {
+        self.expected.plan.slots() > 1 && self.expected.by_products.contains(target)
     }
 
     /// Pairs the `missing` actions with the scripts that the plan lacks, and reports the rest.
@@ -178,7 +201,7 @@ impl Judge<'_> {
             if let Some(due) = missing_rules.remove(&rule_of(self.clean, action)) {
                 missing.remove(&due);
                 found.push(self.other_text(due, &self.clean.actions[action].code));
-            } else {
+            } else if !self.may_be_due(&self.clean.target_of(action)) {
                 let explanation = "was started, but is not due".to_owned();
                 found.push(self.about(self.clean, action, DifferenceKind::Extra, explanation));
             }
@@ -216,7 +239,10 @@ impl Judge<'_> {
             // An action's text nearly always names its target.
             let own = scripts.iter().position(|script| script.text.contains_str(rule));
             let own = own.or((!scripts.is_empty()).then_some(0));
-            report(text::one_line(rule), own.map(|index| *scripts.remove(index)));
+            let script = own.map(|index| *scripts.remove(index));
+            if !plan.runs.iter().any(|run| self.may_be_due(&headers::target_in(run, rule))) {
+                report(text::one_line(rule), script);
+            }
         }
         for script in scripts {
             report("an action without a trace header".to_owned(), Some(script));
@@ -231,13 +257,25 @@ impl Judge<'_> {
             self.about(plan, action, DifferenceKind::Missing, explanation)
         };
         const NEVER_STARTED: &str = "is due, but was never started through SHELL";
-        match actions {
+        // Another action has written this rule's file, less than a second before its prerequisite.
+        let may_seem_fresh = |action: usize| {
+            self.built.succeeded() && self.expected.by_products.contains(&plan.target_of(action))
+        };
+        let (skipped, others): (Vec<usize>, Vec<usize>) =
+            actions.iter().partition(|&&action| may_seem_fresh(action));
+        let mut found: Vec<ActionDifference> = Vec::new();
+        for action in skipped {
+            let difference = describe(action, NEVER_STARTED.to_owned());
+            found.push(ActionDifference { deviation: Some(WHOLE_SECONDS), ..difference });
+        }
+        match others.as_slice() {
             [first, later @ ..] if !later.is_empty() && !self.built.succeeded() => {
                 let later = text::counted(later.len(), "later action");
-                vec![describe(*first, format!("{NEVER_STARTED}, like {later}"))]
+                found.push(describe(*first, format!("{NEVER_STARTED}, like {later}")));
             }
-            _ => actions.iter().map(|&action| describe(action, NEVER_STARTED.to_owned())).collect(),
+            all => found.extend(all.iter().map(|&one| describe(one, NEVER_STARTED.to_owned()))),
         }
+        found
     }
 
     fn early(&self, miss: &MissedWait) -> ActionDifference {
@@ -256,7 +294,7 @@ impl Judge<'_> {
             }
             None => (wait.action, format!("had not ended when the build did, although {reason}")),
         };
-        let deviation = wait.is_for_probe.then_some(PROBE_DEVIATION);
+        let deviation = wait.is_for_probe.then_some(PROBE_RACE);
         ActionDifference {
             deviation,
             ..self.about(plan, action, DifferenceKind::Early, explanation)
@@ -307,7 +345,7 @@ impl Judge<'_> {
 }
 
 fn is_unknown_action(script: &StartedScript) -> bool {
-    !script.has_started_run && wrappers::traces_code(&script.text)
+    !script.has_started_run && wrappers::looks_like_action(&script.text)
 }
 
 /// How many words `code` and `script` have in common, less those that only one of them has.
@@ -316,40 +354,4 @@ fn similarity(code: &[u8], script: &[u8]) -> isize {
         .map(|text| text.fields_with(char::is_whitespace).collect());
     let common = expected.intersection(&actual).count();
     2 * common as isize - expected.symmetric_difference(&actual).count() as isize
-}
-
-/// The rule as `Headers` knows it.
-fn header_of(plan: &Plan, action: usize) -> Vec<u8> {
-    let action = &plan.actions[action];
-    let root = [&plan.runs[action.run].install_root[..], b"/"].concat();
-    match action.target.strip_prefix(root.as_slice()) {
-        Some(below) if root.len() > 1 && root.starts_with(b"/") => [INSTALL_ROOT, below].concat(),
-        _ => action.target.clone(),
-    }
-}
-
-const INSTALL_ROOT: &[u8] = b"%{INSTALLROOT}/";
-
-/// How often each rule has been named in a trace header.
-struct Headers(BTreeMap<Vec<u8>, usize>);
-
-impl Headers {
-    fn of(rules: &[Vec<u8>]) -> Headers {
-        let mut counts: BTreeMap<Vec<u8>, usize> = BTreeMap::new();
-        for rule in rules {
-            // Before v1.0.10, headers spell the root with `$`.
-            *counts.entry(rule.replace("${INSTALLROOT}/", INSTALL_ROOT)).or_default() += 1;
-        }
-        Headers(counts)
-    }
-
-    /// Removes one header of `rule`, and returns whether there was one.
-    fn take(&mut self, rule: &[u8]) -> bool {
-        let count = self.0.get_mut(rule).filter(|count| **count > 0);
-        count.map(|count| *count -= 1).is_some()
-    }
-
-    fn into_rules(self) -> Vec<Vec<u8>> {
-        self.0.into_iter().flat_map(|(rule, count)| vec![rule; count]).collect()
-    }
 }

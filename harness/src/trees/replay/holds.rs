@@ -93,11 +93,11 @@ impl Holds {
         self.held.pop_last().map(|(_, player)| player)
     }
 
-    /// The build is at rest, and has started every action before `first_unstarted`. Returns the
-    /// player that is to end.
-    pub fn release_one(&mut self, plan: &Plan, first_unstarted: usize) -> Option<usize> {
+    /// The build is at rest. Returns the player that is to end.
+    pub fn release_one(&mut self, plan: &Plan, is_started: &[bool]) -> Option<usize> {
         let (&wait, _) = self.held.first_key_value()?;
-        let has_reached_wait = first_unstarted >= plan.waits[wait].next_action;
+        // At least the awaited action stands before a wait.
+        let has_reached_wait = is_started[plan.waits[wait].next_action - 1];
         if has_reached_wait || self.held.len() == 1 {
             self.tested.push(wait);
             return self.held.remove(&wait);

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use bstr::ByteSlice;
 use indexmap::IndexSet;
-use mamake::internals::text::path;
+use mamake::internals::text::{path, words};
 
 use super::plan::{Plan, PlannedAction, PlannedRun, Step, Wait};
 use crate::support::text;
@@ -77,6 +77,9 @@ impl JournalLog {
                     *plan.sources.entry(file.clone()).or_default() += 1;
                 }
             }
+            ([b"trimmed", value], None) => {
+                plan.trimmed_words.extend(words(value).last().map(<[u8]>::to_vec));
+            }
             ([b"rule" | b"read", ..], None) => {}
             _ => bail!(OVERLAP),
         }
@@ -106,7 +109,7 @@ const OVERLAP: &str = "runs of mamake have overlapped, or one was killed, which 
 impl OpenRun {
     fn start_action(&mut self, plan: &mut Plan, details: &[&[u8]]) -> Result<usize> {
         const OTHER_RELEASE: &str = "the journal is not of this release of mamake";
-        let [target, may_overlap, script, code_length, file, line] = details else {
+        let [target, may_overlap, script, code_length, file, line, is_virtual] = details else {
             bail!(OTHER_RELEASE)
         };
         let prelude_length = script.len().checked_sub(code_length.to_str()?.parse()?);
@@ -116,6 +119,7 @@ impl OpenRun {
             target: target.to_vec(),
             location: self.location(plan, file, line),
             code: script[prelude_length.context(OTHER_RELEASE)?..].to_vec(),
+            is_virtual: !is_virtual.is_empty(),
             is_background: !may_overlap.is_empty() && plan.runs[self.index].slots > 1,
             recorded: None,
             duration: Duration::ZERO,

@@ -1,6 +1,9 @@
 //! Finds the code of a planned action inside a script, whatever prelude surrounds it.
+//!
+//! The number of blanks between words does not count here, so that an action with a blank too many
+//! is still played. The judge reports that difference.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -26,10 +29,11 @@ pub struct Match<'a> {
 
 impl Matcher {
     pub fn new(plan: &Plan) -> Result<Matcher> {
-        let mut by_code: IndexMap<&[u8], HashMap<PathBuf, Vec<usize>>> = IndexMap::new();
+        let mut by_code: IndexMap<Vec<u8>, HashMap<PathBuf, Vec<usize>>> = IndexMap::new();
         for (index, action) in plan.actions.iter().enumerate() {
             if !action.is_empty() {
-                let by_folder = by_code.entry(action.code.trim_ascii()).or_default();
+                let (code, _) = squeezed(action.code.trim_ascii());
+                let by_folder = by_code.entry(code).or_default();
                 by_folder.entry(plan.folder_of(index).clone()).or_default().push(index);
             }
         }
@@ -41,12 +45,13 @@ impl Matcher {
 
     /// The longest code that stands in `script` as whole commands.
     pub fn find(&self, folder: &Path, script: &[u8]) -> Option<Match<'_>> {
-        let matches = self.codes.find_overlapping_iter(script).filter_map(|found| {
-            if !is_delimited(script, found.range()) {
+        let (text, offsets) = squeezed(script);
+        let matches = self.codes.find_overlapping_iter(&text).filter_map(|found| {
+            if !is_delimited(&text, found.range()) {
                 return None;
             }
             let actions = self.actions[found.pattern().as_usize()].get(folder)?;
-            Some(Match { code: found.range(), actions })
+            Some(Match { code: offsets[found.start()]..offsets[found.end() - 1] + 1, actions })
         });
         // Of two that are equally long the later wins, since a prelude comes first.
         matches.max_by_key(|found| found.code.len())
@@ -77,8 +82,45 @@ impl Matcher {
 
 /// Whether a command can begin where `code` does, and `code` runs to the end of a line.
 fn is_delimited(script: &[u8], code: Range<usize>) -> bool {
-    let is_visible = |byte: &&u8| !matches!(byte, b' ' | b'\t');
-    let before = script[..code.start].iter().rev().find(is_visible);
-    let after = script[code.end..].iter().find(is_visible);
+    let before = script[..code.start].iter().rev().find(|byte| !is_space_or_tab(**byte));
+    let after = script[code.end..].iter().find(|byte| !is_space_or_tab(**byte));
     matches!(before, None | Some(b'\n' | b';' | b'{' | b'(')) && matches!(after, None | Some(b'\n'))
+}
+
+/// `text` with one space for each run of blanks, and with none at the end of a line. Also returns
+/// for each of its bytes where that stands in `text`.
+fn squeezed(text: &[u8]) -> (Vec<u8>, Vec<usize>) {
+    let (mut bytes, mut offsets) = (Vec::with_capacity(text.len()), Vec::with_capacity(text.len()));
+    for (offset, &byte) in text.iter().enumerate() {
+        if !is_space_or_tab(byte) {
+            bytes.push(byte);
+        } else if text.get(offset + 1).is_some_and(|&next| next != b'\n' && !is_space_or_tab(next))
+        {
+            bytes.push(b' ');
+        } else {
+            continue;
+        }
+        offsets.push(offset);
+    }
+    (bytes, offsets)
+}
+
+fn is_space_or_tab(byte: u8) -> bool {
+    matches!(byte, b' ' | b'\t')
+}
+
+/// Whether `actual` is `expected` with further blanks, and has those only after one of `words`.
+pub fn has_blanks_only_after(words: &BTreeSet<Vec<u8>>, expected: &[u8], actual: &[u8]) -> bool {
+    let mut matched = 0;
+    for &byte in actual {
+        if expected.get(matched) == Some(&byte) {
+            matched += 1;
+            continue;
+        }
+        let before = expected[..matched].trim_ascii_end();
+        if !is_space_or_tab(byte) || !words.iter().any(|word| before.ends_with(word)) {
+            return false;
+        }
+    }
+    matched == expected.len()
 }

@@ -14,6 +14,7 @@ pub mod comparison;
 pub mod differences;
 mod event_loop;
 pub mod folder;
+mod headers;
 mod holds;
 mod journal_log;
 mod launcher;

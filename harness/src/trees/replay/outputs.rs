@@ -1,6 +1,6 @@
 //! Restores the outputs of a recording in one copy of a tree.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -8,8 +8,9 @@ use anyhow::{Context, Result};
 use bstr::ByteSlice;
 
 use super::recording::{RecordedOutput, Recording};
-use crate::trees::build_dir::Stamp;
-use crate::trees::observe::history::{RecordedAge, Store};
+use crate::trees::build_dir::{Stamp, Time};
+use crate::trees::observe::clock;
+use crate::trees::observe::history::{FileState, RecordedAge, Store};
 use crate::trees::observe::restore::{Content, Output, restore};
 use crate::trees::tree_copy::TreeCopy;
 
@@ -63,40 +64,63 @@ impl Outputs {
     }
 
     /// Restores those outputs of a recorded action whose names are wanted.
+    ///
+    /// The action of a virtual rule runs in every build, so it usually takes care not to rewrite a
+    /// file that is up to date. In a rebuild it is taken to leave all existing files alone.
     pub fn restore_action(
         &self,
         action: usize,
+        is_rebuild: bool,
         mut is_wanted: impl FnMut(&Path) -> bool,
     ) -> Result<()> {
+        let spares_files = is_rebuild && self.recording.actions[action].is_virtual;
         let mut outputs: Vec<Output> = Vec::new();
-        for (number, recorded) in self.of_action(action).iter().enumerate() {
-            if is_wanted(&recorded.name.0) {
-                let mut output = self.describe(recorded);
-                let staged = self.staged_path(action, number);
-                if staged.exists() {
-                    output.content = Some(Content::Staged(staged));
-                }
-                outputs.push(output);
+        let recorded = self.of_action(action);
+        for (number, mut output) in self.describe(recorded).into_iter().enumerate() {
+            let is_spared =
+                spares_files && *output.state != FileState::Absent && output.path.exists();
+            if is_spared || !is_wanted(&recorded[number].name.0) {
+                continue;
             }
+            let staged = self.staged_path(action, number);
+            if staged.exists() {
+                output.content = Some(Content::Staged(staged));
+            }
+            outputs.push(output);
         }
         restore(&outputs)
     }
 
     /// Restores what the build command wrote itself.
     pub fn restore(&self, recorded: &[RecordedOutput]) -> Result<()> {
-        restore(&recorded.iter().map(|output| self.describe(output)).collect::<Vec<Output>>())
+        restore(&self.describe(recorded))?;
+        clock::await_file_clock(clock::now());
+        Ok(())
     }
 
-    fn describe<'a>(&self, output: &'a RecordedOutput) -> Output<'a> {
-        let modified = match &output.age {
-            RecordedAge::Now => None,
-            RecordedAge::AsFile(model) => {
-                let model = self.root.join(&model.0).symlink_metadata();
-                model.ok().map(|model| Stamp::of(&model).modified)
-            }
-            RecordedAge::Fixed(time) => Some(*time),
+    /// New files are dated a nanosecond apart, in their recorded order. The clock that dates files
+    /// is too coarse for that, and the order decides whether a later rule is due.
+    fn describe<'a>(&self, outputs: &'a [RecordedOutput]) -> Vec<Output<'a>> {
+        let recorded_times: BTreeSet<Time> = outputs.iter().map(|output| output.modified).collect();
+        let new_times: HashMap<Time, Time> =
+            recorded_times.into_iter().zip(clock::now()..).collect();
+        let describe = |output: &'a RecordedOutput| {
+            let modified = match &output.age {
+                RecordedAge::Now => new_times.get(&output.modified).copied(),
+                RecordedAge::AsFile(model) => {
+                    let model = self.root.join(&model.0).symlink_metadata();
+                    model.ok().map(|model| Stamp::of(&model).modified)
+                }
+                RecordedAge::Fixed(time) => Some(*time),
+            };
+            let content = self.content_of(output).map(Content::CopyOf);
+            Output { path: self.root.join(&output.name.0), state: &output.state, modified, content }
         };
-        let content = self.content_of(output).map(Content::CopyOf);
-        Output { path: self.root.join(&output.name.0), state: &output.state, modified, content }
+        outputs.iter().map(describe).collect()
+    }
+
+    /// The files that a recorded action writes.
+    pub fn files_of(&self, action: usize) -> impl Iterator<Item = PathBuf> {
+        self.of_action(action).iter().map(|output| self.root.join(&output.name.0))
     }
 }

@@ -4,11 +4,12 @@
 //! nothing else orders two actions.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap};
-use std::path::PathBuf;
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use mamake::internals::PROBE;
+use mamake::internals::text::path;
 
 use crate::support::text;
 
@@ -23,6 +24,8 @@ pub struct Plan {
     pub outer_runs: Vec<usize>,
     /// The file of each rule that has no action, and how many rules depend on it.
     pub sources: BTreeMap<PathBuf, usize>,
+    /// The last word of each value from which `setv` has stripped trailing blanks.
+    pub trimmed_words: BTreeSet<Vec<u8>>,
 }
 
 pub struct PlannedAction {
@@ -33,6 +36,7 @@ pub struct PlannedAction {
     pub location: String,
     /// The shim and the action's own code.
     pub code: Vec<u8>,
+    pub is_virtual: bool,
     /// Whether it may overlap with later actions.
     pub is_background: bool,
     /// The recorded action that is played in its place. With none, it really runs.
@@ -74,6 +78,12 @@ pub fn rule_name(target: &[u8]) -> String {
     if target.is_empty() { PROBE.to_owned() } else { text::one_line(target) }
 }
 
+/// `file` with the real path of its folder, if that exists.
+pub fn real_path(file: &Path) -> PathBuf {
+    let real = || Some(file.parent()?.canonicalize().ok()?.join(file.file_name()?));
+    real().unwrap_or_else(|| file.to_owned())
+}
+
 impl PlannedAction {
     pub fn is_probe(&self) -> bool {
         self.target.is_empty()
@@ -88,6 +98,10 @@ impl PlannedAction {
 impl Plan {
     pub fn folder_of(&self, action: usize) -> &PathBuf {
         &self.runs[self.actions[action].run].folder
+    }
+
+    pub fn target_of(&self, action: usize) -> PathBuf {
+        real_path(&self.folder_of(action).join(path(&self.actions[action].target)))
     }
 
     /// The number of actions, without the compiler probes.
@@ -146,6 +160,7 @@ mod tests {
             target: b"target".to_vec(),
             location: String::new(),
             code: b":".to_vec(),
+            is_virtual: false,
             is_background: true,
             recorded: None,
             duration: Duration::from_secs(seconds),

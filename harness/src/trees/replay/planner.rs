@@ -1,5 +1,7 @@
 //! Asks the reference for the plan of a build. Its actions are restored at once, and do not run.
 
+use std::collections::HashSet;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -13,6 +15,7 @@ use super::plan::{Plan, rule_name};
 use super::recording::{ActionQueues, Recording};
 use crate::support::implementation::Implementation;
 use crate::support::{stderr, text};
+use crate::trees::observe::clock;
 use crate::trees::observe::journal::{self, JournalReader, Reply};
 use crate::trees::tree_copy::TreeCopy;
 
@@ -20,6 +23,8 @@ use crate::trees::tree_copy::TreeCopy;
 pub struct ExpectedBuild {
     pub plan: Plan,
     pub matcher: Matcher,
+    /// The files that its actions write beside their own targets.
+    pub by_products: HashSet<PathBuf>,
     /// The rule of each trace header that the reference printed.
     pub headers: Vec<Vec<u8>>,
     /// For each outer run, whether it failed. The recorded command went on after such a run.
@@ -30,6 +35,7 @@ pub struct ExpectedBuild {
 
 struct Planner<'a> {
     outputs: &'a Outputs,
+    is_clean: bool,
     log: JournalLog,
     /// The recorded actions by their folder and target. The text is no part of the key, because
     /// `%{?}` gives an action another text in a later build.
@@ -44,7 +50,7 @@ pub fn plan(
     jobs: usize,
 ) -> Result<Result<ExpectedBuild, String>> {
     let by_rule = ActionQueues::new(&outputs.recording, |action| &action.target);
-    let mut planner = Planner { outputs, log: JournalLog::default(), by_rule };
+    let mut planner = Planner { outputs, is_clean, log: JournalLog::default(), by_rule };
     let reference = Implementation::reference()?;
     let mut failed_runs: Vec<bool> = Vec::new();
     let (built, followed) = journal::follow(tree_copy, &mut planner, |variables| {
@@ -65,6 +71,7 @@ pub fn plan(
     followed?;
     Ok(Ok(ExpectedBuild {
         matcher: Matcher::new(&planner.log.plan)?,
+        by_products: by_products(&planner.log.plan, outputs),
         plan: planner.log.plan,
         headers: stderr::traced_rules(&built.output()),
         failed_runs,
@@ -72,21 +79,30 @@ pub fn plan(
     }))
 }
 
+fn by_products(plan: &Plan, outputs: &Outputs) -> HashSet<PathBuf> {
+    let mut files: HashSet<PathBuf> = HashSet::new();
+    for (index, action) in plan.actions.iter().enumerate() {
+        let Some(recorded) = action.recorded else { continue };
+        let target = plan.target_of(index);
+        files.extend(outputs.files_of(recorded).filter(|file| *file != target));
+    }
+    files
+}
+
 impl JournalReader for Planner<'_> {
     fn take(&mut self, fields: &[&[u8]]) -> Result<Reply> {
         let Event::ActionStarts(index) = self.log.take(fields)? else { return Ok(Reply::GoOn) };
         let plan = &mut self.log.plan;
-        let Some(same) = self.by_rule.take(plan.folder_of(index), &plan.actions[index].target)
-        else {
+        let same = self.by_rule.take(plan.folder_of(index), &plan.actions[index].target);
+        let actions = &self.outputs.recording.actions;
+        let Some(same) = same.filter(|&same| actions[same].outputs.is_some()) else {
+            // What it really writes must be newer than what has been restored.
+            clock::await_file_clock(clock::now());
             return Ok(Reply::GoOn);
         };
-        let recorded = &self.outputs.recording.actions[same];
-        if recorded.outputs.is_none() {
-            return Ok(Reply::GoOn);
-        }
         plan.actions[index].recorded = Some(same);
-        plan.actions[index].duration = recorded.duration;
-        self.outputs.restore_action(same, |_| true)?;
+        plan.actions[index].duration = actions[same].duration;
+        self.outputs.restore_action(same, !self.is_clean, |_| true)?;
         Ok(Reply::Skip)
     }
 }

@@ -16,10 +16,11 @@ use super::recording::{
 };
 use crate::support::implementation::Implementation;
 use crate::support::{cleanup, machine};
-use crate::trees::build_dir::{StoredPath, Time};
+use crate::trees::build_dir::{Stamp, StoredPath, Time};
+use crate::trees::observe::clock;
 use crate::trees::observe::history::{ActionHistory, FileState, Store};
 use crate::trees::observe::journal::{self, JournalReader, Reply};
-use crate::trees::observe::recorder::{self, Recorder};
+use crate::trees::observe::recorder::Recorder;
 use crate::trees::relay::OBSERVER_VARIABLES;
 use crate::trees::tree_copy::{CommandAdditions, TreeCopy};
 
@@ -69,7 +70,7 @@ pub fn record(
         known_actions,
         restored: None,
         new_actions: 0,
-        resumed: (Instant::now(), recorder::now()),
+        resumed: (Instant::now(), clock::now()),
     };
     let reference = Implementation::reference()?;
     let (built, followed) = journal::follow(tree_copy, &mut follower, |mut variables| {
@@ -106,7 +107,9 @@ impl Follower<'_> {
             let names_scratch = content.is_some_and(|content| {
                 content.find_byte(0).is_none() && content.contains_str(&self.recording.scratch)
             });
-            outputs.push(RecordedOutput { name: access.name, state, age, names_scratch });
+            let file = self.tree_copy.root.join(&access.name.0).symlink_metadata();
+            let modified = file.map_or(0, |file| Stamp::of(&file).modified);
+            outputs.push(RecordedOutput { name: access.name, state, age, modified, names_scratch });
         }
         Ok(outputs)
     }
@@ -151,6 +154,7 @@ impl Follower<'_> {
         self.recording.actions.push(RecordedAction {
             folder: StoredPath(folder.clone()),
             target: StoredText(action.target.clone()),
+            is_virtual: action.is_virtual,
             code: StoredText(action.code.clone()),
             duration: Duration::ZERO,
             outputs: None,
@@ -164,7 +168,7 @@ impl Follower<'_> {
         if known.recording.actions[same].outputs.is_none() {
             return Ok(Reply::GoOn);
         }
-        known.restore_action(same, |_| true)?;
+        known.restore_action(same, false, |_| true)?;
         self.restored = Some(same);
         Ok(Reply::Skip)
     }
@@ -199,7 +203,11 @@ impl JournalReader for Follower<'_> {
             _ => drop(self.recorder.take(false)?),
         }
         self.recorder.watcher.discard()?;
-        self.resumed = (Instant::now(), recorder::now());
+        if let Event::ActionStarts(_) = event {
+            // Then the outputs of two actions never have the same time, as in a replay.
+            clock::await_file_clock(clock::now());
+        }
+        self.resumed = (Instant::now(), clock::now());
         match event {
             Event::ActionStarts(action) => self.start_action(action),
             _ => Ok(Reply::GoOn),

@@ -15,7 +15,7 @@ use sha2::{Digest, Sha256};
 
 use crate::support::scope::EDITION_VARIABLE;
 use crate::support::text;
-use crate::trees::build_dir::{Stamp, StoredPath, digest_of};
+use crate::trees::build_dir::{Stamp, StoredPath, Time, digest_of};
 use crate::trees::copy::source::FileKind;
 use crate::trees::copy::{Listing, git};
 use crate::trees::observe::history::{FileState, RecordedAge};
@@ -65,6 +65,7 @@ pub struct RecordedAction {
     pub folder: StoredPath,
     /// The compiler probe has an empty target.
     pub target: StoredText,
+    pub is_virtual: bool,
     /// The shim and the action's own code, expanded and viewpathed.
     pub code: StoredText,
     pub duration: Duration,
@@ -79,6 +80,8 @@ pub struct RecordedOutput {
     pub name: StoredPath,
     pub state: FileState,
     pub age: RecordedAge,
+    /// The real modification time. A replay keeps only the order of these within one action.
+    pub modified: Time,
     /// Whether it is a text file that holds the path of `Recording::scratch`.
     pub names_scratch: bool,
 }

@@ -2,7 +2,7 @@
 //! outputs and lets the player end. It logs the order of all starts and ends.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap, HashSet};
+use std::collections::{BinaryHeap, HashMap};
 use std::io::Write;
 use std::ops::Range;
 use std::os::unix::net::UnixStream;
@@ -16,9 +16,11 @@ use super::outputs::Outputs;
 use super::planner::ExpectedBuild;
 use super::protocol::{Answer, RELEASE};
 use super::wrappers;
+use crate::trees::observe::clock;
 
-/// So many unknown actions really run. Later ones fail, or a replay could take as long as a build.
-const MAX_UNKNOWN_ACTIONS: usize = 3;
+/// Unknown actions really run, until they have taken so long together. Later ones fail, or the
+/// replay of a faulty implementation could take as long as a real build.
+const TIME_FOR_UNKNOWN_ACTIONS: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Identity {
@@ -35,9 +37,9 @@ pub enum Identity {
 pub struct StartedScript {
     pub identity: Identity,
     pub folder: PathBuf,
-    /// It is kept only if the script is unknown or has surplus commands.
     pub text: Vec<u8>,
-    pub surplus_commands: HashSet<Vec<u8>>,
+    /// Where the action's code is in `text`.
+    pub code: Range<usize>,
     /// Starts and ends are numbered together, in the order in which they happened.
     pub started: usize,
     pub ended: Option<usize>,
@@ -56,14 +58,14 @@ pub struct Server<'a> {
     events: usize,
     script_by_pid: HashMap<u32, usize>,
     is_started: Vec<bool>,
-    first_unstarted: usize,
     /// For each set of actions with one code, known by its first, how many have been started.
     started_with_code: HashMap<usize, usize>,
     /// The players that wait for their release, each with the recorded action to restore.
     waiting: HashMap<usize, (UnixStream, Option<usize>)>,
     deadlines: BinaryHeap<Reverse<(Instant, usize)>>,
-    /// The unknown scripts that were traced like actions, and have not started `mamake`.
-    unknown_actions: Vec<usize>,
+    /// When each running unknown action began. One that has started `mamake` is left out.
+    unknown_actions: HashMap<usize, Instant>,
+    time_of_unknown_actions: Duration,
     /// For each file, the latest recorded action whose version of it has been restored.
     writers: HashMap<PathBuf, usize>,
 }
@@ -86,11 +88,11 @@ impl<'a> Server<'a> {
             events: 0,
             script_by_pid: HashMap::new(),
             is_started: expected.plan.actions.iter().map(|action| action.is_empty()).collect(),
-            first_unstarted: 0,
             started_with_code: HashMap::new(),
             waiting: HashMap::new(),
             deadlines: BinaryHeap::new(),
-            unknown_actions: Vec::new(),
+            unknown_actions: HashMap::new(),
+            time_of_unknown_actions: Duration::ZERO,
             writers: HashMap::new(),
         }
     }
@@ -117,18 +119,20 @@ impl<'a> Server<'a> {
             Some(_) => Answer::RunAndReport,
             None => self.answer_unknown(index, script),
         };
+        if answer == Answer::RunAndReport && action.is_none_or(|action| action.runs.is_empty()) {
+            // What it really writes must be newer than what has been restored.
+            clock::await_file_clock(clock::now());
+        }
         // A player that has been killed needs no answer.
         let _ = answer.send(&mut stream);
 
-        let surplus_commands = wrappers::surplus_commands(script, code);
-        let is_text_needed = identity == Identity::Unknown || !surplus_commands.is_empty();
         self.events += 1;
         self.script_by_pid.insert(pid, index);
         self.scripts.push(StartedScript {
             identity,
             folder: folder.to_owned(),
-            text: if is_text_needed { script.to_vec() } else { Vec::new() },
-            surplus_commands,
+            text: script.to_vec(),
+            code,
             started: self.events,
             ended: None,
             has_started_run: false,
@@ -161,16 +165,13 @@ impl<'a> Server<'a> {
     }
 
     fn answer_unknown(&mut self, index: usize, script: &[u8]) -> Answer {
-        if !wrappers::traces_code(script) {
+        if !wrappers::looks_like_action(script) {
             return Answer::PassOn;
         }
-        // Only an ended script is known not to be the command for a leaf.
-        let ended =
-            self.unknown_actions.iter().filter(|&&other| self.scripts[other].ended.is_some());
-        if ended.count() >= MAX_UNKNOWN_ACTIONS {
+        if self.time_of_unknown_actions > TIME_FOR_UNKNOWN_ACTIONS {
             return Answer::Refuse;
         }
-        self.unknown_actions.push(index);
+        self.unknown_actions.insert(index, Instant::now());
         Answer::RunAndReport
     }
 
@@ -178,12 +179,15 @@ impl<'a> Server<'a> {
     pub fn note_run_below(&mut self, pid: u32) {
         if let Some(&script) = self.script_by_pid.get(&pid) {
             self.scripts[script].has_started_run = true;
-            self.unknown_actions.retain(|&other| other != script);
+            self.unknown_actions.remove(&script);
         }
     }
 
     /// A script that really ran has ended.
     pub fn end_script(&mut self, script: usize, stream: UnixStream) -> Result<()> {
+        if let Some(began) = self.unknown_actions.remove(&script) {
+            self.time_of_unknown_actions += began.elapsed();
+        }
         self.waiting.insert(script, (stream, None));
         self.hold_or_release(script)
     }
@@ -212,10 +216,7 @@ impl<'a> Server<'a> {
 
     /// Ends one of the held actions, because the build cannot go on.
     pub fn release_held(&mut self) -> Result<()> {
-        while self.is_started.get(self.first_unstarted) == Some(&true) {
-            self.first_unstarted += 1;
-        }
-        let script = self.holds.release_one(&self.expected.plan, self.first_unstarted);
+        let script = self.holds.release_one(&self.expected.plan, &self.is_started);
         script.map_or(Ok(()), |script| self.release(script))
     }
 
@@ -223,7 +224,7 @@ impl<'a> Server<'a> {
         let Some((mut stream, recorded)) = self.waiting.remove(&script) else { return Ok(()) };
         if let Some(action) = recorded {
             // If two actions write one file, it ends up as in the serial build, whatever their order.
-            self.outputs.restore_action(action, |name| {
+            self.outputs.restore_action(action, self.clean.is_some(), |name| {
                 let latest = self.writers.entry(name.to_owned()).or_insert(action);
                 *latest = action.max(*latest);
                 *latest == action
@@ -249,8 +250,7 @@ impl<'a> Server<'a> {
 
     /// Whether the build has a reason to be silent for any length of time.
     pub fn is_action_running(&self) -> bool {
-        let is_running = |&script: &usize| self.scripts[script].ended.is_none();
-        !self.waiting.is_empty() || self.unknown_actions.iter().any(is_running)
+        !self.waiting.is_empty() || !self.unknown_actions.is_empty()
     }
 
     /// The time that a build may need for the scripts that really run.

@@ -9,9 +9,11 @@ use std::ops::Range;
 
 use bstr::ByteSlice;
 
-/// Whether `script` traces some code, as an action does, and a script reference or a link test does not.
-pub fn traces_code(script: &[u8]) -> bool {
-    !traced_commands(script).is_empty()
+/// An action traces some code, and a script reference or a link test does not. The command for a
+/// leaf does, but begins with a variable that `recursion.command` prescribes.
+pub fn looks_like_action(script: &[u8]) -> bool {
+    let traced = traced_commands(script);
+    traced.first().is_some_and(|first| !first.starts_with(b"$MAMAKE_DEBUG_PREFIX "))
 }
 
 /// `script` from the line after its first `set -x`, or all of it if it has none.
