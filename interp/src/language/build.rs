@@ -2,6 +2,7 @@
 //! `variables.environment`, `variables.mamake`, `variables.pwd`, `levels.outside` and `actions.posix`.
 
 use std::env;
+use std::ffi::OsStr;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
@@ -79,6 +80,8 @@ fn exports(options: &Options, dialect: Dialect) -> Exports {
     if dialect.exports_posixly_correct() {
         exports.push(("POSIXLY_CORRECT", b"y".to_vec()));
     }
+    // A leaf has inherited them all. Even one export makes each job copy the whole environment.
+    exports.retain(|(name, value)| env::var_os(name).as_deref() != Some(OsStr::from_bytes(value)));
     exports
 }
 

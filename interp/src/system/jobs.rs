@@ -18,7 +18,8 @@ use rustix::process::{self, Pid, Resource, WaitOptions, WaitStatus};
 use tempfile::TempPath;
 
 use super::console::Console;
-use super::signals::{self, Signals, killed_by};
+use super::signals::{Signals, killed_by};
+use super::spawn::spawn;
 use super::{descendants, process_table, scratch};
 use crate::diagnostic::{Cause, Result, Stop, system};
 use crate::limits::Limit;
@@ -92,18 +93,20 @@ impl<'a> Jobs<'a> {
             let copy = || file.try_clone().map_err(system("cannot save an action's output"));
             launch.command.stdout(copy()?).stderr(copy()?);
         }
-        // It makes a small action a tenth slower.
-        if signals::sigpipe_was_ignored() || !process_table::is_beyond_job_control() {
-            signals::start_by_fork(&mut launch.command, signals::sigpipe_was_ignored());
-        }
         self.started += 1;
         let id = JobId(self.started);
         let product = launch.product.map(|path| (fingerprint(&path), path));
         let script_file = launch.script_file;
         let job = Job { id, started: SystemTime::now(), product, output, script_file };
         self.signals.defer(true);
-        match launch.command.spawn() {
-            Ok(child) => self.running.push((Pid::from_child(&child), job)),
+        let shell = launch.command.get_program().as_bytes().to_vec();
+        let report = |error: io::Error| {
+            let status = if error.kind() == ErrorKind::NotFound { 127 } else { 126 };
+            self.console.warning(&Cause::CannotRunShell(error).about(&shell));
+            status
+        };
+        match spawn(launch.command, &self.signals, report) {
+            Ok(pid) => self.running.push((pid, job)),
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::OutOfMemory) =>
             {
@@ -111,10 +114,7 @@ impl<'a> Jobs<'a> {
                 return Err(system("fork() failed")(error));
             }
             Err(error) => {
-                let status = if error.kind() == ErrorKind::NotFound { 127 } else { 126 };
-                self.console.warning(
-                    &Cause::CannotRunShell(error).about(launch.command.get_program().as_bytes()),
-                );
+                let status = report(error);
                 self.end(job, status, true);
             }
         }

@@ -9,3 +9,4 @@ pub mod process_table;
 pub mod quoting;
 pub mod scratch;
 pub mod signals;
+mod spawn;
