@@ -6,6 +6,7 @@
 mod common;
 
 use std::path::Path;
+use std::process::Command;
 use std::time::Instant;
 use std::{env, io};
 
@@ -13,11 +14,11 @@ use common::tools::Tool;
 use common::trees;
 
 const ROUNDS: usize = 21;
+const ROUNDS_OF_REPLAYS: usize = 5;
 
 struct Contestant<'a> {
     name: &'a str,
-    tool: &'a Tool,
-    tree: &'a Path,
+    run: Box<dyn Fn() + 'a>,
 }
 
 fn main() -> io::Result<()> {
@@ -42,28 +43,60 @@ fn main() -> io::Result<()> {
         let title = format!("2000 tiny actions at -j{jobs}");
         compare_tools(&title, trees::tiny_actions()?.path(), jobs);
     }
+    for command in ["compare --impl reference --orders 3", "bench --scale 0 --jobs 8 --runs 1"] {
+        let title = format!("replay: {command}");
+        if is_wanted(&title) {
+            compare_replays(&title, command)?;
+        }
+    }
     Ok(())
 }
 
 fn compare_tools(title: &str, tree: &Path, jobs: usize) {
     let tools = Tool::for_jobs(jobs);
-    let contestants = tools.iter().map(|tool| Contestant { name: tool.name, tool, tree });
-    compare(title, &contestants.collect::<Vec<Contestant>>(), jobs);
+    let contestants = tools
+        .iter()
+        .map(|tool| Contestant { name: tool.name, run: Box::new(move || tool.run(tree, jobs)) });
+    compare(title, &contestants.collect::<Vec<Contestant>>(), ROUNDS);
 }
 
 fn compare_sizes(title: &str, tool: &Tool, large: &Path, small: &Path) {
-    let sizes = [("100,000", large), ("10,000", small)];
-    compare(title, &sizes.map(|(name, tree)| Contestant { name, tool, tree }), 1);
+    let contestants = [("100,000", large), ("10,000", small)]
+        .map(|(name, tree)| Contestant { name, run: Box::new(move || tool.run(tree, 1)) });
+    compare(title, &contestants, ROUNDS);
+}
+
+/// Times a whole `mamtest` command on 4,000 and on 400 recorded actions.
+fn compare_replays(title: &str, command: &str) -> io::Result<()> {
+    let lines = "make oN\nexec - echo N > oN\ndone\nmake pN\nprev oN\nexec - cp oN pN\ndone\n";
+    let (large, small) = (trees::repeating(lines, 2_000)?, trees::repeating(lines, 200)?);
+    let replay = |tree: &Path| {
+        let mut mamtest = Command::new(env!("CARGO_BIN_EXE_mamtest"));
+        mamtest.args(command.split(' ')).args([".", "--replay", "recording"]).current_dir(tree);
+        if command.starts_with("compare") {
+            mamtest.args(["--", "mamake", "-j8"]);
+        }
+        // Cargo sets it, and every shell would search it.
+        let output = mamtest.env_remove("LD_LIBRARY_PATH").output();
+        assert!(output.is_ok_and(|output| output.status.success()), "{title} failed");
+    };
+    let contestants = [("4,000", large.path()), ("400", small.path())].map(|(name, tree)| {
+        // The first run makes the recording.
+        replay(tree);
+        Contestant { name, run: Box::new(move || replay(tree)) }
+    });
+    compare(title, &contestants, ROUNDS_OF_REPLAYS);
+    Ok(())
 }
 
 /// Prints each contestant's time, and that of the first over it.
-fn compare(title: &str, contestants: &[Contestant], jobs: usize) {
+fn compare(title: &str, contestants: &[Contestant], rounds: usize) {
     let mut seconds: Vec<Vec<f64>> = vec![Vec::new(); contestants.len()];
-    for round in 0..ROUNDS {
+    for round in 0..rounds {
         // Each goes first in turn.
         for turn in (0..contestants.len()).map(|turn| (turn + round) % contestants.len()) {
             let started = Instant::now();
-            contestants[turn].tool.run(contestants[turn].tree, jobs);
+            (contestants[turn].run)();
             seconds[turn].push(started.elapsed().as_secs_f64());
         }
     }

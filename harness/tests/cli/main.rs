@@ -23,6 +23,14 @@ mod pins;
 mod profiles;
 mod races;
 mod rebuilding;
+#[cfg(target_os = "linux")]
+mod replay_bench;
+#[cfg(target_os = "linux")]
+mod replay_compare;
+#[cfg(target_os = "linux")]
+mod replay_generated;
+#[cfg(target_os = "linux")]
+mod replay_recording;
 mod reports;
 mod selection;
 mod support;

@@ -194,3 +194,18 @@ fn a_script_that_logs_the_output_is_timed() {
             .all(|row| row["actions"].is_null() && row["ratio"].is_f64())
     );
 }
+
+#[test]
+fn the_json_has_the_samples_the_command_the_date_the_machine_and_the_action_times() {
+    let report = desk_with("").json("bench tree --jobs 1 --runs 2 -- mamake all", 0);
+    let clean = &report["results"][0];
+    let samples = clean["samples"].as_array().unwrap();
+    assert_eq!(samples.iter().map(|sample| &sample["round"]).collect::<Vec<_>>(), [1, 2]);
+    assert!(samples.iter().any(|sample| sample["seconds"] == clean["max_seconds"]));
+    assert_eq!(report["command"], serde_json::json!(["mamake", "all"]));
+    assert!(report["date"].as_str().unwrap().ends_with('Z'));
+    assert!(report["machine"]["cores"].as_u64() > Some(0) && report["replay"].is_null());
+    let times = &report["action_times"];
+    assert_eq!(times["longest"].as_array().unwrap().len(), 3);
+    assert_eq!(times["leaves"][0]["seconds"], times["seconds"]);
+}

@@ -115,9 +115,9 @@ impl Hooks for Extras<'_> {
         }
     }
 
-    fn value_read(&mut self, operand: &[u8]) {
+    fn trimming(&mut self, operand: &[u8]) {
         if let Some(journal) = &mut self.journal
-            && operand.last().copied().is_some_and(text::is_blank)
+            && text::trim(operand) != operand
         {
             journal.note(&[b"trimmed", operand]);
         }

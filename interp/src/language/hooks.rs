@@ -32,8 +32,8 @@ pub trait Hooks {
     /// The line `at`, in the block of `rule`, reads `file` itself.
     fn file_read(&mut self, rule: &[u8], file: &[u8], at: &Location) {}
 
-    /// A `setv` line has this operand, of which the blanks at the end are no part of the value.
-    fn value_read(&mut self, operand: &[u8]) {}
+    /// The blanks around this expanded operand are about to be stripped.
+    fn trimming(&mut self, operand: &[u8]) {}
 
     fn action_ended(&mut self, rules: &Rules, due: &Due, ended: &Ended) -> Result<()> {
         Ok(())

@@ -91,7 +91,7 @@ impl Interpreter<'_, '_> {
             Command::Makp { target, attributes } => self.makp(target, attributes),
             Command::Prev { target, attributes } => self.prev(target, attributes),
             Command::Setv { name, value } => {
-                self.hooks.value_read(parts.operand);
+                self.hooks.trimming(parts.operand);
                 self.setv(name, value)
             }
             Command::Exec { code } => self.exec(code),
@@ -124,6 +124,7 @@ impl Interpreter<'_, '_> {
         let argument_length = expanded.len();
         self.expand(operand, expanded)?;
         let (argument, operand) = expanded.split_at(argument_length);
+        self.hooks.trimming(operand);
         Ok(Parts { name, argument, operand: text::trim_start(operand) })
     }
 

@@ -7,9 +7,8 @@ use bstr::ByteSlice;
 use serde::Serialize;
 
 use super::headers::{self, Headers, header_of};
-use super::matching::has_blanks_only_after;
 use super::order::{self, MissedWait, Span};
-use super::plan::{Plan, rule_name};
+use super::plan::{Plan, PlannedAction, rule_name};
 use super::planner::ExpectedBuild;
 use super::server::{Identity, StartedScript};
 use super::wrappers::{self, Wrapper};
@@ -140,7 +139,7 @@ impl Judge<'_> {
             if !wrapper.explains(&surplus) {
                 found.push(self.other_text(action, wrappers::without_prelude(&script.text)));
             } else if actual != expected {
-                let is_untrimmed = has_blanks_only_after(&plan.trimmed_words, expected, actual);
+                let is_untrimmed = plan.trimmed.explain(expected, actual);
                 let deviation = is_untrimmed.then_some(SETV_TRIM);
                 found.push(ActionDifference { deviation, ..self.other_text(action, actual) });
             }
@@ -257,9 +256,15 @@ impl Judge<'_> {
             self.about(plan, action, DifferenceKind::Missing, explanation)
         };
         const NEVER_STARTED: &str = "is due, but was never started through SHELL";
-        // Another action has written this rule's file, less than a second before its prerequisite.
+        // An earlier action has written the rule's file, or an earlier probe its results, less
+        // than a second before the prerequisite.
         let may_seem_fresh = |action: usize| {
-            self.built.succeeded() && self.expected.by_products.contains(&plan.target_of(action))
+            let is_written = if plan.actions[action].is_probe() {
+                plan.actions[..action].iter().any(PlannedAction::is_probe)
+            } else {
+                self.expected.by_products.contains(&plan.target_of(action))
+            };
+            is_written && self.built.succeeded()
         };
         let (skipped, others): (Vec<usize>, Vec<usize>) =
             actions.iter().partition(|&&action| may_seem_fresh(action));

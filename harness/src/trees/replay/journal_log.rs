@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use bstr::ByteSlice;
 use indexmap::IndexSet;
-use mamake::internals::text::{path, words};
+use mamake::internals::text::path;
 
 use super::plan::{Plan, PlannedAction, PlannedRun, Step, Wait};
 use crate::support::text;
@@ -77,9 +77,7 @@ impl JournalLog {
                     *plan.sources.entry(file.clone()).or_default() += 1;
                 }
             }
-            ([b"trimmed", value], None) => {
-                plan.trimmed_words.extend(words(value).last().map(<[u8]>::to_vec));
-            }
+            ([b"trimmed", operand], None) => plan.trimmed.add(operand),
             ([b"rule" | b"read", ..], None) => {}
             _ => bail!(OVERLAP),
         }

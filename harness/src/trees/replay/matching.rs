@@ -3,7 +3,7 @@
 //! The number of blanks between words does not count here, so that an action with a blank too many
 //! is still played. The judge reports that difference.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -107,20 +107,4 @@ fn squeezed(text: &[u8]) -> (Vec<u8>, Vec<usize>) {
 
 fn is_space_or_tab(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t')
-}
-
-/// Whether `actual` is `expected` with further blanks, and has those only after one of `words`.
-pub fn has_blanks_only_after(words: &BTreeSet<Vec<u8>>, expected: &[u8], actual: &[u8]) -> bool {
-    let mut matched = 0;
-    for &byte in actual {
-        if expected.get(matched) == Some(&byte) {
-            matched += 1;
-            continue;
-        }
-        let before = expected[..matched].trim_ascii_end();
-        if !is_space_or_tab(byte) || !words.iter().any(|word| before.ends_with(word)) {
-            return false;
-        }
-    }
-    matched == expected.len()
 }

@@ -34,4 +34,5 @@ pub mod recording;
 pub mod replayer;
 mod server;
 pub mod setup;
+mod trimmed;
 mod wrappers;

@@ -119,8 +119,11 @@ impl Outputs {
         outputs.iter().map(describe).collect()
     }
 
-    /// The files that a recorded action writes.
+    /// The files and links that a recorded action writes.
     pub fn files_of(&self, action: usize) -> impl Iterator<Item = PathBuf> {
-        self.of_action(action).iter().map(|output| self.root.join(&output.name.0))
+        let is_file = |output: &&RecordedOutput| {
+            matches!(output.state, FileState::File { .. } | FileState::Link(_))
+        };
+        self.of_action(action).iter().filter(is_file).map(|output| self.root.join(&output.name.0))
     }
 }

@@ -4,13 +4,14 @@
 //! nothing else orders two actions.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
+use std::collections::{BTreeMap, BinaryHeap};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use mamake::internals::PROBE;
 use mamake::internals::text::path;
 
+use super::trimmed::TrimmedValues;
 use crate::support::text;
 
 /// Actions, runs and waits are known by their indices in these lists.
@@ -24,8 +25,7 @@ pub struct Plan {
     pub outer_runs: Vec<usize>,
     /// The file of each rule that has no action, and how many rules depend on it.
     pub sources: BTreeMap<PathBuf, usize>,
-    /// The last word of each value from which `setv` has stripped trailing blanks.
-    pub trimmed_words: BTreeSet<Vec<u8>>,
+    pub trimmed: TrimmedValues,
 }
 
 pub struct PlannedAction {

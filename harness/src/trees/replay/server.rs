@@ -15,7 +15,7 @@ use super::holds::Holds;
 use super::outputs::Outputs;
 use super::planner::ExpectedBuild;
 use super::protocol::{Answer, RELEASE};
-use super::wrappers;
+use super::{processes, wrappers};
 use crate::trees::observe::clock;
 
 /// Unknown actions really run, until they have taken so long together. Later ones fail, or the
@@ -106,6 +106,7 @@ impl<'a> Server<'a> {
         mut stream: UnixStream,
     ) -> Option<(usize, UnixStream)> {
         let (arrival, index) = (Instant::now(), self.scripts.len());
+        let start_up = processes::cpu_time(pid).unwrap_or_default();
         let (identity, code) = self.identify(folder, script);
         let action = match identity {
             Identity::Planned(action) | Identity::Repeated(action) => {
@@ -139,7 +140,9 @@ impl<'a> Server<'a> {
         });
         if let (Answer::Play(_), Some(action)) = (&answer, action) {
             self.waiting.insert(index, (stream, action.recorded));
-            self.deadlines.push(Reverse((arrival + action.duration.mul_f64(self.scale), index)));
+            // The player's own start-up counts towards the action's time.
+            let wait = action.duration.mul_f64(self.scale).saturating_sub(start_up);
+            self.deadlines.push(Reverse((arrival + wait, index)));
             return None;
         }
         (answer == Answer::RunAndReport).then_some((index, stream))

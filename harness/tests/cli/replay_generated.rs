@@ -1,0 +1,111 @@
+//! Replays of generated graphs: they give the files of a real build, and every missed wait is caught.
+
+use proptest::prelude::*;
+use proptest::sample::Index;
+use proptest::test_runner::{Config, RngSeed};
+
+use crate::replay_compare::{KEEPS_ITS_FILES, differences, files_in};
+use crate::support::Desk;
+
+/// What an action does beside writing its target, which it knows as `$t`.
+const SIDE_EFFECTS: [&str; 8] = [
+    ":",
+    "echo $t >> shared.log",
+    "mkdir -p deep/$t && cp $t deep/$t/copy",
+    "ln -s $t $t.link",
+    "chmod 555 $t",
+    "cp $t $t.tmp && rm $t.tmp",
+    "printf 'a\\000\\377' > \"$t side\"",
+    "rm -f doomed",
+];
+
+#[derive(Clone, Debug)]
+struct Rule {
+    /// The earlier rules that it names with `prev`.
+    needs: Vec<Index>,
+    has_nested_rule: bool,
+    side_effect: &'static str,
+}
+
+fn graphs() -> impl Strategy<Value = Vec<Rule>> {
+    let needs = prop::collection::vec(any::<Index>(), 1..4);
+    let rule = (needs, any::<bool>(), prop::sample::select(&SIDE_EFFECTS[..]));
+    let rule = rule.prop_map(|(needs, has_nested_rule, side_effect)| Rule {
+        needs,
+        has_nested_rule,
+        side_effect,
+    });
+    prop::collection::vec(rule, 2..9)
+}
+
+/// The lines of a Mamfile, and for each line that is the first to wait for a rule, its index and
+/// the rule that it stands in.
+fn mamfile(rules: &[Rule]) -> (Vec<String>, Vec<(usize, String)>) {
+    let mut lines = vec!["setv MAMAKE_STRICT 5".to_owned(), "make all virtual".to_owned()];
+    let (mut awaited, mut first_waits) = (Vec::new(), Vec::new());
+    for (number, rule) in rules.iter().enumerate() {
+        lines.push(format!("make r{number}"));
+        let mut inputs = "source".to_owned();
+        if rule.has_nested_rule {
+            lines.push(format!("make n{number}\nexec - echo nested > %{{@}}\ndone"));
+            inputs += &format!(" n{number}");
+        }
+        lines.push(if number == 0 { "makp source" } else { "prev source" }.to_owned());
+        for needed in rule.needs.iter().filter(|_| number > 0).map(|index| index.index(number)) {
+            if inputs.contains(&format!(" r{needed}")) {
+                continue;
+            }
+            if !awaited.contains(&needed) {
+                awaited.push(needed);
+                first_waits.push((lines.len(), format!("r{number}")));
+            }
+            lines.push(format!("prev r{needed}"));
+            inputs += &format!(" r{needed}");
+        }
+        lines.push(format!("exec - t=%{{@}}; cat {inputs} > $t; {}\ndone", rule.side_effect));
+    }
+    lines.push("done\n".to_owned());
+    (lines, first_waits)
+}
+
+fn desk_with(lines: &[String]) -> Desk {
+    let desk = Desk::new();
+    desk.write("tree/Mamfile", lines.join("\n"));
+    desk.write("tree/source", "source\n");
+    desk.write("tree/doomed", "");
+    desk
+}
+
+fn config() -> Config {
+    let seed = RngSeed::Fixed(1);
+    let usual = Config { cases: 8, rng_seed: seed, failure_persistence: None, ..Config::default() };
+    proptest::test_runner::contextualize_config(usual)
+}
+
+proptest! {
+    #![proptest_config(config())]
+
+    #[test]
+    fn a_replay_in_any_legal_order_gives_the_files_of_a_real_build(
+        rules in graphs(), jobs in 2..6, schedule in 0..100,
+    ) {
+        let desk = desk_with(&mamfile(&rules).0);
+        desk.script("other", &format!("export MAMAKE_SCHEDULE={schedule}\n{KEEPS_ITS_FILES}"));
+        let options = "--replay rec --impl ./other --orders 2 --touches 1";
+        desk.mamtest(&format!("compare tree {options} -- mamake -j{jobs}")).success();
+        desk.mamtest("build tree real-build").success();
+        prop_assert_eq!(files_in(&desk.path("replayed")), files_in(&desk.path("real-build")));
+    }
+
+    #[test]
+    fn any_one_missed_wait_is_caught(rules in graphs(), jobs in 2..6, missed in any::<Index>()) {
+        let (mut lines, first_waits) = mamfile(&rules);
+        let desk = desk_with(&lines);
+        let (line, rule) = missed.get(&first_waits);
+        lines.remove(*line);
+        desk.write("misread", lines.join("\n"));
+        desk.script("other", r#"exec $real -f $desk/misread "$@""#);
+        let command = format!("compare tree --replay rec --impl ./other -- mamake -j{jobs}");
+        prop_assert_eq!(differences(&desk.json(&command, 1)), [format!("early {rule}")]);
+    }
+}
