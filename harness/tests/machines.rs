@@ -20,13 +20,14 @@ use support::{Desk, GREETING, MAMTEST};
 const CONTAINERS: &str = "unshare -pfm --mount-proc mount -t tmpfs none /proc";
 
 fn main() {
-    let tests: [(&str, &str, fn()); 11] = [
+    let tests: [(&str, &str, fn()); 12] = [
         ("a_signal_ends_the_first_process_of_a_container", CONTAINERS, first_process),
         ("a_signal_stops_all_actions_without_proc", CONTAINERS, without_proc),
         ("a_known_hog_is_skipped_where_nothing_would_stop_it", CONTAINERS, unguarded_hog),
         ("a_noexec_tmpdir_is_passed_over_or_named", CONTAINERS, noexec),
         ("the_suite_passes_with_bash_as_sh", "unshare -m mount --bind /bin/bash /bin/sh", bash),
         ("touch_needs_only_the_right_to_write", "setpriv --reuid=65534 true", foreign_target),
+        ("a_user_can_replay_into_a_read_only_folder", "setpriv --reuid=65534 true", locked_folder),
         ("graphviz_shows_names_as_they_are", "dot -V", graphviz),
         ("an_implementation_can_catch_fg", "perl -e 1", caught_fg),
         ("ctrl_z_and_fg_never_hang_the_suite", "true", suspended_suite),
@@ -106,6 +107,19 @@ fn foreign_target() {
     let code = r#"cp "$0" mamake; touch -t 200101010000 out; chmod 666 out; chmod 755 .
         setpriv --reuid=65534 ./mamake --touch && ./mamake -n"#;
     shell(&desk, "", code).success().stdout("touch out\n");
+}
+
+fn locked_folder() {
+    let desk = Desk::new();
+    let first = "make a\nexec - mkdir locked; : > locked/a; chmod a-w locked; : > a\ndone\n";
+    let second =
+        "make b\nmakp in\nexec - chmod u+w locked; : > locked/b; chmod a-w locked; : > b\ndone\n";
+    desk.write("tree/Mamfile", [first, second].concat());
+    desk.write("tree/in", "");
+    let replay = "./mamtest compare tree --replay rec --impl reference";
+    let code = format!(r#"cp "$0" .; chmod -R a+rwX .; TMPDIR=tmp setpriv --reuid=65534 {replay}"#);
+    shell(&desk, "", &code).success().stdout(contains("The builds agree."));
+    desk.assert_tidy();
 }
 
 fn graphviz() {

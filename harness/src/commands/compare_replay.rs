@@ -45,7 +45,7 @@ struct Report<'a> {
     recording: Recording,
     folder: &'a str,
     label: &'a str,
-    thoroughness: Thoroughness,
+    seed: u64,
     known_deviations: Vec<String>,
 }
 
@@ -70,7 +70,7 @@ pub fn execute(
         recording,
         folder: &folder.shown,
         label: &implementation.label,
-        thoroughness,
+        seed: options.seed,
         known_deviations: profile.deviations.into_iter().map(|known| known.name).collect(),
     };
     let printed = match format {
@@ -123,7 +123,7 @@ impl Report<'_> {
             self.label,
             self.folder,
             text::counted(*planned_actions, "action"),
-            self.thoroughness.jobs
+            self.comparison.jobs
         )?;
         let (clean, rebuilds): (Vec<&JudgedBuild>, Vec<&JudgedBuild>) =
             builds.iter().partition(|build| build.start == Start::Clean);
@@ -233,8 +233,8 @@ impl Report<'_> {
             "replay": {
                 "recording": self.folder,
                 "recorded": self.recording.date,
-                "jobs": self.thoroughness.jobs,
-                "seed": self.thoroughness.seed,
+                "jobs": self.comparison.jobs,
+                "seed": self.seed,
                 "waits": comparison.waits.1,
                 "waits_tested": comparison.waits.0,
                 "waiting_lines": comparison.waiting_lines.1,

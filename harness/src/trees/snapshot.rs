@@ -51,6 +51,10 @@ impl Snapshot {
         Snapshot(named.collect())
     }
 
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn has(&self, file: &Path) -> bool {
         self.0.contains_key(file)
     }

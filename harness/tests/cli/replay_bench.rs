@@ -114,6 +114,15 @@ fn a_build_that_skips_an_action_is_a_failure_and_not_a_fast_time() {
 }
 
 #[test]
+fn a_build_that_exceeds_its_job_count_is_a_failure_too() {
+    let desk = desk_with(r#"exec $real "$@" -j99"#);
+    let rules = "loop n 1 2 3 4\nmake %{n}\nexec - sleep 0.1; : > %{n}\ndone\ndone\n";
+    desk.write("tree/Mamfile", format!("setv MAMAKE_STRICT 5\n{rules}"));
+    let report = desk.json("bench tree --replay rec --impl ./other -j 2 --runs 1 --scale 10", 1);
+    assert_eq!(report["results"][1]["failure"], "ran 2 actions more at once than it may");
+}
+
+#[test]
 fn an_edited_tree_is_replayed_from_the_same_recording_and_only_new_actions_run() {
     let desk = desk_with("");
     let edited = desk.read("tree/Mamfile").replace("echo quick", "echo edited");

@@ -111,6 +111,7 @@ fn each_kind_of_difference_is_caught_and_names_its_rule() {
         (r"s/exec - cp one.c one/&\nexec - echo more/", "other-text one"),
         (r"s/exec - cp one.c one/exec - echo more\n&/", "other-text one"),
         ("s/echo quiet/echo \"quiet\"/", "other-text quiet"),
+        ("s/one.c one$/& /", "other-text one"),
         ("/prev header/d", "early two"),
     ] {
         desk.script("other", &misreading(edit));
@@ -118,6 +119,12 @@ fn each_kind_of_difference_is_caught_and_names_its_rule() {
         assert_eq!(differences(&report), [expected], "{edit}");
         assert!(report["differs"] == true && !report.to_string().contains(r#""deviation":""#));
     }
+}
+
+#[test]
+fn a_shim_that_is_added_to_every_action_is_no_prelude() {
+    let desk = desk_with(MAMFILE, &misreading(r"1s/$/\nshim - OPT=-r/"));
+    assert!(differences(&compare(&desk, 1)).contains(&"other-text one".to_owned()));
 }
 
 #[test]
@@ -139,13 +146,15 @@ fn the_text_report_shows_the_rule_its_place_and_the_changed_line() {
 
 #[test]
 fn a_missed_wait_is_caught_however_slowly_the_next_action_starts() {
-    let slow = misreading(r"s/prev header/setv slow %{MAMAKE_STRICT|sleep 0.3}/");
-    let desk = desk_with(MAMFILE, &slow);
-    desk.mamtest("compare tree --replay rec --impl ./other -- mamake -j4").code(1).stdout(
-        contains(
+    let select = r#"perl -e "select undef, undef, undef, 0.3" || sleep 0.3"#;
+    for pause in ["sleep 0.3", select] {
+        let slow = misreading(&format!("s/prev header/setv slow %{{MAMAKE_STRICT|{pause}}}/"));
+        let desk = desk_with(MAMFILE, &slow);
+        let command = "compare tree --replay rec --impl ./other -- mamake -j4";
+        desk.mamtest(command).code(1).stdout(contains(
             "two (Mamfile:11) started before header had ended, although Mamfile:15 waits for it",
-        ),
-    );
+        ));
+    }
 }
 
 #[test]
@@ -194,6 +203,23 @@ fn a_hang_is_ended_and_reported() {
 fn a_file_that_the_implementation_leaves_or_removes_is_a_difference() {
     let desk = desk_with(MAMFILE, r#"$real "$@" && rm part && : > litter"#);
     assert_eq!(compare(&desk, 1)["files"], serde_json::json!(["litter", "part"]));
+}
+
+#[test]
+fn the_files_of_a_rebuild_are_compared_too() {
+    let desk = desk_with(MAMFILE, r#"test -f part && old=part; $real "$@" && rm -f $old"#);
+    assert_eq!(compare(&desk, 1)["files"], serde_json::json!(["part"]));
+}
+
+#[test]
+fn only_a_target_that_was_just_written_may_seem_fresh_by_whole_seconds() {
+    for (date, deviation) in [("", "whole-seconds".into()), ("-t 200001010000", Value::Null)] {
+        let first = format!("make a\nexec - touch {date} b; sleep 0.05; : > a\ndone\n");
+        let mamfile = first + "make b\nprev a\nexec - touch b\ndone\n";
+        let report = compare(&desk_with(&mamfile, &misreading("/prev a/d")), 1);
+        assert_eq!(differences(&report)[0], "missing b");
+        assert_eq!(report["replay"]["builds"][0]["differences"][0]["deviation"], deviation);
+    }
 }
 
 #[test]
@@ -246,6 +272,9 @@ make all virtual
   make parser.h
     prev parser.c
     exec - test -f parser.h
+  done
+  make options virtual
+    exec - set -f
   done
   make shell
     exec - %{{SHELL-sh}} -c 'echo %{{MAMAKEARGS}}' > shell

@@ -65,7 +65,8 @@ fn another_tree_command_edition_or_text_is_recorded_anew() {
 fn damage_to_any_file_is_noticed_and_files_of_the_user_stay() {
     let desk = desk();
     desk.mamtest(COMPARE).success();
-    desk.write("rec/notes", "mine");
+    let users_files = ["rec/notes", "rec/next", "rec/store/files/notes/mine"];
+    users_files.iter().for_each(|file| desk.write(file, "mine"));
     let mut expected_runs = 1;
     let flip_last_digit = |content: Vec<u8>| {
         let mut content = content;
@@ -75,11 +76,12 @@ fn damage_to_any_file_is_noticed_and_files_of_the_user_stay() {
         }
         content
     };
-    for name in ["mamtest-recording", "mamtest-recording.index", "files"] {
+    for name in ["mamtest-recording", "mamtest-recording.index", "store/files"] {
         for is_removed in [false, true] {
             let mut file = desk.path("rec").join(name);
             if file.is_dir() {
-                file = fs::read_dir(file).unwrap().next().unwrap().unwrap().path();
+                let mut stored = fs::read_dir(file).unwrap().map(|entry| entry.unwrap().path());
+                file = stored.find(|path| path.is_file()).unwrap();
             }
             if is_removed {
                 fs::remove_file(&file).unwrap();
@@ -91,7 +93,7 @@ fn damage_to_any_file_is_noticed_and_files_of_the_user_stay() {
             assert_eq!(real_runs(&desk), expected_runs, "{name}, removed: {is_removed}");
         }
     }
-    assert_eq!(desk.read("rec/notes"), "mine");
+    assert_eq!(users_files.map(|file| desk.read(file)), ["mine"; 3]);
 }
 
 #[test]
@@ -153,4 +155,24 @@ fn a_build_that_writes_outside_the_tree_is_refused() {
     let outside = desk.path("outside");
     desk.write("tree/Mamfile", format!("make {}\nexec - : > %{{@}}\ndone\n", outside.display()));
     desk.mamtest(COMPARE).code(2).stderr(contains("cannot be replayed").and(contains("outside")));
+}
+
+#[test]
+fn nothing_is_recorded_or_restored_through_a_link_that_has_replaced_a_folder() {
+    for command in [COMPARE, "deps tree --keep kept"] {
+        let desk = desk();
+        desk.write("tree/vendor/both", "bundled");
+        desk.write("tree/vendor/later", "bundled");
+        desk.write("system/both", "old");
+        let action = format!("rm -rf vendor; ln -s {} vendor", desk.path("system").display());
+        desk.write(
+            "tree/Mamfile",
+            format!("make link\nmakp in\nexec - {action}; : > link\ndone\n"),
+        );
+        desk.mamtest(command).success();
+        desk.write("system/both", "edited");
+        desk.write("system/later", "new");
+        desk.mamtest(command).success();
+        assert_eq!([desk.read("system/both"), desk.read("system/later")], ["edited", "new"]);
+    }
 }

@@ -1,6 +1,6 @@
 //! Times replays of a recording in place of real builds.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ffi::OsString;
 use std::path::Path;
 use std::rc::Rc;
@@ -13,8 +13,9 @@ use super::measurement::{Contestant, Measurement, Work, check_job_count};
 use crate::support::text;
 use crate::trees::replay::folder::RecordingFolder;
 use crate::trees::replay::planner::ExpectedBuild;
-use crate::trees::replay::replayer::{Pace, Replayer, Request, Start, Subject};
+use crate::trees::replay::replayer::{Pace, Replayed, Replayer, Request, Start, Subject};
 use crate::trees::replay::setup;
+use crate::trees::snapshot::Snapshot;
 use crate::trees::tree_copy::TreeCopy;
 
 pub struct Replays<'a> {
@@ -76,8 +77,7 @@ impl<'a> Replays<'a> {
         Some(ActionTimes::of_plan(&replayer.clean.plan, |text| replayer.tree_copy.relative(text)))
     }
 
-    /// The inner error tells how the build went wrong. A build that skips an action or a wait
-    /// would be fast, so that counts as wrong too.
+    /// The inner error tells how the build went wrong.
     pub fn measure(
         &mut self,
         turn: usize,
@@ -109,12 +109,20 @@ impl<'a> Replays<'a> {
         let replayed = tree
             .replayer
             .replay(subject, Request { start: &start, jobs, expected, pace, variables })?;
-        if !replayed.built.succeeded() {
-            return Ok(Err(format!("{}\n{}", replayed.ending(), replayed.built.last_lines())));
+        if let Some(fault) = fault_in(&replayed, expected, contestant.tree_copy, work) {
+            return Ok(Err(fault));
         }
-        if let Some(first) = replayed.differences.iter().find(|one| one.deviation.is_none()) {
-            let diff = text::indented(first.diff.as_deref().unwrap_or_default(), "    ");
-            return Ok(Err(format!("differed from the reference's\n{}\n{diff}", first.sentence())));
+        let mut deviations: BTreeSet<&str> =
+            replayed.differences.iter().filter_map(|difference| difference.deviation).collect();
+        if replayed.excess_jobs > 0 {
+            deviations.insert("job-limit");
+        }
+        for deviation in deviations {
+            let label = &contestant.implementation.label;
+            let caveat = format!("{label} is timed although it shows the deviation {deviation}.");
+            if !self.summary.caveats.contains(&caveat) {
+                self.summary.caveats.push(caveat);
+            }
         }
         Ok(Ok(Measurement {
             cost: replayed.built.finished.cost,
@@ -123,6 +131,36 @@ impl<'a> Replays<'a> {
             best_time: Some(expected.plan.best_time().mul_f64(self.summary.scale)),
         }))
     }
+}
+
+/// A build that skips an action or a wait, or exceeds its job count, would be fast. So it is not timed.
+fn fault_in(
+    replayed: &Replayed,
+    expected: &ExpectedBuild,
+    tree_copy: &TreeCopy,
+    work: Work,
+) -> Option<String> {
+    if !replayed.built.succeeded() {
+        return Some(format!("{}\n{}", replayed.ending(), replayed.built.last_lines()));
+    }
+    if let Some(first) = replayed.differences.iter().find(|one| one.deviation.is_none()) {
+        let diff = text::indented(first.diff.as_deref().unwrap_or_default(), "    ");
+        return Some(format!("differed from the reference's\n{}\n{diff}", first.sentence()));
+    }
+    // The original runs one action too many, which is the deviation `job-limit`.
+    if replayed.excess_jobs > 1 {
+        return Some(format!("ran {} actions more at once than it may", replayed.excess_jobs));
+    }
+    if work.is_clean() {
+        // What really runs may give a file another name each time, so only their number counts.
+        let files = Snapshot::of(&tree_copy.root).count();
+        if let missing @ 1.. = expected.files.count().saturating_sub(files) {
+            return Some(format!(
+                "claimed success, but left {missing} files fewer than the reference"
+            ));
+        }
+    }
+    None
 }
 
 impl ReplaySummary {

@@ -60,7 +60,9 @@ impl FileStates {
     /// After a change. The file is not read if its `state` is given.
     pub fn look_at(&mut self, path: &Path, state: Option<&FileState>) {
         self.links.remove(path);
-        let Ok(metadata) = path.symlink_metadata() else {
+        // A link has taken the place of the file's folder, and may lead out of the tree.
+        let is_behind_link = path.ancestors().any(|folder| self.links.contains(folder));
+        let (Ok(metadata), false) = (path.symlink_metadata(), is_behind_link) else {
             self.known.remove(path);
             return;
         };

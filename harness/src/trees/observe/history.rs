@@ -122,7 +122,10 @@ impl Store {
     pub fn keep_only<'a>(&self, states: impl Iterator<Item = &'a FileState>) -> Result<()> {
         let needed: HashSet<PathBuf> = states.filter_map(|state| self.file_for(state)).collect();
         for entry in fs::read_dir(self.0.join(FILES)).into_iter().flatten().flatten() {
-            if !needed.contains(&entry.path()) {
+            let name = entry.file_name();
+            let is_digest =
+                name.len() == 64 && name.as_encoded_bytes().iter().all(u8::is_ascii_hexdigit);
+            if is_digest && !needed.contains(&entry.path()) {
                 fs::remove_file(entry.path())?;
             }
         }

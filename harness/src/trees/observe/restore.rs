@@ -1,15 +1,16 @@
 //! Puts the recorded outputs of an action into a copy of a tree.
 
+use std::collections::BTreeMap;
 use std::fs::{self, Permissions};
 use std::io;
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
 
 use super::history::FileState;
-use crate::support::text;
+use crate::support::{cleanup, text};
 use crate::trees::build_dir::{SECOND, Time};
 
 /// A file, link or folder as an action left it.
@@ -29,31 +30,58 @@ pub enum Content {
 }
 
 /// A folder must come before what it holds. Files are dated in the order of `outputs`.
+///
+/// The paths were recorded without symbolic links. One that has a link in it now is passed over,
+/// because it may lead out of the copy.
 pub fn restore(outputs: &[Output]) -> Result<()> {
     let failure = |output: &Output| format!("cannot restore {}", text::path(&output.path));
-    for output in outputs.iter().rev() {
+    let mut modes: BTreeMap<&Path, u32> = BTreeMap::new();
+    for output in outputs.iter().rev().filter(|output| !output.is_behind_link()) {
+        output.unlock_folder(&mut modes).with_context(|| failure(output))?;
         output.clear().with_context(|| failure(output))?;
     }
-    for output in outputs {
+    for output in outputs.iter().filter(|output| !output.is_behind_link()) {
         output.write().with_context(|| failure(output))?;
+        if let FileState::File { mode, .. } | FileState::Folder { mode } = output.state {
+            modes.insert(&output.path, *mode);
+        }
     }
     // Modes come last, because a folder may lose its write permission.
-    for output in outputs.iter().rev() {
-        if let FileState::File { mode, .. } | FileState::Folder { mode } = output.state {
-            fs::set_permissions(&output.path, Permissions::from_mode(*mode))
-                .with_context(|| failure(output))?;
+    for (path, mode) in modes.into_iter().rev() {
+        // An unlocked folder may have gone together with the folder around it.
+        if !path.exists() || path.ancestors().any(Path::is_symlink) {
+            continue;
         }
+        fs::set_permissions(path, Permissions::from_mode(mode))
+            .with_context(|| format!("cannot restore {}", text::path(path)))?;
     }
     Ok(())
 }
 
 impl Output<'_> {
+    fn is_behind_link(&self) -> bool {
+        self.path.ancestors().skip(1).any(Path::is_symlink)
+    }
+
+    /// Makes the output's folder writable, and notes its mode if that has to be put back.
+    fn unlock_folder<'a>(&'a self, modes: &mut BTreeMap<&'a Path, u32>) -> io::Result<()> {
+        const OWNER_MAY_WRITE: u32 = 0o200;
+        if let Some(folder) = self.path.parent()
+            && let Ok(metadata) = folder.metadata()
+            && metadata.mode() & OWNER_MAY_WRITE == 0
+        {
+            modes.insert(folder, metadata.mode());
+            fs::set_permissions(folder, Permissions::from_mode(metadata.mode() | OWNER_MAY_WRITE))?;
+        }
+        Ok(())
+    }
+
     /// Removes what is in the way.
     fn clear(&self) -> io::Result<()> {
         let Ok(present) = self.path.symlink_metadata() else { return Ok(()) };
         match (present.is_dir(), self.state) {
             (true, FileState::Folder { .. }) => Ok(()),
-            (true, _) => fs::remove_dir_all(&self.path),
+            (true, _) => cleanup::remove_tree(&self.path),
             (false, _) => fs::remove_file(&self.path),
         }
     }

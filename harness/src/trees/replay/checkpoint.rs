@@ -1,7 +1,8 @@
 //! A state of a copy that can be brought back quickly, because only what has changed is copied.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, Metadata};
+use std::fs::{self, Metadata, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -49,6 +50,10 @@ impl Checkpoint {
                 saved.stamp == Stamp::of(&metadata) || saved.stamp.is_folder() && metadata.is_dir()
             });
             if is_intact {
+                // A folder gets its own mode back at the end.
+                if metadata.is_dir() && metadata.permissions().mode() & 0o200 == 0 {
+                    fs::set_permissions(&path, Permissions::from_mode(0o700))?;
+                }
                 intact.insert(path);
             } else if metadata.is_dir() && path.exists() {
                 cleanup::remove_tree(&path)?;

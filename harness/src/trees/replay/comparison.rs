@@ -32,7 +32,7 @@ pub struct Thoroughness {
 pub struct JudgedBuild {
     pub start: Start,
     pub replayed: Replayed,
-    /// The files that a clean build left otherwise than the reference's.
+    /// The files that it left otherwise than the reference's.
     pub files: BTreeSet<PathBuf>,
 }
 
@@ -41,6 +41,8 @@ pub struct ReplayComparison {
     pub builds: Vec<JudgedBuild>,
     pub planned_actions: usize,
     pub planned_runs: usize,
+    /// The highest job count of any run, which the build command may have set by itself.
+    pub jobs: usize,
     /// How many were tested, and how many there are.
     pub waits: (usize, usize),
     pub waiting_lines: (usize, usize),
@@ -86,6 +88,10 @@ impl ReplayComparison {
         };
         examiner.test_waits()?;
         examiner.test_rebuilds()?;
+        if !examiner.subject.postlude.is_empty() {
+            let caveat = "Commands follow the code of every action, and pass for a postlude.";
+            examiner.found.caveats.push(caveat.to_owned());
+        }
         Ok(ReplayComparison { hold_timeouts: examiner.subject.hold_timeouts, ..examiner.found })
     }
 
@@ -122,6 +128,7 @@ impl Examiner<'_, '_> {
         }
         (self.found.planned_actions, self.found.planned_runs) =
             (plan.action_count(), plan.runs.len());
+        self.found.jobs = plan.slots();
         (self.found.waits, self.found.waiting_lines) =
             ((coverage.tested, plan.waits.len()), coverage.lines());
         Ok(())
@@ -228,9 +235,9 @@ fn replay_once(
     let request = Request { start, jobs, expected, pace: Pace::Held(holds), variables: Vec::new() };
     let replayed = replayer.replay(subject, request)?;
     let mut files: BTreeSet<PathBuf> = BTreeSet::new();
-    if *start == Start::Clean && replayed.built.succeeded() {
+    if replayed.built.succeeded() {
         let left = Snapshot::of(&replayer.tree_copy.root);
-        files = replayer.clean_files.differences(&left, &Noise::default());
+        files = expected.files.differences(&left, &Noise::default());
     }
     Ok(JudgedBuild { start: start.clone(), replayed, files })
 }

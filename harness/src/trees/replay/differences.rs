@@ -1,17 +1,19 @@
 //! Compares the scripts that an implementation has started with the plan of the build.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::ops::Range;
 use std::path::Path;
 
 use bstr::ByteSlice;
 use serde::Serialize;
 
 use super::headers::{self, Headers, header_of};
+use super::matching::squeezed;
 use super::order::{self, MissedWait, Span};
-use super::plan::{Plan, PlannedAction, rule_name};
+use super::plan::{Plan, rule_name};
 use super::planner::ExpectedBuild;
 use super::server::{Identity, StartedScript};
-use super::wrappers::{self, Wrapper};
+use super::wrappers::{self, Postlude};
 use crate::support::{difference, stderr, text};
 use crate::trees::tree_copy::{Built, TreeCopy};
 
@@ -67,11 +69,11 @@ pub struct Judge<'a> {
 }
 
 impl Judge<'_> {
-    /// `wrapper` is what this and earlier replays have shown about the implementation's scripts.
-    pub fn differences(&self, wrapper: &mut Wrapper) -> Vec<ActionDifference> {
+    /// `postlude` is what this and earlier replays have shown about the implementation's scripts.
+    pub fn differences(&self, postlude: &mut Postlude) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let mut spans: Vec<Option<Span>> = vec![None; plan.actions.len()];
-        let mut found = self.changed_texts(wrapper);
+        let mut found = self.changed_texts(postlude);
         // The rules of the trace headers that no recognised script accounts for.
         let mut announced = Headers::of(&stderr::traced_rules(&self.built.output()));
         for script in self.scripts {
@@ -115,28 +117,49 @@ impl Judge<'_> {
         actions.filter(|action| !action.is_probe()).count()
     }
 
+    /// The most actions by which any run has exceeded its job count at one time.
+    pub fn excess_jobs(&self) -> usize {
+        let plan = &self.expected.plan;
+        let mut changes: Vec<(usize, usize, isize)> = Vec::new();
+        for script in self.scripts {
+            if let (Identity::Planned(action), Some(ended)) = (script.identity, script.ended) {
+                let run = plan.actions[action].run;
+                changes.extend([(script.started, run, 1), (ended, run, -1)]);
+            }
+        }
+        changes.sort();
+        let (mut running, mut excess): (Vec<usize>, usize) = (vec![0; plan.runs.len()], 0);
+        for (_, run, change) in changes {
+            running[run] = running[run].saturating_add_signed(change);
+            excess = excess.max(running[run].saturating_sub(plan.runs[run].slots));
+        }
+        excess
+    }
+
     /// The actions that were recognised, but have further commands or other blanks.
-    fn changed_texts(&self, wrapper: &mut Wrapper) -> Vec<ActionDifference> {
+    fn changed_texts(&self, postlude: &mut Postlude) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let mut planned: Vec<(usize, &StartedScript, HashSet<Vec<u8>>)> = Vec::new();
         for script in self.scripts {
             if let Identity::Planned(action) = script.identity
                 && !plan.actions[action].is_probe()
             {
-                let surplus = wrappers::surplus_commands(&script.text, script.code.clone());
-                planned.push((action, script, surplus));
+                let names = wrappers::command_names(&script.text[script.code.end..]);
+                planned.push((action, script, names));
             }
         }
         let in_background =
             planned.iter().filter(|(action, ..)| plan.actions[*action].is_background);
-        wrapper.learn(planned.iter().map(|(_, _, surplus)| surplus));
-        wrapper.learn(in_background.map(|(_, _, surplus)| surplus));
+        postlude.learn(planned.iter().map(|(_, _, names)| names));
+        postlude.learn(in_background.map(|(_, _, names)| names));
 
         let mut found: Vec<ActionDifference> = Vec::new();
-        for (action, script, surplus) in planned {
-            let expected = plan.actions[action].code.trim_ascii();
-            let actual = &script.text[script.code.clone()];
-            if !wrapper.explains(&surplus) {
+        for (action, script, names) in planned {
+            let code = plan.actions[action].code.trim_ascii_start();
+            let expected = to_end_of_line(code, 0..code.trim_ascii_end().len());
+            let actual = to_end_of_line(&script.text, script.code.clone());
+            let prelude = &script.text[..script.code.start];
+            if wrappers::has_traced_commands(prelude) || !postlude.explains(&names) {
                 found.push(self.other_text(action, wrappers::without_prelude(&script.text)));
             } else if actual != expected {
                 let is_untrimmed = plan.trimmed.explain(expected, actual);
@@ -256,16 +279,8 @@ impl Judge<'_> {
             self.about(plan, action, DifferenceKind::Missing, explanation)
         };
         const NEVER_STARTED: &str = "is due, but was never started through SHELL";
-        // An earlier action has written the rule's file, or an earlier probe its results, less
-        // than a second before the prerequisite.
-        let may_seem_fresh = |action: usize| {
-            let is_written = if plan.actions[action].is_probe() {
-                plan.actions[..action].iter().any(PlannedAction::is_probe)
-            } else {
-                self.expected.by_products.contains(&plan.target_of(action))
-            };
-            is_written && self.built.succeeded()
-        };
+        let may_seem_fresh =
+            |action: usize| self.built.succeeded() && self.expected.just_written.contains(&action);
         let (skipped, others): (Vec<usize>, Vec<usize>) =
             actions.iter().partition(|&&action| may_seem_fresh(action));
         let mut found: Vec<ActionDifference> = Vec::new();
@@ -345,8 +360,19 @@ impl Judge<'_> {
             [] => Vec::new(),
             code => [code.replace(root, "TREE").as_slice(), b"\n"].concat(),
         });
+        // If words differ, lines that differ only in their blanks would hide them.
+        let [(expected_words, _), (actual_words, _)] = [squeezed(&expected), squeezed(&actual)];
+        if expected_words != actual_words {
+            return difference::changed_words(&expected_words, &actual_words);
+        }
         difference::changed_words(&expected, &actual)
     }
+}
+
+/// `part` of `text`, with the blanks that follow it on its last line.
+fn to_end_of_line(text: &[u8], part: Range<usize>) -> &[u8] {
+    let blanks = text[part.end..].iter().take_while(|&&byte| byte != b'\n').count();
+    &text[part.start..part.end + blanks]
 }
 
 fn is_unknown_action(script: &StartedScript) -> bool {

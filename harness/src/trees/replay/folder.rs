@@ -61,7 +61,7 @@ impl RecordingFolder {
     }
 
     pub fn store(&self) -> Store {
-        Store(self.path.clone())
+        Store(self.path.join("store"))
     }
 
     /// Returns the recording, or else why there is none to use.
@@ -105,7 +105,8 @@ impl RecordingFolder {
     /// The files of `recording` must be in the store already.
     pub fn write(&self, recording: &Recording) -> Result<()> {
         let json = serde_json::to_string(recording)?;
-        let (index, next) = (self.path.join(RECORDING_INDEX), self.path.join("next"));
+        let index = self.path.join(RECORDING_INDEX);
+        let next = self.path.join(format!("{RECORDING_INDEX}.new"));
         fs::write(&next, format!("{}\n{json}\n", digest_of_bytes(json.as_bytes())))
             .and_then(|()| fs::rename(&next, &index))
             .with_context(|| format!("cannot write in {}", self.shown))?;

@@ -38,7 +38,7 @@ impl Outputs {
         Ok(Outputs { recording: moved, store, root: tree_copy.root.clone(), relocated, staging })
     }
 
-    fn of_action(&self, action: usize) -> &[RecordedOutput] {
+    pub fn of_action(&self, action: usize) -> &[RecordedOutput] {
         self.recording.actions[action].outputs.as_deref().unwrap_or_default()
     }
 
@@ -119,11 +119,12 @@ impl Outputs {
         outputs.iter().map(describe).collect()
     }
 
-    /// The files and links that a recorded action writes.
-    pub fn files_of(&self, action: usize) -> impl Iterator<Item = PathBuf> {
-        let is_file = |output: &&RecordedOutput| {
+    /// The files and links among `outputs` that get the present as their modification time.
+    pub fn new_files(&self, outputs: &[RecordedOutput]) -> impl Iterator<Item = PathBuf> {
+        let is_new_file = |output: &&RecordedOutput| {
             matches!(output.state, FileState::File { .. } | FileState::Link(_))
+                && output.age == RecordedAge::Now
         };
-        self.of_action(action).iter().filter(is_file).map(|output| self.root.join(&output.name.0))
+        outputs.iter().filter(is_new_file).map(|output| self.root.join(&output.name.0))
     }
 }

@@ -17,6 +17,7 @@ use crate::support::implementation::Implementation;
 use crate::support::{stderr, text};
 use crate::trees::observe::clock;
 use crate::trees::observe::journal::{self, JournalReader, Reply};
+use crate::trees::snapshot::Snapshot;
 use crate::trees::tree_copy::TreeCopy;
 
 /// What a replay is compared with.
@@ -25,6 +26,11 @@ pub struct ExpectedBuild {
     pub matcher: Matcher,
     /// The files that its actions write beside their own targets.
     pub by_products: HashSet<PathBuf>,
+    /// The actions that are due although this build has written their targets before. In a replay
+    /// that is less than a second before.
+    pub just_written: HashSet<usize>,
+    /// What the reference's build left.
+    pub files: Snapshot,
     /// The rule of each trace header that the reference printed.
     pub headers: Vec<Vec<u8>>,
     /// For each outer run, whether it failed. The recorded command went on after such a run.
@@ -72,6 +78,8 @@ pub fn plan(
     Ok(Ok(ExpectedBuild {
         matcher: Matcher::new(&planner.log.plan)?,
         by_products: by_products(&planner.log.plan, outputs),
+        just_written: just_written(&planner.log.plan, outputs, is_clean),
+        files: Snapshot::of(&tree_copy.root),
         plan: planner.log.plan,
         headers: stderr::traced_rules(&built.output()),
         failed_runs,
@@ -84,9 +92,32 @@ fn by_products(plan: &Plan, outputs: &Outputs) -> HashSet<PathBuf> {
     for (index, action) in plan.actions.iter().enumerate() {
         let Some(recorded) = action.recorded else { continue };
         let target = plan.target_of(index);
-        files.extend(outputs.files_of(recorded).filter(|file| *file != target));
+        files.extend(outputs.new_files(outputs.of_action(recorded)).filter(|file| *file != target));
     }
     files
+}
+
+fn just_written(plan: &Plan, outputs: &Outputs, is_clean: bool) -> HashSet<usize> {
+    let mut written: HashSet<PathBuf> = HashSet::new();
+    if is_clean {
+        let runs = outputs.recording.runs.iter();
+        written.extend(runs.flat_map(|run| outputs.new_files(&run.earlier_outputs)));
+    }
+    let (mut actions, mut has_probed) = (HashSet::new(), false);
+    for (index, action) in plan.actions.iter().enumerate() {
+        let is_written = if action.is_probe() {
+            std::mem::replace(&mut has_probed, true)
+        } else {
+            !action.is_virtual && written.contains(&plan.target_of(index))
+        };
+        if is_written {
+            actions.insert(index);
+        }
+        if let Some(recorded) = action.recorded {
+            written.extend(outputs.new_files(outputs.of_action(recorded)));
+        }
+    }
+    actions
 }
 
 impl JournalReader for Planner<'_> {

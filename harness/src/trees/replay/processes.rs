@@ -36,9 +36,37 @@ fn switches_if_all_blocked() -> Option<Vec<(PathBuf, String)>> {
     Some(switches)
 }
 
-/// A thread in `sleep` will wake by itself.
+/// Whether a blocked thread will wake by itself, as in `sleep` or in a `select` with a timeout.
 fn is_in_timed_sleep(thread: &Path) -> bool {
     fs::read_to_string(thread.join("wchan")).is_ok_and(|function| function.contains("nanosleep"))
+        || fs::read_to_string(thread.join("syscall")).is_ok_and(|call| has_timeout(&call))
+}
+
+/// `call` is the number of a system call, and its arguments in hexadecimal.
+#[cfg(target_os = "linux")]
+fn has_timeout(call: &str) -> bool {
+    let words: Vec<&str> = call.split_whitespace().collect();
+    let is_pointer = |argument: usize| words.get(argument).is_some_and(|word| *word != "0x0");
+    let is_not_negative =
+        |argument: usize| words.get(argument).is_some_and(|word| !word.ends_with("ffffffff"));
+    match words.first().and_then(|number| number.parse().ok()) {
+        Some(libc::SYS_ppoll | libc::SYS_rt_sigtimedwait) => is_pointer(3),
+        Some(libc::SYS_futex) => is_pointer(4),
+        Some(libc::SYS_pselect6) => is_pointer(5),
+        Some(libc::SYS_epoll_pwait) => is_not_negative(4),
+        #[cfg(target_arch = "x86_64")]
+        Some(libc::SYS_select) => is_pointer(5),
+        #[cfg(target_arch = "x86_64")]
+        Some(libc::SYS_poll) => is_not_negative(3),
+        #[cfg(target_arch = "x86_64")]
+        Some(libc::SYS_epoll_wait) => is_not_negative(4),
+        _ => false,
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn has_timeout(_: &str) -> bool {
+    false
 }
 
 fn threads_of(pid: u32) -> Option<Vec<PathBuf>> {

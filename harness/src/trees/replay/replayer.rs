@@ -20,12 +20,11 @@ use super::own_cost::{OwnCost, Sampler};
 use super::planner::{self, ExpectedBuild};
 use super::recording::OuterRun;
 use super::server::Server;
-use super::wrappers::Wrapper;
+use super::wrappers::Postlude;
 use super::{meter, protocol};
 use crate::support::implementation::Implementation;
 use crate::support::process::End;
 use crate::support::{cleanup, text};
-use crate::trees::snapshot::Snapshot;
 use crate::trees::tree_copy::{Built, TreeCopy};
 
 /// The state from which a build starts. All but the first are made from the reference's clean build.
@@ -47,14 +46,12 @@ pub struct Replayer<'a> {
     pub clean: Rc<ExpectedBuild>,
     /// The job count at which `clean` was planned.
     pub(super) clean_jobs: usize,
-    /// What the reference's clean build left.
-    pub clean_files: Snapshot,
 }
 
 /// An implementation, and what its replays have shown about it.
 pub struct Subject<'a> {
     pub implementation: &'a Implementation,
-    wrapper: Wrapper,
+    pub(super) postlude: Postlude,
     /// How often a held action was released by a timeout, because the build did not come to rest.
     pub hold_timeouts: usize,
 }
@@ -80,6 +77,8 @@ pub struct Replayed {
     pub differences: Vec<ActionDifference>,
     /// The number of scripts that were recognised as actions.
     pub actions: usize,
+    /// The most actions by which a run has exceeded its job count.
+    pub excess_jobs: usize,
     pub tested_waits: Vec<usize>,
     pub own_cost: Option<OwnCost>,
 }
@@ -97,7 +96,7 @@ impl Start {
 
 impl<'a> Subject<'a> {
     pub fn new(implementation: &'a Implementation) -> Subject<'a> {
-        Subject { implementation, wrapper: Wrapper::default(), hold_timeouts: 0 }
+        Subject { implementation, postlude: Postlude::default(), hold_timeouts: 0 }
     }
 }
 
@@ -174,8 +173,9 @@ impl Replayer<'_> {
             built: &built,
         };
         Ok(Replayed {
-            differences: judge.differences(&mut subject.wrapper),
+            differences: judge.differences(&mut subject.postlude),
             actions: judge.action_count(),
+            excess_jobs: judge.excess_jobs(),
             tested_waits: server.holds.tested,
             own_cost: sampler.and_then(|sampler| sampler.total()),
             built,

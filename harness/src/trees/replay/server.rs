@@ -151,9 +151,8 @@ impl<'a> Server<'a> {
     /// Also returns where the action's code is in `script`.
     fn identify(&mut self, folder: &Path, script: &[u8]) -> (Identity, Range<usize>) {
         let due = self.expected.matcher.find(folder, script);
-        let length_of_due = due.as_ref().map_or(0, |found| found.code.len());
         if let Some(other) = self.clean.and_then(|clean| clean.matcher.find(folder, script))
-            && other.code.len() > length_of_due
+            && due.as_ref().is_none_or(|due| other.rank > due.rank)
         {
             return (Identity::NotDue(other.actions[0]), other.code);
         }

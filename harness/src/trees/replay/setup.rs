@@ -32,7 +32,6 @@ struct Setup<'a> {
 struct CleanReplay {
     outputs: Outputs,
     expected: ExpectedBuild,
-    files: Snapshot,
 }
 
 /// Uses the recording in `folder`, or replaces it if it does not fit. The first clean build is
@@ -94,11 +93,11 @@ impl<'a> Setup<'a> {
         let real_files = Snapshot::of(&self.tree_copy.root);
         let replay = self.replay_clean(&recording, store)?.map_err(|departure| {
             anyhow!(
-                "this build cannot be replayed. It must write only within the tree, and have the \
-                 same actions every time. But in a replay {departure}"
+                "this build cannot be replayed. Its targets must lie within the tree, it must have \
+                 the same actions every time, and mamake must not read standard input. But in a replay {departure}"
             )
         })?;
-        let unfaithful = real_files.differences(&replay.files, &Noise::default());
+        let unfaithful = real_files.differences(&replay.expected.files, &Noise::default());
         recording.unfaithful_files = unfaithful.into_iter().map(StoredPath).collect();
         Ok((recording, replay, new_actions))
     }
@@ -118,7 +117,7 @@ impl<'a> Setup<'a> {
         if let Some(departure) = planner::departure(&expected.plan, &outputs.recording, self.jobs) {
             return Ok(Err(self.tree_copy.relative(&departure)));
         }
-        Ok(Ok(CleanReplay { outputs, expected, files: Snapshot::of(&self.tree_copy.root) }))
+        Ok(Ok(CleanReplay { outputs, expected }))
     }
 
     fn finish(self, replay: CleanReplay) -> Result<Replayer<'a>> {
@@ -131,7 +130,6 @@ impl<'a> Setup<'a> {
             built: Checkpoint::take(&tree_copy.root, &tree_copy.new_folder("built")?)?,
             clean: Rc::new(replay.expected),
             clean_jobs: jobs,
-            clean_files: replay.files,
         })
     }
 }

@@ -1,11 +1,10 @@
 //! Tells what an implementation may wrap around an action's code from text that it has added to it.
 //!
 //! `actions.xtrace` says that only the shim and the action's own code are traced. So a command
-//! between `set -x` and the code, or after the code, has become part of the action. It is taken for
-//! a wrapper all the same if every action has such a command, or every background action.
+//! between `set -x` and the code has become part of the action. So has one after the code, unless
+//! every action has such a command, or every background action.
 
 use std::collections::{HashMap, HashSet};
-use std::ops::Range;
 
 use bstr::ByteSlice;
 
@@ -16,48 +15,59 @@ pub fn looks_like_action(script: &[u8]) -> bool {
     traced.first().is_some_and(|first| !first.starts_with(b"$MAMAKE_DEBUG_PREFIX "))
 }
 
-/// `script` from the line after its first `set -x`, or all of it if it has none.
+/// For a report: `script` after its first `set -x`, or else after its first `set -f`, or all of it.
 pub fn without_prelude(script: &[u8]) -> &[u8] {
-    let mut length = 0;
-    for line in script.lines_with_terminator() {
-        length += line.len();
-        if commands(line).any(starts_tracing) {
-            return &script[length..];
+    let after_line_with = |is_last: fn(&[u8]) -> bool| {
+        let mut length = 0;
+        for line in script.lines_with_terminator() {
+            length += line.len();
+            if commands(line).any(is_last) {
+                return Some(&script[length..]);
+            }
         }
-    }
-    script
+        None
+    };
+    let after_no_glob = || after_line_with(|command| command == b"set -f");
+    after_line_with(starts_tracing).or_else(after_no_glob).unwrap_or(script)
 }
 
-/// The first words of the commands that are traced with `code`, but are no part of it.
-pub fn surplus_commands(script: &[u8], code: Range<usize>) -> HashSet<Vec<u8>> {
-    let before = traced_commands(&script[..code.start]);
-    let after = commands(&script[code.end..]).filter(|command| !is_plumbing(command));
+/// Whether `prelude` ends in commands that are traced like the action's own.
+pub fn has_traced_commands(prelude: &[u8]) -> bool {
+    !traced_commands(prelude).is_empty()
+}
+
+/// The first word of each command in `postlude`, which is what follows an action's code.
+pub fn command_names(postlude: &[u8]) -> HashSet<Vec<u8>> {
     // A counter or a process id may differ from one action to the next.
     let name = |command: &[u8]| -> Vec<u8> {
         let word = command.fields_with(char::is_whitespace).next().unwrap_or_default();
         word.iter().copied().filter(|byte| !byte.is_ascii_digit()).collect()
     };
-    before.into_iter().chain(after).map(name).collect()
+    commands(postlude).filter(|command| !is_plumbing(command)).map(name).collect()
 }
 
-/// The surplus commands that an implementation has shown to be its wrapper.
+/// The commands that an implementation has shown to be its own postlude.
 #[derive(Default)]
-pub struct Wrapper(HashSet<Vec<u8>>);
+pub struct Postlude(HashSet<Vec<u8>>);
 
-impl Wrapper {
-    /// Takes the surplus commands of each action of a group. What they all have is a wrapper.
+impl Postlude {
+    /// Takes the names in the postlude of each action of a group, and keeps those that all have.
     pub fn learn<'a>(&mut self, group: impl Iterator<Item = &'a HashSet<Vec<u8>>>) {
         let (mut size, mut counts): (usize, HashMap<&Vec<u8>, usize>) = (0, HashMap::new());
-        for surplus in group {
+        for names in group {
             size += 1;
-            surplus.iter().for_each(|command| *counts.entry(command).or_default() += 1);
+            names.iter().for_each(|command| *counts.entry(command).or_default() += 1);
         }
         let common = counts.into_iter().filter(|&(_, count)| count == size && size > 1);
         self.0.extend(common.map(|(command, _)| command.clone()));
     }
 
-    pub fn explains(&self, surplus: &HashSet<Vec<u8>>) -> bool {
-        surplus.is_subset(&self.0)
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn explains(&self, names: &HashSet<Vec<u8>>) -> bool {
+        names.is_subset(&self.0)
     }
 }
 
@@ -85,19 +95,11 @@ fn is_plumbing(command: &[u8]) -> bool {
 mod tests {
     use super::*;
 
-    fn surplus(script: &str) -> Vec<String> {
-        let start = script.find("CODE").unwrap();
-        let names = surplus_commands(script.as_bytes(), start..start + 4);
-        names.into_iter().map(|name| String::from_utf8(name).unwrap()).collect()
-    }
-
     #[test]
-    fn only_commands_that_would_be_traced_are_surplus() {
-        assert!(
-            surplus("exec >log.1 2>&1\nPATH=.:$PATH\nset -x\nset -f\n{\nCODE\n} 2>&1\n").is_empty()
-        );
-        assert!(surplus("PATH=.:$PATH; set -fx; CODE").is_empty());
-        assert_eq!(surplus("set -x\nrm old\nCODE\n"), ["rm"]);
-        assert_eq!(surplus("CODE\ntouch more\n"), ["touch"]);
+    fn a_prelude_may_only_open_a_group_or_set_options_once_it_traces() {
+        assert!(!has_traced_commands(b"exec >log.1 2>&1\nPATH=.:$PATH\nset -x\nset -f\n{\n"));
+        assert!(!has_traced_commands(b"PATH=.:$PATH; set -fx; "));
+        assert!(has_traced_commands(b"set -x\nrm old\n"));
+        assert_eq!(command_names(b"\n} 2>&1\ntouch more\n"), [b"touch".to_vec()].into());
     }
 }
