@@ -47,7 +47,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  mamtest build ksh out -- bin/package make CCFLAGS=-O0")]
     Build(build::BuildArgs),
     /// Build a real tree with the reference and with another implementation
-    #[command(after_help = "Example:\n  mamtest compare ksh --impl ./mymake -- bin/package make")]
+    #[command(after_help = "Examples:\n  mamtest compare ksh --impl ./mymake -- bin/package make\n  mamtest compare ksh --replay ksh.rec --impl ./mymake -- bin/package make -j16")]
     Compare(compare::CompareArgs),
     /// Find the dependencies that a Mamfile fails to declare, by watching one build
     #[command(
@@ -59,7 +59,7 @@ pub enum Command {
     Races(races::RacesArgs),
     /// Time a real tree under each implementation, and show where the time goes
     #[command(
-        after_help = "Example:\n  mamtest bench ksh --jobs 1,4 --html times.html -- bin/package make"
+        after_help = "Examples:\n  mamtest bench ksh --jobs 1,4 --html times.html -- bin/package make\n  mamtest bench ksh --replay ksh.rec --impl ./mymake --jobs 1,8,64"
     )]
     Bench(bench::BenchArgs),
     /// Print completions for a shell
