@@ -31,9 +31,9 @@ fn growth(criterion: &mut Criterion) {
     let reference = &Tool::all()[0];
     let mut group = criterion.benchmark_group("growth");
     group.sampling_mode(SamplingMode::Flat);
-    for (name, lines) in trees::SHAPES {
+    for name in trees::SHAPES {
         for size in SIZES {
-            let tree = trees::repeating(lines, size).expect("cannot write the tree");
+            let tree = trees::shape(name, size).expect("cannot write the tree");
             group.bench_function(BenchmarkId::new(name, size), |bencher| {
                 bencher.iter(|| reference.run(tree.path(), 1))
             });

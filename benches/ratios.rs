@@ -12,6 +12,7 @@ use std::{env, io};
 
 use common::tools::Tool;
 use common::trees;
+use mamtest::workloads::{Project, numbered};
 
 const ROUNDS: usize = 21;
 const ROUNDS_OF_REPLAYS: usize = 5;
@@ -35,8 +36,8 @@ fn main() -> io::Result<()> {
         compare_tools("nothing to do", large.path(), 1);
         compare_sizes("objects", reference, large.path(), small.path());
     }
-    for (name, lines) in trees::SHAPES.into_iter().filter(|(name, _)| is_wanted(name)) {
-        let (large, small) = (trees::repeating(lines, 100_000)?, trees::repeating(lines, 10_000)?);
+    for name in trees::SHAPES.into_iter().filter(|name| is_wanted(name)) {
+        let (large, small) = (trees::shape(name, 100_000)?, trees::shape(name, 10_000)?);
         compare_sizes(name, reference, large.path(), small.path());
     }
     for jobs in [1, 2].into_iter().filter(|_| is_wanted("2000 tiny actions")) {
@@ -68,8 +69,9 @@ fn compare_sizes(title: &str, tool: &Tool, large: &Path, small: &Path) {
 
 /// Times a whole `mamtest` command on 4,000 and on 400 recorded actions.
 fn compare_replays(title: &str, command: &str) -> io::Result<()> {
-    let lines = "make oN\nexec - echo N > oN\ndone\nmake pN\nprev oN\nexec - cp oN pN\ndone\n";
-    let (large, small) = (trees::repeating(lines, 2_000)?, trees::repeating(lines, 200)?);
+    let lines = "make o#\nexec - echo # > o#\ndone\nmake p#\nprev o#\nexec - cp o# p#\ndone\n";
+    let pairs = |count: usize| trees::written(&Project::of_rule(&numbered(lines, count), "made"));
+    let (large, small) = (pairs(2_000)?, pairs(200)?);
     let replay = |tree: &Path| {
         let mut mamtest = Command::new(env!("CARGO_BIN_EXE_mamtest"));
         mamtest.args(command.split(' ')).args([".", "--replay", "recording"]).current_dir(tree);

@@ -201,17 +201,76 @@ static Text *lines_of(Text text, int is_sorted)
 	return lines;
 }
 
+/*
+ * Gives `pattern` a free line, or else one whose owner can move to another. This is the usual search
+ * for an augmenting path in a bipartite matching. It tries each line once for each `search`.
+ */
+static int assign(Text *pattern, Text *lines, Text **owners, size_t *tried_in, size_t search)
+{
+	size_t index;
+	for (index = 0; lines[index].length; index++)
+		if (!owners[index] && matches(*pattern, lines[index], 0)) {
+			owners[index] = pattern;
+			return 1;
+		}
+	for (index = 0; lines[index].length; index++) {
+		if (tried_in[index] == search || !matches(*pattern, lines[index], 0))
+			continue;
+		tried_in[index] = search;
+		if (assign(owners[index], lines, owners, tried_in, search)) {
+			owners[index] = pattern;
+			return 1;
+		}
+	}
+	return 0;
+}
+
+/* Whether each of the `count` lines can be given a pattern of its own, with none left over. */
+static int match_in_any_order(Text *patterns, Text *lines, size_t count)
+{
+	Text **owners = checked(malloc((count + 1) * sizeof *owners), "malloc");
+	size_t *tried_in = checked(calloc(count + 1, sizeof *tried_in), "calloc"), index;
+	for (index = 0; index < count; index++)
+		owners[index] = NULL;
+	for (index = 0; patterns[index].length; index++)
+		if (!assign(patterns + index, lines, owners, tried_in, index + 1))
+			return 0;
+	return index == count;
+}
+
 /* match in-order|any-order PATTERN FILE: line by line. It prints the lines as it compares them. */
 static int match(char **word)
 {
 	int is_sorted = !strcmp(word[0], "any-order"), differs = 0;
-	Text *wanted = lines_of(read_file(word[1]), is_sorted);
-	Text *line = lines_of(read_file(word[2]), is_sorted);
-	for (; line->length; line++) {
+	Text *patterns = lines_of(read_file(word[1]), is_sorted), *wanted = patterns;
+	Text *lines = lines_of(read_file(word[2]), is_sorted), *line;
+	for (line = lines; line->length; line++) {
 		fwrite(line->bytes, 1, line->length, stdout);
 		differs = differs || !wanted->length || !matches(*wanted++, *line, 0);
 	}
-	return differs || wanted->length;
+	if (!differs && !wanted->length)
+		return 0;
+	return !is_sorted || !match_in_any_order(patterns, lines, line - lines);
+}
+
+/* Whether `text` is as the value of a pin, in which {{any}}, {{number}} and {{word}} are wildcards. */
+static int like(const char *pattern, const char *text)
+{
+	size_t length = 1, longest;
+	if (!strncmp(pattern, "{{any}}", 7)) {
+		length = 0;
+		longest = strlen(text);
+	} else if (!strncmp(pattern, "{{number}}", 10)) {
+		longest = strspn(text, DIGITS);
+	} else if (!strncmp(pattern, "{{word}}", 8)) {
+		longest = strspn(text, DIGITS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ");
+	} else {
+		return *pattern == *text && (!*text || like(pattern + 1, text + 1));
+	}
+	for (; length <= longest; length++)
+		if (like(strchr(pattern, '}') + 2, text + length))
+			return 1;
+	return 0;
 }
 
 /* find PATTERN FILE: within a line, unless the pattern has a newline. */
@@ -564,6 +623,8 @@ int main(int count, char **word)
 		status = repeat(word);
 	else if (!strcmp(command, "match"))
 		status = match(word);
+	else if (!strcmp(command, "like"))
+		status = !like(word[0], word[1]);
 	else if (!strcmp(command, "find"))
 		status = find(word);
 	else if (!strcmp(command, "replace"))

@@ -1,13 +1,17 @@
 
 # ---- The main program ----
 
-timeout=10
-case ${1-} in
---help | -h) echo "$usage"; exit ;;
---version) echo "$version"; exit ;;
---timeout=*) timeout=${1#*=}; shift ;;
---timeout) timeout=${2-}; shift; [ $# = 0 ] || shift ;;
-esac
+timeout=10 is_terse=''
+while :; do
+	case ${1-} in
+	--help | -h) echo "$usage"; exit ;;
+	--version) echo "$version"; exit ;;
+	--quiet | -q) is_terse=yes; shift ;;
+	--timeout=*) timeout=${1#*=}; shift ;;
+	--timeout) timeout=${2-}; shift; [ $# = 0 ] || shift ;;
+	*) break ;;
+	esac
+done
 case $timeout in '' | *[!0-9.]* | *.*.*) timeout=0 ;; esac
 case $timeout in *[1-9]*) ;; *) give_up '--timeout needs a number of seconds above 0' ;; esac
 [ $# != 0 ] || give_up "$usage"
@@ -35,12 +39,13 @@ enter_work_folder
 compile_helper
 install_implementation
 
-tests=0 judged_cases=0 failures=0 sandboxes=0 hangs=0 has_ever_ended='' most_runaway_tries=5 is_whole=''
+tests=0 judged_cases=0 failures=0 failure_list='' sandboxes=0 hangs=0 has_ever_ended='' most_runaway_tries=5 is_whole=''
 tap 'TAP version 13'
 # shellcheck disable=SC1091
 . "$here/cases"
 [ -n "$is_whole" ] || give_up 'the file of cases is damaged'
-tap "1..$tests" "# $failures failed of $judged_cases run, and $((tests - judged_cases)) skipped"
+tap "1..$tests"
+print_lines "$failure_list# $failures failed of $judged_cases run, and $((tests - judged_cases)) skipped"
 [ "$judged_cases" != 0 ] || give_up 'none of these cases can be run here'
 [ "$failures" = 0 ] || exit 1
 exit 0

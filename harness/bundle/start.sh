@@ -5,7 +5,7 @@
 # That is why they, and some variables, seem unused. And `A && B || C` is meant as it stands.
 # shellcheck disable=SC2317,SC2034,SC2015
 
-usage='usage: sh run [--timeout=SECONDS] EXE [FILTER]...'
+usage='usage: sh run [--quiet] [--timeout=SECONDS] EXE [FILTER]...'
 newline='
 '
 tab='	'

@@ -43,18 +43,12 @@ note_failure() {
 	case $2 in timeout | flood) ran_away=yes ;; esac
 }
 
-# Whether the text $1 is as $2, in which {{any}} stands for any text.
+# Whether the text $1 is as $2, which may have the wildcards of a pin.
 is_like() {
-	case $2 in *'{{any}}'*) ;; *) [ "$1" = "$2" ]; return ;; esac
-	piece=${2%%'{{any}}'*}
-	case $1 in "$piece"*) ;; *) return 1 ;; esac
-	set -- "${1#"$piece"}" "${2#*'{{any}}'}"
-	while case $2 in *'{{any}}'*) ;; *) false ;; esac; do
-		piece=${2%%'{{any}}'*}
-		case $1 in *"$piece"*) ;; *) return 1 ;; esac
-		set -- "${1#*"$piece"}" "${2#*'{{any}}'}"
-	done
-	case $1 in *"$2") ;; *) false ;; esac
+	case $2 in
+	*'{{'*) "$helper" like "$2" "$1" ;;
+	*) [ "$1" = "$2" ] ;;
+	esac
 }
 
 # Whether a step's $facts are as its pin has them. The arguments are all the facts that it allows.
@@ -161,7 +155,7 @@ judge() {
 	done
 	judged_cases=$((judged_cases + 1))
 	case "$results ,$is_stale_if_passed" in
-	*' fail '*) failures=$((failures + 1)); tap "not ok $tests - $case_id" "$(sed 's/^/# /' explanation)" ;;
+	*' fail '*) count_failure FAIL; tap "not ok $tests - $case_id" "$(sed 's/^/# /' explanation)" ;;
 	*' xpass '*) stale ;;
 	*' xfail '*) tap "not ok $tests - $case_id # TODO $excuses" ;;
 	*,yes) stale ;;
@@ -169,8 +163,14 @@ judge() {
 	esac
 }
 
-stale() {
+# count_failure FAIL|XPASS: adds the present case to the list that ends the report.
+count_failure() {
 	failures=$((failures + 1))
+	failure_list="$failure_list# $1 $case_id$newline"
+}
+
+stale() {
+	count_failure XPASS
 	tap "not ok $tests - $case_id" "# passes, so update the profile ($excuses)"
 }
 
@@ -178,6 +178,14 @@ skip() {
 	tap "ok $tests - $case_id # SKIP $1"
 }
 
+warn() {
+	printf 'run: warning: %s\n' "$1" >&2
+}
+
 tap() {
+	[ -n "$is_terse" ] || print_lines "$@"
+}
+
+print_lines() {
 	printf '%s\n' "$@" || give_up 'cannot write to standard output'
 }

@@ -70,3 +70,11 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
 pub fn fault_in_case(origin: &str, source: &[u8]) -> Option<String> {
     conformance::case::Case::parse(origin, origin, source).err().map(|error| error.to_string())
 }
+
+/// The generators of the built-in workloads, for this package's benchmarks. Not an interface.
+#[doc(hidden)]
+pub mod workloads {
+    pub use crate::trees::bench::workloads::catalogue::Workload;
+    pub use crate::trees::bench::workloads::objects::ObjectGraph;
+    pub use crate::trees::bench::workloads::project::{Project, numbered};
+}

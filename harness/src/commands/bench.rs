@@ -3,10 +3,10 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::num::NonZero;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::thread;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use askama::Template;
 use clap::{Args, ValueEnum};
 
@@ -16,42 +16,53 @@ use crate::trees::bench::Timing;
 use crate::trees::bench::measurement::{Contestant, check_job_count};
 use crate::trees::bench::replays::Replays;
 use crate::trees::bench::report::BenchReport;
+use crate::trees::bench::workloads::report::WorkloadReport;
+use crate::trees::bench::workloads::runner::Terms;
 use crate::trees::replay::folder::RecordingFolder;
 use crate::trees::replay::setup;
 use crate::trees::tree_copy::{TreeCopy, TreeOptions};
 
 #[derive(Args, Debug)]
 pub struct BenchArgs {
-    /// The tree to build. It is copied, and never changed
-    dir: PathBuf,
+    /// The tree to build. It is copied, and never changed [default: the built-in workloads]
+    dir: Option<PathBuf>,
     #[command(flatten)]
     tree: TreeOptions,
     /// An executable to time beside the reference; may be repeated
     #[arg(long = "impl", value_name = "EXE")]
     implementations: Vec<PathBuf>,
+    /// Time this executable in the place of the reference, such as a build of your last commit
+    #[arg(long, value_name = "EXE")]
+    baseline: Option<PathBuf>,
+    /// Exit with 1 if elapsed time, own CPU time or peak memory is above R times the baseline's
+    #[arg(long, value_name = "R", value_parser = parse_limit)]
+    fail_above: Option<f64>,
+    /// Without DIR, run only this built-in workload; may be repeated
+    #[arg(long = "workload", value_name = "NAME", conflicts_with = "dir")]
+    workloads: Vec<String>,
     /// Another tree to time in turns with DIR, such as the same after a change
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", requires = "dir")]
     against: Option<PathBuf>,
     /// The slot count at which to predict what a change would gain
-    #[arg(long, value_name = "N", default_value = "8")]
+    #[arg(long, value_name = "N", default_value = "8", requires = "dir")]
     slots: NonZero<usize>,
     /// The job counts of the clean builds [default: 1, and the number of cores]
-    #[arg(long, short, value_name = "N,...", value_delimiter = ',')]
+    #[arg(long, short, value_name = "N,...", value_delimiter = ',', requires = "dir")]
     jobs: Vec<NonZero<u16>>,
     /// How often each build is timed
     #[arg(long, value_name = "N", default_value = "3")]
     runs: NonZero<usize>,
     /// The file to touch, relative to DIR [default: a source that a Mamfile names]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", requires = "dir")]
     touch: Option<PathBuf>,
     /// The kind of report to print
     #[arg(long, default_value = "text")]
     format: BenchFormat,
     /// Also write the HTML report, with its timeline, to this file
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", requires = "dir")]
     html: Option<PathBuf>,
     /// Time replays of the recording in this folder, which one real build fills if need be
-    #[arg(long, value_name = "FOLDER")]
+    #[arg(long, value_name = "FOLDER", requires = "dir")]
     replay: Option<PathBuf>,
     /// In a replay, each action takes its recorded time multiplied by this; 0 for no waiting
     #[arg(long, value_name = "FACTOR", default_value = "0.1", requires = "replay", value_parser = parse_scale)]
@@ -67,22 +78,60 @@ enum BenchFormat {
 
 impl BenchArgs {
     pub fn execute(self) -> Result<Conclusion> {
+        let implementations = self.contestants()?;
+        ensure!(
+            self.fail_above.is_none() || implementations.len() > 1 || self.against.is_some(),
+            "--fail-above has nothing to compare: add --impl"
+        );
+        match &self.dir {
+            Some(dir) => self.time_tree(dir, &implementations),
+            None => self.time_workloads(&implementations),
+        }
+    }
+
+    /// The baseline is the first.
+    fn contestants(&self) -> Result<Vec<Implementation>> {
+        let baseline = Implementation::named(self.baseline.as_deref())?;
+        let mut implementations = Implementation::all_named(&self.implementations)?;
+        if baseline.is_reference() {
+            implementations.retain(|implementation| !implementation.is_reference());
+        }
+        implementations.insert(0, baseline);
+        Ok(implementations)
+    }
+
+    fn time_workloads(&self, implementations: &[Implementation]) -> Result<Conclusion> {
+        ensure!(self.tree.command.is_empty(), "a build command needs a tree: name its folder");
+        ensure!(!matches!(self.format, BenchFormat::Html), "the HTML report needs a tree");
+        let terms = Terms {
+            edition: self.tree.edition.unwrap_or_default(),
+            rounds: self.runs.get(),
+            limit: self.fail_above,
+            timeout: self.tree.timeout,
+        };
+        let report = WorkloadReport::measure(&self.workloads, implementations, &terms)?;
+        let printed = match self.format {
+            BenchFormat::Json => serde_json::to_string_pretty(&report)? + "\n",
+            _ => report.to_text()?,
+        };
+        print(printed.as_bytes())?;
+        Ok(Conclusion::difference_if(report.has_failure() || report.is_above_limit()))
+    }
+
+    fn time_tree(&self, dir: &Path, implementations: &[Implementation]) -> Result<Conclusion> {
         if let Some(word) = self.tree.command.iter().find(|word| is_job_option(word)) {
             bail!(
                 "the command has {}: take that out, and name the job counts with --jobs",
                 word.display()
             );
         }
-        let mut implementations = Implementation::all_named(&self.implementations)?;
-        implementations.retain(|implementation| !implementation.is_reference());
-        implementations.insert(0, Implementation::reference()?);
         let mut job_counts: Vec<usize> =
             self.jobs.iter().map(|jobs| usize::from(jobs.get())).collect();
         if job_counts.is_empty() {
             job_counts = vec![1, thread::available_parallelism().map_or(1, NonZero::get)];
         }
         self.html.as_deref().map_or(Ok(()), check_folder_of)?;
-        let trees = [&self.dir].into_iter().chain(&self.against);
+        let trees = [dir].into_iter().chain(self.against.as_deref());
         let mut tree_copies: Vec<TreeCopy> =
             trees.map(|dir| TreeCopy::new(dir, &self.tree)).collect::<Result<_>>()?;
         if self.replay.is_some() {
@@ -99,6 +148,8 @@ impl BenchArgs {
         let (touched, slots) = (self.touch.clone(), self.slots.get());
         let first_jobs = job_counts.iter().copied().min().unwrap_or(1);
         let mut timing = Timing::new(contestants.collect(), job_counts, touched, slots)?;
+        timing.limit = self.fail_above;
+        timing.measures_runs = self.baseline.is_some() || self.fail_above.is_some();
         let folder = self.replay.as_deref().map(RecordingFolder::open).transpose()?;
         if let Some(folder) = &folder {
             timing.replays = Some(Replays::open(&tree_copies, folder, self.scale, first_jobs)?);
@@ -115,13 +166,18 @@ impl BenchArgs {
             fs::write(file, report.render()?)
                 .with_context(|| format!("cannot write {}", file.display()))?;
         }
-        Ok(Conclusion::difference_if(report.has_failure()))
+        Ok(Conclusion::difference_if(report.has_failure() || report.is_above_limit()))
     }
 }
 
 fn parse_scale(text: &str) -> Result<f64> {
     let scale = text.parse().ok().filter(|scale| (0.0..=1000.0).contains(scale));
     scale.context("give a number from 0 to 1000")
+}
+
+fn parse_limit(text: &str) -> Result<f64> {
+    let limit = text.parse().ok().filter(|limit: &f64| limit.is_finite() && *limit > 0.0);
+    limit.context("give a ratio above 0, such as 1.5")
 }
 
 /// The builds would show it too, but only after minutes.

@@ -47,7 +47,9 @@ pub enum Command {
     #[command(after_help = "Example:\n  mamtest build ksh out -- bin/package make CCFLAGS=-O0")]
     Build(build::BuildArgs),
     /// Build a real tree with the reference and with another implementation
-    #[command(after_help = "Examples:\n  mamtest compare ksh --impl ./mymake -- bin/package make\n  mamtest compare ksh --replay ksh.rec --impl ./mymake -- bin/package make -j16")]
+    #[command(
+        after_help = "Examples:\n  mamtest compare ksh --impl ./mymake -- bin/package make\n  mamtest compare ksh --replay ksh.rec --impl ./mymake -- bin/package make -j16"
+    )]
     Compare(compare::CompareArgs),
     /// Find the dependencies that a Mamfile fails to declare, by watching one build
     #[command(
@@ -57,9 +59,9 @@ pub enum Command {
     /// Find races by building in other orders that the language allows
     #[command(after_help = "Example:\n  mamtest races ksh --quick -- bin/package make")]
     Races(races::RacesArgs),
-    /// Time a real tree under each implementation, and show where the time goes
+    /// Time the built-in workloads or a real tree under each implementation
     #[command(
-        after_help = "Examples:\n  mamtest bench ksh --jobs 1,4 --html times.html -- bin/package make\n  mamtest bench ksh --replay ksh.rec --impl ./mymake --jobs 1,8,64"
+        after_help = "Examples:\n  mamtest bench --baseline ./old --impl ./new --fail-above 1.5\n  mamtest bench ksh --jobs 1,4 --html times.html -- bin/package make\n  mamtest bench ksh --replay ksh.rec --impl ./mymake --jobs 1,8,64"
     )]
     Bench(bench::BenchArgs),
     /// Print completions for a shell

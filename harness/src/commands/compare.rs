@@ -12,6 +12,7 @@ use super::compare_replay::{self, ReplayOptions};
 use super::output::{Conclusion, PlainFormat, print};
 use crate::support::implementation::Implementation;
 use crate::support::text;
+use crate::trees::action_text::SurplusLine;
 use crate::trees::compare::{Comparison, Side};
 use crate::trees::tree_copy::{TreeCopy, TreeOptions};
 
@@ -26,6 +27,9 @@ pub struct CompareArgs {
     /// The executable to compare with the reference
     #[arg(long = "impl", value_name = "EXE")]
     implementation: PathBuf,
+    /// Compare with this executable instead, such as a build of your last commit
+    #[arg(long, value_name = "EXE")]
+    baseline: Option<PathBuf>,
     /// Let the actions run in any order, for a COMMAND with -j. A replay does not need this
     #[arg(long)]
     any_order: bool,
@@ -42,14 +46,15 @@ pub struct CompareArgs {
 impl CompareArgs {
     pub fn execute(self) -> Result<Conclusion> {
         let other = Implementation::named(Some(&self.implementation))?;
+        let baseline = Implementation::named(self.baseline.as_deref())?;
         let tree_copy = TreeCopy::new(&self.dir, &self.tree)?;
         if let Some(folder) = &self.replay {
             let (options, format) = (&self.replay_options, self.format);
-            return compare_replay::execute(tree_copy, folder, &other, options, format);
+            return compare_replay::execute(tree_copy, folder, &baseline, &other, options, format);
         }
-        let comparison = Comparison::of(&tree_copy, &other, self.any_order)?;
+        let comparison = Comparison::of(&tree_copy, &baseline, &other, self.any_order)?;
         let report = match self.format {
-            PlainFormat::Text => tree_copy.relative(&describe(&comparison)?),
+            PlainFormat::Text => tree_copy.relative(&describe(&comparison, baseline.role())?),
             PlainFormat::Json => as_json(&comparison),
         };
         print(report.as_bytes())?;
@@ -57,7 +62,7 @@ impl CompareArgs {
     }
 }
 
-fn describe(comparison: &Comparison) -> Result<String> {
+fn describe(comparison: &Comparison, baseline: &str) -> Result<String> {
     let (mut out, [ours, theirs]) = (String::new(), &comparison.sides);
     for side @ Side { label, built, actions, .. } in &comparison.sides {
         let work = match side.lacks_headers() {
@@ -85,6 +90,18 @@ fn describe(comparison: &Comparison) -> Result<String> {
             }
         }
     }
+    if comparison.has_other_text() {
+        writeln!(out, "\nLines of actions that differ (- {}, + {}):", ours.label, theirs.label)?;
+        for (sign, lines) in ["-", "+"].into_iter().zip(&comparison.surplus_text) {
+            for SurplusLine { text, rule } in lines.iter().take(MOST_DIFFS_SHOWN) {
+                let rule = rule.as_ref().map(|rule| format!("  (in {rule})")).unwrap_or_default();
+                writeln!(out, "      {sign} {}{rule}", text::excerpt(text.as_bytes()).trim_end())?;
+            }
+            if let more @ 1.. = lines.len().saturating_sub(MOST_DIFFS_SHOWN) {
+                writeln!(out, "      {sign} and {more} more")?;
+            }
+        }
+    }
     if !comparison.files.is_empty() {
         writeln!(out, "\nFiles that differ (- {}, + {}):", ours.label, theirs.label)?;
         for file in comparison.files.iter().take(MOST_DIFFS_SHOWN) {
@@ -94,8 +111,15 @@ fn describe(comparison: &Comparison) -> Result<String> {
         out += &text::file_list(comparison.files.iter().skip(MOST_DIFFS_SHOWN));
     }
     if !comparison.noise.is_empty() {
-        out += "\nNot judged, since they differ between two builds by the reference:\n";
+        writeln!(out, "\nNot judged, since they differ between two builds by {baseline}:")?;
         out += &text::file_list(&comparison.noise);
+    }
+    if comparison.unstable_lines > 0 {
+        let lines = text::counted(comparison.unstable_lines, "line");
+        writeln!(out, "\nNot judged: {lines} of actions, which {baseline} does not repeat.")?;
+    }
+    if comparison.sides.iter().all(|side| side.text.line_count() == 0) {
+        out += "\nNot judged: the text of actions, since the output shows no trace of them.\n";
     }
     let verdict = match comparison.differs() {
         true => "The builds differ.",
@@ -107,7 +131,9 @@ fn describe(comparison: &Comparison) -> Result<String> {
 }
 
 fn as_json(comparison: &Comparison) -> String {
-    let sides = comparison.sides.each_ref().map(|side| {
+    let sides = [0, 1].map(|index| {
+        let side = &comparison.sides[index];
+        let surplus = comparison.surplus_text[index].iter().map(|line| &line.text);
         json!({
             "implementation": side.label,
             "succeeded": side.built.succeeded(),
@@ -115,6 +141,7 @@ fn as_json(comparison: &Comparison) -> String {
             "actions": side.actions.len(),
             "invocations": side.built.invocations,
             "first_differing_action": comparison.parting.and_then(|index| side.shown(index)),
+            "differing_lines": surplus.collect::<Vec<&String>>(),
         })
     });
     let report = json!({
@@ -122,6 +149,7 @@ fn as_json(comparison: &Comparison) -> String {
         "builds": sides,
         "files": text::paths(&comparison.files),
         "unstable_files": text::paths(&comparison.noise),
+        "unstable_lines": comparison.unstable_lines,
     });
     format!("{report:#}\n")
 }

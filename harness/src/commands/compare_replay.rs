@@ -45,6 +45,7 @@ struct Report<'a> {
     recording: Recording,
     folder: &'a str,
     label: &'a str,
+    baseline: &'a Implementation,
     seed: u64,
     known_deviations: Vec<String>,
 }
@@ -52,6 +53,7 @@ struct Report<'a> {
 pub fn execute(
     mut tree_copy: TreeCopy,
     folder: &Path,
+    baseline: &Implementation,
     implementation: &Implementation,
     options: &ReplayOptions,
     format: PlainFormat,
@@ -66,10 +68,11 @@ pub fn execute(
     let folder = RecordingFolder::open(folder)?;
     let (mut replayer, recording) = setup::open(&tree_copy, &folder, thoroughness.jobs)?;
     let report = Report {
-        comparison: ReplayComparison::of(&mut replayer, implementation, &thoroughness)?,
+        comparison: ReplayComparison::of(&mut replayer, baseline, implementation, &thoroughness)?,
         recording,
         folder: &folder.shown,
         label: &implementation.label,
+        baseline,
         seed: options.seed,
         known_deviations: profile.deviations.into_iter().map(|known| known.name).collect(),
     };
@@ -149,7 +152,12 @@ impl Report<'_> {
             write!(out, "\nNot judged:\n{}", text::indented(&caveats.join("\n"), "      "))?;
         }
         if !self.comparison.unstable_files.is_empty() {
-            out += "\nNot judged, since they differ between two replays by the reference:\n";
+            let cause = if self.baseline.is_reference() {
+                "they differ between two replays by the reference"
+            } else {
+                "the baseline too leaves them otherwise than the reference"
+            };
+            writeln!(out, "\nNot judged, since {cause}:")?;
             out += &text::file_list(&self.comparison.unstable_files);
         }
         let verdict = if self.comparison.has_ended_early() {

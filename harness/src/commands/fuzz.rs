@@ -1,6 +1,6 @@
 //! `mamtest fuzz`
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{Display, Write};
 use std::fs;
 use std::path::PathBuf;
@@ -24,6 +24,9 @@ pub struct FuzzArgs {
     /// The executable to compare with the reference [default: the reference, with --parallel]
     #[arg(long = "impl", value_name = "EXE")]
     implementation: Option<PathBuf>,
+    /// Compare with this executable instead, such as a build of your last commit
+    #[arg(long, value_name = "EXE", requires = "implementation")]
+    baseline: Option<PathBuf>,
     /// A command that starts the implementation, such as 'valgrind -q' or an emulator
     #[arg(long, value_name = "COMMAND")]
     wrapper: Option<String>,
@@ -60,11 +63,13 @@ pub struct FuzzArgs {
 
 impl FuzzArgs {
     pub fn execute(self) -> Result<Conclusion> {
-        let subject =
+        let mut subject =
             Implementation::wrapped(self.implementation.as_deref(), self.wrapper.as_deref())?;
-        let reference = Implementation::reference()?;
+        let mut model = Implementation::named(self.baseline.as_deref())?;
         let profile =
             self.profile.as_deref().map_or_else(|| Ok(Profile::default()), Profile::named)?;
+        subject.environment = profile.environment.clone();
+        model.environment = profile.environment.clone();
         let edition = self.edition.or(profile.edition).unwrap_or_default();
         let highest_level = profile.highest_level().min(edition.highest_level());
         let is_parallel = self.parallel || self.implementation.is_none();
@@ -73,23 +78,20 @@ impl FuzzArgs {
             "-j needs level {HIGHEST_LEVEL}, which this edition or profile lacks"
         );
         ensure!(self.out.is_dir() || !self.out.exists(), "{} is not a folder", self.out.display());
+        let known = self.deviations_to_avoid(&profile, &model);
         // Only the generator can steer around a deviation.
-        let has_mutants = !is_parallel && profile.deviations.is_empty();
+        let has_mutants = !is_parallel && known.is_empty();
         let cases = if has_mutants { suite::load(None)? } else { Vec::new() };
         let campaign = Campaign {
             contest: Contest {
                 seed_cases: SeedCase::all_among(&cases, edition, highest_level),
                 subject: &subject,
-                model: &reference,
+                model: &model,
                 is_parallel,
                 judges_actions: profile.trace_headers,
                 time_limit: self.workers.timeout,
             },
-            terms: Terms {
-                edition,
-                highest_level,
-                known: profile.deviations.iter().map(|known| known.name.clone()).collect(),
-            },
+            terms: Terms { edition, highest_level, known },
             seed: self.seed,
             count: self.count.get(),
             most_shrinks: self.max_shrinks,
@@ -100,6 +102,13 @@ impl FuzzArgs {
             files.push(self.save(finding)?);
             Ok(())
         })?;
+        ensure!(
+            results.differing > 0 || 2 * results.unjudged <= results.tried,
+            "{} crashed, hung or varied in {} of {} builds, so there is too little to compare with",
+            model.label,
+            results.unjudged,
+            results.tried
+        );
         let seconds = started.elapsed().as_secs_f64();
         let (tried, rate) = (results.tried, results.tried as f64 / seconds);
         if !self.quiet {
@@ -111,6 +120,18 @@ impl FuzzArgs {
         };
         print(report.as_bytes())?;
         Ok(Conclusion::difference_if(results.differing > 0))
+    }
+
+    fn deviations_to_avoid(&self, profile: &Profile, model: &Implementation) -> BTreeSet<String> {
+        let listed = profile.deviations.iter().map(|known| known.name.clone());
+        if model.is_reference() || self.parallel && self.profile.is_some() {
+            listed.collect()
+        } else if self.parallel {
+            fuzz::DEVIATIONS_UNDER_JOBS.map(str::to_owned).into()
+        } else {
+            // A baseline shares its deviations with the implementation.
+            BTreeSet::new()
+        }
     }
 
     /// Never overwrites another finding. Returns the file's name.
@@ -158,6 +179,13 @@ impl FuzzArgs {
         if let count @ 1.. = results.unshrunk {
             writeln!(out, "{count} more differing builds were not shrunk; see --max-shrinks.")?;
         }
+        if results.unjudged > 0 {
+            let builds = text::counted(results.unjudged, "build");
+            writeln!(
+                out,
+                "Not judged to the end: {builds}, in which the baseline crashed, hung or varied."
+            )?;
+        }
         if results.tried < self.count.get() {
             let is_enough = results.differing >= self.workers.most_failures();
             let cause = if is_enough { "as --fail-fast asks" } else { "after repeated time-outs" };
@@ -193,6 +221,7 @@ impl FuzzArgs {
             "builds": results.tried,
             "differing": results.differing,
             "unshrunk": results.unshrunk,
+            "unjudged": results.unjudged,
             "findings": findings.collect::<Vec<serde_json::Value>>(),
             "features": results.features,
             "avoided": results.avoided,

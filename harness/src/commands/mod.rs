@@ -13,6 +13,7 @@ mod export;
 mod fuzz;
 mod manual;
 pub mod output;
+mod profile_file;
 mod races;
 mod record;
 mod run;

@@ -1,31 +1,28 @@
 //! `mamtest run`
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::io::Write;
 use std::num::NonZero;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum};
 
-use super::output::{Conclusion, check_folder_of, replace};
+use super::output::Conclusion;
+use super::profile_file::ProfileFile;
 use super::scope::ScopeArgs;
 use crate::conformance::candidate::{Candidate, Liveness};
 use crate::conformance::case::Case;
 use crate::conformance::history::FailureList;
 use crate::conformance::profile::Profile;
-use crate::conformance::profile_text;
 use crate::conformance::report::{Column, Report, html, json, junit, tap, terminal};
-use crate::conformance::revision::Revision;
 use crate::conformance::suite::Selection;
 use crate::conformance::terms::Editions;
 use crate::conformance::verdict::Status;
 use crate::support::implementation::{Implementation, REFERENCE};
 use crate::support::progress::{self, Progress};
 use crate::support::scope::{HIGHEST_LEVEL, HIGHEST_USER_LEVEL};
-use crate::support::text;
 use crate::support::workers::Workers;
 
 #[derive(Args, Debug)]
@@ -97,6 +94,9 @@ impl RunArgs {
             if self.selection.origin.has_built_in() {
                 warn_of_unknown_ids(&candidate.profile, &all_cases);
             }
+            if let Some(warning) = candidate.profile.warning_about_unexplained() {
+                progress::warn(&warning);
+            }
             let progress = Progress::new(cases.len(), &candidate.implementation.label, self.quiet);
             let verdicts = candidate.try_all(&cases, &self.workers, progress)?;
             // The cache may be read-only, and a run is as good without it.
@@ -120,9 +120,7 @@ impl RunArgs {
         );
         let finding =
             Conclusion::difference_if(verdicts.any(|verdict| verdict.status.fails_the_run()));
-        let changes = profile_file
-            .map(|file| self.write_revised_profile(file, &columns[0], &all_cases))
-            .transpose()?;
+        let changes = profile_file.map(|file| file.write(&columns[0], &all_cases));
         let report = Report { columns };
         let text = match self.format {
             ReportFormat::Text => terminal::render(&report, self.quiet)?,
@@ -132,73 +130,28 @@ impl RunArgs {
             ReportFormat::Html => html::render(&report)?,
         };
         anstream::stdout().write_all(text.as_bytes()).context("cannot write to standard output")?;
-        changes.iter().for_each(|changes| progress::say(changes));
+        if let Some(changes) = changes {
+            progress::say(&changes?);
+        }
         Ok(finding)
     }
 
-    fn profile_to_write(&self, candidates: &[Candidate]) -> Result<Option<&Path>> {
-        let file = match (
-            &self.write_profile,
-            self.profiles.first().filter(|_| self.update_profile),
-        ) {
-            (Some(file), _) => {
-                check_folder_of(file)?;
-                let is_in_use = file.metadata().is_ok_and(|file| file.len() > 0);
-                ensure!(
-                    !is_in_use,
-                    "{} exists, and the reasons in it would be lost: use --update-profile",
-                    file.display()
-                );
-                file
-            }
-            (None, Some(file)) => {
-                let name = file.display();
-                ensure!(
-                    file.is_file(),
-                    "{name} is no file: 'mamtest show {name} > FILE' saves a built-in profile as one"
-                );
-                file
-            }
-            (None, None) => return Ok(None),
+    fn profile_to_write(&self, candidates: &[Candidate]) -> Result<Option<ProfileFile<'_>>> {
+        let file = match (&self.write_profile, self.profiles.first()) {
+            (Some(file), _) => ProfileFile::new_one(file)?,
+            (None, Some(file)) if self.update_profile => ProfileFile::existing(file)?,
+            _ => return Ok(None),
         };
-        ensure!(candidates.len() == 1, "a profile is written for one implementation");
+        let [Candidate { profile, .. }] = candidates else {
+            bail!("a profile is written for one implementation");
+        };
+        // The reference would pass every case, and so each deviation would be dropped as fixed.
+        let is_of_another = !profile.deviations.is_empty() && profile.name != REFERENCE;
+        ensure!(
+            !(self.update_profile && self.implementations.is_empty() && is_of_another),
+            "--update-profile needs --impl: name the program that the profile describes"
+        );
         Ok(Some(file))
-    }
-
-    /// Returns what has changed.
-    fn write_revised_profile(
-        &self,
-        file: &Path,
-        column: &Column,
-        all_cases: &[Case],
-    ) -> Result<String> {
-        let Column { candidate, verdicts, .. } = column;
-        let Revision { mut profile, dropped, changes, .. } =
-            Revision::of(candidate, verdicts, all_cases);
-        if self.write_profile.is_some() {
-            profile.name = candidate.implementation.label.clone();
-            profile.edition =
-                if let Editions::Only(edition) = candidate.editions { Some(edition) } else { None };
-            profile.max_level =
-                candidate.levels.last().map(|&level| level.min(column.highest_level()));
-        }
-        let text = profile_text::rewritten(&candidate.profile, &profile, &dropped)?;
-        Profile::parse("the new profile", text.as_bytes())?;
-        let written = if self.update_profile {
-            replace(file, text.as_bytes())
-        } else {
-            Ok(fs::write(file, text)?)
-        };
-        written.with_context(|| format!("cannot write {}", file.display()))?;
-        Ok(match changes.is_empty() && profile.pins == candidate.profile.pins {
-            _ if !self.update_profile => format!("Wrote {}.", text::path(file)),
-            true => format!("Nothing in {} has changed.", text::path(file)),
-            false => format!(
-                "Updated {}:\n{}",
-                text::path(file),
-                text::indented(&changes.join("\n"), "  ").trim_end()
-            ),
-        })
     }
 
     fn history(&self, candidate: &Candidate) -> Result<FailureList> {
@@ -240,26 +193,32 @@ impl RunArgs {
             profiles.len() <= 1 || profiles.len() == implementations.len(),
             "give --profile once, or once for each --impl"
         );
-        let candidates = implementations.into_iter().enumerate().map(|(index, implementation)| {
-            let profile = paired(&profiles, index).cloned().unwrap_or_default();
-            let by_default = match profile.edition {
-                None if implementation.is_reference() => Editions::Home,
-                claimed => Editions::Only(claimed.unwrap_or_default()),
-            };
-            let known =
-                if implementation.is_reference() { HIGHEST_LEVEL } else { HIGHEST_USER_LEVEL };
-            Candidate {
-                editions: self.scope.editions(by_default),
-                levels: self.scope.levels(profile.max_level.unwrap_or(known)),
-                wording: self.wording || implementation.is_reference(),
-                time_limit: self.workers.timeout,
-                repeats: self.repeat.get(),
-                is_pinning: self.update_profile || self.write_profile.is_some(),
-                liveness: Liveness::default(),
-                implementation,
-                profile,
-            }
-        });
+        let candidates =
+            implementations.into_iter().enumerate().map(|(index, mut implementation)| {
+                let profile = paired(&profiles, index).cloned().unwrap_or_default();
+                implementation.environment = profile.environment.clone();
+                let by_default = match profile.edition {
+                    None if implementation.is_reference() => Editions::Home,
+                    claimed => Editions::Only(claimed.unwrap_or_default()),
+                };
+                let known =
+                    if implementation.is_reference() { HIGHEST_LEVEL } else { HIGHEST_USER_LEVEL };
+                let mut levels = self.scope.levels(profile.max_level.unwrap_or(known));
+                if implementation.is_reference() {
+                    levels.claimed = HIGHEST_LEVEL;
+                }
+                Candidate {
+                    editions: self.scope.editions(by_default),
+                    levels,
+                    wording: self.wording || implementation.is_reference(),
+                    time_limit: self.workers.timeout,
+                    repeats: self.repeat.get(),
+                    is_pinning: self.update_profile || self.write_profile.is_some(),
+                    liveness: Liveness::default(),
+                    implementation,
+                    profile,
+                }
+            });
         Ok(candidates.collect())
     }
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::builder::RangedI64ValueParser;
 use clap::{Args, value_parser};
 
-use crate::conformance::terms::Editions;
+use crate::conformance::terms::{Editions, Levels};
 use crate::support::scope::{self, HIGHEST_USER_LEVEL, Level};
 
 #[derive(Args, Debug)]
@@ -12,7 +12,7 @@ pub struct ScopeArgs {
     /// 2024-07, 2024-12, 2026-03 or all [default: the profile's, or 2024-12; the reference runs every case]
     #[arg(long, value_parser = parse_editions)]
     edition: Option<Editions>,
-    /// Skip the strict levels above N [default: the profile's]
+    /// The highest strict level; one above 5 inherits the cases of level 5 [default: the profile's]
     #[arg(long, value_name = "N", value_parser = level_parser())]
     max_level: Option<Level>,
     /// Run at this strict level alone
@@ -25,9 +25,11 @@ impl ScopeArgs {
         self.edition.unwrap_or(by_default)
     }
 
-    pub fn levels(&self, highest_by_default: Level) -> Vec<Level> {
+    pub fn levels(&self, highest_by_default: Level) -> Levels {
         let highest = self.level.or(self.max_level).unwrap_or(highest_by_default);
-        (self.level.unwrap_or(0)..=highest).collect()
+        // To run fewer levels than the profile has does not take back its claim.
+        let claimed = Levels::claim(Some(highest)).max(Levels::claim(Some(highest_by_default)));
+        Levels { wanted: self.level.unwrap_or(0)..=highest, claimed }
     }
 }
 

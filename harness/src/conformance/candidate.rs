@@ -14,7 +14,7 @@ use super::judge::{self, Checks, Extent, Failure, KNOWN_FAILURE, Symptom};
 use super::learning_order;
 use super::needs;
 use super::profile::{Deviation, Profile};
-use super::terms::Editions;
+use super::terms::{Editions, Levels};
 use super::verdict::{Attempt, Outcome, Status, Verdict};
 use crate::support::difference::Difference;
 use crate::support::implementation::Implementation;
@@ -39,7 +39,7 @@ pub struct Candidate {
     pub implementation: Implementation,
     pub profile: Profile,
     pub editions: Editions,
-    pub levels: Vec<Level>,
+    pub levels: Levels,
     pub wording: bool,
     pub time_limit: Duration,
     pub repeats: usize,

@@ -19,7 +19,7 @@ use crate::support::{cleanup, progress, text};
 pub fn export(case: &Case, dir: &Path, level: Option<Level>) -> Result<Vec<u8>> {
     let edition = case.home_edition();
     let highest = case.levels.iter().copied().rfind(|&level| edition.allows(level));
-    let level = level.or(highest).filter(|level| case.levels.contains(level));
+    let level = level.or(highest).filter(|&level| case.levels_up_to(level).contains(&level));
     let level = level
         .with_context(|| format!("{} has only the levels {}", case.id, listed(&case.levels)))?;
 

@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use super::case::template::{Context, Template};
 use super::case::{Case, Expectation, ExpectedStatus, Step};
 use super::case_run::{CaseEnding, CaseRun, EndedStep};
-use super::pattern::LinePattern;
+use super::pattern::{LinePattern, match_in_any_order};
 use super::pin::Facts;
 use super::sanitizer::SanitizerReport;
 use crate::support::difference::Difference;
@@ -237,6 +237,9 @@ impl Judge<'_> {
         let mut patterns = LinePattern::lines(expected, self.context);
         let mut lines: Vec<&[u8]> = actual.lines_with_terminator().collect();
         if any_order {
+            if match_in_any_order(&patterns, &lines) {
+                return;
+            }
             patterns.sort();
             lines.sort();
         }

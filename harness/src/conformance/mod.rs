@@ -17,6 +17,7 @@ mod learning_order;
 mod needs;
 mod pattern;
 mod pin;
+mod pin_pattern;
 pub mod profile;
 pub mod profile_text;
 pub mod recording;

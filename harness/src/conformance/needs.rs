@@ -19,7 +19,7 @@ pub struct SystemNeed {
     pub probe: &'static str,
 }
 
-static NEEDS: [SystemNeed; 9] = [
+static NEEDS: [SystemNeed; 11] = [
     SystemNeed {
         name: "aliases",
         reason_to_skip: "/bin/sh does not expand an alias in the script that defines it",
@@ -44,6 +44,18 @@ static NEEDS: [SystemNeed; 9] = [
         name: "ignored-sigchld",
         reason_to_skip: "neither env nor /bin/sh can start a program with SIGCHLD ignored",
         probe: r#"env --ignore-signal=CHLD true || { trap '' CHLD; exec awk 'BEGIN { exit !system("true") }'; }"#,
+    },
+    SystemNeed {
+        name: "late-dates",
+        reason_to_skip: "a file cannot be dated after 2038",
+        probe: "f=${TMPDIR:-/tmp}/mamtest-date$$; trap 'rm -f \"$f\"' EXIT; set -C; \
+                : > \"$f\" && touch -t 210001020000 \"$f\" && ls -l \"$f\" | grep ' 2100 '",
+    },
+    SystemNeed {
+        name: "very-late-dates",
+        reason_to_skip: "a file cannot be dated after 2106",
+        probe: "f=${TMPDIR:-/tmp}/mamtest-date$$; trap 'rm -f \"$f\"' EXIT; set -C; \
+                : > \"$f\" && touch -t 220001020000 \"$f\" && ls -l \"$f\" | grep ' 2200 '",
     },
     SystemNeed {
         name: "long-paths",

@@ -1,5 +1,8 @@
 //! Expected text, in which `{{any}}` stands for any part of a line.
 
+use std::collections::BTreeMap;
+use std::iter;
+
 use bstr::ByteSlice;
 
 use super::case::template::{Context, Template};
@@ -28,11 +31,6 @@ impl LinePattern {
         lines
     }
 
-    /// From text in which no other placeholder counts.
-    pub fn of(text: &str) -> LinePattern {
-        LinePattern(text.split("{{any}}").map(|part| part.as_bytes().to_vec()).collect())
-    }
-
     /// Matches any line that holds `template`.
     pub fn containing(template: &Template, context: Context) -> LinePattern {
         LinePattern([vec![Vec::new()], template.segments(context), vec![Vec::new()]].concat())
@@ -53,4 +51,60 @@ impl LinePattern {
     pub fn text(&self) -> Vec<u8> {
         bstr::join("{{any}}", &self.0)
     }
+}
+
+/// Whether each of `lines` can be given a pattern of its own that matches it, with none left over.
+pub fn match_in_any_order(patterns: &[LinePattern], lines: &[&[u8]]) -> bool {
+    if patterns.len() != lines.len() {
+        return false;
+    }
+    // A pattern without a wildcard can only take a line that equals it.
+    let mut left: BTreeMap<&[u8], usize> = BTreeMap::new();
+    for line in lines {
+        *left.entry(line).or_default() += 1;
+    }
+    let mut wildcards: Vec<&LinePattern> = Vec::new();
+    for pattern in patterns {
+        match &pattern.0[..] {
+            [literal] => match left.get_mut(&literal[..]) {
+                Some(count @ 1..) => *count -= 1,
+                _ => return false,
+            },
+            _ => wildcards.push(pattern),
+        }
+    }
+    let lines: Vec<&[u8]> =
+        left.into_iter().flat_map(|(line, count)| iter::repeat_n(line, count)).collect();
+    let mut owners: Vec<Option<&LinePattern>> = vec![None; lines.len()];
+    wildcards
+        .into_iter()
+        .all(|pattern| assign(pattern, &lines, &mut owners, &mut vec![false; lines.len()]))
+}
+
+/// Gives `pattern` a free line, or else one whose owner can move to another. This is the usual
+/// search for an augmenting path in a bipartite matching.
+fn assign<'a>(
+    pattern: &'a LinePattern,
+    lines: &[&[u8]],
+    owners: &mut [Option<&'a LinePattern>],
+    is_tried: &mut [bool],
+) -> bool {
+    let is_free = |&index: &usize| owners[index].is_none() && pattern.matches(lines[index]);
+    if let Some(index) = (0..lines.len()).find(is_free) {
+        owners[index] = Some(pattern);
+        return true;
+    }
+    for index in 0..lines.len() {
+        let Some(owner) = owners[index] else { continue };
+        // An equal pattern has no other choices.
+        if is_tried[index] || owner == pattern || !pattern.matches(lines[index]) {
+            continue;
+        }
+        is_tried[index] = true;
+        if assign(owner, lines, owners, is_tried) {
+            owners[index] = Some(pattern);
+            return true;
+        }
+    }
+    false
 }

@@ -5,12 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::pattern::LinePattern;
+use super::pin_pattern;
 use crate::support::process::End;
-use crate::support::scope::{self, Edition, Level};
+use crate::support::scope::{self, Edition, HIGHEST_LEVEL, Level};
 
-/// In a pin, this stands for any text.
-const ANY: &str = "{{any}}";
 /// The value of all that is as the case expects.
 const AS_EXPECTED: &str = "as expected";
 
@@ -68,16 +66,30 @@ impl From<Vec<Pin>> for CasePins {
 
 impl CasePins {
     pub fn at(&self, edition: Edition, level: Level) -> Pins {
-        let own = self.0.get(&(Some(edition), level));
-        own.or(self.0.get(&(None, level))).cloned().unwrap_or_default()
+        self.own_or_inherited(Some(edition), level).cloned().unwrap_or_default()
+    }
+
+    fn own_or_inherited(&self, edition: Option<Edition>, level: Level) -> Option<&Pins> {
+        self.0.get(&(edition, level)).or_else(|| self.inherited(edition, level))
+    }
+
+    /// The pins that hold where there are no others: those for every edition, or else, at a new
+    /// level, those of the specification's highest.
+    fn inherited(&self, edition: Option<Edition>, level: Level) -> Option<&Pins> {
+        if edition.is_some()
+            && let Some(usual) = self.0.get(&(None, level))
+        {
+            return Some(usual);
+        }
+        if level > HIGHEST_LEVEL { self.own_or_inherited(edition, HIGHEST_LEVEL) } else { None }
     }
 
     pub fn set(&mut self, edition: Option<Edition>, level: Level, mut pins: Pins) {
-        let usual = edition.and_then(|_| self.0.get(&(None, level)));
-        if pins.is_empty() && usual.is_some() {
+        let inherited = self.inherited(edition, level);
+        if pins.is_empty() && inherited.is_some() {
             pins.0.insert(1, [("status".to_owned(), vec![AS_EXPECTED.to_owned()])].into());
         }
-        if pins.is_empty() || usual == Some(&pins) {
+        if pins.is_empty() || inherited == Some(&pins) {
             self.0.remove(&(edition, level));
         } else {
             self.0.insert((edition, level), pins);
@@ -139,8 +151,7 @@ impl Pins {
             for subject in pinned.keys().chain(facts.keys()).collect::<BTreeSet<&String>>() {
                 let value = facts.get(subject).map_or(AS_EXPECTED, String::as_str);
                 let allowed = pinned.get(subject).cloned().unwrap_or(vec![AS_EXPECTED.to_owned()]);
-                if !allowed.iter().any(|pattern| LinePattern::of(pattern).matches(value.as_bytes()))
-                {
+                if !allowed.iter().any(|pattern| pin_pattern::matches(pattern, value)) {
                     wanted += &format!("{subject}: {}\n", allowed.join(" or ").trim_end());
                     actual += &format!("{subject}: {}\n", value.trim_end());
                 }
@@ -159,9 +170,12 @@ impl Pins {
                 };
                 let values =
                     samples.iter().map(|sample| value(sample).unwrap_or(AS_EXPECTED.to_owned()));
-                let values: BTreeSet<String> = values.collect();
-                let values =
-                    if subject == "status" { values } else { without_what_varies(&values) };
+                let mut values: BTreeSet<String> = values.collect();
+                if subject != "status" {
+                    let may_pass = values.take(AS_EXPECTED);
+                    values = pin_pattern::generalised(&values);
+                    values.extend(may_pass);
+                }
                 pins.0
                     .entry(*step)
                     .or_default()
@@ -175,24 +189,6 @@ impl Pins {
 /// For a failure that depends on the machine's speed or load.
 fn may_pass(pinned: &PinnedFacts) -> bool {
     pinned.get("status").is_some_and(|values| values.iter().any(|value| value == AS_EXPECTED))
-}
-
-/// Puts a wildcard for each word that looks made up, and that only some of `values` have.
-fn without_what_varies(values: &BTreeSet<String>) -> BTreeSet<String> {
-    fn words(text: &str) -> impl Iterator<Item = &str> {
-        text.split_inclusive(|character: char| !character.is_ascii_alphanumeric())
-    }
-    let masked = |piece: &str| {
-        let word = piece.trim_end_matches(|character: char| !character.is_ascii_alphanumeric());
-        let looks_made_up =
-            word.len() > 1 && word.chars().skip(1).any(|character| !character.is_ascii_lowercase());
-        let mut others = values.iter().filter(|value| *value != AS_EXPECTED);
-        match looks_made_up && others.any(|value| words(value).all(|other| other != piece)) {
-            true => piece.replacen(word, ANY, 1),
-            false => piece.to_owned(),
-        }
-    };
-    values.iter().map(|value| words(value).map(masked).collect()).collect()
 }
 
 fn levels<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Level>, D::Error> {
@@ -231,7 +227,12 @@ mod tests {
     fn pins_allow_other_process_ids_and_nothing_else() {
         let pins = Pins::of(&[sample("1", "log.317 x2\n"), sample("1", "log.4022 x2\n")]);
         assert!(pins.departure(&sample("1", "log.9 x2\n")).is_none());
-        for other in [sample("2", "log.9 x2\n"), sample("1", "log.9 x3\n"), Sample::new()] {
+        for other in [
+            sample("2", "log.9 x2\n"),
+            sample("1", "log.9 x3\n"),
+            sample("1", "log.other x2\n"),
+            Sample::new(),
+        ] {
             assert_eq!(pins.departure(&other).unwrap().step, 2);
         }
         let mut later = sample("1", "log.9 x2\n");

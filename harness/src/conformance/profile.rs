@@ -1,8 +1,9 @@
 //! What an implementation claims, and what it is known to get wrong. See `docs/validating.md`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow};
 use bstr::ByteSlice;
@@ -23,6 +24,9 @@ static BUILT_IN: Dir = include_dir!("$CARGO_MANIFEST_DIR/harness/profiles");
 /// Format 1 has no pins.
 pub const FORMAT: u32 = 2;
 
+/// How the reason begins that a new failure gets, until its user writes one.
+pub const UNEXPLAINED: &str = "Not explained yet";
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Profile {
@@ -33,6 +37,9 @@ pub struct Profile {
     #[serde(deserialize_with = "known_level")]
     pub max_level: Option<Level>,
     pub trace_headers: bool,
+    /// Further variables that every run gets, for an implementation that cannot do without them.
+    #[serde(deserialize_with = "variables")]
+    pub environment: BTreeMap<String, String>,
     #[serde(rename = "deviation")]
     pub deviations: Vec<Deviation>,
     /// By the id of the case.
@@ -47,7 +54,7 @@ pub struct Profile {
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Deviation {
     pub name: String,
     #[serde(deserialize_with = "some_reason")]
@@ -62,6 +69,9 @@ pub struct Deviation {
     /// Its cases fail only when wording is judged.
     #[serde(default)]
     pub wording: bool,
+    /// Some systems cannot show it, so a pin of it that allows a pass is never dropped.
+    #[serde(default)]
+    pub system_dependent: bool,
 }
 
 /// A case's id, or a pattern with `*`.
@@ -76,6 +86,7 @@ impl Default for Profile {
             edition: None,
             max_level: None,
             trace_headers: true,
+            environment: BTreeMap::new(),
             deviations: Vec::new(),
             pins: BTreeMap::new(),
             text: String::new(),
@@ -151,6 +162,21 @@ impl Profile {
             && case.levels[0] <= self.highest_level()
     }
 
+    /// A regression that `--update-profile` has written down must not stay green in silence.
+    pub fn warning_about_unexplained(&self) -> Option<String> {
+        let unexplained =
+            self.deviations.iter().filter(|known| known.reason.starts_with(UNEXPLAINED));
+        let names: BTreeSet<String> =
+            unexplained.map(|known| text::one_line(known.name.as_bytes())).collect();
+        if names.is_empty() {
+            return None;
+        }
+        Some(format!(
+            "the profile excuses failures that are not explained yet: {}. Fix them, or write their reasons",
+            Vec::from_iter(names).join(", ")
+        ))
+    }
+
     pub fn excuses_for(&self, id: &str, wording: bool) -> impl Iterator<Item = &Deviation> {
         self.deviations.iter().filter(move |known| known.covers(id) && (wording || !known.wording))
     }
@@ -163,7 +189,18 @@ pub fn built_in_names() -> Vec<String> {
         .collect()
 }
 
+/// A copy of a built-in profile may have been saved before it had the key `system-dependent`.
+static SYSTEM_DEPENDENT_NAMES: LazyLock<BTreeSet<String>> = LazyLock::new(|| {
+    let profiles = Profile::all_built_in().unwrap_or_default();
+    let deviations = profiles.into_iter().flat_map(|(_, profile)| profile.deviations);
+    deviations.filter(|known| known.system_dependent).map(|known| known.name).collect()
+});
+
 impl Deviation {
+    pub fn depends_on_system(&self) -> bool {
+        self.system_dependent || SYSTEM_DEPENDENT_NAMES.contains(&self.name)
+    }
+
     pub fn covers(&self, id: &str) -> bool {
         self.cases.iter().any(|pattern| pattern.matches(id))
     }
@@ -191,6 +228,18 @@ fn known_level<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Leve
     }
 }
 
+fn variables<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<BTreeMap<String, String>, D::Error> {
+    let variables = BTreeMap::<String, String>::deserialize(deserializer)?;
+    for (name, value) in &variables {
+        if name.is_empty() || name.contains(['=', '\0']) || value.contains('\0') {
+            return Err(Error::custom(format!("{name:?} cannot be put into an environment")));
+        }
+    }
+    Ok(variables)
+}
+
 fn some_reason<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     let reason =
         Some(String::deserialize(deserializer)?).filter(|reason| !reason.trim().is_empty());
@@ -215,7 +264,7 @@ mod tests {
                     "{name}: {}",
                     known.name
                 );
-                assert!(!known.reason.starts_with("Not explained"), "{name}: {}", known.name);
+                assert!(!known.reason.starts_with(UNEXPLAINED), "{name}: {}", known.name);
                 for pattern in &known.cases {
                     assert!(
                         cases.iter().any(|case| pattern.matches(&case.id)),

@@ -6,7 +6,7 @@ use super::candidate::{Candidate, ROUNDS_TO_RETIRE};
 use super::case::Case;
 use super::judge::Symptom;
 use super::pin::{Pins, Sample};
-use super::profile::{Deviation, FORMAT, IdPattern, Profile};
+use super::profile::{Deviation, FORMAT, IdPattern, Profile, UNEXPLAINED};
 use super::terms::Editions;
 use super::verdict::{Attempt, Outcome, Status, Verdict};
 use crate::support::scope::Edition;
@@ -57,7 +57,31 @@ impl<'a> Revision<'a> {
         for index in 0..candidate.profile.deviations.len() {
             revision.withdraw(index, &mended, all_ids);
         }
+        revision.name_what_stays();
         revision
+    }
+
+    /// A deviation may have several entries, and its name counts until the last has gone.
+    fn name_what_stays(&mut self) {
+        let deviations = &self.profile.deviations;
+        for (index, known) in deviations.iter().enumerate() {
+            let has_lost_an_entry =
+                self.dropped.iter().any(|&other| deviations[other].name == known.name);
+            if self.dropped.contains(&index) || !has_lost_an_entry {
+                continue;
+            }
+            let name = &known.name;
+            if known.intermittent {
+                self.changes.push(format!(
+                    "but the intermittent entry of {name} stays, until a run of its cases with \
+                     --repeat {ROUNDS_TO_RETIRE} has not shown it"
+                ));
+            } else if known.wording {
+                self.changes.push(format!("but the entry of {name} for --wording stays"));
+            } else {
+                self.changes.push(format!("but another entry of {name} stays"));
+            }
+        }
     }
 
     /// Format 2 excuses only what is pinned, so it takes a run of all that is excused now.
@@ -141,13 +165,17 @@ impl<'a> Revision<'a> {
     }
 
     fn behaviour(&self, verdict: &Verdict, attempt: &Attempt) -> Behaviour {
+        let excuses = self.candidate.excuses(verdict.case, attempt.edition, attempt.level);
         if attempt.status == Status::Pass {
+            // The pins allow this pass, and another system may still need them.
+            if excuses.is_pinned() && excuses.deviations.iter().any(|one| one.depends_on_system()) {
+                return Behaviour::AsPinned;
+            }
             return Behaviour::Passes;
         }
         if self.candidate.profile.has_pins() && !attempt.status.fails_the_run() {
             return Behaviour::AsPinned;
         }
-        let excuses = self.candidate.excuses(verdict.case, attempt.edition, attempt.level);
         let symptom = |outcome: &Outcome| {
             outcome
                 .failures
@@ -200,7 +228,7 @@ impl<'a> Revision<'a> {
             Some(known) => (known.name.clone(), known.reason.clone()),
             None => (
                 verdict.case.clauses.first().unwrap_or(id).clone(),
-                format!("Not explained yet: {summary} in {id}"),
+                format!("{UNEXPLAINED}: {summary} in {id}"),
             ),
         };
         let manner = if intermittent.is_some() { "sometimes" } else { "every time" };
@@ -215,6 +243,7 @@ impl<'a> Revision<'a> {
                 intermittent: intermittent.is_some(),
                 symptom: intermittent,
                 wording,
+                system_dependent: false,
             }),
         }
     }
@@ -287,6 +316,8 @@ impl<'a> Revision<'a> {
                     || verdict.is_complete && !is_seen && verdict.status != Status::Fail
             })
         };
-        self.candidate.repeats >= ROUNDS_TO_RETIRE && ids.iter().all(is_clear)
+        self.candidate.repeats >= ROUNDS_TO_RETIRE
+            && !known.depends_on_system()
+            && ids.iter().all(is_clear)
     }
 }

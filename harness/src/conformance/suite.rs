@@ -197,6 +197,14 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_new_level_inherits_every_case_of_the_highest_but_those_that_take_it_to_be_unknown() {
+        for case in load(None).unwrap().iter().filter(|case| case.levels.contains(&5)) {
+            let is_inherited = case.levels_up_to(6).contains(&6);
+            assert_eq!(is_inherited, case.unknown_level != Some(6), "{}", case.id);
+        }
+    }
+
+    #[test]
     fn every_file_under_cases_is_a_built_in_case() {
         let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("cases");
         let entries = WalkDir::new(&folder).into_iter().map(Result::unwrap);

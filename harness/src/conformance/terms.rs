@@ -1,8 +1,10 @@
 //! The editions and levels at which an implementation is judged.
 
+use std::ops::RangeInclusive;
+
 use super::case::Case;
 use super::profile::Profile;
-use crate::support::scope::{Edition, Level, listed};
+use crate::support::scope::{Edition, HIGHEST_LEVEL, HIGHEST_USER_LEVEL, Level, listed};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Editions {
@@ -12,31 +14,65 @@ pub enum Editions {
     All,
 }
 
+#[derive(Clone, Debug)]
+pub struct Levels {
+    /// The levels at which cases are run.
+    pub wanted: RangeInclusive<Level>,
+    /// The highest level that the implementation says it has. It is at least the specification's.
+    pub claimed: Level,
+}
+
+impl Levels {
+    /// Every level that `profile` covers.
+    fn of(profile: &Profile) -> Levels {
+        Levels { wanted: 0..=profile.highest_level(), claimed: Levels::claim(profile.max_level) }
+    }
+
+    /// The level that is claimed by giving `max_level`. The highest possible value only lifts the limit.
+    pub fn claim(max_level: Option<Level>) -> Level {
+        match max_level {
+            Some(level @ HIGHEST_LEVEL..HIGHEST_USER_LEVEL) => level,
+            _ => HIGHEST_LEVEL,
+        }
+    }
+}
+
 impl Editions {
     /// The ways in which `case` is run.
-    pub fn variants(self, case: &Case, levels: &[Level]) -> Vec<(Edition, Level)> {
+    pub fn variants(self, case: &Case, levels: &Levels) -> Vec<(Edition, Level)> {
         let is_wanted = |edition: &&Edition| match self {
             Editions::Only(only) => **edition == only,
             Editions::Home => **edition == case.home_edition(),
             Editions::All => true,
         };
-        let editions = case.editions.iter().filter(is_wanted);
-        let pairs =
-            editions.flat_map(|&edition| case.levels.iter().map(move |&level| (edition, level)));
-        pairs.filter(|&(edition, level)| levels.contains(&level) && edition.allows(level)).collect()
+        let own_levels = case.levels_up_to(levels.claimed);
+        let mut variants: Vec<(Edition, Level)> = Vec::new();
+        for &edition in case.editions.iter().filter(is_wanted) {
+            for &level in &own_levels {
+                if levels.wanted.contains(&level) && edition.allows(level) {
+                    variants.push((edition, level));
+                }
+            }
+        }
+        variants
     }
 
     /// Whether `case` is run at each level that `profile` claims, and at its edition.
-    pub fn runs_all_claimed(self, case: &Case, levels: &[Level], profile: &Profile) -> bool {
-        let claimed_levels: Vec<Level> = (0..=profile.highest_level()).collect();
+    pub fn runs_all_claimed(self, case: &Case, levels: &Levels, profile: &Profile) -> bool {
+        let variants = self.variants(case, levels);
         let is_claimed =
             |edition: Edition| profile.edition.is_none_or(|claimed| edition == claimed);
-        self.variants(case, &claimed_levels).iter().all(|(_, level)| levels.contains(level))
-            && self.variants(case, levels).iter().any(|&(edition, _)| is_claimed(edition))
+        self.variants(case, &Levels::of(profile)).iter().all(|claimed| variants.contains(claimed))
+            && variants.iter().any(|&(edition, _)| is_claimed(edition))
     }
 }
 
 /// Why `case` is skipped if it has no variant.
 pub fn out_of_scope(case: &Case) -> String {
-    format!("only for levels {} of editions {}", listed(&case.levels), listed(&case.editions))
+    let (levels, editions) = (listed(&case.levels), listed(&case.editions));
+    let scope = format!("only for levels {levels} of editions {editions}");
+    match case.unknown_level {
+        Some(level) => format!("{scope}, and for a program that lacks level {level}"),
+        None => scope,
+    }
 }

@@ -36,6 +36,8 @@ pub const RECOGNISABLE: [&str; 3] = ["litter", "ignore-status", "lost-wakeup"];
 pub struct Contrast<'a> {
     pub terms: &'a Terms,
     pub is_parallel: bool,
+    /// Whether the expected runs are those of another program than the reference.
+    pub has_baseline: bool,
     pub judges_actions: bool,
     pub recognised: BTreeSet<&'static str>,
 }
@@ -96,9 +98,14 @@ impl Contrast<'_> {
                 name != graphs::LOG.as_bytes() && expected.files.get(name) != actual.files.get(name)
             })
             .find(|&name| {
-                let is_litter = name.rsplit_str("/").next().is_some_and(|last| {
-                    last.starts_with(b".mamake.") || last.starts_with(b"libtest.")
-                });
+                let last = name.rsplit_str("/").next().unwrap_or_default();
+                // The original removes the files of a link test in the background, so a baseline
+                // and its successor each leave them or not by chance.
+                if self.has_baseline && last.contains_str("libtest.") {
+                    self.recognised.insert("litter");
+                    return false;
+                }
+                let is_litter = last.starts_with(b".mamake.") || last.starts_with(b"libtest.");
                 !self.recognises("litter", is_litter && !expected.files.contains_key(name))
             })
     }

@@ -74,6 +74,19 @@ impl<'a> Draft<'a> {
         !is_known
     }
 
+    /// Steers around `newer-by-prev`. Only the finished files tell whether a `%{?}` may meet a `prev`.
+    pub fn steer_newer_lists(&mut self) {
+        let has = |text: &str| {
+            self.files.values().flat_map(|(_, lines)| lines).any(|line| line.contains(text))
+        };
+        let may_meet = self.terms.edition == Edition::March2026 && has("prev ") && has("{?}");
+        if may_meet && !self.risks("newer-by-prev") {
+            for line in self.files.values_mut().flat_map(|(_, lines)| lines) {
+                *line = line.replace("{?}", "{^}");
+            }
+        }
+    }
+
     /// Does nothing if the file is there.
     pub fn create(&mut self, name: &str, settings: &str, lines: &[&str]) {
         let lines = lines.iter().map(|&line| line.to_owned()).collect();

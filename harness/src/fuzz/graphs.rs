@@ -20,6 +20,15 @@ const SHIM: [&str; 3] = [
     "end() { echo '>'; echo -1 >> jobs.log; }",
 ];
 
+/// Code that adds to an action's line what a careless copying of saved output would change.
+const OUTPUTS: [(usize, &str); 5] = [
+    (20, ""),
+    (1, r"printf '%%s%%n%%d\\n'; "),
+    (1, r"printf '\000\377\r'; "),
+    (1, "printf %04096d 0; "),
+    (1, "printf %070000d 0; "),
+];
+
 /// How one run of a graph is run.
 #[derive(Clone, Debug)]
 pub struct RunMode {
@@ -32,6 +41,7 @@ struct GraphBlock {
     name: String,
     attributes: &'static str,
     pause: &'static str,
+    output: &'static str,
     fails: bool,
     archives: Vec<String>,
 }
@@ -82,6 +92,7 @@ pub fn generate<'a>(genome: &Genome, terms: &'a Terms, manner: &RunMode) -> Draf
     if has_outer_block {
         generator.write("done");
     }
+    generator.draft.steer_newer_lists();
     generator.steps(&genome.steps, manner);
     generator.draft
 }
@@ -123,11 +134,13 @@ impl GraphGenerator<'_> {
         let name = if kind == "archive" { self.new_name("lib") + ".a" } else { self.new_name("t") };
         let attributes = if kind == "virtual" { "notrace virtual" } else { "notrace" };
         let pause = choices.weighted([(14, ":"), (1, "sleep 0.002"), (1, "sleep 0.01")]);
-        let fails = choices.chance(2);
+        // A virtual rule here leaves a file of its name.
+        let fails = choices.chance(2) && (kind != "virtual" || self.draft.risks("virtual-unlink"));
+        let output = choices.weighted(OUTPUTS);
         self.has_failure |= fails;
         self.draft.note(kind);
         self.write(&format!("make {name} {attributes}"));
-        self.open.push(GraphBlock { name, attributes, pause, fails, archives: Vec::new() });
+        self.open.push(GraphBlock { name, attributes, pause, output, fails, archives: Vec::new() });
     }
 
     fn bind(&mut self, choices: &mut Choices) {
@@ -142,7 +155,8 @@ impl GraphGenerator<'_> {
     }
 
     fn close(&mut self) {
-        let Some(GraphBlock { name, attributes, pause, fails, archives }) = self.open.pop() else {
+        let Some(GraphBlock { name, attributes, pause, output, fails, archives }) = self.open.pop()
+        else {
             return;
         };
         // A virtual rule leaves a file for its readers, but always the same, since nothing is made anew for it.
@@ -150,7 +164,7 @@ impl GraphGenerator<'_> {
         let last = if fails { "; exit 3" } else { "" };
         let inputs = archives.join(" ");
         let work = format!("from %{{^}} {inputs}; {pause}; echo {content} > %{{@}}");
-        self.write(&format!("  exec - begin %{{@}}; {work}; end{last}"));
+        self.write(&format!("  exec - begin %{{@}}; {work}; {output}end{last}"));
         self.write("done");
         self.made.push(name);
     }

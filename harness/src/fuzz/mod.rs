@@ -27,6 +27,10 @@ use trial::{Discrepancy, TrialOutcome};
 /// Each costs the whole time limit, so a run ends early after this many.
 const MOST_TIMEOUTS: usize = 8;
 
+/// The original's deviations that show only under `-j`, so that a serial build cannot share them.
+pub const DEVIATIONS_UNDER_JOBS: [&str; 4] =
+    ["job-limit", "litter", "lost-wakeup", "top-level-job"];
+
 pub type SaveCounterexample<'a> = dyn FnMut(&Counterexample) -> Result<()> + 'a;
 
 pub struct Campaign<'a> {
@@ -57,6 +61,8 @@ pub struct Results {
     pub differing: usize,
     pub findings: Vec<Counterexample>,
     pub unshrunk: usize,
+    /// Those in which a baseline gave nothing certain to compare with.
+    pub unjudged: usize,
     pub features: BTreeMap<String, usize>,
     pub avoided: BTreeMap<&'static str, usize>,
     pub recognised: BTreeMap<&'static str, usize>,
@@ -76,8 +82,8 @@ impl Campaign<'_> {
                 return Ok(None);
             }
             let outcome = self.contest.hold(&self.genome(number)?, &self.terms)?;
-            let has_timed_out =
-                outcome.discrepancy.as_ref().is_some_and(|found| found.has_timed_out);
+            let has_timed_out = outcome.has_model_timed_out
+                || outcome.discrepancy.as_ref().is_some_and(|found| found.has_timed_out);
             timeouts.fetch_add(usize::from(has_timed_out), Ordering::Relaxed);
             progress.advance();
             Ok(Some((number, outcome)))
@@ -94,6 +100,7 @@ impl Campaign<'_> {
             let outcomes = workers.map(&numbers, case_run, differs, wanted)?;
             for (number, outcome) in outcomes.into_iter().flatten() {
                 results.tried += 1;
+                results.unjudged += usize::from(outcome.is_unjudged);
                 count_each(&mut results.features, outcome.tally.features);
                 count_each(&mut results.avoided, outcome.tally.avoided);
                 count_each(&mut results.recognised, outcome.recognised);
@@ -212,6 +219,10 @@ impl Campaign<'_> {
     }
 
     fn resemblance(&self, genome: &Genome, terms: &Terms) -> Result<Option<&'static str>> {
+        // What differs from a baseline is new, whatever old deviation the build also touches.
+        if !self.contest.model.is_reference() {
+            return Ok(None);
+        }
         let risked =
             self.contest.builds(genome, terms).1.into_iter().flat_map(|build| build.tally.risked);
         let mut suspects: Vec<&str> =

@@ -22,6 +22,9 @@ use crate::support::process::End;
 /// A lost wake-up is intermittent, so it must stay away in one of so many tries.
 const MOST_TRIES: usize = 5;
 
+/// A baseline may read memory that it has not written, so it must repeat its result so many times.
+const BASELINE_REPEATS: usize = 3;
+
 pub struct Contest<'a> {
     pub seed_cases: Vec<SeedCase>,
     pub subject: &'a Implementation,
@@ -36,6 +39,9 @@ pub struct TrialOutcome {
     pub tally: FeatureCounts,
     pub recognised: BTreeSet<&'static str>,
     pub discrepancy: Option<Discrepancy>,
+    /// Whether a baseline did not end by itself, or differed from itself.
+    pub is_unjudged: bool,
+    pub has_model_timed_out: bool,
 }
 
 #[derive(Clone)]
@@ -65,15 +71,19 @@ impl Contest<'_> {
 
     pub fn hold(&self, genome: &Genome, terms: &Terms) -> Result<TrialOutcome> {
         let (model_build, variants) = self.builds(genome, terms);
-        let (_, expected) = self.observe(&model_build, terms, self.model)?;
-        if let Some(run) = expected.iter().find(|run| !matches!(run.end, End::Exit(_))) {
+        let (_, mut expected) = self.observe(&model_build, terms, self.model)?;
+        let has_baseline = !self.model.is_reference();
+        // The runs before one that crashes a baseline can still be compared.
+        let unended = expected.pop_if(|run| !matches!(run.end, End::Exit(_)));
+        if !has_baseline && let Some(Observation { end, line, .. }) = &unended {
             let (model, text) = (&self.model.label, model_build.text);
-            let Observation { end, line, .. } = run;
             bail!("there is nothing to compare with: {model} {end} on line {line} of\n{text}");
         }
+        let mut is_unjudged = unended.is_some();
         let mut contrast = Contrast {
             terms,
             is_parallel: self.is_parallel,
+            has_baseline,
             judges_actions: self.judges_actions,
             recognised: BTreeSet::new(),
         };
@@ -93,14 +103,29 @@ impl Contest<'_> {
             }
         }
         // A case may show the name of its own folder in some other form, such as a hash.
-        if discrepancy.is_some() && genome.seed_case.is_some() {
+        let repeats =
+            if has_baseline { BASELINE_REPEATS } else { usize::from(genome.seed_case.is_some()) };
+        for _ in 0..repeats {
+            if discrepancy.is_none() {
+                break;
+            }
             let (case, again) = self.observe(&model_build, terms, self.model)?;
             if first_discrepancy(&mut contrast, &case, &expected, &again)?.is_some() {
-                tally.features.insert("mutant that varies".to_owned());
+                if has_baseline {
+                    is_unjudged = true;
+                } else {
+                    tally.features.insert("mutant that varies".to_owned());
+                }
                 discrepancy = None;
             }
         }
-        Ok(TrialOutcome { tally, recognised: contrast.recognised, discrepancy })
+        Ok(TrialOutcome {
+            tally,
+            recognised: contrast.recognised,
+            discrepancy,
+            is_unjudged,
+            has_model_timed_out: unended.is_some_and(|run| run.end.is_forced()),
+        })
     }
 
     /// Stops after a run that has not ended by itself.

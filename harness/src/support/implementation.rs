@@ -1,5 +1,6 @@
 //! A program under test, installed under the name `mamake` in a folder of its own.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
@@ -30,6 +31,8 @@ pub struct Implementation {
     pub executable: PathBuf,
     /// The command line that starts it, as the user wrote that.
     pub wrapper: Option<String>,
+    /// The further variables that its profile gives it in every case.
+    pub environment: BTreeMap<String, String>,
     is_script: bool,
     folder: Scratch,
 }
@@ -54,6 +57,7 @@ impl Implementation {
                 label: label.clone(),
                 is_script: script::is_script(&executable)?,
                 wrapper: wrapper.map(str::to_owned),
+                environment: BTreeMap::new(),
                 executable,
                 folder,
             };
@@ -123,6 +127,11 @@ impl Implementation {
 
     pub fn is_reference(&self) -> bool {
         self.given.is_none()
+    }
+
+    /// What a sentence calls it, where another implementation is compared with it.
+    pub fn role(&self) -> &'static str {
+        if self.is_reference() { "the reference" } else { "the baseline" }
     }
 
     pub fn program(&self) -> PathBuf {

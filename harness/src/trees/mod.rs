@@ -1,5 +1,6 @@
 //! Examines a user's tree, in copies that a `tree_copy` builds. See `docs/trees.md`.
 
+pub mod action_text;
 pub mod bench;
 mod bootstrap;
 pub mod build_dir;
@@ -8,10 +9,12 @@ mod copy;
 pub mod deps;
 mod hang;
 mod observe;
+mod processes;
 pub mod races;
 pub mod relay;
 mod relocation;
 pub mod replay;
+mod run_cost;
 mod snapshot;
 pub mod timeline;
 pub mod tree_copy;

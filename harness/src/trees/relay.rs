@@ -13,6 +13,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{self, Command, Stdio};
 use std::sync::Arc;
+use std::time::Instant;
 use std::{env, io};
 
 use anyhow::{Context, Result};
@@ -20,9 +21,11 @@ use bstr::ByteSlice;
 use mamake::Ending;
 use mamake::internals::process_table::Process;
 use mamake::internals::signals::{INTERRUPTIONS, is_ignored, sigpipe_was_ignored, start_by_fork};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
+use super::run_cost::{self, RunCost};
 use crate::support::implementation::{self, this_program};
 use crate::support::process::End;
 use crate::support::script;
@@ -49,6 +52,8 @@ pub struct Settings {
     pub refuses_unknown_targets: bool,
     /// Whether to note how each outermost run is started.
     pub notes_launches: bool,
+    /// Whether to note what each run costs.
+    pub measures_runs: bool,
 }
 
 /// All that is needed to start an outermost run again.
@@ -65,9 +70,17 @@ pub struct Invocation {
     pub pid: u32,
     pub is_outermost: bool,
     pub jobs: usize,
+    /// Whether it has `-n` or `-N`.
+    pub is_dry: bool,
 }
 
 impl Invocation {
+    pub fn new(pid: u32, is_outermost: bool, command: &Command) -> Invocation {
+        let arguments: Vec<OsString> = command.get_args().map(OsString::from).collect();
+        let RunOptions { jobs, is_dry } = RunOptions::of(&arguments);
+        Invocation { pid, is_outermost, jobs: jobs.unwrap_or(1), is_dry }
+    }
+
     pub fn is(&self, process: &Process) -> bool {
         process.pid.as_raw_pid() as u32 == self.pid
     }
@@ -103,20 +116,31 @@ impl Relay {
     pub fn reset(&self, settings: &Settings) -> Result<()> {
         fs::write(self.folder.join("settings"), serde_json::to_vec(settings)?)?;
         fs::write(self.folder.join("status"), "")?;
+        fs::write(self.folder.join("costs"), "")?;
         Ok(fs::write(self.folder.join("log"), "")?)
     }
 
     pub fn log(&self, invocation: Invocation) -> Result<()> {
-        let line = serde_json::to_string(&invocation)? + "\n";
-        Ok(File::options()
-            .append(true)
-            .open(self.folder.join("log"))?
-            .write_all(line.as_bytes())?)
+        self.append("log", &invocation)
     }
 
     pub fn invocations(&self) -> Vec<Invocation> {
-        let log = fs::read_to_string(self.folder.join("log")).unwrap_or_default();
-        log.lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
+        self.records("log")
+    }
+
+    /// The cost of each run in the order of their ends, if the settings ask for it.
+    pub fn costs(&self) -> Vec<RunCost> {
+        self.records("costs")
+    }
+
+    fn append(&self, file: &str, record: &impl Serialize) -> Result<()> {
+        let line = serde_json::to_string(record)? + "\n";
+        Ok(File::options().append(true).open(self.folder.join(file))?.write_all(line.as_bytes())?)
+    }
+
+    fn records<T: DeserializeOwned>(&self, file: &str) -> Vec<T> {
+        let lines = fs::read_to_string(self.folder.join(file)).unwrap_or_default();
+        lines.lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
     }
 
     /// `command` is about to start an outermost run.
@@ -152,15 +176,31 @@ impl Relay {
         fs::read_to_string(self.folder.join("status")).ok()?.parse().ok()
     }
 
-    /// Runs `command` as a child, to see how it ends.
-    fn supervise(&self, mut command: Command, jobs: usize, settings: &Settings) -> Result<Ending> {
+    /// Runs `command` as a child, to see how it ends or what it costs.
+    fn supervise(
+        &self,
+        mut command: Command,
+        is_outermost: bool,
+        settings: &Settings,
+    ) -> Result<Ending> {
         // A signal to the group must leave us here until the implementation has cleaned up.
         for signal in INTERRUPTIONS.into_iter().filter(|&signal| !is_ignored(signal)) {
             signal_hook::flag::register(signal, Arc::default())?;
         }
+        let started = Instant::now();
         let mut child = command.spawn()?;
-        self.log(Invocation { pid: child.id(), is_outermost: true, jobs })?;
-        let (status, ending) = match End::from(child.wait()?) {
+        self.log(Invocation::new(child.id(), is_outermost, &command))?;
+        let end = if settings.measures_runs {
+            let (status, cost) = run_cost::wait(child, started)?;
+            self.append("costs", &cost)?;
+            End::from(status)
+        } else {
+            End::from(child.wait()?)
+        };
+        if !is_outermost || !settings.notes_status {
+            return Ok(end.into());
+        }
+        let (status, ending) = match end {
             End::Signal(signal) => (128 | signal as u8, Ending::Signal(signal)),
             End::Exit(status @ 1..) => (status, Ending::Status(status)),
             _ if settings.refuses_unknown_targets && report_unknown_targets(&command)? => {
@@ -192,50 +232,64 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
         command.env("MAMAKE", relay.mamake());
     }
     let is_outermost = env::var_os(NESTED_RUN_VARIABLE).is_none();
-    let mut jobs = job_count(arguments);
     if is_outermost {
         let missing = settings.variables.iter().filter(|(name, _)| env::var_os(name).is_none());
         command.envs(missing.cloned());
-        if jobs.is_none() {
-            jobs = settings.jobs;
-            command.args(jobs.map(|jobs| format!("-j{jobs}")));
+        if job_count(arguments).is_none() {
+            command.args(settings.jobs.map(|jobs| format!("-j{jobs}")));
         }
     }
     command.args(arguments);
     if is_outermost && settings.notes_launches {
         relay.note_launch(&command)?;
     }
-    let jobs = jobs.unwrap_or(1);
-    if is_outermost && settings.notes_status {
-        return relay.supervise(command, jobs, &settings);
+    if settings.measures_runs || is_outermost && settings.notes_status {
+        return relay.supervise(command, is_outermost, &settings);
     }
-    relay.log(Invocation { pid: process::id(), is_outermost, jobs })?;
+    relay.log(Invocation::new(process::id(), is_outermost, &command))?;
     Err(command.exec().into())
 }
 
 /// What the last `-j` among the options of `mamake` asks for.
 pub fn job_count(arguments: &[OsString]) -> Option<usize> {
-    const SHORT_WITH_VALUE: &str = "fjrCD";
-    const LONG_WITH_VALUE: [&[u8]; 5] =
-        [b"--edition", b"--schedule", b"--trace", b"--what-if", b"--in-place-of"];
-    let mut words = arguments.iter().map(|word| word.as_bytes());
-    let mut count = None;
-    while let Some(word) = words.next().filter(|word| word.starts_with(b"-") && word != b"--") {
-        if LONG_WITH_VALUE.contains(&word) {
-            words.next();
-        } else if let Some(letter) = word.find_byteset(SHORT_WITH_VALUE).filter(|_| word[1] != b'-')
-        {
+    RunOptions::of(arguments).jobs
+}
+
+/// What we need to know of the options of `mamake`.
+#[derive(Default)]
+struct RunOptions {
+    jobs: Option<usize>,
+    is_dry: bool,
+}
+
+impl RunOptions {
+    fn of(arguments: &[OsString]) -> RunOptions {
+        const SHORT_WITH_VALUE: &str = "fjrCD";
+        const LONG_WITH_VALUE: [&[u8]; 5] =
+            [b"--edition", b"--schedule", b"--trace", b"--what-if", b"--in-place-of"];
+        let mut words = arguments.iter().map(|word| word.as_bytes());
+        let mut options = RunOptions::default();
+        while let Some(word) = words.next().filter(|word| word.starts_with(b"-") && word != b"--") {
+            if word.starts_with(b"--") {
+                if LONG_WITH_VALUE.contains(&word) {
+                    words.next();
+                }
+                continue;
+            }
+            let letter = word.find_byteset(SHORT_WITH_VALUE);
+            options.is_dry |= word[..letter.unwrap_or(word.len())].find_byteset("nN").is_some();
+            let Some(letter) = letter else { continue };
             let value = match &word[letter + 1..] {
                 [] => words.next().unwrap_or_default(),
                 attached => attached,
             };
             if word[letter] == b'j' {
                 let digits = &value[..value.iter().take_while(|c| c.is_ascii_digit()).count()];
-                count = Some(digits.to_str_lossy().parse().unwrap_or(1).max(1));
+                options.jobs = Some(digits.to_str_lossy().parse().unwrap_or(1).max(1));
             }
         }
+        options
     }
-    count
 }
 
 /// Asks the reference, in a dry run, whether `run` names a target that no rule has, and says so.

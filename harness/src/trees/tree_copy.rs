@@ -64,6 +64,10 @@ pub struct CommandAdditions {
     pub is_dry: bool,
     /// Whether to note how each outermost run is started, for `Relay::last_launch`.
     pub notes_launches: bool,
+    /// Whether to note what each run costs, for `Relay::costs`.
+    pub measures_runs: bool,
+    /// Whether to look often for the hang of a lost wake-up, since the build can be tried again.
+    pub expects_hang: bool,
 }
 
 pub struct Built {
@@ -217,23 +221,31 @@ impl<'a> TreeCopy<'a> {
             notes_status: self.original.join(bootstrap::SOURCE).exists(),
             refuses_unknown_targets: bootstrap::refuses_unknown_targets(&self.original),
             notes_launches: extras.notes_launches,
+            measures_runs: extras.measures_runs,
         };
         self.relay.reset(&settings)?;
         if settings.notes_status {
             bootstrap::link_stand_in(&self.root, &self.relay.mamake())?;
         }
-        let mut command = self.command(implementation, jobs)?;
+        // Only the relay can measure a run.
+        let skips_relay = self.is_direct() && !settings.measures_runs;
+        let program = if skips_relay { implementation.program() } else { self.relay.mamake() };
+        let mut command = self.command(&program, jobs)?;
+        if skips_relay {
+            command.env(relay::NESTED_RUN_VARIABLE, "1");
+        } else {
+            command.env_remove(relay::NESTED_RUN_VARIABLE);
+        }
         command.envs(settings.variables);
-        if self.is_direct() && settings.notes_launches {
+        if skips_relay && settings.notes_launches {
             self.relay.note_launch(&command)?;
         }
         let running = self.spawn(&mut command)?;
-        if self.is_direct() {
-            let arguments: Vec<OsString> = command.get_args().map(OsString::from).collect();
-            let (pid, jobs) = (running.group().as_raw_pid() as u32, relay::job_count(&arguments));
-            self.relay.log(Invocation { pid, is_outermost: true, jobs: jobs.unwrap_or(1) })?;
+        if skips_relay {
+            self.relay.log(Invocation::new(running.group().as_raw_pid() as u32, true, &command))?;
         }
-        let hangs = Some(hang::test(self.relay.clone()));
+        let test = if extras.expects_hang { hang::quick_test } else { hang::test };
+        let hangs = Some(test(self.relay.clone()));
         Ok((running, Watch { cue: extras.stop, hangs, echoes: extras.shows_output }))
     }
 
@@ -261,22 +273,20 @@ impl<'a> TreeCopy<'a> {
         self.command.first().is_none_or(|program| program == implementation::NAME)
     }
 
-    fn command(&self, implementation: &Implementation, jobs: Option<usize>) -> Result<Command> {
+    fn command(&self, mamake: &Path, jobs: Option<usize>) -> Result<Command> {
         let words = self.command.iter().map(|word| self.in_copy(word));
         let jobs = jobs.map(|jobs| format!("-j{jobs}"));
         let mut command;
         // Options of mamake end at its first operand. A script takes them after its own words.
         if self.is_direct() {
-            command = Command::new(implementation.program());
+            command = Command::new(mamake);
             command.arg0(implementation::NAME).args(jobs).args(words.skip(1));
             // The original does not start without them.
             command.env("INSTALLROOT", &self.root).env("PACKAGEROOT", &self.root);
-            command.env(relay::NESTED_RUN_VARIABLE, "1");
         } else {
             // Only a shell runs a script without `#!`, as ksh's `bin/package` is.
             command = Command::new("/bin/sh");
             command.args(["-c", r#"exec "$0" "$@""#]).args(words).args(jobs);
-            command.env_remove(relay::NESTED_RUN_VARIABLE);
         }
         for name in ["INSTALLROOT", "PACKAGEROOT", "VPATH"] {
             command.envs(env::var_os(name).map(|value| (name, self.in_copy(&value))));

@@ -264,3 +264,66 @@ fn the_helper_is_plain_c90() {
     compiler.args(["-std=c90", "-pedantic", "-Wall", "-Wextra", "-o"]).arg(desk.path("helper"));
     compiler.arg(desk.path("suite/helper.c")).assert().success().stderr("");
 }
+
+#[test]
+fn in_any_order_each_pattern_needs_a_line_of_its_own() {
+    for (lines, patterns, verdict) in [
+        ("b cz", "b {{any}}z", "pass"),
+        // The first pattern must leave `ab` to the second.
+        ("ab ac", "a{{any}} {{any}}b", "pass"),
+        ("ab c", "a{{any}} {{any}}b", "fail"),
+        ("a a", "{{any}} b", "fail"),
+        ("a a", "{{any}}", "fail"),
+    ] {
+        let expected: String =
+            patterns.split(' ').map(|line| format!("  stdout {line}\n")).collect();
+        let desk =
+            Desk::with_case(&format!("shell printf '%s\\n' {lines}\n  any-order\n{expected}"));
+        assert_eq!(
+            assert_agreement(&desk, "real/mamake", "--cases cases"),
+            [verdict],
+            "{patterns}"
+        );
+    }
+}
+
+#[test]
+fn a_pin_for_a_varying_number_accepts_only_numbers() {
+    let desk = Desk::with_case("run\n");
+    desk.script("impl", "echo log.$$");
+    desk.mamtest("run --cases cases --impl ./impl --write-profile p.toml").code(1);
+    for (output, verdict) in
+        [("log.7", "xfail"), ("log.", "fail"), ("log.x", "fail"), ("log.1; echo 2", "fail")]
+    {
+        desk.script("impl", &format!("echo {output}"));
+        assert_eq!(
+            assert_agreement(&desk, "./impl", "--cases cases --profile p.toml"),
+            [verdict],
+            "{output}"
+        );
+    }
+}
+
+#[test]
+fn a_profile_can_add_to_the_environment() {
+    let desk = Desk::with_case(
+        "shell echo \"$NEEDED\"\n  stdout it's $x\nunset NEEDED\nshell echo \"[$NEEDED]\"\n  stdout []\n",
+    );
+    desk.write("p.toml", "format = 2\nenvironment = { NEEDED = \"it's $x\" }\n");
+    assert_eq!(assert_agreement(&desk, "real/mamake", "--cases cases --profile p.toml"), ["pass"]);
+}
+
+#[test]
+fn a_bundle_ends_with_its_failures_and_can_print_only_those() {
+    let desk = Desk::with_case(GREETING);
+    desk.write("cases/bad.case", "shell exit 1\n");
+    desk.mamtest("bundle suite --cases cases").success();
+    let ending = "# FAIL bad\n# 1 failed of 2 run, and 0 skipped\n";
+    let output = |options: &str| {
+        let output = run_bundle(&desk, &format!("{options} real/mamake")).output().unwrap();
+        assert_eq!(output.status.code(), Some(1));
+        String::from_utf8(output.stdout).unwrap()
+    };
+    assert!(output("").ends_with(&format!("1..2\n{ending}")));
+    assert_eq!(output("--timeout 60 --quiet"), ending);
+}

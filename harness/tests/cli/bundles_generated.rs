@@ -59,6 +59,7 @@ const EXPECTATIONS: &[&str] = &[
     "stdout ~\n  stdout ~",
     "stdout a{{noeol}}\n  or",
     "any-order",
+    "any-order\n  stdout {{any}}~\n  stdout ~",
     "actions",
     "actions a b",
     "diagnostic",

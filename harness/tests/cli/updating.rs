@@ -112,3 +112,78 @@ fn a_built_in_profile_is_saved_first() {
     desk.mamtest(mend).stderr(contains("whole-seconds is mended"));
     assert!(!desk.read("p.toml").contains("fractions-of-a-second"));
 }
+
+#[test]
+fn a_forgotten_impl_changes_nothing() {
+    let desk = desk_with(FORMAT_1);
+    let forgotten = "run --cases cases --profile p.toml --update-profile";
+    desk.mamtest(forgotten).code(2).stderr(contains("needs --impl"));
+    assert_eq!(desk.read("p.toml"), FORMAT_1);
+}
+
+#[test]
+fn an_edit_that_is_saved_during_the_run_stays() {
+    for option in ["--profile p.toml --update-profile", "--write-profile new.toml"] {
+        let desk = desk_with(FORMAT_1);
+        let file = option.split(' ').nth(1).unwrap();
+        desk.script("impl", &format!("echo '# My words.' > $desk/{file}; exit 3"));
+        desk.mamtest(&format!("run --cases cases --impl ./impl {option}"))
+            .code(2)
+            .stdout(contains("failed"));
+        assert_eq!(desk.read(file), "# My words.\n");
+    }
+}
+
+#[test]
+fn a_failure_without_a_reason_earns_a_warning_in_every_run() {
+    let desk = desk_with(FORMAT_1);
+    break_cases(&desk, "one two three four");
+    update(&desk, "");
+    desk.mamtest(&format!("{GATE} -q one"))
+        .code(0)
+        .stderr(contains("not explained yet: actions.exec"));
+    desk.mamtest("bundle suite --cases cases --profile p.toml").success();
+    let bundle = crate::bundles::run_bundle(&desk, "./impl").output().unwrap();
+    assert!(String::from_utf8_lossy(&bundle.stderr).contains("not explained yet"));
+}
+
+/// The case `four` may pass or fail.
+const MAY_PASS: &str = "\
+format = 2
+[pins]
+four = [{ levels = '0-5', step = 1, status = ['3', 'as expected'], stdout = '' }]
+[[deviation]]
+name = 'luck'
+reason = 'It depends.'
+cases = ['four']
+";
+
+#[test]
+fn a_deviation_that_does_not_show_is_named() {
+    let desk = desk_with(MAY_PASS);
+    desk.mamtest(&format!("{GATE} -q four"))
+        .code(0)
+        .stdout(contains("not seen in this run: luck."));
+    break_cases(&desk, "four");
+    assert_eq!(desk.json(&format!("{GATE} four"), 0)["unseen_deviations"], serde_json::json!([]));
+}
+
+#[test]
+fn a_deviation_of_other_systems_is_not_dropped() {
+    // The second is known by its name, as in a copy that was saved from an earlier release.
+    for profile in [
+        format!("{MAY_PASS}system-dependent = true\n"),
+        MAY_PASS.replace("luck", "compiler-by-shell"),
+    ] {
+        let desk = desk_with(&profile);
+        assert!(update(&desk, "four --level 0 --repeat 20").contains("Nothing in"));
+    }
+    assert!(update(&desk_with(MAY_PASS), "four").contains("luck is mended"));
+}
+
+#[test]
+fn an_entry_that_stays_is_named_beside_its_dropped_twin() {
+    let twin = "[[deviation]]\nname = 'luck'\nreason = 'It depends.'\nintermittent = true\ncases = ['one']\n";
+    let changes = update(&desk_with(&format!("{MAY_PASS}{twin}")), "four");
+    assert!(changes.contains("the intermittent entry of luck stays"), "{changes}");
+}

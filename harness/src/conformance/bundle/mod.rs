@@ -12,8 +12,8 @@ use super::excuse::Excuses;
 use super::judge::Symptom;
 use super::pin::Pins;
 use super::profile::Profile;
-use super::terms::{self, Editions};
-use crate::support::scope::{self, Level};
+use super::terms::{self, Editions, Levels};
+use crate::support::scope;
 use crate::support::text;
 use words::{ascii, word};
 
@@ -32,7 +32,7 @@ pub struct Bundle<'a> {
     pub cases: &'a [&'a Case],
     pub profile: &'a Profile,
     pub editions: Editions,
-    pub levels: &'a [Level],
+    pub levels: &'a Levels,
 }
 
 impl Bundle<'_> {
@@ -56,6 +56,9 @@ impl Bundle<'_> {
             // An unescaped `#` in a name could pass a failure off as a TODO.
             let name = word(case.id.replace('\\', r"\\").replace('#', r"\#").as_bytes());
             write!(cases, "\nif wanted {number} {name}; then\n{}fi\n", self.code_of(case)?)?;
+        }
+        if let Some(warning) = self.profile.warning_about_unexplained() {
+            writeln!(cases, "\nwarn {}", word(warning.as_bytes()))?;
         }
         let mut readme = format!(
             "{}Version: {VERSION}\nCases: {}\n",
@@ -103,7 +106,7 @@ impl Bundle<'_> {
         // A step that cannot be done may follow the last run.
         let last_step = pinned_steps.fold(case.runs().count() + 1, usize::max);
         let mut code = needs(case, &pin_sets)?;
-        code += &script::steps(case, self.profile.trace_headers)?;
+        code += &script::steps(case, self.profile)?;
         code += &self.excuses(case, !pin_sets.is_empty())?;
         code += &pins(&pin_sets)?;
         Ok(format!("{code}judge {last_step}{ways}\n"))

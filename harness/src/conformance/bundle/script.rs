@@ -9,6 +9,7 @@ use crate::conformance::case::template::Piece;
 use crate::conformance::case::{
     Case, Expectation, ExpectedStatus, FileName, Program, RunStep, StepKind,
 };
+use crate::conformance::profile::Profile;
 use crate::support::process::End;
 use crate::support::text;
 
@@ -18,8 +19,11 @@ struct Script {
 }
 
 /// The shell function `steps`.
-pub fn steps(case: &Case, judges_actions: bool) -> Result<String> {
-    let mut script = Script { lines: Vec::new(), judges_actions };
+pub fn steps(case: &Case, profile: &Profile) -> Result<String> {
+    let mut script = Script { lines: Vec::new(), judges_actions: profile.trace_headers };
+    for (name, value) in &profile.environment {
+        script.lines.push(format!("set_variable {}", word(format!("{name}={value}").as_bytes())));
+    }
     script.lay_out(case);
     case.steps.iter().try_for_each(|step| script.step(&step.kind))?;
     Ok(format!("steps() {{\n\t{}\n}}\n", script.lines.join("\n\t")))

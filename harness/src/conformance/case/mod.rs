@@ -9,7 +9,7 @@ pub mod template;
 use std::collections::BTreeSet;
 
 use super::needs::SystemNeed;
-use crate::support::scope::{Edition, Level, Tier};
+use crate::support::scope::{Edition, HIGHEST_LEVEL, Level, Tier};
 use crate::support::text;
 pub use expectation::{Expectation, ExpectedStatus};
 pub use files::{File, FileName, StatedAge, split};
@@ -27,12 +27,29 @@ pub struct Case {
     pub tier: Tier,
     pub editions: Vec<Edition>,
     pub levels: Vec<Level>,
+    /// Whether its text holds `{{strict}}` or `{{level}}`.
+    pub varies_with_level: bool,
+    /// A level that the case takes to be unknown to the implementation.
+    pub unknown_level: Option<Level>,
     pub needs: Vec<&'static SystemNeed>,
     pub steps: Vec<Step>,
     pub files: Vec<File>,
 }
 
 impl Case {
+    /// Its levels for an implementation whose highest level is `claimed`. A new level inherits
+    /// what holds at the specification's highest, unless the case names a later level itself.
+    pub fn levels_up_to(&self, claimed: Level) -> Vec<Level> {
+        if self.unknown_level.is_some_and(|unknown| unknown <= claimed) {
+            return Vec::new();
+        }
+        let mut levels = self.levels.clone();
+        if self.varies_with_level && levels.last() == Some(&HIGHEST_LEVEL) {
+            levels.extend(HIGHEST_LEVEL + 1..=claimed);
+        }
+        levels
+    }
+
     /// The line of `step` as it is written, and that of its `signal`, but no expectation.
     pub fn instructions(&self, step: &Step) -> Vec<&[u8]> {
         let lines = text::clean_lines(&self.source).unwrap_or_default();

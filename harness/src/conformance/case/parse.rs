@@ -24,12 +24,14 @@ impl Case {
                 tier: Tier::Required,
                 editions: Edition::value_variants().to_vec(),
                 levels: Vec::new(),
+                varies_with_level: false,
+                unknown_level: None,
                 needs: Vec::new(),
                 steps: Vec::new(),
                 files: Vec::new(),
             },
             keys_seen: Vec::new(),
-            varies_with_level: false,
+            line_with_level_in_name: None,
         };
         let lines = text::clean_lines(source).map_err(at(1))?;
         for (line, number) in lines.iter().zip(1..) {
@@ -39,6 +41,14 @@ impl Case {
         let levels_line =
             parser.keys_seen.iter().find(|(key, _)| key == "levels").map_or(1, |seen| seen.1);
         parser.settle_levels().map_err(at(levels_line))?;
+        // Names are filled in once, as for level 0.
+        if let Some(number) = parser.line_with_level_in_name
+            && parser.case.levels != [0]
+        {
+            return Err(at(number)(anyhow!(
+                "a name cannot vary with the level: use a fixed name, or a 'shell' step"
+            )));
+        }
         if parser.case.runs().next().is_none() {
             return Err(at(1)(anyhow!(
                 "the case has no 'run' or 'shell' step, so it tests nothing"
@@ -51,7 +61,8 @@ impl Case {
 struct Parser {
     case: Case,
     keys_seen: Vec<(String, usize)>,
-    varies_with_level: bool,
+    /// The first line that has the level in the name of a file or a rule.
+    line_with_level_in_name: Option<usize>,
 }
 
 impl Parser {
@@ -60,8 +71,9 @@ impl Parser {
         if self.case.files.is_empty() && (line.is_empty() || unindented.starts_with(b"#")) {
             return Ok(());
         }
-        self.varies_with_level |= line.contains_str("{{strict}}") || line.contains_str("{{level}}");
+        self.case.varies_with_level |= has_level(line);
         if let Some(heading) = files::heading(line) {
+            self.note_names(heading, number);
             return self.start_file(heading);
         }
         let has_settings_outside = line.starts_with(b"-- ")
@@ -74,6 +86,7 @@ impl Parser {
         let blank = unindented.find_byteset(" \t").unwrap_or(unindented.len());
         let (keyword, text) =
             (&unindented[..blank], unindented.get(blank + 1..).unwrap_or_default());
+        self.note_names(names_after(keyword, text), number);
         if unindented.len() < line.len() {
             return match self.case.steps.last_mut() {
                 Some(Step { kind: StepKind::Run(run), .. }) => run.add(keyword, text),
@@ -86,6 +99,12 @@ impl Parser {
         self.check_last_part()?;
         self.case.steps.push(Step { line: number, kind: steps::parse_step(keyword, text)? });
         Ok(())
+    }
+
+    fn note_names(&mut self, names: &[u8], number: usize) {
+        if has_level(names) {
+            self.line_with_level_in_name.get_or_insert(number);
+        }
     }
 
     fn header(&mut self, line: &str, number: usize) -> Result<()> {
@@ -103,13 +122,17 @@ impl Parser {
             "tier" => self.case.tier = scope::parse_named("tier", value)?,
             "editions" => self.case.editions = scope::parse_editions(value)?,
             "levels" => self.case.levels = scope::parse_levels(value)?,
+            "unknown-level" => match scope::parse_levels(value)?[..] {
+                [level] if level > HIGHEST_LEVEL => self.case.unknown_level = Some(level),
+                _ => bail!("'unknown-level:' takes one level above {HIGHEST_LEVEL}"),
+            },
             "needs" => {
                 self.case.needs =
                     value.split_whitespace().map(SystemNeed::named).collect::<Result<_>>()?
             }
             _ => {
                 bail!(
-                    "unknown header '{key}': choose from clauses, tier, editions, levels, needs, format"
+                    "unknown header '{key}': choose from clauses, tier, editions, levels, unknown-level, needs, format"
                 )
             }
         }
@@ -136,16 +159,33 @@ impl Parser {
     }
 
     fn settle_levels(&mut self) -> Result<()> {
-        let Case { levels, editions, .. } = &mut self.case;
+        let Case { levels, editions, varies_with_level, .. } = &mut self.case;
         if levels.is_empty() {
-            levels.extend(0..=if self.varies_with_level { HIGHEST_LEVEL } else { 0 });
+            levels.extend(0..=if *varies_with_level { HIGHEST_LEVEL } else { 0 });
         }
         ensure!(
-            self.varies_with_level || levels.len() == 1,
+            *varies_with_level || levels.len() == 1,
             "several levels need {{{{strict}}}} or {{{{level}}}}, or each would run the same text"
         );
         editions.retain(|edition| edition.allows(levels[0]));
         ensure!(!editions.is_empty(), "none of the case's editions has any of its levels");
         Ok(())
+    }
+}
+
+fn has_level(text: &[u8]) -> bool {
+    text.contains_str("{{strict}}") || text.contains_str("{{level}}")
+}
+
+/// The part of `text` that names files, rules or variables, in a step or an expectation.
+fn names_after<'a>(keyword: &[u8], text: &'a [u8]) -> &'a [u8] {
+    match keyword {
+        b"exists" | b"absent" | b"new-files" | b"actions" | b"signal" => text,
+        b"touch" | b"remove" | b"copy" | b"cd" | b"unset" => text,
+        b"file" | b"write" => match files::name_and_text(text) {
+            Ok((_, Some(content))) => &text[..text.len() - content.len()],
+            _ => text,
+        },
+        _ => b"",
     }
 }

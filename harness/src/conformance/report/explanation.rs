@@ -116,8 +116,10 @@ impl<'a> Explanation<'a> {
 
 fn command_to_reproduce(id: &str, attempt: &Attempt, column: &Column) -> String {
     let mut words: Vec<&[u8]> = column.options.iter().map(Vec::as_slice).collect();
-    // Only its pins and `trace-headers` change how a run is judged.
-    let needs_profile = attempt.differs_from_pin || !column.candidate.profile.trace_headers;
+    // Only its pins, `trace-headers` and `environment` change a run or how it is judged.
+    let profile = &column.candidate.profile;
+    let needs_profile =
+        attempt.differs_from_pin || !profile.trace_headers || !profile.environment.is_empty();
     if let Some(profile) = column.profile.as_ref().filter(|_| needs_profile) {
         words.extend([&b"--profile"[..], profile]);
     }

@@ -26,6 +26,7 @@ fn column_json(column: &Column) -> Value {
         "scores": column.scores(),
         "chapters": column.chapters(),
         "deviations": column.deviations(),
+        "unseen_deviations": column.unseen_deviations(),
         "cases": column.verdicts.iter().map(|verdict| case_json(verdict, column)).collect::<Vec<Value>>(),
     })
 }

@@ -11,6 +11,7 @@ use clap::ValueEnum;
 use serde::Serialize;
 
 use crate::conformance::candidate::Candidate;
+use crate::conformance::profile::Deviation;
 use crate::conformance::verdict::{Attempt, Status, Tally, Verdict};
 use crate::conformance::{deviations, learning_order};
 use crate::support::scope::{HIGHEST_LEVEL, Level, Tier};
@@ -163,6 +164,42 @@ impl<'a> Column<'a> {
         });
         scores.sort_by_key(|score| deviations::rank(score.name));
         scores
+    }
+
+    /// The deviations whose cases may pass and did. They fail no run, so nothing else would tell
+    /// that one has been fixed, and that its excuse now hides the bug if it comes back.
+    pub fn unseen_deviations(&self) -> Vec<&'a str> {
+        let all = &self.candidate.profile.deviations;
+        let mut names: Vec<&str> = all.iter().map(|known| known.name.as_str()).collect();
+        names.sort();
+        names.dedup();
+        names.retain(|name| self.is_unseen(name));
+        names
+    }
+
+    fn is_unseen(&self, name: &str) -> bool {
+        let mut entries: Vec<&Deviation> =
+            self.candidate.profile.deviations.iter().filter(|known| known.name == name).collect();
+        entries.retain(|known| self.candidate.wording || !known.wording);
+        let has_pinned_entry = entries.iter().any(|known| !known.intermittent);
+        let mut has_passed = false;
+        for verdict in &self.verdicts {
+            let mut covering = entries.iter().filter(|known| known.covers(&verdict.case.id));
+            if covering.clone().next().is_none() {
+                continue;
+            }
+            // A case that is listed under two deviations may fail for the other alone.
+            let is_only_excuse = verdict.deviations.iter().all(|known| known.name == name);
+            match verdict.status {
+                Status::Xfail if is_only_excuse => return false,
+                Status::Fail | Status::Xpass => return false,
+                Status::Pass => {
+                    has_passed |= !has_pinned_entry || covering.any(|known| !known.intermittent);
+                }
+                Status::Xfail | Status::Skip => {}
+            }
+        }
+        has_passed
     }
 
     pub fn scores(&self) -> Vec<TierScores> {

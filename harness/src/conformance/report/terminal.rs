@@ -52,6 +52,15 @@ pub fn render(report: &Report, is_quiet: bool) -> Result<String, fmt::Error> {
         if !is_quiet || column.candidate.repeats > 1 {
             write_deviations(&mut end, column)?;
         }
+        let unseen = column.unseen_deviations();
+        if !unseen.is_empty() {
+            writeln!(
+                end,
+                "Listed in the profile, but not seen in this run: {}. \
+                 If one is fixed, drop it, so that it cannot come back unnoticed.",
+                text::one_line(unseen.join(", ").as_bytes())
+            )?;
+        }
         if let Some(first) = explained.first().filter(|_| failures.len() > MOST_EXPLAINED) {
             writeln!(end, "The most basic failure, in full: {first}")?;
         }

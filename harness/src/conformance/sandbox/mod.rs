@@ -90,7 +90,11 @@ impl Sandbox {
         let sanitizer_log = temporary.with_extension("report");
         let variables = build_variables(&root, edition).into_iter().chain(own).chain(inherited);
         let variables = variables.chain(sanitizer::variables(&sanitizer_log));
-        let environment = variables.map(|(name, value)| (name.into(), value)).collect();
+        let mut environment: BTreeMap<OsString, OsString> =
+            variables.map(|(name, value)| (name.into(), value)).collect();
+        for (name, value) in &implementation.environment {
+            environment.insert(name.into(), value.into());
+        }
         Ok(Sandbox {
             environment,
             sanitizer_log,

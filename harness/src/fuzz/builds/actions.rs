@@ -51,7 +51,7 @@ impl BuildGenerator<'_> {
         let code = match choices.below(6) {
             0 => "exit 1",
             1 => "test -n '%{OK-}' || exit 3",
-            2 => "exit 42",
+            2 => choices.one_of(["exit 42", "exit 126", "exit 127", "exit 128", "exit 255"]),
             3 if self.draft.level == 0 => {
                 self.draft.note("ignore prefix");
                 "ignore false"

@@ -16,7 +16,7 @@ impl BuildGenerator<'_> {
         match choices.below(4) {
             1 => {
                 self.draft.note("installed archive");
-                let archive = format!("install/lib/lib{library}.a");
+                let archive = self.installed(&format!("lib/lib{library}.a"));
                 self.draft.create(&archive, choices.one_of(["", " age=15"]), &[]);
                 self.sources.push(archive);
             }
@@ -28,7 +28,7 @@ impl BuildGenerator<'_> {
             let needed = LIBRARIES[index..].iter().take(1 + choices.below(3));
             let words: Vec<String> = needed.map(|name| format!("-l{name}")).collect();
             let file = if choices.chance(50) {
-                format!("install/lib/lib/{library}")
+                self.installed(&format!("lib/lib/{library}"))
             } else {
                 self.built(&format!("{library}.req"))
             };
@@ -49,6 +49,24 @@ impl BuildGenerator<'_> {
         }
     }
 
+    /// Binds an installed archive twice, and changes it in between, which a cached date would miss.
+    pub(super) fn bind_after_change(&mut self, choices: &mut Choices) {
+        // No leaf is named after this library, and no list names it.
+        let archive = self.installed("lib/libz.a");
+        self.draft.note("archive changed between binds");
+        self.draft.create(&archive, " age=40", &[]);
+        self.open_virtual_rule();
+        self.write("bind -lz");
+        self.exec(&format!("echo more >> {{{{root}}}}/{archive}"));
+        self.close();
+        self.open_rule(choices);
+        self.write("bind -lz");
+    }
+
+    fn installed(&self, name: &str) -> String {
+        format!("{}/{name}", self.install_root)
+    }
+
     fn local_archive(&mut self, library: &str) {
         let archive = format!("lib{library}.a");
         self.draft.note("local archive");
@@ -61,14 +79,14 @@ impl BuildGenerator<'_> {
 
     fn header_rules(&mut self, library: &str) {
         self.draft.note("header rules");
-        let header = format!("install/include/{library}.h");
+        let header = self.installed(&format!("include/{library}.h"));
         self.draft.create(&header, " age=5", &[]);
         let rules = [
             &format!("make _hdrdeps_lib{library}_ virtual"),
             &format!("  makp {{{{root}}}}/{header}"),
             "done",
         ];
-        self.draft.create(&format!("install/lib/mam/{library}"), "", &rules);
+        self.draft.create(&self.installed(&format!("lib/mam/{library}")), "", &rules);
         self.sources.push(header);
     }
 
@@ -85,8 +103,8 @@ impl BuildGenerator<'_> {
         let witness =
             if choices.chance(30) && self.draft.risks("dry-run-order") { "" } else { " >> probes" };
         let script = ["#!/bin/sh", &format!("echo probing{witness}; echo setv X probed > $1")];
-        self.draft.create("install/bin/mamprobe", " mode=755", &script);
-        self.draft.create("install/lib/probe/C/mam/", "", &[]);
+        self.draft.create(&self.installed("bin/mamprobe"), " mode=755", &script);
+        self.draft.create(&self.installed("lib/probe/C/mam/"), "", &[]);
         self.write("setv CC cc");
         self.folder.defined.insert("X");
     }

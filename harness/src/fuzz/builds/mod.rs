@@ -1,6 +1,7 @@
 //! Generates whole builds whose outcome the language fixes, for two implementations to agree on.
 
 mod actions;
+mod extremes;
 mod libraries;
 mod references;
 mod rules;
@@ -20,6 +21,11 @@ struct BuildGenerator<'a> {
     /// The prefixes of the source tree and the build tree. Empty without a viewpath.
     source_root: &'static str,
     build_root: &'static str,
+    /// The folders that `INSTALLROOT` and `PACKAGEROOT` name, relative to that of the case.
+    install_root: String,
+    package_root: String,
+    /// What stands between the letter and the number of each rule's name.
+    name_filler: String,
     recursive: bool,
     level_from_outside: bool,
     line_end: &'static str,
@@ -66,7 +72,7 @@ pub fn generate<'a>(genome: &Genome, terms: &'a Terms) -> Draft<'a> {
         generator.statement(&mut Choices::of(gene));
     }
     generator.close_all();
-    generator.steer_newer_lists();
+    generator.draft.steer_newer_lists();
     generator.steps(&genome.steps);
     generator.draft
 }
@@ -80,6 +86,9 @@ impl<'a> BuildGenerator<'a> {
         let mut generator = BuildGenerator {
             source_root: if viewpath { "src/" } else { "" },
             build_root: if viewpath { "build/" } else { "" },
+            install_root: "install".to_owned(),
+            package_root: "package".to_owned(),
+            name_filler: String::new(),
             recursive: choices.chance(20),
             level_from_outside: choices.chance(4)
                 && level > 0
@@ -95,6 +104,7 @@ impl<'a> BuildGenerator<'a> {
             has_makp_target: BTreeSet::new(),
         };
         generator.environment(choices);
+        generator.choose_extreme_names(choices);
         generator.begin_mamfile();
         if generator.recursive {
             generator.draft.note("recursion");
@@ -108,7 +118,7 @@ impl<'a> BuildGenerator<'a> {
 
     fn statement(&mut self, choices: &mut Choices) {
         type Statement<'a> = fn(&mut BuildGenerator<'a>, &mut Choices);
-        let statements: [(usize, Statement<'a>); 16] = [
+        let statements: [(usize, Statement<'a>); 19] = [
             (34, BuildGenerator::echo),
             (42, BuildGenerator::open_rule),
             (44, |generator, _| generator.close()),
@@ -125,21 +135,11 @@ impl<'a> BuildGenerator<'a> {
             (6, BuildGenerator::comment),
             (4, BuildGenerator::repeat_rule),
             (2, BuildGenerator::bad_line),
+            (5, BuildGenerator::extreme_text),
+            (2, BuildGenerator::many_prerequisites),
+            (5, BuildGenerator::bind_after_change),
         ];
         choices.weighted(statements)(self, choices);
-    }
-
-    /// Only the finished files tell whether a `%{?}` may meet a `prev`.
-    fn steer_newer_lists(&mut self) {
-        let has = |text: &str| {
-            self.draft.files.values().flat_map(|(_, lines)| lines).any(|line| line.contains(text))
-        };
-        let may_meet = self.draft.terms.edition == Edition::March2026 && has("prev ") && has("{?}");
-        if may_meet && !self.draft.risks("newer-by-prev") {
-            for line in self.draft.files.values_mut().flat_map(|(_, lines)| lines) {
-                *line = line.replace("{?}", "{^}");
-            }
-        }
     }
 
     fn begin_mamfile(&mut self) {
@@ -224,7 +224,7 @@ impl<'a> BuildGenerator<'a> {
         self.folder.names_used += 1;
         let name = format!("part{}{}.mam", self.leaf_count, self.folder.names_used);
         let file = if choices.chance(30) {
-            format!("package/src/cmd/INIT/include/{name}")
+            format!("{}/src/cmd/INIT/include/{name}", self.package_root)
         } else {
             self.given(&name)
         };
@@ -284,7 +284,7 @@ impl<'a> BuildGenerator<'a> {
         self.folder.names_used += 1;
         let variables: String =
             self.loops().map(|(variable, _)| format!("%{{{variable}}}")).collect();
-        format!("{stem}{}{variables}", self.folder.names_used)
+        format!("{stem}{}{}{variables}", self.name_filler, self.folder.names_used)
     }
 
     /// What `name` becomes in all rounds of the open loops.

@@ -46,8 +46,9 @@ impl BuildGenerator<'_> {
     }
 
     fn edit(&mut self, choices: &mut Choices) {
-        let (feature, verb, files) = match choices.below(8) {
+        let (feature, verb, files) = match choices.below(9) {
             0 => return,
+            8 => return self.set_extreme_date(choices),
             1..=3 => ("touch a source", "touch", &self.sources),
             4 => ("touch a target", "touch", &self.products),
             5 | 6 => ("remove a target", "remove", &self.products),

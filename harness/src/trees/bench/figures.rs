@@ -1,13 +1,16 @@
 //! Sums up a series of builds.
 
-use std::time::Duration;
-
 use serde::Serialize;
 
 use super::contrast::{Samples, TimeDifference};
-use super::{Series, TimedBuild};
+use super::measurement::Measurement;
 
-/// The figures whose names begin with `own` or hold `best` are known only in a replay.
+pub struct TimedBuild {
+    pub round: usize,
+    pub measurement: Measurement,
+}
+
+/// The figures whose names begin with `own` are not always known, and `best` only in a replay.
 #[derive(Serialize)]
 pub struct Figures {
     pub builds: usize,
@@ -17,7 +20,7 @@ pub struct Figures {
     pub max_seconds: f64,
     pub cpu_seconds: f64,
     pub peak_memory_bytes: u64,
-    /// The median over the reference's.
+    /// The median over the baseline's.
     pub ratio: Option<f64>,
     pub own_cpu_seconds: Option<f64>,
     pub own_peak_memory_bytes: Option<u64>,
@@ -40,27 +43,27 @@ pub struct Sample {
 }
 
 impl Figures {
-    /// Returns `None` if no build of the series was timed.
-    pub fn of(series: &Series) -> Option<Figures> {
-        let measurements = || series.builds.iter().map(|build| &build.measurement);
-        let elapsed = || measurements().map(|one| one.cost.elapsed);
+    /// Returns `None` if there is no build.
+    pub fn of(builds: &[TimedBuild]) -> Option<Figures> {
+        let measurements = || builds.iter().map(|build| &build.measurement);
+        let elapsed = || measurements().map(|one| one.cost.elapsed.as_secs_f64());
         let own_costs = || measurements().filter_map(|one| one.own_cost);
         let (last, median_seconds) = (measurements().next_back()?, median(elapsed())?);
         let best_seconds = last.best_time.map(|time| time.as_secs_f64());
         Some(Figures {
-            builds: series.builds.len(),
+            builds: builds.len(),
             actions: last.actions,
-            min_seconds: elapsed().min()?.as_secs_f64(),
-            max_seconds: elapsed().max()?.as_secs_f64(),
+            min_seconds: elapsed().reduce(f64::min)?,
+            max_seconds: elapsed().reduce(f64::max)?,
             median_seconds,
-            cpu_seconds: median(measurements().map(|one| one.cost.cpu))?,
+            cpu_seconds: median(measurements().map(|one| one.cost.cpu.as_secs_f64()))?,
             peak_memory_bytes: measurements().map(|one| one.cost.peak_memory_bytes).max()?,
             ratio: None,
-            own_cpu_seconds: median(own_costs().map(|own| own.cpu)),
+            own_cpu_seconds: median(own_costs().map(|own| own.cpu.as_secs_f64())),
             own_peak_memory_bytes: own_costs().map(|own| own.peak_memory_bytes).max(),
             best_seconds,
             over_best_seconds: best_seconds.map(|best| median_seconds - best),
-            samples: series.builds.iter().map(Sample::of).collect(),
+            samples: builds.iter().map(Sample::of).collect(),
         })
     }
 }
@@ -78,22 +81,29 @@ impl Sample {
     }
 }
 
-pub fn contrast(own: &Series, other: &Series) -> Option<TimeDifference> {
-    let samples = |series: &Series| -> Samples {
-        let rounds = series.builds.chunk_by(|one, next| one.round == next.round);
-        let medians = rounds.filter_map(|builds| {
-            let seconds = median(builds.iter().map(|build| build.measurement.cost.elapsed))?;
-            Some((builds.first()?.round, seconds))
-        });
-        medians.collect()
-    };
+pub fn contrast(own: &[TimedBuild], other: &[TimedBuild]) -> Option<TimeDifference> {
+    let samples = |builds| samples_by_round(builds, |one| one.cost.elapsed.as_secs_f64());
     TimeDifference::of(&samples(own), &samples(other))
 }
 
-/// In seconds.
-fn median(times: impl Iterator<Item = Duration>) -> Option<f64> {
-    let mut times: Vec<Duration> = times.collect();
-    times.sort();
-    let lower = times.get(times.len().checked_sub(1)? / 2)?;
-    Some((*lower + times[times.len() / 2]).as_secs_f64() / 2.0)
+/// For each round, the median of `figure` over its builds.
+pub fn samples_by_round(builds: &[TimedBuild], figure: impl Fn(&Measurement) -> f64) -> Samples {
+    let rounds = builds.chunk_by(|one, next| one.round == next.round);
+    let medians = rounds.filter_map(|builds| {
+        let middle = median(builds.iter().map(|build| figure(&build.measurement)))?;
+        Some((builds.first()?.round, middle))
+    });
+    medians.collect()
+}
+
+pub fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    let lower = values.get(values.len().checked_sub(1)? / 2)?;
+    Some((lower + values[values.len() / 2]) / 2.0)
+}
+
+/// For a report.
+pub fn time(seconds: &f64) -> String {
+    if *seconds < 1.0 { format!("{:.1} ms", seconds * 1e3) } else { format!("{seconds:.2} s") }
 }

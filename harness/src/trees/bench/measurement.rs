@@ -5,9 +5,9 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use crate::support::implementation::Implementation;
-use crate::support::process::ResourceUse;
-use crate::trees::replay::own_cost::OwnCost;
-use crate::trees::tree_copy::TreeCopy;
+use crate::support::process::{End, ResourceUse};
+use crate::trees::run_cost::OwnCost;
+use crate::trees::tree_copy::{Built, TreeCopy};
 
 #[derive(Clone, Copy, Debug, Hash, PartialEq, Eq)]
 pub enum Work {
@@ -36,10 +36,29 @@ pub struct Measurement {
     pub cost: ResourceUse,
     /// It is unknown if the command hides the output, except for the reference.
     pub actions: Option<usize>,
-    /// Only a replay can tell the implementation's cost from that of its actions.
+    /// The implementation's cost apart from that of its actions, if that was measured.
     pub own_cost: Option<OwnCost>,
     /// The shortest time that the language's waits allow a replay.
     pub best_time: Option<Duration>,
+}
+
+/// How a build went wrong. Such a build is never timed.
+pub struct WrongBuild {
+    /// The first line follows the name of the implementation in a sentence.
+    pub description: String,
+    pub has_hung: bool,
+}
+
+impl WrongBuild {
+    pub fn new(description: String) -> WrongBuild {
+        WrongBuild { description, has_hung: false }
+    }
+
+    /// For a build that has not succeeded, and has ended as `ending` says.
+    pub fn failed(ending: &str, built: &Built) -> WrongBuild {
+        let description = format!("{ending}\n{}", built.last_lines());
+        WrongBuild { description, has_hung: built.finished.end == End::Hang }
+    }
 }
 
 /// The report must not name another job count than the build had. `highest` is that of any run,

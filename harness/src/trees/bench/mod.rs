@@ -4,10 +4,13 @@ mod action_times;
 mod contrast;
 mod figures;
 mod forecast;
+mod limit;
 pub mod measurement;
+mod presentation;
 pub mod replays;
 pub mod report;
 mod usage;
+pub mod workloads;
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
@@ -22,16 +25,22 @@ use walkdir::WalkDir;
 
 use crate::support::process::ResourceUse;
 use crate::support::{cleanup, progress, text};
+use crate::trees::run_cost::OwnCost;
 use crate::trees::timeline::Timeline;
 use crate::trees::tree_copy::CommandAdditions;
 use action_times::ActionTimes;
+use figures::TimedBuild;
 use forecast::Forecast;
-use measurement::{Contestant, Measurement, Work, check_job_count};
+use limit::Excess;
+use measurement::{Contestant, Measurement, Work, WrongBuild, check_job_count};
 use replays::Replays;
 use usage::SlotUsage;
 
 /// They are quick, and so noisy.
 const IDLE_BUILDS_IN_A_ROUND: usize = 5;
+
+/// The original hangs now and then under `-j`, so such a build is tried up to so many times.
+const MAX_TRIES: usize = 5;
 
 /// All builds of one kind by one contestant.
 pub struct Series<'a> {
@@ -40,15 +49,12 @@ pub struct Series<'a> {
     pub builds: Vec<TimedBuild>,
     /// How a build went wrong. That build is not timed, and ends the series.
     pub failure: Option<String>,
-}
-
-pub struct TimedBuild {
-    pub round: usize,
-    pub measurement: Measurement,
+    /// How many builds hung, and were tried again.
+    pub hangs: usize,
 }
 
 pub struct Timing<'a> {
-    /// By tree, and then by implementation, of which the reference is the first.
+    /// By tree, and then by implementation, of which the baseline is the first.
     pub contestants: Vec<Contestant<'a>>,
     job_counts: Vec<usize>,
     pub touched: Option<PathBuf>,
@@ -56,13 +62,17 @@ pub struct Timing<'a> {
     pub series: Vec<Series<'a>>,
     /// If the builds are replayed, and not real.
     pub replays: Option<Replays<'a>>,
+    /// The value of `--fail-above`.
+    pub limit: Option<f64>,
+    /// Whether real builds measure each implementation apart from its actions, as replays always do.
+    pub measures_runs: bool,
     /// These come from the first contestant's last traced clean builds: the usage at the highest
     /// job count, and the other two at the lowest.
     pub usage: Option<SlotUsage>,
     pub forecast: Option<Forecast>,
     pub action_times: Option<ActionTimes>,
     forecast_slots: usize,
-    /// By the reference, in the copy of each tree.
+    /// By the baseline, in the copy of each tree.
     files_after_build: HashMap<&'a Path, usize>,
     /// Whether the command sends the output of `mamake` elsewhere, such as to a log.
     hides_output: bool,
@@ -96,6 +106,7 @@ impl<'a> Timing<'a> {
                 contestant,
                 builds: Vec::new(),
                 failure: None,
+                hangs: 0,
             })
         });
         let (series, files_after_build) = (series.collect(), HashMap::new());
@@ -105,6 +116,8 @@ impl<'a> Timing<'a> {
             touched,
             series,
             replays: None,
+            limit: None,
+            measures_runs: false,
             action_times: None,
             usage: None,
             forecast: None,
@@ -116,9 +129,15 @@ impl<'a> Timing<'a> {
     }
 
     pub fn run(&mut self, rounds: usize) -> Result<()> {
-        for round in 0..rounds {
+        for round in 0..rounds.max(limit::MAX_ROUNDS) {
+            if round < rounds {
+                progress::say(&format!("round {} of {rounds}", round + 1));
+            } else if self.is_undecided() {
+                progress::say(&format!("round {}, since a cost may be above the limit", round + 1));
+            } else {
+                break;
+            }
             self.round = round;
-            progress::say(&format!("round {} of {rounds}", round + 1));
             for turn in self.turns(round) {
                 self.build_clean(turn)?;
             }
@@ -135,6 +154,24 @@ impl<'a> Timing<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Where the series at `index` is above the limit, in comparison with the baseline's.
+    fn excesses(&self, index: usize) -> Vec<Excess> {
+        let baseline = index - index % self.contestants.len();
+        match self.limit {
+            Some(limit) if index != baseline => {
+                limit::excesses(&self.series[index].builds, &self.series[baseline].builds, limit)
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    /// One failure decides the outcome, so a real build is not repeated to judge further suspects.
+    fn is_undecided(&self) -> bool {
+        let excesses: Vec<Excess> =
+            (0..self.series.len()).flat_map(|index| self.excesses(index)).collect();
+        limit::is_undecided(&excesses) && self.series.iter().all(|series| series.failure.is_none())
     }
 
     /// The indices of the contestants. Each goes first in turn, so that a drift favours none.
@@ -192,29 +229,24 @@ impl<'a> Timing<'a> {
         let Some(index) = index.filter(|&index| self.series[index].failure.is_none()) else {
             return Ok(false);
         };
-        let contestant @ Contestant { tree_copy, implementation } = self.contestants[turn];
+        let Contestant { tree_copy, implementation } = self.contestants[turn];
         let trace = tree_copy.scratch_path("trace");
-        let mut variables: Vec<(&'static str, OsString)> = Vec::new();
         let is_traced = implementation.is_reference() && self.needs_trace(work);
-        if is_traced {
-            fs::write(&trace, "")?;
-            variables.push(("MAMAKE_TRACE", trace.clone().into()));
-        }
-        let outcome = match &mut self.replays {
-            Some(replays) => {
-                replays.measure(turn, contestant, work, self.touched.as_deref(), variables)?
-            }
-            None => self.measure(contestant, work, variables, is_traced.then_some(&trace))?,
-        };
-        let measurement = match outcome {
-            Ok(measurement) => measurement,
-            Err(failure) => {
-                let failure = tree_copy.relative(&failure);
-                let summary = failure.lines().next().unwrap_or_default();
-                progress::say(&format!("  {} {summary}", implementation.label));
+        let mut tries = 0;
+        let measurement = loop {
+            tries += 1;
+            let wrong = match self.try_once(turn, work, is_traced.then_some(&trace))? {
+                Ok(measurement) => break measurement,
+                Err(wrong) => wrong,
+            };
+            let failure = tree_copy.relative(&wrong.description);
+            let summary = failure.lines().next().unwrap_or_default();
+            progress::say(&format!("  {} {summary}", implementation.label));
+            if !wrong.has_hung || work.jobs() == 1 || tries == MAX_TRIES {
                 self.series[index].failure = Some(failure);
                 return Ok(false);
             }
+            self.series[index].hangs += 1;
         };
         if let Work::Clean { jobs } = work {
             let seconds = measurement.cost.elapsed.as_secs_f64();
@@ -225,6 +257,26 @@ impl<'a> Timing<'a> {
         }
         self.series[index].builds.push(TimedBuild { round: self.round, measurement });
         Ok(true)
+    }
+
+    fn try_once(
+        &mut self,
+        turn: usize,
+        work: Work,
+        trace: Option<&Path>,
+    ) -> Result<Result<Measurement, WrongBuild>> {
+        let mut variables: Vec<(&'static str, OsString)> = Vec::new();
+        if let Some(trace) = trace {
+            fs::write(trace, "")?;
+            variables.push(("MAMAKE_TRACE", trace.into()));
+        }
+        let contestant = self.contestants[turn];
+        match &mut self.replays {
+            Some(replays) => {
+                replays.measure(turn, contestant, work, self.touched.as_deref(), variables)
+            }
+            None => self.measure(turn, work, variables, trace),
+        }
     }
 
     /// Whether the reference is to write a trace. It does so in both trees, at the same cost.
@@ -239,38 +291,53 @@ impl<'a> Timing<'a> {
     /// Makes a real build. The inner error tells how it went wrong.
     fn measure(
         &mut self,
-        Contestant { tree_copy, implementation }: Contestant<'a>,
+        turn: usize,
         work: Work,
         variables: Vec<(&'static str, OsString)>,
         trace: Option<&Path>,
-    ) -> Result<Result<Measurement, String>> {
+    ) -> Result<Result<Measurement, WrongBuild>> {
+        let Contestant { tree_copy, implementation } = self.contestants[turn];
         let jobs = work.jobs();
+        let count_files = || WalkDir::new(&tree_copy.root).into_iter().count();
+        let mut files_before = 0;
         if work.is_clean() {
             tree_copy.lay_out_afresh()?;
+            files_before = count_files();
         }
-        let extras =
-            CommandAdditions { jobs: Some(jobs), variables, ..CommandAdditions::default() };
+        let extras = CommandAdditions {
+            jobs: Some(jobs),
+            variables,
+            measures_runs: self.measures_runs,
+            expects_hang: jobs > 1,
+            ..CommandAdditions::default()
+        };
         let built = tree_copy.build(implementation, extras)?;
         let highest = tree_copy.relay.invocations().iter().map(|run| run.jobs).max();
         check_job_count(highest.unwrap_or(jobs), jobs)?;
         if !built.succeeded() {
-            return Ok(Err(format!("{}\n{}", built.ending(), built.last_lines())));
+            return Ok(Err(WrongBuild::failed(&built.ending(), &built)));
         }
         let timeline = trace.map(Timeline::read).transpose()?;
         if work.is_clean() {
-            let files = WalkDir::new(&tree_copy.root).into_iter().count();
+            let files = count_files();
             let due = self.files_after_build.entry(&tree_copy.root).or_default();
-            if let Some(timeline) = &timeline {
+            let baseline = self.contestants[0].implementation;
+            if std::ptr::eq(implementation, baseline) {
+                let has_built = match &timeline {
+                    Some(timeline) => !timeline.actions.is_empty(),
+                    None => built.action_count() > 0 || files > files_before,
+                };
                 ensure!(
-                    !timeline.actions.is_empty(),
+                    has_built,
                     "the build ran no action, so it is no clean one: clean the tree first"
                 );
                 self.hides_output |= built.action_count() == 0;
                 *due = files;
             } else if let missing @ 1.. = due.saturating_sub(files) {
-                return Ok(Err(format!(
-                    "claimed success, but left {missing} files fewer than the reference"
-                )));
+                return Ok(Err(WrongBuild::new(format!(
+                    "claimed success, but left {missing} files fewer than {}",
+                    baseline.role()
+                ))));
             }
         }
         let actions = if self.hides_output {
@@ -278,7 +345,8 @@ impl<'a> Timing<'a> {
         } else {
             Some(built.action_count())
         };
-        Ok(Ok(Measurement { cost: built.finished.cost, actions, own_cost: None, best_time: None }))
+        let own_cost = OwnCost::total(tree_copy.relay.costs().iter().filter_map(|run| run.own));
+        Ok(Ok(Measurement { cost: built.finished.cost, actions, own_cost, best_time: None }))
     }
 
     /// Takes a clean build of the first contestant.

@@ -9,7 +9,7 @@ use anyhow::{Result, bail};
 use serde::Serialize;
 
 use super::action_times::ActionTimes;
-use super::measurement::{Contestant, Measurement, Work, check_job_count};
+use super::measurement::{Contestant, Measurement, Work, WrongBuild, check_job_count};
 use crate::support::text;
 use crate::trees::replay::folder::RecordingFolder;
 use crate::trees::replay::planner::ExpectedBuild;
@@ -85,7 +85,7 @@ impl<'a> Replays<'a> {
         work: Work,
         touched: Option<&Path>,
         variables: Vec<(&'static str, OsString)>,
-    ) -> Result<Result<Measurement, String>> {
+    ) -> Result<Result<Measurement, WrongBuild>> {
         let is_own =
             |tree: &&mut ReplayedTree| tree.replayer.tree_copy.root == contestant.tree_copy.root;
         let Some(tree) = self.trees.iter_mut().find(is_own) else { bail!("the tree is unknown") };
@@ -100,7 +100,9 @@ impl<'a> Replays<'a> {
         }
         let expected = match &tree.plans[&work] {
             Ok(expected) => expected,
-            Err(failure) => return Ok(Err(format!("was not replayed, because {failure}"))),
+            Err(failure) => {
+                return Ok(Err(WrongBuild::new(format!("was not replayed, because {failure}"))));
+            }
         };
         check_job_count(expected.plan.slots(), jobs)?;
         let subject =
@@ -109,8 +111,11 @@ impl<'a> Replays<'a> {
         let replayed = tree
             .replayer
             .replay(subject, Request { start: &start, jobs, expected, pace, variables })?;
+        if !replayed.built.succeeded() {
+            return Ok(Err(WrongBuild::failed(&replayed.ending(), &replayed.built)));
+        }
         if let Some(fault) = fault_in(&replayed, expected, contestant.tree_copy, work) {
-            return Ok(Err(fault));
+            return Ok(Err(WrongBuild::new(fault)));
         }
         let mut deviations: BTreeSet<&str> =
             replayed.differences.iter().filter_map(|difference| difference.deviation).collect();
@@ -140,9 +145,6 @@ fn fault_in(
     tree_copy: &TreeCopy,
     work: Work,
 ) -> Option<String> {
-    if !replayed.built.succeeded() {
-        return Some(format!("{}\n{}", replayed.ending(), replayed.built.last_lines()));
-    }
     if let Some(first) = replayed.differences.iter().find(|one| one.deviation.is_none()) {
         let diff = text::indented(first.diff.as_deref().unwrap_or_default(), "    ");
         return Some(format!("differed from the reference's\n{}\n{diff}", first.sentence()));

@@ -8,21 +8,21 @@ use serde::Serialize;
 
 use super::action_times::{ActionTime, ActionTimes, LeafTime};
 use super::contrast::TimeDifference;
-use super::figures::{Figures, contrast};
+use super::figures::{Figures, contrast, time};
 use super::forecast::{Forecast, Gain};
+use super::limit::{self, Excess};
 use super::measurement::Work;
 use super::replays::ReplaySummary;
-use super::usage::{Idleness, SlotUsage, Span};
+use super::usage::SlotUsage;
 use super::{Series, Timing};
 use crate::support::machine::{self, Machine};
 use crate::support::text;
-
-const LINES_SHOWN: usize = 8;
 
 #[derive(Serialize, Template)]
 #[template(path = "bench.html", config = "harness/askama.toml")]
 pub struct BenchReport<'a> {
     results: Vec<BenchRow<'a>>,
+    fail_above: Option<f64>,
     touched: Option<String>,
     usage: Option<&'a SlotUsage>,
     prediction: Option<&'a Forecast>,
@@ -50,6 +50,8 @@ struct BenchRow<'a> {
     /// With the series that the ratio is over, unless this is that one.
     against_reference: Option<TimeDifference>,
     failure: Option<&'a str>,
+    hangs: usize,
+    excesses: Vec<Excess>,
     #[serde(flatten)]
     figures: Option<Figures>,
 }
@@ -59,24 +61,29 @@ impl<'a> BenchReport<'a> {
         let first_tree = &timing.contestants[0].tree_copy.root;
         let in_first_tree =
             timing.contestants.iter().filter(|one| one.tree_copy.root == *first_tree).count();
-        let results = timing.series.chunks(timing.contestants.len()).flat_map(|group| {
-            group.iter().enumerate().map(move |(index, series)| {
+        let mut results: Vec<BenchRow> = Vec::new();
+        for group in timing.series.chunks(timing.contestants.len()) {
+            for (index, series) in group.iter().enumerate() {
                 let counterpart = index.checked_sub(in_first_tree).map(|index| &group[index]);
                 let mut row = BenchRow::of(series, &group[0]);
-                row.against = counterpart.and_then(|first| contrast(series, first));
-                row.against_reference = contrast(series, &group[0]).filter(|_| index > 0);
+                row.against = counterpart.and_then(|first| contrast(&series.builds, &first.builds));
+                if index > 0 {
+                    row.against_reference = contrast(&series.builds, &group[0].builds);
+                }
                 if group.len() > in_first_tree {
                     row.label = format!("{} in {}", row.implementation, row.tree);
                 }
-                row
-            })
-        });
+                row.excesses = timing.excesses(results.len());
+                results.push(row);
+            }
+        }
         let mut command = text::paths(&timing.contestants[0].tree_copy.command);
         if command.is_empty() {
             command.push("mamake".to_owned());
         }
         BenchReport {
-            results: results.collect(),
+            results,
+            fail_above: timing.limit,
             touched: timing.touched.as_ref().map(text::path),
             usage: timing.usage.as_ref(),
             prediction: timing.forecast.as_ref(),
@@ -91,6 +98,33 @@ impl<'a> BenchReport<'a> {
 
     pub fn has_failure(&self) -> bool {
         self.results.iter().any(|row| row.failure.is_some())
+    }
+
+    pub fn is_above_limit(&self) -> bool {
+        self.results.iter().flat_map(|row| &row.excesses).any(|excess| excess.exceeds_noise)
+    }
+
+    fn has_own_costs(&self) -> bool {
+        let mut figures = self.results.iter().filter_map(|row| row.figures.as_ref());
+        self.replay.is_some() || figures.any(|figures| figures.own_cpu_seconds.is_some())
+    }
+
+    /// The sentences about hangs and about `--fail-above`.
+    fn conclusions(&self) -> Vec<String> {
+        let mut lines: Vec<String> = Vec::new();
+        let mut excesses: Vec<(String, &Excess)> = Vec::new();
+        for row in &self.results {
+            let name = format!("{}, {}", row.title(), row.label);
+            if row.hangs > 0 {
+                let builds = text::counted(row.hangs, "build");
+                lines.push(format!("{name}: {builds} hung, and had to be tried again."));
+            }
+            excesses.extend(row.excesses.iter().map(|excess| (name.clone(), excess)));
+        }
+        if let Some(limit) = self.fail_above {
+            lines.extend(limit::verdict(limit, &excesses, self.has_failure()));
+        }
+        lines
     }
 
     pub fn to_text(&self) -> Result<String> {
@@ -112,7 +146,7 @@ impl<'a> BenchReport<'a> {
                 writeln!(out, "{:15}{:width$}  then a build {}", "", "", row.remark())?;
             }
         }
-        if self.replay.is_some() {
+        if self.has_own_costs() {
             let headings = OWN_HEADINGS.map(|heading| format!("{heading:>11}")).concat();
             writeln!(out, "\n{OWN_TITLE}:\n{:15}{:width$}{headings}", "work", "implementation")?;
             for row in &self.results {
@@ -169,6 +203,10 @@ impl<'a> BenchReport<'a> {
                 }
             }
         }
+        let conclusions = self.conclusions();
+        if !conclusions.is_empty() {
+            writeln!(out, "\n{}", conclusions.join("\n"))?;
+        }
         Ok(out)
     }
 
@@ -193,15 +231,15 @@ const OWN_TITLE: &str =
 const OWN_HEADINGS: [&str; 4] = ["own CPU", "own memory", "best", "over best"];
 
 impl<'a> BenchRow<'a> {
-    fn of(series: &'a Series, reference: &Series) -> BenchRow<'a> {
+    fn of(series: &'a Series, baseline: &Series) -> BenchRow<'a> {
         let work = match series.work {
             Work::Clean { .. } => "clean",
             Work::NothingToDo => "nothing-to-do",
             Work::Touched => "one-touched",
         };
-        let figures = Figures::of(series).map(|figures| {
-            let ratio =
-                Figures::of(reference).map(|base| figures.median_seconds / base.median_seconds);
+        let figures = Figures::of(&series.builds).map(|figures| {
+            let ratio = Figures::of(&baseline.builds)
+                .map(|base| figures.median_seconds / base.median_seconds);
             Figures { ratio, ..figures }
         });
         let (implementation, failure) =
@@ -217,6 +255,8 @@ impl<'a> BenchRow<'a> {
             against,
             against_reference,
             failure,
+            hangs: series.hangs,
+            excesses: Vec::new(),
             figures,
         }
     }
@@ -287,108 +327,4 @@ impl<'a> BenchRow<'a> {
         ];
         Some(cells.map(|cell| cell.unwrap_or_else(|| "-".to_owned())))
     }
-}
-
-impl ActionTimes {
-    fn longest_leaves(&self) -> &[LeafTime] {
-        &self.leaves[..self.leaves.len().min(2 * LINES_SHOWN)]
-    }
-
-    fn longest_actions(&self) -> &[ActionTime] {
-        &self.longest[..self.longest.len().min(LINES_SHOWN)]
-    }
-}
-
-struct Tick {
-    seconds: f64,
-    label: String,
-}
-
-impl SlotUsage {
-    fn summary(&self) -> String {
-        format!(
-            "At -j{}, the reference kept its slots {:.0}% busy for {}. \
-             The critical path, which no number of slots can shorten, takes {} in {}.",
-            self.slots,
-            self.busy_share * 100.0,
-            time(&self.seconds),
-            time(&self.critical_seconds),
-            text::counted(self.critical_path.len(), "action")
-        )
-    }
-
-    fn worst_idleness(&self) -> &[Idleness] {
-        &self.idle[..self.idle.len().min(LINES_SHOWN)]
-    }
-
-    fn longest_critical(&self) -> Vec<&Span> {
-        let mut spans: Vec<&Span> = self.critical_path.iter().collect();
-        spans.sort_by(|one, other| other.seconds.total_cmp(&one.seconds));
-        spans.truncate(LINES_SHOWN);
-        spans
-    }
-
-    fn rows(&self) -> usize {
-        self.spans.iter().map(|span| span.row + 1).max().unwrap_or(0).max(self.slots.min(64))
-    }
-
-    fn percent(&self, seconds: &f64) -> String {
-        format!("{:.3}%", 100.0 * seconds / self.seconds)
-    }
-
-    /// For the axis: at most ten, a round number of seconds apart.
-    fn ticks(&self) -> Vec<Tick> {
-        let exponent = (self.seconds / 10.0).log10().floor();
-        let mut steps = [1.0, 2.0, 5.0].map(|digit| digit * 10_f64.powf(exponent)).into_iter();
-        let step =
-            steps.find(|step| step * 10.0 >= self.seconds).unwrap_or(10_f64.powf(exponent + 1.0));
-        let decimals = (-step.log10().floor()).max(0.0) as usize;
-        let times =
-            (0..10).map(|count| f64::from(count) * step).filter(|&time| time < self.seconds);
-        times.map(|seconds| Tick { seconds, label: format!("{seconds:.decimals$} s") }).collect()
-    }
-}
-
-impl Forecast {
-    fn title(&self) -> String {
-        format!("Predicted from the build at -j{}, given a core for each slot", self.from_jobs)
-    }
-
-    fn rankings(&self) -> Vec<(String, &[Gain])> {
-        let at = text::counted(self.chosen.slots, "slot");
-        let both =
-            [("halving an action", &self.halving), ("removing a line's wait", &self.removing)];
-        let both = both.into_iter().filter(|(_, gains)| !gains.is_empty());
-        both.map(|(change, gains)| {
-            (
-                format!("Predicted gain at {at} from {change}"),
-                &gains[..gains.len().min(LINES_SHOWN)],
-            )
-        })
-        .collect()
-    }
-
-    /// The height of a bar in the plot.
-    fn percent(&self, seconds: &f64) -> String {
-        let longest = self.times.iter().map(|time| time.seconds).fold(f64::MIN_POSITIVE, f64::max);
-        format!("{:.1}%", 100.0 * seconds / longest)
-    }
-}
-
-impl Idleness {
-    fn percent(&self) -> String {
-        format!("{:.1}%", self.share * 100.0)
-    }
-
-    fn cause(&self) -> String {
-        match (&self.location, self.waits_for.as_str()) {
-            (None, _) => "outside any action: starting, reading and scripts".to_owned(),
-            (Some(location), "") => format!("{location} waits for every action"),
-            (Some(location), target) => format!("{location} waits for {target}"),
-        }
-    }
-}
-
-fn time(seconds: &f64) -> String {
-    if *seconds < 1.0 { format!("{:.1} ms", seconds * 1e3) } else { format!("{seconds:.2} s") }
 }

@@ -56,7 +56,7 @@ pub struct ReplayComparison {
 struct Examiner<'a, 'r> {
     replayer: &'a mut Replayer<'r>,
     subject: Subject<'a>,
-    reference: Subject<'a>,
+    baseline: Subject<'a>,
     thoroughness: &'a Thoroughness,
     found: ReplayComparison,
 }
@@ -75,14 +75,14 @@ impl ReplayComparison {
     /// It ends after the first build with a new difference, which would only recur in later ones.
     pub fn of(
         replayer: &mut Replayer,
+        baseline: &Implementation,
         implementation: &Implementation,
         thoroughness: &Thoroughness,
     ) -> Result<ReplayComparison> {
-        let reference = Implementation::reference()?;
         let mut examiner = Examiner {
             replayer,
             subject: Subject::new(implementation),
-            reference: Subject::new(&reference),
+            baseline: Subject::new(baseline),
             thoroughness,
             found: ReplayComparison::default(),
         };
@@ -182,8 +182,8 @@ impl Examiner<'_, '_> {
         sources.into_iter().map(|(file, _)| file).take(self.thoroughness.touches).collect()
     }
 
-    /// If the build differs, the reference is replayed in the same way. What differs then too is
-    /// the tree's doing, and is not held against the implementation.
+    /// If the build differs, the baseline is replayed in the same way. What differs then too is
+    /// the doing of the tree or of the baseline, and is not held against the implementation.
     fn judge(
         &mut self,
         start: Start,
@@ -194,26 +194,36 @@ impl Examiner<'_, '_> {
         let mut build =
             replay_once(self.replayer, &mut self.subject, &start, jobs, expected, holds.clone())?;
         build.files.retain(|file| !self.found.unstable_files.contains(file));
-        if !build.has_new_difference() {
+        let baseline = self.baseline.implementation;
+        // The reference has no deviation to share.
+        let may_share_deviation =
+            !baseline.is_reference() && !build.replayed.differences.is_empty();
+        if !build.has_new_difference() && !may_share_deviation {
             return Ok(build);
         }
         let control =
-            replay_once(self.replayer, &mut self.reference, &start, jobs, expected, holds)?;
+            replay_once(self.replayer, &mut self.baseline, &start, jobs, expected, holds)?;
         if !control.replayed.built.succeeded() {
             let output = text::indented(&control.replayed.built.last_lines(), "    ");
+            let conclusion = if baseline.is_reference() {
+                " too, in an order that the language allows. So a Mamfile lacks a wait: \
+                 find it with 'mamtest deps', or compare without -j."
+            } else {
+                ", so there is nothing to compare with."
+            };
             bail!(self.replayer.tree_copy.relative(&format!(
-                "in {}, the reference {} too, in an order that the language allows. So a Mamfile \
-                 lacks a wait: find it with 'mamtest deps', or compare without -j.\n{output}",
+                "in {}, {} {}{conclusion}\n{output}",
                 start.title(),
+                baseline.role(),
                 control.replayed.ending()
             )));
         }
         for shared in &control.replayed.differences {
-            build.replayed.differences.retain(|own| {
-                (own.kind, &own.rule, &own.location)
-                    != (shared.kind, &shared.rule, &shared.location)
-            });
-            let caveat = format!("Under the reference too, {}.", shared.sentence());
+            build.replayed.differences.retain(|own| !is_shared(own, shared, baseline));
+            let caveat = match shared.deviation {
+                Some(name) => format!("Under {} too, the deviation {name} shows.", baseline.role()),
+                None => format!("Under {} too, {}.", baseline.role(), shared.sentence()),
+            };
             if !self.found.caveats.contains(&caveat) {
                 self.found.caveats.push(caveat);
             }
@@ -222,6 +232,18 @@ impl Examiner<'_, '_> {
         self.found.unstable_files.extend(control.files);
         Ok(build)
     }
+}
+
+/// Whether the implementation's difference `own` is the one that `baseline` has shown as `shared`.
+fn is_shared(own: &ActionDifference, shared: &ActionDifference, baseline: &Implementation) -> bool {
+    // Which actions a deviation affects may depend on timing.
+    if own.deviation.is_some() && own.deviation == shared.deviation {
+        return true;
+    }
+    let is_same_place =
+        (own.kind, &own.rule, &own.location) == (shared.kind, &shared.rule, &shared.location);
+    // If the reference differs from its own plan, that text varies from build to build.
+    is_same_place && (baseline.is_reference() || own.diff == shared.diff)
 }
 
 fn replay_once(

@@ -13,10 +13,10 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Resource, getrlimit};
 
 use super::own_cost::{SAMPLE_EVERY, Sampler};
-use super::processes;
 use super::protocol::Message;
 use super::server::Server;
 use crate::trees::observe::journal::split_record;
+use crate::trees::processes;
 
 /// The time between two looks at the processes, while an action is held. It grows with the silence.
 const SHORTEST_PAUSE: Duration = Duration::from_micros(200);

@@ -16,11 +16,12 @@ use mamake::Ending;
 use mamake::internals::text::path;
 use wait4::Wait4;
 
+use super::player;
 use super::protocol::{self, Message, PLAYER_VARIABLE, REAL_SHELL_VARIABLE};
-use super::{player, processes};
 use crate::support::implementation::{self, Implementation, this_program};
 use crate::support::process::End;
 use crate::support::script;
+use crate::trees::processes;
 
 pub const NAME: &str = "mamtest-meter";
 const METER_STUB: &str = "meter";

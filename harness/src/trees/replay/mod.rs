@@ -22,11 +22,10 @@ mod matching;
 pub mod meter;
 mod order;
 mod outputs;
-pub mod own_cost;
+mod own_cost;
 pub mod plan;
 pub mod planner;
 pub mod player;
-mod processes;
 mod protocol;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 mod record;

@@ -7,16 +7,10 @@
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
-use super::processes;
+use crate::trees::processes;
+use crate::trees::run_cost::OwnCost;
 
 pub const SAMPLE_EVERY: Duration = Duration::from_millis(10);
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct OwnCost {
-    pub cpu: Duration,
-    /// That of the largest single process.
-    pub peak_memory_bytes: u64,
-}
 
 #[derive(Default)]
 pub struct Sampler {

@@ -16,7 +16,7 @@ use super::event_loop::EventLoop;
 use super::holds::Holds;
 use super::launcher::{Launcher, launch_all};
 use super::outputs::Outputs;
-use super::own_cost::{OwnCost, Sampler};
+use super::own_cost::Sampler;
 use super::planner::{self, ExpectedBuild};
 use super::recording::OuterRun;
 use super::server::Server;
@@ -25,6 +25,7 @@ use super::{meter, protocol};
 use crate::support::implementation::Implementation;
 use crate::support::process::End;
 use crate::support::{cleanup, text};
+use crate::trees::run_cost::OwnCost;
 use crate::trees::tree_copy::{Built, TreeCopy};
 
 /// The state from which a build starts. All but the first are made from the reference's clean build.

@@ -1,4 +1,4 @@
-//! What Linux tells about the processes of a replay. On other systems nothing is known.
+//! What Linux tells about the processes of a build. On other systems nothing is known.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -12,14 +12,17 @@ use crate::support::machine::proc_field;
 /// One look is not enough, since a process may wake another after that one was seen asleep. If a
 /// second look finds that no thread has been switched in between, all were asleep at one moment.
 pub fn build_is_at_rest() -> bool {
-    let first = switches_if_all_blocked();
-    first.is_some() && first == switches_if_all_blocked()
+    let look = || switches_if_all_blocked(children_of(std::process::id())?);
+    let first = look();
+    first.is_some() && first == look()
 }
 
-/// For each thread below this process, how often it has been switched.
-fn switches_if_all_blocked() -> Option<Vec<(PathBuf, String)>> {
-    let mut switches: Vec<(PathBuf, String)> = Vec::new();
-    let mut to_visit = children_of(std::process::id())?;
+/// How often a thread has been switched.
+pub type Switches = Vec<(PathBuf, String)>;
+
+/// For each thread of the processes `to_visit` and below them, unless one is not blocked.
+pub fn switches_if_all_blocked(mut to_visit: Vec<u32>) -> Option<Switches> {
+    let mut switches = Switches::new();
     while let Some(pid) = to_visit.pop() {
         for thread in threads_of(pid)? {
             let status = fs::read_to_string(thread.join("status")).ok()?;
@@ -81,6 +84,26 @@ pub fn children_of(pid: u32) -> Option<Vec<u32>> {
         children.extend(list.split_whitespace().filter_map(|child| child.parse::<u32>().ok()));
     }
     Some(children)
+}
+
+/// Whether a child of a run is an action or a script, and no helper of the implementation.
+///
+/// By `actions.shell-call` it is started as `sh -c`. If that shell has replaced itself by its last
+/// command, the `.` that `actions.path` puts first in `PATH` still tells.
+pub fn is_action(pid: u32) -> bool {
+    let read = |file: &str| fs::read(format!("/proc/{pid}/{file}")).unwrap_or_default();
+    let arguments = read("cmdline");
+    let mut words = arguments.split(|&byte| byte == 0);
+    if matches!(words.next(), Some(b"sh" | b"/bin/sh")) && words.next() == Some(b"-c") {
+        return true;
+    }
+    read("environ").split(|&byte| byte == 0).any(|variable| variable.starts_with(b"PATH=.:"))
+}
+
+/// Whether an action or a script is running below the process `pid`.
+pub fn has_running_action(pid: u32) -> bool {
+    let children = children_of(pid).unwrap_or_default();
+    children.into_iter().any(|child| is_action(child) || has_running_action(child))
 }
 
 /// The most memory that a living process has had, since it began to run its present program.

@@ -1,0 +1,76 @@
+//! Writes the profile of `run --write-profile` and `run --update-profile`, and loses no text.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+use super::output::{check_folder_of, replace};
+use crate::conformance::case::Case;
+use crate::conformance::profile::Profile;
+use crate::conformance::profile_text;
+use crate::conformance::report::Column;
+use crate::conformance::revision::Revision;
+use crate::conformance::terms::Editions;
+use crate::support::text;
+
+pub struct ProfileFile<'a> {
+    path: &'a Path,
+    is_new: bool,
+}
+
+impl<'a> ProfileFile<'a> {
+    pub fn new_one(path: &'a Path) -> Result<ProfileFile<'a>> {
+        check_folder_of(path)?;
+        check_unused(path)?;
+        Ok(ProfileFile { path, is_new: true })
+    }
+
+    pub fn existing(path: &'a Path) -> Result<ProfileFile<'a>> {
+        let name = path.display();
+        ensure!(
+            path.is_file(),
+            "{name} is no file: 'mamtest show {name} > FILE' saves a built-in profile as one"
+        );
+        Ok(ProfileFile { path, is_new: false })
+    }
+
+    /// Makes the file say what the run has shown. Returns the message about what has changed.
+    pub fn write(&self, column: &Column, all_cases: &[Case]) -> Result<String> {
+        let Column { candidate, verdicts, .. } = column;
+        let Revision { mut profile, dropped, changes, .. } =
+            Revision::of(candidate, verdicts, all_cases);
+        let name = text::path(self.path);
+        if self.is_new {
+            profile.name = candidate.implementation.label.clone();
+            profile.edition =
+                if let Editions::Only(edition) = candidate.editions { Some(edition) } else { None };
+            profile.max_level = Some(column.highest_level().min(*candidate.levels.wanted.end()));
+        } else if changes.is_empty() && profile.pins == candidate.profile.pins {
+            return Ok(format!("Nothing in {name} has changed."));
+        }
+        let content = profile_text::rewritten(&candidate.profile, &profile, &dropped)?;
+        Profile::parse("the new profile", content.as_bytes())?;
+        // The run has taken a while, and the user may have saved the file meanwhile.
+        if self.is_new {
+            check_unused(self.path)?;
+            fs::write(self.path, content).with_context(|| format!("cannot write {name}"))?;
+            return Ok(format!("Wrote {name}."));
+        }
+        let is_unchanged =
+            Profile::named(self.path).is_ok_and(|now| now.text == candidate.profile.text);
+        ensure!(is_unchanged, "{name} was edited during the run, so it was not updated: run again");
+        replace(self.path, content.as_bytes()).with_context(|| format!("cannot write {name}"))?;
+        Ok(format!("Updated {name}:\n{}", text::indented(&changes.join("\n"), "  ").trim_end()))
+    }
+}
+
+fn check_unused(path: &Path) -> Result<()> {
+    let is_in_use = path.metadata().is_ok_and(|file| file.len() > 0);
+    ensure!(
+        !is_in_use,
+        "{} exists, and the reasons in it would be lost: use --update-profile",
+        path.display()
+    );
+    Ok(())
+}

@@ -1,0 +1,77 @@
+//! A generated build: its files, and how `mamake` is started on it.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+use std::{fs, io};
+
+/// The folder below the project's root that `INSTALLROOT` names, and that holds all products.
+pub const BUILD: &str = "build";
+/// The second folder of `VPATH`, in a project that has a viewpath.
+pub const SOURCE: &str = "source";
+
+#[derive(Default)]
+pub struct Project {
+    /// The content of each file, by its path below the root. A folder's path ends in `/`.
+    pub files: BTreeMap<String, String>,
+    /// The files that are dated earlier than all others.
+    pub old_files: Vec<String>,
+    pub arguments: Vec<String>,
+    pub variables: Vec<(String, String)>,
+    /// Whether `mamake` runs in `BUILD` and finds its input in `SOURCE`. Otherwise it runs in the root.
+    pub has_viewpath: bool,
+    /// Whether the products of one build stay, so that the timed builds have nothing to do.
+    pub stays_built: bool,
+}
+
+impl Project {
+    /// A project whose Mamfile has `body` in one virtual rule, and then an action that prints `result`.
+    pub fn of_rule(body: &str, result: &str) -> Project {
+        let mamfile = format!("make all virtual notrace\n{body}exec - echo {result}\ndone\n");
+        let mut project = Project::default();
+        project.add_mamfile("Mamfile", &mamfile);
+        project
+    }
+
+    /// Gives the file the highest strict level, unless the variable `LEVEL` names another.
+    pub fn add_mamfile(&mut self, path: &str, body: &str) {
+        self.add(path, &format!("setv MAMAKE_STRICT %{{LEVEL-5}}\n{body}"));
+    }
+
+    pub fn add(&mut self, path: &str, content: &str) {
+        self.files.insert(path.to_owned(), content.to_owned());
+    }
+
+    pub fn with_arguments(mut self, arguments: &[&str]) -> Project {
+        self.arguments.extend(arguments.iter().map(|&word| word.to_owned()));
+        self
+    }
+
+    pub fn is_parallel(&self) -> bool {
+        self.arguments.iter().any(|word| word.starts_with("-j"))
+    }
+
+    /// All files are dated in the past, and equally old but for `old_files`.
+    pub fn write_to(&self, root: &Path) -> io::Result<()> {
+        let an_hour_ago = SystemTime::now() - Duration::from_secs(3600);
+        fs::create_dir_all(root.join(BUILD))?;
+        for (name, content) in &self.files {
+            if let Some((folder, _)) = name.rsplit_once('/') {
+                fs::create_dir_all(root.join(folder))?;
+            }
+            if !name.ends_with('/') {
+                fs::write(root.join(name), content)?;
+                fs::File::open(root.join(name))?.set_modified(an_hour_ago)?;
+            }
+        }
+        for name in &self.old_files {
+            fs::File::open(root.join(name))?.set_modified(an_hour_ago - Duration::from_secs(60))?;
+        }
+        Ok(())
+    }
+}
+
+/// `text` so many times, each time with the next number in the place of `#`.
+pub fn numbered(text: &str, count: usize) -> String {
+    (0..count).map(|number| text.replace('#', &number.to_string())).collect()
+}

@@ -1,0 +1,298 @@
+//! Times one workload at one size, with the implementations taking turns.
+//!
+//! The reference builds it first. Every timed run must then print the same and leave the same files.
+
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::Duration;
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+use bstr::ByteSlice;
+use walkdir::WalkDir;
+
+use super::project::{BUILD, Project, SOURCE};
+use crate::support::cleanup::{self, Scratch};
+use crate::support::difference::Difference;
+use crate::support::implementation::{self, Implementation};
+use crate::support::process::{self, End, Limits, Running, Watch};
+use crate::support::scope::{EDITION_VARIABLE, Edition};
+use crate::support::text;
+use crate::trees::bench::figures::{TimedBuild, median};
+use crate::trees::bench::limit::{self, Excess};
+use crate::trees::bench::measurement::{Measurement, WrongBuild};
+use crate::trees::hang;
+use crate::trees::relay::{Relay, Settings};
+use crate::trees::run_cost::OwnCost;
+use crate::trees::snapshot::{Noise, Snapshot};
+use crate::trees::tree_copy::Built;
+
+/// A run that hangs under `-j` is tried so many times in a row before it counts as a failure.
+const MAX_TRIES: usize = 20;
+
+/// Under `--fail-above`, a run is stopped once it has taken this many times what the limit allows,
+/// but no sooner than after `SHORTEST_TIMEOUT`. Otherwise a quadratic lookup could take hours.
+const TIMEOUT_FACTOR: f64 = 10.0;
+const SHORTEST_TIMEOUT: Duration = Duration::from_secs(3);
+/// The machine may have stalled, so only so many timeouts in a row are a failure.
+const MAX_TIMEOUTS: usize = 2;
+
+const MAX_OUTPUT_BYTES: usize = 64 << 20;
+
+pub struct Terms {
+    pub edition: Edition,
+    pub rounds: usize,
+    /// The value of `--fail-above`.
+    pub limit: Option<f64>,
+    pub timeout: Duration,
+}
+
+/// The runs of one implementation.
+#[derive(Default)]
+pub struct Runs {
+    pub builds: Vec<TimedBuild>,
+    /// How a run went wrong. That run is not timed, and is the last.
+    pub failure: Option<String>,
+    /// How many runs hung, and were tried again.
+    pub hangs: usize,
+    pub excesses: Vec<Excess>,
+}
+
+pub struct Runner<'a> {
+    project: &'a Project,
+    terms: &'a Terms,
+    root: PathBuf,
+    relay: Relay,
+    /// What the reference has printed, and what it has left in the build folder.
+    expected_output: Vec<u8>,
+    expected_files: Snapshot,
+    _scratch: Scratch,
+}
+
+impl<'a> Runner<'a> {
+    pub fn new(project: &'a Project, terms: &'a Terms) -> Result<Runner<'a>> {
+        let scratch = Scratch::new()?;
+        let root = scratch.path().join("project");
+        project.write_to(&root).context("cannot write the files of a workload")?;
+        let mut runner = Runner {
+            project,
+            terms,
+            root,
+            relay: Relay::install(scratch.path().join("relay"))?,
+            expected_output: Vec::new(),
+            expected_files: Snapshot::default(),
+            _scratch: scratch,
+        };
+        let reference = Implementation::reference()?;
+        for _ in 0..1 + usize::from(project.stays_built) {
+            let built = runner.build(&reference, terms.timeout)?;
+            let (ending, output) = (built.ending(), built.last_lines());
+            ensure!(
+                built.succeeded(),
+                "the reference {ending}, so there is nothing to compare with:\n{output}"
+            );
+            runner.expected_output = runner.comparable_output(&built);
+        }
+        runner.expected_files = Snapshot::of(&runner.root.join(BUILD));
+        Ok(runner)
+    }
+
+    /// The first of `implementations` is the baseline. Those for which `is_wanted` is false do not run.
+    pub fn compete(
+        &self,
+        implementations: &[Implementation],
+        is_wanted: &[bool],
+    ) -> Result<Vec<Runs>> {
+        let mut all: Vec<Runs> = implementations.iter().map(|_| Runs::default()).collect();
+        for round in 0..self.terms.rounds.max(limit::MAX_ROUNDS) {
+            let is_undecided =
+                |runs: &Runs| runs.failure.is_none() && limit::is_undecided(&runs.excesses);
+            if round >= self.terms.rounds && !all.iter().any(is_undecided) {
+                break;
+            }
+            // Each goes first in turn, so that a drift favours none.
+            for turn in (0..all.len()).map(|turn| (turn + round) % implementations.len()) {
+                if is_wanted[turn] && all[turn].failure.is_none() {
+                    let timeout =
+                        if turn == 0 { self.terms.timeout } else { self.timeout(&all[0]) };
+                    self.add_run(&mut all[turn], &implementations[turn], round, timeout)?;
+                }
+            }
+            if let (Some(limit), [baseline, others @ ..]) = (self.terms.limit, &mut all[..]) {
+                for runs in others {
+                    runs.excesses = limit::excesses(&runs.builds, &baseline.builds, limit);
+                }
+            }
+        }
+        Ok(all)
+    }
+
+    fn timeout(&self, baseline: &Runs) -> Duration {
+        let times =
+            baseline.builds.iter().map(|build| build.measurement.cost.elapsed.as_secs_f64());
+        let Some((limit, seconds)) = self.terms.limit.zip(median(times)) else {
+            return self.terms.timeout;
+        };
+        let allowed = Duration::try_from_secs_f64(TIMEOUT_FACTOR * limit * seconds);
+        allowed.unwrap_or(Duration::MAX).max(SHORTEST_TIMEOUT).min(self.terms.timeout)
+    }
+
+    fn add_run(
+        &self,
+        runs: &mut Runs,
+        implementation: &Implementation,
+        round: usize,
+        timeout: Duration,
+    ) -> Result<()> {
+        let (mut tries, mut timeouts) = (0, 0);
+        loop {
+            tries += 1;
+            let built = self.build(implementation, timeout)?;
+            match built.finished.end {
+                End::Hang if self.project.is_parallel() && tries < MAX_TRIES => runs.hangs += 1,
+                End::Timeout if timeout < self.terms.timeout => {
+                    timeouts += 1;
+                    if timeouts == MAX_TIMEOUTS {
+                        runs.failure = Some(format!(
+                            "was stopped after {:.1} s, which is over {TIMEOUT_FACTOR} times the limit",
+                            timeout.as_secs_f64()
+                        ));
+                        return Ok(());
+                    }
+                }
+                _ => {
+                    match self.check(&built) {
+                        Ok(()) => runs
+                            .builds
+                            .push(TimedBuild { round, measurement: self.measurement(&built) }),
+                        Err(wrong) => runs.failure = Some(self.relative(&wrong.description)),
+                    }
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    fn build(&self, implementation: &Implementation, timeout: Duration) -> Result<Built> {
+        if !self.project.stays_built {
+            self.remove_products()?;
+        }
+        let program = implementation.program().into();
+        self.relay.reset(&Settings { program, measures_runs: true, ..Settings::default() })?;
+        let limits = Limits { time: timeout, output_bytes: MAX_OUTPUT_BYTES, guards_memory: false };
+        let mut running = Running::start(process::without_terminal(&mut self.command()?), limits)?;
+        let test = if self.project.is_parallel() { hang::quick_test } else { hang::test };
+        let end =
+            running.wait(Watch { hangs: Some(test(self.relay.clone())), ..Watch::default() })?;
+        let finished = running.finish(end);
+        cleanup::kill_strays();
+        Ok(Built { finished, invocations: self.relay.invocations().len() })
+    }
+
+    /// The environment is fixed, since any variable could stand in for one of the Mamfile.
+    fn command(&self) -> Result<Command> {
+        let inherited = env::var_os("PATH").unwrap_or_default();
+        let search_path = [self.relay.bin()].into_iter().chain(env::split_paths(&inherited));
+        let (build, edition) = (self.root.join(BUILD), self.terms.edition);
+        let mut command = Command::new(self.relay.mamake());
+        command.arg0(implementation::NAME).args(&self.project.arguments).env_clear();
+        for name in ["HOME", "TMPDIR", "LD_LIBRARY_PATH", "ASAN_OPTIONS"] {
+            command.envs(env::var_os(name).map(|value| (name, value)));
+        }
+        command
+            .envs(self.project.variables.iter().cloned())
+            .env("PATH", env::join_paths(search_path)?)
+            .env("INSTALLROOT", &build)
+            .env("PACKAGEROOT", &self.root)
+            .env("LEVEL", edition.highest_level().to_string())
+            .env(EDITION_VARIABLE, edition.to_string())
+            // Most shells set it, and a program that is linked with libast crashes without it.
+            .env("_", self.relay.mamake())
+            .current_dir(&self.root);
+        if self.project.has_viewpath {
+            command.env("VPATH", env::join_paths([&build, &self.root.join(SOURCE)])?);
+            command.current_dir(&build);
+        }
+        Ok(command)
+    }
+
+    fn remove_products(&self) -> Result<()> {
+        for entry in WalkDir::new(self.root.join(BUILD)) {
+            let entry = entry?;
+            let name = entry.path().strip_prefix(&self.root)?.to_string_lossy();
+            if !entry.file_type().is_dir() && !self.project.files.contains_key(&*name) {
+                fs::remove_file(entry.path())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn comparable_output(&self, built: &Built) -> Vec<u8> {
+        let mut lines: Vec<&[u8]> = built.finished.stdout.lines_with_terminator().collect();
+        if self.project.is_parallel() {
+            lines.sort();
+        }
+        lines.concat()
+    }
+
+    fn check(&self, built: &Built) -> Result<(), WrongBuild> {
+        if !built.succeeded() {
+            return Err(WrongBuild::failed(&built.ending(), built));
+        }
+        let output = self.comparable_output(built);
+        if output != self.expected_output {
+            let diff = first_differing_lines(&self.expected_output, &output);
+            return Err(WrongBuild::new(format!(
+                "printed other output (- reference, + actual)\n{diff}"
+            )));
+        }
+        let files = Snapshot::of(&self.root.join(BUILD));
+        let differing = self.expected_files.differences(&files, &Noise::default());
+        if !differing.is_empty() {
+            let list = text::file_list(&differing);
+            return Err(WrongBuild::new(format!("left other files than the reference\n{list}")));
+        }
+        Ok(())
+    }
+
+    fn measurement(&self, built: &Built) -> Measurement {
+        let (costs, mut cost) = (self.relay.costs(), built.finished.cost);
+        let mut own_cost = OwnCost::total(costs.iter().filter_map(|run| run.own));
+        // The outermost run ends last. Its time leaves out the start of the relay.
+        if let Some(outermost) = costs.last() {
+            cost.elapsed = outermost.elapsed;
+        }
+        // The actions here are small, so a large process is the implementation, unless it is the
+        // relay of a nested run. This exact figure is better than a sampled one.
+        if let (Some(own), [only]) = (&mut own_cost, &costs[..]) {
+            own.peak_memory_bytes = own.peak_memory_bytes.max(only.largest_process_bytes);
+        }
+        // The system's figure for the whole build starts from the memory of this process.
+        cost.peak_memory_bytes = match own_cost {
+            Some(own) => own.peak_memory_bytes,
+            None => costs.last().map_or(0, |outermost| outermost.largest_process_bytes),
+        };
+        Measurement { cost, actions: Some(built.action_count()), own_cost, best_time: None }
+    }
+
+    /// `text` without the temporary path, which means nothing to the user.
+    fn relative(&self, text: &str) -> String {
+        text.replace(&format!("{}/", self.root.display()), "")
+    }
+}
+
+/// The outputs may have megabytes, which is too much for a whole diff.
+fn first_differing_lines(expected: &[u8], actual: &[u8]) -> String {
+    let (mut expected, mut actual) =
+        (expected.lines_with_terminator(), actual.lines_with_terminator());
+    loop {
+        match (expected.next(), actual.next()) {
+            (Some(one), Some(other)) if one == other => {}
+            (one, other) => {
+                return Difference::new("", one.unwrap_or_default(), other.unwrap_or_default())
+                    .diff;
+            }
+        }
+    }
+}

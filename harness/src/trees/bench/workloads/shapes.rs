@@ -1,0 +1,230 @@
+//! Builds that grow in one dimension each.
+//!
+//! Each prints something that depends on its work, so that a run which skips the work is wrong.
+//! None runs into a deviation of the original but `lost-wakeup`: lines stay below 4,094 bytes, and
+//! a large action is only printed, with `-n`.
+
+use super::objects::ObjectGraph;
+use super::project::{BUILD, Project, SOURCE, numbered};
+
+/// Rules come in groups of this size, so that their number grows and no rule's list of prerequisites does.
+const GROUP: usize = 100;
+
+/// `lines` for each number below `size`, as by `numbered`, in virtual rules named `kind` and a number.
+fn in_groups(kind: &str, lines: &str, size: usize) -> String {
+    let mut body = String::new();
+    for first in (0..size).step_by(GROUP) {
+        body += &format!("make {kind}{first} virtual\n");
+        for number in first..size.min(first + GROUP) {
+            body += &lines.replace('#', &number.to_string());
+        }
+        body += "done\n";
+    }
+    body
+}
+
+/// Defines `WORDS` as the words `w0`, `w1` and so on, in short lines.
+fn words(count: usize) -> String {
+    let mut lines = "make words virtual\n".to_owned();
+    lines += &numbered("makp w# virtual\n", count);
+    lines + "setv WORDS %{^}\ndone\n"
+}
+
+/// The names have a long common start and come in long sorted runs, which is the worst case for a
+/// poor hash function and for a tree that does not balance itself.
+pub fn rules(size: usize) -> Project {
+    const NAME: &str = "lib/component/module/unit#.o";
+    let made = in_groups("made", &format!("make {NAME} virtual\ndone\n"), size);
+    let used = in_groups("used", &format!("prev {NAME}\n"), size);
+    let last = NAME.replace('#', &(size - 1).to_string());
+    Project::of_rule(&format!("{made}{used}prev {last}\n"), "%{<}")
+}
+
+pub fn up_to_date(size: usize) -> Project {
+    let stale = "make stale dontcare\nprev f0.c\nexec - echo stale is due\ndone\n";
+    let mut project = ObjectGraph::up_to_date(size).project(stale);
+    project.add("stale", "");
+    project.old_files.push("stale".to_owned());
+    project
+}
+
+pub fn prerequisites(size: usize) -> Project {
+    let body = numbered("makp p# virtual\nsetv last %{<}\n", size);
+    Project::of_rule(&body, "%{last} %{<}")
+}
+
+pub fn prev_lines(size: usize) -> Project {
+    let headers = numbered("makp h#.h virtual\n", GROUP);
+    let user = format!("make user# virtual\n{}done\n", numbered("prev h#.h\n", GROUP));
+    Project::of_rule(&(headers + &numbered(&user, size / GROUP)), "%{<}")
+}
+
+pub fn variables(size: usize) -> Project {
+    let body = numbered("setv v# value#\nsetv w# %{v#}\n", size);
+    Project::of_rule(&body, &format!("%{{w0}} %{{w{}}}", size - 1))
+}
+
+/// None of these lines leaves anything that has to be kept.
+pub fn lines(size: usize) -> Project {
+    let five = "note a comment of an ordinary length, with %{nothing} to expand\n\n\
+                setv A a value that is only kept the first time\n\
+                setv B %{A?*?%{A+%{U-nested}}?empty?} and %{A}\n\t\t\tnote\n";
+    Project::of_rule(&five.repeat(size / 5), "%{B}")
+}
+
+/// Two thousand lines of about `size` bytes each, with many words and references.
+pub fn long_lines(size: usize) -> Project {
+    let line = format!("setv B {}.\n", "a %{A} b ".repeat(size / 9));
+    Project::of_rule(&format!("setv A value\n{}", line.repeat(2000)), "%{B}")
+}
+
+/// One value of `size` bytes, which is copied, compared and printed.
+pub fn long_value(size: usize) -> Project {
+    let mut body = format!("setv K {}\n", "123456789 ".repeat(99) + "123456789.");
+    body += &format!("setv L {}\n", "%{K}".repeat(20));
+    body += &format!("setv V {}\n", "%{L}".repeat(size / 20_000));
+    body += &numbered("setv C# %{V?*?%{V}?empty?}\n", 4);
+    Project::of_rule(&body, "%{C3}").with_arguments(&["-n"])
+}
+
+pub fn long_action(size: usize) -> Project {
+    let body = numbered("exec - echo line # of a long action\n", size);
+    Project::of_rule(&body, "end").with_arguments(&["-n"])
+}
+
+/// Actions that are due, and that a dry run prints.
+pub fn printed_actions(size: usize) -> Project {
+    let rule = "make o#.o\nmakp s#.c virtual\nexec - cc -o %{@} -c %{<} %{^}\ndone\n";
+    Project::of_rule(&in_groups("group", rule, size), "end").with_arguments(&["-n"])
+}
+
+/// Thirty chains of blocks, each `size` deep.
+pub fn nesting(size: usize) -> Project {
+    let mut body = String::new();
+    for chain in 0..30 {
+        body += &numbered(&format!("make c{chain}_# virtual\n"), size);
+        body += &format!("setv deepest{chain} %{{@}}\n");
+        body += &"done\n".repeat(size);
+    }
+    Project::of_rule(&body, "%{deepest29}")
+}
+
+/// A loop over many words, far into its file, with a short loop in it.
+pub fn loops(size: usize) -> Project {
+    let body = words(size)
+        + "loop w %{WORDS}\nloop s a b c\nsetv seen_%{s} %{w}\nsetv seen_%{w} %{s}\ndone\ndone\n";
+    Project::of_rule(&body, &format!("%{{seen_c}} %{{seen_w{}}}", size - 1))
+}
+
+pub fn includes(size: usize) -> Project {
+    let mut project = Project::of_rule(
+        &numbered("loop n #\nincl outer.mam\ndone\n", size),
+        &format!("%{{v{}}}", size - 1),
+    );
+    project.add("outer.mam", "note the outer file\nincl inner.mam\n");
+    project.add("inner.mam", "setv v%{n} included%{n}\n");
+    project
+}
+
+/// Sources that are found in a source folder, and whose names are replaced in each action.
+pub fn viewpath(size: usize) -> Project {
+    let rule = "make o#.o\nmakp s#.c\nexec - cc -I. -Iinclude -DNUMBER=# -c s#.c s0.c\ndone\n";
+    let mut project = Project { has_viewpath: true, ..Project::default() }.with_arguments(&["-n"]);
+    project.add_mamfile(&format!("{SOURCE}/Mamfile"), &in_groups("group", rule, size));
+    for number in 0..size {
+        project.add(&format!("{SOURCE}/s{number}.c"), "");
+    }
+    project
+}
+
+/// Each library has an archive, a list and a file of headers, and is bound twice.
+pub fn libraries(size: usize) -> Project {
+    let body = in_groups("first", "bind -lx#\n", size) + &in_groups("again", "bind -lx#\n", size);
+    let mut project = Project::of_rule(&body, &format!("%{{mam_libx{}}}", size - 1));
+    for number in 0..size {
+        project.add(&format!("{BUILD}/lib/libx{number}.a"), "");
+        project.add(&format!("{BUILD}/lib/lib/x{number}"), &format!("-lx{number} -lx0 -lm\n"));
+        let headers =
+            format!("make _hdrdeps_libx{number}_ virtual\nmakp x{number}.h dontcare\ndone\n");
+        project.add(&format!("{BUILD}/lib/mam/x{number}"), &headers);
+    }
+    project.add(&format!("{BUILD}/lib/lib/x0"), "-lx0 -lm\n");
+    project
+}
+
+/// Leaves that `-r` must scan and put in order. `-N` prints their commands.
+pub fn leaves(size: usize) -> Project {
+    let mut project = Project::default().with_arguments(&["-N", "-r", "leaves/*"]);
+    for number in 0..size {
+        let body = format!("bind -l{}\nbind -l{}\n{}", number / 2, number / 3, "note\n".repeat(50));
+        project.add_mamfile(
+            &format!("leaves/lib{number}/Mamfile"),
+            if number > 0 { &body } else { "" },
+        );
+    }
+    project
+}
+
+/// Variables of the environment, operands, and targets on the command line.
+pub fn arguments(size: usize) -> Project {
+    let body = in_groups("group", "make t# virtual\nsetv used# %{E#} %{O#}\ndone\n", size);
+    let mut project = Project::of_rule(&body, &format!("%{{used{}}}", size - 1));
+    for number in 0..size {
+        project.variables.push((format!("E{number}"), format!("environment{number}")));
+        project.arguments.extend([format!("O{number}=operand{number}"), format!("t{number}")]);
+    }
+    project.with_arguments(&["all"])
+}
+
+pub fn scripts(size: usize) -> Project {
+    let pair = "setv a# %{A@echo $2#}\nsetv b# %{A|read x; echo $x#}\n";
+    let body = format!("setv A one two\n{}", numbered(pair, size / 2));
+    Project::of_rule(&body, &format!("%{{a0}} %{{b{}}}", size / 2 - 1))
+}
+
+/// `size` bytes that a script gives back to its reference.
+pub fn script_output(size: usize) -> Project {
+    let body = format!("setv A one\nsetv B %{{A@printf %0{size}d 0}}\n");
+    Project::of_rule(&body, "%{B}").with_arguments(&["-n"])
+}
+
+/// Actions with a shim of 40 KB. The shell passes over it at once, but a copy that is kept adds up.
+pub fn actions(size: usize) -> Project {
+    let shim = format!("shim - # {}\n", "s".repeat(2000)).repeat(20);
+    let rule = "make t# dontcare notrace\nexec - echo #\ndone\n";
+    Project::of_rule(&(shim + &in_groups("group", rule, size)), "end")
+}
+
+pub fn short_jobs(size: usize) -> Project {
+    actions(size).with_arguments(&["-j4"])
+}
+
+/// A hundred jobs in many slots, after `size` rules and variables that no job has to look at.
+pub fn jobs_among_rules(size: usize) -> Project {
+    let idle = in_groups("idle", "makp r# virtual\nsetv v# #\n", size);
+    let jobs = numbered("make t# dontcare notrace\nexec - echo #\ndone\n", 100);
+    Project::of_rule(&(idle + &jobs), "end").with_arguments(&["-j16"])
+}
+
+/// `size` bytes from each of two jobs, which must be saved and passed on.
+pub fn job_output(size: usize) -> Project {
+    let rule = format!("make t# dontcare notrace\nexec - printf '%0{size}d\\n' #\ndone\n");
+    Project::of_rule(&numbered(&rule, 2), "end").with_arguments(&["-j4"])
+}
+
+/// Waits for `size` milliseconds in all, in equal parts at each place where a run can wait: for a
+/// script, a foreground action, a `prev`, a free slot and a `done`. Twelve jobs in four slots take
+/// three of those parts, and they take more if the jobs do not overlap.
+pub fn waits(size: usize) -> Project {
+    let sleep = format!("sleep {:.3}", size as f64 / 6000.0);
+    let job = |name: &str, attribute: &str| {
+        format!("make {name} {attribute} notrace\nexec - {sleep}; echo {name}\ndone\n")
+    };
+    let body = [
+        format!("setv A a\nsetv B %{{A@{sleep}; echo script}}\n"),
+        job("foreground", "virtual"),
+        job("awaited", "dontcare") + "prev awaited\n",
+        numbered(&job("job#", "dontcare"), 12),
+    ];
+    Project::of_rule(&body.concat(), "%{B}").with_arguments(&["-j4"])
+}

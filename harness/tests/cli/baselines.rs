@@ -1,0 +1,92 @@
+//! With `--baseline`, a bug that both programs have is accepted, and a new one is not.
+
+use predicates::prelude::*;
+use predicates::str::contains;
+
+use crate::support::Desk;
+
+/// `./old` has one bug. `./same` shares it, and `./new` has a second.
+fn desk_with(old_bug: &str, new_bug: &str) -> Desk {
+    let desk = Desk::new();
+    desk.script("old", &format!("exec $real {old_bug} \"$@\""));
+    desk.script("same", &format!("exec $real {old_bug} \"$@\""));
+    desk.script("new", &format!("exec $real {old_bug} {new_bug} \"$@\""));
+    desk
+}
+
+#[test]
+fn fuzz_uses_mutants_and_avoids_nothing() {
+    let desk = desk_with("-F", "-G");
+    let fuzz = "fuzz --count 70 --max-shrinks 0";
+    desk.mamtest(&format!("{fuzz} --impl ./same --fail-fast")).code(1);
+    let report =
+        desk.json(&format!("{fuzz} --impl ./same --baseline ./old --profile ksh-2024-12"), 0);
+    assert_eq!(report["features"]["mutant"], 20);
+    assert_eq!(report["avoided"], serde_json::json!({}));
+    desk.script("new", "exec $real -F -k \"$@\"");
+    desk.mamtest(&format!("{fuzz} --impl ./new --baseline ./old --fail-fast")).code(1);
+}
+
+#[test]
+fn a_baseline_that_crashes_or_varies_passes_nothing() {
+    for code in ["kill -KILL $$", "echo $$"] {
+        let desk = desk_with("", "");
+        desk.script("old", code);
+        let outcome = desk.mamtest("fuzz --count 6 --impl ./same --baseline ./old");
+        outcome.code(2).stderr(contains("too little to compare with"));
+    }
+}
+
+#[test]
+fn parallel_fuzz_avoids_each_deviation_of_its_profile() {
+    let desk = Desk::new();
+    let report = desk.json("fuzz --parallel --profile ksh-2026-03 --count 60", 0);
+    for deviation in ["virtual-unlink", "newer-by-prev", "job-limit", "top-level-job"] {
+        assert!(report["avoided"][deviation].as_u64() > Some(0), "{deviation}");
+    }
+}
+
+/// `-G` and `-S` change the text of the actions, but not their files. One line varies in every run.
+const MAMFILE: &str = "\
+setv MAMAKE_STRICT 5
+make one
+  exec - : %{-debug-symbols+-g}; : > one
+done
+make two
+  exec - : $$
+  exec - : %{-strip-symbols+-s}; : > two
+done
+";
+
+#[test]
+fn compare_sees_another_text_in_real_and_in_dry_runs() {
+    let desk = desk_with("-G", "-S");
+    desk.write("tree/Mamfile", MAMFILE);
+    for command in ["", "-- mamake -n", "--any-order -- mamake -j2", "-- sh -c 'mamake -kn 2>&1'"] {
+        let compare = |options: &str| desk.mamtest(&format!("compare tree {options} {command}"));
+        compare("--impl ./same").code(1).stdout(contains(": -g"));
+        compare("--impl ./same --baseline ./old").code(0);
+        compare("--impl ./new --baseline ./old")
+            .code(1)
+            .stdout(contains(": -s").and(contains(": -g").not()));
+    }
+}
+
+#[test]
+fn compare_says_when_no_text_was_shown() {
+    let desk = desk_with("", "");
+    desk.write("tree/Mamfile", "make a notrace\nexec - : > a\ndone\n");
+    desk.mamtest("compare tree --impl ./same").code(0).stdout(contains("Not judged: the text"));
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_replay_accepts_only_the_differences_that_the_baseline_has() {
+    let desk = desk_with("-G", "-S");
+    let one_action = "make a\nexec - : %{-debug-symbols+-g} %{-strip-symbols+-s}; : > a\ndone\n";
+    desk.write("tree/Mamfile", one_action);
+    let compare = |options: &str| desk.mamtest(&format!("compare tree --replay rec {options}"));
+    compare("--impl ./same").code(1);
+    compare("--impl ./same --baseline ./old").code(0).stdout(contains("Under the baseline too"));
+    compare("--impl ./new --baseline ./old").code(1).stdout(contains("another text"));
+}

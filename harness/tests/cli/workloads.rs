@@ -1,0 +1,114 @@
+//! `bench` without a tree, and `--fail-above`. The tests judge memory, so none depends on speed.
+
+use predicates::prelude::*;
+use predicates::str::contains;
+use serde_json::Value;
+
+use crate::support::Desk;
+
+/// It holds 60 MB while the reference runs.
+const BLOATED: &str =
+    "ballast=$(dd if=/dev/zero bs=1000000 count=60 2>/dev/null | tr '\\000' x)\n$real \"$@\"; exit";
+
+fn rows(report: &Value) -> &Vec<Value> {
+    report["results"].as_array().unwrap()
+}
+
+#[test]
+fn every_workload_builds_at_two_sizes_and_shows_whether_it_was_done() {
+    let desk = Desk::new();
+    desk.script("idle", "exit 0");
+    let report = desk.json("bench --impl ./idle --runs 1", 1);
+    let workloads = rows(&report).chunks(4);
+    assert!(workloads.len() > 20);
+    for rows in workloads {
+        let [small, idle, large, _] = rows else { panic!("{rows:?}") };
+        assert!(small["failure"].is_null() && large["failure"].is_null(), "{rows:?}");
+        assert_eq!(large["size"].as_u64().unwrap(), 10 * small["size"].as_u64().unwrap());
+        assert!(large["growth"]["elapsed"].as_f64() > Some(0.0), "{large}");
+        assert!(idle["failure"].as_str().unwrap().starts_with("printed other"), "{idle}");
+        assert!(idle["median_seconds"].is_null());
+    }
+}
+
+#[test]
+fn a_build_with_the_right_output_and_wrong_files_is_not_timed() {
+    let desk = Desk::new();
+    desk.script("forgetful", "$real \"$@\" && rm -f \"$INSTALLROOT/bin/shell\"");
+    let outcome = desk.mamtest("bench --impl ./forgetful --workload ksh-clean --runs 1");
+    outcome.code(1).stdout(contains("left other files").and(contains("bin/shell")));
+}
+
+#[test]
+fn the_gate_fails_on_memory_in_a_workload_and_in_a_tree() {
+    let desk = Desk::new();
+    desk.script("old", "exec $real \"$@\"");
+    desk.script("new", BLOATED);
+    desk.write("tree/Mamfile", "make a\nexec - : > a\ndone\n");
+    // The limit is too wide for noise to pass it, and the timeout that it implies is far off.
+    let mut inputs = vec!["tree --jobs 1", "--workload waits"];
+    if cfg!(target_os = "linux") {
+        inputs.push("tree --jobs 1 --replay rec");
+    }
+    for input in inputs {
+        let report = desk.json(
+            &format!("bench {input} --baseline ./old --impl ./new --fail-above 4 --runs 1"),
+            1,
+        );
+        let [old, new, ..] = &rows(&report)[..] else { panic!("{report}") };
+        assert_eq!(
+            (&old["implementation"], &old["excesses"]),
+            (&"./old".into(), &serde_json::json!([]))
+        );
+        let excesses = new["excesses"].as_array().unwrap();
+        assert!(
+            excesses.iter().any(|one| one["metric"] == "memory" && one["exceeds_noise"] == true),
+            "{new}"
+        );
+    }
+    let reversed = "bench --workload waits --baseline ./new --impl ./old --fail-above 4 --runs 1";
+    desk.mamtest(reversed).code(0).stdout(contains("No cost is above 4 times"));
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn the_memory_of_an_action_is_not_the_implementations() {
+    let desk = Desk::new();
+    desk.write("tree/Mamfile", "make a\nexec - : > a; exec ./bloat\ndone\n");
+    desk.script("tree/bloat", BLOATED.lines().next().unwrap());
+    let report = desk.json("bench tree --baseline real/mamake --jobs 1 --runs 1", 0);
+    let clean = &rows(&report)[0];
+    assert!(clean["peak_memory_bytes"].as_u64() > Some(60_000_000), "{clean}");
+    assert!(clean["own_peak_memory_bytes"].as_u64().unwrap() < 40_000_000, "{clean}");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_hang_under_j_is_tried_again_and_counted() {
+    let desk = Desk::new();
+    desk.write("tree/Mamfile", "make a\nexec - : > a\ndone\n");
+    desk.script(
+        "flaky",
+        "if mkfifo $desk/never 2>/dev/null; then read line < $desk/never; fi\nexec $real \"$@\"",
+    );
+    for input in ["--workload short-jobs", "tree --jobs 2"] {
+        let report = desk.json(&format!("bench {input} --impl ./flaky --runs 1"), 0);
+        let flaky = &rows(&report)[1];
+        assert_eq!((&flaky["hangs"], &flaky["builds"]), (&1.into(), &1.into()), "{flaky}");
+        std::fs::remove_file(desk.path("never")).unwrap();
+    }
+}
+
+#[test]
+fn a_gate_that_cannot_compare_is_refused() {
+    let desk = Desk::new();
+    for (arguments, cause) in [
+        ("--fail-above 1.5", "nothing to compare"),
+        ("--impl true --fail-above nan", "give a ratio"),
+        ("--workload nothing", "choose from rules"),
+        ("--workload waits --edition 2024-07", "needs edition 2024-12"),
+        ("-- make", "needs a tree"),
+    ] {
+        desk.mamtest(&format!("bench {arguments}")).code(2).stderr(contains(cause));
+    }
+}
