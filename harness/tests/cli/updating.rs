@@ -176,7 +176,7 @@ fn a_deviation_of_other_systems_is_not_dropped() {
         MAY_PASS.replace("luck", "compiler-by-shell"),
     ] {
         let desk = desk_with(&profile);
-        assert!(update(&desk, "four --level 0 --repeat 20").contains("Nothing in"));
+        assert!(update(&desk, "four --repeat 20").contains("Nothing in"));
     }
     assert!(update(&desk_with(MAY_PASS), "four").contains("luck is mended"));
 }

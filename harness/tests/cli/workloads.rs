@@ -6,9 +6,9 @@ use serde_json::Value;
 
 use crate::support::Desk;
 
-/// It holds 60 MB while the reference runs.
+/// It holds 60 MB while the reference runs, unless the file `a` has been built.
 const BLOATED: &str =
-    "ballast=$(dd if=/dev/zero bs=1000000 count=60 2>/dev/null | tr '\\000' x)\n$real \"$@\"; exit";
+    "[ -e a ] || ballast=$(dd if=/dev/zero bs=1000000 count=60 2>/dev/null | tr '\\000' x)\n$real \"$@\"; exit";
 
 fn rows(report: &Value) -> &Vec<Value> {
     report["results"].as_array().unwrap()
@@ -74,7 +74,7 @@ fn the_gate_fails_on_memory_in_a_workload_and_in_a_tree() {
 #[test]
 fn the_memory_of_an_action_is_not_the_implementations() {
     let desk = Desk::new();
-    desk.write("tree/Mamfile", "make a\nexec - : > a; exec ./bloat\ndone\n");
+    desk.write("tree/Mamfile", "make b\nexec - : > b; exec ./bloat\ndone\n");
     desk.script("tree/bloat", BLOATED.lines().next().unwrap());
     let report = desk.json("bench tree --baseline real/mamake --jobs 1 --runs 1", 0);
     let clean = &rows(&report)[0];

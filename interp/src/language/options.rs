@@ -186,7 +186,7 @@ impl Options {
         let short: &[u8] = match name {
             _ if "debug-symbols".starts_with(name) => b"-G",
             _ if "strip-symbols".starts_with(name) => b"-S",
-            _ => return Err(NoBuild::Misuse(None)),
+            _ => return Err(NoBuild::Misuse(Some(Cause::UnknownOption.about(name.as_bytes())))),
         };
         let value = parser.optional_value().map_or_else(|| b"1".to_vec(), OsString::into_vec);
         self.defaults.push((format!("-{name}").into_bytes(), value));
