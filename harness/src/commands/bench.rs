@@ -93,7 +93,7 @@ impl BenchArgs {
     fn contestants(&self) -> Result<Vec<Implementation>> {
         let baseline = Implementation::named(self.baseline.as_deref())?;
         let mut implementations = Implementation::all_named(&self.implementations)?;
-        if baseline.is_reference() {
+        if self.baseline.is_none() {
             implementations.retain(|implementation| !implementation.is_reference());
         }
         implementations.insert(0, baseline);

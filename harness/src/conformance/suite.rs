@@ -205,6 +205,18 @@ mod tests {
     }
 
     #[test]
+    fn the_table_of_extreme_values_names_only_cases_that_exist() {
+        let cases = load(None).unwrap();
+        let quoted = include_str!("../../../docs/extremes.md").split('`').skip(1).step_by(2);
+        let ids: Vec<&str> =
+            quoted.filter(|word| word.contains('/') && word.contains('-')).collect();
+        assert!(ids.len() > 100);
+        for id in ids {
+            assert!(cases.iter().any(|case| case.id == id), "{id}");
+        }
+    }
+
+    #[test]
     fn every_file_under_cases_is_a_built_in_case() {
         let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("cases");
         let entries = WalkDir::new(&folder).into_iter().map(Result::unwrap);

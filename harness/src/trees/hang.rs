@@ -5,7 +5,7 @@ use std::time::Duration;
 use mamake::internals::process_table::{Process, living_processes};
 use rustix::process::Pid;
 
-use super::processes::{self, Switches};
+use super::processes;
 use super::relay::Relay;
 use crate::support::process::HangTest;
 
@@ -20,22 +20,38 @@ const QUICK_STILL_FOR: Duration = Duration::from_millis(200);
 /// same, so this is only for a build that can be tried again.
 pub fn quick_test(relay: Relay) -> HangTest {
     let mut slow_test = test(relay.clone());
+    let switches = |pid: u32| processes::switches_if_all_blocked(vec![pid]);
+    let mut is_blocked = stillness_test(relay, QUICK_STILL_FOR, switches);
+    Box::new(move |leader: Pid, now: Duration| is_blocked(leader, now) || slow_test(leader, now))
+}
+
+/// Like [`quick_test`], for a build in which nothing but an action has a reason to sleep. It also
+/// hangs if a run has no action, and it and its helpers use no CPU time, for as long as `limit`.
+pub fn strict_test(relay: Relay, limit: Duration) -> HangTest {
+    let mut quick_test = quick_test(relay.clone());
+    let mut is_idle = stillness_test(relay, limit, processes::cpu_times_from);
+    Box::new(move |leader: Pid, now: Duration| is_idle(leader, now) || quick_test(leader, now))
+}
+
+/// Tells when a run without an action has had the same state for as long as `limit`.
+fn stillness_test<State: PartialEq + 'static>(
+    relay: Relay,
+    limit: Duration,
+    state_of: impl Fn(u32) -> Option<State> + 'static,
+) -> HangTest {
     let (mut looked, mut changed) = (Duration::ZERO, Duration::ZERO);
-    let mut before: Option<Switches> = None;
-    Box::new(move |leader: Pid, now: Duration| {
+    let mut before: Option<State> = None;
+    Box::new(move |_, now: Duration| {
         if now < looked + QUICK_LOOK_EVERY {
             return false;
         }
         looked = now;
-        let mut runs = relay.invocations().into_iter().map(|run| run.pid);
-        let state = runs.find_map(|pid| {
-            let switches = processes::switches_if_all_blocked(vec![pid])?;
-            (!processes::has_running_action(pid)).then_some(switches)
-        });
+        let runs = relay.invocations().into_iter().map(|run| run.pid);
+        let state = runs.filter(|&pid| !processes::has_running_action(pid)).find_map(&state_of);
         if state.is_none() || state != before {
             (changed, before) = (now, state);
         }
-        now >= changed + QUICK_STILL_FOR || slow_test(leader, now)
+        now >= changed + limit
     })
 }
 

@@ -18,7 +18,7 @@ pub fn build_is_at_rest() -> bool {
 }
 
 /// How often a thread has been switched.
-pub type Switches = Vec<(PathBuf, String)>;
+type Switches = Vec<(PathBuf, String)>;
 
 /// For each thread of the processes `to_visit` and below them, unless one is not blocked.
 pub fn switches_if_all_blocked(mut to_visit: Vec<u32>) -> Option<Switches> {
@@ -104,6 +104,15 @@ pub fn is_action(pid: u32) -> bool {
 pub fn has_running_action(pid: u32) -> bool {
     let children = children_of(pid).unwrap_or_default();
     children.into_iter().any(|child| is_action(child) || has_running_action(child))
+}
+
+/// The CPU time of `pid` and of each living process below it.
+pub fn cpu_times_from(pid: u32) -> Option<Vec<(u32, Duration)>> {
+    let mut times = vec![(pid, cpu_time(pid)?)];
+    for child in children_of(pid)? {
+        times.extend(cpu_times_from(child)?);
+    }
+    Some(times)
 }
 
 /// The most memory that a living process has had, since it began to run its present program.

@@ -7,8 +7,7 @@ use serde_json::Value;
 use crate::support::Desk;
 
 /// It holds 60 MB while the reference runs, unless the file `a` has been built.
-const BLOATED: &str =
-    "[ -e a ] || ballast=$(dd if=/dev/zero bs=1000000 count=60 2>/dev/null | tr '\\000' x)\n$real \"$@\"; exit";
+const BLOATED: &str = "[ -e a ] || ballast=$(dd if=/dev/zero bs=1000000 count=60 2>/dev/null | tr '\\000' x)\n$real \"$@\"; exit";
 
 fn rows(report: &Value) -> &Vec<Value> {
     report["results"].as_array().unwrap()
@@ -97,6 +96,15 @@ fn a_hang_under_j_is_tried_again_and_counted() {
         assert_eq!((&flaky["hangs"], &flaky["builds"]), (&1.into(), &1.into()), "{flaky}");
         std::fs::remove_file(desk.path("never")).unwrap();
     }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_run_that_sleeps_without_an_action_has_hung() {
+    let desk = Desk::new();
+    desk.script("sleepy", "sleep 1000; exit");
+    let outcome = desk.mamtest("bench --workload arguments --impl ./sleepy --runs 1");
+    outcome.code(1).stdout(contains("FAILED: arguments 300, ./sleepy: hung"));
 }
 
 #[test]

@@ -27,7 +27,7 @@ const fn modern(name: &'static str, large_size: usize, generate: fn(usize) -> Pr
     Workload { name, large_size, generate, since: Edition::December2024 }
 }
 
-pub static WORKLOADS: [Workload; 26] = [
+pub static WORKLOADS: [Workload; 27] = [
     always("rules", 30_000, shapes::rules),
     always("up-to-date", 5_000, shapes::up_to_date),
     always("prerequisites", 20_000, shapes::prerequisites),
@@ -50,6 +50,7 @@ pub static WORKLOADS: [Workload; 26] = [
     always("actions", 200, shapes::actions),
     modern("short-jobs", 100, shapes::short_jobs),
     modern("jobs-among-rules", 20_000, shapes::jobs_among_rules),
+    modern("up-to-date-jobs", 5_000, shapes::up_to_date_under_jobs),
     modern("job-output", 4_000_000, shapes::job_output),
     modern("waits", 300, shapes::waits),
     always("ksh-clean", ksh_shape::FULL_SIZE, ksh_shape::clean),

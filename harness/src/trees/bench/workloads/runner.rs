@@ -38,6 +38,9 @@ const SHORTEST_TIMEOUT: Duration = Duration::from_secs(3);
 /// The machine may have stalled, so only so many timeouts in a row are a failure.
 const MAX_TIMEOUTS: usize = 2;
 
+/// A run that sleeps so long without an action has hung.
+const IDLE_LIMIT: Duration = Duration::from_millis(2500);
+
 const MAX_OUTPUT_BYTES: usize = 64 << 20;
 
 pub struct Terms {
@@ -54,7 +57,7 @@ pub struct Runs {
     pub builds: Vec<TimedBuild>,
     /// How a run went wrong. That run is not timed, and is the last.
     pub failure: Option<String>,
-    /// How many runs hung, and were tried again.
+    /// How many runs hung or stalled, and were tried again.
     pub hangs: usize,
     pub excesses: Vec<Excess>,
 }
@@ -160,6 +163,7 @@ impl<'a> Runner<'a> {
                         ));
                         return Ok(());
                     }
+                    runs.hangs += 1;
                 }
                 _ => {
                     match self.check(&built) {
@@ -182,9 +186,8 @@ impl<'a> Runner<'a> {
         self.relay.reset(&Settings { program, measures_runs: true, ..Settings::default() })?;
         let limits = Limits { time: timeout, output_bytes: MAX_OUTPUT_BYTES, guards_memory: false };
         let mut running = Running::start(process::without_terminal(&mut self.command()?), limits)?;
-        let test = if self.project.is_parallel() { hang::quick_test } else { hang::test };
-        let end =
-            running.wait(Watch { hangs: Some(test(self.relay.clone())), ..Watch::default() })?;
+        let hangs = Some(hang::strict_test(self.relay.clone(), IDLE_LIMIT));
+        let end = running.wait(Watch { hangs, ..Watch::default() })?;
         let finished = running.finish(end);
         cleanup::kill_strays();
         Ok(Built { finished, invocations: self.relay.invocations().len() })
@@ -207,6 +210,9 @@ impl<'a> Runner<'a> {
             .env("PACKAGEROOT", &self.root)
             .env("LEVEL", edition.highest_level().to_string())
             .env(EDITION_VARIABLE, edition.to_string())
+            // The original of 2024-07 takes these from the probe, which no workload runs.
+            .env("mam_cc_PREFIX_ARCHIVE", "lib")
+            .env("mam_cc_SUFFIX_ARCHIVE", ".a")
             // Most shells set it, and a program that is linked with libast crashes without it.
             .env("_", self.relay.mamake())
             .current_dir(&self.root);

@@ -41,11 +41,16 @@ pub fn rules(size: usize) -> Project {
 }
 
 pub fn up_to_date(size: usize) -> Project {
-    let stale = "make stale dontcare\nprev f0.c\nexec - echo stale is due\ndone\n";
+    let stale = "make stale dontcare notrace\nprev f0.c\nexec - echo stale is due\ndone\n";
     let mut project = ObjectGraph::up_to_date(size).project(stale);
     project.add("stale", "");
     project.old_files.push("stale".to_owned());
     project
+}
+
+/// Whatever `-j` adds to each rule is paid here, although no job is due but the last.
+pub fn up_to_date_under_jobs(size: usize) -> Project {
+    up_to_date(size).with_arguments(&["-j4"])
 }
 
 pub fn prerequisites(size: usize) -> Project {
@@ -111,9 +116,9 @@ pub fn nesting(size: usize) -> Project {
 
 /// A loop over many words, far into its file, with a short loop in it.
 pub fn loops(size: usize) -> Project {
-    let body = words(size)
-        + "loop w %{WORDS}\nloop s a b c\nsetv seen_%{s} %{w}\nsetv seen_%{w} %{s}\ndone\ndone\n";
-    Project::of_rule(&body, &format!("%{{seen_c}} %{{seen_w{}}}", size - 1))
+    let inner = "loop s a b c\nsetv seen %{w}%{s}\ndone\n";
+    let body = format!("{}loop w %{{WORDS}}\n{inner}prev %{{w}}\ndone\n", words(size));
+    Project::of_rule(&body, "%{seen} %{<}")
 }
 
 pub fn includes(size: usize) -> Project {
