@@ -10,9 +10,9 @@ use serde_json::json;
 
 use super::compare_replay::{self, ReplayOptions};
 use super::output::{Conclusion, PlainFormat, print};
+use crate::support::difference::Difference;
 use crate::support::implementation::Implementation;
 use crate::support::text;
-use crate::trees::action_text::SurplusLine;
 use crate::trees::compare::{Comparison, Side};
 use crate::trees::tree_copy::{TreeCopy, TreeOptions};
 
@@ -90,16 +90,18 @@ fn describe(comparison: &Comparison, baseline: &str) -> Result<String> {
             }
         }
     }
-    if comparison.has_other_text() {
-        writeln!(out, "\nLines of actions that differ (- {}, + {}):", ours.label, theirs.label)?;
-        for (sign, lines) in ["-", "+"].into_iter().zip(&comparison.surplus_text) {
-            for SurplusLine { text, rule } in lines.iter().take(MOST_DIFFS_SHOWN) {
-                let rule = rule.as_ref().map(|rule| format!("  (in {rule})")).unwrap_or_default();
-                writeln!(out, "      {sign} {}{rule}", text::excerpt(text.as_bytes()).trim_end())?;
-            }
-            if let more @ 1.. = lines.len().saturating_sub(MOST_DIFFS_SHOWN) {
-                writeln!(out, "      {sign} and {more} more")?;
-            }
+    if !comparison.text.is_empty() {
+        writeln!(out, "\nThe text of actions differs (- {}, + {}):", ours.label, theirs.label)?;
+        let [missing, extra] = comparison
+            .text
+            .pieces
+            .each_ref()
+            .map(|pieces| pieces[..pieces.len().min(MOST_DIFFS_SHOWN)].concat());
+        let diff = Difference::new("", missing.as_bytes(), extra.as_bytes()).diff;
+        out += &text::indented(&diff, "      ");
+        let count = comparison.text.pieces.iter().map(Vec::len).max().unwrap_or_default();
+        if let more @ 1.. = count.saturating_sub(MOST_DIFFS_SHOWN) {
+            writeln!(out, "      and {more} more")?;
         }
     }
     if !comparison.files.is_empty() {
@@ -114,12 +116,8 @@ fn describe(comparison: &Comparison, baseline: &str) -> Result<String> {
         writeln!(out, "\nNot judged, since they differ between two builds by {baseline}:")?;
         out += &text::file_list(&comparison.noise);
     }
-    if comparison.unstable_lines > 0 {
-        let lines = text::counted(comparison.unstable_lines, "line");
-        writeln!(out, "\nNot judged: {lines} of actions, which {baseline} does not repeat.")?;
-    }
-    if comparison.sides.iter().all(|side| side.text.line_count() == 0) {
-        out += "\nNot judged: the text of actions, since the output shows no trace of them.\n";
+    if !comparison.caveats.is_empty() {
+        write!(out, "\nNot judged:\n{}", text::indented(&comparison.caveats.join("\n"), "      "))?;
     }
     let verdict = match comparison.differs() {
         true => "The builds differ.",
@@ -133,7 +131,6 @@ fn describe(comparison: &Comparison, baseline: &str) -> Result<String> {
 fn as_json(comparison: &Comparison) -> String {
     let sides = [0, 1].map(|index| {
         let side = &comparison.sides[index];
-        let surplus = comparison.surplus_text[index].iter().map(|line| &line.text);
         json!({
             "implementation": side.label,
             "succeeded": side.built.succeeded(),
@@ -141,7 +138,7 @@ fn as_json(comparison: &Comparison) -> String {
             "actions": side.actions.len(),
             "invocations": side.built.invocations,
             "first_differing_action": comparison.parting.and_then(|index| side.shown(index)),
-            "differing_lines": surplus.collect::<Vec<&String>>(),
+            "differing_text": comparison.text.pieces[index],
         })
     });
     let report = json!({
@@ -149,7 +146,7 @@ fn as_json(comparison: &Comparison) -> String {
         "builds": sides,
         "files": text::paths(&comparison.files),
         "unstable_files": text::paths(&comparison.noise),
-        "unstable_lines": comparison.unstable_lines,
+        "caveats": comparison.caveats,
     });
     format!("{report:#}\n")
 }

@@ -12,6 +12,7 @@ use serde_json::json;
 
 use super::output::{Conclusion, PlainFormat, print};
 use crate::conformance::profile::Profile;
+use crate::conformance::terms::Levels;
 use crate::conformance::{case, suite};
 use crate::fuzz::{self, Campaign, Contest, Results, SeedCase, Terms};
 use crate::support::implementation::Implementation;
@@ -71,10 +72,14 @@ impl FuzzArgs {
         subject.environment = profile.environment.clone();
         model.environment = profile.environment.clone();
         let edition = self.edition.or(profile.edition).unwrap_or_default();
-        let highest_level = profile.highest_level().min(edition.highest_level());
+        let mut highest_level = profile.highest_level().min(edition.highest_level());
+        // The reference has no new level, but a baseline may.
+        if !model.is_reference() && highest_level == HIGHEST_LEVEL {
+            highest_level = Levels::claim(profile.max_level);
+        }
         let is_parallel = self.parallel || self.implementation.is_none();
         ensure!(
-            !is_parallel || highest_level == HIGHEST_LEVEL,
+            !is_parallel || highest_level >= HIGHEST_LEVEL,
             "-j needs level {HIGHEST_LEVEL}, which this edition or profile lacks"
         );
         ensure!(self.out.is_dir() || !self.out.exists(), "{} is not a folder", self.out.display());
@@ -102,8 +107,10 @@ impl FuzzArgs {
             files.push(self.save(finding)?);
             Ok(())
         })?;
+        let is_judged_enough =
+            results.tried == self.count.get() && 2 * results.unjudged <= results.tried;
         ensure!(
-            results.differing > 0 || 2 * results.unjudged <= results.tried,
+            results.differing > 0 || is_judged_enough,
             "{} crashed, hung or varied in {} of {} builds, so there is too little to compare with",
             model.label,
             results.unjudged,

@@ -1,76 +1,153 @@
-//! Compares the text of the actions of two builds, as far as their output shows it.
+//! The text of the actions of a build: the scripts that its shell was given, or what a dry run printed.
 //!
-//! A real build shows it in the shell's trace, and a dry run prints it. Lines are compared word by
-//! word, and in any order, since `-j` sends a header and its trace to different streams.
+//! The amount of blank space between words does not count, since the original keeps the blanks at the
+//! end of a value.
 
-use std::collections::BTreeMap;
+use std::collections::{HashMap, HashSet};
 
 use bstr::ByteSlice;
 
+use super::tree_copy::{Built, TreeCopy};
+use super::wrappers;
 use crate::support::{implementation, stderr, text};
-use crate::trees::tree_copy::{Built, TreeCopy};
 
-/// For each line, how often it was shown, and the first rule under whose header it stood.
+/// The code of each action in the order of their starts, and then each line that a dry run printed.
+#[derive(Clone, Default)]
+pub struct ActionText {
+    pieces: Vec<String>,
+    /// Whether the order is the implementation's own, and not the outcome of a race between jobs.
+    is_serial: bool,
+    is_dry: bool,
+}
+
+/// How the text of a build differs from the baseline's.
 #[derive(Default)]
-pub struct ActionText(BTreeMap<String, (usize, Option<String>)>);
-
-/// A line that one build has shown more often than the other.
-#[derive(Clone, PartialEq, Eq)]
-pub struct SurplusLine {
-    pub text: String,
-    pub rule: Option<String>,
+pub struct TextDifference {
+    /// The pieces that only the baseline has, and those that only the other build has. If they only
+    /// come in another order, these are the first two that are out of place.
+    pub pieces: [Vec<String>; 2],
+    /// How many pieces differ between two builds by the baseline, and so are not judged.
+    pub unstable: usize,
 }
 
 impl ActionText {
     pub fn of(built: &Built, tree_copy: &TreeCopy) -> ActionText {
-        let is_dry = tree_copy.relay.invocations().iter().any(|run| run.is_dry);
-        let mut shown = ActionText::default();
-        shown.add(&built.finished.stdout, is_dry, tree_copy);
-        shown.add(&built.finished.stderr, false, tree_copy);
-        shown
-    }
-
-    fn add(&mut self, output: &[u8], is_printed_code: bool, tree_copy: &TreeCopy) {
-        let mut rule: Option<String> = None;
-        for line in output.lines() {
-            if let Some((_, name)) = stderr::parse_trace_header(line) {
-                rule = Some(tree_copy.relative(&name.to_str_lossy()));
-            } else if line.starts_with(b"+ ") || is_printed_code && !is_message(line) {
-                let words: Vec<&[u8]> =
-                    line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
-                let text = text::visible(&words.join(&b' '));
-                self.0.entry(text).or_insert((0, rule.clone())).0 += 1;
+        let runs = tree_copy.relay.invocations();
+        let mut pieces: Vec<String> = Vec::new();
+        for script in tree_copy.relay.scripts() {
+            if let Some(lines) = wrappers::action_lines(&script) {
+                pieces.push(lines.into_iter().map(normalised).collect());
             }
         }
-    }
-
-    pub fn line_count(&self) -> usize {
-        self.0.values().map(|(count, _)| count).sum()
-    }
-
-    fn count(&self, text: &str) -> usize {
-        self.0.get(text).map_or(0, |(count, _)| *count)
-    }
-
-    /// The lines that all of `builds` have more often than each of `others`, once for each time.
-    pub fn surplus(builds: &[&ActionText], others: &[&ActionText]) -> Vec<SurplusLine> {
-        let mut lines: Vec<SurplusLine> = Vec::new();
-        for (text, (_, rule)) in builds.first().into_iter().flat_map(|first| &first.0) {
-            let least = builds.iter().map(|build| build.count(text)).min().unwrap_or(0);
-            let most = others.iter().map(|other| other.count(text)).max().unwrap_or(0);
-            for _ in most..least {
-                lines.push(SurplusLine { text: text.clone(), rule: rule.clone() });
-            }
+        let is_dry = runs.iter().any(|run| run.is_dry);
+        if is_dry {
+            let printed = built.finished.stdout.lines().filter(|line| !is_message(line));
+            pieces.extend(printed.map(normalised));
         }
-        lines
+        ActionText { pieces, is_serial: runs.iter().all(|run| run.jobs == 1), is_dry }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.pieces.is_empty()
+    }
+
+    /// A real build shows no text if the implementation does not heed `SHELL`. A dry run has no such excuse.
+    pub fn is_hidden(&self) -> bool {
+        self.is_empty() && !self.is_dry
+    }
+
+    /// Removes the commands that an implementation has put after the code of every action, and that
+    /// `plain` lacks there. Returns whether there were any.
+    pub fn remove_postlude(&mut self, plain: &ActionText) -> bool {
+        let mut has_postlude = false;
+        while self.pieces.len() > 1
+            && self.pieces.iter().all(|piece| piece.lines().count() > 1)
+            && self
+                .common_last_commands()
+                .is_some_and(|own| Some(own) != plain.common_last_commands())
+        {
+            for piece in &mut self.pieces {
+                piece.truncate(piece.trim_end().rfind('\n').map_or(0, |end| end + 1));
+            }
+            has_postlude = true;
+        }
+        has_postlude
+    }
+
+    /// The names of the commands in the last line, if they are the same in every piece.
+    fn common_last_commands(&self) -> Option<HashSet<Vec<u8>>> {
+        let last_lines = self.pieces.iter().filter_map(|piece| piece.lines().next_back());
+        let mut all = last_lines.map(|line| wrappers::command_names(line.as_bytes()));
+        let first = all.next()?;
+        all.all(|names| names == first).then_some(first)
+    }
+
+    /// The pieces that it has more often than `other`, in their order.
+    fn surplus(&self, other: &ActionText) -> Vec<String> {
+        without(&self.pieces, &other.pieces)
     }
 }
 
-/// Whether `line` is empty, or is the implementation's own. A script may have joined the two streams.
+impl TextDifference {
+    /// `again` is the text of a second build by the baseline, or else `baseline` itself.
+    pub fn of(
+        baseline: &ActionText,
+        again: &ActionText,
+        other: &ActionText,
+        any_order: bool,
+    ) -> TextDifference {
+        let unstable = baseline.surplus(again);
+        let missing = without(&baseline.surplus(other), &unstable);
+        let mut extra = other.surplus(baseline);
+        if missing.is_empty() && extra.len() <= unstable.len() {
+            // The other build has its own version of each piece that varies.
+            extra.clear();
+        }
+        let mut pieces = [missing, extra];
+        let has_fixed_order = !any_order && baseline.is_serial && baseline.pieces == again.pieces;
+        if has_fixed_order && pieces.iter().all(Vec::is_empty) {
+            let mut pairs = baseline.pieces.iter().zip(&other.pieces);
+            if let Some((ours, theirs)) = pairs.find(|(ours, theirs)| ours != theirs) {
+                pieces = [vec![ours.clone()], vec![theirs.clone()]];
+            }
+        }
+        TextDifference { pieces, unstable: unstable.len() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.pieces.iter().all(Vec::is_empty)
+    }
+}
+
+/// `pieces`, less one for each equal one in `others`.
+fn without(pieces: &[String], others: &[String]) -> Vec<String> {
+    let mut counts: HashMap<&String, usize> = HashMap::new();
+    for piece in others {
+        *counts.entry(piece).or_default() += 1;
+    }
+    let mut left: Vec<String> = Vec::new();
+    for piece in pieces {
+        match counts.get_mut(piece) {
+            Some(count @ 1..) => *count -= 1,
+            _ => left.push(piece.clone()),
+        }
+    }
+    left
+}
+
+/// `line` with single spaces between its words, and a newline.
+fn normalised(line: &[u8]) -> String {
+    let words: Vec<&[u8]> =
+        line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
+    text::visible(&words.join(&b' ')) + "\n"
+}
+
+/// Whether `line` is empty, or comes from standard error, which a script may have joined to the output.
 fn is_message(line: &[u8]) -> bool {
     let after_name = line.strip_prefix(implementation::NAME.as_bytes()).unwrap_or_default();
     line.trim_ascii().is_empty()
-        || line.starts_with(b"#")
+        || stderr::parse_trace_header(line).is_some()
+        || ["# ... ", "# reason: ", "+ "].iter().any(|start| line.starts_with_str(start))
         || after_name.starts_with(b": ")
         || after_name.starts_with(b" [")
 }

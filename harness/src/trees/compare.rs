@@ -1,24 +1,26 @@
 //! Builds a tree with a baseline, by default the reference, and with another implementation, and finds what differs.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::{env, fs};
 
 use anyhow::{Result, ensure};
 use bstr::ByteSlice;
+use walkdir::WalkDir;
 
-use super::action_text::{ActionText, SurplusLine};
+use super::action_text::{ActionText, TextDifference};
 use super::snapshot::{Noise, Snapshot};
 use super::tree_copy::{Built, CommandAdditions, TreeCopy};
 use crate::support::difference::Difference;
 use crate::support::implementation::Implementation;
+use crate::support::text::counted;
 use crate::support::{progress, stderr};
 
 pub struct Side {
     pub label: String,
     pub built: Built,
     pub actions: Vec<TracedAction>,
-    pub text: ActionText,
+    text: ActionText,
     files: Snapshot,
     /// Where the built tree has been moved.
     tree: PathBuf,
@@ -38,10 +40,9 @@ pub struct Comparison {
     pub parting: Option<usize>,
     pub files: BTreeSet<PathBuf>,
     pub noise: BTreeSet<PathBuf>,
-    /// For each side, the lines of actions that only it has shown.
-    pub surplus_text: [Vec<SurplusLine>; 2],
-    /// How many such lines differ between two builds by the baseline, and so are not judged.
-    pub unstable_lines: usize,
+    pub text: TextDifference,
+    /// Sentences about what was not judged in the text of actions.
+    pub caveats: Vec<String>,
 }
 
 impl Comparison {
@@ -51,8 +52,10 @@ impl Comparison {
         other: &Implementation,
         any_order: bool,
     ) -> Result<Comparison> {
-        let build =
-            |with: &Implementation, name: &str| Side::build(tree_copy, with, name, any_order);
+        let logs_scripts = may_replace_shell(&tree_copy.original);
+        let build = |with: &Implementation, name: &str| {
+            Side::build(tree_copy, with, name, any_order, logs_scripts)
+        };
         let sides = [build(baseline, "first")?, build(other, "second")?];
         let [ours, theirs] = &sides;
         let output = tree_copy.relative(&ours.built.last_lines());
@@ -64,37 +67,46 @@ impl Comparison {
             ours.built.ending()
         );
         ensure!(
-            sides.iter().any(|side| !side.actions.is_empty() || side.text.line_count() > 0)
+            sides.iter().any(|side| !side.actions.is_empty() || !side.text.is_empty())
                 || ours.built.succeeded() != theirs.built.succeeded(),
             "neither build ran an action, so there is nothing to compare: {}\n{output}",
             if ours.built.succeeded() { "is the tree clean?" } else { "both failed" }
         );
         let longest = ours.actions.len().max(theirs.actions.len());
-        let parting = (0..longest)
-            .find(|&index| ours.identity(index) != theirs.identity(index))
-            .filter(|_| !ours.lacks_headers() && !theirs.lacks_headers());
+        // An original from before 2024 may differ from the reference in more than its headers.
+        let judges_actions = !(baseline.is_reference() && theirs.lacks_headers());
+        let mut parting = None;
+        if judges_actions && !ours.lacks_headers() {
+            parting = (0..longest).find(|&index| ours.identity(index) != theirs.identity(index));
+        }
+        let mut caveats: Vec<String> = Vec::new();
+        let mut their_text = theirs.text.clone();
+        if !judges_actions || ours.text.is_hidden() || their_text.is_hidden() {
+            caveats.push("The text of actions could not be seen in both builds.".to_owned());
+            their_text = ours.text.clone();
+        } else if baseline.is_reference() && their_text.remove_postlude(&ours.text) {
+            caveats.push(
+                "Commands follow the code of every action, and pass for a postlude.".to_owned(),
+            );
+        }
+        let mut text = TextDifference::of(&ours.text, &ours.text, &their_text, any_order);
         let mut noise = Noise::default();
         let all_files = ours.files.differences(&theirs.files, &noise);
-        let mut surplus_text = surplus_of(&[ours], &[theirs]);
-        let mut unstable_lines = 0;
-        let has_other_text = surplus_text.iter().any(|lines| !lines.is_empty());
-        if !all_files.is_empty() || has_other_text {
+        if !all_files.is_empty() || !text.is_empty() {
             // Afterwards, so that a file with the date in it is seen to change.
             let third = build(baseline, "third")?;
             noise.learn(&ours.files, &third.files);
-            unstable_lines = ActionText::surplus(&[&ours.text], &[&third.text]).len();
-            surplus_text = surplus_of(&[ours, &third], &[theirs]);
-            let [missing, extra] = &mut surplus_text;
-            if missing.is_empty() && extra.len() <= unstable_lines {
-                // The other build has its own version of each line that varies, as by a process id.
-                extra.clear();
-            } else if unstable_lines > 0 && !theirs.built.finished.end.is_forced() {
-                surplus_text = surplus_of(&[ours, &third], &[theirs, &build(other, "fourth")?]);
-            }
+            text = TextDifference::of(&ours.text, &third.text, &their_text, any_order);
+        }
+        if text.unstable > 0 {
+            let actions = counted(text.unstable, "action");
+            caveats.push(format!(
+                "The text of {actions} differs between two builds by {}.",
+                baseline.role()
+            ));
         }
         let files = ours.files.differences(&theirs.files, &noise);
-        let noise = &all_files - &files;
-        Ok(Comparison { sides, parting, noise, files, surplus_text, unstable_lines })
+        Ok(Comparison { sides, parting, noise: &all_files - &files, files, text, caveats })
     }
 
     pub fn differs(&self) -> bool {
@@ -102,11 +114,7 @@ impl Comparison {
         ours.built.finished.end != theirs.built.finished.end
             || self.parting.is_some()
             || !self.files.is_empty()
-            || self.has_other_text()
-    }
-
-    pub fn has_other_text(&self) -> bool {
-        self.surplus_text.iter().any(|lines| !lines.is_empty())
+            || !self.text.is_empty()
     }
 
     pub fn diff(&self, file: &Path) -> String {
@@ -128,16 +136,12 @@ impl Comparison {
     }
 }
 
-/// The lines of actions that only `ours` have shown, and those that only `theirs` have.
-fn surplus_of(ours: &[&Side], theirs: &[&Side]) -> [Vec<SurplusLine>; 2] {
-    // An original from before 2024 also traces other commands than the later ones do.
-    let lacks_headers = |sides: &[&Side]| sides.iter().any(|side| side.lacks_headers());
-    if lacks_headers(ours) != lacks_headers(theirs) {
-        return Default::default();
-    }
-    let ours: Vec<&ActionText> = ours.iter().map(|side| &side.text).collect();
-    let theirs: Vec<&ActionText> = theirs.iter().map(|side| &side.text).collect();
-    [ActionText::surplus(&ours, &theirs), ActionText::surplus(&theirs, &ours)]
+/// Where `SHELL` is not set, a Mamfile may set it or test it, and would then find our stand-in.
+fn may_replace_shell(tree: &Path) -> bool {
+    let mut files =
+        WalkDir::new(tree).into_iter().flatten().filter(|entry| entry.file_name() == "Mamfile");
+    env::var_os("SHELL").is_some()
+        || !files.any(|file| fs::read(file.path()).is_ok_and(|text| text.contains_str("SHELL")))
 }
 
 impl Side {
@@ -146,10 +150,12 @@ impl Side {
         implementation: &Implementation,
         name: &str,
         any_order: bool,
+        logs_scripts: bool,
     ) -> Result<Side> {
         progress::say(&format!("building with {}", implementation.label));
         tree_copy.lay_out_afresh()?;
-        let built = tree_copy.build(implementation, CommandAdditions::default())?;
+        let extras = CommandAdditions { logs_scripts, ..CommandAdditions::default() };
+        let built = tree_copy.build(implementation, extras)?;
         let tree = tree_copy.scratch_path(name);
         fs::rename(&tree_copy.root, &tree)?;
         let output = built.output();

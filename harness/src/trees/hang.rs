@@ -14,23 +14,31 @@ const STILL_FOR: Duration = Duration::from_secs(16);
 
 const QUICK_LOOK_EVERY: Duration = Duration::from_millis(100);
 const QUICK_STILL_FOR: Duration = Duration::from_millis(200);
+/// In a user's tree a run may wait for something else, such as a pipe that feeds it its Mamfile.
+const EARLY_STILL_FOR: Duration = Duration::from_secs(2);
 
-/// Like [`test`], but on Linux it sees a lost wake-up within half a second: a run has no action, and
-/// it and its helpers are blocked without a timeout. A run that waits for a server would look the
-/// same, so this is only for a build that can be tried again.
-pub fn quick_test(relay: Relay) -> HangTest {
+/// Like [`test`], but on Linux it sees a lost wake-up within seconds. It may be wrong about a run
+/// that waits for another process, so it is only for a build that can be tried again.
+pub fn early_test(relay: Relay) -> HangTest {
+    blocked_test(relay, EARLY_STILL_FOR)
+}
+
+/// Like [`test`], and a build also hangs if for as long as `limit` a run has no action, and it and
+/// its helpers are blocked without a timeout.
+fn blocked_test(relay: Relay, limit: Duration) -> HangTest {
     let mut slow_test = test(relay.clone());
     let switches = |pid: u32| processes::switches_if_all_blocked(vec![pid]);
-    let mut is_blocked = stillness_test(relay, QUICK_STILL_FOR, switches);
+    let mut is_blocked = stillness_test(relay, limit, switches);
     Box::new(move |leader: Pid, now: Duration| is_blocked(leader, now) || slow_test(leader, now))
 }
 
-/// Like [`quick_test`], for a build in which nothing but an action has a reason to sleep. It also
-/// hangs if a run has no action, and it and its helpers use no CPU time, for as long as `limit`.
+/// For a build in which a run waits for nothing but its actions. On Linux it sees a lost wake-up within
+/// half a second. The build also hangs if for as long as `limit` a run has no action, and it and its
+/// helpers use no CPU time.
 pub fn strict_test(relay: Relay, limit: Duration) -> HangTest {
-    let mut quick_test = quick_test(relay.clone());
+    let mut is_blocked = blocked_test(relay.clone(), QUICK_STILL_FOR);
     let mut is_idle = stillness_test(relay, limit, processes::cpu_times_from);
-    Box::new(move |leader: Pid, now: Duration| is_idle(leader, now) || quick_test(leader, now))
+    Box::new(move |leader: Pid, now: Duration| is_idle(leader, now) || is_blocked(leader, now))
 }
 
 /// Tells when a run without an action has had the same state for as long as `limit`.

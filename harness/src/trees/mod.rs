@@ -15,6 +15,8 @@ pub mod relay;
 mod relocation;
 pub mod replay;
 mod run_cost;
+mod shell_log;
 mod snapshot;
 pub mod timeline;
 pub mod tree_copy;
+mod wrappers;

@@ -89,7 +89,7 @@ pub fn children_of(pid: u32) -> Option<Vec<u32>> {
 /// Whether a child of a run is an action or a script, and no helper of the implementation.
 ///
 /// By `actions.shell-call` it is started as `sh -c`. If that shell has replaced itself by its last
-/// command, the `.` that `actions.path` puts first in `PATH` still tells.
+/// command, the `.` that `actions.path` puts into `PATH` still tells.
 pub fn is_action(pid: u32) -> bool {
     let read = |file: &str| fs::read(format!("/proc/{pid}/{file}")).unwrap_or_default();
     let arguments = read("cmdline");
@@ -97,7 +97,10 @@ pub fn is_action(pid: u32) -> bool {
     if matches!(words.next(), Some(b"sh" | b"/bin/sh")) && words.next() == Some(b"-c") {
         return true;
     }
-    read("environ").split(|&byte| byte == 0).any(|variable| variable.starts_with(b"PATH=.:"))
+    let environment = read("environ");
+    let mut variables = environment.split(|&byte| byte == 0);
+    let search_path = variables.find_map(|variable| variable.strip_prefix(b"PATH="));
+    search_path.unwrap_or_default().split(|&byte| byte == b':').any(|folder| folder == b".")
 }
 
 /// Whether an action or a script is running below the process `pid`.

@@ -26,6 +26,7 @@ use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
 use super::run_cost::{self, RunCost};
+use super::shell_log;
 use crate::support::implementation::{self, this_program};
 use crate::support::process::End;
 use crate::support::script;
@@ -33,6 +34,8 @@ use crate::support::script;
 pub const NAME: &str = "mamtest-relay";
 /// Is set for all that a run starts, so that a run without it is an outermost one.
 pub const NESTED_RUN_VARIABLE: &str = "MAMTEST_BELOW";
+
+const SHELL_STUB: &str = "shell";
 
 #[derive(Clone)]
 pub struct Relay {
@@ -54,6 +57,10 @@ pub struct Settings {
     pub notes_launches: bool,
     /// Whether to note what each run costs.
     pub measures_runs: bool,
+    /// Whether to note each script that a run gives to its shell.
+    pub logs_scripts: bool,
+    /// Whether the build command is `mamake` itself, so that this name in `PATH` is sure to be ours.
+    pub is_direct: bool,
 }
 
 /// All that is needed to start an outermost run again.
@@ -95,6 +102,7 @@ impl Relay {
         symlink(this_program()?, &starter)?;
         script::write_stub(&relay.mamake(), &starter)?;
         script::write_stub(&relay.prefix(), &starter)?;
+        script::write_stub(&relay.folder.join(SHELL_STUB), &starter)?;
         Ok(relay)
     }
 
@@ -117,6 +125,7 @@ impl Relay {
         fs::write(self.folder.join("settings"), serde_json::to_vec(settings)?)?;
         fs::write(self.folder.join("status"), "")?;
         fs::write(self.folder.join("costs"), "")?;
+        fs::write(self.folder.join("scripts"), "")?;
         Ok(fs::write(self.folder.join("log"), "")?)
     }
 
@@ -131,6 +140,12 @@ impl Relay {
     /// The cost of each run in the order of their ends, if the settings ask for it.
     pub fn costs(&self) -> Vec<RunCost> {
         self.records("costs")
+    }
+
+    /// The scripts in the order of their starts, if the settings ask for them.
+    pub fn scripts(&self) -> Vec<Vec<u8>> {
+        let log = fs::read(self.folder.join("scripts")).unwrap_or_default();
+        log.split_str("\0").map(<[u8]>::to_vec).collect()
     }
 
     fn append(&self, file: &str, record: &impl Serialize) -> Result<()> {
@@ -216,6 +231,11 @@ impl Relay {
 /// Takes what follows the name of the relay: the stub that was run, and its arguments.
 pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
     let relay = Relay { folder: starter.with_file_name("") };
+    if let [stub, arguments @ ..] = arguments
+        && Path::new(stub).ends_with(SHELL_STUB)
+    {
+        return shell_log::log_and_run(&relay.folder.join("scripts"), stub, arguments);
+    }
     let settings = fs::read(relay.folder.join("settings")).context("the build is over")?;
     let settings: Settings = serde_json::from_slice(&settings)?;
     let arguments = match arguments {
@@ -228,10 +248,10 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
     // The name begins each message, and scripts search logs for it.
     command.arg0(implementation::NAME).env(NESTED_RUN_VARIABLE, "1");
     start_by_fork(&mut command, sigpipe_was_ignored());
-    if env::var_os("MAMAKE").is_none() {
+    let is_outermost = env::var_os(NESTED_RUN_VARIABLE).is_none();
+    if env::var_os("MAMAKE").is_none() && !(is_outermost && settings.is_direct) {
         command.env("MAMAKE", relay.mamake());
     }
-    let is_outermost = env::var_os(NESTED_RUN_VARIABLE).is_none();
     if is_outermost {
         let missing = settings.variables.iter().filter(|(name, _)| env::var_os(name).is_none());
         command.envs(missing.cloned());
@@ -239,7 +259,11 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
             command.args(settings.jobs.map(|jobs| format!("-j{jobs}")));
         }
     }
-    command.args(arguments);
+    if settings.logs_scripts {
+        shell_log::add_arguments_and_shell(&mut command, arguments, &relay.folder.join(SHELL_STUB));
+    } else {
+        command.args(arguments);
+    }
     if is_outermost && settings.notes_launches {
         relay.note_launch(&command)?;
     }

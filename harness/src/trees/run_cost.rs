@@ -5,7 +5,7 @@
 //! processes, are sampled while they live. A replay does the same in `replay/own_cost.rs`, where the
 //! players tell which processes are actions.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::process::{Child, ExitStatus};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
@@ -74,12 +74,15 @@ pub fn wait(mut child: Child, started: Instant) -> io::Result<(ExitStatus, RunCo
 /// The cost of the process `run` and of its helpers, by their ids.
 fn sample_until(end: &Receiver<()>, run: u32, started: Instant) -> HashMap<u32, OwnCost> {
     let mut costs: HashMap<u32, OwnCost> = HashMap::new();
+    // An action may later replace its shell by a program that does not look like one.
+    let mut actions: HashSet<u32> = HashSet::new();
     loop {
         let mut to_visit = vec![run];
         while let Some(pid) = to_visit.pop() {
             let cpu = processes::cpu_time(pid);
             let memory = processes::peak_memory_bytes(pid);
-            if pid != run && processes::is_action(pid) {
+            if actions.contains(&pid) || pid != run && processes::is_action(pid) {
+                actions.insert(pid);
                 // It may have been sampled before it became the shell.
                 costs.remove(&pid);
                 continue;

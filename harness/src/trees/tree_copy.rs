@@ -66,6 +66,8 @@ pub struct CommandAdditions {
     pub notes_launches: bool,
     /// Whether to note what each run costs, for `Relay::costs`.
     pub measures_runs: bool,
+    /// Whether to note the text of each script, for `Relay::scripts`.
+    pub logs_scripts: bool,
     /// Whether to look often for the hang of a lost wake-up, since the build can be tried again.
     pub expects_hang: bool,
 }
@@ -222,13 +224,15 @@ impl<'a> TreeCopy<'a> {
             refuses_unknown_targets: bootstrap::refuses_unknown_targets(&self.original),
             notes_launches: extras.notes_launches,
             measures_runs: extras.measures_runs,
+            logs_scripts: extras.logs_scripts,
+            is_direct: self.is_direct(),
         };
         self.relay.reset(&settings)?;
         if settings.notes_status {
             bootstrap::link_stand_in(&self.root, &self.relay.mamake())?;
         }
-        // Only the relay can measure a run.
-        let skips_relay = self.is_direct() && !settings.measures_runs;
+        // Only the relay can measure a run, or replace its shell.
+        let skips_relay = self.is_direct() && !settings.measures_runs && !settings.logs_scripts;
         let program = if skips_relay { implementation.program() } else { self.relay.mamake() };
         let mut command = self.command(&program, jobs)?;
         if skips_relay {
@@ -244,7 +248,7 @@ impl<'a> TreeCopy<'a> {
         if skips_relay {
             self.relay.log(Invocation::new(running.group().as_raw_pid() as u32, true, &command))?;
         }
-        let test = if extras.expects_hang { hang::quick_test } else { hang::test };
+        let test = if extras.expects_hang { hang::early_test } else { hang::test };
         let hangs = Some(test(self.relay.clone()));
         Ok((running, Watch { cue: extras.stop, hangs, echoes: extras.shows_output }))
     }

@@ -38,6 +38,14 @@ fn a_baseline_that_crashes_or_varies_passes_nothing() {
 }
 
 #[test]
+fn fuzz_tries_a_new_level_that_the_baseline_has_too() {
+    let desk = desk_with("", "");
+    desk.write("p.toml", "format = 2\nmax-level = 6\n");
+    let report = desk.json("fuzz --count 30 --impl ./same --baseline ./old --profile p.toml", 0);
+    assert!(report["features"]["level 6"].as_u64() > Some(0));
+}
+
+#[test]
 fn parallel_fuzz_avoids_each_deviation_of_its_profile() {
     let desk = Desk::new();
     let report = desk.json("fuzz --parallel --profile ksh-2026-03 --count 60", 0);
@@ -46,14 +54,17 @@ fn parallel_fuzz_avoids_each_deviation_of_its_profile() {
     }
 }
 
-/// `-G` and `-S` change the text of the actions, but not their files. One line varies in every run.
+/// `-G` and `-S` change the text of the actions, but not their files. One action varies in every run.
 const MAMFILE: &str = "\
 setv MAMAKE_STRICT 5
 make one
   exec - : %{-debug-symbols+-g}; : > one
 done
-make two
-  exec - : $$
+make varying
+  exec - : %{@@echo $$}; : > varying
+done
+make two notrace
+  exec - echo $$ | cat | cat | cat | cat > /dev/null
   exec - : %{-strip-symbols+-s}; : > two
 done
 ";
@@ -73,10 +84,58 @@ fn compare_sees_another_text_in_real_and_in_dry_runs() {
 }
 
 #[test]
+fn compare_sees_the_order_of_lines_and_lines_that_look_like_comments() {
+    let desk = Desk::new();
+    desk.write(
+        "tree/Mamfile",
+        "make a\nexec - : first\nexec - : second\nexec - # three\nexec - : > a\ndone\n",
+    );
+    for edit in ["s/first/x/; s/second/first/; s/: x/: second/", "s/three/four/"] {
+        desk.script("new", &format!("sed '{edit}' Mamfile > $desk/M; cp Mamfile $desk/O; cp $desk/M Mamfile; $real \"$@\"; cp $desk/O Mamfile"));
+        for command in ["", "-- mamake -n"] {
+            let outcome = desk.mamtest(&format!("compare tree --impl ./new {command}"));
+            outcome.code(1).stdout(contains("The text of actions differs"));
+        }
+    }
+}
+
+#[test]
+fn a_dry_run_that_prints_nothing_differs() {
+    let desk = desk_with("", ">/dev/null");
+    desk.write("tree/Mamfile", MAMFILE);
+    desk.mamtest("compare tree --impl ./new -- mamake -n").code(1);
+}
+
+#[test]
+fn compare_leaves_each_action_its_shell() {
+    let desk = desk_with("", "");
+    desk.script("shell", "echo \"$SHELL\" >> $desk/seen; exec /bin/sh \"$@\"");
+    let shell = desk.path("shell").display().to_string();
+    desk.write(
+        "tree/Mamfile",
+        format!("setv SHELL {shell}\nmake a\nexec - test %{{SHELL}} = {shell} && : > a\ndone\n"),
+    );
+    let mut compare = desk.command("compare tree --impl ./same");
+    assert!(compare.env("SHELL", &shell).output().unwrap().status.success());
+    assert!(compare.env_remove("SHELL").output().unwrap().status.success());
+    assert_eq!(desk.read("seen"), format!("{shell}\n{shell}\n\n\n"));
+}
+
+#[test]
+fn compare_accepts_a_postlude_only_against_the_reference() {
+    let desk = desk_with("", "");
+    desk.write("tree/Mamfile", "make a\nexec - : > a\ndone\nmake b\nexec - cp a b\ndone\n");
+    desk.script("postlude", "exec \"$INNER\" -c \"$2\nexit\" \"$3\"");
+    desk.script("new", "INNER=$SHELL SHELL=$desk/postlude exec $real \"$@\"");
+    desk.mamtest("compare tree --impl ./new").code(0).stdout(contains("pass for a postlude"));
+    desk.mamtest("compare tree --impl ./new --baseline ./old").code(1);
+}
+
+#[test]
 fn compare_says_when_no_text_was_shown() {
     let desk = desk_with("", "");
     desk.write("tree/Mamfile", "make a notrace\nexec - : > a\ndone\n");
-    desk.mamtest("compare tree --impl ./same").code(0).stdout(contains("Not judged: the text"));
+    desk.mamtest("compare tree --impl ./same").code(0).stdout(contains("could not be seen"));
 }
 
 #[cfg(target_os = "linux")]

@@ -107,6 +107,31 @@ fn a_run_that_sleeps_without_an_action_has_hung() {
     outcome.code(1).stdout(contains("FAILED: arguments 300, ./sleepy: hung"));
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn a_gate_fails_a_program_that_hangs_far_more_often() {
+    let desk = Desk::new();
+    let hang_twelve_times =
+        "echo >> $desk/runs; [ $(wc -l < $desk/runs) -gt 12 ] || read line < $desk/never";
+    desk.script(
+        "flaky",
+        &format!("mkfifo $desk/never 2>/dev/null; {hang_twelve_times}\nexec $real \"$@\""),
+    );
+    let report =
+        desk.json("bench --workload short-jobs --impl ./flaky --fail-above 1000 --runs 1", 1);
+    assert_eq!(report["hanging"], serde_json::json!(["./flaky"]));
+}
+
+#[test]
+fn a_gate_does_not_take_skipped_work_for_speed() {
+    let desk = Desk::new();
+    desk.write("tree/in", "");
+    desk.write("tree/Mamfile", "make a\nmakp in\nexec - : > a\ndone\n");
+    desk.script("skipper", "[ -e a ] || exec $real \"$@\"");
+    let outcome = desk.mamtest("bench tree --jobs 1 --runs 1 --impl ./skipper --fail-above 1000");
+    outcome.code(1).stdout(contains("ran 0 actions, where the reference ran 1"));
+}
+
 #[test]
 fn a_gate_that_cannot_compare_is_refused() {
     let desk = Desk::new();

@@ -52,7 +52,15 @@ pub fn render(report: &Report, is_quiet: bool) -> Result<String, fmt::Error> {
         if !is_quiet || column.candidate.repeats > 1 {
             write_deviations(&mut end, column)?;
         }
-        let unseen = column.unseen_deviations();
+        let deviations = &column.candidate.profile.deviations;
+        let described = |name: &str| {
+            if deviations.iter().any(|known| known.name == name && known.depends_on_system()) {
+                format!("{name} (which only some systems show)")
+            } else {
+                name.to_owned()
+            }
+        };
+        let unseen: Vec<String> = column.unseen_deviations().into_iter().map(described).collect();
         if !unseen.is_empty() {
             writeln!(
                 end,

@@ -117,7 +117,7 @@ impl BuildGenerator<'_> {
         match option {
             // A real parallel run has no fixed order. It is compared with a serial one instead.
             "-j2" if self.draft.terms.edition.highest_level() < 5 => false,
-            "-j2" if self.draft.level == 5 => is_dry && self.draft.risks("dry-run-headers"),
+            "-j2" if self.draft.level >= 5 => is_dry && self.draft.risks("dry-run-headers"),
             "-c" => self.draft.terms.edition.highest_level() >= 5,
             "-i" if self.has_idle_action => self.draft.risks("ignore-status"),
             _ => true,

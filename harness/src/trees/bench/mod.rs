@@ -235,14 +235,15 @@ impl<'a> Timing<'a> {
         let mut tries = 0;
         let measurement = loop {
             tries += 1;
-            let wrong = match self.try_once(turn, work, is_traced.then_some(&trace))? {
+            let may_retry = work.jobs() > 1 && tries < MAX_TRIES;
+            let wrong = match self.try_once(turn, work, is_traced.then_some(&trace), may_retry)? {
                 Ok(measurement) => break measurement,
                 Err(wrong) => wrong,
             };
             let failure = tree_copy.relative(&wrong.description);
             let summary = failure.lines().next().unwrap_or_default();
             progress::say(&format!("  {} {summary}", implementation.label));
-            if !wrong.has_hung || work.jobs() == 1 || tries == MAX_TRIES {
+            if !wrong.has_hung || !may_retry {
                 self.series[index].failure = Some(failure);
                 return Ok(false);
             }
@@ -264,6 +265,7 @@ impl<'a> Timing<'a> {
         turn: usize,
         work: Work,
         trace: Option<&Path>,
+        may_retry: bool,
     ) -> Result<Result<Measurement, WrongBuild>> {
         let mut variables: Vec<(&'static str, OsString)> = Vec::new();
         if let Some(trace) = trace {
@@ -275,7 +277,7 @@ impl<'a> Timing<'a> {
             Some(replays) => {
                 replays.measure(turn, contestant, work, self.touched.as_deref(), variables)
             }
-            None => self.measure(turn, work, variables, trace),
+            None => self.measure(turn, work, variables, trace, may_retry),
         }
     }
 
@@ -295,6 +297,7 @@ impl<'a> Timing<'a> {
         work: Work,
         variables: Vec<(&'static str, OsString)>,
         trace: Option<&Path>,
+        may_retry: bool,
     ) -> Result<Result<Measurement, WrongBuild>> {
         let Contestant { tree_copy, implementation } = self.contestants[turn];
         let jobs = work.jobs();
@@ -308,7 +311,7 @@ impl<'a> Timing<'a> {
             jobs: Some(jobs),
             variables,
             measures_runs: self.measures_runs,
-            expects_hang: jobs > 1,
+            expects_hang: may_retry,
             ..CommandAdditions::default()
         };
         let built = tree_copy.build(implementation, extras)?;
@@ -345,8 +348,25 @@ impl<'a> Timing<'a> {
         } else {
             Some(built.action_count())
         };
+        // A deviation may save a few actions, but a gate must not take skipped work for speed.
+        if self.limit.is_some()
+            && let Some((ran, due)) = actions.zip(self.actions_of_baseline(turn, work))
+            && 2 * ran < due
+        {
+            let baseline = self.contestants[0].implementation.role();
+            let description = format!("ran {ran} actions, where {baseline} ran {due}");
+            return Ok(Err(WrongBuild::new(description)));
+        }
         let own_cost = OwnCost::total(tree_copy.relay.costs().iter().filter_map(|run| run.own));
         Ok(Ok(Measurement { cost: built.finished.cost, actions, own_cost, best_time: None }))
+    }
+
+    /// In its last build of this kind in the same tree as the contestant at `turn`.
+    fn actions_of_baseline(&self, turn: usize, work: Work) -> Option<usize> {
+        let root = &self.contestants[turn].tree_copy.root;
+        let is_wanted =
+            |series: &&Series| series.work == work && series.contestant.tree_copy.root == *root;
+        self.series.iter().find(is_wanted)?.builds.last()?.measurement.actions
     }
 
     /// Takes a clean build of the first contestant.

@@ -13,9 +13,9 @@ use super::order::{self, MissedWait, Span};
 use super::plan::{Plan, rule_name};
 use super::planner::ExpectedBuild;
 use super::server::{Identity, StartedScript};
-use super::wrappers::{self, Postlude};
 use crate::support::{difference, stderr, text};
 use crate::trees::tree_copy::{Built, TreeCopy};
+use crate::trees::wrappers::{self, Postlude};
 
 // These entries of `docs/deviations.md` show in the builds of real trees, and can be told for sure.
 const PROBE_RACE: &str = "probe-race";

@@ -3,7 +3,6 @@
 //! itself has cost.
 
 use std::ffi::OsString;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::symlink;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
@@ -13,15 +12,15 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, bail};
 use mamake::Ending;
-use mamake::internals::text::path;
 use wait4::Wait4;
 
 use super::player;
-use super::protocol::{self, Message, PLAYER_VARIABLE, REAL_SHELL_VARIABLE};
+use super::protocol::{self, Message, PLAYER_VARIABLE};
 use crate::support::implementation::{self, Implementation, this_program};
 use crate::support::process::End;
 use crate::support::script;
 use crate::trees::processes;
+use crate::trees::shell_log::add_arguments_and_shell;
 
 pub const NAME: &str = "mamtest-meter";
 const METER_STUB: &str = "meter";
@@ -55,21 +54,4 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
     let usage = child.wait4()?;
     Message::RunEnded { own_cpu, peak_memory_bytes: usage.rusage.maxrss }.send(&mut server)?;
     Ok(End::from(usage.status).into())
-}
-
-/// `SHELL` may come from the environment or from an operand. The player replaces both.
-fn add_arguments_and_shell(command: &mut Command, arguments: &[OsString], player: &Path) {
-    let mut real_shell = env::var_os("SHELL");
-    for word in arguments {
-        if let Some(shell) = word.as_bytes().strip_prefix(b"SHELL=") {
-            real_shell = Some(path(shell).into());
-            command.arg(OsString::from_vec([b"SHELL=", player.as_os_str().as_bytes()].concat()));
-        } else {
-            command.arg(word);
-        }
-    }
-    if let Some(shell) = real_shell.filter(|shell| shell != player) {
-        command.env(REAL_SHELL_VARIABLE, shell);
-    }
-    command.env("SHELL", player);
 }

@@ -34,4 +34,3 @@ pub mod replayer;
 mod server;
 pub mod setup;
 mod trimmed;
-mod wrappers;

@@ -4,28 +4,27 @@
 //! a wait for the server, and has a real shell run the result. So the prelude that the
 //! implementation has put around the code keeps its effects.
 
-use std::ffi::{OsStr, OsString};
+use std::env;
+use std::ffi::OsString;
 use std::io::Read;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{self, Command};
-use std::{env, fs};
 
 use anyhow::{Context, Result, bail};
-use bstr::ByteSlice;
 use mamake::Ending;
 use mamake::internals::text::path;
 use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_setfd};
 
-use super::protocol::{self, Answer, Message, PLAYER_VARIABLE, REAL_SHELL_VARIABLE};
+use super::protocol::{self, Answer, Message, PLAYER_VARIABLE};
 use crate::support::process::End;
+use crate::trees::shell_log::{STANDARD_SHELL, ShellCall};
 
 pub const NAME: &str = "mamtest-player";
-const STANDARD_SHELL: &str = "/bin/sh";
 
 /// A shell can name only descriptors of one digit. A prelude is least likely to use the last ones.
 const GATE_DESCRIPTORS: Range<i32> = 8..10;
@@ -33,14 +32,9 @@ const GATE_DESCRIPTORS: Range<i32> = 8..10;
 /// Takes what follows the player's name: the stub that was run, and the arguments for a shell.
 pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
     let [stub, arguments @ ..] = arguments else { bail!("this is no command of its own") };
-    let real_shell = env::var_os(REAL_SHELL_VARIABLE).unwrap_or_else(|| STANDARD_SHELL.into());
-    // The reference has expanded `%{SHELL}` to the real shell.
-    let unmasked = |text: &[u8]| text.replace(stub.as_bytes(), real_shell.as_bytes());
-    let mut shell = Command::new(&real_shell);
-    shell.arg0("sh").env(PLAYER_VARIABLE, process::id().to_string());
-    shell.args(arguments.iter().map(|word| OsString::from_vec(unmasked(word.as_bytes()))));
-    let Some(script) = script_in(arguments) else { return Err(shell.exec().into()) };
-    let script = unmasked(&script);
+    let ShellCall { mut shell, script } = ShellCall::of(stub, arguments);
+    shell.env(PLAYER_VARIABLE, process::id().to_string());
+    let Some(script) = script else { return Err(shell.exec().into()) };
 
     let mut server = protocol::with_address(&starter.with_file_name(""), UnixStream::connect)
         .context("the replay is over")?;
@@ -60,22 +54,6 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
             Ok(End::from(status).into())
         }
     }
-}
-
-/// The code that a shell would run for `arguments`. Long code comes in a file.
-fn script_in(arguments: &[OsString]) -> Option<Vec<u8>> {
-    let is_option = |word: &OsStr| word.as_bytes().starts_with(b"-");
-    let options = arguments.iter().take_while(|word| is_option(word)).count();
-    let operand = arguments.get(options)?;
-    if !arguments[..options].iter().any(|option| option.as_bytes().contains(&b'c')) {
-        return fs::read(operand).ok();
-    }
-    let words = operand.as_bytes().strip_prefix(b". ").and_then(shlex::bytes::split);
-    let file_content = match words.as_deref() {
-        Some([file]) if file.starts_with(b"/") => fs::read(path(file)).ok(),
-        _ => None,
-    };
-    Some(file_content.unwrap_or_else(|| operand.as_bytes().to_vec()))
 }
 
 /// The shell starts up and runs the prelude while the action's recorded time passes.

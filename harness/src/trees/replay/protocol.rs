@@ -13,8 +13,6 @@ use std::time::Duration;
 
 use bstr::ByteSlice;
 
-/// Names the shell that `SHELL` named before the player took its place.
-pub const REAL_SHELL_VARIABLE: &str = "MAMTEST_SHELL";
 /// Holds the process id of the nearest player above, in all that a player really runs.
 pub const PLAYER_VARIABLE: &str = "MAMTEST_PLAYER";
 

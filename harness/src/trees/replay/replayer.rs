@@ -20,13 +20,13 @@ use super::own_cost::Sampler;
 use super::planner::{self, ExpectedBuild};
 use super::recording::OuterRun;
 use super::server::Server;
-use super::wrappers::Postlude;
 use super::{meter, protocol};
 use crate::support::implementation::Implementation;
 use crate::support::process::End;
 use crate::support::{cleanup, text};
 use crate::trees::run_cost::OwnCost;
 use crate::trees::tree_copy::{Built, TreeCopy};
+use crate::trees::wrappers::Postlude;
 
 /// The state from which a build starts. All but the first are made from the reference's clean build.
 #[derive(Clone, Debug, Hash, PartialEq, Eq)]

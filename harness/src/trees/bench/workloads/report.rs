@@ -17,11 +17,18 @@ use crate::trees::bench::limit::{self, Excess};
 
 const HEADINGS: [&str; 6] = ["size", "elapsed", "own CPU", "memory", "ratio", "growth"];
 
+/// Under `--fail-above`, an implementation may hang so many times as often as the baseline, and so many
+/// times more. Two builds of the original stay far within that.
+const HANG_FACTOR: usize = 3;
+const HANG_MARGIN: usize = 10;
+
 #[derive(Serialize)]
 pub struct WorkloadReport<'a> {
     /// By workload, then by size, and then by implementation.
     results: Vec<WorkloadRow<'a>>,
     fail_above: Option<f64>,
+    /// Under that option, the implementations that hung far more often than the baseline.
+    hanging: Vec<&'a str>,
     edition: Edition,
     /// The arguments of `mamtest` itself.
     arguments: Vec<String>,
@@ -65,8 +72,18 @@ impl<'a> WorkloadReport<'a> {
             results.extend(rows.with_context(|| format!("in the workload {}", workload.name))?);
             progress.advance();
         }
+        let hangs_of = |turn: usize| -> usize {
+            results.iter().skip(turn).step_by(implementations.len()).map(|row| row.hangs).sum()
+        };
+        let mut hanging: Vec<&str> = Vec::new();
+        for (turn, implementation) in implementations.iter().enumerate() {
+            if terms.limit.is_some() && hangs_of(turn) > HANG_FACTOR * hangs_of(0) + HANG_MARGIN {
+                hanging.push(&implementation.label);
+            }
+        }
         Ok(WorkloadReport {
             results,
+            hanging,
             fail_above: terms.limit,
             edition: terms.edition,
             arguments: text::paths(std::env::args_os().skip(1)),
@@ -76,7 +93,7 @@ impl<'a> WorkloadReport<'a> {
     }
 
     pub fn has_failure(&self) -> bool {
-        self.results.iter().any(|row| row.failure.is_some())
+        !self.hanging.is_empty() || self.results.iter().any(|row| row.failure.is_some())
     }
 
     pub fn is_above_limit(&self) -> bool {
@@ -101,6 +118,9 @@ impl<'a> WorkloadReport<'a> {
             out += "This system cannot tell an implementation from its actions, so the CPU time includes them.\n";
         }
         self.write_hangs(&mut out)?;
+        for label in &self.hanging {
+            writeln!(out, "FAILED: {label} hung far more often than the baseline.")?;
+        }
         let mut excesses: Vec<(String, &Excess)> = Vec::new();
         for row in &self.results {
             let name = format!("{} {}, {}", row.workload, row.size, row.implementation);

@@ -31,6 +31,28 @@ pub fn without_prelude(script: &[u8]) -> &[u8] {
     after_line_with(starts_tracing).or_else(after_no_glob).unwrap_or(script)
 }
 
+/// The lines of the shim and the code in `script`, if it is an action's. They follow `set -x`, or in
+/// a `notrace` rule `set -f`. Below level 2 such a rule has neither, and cannot be told from a script.
+pub fn action_lines(script: &[u8]) -> Option<Vec<&[u8]>> {
+    let after_command = |is_last: fn(&[u8]) -> bool| {
+        let mut rest = script;
+        while let Some(end) = rest.find_byteset("\n;") {
+            let command = rest[..end].trim_ascii();
+            rest = &rest[end + 1..];
+            if is_last(command) {
+                return Some(rest);
+            }
+        }
+        None
+    };
+    let code = after_command(starts_tracing).or_else(|| after_command(|one| one == b"set -f"))?;
+    let lines = code.lines().map(<[u8]>::trim_ascii).filter(|line| !line.is_empty());
+    let mut lines: Vec<&[u8]> = lines.skip_while(|line| commands(line).all(is_plumbing)).collect();
+    while lines.pop_if(|line| matches!(line, [b'}' | b')', ..])).is_some() {}
+    let is_leaf = lines.first()?.starts_with(b"$MAMAKE_DEBUG_PREFIX ");
+    (!is_leaf).then_some(lines)
+}
+
 /// Whether `prelude` ends in commands that are traced like the action's own.
 pub fn has_traced_commands(prelude: &[u8]) -> bool {
     !traced_commands(prelude).is_empty()
