@@ -16,7 +16,7 @@ use crate::support::text;
 use crate::trees::compare::{Comparison, Side};
 use crate::trees::tree_copy::{TreeCopy, TreeOptions};
 
-const MOST_DIFFS_SHOWN: usize = 5;
+const MAX_DIFFS_SHOWN: usize = 5;
 
 #[derive(Args, Debug)]
 pub struct CompareArgs {
@@ -96,21 +96,21 @@ fn describe(comparison: &Comparison, baseline: &str) -> Result<String> {
             .text
             .pieces
             .each_ref()
-            .map(|pieces| pieces[..pieces.len().min(MOST_DIFFS_SHOWN)].concat());
+            .map(|pieces| pieces[..pieces.len().min(MAX_DIFFS_SHOWN)].concat());
         let diff = Difference::new("", missing.as_bytes(), extra.as_bytes()).diff;
         out += &text::indented(&diff, "      ");
         let count = comparison.text.pieces.iter().map(Vec::len).max().unwrap_or_default();
-        if let more @ 1.. = count.saturating_sub(MOST_DIFFS_SHOWN) {
+        if let more @ 1.. = count.saturating_sub(MAX_DIFFS_SHOWN) {
             writeln!(out, "      and {more} more")?;
         }
     }
     if !comparison.files.is_empty() {
         writeln!(out, "\nFiles that differ (- {}, + {}):", ours.label, theirs.label)?;
-        for file in comparison.files.iter().take(MOST_DIFFS_SHOWN) {
+        for file in comparison.files.iter().take(MAX_DIFFS_SHOWN) {
             let diff = text::indented(&comparison.diff(file), "          ");
             write!(out, "      {}\n{diff}", text::path(file))?;
         }
-        out += &text::file_list(comparison.files.iter().skip(MOST_DIFFS_SHOWN));
+        out += &text::file_list(comparison.files.iter().skip(MAX_DIFFS_SHOWN));
     }
     if !comparison.noise.is_empty() {
         writeln!(out, "\nNot judged, since they differ between two builds by {baseline}:")?;

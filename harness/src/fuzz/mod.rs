@@ -61,7 +61,7 @@ pub struct Results {
     pub differing: usize,
     pub findings: Vec<Counterexample>,
     pub unshrunk: usize,
-    /// Those in which a baseline gave nothing certain to compare with.
+    /// The builds in which a baseline gave nothing certain to compare with.
     pub unjudged: usize,
     pub features: BTreeMap<String, usize>,
     pub avoided: BTreeMap<&'static str, usize>,

@@ -27,14 +27,14 @@ const MEMORY_TOLERANCE: u64 = 1 << 20;
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
 pub struct OwnCost {
     pub cpu: Duration,
-    /// That of the largest single process.
+    /// The peak of the largest single process.
     pub peak_memory_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 pub struct RunCost {
     pub elapsed: Duration,
-    /// It is unknown on other systems than Linux.
+    /// The run's own cost is unknown on other systems than Linux.
     pub own: Option<OwnCost>,
     /// The exact peak of the largest process, actions included. It is 0 if that is no more than the
     /// measuring process has, since a child starts with its parent's figure.

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::support::Desk;
 
-/// It holds 60 MB while the reference runs, unless the file `a` has been built.
+/// A wrapper that holds 60 MB while the reference runs, unless the file `a` has been built.
 const BLOATED: &str = "[ -e a ] || ballast=$(dd if=/dev/zero bs=1000000 count=60 2>/dev/null | tr '\\000' x)\n$real \"$@\"; exit";
 
 fn rows(report: &Value) -> &Vec<Value> {
@@ -111,11 +111,11 @@ fn a_run_that_sleeps_without_an_action_has_hung() {
 #[test]
 fn a_gate_fails_a_program_that_hangs_far_more_often() {
     let desk = Desk::new();
-    let hang_twelve_times =
-        "echo >> $desk/runs; [ $(wc -l < $desk/runs) -gt 12 ] || read line < $desk/never";
+    let hang_at_first =
+        "echo >> $desk/runs; [ $(wc -l < $desk/runs) -gt 16 ] || read line < $desk/never";
     desk.script(
         "flaky",
-        &format!("mkfifo $desk/never 2>/dev/null; {hang_twelve_times}\nexec $real \"$@\""),
+        &format!("mkfifo $desk/never 2>/dev/null; {hang_at_first}\nexec $real \"$@\""),
     );
     let report =
         desk.json("bench --workload short-jobs --impl ./flaky --fail-above 1000 --runs 1", 1);

@@ -37,7 +37,7 @@ pub struct Case {
 }
 
 impl Case {
-    /// Its levels for an implementation whose highest level is `claimed`. A new level inherits
+    /// The levels of this case for an implementation whose highest level is `claimed`. A new level inherits
     /// what holds at the specification's highest, unless the case names a later level itself.
     pub fn levels_up_to(&self, claimed: Level) -> Vec<Level> {
         if self.unknown_level.is_some_and(|unknown| unknown <= claimed) {

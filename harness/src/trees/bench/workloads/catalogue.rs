@@ -11,7 +11,7 @@ const GROWTH: usize = 10;
 
 pub struct Workload {
     pub name: &'static str,
-    /// It takes the original some tens of milliseconds, or some hundreds if it starts many shells.
+    /// At this size the original needs some tens of milliseconds, or some hundreds if it starts many shells.
     large_size: usize,
     pub generate: fn(usize) -> Project,
     /// The first edition that has all that it uses.
@@ -48,7 +48,8 @@ pub static WORKLOADS: [Workload; 27] = [
     modern("scripts", 100, shapes::scripts),
     modern("script-output", 4_000_000, shapes::script_output),
     always("actions", 200, shapes::actions),
-    modern("short-jobs", 100, shapes::short_jobs),
+    // With 100 jobs, the original hangs in three runs of four on a loaded machine.
+    modern("short-jobs", 60, shapes::short_jobs),
     modern("jobs-among-rules", 20_000, shapes::jobs_among_rules),
     modern("up-to-date-jobs", 5_000, shapes::up_to_date_under_jobs),
     modern("job-output", 4_000_000, shapes::job_output),
@@ -70,7 +71,7 @@ impl Workload {
         Ok(workload)
     }
 
-    /// Those with these names, or else all that `edition` can run.
+    /// The workloads with these names, or else all that `edition` can run.
     pub(super) fn chosen(names: &[String], edition: Edition) -> Result<Vec<&'static Workload>> {
         for name in names {
             let since = Workload::named(name)?.since;

@@ -7,7 +7,7 @@ const HEADERS_OF_AN_OBJECT: usize = 5;
 
 pub struct Object {
     pub name: String,
-    /// Its source, and then its headers.
+    /// The object's source, and then its headers.
     pub inputs: Vec<String>,
 }
 

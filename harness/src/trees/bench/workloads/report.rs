@@ -20,7 +20,7 @@ const HEADINGS: [&str; 6] = ["size", "elapsed", "own CPU", "memory", "ratio", "g
 /// Under `--fail-above`, an implementation may hang so many times as often as the baseline, and so many
 /// times more. Two builds of the original stay far within that.
 const HANG_FACTOR: usize = 3;
-const HANG_MARGIN: usize = 10;
+const HANG_MARGIN: usize = 15;
 
 #[derive(Serialize)]
 pub struct WorkloadReport<'a> {

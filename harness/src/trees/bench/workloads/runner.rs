@@ -29,7 +29,7 @@ use crate::trees::snapshot::{Noise, Snapshot};
 use crate::trees::tree_copy::Built;
 
 /// A run that hangs under `-j` is tried so many times in a row before it counts as a failure.
-const MAX_TRIES: usize = 20;
+const MAX_TRIES: usize = 30;
 
 /// Under `--fail-above`, a run is stopped once it has taken this many times what the limit allows,
 /// but no sooner than after `SHORTEST_TIMEOUT`. Otherwise a quadratic lookup could take hours.

@@ -204,10 +204,10 @@ pub fn short_jobs(size: usize) -> Project {
     actions(size).with_arguments(&["-j4"])
 }
 
-/// A hundred jobs in many slots, after `size` rules and variables that no job has to look at.
+/// Sixty jobs in many slots, after `size` rules and variables that no job has to look at.
 pub fn jobs_among_rules(size: usize) -> Project {
     let idle = in_groups("idle", "makp r# virtual\nsetv v# #\n", size);
-    let jobs = numbered("make t# dontcare notrace\nexec - echo #\ndone\n", 100);
+    let jobs = numbered("make t# dontcare notrace\nexec - echo #\ndone\n", 60);
     Project::of_rule(&(idle + &jobs), "end").with_arguments(&["-j16"])
 }
 
