@@ -19,6 +19,7 @@ use commands::output::Conclusion;
 use support::{cleanup, implementation, progress, script};
 use trees::relay;
 use trees::replay::{meter, player};
+use trees::survey::surveyor;
 
 /// What this program does under another name, within a build. It takes that name and the arguments.
 type Helper = fn(&Path, &[OsString]) -> anyhow::Result<Ending>;
@@ -37,8 +38,12 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
         progress::say(&format!("mamtest: cannot start the implementation: {error}"));
         return Ending::Status(126);
     }
-    let helpers: [(&str, Helper); 3] =
-        [(player::NAME, player::run), (meter::NAME, meter::run), (relay::NAME, relay::run)];
+    let helpers: [(&str, Helper); 4] = [
+        (player::NAME, player::run),
+        (meter::NAME, meter::run),
+        (relay::NAME, relay::run),
+        (surveyor::NAME, surveyor::run),
+    ];
     if let Some((_, helper)) = helpers.iter().find(|(own_name, _)| name.ends_with(own_name)) {
         return helper(name, &arguments[1..]).unwrap_or_else(|error| {
             progress::say(&format!("mamake: {error:#}"));

@@ -109,6 +109,7 @@ pub enum Cause {
     StrayDone,
     UnseekableLoop,
     LoopLeavesFile,
+    FurtherWarnings,
     // Building
     MissingPrerequisite,
     TargetNotGenerated,
@@ -162,6 +163,7 @@ impl fmt::Display for Cause {
             Cause::BareCarriageReturn => {
                 "a line ends in a carriage return (CR) alone: save the file with LF or CRLF"
             }
+            Cause::FurtherWarnings => "further warnings about this Mamfile's syntax are left out",
             Cause::NotACommandName => "not a command name",
             Cause::UnknownCommand => "unknown command",
             Cause::SyntaxError => "syntax error",

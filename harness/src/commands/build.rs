@@ -6,12 +6,17 @@ use std::path::{self, Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use bstr::ByteSlice;
 use clap::Args;
+use mamake::internals::MAX_WARNINGS_VARIABLE;
 
 use super::output::{Conclusion, print};
 use crate::support::implementation::Implementation;
 use crate::support::{progress, text};
+use crate::trees::bootstrap;
 use crate::trees::build_dir::BuildDir;
 use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy, TreeOptions};
+
+/// An old Mamfile earns a warning about obsolete syntax for nearly every rule.
+const MAX_WARNINGS_FOR_EACH_RUN: usize = 5;
 
 #[derive(Args, Debug)]
 pub struct BuildArgs {
@@ -46,9 +51,17 @@ impl BuildArgs {
         let mut tree_copy = TreeCopy::new(&self.dir, &self.tree)?;
         let mut build_dir = BuildDir::open(&self.out, &tree_copy.original)?;
         tree_copy.root = build_dir.path.clone();
+        if implementation.is_reference() {
+            // Without this clause, a resumed build would leave old members in an archive.
+            tree_copy.adopted_clauses.push(bootstrap::NEWER_LIST_CLAUSE);
+        }
         let (variables, shows_output) = (self.variables(&tree_copy)?, self.graph.is_none());
-        let extras =
-            CommandAdditions { variables, shows_output, is_dry, ..CommandAdditions::default() };
+        let extras = || CommandAdditions {
+            variables: variables.clone(),
+            shows_output,
+            is_dry,
+            ..CommandAdditions::default()
+        };
         let built = build_dir.build(&tree_copy, &implementation, extras)?;
         if let Some(target) = &self.graph {
             print_graphs(&built, target.as_ref())?;
@@ -66,7 +79,9 @@ impl BuildArgs {
 
     /// The reference's options, in the form that passes a script such as `bin/package`.
     fn variables(&self, tree_copy: &TreeCopy) -> Result<Vec<(&'static str, OsString)>> {
-        let mut variables = Vec::new();
+        let is_too_old = bootstrap::predates_syntax_warnings(&tree_copy.original);
+        let max_warnings = if is_too_old { 0 } else { MAX_WARNINGS_FOR_EACH_RUN };
+        let mut variables = vec![(MAX_WARNINGS_VARIABLE, max_warnings.to_string().into())];
         variables.extend(self.why.then(|| ("MAMAKE_WHY", "1".into())));
         if let Some(target) = &self.graph {
             variables.push(("MAMAKE_MODE", "graphs".into()));

@@ -62,6 +62,18 @@ pub fn kill_strays() {
     }
 }
 
+const SCRATCH_PREFIX: &str = "mamtest-";
+
+/// Whether `folder`, which is a real path, is a temporary one of this or another `mamtest`.
+pub fn is_scratch(folder: &Path) -> bool {
+    const RANDOM_LETTERS: usize = 6;
+    let name = folder.file_name().unwrap_or_default().as_bytes();
+    let is_in_temporary_folder =
+        || env::temp_dir().canonicalize().is_ok_and(|real| folder.parent() == Some(&real));
+    name.strip_prefix(SCRATCH_PREFIX.as_bytes()).is_some_and(|rest| rest.len() == RANDOM_LETTERS)
+        && is_in_temporary_folder()
+}
+
 /// A temporary folder whose path needs no quotes, since Mamfiles have none.
 pub struct Scratch(TempDir);
 
@@ -94,7 +106,7 @@ impl Scratch {
     }
 
     pub fn within(parent: &Path) -> Result<Scratch> {
-        let folder = TempDir::with_prefix_in("mamtest-", parent);
+        let folder = TempDir::with_prefix_in(SCRATCH_PREFIX, parent);
         folder.map(Scratch).with_context(|| format!("cannot make a folder in {}", parent.display()))
     }
 

@@ -3,6 +3,7 @@
 mod children;
 pub mod cleanup;
 pub mod difference;
+pub mod forwarding;
 pub mod implementation;
 pub mod machine;
 pub mod memory;
@@ -11,6 +12,7 @@ pub mod progress;
 pub mod random;
 pub mod scope;
 pub mod script;
+pub mod socket;
 pub mod stderr;
 pub mod suspension;
 pub mod text;

@@ -29,6 +29,34 @@ const EDITIONS: [(&str, Edition); 3] = [
     ("2026-02-18", Edition::March2026),
 ];
 
+/// The clauses in which upstream's `mamake` differed from the edition of its date, with the first
+/// date that had each and the first that no longer needs to name it.
+const CLAUSES_BETWEEN_EDITIONS: [(&str, &str, &str); 8] = [
+    ("ages.no-target", "2024-08-01", "2024-08-07"),
+    ("ages.named-unknown-warns", "2024-08-01", "2024-08-07"),
+    ("probe.through-path", "2024-08-01", "2024-08-09"),
+    ("probe.name-letters", "2024-08-01", "2024-08-09"),
+    ("input.split-first", "2024-08-01", "2024-08-24"),
+    ("rules.makp-open-passes", "2024-08-01", "2024-11-01"),
+    (NEWER_LIST_CLAUSE, "2025-04-02", "2026-02-18"),
+    ("ages.not-updated", "2025-05-28", "2026-02-18"),
+];
+
+/// By this clause `%{?}` also lists what an earlier run has made.
+pub const NEWER_LIST_CLAUSE: &str = "variables.newer";
+
+/// The clauses of other editions that a `mamake` of `date` follows.
+pub fn adopted_clauses(date: &str) -> Vec<&'static str> {
+    let adopted = CLAUSES_BETWEEN_EDITIONS.into_iter();
+    let adopted = adopted.filter(|&(_, since, until)| since <= date && date < until);
+    adopted.map(|(clause, _, _)| clause).collect()
+}
+
+/// Whether the tree's own `mamake` is too old to warn of obsolete syntax.
+pub fn predates_syntax_warnings(tree: &Path) -> bool {
+    date_and_edition(tree).is_some_and(|(date, _)| *date < *"2024-01-28")
+}
+
 /// The date that the tree's `mamake` gives as its version, and the edition of that time.
 pub fn date_and_edition(tree: &Path) -> Option<(String, Edition)> {
     let source = fs::read(tree.join(SOURCE)).ok()?;

@@ -2,7 +2,7 @@
 
 pub mod action_text;
 pub mod bench;
-mod bootstrap;
+pub mod bootstrap;
 pub mod build_dir;
 pub mod compare;
 mod copy;
@@ -17,6 +17,7 @@ pub mod replay;
 mod run_cost;
 mod shell_log;
 mod snapshot;
+pub mod survey;
 pub mod timeline;
 pub mod tree_copy;
 mod wrappers;

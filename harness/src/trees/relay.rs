@@ -12,7 +12,6 @@ use std::os::unix::fs::symlink;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{self, Command, Stdio};
-use std::sync::Arc;
 use std::time::Instant;
 use std::{env, io};
 
@@ -20,13 +19,14 @@ use anyhow::{Context, Result};
 use bstr::ByteSlice;
 use mamake::Ending;
 use mamake::internals::process_table::Process;
-use mamake::internals::signals::{INTERRUPTIONS, is_ignored, sigpipe_was_ignored, start_by_fork};
+use mamake::internals::signals::{sigpipe_was_ignored, start_by_fork};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
 use super::run_cost::{self, RunCost};
-use super::shell_log;
+use super::{shell_log, survey};
+use crate::support::forwarding::SignalForwarder;
 use crate::support::implementation::{self, this_program};
 use crate::support::process::End;
 use crate::support::script;
@@ -59,6 +59,8 @@ pub struct Settings {
     pub measures_runs: bool,
     /// Whether to note each script that a run gives to its shell.
     pub logs_scripts: bool,
+    /// Whether each run is surveyed, so that `build` can set its outdated targets aside.
+    pub checks_targets: bool,
     /// Whether the build command is `mamake` itself, so that this name in `PATH` is sure to be ours.
     pub is_direct: bool,
 }
@@ -104,6 +106,10 @@ impl Relay {
         script::write_stub(&relay.prefix(), &starter)?;
         script::write_stub(&relay.folder.join(SHELL_STUB), &starter)?;
         Ok(relay)
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
     }
 
     /// For `PATH`.
@@ -198,19 +204,23 @@ impl Relay {
         is_outermost: bool,
         settings: &Settings,
     ) -> Result<Ending> {
-        // A signal to the group must leave us here until the implementation has cleaned up.
-        for signal in INTERRUPTIONS.into_iter().filter(|&signal| !is_ignored(signal)) {
-            signal_hook::flag::register(signal, Arc::default())?;
-        }
-        let started = Instant::now();
-        let mut child = command.spawn()?;
-        self.log(Invocation::new(child.id(), is_outermost, &command))?;
-        let end = if settings.measures_runs {
+        let forwarder = SignalForwarder::start()?;
+        let mut run_once = |command: &mut Command| -> Result<End> {
+            let started = Instant::now();
+            let mut child = command.spawn()?;
+            let _forwarding = forwarder.to(&child);
+            self.log(Invocation::new(child.id(), is_outermost, command))?;
+            if !settings.measures_runs {
+                return Ok(End::from(child.wait()?));
+            }
             let (status, cost) = run_cost::wait(child, started)?;
             self.append("costs", &cost)?;
-            End::from(status)
+            Ok(End::from(status))
+        };
+        let end = if settings.checks_targets {
+            survey::client::run_checked(&self.folder, &mut command, &forwarder, &mut run_once)?
         } else {
-            End::from(child.wait()?)
+            run_once(&mut command)?
         };
         if !is_outermost || !settings.notes_status {
             return Ok(end.into());
@@ -267,7 +277,7 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
     if is_outermost && settings.notes_launches {
         relay.note_launch(&command)?;
     }
-    if settings.measures_runs || is_outermost && settings.notes_status {
+    if settings.measures_runs || settings.checks_targets || is_outermost && settings.notes_status {
         return relay.supervise(command, is_outermost, &settings);
     }
     relay.log(Invocation::new(process::id(), is_outermost, &command))?;

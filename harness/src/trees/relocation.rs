@@ -1,32 +1,74 @@
 //! Points the paths in a command or a variable at the copy of a tree.
 
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
 use bstr::ByteSlice;
+use mamake::internals::text::path as as_path;
 
 /// What may stand between paths, in a list, an assignment or shell code.
 const SEPARATORS: &[u8] = b" \t\n:=,;'\"`()<>|&";
 
-/// `text` with `copy` in place of each of the tree's `spellings` that begins a path.
-pub fn relocate(text: &[u8], spellings: &[&[u8]], copy: &[u8]) -> Vec<u8> {
-    let (mut moved, mut at) = (Vec::new(), 0);
-    while let Some(&byte) = text.get(at) {
-        let (before, rest) = text.split_at(at);
-        let is_whole = |spelling: &&&[u8]| {
-            rest.strip_prefix(**spelling).is_some_and(|after| {
-                after.first().is_none_or(|byte| *byte == b'/' || SEPARATORS.contains(byte))
-            })
-        };
-        match spellings.iter().find(is_whole).filter(|_| may_precede_path(before)) {
-            Some(spelling) => {
-                moved.extend(copy);
-                at += spelling.len();
-            }
-            None => {
-                moved.push(byte);
+pub struct Relocation<'a> {
+    /// The real path of the tree.
+    pub tree: &'a Path,
+    /// A path that may lead to the tree through a link.
+    pub other_spelling: Option<&'a Path>,
+    pub copy: &'a Path,
+    /// Our temporary folder. Like the copy it may lie in the tree, and a path into it stays.
+    pub scratch: &'a Path,
+}
+
+impl Relocation<'_> {
+    /// `text` with each absolute path that leads into the tree changed to lead into the copy.
+    pub fn apply(&self, text: &[u8]) -> Vec<u8> {
+        let (mut relocated, mut at) = (Vec::new(), 0);
+        while let Some(&byte) = text.get(at) {
+            let (before, rest) = text.split_at(at);
+            if byte == b'/'
+                && may_precede_path(before)
+                && let Some((length, replacement)) = self.replacement_at(rest)
+            {
+                relocated.extend(replacement);
+                at += length;
+            } else {
+                relocated.push(byte);
                 at += 1;
             }
         }
+        relocated
     }
-    moved
+
+    /// How many bytes at the start of `text` lead into the tree, and what takes their place.
+    fn replacement_at(&self, text: &[u8]) -> Option<(usize, Vec<u8>)> {
+        // The tree's own path may hold separators, such as blanks. Any other path ends at the first.
+        let spellings = self.other_spelling.into_iter().chain([self.tree]);
+        let spellings = spellings.map(|spelling| spelling.as_os_str().as_bytes());
+        let known_length =
+            spellings.filter(|spelling| text.starts_with(spelling)).map(<[u8]>::len).max();
+        let known_length = known_length.unwrap_or(0);
+        let separator = text[known_length..].find_byteset(SEPARATORS);
+        let path = &text[..separator.map_or(text.len(), |offset| known_length + offset)];
+
+        // The path may leave the tree again through `..`, so its last entry into the tree counts.
+        let mut entry: Option<(usize, Vec<u8>)> = None;
+        for end in path.find_iter("/").skip(1).chain([path.len()]) {
+            let Ok(real) = as_path(&path[..end]).canonicalize() else { break };
+            if real.starts_with(self.copy) || real.starts_with(self.scratch) {
+                return None;
+            }
+            match real.strip_prefix(self.tree) {
+                Ok(inside) if entry.is_none() => {
+                    let in_copy = self.copy.join(inside);
+                    entry =
+                        Some((end, in_copy.components().as_path().as_os_str().as_bytes().into()));
+                }
+                Err(_) if path[..end].ends_with(b"/..") => entry = None,
+                _ => {}
+            }
+        }
+        entry
+    }
 }
 
 /// Within a word, only an option such as `-I` or `-isystem` may.
@@ -43,32 +85,57 @@ fn may_precede_path(before: &[u8]) -> bool {
 mod tests {
     use super::*;
 
+    /// In `text` and in the result, `~` stands for a folder that holds the tree `src`, the copy
+    /// `src/out`, and links to the tree and into it.
     fn moved(text: &str) -> String {
-        String::from_utf8(relocate(text.as_bytes(), &[b"/link", b"/src"], b"/tmp/src")).unwrap()
+        let folder = tempfile::TempDir::new().unwrap();
+        let top = folder.path().canonicalize().unwrap();
+        for name in ["src/out", "src/h", "src2"] {
+            std::fs::create_dir_all(top.join(name)).unwrap();
+        }
+        std::os::unix::fs::symlink("src", top.join("my link")).unwrap();
+        std::os::unix::fs::symlink("src/h", top.join("headers")).unwrap();
+        let relocation = Relocation {
+            tree: &top.join("src"),
+            other_spelling: Some(&top.join("my link")),
+            copy: &top.join("src/out"),
+            scratch: &top.join("scratch"),
+        };
+        let top = top.to_str().unwrap();
+        let moved = relocation.apply(text.replace('~', top).as_bytes());
+        String::from_utf8(moved).unwrap().replace(top, "~")
     }
 
     #[test]
     fn a_path_into_the_tree_is_moved_once() {
-        assert_eq!(moved("/src"), "/tmp/src");
-        assert_eq!(moved("V=/link/a:/src"), "V=/tmp/src/a:/tmp/src");
+        assert_eq!(moved("~/src"), "~/src/out");
+        assert_eq!(moved("V=~/my link/a:~/src"), "V=~/src/out/a:~/src/out");
         assert_eq!(
-            moved("cc -I/src/h -isystem/src '/src'"),
-            "cc -I/tmp/src/h -isystem/tmp/src '/tmp/src'"
+            moved("cc -I~/src/h -isystem~/src '~/src' -ffile-prefix-map=~/src=."),
+            "cc -I~/src/out/h -isystem~/src/out '~/src/out' -ffile-prefix-map=~/src/out=."
         );
+    }
+
+    #[test]
+    fn a_path_may_reach_the_tree_in_any_way() {
+        assert_eq!(moved("~/headers/new.h"), "~/src/out/h/new.h");
+        assert_eq!(moved("~/src2/../src/h"), "~/src/out/h");
+        assert_eq!(moved("~/src/../src/h"), "~/src/out/h");
     }
 
     #[test]
     fn other_words_that_hold_its_text_stay() {
         for text in [
-            "lib/src",
-            "/usr/src",
-            "/src2",
-            "/src.old",
-            "/src~",
-            "../src",
-            "$D/src",
-            "-Ilib/src",
-            "-Clib/src",
+            "lib~/src",
+            "/usr~/src",
+            "~/src2",
+            "~/src.old",
+            "~/src/../src2",
+            "~/src/out/bin",
+            "..~/src",
+            "$D~/src",
+            "-Ilib~/src",
+            "-Clib~/src",
         ] {
             assert_eq!(moved(text), text);
         }

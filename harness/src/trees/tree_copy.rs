@@ -13,11 +13,13 @@ use std::{env, iter};
 use anyhow::{Context, Result, ensure};
 use bstr::ByteSlice;
 use clap::Args;
+use mamake::internals::ADOPT_VARIABLE;
 use tempfile::TempDir;
 
 use super::copy::{self, Listing, git};
 use super::relay::{self, Invocation, Relay, Settings};
-use super::{bootstrap, hang, relocation};
+use super::relocation::Relocation;
+use super::{bootstrap, hang};
 use crate::support::cleanup::{self, Scratch};
 use crate::support::implementation::{self, Implementation};
 use crate::support::process::{self, Cue, End, Finished, Limits, Running, Watch};
@@ -47,6 +49,8 @@ pub struct TreeCopy<'a> {
     pub root: PathBuf,
     pub command: Vec<OsString>,
     pub edition: Option<Edition>,
+    /// The clauses of other editions that the reference is to follow too.
+    pub adopted_clauses: Vec<&'static str>,
     pub relay: Relay,
     scratch: Scratch,
 }
@@ -68,6 +72,8 @@ pub struct CommandAdditions {
     pub measures_runs: bool,
     /// Whether to note the text of each script, for `Relay::scripts`.
     pub logs_scripts: bool,
+    /// Whether each run has its targets checked by the server of `survey::protocol`.
+    pub checks_targets: bool,
     /// Whether to look often for the hang of a lost wake-up, since the build can be tried again.
     pub expects_hang: bool,
 }
@@ -144,10 +150,23 @@ impl<'a> TreeCopy<'a> {
             [] if is_packaged => bootstrap::USUAL_COMMAND.map(OsString::from).to_vec(),
             given => given.to_vec(),
         };
-        let edition = options.edition.or_else(|| edition_of(&original));
+        let (edition, adopted_clauses) = match options.edition {
+            Some(edition) => (Some(edition), Vec::new()),
+            None => edition_of(&original),
+        };
         let root = scratch.path().join("tree");
         let relay = Relay::install(scratch.path().join("relay"))?;
-        Ok(TreeCopy { options, dir, original, root, command, edition, relay, scratch })
+        Ok(TreeCopy {
+            options,
+            dir,
+            original,
+            root,
+            command,
+            edition,
+            adopted_clauses,
+            relay,
+            scratch,
+        })
     }
 
     /// For a file of ours, outside the copy.
@@ -186,7 +205,7 @@ impl<'a> TreeCopy<'a> {
 
     pub fn listing(&self, wants_stand_in: bool) -> Result<Listing> {
         let nmake = self.original.join(bootstrap::NMAKE);
-        let mut listing = Listing::of(&self.original, &self.root, &[self.scratch.path(), &nmake])?;
+        let mut listing = Listing::of(&self.original, &self.root, &[&nmake])?;
         if wants_stand_in {
             bootstrap::add_stand_in(&mut listing);
         }
@@ -212,10 +231,15 @@ impl<'a> TreeCopy<'a> {
         extras: CommandAdditions,
     ) -> Result<(Running, Watch)> {
         let jobs = extras.jobs.filter(|&jobs| jobs > 1);
+        let mut variables = extras.variables;
         let edition = self.edition.map(|edition| edition.to_string().into());
-        let edition = edition.or_else(|| env::var_os(EDITION_VARIABLE));
-        let variables =
-            extras.variables.into_iter().chain(edition.map(|name| (EDITION_VARIABLE, name)));
+        if let Some(edition) = edition.or_else(|| env::var_os(EDITION_VARIABLE)) {
+            variables.push((EDITION_VARIABLE, edition));
+        }
+        if !self.adopted_clauses.is_empty() {
+            variables.push((ADOPT_VARIABLE, self.adopted_clauses.join(" ").into()));
+        }
+        let variables = variables.into_iter();
         let settings = Settings {
             program: implementation.program().into(),
             variables: variables.map(|(name, value)| (name.to_owned(), value)).collect(),
@@ -225,14 +249,16 @@ impl<'a> TreeCopy<'a> {
             notes_launches: extras.notes_launches,
             measures_runs: extras.measures_runs,
             logs_scripts: extras.logs_scripts,
+            checks_targets: extras.checks_targets,
             is_direct: self.is_direct(),
         };
         self.relay.reset(&settings)?;
         if settings.notes_status {
             bootstrap::link_stand_in(&self.root, &self.relay.mamake())?;
         }
-        // Only the relay can measure a run, or replace its shell.
-        let skips_relay = self.is_direct() && !settings.measures_runs && !settings.logs_scripts;
+        let needs_relay =
+            settings.measures_runs || settings.logs_scripts || settings.checks_targets;
+        let skips_relay = self.is_direct() && !needs_relay;
         let program = if skips_relay { implementation.program() } else { self.relay.mamake() };
         let mut command = self.command(&program, jobs)?;
         if skips_relay {
@@ -286,19 +312,26 @@ impl<'a> TreeCopy<'a> {
             command = Command::new(mamake);
             command.arg0(implementation::NAME).args(jobs).args(words.skip(1));
             // The original does not start without them.
-            command.env("INSTALLROOT", &self.root).env("PACKAGEROOT", &self.root);
+            for name in ["INSTALLROOT", "PACKAGEROOT"] {
+                if env::var_os(name).is_none() {
+                    command.env(name, &self.root);
+                }
+            }
         } else {
             // Only a shell runs a script without `#!`, as ksh's `bin/package` is.
             command = Command::new("/bin/sh");
             command.args(["-c", r#"exec "$0" "$@""#]).args(words).args(jobs);
         }
-        for name in ["INSTALLROOT", "PACKAGEROOT", "VPATH"] {
-            command.envs(env::var_os(name).map(|value| (name, self.in_copy(&value))));
+        for (name, value) in env::vars_os() {
+            let relocated = self.in_copy(&value);
+            if relocated != value {
+                command.env(name, relocated);
+            }
         }
         for name in relay::OBSERVER_VARIABLES {
             command.env_remove(name);
         }
-        let inherited = env::var_os("PATH").unwrap_or_default();
+        let inherited = self.in_copy(&env::var_os("PATH").unwrap_or_default());
         let search_path =
             env::join_paths(iter::once(self.relay.bin()).chain(env::split_paths(&inherited)))?;
         git::confine(&mut command, &self.root)
@@ -315,13 +348,13 @@ impl<'a> TreeCopy<'a> {
         // The user may have come through a link, and then `PWD` spells the tree in another way.
         let logical = env::var_os("PWD")
             .map(|here| Path::new(&here).join(self.dir).components().collect::<PathBuf>());
-        let spellings = logical
-            .iter()
-            .filter(|path| path.canonicalize().is_ok_and(|real| real == self.original))
-            .chain([&self.original]);
-        let spellings: Vec<&[u8]> = spellings.map(|path| path.as_os_str().as_bytes()).collect();
-        let copy = self.root.as_os_str().as_bytes();
-        OsString::from_vec(relocation::relocate(text.as_bytes(), &spellings, copy))
+        let relocation = Relocation {
+            tree: &self.original,
+            other_spelling: logical.as_deref(),
+            copy: &self.root,
+            scratch: self.scratch.path(),
+        };
+        OsString::from_vec(relocation.apply(text.as_bytes()))
     }
 
     /// The failure of a build from which all else starts.
@@ -340,12 +373,16 @@ impl<'a> TreeCopy<'a> {
     }
 }
 
-/// Unless the environment has chosen one.
-fn edition_of(tree: &Path) -> Option<Edition> {
-    if env::var_os(EDITION_VARIABLE).is_some_and(|chosen| !chosen.is_empty()) {
-        return None;
-    }
-    let (date, edition) = bootstrap::date_and_edition(tree)?;
-    progress::say(&format!("edition {edition}, since {} is of {date}", bootstrap::SOURCE));
-    Some(edition)
+/// The edition and the adopted clauses of the tree's own `mamake`, unless the environment has
+/// chosen an edition.
+fn edition_of(tree: &Path) -> (Option<Edition>, Vec<&'static str>) {
+    let is_chosen = env::var_os(EDITION_VARIABLE).is_some_and(|chosen| !chosen.is_empty());
+    let (Some((date, edition)), false) = (bootstrap::date_and_edition(tree), is_chosen) else {
+        return (None, Vec::new());
+    };
+    let clauses = bootstrap::adopted_clauses(&date);
+    let further =
+        if clauses.is_empty() { String::new() } else { format!(" with {}", clauses.join(", ")) };
+    progress::say(&format!("edition {edition}{further}, since {} is of {date}", bootstrap::SOURCE));
+    (Some(edition), clauses)
 }

@@ -135,3 +135,36 @@ fn advice_passes_a_script_that_refuses_long_options() {
         desk.mamtest(&build(wrong)).code(2);
     }
 }
+
+#[test]
+fn a_variable_that_names_the_tree_leads_into_the_copy_for_every_command() {
+    let desk = Desk::new();
+    desk.write(
+        "tree/Mamfile",
+        "setv MAMAKE_STRICT 5\nmake made\nexec - : > made; : > $ROOT/one; : > ${FLAGS#-I}/two\ndone\n",
+    );
+    desk.write("tree/include/header", "");
+    let mut commands = vec!["build tree out", "races tree", "compare tree --impl real/mamake"];
+    commands.push("bench tree --runs 1");
+    if cfg!(target_os = "linux") {
+        commands.push("deps tree");
+    }
+    for arguments in commands {
+        let mut command = desk.command(arguments);
+        command.env("ROOT", desk.path("tree"));
+        command.env("FLAGS", format!("-I{}", desk.path("real/../tree/include").display()));
+        let output = command.output().unwrap();
+        assert!(output.status.success(), "{arguments}: {output:?}");
+        assert_eq!(walkdir::WalkDir::new(desk.path("tree")).into_iter().count(), 4, "{arguments}");
+    }
+    assert!(desk.path("out/one").exists() && desk.path("out/include/two").exists());
+}
+
+#[test]
+fn our_temporary_folders_are_no_part_of_a_tree_that_holds_them() {
+    let desk = desk_with_action("ls scratch");
+    fs::create_dir(desk.path("tree/scratch")).unwrap();
+    let output = desk.command("build tree out").env("TMPDIR", desk.path("tree/scratch")).output();
+    let output = output.unwrap();
+    assert!(output.status.success() && output.stdout.is_empty(), "{output:?}");
+}

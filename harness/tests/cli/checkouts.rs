@@ -155,3 +155,26 @@ fn a_copy_of_format_1_loses_its_way_back() {
     shell(&desk, "CODE=$HAVOC $MAMTEST build user/tree out");
     assert!(users_files(&desk) == before);
 }
+
+#[test]
+fn a_clean_subfolder_stays_clean_and_its_repository_is_not_written() {
+    for state in [
+        "git sparse-checkout set --sparse-index tree/src; echo new > tree/src/new; git add tree/src/new",
+        "git update-index --split-index",
+        "git update-index --assume-unchanged tree/source; echo local > tree/source",
+        "echo '*/source text eol=crlf' > .gitattributes; git add .gitattributes; git commit -qm crlf; \
+         rm tree/source; git checkout -q tree/source",
+        "echo '/tree/my ?otes' >> .git/info/exclude; : > 'tree/my *otes'",
+    ] {
+        let desk = desk_with(&format!(
+            "cp -R origin tree; rm -rf tree/.git tree/link; mkdir other; echo > other/file; git init -q; \
+             echo origin > .gitignore; echo > tree/src/file; git add .; git commit -qm around; {state}"
+        ));
+        let questions = "git describe --always --dirty; git status --porcelain | cut -c1-2";
+        let in_place = shell(&desk, &format!("cd user/tree; {questions}"));
+        let before = users_files(&desk);
+        let in_copy = shell(&desk, &format!("CODE='{questions}' $MAMTEST build user/tree out"));
+        assert_eq!(in_copy, in_place, "{state}");
+        assert!(users_files(&desk) == before, "{state}");
+    }
+}

@@ -20,6 +20,7 @@ mod expectations;
 mod fuzzing;
 mod instrumented;
 mod new_levels;
+mod outdated_targets;
 mod page;
 mod pins;
 mod profiles;

@@ -175,7 +175,26 @@ fn a_copy_of_format_1_opens_with_its_products_and_the_users_files() {
     desk.mamtest("build tree out").success().stdout("two.o\n").stderr(contains("format 1"));
     desk.mamtest("build tree out").success().stdout("").stderr(contains("format 1").not());
     assert_eq!([desk.read("out/mine"), desk.read("out/two.o")], ["mine", "older"]);
-    desk.write("tree/Mamfile", format!("setv NEW\n{MAMFILE}"));
+    desk.write("tree/Mamfile", format!("shim - : new\n{MAMFILE}"));
+    desk.mamtest("build tree out").success().stdout(ALL).stderr(contains("warning").not());
+}
+
+#[test]
+fn a_copy_without_a_ledger_trusts_its_products_until_a_mamfile_changes() {
+    let desk = built();
+    let drop_ledger = || {
+        let marker = desk.read("out/.mamtest-copy");
+        let (header, json) = marker.trim_end().rsplit_once('\n').unwrap();
+        let ledger = json.find(",\"ledger\":").unwrap();
+        desk.write("out/.mamtest-copy", format!("{header}\n{}}}\n", &json[..ledger]));
+    };
+    drop_ledger();
+    desk.write("tree/one.c", "edited");
+    desk.mamtest("build tree out").success().stdout("one.o\n");
+    desk.write("tree/Mamfile", MAMFILE.replace("first", "second"));
+    desk.mamtest("build tree out").success().stdout("other\n");
+    drop_ledger();
+    desk.write("tree/Mamfile", MAMFILE.replace("first", "third"));
     desk.mamtest("build tree out").success().stdout(ALL);
 }
 

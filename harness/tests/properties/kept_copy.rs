@@ -333,6 +333,7 @@ fn files(folder: &Path, is_exact: bool) -> BTreeMap<PathBuf, String> {
 }
 
 fn check(checkout: Checkout, options: &str, steps: &[Step]) -> Result<(), TestCaseError> {
+    crate::let_children_be_interrupted();
     let mut world = World::new(checkout);
     // It is killed by any signal, and removes no target.
     world.shell(

@@ -1,6 +1,7 @@
 //! Laws of the language and of the commands, tried on generated input.
 
 mod builds;
+mod edited_mamfiles;
 mod expansion;
 mod kept_copy;
 mod project;
@@ -14,4 +15,12 @@ fn seeded(cases: u32) -> Config {
         config.rng_seed = RngSeed::Fixed(1);
     }
     config
+}
+
+/// Under `nohup` or `&` some signals are ignored, and children inherit that. They do not inherit a handler.
+fn let_children_be_interrupted() {
+    use mamake::internals::signals::{INTERRUPTIONS, is_ignored};
+    for signal in INTERRUPTIONS.into_iter().filter(|&signal| is_ignored(signal)) {
+        signal_hook::flag::register(signal, std::sync::Arc::default()).unwrap();
+    }
 }

@@ -9,12 +9,14 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use crate::diagnostic::Cause;
-use crate::language::dialect::Edition;
+use crate::language::dialect::{AdoptedClauses, Edition};
 use crate::language::options::{Execution, NoBuild, Options, value_of};
 use crate::text;
 
+pub const ADOPT_VARIABLE: &str = "MAMAKE_ADOPT";
 const EDITION_VARIABLE: &str = "MAMAKE_EDITION";
 const GRAPH_VARIABLE: &str = "MAMAKE_GRAPH";
+pub const MAX_WARNINGS_VARIABLE: &str = "MAMAKE_MAX_WARNINGS";
 const MODE_VARIABLE: &str = "MAMAKE_MODE";
 pub const SCHEDULE_VARIABLE: &str = "MAMAKE_SCHEDULE";
 const TRACE_VARIABLE: &str = "MAMAKE_TRACE";
@@ -38,6 +40,8 @@ pub struct ExtraOptions {
     pub graph_of: Vec<u8>,
     /// The trace's file, and whether this run begins it.
     pub trace: Option<(Vec<u8>, bool)>,
+    /// How many warnings about tolerated constructs one run may print.
+    pub max_warnings: Option<usize>,
 }
 
 impl ExtraOptions {
@@ -79,6 +83,9 @@ impl ExtraOptions {
             options.edition = Edition::named(&edition).ok_or_else(unknown)?;
         }
 
+        options.adopted_clauses = AdoptedClauses::named(&setting(options, ADOPT_VARIABLE, None));
+        let max_warnings = env::var(MAX_WARNINGS_VARIABLE).ok().and_then(|max| max.parse().ok());
+
         let why = !setting(options, WHY_VARIABLE, why).is_empty();
         let files = bstr::join("\n", what_if.iter().map(|file| absolute(options, file)));
         let what_if = setting(options, WHAT_IF_VARIABLE, (!files.is_empty()).then_some(files));
@@ -97,7 +104,7 @@ impl ExtraOptions {
         // As a named target, it is an error if no rule has it.
         options.targets.extend(graph_of.clone().filter(|_| options.leaf_pattern.is_none()));
         let graph_of = setting(options, GRAPH_VARIABLE, graph_of);
-        let extra_options = ExtraOptions { why, what_if, mode, graph_of, trace };
+        let extra_options = ExtraOptions { why, what_if, mode, graph_of, trace, max_warnings };
         if extra_options.is_advisory() && options.execution == Execution::Everything {
             // Handed down too, so that even the original would run no action.
             options.execution = Execution::OnlyRecursion;

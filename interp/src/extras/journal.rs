@@ -120,7 +120,7 @@ impl Journal {
 }
 
 /// The shell code that `launch` runs. Long code is in a file.
-fn script_of(launch: &Launch) -> Vec<u8> {
+pub fn script_of(launch: &Launch) -> Vec<u8> {
     let long_code = launch.script_file.as_ref().and_then(|file| fs::read(file).ok());
     let argument = launch.command.get_args().nth(1).unwrap_or_default();
     long_code.unwrap_or_else(|| argument.as_bytes().to_vec())

@@ -10,6 +10,7 @@ mod touch;
 pub mod trace;
 mod why;
 
+use std::cell::Cell;
 use std::env;
 use std::time::SystemTime;
 
@@ -20,6 +21,7 @@ use crate::language::build::Build;
 use crate::language::hooks::{Hooks, Ready, Substitute};
 use crate::language::options::Options;
 use crate::language::rules::{Due, RuleId, Rules};
+use crate::system::console::Console;
 use crate::system::files::{Age, same_file};
 use crate::system::jobs::{Ended, Launch};
 use crate::text;
@@ -41,6 +43,8 @@ pub struct Extras<'a> {
     origins: Origins,
     /// Advice must be true to a real run, in which a virtual rule's action may leave nothing new.
     dates_virtual_actions: bool,
+    /// How many warnings about tolerated constructs have come up.
+    warnings: Cell<usize>,
 }
 
 impl<'a> Extras<'a> {
@@ -64,6 +68,7 @@ impl<'a> Extras<'a> {
             journal: journal.map(|folder| Journal::open(folder.as_ref(), build)).transpose()?,
             prerequisites: Prerequisites::default(),
             origins: Origins::default(),
+            warnings: Cell::new(0),
             dates_virtual_actions: !(extra_options.why || extra_options.is_advisory())
                 || build.dialect.dates_actions_without_target(),
         })
@@ -190,6 +195,15 @@ impl Hooks for Extras<'_> {
 
     fn dates_virtual_actions(&self) -> bool {
         self.dates_virtual_actions
+    }
+
+    fn admits_warning(&self, console: &Console) -> bool {
+        let Some(max) = self.extra_options.max_warnings else { return true };
+        let earlier = self.warnings.replace(self.warnings.get() + 1);
+        if earlier == max && max > 0 {
+            console.warning(&Cause::FurtherWarnings.alone());
+        }
+        earlier < max
     }
 
     fn expects_targets(&self) -> bool {

@@ -2,7 +2,9 @@
 
 mod language_alone;
 pub mod stages;
+pub mod survey;
 
+pub use crate::extras::extra_options::{ADOPT_VARIABLE, MAX_WARNINGS_VARIABLE};
 pub use crate::extras::journal::{SKIP as JOURNAL_SKIP, VARIABLE as JOURNAL_VARIABLE};
 pub use crate::extras::trace::{PROBE, Rows};
 pub use language_alone::run_language_alone;

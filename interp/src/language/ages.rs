@@ -49,7 +49,7 @@ impl Interpreter<'_, '_> {
         rule.age = earlier_age.max(found_age).max(block.newest_prerequisite);
 
         let is_source = !attributes.generated && !attributes.dontcare;
-        if is_source && lacks_file && !rule.failed {
+        if is_source && lacks_file && !rule.failed && self.hooks.requires_sources() {
             let missing = Cause::MissingPrerequisite.about(self.rules.name(id));
             return self.fail(id, &missing.at(self.location()));
         }

@@ -38,7 +38,7 @@ impl<'a> Build<'a> {
             env::set_current_dir(text::path(directory))
                 .map_err(|_| Cause::CannotChangeDirectory.alone())?;
         }
-        let mut dialect = Dialect::new(options.edition);
+        let mut dialect = Dialect::new(options.edition).adopting(options.adopted_clauses);
         let exports = exports(options, dialect);
         let mut variables = initial_variables(options, &exports);
         let working_directory = working_directory(&variables)?;

@@ -43,15 +43,51 @@ pub enum UnknownPrev {
     Refuse,
 }
 
+/// The clauses of other editions that a run follows beside those of its own. Upstream made its
+/// changes one at a time, so a tree from between two editions needs some clauses of each.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct AdoptedClauses {
+    ages_no_target: bool,
+    ages_named_unknown_warns: bool,
+    ages_not_updated: bool,
+    input_split_first: bool,
+    probe_name_letters: bool,
+    probe_through_path: bool,
+    rules_makp_open_passes: bool,
+    variables_newer: bool,
+}
+
+impl AdoptedClauses {
+    /// Takes the names of clauses, between blanks.
+    pub fn named(names: &[u8]) -> AdoptedClauses {
+        let has = |clause: &str| text::words(names).any(|name| name == clause.as_bytes());
+        AdoptedClauses {
+            ages_no_target: has("ages.no-target"),
+            ages_named_unknown_warns: has("ages.named-unknown-warns"),
+            ages_not_updated: has("ages.not-updated"),
+            input_split_first: has("input.split-first"),
+            probe_name_letters: has("probe.name-letters"),
+            probe_through_path: has("probe.through-path"),
+            rules_makp_open_passes: has("rules.makp-open-passes"),
+            variables_newer: has("variables.newer"),
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Dialect {
     edition: Edition,
+    adopted: AdoptedClauses,
     level: u8,
 }
 
 impl Dialect {
     pub fn new(edition: Edition) -> Dialect {
-        Dialect { edition, level: 0 }
+        Dialect { edition, adopted: AdoptedClauses::default(), level: 0 }
+    }
+
+    pub fn adopting(self, adopted: AdoptedClauses) -> Dialect {
+        Dialect { adopted, ..self }
     }
 
     /// Takes the level from a value of `MAMAKE_STRICT`. An unknown one comes back as a warning.
@@ -70,7 +106,8 @@ impl Dialect {
 
     pub fn highest_level_where(holds: impl Fn(Dialect) -> bool) -> Option<u8> {
         let edition = Edition::default();
-        (0..=edition.highest_level()).rfind(|&level| holds(Dialect { edition, level }))
+        (0..=edition.highest_level())
+            .rfind(|&level| holds(Dialect { level, ..Dialect::new(edition) }))
     }
 
     // Level 0 only
@@ -164,14 +201,14 @@ impl Dialect {
     }
 
     pub fn requires_updated_targets(self) -> bool {
-        self.level >= 5 && self.edition >= Edition::March2026
+        self.level >= 5 && (self.edition >= Edition::March2026 || self.adopted.ages_not_updated)
     }
 
     // What only edition 2024-07 allows, as its original does
 
     /// So a reference in the argument yields one word, even an empty one or one with blanks.
     pub fn splits_before_expanding(self) -> bool {
-        self.edition == Edition::July2024
+        self.edition == Edition::July2024 || self.adopted.input_split_first
     }
 
     /// Whether `${1}` counts as the shell's, like an undefined `${name}`.
@@ -180,16 +217,20 @@ impl Dialect {
     }
 
     pub fn passes_over_makp_of_open_rule(self) -> bool {
-        self.edition == Edition::July2024
+        self.edition == Edition::July2024 || self.adopted.rules_makp_open_passes
     }
 
     /// Whether an action may leave no target. Its rule then counts as newly made.
     pub fn dates_actions_without_target(self) -> bool {
-        self.edition == Edition::July2024
+        self.edition == Edition::July2024 || self.adopted.ages_no_target
     }
 
     pub fn unknown_named_target(self) -> Tolerance {
-        if self.edition == Edition::July2024 { Tolerance::Warn } else { Tolerance::Refuse }
+        if self.edition == Edition::July2024 || self.adopted.ages_named_unknown_warns {
+            Tolerance::Warn
+        } else {
+            Tolerance::Refuse
+        }
     }
 
     pub fn feature_tests_bind_only_the_variable(self) -> bool {
@@ -198,12 +239,16 @@ impl Dialect {
 
     /// Whether `PATH` may find `mamprobe`, and a compiler under a relative path.
     pub fn probes_through_path(self) -> bool {
-        self.edition == Edition::July2024
+        self.edition == Edition::July2024 || self.adopted.probe_through_path
     }
 
     /// The sixteen digits in which the name of probe results is spelled.
     pub fn probe_digits(self) -> &'static [u8; 16] {
-        if self.edition == Edition::July2024 { b"ABCDEFGHIJKLMNOP" } else { b"0123456789ABCDEF" }
+        if self.edition == Edition::July2024 || self.adopted.probe_name_letters {
+            b"ABCDEFGHIJKLMNOP"
+        } else {
+            b"0123456789ABCDEF"
+        }
     }
 
     /// `-K`, and the operands that a build script means for nmake.
@@ -222,7 +267,7 @@ impl Dialect {
     }
 
     pub fn lists_updated_prerequisites_by_age(self) -> bool {
-        self.edition >= Edition::March2026
+        self.edition >= Edition::March2026 || self.adopted.variables_newer
     }
 
     pub fn exports_posixly_correct(self) -> bool {

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 
 use super::rules::{Due, RuleId, Rules};
 use crate::diagnostic::{Diagnostic, Location, Result};
+use crate::system::console::Console;
 use crate::system::files::Age;
 use crate::system::jobs::{Ended, Launch};
 
@@ -31,6 +32,9 @@ pub trait Hooks {
 
     /// The line `at`, in the block of `rule`, reads `file` itself.
     fn file_read(&mut self, rule: &[u8], file: &[u8], at: &Location) {}
+
+    /// The references in this text are about to be expanded.
+    fn expanding(&mut self, text: &[u8]) {}
 
     /// The blanks around this expanded operand are about to be stripped.
     fn trimming(&mut self, operand: &[u8]) {}
@@ -85,6 +89,16 @@ pub trait Hooks {
 
     /// Whether a dry run takes a virtual rule's action to leave something new.
     fn dates_virtual_actions(&self) -> bool {
+        true
+    }
+
+    /// Whether a source file that is missing fails its rule.
+    fn requires_sources(&self) -> bool {
+        true
+    }
+
+    /// Whether to print one more warning about a construct that the level only tolerates.
+    fn admits_warning(&self, console: &Console) -> bool {
         true
     }
 

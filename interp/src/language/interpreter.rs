@@ -129,6 +129,7 @@ impl Interpreter<'_, '_> {
     }
 
     fn expand(&mut self, line: &[u8], expanded: &mut Vec<u8>) -> Result<()> {
+        self.hooks.expanding(line);
         let Build { dialect, variables, shell, jobs, .. } = &mut self.build;
         let mut run_script = |script: Script| {
             let mut launch = shell.launch(variables, script.code, &script.parameters)?;

@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStringExt;
 use bstr::ByteSlice;
 use lexopt::{Arg, Parser};
 
-use super::dialect::{Dialect, Edition};
+use super::dialect::{AdoptedClauses, Dialect, Edition};
 use super::shell::Exports;
 use crate::diagnostic::{Cause, Diagnostic};
 use crate::text;
@@ -46,6 +46,7 @@ pub struct Options {
     pub directory: Option<Vec<u8>>,
     pub leaf_pattern: Option<Vec<u8>>,
     pub edition: Edition,
+    pub adopted_clauses: AdoptedClauses,
     pub execution: Execution,
     pub job_limit: usize,
     pub debug_level: usize,

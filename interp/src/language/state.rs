@@ -80,7 +80,11 @@ impl Interpreter<'_, '_> {
         diagnostic.location.get_or_insert_with(|| self.location().clone());
         match tolerance {
             Tolerance::Accept => {}
-            Tolerance::Warn => self.build.console.warning(&diagnostic),
+            Tolerance::Warn => {
+                if self.hooks.admits_warning(self.build.console) {
+                    self.build.console.warning(&diagnostic);
+                }
+            }
             Tolerance::Refuse => return Err(diagnostic.into()),
         }
         Ok(())

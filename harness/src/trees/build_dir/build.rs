@@ -1,25 +1,26 @@
 //! Runs a build in a build folder, and sees to it that nothing half made is trusted afterwards.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::fs;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use bstr::ByteSlice;
 use mamake::internals::process_table::living_processes;
 use mamake::internals::signals::INTERRUPTIONS;
 
+use super::checker::{self, Checker, Findings};
+use super::ledger::Inheritance;
 use super::open::BuildDir;
-use super::outline::Names;
-use super::record::{CopyState, Stamp, StoredPath, Time};
+use super::record::CopyState;
+use super::stamp::{Stamp, StoredPath, Time, digest_of_bytes};
 use super::update::Aim;
 use super::watchdog::Watchdog;
-use super::{changes, folder};
+use super::{changes, folder, server};
 use crate::support::implementation::Implementation;
 use crate::support::process::End;
-use crate::support::{cleanup, progress, stderr};
+use crate::support::{cleanup, progress};
 use crate::trees::copy::{Listing, git};
 use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy};
 
@@ -28,12 +29,18 @@ const GRACE: Duration = Duration::from_secs(7);
 
 /// Which of the files that a build has written may be half made.
 enum Doubt {
-    /// These targets. The reference removes its files itself, but no folder.
-    Targets {
-        names: Names,
-        only_folders: bool,
-    },
+    /// These targets, and what lies in those that are folders.
+    Targets(HashSet<PathBuf>),
+    /// All of them, for this reason.
     All(&'static str),
+}
+
+/// How the build command has ended.
+struct Ending {
+    outcome: Result<Built>,
+    /// All that it has printed, which is known even if the outcome is an error.
+    output: Vec<u8>,
+    was_killed: bool,
 }
 
 impl BuildDir {
@@ -42,19 +49,73 @@ impl BuildDir {
         &mut self,
         tree_copy: &TreeCopy,
         implementation: &Implementation,
-        extras: CommandAdditions,
+        extras: impl Fn() -> CommandAdditions,
     ) -> Result<Built> {
         self.recover()?;
         let listed_at = folder::now(&self.path)?;
-        let aim = Aim::Due { tells_fractions: implementation.is_reference() };
-        self.update(&tree_copy.listing(true)?, listed_at, aim)?;
-        self.build_as_it_is(tree_copy, implementation, extras)
+        let listing = tree_copy.listing(true)?;
+        let is_reference = implementation.is_reference();
+        let mut fresh_copy_reason: Option<String> = None;
+        let mut attempts_left = checker::MAX_PASSES;
+        loop {
+            let aim = match &fresh_copy_reason {
+                Some(reason) => Aim::Fresh { reason: Some(reason) },
+                None => Aim::Due { tells_fractions: is_reference },
+            };
+            let updated = self.update(&listing, listed_at, aim)?;
+            let (since, watchdog) = self.begin()?;
+            let setting = checker::Setting {
+                listing: &listing,
+                listed_at,
+                command: command_digest(tree_copy),
+                tells_fractions: is_reference,
+            };
+            let extras = CommandAdditions { checks_targets: true, ..extras() };
+            let is_dry = extras.is_dry;
+            let mut checker = Checker::new(self, setting, updated);
+            let ending = server::serve(tree_copy.relay.folder(), &mut checker, || {
+                run(tree_copy, implementation, extras, watchdog)
+            })?;
+            let has_succeeded = ending.outcome.as_ref().is_ok_and(Built::succeeded);
+            let findings = checker.finish(has_succeeded && !is_dry);
+
+            let doubt = doubt_after(&ending, &findings, is_reference);
+            let outcome = self.note_outcome(ending.outcome, implementation, is_dry);
+            self.conclude(since..=Time::MAX, doubt)?;
+            findings.error.map_or(Ok(()), Err)?;
+            let built = outcome?;
+            attempts_left -= 1;
+            let may_retry = attempts_left > 0 && !built.finished.end.is_forced();
+            if findings.fresh_copy_reason.is_some() {
+                progress::say("mamtest: building again, in a fresh copy");
+            } else if findings.may_have_failed_by_outdated_target && !has_succeeded && may_retry {
+                progress::say(
+                    "mamtest: building again, since an outdated target may have failed it",
+                );
+            } else {
+                return Ok(built);
+            }
+            fresh_copy_reason = findings.fresh_copy_reason;
+        }
     }
 
     /// Sets all products aside, and makes the copy a fresh one. The tree was listed after `listed_at`.
     pub fn renew(&mut self, listing: &Listing, listed_at: Time) -> Result<()> {
         self.recover()?;
-        self.update(listing, listed_at, Aim::Fresh)
+        self.update(listing, listed_at, Aim::Fresh { reason: None }).map(drop)
+    }
+
+    /// Sets aside those of `targets` that are files of the user's, and returns whether there were any.
+    pub fn clear_targets(&mut self, targets: &[PathBuf]) -> Result<bool> {
+        let mut has_cleared = false;
+        for target in targets {
+            let Ok(name) = target.strip_prefix(&self.path) else { continue };
+            if self.record.ledger.users_files.contains(name) && target.is_file() {
+                self.set_aside(name)?;
+                has_cleared = true;
+            }
+        }
+        Ok(has_cleared)
     }
 
     /// By the clock that dates its files.
@@ -62,21 +123,40 @@ impl BuildDir {
         folder::now(&self.path)
     }
 
+    /// Builds under the reference without surveys, which an observer would take for a part of the build.
     pub fn build_as_it_is(
         &mut self,
         tree_copy: &TreeCopy,
-        implementation: &Implementation,
         extras: CommandAdditions,
     ) -> Result<Built> {
-        // From the next tick on, whatever is written is the build's.
+        let reference = Implementation::reference()?;
+        let (since, watchdog) = self.begin()?;
+        let ending = run(tree_copy, &reference, extras, watchdog);
+        let has_succeeded = ending.outcome.as_ref().is_ok_and(Built::succeeded);
+        let doubt = ending.was_killed.then_some(Doubt::All("it was killed"));
+        let outcome = self.note_outcome(ending.outcome, &reference, false);
+        let command = Some(command_digest(tree_copy));
+        let inheritance = Inheritance { made_until: self.now()?, command };
+        self.record.ledger.inheritance = has_succeeded.then_some(inheritance);
+        self.conclude(since..=Time::MAX, doubt)?;
+        outcome
+    }
+
+    /// Returns the time from which whatever is written is the build's.
+    fn begin(&mut self) -> Result<(Time, Watchdog)> {
         let since = folder::wait_until(&self.path, folder::now(&self.path)? + 1)?;
         let watchdog = Watchdog::start(&self.lock, &self.path.join(folder::ENDED))?;
         self.record.state = CopyState::Building { since };
         self.save()?;
+        Ok((since, watchdog))
+    }
 
-        let is_dry = extras.is_dry;
-        let (outcome, doubt) = run(tree_copy, implementation, extras, watchdog);
-        cleanup::kill_strays();
+    fn note_outcome(
+        &mut self,
+        outcome: Result<Built>,
+        implementation: &Implementation,
+        is_dry: bool,
+    ) -> Result<Built> {
         let outcome = outcome.and_then(|built| {
             // A command such as `bin/package install` needs no mamake, once that has done its work.
             if built.invocations > 0
@@ -99,7 +179,6 @@ impl BuildDir {
             }
             _ => self.record.is_current = false,
         }
-        self.conclude(since..=Time::MAX, doubt)?;
         outcome
     }
 
@@ -134,31 +213,65 @@ impl BuildDir {
             })
         };
         let touched = contents.iter().filter(|(_, stamp)| during.contains(&stamp.changed));
-        let written = touched
-            .filter(|(name, stamp)| !git::is_in_repository(name) && !is_as_copied(name, stamp));
+        // A file of the user's stays that, even if it changes during a build, as a log does.
+        let is_users = |name: &Path| self.record.ledger.users_files.contains(name);
+        let written = touched.filter(|(name, stamp)| {
+            !git::is_in_repository(name) && !is_users(name) && !is_as_copied(name, stamp)
+        });
         let mut written: BTreeSet<PathBuf> = written.map(|(name, _)| name.clone()).collect();
         self.record.made.extend(written.iter().cloned().map(StoredPath));
-        let reason = match doubt {
-            Some(Doubt::All(reason)) => reason,
-            Some(Doubt::Targets { names, only_folders }) => {
-                let is_folder = |name: &Path| contents.get(name).is_some_and(Stamp::is_folder);
-                let is_doubted = |name: &&PathBuf| {
-                    (is_folder(name) || !only_folders) && names.has(&self.path.join(name))
-                };
-                let targets: Vec<PathBuf> = written.iter().filter(is_doubted).cloned().collect();
-                written.retain(|name| targets.iter().any(|target| name.starts_with(target)));
-                "the action may not have finished"
-            }
-            None => {
-                written.clear();
-                ""
-            }
-        };
-        let count = folder::discard_products(&self.path, written.iter(), &mut contents)?;
-        self.tell_of_products(count, reason);
+
+        // A changed mode, or a new name in a folder, does not make another product of a target.
+        let earlier = std::mem::take(&mut self.record.ledger.products);
+        self.record.ledger.forget_origins(|name| {
+            let Some(stamp) = contents.get(name) else { return true };
+            !stamp.is_folder() && earlier.get(name).is_none_or(|earlier| !earlier.matches(stamp))
+        });
+
+        if let Some(doubt) = doubt {
+            let reason = match doubt {
+                Doubt::All(reason) => reason,
+                Doubt::Targets(doubted) => {
+                    // The targets of other rules in a doubted folder answer for themselves.
+                    let targets = self.record.ledger.targets();
+                    written.retain(|name| {
+                        let mut holders = name.ancestors();
+                        let nearest = holders.find(|holder| targets.contains(holder));
+                        nearest.is_some_and(|target| doubted.contains(target))
+                    });
+                    "the action may not have finished"
+                }
+            };
+            let count = self.discard_products(written.iter(), &mut contents)?;
+            self.tell_of_products(count, reason);
+        }
+        for name in &self.record.made {
+            // The user may have changed a product after the end of a build that was killed.
+            let fingerprint = match contents.get(&name.0) {
+                Some(stamp) if stamp.changed <= *during.end() => Some(stamp.fingerprint()),
+                _ => earlier.get(name).copied(),
+            };
+            self.record.ledger.products.extend(fingerprint.map(|known| (name.clone(), known)));
+        }
         self.record.state = CopyState::Idle { since: folder::now(&self.path)? };
         self.save()
     }
+}
+
+fn command_digest(tree_copy: &TreeCopy) -> String {
+    let words = tree_copy.command.iter().map(|word| word.as_encoded_bytes());
+    digest_of_bytes(&bstr::join("\0", words))
+}
+
+fn doubt_after(ending: &Ending, findings: &Findings, is_reference: bool) -> Option<Doubt> {
+    if ending.was_killed || findings.has_lost_run {
+        return Some(Doubt::All("it was killed"));
+    }
+    let output = ending.output.as_slice();
+    let doubted =
+        findings.unfinished.iter().flat_map(|run| run.doubtful_targets(output, is_reference));
+    let doubted: HashSet<PathBuf> = doubted.map(Path::to_owned).collect();
+    (!doubted.is_empty()).then_some(Doubt::Targets(doubted))
 }
 
 /// However the waiting ends, the build is asked to end before it is killed.
@@ -167,10 +280,10 @@ fn run(
     implementation: &Implementation,
     extras: CommandAdditions,
     mut watchdog: Watchdog,
-) -> (Result<Built>, Option<Doubt>) {
+) -> Ending {
     let (mut running, watch) = match tree_copy.start(implementation, extras) {
         Ok(started) => started,
-        Err(error) => return (Err(error), None),
+        Err(error) => return Ending { outcome: Err(error), output: Vec::new(), was_killed: false },
     };
     let end = watchdog.guard(running.group()).and_then(|()| running.wait(watch));
     let invocations = tree_copy.relay.invocations();
@@ -185,41 +298,14 @@ fn run(
         built.finished.end = End::Signal(libc::SIGTERM);
     }
 
-    // A shell tells of a signal by a status above 128.
-    let signal = match built.finished.end {
-        End::Exit(status) => status.checked_sub(128).filter(|_| status < 255).map(i32::from),
-        End::Signal(signal) => Some(signal),
-        _ => Some(libc::SIGTERM),
-    };
-    let is_reference = implementation.is_reference();
-    let has_crashed =
-        matches!(built.finished.end, End::Signal(signal) if !INTERRUPTIONS.contains(&signal));
-    let doubt = if !has_ended && !built.succeeded() || has_crashed || signal == Some(libc::SIGKILL)
-    {
-        Some(Doubt::All("it was killed"))
-    } else if !is_reference && (signal.is_some() || was_at_work) {
-        Some(Doubt::All("it was interrupted, and the implementation may leave half a file"))
-    } else if !built.succeeded() {
-        let jobs = invocations.iter().map(|run| run.jobs).max().unwrap_or(1);
-        Some(Doubt::Targets { names: last_targets(&built, jobs), only_folders: is_reference })
-    } else {
-        None
-    };
-    (end.map(|_| built), doubt)
-}
+    cleanup::kill_strays();
 
-/// Of the last `count` actions that were announced, and of those that have failed.
-fn last_targets(built: &Built, count: usize) -> Names {
-    let output = built.output();
-    let announced =
-        output.lines().rev().filter_map(stderr::parse_trace_header).map(|(_, rule)| rule);
-    let failed = output.lines().filter_map(|line| {
-        Some(line.split_once_str("*** exit code ")?.1.split_once_str(" making ")?.1)
-    });
-    let names: Vec<String> = announced
-        .take(count)
-        .chain(failed)
-        .map(|name| name.to_str_lossy().replace("%{INSTALLROOT}", "*"))
-        .collect();
-    names.iter().map(String::as_str).collect()
+    let has_crashed = match built.finished.end {
+        End::Signal(signal) => !INTERRUPTIONS.contains(&signal),
+        // A shell tells of a signal by a status above 128.
+        End::Exit(status) => i32::from(status) == 128 + libc::SIGKILL,
+        _ => false,
+    };
+    let was_killed = has_crashed || !has_ended && !built.succeeded();
+    Ending { output: built.output(), outcome: end.map(|_| built), was_killed }
 }

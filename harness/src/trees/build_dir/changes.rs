@@ -5,9 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::folder::Contents;
-use super::record::{
-    BuildRecord, Copied, SECOND, Stamp, StoredPath, Time, Version, digest_of, digest_of_bytes,
-};
+use super::record::{BuildRecord, Copied, Version};
+use super::stamp::{SECOND, Stamp, StoredPath, Time, digest_of, digest_of_bytes};
 use crate::trees::copy::Listing;
 use crate::trees::copy::source::{FileKind, Source};
 

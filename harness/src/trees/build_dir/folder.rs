@@ -1,4 +1,4 @@
-//! The files of a build folder, its clock, and the place where files are set aside.
+//! The files of a build folder, and its clock.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -9,7 +9,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use walkdir::{DirEntry, WalkDir};
 
-use super::record::{NEXT_MARKER, Stamp, Time};
+use super::record::NEXT_MARKER;
+use super::stamp::{Stamp, Time};
 use crate::trees::copy::{self, MARKER};
 
 /// Holds what had to give way, since only what we have copied is ever removed.
@@ -65,52 +66,4 @@ pub fn wait_until(folder: &Path, earliest: Time) -> Result<Time> {
             )),
         }
     }
-}
-
-/// A product takes the place of one that was set aside before. Any other file gets a new name.
-pub fn set_aside(folder: &Path, name: &Path, is_product: bool) -> Result<PathBuf> {
-    let mut aside = folder.join(ASIDE).join(if is_product { "products" } else { "edits" });
-    let mut parts = name.iter().peekable();
-    while let Some(part) = parts.next() {
-        fs::create_dir_all(&aside)?;
-        aside.push(part);
-        let is_last = parts.peek().is_none();
-        let is_in_the_way = |file: fs::Metadata| match is_last {
-            true => !is_product || file.is_dir() || folder.join(name).is_dir(),
-            false => !file.is_dir(),
-        };
-        for number in 1.. {
-            if !aside.symlink_metadata().is_ok_and(is_in_the_way) {
-                break;
-            }
-            let mut numbered = part.to_owned();
-            numbered.push(format!("~{number}"));
-            aside.set_file_name(numbered);
-        }
-    }
-    let from = folder.join(name);
-    fs::rename(&from, &aside).with_context(|| format!("cannot set {} aside", from.display()))?;
-    Ok(aside)
-}
-
-/// Sets the files among `names` aside, and removes the folders that are then empty. Returns how many
-/// files. Any other of the folders is dated back, since it may be a target that now lacks files.
-pub fn discard_products<'a>(
-    folder: &Path,
-    names: impl DoubleEndedIterator<Item = &'a PathBuf>,
-    contents: &mut Contents,
-) -> Result<usize> {
-    let mut count = 0;
-    for name in names.rev() {
-        let (Some(stamp), path) = (contents.get(name), folder.join(name)) else { continue };
-        if !stamp.is_folder() {
-            set_aside(folder, name, true)?;
-            count += 1;
-        } else if fs::remove_dir(&path).is_err() {
-            fs::File::open(&path)?.set_modified(std::time::UNIX_EPOCH + Duration::from_secs(1))?;
-            continue;
-        }
-        contents.remove(name);
-    }
-    Ok(count)
 }

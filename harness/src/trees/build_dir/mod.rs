@@ -1,20 +1,29 @@
 //! The folder in which `mamtest build` keeps its copy of a tree, from one build to the next.
 //!
 //! ```text
-//! record + listing -> changes -> plan (by the roles that Mamfiles give to files) -> update -> build
+//! record + listing -> changes -> plan -> update -> build -> half_made
+//!                                                    |
+//!                           each run's survey -> server -> checker, with the ledger
 //! ```
+//!
+//! The update deals with files: a changed one is dated later than every product. The checker deals
+//! with what no date can tell, such as a changed action.
 
+mod aside;
 mod build;
 mod changes;
+mod checker;
 mod folder;
+mod half_made;
+mod ledger;
 mod open;
-mod outline;
 mod plan;
 mod record;
-mod roles;
+mod server;
+mod stamp;
 mod update;
 mod watchdog;
 
 pub use folder::ACTIONS;
 pub use open::{BuildDir, lock};
-pub use record::{SECOND, Stamp, StoredPath, Time, digest_of, digest_of_bytes};
+pub use stamp::{SECOND, Stamp, StoredPath, Time, digest_of, digest_of_bytes};

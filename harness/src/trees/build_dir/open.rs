@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use super::folder;
+use super::ledger::{self, Inheritance};
 use super::record::{self, BuildRecord, CopyState, Found};
 use crate::support::{cleanup, progress, text};
 
@@ -29,8 +30,8 @@ impl BuildDir {
         fs::create_dir_all(given).with_context(named)?;
         let path = given.canonicalize().with_context(named)?;
         let lock = lock(given).with_context(named)?;
-        let record = match BuildRecord::read(&path, tree)? {
-            Found::Record(record) => record,
+        let mut record = match BuildRecord::read(&path, tree)? {
+            Found::Record(record) => *record,
             Found::Format1 => {
                 progress::warn(&format!(
                     "{} is a copy of format 1, which kept no record. A product that is stale or \
@@ -53,6 +54,12 @@ impl BuildDir {
                 BuildRecord::default()
             }
         };
+        if record.ledger.format == 0 {
+            record.ledger.format = ledger::FORMAT;
+            if let CopyState::Idle { since } | CopyState::Building { since } = record.state {
+                record.ledger.inheritance = Some(Inheritance { made_until: since, command: None });
+            }
+        }
         Ok(BuildDir { path, given: given.to_owned(), tree: tree.to_owned(), lock, record })
     }
 

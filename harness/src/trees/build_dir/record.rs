@@ -2,27 +2,22 @@
 //! format 2 a line of JSON.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File, Metadata};
+use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use bstr::{ByteSlice, ByteVec};
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
+use super::ledger::{self, Ledger};
+use super::stamp::{Stamp, StoredPath, Time};
 use crate::trees::copy::MARKER;
 
 const FORMAT_1: &[u8] = b"format 1\n";
 const FORMAT_2: &[u8] = b"format 2\n";
 /// The marker, until it is complete.
 pub const NEXT_MARKER: &str = ".mamtest-copy.new";
-
-/// Nanoseconds since 1970.
-pub type Time = i128;
-pub const SECOND: Time = 1_000_000_000;
 
 #[derive(Default, Deserialize, Serialize)]
 pub struct BuildRecord {
@@ -35,6 +30,10 @@ pub struct BuildRecord {
     pub copied: BTreeMap<StoredPath, Copied>,
     /// What builds have written there.
     pub made: BTreeSet<StoredPath>,
+    /// A release that does not know the ledger drops it when it builds here. So a ledger that is
+    /// present is never out of date.
+    #[serde(default)]
+    pub ledger: Ledger,
 }
 
 #[derive(Clone, Copy, Default, Deserialize, PartialEq, Eq, Serialize)]
@@ -67,79 +66,8 @@ pub struct Version {
     pub digest: String,
 }
 
-/// What tells that a file is unchanged, without reading it. No program can set `changed` back.
-#[derive(Clone, Copy, Default, Deserialize, PartialEq, Eq, Serialize)]
-pub struct Stamp {
-    pub mode: u32,
-    pub size: u64,
-    pub inode: u64,
-    pub modified: Time,
-    pub changed: Time,
-}
-
-/// A path in the copy. JSON has no bytes, so those that are not UTF-8 are stored as `\xNN`.
-#[derive(Clone, Deserialize, Hash, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(from = "String", into = "String")]
-pub struct StoredPath(pub PathBuf);
-
-impl From<String> for StoredPath {
-    fn from(escaped: String) -> StoredPath {
-        StoredPath(std::ffi::OsString::from_vec(Vec::unescape_bytes(escaped)).into())
-    }
-}
-
-impl From<StoredPath> for String {
-    fn from(name: StoredPath) -> String {
-        name.0.as_os_str().as_bytes().escape_bytes().to_string()
-    }
-}
-
-impl std::borrow::Borrow<Path> for StoredPath {
-    fn borrow(&self) -> &Path {
-        &self.0
-    }
-}
-
-impl Stamp {
-    pub fn of(file: &Metadata) -> Stamp {
-        let time =
-            |seconds: i64, nanoseconds: i64| Time::from(seconds) * SECOND + Time::from(nanoseconds);
-        Stamp {
-            mode: file.mode(),
-            size: file.size(),
-            inode: file.ino(),
-            modified: time(file.mtime(), file.mtime_nsec()),
-            changed: time(file.ctime(), file.ctime_nsec()),
-        }
-    }
-
-    pub fn kind(&self) -> rustix::fs::FileType {
-        rustix::fs::FileType::from_raw_mode(self.mode as rustix::fs::RawMode)
-    }
-
-    pub fn is_folder(&self) -> bool {
-        self.kind().is_dir()
-    }
-}
-
-pub fn digest_of_bytes(bytes: &[u8]) -> String {
-    format!("{:x}", Sha256::digest(bytes))
-}
-
-/// Of a file's content, or a link's target.
-pub fn digest_of(path: &Path, stamp: &Stamp) -> io::Result<String> {
-    if stamp.kind().is_symlink() {
-        return Ok(digest_of_bytes(fs::read_link(path)?.as_os_str().as_bytes()));
-    }
-    let mut hasher = Sha256::new();
-    if stamp.kind().is_file() {
-        io::copy(&mut File::open(path)?, &mut hasher)?;
-    }
-    Ok(format!("{:x}", hasher.finalize()))
-}
-
 pub enum Found {
-    Record(BuildRecord),
+    Record(Box<BuildRecord>),
     /// It has recorded nothing but the tree.
     Format1,
     /// No marker, or that of another tree.
@@ -163,7 +91,11 @@ impl BuildRecord {
             return Ok(Found::Nothing);
         };
         let damaged = || format!("{}: line 3 is damaged: build in a new folder", marker.display());
-        serde_json::from_slice(json).map(Found::Record).with_context(damaged)
+        let record: BuildRecord = serde_json::from_slice(json).with_context(damaged)?;
+        if record.ledger.format > ledger::FORMAT {
+            bail!("{}: line 3 has a ledger of a later release", marker.display());
+        }
+        Ok(Found::Record(Box::new(record)))
     }
 
     /// The marker is always a whole one, the old or the new.

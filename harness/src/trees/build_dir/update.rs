@@ -6,48 +6,59 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
+use super::aside::make_folder_writable;
 use super::changes::{self, Changes};
 use super::folder::{self, Contents};
 use super::open::BuildDir;
 use super::plan::UpdatePlanner;
-use super::record::{Copied, CopyState, Stamp, StoredPath, Time, Version};
-use crate::support::{cleanup, progress, text};
+use super::record::{Copied, CopyState, Version};
+use super::stamp::{Stamp, StoredPath, Time};
+use crate::support::{cleanup, text};
 use crate::trees::copy::source::{FileKind, Source};
 use crate::trees::copy::{Listing, git};
 
 #[derive(Clone, Copy)]
-pub enum Aim {
+pub enum Aim<'a> {
     /// That a build does what is due. The implementation may compare ages more finely than by seconds.
     Due { tells_fractions: bool },
-    /// That a build does all.
-    Fresh,
+    /// That a build does all. The user is told the reason, if there is one.
+    Fresh { reason: Option<&'a str> },
+}
+
+pub struct Updated {
+    pub contents: Contents,
+    /// A file of this modification time is newer than every product. A fresh copy has none.
+    pub earliest_age: Option<Time>,
 }
 
 impl BuildDir {
     /// The tree was listed after `listed_at`.
-    pub fn update(&mut self, listing: &Listing, listed_at: Time, aim: Aim) -> Result<()> {
+    pub(super) fn update(
+        &mut self,
+        listing: &Listing,
+        listed_at: Time,
+        aim: Aim,
+    ) -> Result<Updated> {
         let found = folder::contents(&self.path);
+        self.disown_edited_products(&found);
         let changes = Changes::find(listing, &found, &mut self.record, listed_at);
         let now = folder::now(&self.path)?;
-        let mut plan = {
-            let planner = UpdatePlanner::new(listing, &found, &self.record, &changes);
-            match aim {
-                Aim::Due { tells_fractions } => planner.plan(now, tells_fractions),
-                Aim::Fresh => planner.plan_fresh_copy(),
-            }
+        let planner =
+            UpdatePlanner { listing, contents: &found, record: &self.record, changes: &changes };
+        let (mut plan, reason) = match aim {
+            Aim::Fresh { reason } => (planner.plan_fresh_copy(), reason.map(str::to_owned)),
+            Aim::Due { tells_fractions } => match planner.plan_by_ages(now, tells_fractions) {
+                Ok(plan) => (plan, None),
+                Err(reason) => (planner.plan_fresh_copy(), Some(reason)),
+            },
         };
-        if !plan.strays.is_empty() {
-            let files = text::file_list(&plan.strays);
-            progress::warn(&format!(
-                "the build may use these files, which are only in the copy:\n{}",
-                files.trim_end()
-            ));
-        }
+        self.note_in_ledger(listing, &changes, plan.earliest_age.is_none());
         let indexes: Vec<PathBuf> =
             listing.git_dirs().map(|git_dir| git_dir.join("index")).collect();
         let mut touched =
             plan.files.iter().copied().chain(changes.removed.iter().map(PathBuf::as_path));
-        if touched.any(|name| !git::is_in_repository(name)) {
+        let touches_sources = touched.any(|name| !git::is_in_repository(name));
+        if touches_sources {
             self.record.is_current = false;
             // Which of our own changes git is to overlook is worked out from the tree's index.
             plan.files.extend(
@@ -60,12 +71,13 @@ impl BuildDir {
         let mut contents = found.clone();
         if !plan.files.is_empty() || !changes.removed.is_empty() || !plan.stale_products.is_empty()
         {
-            plan.earliest_age.map(|age| folder::wait_until(&self.path, age)).transpose()?;
+            if touches_sources && let Some(age) = plan.earliest_age {
+                folder::wait_until(&self.path, age)?;
+            }
             self.begin_copying(&plan.files, &contents)?;
-            let count =
-                folder::discard_products(&self.path, plan.stale_products.iter(), &mut contents)?;
-            if matches!(aim, Aim::Due { .. }) {
-                self.tell_of_products(count, &plan.reason);
+            let count = self.discard_products(plan.stale_products.iter(), &mut contents)?;
+            if let Some(reason) = reason {
+                self.tell_of_products(count, &reason);
             }
             for name in changes.removed.iter().rev() {
                 self.remove(name, &mut contents)?;
@@ -82,7 +94,46 @@ impl BuildDir {
             listing.copy_ages_of_folders()?;
         }
         self.record.made.retain(|name| contents.contains_key(&name.0));
-        Ok(())
+        let is_users = |name: &&PathBuf| {
+            !self.record.made.contains(name.as_path())
+                && !self.record.copied.contains_key(name.as_path())
+        };
+        let users_files = contents.keys().filter(is_users).cloned().map(StoredPath).collect();
+        self.record.ledger.users_files = users_files;
+        Ok(Updated { contents, earliest_age: plan.earliest_age })
+    }
+
+    /// A product that was changed between two builds is a file of the user's.
+    fn disown_edited_products(&mut self, contents: &Contents) {
+        let ledger = &self.record.ledger;
+        self.record.made.retain(|name| {
+            let Some(stamp) = contents.get(&name.0) else { return false };
+            match (ledger.products.get(name), &ledger.inheritance) {
+                _ if stamp.is_folder() => true,
+                (Some(fingerprint), _) => fingerprint.matches(stamp),
+                (None, Some(inheritance)) => {
+                    stamp.modified.min(stamp.changed) <= inheritance.made_until
+                }
+                (None, None) => true,
+            }
+        });
+    }
+
+    fn note_in_ledger(&mut self, listing: &Listing, changes: &Changes, is_fresh: bool) {
+        let ledger = &mut self.record.ledger;
+        if is_fresh {
+            ledger.runs.clear();
+        }
+        for run in ledger.runs.values_mut() {
+            let is_changed = |file: &StoredPath| changes.changed.contains_key(file.0.as_path());
+            run.has_changed |= run.files_read.iter().any(is_changed);
+        }
+        // Nothing tells which inherited products were made from a file that has gone or from a link.
+        let is_link = |name: &&Path| matches!(listing.sources[*name].kind, FileKind::Link(_));
+        let has_lost_file = changes.removed.iter().any(|name| !git::is_in_repository(name));
+        if is_fresh || has_lost_file || changes.changed.keys().any(is_link) {
+            ledger.inheritance = None;
+        }
     }
 
     /// If we are killed from here on, the next build knows that, and what may be ours.
@@ -108,20 +159,16 @@ impl BuildDir {
     fn clear(&mut self, name: &Path, contents: &mut Contents) -> Result<()> {
         let Some(stamp) = contents.remove(name) else { return Ok(()) };
         let path = self.path.join(name);
-        let is_product = self.record.made.remove(name);
         let remove = if stamp.is_folder() { fs::remove_dir } else { fs::remove_file };
+        make_folder_writable(&path);
         if self.is_ours(name, &stamp) && remove(&path).is_ok() {
+            self.record.made.remove(name);
             return Ok(());
         }
-        let aside = folder::set_aside(&self.path, name, is_product)?;
         if stamp.is_folder() {
             contents.retain(|other, _| !other.starts_with(name));
         }
-        if !is_product {
-            let (name, aside) = (text::path(name), self.shown(&aside));
-            progress::warn(&format!("the copy's {name} was not the tree's, and is now {aside}"));
-        }
-        Ok(())
+        self.set_aside(name)
     }
 
     /// A folder that holds the files of others stays.
@@ -138,7 +185,7 @@ impl BuildDir {
         Ok(())
     }
 
-    fn copy(
+    pub(super) fn copy(
         &mut self,
         name: &Path,
         source: &Source,
@@ -158,9 +205,11 @@ impl BuildDir {
                 touch(&partial)?;
             }
             self.clear(name, contents)?;
+            make_folder_writable(&path);
             fs::rename(&partial, &path)?;
         } else if !contents.get(name).is_some_and(Stamp::is_folder) {
             self.clear(name, contents)?;
+            make_folder_writable(&path);
             source.write(&path)?;
         }
         let copy = changes::copy_version(&path, &Stamp::of(&path.symlink_metadata()?), None);

@@ -3,38 +3,127 @@
 //! The copy is the top of its own checkout. So there, the commit at `HEAD` is given a replacement
 //! (see git-replace(1)) that holds only the subfolder. Its name, history and tags stay.
 
-use std::fs;
+use std::collections::BTreeSet;
+use std::fs::{self, File};
 use std::path::Path;
 
 use anyhow::Result;
 use bstr::ByteSlice;
+use mamake::internals::text::path as as_path;
+use tempfile::TempDir;
 
 use super::git::{Repository, git, output_of};
 
+const MODIFIED: [&str; 3] = ["ls-files", "--modified", "-z"];
+const UNTRACKED: [&str; 4] = ["ls-files", "--others", "--exclude-standard", "-z"];
+
+/// Gives the repository of `copy` an index and a commit that hold only the subfolder `tree`.
 pub fn narrow(repository: &Repository, tree: &Path, copy: &Path) -> Result<()> {
-    let in_copy = |arguments: &[&str], input: &[u8]| -> Result<String> {
-        Ok(output_of(git(copy).args(arguments), input)?.trim_ascii().to_str_lossy().into_owned())
-    };
-    let index = ask_in_tree(repository, tree, &["ls-files", "--stage", "-z"])?;
-    in_copy(&["update-index", "-z", "--index-info"], &index)?;
-    // A new repository has no commit yet.
-    let Ok(head) = in_copy(&["rev-parse", "--verify", "HEAD"], b"") else { return Ok(()) };
-    let folder = match ask_in_tree(repository, tree, &["rev-parse", "--verify", "HEAD:./"]) {
-        Ok(tracked) => tracked.trim_ascii().to_str_lossy().into_owned(),
-        Err(_) => in_copy(&["hash-object", "-t", "tree", "--stdin"], b"")?,
-    };
-    let commit = ask_in_tree(repository, tree, &["cat-file", "commit", "HEAD"])?;
-    let (_, after_tree) = commit.split_once_str("\n").unwrap_or_default();
-    let commit = [b"tree ", folder.as_bytes(), b"\n", after_tree].concat();
-    let replacement = in_copy(&["hash-object", "-t", "commit", "-w", "--stdin"], &commit)?;
-    in_copy(&["update-ref", &format!("refs/replace/{head}"), &replacement], b"").map(drop)
+    let users_view = UsersView::new(repository, tree, copy)?;
+    let index = users_view.ask(&["ls-files", "--stage", "-z"])?;
+    in_copy(copy, &["update-index", "-z", "--index-info"], &index)?;
+    replace_head(&users_view, copy)?;
+    hide_false_changes(&users_view, copy)?;
+    hide_ignored_files(&users_view, copy)
 }
 
-/// `question` must be a command that writes nothing.
-fn ask_in_tree(repository: &Repository, tree: &Path, question: &[&str]) -> Result<Vec<u8>> {
-    let mut git = git(tree);
-    git.env("GIT_DIR", &repository.git_dir).env("GIT_WORK_TREE", &repository.top);
-    output_of(git.args(question), b"")
+fn in_copy(copy: &Path, arguments: &[&str], input: &[u8]) -> Result<Vec<u8>> {
+    output_of(git(copy).args(arguments), input)
+}
+
+fn replace_head(users_view: &UsersView, copy: &Path) -> Result<()> {
+    let object_name = |printed: Vec<u8>| printed.trim_ascii().to_str_lossy().into_owned();
+    // A new repository has no commit yet.
+    let Ok(head) = users_view.ask(&["rev-parse", "--verify", "HEAD"]) else { return Ok(()) };
+    let folder = match users_view.ask(&["rev-parse", "--verify", "HEAD:./"]) {
+        Ok(tracked) => tracked,
+        Err(_) => in_copy(copy, &["hash-object", "-t", "tree", "--stdin"], b"")?,
+    };
+    let commit = users_view.ask(&["cat-file", "commit", "HEAD"])?;
+    let (_, after_tree) = commit.split_once_str("\n").unwrap_or_default();
+    let commit = [b"tree ", folder.trim_ascii(), b"\n", after_tree].concat();
+    let replacement = in_copy(copy, &["hash-object", "-t", "commit", "-w", "--stdin"], &commit)?;
+    let reference = format!("refs/replace/{}", object_name(head));
+    in_copy(copy, &["update-ref", &reference, &object_name(replacement)], b"").map(drop)
+}
+
+/// The copy lacks some attributes of the folders above, and its index lacks the bits of a sparse
+/// checkout. So its git may see changes that the user's git does not.
+fn hide_false_changes(users_view: &UsersView, copy: &Path) -> Result<()> {
+    let (in_tree, in_the_copy) = (users_view.ask(&MODIFIED)?, in_copy(copy, &MODIFIED, b"")?);
+    let unchanged = bstr::concat(names_in(&in_the_copy).difference(&names_in(&in_tree)));
+    in_copy(copy, &["update-index", "--skip-worktree", "-z", "--stdin"], &unchanged).map(drop)
+}
+
+/// Lists by name the files that the user's git ignores, and that no pattern in the copy matches.
+fn hide_ignored_files(users_view: &UsersView, copy: &Path) -> Result<()> {
+    let patterns: Vec<u8> = if users_view.ask(&["check-ignore", "-q", "."]).is_ok() {
+        b"\n*".to_vec()
+    } else {
+        let (in_tree, in_the_copy) = (users_view.ask(&UNTRACKED)?, in_copy(copy, &UNTRACKED, b"")?);
+        let (in_tree, in_the_copy) = (names_in(&in_tree), names_in(&in_the_copy));
+        let ignored = in_the_copy.difference(&in_tree);
+        let is_from_tree = |name: &&&[u8]| {
+            users_view.tree.join(as_path(&name[..name.len() - 1])).symlink_metadata().is_ok()
+        };
+        bstr::concat(ignored.filter(is_from_tree).map(|name| pattern_for(name)))
+    };
+    if !patterns.is_empty() {
+        let exclude = in_copy(copy, &["rev-parse", "--git-path", "info/exclude"], b"")?;
+        let exclude = copy.join(as_path(exclude.trim_ascii()));
+        fs::write(&exclude, [fs::read(&exclude)?, patterns].concat())?;
+    }
+    Ok(())
+}
+
+/// Each name keeps the NUL byte that ends it.
+fn names_in(list: &[u8]) -> BTreeSet<&[u8]> {
+    list.split_inclusive(|&byte| byte == 0).collect()
+}
+
+/// A line of `info/exclude` that matches the file `name`.
+fn pattern_for(name: &[u8]) -> Vec<u8> {
+    let mut pattern = b"\n/".to_vec();
+    for &byte in name.iter().filter(|&&byte| byte != 0) {
+        match byte {
+            b'\n' | b'\r' => pattern.push(b'?'),
+            b' ' | b'*' | b'?' | b'[' | b'\\' => pattern.extend([b'\\', byte]),
+            _ => pattern.push(byte),
+        }
+    }
+    pattern
+}
+
+/// Git with the user's work tree, but with the copy's repository and a copy of the user's index.
+/// Even a command that only reads may write objects, or renew the date of a shared index.
+struct UsersView<'a> {
+    repository: &'a Repository,
+    tree: &'a Path,
+    copy: &'a Path,
+    indexes: TempDir,
+}
+
+impl<'a> UsersView<'a> {
+    fn new(repository: &'a Repository, tree: &'a Path, copy: &'a Path) -> Result<UsersView<'a>> {
+        let indexes = TempDir::new_in(copy.join(".git"))?;
+        for entry in fs::read_dir(&repository.git_dir)? {
+            let (name, path) = entry.map(|entry| (entry.file_name(), entry.path()))?;
+            if name == "index" || name.as_encoded_bytes().starts_with(b"sharedindex.") {
+                let new_path = indexes.path().join(name);
+                fs::copy(&path, &new_path)?;
+                // Git looks into a file that is not older than the index.
+                File::open(new_path)?.set_modified(path.metadata()?.modified()?)?;
+            }
+        }
+        Ok(UsersView { repository, tree, copy, indexes })
+    }
+
+    fn ask(&self, question: &[&str]) -> Result<Vec<u8>> {
+        let mut git = git(self.tree);
+        git.env("GIT_DIR", self.copy.join(".git")).env("GIT_WORK_TREE", &self.repository.top);
+        git.env("GIT_INDEX_FILE", self.indexes.path().join("index"));
+        output_of(git.arg("--no-replace-objects").args(question), b"")
+    }
 }
 
 /// The lines of each `file`, such as `.gitignore`, in the folders above `tree`, as seen from `tree`.
@@ -49,9 +138,6 @@ pub fn patterns_above(repository: &Repository, tree: &Path, file: &str) -> Vec<u
         for line in content.lines().filter_map(|line| seen_from_below(line, way_down)) {
             patterns.extend([b"\n", &line[..]].concat());
         }
-    }
-    if file == ".gitignore" && ask_in_tree(repository, tree, &["check-ignore", "-q", "."]).is_ok() {
-        patterns.extend(b"\n*");
     }
     patterns
 }

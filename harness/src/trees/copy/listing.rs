@@ -69,7 +69,9 @@ impl Listing {
             let Some((path, mut source)) = source_of(entry)? else { continue };
             let name = links::name_in_copy(&path, &self.tree);
             let is_git = path != self.tree && path.ends_with(".git") && self.claims_git(&path);
-            let is_ours = || path == self.copy || is_build_dir(&path) || is_recording(&path);
+            let is_scratch = || path != root && cleanup::is_scratch(&path);
+            let is_ours =
+                || path == self.copy || is_build_dir(&path) || is_recording(&path) || is_scratch();
             let is_skipped = source.is_folder() && (skipped.contains(&&*path) || is_ours());
             if is_git || is_skipped {
                 self.altered.extend(is_skipped.then_some(name));

@@ -17,8 +17,8 @@ pub use links::OUTSIDE;
 pub use listing::{Listing, MARKER, RECORDING_INDEX, RECORDING_MARKER, is_build_dir, is_recording};
 
 impl Listing {
-    /// Both paths are real ones. `skipped` are folders to leave out, as build folders and
-    /// recordings always are.
+    /// Both paths are real ones. `skipped` are folders to leave out, as build folders,
+    /// recordings and our temporary folders always are.
     pub fn of(tree: &Path, copy: &Path, skipped: &[&Path]) -> Result<Listing> {
         let mut listing = Listing::of_files(tree, copy, skipped)?;
         listing.add_repositories()?;

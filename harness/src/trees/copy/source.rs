@@ -52,12 +52,6 @@ impl Source {
         matches!(self.kind, FileKind::Folder)
     }
 
-    /// Whether it is a link that leads nowhere.
-    pub fn is_dangling(&self) -> bool {
-        matches!(self.kind, FileKind::Link(_))
-            && self.original.as_ref().is_some_and(|link| !link.path.exists())
-    }
-
     /// The content of a file.
     pub fn read(&self) -> Option<Vec<u8>> {
         match &self.kind {

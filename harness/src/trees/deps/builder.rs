@@ -1,9 +1,10 @@
 //! Builds the copy as often as `deps` needs, and runs no action whose result it has.
 
 use std::env;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use mamake::internals::text::path;
 
 use super::build_log::BuildLog;
 use super::watch;
@@ -52,8 +53,16 @@ impl<'a> Builder<'a> {
     /// The build of the tree as it is, whose results the later ones use.
     pub fn first_build(&mut self) -> Result<BuildLog> {
         self.renew()?;
-        let (built, build_log, history) = self.record()?;
-        let build_log = build_log?;
+        let (mut built, build_log, mut history) = self.record()?;
+        let mut build_log = build_log?;
+        // Only now is it known that some of the user's files in the folder stand in for targets.
+        if self.copy.clear_targets(&idle_targets(&build_log))? {
+            self.history = history;
+            self.renew()?;
+            let second_log;
+            (built, second_log, history) = self.record()?;
+            build_log = second_log?;
+        }
         self.tree_copy.require_success(&built, "too little to examine")?;
         if self.is_kept {
             self.store.write(&history)?;
@@ -111,4 +120,15 @@ impl<'a> Builder<'a> {
             self.listing.sources.contains_key(name) && self.tree_copy.original.join(name).is_file()
         })
     }
+}
+
+/// The real paths of the targets whose actions were not due.
+fn idle_targets(build_log: &BuildLog) -> Vec<PathBuf> {
+    let mut targets = Vec::new();
+    for run in &build_log.runs {
+        let idle = run.rules.iter().filter(|(_, rule)| rule.is_generated && rule.action.is_none());
+        targets
+            .extend(idle.filter_map(|(name, _)| run.homes[0].join(path(name)).canonicalize().ok()));
+    }
+    targets
 }

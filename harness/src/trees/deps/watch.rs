@@ -5,7 +5,6 @@ use std::os::fd::BorrowedFd;
 use anyhow::Result;
 
 use super::build_log::BuildLog;
-use crate::support::implementation::Implementation;
 use crate::trees::build_dir::BuildDir;
 use crate::trees::observe::journal::{self, JournalReader, Reply};
 use crate::trees::observe::recorder::Recorder;
@@ -22,13 +21,12 @@ pub fn build(
     copy: &mut BuildDir,
     recorder: Option<&mut Recorder>,
 ) -> Result<(Built, Result<BuildLog>)> {
-    let reference = Implementation::reference()?;
     let mut build_log = BuildLog::default();
     build_log.files.extend(recorder.iter().flat_map(|recorder| recorder.sources()));
     let mut follower = Follower { build_log, recorder };
     let (built, followed) = journal::follow(tree_copy, &mut follower, |variables| {
         let extras = CommandAdditions { variables, ..CommandAdditions::default() };
-        copy.build_as_it_is(tree_copy, &reference, extras)
+        copy.build_as_it_is(tree_copy, extras)
     })?;
     let followed = followed.and_then(|()| follower.take_effects(false));
     Ok((built, followed.map(|()| follower.build_log)))

@@ -15,10 +15,10 @@ use mamake::Ending;
 use wait4::Wait4;
 
 use super::player;
-use super::protocol::{self, Message, PLAYER_VARIABLE};
+use super::protocol::{Message, PLAYER_VARIABLE};
 use crate::support::implementation::{self, Implementation, this_program};
 use crate::support::process::End;
-use crate::support::script;
+use crate::support::{script, socket};
 use crate::trees::processes;
 use crate::trees::shell_log::add_arguments_and_shell;
 
@@ -41,7 +41,7 @@ pub fn install(folder: &Path, implementation: &Implementation) -> Result<PathBuf
 /// Takes what follows the meter's name: the stub that was run, and the arguments for `mamake`.
 pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
     let [_stub, arguments @ ..] = arguments else { bail!("this is no command of its own") };
-    let mut server = protocol::with_address(&starter.with_file_name(""), UnixStream::connect)
+    let mut server = socket::with_address(&starter.with_file_name(""), UnixStream::connect)
         .context("the replay is over")?;
     let mut command = Command::new(fs::read_link(starter.with_file_name(IMPLEMENTATION))?);
     command.arg0(implementation::NAME);

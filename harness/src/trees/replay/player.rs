@@ -22,6 +22,7 @@ use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_setfd};
 
 use super::protocol::{self, Answer, Message, PLAYER_VARIABLE};
 use crate::support::process::End;
+use crate::support::socket;
 use crate::trees::shell_log::{STANDARD_SHELL, ShellCall};
 
 pub const NAME: &str = "mamtest-player";
@@ -36,7 +37,7 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
     shell.env(PLAYER_VARIABLE, process::id().to_string());
     let Some(script) = script else { return Err(shell.exec().into()) };
 
-    let mut server = protocol::with_address(&starter.with_file_name(""), UnixStream::connect)
+    let mut server = socket::with_address(&starter.with_file_name(""), UnixStream::connect)
         .context("the replay is over")?;
     let folder = env::current_dir().unwrap_or_default();
     let folder = folder.as_os_str().as_bytes();

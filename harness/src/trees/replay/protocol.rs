@@ -2,12 +2,9 @@
 //!
 //! A message has the form of a record of the journal: its length, and then fields between NUL bytes.
 
-use std::fs::File;
 use std::io::{self, Read, Write};
 use std::ops::Range;
-use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -104,19 +101,4 @@ impl Answer {
             _ => Answer::Refuse,
         })
     }
-}
-
-pub fn socket_in(folder: &Path) -> PathBuf {
-    folder.join("socket")
-}
-
-/// Calls `open` with a path to the socket in `folder` that fits in a socket's address.
-pub fn with_address<T>(folder: &Path, open: impl Fn(PathBuf) -> io::Result<T>) -> io::Result<T> {
-    const MAX_ADDRESS_BYTES: usize = 100;
-    let socket = socket_in(folder);
-    if socket.as_os_str().len() <= MAX_ADDRESS_BYTES {
-        return open(socket);
-    }
-    let folder = File::open(folder)?;
-    open(socket_in(Path::new(&format!("/proc/self/fd/{}", folder.as_raw_fd()))))
 }

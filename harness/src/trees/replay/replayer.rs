@@ -15,15 +15,15 @@ use super::differences::{ActionDifference, Judge};
 use super::event_loop::EventLoop;
 use super::holds::Holds;
 use super::launcher::{Launcher, launch_all};
+use super::meter;
 use super::outputs::Outputs;
 use super::own_cost::Sampler;
 use super::planner::{self, ExpectedBuild};
 use super::recording::OuterRun;
 use super::server::Server;
-use super::{meter, protocol};
 use crate::support::implementation::Implementation;
 use crate::support::process::End;
-use crate::support::{cleanup, text};
+use crate::support::{cleanup, socket, text};
 use crate::trees::run_cost::OwnCost;
 use crate::trees::tree_copy::{Built, TreeCopy};
 use crate::trees::wrappers::Postlude;
@@ -152,7 +152,7 @@ impl Replayer<'_> {
         let clean = if is_clean { None } else { Some(&*self.clean) };
         let server = Server::new(&self.outputs, expected, clean, scale, holds);
         let programs = self.tree_copy.new_folder("replay")?;
-        let listener = protocol::with_address(&programs, UnixListener::bind)?;
+        let listener = socket::with_address(&programs, UnixListener::bind)?;
         let mut event_loop = EventLoop::new(server, listener);
         (event_loop.sampler, event_loop.hold_timeouts) = (sampler, subject.hold_timeouts);
 

@@ -1,0 +1,70 @@
+//! Lets a process stand in for its child when a signal comes.
+//!
+//! The process must outlive the signal, so that it can wait while the child cleans up. And a signal
+//! that was sent to it alone, as by `kill $!`, must still reach the child.
+
+use std::io;
+use std::process::Child;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI32, Ordering};
+
+use mamake::internals::signals::{INTERRUPTIONS, is_ignored};
+use rustix::process::{Pid, Signal, kill_process};
+
+#[derive(Default)]
+struct Shared {
+    /// The process id of the child, or 0.
+    child: AtomicI32,
+    /// The last signal that has come, or 0.
+    received: AtomicI32,
+}
+
+pub struct SignalForwarder(Arc<Shared>);
+
+/// Signals go to the child until this is dropped.
+pub struct Forwarding<'a>(&'a Shared);
+
+impl SignalForwarder {
+    #[allow(unsafe_code, reason = "the safe wrappers of signal-hook can only set a flag")]
+    pub fn start() -> io::Result<SignalForwarder> {
+        let shared: Arc<Shared> = Arc::default();
+        for signal in INTERRUPTIONS.into_iter().filter(|&signal| !is_ignored(signal)) {
+            let shared = shared.clone();
+            let handler = move || {
+                shared.received.store(signal, Ordering::SeqCst);
+                shared.forward();
+            };
+            // SAFETY: the handler only uses atomics and calls `kill`, which a handler may do.
+            unsafe { signal_hook::low_level::register(signal, handler)? };
+        }
+        Ok(SignalForwarder(shared))
+    }
+
+    pub fn received(&self) -> Option<i32> {
+        let signal = self.0.received.load(Ordering::SeqCst);
+        (signal != 0).then_some(signal)
+    }
+
+    /// A signal that came before the child was started is passed on now.
+    pub fn to(&self, child: &Child) -> Forwarding<'_> {
+        self.0.child.store(Pid::from_child(child).as_raw_pid(), Ordering::SeqCst);
+        self.0.forward();
+        Forwarding(&self.0)
+    }
+}
+
+impl Shared {
+    fn forward(&self) {
+        let child = Pid::from_raw(self.child.load(Ordering::SeqCst));
+        let signal = Signal::from_named_raw(self.received.load(Ordering::SeqCst));
+        if let (Some(child), Some(signal)) = (child, signal) {
+            let _ = kill_process(child, signal);
+        }
+    }
+}
+
+impl Drop for Forwarding<'_> {
+    fn drop(&mut self) {
+        self.0.child.store(0, Ordering::SeqCst);
+    }
+}

@@ -1,0 +1,179 @@
+//! A survey is a forced dry run of one Mamfile that returns its rules as data: each rule's file, its
+//! prerequisites, and the script that its action would give to the shell.
+//!
+//! No action runs, and neither does the compiler probe. Script references do run, as in any dry run.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsString;
+use std::process::Command;
+
+use bstr::ByteSlice;
+
+use crate::diagnostic::{Location, Stop};
+use crate::extras::extra_options::ExtraOptions;
+use crate::extras::journal::script_of;
+use crate::language::build::Build;
+use crate::language::hooks::{Hooks, Ready};
+use crate::language::interpreter;
+use crate::language::options::{Execution, NoBuild, Options};
+use crate::language::rules::{RuleId, Rules};
+use crate::system::console::Console;
+use crate::system::jobs::Launch;
+use crate::text;
+
+/// Paths are relative to the working directory in which the survey leaves the process.
+#[derive(Default)]
+pub struct Survey {
+    /// The Mamfile as the command line names it.
+    pub mamfile: Vec<u8>,
+    /// The Mamfile where it was found, and then each file that its lines have read.
+    pub files_read: Vec<Vec<u8>>,
+    /// A prerequisite comes before the rules that need it, unless a rule is repeated.
+    pub rules: Vec<Rule>,
+    /// Why the survey has ended before the end of the Mamfile.
+    pub error: Option<Vec<u8>>,
+    pub install_root: Vec<u8>,
+    pub jobs: usize,
+    /// Whether `%{?}` lists a newer prerequisite that an earlier run has made.
+    pub lists_updated_by_age: bool,
+}
+
+#[derive(Default)]
+pub struct Rule {
+    pub name: Vec<u8>,
+    /// Where its file was found, if not under its own name.
+    pub found_elsewhere: Option<Vec<u8>>,
+    pub is_virtual: bool,
+    /// Whether it has the attribute `ignore`, and so passes on no modification time.
+    pub is_ignored: bool,
+    pub has_action: bool,
+    /// Indexes of other rules.
+    pub prerequisites: Vec<usize>,
+    /// The script of its action, if the targets on the command line select the rule.
+    pub script: Option<Vec<u8>>,
+    /// Whether a line of its block refers to `%{?}`.
+    pub uses_updated_list: bool,
+}
+
+/// Surveys the run that `mamake` would make with `arguments`. Returns `None` if that run would
+/// carry out no action itself, as under `-r` or `-n`. It takes over the process, as `run` does.
+pub fn survey(arguments: Vec<OsString>) -> Option<Survey> {
+    let mut options = Options::new(b"mamake".to_vec());
+    let parsed = ExtraOptions::parse(arguments.into_iter(), &mut options);
+    let mut surveyor = Surveyor::default();
+    surveyor.survey.mamfile = options.mamfile.clone();
+    match parsed {
+        Err(NoBuild::Print(_) | NoBuild::Decline) => return None,
+        Err(NoBuild::Misuse(_)) => {
+            surveyor.survey.error = Some(b"the reference refuses this command line".to_vec());
+            return Some(surveyor.survey);
+        }
+        Ok(_) if options.leaf_pattern.is_some() => return None,
+        Ok(_) if options.execution != Execution::Everything => return None,
+        Ok(_) => {}
+    }
+    // This is not handed down, so `%{MAMAKEARGS}` is that of the real run.
+    options.force = true;
+    let console = Console::new(options.label(), 0, |_| String::new());
+    surveyor.survey.error = surveyor.read(&options, &console).err();
+    Some(surveyor.survey)
+}
+
+#[derive(Default)]
+struct Surveyor {
+    survey: Survey,
+    indexes: HashMap<RuleId, usize>,
+    /// The prerequisites of the blocks that are open.
+    prerequisites: HashMap<RuleId, Vec<usize>>,
+    /// Whether `%{?}` was used since the last action.
+    has_seen_updated_list: bool,
+    files_read: HashSet<Vec<u8>>,
+}
+
+impl Surveyor {
+    /// The error is a message for the user.
+    fn read(&mut self, options: &Options, console: &Console) -> Result<(), Vec<u8>> {
+        let mut build = Build::new(options, console).map_err(message_of)?;
+        let found = build.viewpath.find(&options.mamfile).and_then(|found| found.elsewhere);
+        let mamfile = found.map_or_else(|| options.mamfile.clone(), Vec::from);
+        if !text::path(&mamfile).is_file() || mamfile.starts_with(b"/dev/stdin") {
+            return Err([&mamfile[..], b": not a file that can be read twice"].concat());
+        }
+        self.survey.files_read.push(mamfile);
+        self.survey.jobs = build.slots;
+        self.survey.install_root = build.variables.non_empty("INSTALLROOT").unwrap_or(b"").to_vec();
+        self.survey.lists_updated_by_age = build.dialect.lists_updated_prerequisites_by_age();
+        interpreter::interpret(&mut build, self).map(drop).map_err(message_of)
+    }
+
+    /// Adds the rule if it is new, and brings what is known of it up to date.
+    fn index_of(&mut self, rules: &Rules, id: RuleId) -> usize {
+        let index = *self.indexes.entry(id).or_insert_with(|| {
+            self.survey.rules.push(Rule { name: rules.name(id).to_vec(), ..Rule::default() });
+            self.survey.rules.len() - 1
+        });
+        let (rule, attributes) = (&mut self.survey.rules[index], rules[id].attributes);
+        rule.found_elsewhere = rules[id].found_elsewhere.as_deref().map(<[u8]>::to_vec);
+        rule.is_virtual = attributes.is_virtual;
+        rule.is_ignored = attributes.ignore;
+        rule.has_action = attributes.generated;
+        index
+    }
+}
+
+impl Hooks for Surveyor {
+    fn prerequisite_read(&mut self, rules: &Rules, rule: RuleId, prerequisite: RuleId) {
+        let prerequisite = self.index_of(rules, prerequisite);
+        self.prerequisites.entry(rule).or_default().push(prerequisite);
+    }
+
+    fn rule_made(&mut self, rules: &Rules, rule: RuleId, _: &Location, _: &Location) {
+        let index = self.index_of(rules, rule);
+        let prerequisites = self.prerequisites.remove(&rule).unwrap_or_default();
+        self.survey.rules[index].prerequisites.extend(prerequisites);
+    }
+
+    fn file_read(&mut self, _: &[u8], file: &[u8], _: &Location) {
+        if self.files_read.insert(file.to_vec()) {
+            self.survey.files_read.push(file.to_vec());
+        }
+    }
+
+    fn expanding(&mut self, text: &[u8]) {
+        self.has_seen_updated_list |= text.contains_str("{?");
+    }
+
+    /// Old results are read as they are. If there are none, the survey ends here.
+    fn probe_due(&mut self, _: &Location, launch: &mut Launch) {
+        *launch = Launch::new(Command::new("/bin/sh"));
+        launch.command.args(["-c", ":"]);
+    }
+
+    /// The action is held back for good.
+    fn action_due(&mut self, rules: &Rules, action: Ready) -> Vec<Ready> {
+        let mut script = script_of(&action.launch);
+        let code = script.split_off(script.len().saturating_sub(action.code_length));
+        // Whether the shell traces its commands makes no difference to the target.
+        let prelude = script.strip_suffix(b"set -x\n").unwrap_or(&script);
+        let index = self.index_of(rules, action.due.rule);
+        let rule = &mut self.survey.rules[index];
+        rule.script = Some([prelude, &code].concat());
+        rule.uses_updated_list = std::mem::take(&mut self.has_seen_updated_list);
+        Vec::new()
+    }
+
+    /// An earlier action, which has not run, may write a file beside its target.
+    fn requires_sources(&self) -> bool {
+        false
+    }
+}
+
+fn message_of(stop: Stop) -> Vec<u8> {
+    let Stop::Error(diagnostic) = stop else { return b"the dry run was ended".to_vec() };
+    match &diagnostic.location {
+        Some(at) => {
+            [&at.file[..], format!(": {}: ", at.line).as_bytes(), &diagnostic.message()].concat()
+        }
+        None => diagnostic.message(),
+    }
+}
