@@ -81,7 +81,8 @@ static Text take(Text *rest, int end)
 
 static int set_age(const char *path, long seconds, long nanoseconds, int of_link)
 {
-#ifdef AT_SYMLINK_NOFOLLOW
+/* macOS 10.10 to 10.12 have the flags of utimensat without the function, but not this name. */
+#ifdef UTIME_NOW
 	struct timespec times[2];
 	times[0].tv_sec = seconds;
 	times[0].tv_nsec = nanoseconds;
@@ -103,8 +104,10 @@ static int age(char **word)
 	long kept = 0;
 	if (set_age(word[0], atol(word[1]), atol(word[2]), 0) || stat(word[0], &file))
 		fail(word[0]);
-#if defined(__APPLE__) && !defined(_XOPEN_SOURCE)
+#if defined(__APPLE__) && (!defined(_POSIX_C_SOURCE) || defined(_DARWIN_C_SOURCE))
 	kept = file.st_mtimespec.tv_nsec;
+#elif defined(__APPLE__)
+	kept = file.st_mtimensec;
 #elif defined(st_mtime)
 	kept = file.st_mtim.tv_nsec;
 #endif

@@ -19,10 +19,10 @@ take_sanitizer_report() {
 			print tool kind
 			exit
 		}
-		/==    at 0x/ && sub(/^[^=]*==[0-9]+==[ ,0-9]*/, "", previous) { found("valgrind: ", previous) }
+		/==    at 0x/ && sub(/^[^=]*==([^=]* )?[0-9]+==[ ,0-9]*/, "", previous) { found("valgrind: ", previous) }
 		{ previous = $0 }
 		sub(/^.*(:[0-9]+|<unknown>): runtime error: /, "") { found("UndefinedBehaviorSanitizer: ", $0) }
-		/^[^=]*==[0-9]+==(ERROR|WARNING): [^: ]*Sanitizer([: ]|$)/ || /^WARNING: ThreadSanitizer: / {
+		/==[0-9]+==(ERROR|WARNING): [^: ]*Sanitizer([: ]|$)/ || /^WARNING: ThreadSanitizer: / {
 			match($0, /(ERROR|WARNING): /)
 			found("", substr($0, RSTART + RLENGTH))
 		}

@@ -13,8 +13,9 @@ new_sandbox() {
 	strict="setv MAMAKE_STRICT $level"
 	[ "$level" != 0 ] || strict='note level 0'
 	mkdir "$root" "$temporary" || exit 2
-	log=log_path=$work/sanitizer
-	printf '%s\000' "PATH=$search_path" "HOME=$temporary.home" "TMPDIR=$temporary" LC_ALL=C \
+	# Without the quotes, a comma would end the path.
+	log="log_path='$work/sanitizer'"
+	printf '%s\000' "PATH=$search_path" "HOME=$temporary.home" "TMPDIR=$temporary" LC_ALL=C MallocNanoZone=0 \
 		"INSTALLROOT=$root/install" "PACKAGEROOT=$root/package" "MAMTEST_PROGRAM=$program" \
 		"ASAN_OPTIONS=:${ASAN_OPTIONS-}:$log" "LSAN_OPTIONS=:${LSAN_OPTIONS-}:$log" \
 		"MSAN_OPTIONS=:${MSAN_OPTIONS-}:$log" "TSAN_OPTIONS=:${TSAN_OPTIONS-}:$log" \

@@ -1,9 +1,12 @@
 //! Judges implementations of MAM, the language of Mamfiles. The interface is the `mamtest` command.
+//!
+//! An implementation in Rust can also run the conformance cases under `cargo test`, through [`Suite`].
 
 mod commands;
 mod conformance;
 mod fuzz;
 mod support;
+mod test_suite;
 #[cfg_attr(not(target_os = "linux"), allow(dead_code, reason = "much of it serves only `deps`"))]
 mod trees;
 
@@ -17,6 +20,7 @@ use mamake::Ending;
 use commands::cli::Cli;
 use commands::output::Conclusion;
 use support::{cleanup, implementation, progress, script};
+pub use test_suite::Suite;
 use trees::relay;
 use trees::replay::{meter, player};
 use trees::survey::surveyor;
@@ -34,9 +38,7 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
         return mamake::run(arguments);
     }
     if name.ends_with(script::STARTER) {
-        let Err(error) = script::become_script(name, &arguments[1..]);
-        progress::say(&format!("mamtest: cannot start the implementation: {error}"));
-        return Ending::Status(126);
+        return script::run_as_starter(name, &arguments[1..]);
     }
     let helpers: [(&str, Helper); 4] = [
         (player::NAME, player::run),
@@ -74,6 +76,15 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
 #[doc(hidden)]
 pub fn fault_in_case(origin: &str, source: &[u8]) -> Option<String> {
     conformance::case::Case::parse(origin, origin, source).err().map(|error| error.to_string())
+}
+
+/// Whether this system has all that the case in `file` needs, for this package's tests. Not an interface.
+#[doc(hidden)]
+pub fn meets_needs_of(file: &Path) -> anyhow::Result<bool> {
+    let case = conformance::suite::load_file(file)?;
+    let unmet =
+        conformance::needs::first_unmet(&case.needs, case.fractions(), &std::env::temp_dir())?;
+    Ok(unmet.is_none())
 }
 
 /// The generators of the built-in workloads, for this package's benchmarks. Not an interface.

@@ -1,8 +1,12 @@
 //! Each case as a test of its own: the reference must pass it at every level of every edition.
 
 use std::path::Path;
+use std::process::ExitCode;
+use std::sync::LazyLock;
 
 use assert_cmd::Command;
+use libtest_mimic::{Arguments, Trial};
+use walkdir::WalkDir;
 
 fn reference_passes(case: &Path) -> datatest_stable::Result<()> {
     let mut mamtest = Command::new(env!("CARGO_BIN_EXE_mamtest"));
@@ -17,6 +21,56 @@ fn reference_passes(case: &Path) -> datatest_stable::Result<()> {
     Ok(())
 }
 
-datatest_stable::harness! {
-    { test = reference_passes, root = "cases", pattern = r"\.case$" },
+fn trial_for(case: &str) -> Trial {
+    let path = Path::new("cases").join(case);
+    Trial::test(format!("reference_passes::{case}"), move || Ok(reference_passes(&path)?))
+}
+
+/// The selected cases whose needs this system does not meet, by their paths below `cases`.
+static UNMET: LazyLock<Vec<String>> = LazyLock::new(|| {
+    let by_name = Arguments { ignored: false, ..Arguments::from_args() };
+    let mut unmet = Vec::new();
+    for entry in WalkDir::new("cases").into_iter().flatten() {
+        let case = entry.path().strip_prefix("cases").unwrap().to_str().unwrap();
+        // A malformed case is left to fail its own test.
+        if case.ends_with(".case")
+            && !by_name.is_filtered_out(&trial_for(case))
+            && mamtest::meets_needs_of(entry.path()).is_ok_and(|is_met| !is_met)
+        {
+            unmet.push(case.to_owned());
+        }
+    }
+    unmet
+});
+
+mod datatest {
+    fn pattern() -> String {
+        let left_out: String = super::UNMET.iter().map(|case| format!("(?!{case}$)")).collect();
+        format!(r"^{left_out}.*\.case$")
+    }
+
+    use super::reference_passes;
+
+    datatest_stable::harness! {
+        { test = reference_passes, root = "cases", pattern = pattern() },
+    }
+
+    pub fn run() -> std::process::ExitCode {
+        main()
+    }
+}
+
+/// datatest-stable cannot ignore a test, so the cases that cannot run here are reported apart.
+fn main() -> ExitCode {
+    let arguments = Arguments::from_args();
+    if UNMET.is_empty() {
+        return datatest::run();
+    }
+    let ignored = UNMET.iter().map(|case| trial_for(case).with_ignored_flag(true));
+    let conclusion = libtest_mimic::run(&arguments, ignored.collect());
+    if arguments.exact || conclusion.has_failed() {
+        conclusion.exit_code()
+    } else {
+        datatest::run()
+    }
 }

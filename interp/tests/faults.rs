@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::{Read, Write};
+use std::os::unix::process::CommandExt;
 use std::process::Stdio;
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use assert_cmd::Command;
 use assert_cmd::assert::Assert;
 use predicates::prelude::*;
 use predicates::str::contains;
+use rustix::process::{Resource, Rlimit, setrlimit};
 use tempfile::TempDir;
 
 const TWO_JOBS: &str =
@@ -104,11 +106,24 @@ fn a_missing_shell_is_named() {
 }
 
 #[test]
-#[cfg_attr(not(target_os = "linux"), ignore = "needs prlimit and setpriv")]
+#[cfg(not(any(target_os = "illumos", target_os = "solaris")))]
+#[allow(unsafe_code, reason = "std has no safe way to set a child's limits")]
 fn a_failed_fork_is_an_error() {
     // The limit does not bind root, whose own folders another user may not enter.
-    let code = r#"cp "$0" program; chmod 777 .; test "$(id -u)" = 0 && as='setpriv --reuid=65534'; $as prlimit --nproc=1 ./program -j2"#;
-    shell(TWO_JOBS, code).code(1).stderr(contains("fork() failed"));
+    let folder = TempDir::new().unwrap();
+    fs::write(folder.path().join("Mamfile"), TWO_JOBS).unwrap();
+    let mut copy = Command::new("/bin/sh");
+    copy.args(["-c", r#"cp "$0" program; chmod -R a+rwX ."#, env!("CARGO_BIN_EXE_mamake")]);
+    copy.current_dir(&folder).assert().success();
+    let mut command = std::process::Command::new(folder.path().join("program"));
+    command.arg("-j2").env_clear().current_dir(&folder);
+    if rustix::process::geteuid().is_root() {
+        command.uid(65534);
+    }
+    let one = Rlimit { current: Some(1), maximum: Some(1) };
+    // SAFETY: `setrlimit` may be called between `fork` and `exec`.
+    unsafe { command.pre_exec(move || Ok(setrlimit(Resource::Nproc, one)?)) };
+    Command::from_std(command).assert().code(1).stderr(contains("fork() failed"));
 }
 
 #[test]
@@ -122,10 +137,23 @@ fn more_jobs_than_descriptors_still_all_run() {
 }
 
 #[test]
-#[cfg_attr(not(target_os = "linux"), ignore = "needs GNU env")]
+#[allow(unsafe_code, reason = "std has no safe way to set a child's signal mask")]
 fn a_blocked_sigchld_is_no_hang() {
-    shell("make a\nexec - sleep 0.1; : > a\ndone\n", r#"exec env --block-signal=CHLD "$0""#)
-        .success();
+    let folder = TempDir::new().unwrap();
+    fs::write(folder.path().join("Mamfile"), "make a\nexec - sleep 0.1; : > a\ndone\n").unwrap();
+    let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_mamake"));
+    command.current_dir(&folder);
+    // SAFETY: `sigemptyset` initialises the set, and the mask may be changed between `fork` and `exec`.
+    unsafe {
+        command.pre_exec(|| {
+            let mut set: libc::sigset_t = std::mem::zeroed();
+            libc::sigemptyset(&mut set);
+            libc::sigaddset(&mut set, libc::SIGCHLD);
+            libc::sigprocmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
+            Ok(())
+        });
+    }
+    Command::from_std(command).timeout(Duration::from_secs(120)).assert().success();
 }
 
 #[test]

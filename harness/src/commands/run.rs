@@ -12,17 +12,17 @@ use clap::{Args, ValueEnum};
 use super::output::Conclusion;
 use super::profile_file::ProfileFile;
 use super::scope::ScopeArgs;
-use crate::conformance::candidate::{Candidate, Liveness};
+use crate::conformance::candidate::Candidate;
 use crate::conformance::case::Case;
 use crate::conformance::history::FailureList;
 use crate::conformance::profile::Profile;
-use crate::conformance::report::{Column, Report, html, json, junit, tap, terminal};
+use crate::conformance::report::{
+    Column, Report, html, json, junit, options_to_repeat, tap, terminal,
+};
 use crate::conformance::suite::Selection;
-use crate::conformance::terms::Editions;
 use crate::conformance::verdict::Status;
 use crate::support::implementation::{Implementation, REFERENCE};
 use crate::support::progress::{self, Progress};
-use crate::support::scope::{HIGHEST_LEVEL, HIGHEST_USER_LEVEL};
 use crate::support::workers::Workers;
 
 #[derive(Args, Debug)]
@@ -101,7 +101,7 @@ impl RunArgs {
             let verdicts = candidate.try_all(&cases, &self.workers, progress)?;
             // The cache may be read-only, and a run is as good without it.
             let _ = self.history(candidate).and_then(|history| history.add(candidate, &verdicts));
-            let options = self.options_to_repeat(candidate);
+            let options = options_to_repeat(candidate, &self.selection.origin.cases);
             let profile =
                 paired(&self.profiles, index).map(|name| name.as_os_str().as_bytes().to_vec());
             columns.push(Column { candidate, verdicts, options, profile });
@@ -193,53 +193,18 @@ impl RunArgs {
             profiles.len() <= 1 || profiles.len() == implementations.len(),
             "give --profile once, or once for each --impl"
         );
-        let candidates =
-            implementations.into_iter().enumerate().map(|(index, mut implementation)| {
-                let profile = paired(&profiles, index).cloned().unwrap_or_default();
-                implementation.environment = profile.environment.clone();
-                let by_default = match profile.edition {
-                    None if implementation.is_reference() => Editions::Home,
-                    claimed => Editions::Only(claimed.unwrap_or_default()),
-                };
-                let known =
-                    if implementation.is_reference() { HIGHEST_LEVEL } else { HIGHEST_USER_LEVEL };
-                let mut levels = self.scope.levels(profile.max_level.unwrap_or(known));
-                if implementation.is_reference() {
-                    levels.claimed = HIGHEST_LEVEL;
-                }
-                Candidate {
-                    editions: self.scope.editions(by_default),
-                    levels,
-                    wording: self.wording || implementation.is_reference(),
-                    time_limit: self.workers.timeout,
-                    repeats: self.repeat.get(),
-                    is_pinning: self.update_profile || self.write_profile.is_some(),
-                    liveness: Liveness::default(),
-                    implementation,
-                    profile,
-                }
-            });
-        Ok(candidates.collect())
-    }
-
-    /// The options that a command needs to reproduce a failure, but for the edition and level.
-    fn options_to_repeat(&self, candidate: &Candidate) -> Vec<Vec<u8>> {
-        let mut words: Vec<&[u8]> = Vec::new();
-        if let Some(given) = &candidate.implementation.given {
-            words.extend([b"--impl", given.as_os_str().as_bytes()]);
+        let mut candidates = Vec::new();
+        for (index, implementation) in implementations.into_iter().enumerate() {
+            let profile = paired(&profiles, index).cloned().unwrap_or_default();
+            let mut candidate = Candidate::new(implementation, profile, self.workers.timeout);
+            candidate.editions = self.scope.editions(candidate.editions);
+            candidate.choose_levels(self.scope.levels(*candidate.levels.wanted.end()).wanted);
+            candidate.wording |= self.wording;
+            candidate.repeats = self.repeat.get();
+            candidate.is_pinning = self.update_profile || self.write_profile.is_some();
+            candidates.push(candidate);
         }
-        if let Some(wrapper) = &candidate.implementation.wrapper {
-            words.extend([b"--wrapper", wrapper.as_bytes()]);
-        }
-        for cases in &self.selection.origin.cases {
-            words.extend([b"--cases", cases.as_os_str().as_bytes()]);
-        }
-        if self.wording {
-            words.push(b"--wording");
-        }
-        let timeout = format!("--timeout={}", self.workers.timeout.as_secs_f64());
-        words.push(timeout.as_bytes());
-        words.into_iter().map(<[u8]>::to_vec).collect()
+        Ok(candidates)
     }
 }
 

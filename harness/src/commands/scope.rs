@@ -1,16 +1,15 @@
 //! The options that choose editions and levels, for `run` and `bundle`.
 
-use anyhow::Result;
 use clap::builder::RangedI64ValueParser;
 use clap::{Args, value_parser};
 
 use crate::conformance::terms::{Editions, Levels};
-use crate::support::scope::{self, HIGHEST_USER_LEVEL, Level};
+use crate::support::scope::{HIGHEST_USER_LEVEL, Level};
 
 #[derive(Args, Debug)]
 pub struct ScopeArgs {
     /// 2024-07, 2024-12, 2026-03 or all [default: the profile's, or 2024-12; the reference runs every case]
-    #[arg(long, value_parser = parse_editions)]
+    #[arg(long, value_parser = Editions::named)]
     edition: Option<Editions>,
     /// The highest strict level; one above 5 inherits the cases of level 5 [default: the profile's]
     #[arg(long, value_name = "N", value_parser = level_parser())]
@@ -35,12 +34,4 @@ impl ScopeArgs {
 
 fn level_parser() -> RangedI64ValueParser<Level> {
     value_parser!(Level).range(..=i64::from(HIGHEST_USER_LEVEL))
-}
-
-fn parse_editions(word: &str) -> Result<Editions> {
-    if word == "all" {
-        Ok(Editions::All)
-    } else {
-        scope::parse_named("edition", word).map(Editions::Only)
-    }
 }

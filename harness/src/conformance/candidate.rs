@@ -1,6 +1,7 @@
 //! Runs cases on an implementation, at each of their levels, as often as a verdict takes.
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
@@ -20,7 +21,7 @@ use crate::support::difference::Difference;
 use crate::support::implementation::Implementation;
 use crate::support::memory;
 use crate::support::progress::Progress;
-use crate::support::scope::{Edition, Level};
+use crate::support::scope::{Edition, HIGHEST_LEVEL, HIGHEST_USER_LEVEL, Level};
 use crate::support::workers::Workers;
 
 /// An implementation that times out so often before it has ever ended is not waited for again.
@@ -57,6 +58,48 @@ pub struct Liveness {
 }
 
 impl Candidate {
+    /// On the terms of its profile, with one run of each case.
+    pub fn new(
+        mut implementation: Implementation,
+        profile: Profile,
+        time_limit: Duration,
+    ) -> Candidate {
+        implementation.environment = profile.environment.clone();
+        let is_reference = implementation.is_reference();
+        let editions = match profile.edition {
+            None if is_reference => Editions::Home,
+            claimed => Editions::Only(claimed.unwrap_or_default()),
+        };
+        let known = if is_reference { HIGHEST_LEVEL } else { HIGHEST_USER_LEVEL };
+        let highest = profile.max_level.unwrap_or(known);
+        let claimed = if is_reference { HIGHEST_LEVEL } else { Levels::claim(Some(highest)) };
+        Candidate {
+            editions,
+            levels: Levels { wanted: 0..=highest, claimed },
+            wording: is_reference || profile.wording,
+            time_limit,
+            repeats: 1,
+            is_pinning: false,
+            liveness: Liveness::default(),
+            implementation,
+            profile,
+        }
+    }
+
+    /// To run fewer levels than the profile has does not take back its claim.
+    pub fn choose_levels(&mut self, wanted: RangeInclusive<Level>) {
+        if !self.implementation.is_reference() {
+            self.levels.claimed = self.levels.claimed.max(Levels::claim(Some(*wanted.end())));
+        }
+        self.levels.wanted = wanted;
+    }
+
+    /// Whether `case` applies to the edition and the levels, and this system can run it.
+    pub fn can_run(&self, case: &Case) -> Result<bool> {
+        let variants = self.editions.variants(case, &self.levels);
+        Ok(!variants.is_empty() && self.unmet_need(case, &variants)?.is_none())
+    }
+
     /// Runs the most basic cases first. The verdicts are in the order of their ids.
     pub fn try_all<'a>(
         &'a self,
@@ -74,7 +117,7 @@ impl Candidate {
         Ok(verdicts)
     }
 
-    fn try_case<'a>(&'a self, case: &'a Case) -> Result<Verdict<'a>> {
+    pub fn try_case<'a>(&'a self, case: &'a Case) -> Result<Verdict<'a>> {
         let started = Instant::now();
         let mut attempts: Vec<Attempt> = Vec::new();
         let variants = self.editions.variants(case, &self.levels);
@@ -137,15 +180,9 @@ impl Candidate {
         case: &Case,
         variants: &[(Edition, Level)],
     ) -> Result<Option<&'static str>> {
-        for need in &case.needs {
-            if !need.is_met()? {
-                return Ok(Some(need.reason_to_skip));
-            }
-        }
-        for nanoseconds in case.fractions() {
-            if !needs::keeps_fraction(self.implementation.scratch_folder(), nanoseconds)? {
-                return Ok(Some(needs::NO_FRACTIONS));
-            }
+        let folder = self.implementation.scratch_folder();
+        if let Some(reason) = needs::first_unmet(&case.needs, case.fractions(), folder)? {
+            return Ok(Some(reason));
         }
         let mut pins =
             variants.iter().filter_map(|&(edition, level)| self.excuses(case, edition, level).pins);

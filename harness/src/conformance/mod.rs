@@ -14,7 +14,7 @@ pub mod export;
 pub mod history;
 pub mod judge;
 mod learning_order;
-mod needs;
+pub mod needs;
 mod pattern;
 mod pin;
 mod pin_pattern;

@@ -1,7 +1,9 @@
 //! What a case may need of the system. Where that is lacking, it is skipped: no implementation is to blame.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
@@ -19,7 +21,7 @@ pub struct SystemNeed {
     pub probe: &'static str,
 }
 
-static NEEDS: [SystemNeed; 11] = [
+static NEEDS: [SystemNeed; 12] = [
     SystemNeed {
         name: "aliases",
         reason_to_skip: "/bin/sh does not expand an alias in the script that defines it",
@@ -34,6 +36,12 @@ static NEEDS: [SystemNeed; 11] = [
         name: "dev-fd",
         reason_to_skip: "there is no /dev/fd or no /dev/stdin",
         probe: r#"ls /dev/fd/1 && [ "$(echo x | cat /dev/stdin)" = x ]"#,
+    },
+    SystemNeed {
+        name: "guile",
+        reason_to_skip: "there is no Guile 3",
+        probe: r#"for guile in guile-3.0 guile3.0 guile3 guile; do
+            "$guile" -c '(exit (string>=? (version) "3"))' && exit; done"#,
     },
     SystemNeed {
         name: "high-bytes",
@@ -87,7 +95,18 @@ impl SystemNeed {
         })
     }
 
-    pub fn is_met(&self) -> Result<bool> {
+    fn is_met(&self) -> Result<bool> {
+        static ANSWERS: Mutex<BTreeMap<&str, bool>> = Mutex::new(BTreeMap::new());
+        let mut answers = ANSWERS.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(&is_met) = answers.get(self.name) {
+            return Ok(is_met);
+        }
+        let is_met = self.run_probe()?;
+        answers.insert(self.name, is_met);
+        Ok(is_met)
+    }
+
+    fn run_probe(&self) -> Result<bool> {
         let mut shell = Command::new("/bin/sh");
         shell.args(["-c", self.probe]).env("LC_ALL", "C");
         shell.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
@@ -95,8 +114,28 @@ impl SystemNeed {
     }
 }
 
+/// Why this system cannot run a case with these `needs`, whose files in `folder` are to have dates
+/// with these `fractions` of a second.
+pub fn first_unmet(
+    needs: &[&SystemNeed],
+    fractions: impl IntoIterator<Item = u32>,
+    folder: &Path,
+) -> Result<Option<&'static str>> {
+    for need in needs {
+        if !need.is_met()? {
+            return Ok(Some(need.reason_to_skip));
+        }
+    }
+    for nanoseconds in fractions {
+        if !keeps_fraction(folder, nanoseconds)? {
+            return Ok(Some(NO_FRACTIONS));
+        }
+    }
+    Ok(None)
+}
+
 /// Whether a file in `folder` can have a date with so many nanoseconds.
-pub fn keeps_fraction(folder: &Path, nanoseconds: u32) -> Result<bool> {
+fn keeps_fraction(folder: &Path, nanoseconds: u32) -> Result<bool> {
     let (file, date) =
         (tempfile::tempfile_in(folder)?, UNIX_EPOCH + Duration::new(1 << 30, nanoseconds));
     file.set_modified(date)?;

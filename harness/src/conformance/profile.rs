@@ -37,6 +37,8 @@ pub struct Profile {
     #[serde(deserialize_with = "known_level")]
     pub max_level: Option<Level>,
     pub trace_headers: bool,
+    /// Whether the text of diagnostics is always judged.
+    pub wording: bool,
     /// Further variables that every run gets, for an implementation that cannot do without them.
     #[serde(deserialize_with = "variables")]
     pub environment: BTreeMap<String, String>,
@@ -86,6 +88,7 @@ impl Default for Profile {
             edition: None,
             max_level: None,
             trace_headers: true,
+            wording: false,
             environment: BTreeMap::new(),
             deviations: Vec::new(),
             pins: BTreeMap::new(),

@@ -31,8 +31,10 @@ pub fn variables(log: &Path) -> impl Iterator<Item = (&'static str, OsString)> {
     OPTIONS.into_iter().map(move |(name, defaults)| {
         let mut options = OsString::from(format!("{defaults}:"));
         options.push(env::var_os(name).unwrap_or_default());
-        options.push(":log_path=");
+        // Without the quotes, a comma would end the path.
+        options.push(":log_path='");
         options.push(log);
+        options.push("'");
         (name, options)
     })
 }
@@ -88,11 +90,10 @@ fn kind_of(line: &str, after: &[u8]) -> Option<String> {
         return is_located
             .then(|| format!("UndefinedBehaviorSanitizer: {}", without_details(fault)));
     }
-    let mut parts = line.splitn(3, "==").skip(1);
-    let message = match (parts.next(), parts.next()) {
-        (Some(pid), Some(message)) if is_number(pid) => message,
-        _ if line.starts_with("WARNING: ThreadSanitizer: ") => line,
-        _ => return None,
+    let message = match after_process_id(line) {
+        Some(message) => message,
+        None if line.starts_with("WARNING: ThreadSanitizer: ") => line,
+        None => return None,
     };
     let fault = ["ERROR: ", "WARNING: "].iter().find_map(|level| message.strip_prefix(level));
     match fault.filter(|fault| {
@@ -109,6 +110,17 @@ fn kind_of(line: &str, after: &[u8]) -> Option<String> {
         }
         None => None,
     }
+}
+
+/// The text after `==PID==`. Options make that `==NAME==PID==` for a sanitizer, and
+/// `==TIME PID==` for valgrind.
+fn after_process_id(line: &str) -> Option<&str> {
+    line.match_indices("==").find_map(|(at, _)| {
+        let before = line[..at].trim_end_matches(|c: char| c.is_ascii_digit());
+        let is_after_prefix =
+            before.ends_with("==") || before.ends_with(' ') && before.contains("==");
+        (before.len() < at && is_after_prefix).then_some(&line[at + 2..])
+    })
 }
 
 #[cfg(test)]
@@ -137,6 +149,14 @@ mod tests {
             ),
             (
                 "==5== Invalid read of size 1\n==5==    at 0x1: main\n",
+                Some("valgrind: Invalid read"),
+            ),
+            (
+                "==mamake==12==ERROR: AddressSanitizer: SEGV on unknown address 0x1\n",
+                Some("AddressSanitizer: SEGV"),
+            ),
+            (
+                "==00:00:00:00.410 5== Invalid read of size 1\n==00:00:00:00.410 5==    at 0x1: main\n",
                 Some("valgrind: Invalid read"),
             ),
             ("==5== Memcheck, a memory error detector at 0x\n==5== \n", None),

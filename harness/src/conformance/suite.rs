@@ -1,5 +1,6 @@
 //! Where cases come from, and which of them are wanted.
 
+use std::borrow::Cow;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -43,19 +44,49 @@ pub struct Selection {
     pub origin: CaseSources,
 }
 
+/// A case that is not parsed yet.
+pub struct CaseFile {
+    pub id: String,
+    origin: String,
+    source: Cow<'static, [u8]>,
+}
+
+impl CaseFile {
+    fn new(relative: &Path, origin: &Path, source: Cow<'static, [u8]>) -> CaseFile {
+        CaseFile { id: text::path(relative.with_extension("")), origin: text::path(origin), source }
+    }
+
+    fn read(relative: &Path, file: &Path) -> Result<CaseFile> {
+        let source = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
+        Ok(CaseFile::new(relative, file, source.into()))
+    }
+
+    pub fn parse(&self) -> Result<Case> {
+        Case::parse(&self.id, &self.origin, &self.source)
+    }
+}
+
 impl CaseSources {
     /// In the order of their ids.
     pub fn load(&self) -> Result<Vec<Case>> {
-        let mut cases = if self.has_built_in() { load(None)? } else { Vec::new() };
+        self.files()?.iter().map(CaseFile::parse).collect()
+    }
+
+    /// In the order of their ids.
+    pub fn files(&self) -> Result<Vec<CaseFile>> {
+        let mut files = if self.has_built_in() { files_in(None)? } else { Vec::new() };
         for path in self.cases.iter().filter(|path| !names_built_in(path)) {
-            cases.extend(load(Some(path))?);
+            files.extend(files_in(Some(path))?);
         }
-        cases.sort_by(|one, other| one.id.cmp(&other.id));
-        cases.dedup_by(|one, other| one.id == other.id && one.source == other.source);
-        if let Some([one, other]) = cases.windows(2).find(|pair| pair[0].id == pair[1].id) {
+        files.sort_by(|one, other| one.id.cmp(&other.id));
+        // A checkout with other line ends holds the same cases.
+        let lines =
+            |file: &CaseFile| text::clean_lines(&file.source).ok().map(|lines| lines.join(&b'\n'));
+        files.dedup_by(|one, other| one.id == other.id && lines(one) == lines(other));
+        if let Some([one, other]) = files.windows(2).find(|pair| pair[0].id == pair[1].id) {
             bail!("{} and {} have the same id, '{}': rename one", one.origin, other.origin, one.id);
         }
-        Ok(cases)
+        Ok(files)
     }
 
     pub fn has_built_in(&self) -> bool {
@@ -137,59 +168,62 @@ fn parse_shard(text: &str) -> Result<(usize, usize)> {
 
 /// All cases under `full_path`, or all built-in ones, in the order of their ids.
 pub fn load(full_path: Option<&Path>) -> Result<Vec<Case>> {
-    let mut cases = Vec::new();
-    match full_path {
-        None => load_embedded(&EMBEDDED, &mut cases)?,
-        Some(file) if file.is_file() => cases.push(load_file(file)?),
-        Some(folder) => load_folder(folder, &mut cases)?,
-    }
-    cases.sort_by(|one, other| one.id.cmp(&other.id));
-    Ok(cases)
+    files_in(full_path)?.iter().map(CaseFile::parse).collect()
 }
 
 pub fn load_file(file: &Path) -> Result<Case> {
-    read(Path::new(file.file_name().unwrap_or_default()), file)
+    read_alone(file)?.parse()
 }
 
-fn load_embedded(folder: &Dir, cases: &mut Vec<Case>) -> Result<()> {
+fn read_alone(file: &Path) -> Result<CaseFile> {
+    CaseFile::read(Path::new(file.file_name().unwrap_or_default()), file)
+}
+
+fn files_in(full_path: Option<&Path>) -> Result<Vec<CaseFile>> {
+    let mut files = Vec::new();
+    match full_path {
+        None => add_embedded(&EMBEDDED, &mut files),
+        Some(file) if file.is_file() => files.push(read_alone(file)?),
+        Some(folder) => add_folder(folder, &mut files)?,
+    }
+    files.sort_by(|one, other| one.id.cmp(&other.id));
+    Ok(files)
+}
+
+fn add_embedded(folder: &'static Dir, files: &mut Vec<CaseFile>) {
     for entry in folder.entries() {
         match entry {
-            DirEntry::Dir(inner) => load_embedded(inner, cases)?,
+            DirEntry::Dir(inner) => add_embedded(inner, files),
             DirEntry::File(file) if is_case(file.path()) => {
                 let origin = Path::new("cases").join(file.path());
-                cases.push(parse(file.path(), &origin, file.contents())?);
+                files.push(CaseFile::new(file.path(), &origin, file.contents().into()));
             }
             DirEntry::File(_) => {}
         }
     }
-    Ok(())
 }
 
-fn load_folder(folder: &Path, cases: &mut Vec<Case>) -> Result<()> {
+fn add_folder(folder: &Path, files: &mut Vec<CaseFile>) -> Result<()> {
     fs::read_dir(folder).with_context(|| format!("cannot read {}", folder.display()))?;
-    let is_hidden = |entry: &walkdir::DirEntry| entry.file_name().as_bytes().starts_with(b".");
+    let is_hidden =
+        |path: &Path| path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
     let entries = WalkDir::new(folder).min_depth(1).follow_links(true).into_iter();
-    for entry in entries.filter_entry(|entry| !is_hidden(entry)) {
+    for entry in entries.filter_entry(|entry| !is_hidden(entry.path())) {
+        // The lock of Emacs is a hidden link to nothing, which fails before the filter sees it.
+        if entry.as_ref().is_err_and(|error| error.path().is_some_and(is_hidden)) {
+            continue;
+        }
         let entry = entry?;
         if entry.file_type().is_file() && is_case(entry.path()) {
-            cases.push(read(entry.path().strip_prefix(folder)?, entry.path())?);
+            files.push(CaseFile::read(entry.path().strip_prefix(folder)?, entry.path())?);
         }
     }
-    ensure!(!cases.is_empty(), "{} holds no *.{} file", folder.display(), case::EXTENSION);
+    ensure!(!files.is_empty(), "{} holds no *.{} file", folder.display(), case::EXTENSION);
     Ok(())
 }
 
 fn is_case(file: &Path) -> bool {
     file.extension().is_some_and(|extension| extension == case::EXTENSION)
-}
-
-fn read(relative: &Path, file: &Path) -> Result<Case> {
-    let source = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
-    parse(relative, file, &source)
-}
-
-fn parse(relative: &Path, file: &Path, source: &[u8]) -> Result<Case> {
-    Case::parse(&text::path(relative.with_extension("")), &text::path(file), source)
 }
 
 #[cfg(test)]
@@ -214,6 +248,35 @@ mod tests {
         for id in ids {
             assert!(cases.iter().any(|case| case.id == id), "{id}");
         }
+    }
+
+    /// `tests/cli/portability.rs` finds the paths that shell code puts together.
+    #[test]
+    fn a_case_that_spells_out_a_long_path_declares_that_need() {
+        let context = case::template::Context { level: 0, root: b"/root", search_path: b"/bin" };
+        let is_long_path = |word: &[u8]| word.len() > 950 && word.contains(&b'/');
+        let mut declared = 0;
+        let mut undeclared = Vec::new();
+        for case in load(None).unwrap() {
+            let runs = case.steps.iter().filter_map(|step| match &step.kind {
+                case::StepKind::Run(run) => match &run.program {
+                    case::Program::Implementation(text) | case::Program::Shell(text) => Some(text),
+                },
+                case::StepKind::SetVariable { value, .. } => Some(value),
+                _ => None,
+            });
+            let mut texts = runs.chain(case.files.iter().map(|file| &file.content));
+            let has_long_path = texts.any(|text| {
+                let text = text.render(context);
+                text.split(|byte| b" \t\n:;=".contains(byte)).any(is_long_path)
+            });
+            if has_long_path && case.needs.iter().any(|need| need.name == "long-paths") {
+                declared += 1;
+            } else if has_long_path {
+                undeclared.push(case.id);
+            }
+        }
+        assert!(declared > 0 && undeclared.is_empty(), "{undeclared:?}");
     }
 
     #[test]

@@ -2,9 +2,11 @@
 
 use std::ops::RangeInclusive;
 
+use anyhow::Result;
+
 use super::case::Case;
 use super::profile::Profile;
-use crate::support::scope::{Edition, HIGHEST_LEVEL, HIGHEST_USER_LEVEL, Level, listed};
+use crate::support::scope::{self, Edition, HIGHEST_LEVEL, HIGHEST_USER_LEVEL, Level, listed};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Editions {
@@ -38,6 +40,14 @@ impl Levels {
 }
 
 impl Editions {
+    /// One edition, or `all`.
+    pub fn named(word: &str) -> Result<Editions> {
+        if word == "all" {
+            return Ok(Editions::All);
+        }
+        scope::parse_named("edition", word).map(Editions::Only)
+    }
+
     /// The ways in which `case` is run.
     pub fn variants(self, case: &Case, levels: &Levels) -> Vec<(Edition, Level)> {
         let is_wanted = |edition: &&Edition| match self {

@@ -16,11 +16,12 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Result, bail, ensure};
+use mamake::Ending;
 use mamake::internals::files::programs_in;
 use mamake::internals::signals::{sigpipe_was_ignored, start_by_fork};
 use mamake::internals::text::shell_word;
 
-use super::{process, text};
+use super::{process, progress, text};
 
 /// Beside the stub lie a link to this program, and a file with the command to start.
 pub const STARTER: &str = "mamtest-starter";
@@ -55,7 +56,13 @@ pub fn write_stub(stub: &Path, starter: &Path) -> io::Result<()> {
 }
 
 /// Takes what follows the starter's name: the stub, and the arguments. Returns only if it fails.
-pub fn become_script(starter: &Path, arguments: &[OsString]) -> Result<Infallible> {
+pub fn run_as_starter(starter: &Path, arguments: &[OsString]) -> Ending {
+    let Err(error) = become_script(starter, arguments);
+    progress::say(&format!("mamtest: cannot start the implementation: {error}"));
+    Ending::Status(126)
+}
+
+fn become_script(starter: &Path, arguments: &[OsString]) -> Result<Infallible> {
     let words: Vec<OsString> = serde_json::from_slice(&fs::read(starter.with_file_name(COMMAND))?)?;
     let ([program, wrapped @ ..], [stub, arguments @ ..]) = (&words[..], arguments) else {
         bail!("there is nothing to start");

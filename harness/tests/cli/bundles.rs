@@ -1,59 +1,15 @@
 //! A bundle must give the verdicts of `run`, and stand alone.
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::process::{Command, Output, Stdio};
+use std::process::Stdio;
 use std::thread;
 use std::time::Duration;
 
-use mamake::internals::signals::set_blocked;
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use crate::instrumented::compile;
-use crate::support::{Desk, GREETING, MAMTEST};
-
-pub fn run_bundle(desk: &Desk, arguments: &str) -> Command {
-    let mut command = Command::new("sh");
-    command.arg("suite/run").args(shlex::split(arguments).unwrap());
-    command.current_dir(desk.path("")).env("TMPDIR", desk.path("tmp"));
-    command
-}
-
-/// The line of each test in TAP, without its number and reason, and the exit status.
-fn verdicts(output: &Output) -> (BTreeMap<String, &'static str>, Option<i32>) {
-    let tap = String::from_utf8_lossy(&output.stdout);
-    let tests = tap.lines().filter(|line| line.starts_with("ok ") || line.starts_with("not ok "));
-    let verdicts = tests.map(|line| {
-        let (id, directive) = line.split_once(" # ").unwrap_or((line, ""));
-        let verdict = match directive.get(..4) {
-            Some("TODO") => "xfail",
-            Some("SKIP") => "skip",
-            _ if line.starts_with("ok") => "pass",
-            _ => "fail",
-        };
-        (id.split_once(" - ").unwrap().1.to_owned(), verdict)
-    });
-    (verdicts.collect(), output.status.code())
-}
-
-/// Returns the verdicts.
-pub fn assert_agreement(desk: &Desk, program: &str, options: &str) -> Vec<&'static str> {
-    desk.mamtest(&format!("bundle suite {options}")).success();
-    let bundle = run_bundle(desk, &format!("--timeout=60 {program}")).output().unwrap();
-    let run = format!("run --format tap --timeout 60 --impl {program} {options}");
-    let run = desk.command(&run).output().unwrap();
-    let complaint = String::from_utf8_lossy(&bundle.stderr);
-    let (ours, theirs) = (verdicts(&bundle), verdicts(&run));
-    for (id, verdict) in &theirs.0 {
-        let case = fs::read(desk.path(format!("cases/{id}.case"))).unwrap_or_default();
-        let case = String::from_utf8_lossy(&case);
-        assert_eq!(ours.0.get(id), Some(verdict), "{id} on {program}\n{case}{complaint}");
-    }
-    assert_eq!(ours, theirs, "{complaint}");
-    desk.assert_tidy();
-    ours.0.into_values().collect()
-}
+use crate::bundle_support::{assert_agreement, run_bundle, verdicts};
+use crate::support::{Desk, GREETING};
 
 #[test]
 fn a_share_of_the_cases_passes_on_the_reference() {
@@ -231,29 +187,6 @@ fn a_program_that_cannot_start_is_blamed_for_no_case() {
     // Without a first line, it is still a script that finds itself by `$0`.
     desk.program("bare", r#"exec "${0%/*}/real/mamake" "$@""#);
     assert_eq!(assert_agreement(&desk, "./bare", "--cases cases"), ["pass"]);
-}
-
-#[test]
-#[allow(unsafe_code, reason = "std has no safe way to set a child's signal mask")]
-fn the_callers_descriptors_and_blocked_signals_reach_no_case() {
-    let desk = Desk::with_case("shell (: <&7) 2>/dev/null && echo open; :\n");
-    desk.write("cases/two.case", "run\n  status SIGTERM\n");
-    // A shell might clear the mask itself.
-    compile(&desk, "", "kill(getpid(), 15); return 0");
-    desk.mamtest("bundle suite --cases cases").success();
-    for code in ["sh suite/run ./impl", r#""$0" run --cases cases --impl ./impl"#] {
-        let mut shell = Command::new("bash");
-        shell.args(["-c", &format!("exec {code} 7</dev/null"), MAMTEST]);
-        shell.current_dir(desk.path("")).env("XDG_CACHE_HOME", desk.path("cache"));
-        // SAFETY: the mask may be changed between `fork` and `exec`.
-        unsafe {
-            shell.pre_exec(|| {
-                set_blocked(libc::SIGTERM, true);
-                Ok(())
-            });
-        }
-        assert_cmd::Command::from_std(shell).assert().success();
-    }
 }
 
 #[test]

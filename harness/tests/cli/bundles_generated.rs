@@ -6,7 +6,7 @@ use proptest::sample::select;
 use proptest::strategy::ValueTree;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
-use crate::bundles::assert_agreement;
+use crate::bundle_support::assert_agreement;
 use crate::support::Desk;
 
 const CASES: u32 = 60;

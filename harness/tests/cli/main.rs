@@ -5,24 +5,24 @@ mod bad_implementations;
 mod bad_input;
 mod baselines;
 mod building;
+mod bundle_support;
 mod bundles;
 mod bundles_generated;
-mod checkouts;
 mod comparing;
 #[cfg(target_os = "linux")]
 mod deps;
 #[cfg(target_os = "linux")]
-mod deps_advice;
-#[cfg(target_os = "linux")]
-mod deps_generated;
+mod deps_support;
 mod examples;
 mod expectations;
 mod fuzzing;
 mod instrumented;
 mod new_levels;
+mod outdated_folders;
 mod outdated_targets;
 mod page;
 mod pins;
+mod portability;
 mod profiles;
 mod races;
 mod rebuilding;
@@ -41,3 +41,10 @@ mod timing;
 mod updating;
 mod working_loop;
 mod workloads;
+
+#[cfg(not(target_os = "linux"))]
+#[test]
+#[ignore = "deps and the recording of a build need Linux"]
+fn deps_and_replay() {
+    panic!("these tests exist only on Linux");
+}

@@ -2,7 +2,7 @@
 
 use predicates::str::contains;
 
-use crate::bundles::assert_agreement;
+use crate::bundle_support::assert_agreement;
 use crate::support::{Desk, GREETING};
 
 const CLAIM: &str = "format = 2\nmax-level = 6\n";

@@ -78,6 +78,21 @@ fn generated_includes_are_followed_through_several_stages() {
 }
 
 #[test]
+fn an_include_that_is_yet_to_be_made_again_outdates_nothing() {
+    let include =
+        "make gen.mam\nmakp conf\nexec - cp conf gen.mam\ndone\nprev gen.mam\nincl gen.mam\n";
+    let desk = desk_with(&(rule("a", "%{V-none}") + include));
+    desk.write("tree/conf", "setv V old\n");
+    expect(&desk, "", "a\n");
+    desk.write("tree/conf", "");
+    desk.write(
+        "tree/Mamfile",
+        format!("setv MAMAKE_STRICT 5\n{include}{}", rule("a", "%{V-none}")),
+    );
+    expect(&desk, "", "");
+}
+
+#[test]
 fn a_build_that_an_outdated_target_has_failed_is_started_again() {
     let desk = desk_with(&format!(
         "make gen.mam\nmakp conf\nexec - cp conf gen.mam\ndone\nprev gen.mam\nincl gen.mam\n{}\

@@ -143,7 +143,7 @@ fn a_failure_without_a_reason_earns_a_warning_in_every_run() {
         .code(0)
         .stderr(contains("not explained yet: actions.exec"));
     desk.mamtest("bundle suite --cases cases --profile p.toml").success();
-    let bundle = crate::bundles::run_bundle(&desk, "./impl").output().unwrap();
+    let bundle = crate::bundle_support::run_bundle(&desk, "./impl").output().unwrap();
     assert!(String::from_utf8_lossy(&bundle.stderr).contains("not explained yet"));
 }
 

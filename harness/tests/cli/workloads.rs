@@ -69,8 +69,8 @@ fn the_gate_fails_on_memory_in_a_workload_and_in_a_tree() {
     desk.mamtest(reversed).code(0).stdout(contains("No cost is above 4 times"));
 }
 
-#[cfg(target_os = "linux")]
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs /proc")]
 fn the_memory_of_an_action_is_not_the_implementations() {
     let desk = Desk::new();
     desk.write("tree/Mamfile", "make b\nexec - : > b; exec ./bloat\ndone\n");
@@ -81,8 +81,8 @@ fn the_memory_of_an_action_is_not_the_implementations() {
     assert!(clean["own_peak_memory_bytes"].as_u64().unwrap() < 40_000_000, "{clean}");
 }
 
-#[cfg(target_os = "linux")]
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs /proc")]
 fn a_hang_under_j_is_tried_again_and_counted() {
     let desk = Desk::new();
     desk.write("tree/Mamfile", "make a\nexec - : > a\ndone\n");
@@ -98,8 +98,8 @@ fn a_hang_under_j_is_tried_again_and_counted() {
     }
 }
 
-#[cfg(target_os = "linux")]
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs /proc")]
 fn a_run_that_sleeps_without_an_action_has_hung() {
     let desk = Desk::new();
     desk.script("sleepy", "sleep 1000; exit");
@@ -107,8 +107,8 @@ fn a_run_that_sleeps_without_an_action_has_hung() {
     outcome.code(1).stdout(contains("FAILED: arguments 300, ./sleepy: hung"));
 }
 
-#[cfg(target_os = "linux")]
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs /proc")]
 fn a_gate_fails_a_program_that_hangs_far_more_often() {
     let desk = Desk::new();
     let hang_at_first =

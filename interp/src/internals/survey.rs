@@ -46,6 +46,8 @@ pub struct Rule {
     pub is_virtual: bool,
     /// Whether it has the attribute `ignore`, and so passes on no modification time.
     pub is_ignored: bool,
+    /// Whether it has the attribute `dontcare`.
+    pub is_optional: bool,
     pub has_action: bool,
     /// Indexes of other rules.
     pub prerequisites: Vec<usize>,
@@ -116,6 +118,7 @@ impl Surveyor {
         rule.found_elsewhere = rules[id].found_elsewhere.as_deref().map(<[u8]>::to_vec);
         rule.is_virtual = attributes.is_virtual;
         rule.is_ignored = attributes.ignore;
+        rule.is_optional = attributes.dontcare;
         rule.has_action = attributes.generated;
         index
     }
@@ -151,13 +154,9 @@ impl Hooks for Surveyor {
 
     /// The action is held back for good.
     fn action_due(&mut self, rules: &Rules, action: Ready) -> Vec<Ready> {
-        let mut script = script_of(&action.launch);
-        let code = script.split_off(script.len().saturating_sub(action.code_length));
-        // Whether the shell traces its commands makes no difference to the target.
-        let prelude = script.strip_suffix(b"set -x\n").unwrap_or(&script);
         let index = self.index_of(rules, action.due.rule);
         let rule = &mut self.survey.rules[index];
-        rule.script = Some([prelude, &code].concat());
+        rule.script = Some(script_of(&action.launch));
         rule.uses_updated_list = std::mem::take(&mut self.has_seen_updated_list);
         Vec::new()
     }

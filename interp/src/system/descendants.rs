@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{self, Pid, Signal};
 
-use super::process_table::{has_ended, living_processes, own_group};
+use super::process_table::{has_ended, living_processes, lost_orphans, own_group};
 
 /// How long a process may take to clean up before it is killed.
 const GRACE: Duration = Duration::from_secs(1);
@@ -62,6 +62,10 @@ fn watch_children(strangers: &[Pid], patience: Duration, mut visit: impl FnMut(P
 pub fn generations(strangers: &[Pid]) -> Vec<Vec<Pid>> {
     let mut others = living_processes();
     let (us, our_group) = (process::getpid(), own_group());
+    let orphans = lost_orphans(&others);
+    for orphan in others.iter_mut().filter(|other| orphans.contains(&other.pid)) {
+        orphan.parent = Some(us);
+    }
     others.retain(|other| {
         other.parent != Some(us) || other.group == our_group && !strangers.contains(&other.pid)
     });

@@ -15,6 +15,8 @@ use rustix::io::{Errno, retry_on_intr};
 const NAP: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 /// After a signal, readers may keep us waiting for two seconds in all.
 const MOST_NAPS_AFTER_SIGNAL: u32 = 20;
+/// A pipe that has any room has room for this much. That is `PIPE_BUF`, which POSIX makes at least 512.
+const ATOMIC_WRITE_BYTES: usize = if cfg!(target_os = "linux") { 4096 } else { 512 };
 
 #[derive(Default)]
 pub struct Patience {
@@ -57,8 +59,7 @@ impl Outlet<'_> {
 
 impl Write for Outlet<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        // A pipe that has any room has room for this much.
-        let piece = &bytes[..bytes.len().min(libc::PIPE_BUF)];
+        let piece = &bytes[..bytes.len().min(ATOMIC_WRITE_BYTES)];
         loop {
             self.await_room()?;
             match rustix::io::write(self.stream, piece) {

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 use std::process::Command;
-use std::{fs, io};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::{fs, io, iter};
 
 use bstr::ByteSlice;
 use rustix::process::{Pid, getpid};
@@ -15,12 +16,51 @@ pub struct Process {
     pub group: Option<Pid>,
     /// The time that it has computed, in the system's own words.
     pub cpu: Option<String>,
+    /// A number that is higher for a process that has started later, within one listing.
+    started: Option<i64>,
 }
+
+static LOSES_ORPHANS: AtomicBool = AtomicBool::new(false);
 
 /// Where the system allows it, a process whose parent dies becomes our child, and stays in sight.
 pub fn adopt_orphans() {
     #[cfg(any(target_os = "linux", target_os = "android"))]
-    let _ = rustix::process::set_child_subreaper(Some(rustix::process::getpid()));
+    let is_allowed = rustix::process::set_child_subreaper(Some(getpid())).is_ok();
+    #[cfg(not(any(target_os = "linux", target_os = "android")))]
+    let is_allowed = false;
+    LOSES_ORPHANS.store(!is_allowed, Ordering::Relaxed);
+}
+
+/// The processes among `all` that `adopt_orphans` would have made our children, had the system
+/// allowed it. Such a process is in our group, has started after us, and has lost its parent.
+/// The orphan of another member of the group cannot be told from ours.
+pub fn lost_orphans(all: &[Process]) -> Vec<Pid> {
+    let us = all.iter().find(|process| process.pid == getpid());
+    let Some(us) = us.filter(|us| LOSES_ORPHANS.load(Ordering::Relaxed) && us.started.is_some())
+    else {
+        return Vec::new();
+    };
+    // The first process adopts orphans, or else a service manager, which has a session of its own.
+    let is_reaper = |parent: Pid| parent.is_init() || session_of(parent) != session_of(us.pid);
+    let parent_of = |child: &&Process| all.iter().find(|other| Some(other.pid) == child.parent);
+    let lineage: Vec<Pid> =
+        iter::successors(Some(us), parent_of).take(all.len()).map(|process| process.pid).collect();
+    let orphans = all.iter().filter(|other| {
+        other.group == us.group
+            && other.started >= us.started
+            && !lineage.contains(&other.pid)
+            && other.parent.is_some_and(is_reaper)
+    });
+    orphans.map(|orphan| orphan.pid).collect()
+}
+
+#[allow(
+    unsafe_code,
+    reason = "rustix cannot return a session whose leader is outside our container"
+)]
+fn session_of(pid: Pid) -> i32 {
+    // SAFETY: the call takes a number and returns one.
+    unsafe { libc::getsid(pid.as_raw_pid()) }
 }
 
 /// Whether `child`, or else any child, has ended. It is not collected. With no such child, an error.
@@ -85,7 +125,8 @@ fn read_proc() -> Vec<Process> {
         let after_name = status.rsplit_once_str(")")?.1.to_str().ok()?;
         let fields: Vec<&str> = after_name.split_whitespace().collect();
         let (family, times) = (fields.get(..3)?.join(" "), fields.get(11..15)?.join("+"));
-        parse_process(&format!("{pid} {family} {times}"))
+        let started = fields.get(19)?.parse().ok();
+        Some(Process { started, ..parse_process(&format!("{pid} {family} {times} 0"))? })
     });
     described.collect()
 }
@@ -93,7 +134,8 @@ fn read_proc() -> Vec<Process> {
 /// POSIX names no column for the state. illumos and Solaris have `s`, and the BSDs `state`.
 fn ask_ps() -> Vec<Process> {
     let listings = ["state=", "s="].into_iter().map(|state| {
-        let columns = ["pid=", state, "ppid=", "pgid=", "time="].map(|column| ["-o", column]);
+        let columns =
+            ["pid=", state, "ppid=", "pgid=", "time=", "etime="].map(|column| ["-o", column]);
         let mut ps = Command::new("ps");
         // In a group of its own, it does not count as a job.
         std::os::unix::process::CommandExt::process_group(&mut ps, 0);
@@ -103,14 +145,22 @@ fn ask_ps() -> Vec<Process> {
     listings.into_iter().find(|all: &Vec<Process>| !all.is_empty()).unwrap_or_default()
 }
 
-/// Reads `PID STATE PARENT GROUP TIME`, unless the state is that of a zombie.
+/// Reads `PID STATE PARENT GROUP TIME ELAPSED`, unless the state is that of a zombie.
 fn parse_process(line: &str) -> Option<Process> {
-    let [pid, state, parent, group, cpu] = *line.split_whitespace().collect::<Vec<&str>>() else {
+    let [pid, state, parent, group, cpu, elapsed] = *line.split_whitespace().collect::<Vec<&str>>()
+    else {
         return None;
     };
     let number = |field: &str| Pid::from_raw(field.parse::<i32>().ok()?.max(0));
     let (parent, group, cpu) = (number(parent), number(group), Some(cpu.to_owned()));
-    (!state.starts_with('Z')).then_some(Process { pid: number(pid)?, parent, group, cpu })
+    let started = seconds_in(elapsed).map(|seconds| -seconds);
+    (!state.starts_with('Z')).then_some(Process { pid: number(pid)?, parent, group, cpu, started })
+}
+
+/// Reads `[[DAYS-]HOURS:]MINUTES:SECONDS`.
+fn seconds_in(elapsed: &str) -> Option<i64> {
+    let parts = elapsed.rsplit([':', '-']).zip([1, 60, 3600, 86_400]);
+    parts.map(|(part, unit)| part.parse::<i64>().ok()?.checked_mul(unit)).sum()
 }
 
 /// With no table to read, asks after the low numbers and the recent ones. That tells only our
@@ -122,7 +172,7 @@ fn try_numbers() -> Vec<Process> {
     let described = numbers.filter_map(Pid::from_raw).filter_map(|pid| {
         let (group, as_child) = (group_of(pid).ok()?, has_ended(Some(pid)).ok());
         let parent = as_child.map(|_| getpid());
-        (as_child != Some(true)).then_some(Process { pid, parent, group, cpu: None })
+        (as_child != Some(true)).then_some(Process { pid, parent, group, cpu: None, started: None })
     });
     described.collect()
 }

@@ -7,6 +7,9 @@ pub mod junit;
 pub mod tap;
 pub mod terminal;
 
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
 use clap::ValueEnum;
 use serde::Serialize;
 
@@ -15,6 +18,7 @@ use crate::conformance::profile::Deviation;
 use crate::conformance::verdict::{Attempt, Status, Tally, Verdict};
 use crate::conformance::{deviations, learning_order};
 use crate::support::scope::{HIGHEST_LEVEL, Level, Tier};
+use explanation::Explanation;
 
 /// Every column has the same cases in the same order.
 pub struct Report<'a> {
@@ -29,6 +33,37 @@ pub struct Column<'a> {
     pub options: Vec<Vec<u8>>,
     /// As it was given to `--profile`.
     pub profile: Option<Vec<u8>>,
+}
+
+/// The options that a command needs to reproduce a failure, but for the edition and level.
+/// `case_sources` are the values of `--cases`.
+pub fn options_to_repeat(candidate: &Candidate, case_sources: &[PathBuf]) -> Vec<Vec<u8>> {
+    let mut words: Vec<&[u8]> = Vec::new();
+    if let Some(given) = &candidate.implementation.given {
+        words.extend([b"--impl", given.as_os_str().as_bytes()]);
+    }
+    if let Some(wrapper) = &candidate.implementation.wrapper {
+        words.extend([b"--wrapper", wrapper.as_bytes()]);
+    }
+    for cases in case_sources {
+        words.extend([b"--cases", cases.as_os_str().as_bytes()]);
+    }
+    if candidate.wording && !candidate.implementation.is_reference() {
+        words.push(b"--wording");
+    }
+    let timeout = format!("--timeout={}", candidate.time_limit.as_secs_f64());
+    words.push(timeout.as_bytes());
+    words.into_iter().map(<[u8]>::to_vec).collect()
+}
+
+/// Why `verdict` is no pass, in full, without colours.
+pub fn explain(verdict: &Verdict, column: &Column) -> String {
+    match Explanation::of(verdict, column) {
+        Some(why) if verdict.status == Status::Fail => {
+            format!("{}\n{}", why.heading(), why.to_text(str::to_owned))
+        }
+        _ => explanation::status_reason(verdict),
+    }
 }
 
 /// An excused failure is no pass.

@@ -85,6 +85,8 @@ impl Sandbox {
             ("HOME", temporary.with_extension("home").into()),
             (PROGRAM_VARIABLE, implementation.link_target().into()),
             ("TMPDIR", temporary.clone().into()),
+            // Without this, on macOS a program with AddressSanitizer prints a line as it starts.
+            ("MallocNanoZone", "0".into()),
         ];
         let inherited = INHERITED.into_iter().filter_map(|name| Some((name, env::var_os(name)?)));
         let sanitizer_log = temporary.with_extension("report");

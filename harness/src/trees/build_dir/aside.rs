@@ -10,10 +10,24 @@ use walkdir::WalkDir;
 
 use super::folder::{ASIDE, Contents};
 use super::open::BuildDir;
-use super::stamp::{Stamp, StoredPath};
+use super::stamp::{SECOND, Stamp, StoredPath, Time};
 use crate::support::{progress, text};
 
+/// The modification time of a folder that is out of date, but could not be removed.
+pub const DATED_BACK: Time = SECOND;
+
 impl BuildDir {
+    /// Keeps a copy of a file that the user has edited, and that a build may overwrite.
+    pub(super) fn back_up(&mut self, name: &Path) -> Result<()> {
+        let (path, aside) = (self.path.join(name), self.free_name(name, "edits")?);
+        fs::copy(&path, self.path.join(&aside)).with_context(|| complaint(&path))?;
+        let (name, aside) = (text::path(name), self.shown(&aside));
+        progress::warn(&format!(
+            "a build may overwrite your {name}, so there is a copy in {aside}"
+        ));
+        Ok(())
+    }
+
     /// Sets a file or a whole folder aside, with a warning for each file that is not a product.
     ///
     /// A folder moves file by file, because overlayfs cannot rename one of a lower layer.
@@ -26,6 +40,7 @@ impl BuildDir {
                 make_folder_writable(entry.path());
                 fs::remove_dir(entry.path()).with_context(|| complaint(entry.path()))?;
                 self.record.made.remove(name);
+                self.record.ledger.users_files.remove(name);
             } else {
                 self.set_file_aside(name)?;
             }
@@ -46,7 +61,7 @@ impl BuildDir {
             if stamp.is_folder() {
                 make_folder_writable(&path);
                 if fs::remove_dir(&path).is_err() {
-                    File::open(&path)?.set_modified(UNIX_EPOCH + Duration::from_secs(1))?;
+                    date_back(&path)?;
                     continue;
                 }
             } else {
@@ -105,6 +120,11 @@ impl BuildDir {
         }
         Ok(aside)
     }
+}
+
+/// Makes a folder older than any prerequisite.
+pub fn date_back(folder: &Path) -> Result<()> {
+    Ok(File::open(folder)?.set_modified(UNIX_EPOCH + Duration::from_nanos(DATED_BACK as u64))?)
 }
 
 /// Lets us add and remove files beside `file`. A build may have made its folder read-only.

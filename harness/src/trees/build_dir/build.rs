@@ -133,13 +133,21 @@ impl BuildDir {
         let (since, watchdog) = self.begin()?;
         let ending = run(tree_copy, &reference, extras, watchdog);
         let has_succeeded = ending.outcome.as_ref().is_ok_and(Built::succeeded);
-        let doubt = ending.was_killed.then_some(Doubt::All("it was killed"));
         let outcome = self.note_outcome(ending.outcome, &reference, false);
-        let command = Some(command_digest(tree_copy));
-        let inheritance = Inheritance { made_until: self.now()?, command };
-        self.record.ledger.inheritance = has_succeeded.then_some(inheritance);
-        self.conclude(since..=Time::MAX, doubt)?;
+        self.conclude(since..=Time::MAX, None)?;
+        if !has_succeeded {
+            // Nothing tells what is half made, so the next build starts afresh.
+            self.record.state = CopyState::Copying;
+            self.save()?;
+        }
         outcome
+    }
+
+    /// Lets a later `build` keep the products that `build_as_it_is` has made by these scripts.
+    pub fn note_scripts(&mut self, digests: BTreeSet<String>) -> Result<()> {
+        let inheritance = Inheritance { made_until: self.now()?, scripts: Some(digests) };
+        self.record.ledger.inheritance = Some(inheritance);
+        self.save()
     }
 
     /// Returns the time from which whatever is written is the build's.
@@ -237,8 +245,9 @@ impl BuildDir {
                     written.retain(|name| {
                         let mut holders = name.ancestors();
                         let nearest = holders.find(|holder| targets.contains(holder));
-                        nearest.is_some_and(|target| doubted.contains(target))
+                        doubted.contains(nearest.unwrap_or(name))
                     });
+                    self.record.ledger.outdate(&doubted);
                     "the action may not have finished"
                 }
             };

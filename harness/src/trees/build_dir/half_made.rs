@@ -14,6 +14,8 @@ use crate::support::stderr;
 pub struct UnfinishedRun {
     /// All that have an action, virtual ones included.
     pub rules: Vec<RuleWithAction>,
+    /// Optional sources that were missing. If one exists now, a failed action may have left it.
+    pub false_sources: Vec<PathBuf>,
     pub install_root: PathBuf,
     pub jobs: usize,
     pub was_interrupted: bool,
@@ -55,7 +57,8 @@ impl UnfinishedRun {
             suspects.contains(name) || rule.is_written && !is_accounted_for
         };
         let left_behind = self.rules.iter().filter(|rule| rule.is_folder || !is_reference);
-        left_behind.filter(is_doubtful).filter_map(|rule| rule.target.as_deref()).collect()
+        let targets = left_behind.filter(is_doubtful).filter_map(|rule| rule.target.as_deref());
+        targets.chain(self.false_sources.iter().map(PathBuf::as_path)).collect()
     }
 
     /// A trace header has a reference in place of the install root.

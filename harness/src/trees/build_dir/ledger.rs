@@ -1,7 +1,7 @@
 //! What a build folder remembers of the rules that have made its products.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
@@ -25,13 +25,13 @@ pub struct Ledger {
     pub aside: BTreeMap<StoredPath, Fingerprint>,
 }
 
-/// Products that were made without surveys, by an earlier release or by `deps`. Today's script is
-/// taken for the one that made such a product, unless a Mamfile or the command has changed since.
+/// Products that were made without surveys, by an earlier release or by `deps`.
 #[derive(Deserialize, Serialize)]
 pub struct Inheritance {
     pub made_until: Time,
-    /// The digest of the build command, if that is known.
-    pub command: Option<String>,
+    /// The digests of the scripts that `deps` has seen. Without them, today's script is taken for
+    /// the one that made a product, unless a Mamfile has changed since.
+    pub scripts: Option<BTreeSet<String>>,
 }
 
 #[derive(Default, Deserialize, Serialize)]
@@ -60,6 +60,9 @@ pub struct KnownRule {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub prerequisites: Vec<String>,
     pub origin: Origin,
+    /// Whether the target has existed since the last run that succeeded without leaving it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub had_file: bool,
     /// Whether `origin` was confirmed in this build, after the run had ended.
     #[serde(skip)]
     pub is_confirmed: bool,
@@ -74,7 +77,7 @@ pub enum Origin {
     Unknown,
     /// The script with this digest.
     Script(String),
-    /// This rule, from a file that has since gone or been replaced.
+    /// This rule, but it is half made or edited, or was made from a file that has gone or been replaced.
     Outdated,
 }
 
@@ -91,6 +94,14 @@ impl Ledger {
         let of_rules = self.rules().filter_map(|rule| rule.source.as_ref());
         let of_runs = self.runs.values().flat_map(|run| &run.files_read);
         of_rules.chain(of_runs).map(|file| file.0.as_path()).collect()
+    }
+
+    pub fn outdate(&mut self, targets: &HashSet<PathBuf>) {
+        for rule in self.runs.values_mut().flat_map(|run| run.rules.values_mut()) {
+            if rule.target.as_ref().is_some_and(|target| targets.contains(&target.0)) {
+                rule.outdate();
+            }
+        }
     }
 
     /// A target that was written without the knowledge of its rule is no longer that rule's.

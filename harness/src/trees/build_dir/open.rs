@@ -57,7 +57,7 @@ impl BuildDir {
         if record.ledger.format == 0 {
             record.ledger.format = ledger::FORMAT;
             if let CopyState::Idle { since } | CopyState::Building { since } = record.state {
-                record.ledger.inheritance = Some(Inheritance { made_until: since, command: None });
+                record.ledger.inheritance = Some(Inheritance { made_until: since, scripts: None });
             }
         }
         Ok(BuildDir { path, given: given.to_owned(), tree: tree.to_owned(), lock, record })

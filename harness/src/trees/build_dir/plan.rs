@@ -65,7 +65,7 @@ impl<'a> UpdatePlanner<'a, '_> {
     /// `tells_fractions` is whether the implementation compares times more finely than by seconds.
     pub fn plan_by_ages(&self, now: Time, tells_fractions: bool) -> Result<UpdatePlan<'a>, Reason> {
         let CopyState::Idle { since } = self.record.state else {
-            return Err("the last copying was cut short".to_owned());
+            return Err("the last command left the copy unfinished".to_owned());
         };
         let files = self.files_to_copy()?;
         let earliest_age = self.after_every_product(since, now, tells_fractions);

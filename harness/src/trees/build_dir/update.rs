@@ -1,6 +1,6 @@
 //! Brings a build folder in line with its tree.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
@@ -19,9 +19,9 @@ use crate::trees::copy::{Listing, git};
 
 #[derive(Clone, Copy)]
 pub enum Aim<'a> {
-    /// That a build does what is due. The implementation may compare ages more finely than by seconds.
+    /// The next build is to do what is due. The implementation may compare times more finely than by seconds.
     Due { tells_fractions: bool },
-    /// That a build does all. The user is told the reason, if there is one.
+    /// The next build is to make everything. The user is told the reason, if there is one.
     Fresh { reason: Option<&'a str> },
 }
 
@@ -40,7 +40,7 @@ impl BuildDir {
         aim: Aim,
     ) -> Result<Updated> {
         let found = folder::contents(&self.path);
-        self.disown_edited_products(&found);
+        self.disown_edited_products(&found)?;
         let changes = Changes::find(listing, &found, &mut self.record, listed_at);
         let now = folder::now(&self.path)?;
         let planner =
@@ -104,19 +104,43 @@ impl BuildDir {
     }
 
     /// A product that was changed between two builds is a file of the user's.
-    fn disown_edited_products(&mut self, contents: &Contents) {
+    fn disown_edited_products(&mut self, contents: &Contents) -> Result<()> {
         let ledger = &self.record.ledger;
-        self.record.made.retain(|name| {
+        let is_edited = |name: &&StoredPath| {
             let Some(stamp) = contents.get(&name.0) else { return false };
-            match (ledger.products.get(name), &ledger.inheritance) {
-                _ if stamp.is_folder() => true,
-                (Some(fingerprint), _) => fingerprint.matches(stamp),
-                (None, Some(inheritance)) => {
-                    stamp.modified.min(stamp.changed) <= inheritance.made_until
-                }
-                (None, None) => true,
+            match (ledger.products.get(*name), &ledger.inheritance) {
+                _ if stamp.is_folder() => false,
+                (Some(fingerprint), _) => !fingerprint.matches(stamp),
+                (None, Some(inherited)) => stamp.modified.min(stamp.changed) > inherited.made_until,
+                (None, None) => false,
             }
-        });
+        };
+        let edited: Vec<StoredPath> = self.record.made.iter().filter(is_edited).cloned().collect();
+        if edited.is_empty() {
+            return Ok(());
+        }
+        // An edited target or file of the tree gives way when its turn comes. No survey knows the others.
+        let targets = ledger.targets();
+        let is_side_product = |name: &&Path| {
+            contents[*name].kind().is_file()
+                && !targets.contains(name)
+                && !self.record.copied.contains_key(*name)
+        };
+        let side_products: Vec<&Path> =
+            edited.iter().map(|name| name.0.as_path()).filter(is_side_product).collect();
+        // The action of a folder may have written any file in it that is no target.
+        let folders = side_products
+            .iter()
+            .filter_map(|name| name.ancestors().find(|folder| targets.contains(folder)));
+        let folders: HashSet<PathBuf> = folders.map(Path::to_owned).collect();
+        self.record.ledger.outdate(&folders);
+        for name in side_products {
+            self.back_up(name)?;
+        }
+        for name in &edited {
+            self.record.made.remove(name);
+        }
+        Ok(())
     }
 
     fn note_in_ledger(&mut self, listing: &Listing, changes: &Changes, is_fresh: bool) {

@@ -1,5 +1,6 @@
 //! Builds the copy as often as `deps` needs, and runs no action whose result it has.
 
+use std::collections::BTreeSet;
 use std::env;
 use std::path::{Path, PathBuf};
 
@@ -13,6 +14,7 @@ use crate::trees::copy::Listing;
 use crate::trees::observe::files;
 use crate::trees::observe::history::{ActionHistory, Store};
 use crate::trees::observe::recorder::Recorder;
+use crate::trees::survey::surveyor::script_digest;
 use crate::trees::tree_copy::{Built, TreeCopy};
 
 pub struct Builder<'a> {
@@ -107,7 +109,13 @@ impl<'a> Builder<'a> {
         let mut recorder =
             Recorder::new(&self.tree_copy.root, &self.store, &self.setting, &self.history)?;
         let (built, build_log) = watch::build(self.tree_copy, &mut self.copy, Some(&mut recorder))?;
-        Ok((built, build_log, recorder.history))
+        let history = recorder.history;
+        if self.is_kept
+            && let Ok(build_log) = &build_log
+        {
+            self.copy.note_scripts(script_digests(build_log, self.tree_copy.relay.folder()))?;
+        }
+        Ok((built, build_log, history))
     }
 
     pub fn sees_links(&self) -> bool {
@@ -131,4 +139,15 @@ fn idle_targets(build_log: &BuildLog) -> Vec<PathBuf> {
             .extend(idle.filter_map(|(name, _)| run.homes[0].join(path(name)).canonicalize().ok()));
     }
     targets
+}
+
+fn script_digests(build_log: &BuildLog, relay_folder: &Path) -> BTreeSet<String> {
+    let mut digests = BTreeSet::new();
+    for run in &build_log.runs {
+        for (name, rule) in &run.rules {
+            let action = rule.action.map(|action| &build_log.actions[action]);
+            digests.extend(action.map(|action| script_digest(name, &action.code, relay_folder)));
+        }
+    }
+    digests
 }

@@ -37,6 +37,8 @@ pub struct Rule {
     pub found: Option<StoredPath>,
     /// Whether it has the attribute `ignore`, and so passes on no modification time.
     pub is_ignored: bool,
+    /// Whether it has the attribute `dontcare`.
+    pub is_optional: bool,
     /// Indexes of other rules.
     pub prerequisites: Vec<usize>,
     pub action: Action,

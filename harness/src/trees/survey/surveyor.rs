@@ -47,12 +47,10 @@ fn describe(survey: reference::Survey, relay_folder: &Path) -> Result<Survey> {
 
 fn describe_rule(rule: reference::Rule, paths: &mut RealPaths, relay_folder: &Path) -> Rule {
     let action = match rule.script {
-        Some(script) => {
-            // `%{MAMAKE}` and `%{PATH}` name the relay, whose folder is a new one in each build.
-            let script = script.replace(relay_folder.as_os_str().as_bytes(), "");
-            let uses_updated_list = rule.uses_updated_list;
-            Action::Selected { digest: digest_of_bytes(&script), uses_updated_list }
-        }
+        Some(script) => Action::Selected {
+            digest: script_digest(&rule.name, &script, relay_folder),
+            uses_updated_list: rule.uses_updated_list,
+        },
         None if rule.has_action => Action::NotSelected,
         None => Action::None,
     };
@@ -66,9 +64,18 @@ fn describe_rule(rule: reference::Rule, paths: &mut RealPaths, relay_folder: &Pa
         target,
         found,
         is_ignored: rule.is_ignored,
+        is_optional: rule.is_optional,
         prerequisites: rule.prerequisites,
         action,
     }
+}
+
+/// The digest of what the shell gets for the action of `target`, without what makes no difference to that.
+pub fn script_digest(target: &[u8], script: &[u8], relay_folder: &Path) -> String {
+    // `%{MAMAKE}` and `%{PATH}` name the relay, whose folder is a new one in each build.
+    let script = script.replace(relay_folder.as_os_str().as_bytes(), "");
+    let without_tracing = script.replacen("set -x\n", "", 1);
+    digest_of_bytes(&[target, b"\0", &without_tracing].concat())
 }
 
 /// Resolves links, with one system call for most files.

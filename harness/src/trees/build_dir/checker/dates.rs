@@ -1,6 +1,6 @@
 //! Follows modification times up through the rules of a survey, as the implementation will.
 
-use crate::trees::build_dir::stamp::Time;
+use crate::trees::build_dir::stamp::{Stamp, Time};
 use crate::trees::survey::protocol::{Action, Rule};
 
 /// The time of a target that is about to be made.
@@ -32,4 +32,13 @@ impl Dates {
         let will_be_made = rule.target.is_some() && self.is_due(rule, modified);
         self.add_as_it_is(rule, if will_be_made { FUTURE } else { modified });
     }
+}
+
+/// The time of the rule's file as it is now. A target counts only under its own name.
+pub fn modified_time(rule: &Rule) -> Option<Time> {
+    let file = match rule.action {
+        Action::None => rule.found.as_ref()?,
+        _ => rule.target.as_ref()?,
+    };
+    Some(Stamp::of(&file.0.metadata().ok()?).modified)
 }

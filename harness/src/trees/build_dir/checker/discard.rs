@@ -1,6 +1,7 @@
 //! Makes a target due: by setting it aside, or by bringing back the tree's version of it.
 
 use std::collections::BTreeSet;
+use std::mem;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -9,8 +10,9 @@ use walkdir::WalkDir;
 use super::dates::Dates;
 use super::state::{Checker, Run};
 use crate::support::{progress, text};
-use crate::trees::build_dir::aside::make_folder_writable;
-use crate::trees::build_dir::folder::{self, ASIDE, Contents};
+use crate::trees::build_dir::aside::{date_back, make_folder_writable};
+use crate::trees::build_dir::folder::{self, ASIDE};
+use crate::trees::build_dir::ledger::Origin;
 use crate::trees::build_dir::plan::{FUTURE_PRODUCT, is_out_of_reach};
 use crate::trees::build_dir::stamp::{SECOND, Stamp, StoredPath, Time};
 use crate::trees::copy::source::FileKind;
@@ -58,7 +60,7 @@ impl Checker<'_> {
         let Some(name) = self.name_in_copy(&path.0) else { return Ok(()) };
         make_folder_writable(&path.0);
         match Stamp::at(&path.0) {
-            Some(stamp) if stamp.is_folder() => self.discard_folder(run, name, discards),
+            Some(stamp) if stamp.is_folder() => self.discard_folder(run, rule, name, discards),
             _ => self.discard_file(run, name, discards),
         }
     }
@@ -79,21 +81,32 @@ impl Checker<'_> {
         Ok(())
     }
 
-    fn discard_folder(&mut self, run: &Run, name: &Path, discards: &mut Discards) -> Result<()> {
+    fn discard_folder(
+        &mut self,
+        run: &Run,
+        rule: &Rule,
+        name: &Path,
+        discards: &mut Discards,
+    ) -> Result<()> {
+        // A folder of the tree stays. Its action has run because of a newer prerequisite, and will again.
         if self.dir.record.copied.contains_key(name) {
+            date_back(&self.dir.path.join(name))?;
+            let known = self.dir.record.ledger.runs.entry(run.key.clone()).or_default();
+            let origin = &mut known.rules.entry(rule.name.clone()).or_default().origin;
+            if mem::take(origin) != Origin::Unknown {
+                discards.insert(name.to_owned());
+            }
             return Ok(());
         }
         let entries = WalkDir::new(self.dir.path.join(name)).into_iter().flatten();
-        let described = entries.filter_map(|entry| {
-            Some((self.name_in_copy(entry.path())?.to_owned(), Stamp::at(entry.path())?))
-        });
-        let mut contents: Contents = described.collect();
+        let names = entries.filter_map(|entry| Some(self.name_in_copy(entry.path())?.to_owned()));
+        let contents: BTreeSet<PathBuf> = names.collect();
 
         // Another run may be over already, and would not make its targets again.
         let other_runs = self.dir.record.ledger.runs.iter().filter(|(key, _)| **key != run.key);
         let mut their_targets = other_runs
             .flat_map(|(_, other)| other.rules.values().filter_map(|rule| rule.target.as_ref()));
-        if their_targets.any(|target| target.0 != name && contents.contains_key(&target.0)) {
+        if their_targets.any(|target| target.0 != name && contents.contains(&target.0)) {
             let folder = text::path(name);
             self.ask_for_fresh_copy(format!(
                 "the folder {folder} is outdated, and other Mamfiles fill it"
@@ -101,23 +114,12 @@ impl Checker<'_> {
             return Ok(());
         }
 
-        let users_files = &self.dir.record.ledger.users_files;
-        let products = contents.keys().filter(|name| !users_files.contains(name.as_path()));
-        let products: Vec<PathBuf> = products.cloned().collect();
-        for product in &products {
-            self.note_as_product(run, product);
-            self.old_files.remove(product);
+        for file in &contents {
+            self.note_as_product(run, file);
+            self.old_files.remove(file);
         }
-        self.dir.discard_products(products.iter(), &mut contents)?;
-        if contents.contains_key(name) {
-            progress::warn(&format!(
-                "the folder {} is outdated, but holds files of your own: its action may not run",
-                text::path(name)
-            ));
-        } else {
-            discards.insert(name.to_owned());
-        }
-        Ok(())
+        discards.insert(name.to_owned());
+        self.dir.set_aside(name)
     }
 
     /// What this build has written is not yet in the record of products.

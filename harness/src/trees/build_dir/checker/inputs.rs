@@ -2,16 +2,18 @@
 //! have been replaced by older files, which no modification time tells.
 
 use std::collections::HashSet;
+use std::mem;
 use std::path::{Path, PathBuf};
 
+use super::dates::modified_time;
 use super::state::{Checker, Run};
 use crate::support::{progress, text};
 use crate::trees::build_dir::ledger::{KnownRun, Origin};
 use crate::trees::build_dir::stamp::{Stamp, StoredPath};
-use crate::trees::survey::protocol::{Action, Rule};
+use crate::trees::survey::protocol::{Action, Outcome, Rule};
 
 impl Checker<'_> {
-    /// Returns the products of rules that have lost their actions. A fresh copy would lack those.
+    /// Returns the files of rules without actions that a fresh copy would lack at this point.
     pub(super) fn enter_rules(&self, run: &Run, known: &mut KnownRun) -> Vec<PathBuf> {
         let rules = &run.survey.rules;
         let names: HashSet<&String> = rules.iter().map(|rule| &rule.name).collect();
@@ -24,20 +26,27 @@ impl Checker<'_> {
         let gone = unnamed.filter(|(_, rule)| has_gone(&rule.source));
         let mut changed: Vec<String> = gone.map(|(name, _)| name.clone()).collect();
         let mut former_targets = Vec::new();
+        let mut second_outputs: Vec<&Rule> = Vec::new();
         for rule in rules {
             let Some(earlier) = known.rules.get(&rule.name) else { continue };
             let Action::None = rule.action else { continue };
             if let Some(product) = self.former_target(rule, &earlier.target, &earlier.origin) {
-                former_targets.push((rule, product));
+                former_targets.push(product);
+                second_outputs.push(rule);
                 changed.push(rule.name.clone());
+            } else if run.passes == 0
+                && let Some(product) = self.spoiled_product(rule, &earlier.source)
+            {
+                former_targets.push(product);
+                second_outputs.push(rule);
             } else if earlier.source != self.source_of(rule) {
                 changed.push(rule.name.clone());
             }
         }
-        changed.extend(self.remade_with_old_date(run));
+        changed.extend(self.changed_without_new_date(run, known));
         known.outdate_users_of(changed);
-        // Such a file may now be a second output of the action that it depends on.
-        for prerequisite in former_targets.iter().flat_map(|(rule, _)| &rule.prerequisites) {
+        // A product whose rule has no action is taken for a second output of an action that it depends on.
+        for prerequisite in second_outputs.iter().flat_map(|rule| &rule.prerequisites) {
             if let Some(rule) = known.rules.get_mut(&rules[*prerequisite].name) {
                 rule.outdate();
             }
@@ -69,7 +78,7 @@ impl Checker<'_> {
         }
         known.files_read = run.survey.files_read.iter().map(|file| self.stored(file)).collect();
         known.has_changed = false;
-        former_targets.into_iter().map(|(_, product)| product).collect()
+        former_targets
     }
 
     fn source_of(&self, rule: &Rule) -> Option<StoredPath> {
@@ -94,25 +103,41 @@ impl Checker<'_> {
         is_old_product.then(|| name.clone())
     }
 
-    /// The targets that the last pass has made anew with the date of another file, as `cp -p` does.
-    fn remade_with_old_date(&self, run: &Run) -> Vec<String> {
-        let Some(earliest_age) = self.earliest_age.filter(|_| run.passes > 0) else {
-            return Vec::new();
-        };
-        let is_remade_with_old_date = |rule: &&Rule| {
+    /// The file of `rule`, which has no action, if that was a product and the user has edited or removed it.
+    fn spoiled_product(&self, rule: &Rule, earlier: &Option<StoredPath>) -> Option<PathBuf> {
+        let (name, record) = (earlier.as_ref()?, &self.dir.record);
+        let is_spoiled = !rule.prerequisites.is_empty()
+            && record.ledger.products.contains_key(name)
+            && !record.made.contains(name)
+            && !record.copied.contains_key(name)
+            && !self.settled.contains(&name.0)
+            && (rule.found.is_none() || record.ledger.users_files.contains(name));
+        is_spoiled.then(|| name.0.clone())
+    }
+
+    /// The targets whose change in the last pass no date tells. Such a target was made anew with the
+    /// date of another file, as by `cp -p` or `ln -s`, or its action no longer writes it.
+    fn changed_without_new_date(&self, run: &Run, known: &mut KnownRun) -> Vec<String> {
+        let mut changed = Vec::new();
+        if run.passes == 0 {
+            return changed;
+        }
+        for rule in &run.survey.rules {
             let (Action::Selected { .. }, Some(target)) = (&rule.action, &rule.target) else {
-                return false;
+                continue;
             };
-            self.before_pass(run, &target.0).is_none()
-                && Stamp::at(&target.0)
-                    .is_some_and(|stamp| stamp.modified < earliest_age.min(self.setting.listed_at))
-        };
-        run.survey
-            .rules
-            .iter()
-            .filter(is_remade_with_old_date)
-            .map(|rule| rule.name.clone())
-            .collect()
+            let Some(earlier) = known.rules.get_mut(&rule.name) else { continue };
+            let has_changed = match modified_time(rule) {
+                Some(time) => {
+                    time < self.setting.listed_at && self.before_pass(run, &target.0).is_none()
+                }
+                None => run.outcome == Outcome::Succeeded && mem::take(&mut earlier.had_file),
+            };
+            if has_changed && self.earliest_age.is_some() {
+                changed.push(rule.name.clone());
+            }
+        }
+        changed
     }
 
     /// A fresh copy would lack these files, so its build may differ.

@@ -1,13 +1,15 @@
 //! Compares each target of a survey with the ledger.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use anyhow::Result;
 use rustix::fs::{Access, access};
 
-use super::dates::Dates;
+use super::dates::{Dates, modified_time};
 use super::discard::Discards;
 use super::state::{Checker, Run};
+use crate::trees::build_dir::aside::DATED_BACK;
 use crate::trees::build_dir::ledger::{KnownRule, KnownRun, Origin};
 use crate::trees::build_dir::stamp::{Stamp, StoredPath, Time};
 use crate::trees::survey::protocol::{Action, Rule};
@@ -33,12 +35,13 @@ impl Checker<'_> {
     pub(super) fn judge(&mut self, run: &mut Run, moment: Moment) -> Result<bool> {
         let mut known = self.dir.record.ledger.runs.remove(&run.key).unwrap_or_default();
         let former_targets = self.enter_rules(run, &mut known);
-        let outdated = self.find_outdated(run, &mut known, moment);
+        let mut outdated = self.find_outdated(run, &mut known, moment);
+        run.has_postponed = postpone_after_stale_include(run, &known, &mut outdated, moment);
         self.dir.record.ledger.runs.insert(run.key.clone(), known);
 
         let mut discards = Discards::default();
         run.expects_action = true;
-        if moment != Moment::AfterInterruption && self.may_discard(run) {
+        if moment != Moment::AfterInterruption {
             self.discard_outdated(run, &outdated, &former_targets, &mut discards)?;
             self.prepare_dates(run, moment, &mut discards)?;
             self.tell_of_discards(run, &discards)?;
@@ -51,11 +54,6 @@ impl Checker<'_> {
         let targets = selected_rules(run).filter_map(|rule| rule.target.as_ref());
         run.before_pass = targets.map(|target| (target.0.clone(), Stamp::at(&target.0))).collect();
         Ok(!discards.is_empty())
-    }
-
-    /// Before the first pass in a fresh copy, every file is as it should be.
-    fn may_discard(&self, run: &Run) -> bool {
-        self.earliest_age.is_some() || run.passes > 0
     }
 
     /// For a run in which no action has run, so that its first survey still holds.
@@ -81,7 +79,7 @@ impl Checker<'_> {
     fn find_outdated(&mut self, run: &Run, known: &mut KnownRun, moment: Moment) -> Vec<usize> {
         let mut outdated = Vec::new();
         let mut dates = Dates::default();
-        let inherited_until = self.inherited_until(run);
+        let has_old_mamfiles = self.has_inherited_mamfiles(run);
         for (index, rule) in run.survey.rules.iter().enumerate() {
             let newest_prerequisite = dates.newest_prerequisite(rule);
             if run.passes > 0 {
@@ -97,12 +95,13 @@ impl Checker<'_> {
                 entry.origin = Origin::Unknown;
                 continue;
             };
+            entry.had_file = true;
             let target = Target { name, stamp, digest };
             let is_right = if run.passes > 0 && self.is_remade(run, &target, newest_prerequisite) {
                 self.claim(&target, entry);
                 true
             } else {
-                self.is_still_right(run, &target, entry, inherited_until)
+                self.is_still_right(run, &target, entry, has_old_mamfiles)
             };
             entry.is_confirmed |= moment != Moment::BeforeRun && is_right;
             if !is_right {
@@ -130,23 +129,32 @@ impl Checker<'_> {
         run: &Run,
         target: &Target,
         entry: &mut KnownRule,
-        inherited_until: Option<Time>,
+        has_old_mamfiles: bool,
     ) -> bool {
         let Target { name, stamp, digest } = *target;
-        let is_from_tree = self.is_as_copied(name, &stamp)
-            || stamp.is_folder() && self.dir.record.copied.contains_key(name);
-        if is_from_tree || self.settled.contains(name) {
+        if self.settled.contains(name) || !stamp.is_folder() && self.is_as_copied(name, &stamp) {
             return true;
         }
         let is_users = self.dir.record.ledger.users_files.contains(name);
         let is_new = run.passes == 0 && !self.old_files.contains_key(name);
-        let is_inherited = inherited_until.is_some_and(|until| stamp.modified <= until);
+        let is_inherited = self.dir.record.ledger.inheritance.as_ref().is_some_and(|inherited| {
+            let has_same_script =
+                inherited.scripts.as_ref().map(|scripts| scripts.contains(digest));
+            stamp.modified <= inherited.made_until && has_same_script.unwrap_or(has_old_mamfiles)
+        });
         match &entry.origin {
-            Origin::Script(recorded) if !is_new => recorded == digest && !is_users,
+            Origin::Script(_) if is_users => {
+                entry.origin = Origin::Outdated;
+                false
+            }
+            Origin::Script(recorded) if !is_new => recorded == digest,
             Origin::Outdated if !is_new => false,
-            // A script of the build has made it, and the action would not run in a fresh copy either.
-            Origin::Unknown if stamp.is_folder() && !is_inherited => true,
-            _ if is_new || is_inherited || self.earliest_age.is_none() => {
+            // The tree or a script of the build has made it, so a fresh copy would have it too.
+            _ if stamp.is_folder() && !is_inherited => {
+                let is_copied = self.dir.record.copied.contains_key(name);
+                is_copied || !is_users && stamp.modified != DATED_BACK
+            }
+            _ if is_new || is_inherited => {
                 self.claim(target, entry);
                 true
             }
@@ -161,14 +169,12 @@ impl Checker<'_> {
         self.dir.record.made.insert(StoredPath(target.name.to_owned()));
     }
 
-    /// The time until which products of `run` are taken on trust, as `Inheritance` describes.
-    fn inherited_until(&self, run: &Run) -> Option<Time> {
-        let inheritance = self.dir.record.ledger.inheritance.as_ref()?;
-        let has_other_command =
-            inheritance.command.as_ref().is_some_and(|command| *command != self.setting.command);
-        let mut stamps = run.survey.files_read.iter().filter_map(|file| Stamp::at(&file.0));
-        let has_new_mamfile = stamps.any(|stamp| stamp.modified > inheritance.made_until);
-        (!has_other_command && !has_new_mamfile).then_some(inheritance.made_until)
+    /// Whether no file that `run` reads has changed since the inherited products were made.
+    fn has_inherited_mamfiles(&self, run: &Run) -> bool {
+        self.dir.record.ledger.inheritance.as_ref().is_some_and(|inheritance| {
+            let mut stamps = run.survey.files_read.iter().filter_map(|file| Stamp::at(&file.0));
+            stamps.all(|stamp| stamp.modified <= inheritance.made_until)
+        })
     }
 
     /// Looks at what the dates will make the implementation do, and removes what would keep that
@@ -181,20 +187,26 @@ impl Checker<'_> {
     ) -> Result<()> {
         let (mut dates, mut fresh_dates) = (Dates::default(), Dates::default());
         let mut is_due: Vec<bool> = Vec::new();
+        let is_first_of_rebuild = moment == Moment::BeforeRun && self.earliest_age.is_some();
         let holds_products = selected_rules(run).any(|rule| self.time_in_tree(rule).is_some());
         for rule in &run.survey.rules {
-            if moment == Moment::BeforeRun && holds_products {
+            if is_first_of_rebuild && holds_products {
                 self.date_product_of_tree(rule, &dates, &fresh_dates)?;
                 fresh_dates.add(rule, self.time_in_tree(rule).or_else(|| modified_time(rule)));
             }
             let modified = modified_time(rule);
             is_due.push(dates.is_due(rule, modified));
-            if moment == Moment::BeforeRun && dates.is_due(rule, modified) && is_read_only(rule) {
+            // An optional target would stay if its action no longer wrote it.
+            let must_go_first = || {
+                rule.is_optional && !rule.target.iter().any(|target| target.0.is_dir())
+                    || is_read_only(rule)
+            };
+            if is_first_of_rebuild && dates.is_due(rule, modified) && must_go_first() {
                 self.discard(run, rule, discards)?;
             }
             dates.add(rule, modified);
         }
-        let is_before_pass = moment == Moment::BeforeRun || !discards.is_empty();
+        let is_before_pass = is_first_of_rebuild || !discards.is_empty();
         if is_before_pass && !run.survey.lists_updated_by_age {
             self.make_unlisted_prerequisites_due(run, &mut is_due, discards)?;
         }
@@ -232,17 +244,45 @@ impl Checker<'_> {
     }
 }
 
-fn selected_rules(run: &Run) -> impl Iterator<Item = &Rule> {
-    run.survey.rules.iter().filter(|rule| matches!(rule.action, Action::Selected { .. }))
+/// The scripts that follow an include which is yet to be made again are not those that the run will
+/// have. So their targets are taken off `outdated` until the next survey. Returns whether any were.
+fn postpone_after_stale_include(
+    run: &Run,
+    known: &KnownRun,
+    outdated: &mut Vec<usize>,
+    moment: Moment,
+) -> bool {
+    let (rules, count) = (&run.survey.rules, outdated.len());
+    if count == 0 {
+        return false;
+    }
+    let files_read: HashSet<&StoredPath> = run.survey.files_read.iter().collect();
+    let mut dates = Dates::default();
+    for (index, rule) in rules.iter().enumerate() {
+        let is_outdated = outdated.binary_search(&index).is_ok();
+        let modified = if is_outdated { None } else { modified_time(rule) };
+        let will_be_made = match moment {
+            Moment::BeforeRun => dates.is_due(rule, modified),
+            // An include that is always due has just been made.
+            _ => dates.is_due(rule, modified) && outdated[0] <= index,
+        };
+        if will_be_made && rule.target.as_ref().is_some_and(|target| files_read.contains(target)) {
+            let has_other_script = |later: &Rule| {
+                known
+                    .rules
+                    .get(&later.name)
+                    .is_some_and(|later| matches!(later.origin, Origin::Script(_)))
+            };
+            outdated.retain(|&other| other <= index || !has_other_script(&rules[other]));
+            break;
+        }
+        dates.add(rule, modified);
+    }
+    outdated.len() < count
 }
 
-/// The time of the rule's file as it is now. A target counts only under its own name.
-fn modified_time(rule: &Rule) -> Option<Time> {
-    let file = match rule.action {
-        Action::None => rule.found.as_ref()?,
-        _ => rule.target.as_ref()?,
-    };
-    Some(Stamp::of(&file.0.metadata().ok()?).modified)
+fn selected_rules(run: &Run) -> impl Iterator<Item = &Rule> {
+    run.survey.rules.iter().filter(|rule| matches!(rule.action, Action::Selected { .. }))
 }
 
 /// Whether the action could not replace its target, which it would find missing in a fresh copy.

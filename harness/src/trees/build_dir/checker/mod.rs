@@ -63,21 +63,14 @@ impl Checker<'_> {
         }
         run.has_made_nothing = outcome == Outcome::Succeeded
             && run.survey.error.is_none()
-            && !self.has_written_a_target(run);
+            && !run.has_postponed
+            && !run.has_written_a_target();
         if !run.has_made_nothing || run.expects_action {
             return Ok(Reply::Survey);
         }
         // No action has run, so a second survey would equal the first.
         self.confirm_unchanged(run);
         Ok(Reply::Finish)
-    }
-
-    fn has_written_a_target(&self, run: &Run) -> bool {
-        let selected =
-            run.survey.rules.iter().filter(|rule| matches!(rule.action, Action::Selected { .. }));
-        selected
-            .filter_map(|rule| rule.target.as_ref())
-            .any(|target| self.is_written(run, &target.0))
     }
 
     fn after_second_survey(&mut self, run: &mut Run, survey: Survey) -> Result<Reply> {
@@ -129,10 +122,19 @@ impl Checker<'_> {
     }
 
     fn describe_unfinished(&self, run: &Run, was_interrupted: bool) -> UnfinishedRun {
-        let mut rules = Vec::new();
+        let (mut rules, mut false_sources) = (Vec::new(), Vec::new());
         for rule in &run.survey.rules {
-            let Action::Selected { .. } = rule.action else { continue };
             let path = rule.target.as_ref().map(|target| target.0.as_path());
+            let Action::Selected { .. } = rule.action else {
+                // No action comes before this rule, so its file is no second output of one.
+                if rules.is_empty()
+                    && let Some(name) = path.and_then(|path| self.name_in_copy(path))
+                    && run.missing_sources.contains(&rule.name)
+                {
+                    false_sources.push(name.to_owned());
+                }
+                continue;
+            };
             rules.push(RuleWithAction {
                 name: StoredPath::from(rule.name.clone()).0,
                 target: path.and_then(|path| self.name_in_copy(path)).map(|name| name.to_owned()),
@@ -141,7 +143,7 @@ impl Checker<'_> {
             });
         }
         let install_root = run.survey.install_root.0.clone();
-        UnfinishedRun { rules, install_root, jobs: run.survey.jobs, was_interrupted }
+        UnfinishedRun { rules, false_sources, install_root, jobs: run.survey.jobs, was_interrupted }
     }
 
     /// To be called when the build is over.

@@ -11,7 +11,7 @@ use crate::trees::build_dir::open::BuildDir;
 use crate::trees::build_dir::stamp::{Stamp, StoredPath, Time};
 use crate::trees::build_dir::update::Updated;
 use crate::trees::copy::Listing;
-use crate::trees::survey::protocol::{Outcome, Survey};
+use crate::trees::survey::protocol::{Action, Outcome, Rule, Survey};
 
 pub struct Setting<'a> {
     pub listing: &'a Listing,
@@ -52,12 +52,16 @@ pub struct Findings {
 pub struct Run {
     /// Its name in the ledger.
     pub(super) key: StoredPath,
+    /// The names of the rules without actions whose files were missing at its start.
+    pub(super) missing_sources: HashSet<String>,
     /// The latest one.
     pub(super) survey: Survey,
     /// Each surveyed target as it was before the latest pass, by its absolute path.
     pub(super) before_pass: HashMap<PathBuf, Option<Stamp>>,
     /// Whether the dates of its files say that an action is due in the next pass.
     pub(super) expects_action: bool,
+    /// Whether the latest survey has left some targets to be judged by the next.
+    pub(super) has_postponed: bool,
     pub(super) outcome: Outcome,
     /// Whether the latest pass has succeeded after a complete survey, and has written no target.
     pub(super) has_made_nothing: bool,
@@ -65,14 +69,27 @@ pub struct Run {
 }
 
 impl Run {
+    pub(super) fn has_written_a_target(&self) -> bool {
+        let modified = |stamp: Option<Stamp>| stamp.map(|stamp| stamp.modified);
+        self.before_pass.iter().any(|(path, before)| modified(*before) != modified(Stamp::at(path)))
+    }
+
     pub(super) fn new(survey: Survey, copy: &Path) -> Run {
         let folder = survey.folder.0.strip_prefix(copy).unwrap_or(&survey.folder.0);
+        let is_missing_source = |rule: &&Rule| rule.action == Action::None && rule.found.is_none();
         Run {
+            missing_sources: survey
+                .rules
+                .iter()
+                .filter(is_missing_source)
+                .map(|rule| rule.name.clone())
+                .collect(),
             key: StoredPath(folder.join(&survey.mamfile.0)),
             survey,
             before_pass: HashMap::new(),
             expects_action: false,
             outcome: Outcome::Succeeded,
+            has_postponed: false,
             has_made_nothing: false,
             passes: 0,
         }

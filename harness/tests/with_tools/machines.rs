@@ -1,9 +1,5 @@
 //! Containers, other users and the terminal. What this machine does not allow is ignored.
 
-#[allow(dead_code, reason = "shared with the other tests of the command line")]
-#[path = "cli/support.rs"]
-mod support;
-
 use std::os::unix::process::CommandExt;
 use std::process::Stdio;
 use std::thread;
@@ -11,16 +7,17 @@ use std::time::Duration;
 
 use assert_cmd::Command;
 use assert_cmd::assert::Assert;
-use libtest_mimic::{Arguments, Trial};
+use libtest_mimic::Trial;
 use predicates::str::contains;
 use rustix::process::{Pid, Signal, WaitOptions, kill_process_group, waitpid};
 
-use support::{Desk, GREETING, MAMTEST};
+use crate::support::{Desk, GREETING, MAMTEST};
 
 const CONTAINERS: &str = "unshare -pfm --mount-proc mount -t tmpfs none /proc";
+const ORDINARY_USER: &str = r#"[ "$(id -u)" != 0 ] || setpriv --reuid=65534 true"#;
 
-fn main() {
-    let tests: [(&str, &str, fn()); 12] = [
+pub fn trials() -> Vec<Trial> {
+    let tests: [(&str, &str, fn()); 13] = [
         ("a_signal_ends_the_first_process_of_a_container", CONTAINERS, first_process),
         ("a_signal_stops_all_actions_without_proc", CONTAINERS, without_proc),
         ("a_known_hog_is_skipped_where_nothing_would_stop_it", CONTAINERS, unguarded_hog),
@@ -28,21 +25,14 @@ fn main() {
         ("the_suite_passes_with_bash_as_sh", "unshare -m mount --bind /bin/bash /bin/sh", bash),
         ("touch_needs_only_the_right_to_write", "setpriv --reuid=65534 true", foreign_target),
         ("a_user_can_replay_into_a_read_only_folder", "setpriv --reuid=65534 true", locked_folder),
+        ("a_read_only_product_folder_is_built_again", ORDINARY_USER, read_only_products),
         ("graphviz_shows_names_as_they_are", "dot -V", graphviz),
         ("an_implementation_can_catch_fg", "perl -e 1", caught_fg),
         ("ctrl_z_and_fg_never_hang_the_suite", "true", suspended_suite),
         ("ctrl_z_and_fg_never_hang_the_start_of_a_run", "true", suspended_start),
         ("ctrl_z_and_fg_never_hang_the_reference", "true", suspended_build),
     ];
-    let trials = tests.map(|(name, requirement, test)| {
-        let is_absent = Command::new("sh").args(["-c", requirement]).ok().is_err();
-        let run = move || {
-            test();
-            Ok(())
-        };
-        Trial::test(name, run).with_ignored_flag(is_absent)
-    });
-    libtest_mimic::run(&Arguments::from_args(), trials.into()).exit();
+    tests.map(|(name, requirement, test)| crate::trial(name, requirement, test)).into()
 }
 
 /// In `code`, `$0` is `mamtest`, and `real/mamake` the reference.
@@ -120,6 +110,16 @@ fn locked_folder() {
     let code = format!(r#"cp "$0" .; chmod -R a+rwX .; TMPDIR=tmp setpriv --reuid=65534 {replay}"#);
     shell(&desk, "", &code).success().stdout(contains("The builds agree."));
     desk.assert_tidy();
+}
+
+fn read_only_products() {
+    let desk = Desk::new();
+    let action = "mkdir -p dist; cp in dist/x; chmod -R a-w dist";
+    desk.write("tree/Mamfile", format!("make dist/x\nmakp in\nexec - {action}\ndone\n"));
+    let code = r#"cp "$0" .; chmod -R a+rwX .; [ "$(id -u)" != 0 ] || as='setpriv --reuid=65534'
+        for text in old new; do echo $text > tree/in; TMPDIR=tmp $as ./mamtest build tree out || exit; done
+        cat out/dist/x; chmod -R u+w out"#;
+    shell(&desk, "", code).success().stdout("new\n");
 }
 
 fn graphviz() {

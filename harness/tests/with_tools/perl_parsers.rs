@@ -1,29 +1,16 @@
 //! Perl's own parsers read the TAP and JSON reports of hostile text. Without them, these are ignored.
 
-#[allow(dead_code, reason = "shared with the other tests of the command line")]
-#[path = "cli/support.rs"]
-mod support;
-
 use assert_cmd::Command;
 use assert_cmd::assert::Assert;
-use libtest_mimic::{Arguments, Trial};
+use libtest_mimic::Trial;
 
-use support::{Desk, HOSTILE_ID};
+use crate::support::{Desk, HOSTILE_ID};
 
-fn main() {
-    let tests: [(&str, &str, fn()); 2] = [
-        ("tap_holds_one_failure_and_one_pass", "TAP::Parser", tap),
-        ("json_holds_the_name_unchanged", "JSON::PP", json),
-    ];
-    let trials = tests.map(|(name, module, test)| {
-        let is_absent = perl(module, "1").ok().is_err();
-        let run = move || {
-            test();
-            Ok(())
-        };
-        Trial::test(name, run).with_ignored_flag(is_absent)
-    });
-    libtest_mimic::run(&Arguments::from_args(), trials.into()).exit();
+pub fn trials() -> Vec<Trial> {
+    vec![
+        crate::trial("tap_holds_one_failure_and_one_pass", "perl -MTAP::Parser -e 1", tap),
+        crate::trial("json_holds_the_name_unchanged", "perl -MJSON::PP -e 1", json),
+    ]
 }
 
 fn perl(module: &str, code: &str) -> Command {

@@ -207,7 +207,6 @@ fn config(cases: u32) -> Config {
 proptest! {
     #![proptest_config(config(16))]
 
-    #[test]
     fn the_patch_mends_all_and_changes_no_action_and_no_product(project in projects()) {
         let mut desk = Desk::new();
         desk.edition = project.edition;
@@ -226,7 +225,6 @@ proptest! {
 proptest! {
     #![proptest_config(config(8))]
 
-    #[test]
     fn a_kept_copy_reports_what_a_fresh_one_does(
         mut project in projects(), changes in prop::collection::vec(changes(), 1..4),
     ) {
@@ -253,11 +251,10 @@ proptest! {
     }
 }
 
-#[test]
 fn a_kept_copy_reruns_only_what_an_edit_can_affect() {
     let rule = |name, code| format!("make {name} / exec - {code} > {name} / done");
     let lines = [rule("x", "wc -l < a.h"), rule("y", "cat x"), rule("z", "cat b.h")].join(" / ");
-    let desk = crate::deps::tree(5, &lines);
+    let desk = crate::deps_support::tree(5, &lines);
     let reused = || desk.json("deps tree --keep kept", 1)["reused"].as_u64().unwrap();
     assert_eq!([reused(), reused()], [0, 3]);
     for (file, text, expected) in [
@@ -278,4 +275,13 @@ fn a_kept_copy_reruns_only_what_an_edit_can_affect() {
     assert_eq!(desk.read("kept/y").trim(), "2");
     desk.write("kept/.mamtest-actions/record.json", "{");
     assert_eq!(reused(), 0);
+}
+
+pub fn trials() -> Vec<libtest_mimic::Trial> {
+    requiring!(
+        crate::GIT_ON_LINUX;
+        the_patch_mends_all_and_changes_no_action_and_no_product,
+        a_kept_copy_reports_what_a_fresh_one_does,
+        a_kept_copy_reruns_only_what_an_edit_can_affect,
+    )
 }

@@ -13,6 +13,8 @@ use proptest::prelude::*;
 use tempfile::TempDir;
 use walkdir::WalkDir;
 
+use crate::seeds::{let_children_be_interrupted, seeded};
+
 /// The first two are required, and the others optional.
 const SOURCES: [&str; 4] = ["a", "sub/b", "c", "sub/deep/d"];
 const RULES: usize = 3;
@@ -333,7 +335,7 @@ fn files(folder: &Path, is_exact: bool) -> BTreeMap<PathBuf, String> {
 }
 
 fn check(checkout: Checkout, options: &str, steps: &[Step]) -> Result<(), TestCaseError> {
-    crate::let_children_be_interrupted();
+    let_children_be_interrupted();
     let mut world = World::new(checkout);
     // It is killed by any signal, and removes no target.
     world.shell(
@@ -367,24 +369,37 @@ fn check(checkout: Checkout, options: &str, steps: &[Step]) -> Result<(), TestCa
 }
 
 fn checkout() -> impl Strategy<Value = Checkout> {
-    prop::sample::select(
-        &[Checkout::None, Checkout::Clone, Checkout::Worktree, Checkout::Subfolder][..],
-    )
+    prop::sample::select(&[Checkout::Clone, Checkout::Worktree, Checkout::Subfolder][..])
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(40))]
-    #[test]
+    #![proptest_config(seeded(32))]
     fn a_kept_copy_gives_what_a_fresh_one_gives(checkout in checkout(), steps in vec(step(), 1..6)) {
         check(checkout, "", &steps)?;
     }
 }
 
 proptest! {
+    #![proptest_config(seeded(8))]
+    fn it_does_so_outside_a_checkout(steps in vec(step(), 1..6)) {
+        check(Checkout::None, "", &steps)?;
+    }
+}
+
+proptest! {
     // Few, since each edit waits for the next second.
-    #![proptest_config(crate::seeded(5))]
-    #[test]
+    #![proptest_config(seeded(5))]
     fn it_does_so_under_an_implementation_that_leaves_half_a_file(steps in vec(step(), 2..4)) {
         check(Checkout::Clone, "--impl ./careless", &steps)?;
     }
+}
+
+pub fn trials() -> Vec<libtest_mimic::Trial> {
+    let mut trials = requiring!(
+        crate::GIT;
+        a_kept_copy_gives_what_a_fresh_one_gives,
+        it_does_so_under_an_implementation_that_leaves_half_a_file,
+    );
+    trials.extend(requiring!("true"; it_does_so_outside_a_checkout));
+    trials
 }

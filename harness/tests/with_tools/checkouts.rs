@@ -78,7 +78,6 @@ fn users_files(desk: &Desk) -> BTreeMap<PathBuf, (i64, i64)> {
         .collect()
 }
 
-#[test]
 fn git_answers_as_in_the_tree_and_changes_only_the_copy() {
     for layout in LAYOUTS {
         let desk = desk_with(layout);
@@ -99,7 +98,6 @@ fn git_answers_as_in_the_tree_and_changes_only_the_copy() {
     }
 }
 
-#[test]
 fn the_variables_of_a_hook_do_not_reach_the_build() {
     let desk = desk_with(
         "git clone -q origin tree; echo edited > tree/source; git clone -q origin plain; mv plain/.git apart",
@@ -122,7 +120,6 @@ fn the_variables_of_a_hook_do_not_reach_the_build() {
     }
 }
 
-#[test]
 fn a_copy_inside_a_checkout_is_no_part_of_it() {
     let desk = desk_with(
         "git clone -q origin around; echo edited > around/source; cp -R origin ../tree; rm -rf ../tree/.git",
@@ -144,7 +141,6 @@ fn a_copy_inside_a_checkout_is_no_part_of_it() {
     assert!(users_files(&desk) == before);
 }
 
-#[test]
 fn a_copy_of_format_1_loses_its_way_back() {
     let desk = desk_with("git -C origin worktree add -q ../tree; echo edited > tree/source");
     shell(
@@ -156,7 +152,6 @@ fn a_copy_of_format_1_loses_its_way_back() {
     assert!(users_files(&desk) == before);
 }
 
-#[test]
 fn a_clean_subfolder_stays_clean_and_its_repository_is_not_written() {
     for state in [
         "git sparse-checkout set --sparse-index tree/src; echo new > tree/src/new; git add tree/src/new",
@@ -177,4 +172,15 @@ fn a_clean_subfolder_stays_clean_and_its_repository_is_not_written() {
         assert_eq!(in_copy, in_place, "{state}");
         assert!(users_files(&desk) == before, "{state}");
     }
+}
+
+pub fn trials() -> Vec<libtest_mimic::Trial> {
+    requiring!(
+        crate::GIT;
+        git_answers_as_in_the_tree_and_changes_only_the_copy,
+        the_variables_of_a_hook_do_not_reach_the_build,
+        a_copy_inside_a_checkout_is_no_part_of_it,
+        a_copy_of_format_1_loses_its_way_back,
+        a_clean_subfolder_stays_clean_and_its_repository_is_not_written,
+    )
 }

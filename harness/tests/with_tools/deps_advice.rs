@@ -1,6 +1,6 @@
 //! The edits of `deps`: which they are, and that they make its report clean.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
@@ -9,7 +9,7 @@ use predicates::str::contains;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::deps::{findings, tree};
+use crate::deps_support::{findings, tree};
 use crate::support::Desk;
 
 /// Applies the patch, checks that the report has the same edits, and returns their texts from the top.
@@ -22,7 +22,7 @@ pub fn apply_patch(desk: &Desk) -> Vec<String> {
         BTreeSet::from_iter(advice.map(|edit| edit.to_string())),
         edits.iter().map(|edit| edit.to_string()).collect()
     );
-    let mut by_hand = std::collections::BTreeMap::new();
+    let mut by_hand = BTreeMap::new();
     for edit in edits {
         let name = format!("tree/{}", edit["mamfile"].as_str().unwrap());
         let read = |name: &String| Vec::from_iter(desk.read(name).lines().map(str::to_owned));
@@ -50,7 +50,6 @@ fn mend(desk: &Desk) -> Vec<String> {
     edits
 }
 
-#[test]
 fn one_edit_in_a_shared_header_mends_all_its_readers() {
     let user = |name| format!("make {name} / prev a.h / exec - cat a.h gen > {name} / done");
     let users = ["x", "y", "z"].map(user).join(" / ");
@@ -61,7 +60,6 @@ fn one_edit_in_a_shared_header_mends_all_its_readers() {
     assert_eq!(mend(&desk), ["make a.h\nprev gen\ndone"]);
 }
 
-#[test]
 fn an_edit_has_the_style_of_its_file_and_goes_to_what_includes_the_header() {
     let desk = Desk::new();
     let lines = "\u{feff}setv MAMAKE_STRICT 5|make x|  makp x.c|  exec - cat %{^} x.h > x|done x";
@@ -74,7 +72,6 @@ fn an_edit_has_the_style_of_its_file_and_goes_to_what_includes_the_header() {
     assert_eq!(desk.read("tree/a b/Mamfile"), mended.replace('|', "\r\n"));
 }
 
-#[test]
 fn a_library_is_named_by_bind() {
     let library = "make libx.a / exec - : > libx.a / done";
     assert_eq!(
@@ -83,7 +80,6 @@ fn a_library_is_named_by_bind() {
     );
 }
 
-#[test]
 fn a_folder_and_an_included_file_are_awaited_without_their_ages() {
     let folder = "make d / exec - mkdir d / done / make d/x / exec - : > d/x / done";
     assert_eq!(mend(&tree(5, folder)), ["make d/x.wait virtual ignore\nprev d\ndone"]);
@@ -91,7 +87,6 @@ fn a_folder_and_an_included_file_are_awaited_without_their_ages() {
     assert_eq!(mend(&tree(5, include)), ["make rules.done virtual ignore\nprev rules\ndone"]);
 }
 
-#[test]
 fn what_cannot_be_mended_safely_is_left_with_its_reason() {
     let other = "make other / exec - cat b.h > other / done";
     for (lines, reason) in [
@@ -119,19 +114,16 @@ fn what_cannot_be_mended_safely_is_left_with_its_reason() {
     }
 }
 
-#[test]
 fn a_source_of_several_rules_is_declared_once() {
     let desk =
         tree(5, "make x / exec - cat a.h > x / done / make y / exec - cat b.h a.h > y / done");
     assert_eq!(mend(&desk).concat().matches("makp a.h").count(), 1);
 }
 
-#[test]
 fn a_source_that_a_later_line_declares_gets_another_spelling() {
     assert_eq!(mend(&tree(5, "make x / exec - cat a.h > x / done / makp a.h")), ["makp ./a.h"]);
 }
 
-#[test]
 fn advice_in_a_loop_holds_for_every_round() {
     let rule = |code| format!("loop n a b / make %{{n}}.o / exec - {code} > %{{@}} / done / done");
     assert_eq!(mend(&tree(5, &rule("cat %{n}.h"))), ["makp %{n}.h"]);
@@ -142,7 +134,6 @@ fn advice_in_a_loop_holds_for_every_round() {
     );
 }
 
-#[test]
 fn advice_in_nested_loops_uses_the_variable_that_tells() {
     let rule = |code| {
         format!(
@@ -154,13 +145,11 @@ fn advice_in_nested_loops_uses_the_variable_that_tells() {
     assert_eq!(edits[1], "prev %{@?b-1?tool?nothing-to-add?}");
 }
 
-#[test]
 fn an_old_tree_gets_no_makp() {
     let desk = tree(0, "make x / exec - cat a.h > x / done x");
     assert!(desk.stdout("deps tree --edition 2024-07", 1).contains("make a.h\n      done a.h\n"));
 }
 
-#[test]
 fn a_corpus_project_is_clean_and_each_line_that_it_loses_is_named() {
     let desk = Desk::new();
     for file in fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus/rpn")).unwrap() {
@@ -199,7 +188,6 @@ fn leads_to(graph: &[BTreeSet<usize>], from: usize, to: usize) -> bool {
 proptest! {
     #![proptest_config(Config { cases: 40, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 
-    #[test]
     fn a_lost_line_is_named_if_it_is_needed_and_the_advice_mends_it(
         reads in graphs(), pick: prop::sample::Index, level in 4..=5u8,
     ) {
@@ -226,7 +214,6 @@ proptest! {
     }
 }
 
-#[test]
 fn advice_in_a_file_that_leaves_share_holds_for_each_of_them() {
     let desk = tree(5, "exec - mamake -r 'one two'");
     desk.write("tree/common", "make %{N}.out\nexec - cat %{N}.in %{MORE-} > %{@}\ndone\n");
@@ -242,7 +229,6 @@ fn advice_in_a_file_that_leaves_share_holds_for_each_of_them() {
     assert!(edits.contains("makp %{N}.in") && edits.contains("prev %{N?one?own?"), "{edits}");
 }
 
-#[test]
 fn a_version_from_git_does_not_spoil_the_proof() {
     let version =
         "make version virtual / exec - git status -suno > new; cmp -s new v || cp new v / done";
@@ -254,4 +240,24 @@ fn a_version_from_git_does_not_spoil_the_proof() {
     assert_eq!(mend(&desk), ["makp a.h"]);
     desk.mamtest("deps tree --keep kept").success();
     assert!(desk.read("kept/x").contains("M Mamfile"));
+}
+
+pub fn trials() -> Vec<libtest_mimic::Trial> {
+    requiring!(
+        crate::GIT_ON_LINUX;
+        one_edit_in_a_shared_header_mends_all_its_readers,
+        an_edit_has_the_style_of_its_file_and_goes_to_what_includes_the_header,
+        a_library_is_named_by_bind,
+        a_folder_and_an_included_file_are_awaited_without_their_ages,
+        what_cannot_be_mended_safely_is_left_with_its_reason,
+        a_source_of_several_rules_is_declared_once,
+        a_source_that_a_later_line_declares_gets_another_spelling,
+        advice_in_a_loop_holds_for_every_round,
+        advice_in_nested_loops_uses_the_variable_that_tells,
+        an_old_tree_gets_no_makp,
+        a_corpus_project_is_clean_and_each_line_that_it_loses_is_named,
+        a_lost_line_is_named_if_it_is_needed_and_the_advice_mends_it,
+        advice_in_a_file_that_leaves_share_holds_for_each_of_them,
+        a_version_from_git_does_not_spoil_the_proof,
+    )
 }

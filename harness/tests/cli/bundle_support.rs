@@ -1,0 +1,64 @@
+//! Runs a bundle beside `run`, and compiles small implementations for both.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::process::{Command, Output};
+
+use crate::support::Desk;
+
+pub fn run_bundle(desk: &Desk, arguments: &str) -> Command {
+    let mut command = Command::new("sh");
+    command.arg("suite/run").args(shlex::split(arguments).unwrap());
+    command.current_dir(desk.path("")).env("TMPDIR", desk.path("tmp"));
+    command
+}
+
+/// The line of each test in TAP, without its number and reason, and the exit status.
+pub fn verdicts(output: &Output) -> (BTreeMap<String, &'static str>, Option<i32>) {
+    let tap = String::from_utf8_lossy(&output.stdout);
+    let tests = tap.lines().filter(|line| line.starts_with("ok ") || line.starts_with("not ok "));
+    let verdicts = tests.map(|line| {
+        let (id, directive) = line.split_once(" # ").unwrap_or((line, ""));
+        let verdict = match directive.get(..4) {
+            Some("TODO") => "xfail",
+            Some("SKIP") => "skip",
+            _ if line.starts_with("ok") => "pass",
+            _ => "fail",
+        };
+        (id.split_once(" - ").unwrap().1.to_owned(), verdict)
+    });
+    (verdicts.collect(), output.status.code())
+}
+
+/// Returns the verdicts.
+pub fn assert_agreement(desk: &Desk, program: &str, options: &str) -> Vec<&'static str> {
+    desk.mamtest(&format!("bundle suite {options}")).success();
+    let bundle = run_bundle(desk, &format!("--timeout=60 {program}")).output().unwrap();
+    let run = format!("run --format tap --timeout 60 --impl {program} {options}");
+    let run = desk.command(&run).output().unwrap();
+    let complaint = String::from_utf8_lossy(&bundle.stderr);
+    let (ours, theirs) = (verdicts(&bundle), verdicts(&run));
+    for (id, verdict) in &theirs.0 {
+        let case = fs::read(desk.path(format!("cases/{id}.case"))).unwrap_or_default();
+        let case = String::from_utf8_lossy(&case);
+        assert_eq!(ours.0.get(id), Some(verdict), "{id} on {program}\n{case}{complaint}");
+    }
+    assert_eq!(ours, theirs, "{complaint}");
+    desk.assert_tidy();
+    ours.0.into_values().collect()
+}
+
+/// `./impl` does `fault`, and then is the reference.
+pub fn compile(desk: &Desk, flags: &str, fault: &str) {
+    let real = desk.path("real/mamake");
+    let main = format!("int main(int argc, char **argv) {{ {fault}; execv({real:?}, argv); }}");
+    desk.write(
+        "impl.c",
+        format!("#include <signal.h>\n#include <stdlib.h>\n#include <string.h>\n#include <unistd.h>\n{main}\n"),
+    );
+    let mut cc = assert_cmd::Command::new("cc");
+    cc.current_dir(desk.path(""))
+        .args(["-w", "-o", "impl", "impl.c"])
+        .args(flags.split_whitespace());
+    cc.assert().success();
+}

@@ -1,0 +1,69 @@
+//! The tests that need a tool or a right that a machine may lack. There they show as ignored.
+//!
+//! The standard harness cannot ignore a test at run time, so each module lists its tests itself.
+
+/// The tests with these function names, which need the shell code `$requirement` to succeed.
+macro_rules! requiring {
+    ($requirement:expr; $($test:ident),+ $(,)?) => {{
+        let module = module_path!().trim_start_matches("with_tools::");
+        vec![$(crate::trial(&format!("{module}::{}", stringify!($test)), $requirement, $test)),+]
+    }};
+}
+
+#[path = "../cli/bundle_support.rs"]
+mod bundle_support;
+mod checkouts;
+mod deps_advice;
+mod deps_generated;
+#[path = "../cli/deps_support.rs"]
+mod deps_support;
+mod inheritance;
+mod kept_copy;
+mod machines;
+mod perl_parsers;
+mod sanitizers;
+#[path = "../properties/seeds.rs"]
+mod seeds;
+#[allow(dead_code, reason = "shared with the other tests of the command line")]
+#[path = "../cli/support.rs"]
+mod support;
+
+use std::collections::BTreeMap;
+use std::process::ExitCode;
+use std::sync::Mutex;
+
+use assert_cmd::Command;
+use libtest_mimic::{Arguments, Trial};
+
+/// Git 2.35 is the first with all the options that the tests use.
+const GIT: &str = "git apply --allow-empty < /dev/null";
+const GIT_ON_LINUX: &str = r#"[ "$(uname)" = Linux ] && git apply --allow-empty < /dev/null"#;
+
+/// A test that is ignored unless the shell code `requirement` succeeds in an empty folder.
+fn trial(name: &str, requirement: &'static str, test: fn()) -> Trial {
+    static ANSWERS: Mutex<BTreeMap<&str, bool>> = Mutex::new(BTreeMap::new());
+    let is_met = *ANSWERS.lock().unwrap().entry(requirement).or_insert_with(|| {
+        let folder = tempfile::tempdir().unwrap();
+        Command::new("sh").args(["-c", requirement]).current_dir(&folder).ok().is_ok()
+    });
+    let run = move || {
+        test();
+        Ok(())
+    };
+    Trial::test(name, run).with_ignored_flag(!is_met)
+}
+
+fn main() -> ExitCode {
+    let modules = [
+        checkouts::trials,
+        deps_advice::trials,
+        deps_generated::trials,
+        inheritance::trials,
+        kept_copy::trials,
+        machines::trials,
+        perl_parsers::trials,
+        sanitizers::trials,
+    ];
+    let trials = modules.into_iter().flat_map(|trials| trials()).collect();
+    libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+}
