@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::conformance::candidate::Candidate;
 use crate::conformance::profile::Profile;
-use crate::conformance::report::{self, Column};
+use crate::conformance::report::{self, Column, explanation};
 use crate::conformance::suite::{CaseFile, CaseSources};
 use crate::conformance::terms::Editions;
 use crate::conformance::verdict::Status;
@@ -209,5 +209,5 @@ fn judge_case(suite: &Suite, id: &OsString) -> Result<Option<String>> {
         options: report::options_to_repeat(&candidate, &sources.cases),
         profile: suite.profile.as_ref().map(|profile| profile.as_bytes().to_vec()),
     };
-    Ok(Some(report::explain(&verdict, &column)))
+    Ok(Some(explanation::explain(&verdict, &column)))
 }

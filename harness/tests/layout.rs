@@ -48,7 +48,10 @@ fn imports<'a>(module: &str, all: &'a BTreeMap<String, String>) -> BTreeSet<&'a 
 fn no_folder_uses_one_above_it_and_no_files_form_a_circle() {
     for (source, layers) in [
         ("interp/src", &["system", "language", "extras", "internals", "lib"][..]),
-        ("harness/src", &["support", "conformance", "fuzz", "trees", "commands", "lib"]),
+        (
+            "harness/src",
+            &["support", "conformance", "fuzz", "trees", "commands", "test_suite", "lib"],
+        ),
         ("frontends/src", &["emit", "mk", "am", "potato", "lib"]),
     ] {
         let all = modules(source);

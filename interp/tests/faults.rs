@@ -10,7 +10,6 @@ use assert_cmd::Command;
 use assert_cmd::assert::Assert;
 use predicates::prelude::*;
 use predicates::str::contains;
-use rustix::process::{Resource, Rlimit, setrlimit};
 use tempfile::TempDir;
 
 const TWO_JOBS: &str =
@@ -108,6 +107,7 @@ fn a_missing_shell_is_named() {
 #[test]
 #[cfg(not(any(target_os = "illumos", target_os = "solaris")))]
 #[allow(unsafe_code, reason = "std has no safe way to set a child's limits")]
+#[cfg_attr(target_os = "illumos", ignore = "setrlimit cannot limit the number of processes")]
 fn a_failed_fork_is_an_error() {
     // The limit does not bind root, whose own folders another user may not enter.
     let folder = TempDir::new().unwrap();
@@ -120,9 +120,13 @@ fn a_failed_fork_is_an_error() {
     if rustix::process::geteuid().is_root() {
         command.uid(65534);
     }
-    let one = Rlimit { current: Some(1), maximum: Some(1) };
-    // SAFETY: `setrlimit` may be called between `fork` and `exec`.
-    unsafe { command.pre_exec(move || Ok(setrlimit(Resource::Nproc, one)?)) };
+    #[cfg(not(target_os = "illumos"))]
+    {
+        use rustix::process::{Resource, Rlimit, setrlimit};
+        let one = Rlimit { current: Some(1), maximum: Some(1) };
+        // SAFETY: `setrlimit` may be called between `fork` and `exec`.
+        unsafe { command.pre_exec(move || Ok(setrlimit(Resource::Nproc, one)?)) };
+    }
     Command::from_std(command).assert().code(1).stderr(contains("fork() failed"));
 }
 

@@ -1,5 +1,7 @@
 //! With `--baseline`, a bug that both programs have is accepted, and a new one is not.
 
+use std::process::Command;
+
 use predicates::prelude::*;
 use predicates::str::contains;
 
@@ -118,7 +120,11 @@ fn compare_leaves_each_action_its_shell() {
     let mut compare = desk.command("compare tree --impl ./same");
     assert!(compare.env("SHELL", &shell).output().unwrap().status.success());
     assert!(compare.env_remove("SHELL").output().unwrap().status.success());
-    assert_eq!(desk.read("seen"), format!("{shell}\n{shell}\n\n\n"));
+    // Without SHELL in its environment, bash sets that variable itself.
+    let mut unset = Command::new("/bin/sh");
+    let unset = unset.args(["-c", "echo \"$SHELL\""]).env_remove("SHELL").output().unwrap();
+    let unset = String::from_utf8(unset.stdout).unwrap();
+    assert_eq!(desk.read("seen"), format!("{shell}\n{shell}\n{unset}{unset}"));
 }
 
 #[test]

@@ -203,6 +203,17 @@ fn a_run_that_no_survey_can_follow_makes_a_fresh_copy_after_a_change() {
 }
 
 #[test]
+fn a_dry_run_that_ends_with_an_error_is_no_answer() {
+    let fleeting_include = "make write virtual\nexec - echo note > gone\ndone\nincl gone\n\
+                            make remove virtual\nexec - rm gone\ndone\n";
+    let desk = desk_with(&format!("{fleeting_include}{}", rule("a", "%{TEXT}")));
+    let build = |text: &str| desk.mamtest(&format!("build tree out -- mamake TEXT={text}"));
+    build("old").success().stderr(contains("a dry run cannot tell").and(contains("gone")));
+    build("new").success();
+    assert_eq!(desk.read("out/a"), "new\n");
+}
+
+#[test]
 fn a_changed_mamfile_whose_run_is_not_started_makes_a_fresh_copy() {
     let desk = desk_with("make sub/a\nexec - mamake -C sub\ndone\n");
     for text in ["old", "new"] {

@@ -3,6 +3,8 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
+use predicates::str::contains;
+
 use crate::support::{Desk, GREETING};
 
 /// A unit test finds the long paths that a case spells out. This one finds those that its shell code
@@ -13,7 +15,7 @@ fn a_case_that_makes_a_long_path_declares_that_need() {
     desk.script(
         "spy",
         r#"{ printf '%s\n' "$@"; find "${INSTALLROOT%/install}"/; } 2>/dev/null |
-            awk '/\// && length > 1000 { found = 1 } END { exit !found }' && exit 99
+            awk '/\// && length > 1000' >> $desk/long-paths
         exec $real "$@""#,
     );
     let cases = walkdir::WalkDir::new(concat!(env!("CARGO_MANIFEST_DIR"), "/cases"));
@@ -28,11 +30,14 @@ fn a_case_that_makes_a_long_path_declares_that_need() {
         }
     }
     let options = "--impl ./spy --edition all --timeout 60 --quiet";
-    desk.mamtest(&format!("run {options} --cases cases")).success();
+    // A case about the program's own name fails behind a script, which does not matter here.
+    desk.mamtest(&format!("run {options} --cases cases")).stdout(contains(" passed"));
+    assert_eq!(desk.read("long-paths"), "");
 
     // The spy does see a long path.
     desk.write("long/one.case", format!("run -C {}\n-- Mamfile --\n", "./".repeat(501)));
-    desk.mamtest(&format!("run {options} --cases long")).code(1);
+    desk.mamtest(&format!("run {options} --cases long")).success();
+    assert_ne!(desk.read("long-paths"), "");
 }
 
 #[test]

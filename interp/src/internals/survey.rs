@@ -9,7 +9,7 @@ use std::process::Command;
 
 use bstr::ByteSlice;
 
-use crate::diagnostic::{Location, Stop};
+use crate::diagnostic::{Location, Result};
 use crate::extras::extra_options::ExtraOptions;
 use crate::extras::journal::script_of;
 use crate::language::build::Build;
@@ -77,7 +77,13 @@ pub fn survey(arguments: Vec<OsString>) -> Option<Survey> {
     // This is not handed down, so `%{MAMAKEARGS}` is that of the real run.
     options.force = true;
     let console = Console::new(options.label(), 0, |_| String::new());
-    surveyor.survey.error = surveyor.read(&options, &console).err();
+    // The interpreter reports an error in a Mamfile itself, and returns the rules before that line.
+    let was_ended = surveyor.read(&options, &console).or_else(|stop| console.absorb(stop)).is_err();
+    if let Some(error) = console.first_error() {
+        surveyor.survey.error = Some(error.to_vec());
+    } else if was_ended || console.status() != 0 {
+        surveyor.survey.error = Some(b"the dry run was ended".to_vec());
+    }
     Some(surveyor.survey)
 }
 
@@ -93,19 +99,20 @@ struct Surveyor {
 }
 
 impl Surveyor {
-    /// The error is a message for the user.
-    fn read(&mut self, options: &Options, console: &Console) -> Result<(), Vec<u8>> {
-        let mut build = Build::new(options, console).map_err(message_of)?;
+    fn read(&mut self, options: &Options, console: &Console) -> Result<()> {
+        let mut build = Build::new(options, console)?;
         let found = build.viewpath.find(&options.mamfile).and_then(|found| found.elsewhere);
         let mamfile = found.map_or_else(|| options.mamfile.clone(), Vec::from);
         if !text::path(&mamfile).is_file() || mamfile.starts_with(b"/dev/stdin") {
-            return Err([&mamfile[..], b": not a file that can be read twice"].concat());
+            let cause = b": not a file that can be read twice";
+            self.survey.error = Some([&mamfile[..], cause].concat());
+            return Ok(());
         }
         self.survey.files_read.push(mamfile);
         self.survey.jobs = build.slots;
         self.survey.install_root = build.variables.non_empty("INSTALLROOT").unwrap_or(b"").to_vec();
         self.survey.lists_updated_by_age = build.dialect.lists_updated_prerequisites_by_age();
-        interpreter::interpret(&mut build, self).map(drop).map_err(message_of)
+        interpreter::interpret(&mut build, self).map(drop)
     }
 
     /// Adds the rule if it is new, and brings what is known of it up to date.
@@ -164,15 +171,5 @@ impl Hooks for Surveyor {
     /// An earlier action, which has not run, may write a file beside its target.
     fn requires_sources(&self) -> bool {
         false
-    }
-}
-
-fn message_of(stop: Stop) -> Vec<u8> {
-    let Stop::Error(diagnostic) = stop else { return b"the dry run was ended".to_vec() };
-    match &diagnostic.location {
-        Some(at) => {
-            [&at.file[..], format!(": {}: ", at.line).as_bytes(), &diagnostic.message()].concat()
-        }
-        None => diagnostic.message(),
     }
 }

@@ -1,7 +1,7 @@
 //! The one place that writes to standard output and standard error, and keeps the exit status:
 //! `input.diagnostics`, `failure.output` and `options.debug`.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -19,13 +19,19 @@ pub struct Console {
     /// What to print after an error.
     epilogue: fn(&Diagnostic) -> String,
     status: Cell<u8>,
+    first_error: OnceCell<Vec<u8>>,
     pub patience: Patience,
 }
 
 impl Console {
     pub fn new(label: Vec<u8>, debug_level: usize, epilogue: fn(&Diagnostic) -> String) -> Console {
-        let (status, patience) = (Cell::new(0), Patience::default());
-        Console { label, debug_level, epilogue, status, patience }
+        let (status, first_error, patience) = (Cell::new(0), OnceCell::new(), Patience::default());
+        Console { label, debug_level, epilogue, status, first_error, patience }
+    }
+
+    /// The place and the message of the first error that was reported.
+    pub fn first_error(&self) -> Option<&[u8]> {
+        self.first_error.get().map(Vec::as_slice)
     }
 
     /// The highest status of any failure so far.
@@ -61,6 +67,7 @@ impl Console {
     }
 
     pub fn error(&self, diagnostic: &Diagnostic) {
+        self.first_error.get_or_init(|| [place_of(diagnostic), diagnostic.message()].concat());
         self.diagnose(diagnostic, b"");
         self.tell(&[(self.epilogue)(diagnostic).as_bytes()]);
         self.raise_status(ERROR_STATUS);
@@ -102,10 +109,13 @@ impl Console {
     }
 
     fn diagnose(&self, diagnostic: &Diagnostic, severity: &[u8]) {
-        let location = match &diagnostic.location {
-            Some(at) if at.line > 0 => [&at.file, format!(": {}: ", at.line).as_bytes()].concat(),
-            _ => Vec::new(),
-        };
-        self.tell(&[&self.label, &location, severity, &diagnostic.message(), b"\n"]);
+        self.tell(&[&self.label, &place_of(diagnostic), severity, &diagnostic.message(), b"\n"]);
+    }
+}
+
+fn place_of(diagnostic: &Diagnostic) -> Vec<u8> {
+    match &diagnostic.location {
+        Some(at) if at.line > 0 => [&at.file, format!(": {}: ", at.line).as_bytes()].concat(),
+        _ => Vec::new(),
     }
 }

@@ -153,3 +153,13 @@ pub fn status_reason(verdict: &Verdict) -> String {
         Status::Xpass => format!("passes, so remove its excuse from the profile ({excuse})"),
     }
 }
+
+/// Why `verdict` is no pass, in full, without colours.
+pub fn explain(verdict: &Verdict, column: &Column) -> String {
+    match Explanation::of(verdict, column) {
+        Some(why) if verdict.status == Status::Fail => {
+            format!("{}\n{}", why.heading(), why.to_text(str::to_owned))
+        }
+        _ => status_reason(verdict),
+    }
+}

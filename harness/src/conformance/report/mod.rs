@@ -1,6 +1,6 @@
 //! The results of a run, and the formats in which they are printed.
 
-mod explanation;
+pub mod explanation;
 pub mod html;
 pub mod json;
 pub mod junit;
@@ -18,7 +18,6 @@ use crate::conformance::profile::Deviation;
 use crate::conformance::verdict::{Attempt, Status, Tally, Verdict};
 use crate::conformance::{deviations, learning_order};
 use crate::support::scope::{HIGHEST_LEVEL, Level, Tier};
-use explanation::Explanation;
 
 /// Every column has the same cases in the same order.
 pub struct Report<'a> {
@@ -54,16 +53,6 @@ pub fn options_to_repeat(candidate: &Candidate, case_sources: &[PathBuf]) -> Vec
     let timeout = format!("--timeout={}", candidate.time_limit.as_secs_f64());
     words.push(timeout.as_bytes());
     words.into_iter().map(<[u8]>::to_vec).collect()
-}
-
-/// Why `verdict` is no pass, in full, without colours.
-pub fn explain(verdict: &Verdict, column: &Column) -> String {
-    match Explanation::of(verdict, column) {
-        Some(why) if verdict.status == Status::Fail => {
-            format!("{}\n{}", why.heading(), why.to_text(str::to_owned))
-        }
-        _ => explanation::status_reason(verdict),
-    }
 }
 
 /// An excused failure is no pass.
