@@ -105,7 +105,6 @@ fn a_missing_shell_is_named() {
 }
 
 #[test]
-#[cfg(not(any(target_os = "illumos", target_os = "solaris")))]
 #[allow(unsafe_code, reason = "std has no safe way to set a child's limits")]
 #[cfg_attr(target_os = "illumos", ignore = "setrlimit cannot limit the number of processes")]
 fn a_failed_fork_is_an_error() {
