@@ -40,6 +40,8 @@ pub struct Frontier {
     /// They go before any visit.
     revived: VecDeque<NodeId>,
     now: Rank,
+    /// The nodes whose stages were set, since whoever wants to know has last emptied this.
+    pub changed: Vec<NodeId>,
 }
 
 impl Frontier {
@@ -108,6 +110,7 @@ impl Frontier {
     pub fn set_stage(&mut self, node: NodeId, stage: Stage) {
         let has_ended = |stage: Stage| matches!(stage, Stage::Spared | Stage::Finished);
         let before = std::mem::replace(&mut self.states[node].stage, stage);
+        self.changed.push(node);
         if has_ended(before) == has_ended(stage) {
             return;
         }

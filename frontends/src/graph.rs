@@ -36,6 +36,8 @@ pub struct Node {
     pub is_virtual: bool,
     /// Whether it counts as new after its recipe, whatever that has done.
     pub counts_as_updated: bool,
+    /// Whether programs compare it with all its prerequisites, so that it need not have a file.
+    pub goes_only_by_programs: bool,
     pub is_deleted_on_failure: bool,
 }
 

@@ -158,7 +158,7 @@ impl Makefile {
             }
             expanded.text.extend(text);
             match name {
-                Some(name) => expanded.phrase.push_variable(name, text),
+                Some(name) => expanded.phrase.push_variable(name, || text.to_vec()),
                 None => expanded.phrase.push_text(text),
             }
             expanded.macros.extend(name.map(|name| (name.to_vec(), text.to_vec())));

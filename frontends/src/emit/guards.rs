@@ -70,11 +70,13 @@ impl<'a> Guards<'a> {
         let is_always_run = mistrusts_ages
             || worst.max(Some(self.accuracy[target])) == Some(Accuracy::Unknown)
             || node.prerequisites.iter().any(|edge| edge.comparison.is_some());
-        if node.is_virtual || !is_always_run && worst <= Some(Accuracy::Exact) {
+        let is_always_due = node.is_virtual && !node.goes_only_by_programs;
+        if is_always_due || !is_always_run && worst <= Some(Accuracy::Exact) {
             return Action::default();
         }
         let test = self.is_stale(&self.word(&node.name), node, &node.prerequisites, readings);
-        Action { code: [&test[..], b" || exit 0\n"].concat(), is_always_run }
+        let code = [&test[..], b" || exit 0\n"].concat();
+        Action { code, is_always_run: is_always_run && !node.is_virtual }
     }
 
     /// Code that succeeds if the file of the shell word `target` is missing, or one of `edges`, which
@@ -98,8 +100,11 @@ impl<'a> Guards<'a> {
         let names = others.iter().map(|file| self.word(&file.name));
         let names = names.chain((!counted.is_empty()).then(|| b"''".to_vec()));
         let names = names.chain(counted.iter().map(|file| self.word(&file.name)));
-        let mut code =
-            folded([b"mamfrom_is_stale".to_vec(), target.to_vec()].into_iter().chain(names));
+        let mut code = if node.goes_only_by_programs {
+            b"mamfrom_is_given -F".to_vec()
+        } else {
+            folded([b"mamfrom_is_stale".to_vec(), target.to_vec()].into_iter().chain(names))
+        };
         for comparison in edges.iter().filter_map(|edge| edge.comparison.as_deref()) {
             let [shell @ .., program] = comparison else { continue };
             let words = shell.iter().map(Vec::as_slice).chain([&b"-c"[..], program]);

@@ -43,6 +43,7 @@ impl Translation {
     pub fn new(graph: Graph, mut readings: Readings) -> Translation {
         let roots = readings.roots();
         readings.follow_frozen_variables(&roots);
+        readings.merge_assignments();
         for node in &graph.nodes {
             let name = Phrase::of(&node.name).rooted(&roots);
             if let Some(origin) = node.origin.as_ref().filter(|_| name.is_absolute()) {

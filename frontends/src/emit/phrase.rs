@@ -1,5 +1,7 @@
 //! Text for the shell, in which only the variables that we have put there mean anything.
 
+use std::mem;
+
 use bstr::ByteSlice;
 use mamake::internals::text::{is_blank, shell_word};
 
@@ -43,11 +45,11 @@ impl Phrase {
     }
 
     /// `value` stands in its place if the shell cannot have such a variable.
-    pub fn push_variable(&mut self, name: &[u8], value: &[u8]) {
+    pub fn push_variable(&mut self, name: &[u8], value: impl FnOnce() -> Vec<u8>) {
         if is_name(name) {
             self.0.push(Piece::Variable(name.to_vec()))
         } else {
-            self.push_text(value)
+            self.push_text(&value())
         }
     }
 
@@ -63,7 +65,7 @@ impl Phrase {
             while at < text.len() {
                 match roots.iter().find(|root| is_whole_path(text, at, &root.path)) {
                     Some(Root { variable, path }) => {
-                        phrase.push_variable(variable, path);
+                        phrase.push_variable(variable, || path.clone());
                         at += path.len();
                     }
                     None => {
@@ -81,6 +83,44 @@ impl Phrase {
             Piece::Variable(name) => Some(&name[..]),
             Piece::Text(_) | Piece::Gap => None,
         })
+    }
+
+    /// Takes this for the value of the variable `name`, and becomes the value of `later`, which uses
+    /// that variable once. Returns false, and changes nothing, if the result could differ.
+    pub fn extend_by(&mut self, name: &[u8], later: &Phrase) -> bool {
+        let is_use = |piece: &Piece| matches!(piece, Piece::Variable(used) if used == name);
+        let [before, after] = later.0.split(is_use).collect::<Vec<&[Piece]>>()[..] else {
+            return false;
+        };
+        // Text next to the variable joins its first or last word that is not empty.
+        let touches_text =
+            first_word(before.iter().rev()).chain(first_word(after.iter())).count() > 0;
+        if touches_text && self.0.contains(&Piece::Gap) {
+            return false;
+        }
+        if before.iter().any(|piece| !piece.is_empty()) {
+            let old = mem::replace(self, Phrase(before.to_vec()));
+            self.append(&old.0);
+        }
+        self.append(after);
+        true
+    }
+
+    /// A gap between two words that cannot be empty becomes a blank, which costs the shell nothing.
+    fn append(&mut self, pieces: &[Piece]) {
+        let is_text = |piece: &Piece| matches!(piece, Piece::Text(_));
+        for (index, piece) in pieces.iter().enumerate() {
+            match piece {
+                Piece::Text(text) => self.push_text(text),
+                Piece::Gap
+                    if first_word(self.0.iter().rev()).any(is_text)
+                        && first_word(pieces[index + 1..].iter()).any(is_text) =>
+                {
+                    self.push_text(b" ")
+                }
+                other => self.0.push(other.clone()),
+            }
+        }
     }
 
     pub fn is_absolute(&self) -> bool {
@@ -137,6 +177,17 @@ impl Phrase {
         word.push(b'"');
         word
     }
+}
+
+impl Piece {
+    fn is_empty(&self) -> bool {
+        matches!(self, Piece::Text(text) if text.is_empty())
+    }
+}
+
+/// The pieces before the first gap, without empty text.
+fn first_word<'a>(pieces: impl Iterator<Item = &'a Piece>) -> impl Iterator<Item = &'a Piece> {
+    pieces.take_while(|piece| **piece != Piece::Gap).filter(|piece| !piece.is_empty())
 }
 
 fn is_whole_path(text: &[u8], at: usize, path: &[u8]) -> bool {

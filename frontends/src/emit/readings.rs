@@ -1,6 +1,6 @@
 //! What a reader notes for `--emit`: the variables, and what a Mamfile cannot find out again.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::env;
 use std::os::unix::ffi::OsStringExt;
 
@@ -42,6 +42,35 @@ impl Readings {
 
     pub fn assigned(&self) -> HashSet<&Vec<u8>> {
         self.assignments.iter().map(|(name, _)| name).collect()
+    }
+
+    /// Makes one assignment of each series such as `O=$O x.o`, since every action repeats them all.
+    pub fn merge_assignments(&mut self) {
+        let mut merged: Vec<(Vec<u8>, Phrase)> = Vec::new();
+        // For each variable, the index in `merged` of its last assignment, and of the last that reads it.
+        let mut assigned_at: HashMap<Vec<u8>, usize> = HashMap::new();
+        let mut read_at: HashMap<Vec<u8>, usize> = HashMap::new();
+        for (name, value) in std::mem::take(&mut self.assignments) {
+            let used: Vec<Vec<u8>> = value.variables().map(<[u8]>::to_vec).collect();
+            // It can move up to the earlier one if nothing in between reads its variable, or sets what it reads.
+            let earlier = assigned_at.get(&name).copied().filter(|earlier| {
+                read_at.get(&name) <= Some(earlier)
+                    && used.iter().all(|other| assigned_at.get(other) <= Some(earlier))
+            });
+            let index = match earlier {
+                Some(earlier) if merged[earlier].1.extend_by(&name, &value) => earlier,
+                _ => {
+                    assigned_at.insert(name.clone(), merged.len());
+                    merged.push((name, value));
+                    merged.len() - 1
+                }
+            };
+            for other in used {
+                let last = read_at.entry(other).or_default();
+                *last = index.max(*last);
+            }
+        }
+        self.assignments = merged;
     }
 
     /// The working directory, and the inherited variables that are absolute paths.

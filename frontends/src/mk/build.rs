@@ -1,6 +1,6 @@
 //! mk's rules for the scheduler: it makes some goals, or prints or touches what that would take.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::fs;
 
 use bstr::ByteSlice;
@@ -12,8 +12,9 @@ use rustix::process::Pid;
 use super::debug;
 use super::options::Options;
 use super::reader::Mkfile;
-use super::recipes::Task;
-use super::resolve::{self, AssumedDates, Recipes};
+use super::recipes::Tasks;
+use super::resolve::{self, AssumedDates};
+use super::siblings::Siblings;
 use super::staleness::Staleness;
 use crate::fault::{Fault, Result, print, tell};
 use crate::frontier::{Frontier, Stage};
@@ -23,11 +24,10 @@ use crate::session::Session;
 
 struct MkBuild<'a> {
     session: &'a Session,
-    mkfile: &'a Mkfile,
     options: &'a Options,
     graph: &'a Graph,
-    recipes: &'a Recipes,
-    targets_of: HashMap<RecipeId, Vec<NodeId>>,
+    tasks: &'a Tasks<'a>,
+    siblings: Siblings,
     staleness: Staleness<'a>,
     assumed: &'a mut AssumedDates,
     /// A target is spared only once.
@@ -62,13 +62,13 @@ pub fn make(
         graph.goals.push(graph.nodes.push(all));
     }
     let graph = &graph;
+    let tasks = Tasks::new(mkfile, graph, &recipes);
     let mut build = MkBuild {
         session,
-        mkfile,
         options,
         graph,
-        recipes: &recipes,
-        targets_of: HashMap::new(),
+        tasks: &tasks,
+        siblings: Siblings::default(),
         staleness: Staleness::new(session, mkfile, options, graph),
         assumed,
         was_spared: graph.per_node(false),
@@ -78,7 +78,7 @@ pub fn make(
         if let Making::Recipe(recipe) = node.making
             && mkfile.rules.all[recipes[recipe.index()].rule].targets.len() > 1
         {
-            build.targets_of.entry(recipe).or_default().push(id);
+            build.siblings.add(recipe, id);
         }
     }
     let slots = mkfile.variables.number("NPROC").unwrap_or(1).max(1);
@@ -123,10 +123,8 @@ impl Make for MkBuild<'_> {
     fn advance(&mut self, job: &mut MkJob, turn: Turn) -> Result<Option<Pid>> {
         let Turn { slot, last, frontier } = turn;
         self.has_run_any = true;
-        let task = || {
-            let recipe = &self.recipes[job.recipe.index()];
-            Task::new(self.mkfile, self.graph, recipe, &job.targets, &job.newer, slot)
-        };
+        let tasks = self.tasks;
+        let task = || tasks.task(job.recipe, &job.targets, &job.newer, slot);
         let nodes = job.targets.iter().map(|&target| &self.graph.nodes[target]);
         let doomed = nodes.filter(|node| node.is_deleted_on_failure && !node.is_virtual);
         let doomed: Vec<Vec<u8>> = doomed.map(|node| node.name.clone()).collect();
@@ -210,14 +208,18 @@ impl MkBuild<'_> {
     }
 
     /// Adds the other targets of the rule that are out of date, unless they must wait.
-    fn with_other_targets(&self, mut job: MkJob, frontier: &mut Frontier) -> Result<MkJob> {
+    fn with_other_targets(&mut self, mut job: MkJob, frontier: &mut Frontier) -> Result<MkJob> {
         self.explain_making(job.targets[0], &job.newer)?;
         let mut taken = HashSet::from([job.targets[0]]);
-        for &other in self.targets_of.get(&job.recipe).into_iter().flatten() {
-            if matches!(frontier.states[other].stage, Stage::Waiting | Stage::Spared)
-                && !self.staleness.must_wait(other, &taken, frontier)
-                && let Some(newer) = self.staleness.newer(other)?
-            {
+        let mut previous: Option<NodeId> = None;
+        while let Some(other) = self.siblings.take_next(job.recipe, previous, frontier) {
+            previous = Some(other);
+            if !matches!(frontier.states[other].stage, Stage::Waiting | Stage::Spared) {
+                continue;
+            }
+            if let Some(blocker) = self.staleness.blocker_of(other, &taken, frontier) {
+                self.siblings.reconsider_after(blocker, job.recipe, other);
+            } else if let Some(newer) = self.staleness.newer(other)? {
                 self.explain_making(other, &newer)?;
                 frontier.set_stage(other, Stage::Taken);
                 taken.insert(other);

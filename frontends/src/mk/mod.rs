@@ -12,6 +12,7 @@ mod recipes;
 mod regexp;
 mod resolve;
 mod rules;
+mod siblings;
 mod staleness;
 mod syntax;
 mod translate;

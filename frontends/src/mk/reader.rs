@@ -201,18 +201,24 @@ impl Reader<'_> {
         };
         let unexported = value.strip_prefix(b"U=");
         let value = unexported.unwrap_or(value);
-        let (words, phrase) =
-            (self.words(value)?, self.located(self.mkfile.variables.phrase(value, self.syntax()))?);
-        if self.mkfile.variables.set(&name, words.clone(), setter) {
+        let syntax = self.syntax();
+        let phrase = self.located(self.mkfile.variables.phrase(value, syntax))?;
+        let is_extended = match setter {
+            Setter::Mkfile => self.mkfile.variables.extend(&name, value, syntax),
+            _ => Ok(false),
+        };
+        let takes_effect = self.located(is_extended)? || {
+            let words = self.words(value)?;
+            self.mkfile.variables.set(&name, words, setter)
+        };
+        if takes_effect {
             self.mkfile.for_emit.assignments.push((name.clone(), phrase));
             if name == b"MKSHELL" {
-                self.shell = Rc::new(
-                    self.located(
-                        Some(words)
-                            .filter(|words| !words.is_empty())
-                            .ok_or("MKSHELL is empty".to_owned()),
-                    )?,
-                );
+                let words = self.mkfile.variables.all[&name].words.clone();
+                if words.is_empty() {
+                    return self.located(Err("MKSHELL is empty".to_owned()));
+                }
+                self.shell = Rc::new(words);
             }
         }
         self.mkfile.variables.all[&name].is_exported &= unexported.is_none();

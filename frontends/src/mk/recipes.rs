@@ -1,5 +1,8 @@
 //! A recipe as mk runs it: with its variables, echoed, and with mk's words if it fails.
 
+use std::borrow::Cow;
+use std::cell::OnceCell;
+use std::collections::HashMap;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{self, ExitStatus};
 
@@ -8,12 +11,12 @@ use indexmap::{IndexMap, IndexSet};
 use rustix::process::Pid;
 
 use super::reader::Mkfile;
-use super::resolve::AppliedRule;
+use super::resolve::{AppliedRule, Recipes};
 use super::rules::Rule;
 use super::syntax::{Syntax, name_length};
 use super::variables::{OF_RECIPES, Setter, Words};
 use crate::fault::{Result, print};
-use crate::graph::{Graph, NodeId, member_of};
+use crate::graph::{Graph, NodeId, RecipeId, member_of};
 use crate::script::Script;
 use crate::session::Session;
 use crate::source::variables_of;
@@ -22,45 +25,75 @@ use crate::source::variables_of;
 pub struct Task<'a> {
     pub rule: &'a Rule,
     /// The variables of `OF_RECIPES`.
-    pub variables: IndexMap<&'static [u8], Words>,
+    pub variables: IndexMap<&'static [u8], Cow<'a, [Vec<u8>]>>,
     mkfile: &'a Mkfile,
 }
 
-impl<'a> Task<'a> {
+/// Makes the tasks of one graph.
+pub struct Tasks<'a> {
+    mkfile: &'a Mkfile,
+    graph: &'a Graph,
+    recipes: &'a Recipes,
+    /// For each recipe. It is worked out once, since a rule may have thousands, and a run for each.
+    targets: Vec<OnceCell<TargetsOfRule>>,
+}
+
+struct TargetsOfRule {
+    names: Words,
+    /// The first index of each name.
+    places: HashMap<Vec<u8>, usize>,
+}
+
+impl TargetsOfRule {
+    fn of(rule: &Rule, recipe: &AppliedRule) -> TargetsOfRule {
+        let names = rule.targets.iter().map(|name| rule.filled(name, recipe.stems.as_ref()));
+        let names: Words = names.collect();
+        let places = names.iter().cloned().enumerate().rev().map(|(place, name)| (name, place));
+        TargetsOfRule { places: places.collect(), names }
+    }
+}
+
+impl<'a> Tasks<'a> {
+    pub fn new(mkfile: &'a Mkfile, graph: &'a Graph, recipes: &'a Recipes) -> Tasks<'a> {
+        Tasks { mkfile, graph, recipes, targets: recipes.iter().map(|_| OnceCell::new()).collect() }
+    }
+
     /// `newer` are the prerequisites that have made it due.
-    pub fn new(
-        mkfile: &'a Mkfile,
-        graph: &Graph,
-        recipe: &AppliedRule,
+    pub fn task(
+        &self,
+        id: RecipeId,
         targets: &[NodeId],
         newer: &[NodeId],
         slot: usize,
-    ) -> Task<'a> {
+    ) -> Task<'_> {
+        let (mkfile, graph, recipe) = (self.mkfile, self.graph, &self.recipes[id.index()]);
         let rule = &mkfile.rules.all[recipe.rule];
         let mut due = names(graph, targets.iter().copied());
-        let all: Words = if rule.has(b'R') {
-            due.clone()
+        let all: Cow<[Vec<u8>]> = if rule.has(b'R') {
+            Cow::Owned(due.clone())
         } else {
-            rule.targets.iter().map(|name| rule.filled(name, recipe.stems.as_ref())).collect()
+            let all = self.targets[id.index()].get_or_init(|| TargetsOfRule::of(rule, recipe));
+            due.sort_by_cached_key(|name| all.places.get(name));
+            Cow::Borrowed(&all.names)
         };
-        if due.len() > 1 {
-            let in_rule: IndexSet<&Vec<u8>> = all.iter().collect();
-            due.sort_by_cached_key(|name| in_rule.get_index_of(name));
-        }
         let prerequisites = names(graph, targets.iter().flat_map(|&id| graph.nodes[id].needs()));
         let newer = names(graph, newer.iter().copied());
-        let members = newer.iter().filter_map(|name| Some(member_of(name)?.1.to_vec())).collect();
+        let members: Words =
+            newer.iter().filter_map(|name| Some(member_of(name)?.1.to_vec())).collect();
         let stems = recipe.stems.as_deref().unwrap_or_default();
         let (stem, groups) = if rule.has(b'R') { (&[][..], stems) } else { (stems, &[][..]) };
         let number = |number: usize| vec![number.to_string().into_bytes()];
         let (nproc, pid) = (number(slot), number(process::id() as usize));
-        let values = [due, prerequisites, stem.to_vec(), all, newer, members, nproc, pid];
-        let groups = (0..10).map(|group| Words::from_iter(groups.get(group).cloned()));
-        let variables =
-            OF_RECIPES.map(str::as_bytes).into_iter().zip(values.into_iter().chain(groups));
+        let values = [due.into(), prerequisites.into(), stem.into(), all];
+        let values = values.into_iter().chain([newer, members, nproc, pid].map(Cow::Owned));
+        let groups =
+            (0..10).map(|group| Cow::Borrowed(groups.get(group..=group).unwrap_or_default()));
+        let variables = OF_RECIPES.map(str::as_bytes).into_iter().zip(values.chain(groups));
         Task { rule, variables: variables.collect(), mkfile }
     }
+}
 
+impl Task<'_> {
     pub fn syntax(&self) -> Syntax {
         Syntax::of(&self.rule.shell)
     }
@@ -88,11 +121,12 @@ impl<'a> Task<'a> {
         text
     }
 
-    fn value(&self, name: &[u8]) -> Option<&Words> {
+    fn value(&self, name: &[u8]) -> Option<&[Vec<u8>]> {
         let set = self.mkfile.variables.all.get(name).filter(|variable| {
             variable.is_exported && matches!(variable.setter, Setter::Mkfile | Setter::CommandLine)
         });
-        self.variables.get(name).or(set.map(|variable| &variable.words))
+        let own = self.variables.get(name).map(|words| &words[..]);
+        own.or(set.map(|variable| &variable.words[..]))
     }
 
     /// Echoes the recipe, and starts its shell. `doomed` are the targets with the attribute D.

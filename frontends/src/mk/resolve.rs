@@ -223,6 +223,9 @@ impl Resolver<'_> {
         let mut node = Node::new(self.name(this), origin.cloned());
         (node.is_virtual, node.counts_as_updated, node.is_deleted_on_failure) =
             (has(b'V'), has(b'U'), has(b'D'));
+        let asks_program =
+            |one: &Use| rules[one.rule].comparer.is_some() && !one.prerequisites.is_empty();
+        node.goes_only_by_programs = !uses.is_empty() && uses.iter().all(asks_program);
         node.date = self.candidates[this].date.filter(|_| !node.is_virtual);
         let has_own_file = node.date.is_some() && member_of(&node.name).is_none();
         node.making = match chosen {

@@ -41,7 +41,7 @@ impl<'a> Staleness<'a> {
         let mut newer = Vec::new();
         for Edge { node, comparison } in &self.graph.nodes[target].prerequisites {
             let outdates = match comparison.as_deref() {
-                Some([shell @ .., code]) if self.dates[target].is_some() => {
+                Some([shell @ .., code]) => {
                     let output = self.mkfile.variables.output_of(self.world, shell, code)?;
                     print(&output.text)?;
                     !output.has_succeeded
@@ -50,7 +50,9 @@ impl<'a> Staleness<'a> {
             };
             newer.extend(outdates.then_some(*node));
         }
-        let is_stale = is_forced || self.dates[target].is_none() || !newer.is_empty();
+        let lacks_file =
+            self.dates[target].is_none() && !self.graph.nodes[target].goes_only_by_programs;
+        let is_stale = is_forced || lacks_file || !newer.is_empty();
         Ok(is_stale.then_some(newer))
     }
 
@@ -77,13 +79,13 @@ impl<'a> Staleness<'a> {
         !self.graph.nodes[node].needs().any(|other| self.outdates(other, parent))
     }
 
-    /// Whether a recipe must still run before `target` can be made, other than that for `targets`.
-    pub fn must_wait(
+    /// A node that must still be made before `target` can be, other than `targets`.
+    pub fn blocker_of(
         &self,
         target: NodeId,
         targets: &HashSet<NodeId>,
         frontier: &Frontier,
-    ) -> bool {
+    ) -> Option<NodeId> {
         let mut below: Vec<NodeId> = self.graph.nodes[target].needs().collect();
         let mut seen = HashSet::new();
         while let Some(id) = below.pop() {
@@ -100,10 +102,10 @@ impl<'a> Staleness<'a> {
                 Stage::Waiting if node.making == Making::Gathered || !is_stale() => {
                     below.extend(node.needs())
                 }
-                _ => return true,
+                _ => return Some(id),
             }
         }
-        false
+        None
     }
 
     /// After its recipe. A target without a file takes the date of its newest prerequisite.

@@ -7,7 +7,7 @@ use indexmap::{IndexMap, IndexSet};
 use mamake::internals::text::words;
 
 use super::reader::Mkfile;
-use super::recipes::Task;
+use super::recipes::{Task, Tasks};
 use super::resolve::{self, AssumedDates};
 use super::syntax::Syntax;
 use super::variables::Setter;
@@ -69,9 +69,10 @@ pub fn translate(world: &dyn World, mkfile: &Mkfile, goals: &[Vec<u8>]) -> Resul
             .code
             .extend([b"touch -c -- ", &translator.guards.word(&node.name)[..]].concat());
     }
+    let tasks = Tasks::new(mkfile, graph, &recipes);
     for Group { recipe, targets } in &groups {
         let needs: Vec<NodeId> = graph.nodes[targets[0]].needs().collect();
-        let task = Task::new(mkfile, graph, &recipes[recipe.index()], targets, &needs, 0);
+        let task = tasks.task(*recipe, targets, &needs, 0);
         translator.warn_of_recipe(&task);
         actions[targets[0]] = translator.action(&task, targets);
     }
@@ -265,6 +266,31 @@ impl Translator<'_> {
         code
     }
 
+    /// Turns the variables that a recipe for rc mentions into lists.
+    fn making_of_lists(&self, task: &Task) -> Vec<u8> {
+        let set = self.mkfile.variables.all.iter();
+        let set = set.filter(|(_, variable)| variable.setter != Setter::Environment);
+        let set = set.map(|(name, variable)| (&name[..], &variable.words[..]));
+        let all = set.chain(task.variables.iter().map(|(&name, words)| (name, &words[..])));
+        let (mut code, mut plain) = (Vec::new(), vec![b"mamfrom_as_lists".to_vec()]);
+        for (name, words) in all {
+            if !is_name(name) || !task.rule.recipe.contains_str(name) {
+                continue;
+            }
+            if words.iter().all(|word| word.find_byteset(" \t\n").is_none()) {
+                plain.push(name.to_vec());
+                continue;
+            }
+            // The shell has only the joined words. An operand may have replaced those.
+            let joined = self.guards.word(&words.join(&b' '));
+            let list = [b"mamfrom_list".to_vec(), name.to_vec()].into_iter();
+            let list = folded(list.chain(words.iter().map(|word| self.guards.word(word))));
+            code.extend([b"if [ \"$", name, b"\" = ", &joined, b" ]\nthen ", &list].concat());
+            code.extend([b"\nelse mamfrom_as_lists ", name, b"\nfi\n"].concat());
+        }
+        [&code[..], &folded(plain.into_iter()), b"\n"].concat()
+    }
+
     /// `needs_own_shell` if the recipe must not disturb the action's.
     fn invocation(&self, task: &Task, needs_own_shell: bool) -> Vec<u8> {
         let recipe = &task.rule.recipe;
@@ -278,17 +304,7 @@ impl Translator<'_> {
         }
         let mut code = Vec::new();
         if task.syntax() == Syntax::Rc {
-            let set = self
-                .mkfile
-                .variables
-                .all
-                .iter()
-                .filter(|(_, one)| one.setter != Setter::Environment);
-            let names = set.map(|(name, _)| &name[..]).chain(task.variables.keys().copied());
-            let mentioned = names.filter(|name| is_name(name) && recipe.contains_str(name));
-            code =
-                folded([&b"mamfrom_as_lists"[..]].into_iter().chain(mentioned).map(<[u8]>::to_vec));
-            code.push(b'\n');
+            code = self.making_of_lists(task);
         }
         code.extend(b"printf '%s\\n' \\\n");
         for line in recipe.strip_suffix(b"\n").unwrap_or(recipe).split_str("\n") {

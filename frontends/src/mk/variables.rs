@@ -65,6 +65,32 @@ impl Variables {
         takes_effect
     }
 
+    /// Carries out `NAME=$NAME MORE` or `NAME=MORE $NAME` without copying the old words, which would
+    /// make a long series of them quadratic. Returns false if `value` has another form.
+    pub fn extend(
+        &mut self,
+        name: &[u8],
+        value: &[u8],
+        syntax: Syntax,
+    ) -> Result<bool, SyntaxError> {
+        if self.all.get(name).is_none_or(|variable| variable.setter != Setter::Mkfile) {
+            return Ok(false);
+        }
+        let mut tokens = syntax.tokens(value)?;
+        while tokens.pop_if(|token| matches!(token, Token::Blank)).is_some() {}
+        let start = tokens.iter().take_while(|token| matches!(token, Token::Blank)).count();
+        let (more, place) = match &tokens[start..] {
+            [Token::Variable(old), Token::Blank, more @ ..] if *old == name => {
+                (more, self.get(name).len())
+            }
+            [more @ .., Token::Blank, Token::Variable(old)] if *old == name => (more, 0),
+            _ => return Ok(false),
+        };
+        let more = self.words_of_tokens(more, syntax, 0)?;
+        drop(self.all[name].words.splice(place..place, more));
+        Ok(true)
+    }
+
     pub fn get(&self, name: &[u8]) -> &[Vec<u8>] {
         let variable = self.all.get(name).filter(|variable| variable.words != [b""]);
         let inherited = variable.filter(|variable| variable.setter == Setter::Environment);
@@ -117,19 +143,28 @@ impl Variables {
         self.words_within(text, syntax, 0)
     }
 
-    /// Text next to a list joins its first or its last word.
     fn words_within(
         &self,
         text: &[u8],
         syntax: Syntax,
         depth: usize,
     ) -> Result<Words, SyntaxError> {
+        self.words_of_tokens(&syntax.tokens(text)?, syntax, depth)
+    }
+
+    /// Text next to a list joins its first or its last word.
+    fn words_of_tokens(
+        &self,
+        tokens: &[Token],
+        syntax: Syntax,
+        depth: usize,
+    ) -> Result<Words, SyntaxError> {
         let (mut words, mut open, mut size) = (Words::new(), Vec::new(), 0);
-        for token in syntax.tokens(text)? {
+        for token in tokens {
             let substituted;
             let list = match token {
                 Token::Blank => &[Vec::new(), Vec::new()][..],
-                Token::Text(ref text) => std::slice::from_ref(text),
+                Token::Text(text) => std::slice::from_ref(text),
                 Token::Variable(name) => self.get(name),
                 Token::Substitution(name, patterns) => {
                     substituted = self.substitute(name, patterns, syntax, depth + 1)?;
@@ -227,7 +262,10 @@ impl Variables {
                 }
                 Token::Blank => phrase.push_gap(),
                 Token::Text(text) => phrase.push_text(text),
-                Token::Variable(name) => phrase.push_variable(name, &self.get(name).join(&b' ')),
+                Token::Variable(name) => {
+                    let words = self.get(name);
+                    phrase.push_variable(name, || words.join(&b' '));
+                }
                 Token::Substitution(name, patterns) => {
                     phrase.push_text(&self.substitute(name, patterns, syntax, 1)?.join(&b' '))
                 }

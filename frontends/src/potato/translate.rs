@@ -185,10 +185,10 @@ fn command(recipe: &Recipe) -> Phrase {
         phrase.push_text(if index == 0 { b"" } else { b" " });
         match part {
             Part::Makevar { name, value, .. } if is_name(name) => {
-                phrase.push_variable(&[b"mamfrom_var_", &name[..]].concat(), value)
+                phrase.push_variable(&[b"mamfrom_var_", &name[..]].concat(), || value.to_vec())
             }
             Part::Text(text) | Part::Makevar { value: text, .. } => phrase.push_text(text),
-            Part::Newer => phrase.push_variable(b"mamfrom_newer", b""),
+            Part::Newer => phrase.push_variable(b"mamfrom_newer", Vec::new),
             Part::Procedure => {}
         }
     }

@@ -1,17 +1,18 @@
 //! `mamtest bench`
 
 use std::ffi::OsStr;
-use std::fs;
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::thread;
 
 use anyhow::{Context, Result, bail, ensure};
 use askama::Template;
+use bstr::ByteSlice;
 use clap::{Args, ValueEnum};
 
-use super::output::{Conclusion, check_folder_of, print};
+use super::output::{Conclusion, print};
 use crate::support::implementation::Implementation;
+use crate::support::saving::{self, FileKind};
 use crate::trees::bench::Timing;
 use crate::trees::bench::measurement::{Contestant, check_job_count};
 use crate::trees::bench::replays::Replays;
@@ -76,6 +77,11 @@ enum BenchFormat {
     Html,
 }
 
+const PAGE_OF_TIMES: FileKind = FileKind {
+    name: "a page that mamtest bench wrote",
+    matches: |head| head.contains_str("<title>MAM build times</title>"),
+};
+
 impl BenchArgs {
     pub fn execute(self) -> Result<Conclusion> {
         let implementations = self.contestants()?;
@@ -130,7 +136,9 @@ impl BenchArgs {
         if job_counts.is_empty() {
             job_counts = vec![1, thread::available_parallelism().map_or(1, NonZero::get)];
         }
-        self.html.as_deref().map_or(Ok(()), check_folder_of)?;
+        if let Some(file) = &self.html {
+            saving::check(file, PAGE_OF_TIMES)?;
+        }
         let trees = [dir].into_iter().chain(self.against.as_deref());
         let mut tree_copies: Vec<TreeCopy> =
             trees.map(|dir| TreeCopy::new(dir, &self.tree)).collect::<Result<_>>()?;
@@ -163,8 +171,7 @@ impl BenchArgs {
         };
         print(printed.as_bytes())?;
         if let Some(file) = &self.html {
-            fs::write(file, report.render()?)
-                .with_context(|| format!("cannot write {}", file.display()))?;
+            saving::save(file, report.render()?.as_bytes(), PAGE_OF_TIMES)?;
         }
         Ok(Conclusion::difference_if(report.has_failure() || report.is_above_limit()))
     }

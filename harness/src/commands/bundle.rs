@@ -14,6 +14,7 @@ use crate::conformance::bundle::{Bundle, SIGNATURE};
 use crate::conformance::profile::Profile;
 use crate::conformance::suite::Selection;
 use crate::conformance::terms::Editions;
+use crate::support::saving::{self, FileKind};
 use crate::support::scope::HIGHEST_USER_LEVEL;
 use crate::support::text;
 
@@ -40,7 +41,7 @@ impl BundleArgs {
             cases.iter().any(|case| !editions.variants(case, &levels).is_empty()),
             "none of these cases applies to the edition and levels asked for"
         );
-        let files =
+        let mut files =
             Bundle { cases: &cases, profile: &profile, editions, levels: &levels }.files()?;
 
         let dir = text::path(&self.dir);
@@ -50,17 +51,21 @@ impl BundleArgs {
             is_bundle || fs::read_dir(&self.dir)?.next().is_none(),
             "{dir} is not empty, and holds no bundle"
         );
-        // Without its last line, `run` refuses a file of cases that a full disk has cut short.
-        for (name, content) in files {
-            fs::write(self.dir.join(name), content)
-                .with_context(|| format!("cannot write {dir}/{name}"))?;
+        // The files of an old and a new bundle must never be run together.
+        let run = self.dir.join("run");
+        let refusal = format!(
+            "#!/bin/sh\n# {SIGNATURE}.\necho 'run: this bundle is incomplete: write it again' >&2\nexit 2\n"
+        );
+        saving::save(&run, refusal.as_bytes(), FileKind::ANY)?;
+        if !is_bundle {
+            fs::set_permissions(&run, fs::Permissions::from_mode(0o755))?;
         }
-        fs::set_permissions(self.dir.join("run"), fs::Permissions::from_mode(0o755))?;
+        files.sort_by_key(|(name, _)| *name == "run");
+        for (name, content) in files {
+            saving::save(&self.dir.join(name), content.as_bytes(), FileKind::ANY)?;
+        }
         let count = text::counted(cases.len(), "case");
-        let command = text::command_line([
-            "sh".as_bytes(),
-            self.dir.join("run").as_os_str().as_encoded_bytes(),
-        ]);
+        let command = text::command_line(["sh".as_bytes(), run.as_os_str().as_encoded_bytes()]);
         print(format!("Wrote {count}. Run them by: {command} EXE\n").as_bytes())?;
         Ok(Conclusion::AllWell)
     }

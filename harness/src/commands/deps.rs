@@ -1,16 +1,16 @@
 //! `mamtest deps`
 
 use std::collections::HashSet;
-use std::fs;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use clap::Args;
 use serde_json::json;
 
 use super::deps_report;
-use super::output::{self, PlainFormat, check_folder_of, print};
+use super::output::{self, PlainFormat, print};
 use crate::support::progress;
+use crate::support::saving::{self, FileKind};
 use crate::support::text::{self, counted};
 use crate::trees::deps;
 use crate::trees::deps::accepted::{Accepted, AcceptedFinding};
@@ -46,9 +46,20 @@ pub struct DepsArgs {
     format: PlainFormat,
 }
 
+const DIFF: FileKind = FileKind {
+    name: "a diff",
+    matches: |head| head.starts_with(b"--- ") || head.starts_with(b"diff "),
+};
+
 impl DepsArgs {
     pub fn execute(self) -> Result<output::Conclusion> {
-        self.write_accept.iter().chain(&self.patch).try_for_each(|file| check_folder_of(file))?;
+        if let Some(file) = &self.patch {
+            saving::check(file, DIFF)?;
+            ensure!(self.patch != self.write_accept, "--patch and --write-accept name one file");
+        }
+        if let Some(file) = &self.write_accept {
+            saving::check(file, FileKind::ANY)?;
+        }
         let list =
             self.accept.as_deref().or(self.write_accept.as_deref().filter(|file| file.exists()));
         let mut accepted = list.map(Accepted::read).transpose()?.unwrap_or_default();
@@ -62,8 +73,7 @@ impl DepsArgs {
         let tree_copy = TreeCopy::new(&self.dir, &self.tree)?;
         let found = deps::examine(tree_copy, self.keep.as_deref(), self.unused, is_wanted)?;
         if let Some(file) = &self.patch {
-            fs::write(file, &found.diff)
-                .with_context(|| format!("cannot write {}", text::path(file)))?;
+            saving::save(file, &found.diff, DIFF)?;
         }
         if let Some(file) = &self.write_accept {
             accepted.append(file, &found.findings)?;

@@ -9,7 +9,7 @@ use crate::support::scope;
 use crate::support::text::{self, counted};
 use crate::trees::deps::accepted::AcceptedFinding;
 use crate::trees::deps::finding::{
-    Advice, DefectKind, Examination, Finding, ReportedRule, RerunCost,
+    Advice, DefectKind, Examination, Finding, PossibleRace, ReportedRule, RerunCost,
 };
 
 const MOST_NAMED: usize = 4;
@@ -40,6 +40,7 @@ pub fn describe(
     for AcceptedFinding { line, text, .. } in unmatched {
         writeln!(out, "{list}:{line}: this entry matches nothing: {text}")?;
     }
+    describe_possible_races(&mut out, &found.not_judged)?;
     if found.idle_rules > 0 {
         let rules = counted(found.idle_rules, "rule");
         writeln!(out, "Not examined, since the build had nothing to do there: {rules}.")?;
@@ -133,6 +134,21 @@ fn describe_obstacles<'a>(
             Vec::from_iter(names.iter().copied()).join(", ")
         )
     })
+}
+
+fn describe_possible_races(out: &mut String, races: &[PossibleRace]) -> fmt::Result {
+    for PossibleRace { file, rule, rival } in races.iter().take(MOST_NAMED) {
+        let (rule, rival) = (placed(rule), placed(rival));
+        writeln!(out, "Not judged: {rule} writes in {file}, and may overlap with {rival}.")?;
+        writeln!(
+            out,
+            "  That is a race, unless its own mkdir makes {file}: 'mamtest races' tells."
+        )?;
+    }
+    if let more @ 1.. = races.len().saturating_sub(MOST_NAMED) {
+        writeln!(out, "Not judged either: {more} more of these, which --format json lists.")?;
+    }
+    Ok(())
 }
 
 fn describe_edits(out: &mut String, found: &Examination) -> fmt::Result {

@@ -16,6 +16,7 @@ use crate::conformance::terms::Levels;
 use crate::conformance::{case, suite};
 use crate::fuzz::{self, Campaign, Contest, Results, SeedCase, Terms};
 use crate::support::implementation::Implementation;
+use crate::support::saving::{self, FileKind};
 use crate::support::scope::{Edition, HIGHEST_LEVEL};
 use crate::support::workers::Workers;
 use crate::support::{progress, text};
@@ -159,8 +160,9 @@ impl FuzzArgs {
             stem += "-new";
         }
         let file = path_of(&stem);
-        let saved = fs::create_dir_all(&self.out).and_then(|()| fs::write(&file, content));
-        saved.with_context(|| format!("cannot write {}", file.display()))?;
+        fs::create_dir_all(&self.out)
+            .with_context(|| format!("cannot write {}", file.display()))?;
+        saving::save(&file, &content, FileKind::ANY)?;
         Ok(text::path(&file))
     }
 

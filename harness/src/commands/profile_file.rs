@@ -1,17 +1,16 @@
 //! Writes the profile of `run --write-profile` and `run --update-profile`, and loses no text.
 
-use std::fs;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
-use super::output::{check_folder_of, replace};
 use crate::conformance::case::Case;
 use crate::conformance::profile::Profile;
 use crate::conformance::profile_text;
 use crate::conformance::report::Column;
 use crate::conformance::revision::Revision;
 use crate::conformance::terms::Editions;
+use crate::support::saving::{self, FileKind};
 use crate::support::text;
 
 pub struct ProfileFile<'a> {
@@ -21,7 +20,7 @@ pub struct ProfileFile<'a> {
 
 impl<'a> ProfileFile<'a> {
     pub fn new_one(path: &'a Path) -> Result<ProfileFile<'a>> {
-        check_folder_of(path)?;
+        saving::check(path, FileKind::ANY)?;
         check_unused(path)?;
         Ok(ProfileFile { path, is_new: true })
     }
@@ -54,13 +53,13 @@ impl<'a> ProfileFile<'a> {
         // The run has taken a while, and the user may have saved the file meanwhile.
         if self.is_new {
             check_unused(self.path)?;
-            fs::write(self.path, content).with_context(|| format!("cannot write {name}"))?;
+            saving::save(self.path, content.as_bytes(), FileKind::ANY)?;
             return Ok(format!("Wrote {name}."));
         }
         let is_unchanged =
             Profile::named(self.path).is_ok_and(|now| now.text == candidate.profile.text);
         ensure!(is_unchanged, "{name} was edited during the run, so it was not updated: run again");
-        replace(self.path, content.as_bytes()).with_context(|| format!("cannot write {name}"))?;
+        saving::save(self.path, content.as_bytes(), FileKind::ANY)?;
         Ok(format!("Updated {name}:\n{}", text::indented(&changes.join("\n"), "  ").trim_end()))
     }
 }

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::output::{Conclusion, PlainFormat, print};
 use crate::support::text;
-use crate::trees::races::{Harm, Race, RaceSearch, Thoroughness};
+use crate::trees::races::{Advice, Harm, Race, RaceSearch, Thoroughness};
 use crate::trees::timeline::Event;
 use crate::trees::tree_copy::{TreeCopy, TreeOptions};
 
@@ -57,7 +57,7 @@ fn describe(search: &RaceSearch) -> Result<String> {
     const NO_CULPRIT: &str =
         ": the build goes wrong in another order, but no single action is to blame";
     let mut out = String::new();
-    for Race { needed, reader, harm } in &search.races {
+    for Race { needed, reader, harm, advice } in &search.races {
         let fault = match (reader, needed) {
             (Some(reader), Some(needed)) => {
                 let (from, to) = (reader.location(), needed.location());
@@ -75,23 +75,20 @@ fn describe(search: &RaceSearch) -> Result<String> {
             Harm::Files(files) => ("these files differ".to_owned(), text::file_list(files)),
         };
         write!(out, "RACE{fault}.\n  In that order {effect}:\n{details}")?;
-        if let Some(needed) = needed {
-            let spot = reader.as_ref().map_or("before the line that fails".to_owned(), |reader| {
-                format!("after line {} of {}", reader.details.first_line, reader.mamfile())
-            });
-            writeln!(out, "  Add this line {spot}:\n      prev {}", needed.name)?;
-            if let Some(spelling) = spelling_of(needed).filter(|spelling| spelling.contains('{')) {
-                writeln!(
-                    out,
-                    "  Its own rule spells that name {spelling}, as a prev in the same loop must."
-                )?;
-            }
+        if let Some(Advice { mamfile, line, text }) = advice {
+            let mamfile = text::path(mamfile);
+            writeln!(out, "  Add this line after line {line} of {mamfile}:\n      {text}")?;
+        } else if needed.is_some() {
+            writeln!(out, "  No single prev line that was tried has mended it.")?;
         }
         writeln!(out)?;
     }
     if !search.noise.files.is_empty() {
         let files = text::file_list(&search.noise.files);
         writeln!(out, "Not judged, since they differ between serial builds:\n{files}")?;
+    }
+    if let Some(caveat) = search.clean_builds.caveat() {
+        writeln!(out, "Not all was examined. {caveat}")?;
     }
     if search.overlapping_count() == 0 {
         out += "No action may overlap with another: \
@@ -104,14 +101,6 @@ fn describe(search: &RaceSearch) -> Result<String> {
     let builds = text::counted(search.builds, "build");
     writeln!(out, "{found} in {builds} of {}.", text::counted(search.action_count(), "action"))?;
     Ok(out)
-}
-
-/// The target as it stands in its `make` line.
-fn spelling_of(action: &Event) -> Option<String> {
-    let mamfile = std::fs::read(action.mamfile()).ok()?;
-    let line =
-        mamfile.split(|&byte| byte == b'\n').nth(action.details.first_line.checked_sub(1)?)?;
-    String::from_utf8_lossy(line).split_whitespace().nth(1).map(str::to_owned)
 }
 
 fn as_json(search: &RaceSearch, tree_copy: &TreeCopy) -> Value {
@@ -127,16 +116,21 @@ fn as_json(search: &RaceSearch, tree_copy: &TreeCopy) -> Value {
             Harm::Failure { output, .. } => (Some(tree_copy.relative(output)), Vec::new()),
             Harm::Files(files) => (None, text::paths(files)),
         };
+        let advice = race.advice.as_ref().map(|Advice { mamfile, line, text }| {
+            json!({"mamfile": text::path(mamfile), "line": line, "text": text})
+        });
         json!({
             "rule": race.reader.as_ref().map(rule),
             "needs": race.needed.as_ref().map(rule),
             "failure": failure,
             "files": files,
+            "advice": advice,
         })
     });
     json!({
         "races": races.collect::<Vec<Value>>(),
         "unstable_files": text::paths(&search.noise.files),
+        "not_examined": text::paths(&search.clean_builds.leftovers),
         "builds": search.builds,
         "actions": search.action_count(),
     })

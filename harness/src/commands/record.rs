@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 
-use super::output::{Conclusion, print, replace};
+use super::output::{Conclusion, print};
 use crate::conformance::{recording, suite};
 use crate::support::implementation::Implementation;
+use crate::support::saving::{self, FileKind};
 use crate::support::{progress, workers};
 
 #[derive(Args, Debug)]
@@ -37,7 +38,7 @@ impl RecordArgs {
         } else if source == draft.source {
             progress::say(&format!("Nothing to record: each run of {file} has expectations."));
         } else {
-            replace(&self.file, &source).with_context(|| format!("cannot write {file}"))?;
+            saving::save(&self.file, &source, FileKind::ANY)?;
             progress::say(&format!(
                 "Recorded {file}. Read it: it says what happened, not what should."
             ));

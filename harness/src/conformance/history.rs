@@ -9,11 +9,11 @@ use std::{env, fs};
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use tempfile::NamedTempFile;
 
 use super::candidate::Candidate;
 use super::verdict::{Attempt, Status, Verdict};
 use crate::support::implementation::Implementation;
+use crate::support::saving::{self, FileKind};
 use crate::support::scope::{Edition, Level};
 
 const FORMAT: u32 = 2;
@@ -78,9 +78,7 @@ impl FailureList {
         }
         let folder = self.0.parent().unwrap_or(&self.0);
         fs::create_dir_all(folder)?;
-        let new = NamedTempFile::new_in(folder)?;
-        fs::write(&new, serde_json::to_vec(&record)?)?;
-        Ok(new.persist(&self.0).map(drop)?)
+        saving::save(&self.0, &serde_json::to_vec(&record)?, FileKind::ANY)
     }
 }
 

@@ -10,6 +10,7 @@ pub mod memory;
 pub mod process;
 pub mod progress;
 pub mod random;
+pub mod saving;
 pub mod scope;
 pub mod script;
 pub mod socket;

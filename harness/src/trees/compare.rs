@@ -15,6 +15,7 @@ use crate::support::difference::Difference;
 use crate::support::implementation::Implementation;
 use crate::support::text::counted;
 use crate::support::{progress, stderr};
+use crate::trees::clean_builds::CleanBuilds;
 
 pub struct Side {
     pub label: String,
@@ -53,8 +54,9 @@ impl Comparison {
         any_order: bool,
     ) -> Result<Comparison> {
         let logs_scripts = may_replace_shell(&tree_copy.original);
-        let build = |with: &Implementation, name: &str| {
-            Side::build(tree_copy, with, name, any_order, logs_scripts)
+        let mut builds = CleanBuilds::default();
+        let mut build = |with: &Implementation, name: &str| {
+            Side::build(tree_copy, &mut builds, with, name, any_order, logs_scripts)
         };
         let sides = [build(baseline, "first")?, build(other, "second")?];
         let [ours, theirs] = &sides;
@@ -92,12 +94,13 @@ impl Comparison {
         let mut text = TextDifference::of(&ours.text, &ours.text, &their_text, any_order);
         let mut noise = Noise::default();
         let all_files = ours.files.differences(&theirs.files, &noise);
-        if !all_files.is_empty() || !text.is_empty() {
+        if !all_files.is_empty() || !text.is_empty() || parting.is_some() {
             // Afterwards, so that a file with the date in it is seen to change.
             let third = build(baseline, "third")?;
             noise.learn(&ours.files, &third.files);
             text = TextDifference::of(&ours.text, &third.text, &their_text, any_order);
         }
+        caveats.extend(builds.caveat());
         if text.unstable > 0 {
             let actions = counted(text.unstable, "action");
             caveats.push(format!(
@@ -147,6 +150,7 @@ fn may_replace_shell(tree: &Path) -> bool {
 impl Side {
     fn build(
         tree_copy: &TreeCopy,
+        builds: &mut CleanBuilds,
         implementation: &Implementation,
         name: &str,
         any_order: bool,
@@ -155,7 +159,7 @@ impl Side {
         progress::say(&format!("building with {}", implementation.label));
         tree_copy.lay_out_afresh()?;
         let extras = CommandAdditions { logs_scripts, ..CommandAdditions::default() };
-        let built = tree_copy.build(implementation, extras)?;
+        let built = builds.build(tree_copy, implementation, extras)?;
         let tree = tree_copy.scratch_path(name);
         fs::rename(&tree_copy.root, &tree)?;
         let output = built.output();

@@ -1,5 +1,6 @@
 //! Tells a build that hangs from one that is slow, long before its time limit.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use mamake::internals::process_table::{Process, living_processes};
@@ -82,7 +83,8 @@ pub fn test(relay: Relay) -> HangTest {
         let members = all.iter().filter(|process| process.group == Some(leader));
         let state: Vec<(Pid, Option<String>)> =
             members.clone().map(|process| (process.pid, process.cpu.clone())).collect();
-        if state != before || !members.clone().any(is_idle_run) {
+        let waits_for_us = relay.is_holding_a_run.load(Ordering::Relaxed);
+        if state != before || waits_for_us || !members.clone().any(is_idle_run) {
             (changed, before) = (now, state);
         }
         now >= changed + STILL_FOR

@@ -4,6 +4,7 @@ pub mod action_text;
 pub mod bench;
 pub mod bootstrap;
 pub mod build_dir;
+mod clean_builds;
 pub mod compare;
 mod copy;
 pub mod deps;

@@ -12,6 +12,8 @@ use std::os::unix::fs::symlink;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{self, Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 use std::{env, io};
 
@@ -20,6 +22,7 @@ use bstr::ByteSlice;
 use mamake::Ending;
 use mamake::internals::process_table::Process;
 use mamake::internals::signals::{sigpipe_was_ignored, start_by_fork};
+use mamake::internals::{IDLE_LOG_VARIABLE, JOURNAL_VARIABLE};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
@@ -40,6 +43,8 @@ const SHELL_STUB: &str = "shell";
 #[derive(Clone)]
 pub struct Relay {
     folder: PathBuf,
+    /// Set while a run holds still for our own work, which must not be taken for a hang.
+    pub is_holding_a_run: Arc<AtomicBool>,
 }
 
 #[derive(Default, Deserialize, Serialize)]
@@ -98,7 +103,7 @@ impl Invocation {
 impl Relay {
     /// `folder` must be new, and its path need no quotes.
     pub fn install(folder: PathBuf) -> Result<Relay> {
-        let relay = Relay { folder };
+        let relay = Relay { folder, is_holding_a_run: Arc::default() };
         fs::create_dir_all(relay.bin())?;
         let starter = relay.folder.join(NAME);
         symlink(this_program()?, &starter)?;
@@ -240,7 +245,7 @@ impl Relay {
 
 /// Takes what follows the name of the relay: the stub that was run, and its arguments.
 pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
-    let relay = Relay { folder: starter.with_file_name("") };
+    let relay = Relay { folder: starter.with_file_name(""), is_holding_a_run: Arc::default() };
     if let [stub, arguments @ ..] = arguments
         && Path::new(stub).ends_with(SHELL_STUB)
     {
@@ -351,8 +356,8 @@ fn report_unknown_targets(run: &Command) -> Result<bool> {
 }
 
 /// By these, our commands watch and steer the reference.
-pub const OBSERVER_VARIABLES: [&str; 3] =
-    [mamake::internals::JOURNAL_VARIABLE, "MAMAKE_SCHEDULE", "MAMAKE_TRACE"];
+pub const OBSERVER_VARIABLES: [&str; 4] =
+    [JOURNAL_VARIABLE, IDLE_LOG_VARIABLE, "MAMAKE_SCHEDULE", "MAMAKE_TRACE"];
 
 #[cfg(test)]
 mod tests {

@@ -2,6 +2,7 @@
 
 pub mod extra_options;
 pub mod hints;
+pub mod idle_log;
 pub mod journal;
 mod lost_done;
 mod overview;
@@ -26,6 +27,7 @@ use crate::system::files::{Age, same_file};
 use crate::system::jobs::{Ended, Launch};
 use crate::text;
 use extra_options::{ExtraOptions, Mode, SCHEDULE_VARIABLE};
+use idle_log::IdleLog;
 use journal::Journal;
 use overview::Prerequisites;
 use schedule::Schedule;
@@ -37,6 +39,7 @@ pub struct Extras<'a> {
     schedule: Schedule,
     trace: Option<Trace>,
     journal: Option<Journal>,
+    idle_log: Option<IdleLog>,
     /// The files of `--what-if`, where the viewpath has found them.
     changed: Vec<Box<[u8]>>,
     prerequisites: Prerequisites,
@@ -66,6 +69,7 @@ impl<'a> Extras<'a> {
             changed: changed.collect::<Result<_>>()?,
             trace: extra_options.trace.as_ref().map(open).transpose()?,
             journal: journal.map(|folder| Journal::open(folder.as_ref(), build)).transpose()?,
+            idle_log: IdleLog::from_environment(folder)?,
             prerequisites: Prerequisites::default(),
             origins: Origins::default(),
             warnings: Cell::new(0),
@@ -108,10 +112,20 @@ impl Hooks for Extras<'_> {
         }
     }
 
+    fn rule_opened(&mut self, name: &[u8]) {
+        if let Some(journal) = &mut self.journal {
+            journal.note(&[b"open", name]);
+        }
+    }
+
     fn rule_made(&mut self, rules: &Rules, rule: RuleId, opened_at: &Location, done_at: &Location) {
         if let Some(journal) = &mut self.journal {
             journal.rule(rules, rule, opened_at, done_at);
         }
+    }
+
+    fn target_is_up_to_date(&mut self, name: &[u8]) -> Result<()> {
+        self.idle_log.as_mut().map_or(Ok(()), |log| log.add(name))
     }
 
     fn file_read(&mut self, rule: &[u8], file: &[u8], at: &Location) {

@@ -14,10 +14,17 @@ use serde_json::{Value, json};
 use crate::diagnostic::{Cause, Location, Result, system};
 use crate::language::rules::Due;
 use crate::system::jobs::Ended;
+use crate::system::save::{FileKind, save};
 use crate::text;
 
 /// The name of the wait for the probe, which is no target.
 pub const PROBE: &str = "the compiler probe";
+
+/// A run that finds the file's name in its environment writes no opening bracket.
+const TRACE: FileKind = FileKind {
+    name: "a trace",
+    matches: |head| head.trim_ascii_end() == b"[" || head.contains_str(r#""ph":"X""#),
+};
 
 pub struct Trace {
     file: File,
@@ -52,7 +59,7 @@ impl Trace {
     pub fn open(path: &[u8], owns_brackets: bool, folder: &[u8]) -> Result<Trace> {
         let open = || {
             if owns_brackets {
-                std::fs::write(text::path(path), "[\n")?;
+                save(text::path(path), b"[\n", TRACE)?;
             }
             OpenOptions::new().append(true).create(true).open(text::path(path))
         };

@@ -5,6 +5,7 @@ pub mod stages;
 pub mod survey;
 
 pub use crate::extras::extra_options::{ADOPT_VARIABLE, MAX_WARNINGS_VARIABLE};
+pub use crate::extras::idle_log::VARIABLE as IDLE_LOG_VARIABLE;
 pub use crate::extras::journal::{SKIP as JOURNAL_SKIP, VARIABLE as JOURNAL_VARIABLE};
 pub use crate::extras::trace::{PROBE, Rows};
 pub use language_alone::run_language_alone;
@@ -21,6 +22,10 @@ pub mod process_table {
     pub use crate::system::process_table::{
         Process, adopt_orphans, has_ended, is_beyond_job_control, living_processes, own_group,
     };
+}
+
+pub mod save {
+    pub use crate::system::save::{FileKind, check, is_temporary, save};
 }
 
 pub mod signals {

@@ -57,8 +57,11 @@ impl Interpreter<'_, '_> {
         let is_stale = self.build.options.force
             || target_age.is_none()
             || is_older(target_age, block.newest_prerequisite);
-        if block.action.is_empty() || !block.selected || !is_stale || rule.triggered {
+        if block.action.is_empty() || !block.selected || rule.triggered {
             return Ok(());
+        }
+        if !is_stale {
+            return self.hooks.target_is_up_to_date(self.rules.name(id));
         }
         rule.triggered = true;
         if rule.failed {

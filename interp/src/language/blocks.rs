@@ -119,6 +119,7 @@ impl Interpreter<'_, '_> {
         self.rules[id].open = true;
         self.rules[id].opened_at = self.location().clone();
         block.found_age = self.locate(id);
+        self.hooks.rule_opened(self.rules.name(id));
         self.outer_blocks.push(mem::replace(&mut self.block, block));
         Ok(())
     }

@@ -27,6 +27,9 @@ pub trait Hooks {
 
     fn prerequisite_read(&mut self, rules: &Rules, rule: RuleId, prerequisite: RuleId) {}
 
+    /// The rule's block has begun, and its file has been looked up.
+    fn rule_opened(&mut self, name: &[u8]) {}
+
     fn rule_made(&mut self, rules: &Rules, rule: RuleId, opened_at: &Location, done_at: &Location) {
     }
 
@@ -38,6 +41,11 @@ pub trait Hooks {
 
     /// The blanks around this expanded operand are about to be stripped.
     fn trimming(&mut self, operand: &[u8]) {}
+
+    /// The rule has an action, which need not run.
+    fn target_is_up_to_date(&mut self, name: &[u8]) -> Result<()> {
+        Ok(())
+    }
 
     fn action_ended(&mut self, rules: &Rules, due: &Due, ended: &Ended) -> Result<()> {
         Ok(())

@@ -7,6 +7,7 @@ pub mod jobs;
 mod outlet;
 pub mod process_table;
 pub mod quoting;
+pub mod save;
 pub mod scratch;
 pub mod signals;
 mod spawn;

@@ -12,7 +12,7 @@ pub mod report;
 mod usage;
 pub mod workloads;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
@@ -25,6 +25,7 @@ use walkdir::WalkDir;
 
 use crate::support::process::ResourceUse;
 use crate::support::{cleanup, progress, text};
+use crate::trees::clean_builds::CleanBuilds;
 use crate::trees::run_cost::OwnCost;
 use crate::trees::timeline::Timeline;
 use crate::trees::tree_copy::CommandAdditions;
@@ -74,6 +75,8 @@ pub struct Timing<'a> {
     forecast_slots: usize,
     /// By the baseline, in the copy of each tree.
     files_after_build: HashMap<&'a Path, usize>,
+    /// For the copy of each tree.
+    clean_builds: BTreeMap<&'a Path, CleanBuilds>,
     /// Whether the command sends the output of `mamake` elsewhere, such as to a log.
     hides_output: bool,
     round: usize,
@@ -123,6 +126,7 @@ impl<'a> Timing<'a> {
             forecast: None,
             forecast_slots,
             files_after_build,
+            clean_builds: BTreeMap::new(),
             hides_output: false,
             round: 0,
         })
@@ -154,6 +158,11 @@ impl<'a> Timing<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Sentences about the targets that the clean builds did not have to make.
+    pub fn caveats(&self) -> Vec<String> {
+        self.clean_builds.values().filter_map(CleanBuilds::caveat).collect()
     }
 
     /// Where the series at `index` is above the limit, in comparison with the baseline's.
@@ -314,7 +323,12 @@ impl<'a> Timing<'a> {
             expects_hang: may_retry,
             ..CommandAdditions::default()
         };
-        let built = tree_copy.build(implementation, extras)?;
+        let built = if work.is_clean() {
+            let builds = self.clean_builds.entry(&tree_copy.root).or_default();
+            builds.build(tree_copy, implementation, extras)?
+        } else {
+            tree_copy.build(implementation, extras)?
+        };
         let highest = tree_copy.relay.invocations().iter().map(|run| run.jobs).max();
         check_job_count(highest.unwrap_or(jobs), jobs)?;
         if !built.succeeded() {

@@ -28,6 +28,8 @@ pub struct BenchReport<'a> {
     prediction: Option<&'a Forecast>,
     action_times: Option<&'a ActionTimes>,
     replay: Option<&'a ReplaySummary>,
+    /// What keeps the clean builds from being whole ones.
+    caveats: Vec<String>,
     /// The tree's build command.
     command: Vec<String>,
     /// The arguments of `mamtest` itself.
@@ -89,6 +91,7 @@ impl<'a> BenchReport<'a> {
             prediction: timing.forecast.as_ref(),
             action_times: timing.action_times.as_ref(),
             replay: timing.replays.as_ref().map(|replays| &replays.summary),
+            caveats: timing.caveats(),
             command,
             arguments: text::paths(std::env::args_os().skip(1)),
             date: machine::date(),
@@ -156,6 +159,7 @@ impl<'a> BenchReport<'a> {
             }
         }
         writeln!(out, "\n{}", self.note_on_touching())?;
+        self.caveats.iter().try_for_each(|caveat| writeln!(out, "{caveat}"))?;
         self.results
             .iter()
             .filter_map(BenchRow::verdict)

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use walkdir::{DirEntry, WalkDir};
 
-use super::record::NEXT_MARKER;
+use super::record::is_unfinished_marker;
 use super::stamp::{Stamp, Time};
 use crate::trees::copy::{self, MARKER};
 
@@ -28,8 +28,9 @@ pub type Contents = BTreeMap<PathBuf, Stamp>;
 /// is listed lies outside.
 pub fn contents(folder: &Path) -> Contents {
     let is_ours = |entry: &DirEntry| {
-        let names = [MARKER, NEXT_MARKER, ASIDE, PARTIAL, ENDED, ACTIONS];
-        entry.depth() == 1 && names.iter().any(|name| entry.file_name() == *name)
+        let names = [MARKER, ASIDE, PARTIAL, ENDED, ACTIONS];
+        let name = entry.file_name();
+        entry.depth() == 1 && (names.iter().any(|ours| name == *ours) || is_unfinished_marker(name))
     };
     let is_other_copy = |entry: &DirEntry| {
         entry.depth() > 0 && entry.file_type().is_dir() && copy::is_build_dir(entry.path())

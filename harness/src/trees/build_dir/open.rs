@@ -42,8 +42,9 @@ impl BuildDir {
                 BuildRecord { state, has_built: true, is_current: true, ..BuildRecord::default() }
             }
             Found::Nothing => {
-                let is_leftover =
-                    |name: &std::ffi::OsStr| name == record::NEXT_MARKER || name == folder::PARTIAL;
+                let is_leftover = |name: &std::ffi::OsStr| {
+                    record::is_unfinished_marker(name) || name == folder::PARTIAL
+                };
                 let mut entries = fs::read_dir(&path).with_context(named)?.flatten();
                 ensure!(
                     path != tree && entries.all(|entry| is_leftover(&entry.file_name())),

@@ -2,22 +2,26 @@
 //! format 2 a line of JSON.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::{fs, io};
 
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::ledger::{self, Ledger};
 use super::stamp::{Stamp, StoredPath, Time};
+use crate::support::saving::{self, FileKind};
 use crate::trees::copy::MARKER;
 
 const FORMAT_1: &[u8] = b"format 1\n";
 const FORMAT_2: &[u8] = b"format 2\n";
-/// The marker, until it is complete.
-pub const NEXT_MARKER: &str = ".mamtest-copy.new";
+
+/// Whether `name` is that of a marker that was never completed, by this release or an earlier one.
+pub fn is_unfinished_marker(name: &OsStr) -> bool {
+    saving::is_temporary(name) || name == ".mamtest-copy.new"
+}
 
 #[derive(Default, Deserialize, Serialize)]
 pub struct BuildRecord {
@@ -100,14 +104,8 @@ impl BuildRecord {
 
     /// The marker is always a whole one, the old or the new.
     pub fn write(&self, folder: &Path, tree: &Path) -> Result<()> {
-        let (next, marker) = (folder.join(NEXT_MARKER), folder.join(MARKER));
         let content = [header(FORMAT_2, tree), serde_json::to_vec(self)?, b"\n".to_vec()].concat();
-        let written = File::create(&next).and_then(|mut file| {
-            file.write_all(&content)?;
-            file.sync_data()?;
-            fs::rename(&next, &marker)
-        });
-        written.with_context(|| format!("cannot write {}", marker.display()))
+        saving::save(&folder.join(MARKER), &content, FileKind::ANY)
     }
 }
 

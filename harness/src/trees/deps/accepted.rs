@@ -1,14 +1,14 @@
 //! The list of findings that a project lives with, so that only new ones fail its checks.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
-use std::io::Write;
+use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use wildmatch::WildMatch;
 
 use super::finding::Finding;
+use crate::support::saving::{self, FileKind};
 use crate::support::{scope, text};
 
 /// Format 1 has no `INSTALL_ROOT`, and none of the escapes of `escaped`.
@@ -104,7 +104,7 @@ impl Accepted {
 
     /// All that the file holds stays, since its comments and patterns are the user's.
     pub fn append(&self, file: &Path, findings: &[Finding]) -> Result<()> {
-        let known = fs::read(file).unwrap_or_default();
+        let known = if file.is_file() { fs::read(file)? } else { Vec::new() };
         let mut added = match known.last() {
             None => PREAMBLE.to_owned(),
             Some(b'\n') => String::new(),
@@ -114,9 +114,7 @@ impl Accepted {
             added += &format!("{FORMAT}\n");
         }
         added.extend(findings.iter().map(|finding| portable_line(finding) + "\n"));
-        let opened = File::options().append(true).create(true).open(file);
-        let written = opened.and_then(|mut file| file.write_all(added.as_bytes()));
-        written.with_context(|| format!("cannot write {}", text::path(file)))
+        saving::save(file, &[&known, added.as_bytes()].concat(), FileKind::ANY)
     }
 }
 

@@ -103,6 +103,8 @@ pub struct LoggedRule {
     pub is_ignored: bool,
     pub is_optional: bool,
     pub action: Option<ActionId>,
+    /// When its latest block began.
+    opened: Moment,
 }
 
 #[derive(Clone, Debug, Hash, PartialEq, Eq, PartialOrd, Ord)]
@@ -117,6 +119,7 @@ pub struct LoggedBlock {
     pub done_at: Location,
     /// How many blocks of the run had ended before it.
     pub order: usize,
+    pub opened: Moment,
     pub ended: Moment,
 }
 
@@ -199,6 +202,10 @@ impl BuildLog {
                 let (rule, file) = (run.rule_named(name), run.homes[0].join(path(file)));
                 run.own_reads.push(OwnRead { rule, file, at, when: self.now });
             }
+            ([b"open", name], Some(InProgress::Run(run))) => {
+                let rule = self.runs[run].rule_named(name);
+                self.runs[run].rules[rule.index()].opened = self.now;
+            }
             ([b"trimmed", _], _) => {}
             ([b"rule", rest @ ..], Some(InProgress::Run(run))) => self.end_block(run, rest)?,
             _ => bail!(
@@ -264,6 +271,7 @@ impl BuildLog {
             opened_at,
             done_at,
             order: run.blocks_read,
+            opened: rule.opened,
             ended: self.now,
         });
         rule.found_elsewhere = (!found.is_empty()).then(|| run.homes[0].join(path(found)));

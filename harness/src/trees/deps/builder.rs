@@ -11,11 +11,14 @@ use super::build_log::BuildLog;
 use super::watch;
 use crate::trees::build_dir::{ACTIONS, BuildDir, Time};
 use crate::trees::copy::Listing;
-use crate::trees::observe::files;
 use crate::trees::observe::history::{ActionHistory, Store};
+use crate::trees::observe::links;
 use crate::trees::observe::recorder::Recorder;
 use crate::trees::survey::surveyor::script_digest;
 use crate::trees::tree_copy::{Built, TreeCopy};
+
+/// A failed build knows nothing of the actions after its failure, so some earlier ones are kept too.
+const MAX_HISTORIES: usize = 4;
 
 pub struct Builder<'a> {
     tree_copy: &'a TreeCopy<'a>,
@@ -25,7 +28,8 @@ pub struct Builder<'a> {
     store: Store,
     is_kept: bool,
     setting: Vec<u8>,
-    history: ActionHistory,
+    /// The builds whose actions may be reused, the latest first.
+    histories: Vec<ActionHistory>,
     /// Whether the products in the copy are those of the first build.
     has_first_products: bool,
 }
@@ -38,7 +42,7 @@ impl<'a> Builder<'a> {
         let (listed_at, listing) = (copy.now()?, tree_copy.faithful_listing()?);
         let setting = (&tree_copy.command, tree_copy.edition, env::var_os("PATH"));
         let setting = format!("{setting:?}").into_bytes();
-        let history = store.read()?;
+        let histories = store.read()?;
         Ok(Builder {
             tree_copy,
             copy,
@@ -47,7 +51,7 @@ impl<'a> Builder<'a> {
             store,
             is_kept,
             setting,
-            history,
+            histories,
             has_first_products: true,
         })
     }
@@ -59,17 +63,24 @@ impl<'a> Builder<'a> {
         let mut build_log = build_log?;
         // Only now is it known that some of the user's files in the folder stand in for targets.
         if self.copy.clear_targets(&idle_targets(&build_log))? {
-            self.history = history;
+            self.histories.insert(0, history);
             self.renew()?;
             let second_log;
             (built, second_log, history) = self.record()?;
             build_log = second_log?;
         }
-        self.tree_copy.require_success(&built, "too little to examine")?;
-        if self.is_kept {
-            self.store.write(&history)?;
+        if built.succeeded() {
+            self.histories.clear();
         }
-        self.history = history;
+        while self.histories.len() >= MAX_HISTORIES {
+            // The last one stays, since it may be the only one of a whole build.
+            self.histories.remove(self.histories.len() - 2);
+        }
+        self.histories.insert(0, history);
+        if self.is_kept {
+            self.store.write(&self.histories)?;
+        }
+        self.tree_copy.require_success(&built, "too little to examine")?;
         Ok(build_log)
     }
 
@@ -86,7 +97,8 @@ impl<'a> Builder<'a> {
     /// After `renew`.
     pub fn clean_build(&mut self) -> Result<(Built, BuildLog)> {
         let (built, build_log, history) = self.record()?;
-        self.has_first_products = built.succeeded() && history.accesses == self.history.accesses;
+        let is_like_first = self.histories.iter().all(|first| first.accesses == history.accesses);
+        self.has_first_products = built.succeeded() && is_like_first;
         Ok((built, build_log?))
     }
 
@@ -107,7 +119,7 @@ impl<'a> Builder<'a> {
 
     fn record(&mut self) -> Result<(Built, Result<BuildLog>, ActionHistory)> {
         let mut recorder =
-            Recorder::new(&self.tree_copy.root, &self.store, &self.setting, &self.history)?;
+            Recorder::new(&self.tree_copy.root, &self.store, &self.setting, &self.histories)?;
         let (built, build_log) = watch::build(self.tree_copy, &mut self.copy, Some(&mut recorder))?;
         let history = recorder.history;
         if self.is_kept
@@ -119,7 +131,7 @@ impl<'a> Builder<'a> {
     }
 
     pub fn sees_links(&self) -> bool {
-        files::dates_links(&self.tree_copy.root)
+        links::are_dated_in(&self.tree_copy.root)
     }
 
     /// Whether `file` in the copy is one of the user's own tree.

@@ -5,11 +5,12 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use super::build_log::{FileId, RuleId, RunId};
+use super::build_log::{ActionId, BuildLog, FileId, LoggedRun, RuleId};
 use super::builder::Builder;
 use super::defect::{Defect, DefectKind};
-use super::finding::{self, Advice, Examination, Finding, ReportedRule, RerunCost};
+use super::finding::{self, Advice, Examination, Finding, PossibleRace, ReportedRule, RerunCost};
 use super::patch::{self, EditStyle, Need, Needs, Patch};
+use super::races::Doubt;
 use super::survey::Survey;
 use crate::support::{progress, text};
 use crate::trees::build_dir::BuildDir;
@@ -56,11 +57,13 @@ pub fn examine(
         }
     }
     let rules = build_log.runs.iter().flat_map(|run| run.rules.values());
+    let doubts = surveys.iter().flat_map(|survey| &survey.doubts);
     let mut found = Examination {
         actions: build_log.actions.len(),
         reused: build_log.actions.iter().filter(|action| action.is_reused).count(),
         idle_rules: rules.filter(|rule| rule.is_generated && rule.action.is_none()).count(),
         unseen: UNSEEN.to_vec(),
+        not_judged: doubts.map(|doubt| describe_doubt(&build_log, doubt, &tree_copy)).collect(),
         ..Examination::default()
     };
     found
@@ -86,10 +89,17 @@ fn add_patch(
     tree_copy: &TreeCopy,
 ) {
     for (at, edit) in &patch.edits {
-        let (mamfile, text) = (shown(&at.mamfile, tree_copy), edit.lines.join("\n"));
-        let advice = Advice { mamfile, line: at.line, replaces: edit.replaces, text };
-        edit.needs.iter().for_each(|&need| findings[need.index()].advice.push(advice.clone()));
-        found.edits.push(advice);
+        let mamfile = shown(&at.mamfile, tree_copy);
+        let advice = |text: String| Advice {
+            mamfile: mamfile.clone(),
+            line: at.line,
+            replaces: edit.replaces,
+            text,
+        };
+        for (need, text) in edit.text_by_need() {
+            findings[need.index()].advice.push(advice(text));
+        }
+        found.edits.push(advice(edit.text()));
     }
     found.edits.sort_by(|one, other| (&one.mamfile, other.line).cmp(&(&other.mamfile, one.line)));
     patch.obstacles.into_iter().for_each(|(need, reason)| {
@@ -124,24 +134,43 @@ fn shown(path: &Path, tree_copy: &TreeCopy) -> String {
     }
 }
 
+/// `placed` is the rule whose line is given.
+fn describe_rule(
+    run: &LoggedRun,
+    rule: RuleId,
+    placed: RuleId,
+    tree_copy: &TreeCopy,
+) -> ReportedRule {
+    let at = run.block(placed).map(|block| &block.opened_at);
+    ReportedRule {
+        name: tree_copy.relative(&text::one_line(run.name(rule))),
+        folder: shown(&run.homes[0], tree_copy),
+        mamfile: shown(at.map_or(&run.mamfile, |at| &at.mamfile), tree_copy),
+        line: at.map_or(0, |at| at.line),
+    }
+}
+
+fn describe_action(build_log: &BuildLog, action: ActionId, tree_copy: &TreeCopy) -> ReportedRule {
+    let action = &build_log.actions[action];
+    describe_rule(&build_log.runs[action.run], action.rule, action.rule, tree_copy)
+}
+
+fn describe_doubt(build_log: &BuildLog, doubt: &Doubt, tree_copy: &TreeCopy) -> PossibleRace {
+    PossibleRace {
+        file: shown(&build_log.files[doubt.folder], tree_copy),
+        rule: describe_action(build_log, doubt.user, tree_copy),
+        rival: describe_action(build_log, doubt.maker, tree_copy),
+    }
+}
+
 fn describe(survey: &Survey, defect: &Defect, tree_copy: &TreeCopy) -> Finding {
-    let build_log = survey.build_log;
-    let rule = |(run, rule): (RunId, RuleId), placed: RuleId| {
-        let run = &build_log.runs[run];
-        let at = run.block(placed).map(|block| &block.opened_at);
-        ReportedRule {
-            name: tree_copy.relative(&text::one_line(run.name(rule))),
-            folder: shown(&run.homes[0], tree_copy),
-            mamfile: shown(at.map_or(&run.mamfile, |at| &at.mamfile), tree_copy),
-            line: at.map_or(0, |at| at.line),
-        }
-    };
+    let (build_log, (run, rule)) = (survey.build_log, defect.culprit);
     let declared = defect.needed.filter(|_| defect.kind == DefectKind::Unused);
-    let mut culprit = rule(defect.culprit, declared.unwrap_or(defect.culprit.1));
+    let mut culprit =
+        describe_rule(&build_log.runs[run], rule, declared.unwrap_or(rule), tree_copy);
     if let Some(at) = &defect.line {
         (culprit.mamfile, culprit.line) = (shown(&at.mamfile, tree_copy), at.line);
     }
-    let rival = defect.rival.map(|action| &build_log.actions[action]);
     let mut roots = survey
         .run
         .roots
@@ -151,7 +180,7 @@ fn describe(survey: &Survey, defect: &Defect, tree_copy: &TreeCopy) -> Finding {
         kind: defect.kind,
         file: shown(&build_log.files[defect.file], tree_copy),
         rule: culprit,
-        rival: rival.map(|action| rule((action.run, action.rule), action.rule)),
+        rival: defect.rival.map(|action| describe_action(build_log, action, tree_copy)),
         other_leaf: defect.kind == DefectKind::Stale && is_of_another_leaf(survey, defect.file),
         not_relinked: defect.kind == DefectKind::Stale && is_linked_into_program(survey, defect),
         advice: Vec::new(),

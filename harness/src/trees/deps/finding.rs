@@ -22,6 +22,8 @@ pub struct Examination {
     pub caveats: Vec<String>,
     /// What no finding could have told of.
     pub unseen: Vec<&'static str>,
+    /// What may or may not be a race.
+    pub not_judged: Vec<PossibleRace>,
     pub actions: usize,
     /// Those that did not run, since a build folder had their results.
     pub reused: usize,
@@ -57,6 +59,15 @@ pub struct ReportedRule {
     pub folder: String,
     pub mamfile: String,
     pub line: usize,
+}
+
+/// `rule` writes in a folder that `rival` makes, and has a `mkdir` of its own, of an unknown path.
+#[derive(Debug, Serialize)]
+pub struct PossibleRace {
+    pub file: String,
+    #[serde(flatten)]
+    pub rule: ReportedRule,
+    pub rival: ReportedRule,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]

@@ -11,38 +11,93 @@ use bstr::ByteSlice;
 use mamake::internals::text::{path, words};
 
 use super::build_log::{ActionId, BuildLog, FileId};
+use crate::trees::observe::names;
 
 const INTERPRETERS: [&str; 8] = [".", "sh", "bash", "ksh", "env", "exec", "perl", "python3"];
 
-/// For each file that has been looked at, its commands that make folders.
+/// Ordered, so that the strongest answer of several commands counts.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum MakesFolder {
+    No,
+    /// A command makes a folder whose path only the shell knows.
+    Perhaps,
+    Yes,
+}
+
+/// For each script that has been looked at, the arguments of its commands that make folders.
 #[derive(Default)]
-pub struct FolderMakers(HashMap<FileId, Vec<u8>>);
+pub struct FolderMakers(HashMap<FileId, FolderCommands>);
+
+struct FolderCommands {
+    arguments: Vec<Vec<u8>>,
+    /// Whether the code changes its working directory, so that a relative name may mean any folder.
+    moves: bool,
+}
 
 impl FolderMakers {
-    /// `maker` is the action that did make it.
-    pub fn include(
+    /// Whether the action `user` would make `folder`. `maker` is the action that did make it.
+    pub fn judge(
         &mut self,
         build_log: &BuildLog,
         user: ActionId,
         maker: ActionId,
         folder: FileId,
-    ) -> bool {
+    ) -> MakesFolder {
         let (files, user) = (&build_log.files, &build_log.actions[user]);
-        let name = files[folder].file_name().unwrap_or_default().as_encoded_bytes();
-        let may_name_it =
-            |code: &[u8]| code.contains_str(name) || code.find_byteset("$`").is_some();
+        let (here, folder) = (&build_log.runs[user.run].homes[0], &files[folder]);
         let programs: Vec<&Path> = commands(&user.code).filter_map(program).collect();
         // A script that is only copied makes nothing. One that the maker has read too may have made it.
         let is_run = |file: FileId| {
             programs.iter().any(|program| program.file_name() == files[file].file_name())
                 || build_log.actions[maker].touches.contains_key(&file) && can_run(&files[file])
         };
+        let own = FolderCommands::of(&user.code);
+        let mut answer = own.judge(here, folder, false);
         let read = user.touches.iter().filter(|(_, touch)| touch.usage.only_reads());
-        may_name_it(&folder_commands(&user.code))
-            || read.map(|(&file, _)| file).filter(|&file| is_run(file)).any(|file| {
-                let commands = || folder_commands(&text_of(&files[file]));
-                may_name_it(self.0.entry(file).or_insert_with(commands))
-            })
+        for script in read.map(|(&file, _)| file).filter(|&file| is_run(file)) {
+            let parse = || FolderCommands::of(&text_of(&files[script]));
+            let of_script = self.0.entry(script).or_insert_with(parse);
+            answer = answer.max(of_script.judge(here, folder, own.moves));
+        }
+        answer
+    }
+}
+
+impl FolderCommands {
+    fn of(code: &[u8]) -> FolderCommands {
+        let makes_folder = |command: &&[u8]| {
+            let has = |word: &str| command.contains_str(word);
+            has("mkdir") || has("makedirs") || has("install") && (has(" -d") || has(" -D"))
+        };
+        let arguments = commands(code).filter(makes_folder).flat_map(names::possible_names);
+        FolderCommands {
+            arguments: arguments.map(<[u8]>::to_vec).collect(),
+            moves: names::possible_names(code)
+                .any(|word| word == b"cd" || word.ends_with(b"chdir")),
+        }
+    }
+
+    /// The action starts in the folder `here`.
+    fn judge(&self, here: &Path, folder: &Path, caller_moves: bool) -> MakesFolder {
+        let judge_argument = |argument: &Vec<u8>| {
+            let name = path(argument);
+            let has_folders_name = name.iter().any(|part| Some(part) == folder.file_name());
+            let named = names::without_dots(&here.join(name));
+            if has_folders_name && named.starts_with(folder) {
+                MakesFolder::Yes
+            } else if argument.find_byteset("$`*?[{~").is_some() {
+                MakesFolder::Perhaps
+            } else if !has_folders_name {
+                MakesFolder::No
+            } else if named.canonicalize().is_ok_and(|real| real.starts_with(folder)) {
+                MakesFolder::Yes
+            } else if self.moves || caller_moves {
+                MakesFolder::Perhaps
+            } else {
+                MakesFolder::No
+            }
+        };
+        self.arguments.iter().map(judge_argument).max().unwrap_or(MakesFolder::No)
     }
 }
 
@@ -59,14 +114,6 @@ fn program(command: &[u8]) -> Option<&Path> {
         .map(|word| word.trim_with(|c| "\"'(".contains(c)))
         .find(|word| !is_prelude(word))
         .map(path)
-}
-
-fn folder_commands(code: &[u8]) -> Vec<u8> {
-    let makes = |command: &&[u8]| {
-        let has = |word: &str| command.contains_str(word);
-        has("mkdir") || has("makedirs") || has("install") && (has(" -d") || has(" -D"))
-    };
-    bstr::join("\n", commands(code).filter(makes))
 }
 
 fn can_run(file: &Path) -> bool {

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::build_log::{ActionId, BuildLog, FileId, Location, Moment, RuleId, RunId, Touch};
 use super::defect::{Defect, DefectKind};
-use super::folders::FolderMakers;
+use super::folders::{FolderMakers, MakesFolder};
 use super::paths;
 
 /// An action of the run, and the one that has touched the file: itself, or one in a run below it.
@@ -31,11 +31,19 @@ struct ConflictSearch<'a> {
     build_log: &'a BuildLog,
     makers: FolderMakers,
     found: Vec<Defect>,
+    doubts: Vec<Doubt>,
 }
 
-pub fn find(build_log: &BuildLog, run: RunId) -> Vec<Defect> {
-    let mut search =
-        ConflictSearch { build_log, makers: FolderMakers::default(), found: Vec::new() };
+/// A race, unless the action `user` would make `folder` itself, which its code does not tell.
+pub struct Doubt {
+    pub folder: FileId,
+    pub user: ActionId,
+    pub maker: ActionId,
+}
+
+pub fn find(build_log: &BuildLog, run: RunId) -> (Vec<Defect>, Vec<Doubt>) {
+    let makers = FolderMakers::default();
+    let mut search = ConflictSearch { build_log, makers, found: Vec::new(), doubts: Vec::new() };
     let mut users: HashMap<FileId, Users> = HashMap::new();
     for &action in &build_log.runs[run].actions {
         for (&file, touch) in &build_log.actions[action].touches {
@@ -46,7 +54,7 @@ pub fn find(build_log: &BuildLog, run: RunId) -> Vec<Defect> {
         }
     }
     search.check_lines(run);
-    search.found
+    (search.found, search.doubts)
 }
 
 impl ConflictSearch<'_> {
@@ -62,8 +70,7 @@ impl ConflictSearch<'_> {
             let mut is_safe = false;
             if usage.uses_folder && !usage.changes() {
                 let secured = users.secured.unwrap_or(Moment::NEVER);
-                is_safe = secured <= action.started
-                    || self.makers.include(self.build_log, user.actor, writer.actor, file);
+                is_safe = secured <= action.started || self.may_make(file, user, writer);
                 users.secured = Some(secured.min(action.awaited));
             }
             if !is_safe {
@@ -85,6 +92,15 @@ impl ConflictSearch<'_> {
             users.readers.push(user);
             users.mode_setter = Some(user).filter(|_| usage.sets_mode).or(users.mode_setter);
         }
+    }
+
+    fn may_make(&mut self, folder: FileId, user: User, maker: User) -> bool {
+        let (user, maker) = (user.actor, maker.actor);
+        let answer = self.makers.judge(self.build_log, user, maker, folder);
+        if answer == MakesFolder::Perhaps {
+            self.doubts.push(Doubt { folder, user, maker });
+        }
+        answer != MakesFolder::No
     }
 
     /// What a listing gives depends on who has added to the folder by then.
@@ -137,11 +153,11 @@ impl ConflictSearch<'_> {
                 writers.entry(file).or_default().push(User { action, actor: touch.actor });
             }
         }
-        let mut check = |rule: RuleId, path: &Path, line: &Location, when: Moment| {
+        let mut check = |rule: RuleId, path: &Path, line: &Location, moments: &[Moment]| {
             for file in paths::files_behind(build_log, path) {
                 let is_running = |writer: &&User| {
                     let action = &build_log.actions[writer.action];
-                    (action.started..action.awaited).contains(&when)
+                    moments.iter().any(|moment| (action.started..action.awaited).contains(moment))
                 };
                 let running = writers.get(&file).into_iter().flatten().filter(is_running);
                 self.found.extend(running.map(|writer| Defect {
@@ -156,12 +172,14 @@ impl ConflictSearch<'_> {
                 }));
             }
         };
-        run.own_reads.iter().for_each(|read| check(read.rule, &read.file, &read.at, read.when));
+        run.own_reads.iter().for_each(|read| check(read.rule, &read.file, &read.at, &[read.when]));
         for (id, rule) in run.rule_ids().zip(run.rules.values()) {
             if let Some(block) =
                 rule.block.as_ref().filter(|_| !rule.is_generated && !rule.is_virtual)
             {
-                check(id, &run.file(id), &block.opened_at, block.ended);
+                // A file that must exist is missed at the `make`, before any `prev` in the block has waited.
+                let first_look = if rule.is_optional { block.ended } else { block.opened };
+                check(id, &run.file(id), &block.opened_at, &[first_look, block.ended]);
             }
         }
     }

@@ -7,13 +7,14 @@ use index_vec::IndexVec;
 use super::build_log::{BuildLog, FileId, LoggedRun, PerRule, RuleId, RunId};
 use super::defect::{Defect, DefectKind};
 use super::paths::{self, real};
-use super::races;
+use super::races::{self, Doubt};
 
 pub struct Survey<'a> {
     pub build_log: &'a BuildLog,
     pub run: &'a LoggedRun,
     pub id: RunId,
     pub defects: Vec<Defect>,
+    pub doubts: Vec<Doubt>,
     /// The rules that stand for each file.
     pub rules_of: HashMap<FileId, Vec<RuleId>>,
     pub always_due: PerRule<bool>,
@@ -44,8 +45,9 @@ impl<'a> Survey<'a> {
                 paths.iter().flatten().flat_map(|path| paths::files_behind(build_log, path));
             files.for_each(|file| rules_of.entry(file).or_default().push(rule));
         }
-        let (defects, always_due) = (races::find(build_log, id), always_due(run));
-        let mut survey = Survey { build_log, run, id, defects, rules_of, always_due };
+        let (defects, doubts) = races::find(build_log, id);
+        let always_due = always_due(run);
+        let mut survey = Survey { build_log, run, id, defects, doubts, rules_of, always_due };
         survey.find_stale();
         if wants_unused {
             survey.find_unused();

@@ -3,6 +3,7 @@
 use std::os::fd::BorrowedFd;
 
 use anyhow::Result;
+use mamake::internals::text::path;
 
 use super::build_log::BuildLog;
 use crate::trees::build_dir::BuildDir;
@@ -66,6 +67,16 @@ impl JournalReader for Follower<'_, '_> {
             return self.take_halt(fields);
         }
         self.build_log.take(fields)?;
+        let looked_up = match fields {
+            [b"open", name] => vec![name],
+            [b"rule", name, found_elsewhere, ..] => vec![name, found_elsewhere],
+            _ => Vec::new(),
+        };
+        if let Some((recorder, folder)) =
+            self.recorder.as_mut().zip(self.build_log.working_directory())
+        {
+            looked_up.iter().for_each(|file| recorder.note_lookup(&folder.join(path(file))));
+        }
         Ok(Reply::GoOn)
     }
 

@@ -47,9 +47,15 @@ pub fn is_overlooked(name: &OsStr) -> bool {
 
 impl Queue {
     fn new(wanted: WatchFlags) -> Result<Queue> {
-        let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).context(
-            "this system gives us no inotify, which deps needs; 'mamtest races' needs none",
-        )?;
+        let inotify = match inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK) {
+            Err(Errno::MFILE) => bail!(
+                "this user's inotify instances are used up, as by editors and file watchers: \
+                 close some, or raise the sysctl fs.inotify.max_user_instances"
+            ),
+            other => other.context(
+                "this system gives us no inotify, which deps needs; 'mamtest races' needs none",
+            )?,
+        };
         Ok(Queue { inotify, wanted, folders: HashMap::new() })
     }
 

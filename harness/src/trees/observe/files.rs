@@ -6,16 +6,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::inotify::ReadFlags;
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT, utimensat};
 use walkdir::WalkDir;
 
 use super::events::{APPEARED, Events, VANISHED, is_overlooked};
 use super::history::FileState;
+use super::links::Links;
 use super::usage::FileUsage;
 use crate::trees::build_dir::{Stamp, StoredPath, Time, digest_of};
-
-/// The time of access that we give a link. Following it raises no event, but renews that time.
-const NOT_FOLLOWED: i64 = 1;
 
 pub struct Effect {
     pub path: PathBuf,
@@ -28,8 +25,7 @@ pub struct Effect {
 pub struct FileStates {
     known: BTreeMap<PathBuf, (FileState, Stamp)>,
     by_inode: HashMap<u64, PathBuf>,
-    /// Those that the build has made.
-    links: BTreeSet<PathBuf>,
+    pub links: Links,
     /// FIFOs that no action has made. ksh's script logs through one, and removes it in the background.
     script_pipes: BTreeSet<PathBuf>,
 }
@@ -41,7 +37,7 @@ impl FileStates {
         let wanted =
             entries.filter_entry(|entry| entry.depth() == 0 || !is_overlooked(entry.file_name()));
         wanted.flatten().for_each(|entry| files.look_at(entry.path(), None));
-        files.links.clear();
+        files.links = Links::default();
         files
     }
 
@@ -68,28 +64,11 @@ impl FileStates {
         };
         let stamp = Stamp::of(&metadata);
         let state = state.cloned().or_else(|| state_of(path, &stamp)).unwrap_or(FileState::Unknown);
-        if matches!(state, FileState::Link(_)) {
-            self.links.insert(path.to_owned());
+        if let FileState::Link(content) = &state {
+            self.links.add(path, &content.0);
         }
         self.by_inode.insert(stamp.inode, path.to_owned());
         self.known.insert(path.to_owned(), (state, stamp));
-    }
-
-    /// Before an action.
-    pub fn reset_links(&self) {
-        let last_access = Timespec { tv_sec: NOT_FOLLOWED, tv_nsec: 0 };
-        let last_modification = Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT };
-        for link in self.followed_links() {
-            let times = Timestamps { last_access, last_modification };
-            let _ = utimensat(CWD, link, &times, AtFlags::SYMLINK_NOFOLLOW);
-        }
-    }
-
-    fn followed_links(&self) -> impl Iterator<Item = &PathBuf> {
-        let is_followed = |link: &&PathBuf| {
-            link.symlink_metadata().is_ok_and(|link| link.atime() != NOT_FOLLOWED)
-        };
-        self.links.iter().filter(is_followed)
     }
 
     /// `is_action` if the links were reset before these events.
@@ -101,7 +80,9 @@ impl FileStates {
             FileUsage { reads: true, ..FileUsage::default() },
             FileUsage { writes: true, ..FileUsage::default() },
         );
-        self.followed_links().filter(|_| is_action).for_each(|link| add(link, read));
+        if is_action {
+            self.links.followed(events.keys()).iter().for_each(|link| add(link, read));
+        }
         for (path, &flags) in events.iter().filter(|(path, _)| !self.script_pipes.contains(*path)) {
             let usage = self.usage_of(path, flags);
             add(path, usage);
@@ -187,15 +168,4 @@ fn state_of(path: &Path, stamp: &Stamp) -> Option<FileState> {
         let digest = digest_of(path, stamp).ok().filter(|_| kind.is_file())?;
         Some(FileState::File { digest, mode: stamp.mode })
     }
-}
-
-/// Whether the file system of `folder` tells when a link is followed. One mounted `noatime` does not.
-pub fn dates_links(folder: &Path) -> bool {
-    let (mut files, link) = (FileStates::default(), folder.join(".mamtest-link"));
-    let _ = std::os::unix::fs::symlink(".", &link);
-    files.look_at(&link, None);
-    files.reset_links();
-    let is_told = link.exists() && files.followed_links().count() == 1;
-    let _ = fs::remove_file(link);
-    is_told
 }

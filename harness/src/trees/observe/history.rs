@@ -13,6 +13,7 @@ use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 
 use super::usage::FileUsage;
+use crate::support::saving::{self, FileKind};
 use crate::support::{progress, text};
 use crate::trees::build_dir::{Stamp, StoredPath, Time, digest_of};
 
@@ -77,24 +78,28 @@ pub enum RecordedAge {
 #[derive(Deserialize, Serialize)]
 struct Stored<T> {
     format: u32,
+    /// That of the latest build, which may have failed.
     history: T,
+    /// After a failure, those of the builds before it, back to one that has succeeded.
+    #[serde(default = "Vec::new", skip_serializing_if = "Vec::is_empty")]
+    earlier: Vec<T>,
 }
 
 /// The folder that holds a history.
 pub struct Store(pub PathBuf);
 
 impl Store {
-    /// A damaged one only costs a whole build.
-    pub fn read(&self) -> Result<ActionHistory> {
+    /// Returns the latest history first. A damaged record only costs a whole build.
+    pub fn read(&self) -> Result<Vec<ActionHistory>> {
         let file = self.0.join(RECORD);
         let content = match fs::read(&file) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                return Ok(ActionHistory::default());
+                return Ok(Vec::new());
             }
             content => content.with_context(|| format!("cannot read {}", text::path(&file)))?,
         };
-        if let Ok(Stored { format: FORMAT, history }) = serde_json::from_slice(&content) {
-            return Ok(history);
+        if let Ok(Stored { format: FORMAT, history, earlier }) = serde_json::from_slice(&content) {
+            return Ok([history].into_iter().chain(earlier).collect());
         }
         let any: Option<Stored<serde::de::IgnoredAny>> = serde_json::from_slice(&content).ok();
         let format = any.map_or(FORMAT, |stored| stored.format);
@@ -104,17 +109,17 @@ impl Store {
             text::path(&file)
         );
         progress::warn(&format!("{} is damaged, so every action runs", text::path(&file)));
-        Ok(ActionHistory::default())
+        Ok(Vec::new())
     }
 
-    /// Also removes the files that `history` does not need.
-    pub fn write(&self, history: &ActionHistory) -> Result<()> {
-        let (file, next) = (self.0.join(RECORD), self.0.join("next"));
+    /// Also removes the files that `histories` do not need.
+    pub fn write(&self, histories: &[ActionHistory]) -> Result<()> {
+        let Some((history, earlier)) = histories.split_first() else { return Ok(()) };
         fs::create_dir_all(&self.0)?;
-        fs::write(&next, serde_json::to_vec(&Stored { format: FORMAT, history })?)
-            .and_then(|()| fs::rename(&next, &file))
-            .with_context(|| format!("cannot write {}", text::path(&file)))?;
-        let outputs = history.accesses.iter().filter_map(|access| access.after.as_ref());
+        let stored = Stored { format: FORMAT, history, earlier: earlier.iter().collect() };
+        saving::save(&self.0.join(RECORD), &serde_json::to_vec(&stored)?, FileKind::ANY)?;
+        let accesses = histories.iter().flat_map(|history| &history.accesses);
+        let outputs = accesses.filter_map(|access| access.after.as_ref());
         self.keep_only(outputs.map(|(state, _)| state))
     }
 

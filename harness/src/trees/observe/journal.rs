@@ -8,6 +8,7 @@ use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{PipeReader, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
 use anyhow::{Result, anyhow};
@@ -62,8 +63,9 @@ pub fn follow<T>(
     let (records, replies) = (records?, replies?);
     let (build_is_over, running) = std::io::pipe()?;
     let variables = vec![(JOURNAL_VARIABLE, tree_copy.scratch_path("").into())];
+    let is_busy: &AtomicBool = &tree_copy.relay.is_holding_a_run;
     let (built, followed) = thread::scope(|scope| {
-        let thread = scope.spawn(|| read_records(reader, records, replies, build_is_over));
+        let thread = scope.spawn(|| read_records(reader, records, replies, build_is_over, is_busy));
         let built = build(variables);
         drop(running);
         (built, thread.join())
@@ -78,6 +80,7 @@ fn read_records(
     mut records: File,
     mut replies: File,
     build_is_over: PipeReader,
+    is_busy: &AtomicBool,
 ) -> Result<()> {
     let mut outcome: Result<()> = Ok(());
     let (mut unread, mut piece) = (Vec::new(), vec![0; 64 << 10]);
@@ -90,11 +93,13 @@ fn read_records(
             .into_iter()
             .map(|source| PollFd::from_borrowed_fd(source, PollFlags::IN))
             .collect();
+        is_busy.store(false, Ordering::Relaxed);
         retry_on_intr(|| poll(&mut polled, None))?;
         let [has_records, is_over] = [0, 1].map(|index| !polled[index].revents().is_empty());
         if is_over {
             return outcome;
         }
+        is_busy.store(true, Ordering::Relaxed);
         outcome = outcome.and_then(|()| reader.gather());
         if has_records {
             let length = records.read(&mut piece)?;

@@ -2,7 +2,7 @@
 //! `deps` and replay both use it.
 //!
 //! ```text
-//! journal -> recorder -> events, files, reuse -> restore, history
+//! journal -> recorder -> events, files (links), reuse -> restore, history
 //! ```
 //!
 //! Only the watching of files needs Linux.
@@ -14,6 +14,9 @@ mod events;
 pub mod files;
 pub mod history;
 pub mod journal;
+#[cfg(any(target_os = "linux", target_os = "android"))]
+pub mod links;
+pub mod names;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 pub mod recorder;
 pub mod restore;

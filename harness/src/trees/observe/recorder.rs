@@ -21,7 +21,8 @@ pub struct Recorder<'a> {
     setting: &'a [u8],
     pub watcher: Watcher,
     files: FileStates,
-    reuse: Reuse<'a>,
+    /// One for each earlier build.
+    reuses: Vec<Reuse<'a>>,
     pub history: ActionHistory,
     started: usize,
     /// The action or probe that has begun last, unless it has ended or started a run.
@@ -39,7 +40,7 @@ impl<'a> Recorder<'a> {
         root: &'a Path,
         store: &'a Store,
         setting: &'a [u8],
-        past: &'a ActionHistory,
+        past_builds: &'a [ActionHistory],
     ) -> Result<Recorder<'a>> {
         let mut recorder = Recorder {
             root,
@@ -47,7 +48,7 @@ impl<'a> Recorder<'a> {
             setting,
             watcher: Watcher::new()?,
             files: FileStates::scan(root),
-            reuse: Reuse::new(root, store, past),
+            reuses: past_builds.iter().map(|past| Reuse::new(root, store, past)).collect(),
             history: ActionHistory::default(),
             started: 0,
             current: None,
@@ -76,13 +77,13 @@ impl<'a> Recorder<'a> {
             }
             FileState::Link(target) => {
                 let link = (name.clone(), target.clone());
-                self.reuse.note_link(&link);
+                self.reuses.iter_mut().for_each(|reuse| reuse.note_link(&link));
                 self.history.links.insert(link);
             }
             _ => {}
         }
         if !self.history.births.contains_key(&name) {
-            self.reuse.note_birth(&name);
+            self.reuses.iter_mut().for_each(|reuse| reuse.note_birth(&name));
             self.history.births.insert(name, self.started);
         }
         Ok(())
@@ -145,22 +146,28 @@ impl<'a> Recorder<'a> {
         effects.iter().copied().map(access).collect()
     }
 
+    /// The reference has looked `file` up, and may have followed links on the way.
+    pub fn note_lookup(&mut self, file: &Path) {
+        self.files.links.note_lookup(file);
+    }
+
     /// Returns whether the action's files are restored, so that it need not run.
     pub fn start(&mut self, folder: &Path, target: &[u8], code: &[u8]) -> Result<bool> {
         self.started += 1;
-        let folder = folder.as_os_str().as_encoded_bytes();
-        let parts = [self.setting, folder, target, code, &variables_in(code)];
+        let folder_name = folder.as_os_str().as_encoded_bytes();
+        let parts = [self.setting, folder_name, target, code, &variables_in(code)];
         let key = digest_of_bytes(&parts.join(&0));
-        let restored = match self.reuse.find(&key, code, &self.files) {
-            Some(accesses) => {
-                let effects = self.reuse.restore(&accesses, &mut self.files)?;
-                Some((accesses, effects))
+        let mut restored = None;
+        for reuse in &mut self.reuses {
+            if let Some(accesses) = reuse.find(&key, code, &self.files) {
+                let effects = reuse.restore(&accesses, &mut self.files)?;
+                restored = Some((accesses, effects));
+                break;
             }
-            None => None,
-        };
+        }
         let is_restored = restored.is_some();
         if !is_restored {
-            self.files.reset_links();
+            self.files.links.reset(folder, code);
         }
         self.current = Some(Current { key, since: now(), restored });
         Ok(is_restored)

@@ -88,7 +88,9 @@ impl<'a> Reuse<'a> {
         differences.len() > MOST_DIFFERENCES
             || differences.iter().any(|file| {
                 let name = file.file_name().unwrap_or_default().as_encoded_bytes();
-                let is_link = self.past.links.iter().any(|(link, _)| link.0 == *file);
+                let first_possible = (StoredPath(file.clone()), StoredPath(PathBuf::new()));
+                let mut later_links = self.past.links.range(first_possible..);
+                let is_link = later_links.next().is_some_and(|(link, _)| link.0 == *file);
                 is_link
                     || code.contains_str(name)
                     || accesses.iter().any(|access| {

@@ -4,6 +4,7 @@
 //! wrong, bisection finds the action that must not be held back, and the first that must not
 //! overtake it. See `docs/trees.md`.
 
+mod advice;
 mod plan;
 
 use std::collections::BTreeSet;
@@ -16,9 +17,11 @@ use signal_hook::consts::SIGTERM;
 use crate::support::implementation::Implementation;
 use crate::support::process::Cue;
 use crate::support::{progress, text};
+use crate::trees::clean_builds::CleanBuilds;
 use crate::trees::snapshot::{Noise, Snapshot};
 use crate::trees::timeline::{Event, Timeline};
 use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy};
+pub use advice::Advice;
 use plan::{DelayPlan, Freedom};
 
 pub struct Thoroughness {
@@ -39,6 +42,8 @@ pub struct Race {
     /// The action that must not overtake it, unless it is a line of the Mamfile that fails.
     pub reader: Option<Event>,
     pub harm: Harm,
+    /// A line that has mended it in a build.
+    pub advice: Option<Advice>,
 }
 
 pub struct RaceSearch<'a> {
@@ -46,6 +51,9 @@ pub struct RaceSearch<'a> {
     /// The files that differ between serial builds.
     pub noise: Noise,
     pub builds: usize,
+    pub clean_builds: CleanBuilds,
+    /// Whether a second serial build has shown the noise.
+    knows_noise: bool,
     tree_copy: &'a TreeCopy<'a>,
     reference: Implementation,
     serial: Snapshot,
@@ -61,6 +69,8 @@ impl<'a> RaceSearch<'a> {
             races: Vec::new(),
             noise: Noise::default(),
             builds: 0,
+            clean_builds: CleanBuilds::default(),
+            knows_noise: false,
             tree_copy,
             reference: Implementation::reference()?,
             serial: Snapshot::default(),
@@ -132,8 +142,7 @@ impl<'a> RaceSearch<'a> {
     fn confirm(&mut self, plan: &DelayPlan, harm: Option<Harm>) -> Result<Option<Harm>> {
         let Some(Harm::Files(_)) = harm else { return Ok(harm) };
         let disordered = Snapshot::of(&self.tree_copy.root);
-        let (again, _) = self.build_serially()?;
-        self.noise.learn(&self.serial, &again);
+        self.learn_noise()?;
         let mut files = self.serial.differences(&disordered, &self.noise);
         if !files.is_empty() {
             match self.try_plan(plan, "the same again", None)?.0 {
@@ -144,9 +153,44 @@ impl<'a> RaceSearch<'a> {
         Ok((!files.is_empty()).then_some(Harm::Files(files)))
     }
 
+    fn learn_noise(&mut self) -> Result<()> {
+        let (again, _) = self.build_serially()?;
+        self.noise.learn(&self.serial, &again);
+        self.knows_noise = true;
+        Ok(())
+    }
+
+    /// The first of the likely lines with which `plan` gives the files of a serial build.
+    fn find_advice(
+        &mut self,
+        plan: &DelayPlan,
+        needed: &Event,
+        reader: Option<&Event>,
+        harm: &Harm,
+    ) -> Result<Option<Advice>> {
+        let failure = if let Harm::Failure { output, .. } = harm { output.as_str() } else { "" };
+        for advice in advice::candidates(self.tree_copy, needed, reader, failure) {
+            if !self.build(plan, "trying a line", None, Some(&advice))?.0.succeeded() {
+                continue;
+            }
+            let mended = Snapshot::of(&self.tree_copy.root);
+            let differs = |search: &RaceSearch| {
+                let files = search.serial.differences(&mended, &search.noise);
+                files.iter().any(|file| *file != advice.mamfile)
+            };
+            if differs(self) && !self.knows_noise {
+                self.learn_noise()?;
+            }
+            if !differs(self) {
+                return Ok(Some(advice));
+            }
+        }
+        Ok(None)
+    }
+
     fn isolate(&mut self, plan: &DelayPlan, harm: Harm) -> Result<Race> {
         let Some((index, patience, harm)) = self.find_needed(plan, &harm)? else {
-            return Ok(Race { needed: None, reader: None, harm });
+            return Ok(Race { needed: None, reader: None, harm, advice: None });
         };
         let (needed, overtakers) =
             (self.freedom.actions[index].clone(), self.freedom.overtakers[index].clone());
@@ -154,10 +198,11 @@ impl<'a> RaceSearch<'a> {
         let alone = |patience: usize| DelayPlan::from([(key.clone(), patience)]);
         let Some(harm_alone) = self.harm_like(&alone(patience), &harm)? else {
             // It takes several actions together. Not holding this one at least ends that.
-            self.mended.insert(key, 0);
             let reader =
                 if let Harm::Failure { action, .. } = &harm { action.clone() } else { None };
-            return Ok(Race { needed: Some(needed), reader, harm });
+            let advice = self.find_advice(plan, &needed, reader.as_ref(), &harm)?;
+            self.mended.insert(key, 0);
+            return Ok(Race { needed: Some(needed), reader, harm, advice });
         };
         // One more than the overtakers stands for the lines between the last of them and the wait.
         let failed = self
@@ -165,13 +210,14 @@ impl<'a> RaceSearch<'a> {
             .and_then(|failed| overtakers.iter().position(|&other| other == failed));
         let most = patience.min(failed.unwrap_or(overtakers.len()) + 1);
         let (least, harm) = self.least_harmful(most, failed.is_some(), harm_alone, alone)?;
-        self.mended.insert(key, least - 1);
         let is_line = matches!(harm, Harm::Failure { action: None, .. });
         let reader = overtakers
             .get(least - 1)
             .filter(|_| !is_line)
             .map(|&other| self.freedom.actions[other].clone());
-        Ok(Race { needed: Some(needed), reader, harm })
+        let advice = self.find_advice(&alone(usize::MAX), &needed, reader.as_ref(), &harm)?;
+        self.mended.insert(key, least - 1);
+        Ok(Race { needed: Some(needed), reader, harm, advice })
     }
 
     /// The index of an action that must not be held back, its patience in `plan`, and the harm.
@@ -271,7 +317,7 @@ impl<'a> RaceSearch<'a> {
     ) -> Result<(Option<Harm>, Timeline)> {
         let stop =
             witness.map(|witness| stop_after(witness.key(), self.tree_copy.scratch_path("trace")));
-        let (built, timeline) = self.build(plan, purpose, stop)?;
+        let (built, timeline) = self.build(plan, purpose, stop, None)?;
         let harm = if witness.is_some_and(|witness| timeline.has_succeeded(&witness.key())) {
             None
         } else if built.succeeded() {
@@ -290,7 +336,7 @@ impl<'a> RaceSearch<'a> {
     }
 
     fn build_serially(&mut self) -> Result<(Snapshot, Timeline)> {
-        let (built, timeline) = self.build(&DelayPlan::new(), "serial", None)?;
+        let (built, timeline) = self.build(&DelayPlan::new(), "serial", None, None)?;
         self.tree_copy.require_success(&built, "nothing to compare with")?;
         Ok((Snapshot::of(&self.tree_copy.root), timeline))
     }
@@ -300,6 +346,7 @@ impl<'a> RaceSearch<'a> {
         plan: &DelayPlan,
         purpose: &str,
         stop: Option<Cue>,
+        advice: Option<&Advice>,
     ) -> Result<(Built, Timeline)> {
         self.builds += 1;
         progress::say(&format!("build {}: {purpose}", self.builds));
@@ -308,12 +355,18 @@ impl<'a> RaceSearch<'a> {
         let lines = plan.keys().map(|key| format!("{} {key}\n", self.patience_in(plan, key)));
         fs::write(&plan_file, lines.collect::<String>())?;
         fs::write(&trace_file, "")?;
-        self.tree_copy.lay_out_afresh()?;
+        self.tree_copy.clear()?;
+        let mut listing = self.tree_copy.listing(true)?;
+        if let Some(advice) = advice {
+            listing.replace(&advice.mamfile, advice.applied_in(&self.tree_copy.original)?);
+        }
+        listing.write()?;
         let variables = vec![
             ("MAMAKE_SCHEDULE", plan_file.into()),
             ("MAMAKE_TRACE", trace_file.clone().into()),
         ];
-        let built = self.tree_copy.build(
+        let built = self.clean_builds.build(
+            self.tree_copy,
             &self.reference,
             CommandAdditions { variables, stop, ..CommandAdditions::default() },
         )?;

@@ -11,6 +11,7 @@ use anyhow::{Context, Result, ensure};
 use bstr::ByteSlice;
 
 use super::recording::{Origin, Recording};
+use crate::support::saving::{self, FileKind};
 use crate::support::text;
 use crate::trees::build_dir::{self, digest_of_bytes};
 use crate::trees::copy::{RECORDING_INDEX, RECORDING_MARKER, is_recording};
@@ -34,7 +35,8 @@ impl RecordingFolder {
         fs::create_dir_all(given).with_context(failure)?;
         let path = given.canonicalize().with_context(failure)?;
         let lock = build_dir::lock(given).with_context(failure)?;
-        let is_empty = fs::read_dir(&path).with_context(failure)?.next().is_none();
+        let mut entries = fs::read_dir(&path).with_context(failure)?.flatten();
+        let is_empty = entries.all(|entry| saving::is_temporary(&entry.file_name()));
         ensure!(
             is_empty || is_recording(&path),
             "{}: it is neither new, nor empty, nor a recording",
@@ -93,8 +95,8 @@ impl RecordingFolder {
     /// Removes the recording, but leaves the folder marked. Files of the user's stay.
     pub fn clear(&self) -> Result<()> {
         let failure = || format!("cannot write in {}", self.shown);
-        fs::write(self.path.join(RECORDING_MARKER), format!("format {FORMAT}\n"))
-            .with_context(failure)?;
+        let marker = format!("format {FORMAT}\n");
+        saving::save(&self.path.join(RECORDING_MARKER), marker.as_bytes(), FileKind::ANY)?;
         let index = self.path.join(RECORDING_INDEX);
         if index.exists() {
             fs::remove_file(index).with_context(failure)?;
@@ -105,11 +107,8 @@ impl RecordingFolder {
     /// The files of `recording` must be in the store already.
     pub fn write(&self, recording: &Recording) -> Result<()> {
         let json = serde_json::to_string(recording)?;
-        let index = self.path.join(RECORDING_INDEX);
-        let next = self.path.join(format!("{RECORDING_INDEX}.new"));
-        fs::write(&next, format!("{}\n{json}\n", digest_of_bytes(json.as_bytes())))
-            .and_then(|()| fs::rename(&next, &index))
-            .with_context(|| format!("cannot write in {}", self.shown))?;
+        let index = format!("{}\n{json}\n", digest_of_bytes(json.as_bytes()));
+        saving::save(&self.path.join(RECORDING_INDEX), index.as_bytes(), FileKind::ANY)?;
         self.store().keep_only(recording.all_outputs().map(|output| &output.state))
     }
 }

@@ -78,7 +78,7 @@ impl JournalLog {
                 }
             }
             ([b"trimmed", operand], None) => plan.trimmed.add(operand),
-            ([b"rule" | b"read", ..], None) => {}
+            ([b"open" | b"rule" | b"read", ..], None) => {}
             _ => bail!(OVERLAP),
         }
         Ok(Event::Other)

@@ -18,7 +18,7 @@ use crate::support::implementation::Implementation;
 use crate::support::{cleanup, machine};
 use crate::trees::build_dir::{Stamp, StoredPath, Time};
 use crate::trees::observe::clock;
-use crate::trees::observe::history::{ActionHistory, FileState, Store};
+use crate::trees::observe::history::{FileState, Store};
 use crate::trees::observe::journal::{self, JournalReader, Reply};
 use crate::trees::observe::recorder::Recorder;
 use crate::trees::relay::OBSERVER_VARIABLES;
@@ -50,11 +50,10 @@ pub fn record(
 ) -> Result<(Recording, usize)> {
     let by_code = |known: &Outputs| ActionQueues::new(&known.recording, |action| &action.code);
     let known_actions = known.map(by_code).unwrap_or_default();
-    let no_history = ActionHistory::default();
     let mut follower = Follower {
         tree_copy,
         store,
-        recorder: Recorder::new(&tree_copy.root, store, b"", &no_history)?,
+        recorder: Recorder::new(&tree_copy.root, store, b"", &[])?,
         log: JournalLog::default(),
         recording: Recording {
             origin,

@@ -1,14 +1,15 @@
 //! Applies edits to the text of Mamfiles, and words them as a unified diff.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use bstr::ByteSlice;
 use similar::TextDiff;
 
-use super::edits::Edits;
+use super::edit::Edits;
 use super::mamfiles::Mamfiles;
+use crate::trees::tree_copy::TreeCopy;
 
 pub struct Versions {
     pub old: Vec<u8>,
@@ -20,8 +21,10 @@ pub fn apply<'a>(mamfiles: &'a Mamfiles, edits: &Edits) -> BTreeMap<&'a Path, Ve
     for (file, text) in &mamfiles.texts {
         let mut lines = text.lines.clone();
         for (at, edit) in edits.iter().rev().filter(|(at, _)| at.mamfile == *file) {
-            let added =
-                edit.lines.iter().map(|line| format!("{line}{}", text.line_end).into_bytes());
+            let added = edit
+                .lines
+                .iter()
+                .map(|line| format!("{}{}", line.text, text.line_end).into_bytes());
             lines.splice(at.line - usize::from(edit.replaces)..at.line, added);
         }
         if lines != text.lines {
@@ -32,14 +35,18 @@ pub fn apply<'a>(mamfiles: &'a Mamfiles, edits: &Edits) -> BTreeMap<&'a Path, Ve
     changed
 }
 
-/// For `git apply` or `patch -p1` in the folder `root`.
-pub fn unified(changed: &BTreeMap<&Path, Versions>, root: &Path) -> Result<Vec<u8>> {
+/// For `git apply` or `patch -p1` in the user's tree.
+pub fn unified(changed: &BTreeMap<&Path, Versions>, tree_copy: &TreeCopy) -> Result<Vec<u8>> {
     let mut patch = Vec::new();
     for (file, Versions { old, new }) in changed {
-        let name = file.strip_prefix(root)?.as_os_str().as_encoded_bytes();
-        patch.extend(
-            format!("--- {}\n+++ {}\n", header_name("a/", name), header_name("b/", name)).bytes(),
-        );
+        let name = file.strip_prefix(&tree_copy.root)?;
+        let old_name = if misleads_git(name, &tree_copy.original) {
+            PathBuf::from("Mamfile.orig")
+        } else {
+            Path::new("a").join(name)
+        };
+        patch.extend(header("--- ", &old_name));
+        patch.extend(header("+++ ", &Path::new("b").join(name)));
         // The library would also end a line at a lone carriage return.
         let [old, new] =
             [old, new].map(|text| text.lines_with_terminator().collect::<Vec<&[u8]>>());
@@ -49,12 +56,25 @@ pub fn unified(changed: &BTreeMap<&Path, Versions>, root: &Path) -> Result<Vec<u
     Ok(patch)
 }
 
-/// Both programs read an odd name as a string of C.
-fn header_name(prefix: &str, name: &[u8]) -> String {
-    let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"\\".contains(byte);
-    let escaped = name.iter().map(|byte| {
-        if is_plain(byte) { char::from(*byte).to_string() } else { format!("\\{byte:03o}") }
+/// Run in a subfolder of a checkout, git takes a name that begins with that subfolder for a path
+/// from the top. It makes no such guess if the old name has no folder at all.
+fn misleads_git(name: &Path, tree: &Path) -> bool {
+    let with_prefix = Path::new("b").join(name);
+    let mut folders = name.ancestors().skip(1).chain(with_prefix.ancestors().skip(1));
+    folders.any(|folder| folder != Path::new("") && tree.ends_with(folder))
+}
+
+/// A tab ends a name with blanks. Only git and GNU patch read a C string, so that form is left for
+/// names with control characters.
+fn header(mark: &str, name: &Path) -> Vec<u8> {
+    let name = name.as_os_str().as_encoded_bytes();
+    if !name.iter().any(u8::is_ascii_control) {
+        let end: &[u8] = if name.contains(&b' ') { b"\t\n" } else { b"\n" };
+        return [mark.as_bytes(), name, end].concat();
+    }
+    let escaped = name.iter().map(|&byte| {
+        let is_plain = byte.is_ascii_graphic() && !b"\"\\".contains(&byte);
+        if is_plain { char::from(byte).to_string() } else { format!("\\{byte:03o}") }
     });
-    let quote = if name.iter().all(is_plain) { "" } else { "\"" };
-    format!("{quote}{prefix}{}{quote}", escaped.collect::<String>())
+    format!("{mark}\"{}\"\n", escaped.collect::<String>()).into_bytes()
 }

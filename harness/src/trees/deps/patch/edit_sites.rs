@@ -142,6 +142,9 @@ impl<'a> EditSites<'a> {
                 sources.entry(source).or_default().push(reader);
             }
         }
+        if sources.is_empty() {
+            return Vec::new();
+        }
         // These rerun after a change to the file in any case.
         let outdated =
             self.above(self.readers.get(&file).into_iter().flatten().copied().chain(needed));

@@ -3,31 +3,19 @@
 //! A block in a loop, or in a file that several leaves include, is read in several *rounds*. A line
 //! that is added to it must be right for all of them.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::Path;
 use std::ptr;
 
 use bstr::ByteSlice;
 
+use super::edit::{Edit, Edits, Line, NOTHING, written_for};
 use super::mamfiles::{BlockReading, Mamfile, Mamfiles, command_of, indentation};
-use super::plan::{Addition, NeedId, Prerequisite};
+use super::plan::{Addition, Prerequisite};
 use super::rounds;
 use super::spelling::lists_prerequisites;
+use super::unwritten::{Unwritten, round_of};
 use crate::trees::deps::build_log::{BuildLog, Location, LoggedBlock, RunId};
-
-/// The rule that a round names if it needs nothing, and has no prerequisite to name again.
-const NOTHING: &str = "nothing-to-add";
-
-#[derive(Default)]
-pub struct Edit {
-    /// Whether `lines` take the place of their line, or follow it.
-    pub replaces: bool,
-    pub lines: Vec<String>,
-    pub needs: BTreeSet<NeedId>,
-}
-
-/// At most one for each line, so that they can be applied in any order. Line 0 is the start of a file.
-pub type Edits = BTreeMap<Location, Edit>;
 
 /// Where additions go.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -75,6 +63,7 @@ pub fn write(build_log: &BuildLog, mamfiles: &Mamfiles, additions: &[Addition]) 
             Site::Block(_) => drop(writer.add_to_block(additions)),
         }
     }
+    writer.edits.values_mut().for_each(Edit::explain_idioms);
     writer.edits
 }
 
@@ -98,9 +87,12 @@ impl<'a> Writer<'a> {
 
     fn wait_before(&mut self, at: &Location, additions: &[&Addition]) {
         let Some(text) = self.mamfiles.texts.get(&at.mamfile) else { return };
-        let names: BTreeSet<&str> =
-            additions.iter().map(|addition| addition.name.as_str()).collect();
-        let waits: Vec<String> = names.iter().map(|name| format!("prev {name}")).collect();
+        let mut by_name: BTreeMap<&str, Vec<&Addition>> = BTreeMap::new();
+        for &addition in additions {
+            by_name.entry(&addition.name).or_default().push(addition);
+        }
+        let waits = by_name.iter().flat_map(|(name, served)| written_for(served, prev(name)));
+        let waits: Vec<Line> = waits.collect();
         let lines =
             self.nested(text, &format!("{}.done", additions[0].name), " virtual ignore", &waits);
         let lines = indented(indentation(text.line(at.line)), &lines);
@@ -151,26 +143,20 @@ impl<'a> Writer<'a> {
         written.map_or(format!("{}{{@}}", self.mamfiles.sigil), str::to_owned)
     }
 
-    fn nested(
-        &self,
-        text: &Mamfile,
-        name: &str,
-        attributes: &str,
-        inside: &[String],
-    ) -> Vec<String> {
+    fn nested(&self, text: &Mamfile, name: &str, attributes: &str, inside: &[Line]) -> Vec<Line> {
         // On a `done`, the automatic variables are the block's own.
         let is_named = (text.names_done || self.mamfiles.lacks_makp) && !name.contains("{@");
-        let mut lines = vec![format!("make {name}{attributes}")];
+        let mut lines = vec![Line::new(format!("make {name}{attributes}"))];
         lines.extend(indented(&text.step, inside));
-        lines.push(if is_named { format!("done {name}") } else { "done".to_owned() });
+        lines.push(Line::new(if is_named { format!("done {name}") } else { "done".to_owned() }));
         lines
     }
 
-    fn declaration(&self, text: &Mamfile, name: &str, is_optional: bool) -> Vec<String> {
+    fn declaration(&self, text: &Mamfile, name: &str, is_optional: bool) -> Vec<Line> {
         let attributes = if is_optional { " dontcare" } else { "" };
         match self.mamfiles.lacks_makp {
             true => self.nested(text, name, attributes, &[]),
-            false => vec![format!("makp {name}{attributes}")],
+            false => vec![Line::new(format!("makp {name}{attributes}"))],
         }
     }
 
@@ -180,35 +166,34 @@ impl<'a> Writer<'a> {
         block: &LoggedBlock,
         additions: &[&'a Addition],
         has_prerequisite: bool,
-    ) -> Vec<String> {
-        let mut left: Vec<&Addition> = additions.to_vec();
-        let mut lines: Vec<String> = Vec::new();
-        while let Some(&first) = left.first() {
+    ) -> Vec<Line> {
+        let mut left = Unwritten::of(additions);
+        let mut lines: Vec<Line> = Vec::new();
+        for &first in additions {
+            if !left.contains(first) {
+                continue;
+            }
             let general = self.for_every_round(first, block, &left);
             let is_for_all = general.is_some() || self.mamfiles.rounds(block).len() == 1;
-            let (name, served) = general.unwrap_or_else(|| {
-                let is_same =
-                    |other: &&Addition| other.name == first.name && is_same_kind(other, first);
-                (first.name.clone(), left.iter().copied().filter(is_same).collect())
-            });
-            let done: HashSet<*const Addition> =
-                served.iter().map(|&addition| ptr::from_ref(addition)).collect();
-            left.retain(|&other| !done.contains(&ptr::from_ref(other)));
+            let (name, served) = general.unwrap_or_else(|| (first.name.clone(), left.like(first)));
+            left.remove(&served);
             if let Prerequisite::NewSource { is_optional } = first.prerequisite {
                 let is_alone = |&addition: &&'a Addition| {
                     self.users_of_source[&self.declared(addition)].len() == 1
                 };
                 if self.declares(first) || is_for_all && served.iter().all(is_alone) {
-                    lines.extend(self.declaration(text, &name, is_optional));
+                    lines.extend(written_for(&served, self.declaration(text, &name, is_optional)));
                     continue;
                 }
                 served.iter().for_each(|addition| self.ensure_declared(addition, is_optional));
             }
-            match first.prerequisite {
-                Prerequisite::Library => lines.push(format!("bind -l{name}")),
-                _ if is_for_all => lines.push(format!("prev {name}")),
-                _ => lines.extend(self.for_some_rounds(block, &served, has_prerequisite)),
-            }
+            lines.extend(match first.prerequisite {
+                Prerequisite::Library => {
+                    written_for(&served, vec![Line::new(format!("bind -l{name}"))])
+                }
+                _ if is_for_all => written_for(&served, prev(&name)),
+                _ => self.for_some_rounds(block, &served, has_prerequisite),
+            });
         }
         lines
     }
@@ -216,7 +201,8 @@ impl<'a> Writer<'a> {
     fn ensure_declared(&mut self, addition: &'a Addition, is_optional: bool) {
         if !self.declares(self.users_of_source[&self.declared(addition)][0]) {
             let declaration = |writer: &Self, text: &Mamfile| {
-                writer.declaration(text, &addition.name, is_optional)
+                let users = &writer.users_of_source[&writer.declared(addition)];
+                written_for(users, writer.declaration(text, &addition.name, is_optional))
             };
             self.declare_at_top(addition.run, &addition.name, &[addition], declaration);
         }
@@ -236,13 +222,10 @@ impl<'a> Writer<'a> {
         &self,
         first: &Addition,
         block: &LoggedBlock,
-        all: &[&'a Addition],
+        left: &Unwritten<'a>,
     ) -> Option<(String, Vec<&'a Addition>)> {
         let rounds = Some(self.mamfiles.rounds(block))
-            .filter(|rounds| rounds.len() > 1 && rounds.len() <= all.len())?;
-        let same_kind = all.iter().filter(|other| is_same_kind(other, first));
-        let by_round: HashMap<(BlockReading, &str), &Addition> =
-            same_kind.map(|&other| ((round_of(other), other.name.as_str()), other)).collect();
+            .filter(|rounds| rounds.len() > 1 && rounds.len() <= left.count())?;
         let values = |round: BlockReading| rounds::values(self.build_log, self.mamfiles, round);
         let mut patterns = values(round_of(first)).into_iter().flat_map(|(reference, value)| {
             rounds::patterns(&first.name, reference, value)
@@ -252,7 +235,7 @@ impl<'a> Writer<'a> {
         patterns.find_map(|(reference, pattern)| {
             let served = rounds.iter().map(|&round| {
                 let name = pattern.replace(reference, values(round).get(reference)?);
-                by_round.get(&(round, name.as_str())).copied()
+                left.find(round, name, first)
             });
             let served: Vec<&Addition> = served.collect::<Option<_>>()?;
             served.iter().any(|other| ptr::eq(*other, first)).then_some((pattern, served))
@@ -265,7 +248,7 @@ impl<'a> Writer<'a> {
         block: &LoggedBlock,
         additions: &[&'a Addition],
         has_prerequisite: bool,
-    ) -> Vec<String> {
+    ) -> Vec<Line> {
         let (rounds, first) = (self.mamfiles.rounds(block), additions[0]);
         let only_waits = matches!(first.prerequisite, Prerequisite::Awaited(_));
         let is_harmless = |round: &BlockReading| match first.prerequisite {
@@ -276,7 +259,7 @@ impl<'a> Writer<'a> {
             _ => false,
         };
         if additions.len() >= rounds.len() || rounds.iter().all(is_harmless) {
-            return vec![format!("prev {}", first.name)];
+            return written_for(additions, prev(&first.name));
         }
         let sigil = self.mamfiles.sigil;
         let otherwise = if has_prerequisite { format!("{sigil}{{<}}") } else { NOTHING.to_owned() };
@@ -301,9 +284,10 @@ impl<'a> Writer<'a> {
                         format!("{target}{}", if only_waits { ".wait" } else { "" }),
                     ),
                 };
-            format!("prev {start}?{value}?{}?{otherwise}?}}", first.name)
+            let choice = format!("{start}?{value}?{}?{otherwise}?}}", first.name);
+            written_for(&[addition], prev(&choice))
         };
-        additions.iter().map(line).collect()
+        additions.iter().flat_map(line).collect()
     }
 
     /// Before the first block of the run's Mamfile, where it is no rule's prerequisite.
@@ -312,7 +296,7 @@ impl<'a> Writer<'a> {
         run: RunId,
         name: &'a str,
         additions: &[&Addition],
-        lines: impl Fn(&Self, &Mamfile) -> Vec<String>,
+        lines: impl Fn(&Self, &Mamfile) -> Vec<Line>,
     ) {
         let mamfile = self.build_log.runs[run].mamfile.as_path();
         let Some(text) = self.mamfiles.texts.get(mamfile) else { return };
@@ -331,14 +315,8 @@ impl<'a> Writer<'a> {
     }
 }
 
-fn round_of(addition: &Addition) -> BlockReading {
-    BlockReading { run: addition.run, rule: addition.site }
-}
-
-fn is_same_kind(one: &Addition, other: &Addition) -> bool {
-    use Prerequisite::{Awaited, Rule};
-    matches!((one.prerequisite, other.prerequisite), (Rule(_), Rule(_)) | (Awaited(_), Awaited(_)))
-        || one.prerequisite == other.prerequisite
+fn prev(name: &str) -> Vec<Line> {
+    vec![Line::new(format!("prev {name}"))]
 }
 
 /// The first of the `exec` lines that end a block, or else its `done`, where no action sees a new prerequisite.
@@ -351,6 +329,8 @@ fn before_plain_action(text: &Mamfile, done: usize) -> usize {
         .map_or(done, |&line| text.above_comments(line))
 }
 
-fn indented(by: &str, lines: &[String]) -> Vec<String> {
-    lines.iter().map(|line| format!("{by}{line}")).collect()
+fn indented(by: &str, lines: &[Line]) -> Vec<Line> {
+    let mut lines = lines.to_vec();
+    lines.iter_mut().for_each(|line| line.text.insert_str(0, by));
+    lines
 }

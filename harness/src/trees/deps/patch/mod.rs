@@ -6,6 +6,7 @@
 
 mod cost;
 mod diff;
+mod edit;
 mod edit_sites;
 mod edits;
 mod mamfiles;
@@ -14,6 +15,7 @@ mod proof;
 mod rounds;
 mod search;
 mod spelling;
+mod unwritten;
 
 pub use plan::{EditStyle, Need, Needs};
 pub use search::{Patch, find};

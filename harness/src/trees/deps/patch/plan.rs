@@ -14,6 +14,10 @@ use crate::trees::deps::survey::{Survey, Surveys};
 
 const NOT_EDITABLE: Obstacle = "its block is not in a Mamfile of the tree that can be edited";
 
+/// An action that lacks more files than this copies or packs them, so no header includes them.
+/// To look for one would take the number of its reads for each of its files.
+const MAX_INCLUDED_FILES: usize = 200;
+
 define_index_type! { pub struct NeedId = usize; }
 
 pub type Needs<'a> = IndexVec<NeedId, Need<'a>>;
@@ -85,6 +89,8 @@ struct PatchPlanner<'a> {
     plan: &'a mut PatchPlan,
     /// For each rule that has been added as a prerequisite.
     added: HashMap<RuleId, FirstWait>,
+    /// How many files each rule lacks.
+    lack_counts: HashMap<RuleId, usize>,
 }
 
 /// The addition that waits for a rule before any other does.
@@ -114,6 +120,7 @@ pub fn make(surveys: &Surveys, needs: &Needs, mamfiles: &Mamfiles, speller: &Spe
             edit_sites,
             plan: &mut plan,
             added,
+            lack_counts: HashMap::new(),
         }
         .mend(&needs);
     }
@@ -132,6 +139,7 @@ impl PatchPlanner<'_> {
                 is_cautious: *style == EditStyle::Cautious,
             };
             lacks.entry(lack).or_default().entry(defect.lacking).or_default().push(id);
+            *self.lack_counts.entry(defect.lacking).or_default() += 1;
         }
         // A library brings its headers, and a later rule may bring an earlier one.
         let mut lacks: Vec<(Lack, Lacking)> = lacks.into_iter().collect();
@@ -166,8 +174,9 @@ impl PatchPlanner<'_> {
             Ok(spelled) => spelled,
             Err(obstacle) => return self.refuse(lacking.into_values().flatten(), obstacle),
         };
-        let readers: BTreeSet<RuleId> =
-            lacking.keys().copied().filter(|_| !lack.is_cautious).collect();
+        let may_include_it =
+            |reader: &RuleId| !lack.is_cautious && self.lack_counts[reader] <= MAX_INCLUDED_FILES;
+        let readers: BTreeSet<RuleId> = lacking.keys().copied().filter(may_include_it).collect();
         for (site, readers) in self.edit_sites.choose(lack.file, lack.needed, &readers) {
             let needs =
                 readers.iter().filter_map(|reader| lacking.remove(reader)).flatten().collect();
@@ -288,12 +297,18 @@ impl PatchPlanner<'_> {
 
     /// When the wait must be over.
     fn deadline(&self, defect: &Defect) -> Moment {
-        let mut reads = self.survey.run.own_reads.iter();
-        let read = defect
-            .line
-            .as_ref()
-            .and_then(|line| reads.find(|read| read.at == *line && read.rule == defect.lacking));
-        read.map(|read| read.when).or(self.start_or_end(defect.lacking)).unwrap_or_default()
+        let run = self.survey.run;
+        let Some(line) = &defect.line else {
+            return self.start_or_end(defect.lacking).unwrap_or_default();
+        };
+        match run.block(defect.lacking).filter(|block| block.opened_at == *line) {
+            Some(block) => block.opened,
+            None => {
+                let mut reads = run.own_reads.iter();
+                let read = reads.find(|read| read.at == *line && read.rule == defect.lacking);
+                read.map(|read| read.when).unwrap_or_default()
+            }
+        }
     }
 
     /// Mends a race by waiting for a rule. If an earlier line waits for it already, that will do.

@@ -7,12 +7,12 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::edits::{self, Edits};
+use super::edit::Edits;
 use super::mamfiles::Mamfiles;
 use super::plan::{self, Addition, EditStyle, Need, NeedId, Needs};
 use super::proof::{ProofResult, Proved, Prover, Signature};
 use super::spelling::Speller;
-use super::{cost, diff};
+use super::{cost, diff, edits};
 use crate::support::progress;
 use crate::support::scope::Edition;
 use crate::trees::deps::build_log::BuildLog;
@@ -181,7 +181,7 @@ impl PatchSearch<'_, '_> {
         let mut costs: Vec<Reruns> = costs.filter(|cost| cost.after > cost.before).collect();
         costs.sort_by_cached_key(|cost| (Reverse(cost.after - cost.before), cost.file.clone()));
         Ok(Patch {
-            diff: diff::unified(&diff::apply(self.mamfiles, &edits), &tree_copy.root)?,
+            diff: diff::unified(&diff::apply(self.mamfiles, &edits), tree_copy)?,
             edits,
             obstacles: self.obstacles(),
             costs,

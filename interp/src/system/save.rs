@@ -1,0 +1,115 @@
+//! The one way in which all three programs save a file that outlives them.
+
+use std::ffi::OsStr;
+use std::fs::{self, File, Permissions};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+
+use crate::text;
+
+const TEMPORARY_PREFIX: &str = ".mam-new-";
+/// How much of an existing file is read to tell its kind.
+const HEAD_LENGTH: u64 = 4096;
+const MAX_LINKS: usize = 40;
+
+/// What a file must be, if it exists and is not empty, for `save` to replace it.
+#[derive(Clone, Copy)]
+pub struct FileKind {
+    /// As in "fix.diff is not a diff".
+    pub name: &'static str,
+    /// Whether a file that begins with these bytes is of this kind.
+    pub matches: fn(&[u8]) -> bool,
+}
+
+impl FileKind {
+    /// For a file whose name we have chosen, or that the caller has just parsed.
+    pub const ANY: FileKind = FileKind { name: "a file", matches: |_| true };
+}
+
+/// Whether `name` is that of a file that `save` has left because it was killed.
+pub fn is_temporary(name: &OsStr) -> bool {
+    name.as_encoded_bytes().starts_with(TEMPORARY_PREFIX.as_bytes())
+}
+
+/// Fails if `save` would refuse `file`. Call it before long work whose result goes there.
+pub fn check(file: &Path, kind: FileKind) -> io::Result<()> {
+    if regular_file_at(file)?.is_none() {
+        return Ok(());
+    }
+    let mut head: Vec<u8> = Vec::new();
+    match File::open(file) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+        opened => opened?.take(HEAD_LENGTH).read_to_end(&mut head)?,
+    };
+    let head = head.strip_prefix(text::BYTE_ORDER_MARK).unwrap_or(&head).trim_ascii_start();
+    if head.is_empty() || (kind.matches)(head) {
+        return Ok(());
+    }
+    Err(io::Error::other(format!("{} is not {}: remove it first", file.display(), kind.name)))
+}
+
+/// Writes all of `content` or none. A symbolic link stays one, and an existing file keeps its mode
+/// and its owner. A device or a pipe is simply written.
+pub fn save(file: &Path, content: &[u8], kind: FileKind) -> io::Result<()> {
+    check(file, kind)?;
+    let Some(file) = regular_file_at(file)? else {
+        return File::options().append(true).open(file)?.write_all(content);
+    };
+    match replace(&file, content) {
+        // We may write the file, but not its folder, or we may not give a new file to its owner.
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied && file.exists() => {
+            overwrite(&file, content)
+        }
+        replaced => replaced,
+    }
+}
+
+/// Follows the links from `file` to the name of a regular file, which need not exist yet.
+/// Returns `None` for a device, a pipe or one of our open descriptors.
+fn regular_file_at(file: &Path) -> io::Result<Option<PathBuf>> {
+    let mut path = std::path::absolute(file)?;
+    for _ in 0..MAX_LINKS {
+        if path.starts_with("/dev/fd") || path.starts_with("/proc") {
+            return Ok(None);
+        }
+        let folder = path.parent().filter(|folder| folder.is_dir() && !path.is_dir());
+        let folder = folder.ok_or(io::Error::other("name a file in a folder that exists"))?;
+        match fs::read_link(&path) {
+            Ok(target) => path = folder.join(target),
+            Err(_) => return Ok((path.is_file() || !path.exists()).then_some(path)),
+        }
+    }
+    Err(rustix::io::Errno::LOOP.into())
+}
+
+fn replace(file: &Path, content: &[u8]) -> io::Result<()> {
+    let mut builder = tempfile::Builder::new();
+    builder.prefix(TEMPORARY_PREFIX).permissions(Permissions::from_mode(0o666));
+    let new = builder.tempfile_in(file.parent().unwrap_or(file))?;
+    let mut open = new.as_file();
+    if let Ok(old) = fs::metadata(file) {
+        let created = open.metadata()?;
+        if (created.uid(), created.gid()) != (old.uid(), old.gid()) {
+            fchown(open, Some(old.uid()), Some(old.gid()))?;
+        }
+        open.set_permissions(old.permissions())?;
+    }
+    open.write_all(content)?;
+    open.sync_all()?;
+    Ok(new.persist(file).map(drop)?)
+}
+
+/// The part that needs more space is written first, so that a full disk leaves the old content.
+fn overwrite(file: &Path, content: &[u8]) -> io::Result<()> {
+    let open = File::options().write(true).open(file)?;
+    let old_length = open.metadata()?.len();
+    let (start, rest) = content.split_at_checked(old_length as usize).unwrap_or((content, &[]));
+    if let Err(error) = open.write_all_at(rest, old_length) {
+        open.set_len(old_length)?;
+        return Err(error);
+    }
+    open.write_all_at(start, 0)?;
+    open.set_len(content.len() as u64)?;
+    open.sync_all()
+}
