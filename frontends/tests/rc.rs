@@ -12,7 +12,8 @@ const RC: &str = "/usr/lib/plan9/bin/rc";
 
 fn recipes_get_lists_in_a_run_and_in_a_kept_mamfile() -> Result<(), Failed> {
     let folder = tempfile::tempdir()?;
-    let rules = "L=a `{echo b^(1 2)}\nall:VQ: x y\n\techo $#L $L(3) $#prereq\nx y:V:\n\ttrue\n";
+    let rules =
+        "L='a  a' `{echo b^(1 2)}\nall:VQ: x y\n\techo $#L $L(3) $#prereq\nx y:V:\n\ttrue\n";
     fs::write(folder.path().join("mkfile"), format!("MKSHELL={RC}\n{rules}"))?;
     let mamfrom = |arguments: &[&str]| {
         let mut command = Command::new(env!("CARGO_BIN_EXE_mamfrom"));
@@ -21,6 +22,7 @@ fn recipes_get_lists_in_a_run_and_in_a_kept_mamfile() -> Result<(), Failed> {
     mamfrom(&["mk"]).stdout("true\n3 b2 2\n");
     mamfrom(&["--emit", "Mamfile", "mk"]).stderr(contains("mkfile:3: warning"));
     mamfrom(&["--as-mamake"]).stdout("3 b2 2\n").stderr(contains("rcmain").not());
+    mamfrom(&["--as-mamake", "L=w x y z"]).stdout("4 y 2\n");
     Ok(())
 }
 

@@ -48,6 +48,8 @@ enum Kind {
     Lazy,
     /// It goes by the content of a source. 9base's mk would compare a product before it is made.
     Compared,
+    /// With these attributes, it leaves no file, and is due once a source has been edited.
+    ComparedWithoutFile(&'static str),
     /// With these attributes and this recipe, it leaves no file.
     NoFile(&'static str, &'static str),
     Pair,
@@ -69,6 +71,8 @@ fn kinds() -> impl Strategy<Value = Kind> {
     const RARE: &[Kind] = &[
         Kind::File("U:", ""),
         Kind::Compared,
+        Kind::ComparedWithoutFile("V"),
+        Kind::ComparedWithoutFile(""),
         Kind::NoFile("V:", LOG),
         Kind::NoFile("", LOG),
         Kind::NoFile("N:", ""),
@@ -106,6 +110,9 @@ pub fn histories() -> impl Strategy<Value = History> {
                 Kind::Compared => {
                     format!("{targets}:Pcmp -s: h\n{LOG}\tcp h $target; $DATE.1{number} $target\n")
                 }
+                Kind::ComparedWithoutFile(attributes) => {
+                    format!("{targets}:{attributes}Ptest $(cat h) = h || false: h\n{LOG}")
+                }
                 Kind::NoFile(attributes, recipe) => {
                     format!("{targets}:{attributes} {needs}\n{recipe}")
                 }
@@ -116,7 +123,8 @@ pub fn histories() -> impl Strategy<Value = History> {
             let addition = addition.iter().filter(|_| !is_pair);
             additions.extend(addition.map(|index| format!("{targets}: {} $SRC h\n", name(index))));
             files.extend(targets.split(' ').map(String::from));
-            repeats |= is_pair || *kind == Kind::NoFile("", LOG);
+            repeats |=
+                is_pair || matches!(kind, Kind::NoFile("", LOG) | Kind::ComparedWithoutFile(""));
         }
         texts.reverse();
         let runs = runs.into_iter().map(|(edits, options, goals)| {
@@ -129,7 +137,10 @@ pub fn histories() -> impl Strategy<Value = History> {
             }
             let mut options: Vec<String> = options.split_whitespace().map(String::from).collect();
             // While it waits for a comparison, it may or may not see a recipe end.
-            if rules.iter().any(|(kind, ..)| *kind == Kind::Compared) {
+            if rules
+                .iter()
+                .any(|(kind, ..)| matches!(kind, Kind::Compared | Kind::ComparedWithoutFile(_)))
+            {
                 options.insert(0, "-k".into());
             }
             Run { edits, options, goals }

@@ -8,9 +8,12 @@ mod building;
 mod bundle_support;
 mod bundles;
 mod bundles_generated;
+mod clean_builds;
 mod comparing;
 #[cfg(target_os = "linux")]
 mod deps;
+#[cfg(target_os = "linux")]
+mod deps_large;
 #[cfg(target_os = "linux")]
 mod deps_support;
 mod examples;
@@ -25,6 +28,7 @@ mod pins;
 mod portability;
 mod profiles;
 mod races;
+mod races_generated;
 mod rebuilding;
 #[cfg(target_os = "linux")]
 mod replay_bench;
@@ -35,6 +39,7 @@ mod replay_generated;
 #[cfg(target_os = "linux")]
 mod replay_recording;
 mod reports;
+mod saving;
 mod selection;
 mod support;
 mod timing;

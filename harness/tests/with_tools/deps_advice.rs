@@ -44,10 +44,15 @@ pub fn apply_patch(desk: &Desk) -> Vec<String> {
     edits.iter().rev().map(|edit| edit["text"].as_str().unwrap().to_owned()).collect()
 }
 
+/// Returns the edits, with the text of each comment left out.
 fn mend(desk: &Desk) -> Vec<String> {
     let edits = apply_patch(desk);
     assert_eq!(findings(desk, ""), [""; 0], "{}", desk.read("tree/Mamfile"));
-    edits
+    let without_comments = |edit: &String| {
+        let lines = edit.lines().map(|line| if line.starts_with("note ") { "note" } else { line });
+        Vec::from_iter(lines).join("\n")
+    };
+    edits.iter().map(without_comments).collect()
 }
 
 fn one_edit_in_a_shared_header_mends_all_its_readers() {
@@ -82,9 +87,9 @@ fn a_library_is_named_by_bind() {
 
 fn a_folder_and_an_included_file_are_awaited_without_their_ages() {
     let folder = "make d / exec - mkdir d / done / make d/x / exec - : > d/x / done";
-    assert_eq!(mend(&tree(5, folder)), ["make d/x.wait virtual ignore\nprev d\ndone"]);
+    assert_eq!(mend(&tree(5, folder)), ["note\nmake d/x.wait virtual ignore\nprev d\ndone"]);
     let include = "make rules / exec - echo note > rules / done / incl ./rules";
-    assert_eq!(mend(&tree(5, include)), ["make rules.done virtual ignore\nprev rules\ndone"]);
+    assert_eq!(mend(&tree(5, include)), ["note\nmake rules.done virtual ignore\nprev rules\ndone"]);
 }
 
 fn what_cannot_be_mended_safely_is_left_with_its_reason() {
@@ -121,7 +126,10 @@ fn a_source_of_several_rules_is_declared_once() {
 }
 
 fn a_source_that_a_later_line_declares_gets_another_spelling() {
-    assert_eq!(mend(&tree(5, "make x / exec - cat a.h > x / done / makp a.h")), ["makp ./a.h"]);
+    assert_eq!(
+        mend(&tree(5, "make x / exec - cat a.h > x / done / makp a.h")),
+        ["note\nmakp ./a.h"]
+    );
 }
 
 fn advice_in_a_loop_holds_for_every_round() {
@@ -130,7 +138,7 @@ fn advice_in_a_loop_holds_for_every_round() {
     assert_eq!(mend(&tree(5, &rule("cat tool"))), ["makp tool", "prev tool"]);
     assert_eq!(
         mend(&tree(5, &rule("cat %{n?b?a.o?} /dev/null"))),
-        ["make nothing-to-add virtual\ndone", "prev %{n?b?a.o?nothing-to-add?}"]
+        ["make nothing-to-add virtual\ndone", "note\nprev %{n?b?a.o?nothing-to-add?}"]
     );
 }
 
@@ -142,7 +150,7 @@ fn advice_in_nested_loops_uses_the_variable_that_tells() {
     };
     assert_eq!(mend(&tree(5, &rule("cat %{n}.h"))), ["makp a.h\nmakp b.h", "prev %{n}.h"]);
     let edits = mend(&tree(5, &rule("cat %{@?b-1?tool?} /dev/null")));
-    assert_eq!(edits[1], "prev %{@?b-1?tool?nothing-to-add?}");
+    assert_eq!(edits[1], "note\nprev %{@?b-1?tool?nothing-to-add?}");
 }
 
 fn an_old_tree_gets_no_makp() {

@@ -32,6 +32,8 @@ struct Rule {
     is_nested: bool,
     in_folder: bool,
     has_scratch_file: bool,
+    /// Whether it writes a second file, and whether that file's rule, which has no action, names it.
+    second_output: Option<bool>,
 }
 
 #[derive(Clone, Debug)]
@@ -48,15 +50,20 @@ fn rules() -> impl Strategy<Value = Rule> {
     let rarely = || prop::bool::weighted(0.25);
     let reads = prop::collection::vec(any::<(Index, bool)>(), 0..4);
     let rounds = prop::sample::select(&[1, 1, 2, 3][..]);
-    (reads, variable, rounds, rarely(), rarely(), rarely(), rarely()).prop_map(
-        |(reads, variable, rounds, is_included, is_nested, in_folder, has_scratch_file)| Rule {
-            reads,
-            variable,
-            rounds,
-            is_included,
-            is_nested,
-            in_folder,
-            has_scratch_file,
+    let second_output = prop::option::weighted(0.3, any::<bool>());
+    (reads, variable, rounds, [rarely(), rarely(), rarely(), rarely()], second_output).prop_map(
+        |(reads, variable, rounds, flags, second_output)| {
+            let [is_included, is_nested, in_folder, has_scratch_file] = flags;
+            Rule {
+                reads,
+                variable,
+                rounds,
+                is_included,
+                is_nested,
+                in_folder,
+                has_scratch_file,
+                second_output,
+            }
         },
     )
 }
@@ -106,7 +113,19 @@ impl Project {
             };
             block +=
                 &format!("\t\texec - {scratch}sh compile s{number}-{round} | cksum > %{{@}}\n");
+            if rule.second_output.is_some() {
+                block += "\t\texec - cp %{@} %{@}.2\n";
+            }
             block += &format!("\t\texec - : {}\n\tdone\n", rule.variable);
+            if let Some(names_its_maker) = rule.second_output {
+                let second = match names_its_maker {
+                    true => format!("\tmake {stem}-{round}.2\n\t\tprev {stem}-{round}\n\tdone\n"),
+                    false => format!("\tmakp {stem}-{round}.2\n"),
+                };
+                // No line can wait before that rule without entering the `%{^}` of the block around it.
+                block += &format!("\tmake second{number}-{round} virtual\n{second}\tdone\n");
+                known.push(format!("{stem}-0.2"));
+            }
             if rule.rounds > 1 {
                 let words = Vec::from_iter((0..rule.rounds).map(|round| round.to_string()));
                 block = format!("\tloop n {}\n{block}\tdone\n", words.join(" "));

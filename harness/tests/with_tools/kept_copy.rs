@@ -187,7 +187,7 @@ impl World {
             }
             text += &format!(
                 "exec - echo %{{V}} {} > %{{@}}\n\
-                 exec - test %{{@}} != \"$AT\" || eval \"$INCIDENT\"\n\
+                 exec - test %{{@}} != \"$AT\" || . \"$INCIDENT\"\n\
                  exec - for f in %{{^}}; do test -x $f && echo x; cat $f 2>/dev/null || echo none; done >> %{{@}}\n\
                  done\n",
                 self.actions[rule]
@@ -295,7 +295,10 @@ impl World {
                     format!("rm -rf {0}; echo {1} > {0}", file.display(), self.serial)
                 }
             };
-            command.env("AT", format!("t{rule}")).env("INCIDENT", code);
+            // In a variable, a path into the tree would be pointed at the copy.
+            let script = self.top.path().join("incident");
+            fs::write(&script, code).unwrap();
+            command.env("AT", format!("t{rule}")).env("INCIDENT", script);
         }
         let output = command.output().unwrap();
         assert!(

@@ -20,6 +20,7 @@ mod deps_support;
 mod inheritance;
 mod kept_copy;
 mod machines;
+mod patch_programs;
 mod perl_parsers;
 mod sanitizers;
 #[path = "../properties/seeds.rs"]
@@ -61,6 +62,7 @@ fn main() -> ExitCode {
         inheritance::trials,
         kept_copy::trials,
         machines::trials,
+        patch_programs::trials,
         perl_parsers::trials,
         sanitizers::trials,
     ];

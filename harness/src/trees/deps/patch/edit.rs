@@ -44,7 +44,7 @@ const IDIOMS: [Idiom; 4] = [
     },
     Idiom {
         is_used_by: |line| line.ends_with(".wait virtual ignore"),
-        reason: "Under -j the action must wait for these rules, but they do not outdate it.",
+        reason: "Under -j what follows must wait for these rules, but they do not outdate it.",
     },
     Idiom {
         is_used_by: |line| line.ends_with(".done virtual ignore"),

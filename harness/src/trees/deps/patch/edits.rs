@@ -85,16 +85,20 @@ impl<'a> Writer<'a> {
         edit
     }
 
-    fn wait_before(&mut self, at: &Location, additions: &[&Addition]) {
+    fn wait_before(&mut self, at: &Location, additions: &[&'a Addition]) {
         let Some(text) = self.mamfiles.texts.get(&at.mamfile) else { return };
-        let mut by_name: BTreeMap<&str, Vec<&Addition>> = BTreeMap::new();
-        for &addition in additions {
-            by_name.entry(&addition.name).or_default().push(addition);
-        }
-        let waits = by_name.iter().flat_map(|(name, served)| written_for(served, prev(name)));
-        let waits: Vec<Line> = waits.collect();
-        let lines =
-            self.nested(text, &format!("{}.done", additions[0].name), " virtual ignore", &waits);
+        let is_read_again =
+            |block: &&LoggedBlock| block.opened_at == *at && self.mamfiles.rounds(block).len() > 1;
+        let in_loop = self.block(additions[0]).filter(is_read_again);
+        let written_name = in_loop.and_then(|block| self.mamfiles.written_name(block));
+        let (name, waits) = match in_loop.zip(written_name) {
+            // Each round needs a block of another name, and may wait for another rule.
+            Some((block, name)) => {
+                (format!("{name}.wait"), self.lines_for(text, block, additions, false))
+            }
+            None => (format!("{}.done", additions[0].name), prev_of_each(additions)),
+        };
+        let lines = self.nested(text, &name, " virtual ignore", &waits);
         let lines = indented(indentation(text.line(at.line)), &lines);
         self.edit_before(&at.mamfile, text.above_comments(at.line), additions).lines.extend(lines);
     }
@@ -313,6 +317,14 @@ impl<'a> Writer<'a> {
         let line = Some(text.above_comments(first)).filter(|&line| line > 1).unwrap_or(first);
         self.edit_before(mamfile, line, additions).lines.extend(lines);
     }
+}
+
+fn prev_of_each(additions: &[&Addition]) -> Vec<Line> {
+    let mut by_name: BTreeMap<&str, Vec<&Addition>> = BTreeMap::new();
+    for &addition in additions {
+        by_name.entry(&addition.name).or_default().push(addition);
+    }
+    by_name.iter().flat_map(|(name, served)| written_for(served, prev(name))).collect()
 }
 
 fn prev(name: &str) -> Vec<Line> {

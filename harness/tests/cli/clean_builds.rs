@@ -1,0 +1,51 @@
+//! `races`, `compare` and `bench` never take a partial build for a clean one.
+
+use predicates::prelude::*;
+use predicates::str::contains;
+
+use crate::support::Desk;
+
+const COMMANDS: [&str; 3] =
+    ["races tree", "compare tree --impl reference", "bench tree --runs 2 --jobs 1"];
+
+fn desk() -> Desk {
+    let desk = Desk::new();
+    desk.write(
+        "tree/Mamfile",
+        "setv MAMAKE_STRICT 5\nmake prog\nmake %{INSTALLROOT}/gen.h\nexec - echo g > %{@}\ndone\n\
+         exec - cp %{<} prog\ndone\n",
+    );
+    desk.write("outside/other", "");
+    desk
+}
+
+#[test]
+fn a_product_that_is_left_in_the_tree_is_named() {
+    for command in COMMANDS {
+        let desk = desk();
+        desk.mamtest(command).success().stdout(contains("No action ran").not());
+        desk.write("tree/gen.h", "g\n");
+        let caveat = "No action ran for 1 target that the build found made already: gen.h.";
+        desk.mamtest(command).success().stdout(contains(caveat));
+    }
+}
+
+#[test]
+fn products_outside_the_copy_are_refused() {
+    let others = ["compare tree --impl ./other", "bench tree --baseline ./other --impl ./other"];
+    for command in COMMANDS.into_iter().chain(others) {
+        let desk = desk();
+        desk.script("other", "unset MAMAKE_IDLE_LOG; exec $real \"$@\"");
+        let root = desk.path("outside");
+        let outcome =
+            desk.mamtest(&format!("{command} -- mamake 'INSTALLROOT={}'", root.display()));
+        outcome.code(2).stderr(contains("products outside the copy"));
+    }
+}
+
+#[test]
+fn a_target_that_an_earlier_run_of_the_same_build_has_made_is_no_leftover() {
+    let desk = desk();
+    let twice = "races tree -- sh -c 'export INSTALLROOT=$PWD; mamake && mamake'";
+    desk.mamtest(twice).success().stdout(contains("No action ran").not());
+}

@@ -1,0 +1,91 @@
+//! `races` on generated trees, whose rules may have a second output: its advice mends them.
+
+use proptest::prelude::*;
+use proptest::sample::Index;
+use proptest::test_runner::{Config, RngSeed, contextualize_config};
+
+use crate::support::Desk;
+
+#[derive(Clone, Debug)]
+struct Rule {
+    /// The earlier file that it reads, and whether it declares that.
+    read: (Index, bool),
+    /// Whether it writes a second file, and whether that file's rule names this one.
+    second_output: Option<bool>,
+    /// Then a new prerequisite before the code would change the product.
+    lists_prerequisites: bool,
+}
+
+fn rules() -> impl Strategy<Value = Vec<Rule>> {
+    let rule = any::<((Index, bool), Option<bool>, bool)>().prop_map(
+        |(read, second_output, lists_prerequisites)| Rule {
+            read,
+            second_output,
+            lists_prerequisites,
+        },
+    );
+    prop::collection::vec(rule, 2..5)
+}
+
+fn mamfile(rules: &[Rule]) -> Vec<String> {
+    let mut text = "setv MAMAKE_STRICT 5\nmakp source\n".to_owned();
+    let mut files = vec!["source".to_owned()];
+    for (number, Rule { read, second_output, lists_prerequisites }) in rules.iter().enumerate() {
+        let input = read.0.get(&files).clone();
+        text += &format!("make out{number}\n");
+        if read.1 {
+            text += &format!("prev {input}\n");
+        }
+        let list = if *lists_prerequisites { "%{^}" } else { "" };
+        text +=
+            &format!("exec - cat {input} > out{number} && echo {list} >> out{number} || exit\n");
+        files.push(format!("out{number}"));
+        if let Some(names_its_maker) = second_output {
+            let prev = if *names_its_maker { format!("prev out{number}\n") } else { String::new() };
+            text += &format!("exec - cp out{number} side{number}\ndone\nmake side{number}\n{prev}");
+            files.push(format!("side{number}"));
+        }
+        text += "done\n";
+    }
+    text.lines().map(str::to_owned).collect()
+}
+
+fn config() -> Config {
+    let seed = RngSeed::Fixed(1);
+    contextualize_config(Config {
+        cases: 8,
+        rng_seed: seed,
+        failure_persistence: None,
+        ..Config::default()
+    })
+}
+
+proptest! {
+    #![proptest_config(config())]
+
+    #[test]
+    fn the_advice_mends_every_race_and_changes_no_product(rules in rules()) {
+        let (desk, mut lines) = (Desk::new(), mamfile(&rules));
+        desk.write("tree/source", "text\n");
+        desk.write("tree/Mamfile", lines.join("\n"));
+        desk.mamtest("build tree before").success();
+        let output = desk.command("races tree --format json").output().unwrap();
+        let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+        let races = report["races"].as_array().unwrap();
+        if rules.iter().any(|rule| rule.second_output.is_some()) {
+            prop_assert!(!races.is_empty());
+        }
+        let mut advice: Vec<_> = races.iter().map(|race| &race["advice"]).collect();
+        advice.sort_by_key(|advice| advice["line"].as_u64());
+        for advice in advice.iter().rev() {
+            lines.insert(advice["line"].as_u64().unwrap() as usize, advice["text"].as_str().unwrap().into());
+        }
+        desk.write("tree/Mamfile", lines.join("\n"));
+        desk.mamtest("races tree").success();
+        desk.mamtest("build tree after -- mamake --schedule late -j4").success();
+        for number in 0..rules.len() {
+            let [before, after] = ["before", "after"].map(|out| desk.read(&format!("{out}/out{number}")));
+            prop_assert_eq!(before, after);
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! A file is written whole or not at all, and never over one of another kind.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
+
+use assert_cmd::Command;
+use predicates::str::contains;
+
+use crate::support::{Desk, GREETING};
+
+const MAMFILE: &str = "setv MAMAKE_STRICT 5\nmake out\nexec - cat in > out\ndone\n";
+/// Each ends with the option that names its file.
+const WRITERS: &[&str] = &[
+    "$mamtest bench tree --runs 1 --jobs 1 --html",
+    "real/mamake -C tree -n --trace",
+    #[cfg(target_os = "linux")]
+    "$mamtest deps tree --patch",
+];
+
+fn desk() -> Desk {
+    let desk = Desk::with_case(GREETING);
+    desk.write("tree/Mamfile", MAMFILE);
+    desk.write("tree/in", "text\n");
+    desk
+}
+
+fn shell(desk: &Desk, code: &str) -> assert_cmd::assert::Assert {
+    let mut shell = Command::new("sh");
+    shell.args(["-c", code]).current_dir(desk.path(""));
+    shell.env("mamtest", env!("CARGO_BIN_EXE_mamtest")).env("TMPDIR", desk.path("tmp")).assert()
+}
+
+#[test]
+fn a_file_of_another_kind_is_refused() {
+    let desk = desk();
+    for writer in WRITERS {
+        let outcome = shell(&desk, &format!("{writer} \"$PWD/tree/Mamfile\"")).failure();
+        outcome.stderr(contains("tree/Mamfile is not a"));
+        assert_eq!(desk.read("tree/Mamfile"), MAMFILE);
+    }
+}
+
+#[test]
+fn a_file_is_replaced_behind_its_link_and_keeps_its_mode_and_owner() {
+    for writer in WRITERS {
+        let (desk, write) = (desk(), format!("{writer} \"$PWD/link\"; [ $? -le 1 ]"));
+        symlink("file", desk.path("link")).unwrap();
+        shell(&desk, &write).success();
+        desk.write("file", desk.read("file") + "old");
+        fs::set_permissions(desk.path("file"), Permissions::from_mode(0o640)).unwrap();
+        // Only root can give a file away.
+        let _ = chown(desk.path("file"), Some(12), Some(34));
+        let status = || fs::metadata(desk.path("file")).unwrap();
+        let before = status();
+        shell(&desk, &write).success();
+        let after = status();
+        assert!(after.len() > 0 && !desk.read("file").ends_with("old"), "{writer}");
+        assert!(desk.path("link").is_symlink());
+        assert_eq!(
+            (after.mode(), after.uid(), after.gid()),
+            (before.mode(), before.uid(), before.gid())
+        );
+    }
+}
+
+#[test]
+fn a_page_that_does_not_fit_leaves_the_old_one() {
+    let desk = desk();
+    let old = "<title>MAM build times</title>";
+    desk.write("page", old);
+    let outcome = shell(&desk, &format!("trap '' XFSZ; ulimit -f 2; {} page", WRITERS[0]));
+    outcome.code(2).stderr(contains("cannot write page"));
+    assert_eq!(desk.read("page"), old);
+}
+
+#[test]
+fn a_bundle_that_is_cut_short_never_passes() {
+    for blocks in [0, 1, 4, 12] {
+        let desk = desk();
+        let bundle = "$mamtest bundle bundle --cases cases";
+        for has_older_bundle in [false, true] {
+            if has_older_bundle {
+                shell(&desk, bundle).success();
+            }
+            shell(&desk, &format!("trap '' XFSZ; ulimit -f {blocks}; {bundle}")).code(2);
+            let is_untouched = has_older_bundle && blocks == 0;
+            let run = shell(&desk, "sh bundle/run real/mamake");
+            assert_eq!(run.get_output().status.success(), is_untouched, "{blocks} blocks");
+        }
+    }
+}
