@@ -24,6 +24,7 @@ mod stamp;
 mod update;
 mod watchdog;
 
+#[cfg(any(target_os = "linux", target_os = "android"))]
 pub use folder::ACTIONS;
 pub use open::{BuildDir, lock};
 pub use stamp::{SECOND, Stamp, StoredPath, Time, digest_of, digest_of_bytes};
