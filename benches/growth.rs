@@ -9,7 +9,7 @@ use wait4::Wait4;
 
 const ROUNDS: usize = 3;
 
-/// One action that reads so many files, and declares none.
+/// A tree with one action that reads `count` files, and declares none.
 fn undeclared_reads(count: usize) -> io::Result<TempDir> {
     let tree = with_rules("make out\nexec - find src -type f -exec cat {} + > out\ndone\n")?;
     fs::create_dir(tree.path().join("src"))?;
@@ -19,7 +19,7 @@ fn undeclared_reads(count: usize) -> io::Result<TempDir> {
     Ok(tree)
 }
 
-/// So many actions that each make a link.
+/// A tree with `count` actions, of which each makes a link.
 fn links(count: usize) -> io::Result<TempDir> {
     let rule = |number: usize| {
         format!("make l{number}\nmakp s{number}\nexec - ln -s %{{<}} %{{@}}\ndone\n")

@@ -9,14 +9,14 @@ use wait4::Wait4;
 
 const ROUNDS: usize = 7;
 
-/// One rule for so many targets, of which each needs a generated file of its own.
+/// One rule for `count` targets, of which each needs a generated file of its own.
 fn many_targets(count: usize) -> String {
     let targets = String::from_iter((0..count).map(|number| format!("o{number} ")));
     let needs = String::from_iter((0..count).map(|number| format!("o{number}: g{number}\n")));
     format!("all:V: {targets}\n{targets}:\n\ttouch $target\ng%:\n\ttouch $target\n{needs}")
 }
 
-/// A list that grows by one word in each of so many lines, and one recipe that uses it.
+/// A list that grows by one word in each of `count` lines, and one recipe that uses it.
 fn growing_list(count: usize) -> String {
     let lines = String::from_iter((0..count).map(|number| format!("O=$O object{number}.o\n")));
     format!("{lines}all:V:\n\techo $O\n")

@@ -1,7 +1,7 @@
 //! `mamtest deps`
 
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::path::{self, PathBuf};
 
 use anyhow::{Result, ensure};
 use clap::Args;
@@ -55,13 +55,15 @@ impl DepsArgs {
     pub fn execute(self) -> Result<output::Conclusion> {
         if let Some(file) = &self.patch {
             saving::check(file, DIFF)?;
-            ensure!(self.patch != self.write_accept, "--patch and --write-accept name one file");
+            let list = self.write_accept.as_deref().map(path::absolute).transpose()?;
+            let is_same = list == Some(path::absolute(file)?);
+            ensure!(!is_same, "--patch and --write-accept name the same file");
         }
         if let Some(file) = &self.write_accept {
             saving::check(file, FileKind::ANY)?;
         }
         let list =
-            self.accept.as_deref().or(self.write_accept.as_deref().filter(|file| file.exists()));
+            self.accept.as_deref().or(self.write_accept.as_deref().filter(|file| file.is_file()));
         let mut accepted = list.map(Accepted::read).transpose()?.unwrap_or_default();
         let mut passed_over = HashSet::new();
         let is_wanted = |finding: &Finding| {

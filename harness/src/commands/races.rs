@@ -87,7 +87,7 @@ fn describe(search: &RaceSearch) -> Result<String> {
         let files = text::file_list(&search.noise.files);
         writeln!(out, "Not judged, since they differ between serial builds:\n{files}")?;
     }
-    if let Some(caveat) = search.clean_builds.caveat() {
+    for caveat in &search.caveats {
         writeln!(out, "Not all was examined. {caveat}")?;
     }
     if search.overlapping_count() == 0 {
@@ -131,6 +131,7 @@ fn as_json(search: &RaceSearch, tree_copy: &TreeCopy) -> Value {
         "races": races.collect::<Vec<Value>>(),
         "unstable_files": text::paths(&search.noise.files),
         "not_examined": text::paths(&search.clean_builds.leftovers),
+        "caveats": search.caveats,
         "builds": search.builds,
         "actions": search.action_count(),
     })

@@ -11,9 +11,10 @@ use anyhow::Result;
 use bstr::ByteSlice;
 use mamake::internals::IDLE_LOG_VARIABLE;
 use mamake::internals::text::path;
+use walkdir::WalkDir;
 
 use super::build_dir::{Stamp, Time};
-use super::observe::clock::now;
+use super::observe::clock::{await_file_clock, now};
 use super::tree_copy::{Built, CommandAdditions, TreeCopy};
 use crate::support::implementation::Implementation;
 use crate::support::text;
@@ -41,24 +42,23 @@ impl CleanBuilds {
         let log = tree_copy.scratch_path("idle");
         fs::write(&log, "")?;
         extras.variables.push((IDLE_LOG_VARIABLE, log.clone().into()));
+        // Every file so far is dated before this, and every later one after it.
         let started = now();
+        await_file_clock(started);
         let first_started = *self.first_started.get_or_insert(started);
         let built = tree_copy.build(implementation, extras)?;
 
         for target in fs::read(&log)?.split_str("\0").filter_map(|name| real_name(path(name))) {
             let Some(stamp) = Stamp::at(&target) else { continue };
+            let is_from_before = stamp.changed < started;
             match target.strip_prefix(&tree_copy.root) {
-                Ok(name) => {
-                    let original = Stamp::at(&tree_copy.original.join(name));
-                    let is_copied = original.is_some_and(|file| file.modified == stamp.modified);
-                    if is_copied && !stamp.is_folder() {
-                        self.leftovers.insert(name.to_owned());
-                    }
+                // A folder counts even if this build has put files into it.
+                Ok(name) if is_from_before || tree_copy.original.join(name).is_dir() => {
+                    self.leftovers.insert(name.to_owned());
                 }
-                // This build has made it, or has put files into it.
-                Err(_) if stamp.changed >= started => {}
-                Err(_) if stamp.changed >= first_started => return Err(spoiled_by(&target)),
-                Err(_) => drop(self.leftovers.insert(target)),
+                _ if !is_from_before => {}
+                _ if stamp.changed >= first_started => return Err(spoiled_by(&target)),
+                _ => drop(self.leftovers.insert(target)),
             }
         }
 
@@ -74,16 +74,46 @@ impl CleanBuilds {
 
     /// A sentence about the leftovers, if there are any.
     pub fn caveat(&self) -> Option<String> {
-        let named: Vec<String> = self.leftovers.iter().take(MAX_NAMED).map(text::path).collect();
-        let more = if self.leftovers.len() > MAX_NAMED { ", ..." } else { "" };
         let targets = text::counted(self.leftovers.len(), "target");
-        let caveat = format!(
-            "No action ran for {targets} that the build found made already: {}{more}. \
-             Clean the tree first, unless that is meant.",
-            named.join(", ")
-        );
-        (!named.is_empty()).then_some(caveat)
+        let names = some_of(&self.leftovers)?;
+        Some(format!(
+            "No action ran for {targets} that the build found made already: {names}. \
+             Clean the tree first, unless that is meant."
+        ))
     }
+
+    /// Sentences about the files that may stand in for a product that is not made yet, and so hide
+    /// a race. The copy must be as the first build has left it.
+    pub fn stand_in_caveats(&self, tree_copy: &TreeCopy) -> Vec<String> {
+        let entries = WalkDir::new(&tree_copy.original).into_iter();
+        let entries = entries.filter_entry(|entry| entry.file_name() != ".git").flatten();
+        let rewritten = entries.filter(|entry| entry.file_type().is_file()).filter_map(|entry| {
+            let name = entry.path().strip_prefix(&tree_copy.original).ok()?;
+            let modified = Stamp::at(&tree_copy.root.join(name))?.modified;
+            let is_new = modified >= self.first_started?;
+            (is_new && modified != Stamp::at(entry.path())?.modified).then(|| name.to_owned())
+        });
+        let mut caveats = Vec::new();
+        if let Some(names) = some_of(&rewritten.collect()) {
+            caveats.push(format!(
+                "The build writes files that the tree holds already, which may hide a race: {names}."
+            ));
+        }
+        if let Some(root) = outside_install_root(tree_copy) {
+            caveats.push(format!(
+                "What an earlier build has left in {}, outside the tree, may hide a race.",
+                text::path(root)
+            ));
+        }
+        caveats
+    }
+}
+
+/// The first few of `files`, if there are any.
+fn some_of(files: &BTreeSet<PathBuf>) -> Option<String> {
+    let named: Vec<String> = files.iter().take(MAX_NAMED).map(text::path).collect();
+    let more = if files.len() > MAX_NAMED { " and more" } else { "" };
+    (!named.is_empty()).then(|| named.join(", ") + more)
 }
 
 fn spoiled_by(outside: &Path) -> anyhow::Error {

@@ -1,5 +1,6 @@
 //! `races`, `compare` and `bench` never take a partial build for a clean one.
 
+use assert_cmd::Command;
 use predicates::prelude::*;
 use predicates::str::contains;
 
@@ -27,6 +28,26 @@ fn a_product_that_is_left_in_the_tree_is_named() {
         desk.write("tree/gen.h", "g\n");
         let caveat = "No action ran for 1 target that the build found made already: gen.h.";
         desk.mamtest(command).success().stdout(contains(caveat));
+    }
+}
+
+#[test]
+fn races_names_each_kind_of_leftover() {
+    let kinds = [
+        ("mkdir gen; echo x > gen/f", "mkdir gen", "already: gen."),
+        ("ln -s in gen", "ln -s in gen", "already: gen."),
+        ("echo x > gen", "touch -t 200101010000 gen", "hide a race: gen."),
+        ("echo x > gen; echo x > second", "echo x > second", "hide a race: second."),
+    ];
+    for (action, leave, caveat) in kinds {
+        let desk = Desk::new();
+        let rules =
+            format!("make gen\nmakp in\nexec - {action}\ndone\nmake b\nexec - echo > b\ndone\n");
+        desk.write("tree/Mamfile", format!("setv MAMAKE_STRICT 5\n{rules}"));
+        desk.write("tree/in", "");
+        desk.mamtest("races tree --quick").success().stdout(contains("Not all").not());
+        Command::new("sh").args(["-c", leave]).current_dir(desk.path("tree")).assert().success();
+        desk.mamtest("races tree --quick").success().stdout(contains(caveat));
     }
 }
 

@@ -50,6 +50,7 @@ fn a_mkdir_counts_only_for_the_folder_that_it_names() {
     for (mkdir, races, doubts) in [
         ("mkdir -p obj", 0, 0),
         ("mkdir -p './obj/sub'", 0, 0),
+        ("mkdir -p \\ / exec - obj", 0, 0),
         ("mkdir -p objects", 1, 0),
         ("mkdir -p other/obj", 1, 0),
         ("mkdir -p \"${TMPDIR:-/tmp}\"", 0, 1),

@@ -64,6 +64,15 @@ fn a_file_is_replaced_behind_its_link_and_keeps_its_mode_and_owner() {
 }
 
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "deps needs Linux")]
+fn standard_output_can_be_named_as_a_file() {
+    let desk = desk();
+    shell(&desk, "$mamtest deps tree --patch /dev/stdout > both").code(1);
+    assert!(desk.read("both").starts_with("--- a/Mamfile") && desk.read("both").contains("STALE"));
+    shell(&desk, "$mamtest deps tree --write-accept /dev/stdout").stdout(contains("format 2"));
+}
+
+#[test]
 fn a_page_that_does_not_fit_leaves_the_old_one() {
     let desk = desk();
     let old = "<title>MAM build times</title>";

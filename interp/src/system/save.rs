@@ -6,6 +6,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
+use super::files::same_file;
 use crate::text;
 
 const TEMPORARY_PREFIX: &str = ".mam-new-";
@@ -54,6 +55,10 @@ pub fn check(file: &Path, kind: FileKind) -> io::Result<()> {
 pub fn save(file: &Path, content: &[u8], kind: FileKind) -> io::Result<()> {
     check(file, kind)?;
     let Some(file) = regular_file_at(file)? else {
+        // A second descriptor of a redirected output would have an offset of its own.
+        if same_file(file, Path::new("/dev/stdout")) {
+            return io::stdout().write_all(content).and_then(|()| io::stdout().flush());
+        }
         return File::options().append(true).open(file)?.write_all(content);
     };
     match replace(&file, content) {

@@ -105,7 +105,7 @@ pub fn digest_of_bytes(bytes: &[u8]) -> String {
     format!("{:x}", Sha256::digest(bytes))
 }
 
-/// Of a file's content, or a link's target.
+/// The digest of a file's content, or of a link's target.
 pub fn digest_of(path: &Path, stamp: &Stamp) -> io::Result<String> {
     if stamp.kind().is_symlink() {
         return Ok(digest_of_bytes(fs::read_link(path)?.as_os_str().as_bytes()));

@@ -24,12 +24,12 @@ pub enum MakesFolder {
     Yes,
 }
 
-/// For each script that has been looked at, the arguments of its commands that make folders.
+/// For each script that has been looked at, its commands that make folders.
 #[derive(Default)]
 pub struct FolderMakers(HashMap<FileId, FolderCommands>);
 
 struct FolderCommands {
-    arguments: Vec<Vec<u8>>,
+    text: Vec<u8>,
     /// Whether the code changes its working directory, so that a relative name may mean any folder.
     moves: bool,
 }
@@ -69,9 +69,9 @@ impl FolderCommands {
             let has = |word: &str| command.contains_str(word);
             has("mkdir") || has("makedirs") || has("install") && (has(" -d") || has(" -D"))
         };
-        let arguments = commands(code).filter(makes_folder).flat_map(names::possible_names);
+        let code = &code.replace("\\\n", "");
         FolderCommands {
-            arguments: arguments.map(<[u8]>::to_vec).collect(),
+            text: bstr::join("\n", commands(code).filter(makes_folder)),
             moves: names::possible_names(code)
                 .any(|word| word == b"cd" || word.ends_with(b"chdir")),
         }
@@ -79,7 +79,7 @@ impl FolderCommands {
 
     /// The action starts in the folder `here`.
     fn judge(&self, here: &Path, folder: &Path, caller_moves: bool) -> MakesFolder {
-        let judge_argument = |argument: &Vec<u8>| {
+        let judge_argument = |argument: &[u8]| {
             let name = path(argument);
             let has_folders_name = name.iter().any(|part| Some(part) == folder.file_name());
             let named = names::without_dots(&here.join(name));
@@ -97,7 +97,12 @@ impl FolderCommands {
                 MakesFolder::No
             }
         };
-        self.arguments.iter().map(judge_argument).max().unwrap_or(MakesFolder::No)
+        // A name with a blank or a comma is not among the pieces.
+        let name = folder.file_name().unwrap_or_default().as_encoded_bytes();
+        let is_split = names::possible_names(name).ne([name]);
+        let least =
+            if is_split && !self.text.is_empty() { MakesFolder::Perhaps } else { MakesFolder::No };
+        names::possible_names(&self.text).map(judge_argument).fold(least, Ord::max)
     }
 }
 

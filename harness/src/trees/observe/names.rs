@@ -4,7 +4,7 @@ use std::path::{Component, Path, PathBuf};
 
 /// The pieces of `code` between blanks, quotes and punctuation. Most names of files are among them.
 pub fn possible_names(code: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let is_separator = |byte: &u8| byte.is_ascii_whitespace() || b"\"'(),;&|<>=".contains(byte);
+    let is_separator = |byte: &u8| byte.is_ascii_whitespace() || b"\"'(),;&|<>".contains(byte);
     code.split(is_separator).filter(|name| !name.is_empty())
 }
 

@@ -51,6 +51,8 @@ pub struct RaceSearch<'a> {
     /// The files that differ between serial builds.
     pub noise: Noise,
     pub builds: usize,
+    /// Sentences about what was not examined.
+    pub caveats: Vec<String>,
     pub clean_builds: CleanBuilds,
     /// Whether a second serial build has shown the noise.
     knows_noise: bool,
@@ -70,6 +72,7 @@ impl<'a> RaceSearch<'a> {
             noise: Noise::default(),
             builds: 0,
             clean_builds: CleanBuilds::default(),
+            caveats: Vec::new(),
             knows_noise: false,
             tree_copy,
             reference: Implementation::reference()?,
@@ -82,6 +85,8 @@ impl<'a> RaceSearch<'a> {
             !timeline.actions.is_empty(),
             "the build ran no action, so there is nothing to check: clean the tree first"
         );
+        search.caveats.extend(search.clean_builds.caveat());
+        search.caveats.extend(search.clean_builds.stand_in_caveats(tree_copy));
         (search.serial, search.freedom) = (serial, Freedom::of(timeline));
         Ok(search)
     }

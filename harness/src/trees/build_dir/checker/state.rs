@@ -50,7 +50,7 @@ pub struct Findings {
 
 /// One start of `mamake` by the build, with all the passes that we add.
 pub struct Run {
-    /// Its name in the ledger.
+    /// The run's name in the ledger.
     pub(super) key: StoredPath,
     /// The names of the rules without actions whose files were missing at its start.
     pub(super) missing_sources: HashSet<String>,

@@ -8,7 +8,7 @@ use crate::trees::deps::build_log::Location;
 
 /// The rule that a round names if it needs nothing, and has no prerequisite to name again.
 pub const NOTHING: &str = "nothing-to-add";
-/// Of a longer edit, each finding holds only its own lines, or the report would grow quadratically.
+/// If an edit is longer, each finding holds only its own lines, or the report would grow quadratically.
 const MAX_SHARED_LINES: usize = 40;
 
 #[derive(Default)]

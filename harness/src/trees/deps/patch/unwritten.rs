@@ -44,7 +44,7 @@ impl<'a> Unwritten<'a> {
         self.by_round.get(&round)?.get(&(kind_of(model), name)).copied()
     }
 
-    /// Those of any round that have the name and the kind of `model`.
+    /// The additions to any round that have the name and the kind of `model`.
     pub fn like(&self, model: &Addition) -> Vec<&'a Addition> {
         let same = self.by_key.get(&key_of(model)).into_iter().flatten().copied();
         same.filter(|other| self.contains(other)).collect()
