@@ -40,7 +40,7 @@ const TIME_LIMIT: Duration = Duration::from_secs(60);
 /// harness = false
 /// ```
 ///
-/// Then write `tests/conformance.rs`:
+/// The test itself is the file `tests/conformance.rs`:
 ///
 /// ```no_run
 /// # macro_rules! env { ($name:literal) => { "mymake" } }

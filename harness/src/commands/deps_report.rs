@@ -145,7 +145,8 @@ fn describe_possible_races(out: &mut String, races: &[PossibleRace]) -> fmt::Res
             "  That is a race, unless its own mkdir makes {file}: 'mamtest races' tells."
         )?;
     }
-    if let more @ 1.. = races.len().saturating_sub(MOST_NAMED) {
+    if races.len() > MOST_NAMED {
+        let more = races.len() - MOST_NAMED;
         writeln!(out, "Not judged either: {more} more of these, which --format json lists.")?;
     }
     Ok(())

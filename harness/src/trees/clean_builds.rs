@@ -15,6 +15,7 @@ use walkdir::WalkDir;
 
 use super::build_dir::{Stamp, Time};
 use super::observe::clock::{await_file_clock, now};
+use super::observe::names::in_real_folder;
 use super::tree_copy::{Built, CommandAdditions, TreeCopy};
 use crate::support::implementation::Implementation;
 use crate::support::text;
@@ -48,7 +49,7 @@ impl CleanBuilds {
         let first_started = *self.first_started.get_or_insert(started);
         let built = tree_copy.build(implementation, extras)?;
 
-        for target in fs::read(&log)?.split_str("\0").filter_map(|name| real_name(path(name))) {
+        for target in fs::read(&log)?.split_str("\0").map(path).filter_map(in_real_folder) {
             let Some(stamp) = Stamp::at(&target) else { continue };
             let is_from_before = stamp.changed < started;
             match target.strip_prefix(&tree_copy.root) {
@@ -122,11 +123,6 @@ fn spoiled_by(outside: &Path) -> anyhow::Error {
          are no clean builds: let INSTALLROOT and every target lie in the tree",
         text::path(outside)
     )
-}
-
-/// Follows the links among the folders of `file`.
-fn real_name(file: &Path) -> Option<PathBuf> {
-    Some(file.parent()?.canonicalize().ok()?.join(file.file_name()?))
 }
 
 /// `INSTALLROOT` as the command or the environment gives it, if the copy does not hold it.

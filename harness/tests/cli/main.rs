@@ -40,6 +40,9 @@ mod replay_generated;
 mod replay_recording;
 mod reports;
 mod saving;
+#[allow(dead_code, reason = "shared with the property tests")]
+#[path = "../properties/seeds.rs"]
+mod seeds;
 mod selection;
 mod support;
 mod timing;

@@ -2,8 +2,8 @@
 
 use proptest::prelude::*;
 use proptest::sample::Index;
-use proptest::test_runner::{Config, RngSeed, contextualize_config};
 
+use crate::seeds::seeded;
 use crate::support::Desk;
 
 #[derive(Clone, Debug)]
@@ -12,7 +12,7 @@ struct Rule {
     read: (Index, bool),
     /// Whether it writes a second file, and whether that file's rule names this one.
     second_output: Option<bool>,
-    /// Then a new prerequisite before the code would change the product.
+    /// Whether its product holds `%{^}`, which a new prerequisite before the code would change.
     lists_prerequisites: bool,
 }
 
@@ -50,18 +50,8 @@ fn mamfile(rules: &[Rule]) -> Vec<String> {
     text.lines().map(str::to_owned).collect()
 }
 
-fn config() -> Config {
-    let seed = RngSeed::Fixed(1);
-    contextualize_config(Config {
-        cases: 8,
-        rng_seed: seed,
-        failure_persistence: None,
-        ..Config::default()
-    })
-}
-
 proptest! {
-    #![proptest_config(config())]
+    #![proptest_config(seeded(8))]
 
     #[test]
     fn the_advice_mends_every_race_and_changes_no_product(rules in rules()) {

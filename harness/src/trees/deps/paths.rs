@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::build_log::{BuildLog, FileId};
+use crate::trees::observe::names::in_real_folder;
 
 /// As in Linux.
 const MOST_LINKS: usize = 40;
@@ -11,10 +12,6 @@ const MOST_LINKS: usize = 40;
 /// Without links, even if the build has removed the file.
 pub fn real(path: &Path) -> Option<PathBuf> {
     path.canonicalize().ok().or_else(|| in_real_folder(path))
-}
-
-fn in_real_folder(path: &Path) -> Option<PathBuf> {
-    Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?))
 }
 
 /// The file that `path` leads to, and then each link that it passes.

@@ -78,9 +78,9 @@ pub enum RecordedAge {
 #[derive(Deserialize, Serialize)]
 struct Stored<T> {
     format: u32,
-    /// That of the latest build, which may have failed.
+    /// The history of the latest build, which may have failed.
     history: T,
-    /// After a failure, those of the builds before it, back to one that has succeeded.
+    /// After a failure, the histories of the builds before it, back to one that has succeeded.
     #[serde(default = "Vec::new", skip_serializing_if = "Vec::is_empty")]
     earlier: Vec<T>,
 }

@@ -25,11 +25,11 @@ const FEW_LINKS: usize = 64;
 #[derive(Default)]
 pub struct Links {
     all: BTreeSet<PathBuf>,
-    /// It may still hold links that have gone or been changed.
+    /// The links that lead to each path. Some may have gone or been changed since.
     by_target: HashMap<PathBuf, Vec<PathBuf>>,
-    /// Those that may have been followed since their access time was set back.
+    /// The links that may have been followed since their access time was set back.
     to_reset: BTreeSet<PathBuf>,
-    /// Those that the code of the running action names.
+    /// The links that the code of the running action names.
     named: BTreeSet<PathBuf>,
     action_started: Time,
 }

@@ -1,4 +1,4 @@
-//! Finds the names of files in shell code, without running it.
+//! Finds the names of files in shell code without running it, and resolves such names.
 
 use std::path::{Component, Path, PathBuf};
 
@@ -19,4 +19,9 @@ pub fn without_dots(path: &Path) -> PathBuf {
         }
     }
     resolved
+}
+
+/// Follows the links among the folders of `path`, but not `path` itself.
+pub fn in_real_folder(path: &Path) -> Option<PathBuf> {
+    Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?))
 }

@@ -155,8 +155,9 @@ impl Checker<'_> {
         };
         let name = self.name_in_copy(&path.0)?;
         let source = self.setting.listing.sources.get(name)?;
-        let original =
-            source.original.as_ref().filter(|_| matches!(source.kind, FileKind::File))?;
+        let (FileKind::File, Some(original)) = (&source.kind, &source.original) else {
+            return None;
+        };
         let is_untouched = self.old_files.get(name)?.fingerprint().matches(&Stamp::at(&path.0)?);
         is_untouched.then(|| Stamp::of(&original.metadata).modified)
     }

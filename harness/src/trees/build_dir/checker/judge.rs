@@ -69,7 +69,9 @@ impl Checker<'_> {
 
     fn settle(&mut self, run: &Run) {
         for target in selected_rules(run).filter_map(|rule| rule.target.as_ref()) {
-            if let Some(name) = self.name_in_copy(&target.0).filter(|_| target.0.exists()) {
+            if let Some(name) = self.name_in_copy(&target.0)
+                && target.0.exists()
+            {
                 self.settled.insert(name.to_owned());
             }
         }
