@@ -5,10 +5,9 @@ mod common;
 use std::cell::LazyCell;
 use std::time::Duration;
 
-use criterion::{BenchmarkId, Criterion, SamplingMode, criterion_group, criterion_main};
-
 use common::tools::Tool;
 use common::trees;
+use criterion::{BenchmarkId, Criterion, SamplingMode, criterion_group, criterion_main};
 
 const SIZES: [usize; 3] = [1_000, 10_000, 100_000];
 

@@ -8,17 +8,16 @@ use std::os::unix::fs::FileExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bstr::ByteSlice;
-use mamake::internals::files::{Age, age_of, set_age};
-use mamake::internals::text::path;
+use mamake_common::mtime::{Mtime, NewMtime, Symlinks, mtime_of, set_mtime};
+use mamake_common::text::path;
 use object::read::archive::ArchiveFile;
-use rustix::fs::AtFlags;
 
 use crate::fault::{Fault, Result};
 use crate::graph::{Graph, NodeId, member_of};
 
 #[derive(Clone, Copy)]
 struct Member {
-    date: Age,
+    date: Mtime,
     /// Where that stands in the archive.
     offset: u64,
 }
@@ -27,23 +26,23 @@ type Members = HashMap<Vec<u8>, Member>;
 
 /// For a make that looks at a file when its turn has come. Start anew after each command.
 #[derive(Default)]
-pub struct CurrentDates(foldhash::HashMap<NodeId, Age>);
+pub struct CurrentDates(foldhash::HashMap<NodeId, Mtime>);
 
 impl CurrentDates {
-    pub fn of(&mut self, graph: &Graph, node: NodeId) -> Age {
-        *self.0.entry(node).or_insert_with(|| age_of(&graph.nodes[node].name))
+    pub fn of(&mut self, graph: &Graph, node: NodeId) -> Mtime {
+        *self.0.entry(node).or_insert_with(|| mtime_of(&graph.nodes[node].name))
     }
 }
 
 /// Each archive is read again only when its own date has changed.
 #[derive(Default)]
-pub struct Dates(RefCell<HashMap<Vec<u8>, (Age, Members)>>);
+pub struct Dates(RefCell<HashMap<Vec<u8>, (Mtime, Members)>>);
 
 impl Dates {
-    pub fn of(&self, name: &[u8]) -> Result<Age> {
+    pub fn of(&self, name: &[u8]) -> Result<Mtime> {
         Ok(match member_of(name) {
             Some((archive, member)) => self.member(archive, member)?.and_then(|found| found.date),
-            None => age_of(name),
+            None => mtime_of(name),
         })
     }
 
@@ -60,16 +59,15 @@ impl Dates {
                         .write_all_at(format!("{seconds:<12}").as_bytes(), offset)
                 })
             }
-            None if age_of(name).is_none() => {
-                File::create(path(name)).and_then(|file| file.set_modified(now))
-            }
-            None => set_age(path(name), now, AtFlags::empty()),
+            None if mtime_of(name).is_none() => File::create(path(name))
+                .and_then(|_| set_mtime(path(name), NewMtime::At(now), Symlinks::Follow)),
+            None => set_mtime(path(name), NewMtime::At(now), Symlinks::Follow),
         };
         touched.map_err(Fault::system(format!("cannot touch {}", name.as_bstr())))
     }
 
     fn member(&self, archive: &[u8], member: &[u8]) -> Result<Option<Member>> {
-        let (mut known, date) = (self.0.borrow_mut(), age_of(archive));
+        let (mut known, date) = (self.0.borrow_mut(), mtime_of(archive));
         let (date_read, members) = known.entry(archive.to_vec()).or_default();
         if *date_read != date {
             let read = if date.is_some() { members_of(archive) } else { Ok(Members::new()) };

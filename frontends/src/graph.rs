@@ -2,7 +2,7 @@
 
 use bstr::ByteSlice;
 use index_vec::{IndexVec, define_index_type};
-use mamake::internals::files::Age;
+use mamake_common::mtime::Mtime;
 
 use crate::fault::Origin;
 
@@ -30,7 +30,7 @@ pub struct Node {
     /// Its rule, or else the first that needs it.
     pub origin: Option<Origin>,
     /// For mk, that of its file when the rules were applied. The other makes look later.
-    pub date: Age,
+    pub date: Mtime,
     pub prerequisites: Vec<Edge>,
     pub making: Making,
     pub is_virtual: bool,

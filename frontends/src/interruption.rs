@@ -7,8 +7,8 @@ use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use mamake::internals::signals::{self, INTERRUPTIONS};
-use mamake::internals::{descendants, process_table, text};
+use mamake_common::signals::{self, INTERRUPTIONS};
+use mamake_common::{descendants, process_table, text};
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::iterator::Signals;
 use tempfile::TempDir;

@@ -23,10 +23,9 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::{env, thread};
 
+use fault::{Fault, Result, print};
 use lexopt::{Arg, Parser};
 use mamake::Ending;
-
-use fault::{Fault, Result, print};
 use session::Session;
 
 /// As the first argument, it makes this program the reference interpreter.

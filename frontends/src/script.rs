@@ -1,13 +1,12 @@
 //! Code for a shell, and how it gets there when it or a variable is too long for a program.
 
-use std::fs;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::thread;
+use std::{fs, thread};
 
 use bstr::ByteSlice;
-use mamake::internals::text::{path, quoted};
+use mamake_common::text::{path, quoted};
 
 use crate::fault::{Fault, Result};
 

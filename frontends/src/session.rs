@@ -10,11 +10,13 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::MutexGuard;
-use std::{env, thread, time::Duration};
+use std::time::Duration;
+use std::{env, thread};
 
 use bstr::ByteSlice;
-use mamake::internals::files::{Age, programs_in};
-use mamake::internals::text::path;
+use mamake_common::files::programs_in;
+use mamake_common::mtime::Mtime;
+use mamake_common::text::path;
 use rustix::io::{FdFlags, fcntl_setfd, retry_on_intr};
 use rustix::process::{Pid, WaitOptions, wait};
 use tempfile::TempDir;
@@ -23,7 +25,7 @@ use crate::dates::Dates;
 use crate::fault::{Fault, Result};
 use crate::interruption::{Processes, RunningRecipe, Watch, spawn};
 use crate::script::Script;
-use crate::source::{Environment, MOST_BYTES, Output, World};
+use crate::source::{Environment, MAX_BYTES, Output, World};
 use crate::through_mam::{self, Implementation};
 
 pub struct Session {
@@ -134,7 +136,7 @@ impl Session {
 
 fn read_within_limit(reader: impl Read) -> io::Result<Vec<u8>> {
     let mut content = Vec::new();
-    reader.take(MOST_BYTES as u64 + 1).read_to_end(&mut content).map(|_| content)
+    reader.take(MAX_BYTES as u64 + 1).read_to_end(&mut content).map(|_| content)
 }
 
 impl World for Session {
@@ -146,7 +148,7 @@ impl World for Session {
         read_within_limit(File::open(path(file))?)
     }
 
-    fn date(&self, file: &[u8]) -> Result<Age> {
+    fn date(&self, file: &[u8]) -> Result<Mtime> {
         self.dates.of(file)
     }
 

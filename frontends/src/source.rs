@@ -4,14 +4,14 @@ use std::io;
 
 use bstr::ByteSlice;
 use indexmap::IndexMap;
-use mamake::internals::files::Age;
-use mamake::internals::text::saved_text;
+use mamake_common::mtime::Mtime;
+use mamake_common::text::saved_text;
 
 use crate::fault::{Origin, Result};
 use crate::script::{NameAndValue, Script};
 
 /// Of a makefile, of a command's output, and of what one line expands to.
-pub const MOST_BYTES: usize = 64 << 20;
+pub const MAX_BYTES: usize = 64 << 20;
 
 pub type Environment = IndexMap<Vec<u8>, Vec<u8>>;
 
@@ -22,9 +22,9 @@ pub struct Output {
 
 pub trait World {
     fn environment(&self) -> Environment;
-    /// Up to just past `MOST_BYTES`.
+    /// Up to just past `MAX_BYTES`.
     fn read(&self, file: &[u8]) -> io::Result<Vec<u8>>;
-    fn date(&self, file: &[u8]) -> Result<Age>;
+    fn date(&self, file: &[u8]) -> Result<Mtime>;
     /// `search_path`, and if that has no `mk`, a folder in which this program is one.
     fn path_with_mk(&self, search_path: &[u8]) -> Result<Vec<u8>>;
     fn output_of(&self, script: Script) -> Result<Output>;
@@ -42,7 +42,7 @@ impl World for FakeWorld<'_> {
         Ok(self.0.to_vec())
     }
 
-    fn date(&self, file: &[u8]) -> Result<Age> {
+    fn date(&self, file: &[u8]) -> Result<Mtime> {
         Ok(file.ends_with(b"c").then_some(std::time::UNIX_EPOCH))
     }
 
@@ -71,8 +71,8 @@ pub fn text(file: &[u8], content: &[u8]) -> Result<Vec<u8>> {
     if let Some(at) = content.find_byte(0) {
         return fault(at, "NUL byte in text");
     }
-    if content.len() > MOST_BYTES {
-        return fault(MOST_BYTES, "file too long: the limit is 64 MiB");
+    if content.len() > MAX_BYTES {
+        return fault(MAX_BYTES, "file too long: the limit is 64 MiB");
     }
     if content.trim_ascii_end().contains(&b'\r') && !content.trim_ascii_end().contains(&b'\n') {
         return fault(

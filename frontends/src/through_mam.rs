@@ -10,8 +10,8 @@ use std::process::{Command, ExitStatus};
 use std::{env, io};
 
 use bstr::ByteSlice;
-use mamake::internals::files::programs_in;
-use mamake::internals::text::quoted;
+use mamake_common::files::programs_in;
+use mamake_common::text::quoted;
 
 use crate::fault::{Fault, Result};
 use crate::script::Invocation;

@@ -4,10 +4,12 @@
 
 mod commands;
 mod conformance;
+#[cfg_attr(not(target_os = "linux"), allow(dead_code, reason = "`deps` needs Linux"))]
+mod extras;
 mod fuzz;
 mod support;
 mod test_suite;
-#[cfg_attr(not(target_os = "linux"), allow(dead_code, reason = "much of it serves only `deps`"))]
+#[cfg_attr(not(target_os = "linux"), allow(dead_code, reason = "recording a build needs Linux"))]
 mod trees;
 
 use std::ffi::{OsStr, OsString};
@@ -15,15 +17,14 @@ use std::io;
 use std::path::Path;
 
 use clap::Parser;
-use mamake::Ending;
-
 use commands::cli::Cli;
 use commands::output::Conclusion;
+use extras::survey::{self, surveyor};
+use mamake::Ending;
 use support::{cleanup, implementation, progress, script};
 pub use test_suite::Suite;
 use trees::relay;
 use trees::replay::{meter, player};
-use trees::survey::surveyor;
 
 /// What this program does under another name, within a build. It takes that name and the arguments.
 type Helper = fn(&Path, &[OsString]) -> anyhow::Result<Ending>;
@@ -43,7 +44,7 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
     let helpers: [(&str, Helper); 4] = [
         (player::NAME, player::run),
         (meter::NAME, meter::run),
-        (relay::NAME, relay::run),
+        (relay::NAME, |name, arguments| relay::run(name, arguments, survey::client::run_checked)),
         (surveyor::NAME, surveyor::run),
     ];
     if let Some((_, helper)) = helpers.iter().find(|(own_name, _)| name.ends_with(own_name)) {

@@ -1,14 +1,13 @@
 //! Interrupts a corpus build at random moments. Each must resume to the files of a clean build.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::thread;
 use std::time::Instant;
+use std::{fs, thread};
 
-use mamake::internals::process_table::living_processes;
+use mamake_common::process_table::living_processes;
 use proptest::prelude::Rng;
 use proptest::test_runner::{RngAlgorithm, TestRng};
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};

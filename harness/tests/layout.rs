@@ -50,7 +50,7 @@ fn no_folder_uses_one_above_it_and_no_files_form_a_circle() {
         ("interp/src", &["system", "language", "extras", "internals", "lib"][..]),
         (
             "harness/src",
-            &["support", "conformance", "fuzz", "trees", "commands", "test_suite", "lib"],
+            &["support", "conformance", "fuzz", "trees", "extras", "commands", "test_suite", "lib"],
         ),
         ("frontends/src", &["emit", "mk", "am", "potato", "lib"]),
     ] {
@@ -71,22 +71,44 @@ fn no_folder_uses_one_above_it_and_no_files_form_a_circle() {
     }
 }
 
+/// The clause names in each comment of the interpreter. Adjacent comment lines count as one comment.
+fn clauses_by_comment(is_clause_name: impl Fn(&str) -> bool) -> Vec<Vec<String>> {
+    let mut comments = vec![Vec::new()];
+    for (module, code) in modules("interp/src").into_iter().chain(modules("interp/common/src")) {
+        for line in code.lines().map(str::trim_start) {
+            if !line.starts_with("//") {
+                comments.push(Vec::new());
+                continue;
+            }
+            for name in line.split('`').skip(1).step_by(2).filter(|word| is_clause_name(word)) {
+                assert!(
+                    !line.starts_with("//!"),
+                    "{module} names {name} in its header, not at its code"
+                );
+                comments.last_mut().unwrap().push(name.to_owned());
+            }
+        }
+    }
+    comments
+}
+
 #[test]
-fn every_clause_is_named_at_the_top_of_a_module_and_every_name_there_is_a_clause() {
+fn every_clause_is_named_at_its_code_and_every_such_name_is_a_clause() {
     let spec = fs::read_to_string(Path::new(ROOT).join("docs/spec.md")).unwrap();
-    let clauses: Vec<_> =
+    let clauses: BTreeSet<_> =
         spec.lines().filter_map(|line| line.strip_prefix("- **")?.split("**").next()).collect();
-    let all = modules("interp/src");
-    let comments =
-        all.values().flat_map(|code| code.lines().filter(|line| line.starts_with("//!")));
-    let named: Vec<_> = comments
-        .flat_map(|line| line.split('`').skip(1).step_by(2))
-        .filter(|word| word.contains('.') && !word.contains('/'))
-        .collect();
-    for clause in &clauses {
-        assert!(named.contains(clause), "no module names {clause}");
+    // A file name such as `NAME.req` has a capital letter, or no letters before its dot.
+    let comments = clauses_by_comment(|word| {
+        word.split_once('.').is_some_and(|(chapter, _)| {
+            !chapter.is_empty() && chapter.bytes().all(|byte| byte.is_ascii_lowercase())
+        })
+    });
+    for names in &comments {
+        assert!(names.len() <= 3, "one comment lists too many clauses: {names:?}");
     }
-    for name in &named {
-        assert!(clauses.contains(name), "{name} is no clause");
-    }
+    let named: BTreeSet<_> = comments.iter().flatten().map(String::as_str).collect();
+    let unnamed: Vec<_> = clauses.difference(&named).collect();
+    assert!(unnamed.is_empty(), "no comment in the interpreter names {unnamed:?}");
+    let unknown: Vec<_> = named.difference(&clauses).collect();
+    assert!(unknown.is_empty(), "these are not clauses: {unknown:?}");
 }

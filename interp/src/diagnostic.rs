@@ -1,4 +1,4 @@
-//! Everything that can go wrong, as values, with the text of each message.
+//! The errors and warnings of the interpreter, as values, with the text of each message.
 
 use std::rc::Rc;
 use std::{fmt, io};
@@ -8,9 +8,9 @@ pub type Result<T> = std::result::Result<T, Stop>;
 /// Why a run ends early.
 #[derive(Debug)]
 pub enum Stop {
-    /// An error that is yet to be reported.
+    /// An error has occurred and has not been reported yet.
     Error(Box<Diagnostic>),
-    /// A failure that has been reported.
+    /// A failure has occurred and has already been reported.
     Failed,
     Signal(i32),
 }
@@ -34,14 +34,14 @@ impl From<Diagnostic> for Stop {
 #[derive(Clone, Debug, Default)]
 pub struct Location {
     pub file: Rc<[u8]>,
-    /// Counts from 1; 0 stands for no line.
+    /// Lines count from 1. The value 0 means that no line has been read.
     pub line: usize,
 }
 
 #[derive(Debug)]
 pub struct Diagnostic {
     pub cause: Cause,
-    /// The user's own text that the message is about.
+    /// The name or other text from the user's input that the message is about.
     pub subject: Option<Vec<u8>>,
     pub location: Option<Location>,
 }
@@ -52,7 +52,7 @@ impl Diagnostic {
         self
     }
 
-    /// The message without program name and location.
+    /// Returns the message without the program name and the location.
     pub fn message(&self) -> Vec<u8> {
         let cause = self.cause.to_string().into_bytes();
         match &self.subject {
@@ -98,7 +98,7 @@ pub enum Cause {
     DeprecatedAttribute,
     AttributesOnDone,
     AttributesOnPrev,
-    /// With the line that has made it before.
+    /// The location is the line at which the rule was made before.
     AlreadyMade(Location),
     BeingMade,
     MakpAlreadyMade(Location),
@@ -117,12 +117,13 @@ pub enum Cause {
     BadLibraryName,
     CompilerNotFound,
     ProbeFailed,
-    // The system's refusals
+    // Errors from the operating system
     CannotRunShell(io::Error),
     System(&'static str, io::Error),
 }
 
 impl Cause {
+    /// Returns a diagnostic that has no subject.
     pub fn alone(self) -> Diagnostic {
         Diagnostic { cause: self, subject: None, location: None }
     }
@@ -131,7 +132,7 @@ impl Cause {
         Diagnostic { subject: Some(subject.to_vec()), ..self.alone() }
     }
 
-    /// The original words these few messages the other way round.
+    /// Whether the message is `CAUSE: SUBJECT`. The original words a few of its messages in that order.
     fn precedes_subject(&self) -> bool {
         matches!(
             self,
@@ -198,7 +199,8 @@ impl fmt::Display for Cause {
     }
 }
 
-/// For `map_err`: the system refused a `task` that concerns no text of the user's.
+/// Returns a function for `map_err` that turns a system error into a diagnostic with no subject.
+/// `task` says what has failed, such as "cannot make a pipe".
 pub fn system<E: Into<io::Error>>(task: &'static str) -> impl Fn(E) -> Stop {
     move |error| Cause::System(task, error.into()).alone().into()
 }

@@ -1,6 +1,7 @@
 //! The reference interpreter for MAM, the language of Mamfiles.
 //!
-//! `language` is the specification in executable form. It stands on `system`, and `extras` on both.
+//! The module `language` is the specification in executable form. It uses `system` for processes and
+//! output. The module `extras` adds the reference's own options, such as `--trace`.
 
 mod diagnostic;
 mod extras;
@@ -11,7 +12,6 @@ mod language;
 mod limits;
 mod names;
 mod system;
-mod text;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -39,7 +39,7 @@ impl Termination for Ending {
     fn report(self) -> ExitCode {
         match self {
             Ending::Status(status) => ExitCode::from(status),
-            Ending::Signal(signal) => ExitCode::from(system::signals::die_of(signal)),
+            Ending::Signal(signal) => ExitCode::from(mamake_common::signals::die_of(signal)),
         }
     }
 }
@@ -54,11 +54,11 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> Ending {
     let mut options = Options::new(program);
     let extra_options = ExtraOptions::parse(arguments, &mut options);
     let console = Console::new(options.label(), options.debug_level, hints::for_error);
-    carry_out(extra_options, &options, &console, |extras| build(&options, &extras, &console))
+    build_or_reply(extra_options, &options, &console, |extras| build(&options, &extras, &console))
 }
 
-/// Runs `build`, unless the command line asks for something else.
-fn carry_out<T>(
+/// Calls `build` if the command line has asked for a build, and otherwise prints the reply to it.
+fn build_or_reply<T>(
     parsed: std::result::Result<T, NoBuild>,
     options: &Options,
     console: &Console,
@@ -68,12 +68,12 @@ fn carry_out<T>(
         Ok(parsed) => build(parsed),
         Err(NoBuild::Print(text)) => console.print(text.as_bytes()),
         Err(NoBuild::Decline) => return Ending::Status(1),
-        Err(NoBuild::Misuse(fault)) => {
-            console.misuse(fault, &options.usage());
+        Err(NoBuild::Misuse(diagnostic)) => {
+            console.misuse(diagnostic, &options.usage());
             Ok(())
         }
     };
-    match outcome.or_else(|stop| console.absorb(stop)) {
+    match outcome.or_else(|stop| console.report(stop)) {
         Err(Stop::Signal(signal)) => Ending::Signal(signal),
         _ => Ending::Status(console.status()),
     }

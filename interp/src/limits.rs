@@ -1,5 +1,4 @@
-//! The limits that turn runaway input into an error instead of a hang or a crash: `limits.action`,
-//! `limits.value`, `limits.files`, `limits.references`, `limits.libraries`.
+//! The limits that turn endless or huge input into an error instead of a hang or a crash.
 
 use std::fmt;
 
@@ -20,7 +19,7 @@ pub enum Limit {
 }
 
 impl Limit {
-    pub const fn most(self) -> usize {
+    pub const fn max(self) -> usize {
         match self {
             Limit::Line => MIB,
             Limit::Action | Limit::Expansion => 64 * MIB,
@@ -31,7 +30,7 @@ impl Limit {
     }
 
     pub fn check(self, amount: usize) -> Result<()> {
-        if amount > self.most() {
+        if amount > self.max() {
             return Err(Cause::PastLimit(self.to_string()).alone().into());
         }
         Ok(())
@@ -40,7 +39,8 @@ impl Limit {
 
 impl fmt::Display for Limit {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let (count, mib) = (self.most(), self.most() / MIB);
+        let count = self.max();
+        let mib = count / MIB;
         match self {
             Limit::Line => write!(f, "line too long: the limit is {mib} MiB"),
             Limit::Action => write!(f, "action too long: the limit is {mib} MiB"),

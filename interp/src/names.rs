@@ -1,15 +1,15 @@
-//! The tables of variables and of rules.
+//! The map type for the tables of variables and of rules.
 
 use indexmap::IndexMap;
 use smallvec::SmallVec;
 
-/// Bytes that need no allocation if they are few, as those of most names are.
+/// A byte string that needs no allocation if it is short, as most names are.
 pub type Name = SmallVec<[u8; 16]>;
 
-/// Its entries lie side by side in the order of their making, so a large one stays quick.
+/// A map that stores its entries in one array in insertion order, which keeps a large map fast.
 pub type NameMap<T> = IndexMap<Name, T, foldhash::fast::RandomState>;
 
-/// Roughly, and without what the values point to.
+/// Estimates the memory that `map` takes, without any heap data that its values own.
 pub fn memory_of<T>(map: &NameMap<T>) -> usize {
     let entry_size = size_of::<(Name, T, [usize; 2])>();
     map.capacity() * entry_size + map.keys().map(Name::len).sum::<usize>()

@@ -10,12 +10,12 @@ use rustix::process::{Resource, Rlimit, setrlimit};
 const MARK: &str = "changed by cargo-mutants";
 const QUICK: &str = "--exclude limits/* --exclude signals/*";
 /// Room for the cases that reach the interpreter's own limit, but not for a mutant that runs away.
-const MOST_MEMORY: u64 = 4 << 30;
+const MAX_MEMORY: u64 = 4 << 30;
 
 #[test]
 #[ignore = "for cargo-mutants: see docs/fuzzing.md"]
 fn cases_pass() {
-    let cap = Rlimit { current: Some(MOST_MEMORY), maximum: Some(MOST_MEMORY) };
+    let cap = Rlimit { current: Some(MAX_MEMORY), maximum: Some(MAX_MEMORY) };
     setrlimit(Resource::Data, cap).unwrap();
     if let Some(near) = filters_near_mutant() {
         for shortcut in [

@@ -1,7 +1,7 @@
 //! am's rules for the scheduler. Each target is looked at in its turn, and each command has a shell.
 
 use bstr::ByteSlice;
-use mamake::internals::files::is_older;
+use mamake_common::mtime::is_older;
 use rustix::process::Pid;
 
 use super::reader::{Command, Makefile};

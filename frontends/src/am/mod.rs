@@ -7,6 +7,7 @@ use std::path::Path;
 
 use bstr::ByteSlice;
 use mamake::Ending;
+use reader::Makefile;
 
 use crate::emit::guards::{Guards, Missing};
 use crate::emit::phrase::Phrase;
@@ -15,7 +16,6 @@ use crate::fault::{Fault, Result, tell};
 use crate::graph::Making;
 use crate::session::Session;
 use crate::source::World;
-use reader::Makefile;
 
 pub fn main(session: &Session, arguments: Vec<Vec<u8>>, emit: Option<&Path>) -> Result<()> {
     let Some((file, goals)) =

@@ -2,18 +2,18 @@
 
 use bstr::ByteSlice;
 use foldhash::{HashMap, HashSet};
-use mamake::internals::text::words;
+use mamake_common::text::words;
 
 use crate::emit::phrase::Phrase;
 use crate::emit::readings::Readings;
 use crate::fault::{Fault, Origin, Result};
 use crate::graph::{DEEPEST, Graph, Making, Node, NodeId, RecipeId};
-use crate::source::{self, Environment, MOST_BYTES, World};
+use crate::source::{self, Environment, MAX_BYTES, World};
 
 const CANNOT_OPEN: u8 = 3;
 const OUT_OF_MEMORY: u8 = 4;
 /// Of all that macros expand to.
-const MOST_BYTES_IN_ALL: usize = 4 * MOST_BYTES;
+const MAX_BYTES_IN_ALL: usize = 4 * MAX_BYTES;
 
 #[derive(Default)]
 pub struct Makefile {
@@ -147,8 +147,8 @@ impl Makefile {
                 }
             };
             self.bytes_expanded += text.len();
-            if expanded.text.len() + text.len() > MOST_BYTES
-                || self.bytes_expanded > MOST_BYTES_IN_ALL
+            if expanded.text.len() + text.len() > MAX_BYTES
+                || self.bytes_expanded > MAX_BYTES_IN_ALL
             {
                 return Err(origin
                     .fault(

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
-use mamake::internals::save::{self, FileKind};
+use mamake_common::save::{self, FileKind};
 use sha2::{Digest, Sha256};
 
 use super::{Translation, mamfile};

@@ -10,10 +10,11 @@ mod parts;
 pub mod phrase;
 pub mod readings;
 
-use crate::fault::Origin;
-use crate::graph::{Graph, PerNode};
 use phrase::{Phrase, Root};
 use readings::Readings;
+
+use crate::fault::Origin;
+use crate::graph::{Graph, PerNode};
 
 /// For the prologue of a make that uses `Action::add_command`. No shell takes a very long argument.
 pub const RUNNERS: &str = r#"mamfrom_silently() { if [ ${#1} -lt 30000 ]; then /bin/sh -c "$1"; else (eval "shift; $1"); fi; }

@@ -3,7 +3,7 @@
 use std::mem;
 
 use bstr::ByteSlice;
-use mamake::internals::text::{is_blank, shell_word};
+use mamake_common::text::{is_blank, shell_word};
 
 use crate::script::is_name;
 

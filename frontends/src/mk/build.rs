@@ -5,8 +5,8 @@ use std::fs;
 
 use bstr::ByteSlice;
 use indexmap::IndexSet;
-use mamake::internals::files::age_of;
-use mamake::internals::text::path;
+use mamake_common::mtime::mtime_of;
+use mamake_common::text::path;
 use rustix::process::Pid;
 
 use super::debug;
@@ -274,7 +274,7 @@ impl MkBuild<'_> {
                 self.session.dates.touch(&node.name)?;
             }
         }
-        if is_new || node.prerequisites.is_empty() && age_of(&node.name).is_none() {
+        if is_new || node.prerequisites.is_empty() && mtime_of(&node.name).is_none() {
             self.assumed.insert(node.name.clone(), self.staleness.dates[id]);
         }
         frontier.finish(id);

@@ -1,6 +1,6 @@
 //! What `-dp` and `-dg` print.
 
-use mamake::internals::text::quoted;
+use mamake_common::text::quoted;
 
 use super::reader::Mkfile;
 use super::staleness::seconds;

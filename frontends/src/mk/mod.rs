@@ -21,13 +21,14 @@ mod variables;
 use std::path::Path;
 use std::time::SystemTime;
 
+use options::Options;
+use reader::Mkfile;
+use resolve::AssumedDates;
+
 use crate::emit::{self, Translation};
 use crate::fault::{Fault, Result};
 use crate::session::Session;
 use crate::source::World;
-use options::Options;
-use reader::Mkfile;
-use resolve::AssumedDates;
 
 pub fn main(session: &Session, arguments: Vec<Vec<u8>>, emit: Option<&Path>) -> Result<()> {
     let options = Options::parse(arguments)?;

@@ -15,7 +15,7 @@ use crate::fault::{Fault, Origin, Result, tell};
 use crate::source::{self, World};
 
 const DEEPEST_INCLUDE: usize = 50;
-const MOST_INCLUDES: usize = 10_000;
+const MAX_INCLUDES: usize = 10_000;
 
 pub struct Mkfile {
     pub variables: Variables,
@@ -158,7 +158,7 @@ impl Reader<'_> {
         }
         let output = self.output_of(&text[start..end].replace("\\\n", " "))?.text;
         line.extend(output.strip_suffix(b"\n").unwrap_or(&output));
-        if line.len() > source::MOST_BYTES {
+        if line.len() > source::MAX_BYTES {
             return self.located(Err("a command prints too much: the limit is 64 MiB".to_owned()));
         }
         Ok(end + 1)
@@ -285,8 +285,8 @@ impl Reader<'_> {
             );
             return Err(self.at.fault(cause));
         }
-        if self.includes > MOST_INCLUDES {
-            return Err(self.at.fault(format!("more than {MOST_INCLUDES} includes")));
+        if self.includes > MAX_INCLUDES {
+            return Err(self.at.fault(format!("more than {MAX_INCLUDES} includes")));
         }
         if command.is_some() {
             let output = self.output_of(&name)?;

@@ -1,7 +1,8 @@
 //! The regular expressions of Plan 9's regexp(7), which take the longest match.
 
 use bstr::ByteSlice;
-use regex_automata::nfa::thompson::{Compiler, pikevm::PikeVM};
+use regex_automata::nfa::thompson::Compiler;
+use regex_automata::nfa::thompson::pikevm::PikeVM;
 use regex_automata::{Anchored, Input, MatchKind};
 use regex_syntax::hir::{Capture, Hir, HirKind, Repetition};
 

@@ -8,8 +8,8 @@ use std::fmt::Write;
 use bstr::ByteSlice;
 use index_vec::{IndexVec, define_index_type};
 use indexmap::IndexSet;
-use mamake::internals::files::Age;
-use mamake::internals::text::quoted;
+use mamake_common::mtime::Mtime;
+use mamake_common::text::quoted;
 
 use super::reader::Mkfile;
 use super::rules::{Rule, RuleId, Rules, Stems};
@@ -21,12 +21,12 @@ use crate::source::World;
 /// Real chains of meta-rules are short, and their number grows as a power of their length.
 const USUAL_CHAIN: usize = 4;
 const LONGEST_CHAIN: usize = 100;
-const MOST_UNUSUAL_TRIES: usize = 100_000;
-const MOST_TARGETS: usize = 5_000_000;
+const MAX_UNUSUAL_TRIES: usize = 100_000;
+const MAX_TARGETS: usize = 5_000_000;
 const LONGEST_NAME: usize = 4096;
 
 /// The dates that count instead of those of files.
-pub type AssumedDates = foldhash::HashMap<Vec<u8>, Age>;
+pub type AssumedDates = foldhash::HashMap<Vec<u8>, Mtime>;
 /// By their `RecipeId`.
 pub type Recipes = IndexSet<AppliedRule>;
 
@@ -43,7 +43,7 @@ define_index_type! { struct CandidateId = usize; }
 
 #[derive(Default)]
 struct Candidate {
-    date: Age,
+    date: Mtime,
     uses: Vec<Use>,
     /// Whether it exists or can be made. None while its rules are being tried.
     is_possible: Option<bool>,
@@ -162,7 +162,7 @@ impl Resolver<'_> {
         self.unusual_tries += usize::from(self.chain > USUAL_CHAIN);
         let Some(&(_, rule)) = self.path.last() else { return Ok(()) };
         let cause = if self.chain > LONGEST_CHAIN
-            || self.unusual_tries > MOST_UNUSUAL_TRIES
+            || self.unusual_tries > MAX_UNUSUAL_TRIES
             || self.chain > 0 && name.len() > LONGEST_NAME
         {
             format!(
@@ -171,8 +171,8 @@ impl Resolver<'_> {
             )
         } else if self.path.len() > DEEPEST {
             format!("prerequisites are nested more than {DEEPEST} deep")
-        } else if self.candidates.len() > MOST_TARGETS {
-            format!("more than {MOST_TARGETS} targets")
+        } else if self.candidates.len() > MAX_TARGETS {
+            format!("more than {MAX_TARGETS} targets")
         } else {
             return Ok(());
         };

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use mamake::internals::files::{Age, age_of, is_older};
+use mamake_common::mtime::{Mtime, is_older, mtime_of};
 
 use super::options::Options;
 use super::reader::Mkfile;
@@ -18,7 +18,7 @@ pub struct Staleness<'a> {
     options: &'a Options,
     graph: &'a Graph,
     /// As in mk, a file is looked at again only after its own recipe.
-    pub dates: PerNode<Age>,
+    pub dates: PerNode<Mtime>,
     /// The latest date that `now` has given.
     clock: SystemTime,
 }
@@ -111,7 +111,7 @@ impl<'a> Staleness<'a> {
     /// After its recipe. A target without a file takes the date of its newest prerequisite.
     pub fn look_again(&mut self, target: NodeId) {
         let node = &self.graph.nodes[target];
-        let own = if node.is_virtual { None } else { age_of(&node.name) };
+        let own = if node.is_virtual { None } else { mtime_of(&node.name) };
         let dates = node.needs().map(|other| self.dates[other]);
         self.dates[target] = own.or_else(|| dates.max().flatten()).or(Some(UNIX_EPOCH));
     }
@@ -128,6 +128,6 @@ impl<'a> Staleness<'a> {
     }
 }
 
-pub fn seconds(date: Age) -> u64 {
+pub fn seconds(date: Mtime) -> u64 {
     date.and_then(|date| date.duration_since(UNIX_EPOCH).ok()).unwrap_or_default().as_secs()
 }

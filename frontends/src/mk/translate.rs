@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use bstr::ByteSlice;
 use indexmap::{IndexMap, IndexSet};
-use mamake::internals::text::words;
+use mamake_common::text::words;
 
 use super::reader::Mkfile;
 use super::recipes::{Task, Tasks};
@@ -324,7 +324,7 @@ fn is_for_plain_sh(task: &Task) -> bool {
 /// backslash.
 fn can_stand_verbatim(recipe: &[u8]) -> bool {
     let is_indented =
-        |line: &[u8]| line.first().is_some_and(|&first| mamake::internals::text::is_blank(first));
+        |line: &[u8]| line.first().is_some_and(|&first| mamake_common::text::is_blank(first));
     let is_open = |line: &[u8]| {
         let joins_words =
             |before: &[u8]| words(before).last().is_some_and(|last| before.ends_with(last));

@@ -10,7 +10,7 @@ use super::syntax::{Syntax, SyntaxError, Token};
 use crate::emit::phrase::Phrase;
 use crate::fault::Result;
 use crate::script::{Script, command_words, may_call};
-use crate::source::{Environment, MOST_BYTES, Output, World, variables_of};
+use crate::source::{Environment, MAX_BYTES, Output, World, variables_of};
 
 /// They exist only in a recipe.
 #[rustfmt::skip]
@@ -186,7 +186,7 @@ impl Variables {
     fn spend(&self, size: &mut usize, bytes: usize) -> Result<(), SyntaxError> {
         *size += bytes;
         self.bytes_expanded.update(|spent| spent + bytes);
-        if *size > MOST_BYTES || self.bytes_expanded.get() > 8 * MOST_BYTES {
+        if *size > MAX_BYTES || self.bytes_expanded.get() > 8 * MAX_BYTES {
             return Err(
                 "variables expand to too much: the limit is 64 MiB a line, and 512 MiB in all"
                     .to_owned(),

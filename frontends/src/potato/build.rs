@@ -1,7 +1,7 @@
 //! Potato Make's rules for the scheduler. Commands start here, and Guile is asked to run procedures.
 
 use bstr::ByteSlice;
-use mamake::internals::files::{age_of, is_older};
+use mamake_common::mtime::{is_older, mtime_of};
 use rustix::process::Pid;
 
 use super::link::Link;
@@ -76,7 +76,7 @@ impl<'a> Make for PotatoBuild<'a> {
             rule = rules
                 .offers
                 .iter()
-                .find(|offer| age_of(&bstr::concat(&offer.prerequisites)).is_some());
+                .find(|offer| mtime_of(&bstr::concat(&offer.prerequisites)).is_some());
             newer = vec![0];
             if rule.is_none() {
                 self.fail(target, &self.plan.missing(target), frontier);

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use bstr::ByteSlice;
-use mamake::internals::files::{programs_in, same_file};
-use mamake::internals::signals::{sigpipe_was_ignored, start_by_fork};
-use mamake::internals::text::path;
+use mamake_common::files::{programs_in, same_file};
+use mamake_common::signals::{sigpipe_was_ignored, start_by_fork};
+use mamake_common::text::path;
 
 use crate::fault::{Fault, Result};
 use crate::source::World;

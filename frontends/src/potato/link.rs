@@ -4,7 +4,7 @@ use std::env;
 use std::io::{BufReader, PipeReader, PipeWriter, Write};
 
 use bstr::{BString, ByteSlice};
-use mamake::internals::text::path;
+use mamake_common::text::path;
 use rustix::fs::Mode;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;

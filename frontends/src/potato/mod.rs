@@ -7,16 +7,16 @@ mod link;
 mod message;
 mod translate;
 
-use std::env;
-use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
+use std::{env, io};
 
 use bstr::ByteSlice;
+use link::Link;
 use mamake::Ending;
-use mamake::internals::text::path;
+use mamake_common::text::path;
 use signal_hook::consts::SIGPIPE;
 
 use crate::emit;
@@ -24,7 +24,6 @@ use crate::fault::{Fault, Result};
 use crate::script::may_call;
 use crate::session::Session;
 use crate::source::{self, World};
-use link::Link;
 
 pub fn main(session: &Session, arguments: Vec<Vec<u8>>, emit: Option<&Path>) -> Result<()> {
     run_script(session, &[], &arguments, emit)

@@ -2,6 +2,7 @@
 
 use bstr::ByteSlice;
 use indexmap::IndexMap;
+use mamake_common::mtime::mtime_of;
 
 use super::message::{Part, Plan, PotatoRule, Recipe};
 use crate::emit::guards::{Guards, Missing};
@@ -12,7 +13,6 @@ use crate::fault::{Fault, Result};
 use crate::graph::{Graph, Making, Node, NodeId, PerNode};
 use crate::script::is_name;
 use crate::source::World;
-use mamake::internals::files::age_of;
 
 /// Makevars are not exported, so each has a shell variable of another name.
 const MAKEVAR: &str = r#"mamfrom_makevar() { if mamfrom_is_given "$1"; then eval "mamfrom_var_$1=\$$1"; else eval "mamfrom_var_$1=\$2"; fi; }
@@ -42,7 +42,7 @@ pub fn translate(world: &dyn World, plan: Plan, has_changed_process: bool) -> Re
         );
     }
     let is_file = graph.nodes.iter().zip(&plan.targets).map(|(node, target)| {
-        age_of(&node.name).is_some()
+        mtime_of(&node.name).is_some()
             || target.own.as_ref().is_some_and(|rule| makes_file(&node.name, rule))
     });
     let is_file: PerNode<bool> = is_file.collect();
@@ -90,7 +90,7 @@ fn check_recipes(
 ) -> Result<IndexMap<Vec<u8>, Vec<u8>>> {
     let (environment, mut makevars) = (world.environment(), IndexMap::new());
     for ((id, node), target) in graph.nodes.iter_enumerated().zip(&plan.targets) {
-        if node.making == Making::Source && age_of(&node.name).is_none() {
+        if node.making == Making::Source && mtime_of(&node.name).is_none() {
             return Err(Fault::new(plan.missing(id)));
         }
         let Some(rule) = &target.own else { continue };

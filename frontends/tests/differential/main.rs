@@ -15,12 +15,11 @@ use std::env;
 use std::path::PathBuf;
 use std::process::Command;
 
+use explicit::Make;
+use history::History;
 use libtest_mimic::{Arguments, Failed, Trial};
 use proptest::strategy::Strategy;
 use proptest::test_runner::{Config, RngSeed, TestCaseResult, TestRunner};
-
-use explicit::Make;
-use history::History;
 
 const MAMFROM: &str = env!("CARGO_BIN_EXE_mamfrom");
 

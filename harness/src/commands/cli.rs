@@ -3,10 +3,9 @@
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
+use super::extras::{build, bundle, deps, races};
 use super::output::Conclusion;
-use super::{
-    bench, browse, build, bundle, compare, deps, export, fuzz, manual, races, record, run,
-};
+use super::{bench, browse, compare, export, fuzz, manual, record, run};
 
 /// Tests implementations of MAM, the language of the Mamfiles that build ksh 93u+m.
 #[derive(Debug, Parser)]

@@ -2,19 +2,15 @@
 
 mod bench;
 mod browse;
-mod build;
-mod bundle;
 pub mod cli;
 mod compare;
 mod compare_replay;
-mod deps;
-mod deps_report;
 mod export;
+mod extras;
 mod fuzz;
 mod manual;
 pub mod output;
 mod profile_file;
-mod races;
 mod record;
 mod run;
 mod scope;

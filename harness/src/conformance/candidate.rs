@@ -10,13 +10,12 @@ use anyhow::Result;
 
 use super::case::Case;
 use super::case_run::CaseRun;
-use super::excuse::{Excuses, Weighing};
+use super::expected_failure::{Excuses, Weighing};
 use super::judge::{self, Checks, Extent, Failure, KNOWN_FAILURE, Symptom};
-use super::learning_order;
-use super::needs;
 use super::profile::{Deviation, Profile};
 use super::terms::{Editions, Levels};
 use super::verdict::{Attempt, Outcome, Status, Verdict};
+use super::{learning_order, needs};
 use crate::support::difference::Difference;
 use crate::support::implementation::Implementation;
 use crate::support::memory;
@@ -27,8 +26,8 @@ use crate::support::workers::Workers;
 /// An implementation that times out so often before it has ever ended is not waited for again.
 const HANGS_BEFORE_GIVING_UP: usize = 3;
 /// An intermittent failure must stay away in one of so many runs. Fewer if each takes the time limit.
-const MOST_TRIES: usize = 30;
-const MOST_RUNAWAY_TRIES: usize = 5;
+const MAX_TRIES: usize = 30;
+const MAX_RUNAWAY_TRIES: usize = 5;
 /// New pins are made from so many runs, to see what varies.
 const SAMPLES: usize = 4;
 const RUNAWAY_SAMPLES: usize = 2;
@@ -214,7 +213,7 @@ impl Candidate {
         for _ in 1..self.repeats {
             if worst.status == Status::Fail
                 && outcomes.iter().all(Outcome::is_runaway)
-                && outcomes.len() >= MOST_RUNAWAY_TRIES
+                && outcomes.len() >= MAX_RUNAWAY_TRIES
             {
                 break;
             }
@@ -280,9 +279,9 @@ impl Candidate {
 
     fn has_tried_enough(&self, weighing: &Weighing, tries: usize, is_runaway: bool) -> bool {
         let (Ok(mut permanent), true) = (self.liveness.permanent.lock(), is_runaway) else {
-            return tries >= MOST_TRIES;
+            return tries >= MAX_TRIES;
         };
-        if tries >= MOST_RUNAWAY_TRIES {
+        if tries >= MAX_RUNAWAY_TRIES {
             permanent.extend(weighing.deviations.iter().map(|known| known.name.clone()));
         }
         weighing.deviations.iter().all(|known| permanent.contains(&known.name))
@@ -325,8 +324,8 @@ fn lacks_samples(outcomes: &[Outcome], excuses: &Excuses) -> bool {
     };
     let wanted = match (outcomes.iter().all(is_excusable), outcomes.iter().all(Outcome::is_runaway))
     {
-        (true, true) => MOST_RUNAWAY_TRIES,
-        (true, false) => MOST_TRIES,
+        (true, true) => MAX_RUNAWAY_TRIES,
+        (true, false) => MAX_TRIES,
         (false, true) => RUNAWAY_SAMPLES,
         (false, false) => SAMPLES,
     };

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
-use mamake::internals::text::path;
+use mamake_common::text::path;
 
 use super::case::{Case, RunStep, Step, StepKind};
 use super::sandbox::Sandbox;
@@ -13,7 +13,7 @@ use crate::support::implementation::Implementation;
 use crate::support::process::{self, Cue, Finished, Limits, Watch};
 use crate::support::scope::{Edition, Level};
 
-const MOST_OUTPUT_BYTES: usize = 4 << 20;
+const MAX_OUTPUT_BYTES: usize = 4 << 20;
 
 #[derive(Clone, Copy)]
 pub struct CaseRun<'a> {
@@ -96,7 +96,7 @@ impl<'a> CaseRun<'a> {
             }
         });
         let limits =
-            Limits { time: self.time_limit, output_bytes: MOST_OUTPUT_BYTES, guards_memory: true };
+            Limits { time: self.time_limit, output_bytes: MAX_OUTPUT_BYTES, guards_memory: true };
         let watch = Watch { cue, ..Watch::default() };
         process::supervise(&mut sandbox.command(&run.program)?, limits, watch).with_context(|| {
             format!("cannot run {} on {}", self.implementation.label, self.case.id)

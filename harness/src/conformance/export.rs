@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context as _, Result, ensure};
 use bstr::ByteSlice;
-use mamake::internals::text::shell_word;
+use mamake_common::text::shell_word;
 
 use super::case::template::Context;
 use super::case::{self, Case, FileName, Program, StepKind};

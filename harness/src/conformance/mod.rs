@@ -1,22 +1,21 @@
 //! Judges implementations on cases.
 //!
 //! ```text
-//! suite -> candidate -> case_run (in a sandbox) -> judge -> excuse (by a profile) -> verdict -> report, revision
+//! suite -> candidate -> case_run (in a sandbox) -> judge -> expected_failure (by a profile) -> verdict -> report, revision
 //! ```
 
-pub mod bundle;
 pub mod candidate;
 pub mod case;
 pub mod case_run;
 pub mod deviations;
-mod excuse;
+pub mod expected_failure;
 pub mod export;
 pub mod history;
 pub mod judge;
 mod learning_order;
 pub mod needs;
 mod pattern;
-mod pin;
+pub mod pin;
 mod pin_pattern;
 pub mod profile;
 pub mod profile_text;

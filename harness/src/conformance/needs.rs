@@ -7,6 +7,7 @@ use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
+use mamake_common::mtime::{NewMtime, Symlinks, set_mtime};
 
 use crate::support::suspension;
 
@@ -136,8 +137,8 @@ pub fn first_unmet(
 
 /// Whether a file in `folder` can have a date with so many nanoseconds.
 fn keeps_fraction(folder: &Path, nanoseconds: u32) -> Result<bool> {
-    let (file, date) =
-        (tempfile::tempfile_in(folder)?, UNIX_EPOCH + Duration::new(1 << 30, nanoseconds));
-    file.set_modified(date)?;
-    Ok(file.metadata()?.modified()? == date)
+    let file = tempfile::NamedTempFile::new_in(folder)?;
+    let date = UNIX_EPOCH + Duration::new(1 << 30, nanoseconds);
+    set_mtime(file.path(), NewMtime::At(date), Symlinks::Follow)?;
+    Ok(file.path().metadata()?.modified()? == date)
 }

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use anyhow::{Context, Result, anyhow};
 use bstr::ByteSlice;
 use include_dir::{Dir, include_dir};
-use mamake::internals::text::BYTE_ORDER_MARK;
+use mamake_common::text::BYTE_ORDER_MARK;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use wildmatch::WildMatch;

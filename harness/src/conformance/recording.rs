@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use bstr::ByteSlice;
-use mamake::internals::text::shell_word;
+use mamake_common::text::shell_word;
 use signal_hook::low_level::signal_name;
 
 use super::case::template::escape;

@@ -13,10 +13,6 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::Result;
-
-use crate::conformance::sanitizer::SanitizerReport;
-use crate::support::progress::Progress;
-use crate::support::workers::Workers;
 use contrast::{Aspect, RECOGNISABLE};
 pub use draft::Terms;
 use genome::Genome;
@@ -24,8 +20,12 @@ pub use seed_case::SeedCase;
 pub use trial::Contest;
 use trial::{Discrepancy, TrialOutcome};
 
+use crate::conformance::sanitizer::SanitizerReport;
+use crate::support::progress::Progress;
+use crate::support::workers::Workers;
+
 /// Each costs the whole time limit, so a run ends early after this many.
-const MOST_TIMEOUTS: usize = 8;
+const MAX_TIMEOUTS: usize = 8;
 
 /// The original's deviations that show only under `-j`, so that a serial build cannot share them.
 pub const DEVIATIONS_UNDER_JOBS: [&str; 4] =
@@ -76,7 +76,7 @@ impl Campaign<'_> {
         let mut differing: Vec<(usize, Discrepancy)> = Vec::new();
         let progress = Progress::new(self.count, "builds", self.is_quiet);
         let timeouts = AtomicUsize::new(0);
-        let is_hopeless = || timeouts.load(Ordering::Relaxed) >= MOST_TIMEOUTS;
+        let is_hopeless = || timeouts.load(Ordering::Relaxed) >= MAX_TIMEOUTS;
         let case_run = |&number: &usize| {
             if is_hopeless() {
                 return Ok(None);

@@ -20,7 +20,7 @@ use crate::support::implementation::Implementation;
 use crate::support::process::End;
 
 /// A lost wake-up is intermittent, so it must stay away in one of so many tries.
-const MOST_TRIES: usize = 5;
+const MAX_TRIES: usize = 5;
 
 /// A baseline may read memory that it has not written, so it must repeat its result so many times.
 const BASELINE_REPEATS: usize = 3;
@@ -90,7 +90,7 @@ impl Contest<'_> {
         let (mut tally, mut discrepancy) = (FeatureCounts::default(), None);
         for variant in variants {
             let (case, mut actual) = self.observe(&variant, terms, self.subject)?;
-            for _ in 1..MOST_TRIES {
+            for _ in 1..MAX_TRIES {
                 if !actual.last().is_some_and(|run| contrast.is_lost_wakeup(run)) {
                     break;
                 }

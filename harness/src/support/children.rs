@@ -1,6 +1,6 @@
 //! Our own children, among all processes.
 
-use mamake::internals::process_table::{Process, living_processes};
+use mamake_common::process_table::{Process, living_processes};
 use rustix::process::getpid;
 
 pub fn living_children() -> impl Iterator<Item = Process> {

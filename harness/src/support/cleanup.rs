@@ -9,12 +9,13 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
-use std::{env, thread, time::Duration};
+use std::time::Duration;
+use std::{env, thread};
 
 use anyhow::{Context, Result, ensure};
-use mamake::internals::process_table::adopt_orphans;
-use mamake::internals::signals::{INTERRUPTIONS, is_ignored};
-use mamake::internals::text::shell_word;
+use mamake_common::process_table::adopt_orphans;
+use mamake_common::signals::{INTERRUPTIONS, is_ignored};
+use mamake_common::text::shell_word;
 use rustix::fs::{Access, access};
 use rustix::process::{self, Signal, WaitOptions};
 use signal_hook::flag;

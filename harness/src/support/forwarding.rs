@@ -8,7 +8,7 @@ use std::process::Child;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, Ordering};
 
-use mamake::internals::signals::{INTERRUPTIONS, is_ignored};
+use mamake_common::signals::{INTERRUPTIONS, is_ignored};
 use rustix::process::{Pid, Signal, kill_process};
 
 #[derive(Default)]

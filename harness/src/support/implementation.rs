@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 use std::{env, fs, io};
 
 use anyhow::{Context, Result, ensure};
-use mamake::internals::files::programs_in;
+use mamake_common::files::programs_in;
 use rustix::fs::{Access, access};
 
 use super::cleanup::Scratch;

@@ -14,8 +14,8 @@ use std::{fmt, mem, thread};
 
 use anyhow::Result;
 use mamake::Ending;
-use mamake::internals::process_table::{has_ended, living_processes};
-use mamake::internals::signals::{INTERRUPTIONS, set_blocked};
+use mamake_common::process_table::{has_ended, living_processes};
+use mamake_common::signals::{INTERRUPTIONS, set_blocked};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{self, Pid, Signal, WaitOptions};
 use signal_hook::low_level::signal_name;

@@ -3,17 +3,17 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-pub use mamake::internals::save::{FileKind, is_temporary};
+pub use mamake_common::save::{FileKind, is_temporary};
 
 use super::text;
 
 /// To be called before long work whose result goes to `file`.
 pub fn check(file: &Path, kind: FileKind) -> Result<()> {
-    mamake::internals::save::check(file, kind).with_context(|| cannot_write(file))
+    mamake_common::save::check(file, kind).with_context(|| cannot_write(file))
 }
 
 pub fn save(file: &Path, content: &[u8], kind: FileKind) -> Result<()> {
-    mamake::internals::save::save(file, content, kind).with_context(|| cannot_write(file))
+    mamake_common::save::save(file, content, kind).with_context(|| cannot_write(file))
 }
 
 fn cannot_write(file: &Path) -> String {

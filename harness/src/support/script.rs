@@ -17,9 +17,9 @@ use std::process::Command;
 
 use anyhow::{Result, bail, ensure};
 use mamake::Ending;
-use mamake::internals::files::programs_in;
-use mamake::internals::signals::{sigpipe_was_ignored, start_by_fork};
-use mamake::internals::text::shell_word;
+use mamake_common::files::programs_in;
+use mamake_common::signals::{sigpipe_was_ignored, start_by_fork};
+use mamake_common::text::shell_word;
 
 use super::{process, progress, text};
 
@@ -34,7 +34,7 @@ pub fn is_script(file: &Path) -> Result<bool> {
     let words = start.strip_prefix(b"#!").unwrap_or_default().split(|byte| b" \t\n".contains(byte));
     if let Some(interpreter) = words.into_iter().find(|word| !word.is_empty()) {
         ensure!(!interpreter.ends_with(b"\r"), "its first line ends in CRLF: save it with LF");
-        let interpreter = mamake::internals::text::path(interpreter);
+        let interpreter = mamake_common::text::path(interpreter);
         ensure!(interpreter.exists(), "{} does not exist", text::path(interpreter));
     }
     Ok(is_read && !start.contains(&0) && !start.starts_with(b"\x7fELF"))

@@ -10,8 +10,8 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::thread;
 
-use mamake::internals::process_table::{is_beyond_job_control, own_group};
-use mamake::internals::signals::{is_ignored, set_blocked, start_by_fork};
+use mamake_common::process_table::{is_beyond_job_control, own_group};
+use mamake_common::signals::{is_ignored, set_blocked, start_by_fork};
 use rustix::process::{self, Pid, Signal};
 use signal_hook::consts::{SIGCONT, SIGTSTP};
 use signal_hook::low_level;

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use bstr::ByteSlice;
-use mamake::internals::text::saved_text;
+use mamake_common::text::saved_text;
 
 /// The lines of a file, without a byte-order mark, line ends, trailing blanks or final empty lines.
 pub fn clean_lines(content: &[u8]) -> Result<Vec<&[u8]>> {
@@ -66,14 +66,13 @@ pub fn file_list(files: impl IntoIterator<Item: AsRef<Path>>) -> String {
 
 /// The start of a text that may be far too long to show.
 pub fn excerpt(bytes: &[u8]) -> String {
-    const MOST_LINES: usize = 80;
-    const MOST_COLUMNS: usize = 400;
+    const MAX_LINES: usize = 80;
+    const MAX_COLUMNS: usize = 400;
     let mut lines = bytes.lines_with_terminator();
     let mut shown = String::new();
-    for line in lines.by_ref().take(MOST_LINES) {
-        if line.len() > MOST_COLUMNS {
-            let _ =
-                writeln!(shown, "{} ... ({} bytes)", visible(&line[..MOST_COLUMNS]), line.len());
+    for line in lines.by_ref().take(MAX_LINES) {
+        if line.len() > MAX_COLUMNS {
+            let _ = writeln!(shown, "{} ... ({} bytes)", visible(&line[..MAX_COLUMNS]), line.len());
         } else {
             shown += &visible(line);
         }
@@ -92,7 +91,7 @@ pub fn indented(text: &str, by: &str) -> String {
 pub fn command_line<W: AsRef<[u8]>>(words: impl IntoIterator<Item = W>) -> String {
     let spell = |word: &[u8]| {
         if one_line(word).as_bytes() == word {
-            return one_line(&mamake::internals::text::shell_word(word));
+            return one_line(&mamake_common::text::shell_word(word));
         }
         // Only between these quotes does a shell read `\xNN`.
         format!("$'{}'", one_line(&word.replace("\\", r"\\").replace("'", r"\'")))

@@ -10,15 +10,15 @@ use std::{env, fs};
 use anyhow::Result;
 use bstr::ByteSlice;
 use mamake::internals::IDLE_LOG_VARIABLE;
-use mamake::internals::text::path;
+use mamake_common::text::path;
 use walkdir::WalkDir;
 
-use super::build_dir::{Stamp, Time};
 use super::observe::clock::{await_file_clock, now};
 use super::observe::names::in_real_folder;
 use super::tree_copy::{Built, CommandAdditions, TreeCopy};
 use crate::support::implementation::Implementation;
 use crate::support::text;
+use crate::trees::stamp::{Stamp, Time};
 
 const MAX_NAMED: usize = 5;
 

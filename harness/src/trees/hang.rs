@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use mamake::internals::process_table::{Process, living_processes};
+use mamake_common::process_table::{Process, living_processes};
 use rustix::process::Pid;
 
 use super::processes;

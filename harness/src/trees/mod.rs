@@ -1,24 +1,23 @@
-//! Examines a user's tree, in copies that a `tree_copy` builds. See `docs/trees.md`.
+//! Builds copies of a user's source tree, in order to compare implementations on it and to time
+//! them. This is the core behind `mamtest compare`, `bench` and `record`. See `docs/trees.md`.
 
 pub mod action_text;
 pub mod bench;
 pub mod bootstrap;
-pub mod build_dir;
-mod clean_builds;
+pub mod clean_builds;
 pub mod compare;
-mod copy;
-pub mod deps;
+pub mod copy;
 mod hang;
-mod observe;
+pub mod lock;
+pub mod observe;
 mod processes;
-pub mod races;
 pub mod relay;
 mod relocation;
 pub mod replay;
 mod run_cost;
 mod shell_log;
-mod snapshot;
-pub mod survey;
+pub mod snapshot;
+pub mod stamp;
 pub mod timeline;
 pub mod tree_copy;
 mod wrappers;

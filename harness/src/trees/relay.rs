@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -20,15 +19,16 @@ use std::{env, io};
 use anyhow::{Context, Result};
 use bstr::ByteSlice;
 use mamake::Ending;
-use mamake::internals::process_table::Process;
-use mamake::internals::signals::{sigpipe_was_ignored, start_by_fork};
-use mamake::internals::{IDLE_LOG_VARIABLE, JOURNAL_VARIABLE};
+use mamake::internals::{IDLE_LOG_VARIABLE, RunOptions};
+use mamake_common::journal;
+use mamake_common::process_table::Process;
+use mamake_common::signals::{sigpipe_was_ignored, start_by_fork};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
 use super::run_cost::{self, RunCost};
-use super::{shell_log, survey};
+use super::shell_log;
 use crate::support::forwarding::SignalForwarder;
 use crate::support::implementation::{self, this_program};
 use crate::support::process::End;
@@ -70,6 +70,16 @@ pub struct Settings {
     pub is_direct: bool,
 }
 
+/// The function through which `mamtest build` takes control of a run if `checks_targets` is set. It
+/// gets the relay's folder, the run's command, the signal forwarder, and a closure that runs the
+/// command once. It is passed in so that the core does not depend on that extra.
+pub type RunChecked = fn(
+    &Path,
+    &mut Command,
+    &SignalForwarder,
+    &mut dyn FnMut(&mut Command) -> Result<End>,
+) -> Result<End>;
+
 /// All that is needed to start an outermost run again.
 #[derive(Deserialize, Serialize)]
 pub struct Launch {
@@ -91,7 +101,7 @@ pub struct Invocation {
 impl Invocation {
     pub fn new(pid: u32, is_outermost: bool, command: &Command) -> Invocation {
         let arguments: Vec<OsString> = command.get_args().map(OsString::from).collect();
-        let RunOptions { jobs, is_dry } = RunOptions::of(&arguments);
+        let RunOptions { jobs, is_dry } = RunOptions::parse(&arguments);
         Invocation { pid, is_outermost, jobs: jobs.unwrap_or(1), is_dry }
     }
 
@@ -208,6 +218,7 @@ impl Relay {
         mut command: Command,
         is_outermost: bool,
         settings: &Settings,
+        run_checked: RunChecked,
     ) -> Result<Ending> {
         let forwarder = SignalForwarder::start()?;
         let mut run_once = |command: &mut Command| -> Result<End> {
@@ -223,7 +234,7 @@ impl Relay {
             Ok(End::from(status))
         };
         let end = if settings.checks_targets {
-            survey::client::run_checked(&self.folder, &mut command, &forwarder, &mut run_once)?
+            run_checked(&self.folder, &mut command, &forwarder, &mut run_once)?
         } else {
             run_once(&mut command)?
         };
@@ -244,7 +255,7 @@ impl Relay {
 }
 
 /// Takes what follows the name of the relay: the stub that was run, and its arguments.
-pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
+pub fn run(starter: &Path, arguments: &[OsString], run_checked: RunChecked) -> Result<Ending> {
     let relay = Relay { folder: starter.with_file_name(""), is_holding_a_run: Arc::default() };
     if let [stub, arguments @ ..] = arguments
         && Path::new(stub).ends_with(SHELL_STUB)
@@ -283,7 +294,7 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
         relay.note_launch(&command)?;
     }
     if settings.measures_runs || settings.checks_targets || is_outermost && settings.notes_status {
-        return relay.supervise(command, is_outermost, &settings);
+        return relay.supervise(command, is_outermost, &settings, run_checked);
     }
     relay.log(Invocation::new(process::id(), is_outermost, &command))?;
     Err(command.exec().into())
@@ -291,44 +302,7 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
 
 /// What the last `-j` among the options of `mamake` asks for.
 pub fn job_count(arguments: &[OsString]) -> Option<usize> {
-    RunOptions::of(arguments).jobs
-}
-
-/// What we need to know of the options of `mamake`.
-#[derive(Default)]
-struct RunOptions {
-    jobs: Option<usize>,
-    is_dry: bool,
-}
-
-impl RunOptions {
-    fn of(arguments: &[OsString]) -> RunOptions {
-        const SHORT_WITH_VALUE: &str = "fjrCD";
-        const LONG_WITH_VALUE: [&[u8]; 5] =
-            [b"--edition", b"--schedule", b"--trace", b"--what-if", b"--in-place-of"];
-        let mut words = arguments.iter().map(|word| word.as_bytes());
-        let mut options = RunOptions::default();
-        while let Some(word) = words.next().filter(|word| word.starts_with(b"-") && word != b"--") {
-            if word.starts_with(b"--") {
-                if LONG_WITH_VALUE.contains(&word) {
-                    words.next();
-                }
-                continue;
-            }
-            let letter = word.find_byteset(SHORT_WITH_VALUE);
-            options.is_dry |= word[..letter.unwrap_or(word.len())].find_byteset("nN").is_some();
-            let Some(letter) = letter else { continue };
-            let value = match &word[letter + 1..] {
-                [] => words.next().unwrap_or_default(),
-                attached => attached,
-            };
-            if word[letter] == b'j' {
-                let digits = &value[..value.iter().take_while(|c| c.is_ascii_digit()).count()];
-                options.jobs = Some(digits.to_str_lossy().parse().unwrap_or(1).max(1));
-            }
-        }
-        options
-    }
+    RunOptions::parse(arguments).jobs
 }
 
 /// Asks the reference, in a dry run, whether `run` names a target that no rule has, and says so.
@@ -357,7 +331,7 @@ fn report_unknown_targets(run: &Command) -> Result<bool> {
 
 /// By these, our commands watch and steer the reference.
 pub const OBSERVER_VARIABLES: [&str; 4] =
-    [JOURNAL_VARIABLE, IDLE_LOG_VARIABLE, "MAMAKE_SCHEDULE", "MAMAKE_TRACE"];
+    [journal::VARIABLE, IDLE_LOG_VARIABLE, "MAMAKE_SCHEDULE", "MAMAKE_TRACE"];
 
 #[cfg(test)]
 mod tests {
@@ -370,6 +344,8 @@ mod tests {
             ("-kj 3 all", Some(3)),
             ("-j4 -C dir -j2", Some(2)),
             ("--edition 2024-12 --strip-symbols -j0", Some(1)),
+            ("-j+4", Some(4)),
+            ("--unknown=1 -x --what-if -j2 -j3", Some(3)),
             ("-f -j4", None),
             ("-Cj4", None),
             ("all -j4", None),

@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use bstr::ByteSlice;
-use mamake::internals::text::path as as_path;
+use mamake_common::text::path as as_path;
 
 /// What may stand between paths, in a list, an assignment or shell code.
 const SEPARATORS: &[u8] = b" \t\n:=,;'\"`()<>|&";

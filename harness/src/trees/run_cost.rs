@@ -6,11 +6,10 @@
 //! players tell which processes are actions.
 
 use std::collections::{HashMap, HashSet};
-use std::io;
 use std::process::{Child, ExitStatus};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use serde::{Deserialize, Serialize};
 use wait4::Wait4;

@@ -15,7 +15,7 @@ use std::{env, fs};
 use anyhow::Result;
 use bstr::ByteSlice;
 use mamake::Ending;
-use mamake::internals::text::path;
+use mamake_common::text::path;
 
 pub const STANDARD_SHELL: &str = "/bin/sh";
 /// Holds what `SHELL` was before a stand-in replaced it, unless it was not set.

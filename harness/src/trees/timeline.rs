@@ -5,63 +5,8 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use mamake::internals::PROBE;
-use serde::Deserialize;
-
-/// Times are in microseconds.
-#[derive(Clone, Debug, Deserialize)]
-pub struct Event {
-    #[serde(rename = "cat")]
-    kind: EventKind,
-    pub name: String,
-    pub pid: u32,
-    #[serde(rename = "ts")]
-    pub start: u64,
-    #[serde(rename = "dur")]
-    pub duration: u64,
-    #[serde(rename = "args")]
-    pub details: Details,
-}
-
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
-#[serde(rename_all = "lowercase")]
-enum EventKind {
-    Action,
-    Wait,
-    Run,
-}
-
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default)]
-pub struct Details {
-    pub folder: String,
-    pub file: String,
-    pub line: usize,
-    pub first_line: usize,
-    pub due: u64,
-    pub status: u8,
-    pub may_overlap: bool,
-}
-
-impl Event {
-    pub fn end(&self) -> u64 {
-        self.start + self.duration
-    }
-
-    /// `FOLDER/TARGET`, which is the same from build to build.
-    pub fn key(&self) -> String {
-        format!("{}/{}", self.details.folder, self.name)
-    }
-
-    /// `FILE:LINE` of an action's `make`.
-    pub fn location(&self) -> String {
-        format!("{}:{}", self.mamfile(), self.details.first_line)
-    }
-
-    pub fn mamfile(&self) -> String {
-        Path::new(&self.details.folder).join(&self.details.file).display().to_string()
-    }
-}
+pub use mamake_common::trace::{Details, Event};
+use mamake_common::trace::{EventKind, PROBE};
 
 #[derive(Debug, Default)]
 pub struct Timeline {

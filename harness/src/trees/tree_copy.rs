@@ -26,7 +26,7 @@ use crate::support::process::{self, Cue, End, Finished, Limits, Running, Watch};
 use crate::support::scope::{EDITION_VARIABLE, Edition};
 use crate::support::{progress, stderr, text, workers};
 
-const MOST_OUTPUT_BYTES: usize = 256 << 20;
+const MAX_OUTPUT_BYTES: usize = 256 << 20;
 
 #[derive(Args, Debug)]
 pub struct TreeOptions {
@@ -283,7 +283,7 @@ impl<'a> TreeCopy<'a> {
     pub fn spawn(&self, command: &mut Command) -> Result<Running> {
         let limits = Limits {
             time: self.options.timeout,
-            output_bytes: MOST_OUTPUT_BYTES,
+            output_bytes: MAX_OUTPUT_BYTES,
             guards_memory: false,
         };
         Running::start(process::without_terminal(command), limits)

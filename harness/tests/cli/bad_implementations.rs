@@ -115,7 +115,7 @@ fn what_cannot_be_run_is_the_harness_error() {
 fn an_interrupted_harness_cleans_up() {
     for signal in [Signal::TERM, Signal::HUP, Signal::INT] {
         // A shell's background job, which this test may be, starts with SIGINT ignored.
-        if mamake::internals::signals::is_ignored(signal.as_raw()) {
+        if mamake_common::signals::is_ignored(signal.as_raw()) {
             continue;
         }
         let desk = Desk::with_case(GREETING);

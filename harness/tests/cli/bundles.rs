@@ -1,10 +1,9 @@
 //! A bundle must give the verdicts of `run`, and stand alone.
 
-use std::fs;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::Stdio;
-use std::thread;
 use std::time::Duration;
+use std::{fs, thread};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 

@@ -13,7 +13,7 @@ pub fn seeded(cases: u32) -> Config {
 
 /// Under `nohup` or `&` some signals are ignored, and children inherit that. They do not inherit a handler.
 pub fn let_children_be_interrupted() {
-    use mamake::internals::signals::{INTERRUPTIONS, is_ignored};
+    use mamake_common::signals::{INTERRUPTIONS, is_ignored};
     for signal in INTERRUPTIONS.into_iter().filter(|&signal| is_ignored(signal)) {
         signal_hook::flag::register(signal, std::sync::Arc::default()).unwrap();
     }

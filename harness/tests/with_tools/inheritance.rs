@@ -3,7 +3,7 @@
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use mamake::internals::signals::set_blocked;
+use mamake_common::signals::set_blocked;
 
 use crate::bundle_support::compile;
 use crate::support::{Desk, MAMTEST};

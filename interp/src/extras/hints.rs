@@ -1,19 +1,20 @@
-//! What follows an error on a terminal: the offending line, and what might mend it.
+//! The text that follows an error on a terminal: the line with the error, and a hint on how to fix it.
 
 use std::io::{self, IsTerminal};
 
 use bstr::ByteSlice;
+use mamake_common::text;
 
 use super::lost_done::{self, Unclosed};
 use crate::diagnostic::{Cause, Diagnostic, Location};
 use crate::language::command;
 use crate::language::dialect::{Dialect, Tolerance, UnknownPrev};
 use crate::language::input::Source;
-use crate::text;
 
 const ATTRIBUTES: [&str; 4] = ["dontcare", "ignore", "notrace", "virtual"];
 
-/// Empty off a terminal, where programs read the output and expect the original's.
+/// Returns nothing unless standard error is a terminal. Programs that read the output expect it to
+/// match that of the original.
 pub fn for_error(error: &Diagnostic) -> String {
     if !io::stderr().is_terminal() {
         return String::new();
@@ -21,34 +22,38 @@ pub fn for_error(error: &Diagnostic) -> String {
     let lines = error.location.as_ref().and_then(lines_of).unwrap_or_default();
     let number = error.location.as_ref().map_or(0, |at| at.line);
     let line = number.checked_sub(1).and_then(|index| lines.get(index));
-    let quotation = line.map(|line| format!("{number:>6} | {}\n", harmless(text::trim(line))));
+    let quotation = line.map(|line| format!("{number:>6} | {}\n", printable(text::trim(line))));
     let subject = error.subject.as_deref().unwrap_or_default();
-    let hint =
-        other_line(error, &lines, number).or_else(|| hint(&error.cause, &subject.to_str_lossy()));
+    let hint = hint_about_other_line(error, &lines, number)
+        .or_else(|| hint(&error.cause, &subject.to_str_lossy()));
     quotation.into_iter().chain(hint.map(|hint| format!("  hint: {hint}\n"))).collect()
 }
 
-/// Read again, so that no line has to be kept for the sake of an error. Long ones are cut.
+/// Reads the file again, so that a run need not keep its lines in case of an error. Long lines are truncated.
 fn lines_of(location: &Location) -> Option<Vec<Vec<u8>>> {
-    const MOST_BYTES: usize = 1000;
-    let file = Some(&*location.file)
-        .filter(|file| text::path(file).is_file() && !file.starts_with(b"/dev/"))?;
-    let (mut source, mut line, mut lines) = (Source::open(file).ok()?, Vec::new(), Vec::new());
+    const MAX_BYTES: usize = 1000;
+    let file = &*location.file;
+    if !text::path(file).is_file() || file.starts_with(b"/dev/") {
+        return None;
+    }
+    let mut source = Source::open(file).ok()?;
+    let mut line: Vec<u8> = Vec::new();
+    let mut lines: Vec<Vec<u8>> = Vec::new();
     while source.read_line(&mut line).unwrap_or(false) {
-        lines.push(line[..line.len().min(MOST_BYTES)].to_vec());
+        lines.push(line[..line.len().min(MAX_BYTES)].to_vec());
     }
     Some(lines)
 }
 
-fn harmless(text: &[u8]) -> String {
-    const MOST_SHOWN: usize = 200;
+fn printable(text: &[u8]) -> String {
+    const MAX_SHOWN: usize = 200;
     let blanked = |character: char| if character.is_control() { ' ' } else { character };
-    text.chars().take(MOST_SHOWN).map(blanked).collect()
+    text.chars().take(MAX_SHOWN).map(blanked).collect()
 }
 
-/// For an error in line `number` whose cause lies elsewhere.
-fn other_line(error: &Diagnostic, lines: &[Vec<u8>], number: usize) -> Option<String> {
-    let made_at = |at: &Location| format!("it was made at {}:{}", harmless(&at.file), at.line);
+/// Returns a hint for an error in line `number` whose real cause is another line.
+fn hint_about_other_line(error: &Diagnostic, lines: &[Vec<u8>], number: usize) -> Option<String> {
+    let made_at = |at: &Location| format!("it was made at {}:{}", printable(&at.file), at.line);
     match &error.cause {
         Cause::AlreadyMade(at) | Cause::MakpAlreadyMade(at) => {
             Some(format!("{}; refer to it with 'prev'", made_at(at)))
@@ -126,6 +131,7 @@ fn hint(cause: &Cause, subject: &str) -> Option<String> {
     }
 }
 
+/// Suggests the name in `known` of which `word` may be a misspelling.
 fn nearest(word: &str, known: &[&str]) -> Option<String> {
     let word: String = word.chars().take(20).flat_map(char::to_lowercase).collect();
     let distances = known.iter().map(|name| (strsim::osa_distance(&word, name), name));

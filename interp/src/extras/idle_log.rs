@@ -1,15 +1,17 @@
-//! Tells `mamtest` which targets were up to date, so that it knows whether a build was a clean one.
-//! Not an interface.
+//! Lists the targets that were up to date, so that `mamtest` can tell whether a build was a clean
+//! build. This is not a stable interface.
 //!
-//! The variable names a file, to which each run appends absolute paths that end in NUL bytes.
+//! The environment variable names a file. Each run appends absolute paths to it, each followed by a
+//! NUL byte.
 
 use std::env;
 use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 
+use mamake_common::text;
+
 use crate::diagnostic::{Result, system};
-use crate::text;
 
 pub const VARIABLE: &str = "MAMAKE_IDLE_LOG";
 const CANNOT_WRITE: &str = "cannot write the list of idle targets";

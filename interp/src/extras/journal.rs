@@ -1,7 +1,5 @@
-//! Tells `mamtest` what is declared, and holds still at each end of an action, so that it can
-//! tell whose each access to a file is. Not an interface.
-//!
-//! The variable names a folder with two FIFOs. A record is its length, and then fields between NUL bytes.
+//! Writes the journal that `mamtest deps` and the recording of replays read.
+//! `mamake_common::journal` defines its records and its protocol.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -9,123 +7,151 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::Command;
 
+use mamake_common::journal::{
+    ActionStart, Line, MadeRule, RECORDS_FIFO, REPLIES_FIFO, Record, Reply, RunStart,
+};
+use mamake_common::text;
+
 use crate::diagnostic::{Location, Result, system};
 use crate::language::build::Build;
-use crate::language::hooks::Ready;
-use crate::language::rules::{Attributes, RuleId, Rules};
+use crate::language::hooks::{Event, ReadyAction};
+use crate::language::rules::Rules;
 use crate::system::jobs::Launch;
-
-pub const VARIABLE: &str = "MAMAKE_JOURNAL";
-/// The reply to a start if the reader has restored the products itself.
-pub const SKIP: u8 = b's';
 
 pub struct Journal {
     records: File,
     replies: File,
+    /// Records are buffered here until one of them needs a reply.
     unsent: Vec<u8>,
-    /// The first, which the end of the run reports.
-    fault: io::Result<()>,
+    /// The first I/O error, if any. Nothing is sent after it, and `close` reports it.
+    io_result: io::Result<()>,
 }
 
 impl Journal {
     pub fn open(folder: &Path, build: &Build) -> Result<Journal> {
-        let records = File::options().write(true).open(folder.join("records"));
-        let records = records.map_err(system("cannot open the journal"))?;
-        let replies =
-            File::open(folder.join("replies")).map_err(system("cannot open the journal"))?;
-        let mut journal = Journal { records, replies, unsent: Vec::new(), fault: Ok(()) };
+        let cannot_open = system("cannot open the journal");
+        let records = File::options().write(true).open(folder.join(RECORDS_FIFO));
+        let records = records.map_err(&cannot_open)?;
+        let replies = File::open(folder.join(REPLIES_FIFO)).map_err(&cannot_open)?;
+        let mut journal = Journal { records, replies, unsent: Vec::new(), io_result: Ok(()) };
         let found = build.viewpath.find(&build.options.mamfile).and_then(|found| found.elsewhere);
-        let mamfile = found.as_deref().unwrap_or(&build.options.mamfile);
         let value = |name: &str| build.variables.non_empty(name).unwrap_or_default();
-        let slots = build.slots.to_string();
-        let mut fields =
-            vec![b"run", value("PWD"), mamfile, value("INSTALLROOT"), value("PACKAGEROOT")];
-        fields.push(flag(build.dialect.dates_actions_without_target()));
-        fields.push(slots.as_bytes());
-        fields.extend(build.viewpath.sources());
-        journal.halt(&fields);
+        journal.write(&Record::RunStarted(RunStart {
+            folder: value("PWD"),
+            mamfile: found.as_deref().unwrap_or(&build.options.mamfile),
+            install_root: value("INSTALLROOT"),
+            package_root: value("PACKAGEROOT"),
+            allows_missing_targets: build.dialect.allows_missing_targets(),
+            slots: build.slots,
+            source_folders: build.viewpath.sources().collect(),
+        }));
         Ok(journal)
     }
 
-    pub fn rule(&mut self, rules: &Rules, id: RuleId, opened_at: &Location, done_at: &Location) {
-        let Attributes { is_virtual, generated, ignore, dontcare, .. } = rules[id].attributes;
-        let found = rules[id].found_elsewhere.as_deref().unwrap_or_default();
-        let (first, last) = (opened_at.line.to_string(), done_at.line.to_string());
-        let mut fields = vec![b"rule", rules.name(id), found];
-        fields.extend([&opened_at.file, first.as_bytes(), &done_at.file, last.as_bytes()]);
-        fields.extend([is_virtual, generated, ignore, dontcare].map(flag));
-        self.note(&fields);
+    pub fn note(&mut self, rules: &Rules, event: Event) {
+        if let Some(record) = record_of(rules, event) {
+            self.write(&record);
+        }
     }
 
-    pub fn read(&mut self, rule: &[u8], file: &[u8], at: &Location) {
-        self.note(&[b"read", rule, file, &at.file, at.line.to_string().as_bytes()]);
-    }
-
-    pub fn start_action(&mut self, rules: &Rules, action: &mut Ready) {
-        let Ready { due, launch, code_length } = action;
+    pub fn start_action(&mut self, rules: &Rules, action: &mut ReadyAction) {
+        let ReadyAction { due, launch, code_length } = action;
         let script = script_of(launch);
-        let (code_length, line) = (code_length.to_string(), due.first_line.to_string());
-        let mut fields = vec![b"start", rules.name(due.rule), flag(due.may_overlap), &script];
-        fields.extend([code_length.as_bytes(), &due.done_at.file, line.as_bytes()]);
-        fields.push(flag(rules[due.rule].attributes.is_virtual));
-        self.start(&fields, launch);
+        let start = ActionStart {
+            target: rules.name(due.rule),
+            may_overlap: due.may_overlap,
+            script: &script,
+            code: &script[script.len().saturating_sub(*code_length)..],
+            at: Line { file: &due.done_at.file, number: due.first_line },
+            is_virtual: rules[due.rule].attributes.is_virtual,
+        };
+        self.start(start, launch);
     }
 
-    /// The probe is reported as an action that has no target and no prelude.
     pub fn start_probe(&mut self, at: &Location, launch: &mut Launch) {
         let script = script_of(launch);
-        let (code_length, line) = (script.len().to_string(), at.line.to_string());
-        let mut fields: Vec<&[u8]> = vec![b"start", b"", flag(false), &script];
-        fields.extend([code_length.as_bytes(), &at.file, line.as_bytes(), flag(false)]);
-        self.start(&fields, launch);
+        let start = ActionStart {
+            target: b"",
+            may_overlap: false,
+            script: &script,
+            code: &script,
+            at: line_of(at),
+            is_virtual: false,
+        };
+        self.start(start, launch);
     }
 
-    fn start(&mut self, fields: &[&[u8]], launch: &mut Launch) {
-        if self.halt(fields) == SKIP {
+    /// Reports the start of an action. If the reader wants it skipped, `launch` becomes an empty script.
+    fn start(&mut self, start: ActionStart, launch: &mut Launch) {
+        if self.write(&Record::ActionStarted(start)) == Reply::Skip {
             launch.command = Command::new("/bin/sh");
             launch.command.args(["-c", ":"]);
         }
     }
 
-    /// The line `at` has waited for the action of `target`, or for all if that is empty.
-    pub fn wait(&mut self, target: &[u8], at: &Location) {
-        self.note(&[b"wait", target, &at.file, at.line.to_string().as_bytes()]);
-    }
-
-    pub fn end(&mut self, has_succeeded: bool) {
-        self.halt(&[b"end", flag(has_succeeded)]);
-    }
-
-    pub fn note(&mut self, fields: &[&[u8]]) {
-        let record = fields.join(&0);
-        self.unsent.extend(record.len().to_ne_bytes().iter().chain(&record));
-    }
-
-    /// Goes on when the reader has caught up, and returns its reply.
-    fn halt(&mut self, fields: &[&[u8]]) -> u8 {
-        self.note(fields);
+    /// Adds a record. If it needs a reply, sends all buffered records and waits for the reply.
+    fn write(&mut self, record: &Record) -> Reply {
+        record.encode(&mut self.unsent);
+        if !record.needs_reply() {
+            return Reply::Continue;
+        }
         let mut reply = [0];
-        if self.fault.is_ok() {
+        if self.io_result.is_ok() {
             let sent = self.records.write_all(&self.unsent);
-            self.fault = sent.and_then(|()| self.replies.read_exact(&mut reply));
+            self.io_result = sent.and_then(|()| self.replies.read_exact(&mut reply));
         }
         self.unsent.clear();
-        reply[0]
+        if reply == [Reply::Skip as u8] { Reply::Skip } else { Reply::Continue }
     }
 
     pub fn close(mut self) -> Result<()> {
-        self.halt(&[b"over"]);
-        self.fault.map_err(system("cannot write the journal"))
+        self.write(&Record::RunEnded);
+        self.io_result.map_err(system("cannot write the journal"))
     }
 }
 
-/// The shell code that `launch` runs. Long code is in a file.
+/// Returns the record for `event`, or `None` if the journal does not report it.
+fn record_of<'a>(rules: &'a Rules, event: Event<'a>) -> Option<Record<'a>> {
+    Some(match event {
+        Event::Trimming { operand } if text::trim(operand) != operand => {
+            Record::Trimmed { operand }
+        }
+        Event::RuleOpened { rule } => Record::RuleOpened { rule: rules.name(rule) },
+        Event::Dependency { rule, prerequisite } => {
+            Record::Dependency { rule: rules.name(rule), prerequisite: rules.name(prerequisite) }
+        }
+        Event::FileRead { rule, file, at } => {
+            Record::FileRead { rule: rules.name(rule), file, at: line_of(at) }
+        }
+        Event::RuleMade { rule, opened_at, done_at } => {
+            let attributes = rules[rule].attributes;
+            Record::RuleMade(MadeRule {
+                name: rules.name(rule),
+                found_elsewhere: rules[rule].found_elsewhere.as_deref(),
+                opened_at: line_of(opened_at),
+                done_at: line_of(done_at),
+                is_virtual: attributes.is_virtual,
+                is_generated: attributes.generated,
+                is_ignored: attributes.ignore,
+                is_optional: attributes.dontcare,
+            })
+        }
+        Event::ActionEnded { ended, .. } => {
+            Record::ActionEnded { has_succeeded: ended.status == 0 }
+        }
+        Event::ProbeSucceeded { .. } => Record::ActionEnded { has_succeeded: true },
+        Event::Waited { target, at, .. } => Record::Waited { target, at: line_of(at) },
+        Event::Trimming { .. } | Event::Expanding { .. } | Event::UpToDate { .. } => return None,
+    })
+}
+
+fn line_of(location: &Location) -> Line<'_> {
+    Line { file: &location.file, number: location.line }
+}
+
+/// Returns the shell code that `launch` runs, which is in a file if it is too long for an argument.
 pub fn script_of(launch: &Launch) -> Vec<u8> {
     let long_code = launch.script_file.as_ref().and_then(|file| fs::read(file).ok());
     let argument = launch.command.get_args().nth(1).unwrap_or_default();
     long_code.unwrap_or_else(|| argument.as_bytes().to_vec())
-}
-
-fn flag(holds: bool) -> &'static [u8] {
-    if holds { b"y" } else { b"" }
 }

@@ -1,6 +1,7 @@
-//! Finds a lost `done` by the indentation. The error itself may come thousands of lines later.
+//! Uses the indentation of a Mamfile to guess which block has lost its `done`. The error that this
+//! causes may come thousands of lines later.
 
-use crate::text;
+use mamake_common::text;
 
 /// A block whose `done` is missing.
 #[derive(Clone, Copy)]
@@ -14,20 +15,24 @@ struct IndentedBlock {
     line: usize,
     column: usize,
     ended_by: Option<usize>,
-    /// The block inside that has taken this one's `done`, or the one that has taken that one's.
+    /// The inner block that lacks its `done`, if this block has lost its own `done` to an inner block.
     culprit: Option<Unclosed>,
 }
 
-/// Each block around the faulty one loses its `done` to the block inside it.
+/// When a block lacks its `done`, it takes the `done` of its parent, which takes that of its own parent,
+/// and so on. This function follows that chain back to the block where it started.
 pub fn find(lines: &[Vec<u8>]) -> Option<Unclosed> {
     let mut open: Vec<IndentedBlock> = Vec::new();
     let mut is_indented = false;
     for (text, line) in lines.iter().zip(1..) {
         let (command, column) = (text::split_word(text::trim_start(text)).0, column_of(text));
         is_indented |= column > 0;
-        if let Some(block) = open.last_mut().filter(|_| !matches!(command, b"" | b"note")) {
+        let is_comment_or_blank = matches!(command, b"" | b"note");
+        if !is_comment_or_blank && let Some(block) = open.last_mut() {
             let is_outside = column < block.column || column == block.column && command != b"done";
-            block.ended_by = block.ended_by.or(is_outside.then_some(line));
+            if is_outside && block.ended_by.is_none() {
+                block.ended_by = Some(line);
+            }
         }
         match command {
             b"make" | b"loop" => {
@@ -35,14 +40,19 @@ pub fn find(lines: &[Vec<u8>]) -> Option<Unclosed> {
             }
             b"done" => {
                 let block = open.pop()?;
-                if let Some(parent) = open.last_mut().filter(|_| column < block.column) {
+                if column < block.column
+                    && let Some(parent) = open.last_mut()
+                {
                     parent.culprit = block.unclosed();
                 }
             }
             _ => {}
         }
     }
-    open.last()?.unclosed().filter(|_| is_indented)
+    if !is_indented {
+        return None;
+    }
+    open.last()?.unclosed()
 }
 
 impl IndentedBlock {
@@ -51,7 +61,12 @@ impl IndentedBlock {
     }
 }
 
+/// Returns the width of the indentation, with tab stops every eight columns.
 fn column_of(line: &[u8]) -> usize {
     let blanks = line.iter().take_while(|byte| b" \t".contains(byte));
-    blanks.fold(0, |column, &blank| if blank == b'\t' { column / 8 * 8 + 8 } else { column + 1 })
+    let mut column: usize = 0;
+    for &blank in blanks {
+        column = if blank == b'\t' { column / 8 * 8 + 8 } else { column + 1 };
+    }
+    column
 }

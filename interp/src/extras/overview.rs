@@ -1,4 +1,4 @@
-//! The rules of a Mamfile, as a list and as a graph.
+//! The options `--list` and `--graph`, which print the rules of a Mamfile.
 
 use std::collections::{HashMap, HashSet};
 
@@ -7,7 +7,7 @@ use indexmap::IndexSet;
 
 use crate::language::rules::{RuleId, Rules};
 
-/// Of each rule. The language itself does not keep them.
+/// The prerequisites of each rule. The language itself does not keep them.
 #[derive(Default)]
 pub struct Prerequisites(HashMap<RuleId, IndexSet<RuleId>>);
 
@@ -20,37 +20,40 @@ impl Prerequisites {
         self.0.get(&rule).into_iter().flatten().copied()
     }
 
-    /// A line for each rule: its name, its kind, and after a colon its prerequisites.
+    /// Returns a line for each rule, with its name, its kind, and after a colon its prerequisites.
     pub fn list(&self, rules: &Rules) -> Vec<u8> {
         let mut text = Vec::new();
         for rule in rules.named() {
             text.extend([rules.name(rule), b" (", kind(rules, rule).as_bytes(), b"):"].concat());
-            self.of(rule).for_each(|id| text.extend([b" ", rules.name(id)].concat()));
+            for prerequisite in self.of(rule) {
+                text.extend([b" ", rules.name(prerequisite)].concat());
+            }
             text.push(b'\n');
         }
         text
     }
 
-    /// `tops`, and their prerequisites at any depth.
-    fn below(&self, mut tops: Vec<RuleId>) -> HashSet<RuleId> {
+    /// Returns `roots` and their prerequisites at any depth.
+    fn reachable_from(&self, mut roots: Vec<RuleId>) -> HashSet<RuleId> {
         let mut found = HashSet::new();
-        while let Some(rule) = tops.pop() {
+        while let Some(rule) = roots.pop() {
             if found.insert(rule) {
-                tops.extend(self.of(rule));
+                roots.extend(self.of(rule));
             }
         }
         found
     }
 
-    /// For Graphviz: all rules, or only the part below `tops`. An arrow leads from a rule to its prerequisite.
-    /// The `folder` of `-C` tells the graphs of a recursive run apart.
+    /// Returns a Graphviz graph of all rules, or only of `roots` and what they depend on. An arrow leads
+    /// from a rule to its prerequisite. `folder` is the value of `-C`, and becomes the label that tells
+    /// the graphs of a recursive run apart.
     pub fn graph(
         &self,
         rules: &Rules,
-        tops: Option<Vec<RuleId>>,
+        roots: Option<Vec<RuleId>>,
         folder: Option<&[u8]>,
     ) -> Vec<u8> {
-        let part = tops.map(|tops| self.below(tops));
+        let part = roots.map(|roots| self.reachable_from(roots));
         if part.as_ref().is_some_and(HashSet::is_empty) {
             return Vec::new();
         }
@@ -68,22 +71,24 @@ impl Prerequisites {
                 _ => "plaintext",
             };
             text.extend([b"\t", &node(rule)[..], b" [shape=", shape.as_bytes()].concat());
-            // Graphviz takes a name that begins with `%` for one of its own, and shows a number.
+            // Graphviz treats a name that begins with `%` as an internal one, and would show a number.
             let name = rules.name(rule);
             if name.starts_with(b"%") || label(name) != node(rule) {
                 text.extend([b", label=", &label(name)[..]].concat());
             }
             text.extend(b"];\n");
-            self.of(rule).for_each(|id| {
-                text.extend([b"\t", &node(rule)[..], b" -> ", &node(id), b";\n"].concat())
-            });
+            for prerequisite in self.of(rule) {
+                text.extend(
+                    [b"\t", &node(rule)[..], b" -> ", &node(prerequisite), b";\n"].concat(),
+                );
+            }
         }
         text.extend(b"}\n");
         text
     }
 }
 
-/// Graphviz reads entities such as `&lt;` in the text that it shows.
+/// Quotes a label. `&` is escaped because Graphviz decodes entities such as `&lt;` in labels.
 fn label(name: &[u8]) -> Vec<u8> {
     quoted(&name.replace("&", "&amp;"))
 }

@@ -1,16 +1,15 @@
-//! `--schedule`: holds back actions that may run in the background, to bring races to light.
+//! The option `--schedule`, which delays the actions that `-j` may run in the background. A Mamfile
+//! with a missing dependency then fails reproducibly instead of now and then.
 
 use std::collections::HashMap;
 use std::fs;
-use std::hash::BuildHasher;
 
 use bstr::ByteSlice;
-use foldhash::quality::FixedState;
+use mamake_common::text;
 
 use crate::diagnostic::{Cause, Result};
-use crate::language::hooks::Ready;
-use crate::language::rules::Due;
-use crate::text;
+use crate::language::hooks::ReadyAction;
+use crate::language::rules::DueAction;
 
 pub struct Schedule {
     order: Order,
@@ -19,52 +18,54 @@ pub struct Schedule {
 }
 
 struct Held {
-    action: Ready,
-    /// How many more actions may overtake it.
-    patience: usize,
+    action: ReadyAction,
+    /// How many more actions may start before this one.
+    delay: usize,
 }
 
 enum Order {
-    Prompt,
+    Immediate,
     Late,
     Shuffled {
         seed: u64,
     },
-    /// By `FOLDER/TARGET`. An action that is not listed starts at once.
+    /// The delay of each action, by `FOLDER/TARGET`. An action that is not listed starts at once.
     Planned(HashMap<Vec<u8>, usize>),
 }
 
 impl Schedule {
     pub fn parse(value: Option<&[u8]>, folder: &[u8]) -> Result<Schedule> {
-        let order = value.map_or(Ok(Order::Prompt), Order::parse)?;
+        let order = value.map_or(Ok(Order::Immediate), Order::parse)?;
         Ok(Schedule { order, folder: folder.to_vec(), held: Vec::new() })
     }
 
-    /// A plan fixes the order completely, so under it `-j` has no effect.
+    /// Whether a plan fixes the order of all actions, in which case `-j` must have no effect.
     pub fn is_exact(&self) -> bool {
         matches!(self.order, Order::Planned(_))
     }
 
     /// Takes an action that has come due, and returns those that are to start now.
-    pub fn admit(&mut self, target: &[u8], action: Ready) -> Vec<Ready> {
-        self.held.iter_mut().for_each(|held| held.patience -= 1);
-        let patience =
-            if action.due.may_overlap { self.order.patience(&self.folder, target) } else { 0 };
-        self.held.push(Held { action, patience });
-        self.release(|patience, _| patience == 0)
+    pub fn admit(&mut self, target: &[u8], action: ReadyAction) -> Vec<ReadyAction> {
+        for held in &mut self.held {
+            held.delay -= 1;
+        }
+        let delay = if action.due.may_overlap { self.order.delay(&self.folder, target) } else { 0 };
+        self.held.push(Held { action, delay });
+        self.release(|delay, _| delay == 0)
     }
 
-    /// The newest goes first, which is the furthest from a serial build.
-    pub fn release(&mut self, is_wanted: impl Fn(usize, &Due) -> bool) -> Vec<Ready> {
-        let wanted = self.held.extract_if(.., |held| is_wanted(held.patience, &held.action.due));
-        let mut actions: Vec<Ready> = wanted.map(|held| held.action).collect();
+    /// Returns the held actions for whose delay and details `is_wanted` is true. The newest action comes
+    /// first, because that order differs most from a serial build.
+    pub fn release(&mut self, is_wanted: impl Fn(usize, &DueAction) -> bool) -> Vec<ReadyAction> {
+        let wanted = self.held.extract_if(.., |held| is_wanted(held.delay, &held.action.due));
+        let mut actions: Vec<ReadyAction> = wanted.map(|held| held.action).collect();
         actions.reverse();
         actions
     }
 }
 
 impl Order {
-    /// Reads `late`, a seed, or the absolute path of a file with lines of `COUNT FOLDER/TARGET`.
+    /// Parses `late`, a seed, or the absolute path of a plan: a file with lines of `DELAY FOLDER/TARGET`.
     fn parse(value: &[u8]) -> Result<Order> {
         let unknown = |subject: &[u8]| Cause::UnknownSchedule.about(subject).into();
         if value == b"late" {
@@ -83,20 +84,54 @@ impl Order {
         entries.collect::<Result<_>>().map(Order::Planned)
     }
 
-    /// How many later actions may overtake that of `target`, unless a line needs it sooner.
-    fn patience(&self, folder: &[u8], target: &[u8]) -> usize {
+    /// Returns how many later actions may start before the action of `target`, unless a line needs it sooner.
+    fn delay(&self, folder: &[u8], target: &[u8]) -> usize {
         match self {
-            Order::Prompt => 0,
+            Order::Immediate => 0,
             Order::Late => usize::MAX,
-            Order::Shuffled { seed } => {
-                const CHOICES: [usize; 8] = [0, 0, 0, 1, 2, 5, usize::MAX, usize::MAX];
-                CHOICES[FixedState::with_seed(*seed).hash_one(target) as usize % CHOICES.len()]
-            }
+            Order::Shuffled { seed } => seeded_delay(*seed, target),
             Order::Planned(counts) => {
-                // The plan is made from a trace, which has names in UTF-8.
+                // A plan is made from a trace, in which bytes that are not UTF-8 have been replaced.
                 let action = [folder, b"/", target].concat();
                 counts.get(action.to_str_lossy().as_bytes()).copied().unwrap_or(0)
             }
+        }
+    }
+}
+
+/// Returns the delay that `seed` gives to the action of `target`.
+///
+/// Users keep a seed to reproduce a failure, so this function must give the same result on every
+/// platform and in every release. That is why it does not use a hash from a library. It is 64-bit
+/// FNV-1a over the seed and the name, followed by the finalizer of SplitMix64.
+fn seeded_delay(seed: u64, target: &[u8]) -> usize {
+    const DELAYS: [usize; 8] = [0, 0, 0, 1, 2, 5, usize::MAX, usize::MAX];
+    let mut hash: u64 = 0xcbf2_9ce4_8422_2325;
+    for &byte in seed.to_le_bytes().iter().chain(target) {
+        hash = (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
+    }
+    hash = (hash ^ (hash >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    hash = (hash ^ (hash >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    hash ^= hash >> 31;
+    DELAYS[(hash % 8) as usize]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// If this fails, the seeds that users have saved give other orders. Do not update the table.
+    #[test]
+    fn a_seed_gives_the_same_delays_in_every_release() {
+        const LATE: usize = usize::MAX;
+        let targets: [&[u8]; 6] = [b"a", b"b", b"main.o", b"FEATURE/lib", b"lib\xff.a", b"x/y/z.o"];
+        for (seed, expected) in [
+            (0, [0, 0, 2, LATE, 0, LATE]),
+            (1, [5, 1, 0, 0, LATE, 1]),
+            (7, [LATE, 0, LATE, 0, 1, LATE]),
+            (u64::MAX, [2, 2, 0, 0, 2, LATE]),
+        ] {
+            assert_eq!(targets.map(|target| seeded_delay(seed, target)), expected, "seed {seed}");
         }
     }
 }

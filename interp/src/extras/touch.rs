@@ -1,4 +1,4 @@
-//! `--touch`: makes a stale target fresh without its action.
+//! The option `--touch`, which makes a target up to date without running its action.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -6,29 +6,30 @@ use std::time::{Duration, SystemTime};
 use std::{io, thread};
 
 use bstr::ByteSlice;
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
+use mamake_common::mtime::{NewMtime, Symlinks, set_mtime};
+use mamake_common::text;
 
 use crate::language::rules::Rule;
-use crate::system::files::set_age;
-use crate::text;
 
-/// Returns the line that reports it, or nothing if the rule needs no file.
-pub fn freshen(name: &[u8], rule: &Rule, code: &[u8]) -> io::Result<Vec<u8>> {
+/// Touches the target of `rule`, and creates it if it is missing. Returns the line to print, which
+/// is empty if the rule needs no file.
+pub fn touch_target(name: &[u8], rule: &Rule, code: &[u8]) -> io::Result<Vec<u8>> {
     let target = text::path(name);
     let is_missing = !target.exists();
     if rule.attributes.is_virtual || rule.attributes.dontcare && is_missing {
         return Ok(Vec::new());
     }
-    if is_missing {
-        // Half a copy would look fresh.
-        create(target, rule, code).inspect_err(|_| drop(fs::remove_file(target)))?;
+    if is_missing && let Err(error) = create(target, rule, code) {
+        // A partial copy would look up to date to the next run.
+        let _ = fs::remove_file(target);
+        return Err(error);
     }
-    // The rule's age is that of its newest prerequisite, which may lie in the future.
+    // The target must not be older than its newest prerequisite, whose mtime may be in the future.
     let now = SystemTime::now();
-    let age = rule.age.map_or(now, |age| age.max(now));
-    match set_age(target, age, AtFlags::empty()) {
-        Err(error) if error.kind() == io::ErrorKind::PermissionDenied && age == now => {
-            set_to_present(target)?
+    let mtime = rule.mtime.map_or(now, |mtime| mtime.max(now));
+    match set_mtime(target, NewMtime::At(mtime), Symlinks::Follow) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied && mtime == now => {
+            touch_file_of_other_user(target)?
         }
         outcome => outcome?,
     }
@@ -38,7 +39,7 @@ pub fn freshen(name: &[u8], rule: &Rule, code: &[u8]) -> io::Result<Vec<u8>> {
 fn create(target: &Path, rule: &Rule, code: &[u8]) -> io::Result<()> {
     target.parent().map_or(Ok(()), fs::create_dir_all)?;
     match rule.found_elsewhere.as_deref().map(text::path) {
-        // An empty file would hide the one that has served so far.
+        // The viewpath has found the file elsewhere. An empty file here would hide it, so copy it.
         Some(found) if found.is_file() => fs::copy(found, target).map(drop),
         Some(found) if found.is_dir() => fs::create_dir(target),
         _ if makes_folder(code, target) => fs::create_dir(target),
@@ -46,7 +47,8 @@ fn create(target: &Path, rule: &Rule, code: &[u8]) -> io::Result<()> {
     }
 }
 
-/// Whether `code` seems to make `target` a folder. A file in its place would stop later builds.
+/// Whether the action `code` appears to create `target` as a folder. If we created a file in its
+/// place, later builds would fail.
 fn makes_folder(code: &[u8], target: &Path) -> bool {
     let target = Path::new(".").join(target);
     code.split(|byte| b"\n;&|()<>".contains(byte)).any(|command| {
@@ -58,11 +60,9 @@ fn makes_folder(code: &[u8], target: &Path) -> bool {
     })
 }
 
-/// Only its owner may choose a file's time, but whoever may write it can ask for the present.
-fn set_to_present(path: &Path) -> io::Result<()> {
-    // The file system's clock lags behind ours, which may have dated a prerequisite.
+/// Only the owner of a file may choose its mtime, but anyone who may write it can set the current time.
+fn touch_file_of_other_user(path: &Path) -> io::Result<()> {
+    // A prerequisite may just have been touched by our clock. Let the file system's clock catch up.
     thread::sleep(Duration::from_millis(20));
-    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
-    let times = Timestamps { last_access: now, last_modification: now };
-    Ok(utimensat(CWD, path, &times, AtFlags::empty())?)
+    set_mtime(path, NewMtime::Now, Symlinks::Follow)
 }

@@ -1,30 +1,35 @@
-//! `--trace`: what ran when, in the Chrome trace format. `docs/mamake.md` lists the events.
+//! The option `--trace`, which writes what ran when. `mamake_common::trace` defines the events.
 //!
-//! Each run of a recursive build appends its own events, one to a line. The run that was given
-//! the option writes the brackets around them.
+//! Each run of a recursive build appends its own events to the same file, one to a line. The run
+//! that was given the option also writes the brackets of the JSON array around them.
 
 use std::fs::{File, OpenOptions};
-use std::io::Write;
+use std::io::{self, Write};
 use std::ops::Range;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bstr::ByteSlice;
-use serde_json::{Value, json};
+use mamake_common::save::{FileKind, save};
+use mamake_common::text;
+use mamake_common::trace::{self, Details, EventKind, Phase, Rows, RunDetails, WaitDetails};
+use serde::Serialize;
 
 use crate::diagnostic::{Cause, Location, Result, system};
-use crate::language::rules::Due;
+use crate::language::hooks::Event;
+use crate::language::rules::{DueAction, Rules};
 use crate::system::jobs::Ended;
-use crate::system::save::{FileKind, save};
-use crate::text;
 
-/// The name of the wait for the probe, which is no target.
-pub const PROBE: &str = "the compiler probe";
-
-/// A run that finds the file's name in its environment writes no opening bracket.
+/// A trace has no opening bracket if only `MAMAKE_TRACE` named it, so an event identifies it too.
 const TRACE: FileKind = FileKind {
     name: "a trace",
     matches: |head| head.trim_ascii_end() == b"[" || head.contains_str(r#""ph":"X""#),
 };
+
+pub struct TraceFile {
+    pub path: Vec<u8>,
+    /// Whether this run was given `--trace` itself, and so writes the brackets.
+    pub owns_brackets: bool,
+}
 
 pub struct Trace {
     file: File,
@@ -34,88 +39,90 @@ pub struct Trace {
     rows: Rows<SystemTime>,
 }
 
-/// When each row of a timeline becomes free. Viewers want no overlap within a row.
-pub struct Rows<Time>(Vec<Time>);
-
-impl<Time> Default for Rows<Time> {
-    fn default() -> Rows<Time> {
-        Rows(Vec::new())
-    }
-}
-
-impl<Time: PartialOrd> Rows<Time> {
-    /// Puts `span` in the first row that is free for it, and returns that row's number.
-    pub fn assign(&mut self, span: Range<Time>) -> usize {
-        let Some(row) = self.0.iter().position(|free| *free <= span.start) else {
-            self.0.push(span.end);
-            return self.0.len() - 1;
-        };
-        self.0[row] = span.end;
-        row
-    }
-}
-
 impl Trace {
-    pub fn open(path: &[u8], owns_brackets: bool, folder: &[u8]) -> Result<Trace> {
+    /// `folder` is the working directory of the run.
+    pub fn open(trace_file: &TraceFile, folder: &[u8]) -> Result<Trace> {
+        let TraceFile { path, owns_brackets } = trace_file;
         let open = || {
-            if owns_brackets {
+            if *owns_brackets {
                 save(text::path(path), b"[\n", TRACE)?;
             }
             OpenOptions::new().append(true).create(true).open(text::path(path))
         };
-        let file =
-            open().map_err(|error| Cause::System("cannot write the trace", error).about(path))?;
-        let folder = folder.to_str_lossy().into_owned();
-        Ok(Trace { file, owns_brackets, folder, started: SystemTime::now(), rows: Rows::default() })
+        Ok(Trace {
+            file: open()
+                .map_err(|error| Cause::System("cannot write the trace", error).about(path))?,
+            owns_brackets: *owns_brackets,
+            folder: folder.to_str_lossy().into_owned(),
+            started: SystemTime::now(),
+            rows: Rows::default(),
+        })
     }
 
-    pub fn action(&mut self, target: &[u8], due: &Due, ended: &Ended) -> Result<()> {
-        let row = self.rows.assign(ended.ran.clone());
-        let mut details = self.details(&due.done_at);
-        details["first_line"] = due.first_line.into();
-        details["due"] = microseconds(due.since).into();
-        details["status"] = ended.status.into();
-        details["may_overlap"] = due.may_overlap.into();
-        self.write("action", target, row + 1, ended.ran.clone(), details, ",\n")
+    pub fn note(&mut self, rules: &Rules, event: Event) -> Result<()> {
+        match event {
+            Event::ActionEnded { due, ended } => self.action(rules.name(due.rule), due, ended),
+            Event::Waited { target, at, since } => self.wait(target, at, since),
+            Event::ProbeSucceeded { at, since } => self.wait(trace::PROBE.as_bytes(), at, since),
+            _ => Ok(()),
+        }
     }
 
-    /// The line at `location` has needed the action of `target`, or all actions if that is empty.
-    pub fn wait(&mut self, target: &[u8], location: &Location, since: SystemTime) -> Result<()> {
-        self.write("wait", target, 0, since..SystemTime::now(), self.details(location), ",\n")
+    fn action(&mut self, target: &[u8], due: &DueAction, ended: &Ended) -> Result<()> {
+        let details = Details {
+            due: microseconds(due.since),
+            file: due.done_at.file.to_str_lossy().into_owned(),
+            first_line: due.first_line,
+            folder: self.folder.clone(),
+            line: due.done_at.line,
+            may_overlap: due.may_overlap,
+            status: ended.status,
+        };
+        let mut event = new_event(EventKind::Action, target, &ended.ran, details);
+        event.row = 1 + self.rows.assign(ended.ran.clone());
+        self.write(&event, ",\n")
+    }
+
+    fn wait(&mut self, target: &[u8], at: &Location, since: SystemTime) -> Result<()> {
+        let file = at.file.to_str_lossy().into_owned();
+        let details = WaitDetails { file, folder: self.folder.clone(), line: at.line };
+        let span = since..SystemTime::now();
+        self.write(&new_event(EventKind::Wait, target, &span, details), ",\n")
     }
 
     pub fn close(mut self) -> Result<()> {
-        let end = if self.owns_brackets { "\n]\n" } else { ",\n" };
-        let folder = self.folder.clone();
-        self.write("run", folder.as_bytes(), 0, self.started..SystemTime::now(), json!({}), end)
+        let span = self.started..SystemTime::now();
+        let event = new_event(EventKind::Run, self.folder.as_bytes(), &span, RunDetails {});
+        self.write(&event, if self.owns_brackets { "\n]\n" } else { ",\n" })
     }
 
-    fn details(&self, location: &Location) -> Value {
-        json!({"folder": self.folder, "file": location.file.to_str_lossy(), "line": location.line})
+    /// Writes the event and the text `end` with one system call, so that the lines of runs that work
+    /// in parallel do not mix.
+    fn write(&mut self, event: &impl Serialize, end: &str) -> Result<()> {
+        let mut write = || -> io::Result<()> {
+            let line = serde_json::to_string(event)? + end;
+            self.file.write_all(line.as_bytes())
+        };
+        write().map_err(system("cannot write the trace"))
     }
+}
 
-    fn write(
-        &mut self,
-        kind: &str,
-        name: &[u8],
-        row: usize,
-        span: Range<SystemTime>,
-        details: Value,
-        end: &str,
-    ) -> Result<()> {
-        let start = microseconds(span.start);
-        let event = json!({
-            "cat": kind,
-            "name": name.to_str_lossy(),
-            "ph": "X",
-            "pid": std::process::id(),
-            "tid": row,
-            "ts": start, "dur": microseconds(span.end).saturating_sub(start), "args": details,
-        });
-        // In one write, so that the lines of parallel runs do not mix.
-        self.file
-            .write_all(format!("{event}{end}").as_bytes())
-            .map_err(system("cannot write the trace"))
+fn new_event<D>(
+    kind: EventKind,
+    name: &[u8],
+    span: &Range<SystemTime>,
+    details: D,
+) -> trace::Event<D> {
+    let start = microseconds(span.start);
+    trace::Event {
+        details,
+        kind,
+        duration: microseconds(span.end).saturating_sub(start),
+        name: name.to_str_lossy().into_owned(),
+        phase: Phase::Complete,
+        pid: std::process::id(),
+        row: 0,
+        start,
     }
 }
 

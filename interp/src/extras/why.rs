@@ -1,58 +1,63 @@
-//! `--why`: which prerequisites have made a target stale.
+//! The option `--why`, which names the prerequisites that have made a target out of date.
 
 use std::collections::HashMap;
 
-use crate::language::rules::{Due, RuleId, Rules};
-use crate::system::files::{Age, is_older};
+use mamake_common::mtime::{Mtime, is_older};
 
-const MOST_NAMED: usize = 10;
+use crate::language::rules::{DueAction, RuleId, Rules};
 
-/// For each rule, the age of its newest prerequisite, and the file below that this age comes from.
+const MAX_NAMED: usize = 10;
+
+/// For each rule, the mtime of its newest prerequisite, and the rule whose file that mtime comes
+/// from. That file may be a prerequisite of the prerequisite, at any depth.
 #[derive(Default)]
-pub struct Origins(HashMap<RuleId, (Age, RuleId)>);
+pub struct Origins(HashMap<RuleId, (Mtime, RuleId)>);
 
 impl Origins {
     pub fn note(&mut self, rules: &Rules, rule: RuleId, prerequisite: RuleId) {
-        let age = rules[prerequisite].age;
-        let is_newest = self.0.get(&rule).is_none_or(|(newest, _)| age > *newest);
+        let mtime = rules[prerequisite].mtime;
+        let is_newest = self.0.get(&rule).is_none_or(|(newest, _)| mtime > *newest);
         if is_newest && !rules[prerequisite].attributes.ignore {
-            self.0.insert(rule, (age, self.of(rules, prerequisite)));
+            self.0.insert(rule, (mtime, self.origin_of(rules, prerequisite)));
         }
     }
 
-    /// The rule itself, unless it only passes on the age of a prerequisite.
-    fn of(&self, rules: &Rules, id: RuleId) -> RuleId {
+    /// Returns the rule whose file has given `id` its mtime. That is `id` itself, unless it only passes on
+    /// the mtime of a prerequisite.
+    fn origin_of(&self, rules: &Rules, id: RuleId) -> RuleId {
         let rule = &rules[id];
-        let is_remade = rule.triggered && !rule.attributes.is_virtual;
+        let is_remade = rule.state.action_was_due() && !rule.attributes.is_virtual;
         match self.0.get(&id) {
-            Some(&(age, origin)) if age == rule.age && !is_remade => origin,
+            Some(&(mtime, origin)) if mtime == rule.mtime && !is_remade => origin,
             _ => id,
         }
     }
 
     fn describe(&self, rules: &Rules, id: RuleId) -> Vec<u8> {
-        match self.of(rules, id) {
+        match self.origin_of(rules, id) {
             origin if origin == id => rules.name(id).to_vec(),
             origin => [rules.name(origin), b" (through ", rules.name(id), b")"].concat(),
         }
     }
 
+    /// Returns the `# why:` line for an action.
     pub fn line(
         &self,
         rules: &Rules,
-        due: &Due,
+        due: &DueAction,
         prerequisites: impl Iterator<Item = RuleId>,
     ) -> Vec<u8> {
-        let Due { rule, target_age, .. } = *due;
+        let DueAction { rule, target_mtime, .. } = *due;
         let is_newer =
-            |&id: &RuleId| !rules[id].attributes.ignore && is_older(target_age, rules[id].age);
+            |&id: &RuleId| !rules[id].attributes.ignore && is_older(target_mtime, rules[id].mtime);
         let mut newer: Vec<RuleId> = prerequisites.filter(is_newer).collect();
-        let reason = match target_age {
+        let reason = match target_mtime {
             None if rules[rule].attributes.is_virtual => b"it is virtual".to_vec(),
             None => b"it does not exist".to_vec(),
             Some(_) if newer.is_empty() => b"-F forces it".to_vec(),
             Some(_) => {
-                let more = newer.split_off(newer.len().min(MOST_NAMED)).len();
+                let more = newer.len().saturating_sub(MAX_NAMED);
+                newer.truncate(MAX_NAMED);
                 let names = bstr::join(", ", newer.iter().map(|&id| self.describe(rules, id)));
                 let rest = if more > 0 { format!(" and {more} more") } else { String::new() };
                 [b"it is older than ", &names[..], rest.as_bytes()].concat()

@@ -1,4 +1,4 @@
-//! A `mamake` with none of the extras, for the test that the language needs none.
+//! A `mamake` without any of the extras. A test uses it to show that the language does not need them.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -8,7 +8,7 @@ use crate::language::hooks::Hooks;
 use crate::language::options::Options;
 use crate::language::{interpreter, recursion};
 use crate::system::console::Console;
-use crate::{Ending, carry_out};
+use crate::{Ending, build_or_reply};
 
 struct NoExtras;
 
@@ -18,9 +18,12 @@ pub fn run_language_alone(arguments: Vec<OsString>) -> Ending {
     let mut arguments = arguments.into_iter();
     let mut options = Options::new(arguments.next().unwrap_or_default().into_vec());
     let parsed = options.take_options(arguments, &mut |_, _| Ok(false));
-    let parsed = parsed.and_then(|operands| options.take_operands(operands));
+    let parsed = parsed.and_then(|operands| {
+        options.choose_edition(None)?;
+        options.take_operands(operands)
+    });
     let console = Console::new(options.label(), options.debug_level, |_| String::new());
-    carry_out(parsed, &options, &console, |()| {
+    build_or_reply(parsed, &options, &console, |()| {
         let mut build = Build::new(&options, &console)?;
         match &options.leaf_pattern {
             Some(pattern) => recursion::make_leaves(&mut build, pattern),

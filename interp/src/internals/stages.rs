@@ -1,4 +1,5 @@
-//! The stages of the language that need no process, for property tests, fuzzers and benchmarks.
+//! Exposes the stages of the interpreter that start no process, for property tests, fuzzers and
+//! benchmarks. These functions return an error as the text of its message.
 
 use std::io::Cursor;
 
@@ -11,7 +12,6 @@ use crate::language::rules::Rules;
 use crate::language::variables::Variables;
 use crate::language::viewpath::Viewpath;
 
-/// An error is its message.
 pub struct Stages {
     dialect: Dialect,
     variables: Variables,
@@ -28,9 +28,10 @@ impl Stages {
         stages
     }
 
-    /// No script runs: each prints its own code.
+    /// Expands `line`. A script reference runs no script, and gives its own code instead.
     pub fn expand(&self, line: &[u8]) -> Result<Vec<u8>, Vec<u8>> {
-        let (mut output, mut echo) = (Vec::new(), |script: Script| Ok(Some(script.code.to_vec())));
+        let mut output = Vec::new();
+        let mut echo = |script: Script| Ok(Some(script.code.to_vec()));
         expansion::expand(line, self.dialect, &self.variables, &mut echo, &mut output)
             .map_err(message)?;
         Ok(output)
@@ -52,10 +53,10 @@ pub fn read_lines(file: &[u8], mut visit: impl FnMut(&[u8])) -> Result<(), Vec<u
     }
 }
 
-/// What viewpathing makes of code, when `sources` have been found in `/source`.
+/// Returns a function that applies the viewpath to shell code, as if `sources` had been found in `/source`.
 pub fn viewpather(sources: &[&[u8]]) -> Result<impl Fn(&[u8]) -> Vec<u8> + use<>, Vec<u8>> {
-    let (viewpath, mut rules) =
-        (Viewpath::new(b"/:/source", b"/").map_err(message)?, Rules::default());
+    let viewpath = Viewpath::new(b"/:/source", b"/").map_err(message)?;
+    let mut rules = Rules::default();
     for name in sources {
         let id = rules.find_or_add(name);
         rules[id].found_elsewhere = Some([b"/source/", *name].concat().into());

@@ -8,34 +8,34 @@ use std::ffi::OsString;
 use std::process::Command;
 
 use bstr::ByteSlice;
+use mamake_common::text;
 
 use crate::diagnostic::{Location, Result};
 use crate::extras::extra_options::ExtraOptions;
 use crate::extras::journal::script_of;
 use crate::language::build::Build;
-use crate::language::hooks::{Hooks, Ready};
+use crate::language::hooks::{Event, Hooks, ReadyAction};
 use crate::language::interpreter;
 use crate::language::options::{Execution, NoBuild, Options};
 use crate::language::rules::{RuleId, Rules};
 use crate::system::console::Console;
 use crate::system::jobs::Launch;
-use crate::text;
 
 /// Paths are relative to the working directory in which the survey leaves the process.
 #[derive(Default)]
 pub struct Survey {
-    /// The Mamfile as the command line names it.
+    /// The name of the Mamfile, as the command line gives it.
     pub mamfile: Vec<u8>,
-    /// The Mamfile where it was found, and then each file that its lines have read.
+    /// The path at which the Mamfile was found, followed by each file that its lines have read.
     pub files_read: Vec<Vec<u8>>,
     /// A prerequisite comes before the rules that need it, unless a rule is repeated.
     pub rules: Vec<Rule>,
-    /// Why the survey has ended before the end of the Mamfile.
+    /// The error that has ended the survey before the end of the Mamfile, if there was one.
     pub error: Option<Vec<u8>>,
     pub install_root: Vec<u8>,
     pub jobs: usize,
     /// Whether `%{?}` lists a newer prerequisite that an earlier run has made.
-    pub lists_updated_by_age: bool,
+    pub lists_newer_prerequisites: bool,
 }
 
 #[derive(Default)]
@@ -49,7 +49,7 @@ pub struct Rule {
     /// Whether it has the attribute `dontcare`.
     pub is_optional: bool,
     pub has_action: bool,
-    /// Indexes of other rules.
+    /// The indexes of its prerequisites in `Survey::rules`.
     pub prerequisites: Vec<usize>,
     /// The script of its action, if the targets on the command line select the rule.
     pub script: Option<Vec<u8>>,
@@ -74,11 +74,11 @@ pub fn survey(arguments: Vec<OsString>) -> Option<Survey> {
         Ok(_) if options.execution != Execution::Everything => return None,
         Ok(_) => {}
     }
-    // This is not handed down, so `%{MAMAKEARGS}` is that of the real run.
+    // Setting this here and not with `-F` keeps `%{MAMAKEARGS}` the same as in the real run.
     options.force = true;
     let console = Console::new(options.label(), 0, |_| String::new());
-    // The interpreter reports an error in a Mamfile itself, and returns the rules before that line.
-    let was_ended = surveyor.read(&options, &console).or_else(|stop| console.absorb(stop)).is_err();
+    // The interpreter reports an error in a Mamfile itself. The survey keeps the rules before that line.
+    let was_ended = surveyor.read(&options, &console).or_else(|stop| console.report(stop)).is_err();
     if let Some(error) = console.first_error() {
         surveyor.survey.error = Some(error.to_vec());
     } else if was_ended || console.status() != 0 {
@@ -111,11 +111,11 @@ impl Surveyor {
         self.survey.files_read.push(mamfile);
         self.survey.jobs = build.slots;
         self.survey.install_root = build.variables.non_empty("INSTALLROOT").unwrap_or(b"").to_vec();
-        self.survey.lists_updated_by_age = build.dialect.lists_updated_prerequisites_by_age();
+        self.survey.lists_newer_prerequisites = build.dialect.lists_newer_prerequisites();
         interpreter::interpret(&mut build, self).map(drop)
     }
 
-    /// Adds the rule if it is new, and brings what is known of it up to date.
+    /// Adds the rule to the survey if it is new, updates its attributes there, and returns its index.
     fn index_of(&mut self, rules: &Rules, id: RuleId) -> usize {
         let index = *self.indexes.entry(id).or_insert_with(|| {
             self.survey.rules.push(Rule { name: rules.name(id).to_vec(), ..Rule::default() });
@@ -132,35 +132,36 @@ impl Surveyor {
 }
 
 impl Hooks for Surveyor {
-    fn prerequisite_read(&mut self, rules: &Rules, rule: RuleId, prerequisite: RuleId) {
-        let prerequisite = self.index_of(rules, prerequisite);
-        self.prerequisites.entry(rule).or_default().push(prerequisite);
-    }
-
-    fn rule_made(&mut self, rules: &Rules, rule: RuleId, _: &Location, _: &Location) {
-        let index = self.index_of(rules, rule);
-        let prerequisites = self.prerequisites.remove(&rule).unwrap_or_default();
-        self.survey.rules[index].prerequisites.extend(prerequisites);
-    }
-
-    fn file_read(&mut self, _: &[u8], file: &[u8], _: &Location) {
-        if self.files_read.insert(file.to_vec()) {
-            self.survey.files_read.push(file.to_vec());
+    fn notify(&mut self, rules: &Rules, event: Event) -> Result<()> {
+        match event {
+            Event::Dependency { rule, prerequisite } => {
+                let prerequisite = self.index_of(rules, prerequisite);
+                self.prerequisites.entry(rule).or_default().push(prerequisite);
+            }
+            Event::RuleMade { rule, .. } => {
+                let index = self.index_of(rules, rule);
+                let prerequisites = self.prerequisites.remove(&rule).unwrap_or_default();
+                self.survey.rules[index].prerequisites.extend(prerequisites);
+            }
+            Event::FileRead { file, .. } if !self.files_read.contains(file) => {
+                self.files_read.insert(file.to_vec());
+                self.survey.files_read.push(file.to_vec());
+            }
+            Event::Expanding { text } => self.has_seen_updated_list |= text.contains_str("{?"),
+            _ => {}
         }
+        Ok(())
     }
 
-    fn expanding(&mut self, text: &[u8]) {
-        self.has_seen_updated_list |= text.contains_str("{?");
-    }
-
-    /// Old results are read as they are. If there are none, the survey ends here.
+    /// Skips the probe. Existing results are included even if they are out of date. If there are none,
+    /// the survey ends with an error.
     fn probe_due(&mut self, _: &Location, launch: &mut Launch) {
         *launch = Launch::new(Command::new("/bin/sh"));
         launch.command.args(["-c", ":"]);
     }
 
-    /// The action is held back for good.
-    fn action_due(&mut self, rules: &Rules, action: Ready) -> Vec<Ready> {
+    /// Records the script, and never starts the action.
+    fn action_due(&mut self, rules: &Rules, action: ReadyAction) -> Vec<ReadyAction> {
         let index = self.index_of(rules, action.due.rule);
         let rule = &mut self.survey.rules[index];
         rule.script = Some(script_of(&action.launch));
@@ -168,7 +169,7 @@ impl Hooks for Surveyor {
         Vec::new()
     }
 
-    /// An earlier action, which has not run, may write a file beside its target.
+    /// A file may be missing only because the earlier action that writes it has not run.
     fn requires_sources(&self) -> bool {
         false
     }

@@ -1,127 +1,205 @@
-//! Whether a rule's action is due, and whether it has done its duty: `ages.stale`,
-//! `ages.after-action`, `ages.not-generated`, `ages.no-target`, `ages.not-updated`,
-//! `ages.named-prev`, `ages.named-unknown`, `ages.named-unknown-warns`, `ages.named-source`,
-//! `rules.source`, `rules.dontcare`, `rules.virtual`, `viewpath.target` and `options.force`. Also
-//! `ages.virtual`.
+//! Decides from modification times (mtimes) whether a rule's action is due, and checks the target
+//! after the action has run. This is the chapter "Ages" of the specification.
 
 use std::time::SystemTime;
 
+use mamake_common::mtime::{Mtime, is_older};
+
 use super::dialect::Tolerance;
-use super::rules::{Due, RuleId};
+use super::hooks::Event;
+use super::rules::{DueAction, RuleId, RuleState};
 use super::state::Interpreter;
 use super::viewpath;
 use crate::diagnostic::{Cause, Result};
-use crate::system::files::{Age, is_older};
 
 impl Interpreter<'_, '_> {
-    /// Looks for a rule's file, notes where it is, and returns its age.
-    pub(super) fn locate(&mut self, id: RuleId) -> Age {
-        if self.rules[id].attributes.is_virtual {
-            return None;
-        }
-        let found = self.build.viewpath.find(self.rules.name(id))?;
-        let imagined =
-            self.hooks.imagined_age(found.elsewhere.as_deref().unwrap_or(self.rules.name(id)));
-        self.rules[id].found_elsewhere = found.elsewhere;
-        imagined.max(Some(found.modified))
-    }
-
-    /// The age that the current rule's prerequisites are compared with. An action writes under
-    /// the target's own name, so a file found elsewhere does not count.
-    pub(super) fn target_age(&self) -> Age {
-        let rule = &self.rules[self.block.rule];
-        self.block
-            .found_age
-            .filter(|_| !rule.attributes.is_virtual && rule.found_elsewhere.is_none())
-    }
-
-    /// Settles the age of the current rule at its `done`, and starts its action if that is due.
+    /// The central rule of the language. At the `done` of the current rule, it settles the rule's
+    /// mtime and starts the rule's action if that is due. All prerequisites have finished by then.
     pub(super) fn update_target(&mut self) -> Result<()> {
-        let (id, target_age) = (self.block.rule, self.target_age());
-        let (block, rule) = (&self.block, &mut self.rules[id]);
-        let attributes = rule.attributes;
-        let found_age = block.found_age.filter(|_| !attributes.is_virtual);
-        // Only a repeated rule has an age already. It stands if there is no file to go by, or if
-        // this block repeats the action that gave it.
-        let lacks_file = found_age.is_none() && !attributes.is_virtual;
-        let repeats_action = rule.triggered && !block.action.is_empty();
-        let earlier_age = rule.age.filter(|_| lacks_file || repeats_action);
-        rule.age = earlier_age.max(found_age).max(block.newest_prerequisite);
-
-        let is_source = !attributes.generated && !attributes.dontcare;
-        if is_source && lacks_file && !rule.failed && self.hooks.requires_sources() {
+        let id = self.block.rule;
+        self.rules[id].mtime = self.effective_mtime();
+        if self.is_missing_source() {
             let missing = Cause::MissingPrerequisite.about(self.rules.name(id));
             return self.fail(id, &missing.at(self.location()));
         }
+        if !self.has_action_to_consider() {
+            return Ok(());
+        }
+        if !self.is_out_of_date() {
+            return self.hooks.notify(&self.rules, Event::UpToDate { rule: id });
+        }
+        self.rules[id].state = RuleState::ActionFinished;
+        // `failure.keep-going`: if a prerequisite has failed, this rule fails silently and does not run.
+        if self.rules[id].failed {
+            return Ok(());
+        }
+        self.run_or_print_action(self.due_action())
+    }
 
-        let is_stale = self.build.options.force
-            || target_age.is_none()
-            || is_older(target_age, block.newest_prerequisite);
-        if block.action.is_empty() || !block.selected || rule.triggered {
-            return Ok(());
+    /// `ages.propagation`: a rule's effective mtime is the newest of its file's mtime and the
+    /// effective mtimes of its prerequisites.
+    fn effective_mtime(&self) -> Mtime {
+        let from_this_block = self.file_mtime().max(self.block.newest_prerequisite);
+        // `rules.repeated`: an earlier block may have given the rule an mtime. That one still counts
+        // if the file is missing, or if this block repeats an action that has already been due.
+        let rule = &self.rules[self.block.rule];
+        let repeats_action = rule.state.action_was_due() && !self.block.action.is_empty();
+        if self.is_file_missing() || repeats_action {
+            from_this_block.max(rule.mtime)
+        } else {
+            from_this_block
         }
-        if !is_stale {
-            return self.hooks.target_is_up_to_date(self.rules.name(id));
-        }
-        rule.triggered = true;
-        if rule.failed {
-            return Ok(());
-        }
-        self.carry_out(Due {
-            rule: id,
+    }
+
+    /// `rules.source`: a rule without an action stands for a source file, which must exist.
+    /// `rules.dontcare`: the file of a `dontcare` rule need not exist.
+    /// `ages.named-prev`: this holds even outside the targets that the command line names.
+    fn is_missing_source(&self) -> bool {
+        let rule = &self.rules[self.block.rule];
+        let is_required_source = !rule.attributes.generated && !rule.attributes.dontcare;
+        // A rule that has already failed through a prerequisite gets no diagnostic of its own.
+        is_required_source
+            && self.is_file_missing()
+            && !rule.failed
+            && self.hooks.requires_sources()
+    }
+
+    /// Whether the current block has an action that must run if the target is out of date.
+    fn has_action_to_consider(&self) -> bool {
+        let has_action = !self.block.action.is_empty();
+        // `rules.repeated`: the action of a rule is due at most once in a run.
+        let was_due_before = self.rules[self.block.rule].state.action_was_due();
+        // `ages.named`: only the actions inside the named targets can be due.
+        has_action && !was_due_before && self.block.is_selected
+    }
+
+    /// `ages.stale`: a target is out of date if it is missing, or older than a prerequisite.
+    /// `options.force`: under `-F` every target is out of date.
+    fn is_out_of_date(&self) -> bool {
+        let target_mtime = self.target_mtime();
+        self.build.options.force
+            || target_mtime.is_none()
+            || is_older(target_mtime, self.block.newest_prerequisite)
+    }
+
+    fn due_action(&self) -> DueAction {
+        let is_virtual = self.rules[self.block.rule].attributes.is_virtual;
+        DueAction {
+            rule: self.block.rule,
             since: SystemTime::now(),
             first_line: self.block.opened_at.line,
             done_at: self.location().clone(),
-            target_age,
+            target_mtime: self.target_mtime(),
             newest_prerequisite: self.block.newest_prerequisite,
-            may_overlap: self.build.dialect.allows_parallel_actions() && !attributes.is_virtual,
-        })
-    }
-
-    /// Looks at the target of an action that has succeeded.
-    pub(super) fn check_target(&mut self, due: &Due) -> Result<()> {
-        let name = self.rules.name(due.rule);
-        let attributes = self.rules[due.rule].attributes;
-        let file_age = viewpath::find_here(name).map(|found| found.modified);
-        let age = match self.build.dialect.dates_actions_without_target() {
-            true => file_age.or_else(|| Some(SystemTime::now())),
-            false => file_age.filter(|_| !attributes.is_virtual),
-        };
-        let fault = match age {
-            _ if attributes.dontcare || attributes.is_virtual => None,
-            None => Some(Cause::TargetNotGenerated),
-            Some(_) if self.build.dialect.requires_updated_targets() && !is_updated(due, age) => {
-                Some(Cause::TargetNotUpdated)
-            }
-            Some(_) => None,
-        };
-        let fault = fault.map(|cause| cause.about(name).at(&due.done_at));
-        self.rules[due.rule].age = self.rules[due.rule].age.max(age);
-        match fault {
-            Some(fault) if self.build.options.ignore_failures => self.build.console.warning(&fault),
-            Some(fault) => self.fail(due.rule, &fault)?,
-            None => {}
+            // `parallel.virtual`: the action of a virtual rule always runs in the foreground.
+            may_overlap: self.build.dialect.allows_parallel_actions() && !is_virtual,
         }
-        Ok(())
     }
 
-    /// A recursive run answers for the names that it was handed.
+    /// Looks for a rule's file, records where it was found, and returns its mtime.
+    pub(super) fn locate(&mut self, id: RuleId) -> Mtime {
+        // `rules.virtual`: a virtual rule has no file, so a file with its name is not looked at.
+        if self.rules[id].attributes.is_virtual {
+            return None;
+        }
+        let name = self.rules.name(id);
+        let found = self.build.viewpath.find(name)?;
+        let pretended = self.hooks.pretended_mtime(found.elsewhere.as_deref().unwrap_or(name));
+        self.rules[id].found_elsewhere = found.elsewhere;
+        pretended.max(Some(found.modified))
+    }
+
+    /// Returns the mtime that the current rule's file had at its `make`, wherever it was found.
+    fn file_mtime(&self) -> Mtime {
+        // An attribute after `done` can make the rule virtual after its file has been looked up.
+        if self.rules[self.block.rule].attributes.is_virtual {
+            None
+        } else {
+            self.block.found_mtime
+        }
+    }
+
+    fn is_file_missing(&self) -> bool {
+        !self.rules[self.block.rule].attributes.is_virtual && self.block.found_mtime.is_none()
+    }
+
+    /// Returns the mtime that the prerequisites of the current rule are compared with.
+    ///
+    /// `viewpath.target`: an action writes its target under the target's own name, so a file that was
+    /// found elsewhere does not count.
+    pub(super) fn target_mtime(&self) -> Mtime {
+        if self.rules[self.block.rule].found_elsewhere.is_some() { None } else { self.file_mtime() }
+    }
+
+    /// `ages.after-action`: when an action has succeeded, looks at its target again. The new mtime
+    /// counts for the rules that depend on the target.
+    pub(super) fn check_target(&mut self, due: &DueAction) -> Result<()> {
+        let new_mtime = self.mtime_after_action(due.rule);
+        let rule = &mut self.rules[due.rule];
+        rule.mtime = rule.mtime.max(new_mtime);
+        let Some(cause) = self.problem_with_target(due, new_mtime) else { return Ok(()) };
+        let diagnostic = cause.about(self.rules.name(due.rule)).at(&due.done_at);
+        // `failure.ignore-status`: under `-i` this is only a warning.
+        if self.build.options.ignore_failures {
+            self.build.console.warning(&diagnostic);
+            return Ok(());
+        }
+        self.fail(due.rule, &diagnostic)
+    }
+
+    fn mtime_after_action(&self, id: RuleId) -> Mtime {
+        let file_mtime = viewpath::find_here(self.rules.name(id)).map(|found| found.modified);
+        if self.build.dialect.allows_missing_targets() {
+            // `ages.no-target`: a rule whose action leaves no file counts as made just now.
+            file_mtime.or_else(|| Some(SystemTime::now()))
+        } else if self.rules[id].attributes.is_virtual {
+            // `ages.virtual`: the action of a virtual rule does not give it an mtime of its own.
+            None
+        } else {
+            file_mtime
+        }
+    }
+
+    /// Returns the reason why a rule fails although its action has succeeded, if there is one.
+    fn problem_with_target(&self, due: &DueAction, new_mtime: Mtime) -> Option<Cause> {
+        let attributes = self.rules[due.rule].attributes;
+        if attributes.dontcare || attributes.is_virtual {
+            return None;
+        }
+        // `ages.not-generated`: the action must create its target.
+        if new_mtime.is_none() {
+            return Some(Cause::TargetNotGenerated);
+        }
+        if self.build.dialect.requires_updated_targets() && !is_updated(due, new_mtime) {
+            return Some(Cause::TargetNotUpdated);
+        }
+        None
+    }
+
+    /// `ages.named-unknown`: at the end of the run, reports each target on the command line that no
+    /// rule was made for. `ages.named-source`: the rule of a source file counts as made.
     pub(super) fn check_named_targets_made(&self) {
-        for target in self.build.options.targets.iter().filter(|_| !self.has_recursed) {
-            if !self.rules.find(target).is_some_and(|id| self.rules[id].made) {
-                let unknown = Cause::MissingPrerequisite.about(target);
-                match self.build.dialect.unknown_named_target() {
-                    Tolerance::Refuse => self.build.console.error(&unknown),
-                    _ => self.build.console.warning(&unknown),
-                }
+        // A recursive run was given the same targets, and one of its Mamfiles may know them.
+        if self.has_recursed {
+            return;
+        }
+        for target in &self.build.options.targets {
+            if self.rules.find(target).is_some_and(|id| self.rules[id].state.is_made()) {
+                continue;
+            }
+            let unknown = Cause::MissingPrerequisite.about(target);
+            match self.build.dialect.unknown_named_target() {
+                Tolerance::Refuse => self.build.console.error(&unknown),
+                _ => self.build.console.warning(&unknown),
             }
         }
     }
 }
 
-/// Newer than it was, and no older than its prerequisites. No action can catch up with a
-/// prerequisite that is dated in the future, so such a date is not held against it.
-fn is_updated(due: &Due, age: Age) -> bool {
-    let in_reach = due.newest_prerequisite.filter(|&time| time <= SystemTime::now());
-    age > due.target_age && !is_older(age, in_reach)
+/// `ages.not-updated`: after its action, a target must be newer than it was before, and no older
+/// than its prerequisites.
+fn is_updated(due: &DueAction, new_mtime: Mtime) -> bool {
+    // No action can catch up with a prerequisite whose mtime is in the future, so that is not required.
+    let reachable_mtime = due.newest_prerequisite.filter(|&time| time <= SystemTime::now());
+    new_mtime > due.target_mtime && !is_older(new_mtime, reachable_mtime)
 }

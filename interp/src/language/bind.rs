@@ -1,41 +1,42 @@
-//! `bind` finds out how to link with a library, and makes the current rule depend on it:
-//! `bind.variable`, `bind.archive`, `bind.once`, `bind.requirements`, `bind.list-value`,
-//! `bind.cycle`, `bind.dontcare`, `bind.test-command`, `bind.ages`, `bind.unlisted`,
-//! `bind.headers`, `bind.headers-scope`, `bind.own-library`, `bind.feature-tests` and
-//! `parallel.bind`.
+//! The `bind` command, which finds out how to link with a library and makes the current rule
+//! depend on it.
 
 use std::os::unix::ffi::OsStrExt;
 use std::process::Stdio;
 use std::{fs, mem};
 
+use mamake_common::mtime::mtime_of;
+use mamake_common::text;
+
+use super::hooks::Event;
 use super::input::Source;
 use super::rules::Attributes;
 use super::state::{Files, Interpreter};
 use super::variables::Automatic;
 use crate::diagnostic::{Cause, Result, system};
 use crate::limits::Limit;
-use crate::system::files::age_of;
 use crate::system::scratch;
-use crate::text;
 
+/// Estimates how much memory `files` takes.
 pub fn memory_of(files: &Files) -> usize {
     const OVERHEAD_OF_AN_ENTRY: usize = 80;
     files.iter().map(|file| file.len() + OVERHEAD_OF_AN_ENTRY).sum()
 }
 
-/// Where a library stands among the lists that lead to it.
+/// The position of a library within the nested `.req` lists that have led to it. It serves to check
+/// the limits before the whole value has been built.
 #[derive(Clone, Copy, Default)]
 struct Nesting {
     depth: usize,
-    /// The length of all that will precede it in the outermost value.
+    /// The length of the text that will precede this library in the outermost variable's value.
     preceding_bytes: usize,
 }
 
-/// How to link with a library and all that it needs.
+/// The linker arguments for a library and for all the libraries that it needs.
 #[derive(Default)]
 struct Linkage {
     arguments: Vec<u8>,
-    /// The arguments that are not `-l` flags, each once.
+    /// The arguments that are files and not `-l` flags, without duplicates.
     files: Files,
 }
 
@@ -44,6 +45,7 @@ impl Linkage {
         Linkage { arguments: word.to_vec(), files: files_among([word]) }
     }
 
+    /// `bind.list-value`: each word of a list contributes a space and its own arguments.
     fn append(&mut self, more: Linkage) -> Result<()> {
         Limit::Expansion.check(self.arguments.len() + 1 + more.arguments.len())?;
         self.arguments.push(b' ');
@@ -54,12 +56,14 @@ impl Linkage {
 }
 
 impl Interpreter<'_, '_> {
+    /// `bind.unlisted`: the prerequisites that `bind` adds are not listed in the automatic variables.
     pub(super) fn bind(&mut self, library: &[u8], attributes: &[u8]) -> Result<()> {
         let attributes = self.parse_attributes(attributes)?;
         self.build.console.debug(2, "bind", library);
         let linkage = self.linkage(library, attributes.dontcare, Nesting::default())?;
 
         let target = self.rules.name(self.block.rule);
+        // `bind.feature-tests`: in the oldest edition, a feature test gets no prerequisites from `bind`.
         let is_feature_test = target.starts_with(b"FEATURE/") || target == b"configure.h";
         if is_feature_test && self.build.dialect.feature_tests_bind_only_the_variable() {
             return Ok(());
@@ -71,16 +75,17 @@ impl Interpreter<'_, '_> {
         for file in &linkage.files {
             self.depend_on_file(file, attributes)?;
         }
-        // A library of this Mamfile has declared its headers itself.
-        if own_rule.is_some_and(|id| self.rules[id].made) {
+        // `bind.own-library`: a library that this Mamfile has made has declared its headers already.
+        if own_rule.is_some_and(|id| self.rules[id].state.is_made()) {
             return Ok(());
         }
         self.depend_on_headers(library)
     }
 
-    /// Takes the linkage from `%{mam_libNAME}`, which it sets first if need be.
+    /// `bind.variable`: returns the linkage in `%{mam_libNAME}`, and defines that variable first if necessary.
     fn linkage(&mut self, library: &[u8], optional: bool, nesting: Nesting) -> Result<Linkage> {
         let variable = [b"mam_lib", library].concat();
+        // `bind.once`: a variable that is defined keeps its value.
         if let Some(value) = self.build.variables.get(&variable) {
             let known_files = self.libraries.get(library).cloned();
             return Ok(Linkage {
@@ -88,10 +93,12 @@ impl Interpreter<'_, '_> {
                 files: known_files.unwrap_or_else(|| files_among(text::words(value))),
             });
         }
+        // `limits.libraries`: lists may be nested only so deep.
         Limit::Libraries.check(nesting.depth + 1)?;
         Limit::Expansion.check(nesting.preceding_bytes)?;
         let own_word = self.archive_or_flag(library)?;
-        // Set before the list is read, which names the library itself and may form a cycle.
+        // `bind.cycle`: the variable is set before the list is read, so that a list that leads back
+        // to this library finds only its archive or flag.
         let mut linkage = Linkage::of_word(&own_word);
         self.remember(library, &variable, &linkage)?;
         if let Some(words) = self.requirements(library)? {
@@ -101,25 +108,29 @@ impl Interpreter<'_, '_> {
                     depth: nesting.depth + 1,
                     preceding_bytes: nesting.preceding_bytes + linkage.arguments.len(),
                 };
-                linkage.append(match word.strip_prefix(b"-l") {
+                let contribution = match word.strip_prefix(b"-l") {
                     Some(needed) => self.linkage(needed, false, inner)?,
                     None => Linkage::of_word(word),
-                })?;
+                };
+                linkage.append(contribution)?;
             }
         } else if optional && !self.links_with(&own_word)? {
+            // `bind.dontcare`: an optional library that cannot be linked gets an empty value.
             linkage = Linkage::default();
         }
         self.remember(library, &variable, &linkage)?;
         Ok(linkage)
     }
 
+    /// Sets the library's variable, and stores the files that its value names.
     fn remember(&mut self, library: &[u8], variable: &[u8], linkage: &Linkage) -> Result<()> {
         self.build.variables.set(variable, &linkage.arguments);
         self.libraries.insert(library.to_vec(), linkage.files.clone());
         self.check_memory(linkage.arguments.len() + memory_of(&linkage.files))
     }
 
-    /// The library's archive, here or installed, or else the flag that makes the linker look.
+    /// `bind.archive`: returns the path of the library's archive, in the working directory or else
+    /// installed. If there is no archive, returns the flag `-lNAME`.
     fn archive_or_flag(&mut self, library: &[u8]) -> Result<Vec<u8>> {
         let local = archive_name(library);
         if self.exists_when_made(&local)? {
@@ -129,20 +140,24 @@ impl Interpreter<'_, '_> {
         Ok(if self.exists_when_made(&installed)? { installed } else { [b"-l", library].concat() })
     }
 
+    /// `parallel.bind`: waits for any action that makes `archive`, and then tells whether it exists.
     fn exists_when_made(&mut self, archive: &[u8]) -> Result<bool> {
         if let Some(id) = self.rules.find(archive) {
             self.await_rule(id)?;
         }
-        Ok(age_of(archive).is_some())
+        Ok(mtime_of(archive).is_some())
     }
 
-    /// The words of `NAME.req`, or else of the installed copy.
+    /// `bind.requirements`: returns the words of the library's list, which is `NAME.req` or else its
+    /// installed copy.
     fn requirements(&mut self, library: &[u8]) -> Result<Option<Vec<u8>>> {
         let paths = [Some([library, b".req"].concat()), self.installed(b"/lib/lib/", library)];
         let Some(file) = paths.into_iter().flatten().find(|file| text::path(file).is_file()) else {
             return Ok(None);
         };
-        self.hooks.file_read(self.rules.name(self.block.rule), &file, &self.source.location);
+        let at = &self.source.location;
+        self.hooks
+            .notify(&self.rules, Event::FileRead { rule: self.block.rule, file: &file, at })?;
         let mut source = Source::open(&file)?;
         let (mut line, mut words) = (Vec::new(), Vec::new());
         while source.read_line(&mut line)? {
@@ -152,12 +167,13 @@ impl Interpreter<'_, '_> {
         Ok(Some(words))
     }
 
-    /// Whether the compiler can link an empty program with `argument`.
+    /// `bind.test-command`: tells whether the compiler can link an empty program with `argument`.
     fn links_with(&mut self, argument: &[u8]) -> Result<bool> {
         let variables = &self.build.variables;
         let compiler = variables.get(b"CC").ok_or_else(|| Cause::UndefinedVariable.about(b"CC"))?;
         let folder = scratch::folder()?;
-        // A name that nothing else has, since flags such as `-save-temps` put files of that name here.
+        // Flags such as `-save-temps` leave files named after the source in the working directory.
+        // The source has a unique name, so that those files can be removed safely.
         let stem = folder.path().file_name().unwrap_or_default();
         let program = folder.path().join(stem);
         let source = program.with_extension("c");
@@ -174,27 +190,30 @@ impl Interpreter<'_, '_> {
         let mut launch = self.build.launch(&words.join(&b' '))?;
         launch.command.stdout(Stdio::null()).stderr(Stdio::null());
         let status = self.build.jobs.run(launch);
-        scratch::remove_namesakes_here(stem);
+        scratch::remove_files_named_after(stem);
         Ok(status? == 0)
     }
 
+    /// `bind.ages`: a file in the value passes its mtime to the current rule. It may be missing.
     fn depend_on_file(&mut self, file: &[u8], attributes: Attributes) -> Result<()> {
         let id = self.rules.find_or_add(file);
         self.await_rule(id)?;
         self.rules[id].add_attributes(Attributes { is_virtual: false, ..attributes });
-        self.rules[id].age = self.locate(id).max(self.rules[id].age);
+        self.rules[id].mtime = self.locate(id).max(self.rules[id].mtime);
         self.depend_on(id)
     }
 
-    /// The rules for the library's installed headers are read once, and then referred to.
+    /// `bind.headers`: makes the current rule depend on the library's installed headers. The first
+    /// `bind` includes the file with their rules, and later ones only refer to those rules.
     fn depend_on_headers(&mut self, library: &[u8]) -> Result<()> {
         let headers = self.rules.find(&[b"_hdrdeps_lib", library, b"_"].concat());
-        if let Some(id) = headers.filter(|&id| self.rules[id].made) {
+        if let Some(id) = headers.filter(|&id| self.rules[id].state.is_made()) {
             return self.depend_on(id);
         }
         let Some(file) = self.installed(b"/lib/mam/", library) else {
             return Ok(());
         };
+        // `bind.headers-scope`: the file is read with empty lists of prerequisites.
         let fresh = Automatic::for_target(self.rules.name(self.block.rule));
         let own = mem::replace(&mut self.build.variables.automatic, fresh);
         self.include_if_found(&file)?;
@@ -202,7 +221,7 @@ impl Interpreter<'_, '_> {
         Ok(())
     }
 
-    /// The path of an optional file. Without `INSTALLROOT`, nothing is installed.
+    /// Returns the path of a file below `INSTALLROOT`, or `None` if that variable is not set.
     fn installed(&self, folder: &[u8], name: &[u8]) -> Option<Vec<u8>> {
         Some([self.build.variables.non_empty("INSTALLROOT")?, folder, name].concat())
     }

@@ -1,33 +1,32 @@
-//! `make`, `done`, `makp` and `prev`: `rules.block`, `rules.nesting`, `rules.done-name`,
-//! `rules.done-reference`, `rules.missing-done`, `rules.stray-done`, `rules.makp`,
-//! `rules.makp-open`, `rules.makp-open-passes`, `rules.makp-again`, `rules.prev`,
-//! `rules.prev-attributes`, `rules.prev-unknown`, `rules.prev-open`, `rules.inside-itself`,
-//! `rules.done-attributes`. Prerequisites pass on their ages and failures here (`ages.propagation`,
-//! `ages.ignore`, `parallel.done`, `parallel.prev`), and enter the automatic variables
-//! (`variables.updated`, `variables.newer`, `variables.scope`). See also `ages.named`. Also
-//! `rules.license` and `ages.always-read`.
+//! The commands that declare rules and their prerequisites: `make`, `done`, `makp` and `prev`.
 
 use std::mem;
 
+use mamake_common::mtime::is_older;
+use mamake_common::text;
+
 use super::dialect::UnknownPrev;
-use super::rules::RuleId;
+use super::hooks::Event;
+use super::rules::{RuleId, RuleState};
 use super::state::{Block, Interpreter};
 use super::variables::Automatic;
-use crate::diagnostic::{Cause, Result};
-use crate::system::files::is_older;
-use crate::text;
+use crate::diagnostic::{Cause, Diagnostic, Result};
 
 impl Interpreter<'_, '_> {
+    /// `rules.block`: `make` opens the block of a rule.
+    /// `ages.always-read`: the block is read whether or not the target turns out to be up to date.
     pub(super) fn make(&mut self, target: &[u8], attributes: &[u8]) -> Result<()> {
         self.check_room_for_block()?;
         let id = self.rules.find_or_add(target);
-        let repeated_rules = self.build.dialect.repeated_rules();
-        if self.rules[id].made {
+        let tolerance = self.build.dialect.repeated_rules();
+        // `rules.repeated`: if the level allows a second block, it is read as usual.
+        if self.rules[id].state.is_made() {
             let repetition = Cause::AlreadyMade(self.rules[id].opened_at.clone());
-            self.object(repeated_rules, repetition.about(target))?;
+            self.warn_or_refuse(tolerance, repetition.about(target))?;
         }
-        if self.rules[id].open {
-            self.object(repeated_rules, Cause::BeingMade.about(target))?;
+        // `rules.inside-itself`: if the level allows a block inside its own rule, it is skipped.
+        if self.rules[id].state.is_open() {
+            self.warn_or_refuse(tolerance, Cause::BeingMade.about(target))?;
             self.list_prerequisite(id);
             self.skipped_depth = 1;
             return Ok(());
@@ -35,7 +34,8 @@ impl Interpreter<'_, '_> {
         self.open_block(id, attributes)
     }
 
-    /// Passes over a line of a rule inside itself. It is not expanded, so no script runs.
+    /// Skips one line of a block that lies inside its own rule. The line is not expanded, so no
+    /// script reference in it runs.
     pub(super) fn skip(&mut self, line: &[u8]) {
         match text::split_word(line).0 {
             b"make" | b"loop" => self.skipped_depth += 1,
@@ -45,16 +45,20 @@ impl Interpreter<'_, '_> {
     }
 
     pub(super) fn done(&mut self, target: &[u8], attributes: &[u8]) -> Result<()> {
+        // `rules.stray-done`: there must be a block to close.
         if self.outer_blocks.is_empty() {
             return Err(Cause::StrayDone.alone().into());
         }
         let dialect = self.build.dialect;
         let name = self.rules.name(self.block.rule);
-        if !target.is_empty() && target != name && !dialect.done_may_name(target) {
+        // `rules.done-name`: a name after `done` must be the name of the rule.
+        if !target.is_empty() && target != name && !dialect.ignores_name_after_done(target) {
             return Err(Cause::MismatchedDone.about(&[target, b" != ", name].concat()).into());
         }
+        // `rules.done-attributes`: the lowest levels accept attributes here as well as on `make`.
         if !attributes.is_empty() {
-            self.object(dialect.obsolete_attributes(), Cause::AttributesOnDone.about(b"done"))?;
+            let obsolete = Cause::AttributesOnDone.about(b"done");
+            self.warn_or_refuse(dialect.obsolete_attributes(), obsolete)?;
             let attributes = self.parse_attributes(attributes)?;
             self.rules[self.block.rule].add_attributes(attributes);
         }
@@ -62,41 +66,52 @@ impl Interpreter<'_, '_> {
         self.close_block()
     }
 
+    /// `rules.makp`: `makp` is short for `make` with `done` on the next line.
     pub(super) fn makp(&mut self, target: &[u8], attributes: &[u8]) -> Result<()> {
         let id = self.rules.find_or_add(target);
-        if self.rules[id].made {
-            return Err(Cause::MakpAlreadyMade(self.rules[id].opened_at.clone())
-                .about(target)
-                .into());
+        // `rules.makp-again`: unlike a repeated `make`, this is an error at every level.
+        if self.rules[id].state.is_made() {
+            let repetition = Cause::MakpAlreadyMade(self.rules[id].opened_at.clone());
+            return Err(repetition.about(target).into());
         }
-        if self.rules[id].open {
-            if !self.build.dialect.passes_over_makp_of_open_rule() {
+        if self.rules[id].state.is_open() {
+            // `rules.makp-open`: this is an error too, except in the oldest edition.
+            if !self.build.dialect.allows_makp_of_open_rule() {
                 return Err(Cause::MakpBeingMade.about(target).into());
             }
             self.list_prerequisite(id);
             return Ok(());
         }
         self.open_block(id, attributes)?;
-        // Here even the oldest attribute, `generated`, does not excuse a missing file.
-        self.rules[id].attributes.generated &= self.block.found_age.is_some();
+        // On `makp`, the obsolete attribute `generated` does not allow the file to be missing.
+        if self.block.found_mtime.is_none() {
+            self.rules[id].attributes.generated = false;
+        }
         self.close_block()
     }
 
+    /// `rules.prev`: `prev` makes an earlier rule a prerequisite of the current one.
     pub(super) fn prev(&mut self, target: &[u8], attributes: &[u8]) -> Result<()> {
         let dialect = self.build.dialect;
-        let id = match (self.rules.find(target), dialect.unknown_prev()) {
-            (Some(id), _) => id,
-            (None, UnknownPrev::Placeholder) => self.rules.find_or_add(target),
-            (None, UnknownPrev::SameAsMakp) => return self.makp(target, attributes),
-            (None, UnknownPrev::Refuse) => return Err(Cause::NotMade.about(target).into()),
+        let id = match self.rules.find(target) {
+            Some(id) => id,
+            // `rules.prev-unknown`: the level decides what an unknown name means.
+            None => match dialect.unknown_prev() {
+                UnknownPrev::Placeholder => self.rules.find_or_add(target),
+                UnknownPrev::SameAsMakp => return self.makp(target, attributes),
+                UnknownPrev::Refuse => return Err(Cause::NotMade.about(target).into()),
+            },
         };
+        // `rules.prev-attributes`: the attributes of a known rule cannot be changed here.
         if !attributes.is_empty() && !dialect.ignores_attributes_on_prev() {
             return Err(Cause::AttributesOnPrev.about(text::trim(attributes)).into());
         }
-        if self.rules[id].open {
-            self.object(dialect.repeated_rules(), Cause::BeingMade.about(target))?;
+        if self.rules[id].state.is_open() {
+            // `rules.prev-open`: a rule whose block is still open passes on no mtime.
+            self.warn_or_refuse(dialect.repeated_rules(), Cause::BeingMade.about(target))?;
         } else {
             self.build.console.debug(2, "prev", target);
+            // `parallel.prev`: this waits for the action of that rule, and for no other.
             self.depend_on(id)?;
         }
         self.list_prerequisite(id);
@@ -107,38 +122,47 @@ impl Interpreter<'_, '_> {
         let mut attributes = self.parse_attributes(attributes)?;
         let name = self.rules.name(id);
         self.build.console.debug(1, "make", name);
+        // `rules.license`: at level 0, a licence file with an absolute path may be missing.
         attributes.dontcare |= self.build.dialect.license_files_are_optional()
             && name.starts_with(b"/")
             && name.ends_with(b".lic");
-        let selected = self.block.selected || self.build.options.targets.contains(name);
-        let mut block =
-            Block { rule: id, opened_at: self.location().clone(), selected, ..Block::default() };
-        block.parent_variables =
+        // `ages.named`: a target on the command line selects its block and all blocks inside it.
+        let is_selected = self.block.is_selected || self.build.options.targets.contains(name);
+        // `variables.scope`: the block starts with automatic variables of its own.
+        let parent_variables =
             mem::replace(&mut self.build.variables.automatic, Automatic::for_target(name));
-        self.rules[id].add_attributes(attributes);
-        self.rules[id].open = true;
-        self.rules[id].opened_at = self.location().clone();
-        block.found_age = self.locate(id);
-        self.hooks.rule_opened(self.rules.name(id));
+
+        let rule = &mut self.rules[id];
+        rule.add_attributes(attributes);
+        rule.state = rule.state.opened();
+        rule.opened_at = self.source.location.clone();
+        let block = Block {
+            rule: id,
+            opened_at: self.location().clone(),
+            is_selected,
+            found_mtime: self.locate(id),
+            parent_variables,
+            ..Block::default()
+        };
         self.outer_blocks.push(mem::replace(&mut self.block, block));
-        Ok(())
+        self.hooks.notify(&self.rules, Event::RuleOpened { rule: id })
     }
 
     fn close_block(&mut self) -> Result<()> {
-        let unfinished = mem::take(&mut self.block.unfinished);
-        self.start_needed(&|rule| unfinished.contains(&rule))?;
-        for prerequisite in unfinished {
-            self.depend_on(prerequisite)?;
-        }
-        self.update_target()?;
         let id = self.block.rule;
-        self.rules[id].open = false;
-        self.rules[id].made = true;
+        self.depend_on_unawaited_rules()?;
+        self.rules[id].state = self.rules[id].state.closed();
+        self.update_target()?;
         self.build.console.debug(1, "done", self.rules.name(id));
-        self.hooks.rule_made(&self.rules, id, &self.block.opened_at, &self.source.location);
+        let opened_at = &self.block.opened_at;
+        let made = Event::RuleMade { rule: id, opened_at, done_at: &self.source.location };
+        self.hooks.notify(&self.rules, made)?;
         self.leave_block();
-        if self.rules[id].unawaited {
-            self.block.unfinished.push(id);
+
+        // `rules.nesting`: the rule becomes a prerequisite of the block around it. If its action may
+        // still be running, that block waits for it only when it reaches its own `done`.
+        if self.rules[id].state == RuleState::ActionUnawaited {
+            self.block.unawaited.push(id);
         } else {
             self.depend_on(id)?;
         }
@@ -146,41 +170,58 @@ impl Interpreter<'_, '_> {
         Ok(())
     }
 
+    /// `parallel.done`: before a `done` compares mtimes, it waits for the actions of the nested rules.
+    fn depend_on_unawaited_rules(&mut self) -> Result<()> {
+        let unawaited = mem::take(&mut self.block.unawaited);
+        self.start_held_actions(&|rule| unawaited.contains(&rule))?;
+        for prerequisite in unawaited {
+            self.depend_on(prerequisite)?;
+        }
+        Ok(())
+    }
+
+    /// Makes the parent the current block again, with its automatic variables.
     fn leave_block(&mut self) {
         if let Some(parent) = self.outer_blocks.pop() {
-            self.build.variables.automatic = mem::replace(&mut self.block, parent).parent_variables;
+            let child = mem::replace(&mut self.block, parent);
+            self.build.variables.automatic = child.parent_variables;
         }
     }
 
-    /// At the end of the input, objects to each block that is still open, from the inside out.
+    /// `rules.missing-done`: at the end of the input, reports each block or loop that is still open,
+    /// from the innermost to the outermost. Their actions do not run.
     pub(super) fn check_all_blocks_closed(&mut self) -> Result<()> {
-        loop {
-            let unclosed = if self.innermost_is_loop()
-                && let Some(open) = self.loops.pop()
-            {
-                Cause::MissingDone
-                    .about(&[b"loop ", open.variable.as_slice()].concat())
-                    .at(&open.opened_at)
-            } else if self.outer_blocks.is_empty() {
-                return Ok(());
-            } else {
-                let name = self.rules.name(self.block.rule);
-                let unclosed =
-                    Cause::MissingDone.about(&[b"make ", name].concat()).at(&self.block.opened_at);
-                self.leave_block();
-                unclosed
-            };
-            self.object(self.build.dialect.missing_done(), unclosed)?;
+        while let Some(unclosed) = self.abandon_innermost_block() {
+            self.warn_or_refuse(self.build.dialect.missing_done(), unclosed)?;
         }
+        Ok(())
     }
 
-    /// Waits for a prerequisite, then passes its age and its failure to the current rule.
+    /// Leaves the innermost block or loop, if one is open, and returns the diagnostic about it.
+    fn abandon_innermost_block(&mut self) -> Option<Diagnostic> {
+        if self.innermost_is_loop() {
+            let open = self.loops.pop()?;
+            let subject = [b"loop ", open.variable.as_slice()].concat();
+            return Some(Cause::MissingDone.about(&subject).at(&open.opened_at));
+        }
+        if self.outer_blocks.is_empty() {
+            return None;
+        }
+        let subject = [b"make ", self.rules.name(self.block.rule)].concat();
+        let unclosed = Cause::MissingDone.about(&subject).at(&self.block.opened_at);
+        self.leave_block();
+        Some(unclosed)
+    }
+
+    /// Waits for a prerequisite, and then passes its mtime and any failure to the current rule.
     pub(super) fn depend_on(&mut self, id: RuleId) -> Result<()> {
         self.await_rule(id)?;
-        self.hooks.prerequisite_read(&self.rules, self.block.rule, id);
+        let dependency = Event::Dependency { rule: self.block.rule, prerequisite: id };
+        self.hooks.notify(&self.rules, dependency)?;
         let prerequisite = &self.rules[id];
+        // `ages.ignore`: a rule with this attribute does not pass its mtime on.
         if !prerequisite.attributes.ignore {
-            self.block.newest_prerequisite = self.block.newest_prerequisite.max(prerequisite.age);
+            self.block.newest_prerequisite = self.block.newest_prerequisite.max(prerequisite.mtime);
         }
         if prerequisite.failed {
             self.rules[self.block.rule].failed = true;
@@ -188,14 +229,25 @@ impl Interpreter<'_, '_> {
         Ok(())
     }
 
-    /// Enters a prerequisite in `%{<}` and `%{^}`, and in `%{?}` if it belongs there.
+    /// Adds a prerequisite to `%{<}` and `%{^}`, and to `%{?}` if it counts as updated.
+    ///
+    /// `parallel.same-result`: this happens in the order of the lines, and does not wait for an action.
     fn list_prerequisite(&mut self, id: RuleId) {
+        let is_updated = self.counts_as_updated(id);
+        self.build.variables.automatic.add_prerequisite(self.rules.name(id), is_updated);
+    }
+
+    fn counts_as_updated(&self, id: RuleId) -> bool {
         let prerequisite = &self.rules[id];
-        let is_product = prerequisite.attributes.generated && prerequisite.had_block;
-        let updated = prerequisite.triggered
-            || self.build.dialect.lists_updated_prerequisites_by_age()
-                && is_product
-                && is_older(self.target_age(), prerequisite.age);
-        self.build.variables.automatic.add_prerequisite(self.rules.name(id), updated);
+        // `variables.updated`: `%{?}` lists each prerequisite whose action was due in this run.
+        if prerequisite.state.action_was_due() {
+            return true;
+        }
+        // `variables.newer`: the latest edition also lists one that has an action and is newer than
+        // the current target.
+        let has_action = prerequisite.attributes.generated && prerequisite.had_block;
+        self.build.dialect.lists_newer_prerequisites()
+            && has_action
+            && is_older(self.target_mtime(), prerequisite.mtime)
     }
 }

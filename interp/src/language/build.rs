@@ -1,10 +1,13 @@
-//! What a run sets up before it reads a Mamfile or looks for leaves: `options.directory`,
-//! `variables.environment`, `variables.mamake`, `variables.pwd`, `levels.outside` and `actions.posix`.
+//! Sets up a run: its working directory, variables, viewpath and shell. A run needs these whether it
+//! reads a Mamfile or, under `-r`, looks for leaves.
 
 use std::env;
 use std::ffi::OsStr;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
+
+use mamake_common::files::same_file;
+use mamake_common::text;
 
 use super::dialect::Dialect;
 use super::options::Options;
@@ -13,9 +16,7 @@ use super::variables::Variables;
 use super::viewpath::Viewpath;
 use crate::diagnostic::{Cause, Result, system};
 use crate::system::console::Console;
-use crate::system::files::same_file;
 use crate::system::jobs::{self, Jobs, Launch};
-use crate::text;
 
 pub const LEVEL_VARIABLE: &[u8] = b"MAMAKE_STRICT";
 
@@ -29,11 +30,13 @@ pub struct Build<'a> {
     pub jobs: Jobs<'a>,
     /// How many actions may run at once.
     pub slots: usize,
+    /// Whether `-j` has asked for more than one job.
     pub is_parallel: bool,
 }
 
 impl<'a> Build<'a> {
     pub fn new(options: &'a Options, console: &'a Console) -> Result<Build<'a>> {
+        // `options.directory`: `-C` takes effect before anything else.
         if let Some(directory) = &options.directory {
             env::set_current_dir(text::path(directory))
                 .map_err(|_| Cause::CannotChangeDirectory.alone())?;
@@ -43,15 +46,18 @@ impl<'a> Build<'a> {
         let mut variables = initial_variables(options, &exports);
         let working_directory = working_directory(&variables)?;
         variables.set(b"PWD", &working_directory);
+        // `levels.outside`: the environment or an operand sets the level from the first line on.
         if let Some(value) = variables.get(LEVEL_VARIABLE)
             && let Some(warning) = dialect.set_level(value)
         {
             console.warning(&warning);
         }
+        // `viewpath.views`: `VPATH` is read only here, so a `setv VPATH` has no effect.
         let viewpath = match variables.non_empty("VPATH") {
             Some(vpath) => Viewpath::new(vpath, &working_directory)?,
             None => Viewpath::default(),
         };
+        let job_limit = options.job_limit.unwrap_or(1);
         Ok(Build {
             options,
             console,
@@ -60,8 +66,8 @@ impl<'a> Build<'a> {
             viewpath,
             shell: Shell::new(&options.program, exports),
             jobs: Jobs::new(console)?,
-            slots: options.job_limit.min(jobs::most_at_once()).max(1),
-            is_parallel: options.job_limit > 1,
+            slots: job_limit.min(jobs::max_concurrent()).max(1),
+            is_parallel: job_limit > 1,
         })
     }
 
@@ -75,23 +81,28 @@ impl<'a> Build<'a> {
     }
 }
 
+/// Returns the variables to add to the environment of every child.
 fn exports(options: &Options, dialect: Dialect) -> Exports {
     let mut exports = options.exports.clone();
+    // `actions.posix`: the latest edition asks utilities to follow POSIX.
     if dialect.exports_posixly_correct() {
         exports.push(("POSIXLY_CORRECT", b"y".to_vec()));
     }
-    // A leaf has inherited them all. Even one export makes each job copy the whole environment.
+    // Drop the variables that we have inherited with the same value, as the run of a leaf does.
+    // With even one export, the whole environment is copied each time that a job starts.
     exports.retain(|(name, value)| env::var_os(name).as_deref() != Some(OsStr::from_bytes(value)));
     exports
 }
 
-/// Each source of variables overrides those before it.
+/// Defines the variables that exist before the first line. Later sources override earlier ones.
 fn initial_variables(options: &Options, exports: &Exports) -> Variables {
     let mut variables = Variables::default();
+    // `variables.mamake`: this comes first, so that the environment can override it.
     variables.set(b"MAMAKE", &text::shell_word(&options.program));
     for (name, value) in &options.defaults {
         variables.set(name, value);
     }
+    // `variables.environment`: each environment variable is also a MAM variable.
     for (name, value) in env::vars_os() {
         variables.set(name.as_bytes(), value.as_bytes());
     }
@@ -101,11 +112,13 @@ fn initial_variables(options: &Options, exports: &Exports) -> Variables {
     for (name, value) in &options.assignments {
         variables.set(name, value);
     }
+    // `variables.mamakeargs`: this comes last, so that nothing overrides it.
     variables.set(b"MAMAKEARGS", &options.handed_down.join(&b' '));
     variables
 }
 
-/// `PWD` if it is true, since it keeps the symbolic links that the user came through.
+/// `variables.pwd`: keeps the inherited `PWD` if it names the working directory, because it preserves
+/// the symbolic links through which the user got there.
 fn working_directory(variables: &Variables) -> Result<Vec<u8>> {
     match variables.get(b"PWD") {
         Some(pwd) if same_file(text::path(pwd), Path::new(".")) => Ok(pwd.to_vec()),

@@ -1,10 +1,9 @@
-//! Splits a line into a command, its argument and its operand: `input.line`, `input.note`,
-//! `input.info-meta`, `input.unknown-command`, `variables.trim`, `loop.syntax`, `include.edition`
-//! and `bind.argument`.
+//! Splits a line into its parts, and recognizes its command.
+
+use mamake_common::text;
 
 use super::dialect::Dialect;
 use crate::diagnostic::{Cause, Result};
-use crate::text;
 
 pub const NAMES: [&str; 11] =
     ["make", "done", "makp", "prev", "setv", "exec", "shim", "bind", "loop", "incl", "note"];
@@ -17,6 +16,7 @@ pub struct Parts<'a> {
 }
 
 impl<'a> Parts<'a> {
+    /// `input.line`: a line is a command name, an argument of one word, and an operand, which is the rest.
     pub fn of(line: &'a [u8]) -> Parts<'a> {
         let (name, rest) = text::split_word(line);
         let (argument, operand) = text::split_word(rest);
@@ -24,7 +24,7 @@ impl<'a> Parts<'a> {
     }
 }
 
-/// `attributes`, `value`, `code` and `words` are the rest of the line, unsplit.
+/// The fields `attributes`, `value`, `code` and `words` hold the whole operand, not split into words.
 #[derive(Debug)]
 pub enum Command<'a> {
     Comment,
@@ -46,26 +46,32 @@ impl<'a> Command<'a> {
         let syntax_error = || Err(Cause::SyntaxError.about(name).into());
         Ok(match name {
             b"note" => Command::Comment,
+            // `input.info-meta`: these two are comments at level 0, and unknown at the other levels.
             b"info" | b"meta" if dialect.ignores_info_and_meta() => Command::Comment,
             b"make" => Command::Make { target: argument, attributes: operand },
             b"done" => Command::Done { target: argument, attributes: operand },
             b"makp" => Command::Makp { target: argument, attributes: operand },
             b"prev" => Command::Prev { target: argument, attributes: operand },
+            // `variables.trim`: blanks around the value are stripped.
             b"setv" => Command::Setv { name: argument, value: text::trim(operand) },
             b"exec" => Command::Exec { code: operand },
             b"shim" => Command::Shim { code: operand },
+            // `bind.argument`: the argument must be `-lNAME`.
             b"bind" => match argument.strip_prefix(b"-l") {
                 Some(library) => Command::Bind { library, attributes: operand },
                 None => return Err(Cause::BadLibraryName.about(argument).into()),
             },
+            // `loop.syntax`: a loop needs at least one word.
             b"loop" if operand.is_empty() => return syntax_error(),
             b"loop" => Command::Loop { variable: argument, words: operand },
+            // `include.edition`: the oldest edition does not know this command.
             b"incl" if dialect.has_incl() => {
                 if argument.is_empty() || !operand.is_empty() {
                     return syntax_error();
                 }
                 Command::Incl { file: argument }
             }
+            // `input.unknown-command`: the message depends on whether the word looks like a command.
             _ if name.len() == 4 && name.iter().all(u8::is_ascii_lowercase) => {
                 return Err(Cause::UnknownCommand.about(name).into());
             }

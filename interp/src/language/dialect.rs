@@ -1,8 +1,9 @@
-//! What each strict level and edition allows: `levels.default`, `levels.set`, `levels.unknown`. No
-//! level number appears anywhere else.
+//! The differences between strict levels and editions. The rest of the interpreter asks the named
+//! questions of `Dialect`, so no level number appears outside this file.
+
+use mamake_common::text;
 
 use crate::diagnostic::{Cause, Diagnostic};
-use crate::text;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Edition {
@@ -27,7 +28,7 @@ impl Edition {
     }
 }
 
-/// How a level treats a doubtful construct.
+/// How a strict level treats a construct that is obsolete or doubtful.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tolerance {
     Accept,
@@ -58,7 +59,7 @@ pub struct AdoptedClauses {
 }
 
 impl AdoptedClauses {
-    /// Takes the names of clauses, between blanks.
+    /// Parses a list of clause names that blanks separate.
     pub fn named(names: &[u8]) -> AdoptedClauses {
         let has = |clause: &str| text::words(names).any(|name| name == clause.as_bytes());
         AdoptedClauses {
@@ -82,6 +83,7 @@ pub struct Dialect {
 }
 
 impl Dialect {
+    /// `levels.default`: a run begins at level 0.
     pub fn new(edition: Edition) -> Dialect {
         Dialect { edition, adopted: AdoptedClauses::default(), level: 0 }
     }
@@ -90,7 +92,8 @@ impl Dialect {
         Dialect { adopted, ..self }
     }
 
-    /// Takes the level from a value of `MAMAKE_STRICT`. An unknown one comes back as a warning.
+    /// `levels.set`: takes the level from a value of `MAMAKE_STRICT`.
+    /// `levels.unknown`: if the value is not a known level, chooses one and returns a warning.
     pub fn set_level(&mut self, value: &[u8]) -> Option<Diagnostic> {
         let value = text::trim(value);
         let highest = self.edition.highest_level();
@@ -101,9 +104,13 @@ impl Dialect {
             _ => String::from_utf8_lossy(value).parse().ok().filter(|&level| level <= highest),
         };
         self.level = known.unwrap_or(if is_number { highest } else { 0 });
-        known.is_none().then(|| Cause::UnknownLevel { using: self.level }.about(value))
+        if known.is_some() {
+            return None;
+        }
+        Some(Cause::UnknownLevel { using: self.level }.about(value))
     }
 
+    /// Returns the highest level of the default edition for which `holds` is true.
     pub fn highest_level_where(holds: impl Fn(Dialect) -> bool) -> Option<u8> {
         let edition = Edition::default();
         (0..=edition.highest_level())
@@ -128,8 +135,8 @@ impl Dialect {
         self.level == 0
     }
 
-    /// Whether `name` may follow `done`, whatever the block's own name is.
-    pub fn done_may_name(self, name: &[u8]) -> bool {
+    /// `rules.done-reference`: whether `name` may follow `done` although it is not the name of the rule.
+    pub fn ignores_name_after_done(self, name: &[u8]) -> bool {
         self.level == 0 && name.starts_with(b"$")
     }
 
@@ -139,7 +146,7 @@ impl Dialect {
 
     // What changes at level 2
 
-    /// `archive`, `generated` and `joint`, and any attribute after `done`.
+    /// How to treat `archive`, `generated` and `joint`, and any attribute after `done`.
     pub fn obsolete_attributes(self) -> Tolerance {
         match self.level {
             0 => Tolerance::Accept,
@@ -160,7 +167,7 @@ impl Dialect {
         self.level < 2
     }
 
-    /// Whether every `${...}` that is not MAM's reaches the shell, such as `${v#x}` and `${v:-x}`.
+    /// Whether every `${...}` that is not a MAM reference is left for the shell, such as `${v#x}` or `${v:-x}`.
     pub fn keeps_all_shell_expansions(self) -> bool {
         self.level >= 2
     }
@@ -171,7 +178,7 @@ impl Dialect {
 
     // What changes at level 3
 
-    /// Making a rule again, or depending on one from inside its block.
+    /// How to treat a second `make` of a rule, or a dependency on a rule from inside its own block.
     pub fn repeated_rules(self) -> Tolerance {
         if self.level < 3 { Tolerance::Warn } else { Tolerance::Refuse }
     }
@@ -204,27 +211,30 @@ impl Dialect {
         self.level >= 5 && (self.edition >= Edition::March2026 || self.adopted.ages_not_updated)
     }
 
-    // What only edition 2024-07 allows, as its original does
+    // What only edition 2024-07 allows
 
-    /// So a reference in the argument yields one word, even an empty one or one with blanks.
+    /// Whether a line is split before it is expanded. A reference in the argument then yields exactly
+    /// one word, even if its value is empty or has blanks.
     pub fn splits_before_expanding(self) -> bool {
         self.edition == Edition::July2024 || self.adopted.input_split_first
     }
 
-    /// Whether `${1}` counts as the shell's, like an undefined `${name}`.
+    /// `expansion.dollar-digits`: whether an undefined `${1}` is left for the shell, like an undefined `${name}`.
     pub fn keeps_positional_parameters(self) -> bool {
         self.edition == Edition::July2024
     }
 
-    pub fn passes_over_makp_of_open_rule(self) -> bool {
+    /// `rules.makp-open-passes`: whether `makp` of a rule whose block is open only lists that rule.
+    pub fn allows_makp_of_open_rule(self) -> bool {
         self.edition == Edition::July2024 || self.adopted.rules_makp_open_passes
     }
 
-    /// Whether an action may leave no target. Its rule then counts as newly made.
-    pub fn dates_actions_without_target(self) -> bool {
+    /// Whether an action may succeed without creating its target. Its rule then counts as newly made.
+    pub fn allows_missing_targets(self) -> bool {
         self.edition == Edition::July2024 || self.adopted.ages_no_target
     }
 
+    /// `ages.named-unknown-warns`: how to treat a target on the command line that no rule has.
     pub fn unknown_named_target(self) -> Tolerance {
         if self.edition == Edition::July2024 || self.adopted.ages_named_unknown_warns {
             Tolerance::Warn
@@ -237,12 +247,12 @@ impl Dialect {
         self.edition == Edition::July2024
     }
 
-    /// Whether `PATH` may find `mamprobe`, and a compiler under a relative path.
+    /// Whether `mamprobe` is looked up in `PATH`, and the compiler may have a relative path.
     pub fn probes_through_path(self) -> bool {
         self.edition == Edition::July2024 || self.adopted.probe_through_path
     }
 
-    /// The sixteen digits in which the name of probe results is spelled.
+    /// `probe.name-letters`: the sixteen digits that spell the file name of the probe results.
     pub fn probe_digits(self) -> &'static [u8; 16] {
         if self.edition == Edition::July2024 || self.adopted.probe_name_letters {
             b"ABCDEFGHIJKLMNOP"
@@ -251,7 +261,7 @@ impl Dialect {
         }
     }
 
-    /// `-K`, and the operands that a build script means for nmake.
+    /// Whether to accept `-K` and the operands that old build scripts mean for nmake.
     pub fn accepts_nmake_arguments(self) -> bool {
         self.edition == Edition::July2024
     }
@@ -266,7 +276,8 @@ impl Dialect {
         self.edition >= Edition::December2024
     }
 
-    pub fn lists_updated_prerequisites_by_age(self) -> bool {
+    /// Whether `%{?}` also lists a newer prerequisite that an earlier run has made.
+    pub fn lists_newer_prerequisites(self) -> bool {
         self.edition >= Edition::March2026 || self.adopted.variables_newer
     }
 

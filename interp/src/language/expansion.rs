@@ -1,21 +1,15 @@
-//! Replaces the references in a line with what they stand for: `expansion.value`,
-//! `expansion.undefined`, `expansion.compare`, `expansion.compare-any`, `expansion.compare-parts`,
-//! `expansion.fallback`, `expansion.replacement`, `expansion.nested`, `expansion.lazy`,
-//! `expansion.literal`, `expansion.recursive`, `expansion.self-reference`,
-//! `expansion.dollar-undefined`, `expansion.dollar-shell-forms`, `expansion.archiver`,
-//! `expansion.filter`, `expansion.parameters`, `expansion.script-empty`,
-//! `expansion.script-failure`.
+//! Expands the references in a line, such as `%{NAME}`.
 
 use bstr::ByteSlice;
+use mamake_common::text;
 
 use super::dialect::Dialect;
 use super::reference::{Form, Reference, deepest_braces, split_outside_braces};
 use super::variables::Variables;
 use crate::diagnostic::{Cause, Result};
 use crate::limits::Limit;
-use crate::text;
 
-/// The shell code of a `|` or `@` reference, and what it is given.
+/// The shell code of a `|` or `@` reference, with its positional parameters and its standard input.
 pub struct Script<'a> {
     pub code: &'a [u8],
     pub parameters: Vec<&'a [u8]>,
@@ -50,15 +44,17 @@ struct Expander<'a, 'run> {
     variables: &'a Variables,
     run_script: &'a mut RunScript<'run>,
     output: &'a mut Vec<u8>,
-    /// How many references enclose the text at hand.
+    /// How many references enclose the text that is being expanded.
     depth: usize,
     /// The variables whose values are being expanded, outermost first.
     open_values: Vec<&'a [u8]>,
-    /// Limited like the output, because values can multiply the work and still yield nothing.
+    /// The total length of the values that were themselves expanded. It has the same limit as the
+    /// output, because nested values can cause exponential work while producing no output at all.
     bytes_expanded_again: usize,
 }
 
 impl<'a> Expander<'a, '_> {
+    /// Expands `text` and appends the result to the output.
     fn text(&mut self, mut text: &'a [u8]) -> Result<()> {
         let mut follows_archiver = false;
         while let Some((plain, reference)) = Reference::find(text, self.dialect) {
@@ -66,7 +62,7 @@ impl<'a> Expander<'a, '_> {
             let value = self.variables.get(reference.name);
             follows_archiver |= reference.has_dollar && reference.name == b"AR";
             if self.belongs_to_shell(&reference, value) {
-                // References further inside it are still ours.
+                // Copy only the start, because references inside the braces must still be expanded.
                 self.emit(b"${")?;
                 self.emit(reference.name)?;
                 text = reference.after_name;
@@ -75,9 +71,10 @@ impl<'a> Expander<'a, '_> {
             let value = value.map(|value| self.part_in_use(&reference, value, follows_archiver));
             let (operand, rest) = reference.operand_and_rest();
             self.depth += 1;
-            // Each level scans all that is within it, so the outermost looks ahead for them all.
-            let within = if self.depth == 1 { deepest_braces(operand) } else { 0 };
-            Limit::References.check(self.depth + within)?;
+            // `limits.references`: each level of nesting scans its whole operand, which takes quadratic
+            // time. So the outermost reference checks the depth of all braces inside it in advance.
+            let inner_depth = if self.depth == 1 { deepest_braces(operand) } else { 0 };
+            Limit::References.check(self.depth + inner_depth)?;
             self.reference(&reference, value, operand)?;
             self.depth -= 1;
             text = rest;
@@ -85,14 +82,16 @@ impl<'a> Expander<'a, '_> {
         self.emit(text)
     }
 
-    /// Whether a `${...}` is left for the shell to expand.
+    /// Whether a `${...}` is left in the line for the shell to expand.
     fn belongs_to_shell(&self, reference: &Reference, value: Option<&[u8]>) -> bool {
         let keeps_all = self.dialect.keeps_all_shell_expansions();
         match reference.form {
+            // `expansion.dollar-undefined`: an undefined `${NAME}` may be a shell variable.
             Form::Value => {
                 let is_kept = keeps_all || reference.has_shell_name(self.dialect);
                 reference.has_dollar && value.is_none() && is_kept
             }
+            // `expansion.dollar-shell-forms`: these three forms have a meaning only in the shell.
             Form::ShellColon => keeps_all || value.is_none_or(<[u8]>::is_empty),
             Form::ShellAssignment => keeps_all || value.is_none(),
             Form::ShellSubscript => true,
@@ -100,7 +99,8 @@ impl<'a> Expander<'a, '_> {
         }
     }
 
-    /// Old Mamfiles say `${AR} x ${mam_libsum}`, and mean the archive without its dependencies.
+    /// `expansion.archiver`: cuts a `mam_lib` value after its first word if `${AR}` precedes it. Old
+    /// Mamfiles write `${AR} x ${mam_libsum}`, and mean the archive without the libraries that it needs.
     fn part_in_use(
         &self,
         reference: &Reference,
@@ -118,34 +118,47 @@ impl<'a> Expander<'a, '_> {
         value
     }
 
+    /// Expands one reference, whose variable has `value`.
+    ///
+    /// `expansion.nested`: an operand may hold further references.
+    /// `expansion.lazy`: only the part of the operand that is chosen is expanded.
     fn reference(
         &mut self,
         reference: &Reference<'a>,
         value: Option<&'a [u8]>,
         operand: &'a [u8],
     ) -> Result<()> {
-        let filled = value.filter(|value| !value.is_empty());
+        let non_empty = value.filter(|value| !value.is_empty());
         let defined = || value.ok_or_else(|| Cause::UndefinedVariable.about(reference.name));
-        match (reference.form, filled) {
+        match (reference.form, non_empty) {
+            // An undefined `${NAME}` that was not left for the shell is removed.
             (Form::Value, None) if reference.has_dollar => Ok(()),
-            (Form::Value | Form::ShellAssignment, _) | (Form::Fallback, Some(_)) => {
-                self.value(reference.name, defined()?)
-            }
-            (Form::Fallback, None) | (Form::Replacement, Some(_)) => self.text(operand),
-            (Form::Replacement, None) | (Form::ShellColon | Form::ShellSubscript, _) => Ok(()),
-            (Form::Compare, _) => self.text(chosen_branch(filled.unwrap_or_default(), operand)),
+            // `expansion.value`: a plain reference gives the value.
+            // `expansion.undefined`: it is an error if the variable is not defined.
+            (Form::Value | Form::ShellAssignment, _) => self.value(reference.name, defined()?),
+            // `expansion.fallback`: `%{NAME-TEXT}` gives TEXT if the value is missing or empty.
+            (Form::Fallback, Some(value)) => self.value(reference.name, value),
+            (Form::Fallback, None) => self.text(operand),
+            // `expansion.replacement`: `%{NAME+TEXT}` gives TEXT only if the value is not empty.
+            (Form::Replacement, Some(_)) => self.text(operand),
+            (Form::Replacement, None) => Ok(()),
+            (Form::ShellColon | Form::ShellSubscript, _) => Ok(()),
+            (Form::Compare, _) => self.text(chosen_branch(non_empty.unwrap_or_default(), operand)),
             (Form::Filter, _) => self.filter(defined()?, operand),
             (Form::Parameters, _) => self.parameters(defined()?, operand),
         }
     }
 
     fn value(&mut self, name: &'a [u8], value: &'a [u8]) -> Result<()> {
+        // `expansion.literal`: from level 2, a value is inserted as it is.
         if !self.dialect.expands_values_again() || !value.contains(&b'{') {
             return self.emit(value);
         }
+        // `expansion.self-reference`: a value must not lead back to its own variable.
         if self.open_values.contains(&name) {
             return Err(Cause::SelfReference.about(name).into());
         }
+        // `expansion.recursive`: below level 2, references in a value are expanded at each use.
         self.bytes_expanded_again += value.len();
         Limit::Expansion.check(self.bytes_expanded_again)?;
         self.open_values.push(name);
@@ -154,17 +167,20 @@ impl<'a> Expander<'a, '_> {
         Ok(())
     }
 
+    /// `expansion.filter`: `%{NAME|SCRIPT}` gives each word of the value to the script as a line of input.
     fn filter(&mut self, value: &[u8], code: &'a [u8]) -> Result<()> {
+        // `expansion.script-empty`: the script does not run for an empty value.
         if value.is_empty() {
             return Ok(());
         }
-        check_whole(value)?;
+        check_not_truncated(value)?;
         let lines = bstr::concat(text::words(value).flat_map(|word| [word, b"\n"]));
         self.script(code, Vec::new(), Some(lines))
     }
 
+    /// `expansion.parameters`: `%{NAME@SCRIPT}` passes the words of the value as `$1`, `$2` and so on.
     fn parameters(&mut self, value: &[u8], code: &'a [u8]) -> Result<()> {
-        check_whole(value)?;
+        check_not_truncated(value)?;
         let parameters: Vec<&[u8]> = text::words(value).collect();
         if parameters.is_empty() {
             return Ok(());
@@ -172,17 +188,19 @@ impl<'a> Expander<'a, '_> {
         self.script(code, parameters, None)
     }
 
+    /// Runs the script of a reference, and appends its output with spaces in place of newlines.
     fn script(
         &mut self,
         code: &'a [u8],
         parameters: Vec<&[u8]>,
         input: Option<Vec<u8>>,
     ) -> Result<()> {
-        // The code is expanded where its output will go, and taken off again.
+        // The code is expanded at the end of the output buffer, and then split off again.
         let start = self.output.len();
         self.text(code)?;
         let expanded_code = self.output.split_off(start);
         let script = Script { code: &expanded_code, parameters, input };
+        // `expansion.script-failure`: a script that fails is an error.
         let printed = (self.run_script)(script)?.ok_or_else(|| Cause::ScriptFailed.about(code))?;
         if printed.contains(&0) {
             return Err(Cause::NulByte.about(code).into());
@@ -190,6 +208,7 @@ impl<'a> Expander<'a, '_> {
         self.emit(&printed.strip_suffix(b"\n").unwrap_or(&printed).replace("\n", " "))
     }
 
+    /// `limits.value`: appends `text` to the output, which may grow only to the limit.
     fn emit(&mut self, text: &[u8]) -> Result<()> {
         Limit::Expansion.check(self.output.len() + text.len())?;
         self.output.extend_from_slice(text);
@@ -197,15 +216,18 @@ impl<'a> Expander<'a, '_> {
     }
 }
 
-/// Past the limit `%{^}` and `%{?}` lose names, and a script must not take the rest for all.
-fn check_whole(value: &[u8]) -> Result<()> {
+/// `%{^}` and `%{?}` stop growing once they exceed the limit. This check keeps a script from
+/// receiving such a truncated list as if it were complete.
+fn check_not_truncated(value: &[u8]) -> Result<()> {
     Limit::Expansion.check(value.len())
 }
 
-/// `then` or `else` from the operand `text?then?else?`.
+/// `expansion.compare`: given the operand `TEXT?THEN?ELSE?`, returns THEN if `value` equals TEXT, and
+/// otherwise ELSE. `expansion.compare-parts`: TEXT is compared as it is written.
 fn chosen_branch<'a>(value: &[u8], operand: &'a [u8]) -> &'a [u8] {
     let (wanted, branches) = split_outside_braces(operand, b'?');
     let (then, rest) = split_outside_braces(branches, b'?');
+    // `expansion.compare-any`: `*` matches every value that is not empty.
     let matches = if wanted == b"*" { !value.is_empty() } else { value == wanted };
     if matches { then } else { split_outside_braces(rest, b'?').0 }
 }

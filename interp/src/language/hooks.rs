@@ -1,117 +1,140 @@
-//! Where the reference's own options take part in a run. No clause lives here.
+//! The points at which the reference's own options, such as `--trace`, take part in a run.
 //!
-//! The default bodies are what the language does without them, so read each call as its default.
+//! No clause of the specification is implemented here. The default body of each hook is what the
+//! language itself does, so a reader of the language can read each call as that default.
 
 use std::time::SystemTime;
 
-use super::rules::{Due, RuleId, Rules};
+use mamake_common::mtime::Mtime;
+
+use super::rules::{DueAction, RuleId, Rules};
 use crate::diagnostic::{Diagnostic, Location, Result};
 use crate::system::console::Console;
-use crate::system::files::Age;
 use crate::system::jobs::{Ended, Launch};
 
-/// An action that only has to be started.
-pub struct Ready {
-    pub due: Due,
+/// An action whose script is complete, and which only has to be started.
+pub struct ReadyAction {
+    pub due: DueAction,
     pub launch: Launch,
-    /// How many bytes at the end of the script are the shim and the action's own code.
+    /// The length of the shim and the action's own code, which follow the prelude in the script.
     pub code_length: usize,
 }
 
-/// The text to print, or why the rule has failed.
-pub type Substitute = std::result::Result<Vec<u8>, Diagnostic>;
+/// The text that a dry run prints for an action, or the reason why its rule has failed.
+pub type DryRunOutput = std::result::Result<Vec<u8>, Diagnostic>;
+
+/// Something that has happened in a run. Listening to events does not change what the run does.
+#[derive(Clone, Copy)]
+pub enum Event<'a> {
+    /// The references in `text` are about to be expanded.
+    Expanding {
+        text: &'a [u8],
+    },
+    /// The blanks around this expanded operand are about to be stripped.
+    Trimming {
+        operand: &'a [u8],
+    },
+    /// The block of `rule` has begun, and its file has been looked up.
+    RuleOpened {
+        rule: RuleId,
+    },
+    /// `prerequisite` is about to pass its mtime and any failure to `rule`.
+    Dependency {
+        rule: RuleId,
+        prerequisite: RuleId,
+    },
+    /// The line `at`, in the block of `rule`, reads `file` itself, as `incl` does.
+    FileRead {
+        rule: RuleId,
+        file: &'a [u8],
+        at: &'a Location,
+    },
+    /// `rule` has an action, but that is not due.
+    UpToDate {
+        rule: RuleId,
+    },
+    /// The block of `rule` has ended.
+    RuleMade {
+        rule: RuleId,
+        opened_at: &'a Location,
+        done_at: &'a Location,
+    },
+    ActionEnded {
+        due: &'a DueAction,
+        ended: &'a Ended,
+    },
+    /// The line `at` has waited for the action of `target`, or for all actions if `target` is empty.
+    Waited {
+        target: &'a [u8],
+        at: &'a Location,
+        since: SystemTime,
+    },
+    ProbeSucceeded {
+        at: &'a Location,
+        since: SystemTime,
+    },
+}
 
 #[allow(unused_variables, reason = "the default bodies need none of their arguments")]
 pub trait Hooks {
-    // These only listen.
-
-    fn prerequisite_read(&mut self, rules: &Rules, rule: RuleId, prerequisite: RuleId) {}
-
-    /// The rule's block has begun, and its file has been looked up.
-    fn rule_opened(&mut self, name: &[u8]) {}
-
-    fn rule_made(&mut self, rules: &Rules, rule: RuleId, opened_at: &Location, done_at: &Location) {
-    }
-
-    /// The line `at`, in the block of `rule`, reads `file` itself.
-    fn file_read(&mut self, rule: &[u8], file: &[u8], at: &Location) {}
-
-    /// The references in this text are about to be expanded.
-    fn expanding(&mut self, text: &[u8]) {}
-
-    /// The blanks around this expanded operand are about to be stripped.
-    fn trimming(&mut self, operand: &[u8]) {}
-
-    /// The rule has an action, which need not run.
-    fn target_is_up_to_date(&mut self, name: &[u8]) -> Result<()> {
+    /// Listens to the run. This hook fails only if it cannot record the event. Each of the other
+    /// hooks decides something.
+    fn notify(&mut self, rules: &Rules, event: Event) -> Result<()> {
         Ok(())
     }
 
-    fn action_ended(&mut self, rules: &Rules, due: &Due, ended: &Ended) -> Result<()> {
-        Ok(())
-    }
-
-    /// The line `at` has waited for the action of `target`, or for all if that is empty.
-    fn waited(&mut self, target: &[u8], at: &Location, since: SystemTime) -> Result<()> {
-        Ok(())
-    }
-
-    fn probe_succeeded(&mut self, at: &Location, since: SystemTime) -> Result<()> {
-        Ok(())
-    }
-
-    // These decide.
-
-    /// Whether `-j` may take effect.
+    /// Whether `-j` may run actions in the background.
     fn allows_overlap(&self) -> bool {
         true
     }
 
-    /// It may change the probe's command.
+    /// Is called just before the compiler probe runs, and may replace the probe's command.
     fn probe_due(&mut self, at: &Location, launch: &mut Launch) {}
 
-    /// Returns the actions to start now.
-    fn action_due(&mut self, rules: &Rules, action: Ready) -> Vec<Ready> {
+    /// Takes an action that has become due, and returns the actions to start now. The hook may hold
+    /// the action back, and may release actions that it has held back earlier.
+    fn action_due(&mut self, rules: &Rules, action: ReadyAction) -> Vec<ReadyAction> {
         vec![action]
     }
 
-    /// A line is about to wait for these actions. Returns those that `action_due` has held back.
-    fn actions_needed(&mut self, is_needed: &dyn Fn(RuleId) -> bool) -> Vec<Ready> {
+    /// Is called before a line waits for the rules that `is_needed` selects. Returns the actions of
+    /// those rules that `action_due` has held back.
+    fn actions_needed(&mut self, is_needed: &dyn Fn(RuleId) -> bool) -> Vec<ReadyAction> {
         Vec::new()
     }
 
-    /// An age that `file` is to have at least.
-    fn imagined_age(&self, file: &[u8]) -> Age {
+    /// Returns an mtime that the run must pretend `file` to have, unless its real one is newer.
+    fn pretended_mtime(&self, file: &[u8]) -> Mtime {
         None
     }
 
-    /// Lines to follow an action's header.
-    fn remark(&self, rules: &Rules, due: &Due) -> Vec<u8> {
+    /// Returns further lines to print after the trace header of an action.
+    fn lines_after_header(&self, rules: &Rules, due: &DueAction) -> Vec<u8> {
         Vec::new()
     }
 
-    /// What a dry run prints instead of an action's `code` and header.
-    fn substitute(&self, rules: &Rules, rule: RuleId, code: &[u8]) -> Option<Substitute> {
+    /// Returns what a dry run prints instead of the header and the `code` of an action.
+    fn dry_run_output(&self, rules: &Rules, rule: RuleId, code: &[u8]) -> Option<DryRunOutput> {
         None
     }
 
-    /// Whether a dry run takes a virtual rule's action to leave something new.
-    fn dates_virtual_actions(&self) -> bool {
+    /// Whether a dry run counts a virtual rule as newly made when its action is due.
+    fn dry_run_updates_virtual_rules(&self) -> bool {
         true
     }
 
-    /// Whether a source file that is missing fails its rule.
+    /// Whether a rule fails if it stands for a source file that is missing.
     fn requires_sources(&self) -> bool {
         true
     }
 
-    /// Whether to print one more warning about a construct that the level only tolerates.
-    fn admits_warning(&self, console: &Console) -> bool {
+    /// Whether a rule fails if its action succeeds without creating or updating the target.
+    fn requires_targets(&self) -> bool {
         true
     }
 
-    /// Whether an action that runs must leave its target.
-    fn expects_targets(&self) -> bool {
+    /// Whether to print one more warning about a construct that the strict level only tolerates.
+    fn allows_warning(&self, console: &Console) -> bool {
         true
     }
 }

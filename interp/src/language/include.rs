@@ -1,14 +1,16 @@
-//! `incl` reads another file in place of a line: `include.in-place`, `include.search`,
-//! `include.errors`, `include.late`. `bind` and the probe include files too.
+//! Reads another file in place of a line. The `incl` command does this, and so do `bind` and the probe.
 
 use std::mem;
 
+use super::hooks::Event;
 use super::input::Source;
 use super::state::Interpreter;
 use crate::diagnostic::{Cause, Result};
 use crate::limits::Limit;
 
 impl Interpreter<'_, '_> {
+    /// `include.search`: looks for the file through the viewpath, and then in the package's folder of
+    /// includes. `include.errors`: it is an error if the file is not found.
     pub(super) fn incl(&mut self, file: &[u8]) -> Result<()> {
         if self.include_if_found(file)? {
             return Ok(());
@@ -25,20 +27,26 @@ impl Interpreter<'_, '_> {
         if self.include_if_found(file)? { Ok(()) } else { Err(Cause::NotFound.about(file).into()) }
     }
 
+    /// `include.in-place`: carries out the lines of `file` with the current variables, shim and block.
+    /// Returns false if the file does not exist.
     pub(super) fn include_if_found(&mut self, file: &[u8]) -> Result<bool> {
+        // `include.late`: the file is opened only now, so an earlier action may have made it.
         let Some(source) = Source::find(file, &self.build.viewpath)? else {
             return Ok(false);
         };
         self.build.console.debug(1, "include", &source.location.file);
-        let rule = self.rules.name(self.block.rule);
-        self.hooks.file_read(rule, &source.location.file, &self.source.location);
+        let at = &self.source.location;
+        let read = Event::FileRead { rule: self.block.rule, file: &source.location.file, at };
+        self.hooks.notify(&self.rules, read)?;
         self.outer_sources.push(mem::replace(&mut self.source, source));
         let depth = self.outer_sources.len();
+        // `limits.files`: this limit also ends a cycle of includes.
         let outcome = Limit::OpenFiles.check(depth + 1).and_then(|()| self.read_source());
         if let Some(outer) = self.outer_sources.pop() {
             self.source = outer;
         }
         outcome?;
+        // `loop.unclosed`: a loop that the file has begun must have ended.
         match self.loops.last().filter(|open| open.source_depth == depth) {
             Some(open) => Err(Cause::LoopLeavesFile.alone().at(&open.opened_at).into()),
             None => Ok(true),

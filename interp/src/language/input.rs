@@ -1,15 +1,17 @@
-//! The files that are being read: `options.file`, `viewpath.mamfile`, `loop.seekable` and `loop.lines`.
+//! A file that the interpreter is reading.
 //!
-//! MAM cannot be parsed ahead, so a file is a stream. A loop goes back to a mark in it.
+//! MAM cannot be parsed ahead of running it, so a file is read as a stream of lines. A loop seeks
+//! back to a mark in that stream.
 
 use std::fs::File;
 use std::io::{self, BufReader, Seek};
 use std::os::fd::AsFd;
 
+use mamake_common::text;
+
 use super::lines;
 use super::viewpath::Viewpath;
 use crate::diagnostic::{Cause, Location, Result, system};
-use crate::text;
 
 const STANDARD_INPUT: &[u8] = b"/dev/stdin";
 const BUFFER_BYTES: usize = 64 << 10;
@@ -17,9 +19,9 @@ const BUFFER_BYTES: usize = 64 << 10;
 pub struct Source {
     reader: BufReader<File>,
     offset: i64,
-    /// The line that was read last.
+    /// The location of the current line, which is the one that was read last.
     pub location: Location,
-    /// That of the same line, which stays in memory while it includes another file.
+    /// The length of the current line after expansion. It counts towards the memory limit during an `incl`.
     pub expanded_length: usize,
 }
 
@@ -31,8 +33,10 @@ pub struct Mark {
 }
 
 impl Source {
-    /// Opens `name` wherever the viewpath finds it, or standard input for `-`.
+    /// Opens the file `name`. Returns `None` if it does not exist.
+    /// `viewpath.mamfile`: Mamfiles and included files are looked for in the source folders too.
     pub fn find(name: &[u8], viewpath: &Viewpath) -> Result<Option<Source>> {
+        // `options.file`: `-f -` reads standard input.
         if name == b"-" || name == STANDARD_INPUT {
             let stdin = io::stdin().as_fd().try_clone_to_owned();
             return Source::new(STANDARD_INPUT, stdin.map(File::from)).map(Some);
@@ -69,14 +73,13 @@ impl Source {
         Ok(taken > 0)
     }
 
-    /// The position before the next line, unless this is a pipe or the like, which cannot go back.
+    /// Returns the position before the next line, or `None` if the input cannot seek, as with a pipe.
     pub fn mark(&mut self) -> Option<Mark> {
-        self.reader
-            .stream_position()
-            .ok()
-            .map(|_| Mark { offset: self.offset, line: self.location.line })
+        self.reader.stream_position().ok()?;
+        Some(Mark { offset: self.offset, line: self.location.line })
     }
 
+    /// Seeks back to `mark`. `loop.lines`: the line number goes back too.
     pub fn go_back(&mut self, mark: Mark) -> Result<()> {
         self.reader
             .seek_relative(mark.offset - self.offset)

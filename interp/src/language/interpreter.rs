@@ -1,35 +1,34 @@
-//! Reads a Mamfile line by line, and carries out each command as it comes: `input.mamfile`,
-//! `input.not-found`, `input.blank-lines`, `input.expanded-first`, `input.split-first` and
-//! `rules.done-unexpanded`. Here too are `setv` (`variables.setv`, `variables.first-wins`,
-//! `variables.quotes`, `levels.once`, `probe.once`) and `expansion.script-run`.
+//! The main loop, which reads a Mamfile line by line and carries out each command at once.
+//! The `setv` command is here too.
 
 use bstr::ByteSlice;
+use mamake_common::text;
 
 use super::build::{Build, LEVEL_VARIABLE};
 use super::command::{Command, Parts};
 use super::dialect::Tolerance;
 use super::expansion::{self, Script};
-use super::hooks::Hooks;
+use super::hooks::{Event, Hooks};
 use super::input::Source;
-use super::rules::Rules;
+use super::rules::{RuleState, Rules};
 use super::shim::Shim;
 use super::state::{Block, Interpreter, Libraries};
 use crate::diagnostic::{Cause, Result};
 use crate::limits::Limit;
 use crate::system::scratch;
-use crate::text;
 
-/// Returns the rules that it has read.
+/// Reads the Mamfile and runs the actions that are due. Returns the rules that it has read.
 pub fn interpret(build: &mut Build, hooks: &mut dyn Hooks) -> Result<Rules> {
     let mamfile = &build.options.mamfile;
+    // `input.not-found`: a missing Mamfile is an error.
     let source =
         Source::find(mamfile, &build.viewpath)?.ok_or_else(|| Cause::NotFound.about(mamfile))?;
     let mut rules = Rules::default();
-    // The file as a whole is a rule without a name, which is never done.
+    // The Mamfile as a whole counts as a rule with an empty name, whose block is always open.
     let rule = rules.find_or_add(b"");
-    rules[rule].open = true;
+    rules[rule].state = RuleState::Open;
     let mut interpreter = Interpreter {
-        block: Block { selected: build.options.targets.is_empty(), ..Block::default() },
+        block: Block { is_selected: build.options.targets.is_empty(), ..Block::default() },
         build,
         hooks,
         rules,
@@ -40,39 +39,45 @@ pub fn interpret(build: &mut Build, hooks: &mut dyn Hooks) -> Result<Rules> {
         skipped_depth: 0,
         shim: Shim::default(),
         libraries: Libraries::default(),
-        pending: Vec::new(),
+        background: Vec::new(),
         unchecked_bytes: 0,
         has_probed: false,
         has_recursed: false,
     };
     let outcome = interpreter.read_mamfile();
-    interpreter.wind_down(outcome).map(|()| interpreter.rules)
+    interpreter.wind_down(outcome)?;
+    Ok(interpreter.rules)
 }
 
 impl Interpreter<'_, '_> {
+    /// `input.mamfile`: the Mamfile is read once, from start to finish.
     fn read_mamfile(&mut self) -> Result<()> {
         self.read_source()?;
         self.check_all_blocks_closed()?;
+        // `parallel.end`: the end of the input waits for every action.
         self.await_all()?;
         self.check_named_targets_made();
         Ok(())
     }
 
-    /// Carries out the rest of the current file.
+    /// Carries out the remaining lines of the current file.
+    /// `failure.fatal`: an error in a line ends the run, even under `-k` or `-i`.
     pub(super) fn read_source(&mut self) -> Result<()> {
-        let (mut line, mut expanded) = (Vec::new(), Vec::new());
+        let mut line: Vec<u8> = Vec::new();
+        let mut expanded: Vec<u8> = Vec::new();
         while self.source.read_line(&mut line)? {
             self.build.jobs.check_signals()?;
             self.interpret_line(text::trim_start(&line), &mut expanded)
                 .map_err(|stop| stop.or_at(self.location()))?;
-            // Every open file has such a buffer.
+            // Each open file has its own buffer, so a very large one must not be kept.
             expanded.clear();
-            expanded.shrink_to(Limit::Line.most());
+            expanded.shrink_to(Limit::Line.max());
         }
         Ok(())
     }
 
     fn interpret_line(&mut self, line: &[u8], expanded: &mut Vec<u8>) -> Result<()> {
+        // `input.blank-lines`: these are skipped.
         if line.is_empty() {
             return Ok(());
         }
@@ -91,7 +96,7 @@ impl Interpreter<'_, '_> {
             Command::Makp { target, attributes } => self.makp(target, attributes),
             Command::Prev { target, attributes } => self.prev(target, attributes),
             Command::Setv { name, value } => {
-                self.hooks.trimming(parts.operand);
+                self.hooks.notify(&self.rules, Event::Trimming { operand: parts.operand })?;
                 self.setv(name, value)
             }
             Command::Exec { code } => self.exec(code),
@@ -102,21 +107,33 @@ impl Interpreter<'_, '_> {
         }
     }
 
+    /// Returns the parts of `line` with their references expanded. `expanded` is the buffer for them.
     fn split_and_expand<'t>(
         &mut self,
         line: &'t [u8],
         expanded: &'t mut Vec<u8>,
     ) -> Result<Parts<'t>> {
+        // `input.note`: a comment is never expanded.
         if line.find_byte(b'{').is_none() || line.starts_with(b"note") {
             return Ok(Parts::of(line));
         }
-        let dialect = self.build.dialect;
-        if !dialect.splits_before_expanding() {
-            self.expand(line, expanded)?;
-            return Ok(Parts::of(expanded));
+        if self.build.dialect.splits_before_expanding() {
+            return self.expand_parts(Parts::of(line), expanded);
         }
-        let Parts { name, argument, operand } = Parts::of(line);
-        if name == b"done" && dialect.done_may_name(argument) {
+        // `input.expanded-first`: the whole line is expanded, and then split.
+        self.expand(line, expanded)?;
+        Ok(Parts::of(expanded))
+    }
+
+    /// `input.split-first`: expands the argument and the operand of a line separately.
+    fn expand_parts<'t>(
+        &mut self,
+        parts: Parts<'t>,
+        expanded: &'t mut Vec<u8>,
+    ) -> Result<Parts<'t>> {
+        let Parts { name, argument, operand } = parts;
+        // `rules.done-unexpanded`: a name after `done` that will not be compared is not expanded either.
+        if name == b"done" && self.build.dialect.ignores_name_after_done(argument) {
             expanded.extend(argument);
         } else {
             self.expand(argument, expanded)?;
@@ -124,13 +141,15 @@ impl Interpreter<'_, '_> {
         let argument_length = expanded.len();
         self.expand(operand, expanded)?;
         let (argument, operand) = expanded.split_at(argument_length);
-        self.hooks.trimming(operand);
+        self.hooks.notify(&self.rules, Event::Trimming { operand })?;
         Ok(Parts { name, argument, operand: text::trim_start(operand) })
     }
 
     fn expand(&mut self, line: &[u8], expanded: &mut Vec<u8>) -> Result<()> {
-        self.hooks.expanding(line);
+        self.hooks.notify(&self.rules, Event::Expanding { text: line })?;
         let Build { dialect, variables, shell, jobs, .. } = &mut self.build;
+        // `expansion.script-run`: the script of a reference runs at once, even in a dry run. It gets
+        // no prelude, no shim and no viewpath.
         let mut run_script = |script: Script| {
             let mut launch = shell.launch(variables, script.code, &script.parameters)?;
             if let Some(input) = script.input {
@@ -141,24 +160,40 @@ impl Interpreter<'_, '_> {
         expansion::expand(line, *dialect, variables, &mut run_script, expanded)
     }
 
-    fn setv(&mut self, name: &[u8], mut value: &[u8]) -> Result<()> {
+    /// `variables.setv`: defines a variable.
+    fn setv(&mut self, name: &[u8], value: &[u8]) -> Result<()> {
+        // `variables.first-wins`: a variable that is defined keeps its value.
+        // `levels.once`: therefore a second `setv MAMAKE_STRICT` does not change the level.
         if self.build.variables.get(name).is_none() {
-            if self.build.dialect.strips_quotes_from_values()
-                && let [b'"', .., b'"'] | [b'"'] = value
-            {
-                value = value.get(1..value.len() - 1).unwrap_or_default();
-            }
-            self.build.variables.set(name, value);
-            if name == LEVEL_VARIABLE
-                && let Some(warning) = self.build.dialect.set_level(value)
-            {
-                self.object(Tolerance::Warn, warning)?;
-            }
+            self.define(name, value)?;
         }
+        // `probe.once`: the first `setv CC` runs the probe, even if `CC` was already defined.
         if name == b"CC" && !self.has_probed {
             self.has_probed = true;
             self.probe()?;
         }
         Ok(())
+    }
+
+    fn define(&mut self, name: &[u8], mut value: &[u8]) -> Result<()> {
+        if self.build.dialect.strips_quotes_from_values() {
+            value = without_quotes(value);
+        }
+        self.build.variables.set(name, value);
+        if name == LEVEL_VARIABLE
+            && let Some(warning) = self.build.dialect.set_level(value)
+        {
+            self.warn_or_refuse(Tolerance::Warn, warning)?;
+        }
+        Ok(())
+    }
+}
+
+/// `variables.quotes`: strips one pair of double quotes. A lone `"` counts as such a pair.
+fn without_quotes(value: &[u8]) -> &[u8] {
+    match value {
+        [b'"', inside @ .., b'"'] => inside,
+        [b'"'] => b"",
+        _ => value,
     }
 }

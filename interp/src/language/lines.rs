@@ -1,32 +1,36 @@
-//! One file as lines of bytes, whatever its line ends: `input.bytes`, `input.last-line`,
-//! `input.windows-text`, `input.bare-return`, `input.utf16` and `input.nul`. Also `limits.line`.
+//! Reads one line of a file, however the file was saved, and refuses files that are not text.
 
 use std::io::{BufRead, Read};
 
 use bstr::ByteSlice;
+use mamake_common::text;
 
 use super::command;
 use crate::diagnostic::{Cause, Result, system};
 use crate::limits::Limit;
-use crate::text;
 
-/// Reads the next line into `line`, without its end. Returns the number of bytes taken from
+/// Reads the next line into `line`, without its line end. Returns the number of bytes taken from
 /// `reader`, which is 0 only at the end of the file.
+///
+/// `input.bytes`: nothing is decoded. `input.last-line`: the last line needs no newline.
 pub fn read_line(reader: &mut impl BufRead, is_first: bool, line: &mut Vec<u8>) -> Result<usize> {
-    // Enough to tell that a line is too long, without reading an endless one.
-    let most = Limit::Line.most() + text::BYTE_ORDER_MARK.len() + b"\r\n".len();
+    // `limits.line`: read just enough to tell that a line is too long, since it may be endless.
+    let max_bytes = Limit::Line.max() + text::BYTE_ORDER_MARK.len() + b"\r\n".len();
     line.clear();
-    // Before the line is cut off, since it may be empty.
+    // `input.utf16`: check the start of the file, because the first line may be too short to tell.
     if is_first && text::saved_text(reader.fill_buf().map_err(system("read error"))?).is_none() {
         return Err(Cause::Utf16.alone().into());
     }
-    let taken = reader.take(most as u64).read_until(b'\n', line).map_err(system("read error"))?;
+    let taken =
+        reader.take(max_bytes as u64).read_until(b'\n', line).map_err(system("read error"))?;
+    // `input.windows-text`: a byte-order mark, and a CR at the end of the line, are dropped.
     if is_first && line.starts_with(text::BYTE_ORDER_MARK) {
         line.drain(..text::BYTE_ORDER_MARK.len());
     }
     line.pop_if(|byte| *byte == b'\n');
     line.pop_if(|byte| *byte == b'\r');
     if line.find_byteset(b"\0\r").is_some() {
+        // `input.nul`: text cannot hold a NUL byte.
         if line.contains(&0) {
             return Err(Cause::NulByte.alone().into());
         }
@@ -38,7 +42,9 @@ pub fn read_line(reader: &mut impl BufRead, is_first: bool, line: &mut Vec<u8>) 
     Ok(taken)
 }
 
-/// Whether a command follows a carriage return within `line`. In shell code that may be data.
+/// `input.bare-return`: whether a command follows a carriage return within `line`, which means that the
+/// file uses CR alone as its line end. In an `exec` or `shim` line a CR may be data, so those are
+/// exempt, except as the first line of a file.
 fn hides_commands(line: &[u8], is_first: bool) -> bool {
     let mut names = text::trim_start(line).split_str("\r").map(|part| text::words(part).next());
     let is_code = matches!(names.next(), Some(Some(b"exec" | b"shim"))) && !is_first;

@@ -1,19 +1,21 @@
-//! The limits on the whole of a run: `limits.counts` and `limits.blocks`.
+//! Checks the limits that concern a run as a whole: the depth of blocks, and the memory in use.
 
 use super::bind;
 use super::state::{Block, Interpreter, Loop};
 use crate::diagnostic::Result;
 use crate::limits::Limit;
 
-/// Adding up takes time, so it is done only when so much text has been read since the last time.
+/// Adding up the memory in use is slow, so it is done only each time that this much text has been read.
 const CHECK_AFTER_BYTES: usize = 16 << 20;
 
 impl Interpreter<'_, '_> {
+    /// `limits.blocks`: fails if one more block or loop would be nested too deeply.
     pub(super) fn check_room_for_block(&self) -> Result<()> {
         Limit::Blocks.check(self.outer_blocks.len() + self.loops.len() + 1)
     }
 
-    /// To be called with the length of each expanded line, and of each value that `bind` sets.
+    /// `limits.counts`: only memory limits the number of rules and variables. Call this with the length
+    /// of each expanded line, and of each value that `bind` sets.
     pub(super) fn check_memory(&mut self, new_bytes: usize) -> Result<()> {
         self.unchecked_bytes += new_bytes;
         if self.unchecked_bytes < CHECK_AFTER_BYTES {

@@ -1,6 +1,8 @@
-//! The language, as `docs/spec.md` defines it. The first comment of each module names its clauses.
+//! The MAM language, as `docs/spec.md` defines it.
 //!
-//! Start at `interpreter`, which takes each line to the method for its command.
+//! Start at `interpreter`, which reads each line and calls the method for its command. To find the
+//! code for a clause of the specification, search for the clause's name. A comment gives that name
+//! on the function or branch that implements the clause.
 
 mod actions;
 mod ages;

@@ -1,33 +1,38 @@
-//! The command line: `options.syntax`, `options.misuse`, `options.symbols`, `options.version`,
-//! `options.nmake`, `variables.operands`, `variables.mamakeargs`, `variables.quoting` and
-//! `parallel.count`.
+//! Parses the command line.
 
 use std::collections::BTreeSet;
+use std::env;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 use bstr::ByteSlice;
 use lexopt::{Arg, Parser};
+use mamake_common::text;
 
 use super::dialect::{AdoptedClauses, Dialect, Edition};
 use super::shell::Exports;
 use crate::diagnostic::{Cause, Diagnostic};
-use crate::text;
 
 pub const DEFAULT_MAMFILE: &[u8] = b"Mamfile";
 
-/// Why a command line leads to no build.
+/// A program that has several editions takes the one to follow from this environment variable.
+const EDITION_VARIABLE: &str = "MAMAKE_EDITION";
+
+/// The reason why a command line does not lead to a build.
 pub enum NoBuild {
+    /// The command line asks for this text, such as the version.
     Print(String),
-    /// A build script asks whether this is nmake, and takes a silent failure for no.
+    /// A build script is testing whether this program is nmake. A silent failure tells it that it is not.
     Decline,
-    /// It earns the usage line, and perhaps a message before that.
+    /// `options.misuse`: the command line is wrong. The usage line is printed, after the diagnostic if there is one.
     Misuse(Option<Diagnostic>),
 }
 
-/// Is offered each long option first, and tells whether it has taken it.
+/// A callback for long options that are not part of the language. It sees each long option first,
+/// and returns whether it has handled it.
 pub type TakeLongOption<'a> = dyn FnMut(&str, &mut Parser) -> Result<bool, NoBuild> + 'a;
 
+/// Which of the actions that are due really run.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Execution {
     #[default]
@@ -48,7 +53,8 @@ pub struct Options {
     pub edition: Edition,
     pub adopted_clauses: AdoptedClauses,
     pub execution: Execution,
-    pub job_limit: usize,
+    /// The value of the last `-j`, if there is one.
+    pub job_limit: Option<usize>,
     pub debug_level: usize,
     pub ungrouped_output: bool,
     pub explain: bool,
@@ -60,9 +66,11 @@ pub struct Options {
     /// Variables that operands set. They override the environment.
     pub assignments: Vec<(Vec<u8>, Vec<u8>)>,
     pub targets: BTreeSet<Vec<u8>>,
-    /// The shell words that make up `%{MAMAKEARGS}`.
+    /// The shell words that make up `%{MAMAKEARGS}`, which passes the command line on to recursive runs.
+    /// `variables.quoting`: each word is quoted so that the shell reads it back unchanged.
     pub handed_down: Vec<Vec<u8>>,
     pub exports: Exports,
+    /// Whether `-K` was given. That is an error unless the edition, which is chosen later, accepts it.
     has_capital_k: bool,
 }
 
@@ -78,7 +86,7 @@ impl Options {
         [b"Usage: ", self.program.as_slice(), synopsis].concat()
     }
 
-    /// What each message begins with.
+    /// Returns the prefix of every message.
     pub fn label(&self) -> Vec<u8> {
         match &self.directory {
             Some(directory) => [&self.program, &b" ["[..], directory, b"]: "].concat(),
@@ -86,52 +94,89 @@ impl Options {
         }
     }
 
-    /// Returns the operands. The options before a misuse stay, as `-C` shows in the message.
+    /// `options.syntax`: parses the options, and returns the operands that follow them.
+    ///
+    /// After an error, `self` keeps the options before it, because `-C` appears in the error message.
     pub fn take_options(
         &mut self,
         arguments: impl Iterator<Item = OsString>,
         take_long_option: &mut TakeLongOption,
     ) -> Result<Vec<OsString>, NoBuild> {
-        let (mut parser, mut first_operand) = (Parser::from_args(arguments), None);
-        parser.set_short_equals(false);
-        while first_operand.is_none() {
-            if let Some(mut rest) = parser.try_raw_args()
-                && rest.next_if(|argument| argument == "--").is_some()
-            {
-                self.handed_down.push(b"--".to_vec());
-                break;
-            }
-            match parser.next().map_err(|_| NoBuild::Misuse(None))? {
-                Some(Arg::Short('V') | Arg::Long("version")) => return Err(version()),
-                Some(Arg::Short('K')) => self.has_capital_k = true,
-                Some(Arg::Short(letter)) => self.short_option(letter, &mut parser)?,
-                Some(Arg::Long(name)) => {
-                    let name = name.to_owned();
-                    if !take_long_option(&name, &mut parser)? {
-                        self.long_option(&name, &mut parser)?;
-                    }
-                }
-                // A cluster of no letters.
-                Some(Arg::Value(dash)) if dash == "-" => {}
-                Some(Arg::Value(operand)) => first_operand = Some(operand),
-                None => break,
+        let mut parser = option_parser(arguments);
+        loop {
+            if let Some(operands) = self.take_next_option(&mut parser, take_long_option)? {
+                return Ok(operands);
             }
         }
-        let rest = parser.raw_args().map_err(|_| NoBuild::Misuse(None))?;
-        Ok(first_operand.into_iter().chain(rest).collect())
     }
 
-    /// To be called once the edition is known.
+    /// Parses one option. If the options have ended, returns the operands instead.
+    pub fn take_next_option(
+        &mut self,
+        parser: &mut Parser,
+        take_long_option: &mut TakeLongOption,
+    ) -> Result<Option<Vec<OsString>>, NoBuild> {
+        if let Some(mut rest) = parser.try_raw_args()
+            && rest.next_if(|argument| argument == "--").is_some()
+        {
+            self.handed_down.push(b"--".to_vec());
+            return Ok(Some(rest.collect()));
+        }
+        match parser.next().map_err(|_| NoBuild::Misuse(None))? {
+            Some(Arg::Short('V') | Arg::Long("version")) => return Err(version()),
+            Some(Arg::Short('K')) => self.has_capital_k = true,
+            Some(Arg::Short(letter)) => self.short_option(letter, parser)?,
+            Some(Arg::Long(name)) => {
+                let name = name.to_owned();
+                if !take_long_option(&name, parser)? {
+                    self.long_option(&name, parser)?;
+                }
+            }
+            // A lone `-` is an empty cluster of options, and is ignored.
+            Some(Arg::Value(dash)) if dash == "-" => {}
+            Some(Arg::Value(first_operand)) => {
+                let rest = parser.raw_args().map_err(|_| NoBuild::Misuse(None))?;
+                return Ok(Some([first_operand].into_iter().chain(rest).collect()));
+            }
+            None => return Ok(Some(Vec::new())),
+        }
+        Ok(None)
+    }
+
+    /// Selects the edition that an option has `given`, or else the one in `MAMAKE_EDITION`.
+    pub fn choose_edition(&mut self, given: Option<Vec<u8>>) -> Result<(), NoBuild> {
+        let name = self.export_or_inherit(EDITION_VARIABLE, given);
+        if !name.is_empty() {
+            let unknown = || NoBuild::Misuse(Some(Cause::UnknownEdition.about(&name)));
+            self.edition = Edition::named(&name).ok_or_else(unknown)?;
+        }
+        Ok(())
+    }
+
+    /// Returns the value of a setting that applies to every run of a recursive build. A `given` value
+    /// is exported to our children as `variable`. Without one, the value comes from our environment.
+    pub fn export_or_inherit(&mut self, variable: &'static str, given: Option<Vec<u8>>) -> Vec<u8> {
+        match given {
+            Some(value) => {
+                self.exports.push((variable, value.clone()));
+                value
+            }
+            None => env::var_os(variable).map(OsString::into_vec).unwrap_or_default(),
+        }
+    }
+
+    /// Takes the targets and assignments. Call `choose_edition` first.
     pub fn take_operands(&mut self, operands: Vec<OsString>) -> Result<(), NoBuild> {
-        let speaks_to_nmake = Dialect::new(self.edition).accepts_nmake_arguments();
-        if self.has_capital_k && !speaks_to_nmake {
+        // `options.nmake`: the oldest edition ignores what old build scripts mean for nmake.
+        let accepts_nmake = Dialect::new(self.edition).accepts_nmake_arguments();
+        if self.has_capital_k && !accepts_nmake {
             return Err(NoBuild::Misuse(Some(Cause::UnknownOption.about(b"K"))));
         }
         for operand in operands.into_iter().map(OsString::into_vec) {
-            if speaks_to_nmake && operand.starts_with(b"error 0 $(MAKEVERSION:") {
+            if accepts_nmake && operand.starts_with(b"error 0 $(MAKEVERSION:") {
                 return Err(NoBuild::Decline);
             }
-            if !(speaks_to_nmake && is_nmake_target(&operand)) {
+            if !(accepts_nmake && is_nmake_target(&operand)) {
                 self.operand(operand);
             }
         }
@@ -159,20 +204,26 @@ impl Options {
                 spelling.push(b' ');
                 spelling.extend(text::shell_word(&self.mamfile));
             }
-            'j' | 'D' => {
+            // `parallel.count`: the job count is the number that the value begins with.
+            'j' => {
                 let value = value()?;
-                let setting =
-                    if letter == 'j' { &mut self.job_limit } else { &mut self.debug_level };
-                *setting = leading_number(&value);
-                spelling.extend(if value.is_empty() {
-                    b"0".to_vec()
-                } else {
-                    text::shell_word(&value)
-                });
+                self.job_limit = Some(leading_number(&value));
+                spelling.extend(spell_number(&value));
             }
-            // These two concern this run alone, and are not handed down.
-            'C' => return value().map(|directory| self.directory = Some(directory)),
-            'r' => return value().map(|pattern| self.leaf_pattern = Some(pattern)),
+            'D' => {
+                let value = value()?;
+                self.debug_level = leading_number(&value);
+                spelling.extend(spell_number(&value));
+            }
+            // `-C` and `-r` concern only this run, so they are left out of `%{MAMAKEARGS}`.
+            'C' => {
+                self.directory = Some(value()?);
+                return Ok(());
+            }
+            'r' => {
+                self.leaf_pattern = Some(value()?);
+                return Ok(());
+            }
             '?' => return Err(NoBuild::Misuse(None)),
             _ => {
                 spelling.extend(parser.optional_value().unwrap_or_default().into_vec());
@@ -183,11 +234,14 @@ impl Options {
         Ok(())
     }
 
+    /// `options.symbols`: the language has two long options, which may be abbreviated.
     fn long_option(&mut self, name: &str, parser: &mut Parser) -> Result<(), NoBuild> {
-        let short: &[u8] = match name {
-            _ if "debug-symbols".starts_with(name) => b"-G",
-            _ if "strip-symbols".starts_with(name) => b"-S",
-            _ => return Err(NoBuild::Misuse(Some(Cause::UnknownOption.about(name.as_bytes())))),
+        let short: &[u8] = if "debug-symbols".starts_with(name) {
+            b"-G"
+        } else if "strip-symbols".starts_with(name) {
+            b"-S"
+        } else {
+            return Err(NoBuild::Misuse(Some(Cause::UnknownOption.about(name.as_bytes()))));
         };
         let value = parser.optional_value().map_or_else(|| b"1".to_vec(), OsString::into_vec);
         self.defaults.push((format!("-{name}").into_bytes(), value));
@@ -195,9 +249,10 @@ impl Options {
         Ok(())
     }
 
+    /// `variables.operands`: an operand with `=` defines a variable. Any other operand names a target.
     fn operand(&mut self, operand: Vec<u8>) {
         let assignment = operand.split_once_str("=");
-        // Under `-r` a target may name a leaf, so `recursion` chooses which ones to hand down.
+        // Under `-r` a target may name a leaf, so `make_leaves` decides which targets to pass on.
         if assignment.is_some() || self.leaf_pattern.is_none() {
             self.handed_down.push(text::quoted(&operand));
         }
@@ -211,25 +266,42 @@ impl Options {
     }
 }
 
+pub fn option_parser(arguments: impl Iterator<Item = OsString>) -> Parser {
+    let mut parser = Parser::from_args(arguments);
+    // In `-f=x`, the `=` belongs to the value.
+    parser.set_short_equals(false);
+    parser
+}
+
 fn is_nmake_target(operand: &[u8]) -> bool {
     operand == b"recurse" || operand.starts_with(b"cc-") && !operand.contains(&b'=')
 }
 
+/// `options.version`: the text of this line is our own choice.
 fn version() -> NoBuild {
     let version = env!("CARGO_PKG_VERSION");
     NoBuild::Print(format!("mamake (MAM reference interpreter) {version}\n"))
 }
 
+/// Takes the value of `option` from the command line.
 pub fn value_of(option: &str, parser: &mut Parser) -> Result<Vec<u8>, NoBuild> {
     let missing = |_| NoBuild::Misuse(Some(Cause::OptionValueExpected.about(option.as_bytes())));
     parser.value().map(OsString::into_vec).map_err(missing)
 }
 
-/// The number that `value` starts with, or 0.
+/// Returns the number that `value` starts with, or 0.
 fn leading_number(value: &[u8]) -> usize {
     let value = text::trim_start(value);
-    let digits = value.strip_prefix(b"+").unwrap_or(value).iter();
-    digits.take_while(|byte| byte.is_ascii_digit()).fold(0, |number: usize, digit| {
-        number.saturating_mul(10).saturating_add(usize::from(digit - b'0'))
-    })
+    let unsigned = value.strip_prefix(b"+").unwrap_or(value);
+    let mut number: usize = 0;
+    for digit in unsigned.iter().take_while(|byte| byte.is_ascii_digit()) {
+        number = number.saturating_mul(10).saturating_add(usize::from(digit - b'0'));
+    }
+    number
+}
+
+/// Spells the value of `-j` or `-D` for `%{MAMAKEARGS}`, where it is attached to its option. An empty
+/// value becomes 0, or else the option would take the next word as its value.
+fn spell_number(value: &[u8]) -> Vec<u8> {
+    if value.is_empty() { b"0".to_vec() } else { text::shell_word(value) }
 }

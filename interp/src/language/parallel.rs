@@ -1,123 +1,151 @@
-//! Starts actions, waits for them, and deals with them when they have ended: `parallel.overlap`,
-//! `parallel.level`, `parallel.limit`, `parallel.virtual`, `parallel.same-result`, `parallel.end`,
-//! `parallel.grouped`, `parallel.ungrouped`, `parallel.failure`, `parallel.wind-down`,
-//! `parallel.dry-run`.
+//! Starts actions, waits for them, and handles their results, with or without `-j`.
 //!
-//! An action that may overlap marks its rule `unawaited` until a line needs it, at the latest the
-//! parent's `done`. It is `pending` from its start in the background until its end has been judged.
+//! Two things track an action that may overlap with later lines:
+//!
+//! - Its rule is in the state `ActionUnawaited` until a line needs the result. The parent's `done`
+//!   does so at the latest.
+//! - It is in the list `background` from its start until its result has been handled. That may
+//!   happen earlier, whenever the interpreter waits for some other action or for a free slot.
 
-use std::mem;
 use std::time::SystemTime;
 
-use super::hooks::Ready;
-use super::rules::{Due, RuleId};
+use super::hooks::{Event, ReadyAction};
+use super::rules::{DueAction, RuleId, RuleState};
 use super::state::Interpreter;
 use crate::diagnostic::{Result, Stop};
 use crate::system::jobs::{Ended, JobId};
 
 impl Interpreter<'_, '_> {
-    pub(super) fn start(&mut self, Ready { due, mut launch, .. }: Ready) -> Result<()> {
+    pub(super) fn start(&mut self, action: ReadyAction) -> Result<()> {
+        let ReadyAction { due, mut launch, .. } = action;
+        // `parallel.level`: without `-j`, or below level 5, every action runs in the foreground.
         let in_background =
             due.may_overlap && self.build.is_parallel && self.hooks.allows_overlap();
+        // `parallel.ungrouped`: under `-c` the output is not saved, and the header comes first.
         launch.saves_output = in_background && !self.build.options.ungrouped_output;
         self.await_free_slot()?;
         if !launch.saves_output {
-            self.announce(&due);
+            self.print_header(&due);
         }
         let job = self.build.jobs.start(launch)?;
+        // `parallel.overlap`: the next line is read while a background action runs.
         if in_background {
-            self.pending.push((job, due));
+            self.background.push((job, due));
             return Ok(());
         }
-        // Background jobs that end meanwhile are reported later, so outputs do not mix.
+        self.await_foreground_action(job, &due)
+    }
+
+    /// Background actions that end meanwhile are handled later, so that outputs do not mix.
+    fn await_foreground_action(&mut self, job: JobId, due: &DueAction) -> Result<()> {
         let ended = self.build.jobs.wait_for(job)?;
-        self.hooks.action_ended(&self.rules, &due, &ended)?;
+        self.hooks.notify(&self.rules, Event::ActionEnded { due, ended: &ended })?;
+        // If the action could have overlapped, the wait is reported by the line that needs its result.
         if !due.may_overlap {
-            let target = self.rules.name(due.rule);
-            self.hooks.waited(target, &self.source.location, ended.ran.start)?;
+            self.notify_wait(Some(due.rule), ended.ran.start)?;
         }
-        self.judge(&due, ended.status)
+        self.handle_status(due, ended.status)
     }
 
-    pub(super) fn start_needed(&mut self, is_needed: &dyn Fn(RuleId) -> bool) -> Result<()> {
-        let held_back = self.hooks.actions_needed(is_needed);
-        held_back.into_iter().try_for_each(|action| self.start(action))
+    /// Starts the needed actions that a hook has held back. The language itself holds back none.
+    pub(super) fn start_held_actions(&mut self, is_needed: &dyn Fn(RuleId) -> bool) -> Result<()> {
+        for action in self.hooks.actions_needed(is_needed) {
+            self.start(action)?;
+        }
+        Ok(())
     }
 
+    /// Waits until the action of a rule has ended and its result has been handled.
     pub(super) fn await_rule(&mut self, id: RuleId) -> Result<()> {
-        if !mem::take(&mut self.rules[id].unawaited) {
+        if self.rules[id].state != RuleState::ActionUnawaited {
             return Ok(());
         }
+        self.rules[id].state = RuleState::ActionFinished;
         let since = SystemTime::now();
-        self.start_needed(&|rule| rule == id)?;
-        self.await_until(|pending| pending.iter().all(|(_, due)| due.rule != id))?;
-        self.hooks.waited(self.rules.name(id), &self.source.location, since)
+        self.start_held_actions(&|rule| rule == id)?;
+        self.await_until(|background| background.iter().all(|(_, due)| due.rule != id))?;
+        self.notify_wait(Some(id), since)
     }
 
     pub(super) fn await_all(&mut self) -> Result<()> {
         let since = SystemTime::now();
-        self.start_needed(&|_| true)?;
-        self.await_until(<[_]>::is_empty)?;
-        self.hooks.waited(b"", &self.source.location, since)
+        self.start_held_actions(&|_| true)?;
+        self.await_until(|background| background.is_empty())?;
+        self.notify_wait(None, since)
     }
 
-    /// Also deals with all that has ended, so that no action starts after a known failure.
+    /// Reports that the current line has waited for the action of `rule`, or for all actions.
+    fn notify_wait(&mut self, rule: Option<RuleId>, since: SystemTime) -> Result<()> {
+        let target = rule.map_or(&b""[..], |id| self.rules.name(id));
+        self.hooks.notify(&self.rules, Event::Waited { target, at: &self.source.location, since })
+    }
+
+    /// `parallel.limit`: waits until fewer actions run than `-j` allows.
     fn await_free_slot(&mut self) -> Result<()> {
+        // Handle every action that has already ended, so that none starts after a known failure.
         self.build.jobs.reap()?;
         while let Some(ended) = self.build.jobs.take_ended() {
-            self.conclude(ended)?;
+            self.finish_background_action(ended)?;
         }
         let slots = self.build.slots;
-        self.await_until(|pending| pending.len() < slots)
+        self.await_until(|background| background.len() < slots)
     }
 
-    /// Deals with background actions as they end. `is_enough` must hold when none is left.
-    fn await_until(&mut self, is_enough: impl Fn(&[(JobId, Due)]) -> bool) -> Result<()> {
-        while !is_enough(&self.pending) {
+    /// Handles background actions as they end, until `is_enough` is true of the remaining ones.
+    /// It must be true of an empty list.
+    fn await_until(&mut self, is_enough: impl Fn(&[(JobId, DueAction)]) -> bool) -> Result<()> {
+        while !is_enough(&self.background) {
             match self.build.jobs.take_ended() {
-                Some(ended) => self.conclude(ended)?,
+                Some(ended) => self.finish_background_action(ended)?,
                 None => self.build.jobs.wait_for_change()?,
             }
         }
         Ok(())
     }
 
-    fn conclude(&mut self, ended: Ended) -> Result<()> {
+    /// `parallel.failure`: the status of a background action is handled like that of a foreground one.
+    fn finish_background_action(&mut self, ended: Ended) -> Result<()> {
         let status = ended.status;
         match self.release_output(ended)? {
-            Some(due) => self.judge(&due, status),
+            Some(due) => self.handle_status(&due, status),
             None => Ok(()),
         }
     }
 
-    /// Takes a background action off the list, and shows the output that was held back.
-    fn release_output(&mut self, ended: Ended) -> Result<Option<Due>> {
-        let Some(index) = self.pending.iter().position(|(job, _)| *job == ended.id) else {
+    /// Takes an action that has ended off the list `background`, and returns it.
+    /// `parallel.grouped`: its header and its saved output are printed now, in one piece.
+    fn release_output(&mut self, ended: Ended) -> Result<Option<DueAction>> {
+        let Some(index) = self.background.iter().position(|(job, _)| *job == ended.id) else {
             return Ok(None);
         };
-        let (_, due) = self.pending.swap_remove(index);
-        let observed = self.hooks.action_ended(&self.rules, &due, &ended);
+        let (_, due) = self.background.swap_remove(index);
+        // The output is shown even if the listener fails.
+        let notified =
+            self.hooks.notify(&self.rules, Event::ActionEnded { due: &due, ended: &ended });
         if let Some(output) = ended.output {
-            self.announce(&due);
+            self.print_header(&due);
             self.build.console.print(output)?;
         }
-        observed.map(|()| Some(due))
+        notified?;
+        Ok(Some(due))
     }
 
-    /// However the reading has ended, no job is left behind and no output is lost.
+    /// `parallel.wind-down`: after a failure or an error, waits for the actions that are still
+    /// running and shows their output. `outcome` is how the reading of the Mamfile has ended.
     pub(super) fn wind_down(&mut self, mut outcome: Result<()>) -> Result<()> {
-        // Each turn deals with one more failure, and there is at most one for each job.
-        for _ in 0..=self.pending.len() {
-            outcome = match outcome {
+        // Each failure interrupts the wait, so it may take one attempt for each background action.
+        for _ in 0..=self.background.len() {
+            let stop = match outcome {
                 Ok(()) | Err(Stop::Signal(_)) => break,
-                Err(stop) => {
-                    self.build.console.absorb(stop).and_then(|()| self.await_until(<[_]>::is_empty))
-                }
+                Err(stop) => stop,
             };
+            self.build.console.report(stop)?;
+            outcome = self.await_until(|background| background.is_empty());
         }
         let outcome = outcome.and_then(|()| self.build.jobs.check_signals());
+        // Any jobs that are left were stopped by a signal. Their output is shown if possible, but the
+        // terminal may be gone, and a write error must not hide the signal.
         while let Some(ended) = self.build.jobs.take_ended() {
-            // The terminal may be gone, and the signal says more than an error could.
             let _ = self.release_output(ended);
         }
         outcome

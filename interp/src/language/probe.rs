@@ -1,62 +1,94 @@
-//! The first `setv CC` includes what `mamprobe` has found out about that compiler: `probe.results`,
-//! `probe.script`, `probe.compiler`, `probe.through-path`, `probe.name`, `probe.name-letters`,
-//! `probe.failure`, `probe.partial` and `parallel.probe`.
+//! The compiler probe. The first `setv CC` includes a file of facts about that compiler, and runs
+//! the script `mamprobe` first if that file is missing or out of date.
 
+use std::env;
 use std::ffi::{OsString, c_char};
 use std::os::unix::ffi::OsStringExt;
 use std::time::SystemTime;
-use std::{env, iter};
 
 use bstr::ByteSlice;
+use mamake_common::files::programs_in;
+use mamake_common::mtime::{is_older, mtime_of};
+use mamake_common::text;
 
+use super::hooks::Event;
 use super::shell;
 use super::state::Interpreter;
 use crate::diagnostic::{Cause, Result};
-use crate::system::files::{age_of, is_older, programs_in};
-use crate::text;
+
+struct Compiler {
+    /// The text from which the file name of the results is computed.
+    path: Vec<u8>,
+    /// The shell code that names the compiler to `mamprobe`.
+    code: Vec<u8>,
+}
 
 impl Interpreter<'_, '_> {
+    /// `probe.results`: includes the probe results for the compiler in `%{CC}`.
     pub(super) fn probe(&mut self) -> Result<()> {
-        let dialect = self.build.dialect;
         let root = self.build.variables.required("INSTALLROOT")?.to_vec();
-        let installed = [&root, &b"/bin/mamprobe"[..]].concat();
-        if let Some(id) = self.rules.find(&installed) {
-            self.await_rule(id)?;
-        }
-        // Old trees have `.` first in `PATH`, and make a new copy there just after they have probed.
-        let is_relative = |path: &Vec<u8>| !path.starts_with(b"/");
-        let in_path = find_programs(b"mamprobe").min_by_key(is_relative);
-        let mamprobe = in_path.filter(|_| dialect.probes_through_path()).unwrap_or(installed);
-        let mamprobe_age = age_of(&mamprobe).ok_or_else(|| Cause::NotFound.about(&mamprobe))?;
-
-        let cc = self.build.variables.get(b"CC").unwrap_or_default().to_vec();
-        // An absolute `CC` keeps its options.
-        let (compiler, compiler_code) = if cc.starts_with(b"/") {
-            (cc.clone(), cc)
-        } else {
-            let path = self.program_in(&cc)?.ok_or_else(|| Cause::CompilerNotFound.about(&cc))?;
-            (path.clone(), text::shell_word(&path))
-        };
-        let name = results_name(&compiler, dialect.probe_digits());
+        let script = self.find_probe_script(&root)?;
+        let script_mtime = mtime_of(&script).ok_or_else(|| Cause::NotFound.about(&script))?;
+        let compiler = self.find_compiler()?;
+        let name = results_name(&compiler.path, self.build.dialect.probe_digits());
         let results = [&root, &b"/lib/probe/C/mam/"[..], &name].concat();
-
-        if is_older(age_of(&results), Some(mamprobe_age)) {
-            // ksh installs the script's helpers just before, and declares no dependency on them.
-            self.await_all()?;
-            let words = [text::shell_word(&mamprobe), text::shell_word(&results), compiler_code];
-            let mut launch = self.build.launch(&words.join(&b' '))?;
-            launch.product = Some(text::path(&results).to_owned());
-            self.hooks.probe_due(&self.source.location, &mut launch);
-            let since = SystemTime::now();
-            if self.build.jobs.run(launch)? != 0 {
-                return Err(Cause::ProbeFailed.about(&results).into());
-            }
-            self.hooks.probe_succeeded(&self.source.location, since)?;
+        if is_older(mtime_of(&results), Some(script_mtime)) {
+            self.run_probe_script(&script, &results, compiler)?;
         }
         self.include(&results)
     }
 
-    /// The path of the program that the shell code `command` would run.
+    fn find_probe_script(&mut self, install_root: &[u8]) -> Result<Vec<u8>> {
+        let installed = [install_root, b"/bin/mamprobe"].concat();
+        // `parallel.probe`: an action that is still running may be installing the script.
+        if let Some(id) = self.rules.find(&installed) {
+            self.await_rule(id)?;
+        }
+        if !self.build.dialect.probes_through_path() {
+            return Ok(installed);
+        }
+        // `probe.through-path`: the oldest edition looks in `PATH` first. An absolute folder there is
+        // preferred. Old trees put `.` first in `PATH` and create a new copy of the script in it just
+        // after probing, which would make the results look out of date.
+        let is_relative = |path: &Vec<u8>| !path.starts_with(b"/");
+        Ok(find_programs(b"mamprobe").into_iter().min_by_key(is_relative).unwrap_or(installed))
+    }
+
+    /// `probe.compiler`: a `%{CC}` that begins with `/` is used whole, with any options. Otherwise only
+    /// the program that it names is used, as `PATH` finds it.
+    fn find_compiler(&mut self) -> Result<Compiler> {
+        let cc = self.build.variables.get(b"CC").unwrap_or_default().to_vec();
+        if cc.starts_with(b"/") {
+            return Ok(Compiler { path: cc.clone(), code: cc });
+        }
+        let path = self.program_in(&cc)?.ok_or_else(|| Cause::CompilerNotFound.about(&cc))?;
+        Ok(Compiler { code: text::shell_word(&path), path })
+    }
+
+    /// `probe.script`: runs `SCRIPT RESULTS COMPILER` in the foreground.
+    fn run_probe_script(
+        &mut self,
+        script: &[u8],
+        results: &[u8],
+        compiler: Compiler,
+    ) -> Result<()> {
+        // `parallel.probe`: wait for every action. ksh installs the script's helpers just before it
+        // sets `CC`, and declares no dependency on them.
+        self.await_all()?;
+        let words = [text::shell_word(script), text::shell_word(results), compiler.code];
+        let mut launch = self.build.launch(&words.join(&b' '))?;
+        // `probe.partial`: the results are removed if the script fails or is interrupted.
+        launch.target = Some(text::path(results).to_owned());
+        self.hooks.probe_due(&self.source.location, &mut launch);
+        let since = SystemTime::now();
+        // `probe.failure`: a failed probe is an error.
+        if self.build.jobs.run(launch)? != 0 {
+            return Err(Cause::ProbeFailed.about(results).into());
+        }
+        self.hooks.notify(&self.rules, Event::ProbeSucceeded { at: &self.source.location, since })
+    }
+
+    /// Returns the path of the program that the shell code `command` would run.
     fn program_in(&mut self, command: &[u8]) -> Result<Option<Vec<u8>>> {
         let listing = self.build.jobs.output_of(shell::list_words(command))?.unwrap_or_default();
         let is_assignment = |word: &[u8]| {
@@ -65,27 +97,34 @@ impl Interpreter<'_, '_> {
             !name.is_empty() && rest.starts_with(b"=")
         };
         let name = listing.split_str("\0").find(|word| !is_assignment(word));
-        let path = name.and_then(|name| find_programs(name).next());
+        let path = name.and_then(|name| find_programs(name).into_iter().next());
         Ok(path.filter(|path| path.starts_with(b"/") || self.build.dialect.probes_through_path()))
     }
 }
 
-/// Looks in `PATH`, unless `name` has a `/`.
-fn find_programs(name: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+/// Returns every program that `name` can stand for. A name with a `/` is not looked up in `PATH`.
+fn find_programs(name: &[u8]) -> Vec<Vec<u8>> {
     let search_path =
         if name.contains(&b'/') { Some(OsString::new()) } else { env::var_os("PATH") };
     let programs = search_path.into_iter().flat_map(|folders| programs_in(&folders, name));
-    programs.map(|path| path.into_os_string().into_vec())
+    programs.map(|path| path.into_os_string().into_vec()).collect()
 }
 
-/// The name that the original gives the results, so that the two can share a build folder:
-/// a hash of the compiler's path in base 16, with the lowest digit first.
+/// `probe.name`: the file name of the results is a hash of the compiler's path, in base 16 with the
+/// lowest digit first. The original uses the same name, so the two can share a build folder.
 fn results_name(compiler: &[u8], digits: &[u8; 16]) -> Vec<u8> {
-    let hash = compiler.iter().fold(0, |hash: u32, &byte| {
-        // Widened as this machine's C compiler widens a `char`.
+    let mut hash: u32 = 0;
+    for &byte in compiler {
+        // The byte is sign-extended exactly if this machine's C `char` is signed.
         let byte = byte as c_char as u32;
-        hash.wrapping_mul(0x63c6_3cd9).wrapping_add(byte).wrapping_add(0x9c39_c33d)
-    });
-    let rests = iter::successors(Some(hash), |rest| Some(rest / 16).filter(|&rest| rest > 0));
-    rests.map(|rest| digits[rest as usize % 16]).collect()
+        hash = hash.wrapping_mul(0x63c6_3cd9).wrapping_add(byte).wrapping_add(0x9c39_c33d);
+    }
+    let mut name: Vec<u8> = Vec::new();
+    loop {
+        name.push(digits[hash as usize % 16]);
+        hash /= 16;
+        if hash == 0 {
+            return name;
+        }
+    }
 }

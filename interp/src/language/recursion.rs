@@ -1,25 +1,22 @@
-//! `-r` runs the program again in each leaf folder, libraries before their users:
-//! `recursion.leaves`, `recursion.no-match`, `recursion.command`, `recursion.program`,
-//! `recursion.announce`, `recursion.init`, `recursion.order`, `recursion.scan`, `recursion.cycle`,
-//! `recursion.targets`, `recursion.failure`, `recursion.quoting`, `recursion.debug-prefix`, and
-//! `options.explain` for a leaf.
+//! The option `-r`, which runs the program again in each leaf: a folder that matches a pattern and
+//! has a Mamfile. Libraries are made before the leaves that use them.
 
 use std::collections::{BTreeSet, HashMap};
-use std::mem;
 
 use bstr::ByteSlice;
+use mamake_common::text;
 
 use super::build::Build;
 use super::input::Source;
 use super::options::{DEFAULT_MAMFILE, Execution};
 use super::shell;
 use crate::diagnostic::{Cause, Result};
-use crate::text;
 
-/// The folders that have a Mamfile, in byte order. Elsewhere a leaf is its index in this list.
+/// The leaves of a recursive run. The rest of this module refers to a leaf by its index in `folders`.
 struct Leaves {
+    /// The paths of the leaves, in byte order.
     folders: Vec<Vec<u8>>,
-    /// By the last part of the path. Of two leaves with one name, the later has it.
+    /// The leaves by the last component of their paths. If two have the same name, the later one wins.
     by_name: HashMap<Vec<u8>, usize>,
 }
 
@@ -34,6 +31,7 @@ pub fn make_leaves(build: &mut Build, pattern: &[u8]) -> Result<()> {
     let leaves = find_leaves(build, pattern)?;
     let mut arguments = build.options.handed_down.clone();
     let mut wanted = Vec::new();
+    // `recursion.targets`: a target that names a leaf selects it. Other targets are passed to each leaf.
     for target in &build.options.targets {
         match leaves.named(target) {
             Some(leaf) => wanted.push(leaf),
@@ -45,6 +43,7 @@ pub fn make_leaves(build: &mut Build, pattern: &[u8]) -> Result<()> {
     }
     let arguments = arguments.join(&b' ');
 
+    // `recursion.init`: the leaves named `INIT...` are made before all others.
     let is_initializer = |folder: &Vec<u8>| last_part(folder).starts_with(b"INIT");
     for folder in leaves.folders.iter().filter(|folder| is_initializer(folder)) {
         make_leaf(build, folder, &arguments)?;
@@ -56,8 +55,9 @@ pub fn make_leaves(build: &mut Build, pattern: &[u8]) -> Result<()> {
     build.jobs.check_signals()
 }
 
+/// `recursion.leaves`: returns the folders that match `pattern` and have a Mamfile.
 fn find_leaves(build: &mut Build, pattern: &[u8]) -> Result<Leaves> {
-    // As a parameter, the pattern is split and matched, but never run as code.
+    // The shell gets the pattern as a parameter, so it splits and matches it but never runs it as code.
     let mut launch = shell::list_words(b"$1");
     launch.command.arg(text::path(pattern));
     let listing = build.jobs.output_of(launch)?;
@@ -65,6 +65,7 @@ fn find_leaves(build: &mut Build, pattern: &[u8]) -> Result<Leaves> {
     let names: BTreeSet<&[u8]> = listing.split_str("\0").filter(|name| !name.is_empty()).collect();
     let mut folders = Vec::new();
     for name in names {
+        // `recursion.no-match`: the shell leaves a pattern that matches nothing as it is.
         if text::path(name).symlink_metadata().is_err() {
             build.console.warning(&Cause::NoLeafMatches.about(name));
         } else if build.viewpath.find(&mamfile_in(name)).is_some() {
@@ -75,7 +76,10 @@ fn find_leaves(build: &mut Build, pattern: &[u8]) -> Result<Leaves> {
     Ok(Leaves { folders, by_name })
 }
 
-/// The leaves to make, each after those that it binds. A cycle is cut where it closes.
+/// `recursion.order`: returns the `wanted` leaves and their libraries, each after the libraries that
+/// it binds. Leaves that are already marked in `seen` are left out.
+///
+/// This is a depth-first search with its own stack, so that a long chain cannot overflow the call stack.
 fn libraries_first(
     build: &Build,
     leaves: &Leaves,
@@ -83,13 +87,16 @@ fn libraries_first(
     mut seen: Vec<bool>,
 ) -> Result<Vec<usize>> {
     let mut order = Vec::new();
-    // The leaves that wait for their libraries, each with those still to visit, the next one last.
+    // This stack holds each leaf that waits for its libraries, with the libraries that are still to
+    // be visited. All these lists are consumed from their ends.
     let mut waiting: Vec<(usize, Vec<usize>)> = Vec::new();
     wanted.reverse();
     loop {
         let to_visit = waiting.last_mut().map_or(&mut wanted, |(_, libraries)| libraries);
         if let Some(leaf) = to_visit.pop() {
-            if !mem::replace(&mut seen[leaf], true) {
+            // `recursion.cycle`: no leaf is visited twice, which cuts a cycle where it closes.
+            if !seen[leaf] {
+                seen[leaf] = true;
                 waiting.push((leaf, libraries_bound(build, leaves, leaf)?));
             }
         } else if let Some((leaf, _)) = waiting.pop() {
@@ -100,7 +107,8 @@ fn libraries_first(
     }
 }
 
-/// The leaves that the `bind` lines of a leaf's Mamfile name. The lines are not expanded.
+/// `recursion.scan`: returns the leaves that the `bind` lines of a leaf's Mamfile name. The lines are
+/// not expanded.
 fn libraries_bound(build: &Build, leaves: &Leaves, leaf: usize) -> Result<Vec<usize>> {
     let mut libraries = Vec::new();
     let mut source = Source::find(&mamfile_in(&leaves.folders[leaf]), &build.viewpath)?;
@@ -119,9 +127,13 @@ fn libraries_bound(build: &Build, leaves: &Leaves, leaf: usize) -> Result<Vec<us
     Ok(libraries)
 }
 
+/// `recursion.command`: runs the program for one leaf, or under `-N` prints that command.
 fn make_leaf(build: &mut Build, folder: &[u8], arguments: &[u8]) -> Result<()> {
     announce(build, folder, arguments);
+    // `recursion.program`: `%{MAMAKE}` is used as it is, even if it is a relative path.
     let program = build.variables.get(b"MAMAKE").unwrap_or_default();
+    // `recursion.debug-prefix`: the shell expands the prefix from the environment.
+    // `recursion.quoting`: the leaf's name is quoted as needed.
     let words = [b"$MAMAKE_DEBUG_PREFIX", program, b"-C", &text::shell_word(folder), arguments];
     let code = words.join(&b' ');
     if build.options.execution == Execution::Nothing {
@@ -130,17 +142,26 @@ fn make_leaf(build: &mut Build, folder: &[u8], arguments: &[u8]) -> Result<()> {
     let launch = build.launch(&[shell::prelude(build.dialect, true), code].concat())?;
     match build.jobs.run(launch)? {
         0 => Ok(()),
+        // `recursion.failure`: a leaf that fails is handled like a failed action.
         status => build.action_failed(folder, status).map(drop),
     }
 }
 
+/// `recursion.announce`: writes the line that names the leaf. `options.explain`: `-e` adds a reason.
 fn announce(build: &Build, folder: &[u8], arguments: &[u8]) {
     let path = [build.variables.get(b"PWD").unwrap_or_default(), b"/", folder].concat();
     let root = build.variables.non_empty("INSTALLROOT");
     let shown = root.and_then(|root| text::below(root, &path)).unwrap_or(&path);
     let verb = if arguments == b"test" { "testing" } else { "making" };
     let reason = if build.explains_actions() { "# reason: recursion\n" } else { "" };
-    build.console.tell(&[b"\n# ... ", verb.as_bytes(), b" ", shown, b" ...\n", reason.as_bytes()]);
+    build.console.print_to_stderr(&[
+        b"\n# ... ",
+        verb.as_bytes(),
+        b" ",
+        shown,
+        b" ...\n",
+        reason.as_bytes(),
+    ]);
 }
 
 fn mamfile_in(folder: &[u8]) -> Vec<u8> {

@@ -1,5 +1,4 @@
-//! The syntax of one reference: `expansion.name`, `expansion.unclosed`, `expansion.dash-names`,
-//! `expansion.dollar`, `expansion.dollar-digits` and `expansion.no-scripts`.
+//! Parses one reference, such as `%{NAME}` or `%{NAME-TEXT}`.
 
 use super::dialect::Dialect;
 
@@ -17,37 +16,40 @@ pub enum Form {
     Filter,
     /// `%{name@script}`
     Parameters,
-    /// `${name:...}`, which is the shell's syntax
+    /// `${name:...}`. This form and the next two are shell syntax.
     ShellColon,
-    /// `${name=...}`, likewise
+    /// `${name=...}`
     ShellAssignment,
-    /// `${name[...]}`, likewise
+    /// `${name[...]}`
     ShellSubscript,
 }
 
-/// A reference that lacks its closing brace extends to the end of the text.
+/// `expansion.unclosed`: a reference that lacks its closing brace extends to the end of the text.
 #[derive(Clone, Copy, Debug)]
 pub struct Reference<'a> {
     pub has_dollar: bool,
     pub name: &'a [u8],
     pub form: Form,
-    /// What follows the name, up to the end of the text.
+    /// All that follows the name, up to the end of the text that is being expanded.
     pub after_name: &'a [u8],
 }
 
 impl<'a> Reference<'a> {
-    /// Finds the first reference in `text`, and returns it after the plain text before it.
+    /// Finds the first reference in `text`. Returns the plain text before it, and the reference.
     pub fn find(text: &'a [u8], dialect: Dialect) -> Option<(&'a [u8], Reference<'a>)> {
+        // `expansion.dollar`: below level 4, `${` opens a reference too.
         let start = text.windows(2).position(|pair| {
             pair == b"%{" || pair == b"${" && dialect.allows_dollar_references()
         })?;
         let has_dollar = text[start] == b'$';
         let inside = &text[start + 2..];
+        // `expansion.no-scripts`: where there are no script references, `|` and `@` belong to the name.
         let has_scripts = !has_dollar && dialect.has_script_references();
         let form_of = |byte: u8| match byte {
             b'}' => Some(Form::Value),
             b'?' => Some(Form::Compare),
             b'+' => Some(Form::Replacement),
+            // `expansion.dash-names`: in a name such as `-debug-symbols`, a `-` is no operator.
             b'-' if !inside.starts_with(b"-") => Some(Form::Fallback),
             b'|' if has_scripts => Some(Form::Filter),
             b'@' if has_scripts => Some(Form::Parameters),
@@ -56,7 +58,8 @@ impl<'a> Reference<'a> {
             b'[' if has_dollar => Some(Form::ShellSubscript),
             _ => None,
         };
-        // The first byte always belongs to the name, or `%{?}` and `%{@}` would have none.
+        // `expansion.name`: the name runs up to the first operator. Its first byte is never taken as
+        // an operator, which makes `%{?}` and `%{@}` possible.
         let (length, form) = (1..inside.len())
             .find_map(|index| Some((index, form_of(inside[index])?)))
             .unwrap_or((inside.len(), Form::Value));
@@ -65,7 +68,7 @@ impl<'a> Reference<'a> {
         Some((&text[..start], reference))
     }
 
-    /// The operand, and the text that follows the reference.
+    /// Returns the operand of the reference, and the text that follows its closing brace.
     pub fn operand_and_rest(&self) -> (&'a [u8], &'a [u8]) {
         let after_operator = self.after_name.get(1..).unwrap_or_default();
         match self.form {
@@ -74,6 +77,7 @@ impl<'a> Reference<'a> {
         }
     }
 
+    /// Whether the name could be that of a shell variable.
     pub fn has_shell_name(&self, dialect: Dialect) -> bool {
         let is_name_byte = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
         let may_begin = |byte: &u8| !byte.is_ascii_digit() || dialect.keeps_positional_parameters();
@@ -81,7 +85,7 @@ impl<'a> Reference<'a> {
     }
 }
 
-/// The text before and after the first `separator` that no inner pair of braces encloses.
+/// Returns the text before and after the first `separator` that is not inside a pair of braces.
 pub fn split_outside_braces(text: &[u8], separator: u8) -> (&[u8], &[u8]) {
     let mut depth: usize = 0;
     for (index, &byte) in text.iter().enumerate() {
@@ -93,14 +97,21 @@ pub fn split_outside_braces(text: &[u8], separator: u8) -> (&[u8], &[u8]) {
     (text, b"")
 }
 
+/// Returns the greatest depth to which braces are nested in `text`.
 pub fn deepest_braces(text: &[u8]) -> usize {
-    let depths = text.iter().scan(0, |depth, &byte| {
-        *depth = depth_after(*depth, byte);
-        Some(*depth)
-    });
-    depths.max().unwrap_or(0)
+    let mut depth: usize = 0;
+    let mut deepest: usize = 0;
+    for &byte in text {
+        depth = depth_after(depth, byte);
+        deepest = deepest.max(depth);
+    }
+    deepest
 }
 
 fn depth_after(depth: usize, byte: u8) -> usize {
-    (depth + usize::from(byte == b'{')).saturating_sub(usize::from(byte == b'}'))
+    match byte {
+        b'{' => depth + 1,
+        b'}' => depth.saturating_sub(1),
+        _ => depth,
+    }
 }

@@ -1,12 +1,15 @@
-//! What is known of each target, and `rules.repeated` as far as attributes go. A rule's prerequisites
-//! are not kept: their ages and failures are folded into it while its block is read.
+//! The table of rules, with all that a run remembers about each target.
+//!
+//! The table holds no dependency graph. Each prerequisite passes its mtime and any failure to its
+//! parent while the parent's block is being read, and nothing needs the edge after that.
 
 use std::ops::{Index, IndexMut};
 use std::time::SystemTime;
 
+use mamake_common::mtime::Mtime;
+
 use crate::diagnostic::Location;
 use crate::names::{self, Name, NameMap};
-use crate::system::files::Age;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Attributes {
@@ -14,46 +17,109 @@ pub struct Attributes {
     pub ignore: bool,
     pub notrace: bool,
     pub is_virtual: bool,
-    /// Given by `exec`, and in the oldest Mamfiles by name.
+    /// An `exec` line sets this. The oldest Mamfiles also write it out as an attribute.
     pub generated: bool,
+}
+
+/// The life of a rule within one run.
+///
+/// ```text
+///            make          done                                  a line waits
+/// Mentioned ------> Open --------+--> NotDue                     for the action
+///                                +--> ActionUnawaited ---------------------------+
+///                                +--> ActionFinished <---------------------------+
+/// ```
+///
+/// Below strict level 3, a second `make` takes a rule from `NotDue` or `ActionFinished` to
+/// `Reopened`. Its `done` then leads on as it does from `Open`, but the action runs at most once.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum RuleState {
+    /// The name is known, but no block has begun. A rule stays in this state if only `bind`, or a
+    /// `prev` at strict level 0, mentions it.
+    #[default]
+    Mentioned,
+    /// The rule's first block is being read.
+    Open,
+    /// The block has been read and no action was due: the rule has no action, is up to date, or lies
+    /// outside the targets on the command line.
+    NotDue,
+    /// The action was due and may be running in the background. No line has waited for it yet, so
+    /// the rule's mtime and `failed` may still change.
+    ActionUnawaited,
+    /// The action was due, and there is nothing left to wait for. It has run, a dry run has printed
+    /// it, or it was skipped because a prerequisite has failed.
+    ActionFinished,
+    /// A repeated block of the rule is being read.
+    Reopened { action_was_due: bool },
+}
+
+impl RuleState {
+    /// Whether a block of the rule is being read.
+    pub fn is_open(self) -> bool {
+        matches!(self, RuleState::Open | RuleState::Reopened { .. })
+    }
+
+    /// Whether a block of the rule has been read to its end.
+    pub fn is_made(self) -> bool {
+        !matches!(self, RuleState::Mentioned | RuleState::Open)
+    }
+
+    /// Whether the rule's action has been due in this run, whether or not it could run.
+    pub fn action_was_due(self) -> bool {
+        match self {
+            RuleState::Mentioned | RuleState::Open | RuleState::NotDue => false,
+            RuleState::ActionUnawaited | RuleState::ActionFinished => true,
+            RuleState::Reopened { action_was_due } => action_was_due,
+        }
+    }
+
+    /// Returns the state after a `make` line.
+    pub fn opened(self) -> RuleState {
+        if self.is_made() {
+            RuleState::Reopened { action_was_due: self.action_was_due() }
+        } else {
+            RuleState::Open
+        }
+    }
+
+    /// Returns the state after a `done` line, unless that line makes the action due.
+    pub fn closed(self) -> RuleState {
+        if self.action_was_due() { RuleState::ActionFinished } else { RuleState::NotDue }
+    }
 }
 
 #[derive(Debug, Default)]
 pub struct Rule {
+    pub state: RuleState,
     pub attributes: Attributes,
-    /// The line of its latest `make` or `makp`.
+    /// The line of the rule's latest `make` or `makp`.
     pub opened_at: Location,
-    /// Its block is being read.
-    pub open: bool,
-    /// Its block has been read. `bind` and the oldest `prev` mention rules that have none.
-    pub made: bool,
-    /// It was made by `make` and `done`, and not by `makp` alone.
+    /// Whether the rule has had a block between `make` and `done`, and not only a `makp` line.
     pub had_block: bool,
-    /// Its action was due in this run, whether or not it could run.
-    pub triggered: bool,
-    /// Its action may overlap with the reading, and no line has waited for it yet.
-    pub unawaited: bool,
-    /// It or one of its prerequisites could not be made.
+    /// Whether the rule or one of its prerequisites could not be made. This is separate from `state`
+    /// because under `-k` a failed rule still goes through the same states.
     pub failed: bool,
-    /// The newest of its own file's age and its prerequisites' ages.
-    pub age: Age,
-    /// Where its file was found, if not under its own name.
+    /// The rule's effective mtime: the newest of its own file's mtime and those of its prerequisites.
+    pub mtime: Mtime,
+    /// The path at which the rule's file was found, if that is not the rule's name.
     pub found_elsewhere: Option<Box<[u8]>>,
 }
 
 impl Rule {
+    /// `rules.repeated`: a rule keeps the attributes that it already has.
     pub fn add_attributes(&mut self, more: Attributes) {
         let attributes = &mut self.attributes;
         attributes.dontcare |= more.dontcare;
         attributes.ignore |= more.ignore;
         attributes.notrace |= more.notrace;
         attributes.generated |= more.generated;
-        // nmake repeats the rule of a folder with `virtual`, and does not mean it to run again.
-        attributes.is_virtual |= more.is_virtual && !self.made;
+        // A repeated block cannot make a rule virtual. Mamfiles that nmake has generated repeat the
+        // rule of a folder with `virtual`, and do not mean its action to run again.
+        attributes.is_virtual |= more.is_virtual && !self.state.is_made();
     }
 }
 
-/// The default is that of the Mamfile itself, which is the first rule.
+/// The index of a rule in `Rules`. The default is the first rule, which stands for the Mamfile itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct RuleId(usize);
 
@@ -74,7 +140,7 @@ impl Rules {
         id
     }
 
-    /// All but the Mamfile's own, in the order of their first mention.
+    /// Returns all rules except the one for the Mamfile itself, in the order of their first mention.
     pub fn named(&self) -> impl Iterator<Item = RuleId> {
         (0..self.by_name.len()).map(RuleId).filter(|&id| !self.name(id).is_empty())
     }
@@ -87,7 +153,8 @@ impl Rules {
         names::memory_of(&self.by_name)
     }
 
-    /// The path that stands for `name` in actions, if it is a source file found elsewhere.
+    /// If `name` is a source file that was found elsewhere, returns the path to use in actions.
+    /// `viewpath.any-source`: every source that is known so far counts, not only a prerequisite.
     pub fn source_path(&self, name: &[u8]) -> Option<&[u8]> {
         let rule = self.by_name.get(name).filter(|rule| !rule.attributes.generated)?;
         rule.found_elsewhere.as_deref()
@@ -108,14 +175,17 @@ impl IndexMut<RuleId> for Rules {
     }
 }
 
-/// What must be remembered of a block until its action has ended.
-pub struct Due {
+/// The facts about a block that are still needed after its `done`, until its action has ended.
+pub struct DueAction {
     pub rule: RuleId,
+    /// When the action became due.
     pub since: SystemTime,
+    /// The number of the block's `make` line.
     pub first_line: usize,
     pub done_at: Location,
-    pub target_age: Age,
-    pub newest_prerequisite: Age,
-    /// Whether the language lets reading go on while the action runs.
+    /// The mtime of the target before the action.
+    pub target_mtime: Mtime,
+    pub newest_prerequisite: Mtime,
+    /// Whether the language allows later lines to be read while the action runs.
     pub may_overlap: bool,
 }

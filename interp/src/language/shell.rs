@@ -1,6 +1,4 @@
-//! Hands shell code to the shell that `SHELL` names: `actions.shell`, `actions.shell-call`,
-//! `actions.inheritance`, `actions.path`, `actions.xtrace`, `actions.glob` and `actions.prefixes`.
-//! Also `variables.not-exported`.
+//! Builds the command that hands shell code to the shell.
 
 use std::cell::OnceCell;
 use std::os::unix::ffi::OsStrExt;
@@ -8,25 +6,28 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use mamake_common::text;
+
 use super::dialect::Dialect;
 use super::variables::Variables;
 use crate::diagnostic::Result;
 use crate::limits::Limit;
 use crate::system::jobs::Launch;
 use crate::system::scratch;
-use crate::text;
 
 const STANDARD_SHELL: &str = "/bin/sh";
 
-/// Systems limit the size of arguments; Linux allows 128 KiB for one.
-const LONGEST_COMMAND_LINE: usize = 100_000;
+/// Longer code is passed in a file, because systems limit arguments. Linux allows 128 KiB for each.
+const MAX_COMMAND_LINE: usize = 100_000;
 
-/// nmake wrote these two words before commands. An alias lets `silent` precede an assignment.
+/// `actions.prefixes`: nmake wrote `silent` and `ignore` before commands. `silent` is an alias and not
+/// a function, so that it can precede an assignment.
 const COMMAND_PREFIXES: &str = "\
 alias silent=''
 ignore() { env \"$@\" || true; }
 ";
 
+/// `actions.path`: puts `.` first in `PATH`.
 const WORKING_DIRECTORY_FIRST: &str = "\
 case $PATH in
     :*|.:*) ;;
@@ -34,18 +35,25 @@ case $PATH in
 esac
 ";
 
-/// The shell code that precedes every action and its shim.
+/// Returns the prelude: the shell code that precedes the shim and the code of every action.
 pub fn prelude(dialect: Dialect, xtrace: bool) -> Vec<u8> {
-    let parts = [
-        (dialect.has_silent_and_ignore_prefixes(), COMMAND_PREFIXES),
-        (true, WORKING_DIRECTORY_FIRST),
-        (dialect.disables_globbing(), "set -f\n"),
-        (xtrace, "set -x\n"),
-    ];
-    bstr::concat(parts.into_iter().filter_map(|(wanted, code)| wanted.then_some(code)))
+    let mut code = String::new();
+    if dialect.has_silent_and_ignore_prefixes() {
+        code.push_str(COMMAND_PREFIXES);
+    }
+    code.push_str(WORKING_DIRECTORY_FIRST);
+    // `actions.glob`: from level 2 the shell does not expand file name patterns.
+    if dialect.disables_globbing() {
+        code.push_str("set -f\n");
+    }
+    // `actions.xtrace`: this comes last, so that the prelude itself is not traced.
+    if xtrace {
+        code.push_str("set -x\n");
+    }
+    code.into_bytes()
 }
 
-/// Adds one line to an action or a shim.
+/// Adds one line to an action or a shim. `limits.action`: neither may grow past the limit.
 pub fn append_line(script: &mut Vec<u8>, code: &[u8]) -> Result<()> {
     Limit::Action.check(script.len() + code.len())?;
     script.extend_from_slice(code);
@@ -53,13 +61,14 @@ pub fn append_line(script: &mut Vec<u8>, code: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// What every child gets beyond our own environment.
+/// The variables that every child gets in addition to our own environment.
+/// `variables.not-exported`: neither `setv` nor an operand adds to them.
 pub type Exports = Vec<(&'static str, Vec<u8>)>;
 
 pub struct Shell {
-    /// Chosen at the first use, so that `setv SHELL` can still have its say.
+    /// The shell is chosen when it is first needed, so that an earlier `setv SHELL` takes effect.
     program: OnceCell<PathBuf>,
-    /// What scripts see as `$0`.
+    /// The value of `$0` in scripts.
     script_name: Vec<u8>,
     exports: Exports,
 }
@@ -69,25 +78,28 @@ impl Shell {
         Shell { program: OnceCell::new(), script_name: script_name.to_vec(), exports }
     }
 
+    /// `actions.shell-call`: returns the command `sh -c CODE NAME PARAMETER...`.
+    /// `actions.inheritance`: apart from the exports, the child inherits everything from this process.
     pub fn launch(
         &self,
         variables: &Variables,
         code: &[u8],
         parameters: &[&[u8]],
     ) -> Result<Launch> {
+        // `actions.shell`: the variable `SHELL` names the shell.
         let program = self.program.get_or_init(|| match variables.get(b"SHELL") {
-            // A path, never a name to look up in `PATH`.
+            // The value is always a path, so a bare name must not be looked up in `PATH`.
             Some(name @ [_, ..]) if !name.contains(&b'/') => Path::new(".").join(text::path(name)),
             Some(name) => text::path(name).to_owned(),
             None => PathBuf::from(STANDARD_SHELL),
         });
         let mut launch = Launch::new(Command::new(program));
         let command = &mut launch.command;
-        // Under the name `sh`, other shells follow POSIX.
+        // Shells such as bash follow POSIX when they are started under the name `sh`.
         command.arg0("sh").arg("-c");
         command.envs(self.exports.iter().map(|(name, value)| (name, text::path(value))));
         let size: usize = parameters.iter().map(|word| word.len() + size_of::<usize>()).sum();
-        if code.len() + size <= LONGEST_COMMAND_LINE {
+        if code.len() + size <= MAX_COMMAND_LINE {
             command.arg(text::path(code)).arg(text::path(&self.script_name));
             command.args(parameters.iter().map(|word| text::path(word)));
         } else {
@@ -100,7 +112,8 @@ impl Shell {
     }
 }
 
-/// Prints the words that the standard shell makes of `code`, each with a NUL byte after it.
+/// Returns a command that has `/bin/sh` expand and split `code`, and prints each resulting word with
+/// a NUL byte after it.
 pub fn list_words(code: &[u8]) -> Launch {
     let mut command = Command::new(STANDARD_SHELL);
     command.arg("-c").arg(text::path(&[br"printf '%s\0' ", code].concat())).arg("sh");

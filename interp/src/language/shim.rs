@@ -1,5 +1,4 @@
-//! The code that `shim` puts before every action: `shim.define`, `shim.expansion`, `shim.replace`,
-//! `shim.timing`, `shim.trace`.
+//! The shim: shell code that the `shim` command puts before every later action.
 
 use std::mem;
 
@@ -8,23 +7,28 @@ use crate::diagnostic::Result;
 
 #[derive(Debug, Default)]
 pub struct Shim {
+    /// The shim that actions get.
     in_use: Vec<u8>,
+    /// The `shim` lines that have been read since the last `exec` line.
     draft: Vec<u8>,
 }
 
 impl Shim {
+    /// `shim.define`: adds a line to the shim.
     pub fn add_line(&mut self, code: &[u8]) -> Result<()> {
+        // `shim.timing`: while a new shim is incomplete, actions get no shim at all.
         self.in_use.clear();
         append_line(&mut self.draft, code)
     }
 
-    /// The next `exec` ends a shim's definition, and puts it to use.
+    /// `shim.replace`: the next `exec` line completes a new shim, which replaces the old one.
     pub fn complete(&mut self) {
         if !self.draft.is_empty() {
             self.in_use = mem::take(&mut self.draft);
         }
     }
 
+    /// Returns the code to put before an action. A shim of one empty line counts as no shim.
     pub fn code(&self) -> &[u8] {
         if self.in_use == b"\n" { b"" } else { &self.in_use }
     }

@@ -1,40 +1,46 @@
-//! All that the interpreter remembers between lines. The chapters' modules give it its methods.
+//! The state that the interpreter keeps from one line to the next. The methods of `Interpreter` are
+//! spread over the other modules, roughly one module for each chapter of the specification.
 
 use std::collections::HashMap;
 
 use indexmap::IndexSet;
+use mamake_common::mtime::Mtime;
 
 use super::build::Build;
 use super::dialect::Tolerance;
 use super::hooks::Hooks;
 use super::input::{Mark, Source};
-use super::rules::{Due, RuleId, Rules};
+use super::rules::{DueAction, RuleId, Rules};
 use super::shim::Shim;
 use super::variables::Automatic;
 use crate::diagnostic::{Diagnostic, Location, Result};
-use crate::system::files::Age;
 use crate::system::jobs::JobId;
 
 pub struct Interpreter<'a, 'b> {
     pub build: &'a mut Build<'b>,
     pub hooks: &'a mut dyn Hooks,
     pub rules: Rules,
-    /// The file being read, and those that include it.
+    /// The file that is being read.
     pub source: Source,
+    /// The files that include `source`, outermost first.
     pub outer_sources: Vec<Source>,
-    /// The block being read, and those around it. The outermost stands for the file itself.
+    /// The block that is being read.
     pub block: Block,
+    /// The blocks around `block`, outermost first. The outermost block stands for the Mamfile itself.
     pub outer_blocks: Vec<Block>,
+    /// The loops that are open, outermost first.
     pub loops: Vec<Loop>,
-    /// How many `done` lines must pass before a block that is being skipped has ended.
+    /// While a block is being skipped, the number of `done` lines until its end. Otherwise 0.
     pub skipped_depth: usize,
     pub shim: Shim,
     pub libraries: Libraries,
-    /// The actions that run in the background, or whose end has not been dealt with.
-    pub pending: Vec<(JobId, Due)>,
-    /// How much text has been read since the memory in use was last added up.
+    /// The actions that were started in the background and whose results have not been handled yet.
+    pub background: Vec<(JobId, DueAction)>,
+    /// How much text has been read since the memory limit was last checked.
     pub unchecked_bytes: usize,
+    /// Whether a `setv CC` line has been read.
     pub has_probed: bool,
+    /// Whether an action that starts with `mamake -r` has been due.
     pub has_recursed: bool,
 }
 
@@ -43,45 +49,53 @@ pub struct Interpreter<'a, 'b> {
 pub struct Block {
     pub rule: RuleId,
     pub opened_at: Location,
-    /// Whether it lies within a target of the command line, or none was named.
-    pub selected: bool,
-    /// The age of the target's file at `make`, wherever it was found.
-    pub found_age: Age,
-    pub newest_prerequisite: Age,
-    /// Prerequisites whose ages must wait for their actions.
-    pub unfinished: Vec<RuleId>,
-    /// The `exec` lines so far, each with its newline.
+    /// Whether the block lies within a target that the command line names, or no target is named.
+    pub is_selected: bool,
+    /// The mtime of the rule's file at the `make` line, wherever the file was found.
+    pub found_mtime: Mtime,
+    /// The newest effective mtime among the prerequisites so far, not counting those in `unawaited`.
+    pub newest_prerequisite: Mtime,
+    /// The nested rules whose actions may still be running, so that their mtimes are not known yet.
+    pub unawaited: Vec<RuleId>,
+    /// The code of the `exec` lines so far, each with its newline.
     pub action: Vec<u8>,
+    /// The automatic variables of the enclosing block, which are restored at `done`.
     pub parent_variables: Automatic,
 }
 
 pub struct Loop {
     pub variable: Vec<u8>,
     pub opened_at: Location,
+    /// The value that `variable` had before the loop, if it was defined.
     pub value_before: Option<Vec<u8>>,
-    /// Unsplit, since a list of millions of words would take many times their length.
+    /// The words after the first one. They are kept as one string, because a list of millions of
+    /// separate words would take many times as much memory.
     pub words: Vec<u8>,
+    /// The offset in `words` of the word for the next iteration.
     pub next_word_at: usize,
+    /// The position of the first line of the body.
     pub body: Mark,
-    /// How many blocks and files enclose it.
+    /// How many blocks enclose the loop.
     pub block_depth: usize,
+    /// How many files include the file that holds the loop.
     pub source_depth: usize,
 }
 
-/// For each library whose variable `bind` has set, the files in that value. Splitting the value
-/// again would break up a path with blanks.
+/// For each library whose variable `bind` has set, the files that the value names. They are stored
+/// because splitting the value into words again would break up a path that has blanks.
 pub type Libraries = HashMap<Vec<u8>, Files>;
 
 pub type Files = IndexSet<Vec<u8>>;
 
 impl Interpreter<'_, '_> {
-    /// Objects to the current line as strongly as the level demands.
-    pub fn object(&self, tolerance: Tolerance, mut diagnostic: Diagnostic) -> Result<()> {
+    /// Ignores `diagnostic`, prints it as a warning, or returns it as an error, as `tolerance` says.
+    /// If it has no location, it gets that of the current line.
+    pub fn warn_or_refuse(&self, tolerance: Tolerance, mut diagnostic: Diagnostic) -> Result<()> {
         diagnostic.location.get_or_insert_with(|| self.location().clone());
         match tolerance {
             Tolerance::Accept => {}
             Tolerance::Warn => {
-                if self.hooks.admits_warning(self.build.console) {
+                if self.hooks.allows_warning(self.build.console) {
                     self.build.console.warning(&diagnostic);
                 }
             }

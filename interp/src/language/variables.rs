@@ -1,5 +1,4 @@
-//! MAM variables, the four automatic ones included: `variables.names`, `variables.target`,
-//! `variables.last`, `variables.all`, `variables.roots`.
+//! The table of MAM variables, including the four automatic ones.
 
 use crate::diagnostic::{Cause, Result};
 use crate::limits::Limit;
@@ -7,8 +6,9 @@ use crate::names::{self, Name, NameMap};
 
 #[derive(Debug, Default)]
 pub struct Variables {
+    /// `variables.names`: a name is any sequence of bytes, and case matters.
     values: NameMap<Vec<u8>>,
-    /// `@`, `<`, `^` and `?` of the rule being read. Its parent's are saved in its open block.
+    /// The automatic variables of the current rule. Those of its parent are saved in its `Block`.
     pub automatic: Automatic,
 }
 
@@ -24,21 +24,23 @@ impl Variables {
         }
     }
 
-    /// For settings such as `VPATH`, where an empty value is as good as none.
+    /// Returns the value of a setting such as `VPATH`, for which an empty value means that it is not set.
     pub fn non_empty(&self, name: &str) -> Option<&[u8]> {
         self.get(name.as_bytes()).filter(|value| !value.is_empty())
     }
 
-    /// A setting that the current command cannot do without.
+    /// `variables.roots`: returns the value of a setting such as `INSTALLROOT` at the moment when a
+    /// command needs it. It is an error if the variable is missing or empty.
     pub fn required(&self, name: &str) -> Result<&[u8]> {
         self.non_empty(name).ok_or_else(|| Cause::UndefinedVariable.about(name.as_bytes()).into())
     }
 
-    /// Returns the value that it replaces.
+    /// Sets a variable, and returns its earlier value.
     pub fn set(&mut self, name: &[u8], value: &[u8]) -> Option<Vec<u8>> {
         self.values.insert(Name::from_slice(name), value.to_vec())
     }
 
+    /// Gives a variable the earlier value that `set` has returned, or makes it undefined again.
     pub fn restore(&mut self, name: &[u8], value: Option<Vec<u8>>) {
         match value {
             Some(value) => self.values.insert(Name::from_slice(name), value),
@@ -52,12 +54,17 @@ impl Variables {
     }
 }
 
-/// The lists grow in place, so that a rule's cost is linear in its prerequisites.
+/// The automatic variables of one rule. The lists grow in place, so the cost of a rule is linear in
+/// the number of its prerequisites.
 #[derive(Debug, Default)]
 pub struct Automatic {
+    /// `variables.target`: `%{@}` is the name of the rule.
     target: Name,
+    /// `variables.all`: `%{^}` lists all its prerequisites so far.
     prerequisites: Vec<u8>,
+    /// `variables.last`: `%{<}` is the latest prerequisite, which begins at this offset in `prerequisites`.
     last_starts_at: usize,
+    /// `%{?}` lists the prerequisites that count as updated.
     updated: Vec<u8>,
 }
 
@@ -81,8 +88,9 @@ impl Automatic {
 
 fn append_word(list: &mut Vec<u8>, word: &[u8]) {
     const USUAL_LIST_LENGTH: usize = 128;
-    // To expand a list past the limit is an error, so it need not grow. The blank below keeps it too long.
-    list.truncate(Limit::Expansion.most());
+    // Expanding a list that exceeds the limit is an error, so such a list need not grow further.
+    // The word that is appended after the truncation keeps it over the limit.
+    list.truncate(Limit::Expansion.max());
     if list.is_empty() {
         list.reserve(USUAL_LIST_LENGTH);
     } else {

@@ -1,20 +1,19 @@
-//! `VPATH` finds files in the source folders behind the build folder, and points actions at them:
-//! `viewpath.views`, `viewpath.offset`, `viewpath.bad-top`, `viewpath.find`, `viewpath.absolute`,
-//! `viewpath.replace`, `viewpath.any-source`, `viewpath.include-flags`, `viewpath.include-forms`
-//! and `ages.exe`.
+//! The viewpath. `VPATH` names a build tree and one or more source trees. A file that is missing in
+//! the build tree is looked for in the source trees, and actions are rewritten to use it there.
 
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::time::SystemTime;
 
 use bstr::ByteSlice;
+use mamake_common::files::same_file;
+use mamake_common::mtime::mtime_of;
+use mamake_common::text;
 
 use super::rules::Rules;
 use crate::diagnostic::{Cause, Result};
 use crate::limits::Limit;
-use crate::system::files::{age_of, same_file};
 use crate::system::quoting::Quoting;
-use crate::text;
 
 #[derive(Debug)]
 struct View {
@@ -24,7 +23,8 @@ struct View {
     here: Vec<u8>,
 }
 
-/// The first view is the build tree; the others are searched in order. Empty without `VPATH`.
+/// The first view is the build tree, and the others are the source trees in search order. There are
+/// no views if `VPATH` is not set.
 #[derive(Debug, Default)]
 pub struct Viewpath {
     views: Vec<View>,
@@ -33,7 +33,7 @@ pub struct Viewpath {
 #[derive(Debug)]
 pub struct Found {
     pub modified: SystemTime,
-    /// The file's path, if that is not the name asked for.
+    /// The path of the file, if that is not the name that was asked for.
     pub elsewhere: Option<Box<[u8]>>,
 }
 
@@ -47,31 +47,30 @@ impl Viewpath {
         Ok(Viewpath { views: views.collect() })
     }
 
+    /// `viewpath.find`: looks for a file under its own name, and then in each source tree.
     pub fn find(&self, name: &[u8]) -> Option<Found> {
-        let in_view = |path: Vec<u8>| {
-            let found = find_here(&path)?;
-            Some(Found { elsewhere: found.elsewhere.or(Some(path.into())), ..found })
-        };
-        find_here(name).or_else(|| {
-            if name.starts_with(b"/") {
-                let mut views = self.views.iter();
-                let relative = views.find_map(|view| name.strip_prefix(view.root.as_slice()))?;
-                views.find_map(|view| in_view([&view.root, relative].concat()))
-            } else {
-                self.sources().find_map(|folder| in_view([folder, b"/", name].concat()))
-            }
-        })
+        if let Some(found) = find_here(name) {
+            return Some(found);
+        }
+        if !name.starts_with(b"/") {
+            return self.sources().find_map(|folder| find_elsewhere([folder, b"/", name].concat()));
+        }
+        // `viewpath.absolute`: a path below one root is looked for at the same place below each later one.
+        let mut views = self.views.iter();
+        let relative = views.find_map(|view| name.strip_prefix(view.root.as_slice()))?;
+        views.find_map(|later| find_elsewhere([&later.root, relative].concat()))
     }
 
-    /// A path without links that lies in the build tree, as `VPATH` spells that tree.
+    /// Takes a canonical path in the build tree, and returns it with the root spelled as in `VPATH`,
+    /// which may lead through symbolic links.
     pub fn respell(&self, path: &[u8]) -> Option<Vec<u8>> {
         let root = &self.views.first()?.root;
         let real_root = fs::canonicalize(text::path(root)).ok()?;
         Some([root, text::below(real_root.as_os_str().as_bytes(), path)?].concat())
     }
 
-    /// Appends `code` to `output`, with the names of source files replaced by their paths,
-    /// and each relative `-I` repeated for every source folder.
+    /// Appends the shell code `code` to `output`, with the names of source files replaced by their
+    /// paths, and each relative `-I` option repeated for every source folder.
     pub fn rewrite(&self, mut code: &[u8], rules: &Rules, output: &mut Vec<u8>) -> Result<()> {
         let start = output.len();
         let mut quoting = Quoting::starting_at(start);
@@ -81,10 +80,13 @@ impl Viewpath {
             output.extend_from_slice(separators);
             code = rest;
             if rest.starts_with(b"=") {
+                // A word before `=` is the name of a variable or an option, not of a file.
                 output.extend_from_slice(word);
             } else if let Some(path) = rules.source_path(word) {
+                // `viewpath.replace`: the name of a source file becomes the path where it was found.
                 quoting.append(path, output);
             } else if word == b"-I" && rest.first().copied().is_some_and(text::is_blank) {
+                // `viewpath.include-forms`: the folder may also be the next word.
                 let from_folder = text::trim_start(rest);
                 let (folder, rest) = text::split_at_first(from_folder, text::is_blank);
                 let flag = &from_word[..from_word.len() - from_folder.len()];
@@ -101,6 +103,8 @@ impl Viewpath {
         Ok(())
     }
 
+    /// `viewpath.include-flags`: appends `flag` and `folder`. If `folder` is relative, appends the same
+    /// option for each source folder too.
     fn repeat_include(
         &self,
         flag: &[u8],
@@ -121,6 +125,7 @@ impl Viewpath {
         }
     }
 
+    /// Returns the source folders: the counterpart of the working directory in each source tree.
     pub fn sources(&self) -> impl Iterator<Item = &[u8]> {
         self.views.iter().skip(1).map(|view| view.here.as_slice())
     }
@@ -130,9 +135,10 @@ fn separates_words(byte: u8) -> bool {
     text::is_blank(byte) || matches!(byte, b';' | b'(' | b')' | b'`' | b'|' | b'&' | b'=')
 }
 
-/// The path from `top` down to the working directory, or `.` if they are the same.
+/// `viewpath.offset`: returns the path from `top` down to the working directory, or `.` if they are
+/// the same. `viewpath.bad-top`: `top` must exist and contain the working directory.
 fn offset_below<'a>(top: &[u8], working_directory: &'a [u8]) -> Result<&'a [u8]> {
-    if age_of(top).is_none() {
+    if mtime_of(top).is_none() {
         return Err(Cause::TopViewMissing.about(top).into());
     }
     let is_top = |folder: &[u8]| same_file(text::path(folder), text::path(top));
@@ -146,11 +152,17 @@ fn offset_below<'a>(top: &[u8], working_directory: &'a [u8]) -> Result<&'a [u8]>
         .ok_or_else(|| Cause::OutsideTopView.about(top).into())
 }
 
-/// Finds `name`, or else `name.exe`, without the viewpath.
+/// Looks for the file of a rule at `path`, which is not the rule's name.
+fn find_elsewhere(path: Vec<u8>) -> Option<Found> {
+    let found = find_here(&path)?;
+    Some(Found { elsewhere: found.elsewhere.or(Some(path.into())), ..found })
+}
+
+/// Looks for a file without the viewpath. `ages.exe`: if NAME is missing, `NAME.exe` stands in for it.
 pub fn find_here(name: &[u8]) -> Option<Found> {
-    if let Some(modified) = age_of(name) {
+    if let Some(modified) = mtime_of(name) {
         return Some(Found { modified, elsewhere: None });
     }
     let program = [name, b".exe"].concat();
-    Some(Found { modified: age_of(&program)?, elsewhere: Some(program.into()) })
+    Some(Found { modified: mtime_of(&program)?, elsewhere: Some(program.into()) })
 }

@@ -1,9 +1,7 @@
-//! Starts, awaits and stops processes: `signals.interrupt`, `signals.targets`, `failure.remove`,
-//! `failure.killed`, `failure.no-process`, `actions.no-shell` and `actions.daemon`. Each descriptor
-//! closes on `exec`, and with its owner: `actions.descriptors` and `limits.descriptors`.
+//! Starts, awaits and stops the processes of a run, which are called jobs here.
 //!
-//! Jobs stay in our process group, so that the terminal, Ctrl-Z and a `kill` of the group reach
-//! them as they would reach the original's.
+//! Jobs stay in our process group, so that terminal signals, Ctrl-Z and a `kill` of the group reach
+//! them as they would under the original.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, PipeReader, Read, Seek};
@@ -14,31 +12,33 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::SystemTime;
 
+use mamake_common::signals::killed_by;
+use mamake_common::{descendants, process_table};
 use rustix::process::{self, Pid, Resource, WaitOptions, WaitStatus};
 use tempfile::TempPath;
 
 use super::console::Console;
-use super::signals::{Signals, killed_by};
+use super::scratch;
+use super::signals::Signals;
 use super::spawn::spawn;
-use super::{descendants, process_table, scratch};
 use crate::diagnostic::{Cause, Result, Stop, system};
 use crate::limits::Limit;
 
 /// A process that is ready to start.
 pub struct Launch {
     pub command: Command,
-    /// The file that it writes. It is removed if the process fails, or changes it and is
-    /// interrupted, because a half-written file would look fresh to the next run.
-    pub product: Option<PathBuf>,
-    /// Whether to hold back both of its output streams until it has ended.
+    /// The file that the process writes. It is removed if the process fails, or is interrupted after
+    /// changing it, because a half-written file would look up to date to the next run.
+    pub target: Option<PathBuf>,
+    /// Whether to save its standard output and standard error in one file until it has ended.
     pub saves_output: bool,
-    /// Deleted when the process has ended.
+    /// A temporary file that holds a long script. It is deleted when the process has ended.
     pub script_file: Option<TempPath>,
 }
 
 impl Launch {
     pub fn new(command: Command) -> Launch {
-        Launch { command, product: None, saves_output: false, script_file: None }
+        Launch { command, target: None, saves_output: false, script_file: None }
     }
 }
 
@@ -48,7 +48,8 @@ pub struct JobId(usize);
 struct Job {
     id: JobId,
     started: SystemTime,
-    product: Option<(Option<Fingerprint>, PathBuf)>,
+    /// The path of the target, with its fingerprint from before the job started.
+    target: Option<(Option<Fingerprint>, PathBuf)>,
     output: Option<File>,
     script_file: Option<TempPath>,
 }
@@ -64,42 +65,46 @@ pub struct Ended {
 pub struct Jobs<'a> {
     console: &'a Console,
     signals: Signals,
-    strangers: Vec<Pid>,
+    inherited_children: Vec<Pid>,
+    /// The number of jobs that have been started so far.
     started: usize,
     running: Vec<(Pid, Job)>,
-    /// In the order of their ending.
+    /// The jobs that have ended and that no caller has taken yet, in the order in which they ended.
     ended: Vec<Ended>,
 }
 
 impl<'a> Jobs<'a> {
     pub fn new(console: &'a Console) -> Result<Jobs<'a>> {
-        let signals = Signals::catch(console.patience.signal.clone());
+        let signals = Signals::catch(console.write_timeout.signal.clone());
         process_table::adopt_orphans();
         Ok(Jobs {
             console,
             signals: signals.map_err(system("cannot catch signals"))?,
-            strangers: descendants::inherited_children(),
+            inherited_children: descendants::inherited_children(),
             started: 0,
             running: Vec::new(),
             ended: Vec::new(),
         })
     }
 
-    /// A shell that cannot be run makes a job that has failed at once, with the status that a
-    /// shell would give such a command, and with the reason.
+    /// Starts a job.
+    ///
+    /// `actions.descriptors`: Rust opens every descriptor with close-on-exec, so the job inherits none of ours.
     pub fn start(&mut self, mut launch: Launch) -> Result<JobId> {
-        let output = launch.saves_output.then(|| scratch::file(b"")).transpose()?;
+        let output = if launch.saves_output { Some(scratch::file(b"")?) } else { None };
         if let Some(file) = &output {
             let copy = || file.try_clone().map_err(system("cannot save an action's output"));
             launch.command.stdout(copy()?).stderr(copy()?);
         }
         self.started += 1;
         let id = JobId(self.started);
-        let product = launch.product.map(|path| (fingerprint(&path), path));
+        let target = launch.target.map(|path| (fingerprint(&path), path));
         let script_file = launch.script_file;
-        let job = Job { id, started: SystemTime::now(), product, output, script_file };
+        let job = Job { id, started: SystemTime::now(), target, output, script_file };
         self.signals.defer(true);
         let shell = launch.command.get_program().as_bytes().to_vec();
+        // `actions.no-shell`: if the shell cannot be run, the job fails at once with status 127 or 126,
+        // as a command would in the shell.
         let report = |error: io::Error| {
             let status = if error.kind() == ErrorKind::NotFound { 127 } else { 126 };
             self.console.warning(&Cause::CannotRunShell(error).about(&shell));
@@ -107,6 +112,7 @@ impl<'a> Jobs<'a> {
         };
         match spawn(launch.command, &self.signals, report) {
             Ok(pid) => self.running.push((pid, job)),
+            // `failure.no-process`: if the system has no room for another process, the run ends.
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::OutOfMemory) =>
             {
@@ -134,7 +140,8 @@ impl<'a> Jobs<'a> {
         launch.command.stdout(writer);
         let id = self.start(launch)?;
         let mut output = Vec::new();
-        // The end of the process counts, not that of the pipe, which a daemon may hold open.
+        // `actions.daemon`: wait for the end of the process and not for the end of the pipe, which a
+        // daemon may hold open.
         loop {
             self.reap()?;
             let is_open = read_available(&mut pipe, &mut output).inspect_err(|_| self.kill(id))?;
@@ -154,52 +161,60 @@ impl<'a> Jobs<'a> {
         }
     }
 
-    /// Sleeps until a job may have ended. There must be one that runs.
+    /// Sleeps until a job may have ended. At least one job must be running.
     pub fn wait_for_change(&mut self) -> Result<()> {
         self.sleep(None)?;
         self.reap()
     }
 
-    /// The job that ended first, of those that nobody has asked for yet.
+    /// Takes the job that ended first, among those that no caller has taken yet.
     pub fn take_ended(&mut self) -> Option<Ended> {
-        (!self.ended.is_empty()).then(|| self.ended.remove(0))
+        if self.ended.is_empty() { None } else { Some(self.ended.remove(0)) }
     }
 
-    /// Notes which jobs have ended, without waiting. A signal stops them all.
+    /// Collects the jobs that have ended, without waiting. If a signal has arrived, stops all jobs.
     pub fn reap(&mut self) -> Result<()> {
         while !self.running.is_empty() {
             let child =
                 process::wait(WaitOptions::NOHANG).map_err(system("cannot wait for a job"))?;
-            // Asked after the wait: a job that the same signal ended must not pass for complete.
+            // Check this after the wait. The same signal may have ended the job, and then the job must be
+            // treated as interrupted and not as finished.
             self.check_signals()?;
             let Some((pid, status)) = child else { break };
             if let Some(index) = self.running.iter().position(|(other, _)| *other == pid) {
                 let (_, job) = self.running.remove(index);
                 let status = exit_status(status);
+                // `failure.remove`: the target of a failed job is removed.
                 self.end(job, status, status != 0);
             }
         }
         Ok(())
     }
 
-    /// If a signal has come, stops every job and fails with that signal.
+    /// `signals.interrupt`: if a signal has arrived, stops every job and fails with that signal.
     pub fn check_signals(&mut self) -> Result<()> {
         let Some(signal) = self.signals.received() else {
             return Ok(());
         };
-        descendants::stop_all(signal, &self.strangers, self.running.iter().map(|(pid, _)| *pid));
+        descendants::stop_all(
+            signal,
+            &self.inherited_children,
+            self.running.iter().map(|(pid, _)| *pid),
+        );
         while let Some((_, job)) = self.running.pop() {
+            // `signals.targets`: the target is removed only if the job has changed it.
             let has_written =
-                job.product.as_ref().is_some_and(|(before, path)| fingerprint(path) != *before);
+                job.target.as_ref().is_some_and(|(before, path)| fingerprint(path) != *before);
             self.end(job, killed_by(signal), has_written);
         }
         Err(Stop::Signal(signal))
     }
 
-    fn end(&mut self, job: Job, status: u8, removes_product: bool) {
-        let Job { id, started, product, output, script_file } = job;
-        if let Some((_, path)) = product.filter(|_| removes_product) {
-            // It may never have been written, or be a folder, which stays.
+    /// Records the end of a job. `limits.descriptors`: only its saved output stays open, until that is printed.
+    fn end(&mut self, job: Job, status: u8, removes_target: bool) {
+        let Job { id, started, target, output, script_file } = job;
+        if removes_target && let Some((_, path)) = target {
+            // This fails if the target does not exist, or is a folder, which must stay.
             let _ = fs::remove_file(path);
         }
         drop(script_file);
@@ -224,14 +239,15 @@ impl<'a> Jobs<'a> {
     }
 }
 
-/// How many jobs can have their output saved at once: each takes a file descriptor.
-pub fn most_at_once() -> usize {
+/// Returns how many jobs can run at once within the limit on open files. Each job takes one descriptor
+/// for its saved output.
+pub fn max_concurrent() -> usize {
     const FOR_OTHER_USES: u64 = 24;
     let descriptors = process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     usize::try_from(descriptors.saturating_sub(FOR_OTHER_USES)).unwrap_or(usize::MAX)
 }
 
-/// Enough of a file's state to tell whether it was written: inode, size and its two times.
+/// The inode, size, mtime and ctime of a file, which together tell whether it has been written.
 type Fingerprint = (u64, u64, Option<SystemTime>, i64, i64);
 
 fn fingerprint(path: &Path) -> Option<Fingerprint> {
@@ -239,6 +255,7 @@ fn fingerprint(path: &Path) -> Option<Fingerprint> {
     Some((file.ino(), file.size(), file.modified().ok(), file.ctime(), file.ctime_nsec()))
 }
 
+/// `failure.killed`: a job that a signal has killed gets the status 128 plus the signal's number.
 fn exit_status(status: WaitStatus) -> u8 {
     match status.terminating_signal() {
         Some(signal) => killed_by(signal),
@@ -248,8 +265,9 @@ fn exit_status(status: WaitStatus) -> u8 {
 
 /// Appends what `pipe` holds to `output`. Returns whether more may come.
 fn read_available(pipe: &mut PipeReader, output: &mut Vec<u8>) -> Result<bool> {
-    // The last newline will not be part of the value.
-    let room = Limit::Expansion.most() + 2 - output.len();
+    // Read two bytes past the limit: one for the final newline, which is not part of the value, and
+    // one to find out that the output is too long.
+    let room = Limit::Expansion.max() + 2 - output.len();
     let outcome = pipe.take(room as u64).read_to_end(output);
     Limit::Expansion.check(output.len().saturating_sub(1))?;
     match outcome {

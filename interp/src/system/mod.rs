@@ -1,13 +1,10 @@
-//! Processes, signals, files and the two output streams. Nothing here knows a rule or an option.
+//! Processes, signals, temporary files, shell quoting and the two output streams. Nothing here
+//! knows about rules or options.
 
 pub mod console;
-pub mod descendants;
-pub mod files;
 pub mod jobs;
-mod outlet;
-pub mod process_table;
+mod output_stream;
 pub mod quoting;
-pub mod save;
 pub mod scratch;
-pub mod signals;
+mod signals;
 mod spawn;

@@ -1,4 +1,4 @@
-//! Temporary files, which never go in the build folder: `actions.no-litter`.
+//! Temporary files and folders.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -10,7 +10,8 @@ use tempfile::{NamedTempFile, TempDir, TempPath};
 
 use crate::diagnostic::{Result, system};
 
-/// A file without a name, so nothing is left however the run ends. It is ready to be read.
+/// Returns a file with `content`, ready to be read. It has no name, so nothing is left behind however
+/// the run ends.
 pub fn file(content: &[u8]) -> Result<File> {
     create(|folder| {
         let mut file = in_memory().map_or_else(|| tempfile::tempfile_in(folder), Ok)?;
@@ -22,7 +23,7 @@ pub fn file(content: &[u8]) -> Result<File> {
     })
 }
 
-/// A file on a disk costs half as much again as a small action.
+/// Creates a file in memory, where the system can. A file on disk makes a small action 50% slower.
 fn in_memory() -> Option<File> {
     #[cfg(target_os = "linux")]
     return rustix::fs::memfd_create("mamake", rustix::fs::MemfdFlags::CLOEXEC)
@@ -44,8 +45,8 @@ pub fn folder() -> Result<TempDir> {
     create(|folder| TempDir::with_prefix_in("mamake-", folder))
 }
 
-/// Removes each file of the working directory whose name holds `stem`.
-pub fn remove_namesakes_here(stem: &OsStr) {
+/// Removes each file in the working directory whose name contains `stem`.
+pub fn remove_files_named_after(stem: &OsStr) {
     for entry in fs::read_dir(".").into_iter().flatten().flatten() {
         if entry.file_name().as_encoded_bytes().contains_str(stem.as_encoded_bytes()) {
             let _ = fs::remove_file(entry.path());
@@ -53,7 +54,8 @@ pub fn remove_namesakes_here(stem: &OsStr) {
     }
 }
 
-/// A useless `TMPDIR` does not stop the original, so `/tmp` gets a try too.
+/// `actions.no-litter`: temporary files go in `TMPDIR`, never in the build folder. If `TMPDIR` cannot
+/// be used, `/tmp` is tried, because the original works in that situation too.
 fn create<T>(in_folder: impl Fn(&Path) -> io::Result<T>) -> Result<T> {
     std::path::absolute(std::env::temp_dir())
         .and_then(|folder| in_folder(&folder))

@@ -1,50 +1,37 @@
-//! Turns signals into bytes on a socket. A byte waits there until it is read, so no wake-up is lost:
-//! `parallel.no-hang`, `signals.ignored` and `signals.children`.
+//! Catches the signals that interrupt a run, and SIGCHLD.
+//!
+//! `Signals` turns each signal into a byte on a socket. The byte stays there until it is read, so no
+//! wake-up is lost.
 
 use std::io::{self, PipeReader, Read};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
-use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
+use mamake_common::signals::{INTERRUPTIONS, is_ignored, is_init_process, killed_by, set_blocked};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
-use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGPIPE, SIGQUIT, SIGTERM};
+use signal_hook::consts::SIGCHLD;
 use signal_hook::{flag, low_level};
-
-/// The signals by which people and programs ask a build to end.
-pub const INTERRUPTIONS: [i32; 4] = [SIGINT, SIGTERM, SIGHUP, SIGQUIT];
-
-static SIGPIPE_WAS_IGNORED: AtomicBool = AtomicBool::new(false);
-
-#[allow(unsafe_code, reason = "Rust ignores SIGPIPE before `main`, so this must run earlier still")]
-mod before_main {
-    // SAFETY: it makes one system call and sets an atomic, which needs nothing of the runtime.
-    #[ctor::ctor(unsafe)]
-    fn note_sigpipe() {
-        super::SIGPIPE_WAS_IGNORED
-            .store(super::is_ignored(super::SIGPIPE), super::Ordering::SeqCst);
-    }
-}
 
 pub(super) struct Signals {
     wake_ups: UnixStream,
     received: Arc<AtomicUsize>,
-    /// With no job to stop, a signal ends the process at once, even in a blocked read or write.
+    /// This is true while no job is running. A signal then ends the process at once, even during a
+    /// blocked read or write.
     act_at_once: Arc<AtomicBool>,
 }
 
 impl Signals {
-    /// The number of a signal that ends the run goes to `received`.
+    /// Installs the handlers. They store the number of an interrupting signal in `received`.
     pub fn catch(received: Arc<AtomicUsize>) -> io::Result<Signals> {
         let (wake_ups, waker) = UnixStream::pair()?;
         let signals = Signals { wake_ups, received, act_at_once: Arc::new(AtomicBool::new(true)) };
-        // A signal that `nohup` or the like has switched off stays off.
+        // `signals.ignored`: a signal that was ignored at the start, as under `nohup`, stays ignored.
         for signal in INTERRUPTIONS.into_iter().filter(|&signal| !is_ignored(signal)) {
             let at_once = signals.act_at_once.clone();
-            if is_immortal() {
+            if is_init_process() {
                 flag::register_conditional_shutdown(signal, killed_by(signal).into(), at_once)?;
             } else {
                 flag::register_conditional_default(signal, at_once)?;
@@ -52,12 +39,14 @@ impl Signals {
             flag::register_usize(signal, signals.received.clone(), signal as usize)?;
             low_level::pipe::register(signal, waker.try_clone()?)?;
         }
+        // `signals.children`: SIGCHLD is caught even if it was ignored, or the status of jobs would be lost.
         low_level::pipe::register(SIGCHLD, waker)?;
-        // A parent may have left it blocked, and then no job's end would wake us.
+        // Our parent may have blocked SIGCHLD, in which case the end of a job would never wake us.
         set_blocked(SIGCHLD, false);
         Ok(signals)
     }
 
+    /// Sets whether an interrupting signal must wait until the running jobs have been stopped.
     pub fn defer(&self, defer: bool) {
         self.act_at_once.store(!defer, Ordering::SeqCst);
     }
@@ -67,7 +56,8 @@ impl Signals {
         (signal != 0).then_some(signal as i32)
     }
 
-    /// Returns when a signal has come since the last call, or when `pipe` can be read.
+    /// Sleeps until a signal arrives or `pipe` is readable.
+    /// `parallel.no-hang`: if a signal has arrived since the last call, this returns at once.
     pub fn sleep(&self, pipe: Option<&PipeReader>) -> io::Result<()> {
         if let Some(pipe) = pipe {
             let mut watched = [self.wake_ups.as_fd(), pipe.as_fd()]
@@ -81,67 +71,5 @@ impl Signals {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
             _ => Ok(()),
         }
-    }
-}
-
-/// The status by which a shell tells of a death by `signal`.
-pub fn killed_by(signal: i32) -> u8 {
-    128 | signal as u8
-}
-
-/// Dies of `signal`. Where that cannot be, it returns the status to exit with.
-pub fn die_of(signal: i32) -> u8 {
-    if !is_immortal() {
-        let _ = low_level::emulate_default_handler(signal);
-    }
-    killed_by(signal)
-}
-
-/// No signal that it sends itself ends the first process of a container.
-fn is_immortal() -> bool {
-    std::process::id() == 1
-}
-
-/// Makes `command` start through `fork`, and with SIGPIPE ignored if `ignores_sigpipe`.
-///
-/// The default way suspends the parent until the child runs its program. If Ctrl-Z stops the
-/// child before that, the parent can neither go on nor stop, and the terminal hangs.
-#[allow(unsafe_code, reason = "std has no safe way to ask for either")]
-pub fn start_by_fork(command: &mut Command, ignores_sigpipe: bool) {
-    // SAFETY: `signal` may be called between `fork` and `exec`, and nothing else is done there.
-    unsafe {
-        command.pre_exec(move || {
-            if ignores_sigpipe {
-                libc::signal(SIGPIPE, libc::SIG_IGN);
-            }
-            Ok(())
-        });
-    }
-}
-
-pub fn sigpipe_was_ignored() -> bool {
-    SIGPIPE_WAS_IGNORED.load(Ordering::SeqCst)
-}
-
-#[allow(unsafe_code, reason = "no safe wrapper reads a signal's disposition without changing it")]
-pub fn is_ignored(signal: i32) -> bool {
-    // SAFETY: all zeroes is a valid `sigaction`, and with no new action the call only fills it in.
-    unsafe {
-        let mut current: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(signal, std::ptr::null(), &mut current) == 0
-            && current.sa_sigaction == libc::SIG_IGN
-    }
-}
-
-/// For this thread, and the threads and children that it starts.
-#[allow(unsafe_code, reason = "neither std nor rustix offers a safe way to change the signal mask")]
-pub fn set_blocked(signal: i32, is_blocked: bool) {
-    let change = if is_blocked { libc::SIG_BLOCK } else { libc::SIG_UNBLOCK };
-    // SAFETY: `sigemptyset` initialises the set, and the calls keep no pointer to it.
-    unsafe {
-        let mut set: libc::sigset_t = std::mem::zeroed();
-        libc::sigemptyset(&mut set);
-        libc::sigaddset(&mut set, signal);
-        libc::pthread_sigmask(change, &set, std::ptr::null_mut());
     }
 }

@@ -5,25 +5,27 @@ use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
+use mamake_common::process_table::is_beyond_job_control;
+use mamake_common::signals::{die_of, sigpipe_was_ignored, start_by_fork};
 use rustix::process::Pid;
 
-use super::process_table::is_beyond_job_control;
-use super::signals::{Signals, die_of, sigpipe_was_ignored, start_by_fork};
+use super::signals::Signals;
 
-/// If the program cannot be run, that is either returned as an error, or the child finds it out.
-/// The child then calls `report`, and exits with the status that this returns.
+/// Starts `command`. If the program cannot be run, one of two things happens. With `posix_spawn`, this
+/// function returns the error. With `fork`, the child calls `report` and exits with the status that it returns.
 #[allow(unsafe_code, reason = "std cannot fork without waiting for the child's exec")]
 pub(super) fn spawn(
     mut command: Command,
     signals: &Signals,
     report: impl FnOnce(io::Error) -> u8,
 ) -> io::Result<Pid> {
-    // `posix_spawn` is quickest. But Ctrl-Z can hang it, and it cannot leave SIGPIPE ignored.
+    // `Command::spawn` uses `posix_spawn`, which is fastest. But Ctrl-Z can hang it, and it resets an
+    // ignored SIGPIPE, so it is used only where neither can matter.
     if is_beyond_job_control() && !sigpipe_was_ignored() {
         return command.spawn().map(|child| Pid::from_child(&child));
     }
-    // `Command::spawn` would fork, and then wait until the child runs its program. Under `-j` that
-    // makes a build of small actions a fifth slower, because no line is read meanwhile.
+    // We call `fork` ourselves, because `Command::spawn` would wait for the child to call `exec`. No line
+    // is read during that wait, which makes a `-j` build of small actions 20% slower.
     start_by_fork(&mut command, sigpipe_was_ignored());
     // SAFETY: the interpreter has only one thread, so the child may call anything. `_exit` skips
     // the clean-up, which is left to the parent.
@@ -33,20 +35,21 @@ pub(super) fn spawn(
     }
 }
 
-/// Runs in the child. It returns only if it fails, with the status to exit with.
+/// Calls `exec` in the child. It returns only if that fails, and then gives the status to exit with.
 fn become_program(
     mut command: Command,
     signals: &Signals,
     report: impl FnOnce(io::Error) -> u8,
 ) -> u8 {
-    // Until the exec the child has our handlers, which must not swallow a signal to the job.
+    // Until `exec`, the child still has our signal handlers. They must not swallow a signal meant for the job.
     signals.defer(false);
     if let Some(signal) = signals.received() {
         return die_of(signal);
     }
     let own_stderr = io::stderr().as_fd().try_clone_to_owned();
     let error = command.exec();
-    // The job's output may have been redirected by now, but this message is ours.
+    // The failed `exec` may have redirected standard error to the job's saved output. The message
+    // belongs on our own standard error, so restore that.
     if let Ok(own_stderr) = own_stderr {
         let _ = rustix::stdio::dup2_stderr(own_stderr);
     }

@@ -8,12 +8,13 @@ pub mod template;
 
 use std::collections::BTreeSet;
 
-use super::needs::SystemNeed;
-use crate::support::scope::{Edition, HIGHEST_LEVEL, Level, Tier};
-use crate::support::text;
 pub use expectation::{Expectation, ExpectedStatus};
 pub use files::{File, FileName, StatedAge, split};
 pub use steps::{Program, RunStep, Step, StepKind};
+
+use super::needs::SystemNeed;
+use crate::support::scope::{Edition, HIGHEST_LEVEL, Level, Tier};
+use crate::support::text;
 
 pub const EXTENSION: &str = "case";
 

@@ -6,7 +6,7 @@ use bstr::ByteSlice;
 use crate::support::scope::Level;
 
 /// Well above the largest limit of the language.
-const MOST_REPEATED_BYTES: usize = 128 << 20;
+const MAX_REPEATED_BYTES: usize = 128 << 20;
 
 /// What placeholders stand for in one run of a case.
 #[derive(Clone, Copy, Debug, Default)]
@@ -102,7 +102,7 @@ impl Template {
         let once = body.iter().map(size).sum::<usize>().max(1);
         self.repeated_bytes = self.repeated_bytes.saturating_add(once.saturating_mul(count));
         ensure!(
-            self.repeated_bytes <= MOST_REPEATED_BYTES,
+            self.repeated_bytes <= MAX_REPEATED_BYTES,
             "{{{{repeat}}}} yields more than 128 MiB"
         );
         Ok(Piece::Repeat(count, body))

@@ -14,7 +14,7 @@ const BAD: Style = AnsiColor::Red.on_default().bold();
 const GOOD: Style = AnsiColor::Green.on_default().bold();
 
 /// So many failures of each implementation are shown in full.
-const MOST_EXPLAINED: usize = 3;
+const MAX_EXPLAINED: usize = 3;
 
 pub fn render(report: &Report, is_quiet: bool) -> Result<String, fmt::Error> {
     let (mut details, mut ends) = (String::new(), Vec::new());
@@ -36,7 +36,7 @@ pub fn render(report: &Report, is_quiet: bool) -> Result<String, fmt::Error> {
             let (id, tier) = (&verdict.case.id, verdict.case.tier);
             let line = format!("{BOLD}{id}{BOLD:#} ({tier}){suffix}: {cause}");
             writeln!(end, "{BAD}{}{BAD:#} {line}", verdict.status.name().to_uppercase())?;
-            if let Some(why) = why.filter(|_| !is_quiet && explained.len() < MOST_EXPLAINED) {
+            if let Some(why) = why.filter(|_| !is_quiet && explained.len() < MAX_EXPLAINED) {
                 writeln!(
                     details,
                     "--- {line}\n{}",
@@ -69,7 +69,7 @@ pub fn render(report: &Report, is_quiet: bool) -> Result<String, fmt::Error> {
                 text::one_line(unseen.join(", ").as_bytes())
             )?;
         }
-        if let Some(first) = explained.first().filter(|_| failures.len() > MOST_EXPLAINED) {
+        if let Some(first) = explained.first().filter(|_| failures.len() > MAX_EXPLAINED) {
             writeln!(end, "The most basic failure, in full: {first}")?;
         }
         if let left @ 1.. = column.verdicts.iter().filter(|verdict| verdict.is_cut_off).count() {

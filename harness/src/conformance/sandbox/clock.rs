@@ -7,7 +7,7 @@ use std::io;
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use rustix::fs::AtFlags;
+use mamake_common::mtime::{NewMtime, Symlinks, set_mtime};
 use walkdir::WalkDir;
 
 use crate::conformance::case::StatedAge;
@@ -61,5 +61,5 @@ impl Clock {
 }
 
 fn stamp(path: &Path, since_epoch: Duration) -> io::Result<()> {
-    mamake::internals::files::set_age(path, UNIX_EPOCH + since_epoch, AtFlags::SYMLINK_NOFOLLOW)
+    set_mtime(path, NewMtime::At(UNIX_EPOCH + since_epoch), Symlinks::DoNotFollow)
 }

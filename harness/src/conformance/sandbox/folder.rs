@@ -8,7 +8,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
-use mamake::internals::text::path;
+use mamake_common::text::path;
 use walkdir::{DirEntry, WalkDir};
 
 use super::clock::Clock;
@@ -16,7 +16,7 @@ use crate::conformance::case::template::Context;
 use crate::conformance::case::{self, FileName};
 use crate::support::{cleanup, process, text};
 
-const MOST_BYTES_READ: u64 = 256 << 20;
+const MAX_BYTES_READ: u64 = 256 << 20;
 
 pub struct Folder {
     /// Free of symbolic links.
@@ -156,5 +156,5 @@ impl Folder {
 fn read_plain_file(full_path: &Path) -> Option<Vec<u8>> {
     let mut content = Vec::new();
     let file = full_path.is_file().then(|| File::open(full_path).ok())??;
-    file.take(MOST_BYTES_READ).read_to_end(&mut content).ok().map(|_| content)
+    file.take(MAX_BYTES_READ).read_to_end(&mut content).ok().map(|_| content)
 }

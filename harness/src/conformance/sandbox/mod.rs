@@ -15,7 +15,8 @@ use std::{env, fs};
 
 use anyhow::Result;
 use bstr::ByteSlice;
-use mamake::internals::text::path;
+use folder::Folder;
+use mamake_common::text::path;
 
 use crate::conformance::case::template::Context;
 use crate::conformance::case::{self, Program};
@@ -24,7 +25,6 @@ use crate::support::cleanup::Scratch;
 use crate::support::implementation::{self, Implementation};
 use crate::support::process;
 use crate::support::scope::{EDITION_VARIABLE, Edition, Level};
-use folder::Folder;
 
 /// They let an instrumented implementation report, and change nothing else.
 const INHERITED: [&str; 4] =

@@ -14,13 +14,21 @@ pub mod workloads;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ffi::OsString;
-use std::fs::{self, File};
+use std::fs::{self};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use action_times::ActionTimes;
 use anyhow::{Context, Result, ensure};
+use figures::TimedBuild;
+use forecast::Forecast;
+use limit::Excess;
+use mamake_common::mtime::{NewMtime, Symlinks, set_mtime};
+use measurement::{Contestant, Measurement, Work, WrongBuild, check_job_count};
+use replays::Replays;
+use usage::SlotUsage;
 use walkdir::WalkDir;
 
 use crate::support::process::ResourceUse;
@@ -29,13 +37,6 @@ use crate::trees::clean_builds::CleanBuilds;
 use crate::trees::run_cost::OwnCost;
 use crate::trees::timeline::Timeline;
 use crate::trees::tree_copy::CommandAdditions;
-use action_times::ActionTimes;
-use figures::TimedBuild;
-use forecast::Forecast;
-use limit::Excess;
-use measurement::{Contestant, Measurement, Work, WrongBuild, check_job_count};
-use replays::Replays;
-use usage::SlotUsage;
 
 /// They are quick, and so noisy.
 const IDLE_BUILDS_IN_A_ROUND: usize = 5;
@@ -404,7 +405,7 @@ impl<'a> Timing<'a> {
 fn touch(file: &Path) -> Result<()> {
     let into_second = SystemTime::now().duration_since(UNIX_EPOCH)?.subsec_nanos();
     thread::sleep(Duration::from_millis(1020) - Duration::from_nanos(into_second.into()));
-    Ok(File::open(file)?.set_modified(SystemTime::now())?)
+    Ok(set_mtime(file, NewMtime::At(SystemTime::now()), Symlinks::Follow)?)
 }
 
 fn within(tree: &Path, file: &Path) -> Result<PathBuf> {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mamake::internals::Rows;
+use mamake_common::trace::Rows;
 use serde::Serialize;
 
 use crate::trees::timeline::{Event, Timeline, Waits, seconds};

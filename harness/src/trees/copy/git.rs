@@ -7,7 +7,7 @@ use std::{env, fs};
 
 use anyhow::{Result, ensure};
 use bstr::ByteSlice;
-use mamake::internals::text::path as as_path;
+use mamake_common::text::path as as_path;
 
 use crate::support::{suspension, text};
 

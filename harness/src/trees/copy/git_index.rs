@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use bstr::ByteSlice;
-use mamake::internals::text::path as as_path;
+use mamake_common::text::path as as_path;
 
 use super::git::{Repository, git, output_of};
 use super::git_subfolder;

@@ -4,12 +4,13 @@
 //! (see git-replace(1)) that holds only the subfolder. Its name, history and tags stay.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
+use std::fs::{self};
 use std::path::Path;
 
 use anyhow::Result;
 use bstr::ByteSlice;
-use mamake::internals::text::path as as_path;
+use mamake_common::mtime::{NewMtime, Symlinks, set_mtime};
+use mamake_common::text::path as as_path;
 use tempfile::TempDir;
 
 use super::git::{Repository, git, output_of};
@@ -112,7 +113,7 @@ impl<'a> UsersView<'a> {
                 let new_path = indexes.path().join(name);
                 fs::copy(&path, &new_path)?;
                 // Git looks into a file that is not older than the index.
-                File::open(new_path)?.set_modified(path.metadata()?.modified()?)?;
+                set_mtime(&new_path, NewMtime::At(path.metadata()?.modified()?), Symlinks::Follow)?;
             }
         }
         Ok(UsersView { repository, tree, copy, indexes })
@@ -144,7 +145,7 @@ pub fn patterns_above(repository: &Repository, tree: &Path, file: &str) -> Vec<u
 
 fn seen_from_below(line: &[u8], way_down: &[u8]) -> Option<Vec<u8>> {
     let (negation, rest) = line.split_at(usize::from(line.starts_with(b"!")));
-    let pattern = mamake::internals::text::words(rest).next()?;
+    let pattern = mamake_common::text::words(rest).next()?;
     let is_anchored = pattern[..pattern.len() - 1].contains(&b'/') && !pattern.starts_with(b"**/");
     if !is_anchored {
         return Some(line.to_vec());

@@ -74,7 +74,7 @@ fn stays_inside(target: &Path, depth: usize) -> bool {
 
 /// Where `path` leads, even if nothing is there yet.
 fn resolved(path: &Path) -> PathBuf {
-    const MOST_LINKS: usize = 40;
+    const MAX_LINKS: usize = 40;
     let (mut real, mut links) = (PathBuf::new(), 0);
     let mut rest = path.to_owned();
     while let Some(part) = rest.components().next() {
@@ -85,7 +85,7 @@ fn resolved(path: &Path) -> PathBuf {
             _ => real.push(part),
         }
         rest = match fs::read_link(&real) {
-            Ok(target) if links < MOST_LINKS => {
+            Ok(target) if links < MAX_LINKS => {
                 links += 1;
                 real.pop();
                 target.join(after)

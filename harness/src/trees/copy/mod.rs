@@ -11,11 +11,11 @@ pub mod source;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-
-use crate::support::cleanup;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 pub use links::OUTSIDE;
 pub use listing::{Listing, MARKER, RECORDING_INDEX, RECORDING_MARKER, is_build_dir, is_recording};
+
+use crate::support::cleanup;
 
 impl Listing {
     /// Both paths are real ones. `skipped` are folders to leave out, as build folders,

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use bstr::ByteSlice;
-use mamake::internals::text::path as as_path;
+use mamake_common::text::path as as_path;
 use walkdir::WalkDir;
 
 use super::git::{NO_REPOSITORY, Repository, common_dir, lies_in_checkout, repository_around};
@@ -22,7 +22,7 @@ const FOR_SUBFOLDER: [&str; 7] =
     ["HEAD", "config", "info", "packed-refs", "refs", "reftable", "shallow"];
 /// A larger store of borrowed objects is read where it is. Git then renews the age of an object
 /// there instead of writing the same one.
-const MOST_OBJECT_BYTES: u64 = 500_000_000;
+const MAX_OBJECT_BYTES: u64 = 500_000_000;
 /// The settings that speak of the work tree.
 const DROPPED_SETTINGS: [&str; 3] = ["worktree", "bare", "fsmonitor"];
 
@@ -146,7 +146,7 @@ fn lenders_of(objects: &Path) -> Vec<PathBuf> {
 
 fn is_huge(objects: &Path) -> bool {
     let files = WalkDir::new(objects).into_iter().flatten().filter_map(|file| file.metadata().ok());
-    files.map(|file| file.len()).sum::<u64>() > MOST_OBJECT_BYTES
+    files.map(|file| file.len()).sum::<u64>() > MAX_OBJECT_BYTES
 }
 
 /// A setting is renamed, not removed, since its value may go on in the next line.

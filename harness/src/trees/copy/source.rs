@@ -1,11 +1,12 @@
 //! What one file of a copy is made from.
 
-use std::fs::{self, File, Metadata};
+use std::fs::{self, Metadata};
 use std::os::unix::fs::{FileTypeExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Result, ensure};
+use mamake_common::mtime::{NewMtime, Symlinks, set_mtime};
 
 use crate::support::suspension;
 
@@ -84,7 +85,9 @@ impl Source {
     /// For a file, or for a folder that has been filled.
     pub fn copy_age(&self, path: &Path) -> Result<()> {
         match &self.original {
-            Some(original) => Ok(File::open(path)?.set_modified(original.metadata.modified()?)?),
+            Some(original) => {
+                Ok(set_mtime(path, NewMtime::At(original.metadata.modified()?), Symlinks::Follow)?)
+            }
             None => Ok(()),
         }
     }

@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::trees::build_dir::{SECOND, Time};
+use crate::trees::stamp::{SECOND, Time};
 
 /// The clock that dates files lags behind the system's by less than this.
 pub const TICK: Time = SECOND / 50;

@@ -12,7 +12,7 @@ use super::events::{APPEARED, Events, VANISHED, is_overlooked};
 use super::history::FileState;
 use super::links::Links;
 use super::usage::FileUsage;
-use crate::trees::build_dir::{Stamp, StoredPath, Time, digest_of};
+use crate::trees::stamp::{Stamp, StoredPath, Time, digest_of};
 
 pub struct Effect {
     pub path: PathBuf,

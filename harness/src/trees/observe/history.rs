@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::usage::FileUsage;
 use crate::support::saving::{self, FileKind};
 use crate::support::{progress, text};
-use crate::trees::build_dir::{Stamp, StoredPath, Time, digest_of};
+use crate::trees::stamp::{Stamp, StoredPath, Time, digest_of};
 
 const FORMAT: u32 = 1;
 const RECORD: &str = "record.json";

@@ -12,24 +12,16 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
 use anyhow::{Result, anyhow};
-use mamake::internals::{JOURNAL_SKIP, JOURNAL_VARIABLE};
+use mamake_common::journal::{self, RECORDS_FIFO, REPLIES_FIFO, Record, Reply};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
 
 use crate::trees::copy::source::{FileKind, Source};
 use crate::trees::tree_copy::TreeCopy;
 
-/// What the reference is told after a record at which it holds still.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reply {
-    GoOn,
-    /// The outputs of the action that is about to start are restored, so it must not run.
-    Skip,
-}
-
 pub trait JournalReader: Send {
-    /// Takes one record. The reply counts only if the record is a halt.
-    fn take(&mut self, fields: &[&[u8]]) -> Result<Reply>;
+    /// Takes one record. The reply is ignored unless the record needs one.
+    fn take(&mut self, record: &Record) -> Result<Reply>;
 
     /// A queue of file events that must not overflow. `gather` is called when it is readable.
     fn queue(&self) -> Option<BorrowedFd<'_>> {
@@ -41,11 +33,6 @@ pub trait JournalReader: Send {
     }
 }
 
-/// Whether the reference holds still after this record, until it has a reply.
-pub fn is_halt(fields: &[&[u8]]) -> bool {
-    matches!(fields, [b"run" | b"start" | b"end" | b"over", ..])
-}
-
 /// Calls `build` with the variables that turn the journal on, and gives each record to `reader`.
 /// Returns the result of `build`, and the first error of `reader`.
 pub fn follow<T>(
@@ -53,7 +40,7 @@ pub fn follow<T>(
     reader: &mut impl JournalReader,
     build: impl FnOnce(Vec<(&'static str, OsString)>) -> Result<T>,
 ) -> Result<(T, Result<()>)> {
-    let [records, replies] = ["records", "replies"].map(|name| -> Result<File> {
+    let [records, replies] = [RECORDS_FIFO, REPLIES_FIFO].map(|name| -> Result<File> {
         let fifo = tree_copy.scratch_path(name);
         let _ = fs::remove_file(&fifo);
         Source::ours(FileKind::Fifo).write(&fifo)?;
@@ -62,7 +49,7 @@ pub fn follow<T>(
     });
     let (records, replies) = (records?, replies?);
     let (build_is_over, running) = std::io::pipe()?;
-    let variables = vec![(JOURNAL_VARIABLE, tree_copy.scratch_path("").into())];
+    let variables = vec![(journal::VARIABLE, tree_copy.scratch_path("").into())];
     let is_busy: &AtomicBool = &tree_copy.relay.is_holding_a_run;
     let (built, followed) = thread::scope(|scope| {
         let thread = scope.spawn(|| read_records(reader, records, replies, build_is_over, is_busy));
@@ -106,23 +93,20 @@ fn read_records(
             unread.extend(&piece[..length]);
         }
         let mut rest = &unread[..];
-        while let Some((fields, after)) = split_record(rest) {
-            let reply = outcome.and_then(|()| reader.take(&fields));
-            if is_halt(&fields) {
-                let skips = matches!(reply, Ok(Reply::Skip));
-                replies.write_all(&[if skips { JOURNAL_SKIP } else { b'\n' }])?;
+        while let Some((fields, after)) = journal::split_fields(rest) {
+            let record = Record::decode(&fields);
+            let reply = outcome.and_then(|()| match &record {
+                Some(record) => reader.take(record),
+                None => Err(anyhow!("the journal is not of this release of mamake")),
+            });
+            // A record that cannot be decoded is answered too, in case the reference is waiting.
+            if record.is_none_or(|record| record.needs_reply()) {
+                let answer = *reply.as_ref().unwrap_or(&Reply::Continue);
+                replies.write_all(&[answer as u8])?;
             }
             outcome = reply.map(drop);
             rest = after;
         }
         unread.drain(..unread.len() - rest.len());
     }
-}
-
-/// The fields of the first record in `bytes`, if it is complete, and the bytes after it.
-/// A record is its length, and then fields between NUL bytes.
-pub fn split_record(bytes: &[u8]) -> Option<(Vec<&[u8]>, &[u8])> {
-    let (length, rest) = bytes.split_first_chunk()?;
-    let (record, rest) = rest.split_at_checked(usize::from_ne_bytes(*length))?;
-    Some((record.split(|&byte| byte == 0).collect(), rest))
 }

@@ -9,12 +9,12 @@ use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 use std::{fs, mem};
 
-use mamake::internals::text::path;
+use mamake_common::text::path;
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT, utimensat};
 
 use super::clock::{TICK, now};
 use super::names::{possible_names, without_dots};
-use crate::trees::build_dir::{SECOND, Time};
+use crate::trees::stamp::{SECOND, Time};
 
 /// The access time that we give a link, in seconds.
 const NOT_FOLLOWED: i64 = 1;

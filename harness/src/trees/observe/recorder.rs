@@ -11,8 +11,8 @@ use super::events::Watcher;
 use super::files::{Effect, FileStates};
 use super::history::{Access, ActionHistory, FileState, PastAction, RecordedAge, Store};
 use super::reuse::Reuse;
-use crate::trees::build_dir::{StoredPath, Time, digest_of_bytes};
 use crate::trees::copy::git;
+use crate::trees::stamp::{StoredPath, Time, digest_of_bytes};
 
 pub struct Recorder<'a> {
     root: &'a Path,
@@ -126,7 +126,7 @@ impl<'a> Recorder<'a> {
         effects
             .sort_by_key(|effect| (!is_folder(effect)).then(|| self.files.modified(&effect.path)));
         let recent = since - TICK..=now() + TICK;
-        let age_of = |path: &Path| match self.files.modified(path) {
+        let mtime_of = |path: &Path| match self.files.modified(path) {
             Some(time) if !recent.contains(&time) => {
                 let model = effects.iter().find(|other| other.modified_before == Some(time));
                 model.map_or(RecordedAge::Fixed(time), |model| {
@@ -140,7 +140,7 @@ impl<'a> Recorder<'a> {
             if is_changed {
                 self.store.save(path, state)?;
             }
-            let after = is_changed.then(|| (state.clone(), age_of(path)));
+            let after = is_changed.then(|| (state.clone(), mtime_of(path)));
             Ok(Access { name: self.name(path), usage: *usage, before: before.clone(), after })
         };
         effects.iter().copied().map(access).collect()

@@ -7,11 +7,11 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
+use mamake_common::mtime::{NewMtime, Symlinks, set_mtime};
 
 use super::history::FileState;
 use crate::support::{cleanup, text};
-use crate::trees::build_dir::{SECOND, Time};
+use crate::trees::stamp::{Time, system_time};
 
 /// A file, link or folder as an action left it.
 pub struct Output<'a> {
@@ -100,19 +100,17 @@ impl Output<'_> {
             (_, Some(Content::Staged(file))) => fs::rename(file, &self.path)?,
             (_, None) => fs::create_dir_all(&self.path)?,
         }
-        set_mtime(&self.path, self.modified)
+        restore_mtime(&self.path, self.modified)
     }
 }
 
-/// `None` stands for the present. A symbolic link is not followed.
-pub fn set_mtime(path: &Path, modified: Option<Time>) -> Result<()> {
-    let time = match modified {
-        Some(time) => Timespec {
-            tv_sec: time.div_euclid(SECOND).try_into()?,
-            tv_nsec: time.rem_euclid(SECOND).try_into()?,
-        },
-        None => Timespec { tv_sec: 0, tv_nsec: UTIME_NOW },
+/// Sets the mtime of `path` to `modified`, or else to the current time. A symbolic link is not followed.
+pub fn restore_mtime(path: &Path, modified: Option<Time>) -> Result<()> {
+    let mtime = match modified {
+        Some(time) => {
+            NewMtime::At(system_time(time).context("a modification time is out of range")?)
+        }
+        None => NewMtime::Now,
     };
-    let times = Timestamps { last_access: time, last_modification: time };
-    Ok(utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?)
+    Ok(set_mtime(path, mtime, Symlinks::DoNotFollow)?)
 }

@@ -11,11 +11,11 @@ use bstr::ByteSlice;
 
 use super::files::{Effect, FileStates};
 use super::history::{Access, ActionHistory, FileState, PastAction, RecordedAge, Store};
-use super::restore::{Content, Output, restore, set_mtime};
-use crate::trees::build_dir::StoredPath;
+use super::restore::{Content, Output, restore, restore_mtime};
+use crate::trees::stamp::StoredPath;
 
 /// If more files have come or gone, an action is not searched for their names, but run.
-const MOST_DIFFERENCES: usize = 200;
+const MAX_DIFFERENCES: usize = 200;
 
 /// A file, after the number of actions that had begun when it first existed in the earlier build.
 type Birth = (usize, StoredPath);
@@ -84,8 +84,8 @@ impl<'a> Reuse<'a> {
         let start: Birth = (action.number, StoredPath(PathBuf::new()));
         let differences = self.present.range(&start..).chain(self.missing.range(..&start));
         let differences: Vec<PathBuf> =
-            differences.take(MOST_DIFFERENCES + 1).map(|(_, name)| name.0.clone()).collect();
-        differences.len() > MOST_DIFFERENCES
+            differences.take(MAX_DIFFERENCES + 1).map(|(_, name)| name.0.clone()).collect();
+        differences.len() > MAX_DIFFERENCES
             || differences.iter().any(|file| {
                 let name = file.file_name().unwrap_or_default().as_encoded_bytes();
                 let first_possible = (StoredPath(file.clone()), StoredPath(PathBuf::new()));
@@ -136,7 +136,7 @@ impl<'a> Reuse<'a> {
             files.look_at(&output.path, Some(output.state));
         }
         for folder in effects.iter().filter(|effect| effect.usage.alters_entries) {
-            let _ = set_mtime(&folder.path, None);
+            let _ = restore_mtime(&folder.path, None);
         }
         Ok(effects)
     }

@@ -9,10 +9,10 @@ use anyhow::{Context, Result};
 use walkdir::WalkDir;
 
 use crate::support::cleanup;
-use crate::trees::build_dir::{SECOND, Stamp, Time};
 use crate::trees::copy::source::Source;
 use crate::trees::observe::clock;
-use crate::trees::observe::restore::set_mtime;
+use crate::trees::observe::restore::restore_mtime;
+use crate::trees::stamp::{SECOND, Stamp, Time};
 
 pub struct Checkpoint {
     root: PathBuf,
@@ -85,7 +85,7 @@ pub fn spread_mtimes(root: &Path) -> Result<()> {
     let seconds = (1..).map(|count: Time| limit - count * SECOND);
     let new_times: BTreeMap<Time, Time> = times.into_iter().rev().zip(seconds).collect();
     for (path, file) in files {
-        set_mtime(&path, new_times.get(&Stamp::of(&file).modified).copied())?;
+        restore_mtime(&path, new_times.get(&Stamp::of(&file).modified).copied())?;
     }
     Ok(())
 }
@@ -93,12 +93,12 @@ pub fn spread_mtimes(root: &Path) -> Result<()> {
 /// Gives all files in `root` one modification time.
 pub fn equalize_mtimes(root: &Path) -> Result<()> {
     let time = touch_time();
-    files_in(root).iter().try_for_each(|(path, _)| set_mtime(path, Some(time)))
+    files_in(root).iter().try_for_each(|(path, _)| restore_mtime(path, Some(time)))
 }
 
 /// Makes `file` newer than all that `spread_mtimes` has dated, and older than what is written next.
 pub fn touch(file: &Path) -> Result<()> {
-    set_mtime(file, Some(touch_time()))
+    restore_mtime(file, Some(touch_time()))
 }
 
 fn touch_time() -> Time {

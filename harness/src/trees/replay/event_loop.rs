@@ -8,14 +8,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use mamake::internals::text::path;
+use mamake_common::journal::split_fields;
+use mamake_common::text::path;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Resource, getrlimit};
 
 use super::own_cost::{SAMPLE_EVERY, Sampler};
 use super::protocol::Message;
 use super::server::Server;
-use crate::trees::observe::journal::split_record;
 use crate::trees::processes;
 
 /// The time between two looks at the processes, while an action is held. It grows with the silence.
@@ -181,7 +181,7 @@ impl<'a> EventLoop<'a> {
         let is_open = outcome.is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
         let Connection { mut stream, unread, mut peer, is_outer_run } = connection;
         let mut rest = unread.as_slice();
-        while let Some((fields, after)) = split_record(rest) {
+        while let Some((fields, after)) = split_fields(rest) {
             rest = after;
             match (Message::parse(&fields), peer) {
                 (Some(Message::Script { pid, folder, script }), Peer::New) => {

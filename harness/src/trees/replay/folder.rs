@@ -13,9 +13,10 @@ use bstr::ByteSlice;
 use super::recording::{Origin, Recording};
 use crate::support::saving::{self, FileKind};
 use crate::support::text;
-use crate::trees::build_dir::{self, digest_of_bytes};
 use crate::trees::copy::{RECORDING_INDEX, RECORDING_MARKER, is_recording};
+use crate::trees::lock::lock;
 use crate::trees::observe::history::{FileState, Store};
+use crate::trees::stamp::digest_of_bytes;
 
 const FORMAT: u32 = 1;
 
@@ -34,7 +35,7 @@ impl RecordingFolder {
         let failure = || format!("cannot keep a recording in {shown}");
         fs::create_dir_all(given).with_context(failure)?;
         let path = given.canonicalize().with_context(failure)?;
-        let lock = build_dir::lock(given).with_context(failure)?;
+        let lock = lock(given).with_context(failure)?;
         let mut entries = fs::read_dir(&path).with_context(failure)?.flatten();
         let is_empty = entries.all(|entry| saving::is_temporary(&entry.file_name()));
         ensure!(

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use bstr::ByteSlice;
-use mamake::internals::text::path;
+use mamake_common::text::path;
 
 use super::plan::{Plan, PlannedRun, real_path};
 

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
-use bstr::ByteSlice;
+use anyhow::{Result, bail};
 use indexmap::IndexSet;
-use mamake::internals::text::path;
+use mamake_common::journal::{ActionStart, Line, Record};
+use mamake_common::text::path;
 
 use super::plan::{Plan, PlannedAction, PlannedRun, Step, Wait};
 use crate::support::text;
@@ -41,44 +41,44 @@ struct OpenRun {
 }
 
 impl JournalLog {
-    pub fn take(&mut self, fields: &[&[u8]]) -> Result<Event> {
-        if let [b"run", folder, _mamfile, install_root, _, _, slots, ..] = fields {
-            return self.start_run(folder, install_root, slots.to_str()?.parse()?);
+    pub fn take(&mut self, record: &Record) -> Result<Event> {
+        if let Record::RunStarted(run) = record {
+            return self.start_run(run.folder, run.install_root, run.slots);
         }
         let Some(run) = self.open_runs.last_mut() else { bail!(OVERLAP) };
         let plan = &mut self.plan;
-        match (fields, run.running_action) {
-            ([b"over"], _) => {
+        match (record, run.running_action) {
+            (Record::RunEnded, _) => {
                 self.open_runs.pop();
                 return Ok(Event::RunEnds);
             }
-            ([b"start", details @ ..], None) => {
-                return run.start_action(plan, details).map(Event::ActionStarts);
+            (Record::ActionStarted(start), None) => {
+                return Ok(Event::ActionStarts(run.start_action(plan, start)));
             }
-            ([b"end", success], Some(action)) => {
+            (&Record::ActionEnded { has_succeeded }, Some(action)) => {
                 run.running_action = None;
                 if !plan.actions[action].is_background {
                     let location = plan.actions[action].location.clone();
                     run.add_wait(plan, action, location);
                 }
-                return Ok(Event::ActionEnds { action, has_succeeded: !success.is_empty() });
+                return Ok(Event::ActionEnds { action, has_succeeded });
             }
-            ([b"wait", target, file, line], None) => {
-                let location = run.location(plan, file, line);
+            (Record::Waited { target, at }, None) => {
+                let location = run.location(plan, *at);
                 run.wait(plan, target, location);
             }
-            ([b"rule", name, found, _, _, _, _, b"", b"", ..], None) => {
-                let name_in_folder = if found.is_empty() { name } else { found };
+            (Record::RuleMade(rule), None) if !rule.is_virtual && !rule.is_generated => {
+                let name_in_folder = rule.found_elsewhere.unwrap_or(rule.name);
                 let file = plan.runs[run.index].folder.join(path(name_in_folder));
-                run.source_by_name.insert(name.to_vec(), file);
+                run.source_by_name.insert(rule.name.to_vec(), file);
             }
-            ([b"needs", _, prerequisite], None) => {
+            (Record::Dependency { prerequisite, .. }, None) => {
                 if let Some(file) = run.source_by_name.get(*prerequisite) {
                     *plan.sources.entry(file.clone()).or_default() += 1;
                 }
             }
-            ([b"trimmed", operand], None) => plan.trimmed.add(operand),
-            ([b"open" | b"rule" | b"read", ..], None) => {}
+            (Record::Trimmed { operand }, None) => plan.trimmed.add(operand),
+            (Record::RuleOpened { .. } | Record::RuleMade(_) | Record::FileRead { .. }, None) => {}
             _ => bail!(OVERLAP),
         }
         Ok(Event::Other)
@@ -105,20 +105,15 @@ impl JournalLog {
 const OVERLAP: &str = "runs of mamake have overlapped, or one was killed, which cannot be replayed";
 
 impl OpenRun {
-    fn start_action(&mut self, plan: &mut Plan, details: &[&[u8]]) -> Result<usize> {
-        const OTHER_RELEASE: &str = "the journal is not of this release of mamake";
-        let [target, may_overlap, script, code_length, file, line, is_virtual] = details else {
-            bail!(OTHER_RELEASE)
-        };
-        let prelude_length = script.len().checked_sub(code_length.to_str()?.parse()?);
+    fn start_action(&mut self, plan: &mut Plan, start: &ActionStart) -> usize {
         let index = plan.actions.len();
         let action = PlannedAction {
             run: self.index,
-            target: target.to_vec(),
-            location: self.location(plan, file, line),
-            code: script[prelude_length.context(OTHER_RELEASE)?..].to_vec(),
-            is_virtual: !is_virtual.is_empty(),
-            is_background: !may_overlap.is_empty() && plan.runs[self.index].slots > 1,
+            target: start.target.to_vec(),
+            location: self.location(plan, start.at),
+            code: start.code.to_vec(),
+            is_virtual: start.is_virtual,
+            is_background: start.may_overlap && plan.runs[self.index].slots > 1,
             recorded: None,
             duration: Duration::ZERO,
             runs: Vec::new(),
@@ -128,12 +123,12 @@ impl OpenRun {
         }
         if action.is_background {
             self.unawaited.insert(index);
-            self.action_by_target.insert(target.to_vec(), index);
+            self.action_by_target.insert(start.target.to_vec(), index);
         }
         plan.actions.push(action);
         plan.runs[self.index].steps.push(Step::Start(index));
         self.running_action = Some(index);
-        Ok(index)
+        index
     }
 
     /// An empty `target` stands for every action.
@@ -156,8 +151,8 @@ impl OpenRun {
         index
     }
 
-    fn location(&self, plan: &Plan, file: &[u8], line: &[u8]) -> String {
-        let file = plan.runs[self.index].folder.join(path(file));
-        format!("{}:{}", text::path(file), line.to_str_lossy())
+    fn location(&self, plan: &Plan, line: Line) -> String {
+        let file = plan.runs[self.index].folder.join(path(line.file));
+        format!("{}:{}", text::path(file), line.number)
     }
 }

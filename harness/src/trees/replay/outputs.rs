@@ -8,10 +8,10 @@ use anyhow::{Context, Result};
 use bstr::ByteSlice;
 
 use super::recording::{RecordedOutput, Recording};
-use crate::trees::build_dir::{Stamp, Time};
 use crate::trees::observe::clock;
 use crate::trees::observe::history::{FileState, RecordedAge, Store};
 use crate::trees::observe::restore::{Content, Output, restore};
+use crate::trees::stamp::{Stamp, Time};
 use crate::trees::tree_copy::TreeCopy;
 
 pub struct Outputs {

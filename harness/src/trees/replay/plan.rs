@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BinaryHeap};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use mamake::internals::PROBE;
-use mamake::internals::text::path;
+use mamake_common::text::path;
+use mamake_common::trace::PROBE;
 
 use super::trimmed::TrimmedValues;
 use crate::support::text;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use bstr::ByteSlice;
+use mamake_common::journal::{Record, Reply};
 
 use super::journal_log::{Event, JournalLog};
 use super::launcher::{Launcher, launch_all};
@@ -16,7 +17,7 @@ use super::recording::{ActionQueues, Recording};
 use crate::support::implementation::Implementation;
 use crate::support::{stderr, text};
 use crate::trees::observe::clock;
-use crate::trees::observe::journal::{self, JournalReader, Reply};
+use crate::trees::observe::journal::{self, JournalReader};
 use crate::trees::snapshot::Snapshot;
 use crate::trees::tree_copy::TreeCopy;
 
@@ -121,15 +122,15 @@ fn just_written(plan: &Plan, outputs: &Outputs, is_clean: bool) -> HashSet<usize
 }
 
 impl JournalReader for Planner<'_> {
-    fn take(&mut self, fields: &[&[u8]]) -> Result<Reply> {
-        let Event::ActionStarts(index) = self.log.take(fields)? else { return Ok(Reply::GoOn) };
+    fn take(&mut self, record: &Record) -> Result<Reply> {
+        let Event::ActionStarts(index) = self.log.take(record)? else { return Ok(Reply::Continue) };
         let plan = &mut self.log.plan;
         let same = self.by_rule.take(plan.folder_of(index), &plan.actions[index].target);
         let actions = &self.outputs.recording.actions;
         let Some(same) = same.filter(|&same| actions[same].outputs.is_some()) else {
             // What it really writes must be newer than what has been restored.
             clock::await_file_clock(clock::now());
-            return Ok(Reply::GoOn);
+            return Ok(Reply::Continue);
         };
         plan.actions[index].recorded = Some(same);
         plan.actions[index].duration = actions[same].duration;

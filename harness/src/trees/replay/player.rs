@@ -17,7 +17,7 @@ use std::process::{self, Command};
 
 use anyhow::{Context, Result, bail};
 use mamake::Ending;
-use mamake::internals::text::path;
+use mamake_common::text::path;
 use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_setfd};
 
 use super::protocol::{self, Answer, Message, PLAYER_VARIABLE};

@@ -8,6 +8,7 @@ use std::{env, fs};
 
 use anyhow::{Result, ensure};
 use bstr::ByteSlice;
+use mamake_common::journal::{Record, Reply};
 
 use super::journal_log::{Event, JournalLog};
 use super::outputs::Outputs;
@@ -16,12 +17,12 @@ use super::recording::{
 };
 use crate::support::implementation::Implementation;
 use crate::support::{cleanup, machine};
-use crate::trees::build_dir::{Stamp, StoredPath, Time};
 use crate::trees::observe::clock;
 use crate::trees::observe::history::{FileState, Store};
-use crate::trees::observe::journal::{self, JournalReader, Reply};
+use crate::trees::observe::journal::{self, JournalReader};
 use crate::trees::observe::recorder::Recorder;
 use crate::trees::relay::OBSERVER_VARIABLES;
+use crate::trees::stamp::{Stamp, StoredPath, Time};
 use crate::trees::tree_copy::{CommandAdditions, TreeCopy};
 
 struct Follower<'a> {
@@ -159,13 +160,13 @@ impl Follower<'_> {
             outputs: None,
         });
         self.restored = None;
-        let Some(known) = self.known else { return Ok(Reply::GoOn) };
+        let Some(known) = self.known else { return Ok(Reply::Continue) };
         let Some(same) = self.known_actions.take(folder, &action.code) else {
             self.new_actions += 1;
-            return Ok(Reply::GoOn);
+            return Ok(Reply::Continue);
         };
         if known.recording.actions[same].outputs.is_none() {
-            return Ok(Reply::GoOn);
+            return Ok(Reply::Continue);
         }
         known.restore_action(same, false, |_| true)?;
         self.restored = Some(same);
@@ -190,10 +191,10 @@ impl Follower<'_> {
 }
 
 impl JournalReader for Follower<'_> {
-    fn take(&mut self, fields: &[&[u8]]) -> Result<Reply> {
-        let event = self.log.take(fields)?;
+    fn take(&mut self, record: &Record) -> Result<Reply> {
+        let event = self.log.take(record)?;
         match event {
-            Event::Other => return Ok(Reply::GoOn),
+            Event::Other => return Ok(Reply::Continue),
             Event::RunStarts { is_outer: true } => self.start_outer_run()?,
             Event::ActionEnds { action, has_succeeded } => {
                 self.end_action(action, has_succeeded)?;
@@ -209,7 +210,7 @@ impl JournalReader for Follower<'_> {
         self.resumed = (Instant::now(), clock::now());
         match event {
             Event::ActionStarts(action) => self.start_action(action),
-            _ => Ok(Reply::GoOn),
+            _ => Ok(Reply::Continue),
         }
     }
 

@@ -15,10 +15,10 @@ use sha2::{Digest, Sha256};
 
 use crate::support::scope::EDITION_VARIABLE;
 use crate::support::text;
-use crate::trees::build_dir::{Stamp, StoredPath, Time, digest_of};
 use crate::trees::copy::source::FileKind;
 use crate::trees::copy::{Listing, git};
 use crate::trees::observe::history::{FileState, RecordedAge};
+use crate::trees::stamp::{Stamp, StoredPath, Time, digest_of};
 use crate::trees::tree_copy::TreeCopy;
 
 #[derive(Deserialize, Serialize)]

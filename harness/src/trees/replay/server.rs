@@ -16,8 +16,7 @@ use super::outputs::Outputs;
 use super::planner::ExpectedBuild;
 use super::protocol::{Answer, RELEASE};
 use crate::trees::observe::clock;
-use crate::trees::processes;
-use crate::trees::wrappers;
+use crate::trees::{processes, wrappers};
 
 /// Unknown actions really run, until they have taken so long together. Later ones fail, or the
 /// replay of a faulty implementation could take as long as a real build.

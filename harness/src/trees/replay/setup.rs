@@ -15,10 +15,10 @@ use super::record::record;
 use super::recording::{Origin, Recording};
 use super::replayer::Replayer;
 use crate::support::progress;
-use crate::trees::build_dir::StoredPath;
 use crate::trees::observe::history::Store;
 use crate::trees::relay;
 use crate::trees::snapshot::{Noise, Snapshot};
+use crate::trees::stamp::StoredPath;
 use crate::trees::tree_copy::TreeCopy;
 
 /// A fresh copy, which has not yet been found to fit a recording.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use mamake::internals::text::{is_blank, words};
+use mamake_common::text::{is_blank, words};
 
 /// The words beside which the reference has stripped blanks from a value.
 #[derive(Default)]

@@ -5,6 +5,8 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
+use mamake_common::mtime::{NewMtime, Symlinks, set_mtime};
+
 /// The folder below the project's root that `INSTALLROOT` names, and that holds all products.
 pub const BUILD: &str = "build";
 /// The second folder of `VPATH`, in a project that has a viewpath.
@@ -61,11 +63,12 @@ impl Project {
             }
             if !name.ends_with('/') {
                 fs::write(root.join(name), content)?;
-                fs::File::open(root.join(name))?.set_modified(an_hour_ago)?;
+                set_mtime(&root.join(name), NewMtime::At(an_hour_ago), Symlinks::Follow)?;
             }
         }
         for name in &self.old_files {
-            fs::File::open(root.join(name))?.set_modified(an_hour_ago - Duration::from_secs(60))?;
+            let a_minute_earlier = an_hour_ago - Duration::from_secs(60);
+            set_mtime(&root.join(name), NewMtime::At(a_minute_earlier), Symlinks::Follow)?;
         }
         Ok(())
     }

@@ -1,0 +1,138 @@
+//! `mamtest races`
+
+use std::fmt::Write;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::{Value, json};
+
+use crate::commands::output::{Conclusion, PlainFormat, print};
+use crate::extras::races::{Advice, Harm, Race, RaceSearch, Thoroughness};
+use crate::support::text;
+use crate::trees::timeline::Event;
+use crate::trees::tree_copy::{TreeCopy, TreeOptions};
+
+#[derive(Args, Debug)]
+pub struct RacesArgs {
+    /// The tree to build. It is copied, and never changed
+    dir: PathBuf,
+    #[command(flatten)]
+    tree: TreeOptions,
+    /// Skip the builds that make sure that every pair of actions is swapped
+    #[arg(long)]
+    quick: bool,
+    /// How many builds in a shuffled order to add
+    #[arg(long, value_name = "N", default_value = "2")]
+    shuffles: u64,
+    /// The seed of the first shuffle
+    #[arg(long, value_name = "N", default_value = "1")]
+    seed: u64,
+    /// The kind of report to print
+    #[arg(long, default_value = "text")]
+    format: PlainFormat,
+}
+
+impl RacesArgs {
+    pub fn execute(self) -> Result<Conclusion> {
+        let tree_copy = TreeCopy::new(&self.dir, &self.tree)?;
+        let mut search = RaceSearch::new(&tree_copy)?;
+        let RacesArgs { quick, shuffles, seed, .. } = self;
+        let outcome = search.run(&Thoroughness { all_pairs: !quick, shuffles, seed });
+        // A long search that is interrupted still tells what it has found.
+        if search.races.is_empty() && outcome.is_err() {
+            return outcome.map(|()| Conclusion::AllWell);
+        }
+        let report = match self.format {
+            PlainFormat::Text => tree_copy.relative(&describe(&search)?),
+            PlainFormat::Json => format!("{:#}\n", as_json(&search, &tree_copy)),
+        };
+        print(report.as_bytes())?;
+        outcome.map(|()| Conclusion::difference_if(!search.races.is_empty()))
+    }
+}
+
+fn describe(search: &RaceSearch) -> Result<String> {
+    const NO_WAIT: &str = "but does not wait for it";
+    const NO_CULPRIT: &str =
+        ": the build goes wrong in another order, but no single action is to blame";
+    let mut out = String::new();
+    for Race { needed, reader, harm, advice } in &search.races {
+        let fault = match (reader, needed) {
+            (Some(reader), Some(needed)) => {
+                let (from, to) = (reader.location(), needed.location());
+                format!(" {from}: {} needs {} ({to}), {NO_WAIT}", reader.name, needed.name)
+            }
+            (None, Some(needed)) => {
+                format!(" {}: a later line needs {}, {NO_WAIT}", needed.location(), needed.name)
+            }
+            (_, None) => NO_CULPRIT.to_owned(),
+        };
+        let (effect, details) = match harm {
+            Harm::Failure { ending, output, .. } => {
+                (format!("the build {ending}"), text::indented(output, "      "))
+            }
+            Harm::Files(files) => ("these files differ".to_owned(), text::file_list(files)),
+        };
+        write!(out, "RACE{fault}.\n  In that order {effect}:\n{details}")?;
+        if let Some(Advice { mamfile, line, text }) = advice {
+            let mamfile = text::path(mamfile);
+            writeln!(out, "  Add this line after line {line} of {mamfile}:\n      {text}")?;
+        } else if needed.is_some() {
+            writeln!(out, "  No single prev line that was tried has mended it.")?;
+        }
+        writeln!(out)?;
+    }
+    if !search.noise.files.is_empty() {
+        let files = text::file_list(&search.noise.files);
+        writeln!(out, "Not judged, since they differ between serial builds:\n{files}")?;
+    }
+    for caveat in &search.caveats {
+        writeln!(out, "Not all was examined. {caveat}")?;
+    }
+    if search.overlapping_count() == 0 {
+        out += "No action may overlap with another: \
+                that takes strict level 5, and a rule that is not virtual.\n";
+    }
+    let found = match search.races.len() {
+        0 => "Nothing went wrong".to_owned(),
+        count => text::counted(count, "race"),
+    };
+    let builds = text::counted(search.builds, "build");
+    writeln!(out, "{found} in {builds} of {}.", text::counted(search.action_count(), "action"))?;
+    Ok(out)
+}
+
+fn as_json(search: &RaceSearch, tree_copy: &TreeCopy) -> Value {
+    let rule = |action: &Event| {
+        json!({
+            "target": tree_copy.relative(&action.name),
+            "file": tree_copy.relative(&action.mamfile()),
+            "line": action.details.first_line,
+        })
+    };
+    let races = search.races.iter().map(|race| {
+        let (failure, files) = match &race.harm {
+            Harm::Failure { output, .. } => (Some(tree_copy.relative(output)), Vec::new()),
+            Harm::Files(files) => (None, text::paths(files)),
+        };
+        let advice = race.advice.as_ref().map(|Advice { mamfile, line, text }| {
+            json!({"mamfile": text::path(mamfile), "line": line, "text": text})
+        });
+        json!({
+            "rule": race.reader.as_ref().map(rule),
+            "needs": race.needed.as_ref().map(rule),
+            "failure": failure,
+            "files": files,
+            "advice": advice,
+        })
+    });
+    json!({
+        "races": races.collect::<Vec<Value>>(),
+        "unstable_files": text::paths(&search.noise.files),
+        "not_examined": text::paths(&search.clean_builds.leftovers),
+        "caveats": search.caveats,
+        "builds": search.builds,
+        "actions": search.action_count(),
+    })
+}

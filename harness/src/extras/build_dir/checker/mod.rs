@@ -1,0 +1,166 @@
+//! Decides, from the surveys of each run, which targets are out of date though their dates say otherwise.
+//!
+//! As in ninja, a target is out of date when the script of its action is not the one that made it.
+//! So is one that was made from a file that has gone, or whose name now leads to another file.
+//!
+//! A run is surveyed before it starts, and its outdated targets are set aside. It is surveyed again
+//! when it has ended, because it may have rewritten a file that its Mamfile includes. That second
+//! survey is the one that counts: it gives the digests of what the run has made, and if it finds
+//! further outdated targets, the run gets another pass. So the first may be incomplete, as it is
+//! while a generated include is still missing.
+
+mod dates;
+mod discard;
+mod inputs;
+mod judge;
+mod state;
+
+use anyhow::Result;
+use judge::Moment;
+pub use state::{Checker, Findings, Run, Setting};
+
+use super::half_made::{RuleWithAction, UnfinishedRun};
+use crate::extras::survey::protocol::{Action, Outcome, Reply, Request, Survey};
+use crate::support::{cleanup, progress, text};
+use crate::trees::stamp::{Stamp, StoredPath};
+
+/// Each pass can bring one more generated include up to date.
+pub const MAX_PASSES: usize = 10;
+
+impl Checker<'_> {
+    /// `run` is what is known of the relay's run so far.
+    pub fn reply_to(&mut self, request: Request, run: &mut Option<Run>) -> Reply {
+        let reply = match (request, run.as_mut()) {
+            _ if self.must_abort() => Ok(Reply::Abort),
+            (Request::Surveyed(survey), None) => {
+                let run = run.insert(Run::new(survey, &self.dir.path));
+                self.judge(run, Moment::BeforeRun).map(|_| Reply::Run)
+            }
+            (Request::Ended(outcome), Some(run)) => self.after_run(run, outcome),
+            (Request::Surveyed(survey), Some(run)) => self.after_second_survey(run, survey),
+            (Request::Ended(_), None) => Ok(Reply::Finish),
+        };
+        match reply {
+            Ok(_) if self.must_abort() => Reply::Abort,
+            Ok(reply) => reply,
+            Err(error) => {
+                self.findings.error = Some(error);
+                Reply::Abort
+            }
+        }
+    }
+
+    fn must_abort(&self) -> bool {
+        self.findings.fresh_copy_reason.is_some() || self.findings.error.is_some()
+    }
+
+    fn after_run(&mut self, run: &mut Run, outcome: Outcome) -> Result<Reply> {
+        run.outcome = outcome;
+        run.passes += 1;
+        if outcome == Outcome::Killed {
+            self.has_lost_run = true;
+            return Ok(Reply::Finish);
+        }
+        run.has_made_nothing = outcome == Outcome::Succeeded
+            && run.survey.error.is_none()
+            && !run.has_postponed
+            && !run.has_written_a_target();
+        if !run.has_made_nothing || run.expects_action {
+            return Ok(Reply::Survey);
+        }
+        // No action has run, so a second survey would equal the first.
+        self.confirm_unchanged(run);
+        Ok(Reply::Finish)
+    }
+
+    fn after_second_survey(&mut self, run: &mut Run, survey: Survey) -> Result<Reply> {
+        if run.has_made_nothing && survey == run.survey {
+            self.confirm_unchanged(run);
+            return Ok(Reply::Finish);
+        }
+        run.survey = survey;
+        let was_interrupted =
+            run.outcome == Outcome::Interrupted || cleanup::interruption().is_some();
+        if run.outcome != Outcome::Succeeded {
+            self.findings.unfinished.push(self.describe_unfinished(run, was_interrupted));
+        }
+        let moment = if was_interrupted { Moment::AfterInterruption } else { Moment::AfterRun };
+        let has_discarded = self.judge(run, moment)?;
+        if run.outcome != Outcome::Succeeded {
+            self.findings.may_have_failed_by_outdated_target |= has_discarded;
+            return Ok(Reply::Finish);
+        }
+        if has_discarded && run.passes < MAX_PASSES {
+            return Ok(Reply::Run);
+        }
+        let unanswered = match &run.survey.error {
+            Some(error) => Some(error.as_str()),
+            None if has_discarded => Some("its actions change with every run"),
+            None => None,
+        };
+        self.note_answer(run, unanswered);
+        Ok(Reply::Finish)
+    }
+
+    /// Without an answer for a run, its products hold only while nothing at all changes.
+    fn note_answer(&mut self, run: &Run, error: Option<&str>) {
+        let (is_current, command) = (self.dir.record.is_current, self.setting.command.clone());
+        let known = self.dir.record.ledger.runs.entry(run.key.clone()).or_default();
+        let is_unchanged = is_current && known.command == command;
+        known.command = command;
+        known.unanswered = error.map(|error| {
+            format!("a dry run cannot tell what {} does ({error})", text::path(&run.key.0))
+        });
+        let Some(reason) = known.unanswered.clone() else { return };
+        if self.earliest_age.is_some() && !is_unchanged {
+            self.findings.fresh_copy_reason = Some(reason);
+        } else {
+            progress::warn(&format!(
+                "{reason}, so any change to the tree or the command will make a fresh copy"
+            ));
+        }
+    }
+
+    fn describe_unfinished(&self, run: &Run, was_interrupted: bool) -> UnfinishedRun {
+        let (mut rules, mut false_sources) = (Vec::new(), Vec::new());
+        for rule in &run.survey.rules {
+            let path = rule.target.as_ref().map(|target| target.0.as_path());
+            let Action::Selected { .. } = rule.action else {
+                // No action comes before this rule, so its file is no second output of one.
+                if rules.is_empty()
+                    && let Some(name) = path.and_then(|path| self.name_in_copy(path))
+                    && run.missing_sources.contains(&rule.name)
+                {
+                    false_sources.push(name.to_owned());
+                }
+                continue;
+            };
+            rules.push(RuleWithAction {
+                name: StoredPath::from(rule.name.clone()).0,
+                target: path.and_then(|path| self.name_in_copy(path)).map(|name| name.to_owned()),
+                is_written: path.is_some_and(|path| self.is_written(run, path)),
+                is_folder: path.and_then(Stamp::at).is_some_and(|stamp| stamp.is_folder()),
+            });
+        }
+        let install_root = run.survey.install_root.0.clone();
+        UnfinishedRun { rules, false_sources, install_root, jobs: run.survey.jobs, was_interrupted }
+    }
+
+    /// To be called when the build is over.
+    pub fn finish(mut self, has_succeeded: bool) -> Findings {
+        self.findings.has_lost_run = self.has_lost_run;
+        if has_succeeded && self.earliest_age.is_some() && !self.must_abort() {
+            self.findings.fresh_copy_reason = self.find_changed_run_that_was_skipped();
+        }
+        self.findings
+    }
+
+    /// An action that is not due does not start its run, which is then not surveyed either.
+    fn find_changed_run_that_was_skipped(&self) -> Option<String> {
+        let runs = self.dir.record.ledger.runs.values();
+        let skipped = runs.filter(|run| run.has_changed && run.command == self.setting.command);
+        let mut mamfiles = skipped.filter_map(|run| run.files_read.first());
+        let mamfile = mamfiles.find(|mamfile| self.dir.path.join(&mamfile.0).exists())?;
+        Some(format!("{} has changed, but no run has read it", text::path(&mamfile.0)))
+    }
+}

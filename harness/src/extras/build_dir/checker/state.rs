@@ -1,0 +1,148 @@
+//! What the checker knows during one build.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use crate::extras::build_dir::folder::Contents;
+use crate::extras::build_dir::half_made::UnfinishedRun;
+use crate::extras::build_dir::open::BuildDir;
+use crate::extras::build_dir::update::Updated;
+use crate::extras::survey::protocol::{Action, Outcome, Rule, Survey};
+use crate::trees::copy::Listing;
+use crate::trees::stamp::{Stamp, StoredPath, Time};
+
+pub struct Setting<'a> {
+    pub listing: &'a Listing,
+    pub listed_at: Time,
+    /// The digest of the build command.
+    pub command: String,
+    /// Whether the implementation compares times more finely than by seconds.
+    pub tells_fractions: bool,
+}
+
+pub struct Checker<'a> {
+    pub(super) dir: &'a mut BuildDir,
+    pub(super) setting: Setting<'a>,
+    /// The files from before this build. A name that is missing here was created by the build.
+    pub(super) old_files: Contents,
+    /// A file of this modification time is newer than every old product. A fresh copy has none.
+    pub(super) earliest_age: Option<Time>,
+    /// The targets that a run of this build has finished with. A later run that has a rule for the
+    /// same file would find it up to date in a fresh copy, so that rule's script does not count.
+    pub(super) settled: HashSet<PathBuf>,
+    pub(super) findings: Findings,
+    /// Whether a run was killed, so that it could not clean up.
+    pub has_lost_run: bool,
+}
+
+#[derive(Default)]
+pub struct Findings {
+    pub unfinished: Vec<UnfinishedRun>,
+    pub has_lost_run: bool,
+    /// Whether a target turned out to be outdated after a run had failed.
+    pub may_have_failed_by_outdated_target: bool,
+    /// Why the build must start again in a fresh copy.
+    pub fresh_copy_reason: Option<String>,
+    pub error: Option<anyhow::Error>,
+}
+
+/// One start of `mamake` by the build, with all the passes that we add.
+pub struct Run {
+    /// The run's name in the ledger.
+    pub(super) key: StoredPath,
+    /// The names of the rules without actions whose files were missing at its start.
+    pub(super) missing_sources: HashSet<String>,
+    /// The latest one.
+    pub(super) survey: Survey,
+    /// Each surveyed target as it was before the latest pass, by its absolute path.
+    pub(super) before_pass: HashMap<PathBuf, Option<Stamp>>,
+    /// Whether the dates of its files say that an action is due in the next pass.
+    pub(super) expects_action: bool,
+    /// Whether the latest survey has left some targets to be judged by the next.
+    pub(super) has_postponed: bool,
+    pub(super) outcome: Outcome,
+    /// Whether the latest pass has succeeded after a complete survey, and has written no target.
+    pub(super) has_made_nothing: bool,
+    pub(super) passes: usize,
+}
+
+impl Run {
+    pub(super) fn has_written_a_target(&self) -> bool {
+        let modified = |stamp: Option<Stamp>| stamp.map(|stamp| stamp.modified);
+        self.before_pass.iter().any(|(path, before)| modified(*before) != modified(Stamp::at(path)))
+    }
+
+    pub(super) fn new(survey: Survey, copy: &Path) -> Run {
+        let folder = survey.folder.0.strip_prefix(copy).unwrap_or(&survey.folder.0);
+        let is_missing_source = |rule: &&Rule| rule.action == Action::None && rule.found.is_none();
+        Run {
+            missing_sources: survey
+                .rules
+                .iter()
+                .filter(is_missing_source)
+                .map(|rule| rule.name.clone())
+                .collect(),
+            key: StoredPath(folder.join(&survey.mamfile.0)),
+            survey,
+            before_pass: HashMap::new(),
+            expects_action: false,
+            outcome: Outcome::Succeeded,
+            has_postponed: false,
+            has_made_nothing: false,
+            passes: 0,
+        }
+    }
+}
+
+impl<'a> Checker<'a> {
+    pub fn new(dir: &'a mut BuildDir, setting: Setting<'a>, updated: Updated) -> Checker<'a> {
+        Checker {
+            dir,
+            setting,
+            old_files: updated.contents,
+            earliest_age: updated.earliest_age,
+            settled: HashSet::new(),
+            findings: Findings::default(),
+            has_lost_run: false,
+        }
+    }
+
+    /// A file outside the copy has no name in it, and is left alone.
+    pub(super) fn name_in_copy<'p>(&self, path: &'p Path) -> Option<&'p Path> {
+        // Both paths are real ones, so their bytes can be compared, which is much faster.
+        let below =
+            path.as_os_str().as_bytes().strip_prefix(self.dir.path.as_os_str().as_bytes())?;
+        Some(Path::new(OsStr::from_bytes(below.strip_prefix(b"/")?)))
+    }
+
+    /// A path as the ledger holds it.
+    pub(super) fn stored(&self, path: &StoredPath) -> StoredPath {
+        StoredPath(self.name_in_copy(&path.0).unwrap_or(&path.0).to_owned())
+    }
+
+    /// The file at `path` before the latest pass of `run`, as far as that is known.
+    pub(super) fn before_pass(&self, run: &Run, path: &Path) -> Option<Stamp> {
+        match run.before_pass.get(path) {
+            Some(stamp) => *stamp,
+            None => self.old_files.get(self.name_in_copy(path)?).copied(),
+        }
+    }
+
+    /// Whether the latest pass of `run` has written the file at `path`, or has created the folder.
+    pub(super) fn is_written(&self, run: &Run, path: &Path) -> bool {
+        match (self.before_pass(run, path), Stamp::at(path)) {
+            (_, None) => false,
+            (None, Some(_)) => true,
+            (Some(before), Some(now)) => !now.is_folder() && !before.fingerprint().matches(&now),
+        }
+    }
+
+    /// Whether `name` is a file of the tree that no build has written since we copied it.
+    pub(super) fn is_as_copied(&self, name: &Path, stamp: &Stamp) -> bool {
+        let copied = self.dir.record.copied.get(name);
+        copied.is_some_and(|copied| copied.copy.stamp.fingerprint().matches(stamp))
+            && !self.dir.record.made.contains(name)
+    }
+}

@@ -1,0 +1,72 @@
+//! Tells which targets of a failed or interrupted run may be half made.
+//!
+//! The survey gives the exact names of the run's rules. Which of their actions were running or have
+//! failed can only be read from the trace headers and from the messages of the implementation.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+
+use bstr::ByteSlice;
+use mamake_common::text::path;
+
+use crate::support::stderr;
+
+pub struct UnfinishedRun {
+    /// All that have an action, virtual ones included.
+    pub rules: Vec<RuleWithAction>,
+    /// Optional sources that were missing. If one exists now, a failed action may have left it.
+    pub false_sources: Vec<PathBuf>,
+    pub install_root: PathBuf,
+    pub jobs: usize,
+    pub was_interrupted: bool,
+}
+
+pub struct RuleWithAction {
+    pub name: PathBuf,
+    /// Relative to the copy.
+    pub target: Option<PathBuf>,
+    /// Whether the run has written the target, if that is a file, or has created it, if it is a folder.
+    pub is_written: bool,
+    pub is_folder: bool,
+}
+
+impl UnfinishedRun {
+    /// `output` is that of the whole build. The reference removes a half-made file itself, but no folder.
+    pub fn doubtful_targets(&self, output: &[u8], is_reference: bool) -> Vec<&Path> {
+        let own_names: HashSet<&Path> = self.rules.iter().map(|rule| rule.name.as_path()).collect();
+        let headers = output.lines().filter_map(stderr::parse_trace_header);
+        let mut announced: Vec<PathBuf> = headers.map(|(_, name)| self.rule_named(name)).collect();
+        announced.retain(|name| own_names.contains(name.as_path()));
+        let failures = output.lines().filter_map(|line| {
+            Some(path(line.split_once_str("*** exit code ")?.1.split_once_str(" making ")?.1))
+        });
+        let mut suspects: HashSet<&Path> =
+            failures.filter(|name| own_names.contains(name)).collect();
+
+        // After a failure the reference waits for every action, and names each that has failed.
+        let has_named_all = is_reference || self.jobs == 1 && !suspects.is_empty();
+        if self.was_interrupted || !has_named_all {
+            suspects.extend(announced.iter().rev().take(self.jobs).map(PathBuf::as_path));
+        }
+        let announced: HashSet<&Path> = announced.iter().map(PathBuf::as_path).collect();
+        // Under `-j` an action that was announced long ago may still have been running.
+        let trusts_headers = !self.was_interrupted || self.jobs == 1 || is_reference;
+        let is_doubtful = |rule: &&RuleWithAction| {
+            let name = rule.name.as_path();
+            let is_accounted_for = trusts_headers && announced.contains(name);
+            suspects.contains(name) || rule.is_written && !is_accounted_for
+        };
+        let left_behind = self.rules.iter().filter(|rule| rule.is_folder || !is_reference);
+        let targets = left_behind.filter(is_doubtful).filter_map(|rule| rule.target.as_deref());
+        targets.chain(self.false_sources.iter().map(PathBuf::as_path)).collect()
+    }
+
+    /// A trace header has a reference in place of the install root.
+    fn rule_named(&self, name: &[u8]) -> PathBuf {
+        let references = ["%{INSTALLROOT}/", "${INSTALLROOT}/"];
+        match references.iter().find_map(|reference| name.strip_prefix(reference.as_bytes())) {
+            Some(rest) => self.install_root.join(path(rest)),
+            None => path(name).to_owned(),
+        }
+    }
+}

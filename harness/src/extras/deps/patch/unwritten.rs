@@ -1,0 +1,76 @@
+//! The additions to one block that have no line yet.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::mamfiles::BlockReading;
+use super::plan::{Addition, Prerequisite};
+use crate::extras::deps::build_log::RuleId;
+
+/// Additions with the same key can share a line.
+type Key = (Prerequisite, String);
+
+pub struct Unwritten<'a> {
+    by_key: BTreeMap<Key, Vec<&'a Addition>>,
+    by_round: HashMap<BlockReading, BTreeMap<Key, &'a Addition>>,
+    count: usize,
+}
+
+impl<'a> Unwritten<'a> {
+    pub fn of(additions: &[&'a Addition]) -> Unwritten<'a> {
+        let mut all = Unwritten { by_key: BTreeMap::new(), by_round: HashMap::new(), count: 0 };
+        for &addition in additions {
+            all.by_key.entry(key_of(addition)).or_default().push(addition);
+            let of_round = all.by_round.entry(round_of(addition)).or_default();
+            all.count += usize::from(of_round.insert(key_of(addition), addition).is_none());
+        }
+        all
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    pub fn contains(&self, addition: &Addition) -> bool {
+        self.find(round_of(addition), addition.name.clone(), addition).is_some()
+    }
+
+    /// The addition of `name` to `round`, if it is of the same kind as `model`.
+    pub fn find(
+        &self,
+        round: BlockReading,
+        name: String,
+        model: &Addition,
+    ) -> Option<&'a Addition> {
+        self.by_round.get(&round)?.get(&(kind_of(model), name)).copied()
+    }
+
+    /// The additions to any round that have the name and the kind of `model`.
+    pub fn like(&self, model: &Addition) -> Vec<&'a Addition> {
+        let same = self.by_key.get(&key_of(model)).into_iter().flatten().copied();
+        same.filter(|other| self.contains(other)).collect()
+    }
+
+    pub fn remove(&mut self, written: &[&Addition]) {
+        for addition in written {
+            let of_round = self.by_round.entry(round_of(addition)).or_default();
+            self.count -= usize::from(of_round.remove(&key_of(addition)).is_some());
+        }
+    }
+}
+
+pub fn round_of(addition: &Addition) -> BlockReading {
+    BlockReading { run: addition.run, rule: addition.site }
+}
+
+fn key_of(addition: &Addition) -> Key {
+    (kind_of(addition), addition.name.clone())
+}
+
+/// Leaves out the rule's number, which differs from run to run.
+fn kind_of(addition: &Addition) -> Prerequisite {
+    match addition.prerequisite {
+        Prerequisite::Rule(_) => Prerequisite::Rule(RuleId::new(0)),
+        Prerequisite::Awaited(_) => Prerequisite::Awaited(RuleId::new(0)),
+        other => other,
+    }
+}

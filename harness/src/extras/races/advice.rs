@@ -1,0 +1,126 @@
+//! The `prev` lines that may mend a race. A build decides which one does.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use bstr::ByteSlice;
+use indexmap::IndexSet;
+use mamake_common::text::{BYTE_ORDER_MARK, words};
+
+use crate::trees::timeline::Event;
+use crate::trees::tree_copy::TreeCopy;
+
+/// One line to add.
+#[derive(Hash, PartialEq, Eq)]
+pub struct Advice {
+    /// Relative to the tree.
+    pub mamfile: PathBuf,
+    /// The line that it follows, or 0.
+    pub line: usize,
+    pub text: String,
+}
+
+/// A Mamfile of the user's tree.
+struct Mamfile {
+    name: PathBuf,
+    lines: Vec<Vec<u8>>,
+}
+
+impl Advice {
+    /// The content of its Mamfile in `tree`, with the line added.
+    pub fn applied_in(&self, tree: &Path) -> Result<Vec<u8>> {
+        let content = fs::read(tree.join(&self.mamfile))?;
+        let text = content.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&content);
+        let mut lines: Vec<&[u8]> = text.lines().collect();
+        lines.insert(self.line.min(lines.len()), self.text.as_bytes());
+        let line_end = if text.contains_str("\r\n") { "\r\n" } else { "\n" };
+        let mark = &content[..content.len() - text.len()];
+        Ok([mark, &bstr::join(line_end, lines), line_end.as_bytes()].concat())
+    }
+}
+
+/// The likeliest first. `failure` is the output of the build that went wrong, if it failed.
+/// The copy must be there.
+pub fn candidates(
+    tree_copy: &TreeCopy,
+    needed: &Event,
+    reader: Option<&Event>,
+    failure: &str,
+) -> IndexSet<Advice> {
+    let needed_in = Mamfile::of(tree_copy, Path::new(&needed.mamfile()));
+    let mut places: Vec<(PathBuf, usize)> = Vec::new();
+    if let Some(reader) = reader
+        && let Some(mamfile) = Mamfile::of(tree_copy, Path::new(&reader.mamfile()))
+    {
+        // After the code, a prerequisite is not yet in its automatic variables.
+        let (make, done) = (reader.details.first_line, reader.details.line);
+        let lines = [make, done.saturating_sub(1), make.saturating_sub(1)];
+        places.extend(lines.map(|line| (mamfile.name.clone(), line)));
+    } else if let Some((file, line)) = failed_line(failure)
+        && let Some(mamfile) = Mamfile::of(tree_copy, &Path::new(&needed.details.folder).join(file))
+    {
+        // A missing file is reported at the `done`, but was looked up at the `make`.
+        let first = mamfile.start_of_block(line).unwrap_or(line);
+        places.push((mamfile.name, first.saturating_sub(1)));
+    }
+    places.extend(needed_in.as_ref().map(|mamfile| (mamfile.name.clone(), needed.details.line)));
+
+    // The path of the copy means nothing in the user's tree. In a loop, only the written name may do.
+    let is_portable = |name: &&str| !name.contains(&*tree_copy.root.to_string_lossy());
+    let written = needed_in.as_ref().and_then(|file| file.target_at(needed.details.first_line));
+    let names: Vec<&str> = [&*needed.name].into_iter().chain(written).filter(is_portable).collect();
+    let mut candidates = IndexSet::new();
+    for (mamfile, line) in places {
+        for name in &names {
+            candidates.insert(Advice {
+                mamfile: mamfile.clone(),
+                line,
+                text: format!("prev {name}"),
+            });
+        }
+    }
+    candidates
+}
+
+/// The file and the line of the first error in `output` that has the form `mamake: FILE: LINE: ...`.
+fn failed_line(output: &str) -> Option<(&str, usize)> {
+    let is_error = |line: &&str| line.starts_with("mamake") && !line.contains(": warning: ");
+    output.lines().filter(is_error).find_map(|line| {
+        let mut parts = line.split(": ").skip(1);
+        Some((parts.next()?, parts.next()?.parse().ok()?))
+    })
+}
+
+impl Mamfile {
+    /// `file` lies in the copy. A Mamfile that the build generates cannot be edited.
+    fn of(tree_copy: &TreeCopy, file: &Path) -> Option<Mamfile> {
+        let name = file.canonicalize().ok()?.strip_prefix(&tree_copy.root).ok()?.to_owned();
+        let content = fs::read(tree_copy.original.join(&name)).ok()?;
+        let text = content.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&content);
+        Some(Mamfile { name, lines: text.lines().map(<[u8]>::to_vec).collect() })
+    }
+
+    /// Lines count from 1, and words from 0.
+    fn word(&self, line: usize, index: usize) -> Option<&[u8]> {
+        words(self.lines.get(line.checked_sub(1)?)?).nth(index)
+    }
+
+    /// The target as the line has it, before expansion.
+    fn target_at(&self, line: usize) -> Option<&str> {
+        self.word(line, 1)?.to_str().ok()
+    }
+
+    /// The `make` that belongs to the `done` at `line`, or else `line` itself.
+    fn start_of_block(&self, line: usize) -> Option<usize> {
+        let mut depth: isize = 0;
+        (1..=line).rev().find(|&earlier| {
+            match self.word(earlier, 0) {
+                Some(b"done") => depth += 1,
+                Some(b"make" | b"loop") => depth -= 1,
+                _ => {}
+            }
+            depth <= 0
+        })
+    }
+}

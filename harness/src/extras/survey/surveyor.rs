@@ -1,0 +1,101 @@
+//! This program under the name `mamtest-survey`. It takes the arguments of a run of `mamake`, and
+//! prints the reference's survey of that run as JSON, or `null` if the run carries out no action.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::{env, io};
+
+use anyhow::Result;
+use bstr::ByteSlice;
+use mamake::Ending;
+use mamake::internals::survey as reference;
+use mamake_common::text::path;
+
+use super::protocol::{self, Action, Rule, Survey};
+use crate::support::text;
+use crate::trees::stamp::{StoredPath, digest_of_bytes};
+
+pub const NAME: &str = "mamtest-survey";
+
+/// `own_name` lies in the folder of the relay.
+pub fn run(own_name: &Path, arguments: &[OsString]) -> Result<Ending> {
+    let relay_folder = own_name.parent().unwrap_or(own_name);
+    let survey = reference::survey(arguments.to_vec());
+    let survey = survey.map(|survey| describe(survey, relay_folder)).transpose()?;
+    protocol::send(&mut io::stdout(), &survey)?;
+    Ok(Ending::Status(0))
+}
+
+fn describe(survey: reference::Survey, relay_folder: &Path) -> Result<Survey> {
+    let mut paths = RealPaths { here: env::current_dir()?, folders: HashMap::new() };
+    let rules = survey.rules.into_iter().map(|rule| describe_rule(rule, &mut paths, relay_folder));
+    let rules = rules.collect();
+    let files_read = survey.files_read.iter().filter_map(|file| paths.of_file(path(file)));
+    Ok(Survey {
+        files_read: files_read.collect(),
+        folder: StoredPath(paths.here),
+        mamfile: StoredPath(path(&survey.mamfile).to_owned()),
+        rules,
+        error: survey.error.map(|message| text::one_line(&message)),
+        install_root: StoredPath(path(&survey.install_root).to_owned()),
+        jobs: survey.jobs,
+        lists_newer_prerequisites: survey.lists_newer_prerequisites,
+    })
+}
+
+fn describe_rule(rule: reference::Rule, paths: &mut RealPaths, relay_folder: &Path) -> Rule {
+    let action = match rule.script {
+        Some(script) => Action::Selected {
+            digest: script_digest(&rule.name, &script, relay_folder),
+            uses_updated_list: rule.uses_updated_list,
+        },
+        None if rule.has_action => Action::NotSelected,
+        None => Action::None,
+    };
+    let (mut target, mut found) = (None, None);
+    if !rule.is_virtual {
+        target = paths.of_name(path(&rule.name)).map(StoredPath);
+        found = paths.of_file(path(rule.found_elsewhere.as_ref().unwrap_or(&rule.name)));
+    }
+    Rule {
+        name: StoredPath(path(&rule.name).to_owned()).into(),
+        target,
+        found,
+        is_ignored: rule.is_ignored,
+        is_optional: rule.is_optional,
+        prerequisites: rule.prerequisites,
+        action,
+    }
+}
+
+/// The digest of what the shell gets for the action of `target`, without what makes no difference to that.
+pub fn script_digest(target: &[u8], script: &[u8], relay_folder: &Path) -> String {
+    // `%{MAMAKE}` and `%{PATH}` name the relay, whose folder is a new one in each build.
+    let script = script.replace(relay_folder.as_os_str().as_bytes(), "");
+    let without_tracing = script.replacen("set -x\n", "", 1);
+    digest_of_bytes(&[target, b"\0", &without_tracing].concat())
+}
+
+/// Resolves links, with one system call for most files.
+struct RealPaths {
+    here: PathBuf,
+    folders: HashMap<PathBuf, Option<PathBuf>>,
+}
+
+impl RealPaths {
+    /// Follows the links among the folders of `name`, which must exist, but not `name` itself.
+    fn of_name(&mut self, name: &Path) -> Option<PathBuf> {
+        let folder = self.folders.entry(name.parent()?.to_owned());
+        let folder = folder.or_insert_with_key(|folder| self.here.join(folder).canonicalize().ok());
+        Some(folder.as_ref()?.join(name.file_name()?))
+    }
+
+    /// Follows all links. A file that does not exist has no real path.
+    fn of_file(&mut self, name: &Path) -> Option<StoredPath> {
+        let is_link = name.symlink_metadata().ok()?.is_symlink();
+        let real = if is_link { None } else { self.of_name(name) };
+        real.or_else(|| name.canonicalize().ok()).map(StoredPath)
+    }
+}

@@ -1,0 +1,126 @@
+//! The stored forms of a file's path, its metadata and the digest of its content.
+
+use std::fs::{self, File, Metadata};
+use std::io;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use bstr::{ByteSlice, ByteVec};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+/// Nanoseconds since 1970.
+pub type Time = i128;
+pub const SECOND: Time = 1_000_000_000;
+
+/// Converts a stored time. Returns `None` if it is out of range.
+pub fn system_time(time: Time) -> Option<SystemTime> {
+    let seconds = u64::try_from((time / SECOND).unsigned_abs()).ok()?;
+    let distance = Duration::new(seconds, (time % SECOND).unsigned_abs() as u32);
+    if time < 0 { UNIX_EPOCH.checked_sub(distance) } else { UNIX_EPOCH.checked_add(distance) }
+}
+
+/// What tells that a file is unchanged, without reading it. No program can set `changed` back.
+#[derive(Clone, Copy, Default, Deserialize, PartialEq, Eq, Serialize)]
+pub struct Stamp {
+    pub mode: u32,
+    pub size: u64,
+    pub inode: u64,
+    pub modified: Time,
+    pub changed: Time,
+}
+
+/// A path in the copy. JSON has no bytes, so those that are not UTF-8 are stored as `\xNN`.
+#[derive(Clone, Default, Deserialize, Hash, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(from = "String", into = "String")]
+pub struct StoredPath(pub PathBuf);
+
+impl From<String> for StoredPath {
+    fn from(escaped: String) -> StoredPath {
+        if !escaped.contains('\\') {
+            return StoredPath(escaped.into());
+        }
+        StoredPath(std::ffi::OsString::from_vec(Vec::unescape_bytes(escaped)).into())
+    }
+}
+
+impl From<StoredPath> for String {
+    fn from(name: StoredPath) -> String {
+        let bytes = name.0.as_os_str().as_bytes();
+        // A record holds thousands of paths, and few need the slow way.
+        if bytes.iter().all(|&byte| byte.is_ascii_graphic() && byte != b'\\') {
+            return bytes.to_str_lossy().into_owned();
+        }
+        bytes.escape_bytes().to_string()
+    }
+}
+
+impl std::borrow::Borrow<Path> for StoredPath {
+    fn borrow(&self) -> &Path {
+        &self.0
+    }
+}
+
+/// What tells that nobody has written a product. Unlike a stamp, it survives a copying of the folder.
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub struct Fingerprint {
+    size: u64,
+    modified: Time,
+}
+
+impl Fingerprint {
+    /// An archive such as a CI cache may have dropped the fraction of the modification time.
+    pub fn matches(&self, stamp: &Stamp) -> bool {
+        let whole_second = self.modified - self.modified % SECOND;
+        self.size == stamp.size && [self.modified, whole_second].contains(&stamp.modified)
+    }
+}
+
+impl Stamp {
+    /// The stamp of the file or link at `path`, if there is one.
+    pub fn at(path: &Path) -> Option<Stamp> {
+        Some(Stamp::of(&path.symlink_metadata().ok()?))
+    }
+
+    pub fn fingerprint(&self) -> Fingerprint {
+        Fingerprint { size: self.size, modified: self.modified }
+    }
+
+    pub fn of(file: &Metadata) -> Stamp {
+        let time =
+            |seconds: i64, nanoseconds: i64| Time::from(seconds) * SECOND + Time::from(nanoseconds);
+        Stamp {
+            mode: file.mode(),
+            size: file.size(),
+            inode: file.ino(),
+            modified: time(file.mtime(), file.mtime_nsec()),
+            changed: time(file.ctime(), file.ctime_nsec()),
+        }
+    }
+
+    pub fn kind(&self) -> rustix::fs::FileType {
+        rustix::fs::FileType::from_raw_mode(self.mode as rustix::fs::RawMode)
+    }
+
+    pub fn is_folder(&self) -> bool {
+        self.kind().is_dir()
+    }
+}
+
+pub fn digest_of_bytes(bytes: &[u8]) -> String {
+    format!("{:x}", Sha256::digest(bytes))
+}
+
+/// The digest of a file's content, or of a link's target.
+pub fn digest_of(path: &Path, stamp: &Stamp) -> io::Result<String> {
+    if stamp.kind().is_symlink() {
+        return Ok(digest_of_bytes(fs::read_link(path)?.as_os_str().as_bytes()));
+    }
+    let mut hasher = Sha256::new();
+    if stamp.kind().is_file() {
+        io::copy(&mut File::open(path)?, &mut hasher)?;
+    }
+    Ok(format!("{:x}", hasher.finalize()))
+}
