@@ -1,4 +1,4 @@
-//! Judges implementations of MAM, the language of Mamfiles. The interface is the `mamtest` command.
+//! Tests implementations of MAM, the language of Mamfiles. The main interface is the `mamtest` command.
 //!
 //! An implementation in Rust can also run the conformance cases under `cargo test`, through [`Suite`].
 
@@ -26,7 +26,8 @@ pub use test_suite::Suite;
 use trees::relay;
 use trees::replay::{meter, player};
 
-/// What this program does under another name, within a build. It takes that name and the arguments.
+/// The entry point of a helper: this program, started under another name inside a build. It takes
+/// the path that it was started under, and its arguments.
 type Helper = fn(&Path, &[OsString]) -> anyhow::Result<Ending>;
 
 /// Does all that the `mamtest` command does with `arguments`, the first of which is its name.
@@ -63,7 +64,7 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
         Ok(Conclusion::AllWell) => 0,
         Ok(Conclusion::Difference) => 1,
         Err(error) => {
-            // A reader such as `head` has seen enough, and wants no complaint.
+            // A broken pipe only means that a reader such as `head` has finished, so it gets no message.
             let kind = error.downcast_ref::<io::Error>().map(io::Error::kind);
             if kind != Some(io::ErrorKind::BrokenPipe) {
                 progress::say(&format!("mamtest: {error:#}"));
@@ -73,13 +74,15 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
     })
 }
 
-/// For the fuzz target of the case parser. Not an interface.
+/// Returns the error in a case, if it has one. This is for the fuzz target of the case parser, and is
+/// not a stable interface.
 #[doc(hidden)]
 pub fn fault_in_case(origin: &str, source: &[u8]) -> Option<String> {
     conformance::case::Case::parse(origin, origin, source).err().map(|error| error.to_string())
 }
 
-/// Whether this system has all that the case in `file` needs, for this package's tests. Not an interface.
+/// Whether this system has everything that the case in `file` needs. This is for this package's tests,
+/// and is not a stable interface.
 #[doc(hidden)]
 pub fn meets_needs_of(file: &Path) -> anyhow::Result<bool> {
     let case = conformance::suite::load_file(file)?;
@@ -88,7 +91,8 @@ pub fn meets_needs_of(file: &Path) -> anyhow::Result<bool> {
     Ok(unmet.is_none())
 }
 
-/// The generators of the built-in workloads, for this package's benchmarks. Not an interface.
+/// The generators of the built-in workloads. They are for this package's benchmarks, and are not a
+/// stable interface.
 #[doc(hidden)]
 pub mod workloads {
     pub use crate::trees::bench::workloads::catalogue::Workload;

@@ -1,5 +1,8 @@
 //! Each case as a test of its own: the reference must pass it at every level of every edition.
 
+#[path = "cli/threads.rs"]
+mod threads;
+
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::LazyLock;

@@ -48,8 +48,9 @@ fn filters_near_mutant() -> Option<String> {
 }
 
 fn clauses_named_in(source: &str) -> impl Iterator<Item = &str> {
-    let comment = source.lines().take_while(|line| line.starts_with("//!"));
-    comment.flat_map(|line| line.split('`').skip(1).step_by(2)).filter(|word| word.contains('.'))
+    let comment = source.lines().filter(|line| line.trim_start().starts_with("//"));
+    let quoted = comment.flat_map(|line| line.split('`').skip(1).step_by(2));
+    quoted.filter(|word| word.contains('.') && word.starts_with(|c: char| c.is_ascii_lowercase()))
 }
 
 fn run_cases(options: &str) -> ExitStatus {

@@ -1,4 +1,4 @@
-//! Our own children, among all processes.
+//! Finds the children of this process in the process table.
 
 use mamake_common::process_table::{Process, living_processes};
 use rustix::process::getpid;

@@ -1,7 +1,7 @@
-//! Leaves no process and no folder behind, even after Ctrl-C.
+//! Makes sure that no process and no temporary folder is left behind, even after Ctrl-C.
 //!
-//! A signal only sets a flag. Whoever waits for a process sees it and returns an error, so that
-//! every temporary folder is dropped on the way out.
+//! A signal handler only sets a flag. Code that waits for a process checks the flag and returns an
+//! error, so every temporary folder is dropped as the error propagates.
 
 use std::fs::{self, Permissions};
 use std::os::unix::ffi::OsStrExt;
@@ -25,20 +25,23 @@ use super::children::living_children;
 
 static INTERRUPTION: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
 
+/// Installs the signal handlers and makes this process a subreaper. Call it once, before any thread starts.
 pub fn take_charge() -> Result<()> {
     adopt_orphans();
     for signal in INTERRUPTIONS {
-        // Under `nohup` a signal still means nothing to us. It is caught all the same, since
-        // children would inherit its being ignored, and cases send it to them.
+        // A signal that was ignored at the start, as under `nohup`, must not interrupt us. It gets a
+        // handler that does nothing, because children would inherit an ignored signal, and some cases
+        // send these signals to the implementation.
         let flag = if is_ignored(signal) { Arc::default() } else { INTERRUPTION.clone() };
         flag::register_usize(signal, flag, signal as usize)?;
     }
     Ok(super::suspension::pass_on_to_children()?)
 }
 
+/// Returns the signal that has interrupted this program, if any.
 pub fn interruption() -> Option<i32> {
     let signal = INTERRUPTION.load(Ordering::SeqCst);
-    (signal != 0).then_some(signal as i32)
+    if signal == 0 { None } else { Some(signal as i32) }
 }
 
 pub fn check_not_interrupted() -> Result<()> {
@@ -46,7 +49,7 @@ pub fn check_not_interrupted() -> Result<()> {
     Ok(())
 }
 
-/// Kills the processes that left their run's group and lost their parents.
+/// Kills the processes that have left their run's process group and have become our children as orphans.
 pub fn kill_strays() {
     const ROUNDS: usize = 1000;
     for _ in 0..ROUNDS {
@@ -65,7 +68,7 @@ pub fn kill_strays() {
 
 const SCRATCH_PREFIX: &str = "mamtest-";
 
-/// Whether `folder`, which is a real path, is a temporary one of this or another `mamtest`.
+/// Whether the canonical path `folder` is a temporary folder of this or another `mamtest`.
 pub fn is_scratch(folder: &Path) -> bool {
     const RANDOM_LETTERS: usize = 6;
     let name = folder.file_name().unwrap_or_default().as_bytes();
@@ -75,18 +78,19 @@ pub fn is_scratch(folder: &Path) -> bool {
         && is_in_temporary_folder()
 }
 
-/// A temporary folder whose path needs no quotes, since Mamfiles have none.
+/// A temporary folder whose path needs no quoting, because MAM has no way to quote a path.
 pub struct Scratch(TempDir);
 
 impl Scratch {
-    /// In `TMPDIR`, unless that needs quotes or lets no program run, which builds and cases need.
+    /// Creates the folder in `TMPDIR`. If that path needs quoting or is mounted `noexec`, uses `/tmp` or
+    /// `/var/tmp`, because builds and cases run programs from this folder.
     pub fn new() -> Result<Scratch> {
         let preferred = Some(env::temp_dir()).filter(|folder| !folder.as_os_str().is_empty());
         let preferred = preferred.unwrap_or_else(|| PathBuf::from("/tmp"));
         let real = preferred
             .canonicalize()
             .with_context(|| format!("cannot use the temporary folder {}", preferred.display()))?;
-        let first = is_plain(&real).then(|| Scratch::within(&real)).transpose()?;
+        let first = if is_plain(&real) { Some(Scratch::within(&real)?) } else { None };
         let others = ["/tmp", "/var/tmp"]
             .into_iter()
             .filter_map(|folder| Scratch::within(&Path::new(folder).canonicalize().ok()?).ok());
@@ -116,7 +120,7 @@ impl Scratch {
     }
 }
 
-/// Whether `folder` can stand in a Mamfile, an action and `VPATH` as it is.
+/// Whether `folder` can be written in a Mamfile, an action and `VPATH` without any quoting.
 pub fn is_plain(folder: &Path) -> bool {
     let name = folder.as_os_str().as_bytes();
     shell_word(name) == name && !name.iter().any(|byte| b":=%".contains(byte))
@@ -129,7 +133,7 @@ impl Drop for Scratch {
     }
 }
 
-/// Also removes folders from which a build has taken the permissions.
+/// Removes a folder and its contents, even if a build has made some of its subfolders read-only.
 pub fn remove_tree(folder: &Path) -> std::io::Result<()> {
     fs::remove_dir_all(folder).or_else(|_| {
         let mut locked = vec![folder.to_owned()];

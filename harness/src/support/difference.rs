@@ -1,4 +1,4 @@
-//! How an actual text differs from the expected one.
+//! Shows how an actual text differs from the expected one.
 
 use bstr::ByteSlice;
 use serde::Serialize;
@@ -15,7 +15,7 @@ pub struct Difference {
 
 impl Difference {
     pub fn new(subject: &str, expected: &[u8], actual: &[u8]) -> Difference {
-        // Only the start can be shown, so it is the start of what differs.
+        // Only an excerpt can be shown, so skip the lines that agree, except the last three.
         let pairs = expected.lines_with_terminator().zip(actual.lines_with_terminator());
         let common: Vec<usize> =
             pairs.take_while(|(one, other)| one == other).map(|(line, _)| line.len()).collect();
@@ -40,8 +40,8 @@ impl Difference {
     }
 }
 
-/// The first lines that differ, marked `-` and `+`. The command of a large rule is one very long
-/// line, so such a line is shown from a little before its first difference.
+/// Returns the first lines that differ, marked with `-` and `+`. The command of a large rule is one
+/// very long line, so each line is shown from a little before its first difference.
 pub fn changed_words(expected: &[u8], actual: &[u8]) -> String {
     const MAX_LINES: usize = 8;
     const CONTEXT_BYTES: usize = 60;

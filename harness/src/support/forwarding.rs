@@ -1,7 +1,7 @@
-//! Lets a process stand in for its child when a signal comes.
+//! Forwards signals from a wrapper process to its child.
 //!
-//! The process must outlive the signal, so that it can wait while the child cleans up. And a signal
-//! that was sent to it alone, as by `kill $!`, must still reach the child.
+//! The wrapper must survive the signal, so that it can wait while the child cleans up. A signal that
+//! is sent only to the wrapper, as by `kill $!`, must still reach the child.
 
 use std::io;
 use std::process::Child;
@@ -42,10 +42,10 @@ impl SignalForwarder {
 
     pub fn received(&self) -> Option<i32> {
         let signal = self.0.received.load(Ordering::SeqCst);
-        (signal != 0).then_some(signal)
+        if signal == 0 { None } else { Some(signal) }
     }
 
-    /// A signal that came before the child was started is passed on now.
+    /// Starts forwarding signals to `child`. A signal that has arrived earlier is sent now.
     pub fn to(&self, child: &Child) -> Forwarding<'_> {
         self.0.child.store(Pid::from_child(child).as_raw_pid(), Ordering::SeqCst);
         self.0.forward();

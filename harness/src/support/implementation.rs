@@ -17,21 +17,22 @@ use super::{script, suspension, text};
 
 pub const NAME: &str = "mamake";
 
-/// What `--impl` calls the built-in interpreter.
+/// The value of `--impl` that selects the built-in reference interpreter.
 pub const REFERENCE: &str = "reference";
 
-/// The folder of the link that a wrapper is given.
+/// The subfolder that holds the link to the implementation, if a wrapper starts it.
 const WRAPPED: &str = "wrapped";
 
 pub struct Implementation {
-    /// As the user named it, unless it is the reference.
+    /// The path that the user has given, or `None` for the reference.
     pub given: Option<PathBuf>,
+    /// The name of the implementation in reports.
     pub label: String,
-    /// The absolute path of its own file.
+    /// The absolute path of the program file.
     pub executable: PathBuf,
-    /// The command line that starts it, as the user wrote that.
+    /// The value of `--wrapper`: a command line that starts the implementation.
     pub wrapper: Option<String>,
-    /// The further variables that its profile gives it in every case.
+    /// Extra environment variables that its profile sets in every case.
     pub environment: BTreeMap<String, String>,
     is_script: bool,
     folder: Scratch,
@@ -42,7 +43,7 @@ impl Implementation {
         Implementation::named(None)
     }
 
-    /// The one that `--impl` names, or else the reference.
+    /// Installs the implementation that `--impl` names, or else the reference.
     pub fn named(given: Option<&Path>) -> Result<Implementation> {
         Implementation::wrapped(given, None)
     }
@@ -101,7 +102,7 @@ impl Implementation {
         Ok(script::install(&command, &self.program(), &this_program()?)?)
     }
 
-    /// What it finds in `argv[0]`, or in `$0`.
+    /// Returns the name that the implementation sees in `argv[0]`, or in `$0` if it is a script.
     pub fn own_name(&self) -> PathBuf {
         match (self.is_script, &self.wrapper) {
             (true, _) => self.executable.clone(),
@@ -110,12 +111,13 @@ impl Implementation {
         }
     }
 
-    /// What a link under another name must lead to.
+    /// Returns the path to link to, for a case that starts the implementation under another name.
     pub fn link_target(&self) -> PathBuf {
         if self.wrapper.is_some() { self.program() } else { self.executable.clone() }
     }
 
-    /// Later runs start through `fork`, after which a damaged program is taken for a script.
+    /// Checks that the system can execute the program. Later runs use `fork` and `execvp`, which would
+    /// hand a damaged executable to the shell as a script and so hide the real error.
     fn check_start(&self) -> io::Result<()> {
         let mut command = Command::new(self.program());
         command.arg("-V").current_dir(self.scratch_folder());
@@ -129,7 +131,7 @@ impl Implementation {
         self.given.is_none()
     }
 
-    /// What a sentence calls it, where another implementation is compared with it.
+    /// Returns what messages call this implementation when another one is compared with it.
     pub fn role(&self) -> &'static str {
         if self.is_reference() { "the reference" } else { "the baseline" }
     }
@@ -138,17 +140,18 @@ impl Implementation {
         self.folder.path().join(NAME)
     }
 
-    /// Where its sandboxes go, so that they are removed with it at the latest.
+    /// Returns the folder for its sandboxes, so that any that are left are removed when it is dropped.
     pub fn scratch_folder(&self) -> &Path {
         self.folder.path()
     }
 
-    /// A value for `PATH` that finds this implementation, then what is in `tools`, then all else.
+    /// Returns a value for `PATH` that finds this implementation first, then the programs in `tools`, and
+    /// then all others.
     pub fn search_path(&self, tools: &Path) -> Result<OsString> {
         let ours = env::var_os("PATH").unwrap_or_default();
         let users = env::split_paths(&ours).filter(|folder| folder.is_absolute()).collect();
         let systems = vec![PathBuf::from("/usr/bin"), PathBuf::from("/bin")];
-        // A script needs the interpreter that its user has chosen, such as that of a venv.
+        // A script needs the interpreter that comes first in the user's `PATH`, such as a virtualenv's Python.
         let others = if self.is_script { [users, systems] } else { [systems, users] };
         let first = [self.folder.path().to_owned(), tools.to_owned()];
         Ok(env::join_paths(first.into_iter().chain(others.concat()))?)
@@ -156,16 +159,16 @@ impl Implementation {
 }
 
 pub fn this_program() -> Result<PathBuf> {
-    // Without /proc, only our name tells.
+    // `current_exe` needs /proc on Linux. Without that, look up the name that we were started under.
     let by_name = |_| locate(Path::new(&env::args_os().next().unwrap_or_default()));
     env::current_exe().or_else(by_name).context("cannot find the running program")
 }
 
-/// A bare name that is no file here is looked up in `PATH`.
+/// Returns the absolute path of a program. A bare name is looked up in `PATH`, unless it is a file in
+/// the working directory.
 fn locate(given: &Path) -> Result<PathBuf> {
     let is_bare = !given.as_os_str().as_bytes().contains(&b'/');
-    let search_path =
-        env::var_os("PATH").filter(|_| is_bare && !given.is_file()).unwrap_or_default();
+    let search_path = if is_bare && !given.is_file() { env::var_os("PATH").unwrap_or_default() } else { OsString::new() };
     let found = programs_in(&search_path, given.as_os_str().as_bytes());
     let executable = path::absolute(found.first().map_or(given, PathBuf::as_path))?;
     ensure!(executable.metadata()?.is_file(), "it is not a file");

@@ -1,4 +1,4 @@
-//! The date and the machine, which a stored measurement needs in order to be understood later.
+//! Describes the machine and the date, which a stored measurement needs so that it can be interpreted later.
 
 use std::num::NonZero;
 use std::time::SystemTime;
@@ -38,13 +38,13 @@ fn linux_fact(file: &str, name: &str) -> Option<String> {
     proc_field(&fs::read_to_string(file).ok()?, name).map(str::to_owned)
 }
 
-/// The value in the first line `NAME: VALUE` of a file of `/proc`.
+/// Returns the value in the first line `NAME: VALUE` of a file from `/proc`.
 pub fn proc_field<'a>(content: &'a str, name: &str) -> Option<&'a str> {
     let value = |line: &'a str| line.strip_prefix(name)?.trim_start().strip_prefix(':');
     content.lines().find_map(value).map(str::trim)
 }
 
-/// The present in UTC, as in RFC 3339.
+/// Returns the current time in UTC, in the format of RFC 3339.
 pub fn date() -> String {
     DateTime::<Utc>::from(SystemTime::now()).to_rfc3339_opts(SecondsFormat::Secs, true)
 }

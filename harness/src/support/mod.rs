@@ -1,4 +1,5 @@
-//! What judging cases and examining trees both need. Nothing here knows a case or a tree.
+//! General helpers for the whole harness: processes, clean-up, worker threads, progress and text.
+//! Nothing here knows about cases or trees.
 
 mod children;
 pub mod cleanup;

@@ -1,4 +1,4 @@
-//! Runs one process in a group of its own, under a time limit and a cap on its output.
+//! Runs one process in its own process group, with limits on its time, output and memory.
 
 use std::fs::{File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Read, Write};
@@ -23,57 +23,60 @@ use wait4::{ResUse, Wait4};
 
 use super::{cleanup, memory, suspension};
 
-/// A child that is born while another thread writes a program holds that file open for a moment,
-/// and the system refuses to run such a file.
+/// Keeps threads from forking while another thread writes an executable file. The forked child would
+/// hold that file open until its `exec`, and running the file would then fail with ETXTBSY.
 static WRITING_PROGRAM: RwLock<()> = RwLock::new(());
 
-const LONGEST_NAP: Duration = Duration::from_millis(10);
-const WEIGH_EVERY: Duration = Duration::from_millis(100);
-/// A longer gap between two looks means that we were suspended, and counts for no time limit.
-const LONGEST_GAP: Duration = Duration::from_secs(1);
-/// No case looks at a higher one.
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(10);
+const MEMORY_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// A longer gap between two polls means that we were suspended, so it does not count towards the timeout.
+const MAX_GAP: Duration = Duration::from_secs(1);
+/// The descriptors that `without_inheritance` closes. No case looks at a higher one.
 const INHERITED_DESCRIPTORS: Range<RawFd> = 3..256;
 const SIGNALS: Range<i32> = 1..32;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     pub time: Duration,
-    /// For each of the two streams.
+    /// The limit for each of standard output and standard error.
     pub output_bytes: usize,
+    /// Whether to stop the process if it uses too much memory.
     pub guards_memory: bool,
 }
 
-/// A signal that is sent as soon as something has happened.
+/// A signal to send to the process as soon as `is_due` returns true.
 pub struct Cue {
     pub is_due: Box<dyn FnMut() -> bool>,
     pub signal: i32,
     pub whole_group: bool,
 }
 
-/// Is given the process and how long it has run, and tells whether it hangs.
+/// A function that takes a process and the time that it has run, and tells whether it hangs.
 pub type HangTest = Box<dyn FnMut(Pid, Duration) -> bool>;
 
-/// What to do beside waiting.
+/// What to do while waiting for a process, apart from enforcing its limits.
 #[derive(Default)]
 pub struct Watch {
     pub cue: Option<Cue>,
     pub hangs: Option<HangTest>,
-    /// Whether its output also goes to our own two streams, as it comes.
+    /// Whether to copy its output to our own standard output and standard error as it arrives.
     pub echoes: bool,
 }
 
+/// How a supervised process has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
     Exit(u8),
     Signal(i32),
     Timeout,
     Hang,
+    /// The process wrote more output than its limit allows.
     Flood,
     OutOfMemory,
 }
 
 impl End {
-    /// Whether we have ended it.
+    /// Whether we have killed the process because it hit a limit or hung.
     pub fn is_forced(self) -> bool {
         !matches!(self, End::Exit(_) | End::Signal(_))
     }
@@ -85,7 +88,7 @@ impl From<ExitStatus> for End {
     }
 }
 
-/// For a process that stands in for its child, and so ends as that has.
+/// A process that wraps a child uses this to end in the same way as the child.
 impl From<End> for Ending {
     fn from(end: End) -> Ending {
         match end {
@@ -117,27 +120,28 @@ pub struct Finished {
     pub end: End,
     pub stdout: Vec<u8>,
     pub stderr: Vec<u8>,
-    /// Whether other members of its group outlived it. They are dead now.
+    /// Whether other members of its process group were still running when it ended. They have been killed.
     pub had_survivors: bool,
     pub cost: ResourceUse,
 }
 
-/// Of a process and all the children that it has waited for.
+/// The resources that a process has used, together with all the children that it has waited for.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ResourceUse {
     pub elapsed: Duration,
     pub cpu: Duration,
-    /// That of the largest single process.
+    /// The peak memory of the largest single process.
     pub peak_memory_bytes: u64,
 }
 
-/// The signals that a case may send or expect, without `SIG`.
+/// Looks up a signal that a case may send or expect, by its name without `SIG`.
 pub fn signal_named(name: &str) -> Option<i32> {
     INTERRUPTIONS.into_iter().find(|&signal| signal_name(signal) == Some(&format!("SIG{name}")))
 }
 
 pub fn write_file(path: &Path, content: &[u8], mode: Option<u32>) -> io::Result<()> {
-    let _no_births = mode.is_some_and(|mode| mode & 0o111 != 0).then(|| WRITING_PROGRAM.write());
+    let is_program = mode.is_some_and(|mode| mode & 0o111 != 0);
+let _no_forks = if is_program { Some(WRITING_PROGRAM.write()) } else { None };
     let mut file = OpenOptions::new().write(true).create(true).truncate(true).open(path)?;
     file.write_all(content)?;
     mode.map_or(Ok(()), |mode| file.set_permissions(Permissions::from_mode(mode)))
@@ -149,15 +153,15 @@ pub fn supervise(command: &mut Command, limits: Limits, watch: Watch) -> Result<
     Ok(running.finish(end))
 }
 
-/// Makes `command` lead a session, and so have no terminal. A mere group of its own would be in
-/// the background of ours, and be stopped as soon as it touched that.
+/// Makes `command` start a new session, so that it has no controlling terminal. With only a new
+/// process group it would be a background job, and be stopped as soon as it used the terminal.
 #[allow(unsafe_code, reason = "std has no stable way to start a session")]
 pub fn without_terminal(command: &mut Command) -> &mut Command {
     // SAFETY: `setsid` may be called between `fork` and `exec`, and nothing else is done there.
     unsafe { command.pre_exec(|| Ok(process::setsid().map(drop)?)) }
 }
 
-/// Keeps from `command` the further descriptors and the blocked signals that we were started with.
+/// Keeps `command` from inheriting the extra descriptors and the blocked signals that we were started with.
 #[allow(unsafe_code, reason = "std has no safe way to reach a descriptor that it did not open")]
 pub fn without_inheritance(command: &mut Command) -> &mut Command {
     // SAFETY: `fcntl` and a change of the mask are allowed between `fork` and `exec`.
@@ -178,12 +182,12 @@ pub struct Running {
     streams: [Stream; 2],
     limits: Limits,
     started: Instant,
-    /// Until the leader's end, or until we stopped waiting for it.
+    /// The time from the start until the process ended, or until we stopped waiting for it.
     elapsed: Duration,
 }
 
 impl Running {
-    /// `command` must be set to lead a group or a session.
+    /// Starts `command`, which must already be set up to lead a process group or a session.
     pub fn start(command: &mut Command, limits: Limits) -> Result<Running> {
         cleanup::check_not_interrupted()?;
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -212,9 +216,11 @@ impl Running {
             streams[0].echo = Some(Box::new(io::stdout()));
             streams[1].echo = Some(Box::new(io::stderr()));
         }
-        let (mut nap, mut awake) = (Duration::from_micros(50), Duration::ZERO);
-        let (mut last_look, mut weighed) = (self.started, Duration::ZERO);
-        // The process's end counts, not that of its pipes, which a child may hold open.
+        let mut interval = Duration::from_micros(50);
+        let mut running_time = Duration::ZERO;
+        let mut last_poll = self.started;
+        let mut memory_checked_at = Duration::ZERO;
+        // Wait for the end of the process and not of its pipes, which a child may hold open.
         let end = loop {
             cleanup::check_not_interrupted()?;
             let status = group.leader_status()?;
@@ -225,30 +231,33 @@ impl Running {
             if let Some(status) = status {
                 break End::from(status);
             }
-            let gap = mem::replace(&mut last_look, Instant::now()).elapsed();
-            awake += if gap < LONGEST_GAP { gap } else { Duration::ZERO };
-            if awake > self.limits.time {
+            let gap = mem::replace(&mut last_poll, Instant::now()).elapsed();
+            if gap < MAX_GAP {
+running_time += gap;
+}
+            if running_time > self.limits.time {
                 break End::Timeout;
             }
-            if self.limits.guards_memory && awake > weighed + WEIGH_EVERY {
-                weighed = awake;
+            if self.limits.guards_memory && running_time > memory_checked_at + MEMORY_CHECK_INTERVAL {
+                memory_checked_at = running_time;
                 if memory::is_excessive(group.id()) {
                     break End::OutOfMemory;
                 }
             }
-            if hangs.as_mut().is_some_and(|hangs| hangs(group.id(), awake)) {
+            if hangs.as_mut().is_some_and(|hangs| hangs(group.id(), running_time)) {
                 break End::Hang;
             }
             if let Some(due) = cue.take_if(|cue| (cue.is_due)()) {
                 group.signal(due.signal, due.whole_group);
             }
-            if (cue.is_none() || nap == LONGEST_NAP)
-                && streams.iter().any(|stream| stream.pipe.is_some())
-            {
+            // Output wakes us at once, but neither a cue nor an exit after the pipes have closed does.
+            // For those two, poll with short sleeps that grow longer.
+            let must_poll_for_cue = cue.is_some() && interval < MAX_POLL_INTERVAL;
+            if !must_poll_for_cue && streams.iter().any(|stream| stream.pipe.is_some()) {
                 await_output(streams)?;
             } else {
-                thread::sleep(nap);
-                nap = LONGEST_NAP.min(nap * 3 / 2);
+                thread::sleep(interval);
+                interval = MAX_POLL_INTERVAL.min(interval * 3 / 2);
             }
         };
         self.elapsed = self.started.elapsed();
@@ -264,7 +273,7 @@ impl Running {
             let has_ended = matches!(self.group.leader_status(), Ok(Some(_)))
                 && !self.group.has_living_members();
             for stream in &mut self.streams {
-                // Our own reader may be gone.
+                // If the reader of our own output has gone, stop echoing.
                 if stream.read_available().is_err() {
                     stream.echo = None;
                 }
@@ -272,7 +281,7 @@ impl Running {
             if has_ended || Instant::now() > deadline {
                 return has_ended;
             }
-            thread::sleep(LONGEST_NAP);
+            thread::sleep(MAX_POLL_INTERVAL);
         }
     }
 
@@ -284,10 +293,10 @@ impl Running {
     }
 }
 
-/// A process group, known by its leader. Dropping it kills every member.
+/// A process group, identified by its leader. Dropping it kills every member.
 struct Group {
     leader: Child,
-    /// Known once the leader has been collected.
+    /// The leader's status and resource usage, once it has been reaped.
     usage: Option<ResUse>,
 }
 
@@ -316,7 +325,7 @@ impl Group {
         }
     }
 
-    /// To be asked after the leader's end. Dead members are collected first.
+    /// Reaps the members that have ended, and tells whether any is left. Call it after the leader has ended.
     fn has_living_members(&self) -> bool {
         while let Ok(Some(_)) = process::waitpgid(self.id(), WaitOptions::NOHANG) {}
         process::test_kill_process_group(self.id()).is_ok()
@@ -332,7 +341,7 @@ impl Drop for Group {
             let _ = self.leader.kill();
             let _ = self.leader.wait();
         }
-        // A member that is still dying could write in a folder that we are about to remove.
+        // Wait for the killed members, so that none can write in a folder that we are about to remove.
         while process::waitpgid(self.id(), WaitOptions::empty()).is_ok() {}
     }
 }
@@ -369,7 +378,7 @@ impl Stream {
 fn await_output(streams: &[Stream]) -> io::Result<()> {
     let pipes = streams.iter().filter_map(|stream| stream.pipe.as_ref());
     let mut watched: Vec<PollFd> = pipes.map(|pipe| PollFd::new(pipe, PollFlags::IN)).collect();
-    match poll(&mut watched, Timespec::try_from(LONGEST_NAP).ok().as_ref()) {
+    match poll(&mut watched, Timespec::try_from(MAX_POLL_INTERVAL).ok().as_ref()) {
         Ok(_) | Err(rustix::io::Errno::INTR) => Ok(()),
         Err(error) => Err(error.into()),
     }

@@ -1,8 +1,8 @@
-//! Random numbers that a seed fixes on every machine.
+//! Seeded random numbers that are the same on every machine.
 
 use proptest::test_runner::{RngAlgorithm, TestRng};
 
-/// Each `stream` of a seed is independent of the others.
+/// Returns a generator for `seed`. Generators with different `stream` numbers are independent.
 pub fn seeded(seed: u64, stream: u64) -> TestRng {
     let mut key = [0; 32];
     key[..8].copy_from_slice(&seed.to_le_bytes());

@@ -7,7 +7,7 @@ pub use mamake_common::save::{FileKind, is_temporary};
 
 use super::text;
 
-/// To be called before long work whose result goes to `file`.
+/// Fails if `save` would refuse `file`. Call it before long work whose result goes there.
 pub fn check(file: &Path, kind: FileKind) -> Result<()> {
     mamake_common::save::check(file, kind).with_context(|| cannot_write(file))
 }

@@ -1,4 +1,4 @@
-//! Tiers, editions and levels: to whom a clause or a case applies.
+//! Tiers, editions and levels, which together say where a clause or a case applies.
 
 use std::fmt;
 
@@ -9,18 +9,19 @@ use serde::{Deserialize, Serialize};
 pub type Level = u8;
 
 pub const EDITION_VARIABLE: &str = "MAMAKE_EDITION";
-/// Of the specification. A user's cases and profile may go beyond, as upstream does now and then.
+/// The highest strict level in the specification.
 pub const HIGHEST_LEVEL: Level = 5;
+/// The highest level that a user's cases and profile may name, since upstream adds levels now and then.
 pub const HIGHEST_USER_LEVEL: Level = 99;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Tier {
-    /// An edition's document says so
+    /// Upstream's documentation for the edition requires it
     Required,
-    /// The document is silent, and the original does so
+    /// The documentation is silent, but the original behaves this way
     Compatible,
-    /// No lost work, files as people save them, and generous limits
+    /// No work is lost, files are read however they were saved, and limits are generous
     Robust,
 }
 
@@ -45,7 +46,7 @@ impl Edition {
         if self == Edition::July2024 { 4 } else { HIGHEST_LEVEL }
     }
 
-    /// Whether a case may run at `level`. A new level comes on top of the highest.
+    /// Whether a case may run at `level`. An edition that has the highest known level also allows newer ones.
     pub fn allows(self, level: Level) -> bool {
         level <= self.highest_level() || self.highest_level() == HIGHEST_LEVEL
     }
@@ -67,7 +68,7 @@ pub fn name_of(value: &impl ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }
 
-/// Reads a tier or an edition, which `kind` names in the message.
+/// Parses a tier or an edition. `kind` is the word for it in the error message.
 pub fn parse_named<T: ValueEnum>(kind: &str, word: &str) -> Result<T> {
     T::from_str(word, false).map_err(|_| {
         let known: Vec<String> = T::value_variants().iter().map(name_of).collect();
@@ -98,7 +99,7 @@ pub fn parse_levels(list: &str) -> Result<Vec<Level>> {
     sorted(levels)
 }
 
-/// The reverse of [`parse_levels`], for sorted levels.
+/// Formats sorted levels in the form that [`parse_levels`] reads.
 pub fn level_ranges(levels: &[Level]) -> String {
     let ranges = levels.chunk_by(|level, next| level + 1 == *next).map(|range| match range {
         [first, .., last] => format!("{first}-{last}"),

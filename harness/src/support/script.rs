@@ -1,8 +1,10 @@
-//! Starts a script under test as its user would: by its own path, and with no shell in between.
+//! Starts an implementation that is a script as its user would: by its own path, with no shell in between.
 //!
-//! A link would change `$0`, by which a script finds its other files. A shell would mend what the
-//! script is to inherit, such as a stale `PWD`. So `mamake` is a stub whose interpreter is this
-//! program, which at once becomes the script. A wrapper, such as valgrind, is started in the same way.
+//! An implementation is normally installed as a symbolic link named `mamake`. For a script, a link
+//! would change `$0`, by which it finds its other files. A shell wrapper would change what the script
+//! inherits: for example, it would correct a stale `PWD`. So `mamake` is a stub whose `#!` line names
+//! `mamtest` under the name `STARTER`, which at once calls `exec` on the script. The command of
+//! `--wrapper`, such as valgrind, is started in the same way.
 
 use std::convert::Infallible;
 use std::env;
@@ -23,11 +25,12 @@ use mamake_common::text::shell_word;
 
 use super::{process, progress, text};
 
-/// Beside the stub lie a link to this program, and a file with the command to start.
+/// The name of the symbolic link to this program, which lies beside the stub.
 pub const STARTER: &str = "mamtest-starter";
+/// The name of the file beside the stub that holds the command to start, as JSON.
 const COMMAND: &str = "mamtest-command";
 
-/// It is an error if `file` is a script that cannot start.
+/// Tells whether `file` is a script. Returns an error if its `#!` line cannot work.
 pub fn is_script(file: &Path) -> Result<bool> {
     let mut start = Vec::new();
     let is_read = File::open(file).and_then(|file| file.take(256).read_to_end(&mut start)).is_ok();
@@ -40,7 +43,8 @@ pub fn is_script(file: &Path) -> Result<bool> {
     Ok(is_read && !start.contains(&0) && !start.starts_with(b"\x7fELF"))
 }
 
-/// `command` is a script, or a wrapper and its arguments. The path of `stub` must need no quotes.
+/// Creates `stub`, which runs `command`: a script, or a wrapper with its arguments. The path of `stub`
+/// must need no quoting.
 pub fn install(command: &[OsString], stub: &Path, this_program: &Path) -> io::Result<()> {
     let starter = stub.with_file_name(STARTER);
     symlink(this_program, &starter)?;
@@ -48,14 +52,15 @@ pub fn install(command: &[OsString], stub: &Path, this_program: &Path) -> io::Re
     write_stub(stub, &starter)
 }
 
-/// Makes a program that runs `starter` with its own path and its arguments.
+/// Writes an executable file that runs `starter` with the stub's own path and arguments.
 pub fn write_stub(stub: &Path, starter: &Path) -> io::Result<()> {
-    // A first line that is too long for the system leaves the file to a shell.
+    // If the `#!` line is too long for the system, a shell reads the file and runs the second line.
     let code = format!("#!{0}\nexec {0} \"$0\" \"$@\"\n", starter.display());
     process::write_file(stub, code.as_bytes(), Some(0o755))
 }
 
-/// Takes what follows the starter's name: the stub, and the arguments. Returns only if it fails.
+/// The entry point under the name `STARTER`. `arguments` are the path of the stub and then its
+/// arguments. This function returns only if the `exec` fails.
 pub fn run_as_starter(starter: &Path, arguments: &[OsString]) -> Ending {
     let Err(error) = become_script(starter, arguments);
     progress::say(&format!("mamtest: cannot start the implementation: {error}"));
@@ -69,14 +74,14 @@ fn become_script(starter: &Path, arguments: &[OsString]) -> Result<Infallible> {
     };
     let mut command = Command::new(program);
     if !wrapped.is_empty() && env::var_os("MAMAKE").is_none() {
-        // Under its own name, a recursive run would go round the wrapper.
+        // By default a recursive run uses the path of the wrapped program, and so would bypass the wrapper.
         command.env("MAMAKE", shortest_name(Path::new(stub)));
     }
     start_by_fork(&mut command, sigpipe_was_ignored());
     Err(command.args(wrapped).args(arguments).exec().into())
 }
 
-/// Shell code that starts `stub`: its bare name, if `PATH` leads there.
+/// Returns shell code that starts `stub`: its bare name if `PATH` finds it, and otherwise its path.
 fn shortest_name(stub: &Path) -> OsString {
     let name = stub.file_name().unwrap_or_default();
     let search_path = env::var_os("PATH").unwrap_or_default();

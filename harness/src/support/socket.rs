@@ -1,4 +1,4 @@
-//! The Unix socket by which the helpers within a build reach the main process.
+//! The Unix socket through which the helper processes inside a build talk to the main `mamtest` process.
 
 use std::fs::File;
 use std::io;
@@ -9,7 +9,8 @@ pub fn socket_in(folder: &Path) -> PathBuf {
     folder.join("socket")
 }
 
-/// Calls `open` with a path to the socket in `folder` that fits in a socket's address.
+/// Calls `open` with a path to the socket in `folder`. If the real path is too long for a socket
+/// address, it passes a short path through `/proc/self/fd` instead.
 pub fn with_address<T>(folder: &Path, open: impl Fn(PathBuf) -> io::Result<T>) -> io::Result<T> {
     const MAX_ADDRESS_BYTES: usize = 100;
     let socket = socket_in(folder);

@@ -1,8 +1,9 @@
-//! Ctrl-Z and `fg`. What we run has process groups of its own, which the terminal does not reach.
+//! Passes Ctrl-Z and `fg` on to our children, which the terminal cannot reach because they run in
+//! process groups of their own.
 //!
-//! Catching the signal also guards a child in the moment between its birth and its new group.
-//! If it stopped there, `fg` would miss it, and we would wait for ever. So every child is started
-//! through `prepare` or `postponed`.
+//! Catching SIGTSTP also protects a child between its `fork` and its move to a new process group. If
+//! it stopped in that moment, `fg` would not continue it, and we would wait for it for ever. So every
+//! child must be started through `prepare` or `postponed`.
 
 use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
@@ -18,14 +19,14 @@ use signal_hook::low_level;
 
 use super::children::living_children;
 
-/// To be called before any other thread is started.
+/// Starts the thread that stops and continues our children. Call it before any other thread is started.
 pub fn pass_on_to_children() -> io::Result<()> {
     if is_ignored(SIGTSTP) || is_beyond_job_control() {
         return Ok(());
     }
     set_blocked(SIGCONT, true);
     let (mut wake_ups, waker) = UnixStream::pair()?;
-    // The library drops a signal that comes while it installs the handler.
+    // signal-hook would lose a signal that arrived while it installs the handler, so block it meanwhile.
     postponed(|| low_level::pipe::register(SIGTSTP, waker))?;
     thread::Builder::new().spawn(move || {
         while wake_ups.read_exact(&mut [0]).is_ok() {
@@ -41,7 +42,7 @@ pub fn pass_on_to_children() -> io::Result<()> {
     Ok(())
 }
 
-/// Makes `command` start through `fork`, and without our blocking of SIGCONT.
+/// Makes `command` start through `fork`, and unblocks SIGCONT in the child.
 #[allow(unsafe_code, reason = "std has no safe way to set a child's signal mask")]
 pub fn prepare(command: &mut Command) -> &mut Command {
     start_by_fork(command, false);
@@ -54,7 +55,7 @@ pub fn prepare(command: &mut Command) -> &mut Command {
     }
 }
 
-/// Keeps Ctrl-Z from this thread during `step`, and for good from a child that it starts.
+/// Runs `step` with SIGTSTP blocked in this thread. A child that `step` starts keeps it blocked.
 pub fn postponed<T>(step: impl FnOnce() -> T) -> T {
     set_blocked(SIGTSTP, true);
     let result = step();
@@ -62,8 +63,9 @@ pub fn postponed<T>(step: impl FnOnce() -> T) -> T {
     result
 }
 
-/// A blocked SIGCONT still continues us, and then stays pending until the next Ctrl-Z discards it.
-/// Handlers could not tell, since those of two signals may run in either order.
+/// Whether the latest of SIGTSTP and SIGCONT was SIGCONT. A blocked SIGCONT still continues the process,
+/// and then stays pending until the next SIGTSTP discards it. Signal handlers could not tell the
+/// order, because the handlers of two signals may run in either order.
 #[allow(unsafe_code, reason = "neither std nor rustix offers a safe way to see pending signals")]
 fn fg_came_last() -> bool {
     // SAFETY: all zeroes is a valid set, and the calls keep no pointer to it.

@@ -1,4 +1,4 @@
-//! Reading files as people save them, and showing any bytes as harmless text.
+//! Reads text files however an editor has saved them, and turns arbitrary bytes into text that is safe to print.
 
 use std::fmt::Write;
 use std::path::Path;
@@ -7,14 +7,14 @@ use anyhow::{Context, Result};
 use bstr::ByteSlice;
 use mamake_common::text::saved_text;
 
-/// The lines of a file, without a byte-order mark, line ends, trailing blanks or final empty lines.
+/// Returns the lines of a file, without a byte-order mark, line ends, trailing blanks or final empty lines.
 pub fn clean_lines(content: &[u8]) -> Result<Vec<&[u8]>> {
     let content = saved_text(content).context("the file is in UTF-16: save it as UTF-8")?;
     Ok(content.trim_ascii_end().lines().map(<[u8]>::trim_ascii_end).collect())
 }
 
-/// `bytes` with `\xNN` for all that is not UTF-8, or could steer a terminal or spoil a report.
-/// Tabs and newlines stay.
+/// Returns `bytes` as text, with `\xNN` for invalid UTF-8 and for characters that could control a
+/// terminal or break a report. Tabs and newlines are kept.
 pub fn visible(bytes: &[u8]) -> String {
     let mut shown = String::new();
     let escape = |shown: &mut String, bytes: &[u8]| {
@@ -37,11 +37,12 @@ pub fn visible(bytes: &[u8]) -> String {
     shown
 }
 
+/// Does the same as [`visible`] for a string.
 pub fn inert(text: &str) -> String {
     visible(text.as_bytes())
 }
 
-/// Like [`visible`], for what must fit on one line.
+/// Does the same as [`visible`], but also escapes newlines and tabs.
 pub fn one_line(bytes: &[u8]) -> String {
     visible(bytes).replace('\n', "\\x0a").replace('\t', "\\x09")
 }
@@ -54,7 +55,7 @@ pub fn paths(files: impl IntoIterator<Item: AsRef<Path>>) -> Vec<String> {
     files.into_iter().map(path).collect()
 }
 
-/// The first few names, indented, one to a line.
+/// Returns an indented list of the first 20 files, one to a line, and the number of the others.
 pub fn file_list(files: impl IntoIterator<Item: AsRef<Path>>) -> String {
     let mut files = files.into_iter();
     let mut list: String = files.by_ref().take(20).map(|file| path(file) + "\n").collect();
@@ -64,7 +65,7 @@ pub fn file_list(files: impl IntoIterator<Item: AsRef<Path>>) -> String {
     indented(&list, "      ")
 }
 
-/// The start of a text that may be far too long to show.
+/// Returns the start of a text that may be too long to show whole.
 pub fn excerpt(bytes: &[u8]) -> String {
     const MAX_LINES: usize = 80;
     const MAX_COLUMNS: usize = 400;
@@ -87,19 +88,19 @@ pub fn indented(text: &str, by: &str) -> String {
     text.lines().map(|line| format!("{by}{line}\n")).collect()
 }
 
-/// `words` as a line that a shell would split into the same words.
+/// Joins `words` into a line that a shell would split into the same words.
 pub fn command_line<W: AsRef<[u8]>>(words: impl IntoIterator<Item = W>) -> String {
     let spell = |word: &[u8]| {
         if one_line(word).as_bytes() == word {
             return one_line(&mamake_common::text::shell_word(word));
         }
-        // Only between these quotes does a shell read `\xNN`.
+        // A shell decodes `\xNN` only inside `$'...'`.
         format!("$'{}'", one_line(&word.replace("\\", r"\\").replace("'", r"\'")))
     };
     words.into_iter().map(|word| spell(word.as_ref())).collect::<Vec<String>>().join(" ")
 }
 
-/// Such as `1 action` or `2 actions`.
+/// Returns a count with its noun, such as `1 action` or `2 actions`.
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -29,8 +29,9 @@ impl Workers {
         self.fail_fast.map_or(usize::MAX, NonZero::get)
     }
 
-    /// The results in the order of `items`, up to the one that makes `most_failures`.
-    /// Items are begun in that order, so where the list ends does not depend on timing.
+    /// Calls `work` on the items in parallel, and returns the results in the order of `items`. The list
+    /// ends with failure number `most_failures`. Items are started in order, so where it ends does not
+    /// depend on timing.
     pub fn map<T: Sync, R: Send>(
         &self,
         items: &[T],
@@ -46,17 +47,25 @@ impl Workers {
         let wanted = items.iter().take_while(|_| failures.load(Ordering::SeqCst) < most_failures);
         let results = wanted.enumerate().par_bridge().map(|(index, item)| {
             let result = work(item)?;
-            failures.fetch_add(usize::from(is_failure(&result)), Ordering::SeqCst);
+            if is_failure(&result) {
+failures.fetch_add(1, Ordering::SeqCst);
+}
             Ok((index, result))
         });
         let results: BTreeMap<usize, R> = pool.install(|| results.collect::<Result<_>>())?;
-        let mut seen = 0;
-        let kept = results.into_values().take_while(|result| {
-            let is_kept = seen < most_failures;
-            seen += usize::from(is_failure(result));
-            is_kept
-        });
-        Ok(kept.collect())
+        // Items that were already running may have added results after the last failure that counts.
+        let mut kept: Vec<R> = Vec::new();
+        let mut kept_failures: usize = 0;
+        for result in results.into_values() {
+            if kept_failures >= most_failures {
+                break;
+            }
+            if is_failure(&result) {
+                kept_failures += 1;
+            }
+            kept.push(result);
+        }
+        Ok(kept)
     }
 }
 

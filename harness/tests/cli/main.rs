@@ -1,54 +1,55 @@
 //! `mamtest` as its users meet it.
 
-mod authoring;
-mod bad_implementations;
-mod bad_input;
-mod baselines;
-mod building;
+mod list_show_export_record;
+mod run_bad_implementations;
+mod run_bad_input;
+mod baseline_option;
+mod build;
 mod bundle_support;
-mod bundles;
-mod bundles_generated;
+mod bundle;
+mod bundle_generated;
 mod clean_builds;
-mod comparing;
+mod compare;
 #[cfg(target_os = "linux")]
 mod deps;
 #[cfg(target_os = "linux")]
 mod deps_large;
 #[cfg(target_os = "linux")]
 mod deps_support;
-mod examples;
-mod expectations;
-mod fuzzing;
-mod instrumented;
-mod new_levels;
-mod outdated_folders;
-mod outdated_targets;
-mod page;
-mod pins;
+mod doc_examples;
+mod run_expectations;
+mod fuzz;
+mod run_instrumented;
+mod run_new_levels;
+mod build_outdated_folders;
+mod build_outdated_targets;
+mod html_support;
+mod run_pins;
 mod portability;
-mod profiles;
+mod run_profiles;
 mod races;
 mod races_generated;
-mod rebuilding;
+mod build_again;
 #[cfg(target_os = "linux")]
-mod replay_bench;
+mod bench_replay;
 #[cfg(target_os = "linux")]
-mod replay_compare;
+mod compare_replay;
 #[cfg(target_os = "linux")]
-mod replay_generated;
+mod compare_replay_generated;
 #[cfg(target_os = "linux")]
-mod replay_recording;
-mod reports;
-mod saving;
+mod compare_replay_recording;
+mod run_reports;
+mod output_files;
 #[allow(dead_code, reason = "shared with the property tests")]
 #[path = "../properties/seeds.rs"]
 mod seeds;
-mod selection;
+mod run_selection;
 mod support;
-mod timing;
-mod updating;
-mod working_loop;
-mod workloads;
+mod threads;
+mod bench;
+mod run_update_profile;
+mod run_working_loop;
+mod bench_workloads;
 
 #[cfg(not(target_os = "linux"))]
 #[test]

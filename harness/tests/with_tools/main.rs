@@ -12,22 +12,24 @@ macro_rules! requiring {
 
 #[path = "../cli/bundle_support.rs"]
 mod bundle_support;
-mod checkouts;
+mod build_in_checkouts;
 mod deps_advice;
 mod deps_generated;
 #[path = "../cli/deps_support.rs"]
 mod deps_support;
-mod inheritance;
-mod kept_copy;
+mod run_inheritance;
+mod build_generated;
 mod machines;
-mod patch_programs;
-mod perl_parsers;
-mod sanitizers;
+mod deps_patch_programs;
+mod run_perl_parsers;
+mod run_sanitizers;
 #[path = "../properties/seeds.rs"]
 mod seeds;
 #[allow(dead_code, reason = "shared with the other tests of the command line")]
 #[path = "../cli/support.rs"]
 mod support;
+#[path = "../cli/threads.rs"]
+mod threads;
 
 use std::collections::BTreeMap;
 use std::process::ExitCode;
@@ -56,15 +58,15 @@ fn trial(name: &str, requirement: &'static str, test: fn()) -> Trial {
 
 fn main() -> ExitCode {
     let modules = [
-        checkouts::trials,
+        build_in_checkouts::trials,
         deps_advice::trials,
         deps_generated::trials,
-        inheritance::trials,
-        kept_copy::trials,
+        run_inheritance::trials,
+        build_generated::trials,
         machines::trials,
-        patch_programs::trials,
-        perl_parsers::trials,
-        sanitizers::trials,
+        deps_patch_programs::trials,
+        run_perl_parsers::trials,
+        run_sanitizers::trials,
     ];
     let trials = modules.into_iter().flat_map(|trials| trials()).collect();
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()

@@ -3,7 +3,7 @@
 use predicates::str::contains;
 use serde_json::Value;
 
-use crate::page::Page;
+use crate::html_support::Page;
 use crate::support::Desk;
 
 const MAMFILE: &str = "\

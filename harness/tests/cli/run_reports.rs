@@ -2,7 +2,7 @@
 
 use predicates::str::contains;
 
-use crate::page::Page;
+use crate::html_support::Page;
 use crate::support::{Desk, GREETING, HOSTILE_ID};
 
 fn assert_no_control_bytes(report: &str) {

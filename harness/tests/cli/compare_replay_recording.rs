@@ -5,7 +5,7 @@ use std::fs;
 use predicates::prelude::*;
 use predicates::str::contains;
 
-use crate::replay_compare::files_in;
+use crate::compare_replay::files_in;
 use crate::support::Desk;
 
 const COMPARE: &str = "compare tree --replay rec --impl reference --orders 1 --touches 1";

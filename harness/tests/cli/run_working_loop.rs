@@ -4,7 +4,7 @@ use std::fs;
 
 use predicates::str::contains;
 
-use crate::page::Page;
+use crate::html_support::Page;
 use crate::support::{Desk, GREETING};
 
 const IDS: [&str; 5] = ["input/only", "rules/short", "rules/longer", "ages/only", "mine/only"];

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::replay_compare::{KEEPS_ITS_FILES, differences, files_in};
+use crate::compare_replay::{KEEPS_ITS_FILES, differences, files_in};
 use crate::support::Desk;
 
 /// What an action does beside writing its target, which it knows as `$t`.
