@@ -1,4 +1,4 @@
-//! `mamtest build`
+//! The command `mamtest build`, which builds a tree in a copy that is kept between builds.
 
 use std::ffi::OsString;
 use std::path::{self, Path, PathBuf};
@@ -15,27 +15,30 @@ use crate::support::{progress, text};
 use crate::trees::bootstrap;
 use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy, TreeOptions};
 
-/// An old Mamfile earns a warning about obsolete syntax for nearly every rule.
+/// The limit on warnings about obsolete syntax. An old Mamfile would get one for nearly every rule.
 const MAX_WARNINGS_FOR_EACH_RUN: usize = 5;
 
 #[derive(Args, Debug)]
 pub struct BuildArgs {
     /// The tree to build. It is copied, and never changed
     dir: PathBuf,
-    /// The folder for the copy and its products. A later build in it does only what is due
+    /// The folder in which to keep the copy and its outputs. A later build there runs only the
+    /// actions that are due
     out: PathBuf,
     #[command(flatten)]
     tree: TreeOptions,
     /// The executable to build with [default: reference]
     #[arg(long = "impl", value_name = "EXE")]
     implementation: Option<PathBuf>,
-    /// Say why each action is due
+    /// Explain why each action is due
     #[arg(long)]
     why: bool,
-    /// Only show what a change to this file of DIR would rerun; may be repeated
+    /// Show which actions a change to this file of DIR would rerun, instead of building; may be
+    /// repeated
     #[arg(long, value_name = "FILE")]
     what_if: Vec<PathBuf>,
-    /// Only print each Mamfile's rules for Graphviz, or those that TARGET needs
+    /// Print a Graphviz graph of each Mamfile's rules, or of the rules that TARGET needs, instead of
+    /// building
     #[arg(long, value_name = "TARGET", conflicts_with_all = ["why", "what_if"])]
     graph: Option<Option<OsString>>,
 }
@@ -52,17 +55,19 @@ impl BuildArgs {
         let mut build_dir = BuildDir::open(&self.out, &tree_copy.original)?;
         tree_copy.root = build_dir.path.clone();
         if implementation.is_reference() {
-            // Without this clause, a resumed build would leave old members in an archive.
+            // Without the clause `variables.newer`, `%{?}` omits what an earlier run has made. A
+            // resumed build would then leave old members in an archive.
             tree_copy.adopted_clauses.push(bootstrap::NEWER_LIST_CLAUSE);
         }
-        let (variables, shows_output) = (self.variables(&tree_copy)?, self.graph.is_none());
-        let extras = || CommandAdditions {
+        let variables = self.variables(&tree_copy)?;
+        let shows_output = self.graph.is_none();
+        let additions = || CommandAdditions {
             variables: variables.clone(),
             shows_output,
             is_dry,
             ..CommandAdditions::default()
         };
-        let built = build_dir.build(&tree_copy, &implementation, extras)?;
+        let built = build_dir.build(&tree_copy, &implementation, additions)?;
         if let Some(target) = &self.graph {
             print_graphs(&built, target.as_ref())?;
         }
@@ -77,25 +82,30 @@ impl BuildArgs {
         Ok(Conclusion::difference_if(!built.succeeded()))
     }
 
-    /// The reference's options, in the form that passes a script such as `bin/package`.
+    /// Returns the reference's options as environment variables. Unlike long options, variables pass
+    /// through a script such as `bin/package`.
     fn variables(&self, tree_copy: &TreeCopy) -> Result<Vec<(&'static str, OsString)>> {
         let is_too_old = bootstrap::predates_syntax_warnings(&tree_copy.original);
         let max_warnings = if is_too_old { 0 } else { MAX_WARNINGS_FOR_EACH_RUN };
         let mut variables = vec![(MAX_WARNINGS_VARIABLE, max_warnings.to_string().into())];
-        variables.extend(self.why.then(|| ("MAMAKE_WHY", "1".into())));
+        if self.why {
+            variables.push(("MAMAKE_WHY", "1".into()));
+        }
         if let Some(target) = &self.graph {
             variables.push(("MAMAKE_MODE", "graphs".into()));
             variables.push(("MAMAKE_GRAPH", target.clone().unwrap_or_default()));
         }
         let files = self.what_if.iter().map(|file| in_copy(file, tree_copy).map(OsString::from));
         let files: Vec<OsString> = files.collect::<Result<_>>()?;
-        variables
-            .extend((!files.is_empty()).then(|| ("MAMAKE_WHAT_IF", files.join("\n".as_ref()))));
+        if !files.is_empty() {
+            variables.push(("MAMAKE_WHAT_IF", files.join("\n".as_ref())));
+        }
         Ok(variables)
     }
 }
 
-/// `file` is named from the top of the tree or of its copy, or else from here.
+/// Returns the path that `file` has in the copy. A relative `file` is looked up in the tree, then in
+/// the copy, and then in the current folder.
 fn in_copy(file: &Path, tree_copy: &TreeCopy) -> Result<PathBuf> {
     let tops = [&tree_copy.original, &tree_copy.root];
     let full_paths = tops.iter().map(|top| top.join(file)).chain(path::absolute(file));
@@ -105,17 +115,25 @@ fn in_copy(file: &Path, tree_copy: &TreeCopy) -> Result<PathBuf> {
     let found =
         full_paths.filter_map(|full_path| full_path.canonicalize().ok()).find_map(below_top);
     found.with_context(|| {
-        format!("{} is no file of {}", text::path(file), text::path(tree_copy.dir))
+        format!("{} is not a file in {}", text::path(file), text::path(tree_copy.dir))
     })
 }
 
-/// Without all else that the build command has printed.
+/// Prints the graphs that the build command has printed, without the text around them.
 fn print_graphs(built: &Built, target: Option<&OsString>) -> Result<()> {
-    let (output, mut graphs, mut is_inside) = (built.output(), Vec::new(), false);
+    let output = built.output();
+    let mut graphs = Vec::new();
+    let mut is_inside = false;
     for line in output.lines_with_terminator() {
-        is_inside |= line == b"digraph Mamfile {\n";
-        graphs.extend(line.iter().filter(|_| is_inside));
-        is_inside &= line != b"}\n";
+        if line == b"digraph Mamfile {\n" {
+            is_inside = true;
+        }
+        if is_inside {
+            graphs.extend_from_slice(line);
+        }
+        if line == b"}\n" {
+            is_inside = false;
+        }
     }
     if !built.succeeded() {
         progress::say(&built.last_lines());

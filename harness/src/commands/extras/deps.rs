@@ -1,4 +1,4 @@
-//! `mamtest deps`
+//! The command `mamtest deps`, which finds missing dependencies by watching one build.
 
 use std::collections::HashSet;
 use std::path::{self, PathBuf};
@@ -23,22 +23,24 @@ pub struct DepsArgs {
     dir: PathBuf,
     #[command(flatten)]
     tree: TreeOptions,
-    /// Write the edits as a unified diff, for `git apply` or `patch -p1` in DIR
+    /// Write the edits that fix the findings to this file, as a unified diff for `git apply` or
+    /// `patch -p1` in DIR
     #[arg(long, value_name = "FILE")]
     patch: Option<PathBuf>,
-    /// Keep the copy in this folder, so that a later run repeats only what has changed
+    /// Keep the copy in this folder, so that a later run repeats only the actions that a change
+    /// affects
     #[arg(long, value_name = "OUT")]
     keep: Option<PathBuf>,
-    /// Leave out the reads of other leaves' files
+    /// Ignore undeclared reads of files that belong to other leaves
     #[arg(long)]
     own_leaf: bool,
     /// Also list the sources that are declared but never read
     #[arg(long)]
     unused: bool,
-    /// Pass over the findings that this file lists
+    /// Ignore the known findings that this accept-list contains
     #[arg(long, value_name = "FILE")]
     accept: Option<PathBuf>,
-    /// Add every finding to such a file, which may be new, and succeed
+    /// Add every finding to this accept-list, which may be new, and exit with status 0
     #[arg(long, value_name = "FILE", conflicts_with = "accept")]
     write_accept: Option<PathBuf>,
     /// The kind of report to print
@@ -65,11 +67,13 @@ impl DepsArgs {
         let list =
             self.accept.as_deref().or(self.write_accept.as_deref().filter(|file| file.is_file()));
         let mut accepted = list.map(Accepted::read).transpose()?.unwrap_or_default();
-        let mut passed_over = HashSet::new();
+        let mut suppressed = HashSet::new();
         let is_wanted = |finding: &Finding| {
-            let (is_accepted, is_left_out) =
-                (accepted.covers(finding), self.own_leaf && finding.other_leaf);
-            passed_over.extend((is_accepted && !is_left_out).then(|| finding.identity()));
+            let is_accepted = accepted.covers(finding);
+            let is_left_out = self.own_leaf && finding.other_leaf;
+            if is_accepted && !is_left_out {
+                suppressed.insert(finding.identity());
+            }
             !is_accepted && !is_left_out
         };
         let tree_copy = TreeCopy::new(&self.dir, &self.tree)?;
@@ -88,11 +92,11 @@ impl DepsArgs {
         let report = match self.format {
             PlainFormat::Text => {
                 let list = list.map(text::path).unwrap_or_default();
-                deps_report::describe(&found, passed_over.len(), &list, &unmatched)?
+                deps_report::describe(&found, suppressed.len(), &list, &unmatched)?
             }
             PlainFormat::Json => {
                 let mut report = json!(found);
-                report["accepted"] = passed_over.len().into();
+                report["accepted"] = suppressed.len().into();
                 report["unmatched"] = unmatched
                     .iter()
                     .map(|entry| json!({"line": entry.line, "text": entry.text}))
@@ -101,7 +105,7 @@ impl DepsArgs {
             }
         };
         print(report.as_bytes())?;
-        let is_faulty = found.findings.iter().any(|finding| finding.kind != DefectKind::Unused);
-        Ok(output::Conclusion::difference_if(is_faulty && self.write_accept.is_none()))
+        let has_problems = found.findings.iter().any(|finding| finding.kind != DefectKind::Unused);
+        Ok(output::Conclusion::difference_if(has_problems && self.write_accept.is_none()))
     }
 }

@@ -1,4 +1,4 @@
-//! The text report of `mamtest deps`.
+//! Formats the text report of `mamtest deps`.
 
 use std::collections::BTreeSet;
 use std::fmt::{self, Write};
@@ -12,9 +12,12 @@ use crate::extras::deps::finding::{
 use crate::support::scope;
 use crate::support::text::{self, counted};
 
+/// How many rules for one file, or how many possible races, the report names before it only counts
+/// the rest.
 const MAX_NAMED: usize = 4;
 
-/// `unmatched` are entries of the accept-list `list`.
+/// Returns the report. `accepted` is the number of findings that the accept-list has suppressed,
+/// `list` is that list's file name, and `unmatched` are its entries that matched no finding.
 pub fn describe(
     found: &Examination,
     accepted: usize,
@@ -55,7 +58,8 @@ pub fn describe(
     Ok(out)
 }
 
-/// The title of the finding's section, and what the totals call it.
+/// Returns the title of the finding's section, and the noun that the summary line uses for such
+/// findings.
 fn heading(finding: &Finding) -> (&'static str, &'static str) {
     match finding.kind {
         DefectKind::Race => {
@@ -78,16 +82,17 @@ fn heading(finding: &Finding) -> (&'static str, &'static str) {
     }
 }
 
+/// Formats a rule with its location, as in `main.o (Mamfile:6)`.
 fn placed(ReportedRule { name, mamfile, line, .. }: &ReportedRule) -> String {
     format!("{} ({mamfile}:{line})", if name.is_empty() { "the Mamfile" } else { name })
 }
 
 fn describe_programs(out: &mut String, section: &[Finding]) -> fmt::Result {
     let mut programs: IndexMap<String, Vec<&Finding>> = IndexMap::new();
-    section
-        .iter()
-        .for_each(|finding| programs.entry(placed(&finding.rule)).or_default().push(finding));
-    // Shared libraries come after them.
+    for finding in section {
+        programs.entry(placed(&finding.rule)).or_default().push(finding);
+    }
+    // List the executables first, and the shared libraries after them.
     programs.sort_by_cached_key(|_, findings| findings[0].rule.name.contains(".so"));
     for (program, findings) in programs {
         let files: Vec<&str> = findings.iter().map(|finding| finding.file.as_str()).collect();
@@ -101,13 +106,11 @@ fn describe_file(out: &mut String, group: &[Finding]) -> fmt::Result {
     let first = &group[0];
     writeln!(out, "{} {}", scope::name_of(&first.kind).to_uppercase(), first.file)?;
     let mut rules = placed(&first.rule);
-    group
-        .iter()
-        .take(MAX_NAMED)
-        .skip(1)
-        .try_for_each(|other| write!(rules, ", {}", other.rule.name))?;
-    if let more @ 1.. = group.len().saturating_sub(MAX_NAMED) {
-        write!(rules, " and {more} more")?;
+    for other in group.iter().take(MAX_NAMED).skip(1) {
+        write!(rules, ", {}", other.rule.name)?;
+    }
+    if group.len() > MAX_NAMED {
+        write!(rules, " and {} more", group.len() - MAX_NAMED)?;
     }
     match &first.rival {
         Some(rival) => writeln!(out, "  {rules} may overlap with {}", placed(rival))?,
@@ -117,23 +120,22 @@ fn describe_file(out: &mut String, group: &[Finding]) -> fmt::Result {
     describe_obstacles(out, group.iter())
 }
 
+/// Writes one line for each reason why some of `findings` are not fixed.
 fn describe_obstacles<'a>(
     out: &mut String,
     findings: impl Iterator<Item = &'a Finding>,
 ) -> fmt::Result {
     let mut rules: IndexMap<&str, BTreeSet<&str>> = IndexMap::new();
-    for (reason, finding) in
-        findings.filter_map(|finding| Some((finding.not_mended.as_deref()?, finding)))
-    {
-        rules.entry(reason).or_default().insert(&finding.rule.name);
+    for finding in findings {
+        if let Some(reason) = &finding.not_mended {
+            rules.entry(reason).or_default().insert(&finding.rule.name);
+        }
     }
-    rules.iter().try_for_each(|(reason, names)| {
-        writeln!(
-            out,
-            "  Not mended for {}: {reason}.",
-            Vec::from_iter(names.iter().copied()).join(", ")
-        )
-    })
+    for (reason, names) in rules {
+        let names: Vec<&str> = names.into_iter().collect();
+        writeln!(out, "  Not mended for {}: {reason}.", names.join(", "))?;
+    }
+    Ok(())
 }
 
 fn describe_possible_races(out: &mut String, races: &[PossibleRace]) -> fmt::Result {
@@ -156,10 +158,10 @@ fn describe_edits(out: &mut String, found: &Examination) -> fmt::Result {
     if found.edits.is_empty() {
         return Ok(());
     }
-    let faults = found.findings.iter().filter(|finding| finding.kind != DefectKind::Unused);
-    let mended = faults.clone().filter(|finding| finding.not_mended.is_none()).count();
-    let all = counted(faults.count(), "finding");
-    writeln!(out, "These edits mend {mended} of {all}, as a build with them has proved.")?;
+    let problems = found.findings.iter().filter(|finding| finding.kind != DefectKind::Unused);
+    let fixed = problems.clone().filter(|finding| finding.not_mended.is_none()).count();
+    let all = counted(problems.count(), "finding");
+    writeln!(out, "These edits mend {fixed} of {all}, as a build with them has proved.")?;
     writeln!(out, "Make them in this order, so that the line numbers hold, or use --patch.\n")?;
     for Advice { mamfile, line, replaces, text } in &found.edits {
         match (replaces, text.contains('\n')) {
@@ -178,6 +180,8 @@ fn describe_edits(out: &mut String, found: &Examination) -> fmt::Result {
     for RerunCost { file, before, after } in &found.costs {
         writeln!(out, "  {file}: {} instead of {before}", counted(*after, "action"))?;
     }
-    found.caveats.iter().try_for_each(|caveat| writeln!(out, "{caveat}"))?;
+    for caveat in &found.caveats {
+        writeln!(out, "{caveat}")?;
+    }
     writeln!(out)
 }

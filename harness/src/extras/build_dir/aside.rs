@@ -1,4 +1,5 @@
-//! Moves what must give way to `.mamtest-aside`, since only what we have copied is ever removed.
+//! Sets files aside: an outdated output, or a user's file that is in the way, moves to the folder
+//! `.mamtest-aside`. Only files that we have copied from the tree are ever deleted.
 
 use std::fs::{self};
 use std::os::unix::fs::PermissionsExt;
@@ -14,24 +15,27 @@ use super::open::BuildDir;
 use crate::support::{progress, text};
 use crate::trees::stamp::{SECOND, Stamp, StoredPath, Time};
 
-/// The modification time of a folder that is out of date, but could not be removed.
-pub const DATED_BACK: Time = SECOND;
+/// The mtime that marks a folder which is out of date but could not be removed.
+pub const ANCIENT_MTIME: Time = SECOND;
 
 impl BuildDir {
     /// Keeps a copy of a file that the user has edited, and that a build may overwrite.
     pub(super) fn back_up(&mut self, name: &Path) -> Result<()> {
-        let (path, aside) = (self.path.join(name), self.free_name(name, "edits")?);
-        fs::copy(&path, self.path.join(&aside)).with_context(|| complaint(&path))?;
-        let (name, aside) = (text::path(name), self.shown(&aside));
+        let path = self.path.join(name);
+        let aside = self.free_name(name, "edits")?;
+        fs::copy(&path, self.path.join(&aside)).with_context(|| error_context(&path))?;
+        let name = text::path(name);
+        let aside = self.shown(&aside);
         progress::warn(&format!(
             "a build may overwrite your {name}, so there is a copy in {aside}"
         ));
         Ok(())
     }
 
-    /// Sets a file or a whole folder aside, with a warning for each file that is not a product.
+    /// Sets a file or a whole folder aside, and warns about each file that is not an output of a
+    /// build.
     ///
-    /// A folder moves file by file, because overlayfs cannot rename one of a lower layer.
+    /// A folder is moved file by file, because overlayfs cannot rename a folder of a lower layer.
     pub(super) fn set_aside(&mut self, name: &Path) -> Result<()> {
         let entries = WalkDir::new(self.path.join(name)).follow_root_links(false);
         let entries = entries.contents_first(true).into_iter();
@@ -39,7 +43,7 @@ impl BuildDir {
             let name = entry.path().strip_prefix(&self.path)?;
             if entry.file_type().is_dir() {
                 make_folder_writable(entry.path());
-                fs::remove_dir(entry.path()).with_context(|| complaint(entry.path()))?;
+                fs::remove_dir(entry.path()).with_context(|| error_context(entry.path()))?;
                 self.record.made.remove(name);
                 self.record.ledger.users_files.remove(name);
             } else {
@@ -49,20 +53,24 @@ impl BuildDir {
         Ok(())
     }
 
-    /// Sets the files among `names` aside, and removes the folders that are then empty. Returns how
-    /// many files. Any other of the folders is dated back, since it may be a target that now lacks files.
-    pub(super) fn discard_products<'a>(
+    /// Sets aside the files among `names`, and removes the folders among them that are then empty.
+    /// Returns the number of files that were moved.
+    ///
+    /// A folder that is not empty gets a very old mtime. It may be a target that now lacks some of
+    /// its files, so its action must be due.
+    pub(super) fn discard_outputs<'a>(
         &mut self,
         names: impl DoubleEndedIterator<Item = &'a PathBuf>,
         contents: &mut Contents,
     ) -> Result<usize> {
         let mut count = 0;
         for name in names.rev() {
-            let (Some(stamp), path) = (contents.get(name), self.path.join(name)) else { continue };
+            let Some(stamp) = contents.get(name) else { continue };
+            let path = self.path.join(name);
             if stamp.is_folder() {
                 make_folder_writable(&path);
                 if fs::remove_dir(&path).is_err() {
-                    date_back(&path)?;
+                    set_ancient_mtime(&path)?;
                     continue;
                 }
             } else {
@@ -76,19 +84,20 @@ impl BuildDir {
 
     fn set_file_aside(&mut self, name: &Path) -> Result<()> {
         let path = self.path.join(name);
-        let is_product = self.record.made.remove(name);
-        let aside = self.free_name(name, if is_product { "products" } else { "edits" })?;
+        let is_output = self.record.made.remove(name);
+        let aside = self.free_name(name, if is_output { "products" } else { "edits" })?;
         let new_path = self.path.join(&aside);
         make_folder_writable(&path);
-        fs::rename(&path, &new_path).with_context(|| complaint(&path))?;
+        fs::rename(&path, &new_path).with_context(|| error_context(&path))?;
         self.record.ledger.users_files.remove(name);
         match Stamp::at(&new_path) {
-            Some(stamp) if is_product => {
+            Some(stamp) if is_output => {
                 self.record.ledger.aside.insert(StoredPath(aside), stamp.fingerprint());
             }
             _ => {
                 self.record.ledger.aside.remove(aside.as_path());
-                let (name, aside) = (text::path(name), self.shown(&aside));
+                let name = text::path(name);
+                let aside = self.shown(&aside);
                 progress::warn(&format!(
                     "the copy's {name} was neither the tree's nor a build's, and is now {aside}"
                 ));
@@ -97,8 +106,12 @@ impl BuildDir {
         Ok(())
     }
 
-    /// A name for `name` below `kind` in the folder for what is set aside. The name is free, or
-    /// holds an earlier product that nobody has touched. Any other file there makes it a numbered one.
+    /// Chooses the path `.mamtest-aside/KIND/NAME` to which the file `name` can be moved, and creates
+    /// its parent folders.
+    ///
+    /// The path is either unused, or holds an earlier output that is unchanged and may be
+    /// overwritten. If any other file is in the way, that part of the path gets a suffix such as
+    /// `~1`.
     fn free_name(&self, name: &Path, kind: &str) -> Result<PathBuf> {
         let mut aside = PathBuf::from(ASIDE);
         let mut parts = Path::new(kind).iter().chain(name).peekable();
@@ -109,8 +122,8 @@ impl BuildDir {
             for number in 1.. {
                 let Some(stamp) = Stamp::at(&self.path.join(&aside)) else { break };
                 let earlier = self.record.ledger.aside.get(aside.as_path());
-                let is_earlier_product = earlier.is_some_and(|earlier| earlier.matches(&stamp));
-                let is_usable = if is_last { is_earlier_product } else { stamp.is_folder() };
+                let is_earlier_output = earlier.is_some_and(|earlier| earlier.matches(&stamp));
+                let is_usable = if is_last { is_earlier_output } else { stamp.is_folder() };
                 if is_usable {
                     break;
                 }
@@ -123,23 +136,23 @@ impl BuildDir {
     }
 }
 
-/// Makes a folder older than any prerequisite.
-pub fn date_back(folder: &Path) -> Result<()> {
-    let mtime = UNIX_EPOCH + Duration::from_nanos(DATED_BACK as u64);
+/// Gives `folder` an mtime older than that of any prerequisite, so that its action is due.
+pub fn set_ancient_mtime(folder: &Path) -> Result<()> {
+    let mtime = UNIX_EPOCH + Duration::from_nanos(ANCIENT_MTIME as u64);
     Ok(set_mtime(folder, NewMtime::At(mtime), Symlinks::Follow)?)
 }
 
-/// Lets us add and remove files beside `file`. A build may have made its folder read-only.
+/// Makes the folder that contains `file` writable, because a build may have made it read-only.
 pub fn make_folder_writable(file: &Path) {
     const OWNER_MAY_WRITE: u32 = 0o200;
     let Some(folder) = file.parent() else { return };
     let Ok(mode) = folder.metadata().map(|folder| folder.permissions().mode()) else { return };
     if mode & OWNER_MAY_WRITE == 0 {
-        // If this fails, so does the next step, whose error says more.
+        // An error is ignored here. The caller's next step then fails with a more useful message.
         let _ = fs::set_permissions(folder, fs::Permissions::from_mode(mode | OWNER_MAY_WRITE));
     }
 }
 
-fn complaint(path: &Path) -> String {
+fn error_context(path: &Path) -> String {
     format!("cannot set {} aside", path.display())
 }

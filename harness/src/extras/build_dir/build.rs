@@ -1,4 +1,5 @@
-//! Runs a build in a build folder, and sees to it that nothing half made is trusted afterwards.
+//! Runs a build in a build folder. Afterwards it sets aside every output that may be half made, so
+//! that the next build does not take such a file for up to date.
 
 use std::collections::{BTreeSet, HashSet};
 use std::fs;
@@ -24,32 +25,38 @@ use crate::trees::copy::{Listing, git};
 use crate::trees::stamp::{Stamp, StoredPath, Time, digest_of_bytes};
 use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy};
 
-/// For the implementation to clean up. `signals.stubborn` gives it five seconds.
-const GRACE: Duration = Duration::from_secs(7);
+/// How long the implementation may take to clean up after a signal, before it is killed. The clause
+/// `signals.stubborn` allows it five seconds.
+const GRACE_PERIOD: Duration = Duration::from_secs(7);
 
 /// Which of the files that a build has written may be half made.
 enum Doubt {
-    /// These targets, and what lies in those that are folders.
+    /// The listed targets may be half made. If a target is a folder, so may the files in it.
     Targets(HashSet<PathBuf>),
-    /// All of them, for this reason.
+    /// Every file that the build has written may be half made. The text gives the reason.
     All(&'static str),
 }
 
 /// How the build command has ended.
 struct Ending {
     outcome: Result<Built>,
-    /// All that it has printed, which is known even if the outcome is an error.
+    /// Everything that the command has printed. It is available even if `outcome` is an error.
     output: Vec<u8>,
+    /// Whether the command crashed or had to be killed, so that it could not clean up.
     was_killed: bool,
 }
 
 impl BuildDir {
-    /// Brings the copy up to date, and builds there. `tree_copy` must have this folder as its root.
+    /// Brings the copy up to date, and builds there. The root of `tree_copy` must be this build
+    /// folder.
+    ///
+    /// The build is repeated if the checker asks for a fresh copy, or if an outdated target may have
+    /// caused a failure.
     pub fn build(
         &mut self,
         tree_copy: &TreeCopy,
         implementation: &Implementation,
-        extras: impl Fn() -> CommandAdditions,
+        additions: impl Fn() -> CommandAdditions,
     ) -> Result<Built> {
         self.recover()?;
         let listed_at = folder::now(&self.path)?;
@@ -60,7 +67,7 @@ impl BuildDir {
         loop {
             let aim = match &fresh_copy_reason {
                 Some(reason) => Aim::Fresh { reason: Some(reason) },
-                None => Aim::Due { tells_fractions: is_reference },
+                None => Aim::Due { compares_fractions: is_reference },
             };
             let updated = self.update(&listing, listed_at, aim)?;
             let (since, watchdog) = self.begin()?;
@@ -68,21 +75,23 @@ impl BuildDir {
                 listing: &listing,
                 listed_at,
                 command: command_digest(tree_copy),
-                tells_fractions: is_reference,
+                compares_fractions: is_reference,
             };
-            let extras = CommandAdditions { checks_targets: true, ..extras() };
-            let is_dry = extras.is_dry;
+            let additions = CommandAdditions { checks_targets: true, ..additions() };
+            let is_dry = additions.is_dry;
             let mut checker = Checker::new(self, setting, updated);
             let ending = server::serve(tree_copy.relay.folder(), &mut checker, || {
-                run(tree_copy, implementation, extras, watchdog)
+                run(tree_copy, implementation, additions, watchdog)
             })?;
             let has_succeeded = ending.outcome.as_ref().is_ok_and(Built::succeeded);
             let findings = checker.finish(has_succeeded && !is_dry);
 
             let doubt = doubt_after(&ending, &findings, is_reference);
-            let outcome = self.note_outcome(ending.outcome, implementation, is_dry);
+            let outcome = self.record_outcome(ending.outcome, implementation, is_dry);
             self.conclude(since..=Time::MAX, doubt)?;
-            findings.error.map_or(Ok(()), Err)?;
+            if let Some(error) = findings.error {
+                return Err(error);
+            }
             let built = outcome?;
             attempts_left -= 1;
             let may_retry = attempts_left > 0 && !built.finished.end.is_forced();
@@ -99,13 +108,15 @@ impl BuildDir {
         }
     }
 
-    /// Sets all products aside, and makes the copy a fresh one. The tree was listed after `listed_at`.
+    /// Turns the copy into a fresh one, by setting all outputs aside and copying what has changed.
+    /// `listed_at` is the time just before `listing` was read from the tree.
     pub fn renew(&mut self, listing: &Listing, listed_at: Time) -> Result<()> {
         self.recover()?;
         self.update(listing, listed_at, Aim::Fresh { reason: None }).map(drop)
     }
 
-    /// Sets aside those of `targets` that are files of the user's, and returns whether there were any.
+    /// Sets aside each of `targets` that is a file which the user has put into the copy. Returns
+    /// whether there was any.
     pub fn clear_targets(&mut self, targets: &[PathBuf]) -> Result<bool> {
         let mut has_cleared = false;
         for target in targets {
@@ -118,39 +129,45 @@ impl BuildDir {
         Ok(has_cleared)
     }
 
-    /// By the clock that dates its files.
+    /// Returns the current time according to the file system of the build folder.
     pub fn now(&self) -> Result<Time> {
         folder::now(&self.path)
     }
 
-    /// Builds under the reference without surveys, which an observer would take for a part of the build.
+    /// Builds with the reference, without updating the copy and without surveys (the checker's dry
+    /// runs). `deps` watches file accesses, and would mistake those of a survey for a part of the
+    /// build.
     pub fn build_as_it_is(
         &mut self,
         tree_copy: &TreeCopy,
-        extras: CommandAdditions,
+        additions: CommandAdditions,
     ) -> Result<Built> {
         let reference = Implementation::reference()?;
         let (since, watchdog) = self.begin()?;
-        let ending = run(tree_copy, &reference, extras, watchdog);
+        let ending = run(tree_copy, &reference, additions, watchdog);
         let has_succeeded = ending.outcome.as_ref().is_ok_and(Built::succeeded);
-        let outcome = self.note_outcome(ending.outcome, &reference, false);
+        let outcome = self.record_outcome(ending.outcome, &reference, false);
         self.conclude(since..=Time::MAX, None)?;
         if !has_succeeded {
-            // Nothing tells what is half made, so the next build starts afresh.
+            // Without surveys we cannot know which outputs are half made. This state makes the next
+            // build start from a fresh copy.
             self.record.state = CopyState::Copying;
             self.save()?;
         }
         outcome
     }
 
-    /// Lets a later `build` keep the products that `build_as_it_is` has made by these scripts.
-    pub fn note_scripts(&mut self, digests: BTreeSet<String>) -> Result<()> {
+    /// Records the digests of the scripts that `build_as_it_is` has run, so that a later `build` can
+    /// keep their outputs.
+    pub fn record_scripts(&mut self, digests: BTreeSet<String>) -> Result<()> {
         let inheritance = Inheritance { made_until: self.now()?, scripts: Some(digests) };
         self.record.ledger.inheritance = Some(inheritance);
         self.save()
     }
 
-    /// Returns the time from which whatever is written is the build's.
+    /// Records that a build is starting, and starts the watchdog that ends it if we are killed. Also
+    /// returns the start time: every file that is changed from then on counts as written by the
+    /// build.
     fn begin(&mut self) -> Result<(Time, Watchdog)> {
         let since = folder::wait_until(&self.path, folder::now(&self.path)? + 1)?;
         let watchdog = Watchdog::start(&self.lock, &self.path.join(folder::ENDED))?;
@@ -159,14 +176,17 @@ impl BuildDir {
         Ok((since, watchdog))
     }
 
-    fn note_outcome(
+    /// Checks that the build has really used the implementation, and records whether the outputs are
+    /// now up to date.
+    fn record_outcome(
         &mut self,
         outcome: Result<Built>,
         implementation: &Implementation,
         is_dry: bool,
     ) -> Result<Built> {
         let outcome = outcome.and_then(|built| {
-            // A command such as `bin/package install` needs no mamake, once that has done its work.
+            // Once the copy has been built, a command such as `bin/package install` need not run
+            // `mamake` at all.
             if built.invocations > 0
                 || built.action_count() > 0
                 || !self.record.has_built
@@ -183,14 +203,15 @@ impl BuildDir {
             ),
             Ok(built) if built.invocations == 0 => {}
             Ok(built) if built.succeeded() => {
-                (self.record.has_built, self.record.is_current) = (true, true)
+                self.record.has_built = true;
+                self.record.is_current = true;
             }
             _ => self.record.is_current = false,
         }
         outcome
     }
 
-    /// Deals with a build whose `mamtest` did not live to do so.
+    /// Cleans up after the previous build, if its `mamtest` was killed before it could do so itself.
     fn recover(&mut self) -> Result<()> {
         let end_file = self.path.join(folder::ENDED);
         if let CopyState::Building { since } = self.record.state {
@@ -209,7 +230,8 @@ impl BuildDir {
         Ok(())
     }
 
-    /// Records what was written `during` a build.
+    /// Records the files that were written in the period `during` as outputs, sets aside those that
+    /// `doubt` says may be half made, and saves the record.
     fn conclude(&mut self, during: RangeInclusive<Time>, doubt: Option<Doubt>) -> Result<()> {
         let mut contents = folder::contents(&self.path);
         let is_as_copied = |name: &Path, stamp: &Stamp| {
@@ -221,7 +243,8 @@ impl BuildDir {
             })
         };
         let touched = contents.iter().filter(|(_, stamp)| during.contains(&stamp.changed));
-        // A file of the user's stays that, even if it changes during a build, as a log does.
+        // A user's file does not become an output by changing during a build. It may be a log to
+        // which the user has redirected the build's messages.
         let is_users = |name: &Path| self.record.ledger.users_files.contains(name);
         let written = touched.filter(|(name, stamp)| {
             !git::is_in_repository(name) && !is_users(name) && !is_as_copied(name, stamp)
@@ -229,8 +252,9 @@ impl BuildDir {
         let mut written: BTreeSet<PathBuf> = written.map(|(name, _)| name.clone()).collect();
         self.record.made.extend(written.iter().cloned().map(StoredPath));
 
-        // A changed mode, or a new name in a folder, does not make another product of a target.
-        let earlier = std::mem::take(&mut self.record.ledger.products);
+        // Forget which script has made a target if its file is gone, new or rewritten. A changed
+        // mode, or a new entry in a folder, does not count as rewriting.
+        let earlier = std::mem::take(&mut self.record.ledger.outputs);
         self.record.ledger.forget_origins(|name| {
             let Some(stamp) = contents.get(name) else { return true };
             !stamp.is_folder() && earlier.get(name).is_none_or(|earlier| !earlier.matches(stamp))
@@ -240,7 +264,9 @@ impl BuildDir {
             let reason = match doubt {
                 Doubt::All(reason) => reason,
                 Doubt::Targets(doubted) => {
-                    // The targets of other rules in a doubted folder answer for themselves.
+                    // A file is doubted if it is a doubted target, or if the nearest target above it
+                    // is one. So another rule's target inside a half-made folder is judged
+                    // separately.
                     let targets = self.record.ledger.targets();
                     written.retain(|name| {
                         let mut holders = name.ancestors();
@@ -251,16 +277,19 @@ impl BuildDir {
                     "the action may not have finished"
                 }
             };
-            let count = self.discard_products(written.iter(), &mut contents)?;
-            self.tell_of_products(count, reason);
+            let count = self.discard_outputs(written.iter(), &mut contents)?;
+            self.report_discarded_outputs(count, reason);
         }
         for name in &self.record.made {
-            // The user may have changed a product after the end of a build that was killed.
+            // The user may have edited an output after the end of a killed build. Keep its old
+            // fingerprint then, so that the next update notices the edit.
             let fingerprint = match contents.get(&name.0) {
                 Some(stamp) if stamp.changed <= *during.end() => Some(stamp.fingerprint()),
                 _ => earlier.get(name).copied(),
             };
-            self.record.ledger.products.extend(fingerprint.map(|known| (name.clone(), known)));
+            if let Some(fingerprint) = fingerprint {
+                self.record.ledger.outputs.insert(name.clone(), fingerprint);
+            }
         }
         self.record.state = CopyState::Idle { since: folder::now(&self.path)? };
         self.save()
@@ -272,6 +301,7 @@ fn command_digest(tree_copy: &TreeCopy) -> String {
     digest_of_bytes(&bstr::join("\0", words))
 }
 
+/// Decides which outputs of a build may be half made. Returns `None` if all can be trusted.
 fn doubt_after(ending: &Ending, findings: &Findings, is_reference: bool) -> Option<Doubt> {
     if ending.was_killed || findings.has_lost_run {
         return Some(Doubt::All("it was killed"));
@@ -280,29 +310,31 @@ fn doubt_after(ending: &Ending, findings: &Findings, is_reference: bool) -> Opti
     let doubted =
         findings.unfinished.iter().flat_map(|run| run.doubtful_targets(output, is_reference));
     let doubted: HashSet<PathBuf> = doubted.map(Path::to_owned).collect();
-    (!doubted.is_empty()).then_some(Doubt::Targets(doubted))
+    if doubted.is_empty() { None } else { Some(Doubt::Targets(doubted)) }
 }
 
-/// However the waiting ends, the build is asked to end before it is killed.
+/// Runs the build command and waits for it. Whatever ends the wait, the remaining processes first get
+/// a signal and time to clean up, and are killed only after that.
 fn run(
     tree_copy: &TreeCopy,
     implementation: &Implementation,
-    extras: CommandAdditions,
+    additions: CommandAdditions,
     mut watchdog: Watchdog,
 ) -> Ending {
-    let (mut running, watch) = match tree_copy.start(implementation, extras) {
+    let (mut running, watch) = match tree_copy.start(implementation, additions) {
         Ok(started) => started,
         Err(error) => return Ending { outcome: Err(error), output: Vec::new(), was_killed: false },
     };
     let end = watchdog.guard(running.group()).and_then(|()| running.wait(watch));
     let invocations = tree_copy.relay.invocations();
-    let was_at_work = living_processes().iter().any(|process| {
+    let was_still_running = living_processes().iter().any(|process| {
         process.group == Some(running.group()) && invocations.iter().any(|run| run.is(process))
     });
-    let has_ended = running.ask_to_end(cleanup::interruption().unwrap_or(libc::SIGTERM), GRACE);
+    let has_ended =
+        running.ask_to_end(cleanup::interruption().unwrap_or(libc::SIGTERM), GRACE_PERIOD);
     let mut built =
         tree_copy.conclude(running.finish(*end.as_ref().unwrap_or(&End::Signal(libc::SIGTERM))));
-    if was_at_work && built.succeeded() {
+    if was_still_running && built.succeeded() {
         progress::warn("the command ended while mamake was still at work");
         built.finished.end = End::Signal(libc::SIGTERM);
     }
@@ -311,7 +343,7 @@ fn run(
 
     let has_crashed = match built.finished.end {
         End::Signal(signal) => !INTERRUPTIONS.contains(&signal),
-        // A shell tells of a signal by a status above 128.
+        // A shell reports a child's death by a signal as 128 plus the number of the signal.
         End::Exit(status) => i32::from(status) == 128 + libc::SIGKILL,
         _ => false,
     };

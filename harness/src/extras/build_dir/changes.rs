@@ -1,4 +1,4 @@
-//! How a tree and its copy differ from what was recorded.
+//! Finds the files that have changed since the last build, in the tree or in the copy.
 
 use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
@@ -10,27 +10,28 @@ use crate::trees::copy::Listing;
 use crate::trees::copy::source::{FileKind, Source};
 use crate::trees::stamp::{SECOND, Stamp, StoredPath, Time, digest_of, digest_of_bytes};
 
-/// The coarsest clock of a file system ticks this often.
+/// The coarsest timestamp resolution that a file system may have.
 const LONGEST_TICK: Time = 2 * SECOND;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
-    /// In the tree, the file is new or has changed.
+    /// The file is new or has changed in the tree.
     Edited,
-    /// Only the copy's file has changed, or has gone.
+    /// The file is unchanged in the tree, but has been changed or removed in the copy.
     Spoiled,
-    /// Only the copy's file has changed, and a build has done that.
+    /// The file is unchanged in the tree, but a build has overwritten it in the copy.
     Rewritten,
 }
 
 pub struct Changes<'a> {
     pub changed: BTreeMap<&'a Path, Change>,
-    /// What we have copied, and the tree no longer has.
+    /// The files that were copied earlier, and that the tree no longer has.
     pub removed: Vec<PathBuf>,
 }
 
 impl<'a> Changes<'a> {
-    /// Brings the stamps of all unchanged files up to date in `record`. The tree was listed after `now`.
+    /// Compares the tree (`listing`) and the copy (`contents`) with `record`. It also refreshes the
+    /// recorded metadata of unchanged files. `now` is the time just before the tree was listed.
     pub fn find(
         listing: &'a Listing,
         contents: &Contents,
@@ -50,11 +51,15 @@ impl<'a> Changes<'a> {
                 (None, None) => (Some(Change::Edited), None),
             };
             let is_rewritten = contents.contains_key(name) && record.made.contains(name.as_path());
-            changed.extend(change.map(|change| match change {
-                Change::Spoiled if is_rewritten => (name.as_path(), Change::Rewritten),
-                _ => (name.as_path(), change),
-            }));
-            record.copied.extend(copied.map(|copied| (StoredPath(name.clone()), copied)));
+            if let Some(mut change) = change {
+                if change == Change::Spoiled && is_rewritten {
+                    change = Change::Rewritten;
+                }
+                changed.insert(name.as_path(), change);
+            }
+            if let Some(copied) = copied {
+                record.copied.insert(StoredPath(name.clone()), copied);
+            }
         }
         let recorded = record.copied.keys().map(|name| &name.0);
         let removed =
@@ -63,7 +68,8 @@ impl<'a> Changes<'a> {
     }
 }
 
-/// The change, and what to record if the tree's file is as it was.
+/// The result of checking one file: how it has changed, if at all, and its new entry for the record.
+/// There is no new entry if the content of the tree's file has to be copied again.
 type FileCheck = (Option<Change>, Option<Copied>);
 
 fn compare(
@@ -72,8 +78,8 @@ fn compare(
     in_copy: Option<Version>,
     source: &Source,
 ) -> FileCheck {
-    let has_age = matches!(source.kind, FileKind::File | FileKind::Text(_));
-    let is_touched = has_age && in_tree.stamp.modified != earlier.source.stamp.modified;
+    let has_mtime = matches!(source.kind, FileKind::File | FileKind::Text(_));
+    let is_touched = has_mtime && in_tree.stamp.modified != earlier.source.stamp.modified;
     if is_touched || !is_same(&in_tree, &earlier.source) {
         return (Some(Change::Edited), None);
     }
@@ -85,38 +91,48 @@ fn compare(
     }
 }
 
-/// For a file that is in both, but not on record, as all are in format 1.
+/// Checks a file that exists in both the tree and the copy, but is not in the record. That is true of
+/// every file in a build folder of format 1.
 fn adopt(both: Copied, source: &Source) -> FileCheck {
     let is_touched = matches!(source.kind, FileKind::File)
         && both.source.stamp.modified > both.copy.stamp.modified;
-    match is_same(&both.source, &both.copy) {
-        true if is_touched => (Some(Change::Edited), Some(both)),
-        true => (None, Some(both)),
-        false => (Some(Change::Edited), None),
+    if !is_same(&both.source, &both.copy) {
+        (Some(Change::Edited), None)
+    } else if is_touched {
+        (Some(Change::Edited), Some(both))
+    } else {
+        (None, Some(both))
     }
 }
 
-/// The modes of folders are not copied, since a build must be able to write in them.
+/// Whether two versions have the same file type, content and mode. The mode is compared only for
+/// regular files: the modes of folders are not copied, since a build must be able to write in them.
 pub fn is_same(one: &Version, other: &Version) -> bool {
-    let (kind, other_kind) = (one.stamp.kind(), other.stamp.kind());
+    let kind = one.stamp.kind();
+    let other_kind = other.stamp.kind();
     let has_same_mode = !kind.is_file() || one.stamp.mode == other.stamp.mode;
     kind == other_kind && has_same_mode && one.digest == other.digest
 }
 
+/// Returns the recorded digest if the metadata proves that the file is unchanged, to avoid reading
+/// it.
 fn known_digest(stamp: &Stamp, earlier: Option<&Version>) -> Option<String> {
     earlier
         .filter(|earlier| earlier.is_settled && earlier.stamp == *stamp)
         .map(|earlier| earlier.digest.clone())
 }
 
-/// A file that cannot be read has an empty digest, and so differs from any that could.
+/// Describes a file in the copy. An unreadable file gets an empty digest, so that it differs from
+/// every readable one.
 pub fn copy_version(path: &Path, stamp: &Stamp, earlier: Option<&Version>) -> Version {
     let digest =
         known_digest(stamp, earlier).unwrap_or_else(|| digest_of(path, stamp).unwrap_or_default());
-    // No build starts before the next tick.
+    // The version is settled because a build waits for the next clock tick before it starts. Any
+    // write by the build therefore changes the stamp.
     Version { stamp: *stamp, is_settled: true, digest }
 }
 
+/// Returns the metadata of the tree's file, or a placeholder for a file that we generate ourselves.
 pub fn source_stamp(source: &Source) -> Stamp {
     let kind = match source.kind {
         FileKind::Folder => rustix::fs::FileType::Directory,
@@ -126,6 +142,7 @@ pub fn source_stamp(source: &Source) -> Stamp {
     source.original.as_ref().map_or(ours, |original| Stamp::of(&original.metadata))
 }
 
+/// Whether the file's last change is so long ago that any further change must give it another ctime.
 pub fn is_settled(stamp: &Stamp, now: Time) -> bool {
     stamp.changed + LONGEST_TICK < now
 }

@@ -1,4 +1,4 @@
-//! The files of a build folder, and its clock.
+//! Lists the files of a build folder, and reads the clock of its file system.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -12,19 +12,22 @@ use super::record::is_unfinished_marker;
 use crate::trees::copy::{self, MARKER};
 use crate::trees::stamp::{Stamp, Time};
 
-/// Holds what had to give way, since only what we have copied is ever removed.
+/// The folder for files that were outdated or in the way. They are moved here because only files that
+/// we have copied from the tree are ever deleted.
 pub const ASIDE: &str = ".mamtest-aside";
-/// A file that is being copied, or that tells the time.
+/// The temporary name of a file that is being copied. `now` also uses it to read the clock.
 pub const PARTIAL: &str = ".mamtest-partial";
-/// Its age is the end of a build that has outlived its `mamtest`.
+/// The file that the watchdog writes after it has ended a build whose `mamtest` was killed. Its mtime
+/// is the time at which that build ended.
 pub const ENDED: &str = ".mamtest-ended";
-/// What `deps --keep` knows of each action.
+/// The folder in which `deps --keep` stores what each action has read and written.
 pub const ACTIONS: &str = ".mamtest-actions";
 
+/// The metadata of each file in a build folder, keyed by its relative path.
 pub type Contents = BTreeMap<PathBuf, Stamp>;
 
-/// All in `folder` but our own files and other build folders. No link is followed, so nothing that
-/// is listed lies outside.
+/// Lists everything below `folder`, except for mamtest's own files and nested build folders. Symbolic
+/// links are not followed, so no listed file lies outside `folder`.
 pub fn contents(folder: &Path) -> Contents {
     let is_ours = |entry: &DirEntry| {
         let names = [MARKER, ASIDE, PARTIAL, ENDED, ACTIONS];
@@ -46,7 +49,8 @@ pub fn contents(folder: &Path) -> Contents {
     described.collect()
 }
 
-/// By the clock that dates the files, which may be coarse, or a file server's.
+/// Returns the current time according to the file system of `folder`, by creating a file there. That
+/// clock may be coarser than the system's, or may belong to a file server.
 pub fn now(folder: &Path) -> Result<Time> {
     let probe = folder.join(PARTIAL);
     let _ = fs::remove_file(&probe);
@@ -56,7 +60,8 @@ pub fn now(folder: &Path) -> Result<Time> {
     Ok(Stamp::of(&file).changed)
 }
 
-/// Returns the time, once that is `earliest` or later.
+/// Waits until the file system's clock has reached `earliest`, and returns the time that it then
+/// shows.
 pub fn wait_until(folder: &Path, earliest: Time) -> Result<Time> {
     loop {
         match now(folder)? {

@@ -1,7 +1,8 @@
-//! Tells which targets of a failed or interrupted run may be half made.
+//! Finds the targets that a failed or interrupted run of `mamake` may have left half made.
 //!
-//! The survey gives the exact names of the run's rules. Which of their actions were running or have
-//! failed can only be read from the trace headers and from the messages of the implementation.
+//! The survey (a dry run of the reference) gives the exact names of the run's rules. Which of their
+//! actions were running or have failed can only be read from the trace headers and the error messages
+//! that the implementation has printed.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -12,9 +13,10 @@ use mamake_common::text::path;
 use crate::support::stderr;
 
 pub struct UnfinishedRun {
-    /// All that have an action, virtual ones included.
+    /// The rules whose actions the command line selects, including virtual rules.
     pub rules: Vec<RuleWithAction>,
-    /// Optional sources that were missing. If one exists now, a failed action may have left it.
+    /// The optional sources that were missing when the run started. If one exists now, a failed
+    /// action may have left it behind.
     pub false_sources: Vec<PathBuf>,
     pub install_root: PathBuf,
     pub jobs: usize,
@@ -23,7 +25,7 @@ pub struct UnfinishedRun {
 
 pub struct RuleWithAction {
     pub name: PathBuf,
-    /// Relative to the copy.
+    /// The path of the target, relative to the copy.
     pub target: Option<PathBuf>,
     /// Whether the run has written the target, if that is a file, or has created it, if it is a folder.
     pub is_written: bool,
@@ -31,7 +33,11 @@ pub struct RuleWithAction {
 }
 
 impl UnfinishedRun {
-    /// `output` is that of the whole build. The reference removes a half-made file itself, but no folder.
+    /// Returns the targets that may be half made. `output` is everything that the whole build has
+    /// printed.
+    ///
+    /// The reference removes a half-made file itself, but not a folder. So if `is_reference`, the
+    /// only targets of actions that are returned are folders.
     pub fn doubtful_targets(&self, output: &[u8], is_reference: bool) -> Vec<&Path> {
         let own_names: HashSet<&Path> = self.rules.iter().map(|rule| rule.name.as_path()).collect();
         let headers = output.lines().filter_map(stderr::parse_trace_header);
@@ -61,7 +67,8 @@ impl UnfinishedRun {
         targets.chain(self.false_sources.iter().map(PathBuf::as_path)).collect()
     }
 
-    /// A trace header has a reference in place of the install root.
+    /// Converts a name from a trace header to the rule's name. A header shows `%{INSTALLROOT}` or
+    /// `${INSTALLROOT}` where the rule's name has the path of the install root.
     fn rule_named(&self, name: &[u8]) -> PathBuf {
         let references = ["%{INSTALLROOT}/", "${INSTALLROOT}/"];
         match references.iter().find_map(|reference| name.strip_prefix(reference.as_bytes())) {

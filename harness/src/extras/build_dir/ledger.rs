@@ -1,4 +1,5 @@
-//! What a build folder remembers of the rules that have made its products.
+//! The ledger is the part of a build folder's record that remembers the rules of earlier builds, and
+//! which script has made each target.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -9,42 +10,51 @@ use crate::trees::stamp::{Fingerprint, StoredPath, Time};
 
 pub const FORMAT: u32 = 1;
 
-/// Paths in the copy are relative to it.
+/// The stored ledger. The path of a file inside the copy is stored relative to the copy.
 #[derive(Default, Deserialize, Serialize)]
 pub struct Ledger {
-    /// 0 stands for a record that had no ledger.
+    /// The version of the ledger's format. It is 0 if the stored record had no ledger.
     pub format: u32,
-    /// Each is known by its folder and by its Mamfile, as the command line names that.
+    /// The known runs of `mamake`. The key is the run's working folder, joined with the name that its
+    /// command line gives for the Mamfile.
     pub runs: BTreeMap<StoredPath, KnownRun>,
     pub inheritance: Option<Inheritance>,
-    /// Each product as the last build has left it. If that changes, the file is the user's.
-    pub products: BTreeMap<StoredPath, Fingerprint>,
-    /// The files that neither we nor a build have made, as the last build has found them.
+    /// The size and mtime of each output at the end of the last build. If they differ later, the user
+    /// has edited the file, and it no longer counts as an output.
+    #[serde(rename = "products")]
+    pub outputs: BTreeMap<StoredPath, Fingerprint>,
+    /// The files that were neither copied from the tree nor written by a build, as of the start of
+    /// the last build.
     pub users_files: BTreeSet<StoredPath>,
-    /// The products that were set aside, under their new names. Only these may be overwritten.
+    /// The outputs that were set aside, keyed by their paths in `.mamtest-aside`. No other file in
+    /// that folder may be overwritten.
     pub aside: BTreeMap<StoredPath, Fingerprint>,
 }
 
-/// Products that were made without surveys, by an earlier release or by `deps`.
+/// Describes inherited outputs, whose scripts are not in the ledger because they were built without
+/// surveys, by an earlier release or by `deps`.
 #[derive(Deserialize, Serialize)]
 pub struct Inheritance {
+    /// The time by which all inherited outputs had been written.
     pub made_until: Time,
-    /// The digests of the scripts that `deps` has seen. Without them, today's script is taken for
-    /// the one that made a product, unless a Mamfile has changed since.
+    /// The digests of the scripts that `deps` has seen. If there are none, an output is assumed to
+    /// come from its current script, unless a Mamfile has changed since `made_until`.
     pub scripts: Option<BTreeSet<String>>,
 }
 
+/// What the ledger remembers about one run of `mamake`.
 #[derive(Default, Deserialize, Serialize)]
 pub struct KnownRun {
-    /// The digest of the build command that has last started this run.
+    /// The digest of the build command that last started this run.
     pub command: String,
-    /// The Mamfile, and then each file that its lines read.
+    /// The Mamfile, followed by each file that its lines read, as `incl` does.
     pub files_read: Vec<StoredPath>,
-    /// Whether one of those files has changed in the tree since the last survey.
+    /// Whether one of `files_read` has changed since the last survey.
     pub has_changed: bool,
-    /// Why the reference could not survey the run, though it succeeded.
+    /// Why the reference could not survey the run, although the real run succeeded.
     pub unanswered: Option<String>,
-    /// A rule that has gone stays while its file does.
+    /// The rules by name. A rule that was removed from the Mamfile stays here as long as its file
+    /// exists.
     pub rules: BTreeMap<String, KnownRule>,
 }
 
@@ -56,11 +66,12 @@ pub struct KnownRule {
     /// The file of a rule with an action.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub target: Option<StoredPath>,
-    /// The names of those that pass on their modification times.
+    /// The names of the prerequisites that pass on their mtimes, that is, those without `ignore`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub prerequisites: Vec<String>,
     pub origin: Origin,
-    /// Whether the target has existed since the last run that succeeded without leaving it.
+    /// Whether the target's file has been seen to exist. It is reset when a successful run leaves no
+    /// file.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub had_file: bool,
     /// Whether `origin` was confirmed in this build, after the run had ended.
@@ -68,16 +79,17 @@ pub struct KnownRule {
     pub is_confirmed: bool,
 }
 
-/// What has made the file of a target.
+/// How the file of a target came to exist.
 #[derive(Clone, Default, Deserialize, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Origin {
     /// There is no file, or this rule has not made it.
     #[default]
     Unknown,
-    /// The script with this digest.
+    /// The file was made by the script with this digest.
     Script(String),
-    /// This rule, but it is half made or edited, or was made from a file that has gone or been replaced.
+    /// This rule has made the file, but must make it again. The file is half made or edited, or one
+    /// of its sources has been removed or replaced.
     Outdated,
 }
 
@@ -96,6 +108,7 @@ impl Ledger {
         of_rules.chain(of_runs).map(|file| file.0.as_path()).collect()
     }
 
+    /// Marks the rules that make one of `targets` as outdated.
     pub fn outdate(&mut self, targets: &HashSet<PathBuf>) {
         for rule in self.runs.values_mut().flat_map(|run| run.rules.values_mut()) {
             if rule.target.as_ref().is_some_and(|target| targets.contains(&target.0)) {
@@ -104,7 +117,8 @@ impl Ledger {
         }
     }
 
-    /// A target that was written without the knowledge of its rule is no longer that rule's.
+    /// Resets the origin of each target for which `is_written` is true, unless a survey in this build
+    /// has confirmed that origin. Something other than the target's rule may have written the file.
     pub fn forget_origins(&mut self, is_written: impl Fn(&Path) -> bool) {
         for rule in self.runs.values_mut().flat_map(|run| run.rules.values_mut()) {
             let is_confirmed = std::mem::take(&mut rule.is_confirmed);
@@ -116,8 +130,8 @@ impl Ledger {
 }
 
 impl KnownRun {
-    /// Marks the targets that need one of the `changed` rules, directly or through rules without a
-    /// target. The targets further up follow by their modification times.
+    /// Marks as outdated each target that depends on one of the `changed` rules, either directly or
+    /// through rules without a target. Targets that depend on those become due through mtimes.
     pub fn outdate_users_of(&mut self, mut changed: Vec<String>) {
         if changed.is_empty() {
             return;

@@ -11,19 +11,22 @@ use super::record::{self, BuildRecord, CopyState, Found};
 use crate::support::{progress, text};
 use crate::trees::lock::lock;
 
+/// An open and locked build folder, with the record of its earlier builds.
 pub struct BuildDir {
-    /// The real one.
+    /// The canonical path of the build folder.
     pub path: PathBuf,
-    /// As the user has named it.
+    /// The path of the build folder as the user wrote it, for messages.
     given: PathBuf,
     tree: PathBuf,
-    /// The folder itself, since a build may remove any file in it, as `git clean` does.
+    /// The handle that holds the lock. We lock the folder itself and not a file in it, because a
+    /// build may remove any file, as `git clean` does.
     pub(super) lock: File,
     pub(super) record: BuildRecord,
 }
 
 impl BuildDir {
-    /// `given` must be new, empty or an earlier copy of `tree`. It stays locked against other builds.
+    /// Opens the folder `given`, which must be new, empty or an earlier copy of `tree`. The folder
+    /// stays locked against other builds until the result is dropped.
     pub fn open(given: &Path, tree: &Path) -> Result<BuildDir> {
         let named = || format!("cannot build in {}", given.display());
         fs::create_dir_all(given).with_context(named)?;
@@ -67,15 +70,17 @@ impl BuildDir {
         self.record.write(&self.path, &self.tree)
     }
 
-    /// A path in the folder, as the user would name it.
+    /// Formats a path in the build folder for a message, starting with the folder's name as the user
+    /// wrote it.
     pub(super) fn shown(&self, path: &Path) -> String {
         text::path(self.given.join(path.strip_prefix(&self.path).unwrap_or(path)))
     }
 
-    pub(super) fn tell_of_products(&self, count: usize, reason: &str) {
+    /// Reports that `count` outputs were set aside, and why. Prints nothing if `count` is 0.
+    pub(super) fn report_discarded_outputs(&self, count: usize, reason: &str) {
         if count > 0 {
-            let (files, aside) =
-                (text::counted(count, "file"), self.shown(Path::new(folder::ASIDE)));
+            let files = text::counted(count, "file");
+            let aside = self.shown(Path::new(folder::ASIDE));
             progress::say(&format!(
                 "mamtest: cannot trust {files} that a build has made, since {reason}: moved to {aside}"
             ));

@@ -1,7 +1,8 @@
-//! Decides which files to copy, and how to date them.
+//! Decides which files to copy from the tree, and which mtimes to give them.
 //!
-//! Mostly a changed file only needs a modification time later than every product's. Where that is
-//! not enough and no survey can help either, all products go, and the copy is made a fresh one.
+//! Usually a changed file only needs an mtime later than that of every output. Sometimes that is not
+//! enough, and the checker's dry runs cannot help either. Then all outputs are set aside, and the
+//! build starts from a fresh copy.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -14,18 +15,19 @@ use crate::trees::copy::source::{FileKind, Source};
 use crate::trees::copy::{Listing, git};
 use crate::trees::stamp::{SECOND, Stamp, StoredPath, Time};
 
-pub const FUTURE_PRODUCT: &str = "a product is dated in the future";
+pub const FUTURE_OUTPUT: &str = "a product is dated in the future";
 
 pub struct UpdatePlan<'a> {
-    /// What to copy.
+    /// The files to copy from the tree.
     pub files: BTreeSet<&'a Path>,
-    pub stale_products: BTreeSet<PathBuf>,
-    /// A file that is copied gets at least this modification time. With none, the copy is made as a
-    /// fresh one.
-    pub earliest_age: Option<Time>,
+    /// The outputs to set aside.
+    pub stale_outputs: BTreeSet<PathBuf>,
+    /// The minimum mtime of a copied file. It is `None` for a fresh copy, whose files keep the mtimes
+    /// that they have in the tree.
+    pub earliest_mtime: Option<Time>,
 }
 
-/// Why the copy must be made afresh.
+/// The reason why a fresh copy is needed.
 type Reason = String;
 
 pub struct UpdatePlanner<'a, 'r> {
@@ -36,43 +38,51 @@ pub struct UpdatePlanner<'a, 'r> {
 }
 
 impl<'a> UpdatePlanner<'a, '_> {
-    /// Copies only what differs, be it by its modification time alone.
+    /// Plans to turn the existing copy into a fresh one. Only the files that differ from the tree are
+    /// copied, but a different mtime counts as a difference.
     pub fn plan_fresh_copy(&self) -> UpdatePlan<'a> {
         let differs = |name: &Path, source: &Source| {
-            let has_other_age = |stamp: &Stamp| stamp.modified != source_stamp(source).modified;
+            let has_other_mtime = |stamp: &Stamp| stamp.modified != source_stamp(source).modified;
             self.changes.changed.contains_key(name)
                 || matches!(source.kind, FileKind::File)
                     && !git::is_in_repository(name)
-                    && self.contents.get(name).is_none_or(has_other_age)
+                    && self.contents.get(name).is_none_or(has_other_mtime)
         };
         let files = self.listing.sources.iter().filter(|(name, source)| differs(name, source));
 
-        // A file of the user's must go too if it stands in the place of a target.
+        // Besides the outputs, a user's file must be set aside too if it has the path of a target.
         let targets = self.record.ledger.targets();
         let not_copied = self.contents.keys().filter(|name| {
             !self.listing.sources.contains_key(*name)
                 && !self.record.copied.contains_key(name.as_path())
         });
-        let products =
+        let outputs =
             not_copied.filter(|name| self.is_made(name) || targets.contains(name.as_path()));
         UpdatePlan {
             files: files.map(|(name, _)| name.as_path()).collect(),
-            stale_products: products.cloned().collect(),
-            earliest_age: None,
+            stale_outputs: outputs.cloned().collect(),
+            earliest_mtime: None,
         }
     }
 
-    /// `tells_fractions` is whether the implementation compares times more finely than by seconds.
-    pub fn plan_by_ages(&self, now: Time, tells_fractions: bool) -> Result<UpdatePlan<'a>, Reason> {
+    /// Plans an incremental update, which keeps the outputs and makes each changed file newer than
+    /// them. Returns the reason if a fresh copy is needed instead.
+    ///
+    /// `compares_fractions` says whether the implementation compares mtimes to fractions of a second.
+    pub fn plan_incremental_update(
+        &self,
+        now: Time,
+        compares_fractions: bool,
+    ) -> Result<UpdatePlan<'a>, Reason> {
         let CopyState::Idle { since } = self.record.state else {
             return Err("the last command left the copy unfinished".to_owned());
         };
         let files = self.files_to_copy()?;
-        let earliest_age = self.after_every_product(since, now, tells_fractions);
+        let earliest_mtime = self.mtime_after_every_output(since, now, compares_fractions);
         let removed = self.changes.removed.iter().map(PathBuf::as_path);
         if files.iter().copied().chain(removed).any(|name| !git::is_in_repository(name)) {
-            if is_out_of_reach(earliest_age, now) {
-                return Err(FUTURE_PRODUCT.to_owned());
+            if is_out_of_reach(earliest_mtime, now) {
+                return Err(FUTURE_OUTPUT.to_owned());
             }
             if let Some(reason) =
                 self.record.ledger.runs.values().find_map(|run| run.unanswered.clone())
@@ -80,15 +90,22 @@ impl<'a> UpdatePlanner<'a, '_> {
                 return Err(reason);
             }
         }
-        Ok(UpdatePlan { files, stale_products: BTreeSet::new(), earliest_age: Some(earliest_age) })
+        Ok(UpdatePlan {
+            files,
+            stale_outputs: BTreeSet::new(),
+            earliest_mtime: Some(earliest_mtime),
+        })
     }
 
     fn is_made(&self, name: &Path) -> bool {
         self.record.made.contains(name)
     }
 
-    /// Where the tree holds products, what a build has made of them stays, and so do the files that
-    /// were written beside them. But if a build has also changed a source, all of them come back.
+    /// Returns the changed files that an incremental update must copy.
+    ///
+    /// Files of the tree that a build has overwritten are treated as one group. They are all kept if
+    /// at least one of them is a target and none is a pure source, since they are then generated
+    /// files that the tree happens to contain. Otherwise they are all restored from the tree.
     fn files_to_copy(&self) -> Result<BTreeSet<&'a Path>, Reason> {
         let is_rewritten = |name: &&Path| {
             self.changes.changed[name] == Change::Rewritten && !git::is_in_repository(name)
@@ -98,16 +115,18 @@ impl<'a> UpdatePlanner<'a, '_> {
         if files.is_empty() && rewritten.is_empty() {
             return Ok(files);
         }
-        let (targets, sources) = (self.record.ledger.targets(), self.record.ledger.sources());
+        let targets = self.record.ledger.targets();
+        let sources = self.record.ledger.sources();
 
-        // No survey tells which action writes such a file, so that action cannot be made due.
-        let replaces_side_product = |name: &&Path| {
+        // The tree may have a new version of a file that some action writes beside its target. We do
+        // not know which action that is, so we cannot make it due, and need a fresh copy.
+        let replaces_side_output = |name: &&Path| {
             self.changes.changed[name] == Change::Edited
                 && self.is_made(name)
                 && !self.listing.sources[*name].is_folder()
                 && !targets.contains(name)
         };
-        if let Some(name) = files.iter().copied().find(replaces_side_product) {
+        if let Some(name) = files.iter().copied().find(replaces_side_output) {
             return Err(format!("the tree has a new {}, which a build writes", text::path(name)));
         }
 
@@ -118,19 +137,26 @@ impl<'a> UpdatePlanner<'a, '_> {
         Ok(files)
     }
 
-    fn after_every_product(&self, idle_since: Time, now: Time, tells_fractions: bool) -> Time {
+    /// Returns the earliest mtime that the implementation will see as newer than every output.
+    fn mtime_after_every_output(
+        &self,
+        idle_since: Time,
+        now: Time,
+        compares_fractions: bool,
+    ) -> Time {
         let others = self
             .contents
             .iter()
             .filter(|(name, _)| !self.record.copied.contains_key(name.as_path()));
-        let ages = others.filter(|(name, stamp)| stamp.modified <= now || self.is_made(name));
-        let newest = ages.map(|(_, stamp)| stamp.modified).fold(idle_since, Time::max);
-        // A product without a fraction is compared at whole seconds: `ages.resolution`.
+        let candidates = others.filter(|(name, stamp)| stamp.modified <= now || self.is_made(name));
+        let newest = candidates.map(|(_, stamp)| stamp.modified).fold(idle_since, Time::max);
+        // `ages.resolution`: an mtime without a fraction is compared in whole seconds. If an output
+        // has such an mtime in the newest second, only the next second counts as newer.
         let whole_second = newest - newest % SECOND;
-        let has_it = |name: &StoredPath| {
+        let has_whole_second = |name: &StoredPath| {
             self.contents.get(&name.0).is_some_and(|stamp| stamp.modified == whole_second)
         };
-        if tells_fractions && !self.record.made.iter().any(has_it) {
+        if compares_fractions && !self.record.made.iter().any(has_whole_second) {
             newest + 1
         } else {
             whole_second + SECOND

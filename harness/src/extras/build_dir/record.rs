@@ -1,5 +1,5 @@
-//! What a build folder remembers, in its marker file: the format's line, the tree's path, and from
-//! format 2 a line of JSON.
+//! Reads and writes the record of a build folder, which is stored in the marker file `.mamtest-copy`.
+//! Line 1 of that file names the format, line 2 is the tree's path, and in format 2, line 3 is JSON.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
@@ -18,7 +18,8 @@ use crate::trees::stamp::{Stamp, StoredPath, Time};
 const FORMAT_1: &[u8] = b"format 1\n";
 const FORMAT_2: &[u8] = b"format 2\n";
 
-/// Whether `name` is that of a marker that was never completed, by this release or an earlier one.
+/// Whether `name` is a temporary file that was left by an interrupted write of the marker, in this
+/// release or an earlier one.
 pub fn is_unfinished_marker(name: &OsStr) -> bool {
     saving::is_temporary(name) || name == ".mamtest-copy.new"
 }
@@ -28,14 +29,15 @@ pub struct BuildRecord {
     pub state: CopyState,
     /// Whether the implementation has ever succeeded here.
     pub has_built: bool,
-    /// Whether it has since the last change, and the last failure.
+    /// Whether a build has succeeded since the last change to the tree and since the last failed
+    /// build.
     pub is_current: bool,
-    /// What we have put into the copy.
+    /// The files that were copied from the tree.
     pub copied: BTreeMap<StoredPath, Copied>,
-    /// What builds have written there.
+    /// The files and folders that builds have written in the copy.
     pub made: BTreeSet<StoredPath>,
-    /// A release that does not know the ledger drops it when it builds here. So a ledger that is
-    /// present is never out of date.
+    /// The rules and scripts of earlier builds. An older release without ledgers drops this field
+    /// when it builds here, so a ledger that is present is never out of date.
     #[serde(default)]
     pub ledger: Ledger,
 }
@@ -46,35 +48,36 @@ pub enum CopyState {
     /// The copy is not complete.
     #[default]
     Copying,
-    Building {
-        since: Time,
-    },
-    Idle {
-        since: Time,
-    },
+    /// A build started at the time `since`, and its end has not been recorded.
+    Building { since: Time },
+    /// The last build ended at the time `since`.
+    Idle { since: Time },
 }
 
 #[derive(Clone, Default, Deserialize, Serialize)]
 pub struct Copied {
-    /// The tree's file, when it was copied.
+    /// The version that the file had in the tree when it was copied.
     pub source: Version,
-    /// The copy's file, as we left it.
+    /// The version that the file had in the copy just after we wrote it.
     pub copy: Version,
 }
 
+/// The metadata of a file and the digest of its content, at one point in time.
 #[derive(Clone, Default, Deserialize, Serialize)]
 pub struct Version {
     pub stamp: Stamp,
-    /// Whether any later change must alter the stamp. One within the same tick of the clock need not.
+    /// Whether every later change to the file is certain to alter `stamp`. A second change within the
+    /// same tick of the file system's clock may leave the stamp as it is.
     pub is_settled: bool,
     pub digest: String,
 }
 
+/// The result of looking for the marker file in a folder.
 pub enum Found {
     Record(Box<BuildRecord>),
-    /// It has recorded nothing but the tree.
+    /// The marker has format 1, which records only the path of the tree.
     Format1,
-    /// No marker, or that of another tree.
+    /// The folder has no marker, or its marker names another tree.
     Nothing,
 }
 
@@ -102,7 +105,8 @@ impl BuildRecord {
         Ok(Found::Record(Box::new(record)))
     }
 
-    /// The marker is always a whole one, the old or the new.
+    /// Writes the marker atomically, so that the folder always has either the whole old or the whole
+    /// new one.
     pub fn write(&self, folder: &Path, tree: &Path) -> Result<()> {
         let content = [header(FORMAT_2, tree), serde_json::to_vec(self)?, b"\n".to_vec()].concat();
         saving::save(&folder.join(MARKER), &content, FileKind::ANY)

@@ -1,4 +1,5 @@
-//! Answers the relays while a build runs, one request at a time.
+//! The server that connects the checker to a running build. Each run of `mamake` is wrapped by a
+//! relay process, which sends requests over a Unix socket. They are answered one at a time.
 
 use std::io::{BufReader, PipeReader};
 use std::os::fd::AsFd;
@@ -16,11 +17,12 @@ use crate::support::socket;
 
 struct Connection {
     stream: BufReader<UnixStream>,
-    /// Known from the first request on.
+    /// The state of the relay's run. It is `None` until the first request arrives.
     run: Option<Run>,
 }
 
-/// Calls `build`, which must leave no process behind, and lets `checker` decide for each of its runs.
+/// Calls `build`, while another thread lets `checker` answer the requests of the relays. `build` must
+/// not return before all of its processes have ended.
 pub fn serve<T>(
     relay_folder: &Path,
     checker: &mut Checker,
@@ -33,11 +35,14 @@ pub fn serve<T>(
         let server = scope.spawn(|| answer_all(listener, build_is_over, checker));
         let built = build();
         drop(building);
-        server.join().map_err(|_| anyhow!("the checking of targets has failed"))??;
+        server
+            .join()
+            .map_err(|_| anyhow!("the thread that checks for outdated targets has panicked"))??;
         Ok(built)
     })
 }
 
+/// Answers requests until the write end of the pipe `build_is_over` is closed.
 fn answer_all(
     listener: UnixListener,
     build_is_over: PipeReader,
@@ -67,14 +72,14 @@ fn answer_all(
     }
 }
 
-/// Returns whether a further request is to come.
+/// Reads and answers one request. Returns whether the relay will send another one.
 fn answer(connection: &mut Connection, checker: &mut Checker) -> bool {
     let Ok(request) = protocol::receive::<Request>(&mut connection.stream) else {
         checker.has_lost_run |= connection.run.is_some();
         return false;
     };
     let reply = checker.reply_to(request, &mut connection.run);
-    // A relay that has died meanwhile is noticed when its next request is read.
+    // If the relay has died, this write fails. We notice its death when we read its next request.
     let _ = protocol::send(connection.stream.get_mut(), &reply);
     matches!(reply, Reply::Run | Reply::Survey)
 }

@@ -1,4 +1,4 @@
-//! Brings a build folder in line with its tree.
+//! Updates the copy in a build folder so that it matches the tree.
 
 use std::collections::{BTreeSet, HashSet};
 use std::fs::{self};
@@ -18,22 +18,26 @@ use crate::trees::copy::source::{FileKind, Source};
 use crate::trees::copy::{Listing, git};
 use crate::trees::stamp::{Stamp, StoredPath, Time};
 
+/// The kind of build for which the copy is to be prepared.
 #[derive(Clone, Copy)]
 pub enum Aim<'a> {
-    /// The next build is to do what is due. The implementation may compare times more finely than by seconds.
-    Due { tells_fractions: bool },
-    /// The next build is to make everything. The user is told the reason, if there is one.
+    /// An incremental build, which runs only the actions that are due. `compares_fractions` says
+    /// whether the implementation compares mtimes to fractions of a second.
+    Due { compares_fractions: bool },
+    /// A build from a fresh copy, which makes everything. The reason, if there is one, is printed.
     Fresh { reason: Option<&'a str> },
 }
 
+/// The state of the copy after an update.
 pub struct Updated {
     pub contents: Contents,
-    /// A file of this modification time is newer than every product. A fresh copy has none.
-    pub earliest_age: Option<Time>,
+    /// The earliest mtime that is newer than every output. It is `None` for a fresh copy.
+    pub earliest_mtime: Option<Time>,
 }
 
 impl BuildDir {
-    /// The tree was listed after `listed_at`.
+    /// Copies new and changed files from the tree, and removes the files that the tree no longer has.
+    /// `listed_at` is the time just before `listing` was read from the tree.
     pub(super) fn update(
         &mut self,
         listing: &Listing,
@@ -41,19 +45,21 @@ impl BuildDir {
         aim: Aim,
     ) -> Result<Updated> {
         let found = folder::contents(&self.path);
-        self.disown_edited_products(&found)?;
+        self.disown_edited_outputs(&found)?;
         let changes = Changes::find(listing, &found, &mut self.record, listed_at);
         let now = folder::now(&self.path)?;
         let planner =
             UpdatePlanner { listing, contents: &found, record: &self.record, changes: &changes };
         let (mut plan, reason) = match aim {
             Aim::Fresh { reason } => (planner.plan_fresh_copy(), reason.map(str::to_owned)),
-            Aim::Due { tells_fractions } => match planner.plan_by_ages(now, tells_fractions) {
-                Ok(plan) => (plan, None),
-                Err(reason) => (planner.plan_fresh_copy(), Some(reason)),
-            },
+            Aim::Due { compares_fractions } => {
+                match planner.plan_incremental_update(now, compares_fractions) {
+                    Ok(plan) => (plan, None),
+                    Err(reason) => (planner.plan_fresh_copy(), Some(reason)),
+                }
+            }
         };
-        self.note_in_ledger(listing, &changes, plan.earliest_age.is_none());
+        self.update_ledger(listing, &changes, plan.earliest_mtime.is_none());
         let indexes: Vec<PathBuf> =
             listing.git_dirs().map(|git_dir| git_dir.join("index")).collect();
         let mut touched =
@@ -61,7 +67,8 @@ impl BuildDir {
         let touches_sources = touched.any(|name| !git::is_in_repository(name));
         if touches_sources {
             self.record.is_current = false;
-            // Which of our own changes git is to overlook is worked out from the tree's index.
+            // Copy git's index files again too. The list of our own changes that git must ignore in
+            // the copy is computed from the tree's index.
             plan.files.extend(
                 indexes
                     .iter()
@@ -70,15 +77,14 @@ impl BuildDir {
         }
 
         let mut contents = found.clone();
-        if !plan.files.is_empty() || !changes.removed.is_empty() || !plan.stale_products.is_empty()
-        {
-            if touches_sources && let Some(age) = plan.earliest_age {
-                folder::wait_until(&self.path, age)?;
+        if !plan.files.is_empty() || !changes.removed.is_empty() || !plan.stale_outputs.is_empty() {
+            if touches_sources && let Some(mtime) = plan.earliest_mtime {
+                folder::wait_until(&self.path, mtime)?;
             }
             self.begin_copying(&plan.files, &contents)?;
-            let count = self.discard_products(plan.stale_products.iter(), &mut contents)?;
+            let count = self.discard_outputs(plan.stale_outputs.iter(), &mut contents)?;
             if let Some(reason) = reason {
-                self.tell_of_products(count, &reason);
+                self.report_discarded_outputs(count, &reason);
             }
             for name in changes.removed.iter().rev() {
                 self.remove(name, &mut contents)?;
@@ -86,12 +92,12 @@ impl BuildDir {
             for name in plan.files {
                 cleanup::check_not_interrupted()?;
                 let source = &listing.sources[name];
-                self.copy(name, source, plan.earliest_age, &mut contents, listed_at)
+                self.copy(name, source, plan.earliest_mtime, &mut contents, listed_at)
                     .with_context(|| source.complaint(&self.path.join(name)))?;
             }
         }
         self.prepare_repositories(listing, &contents, &indexes)?;
-        if plan.earliest_age.is_none() {
+        if plan.earliest_mtime.is_none() {
             listing.copy_ages_of_folders()?;
         }
         self.record.made.retain(|name| contents.contains_key(&name.0));
@@ -101,15 +107,16 @@ impl BuildDir {
         };
         let users_files = contents.keys().filter(is_users).cloned().map(StoredPath).collect();
         self.record.ledger.users_files = users_files;
-        Ok(Updated { contents, earliest_age: plan.earliest_age })
+        Ok(Updated { contents, earliest_mtime: plan.earliest_mtime })
     }
 
-    /// A product that was changed between two builds is a file of the user's.
-    fn disown_edited_products(&mut self, contents: &Contents) -> Result<()> {
+    /// Finds the outputs that were edited since the last build, and treats them as the user's files
+    /// from now on.
+    fn disown_edited_outputs(&mut self, contents: &Contents) -> Result<()> {
         let ledger = &self.record.ledger;
         let is_edited = |name: &&StoredPath| {
             let Some(stamp) = contents.get(&name.0) else { return false };
-            match (ledger.products.get(*name), &ledger.inheritance) {
+            match (ledger.outputs.get(*name), &ledger.inheritance) {
                 _ if stamp.is_folder() => false,
                 (Some(fingerprint), _) => !fingerprint.matches(stamp),
                 (None, Some(inherited)) => stamp.modified.min(stamp.changed) > inherited.made_until,
@@ -120,22 +127,25 @@ impl BuildDir {
         if edited.is_empty() {
             return Ok(());
         }
-        // An edited target or file of the tree gives way when its turn comes. No survey knows the others.
+        // An edited target, or an edited file of the tree, is set aside later, just before it is
+        // replaced. For a side output we cannot know when an action will overwrite it, so it is
+        // backed up now.
         let targets = ledger.targets();
-        let is_side_product = |name: &&Path| {
+        let is_side_output = |name: &&Path| {
             contents[*name].kind().is_file()
                 && !targets.contains(name)
                 && !self.record.copied.contains_key(*name)
         };
-        let side_products: Vec<&Path> =
-            edited.iter().map(|name| name.0.as_path()).filter(is_side_product).collect();
-        // The action of a folder may have written any file in it that is no target.
-        let folders = side_products
+        let side_outputs: Vec<&Path> =
+            edited.iter().map(|name| name.0.as_path()).filter(is_side_output).collect();
+        // If a side output lies in a folder that is a target, that folder's action may have written
+        // it, and must run again.
+        let folders = side_outputs
             .iter()
             .filter_map(|name| name.ancestors().find(|folder| targets.contains(folder)));
         let folders: HashSet<PathBuf> = folders.map(Path::to_owned).collect();
         self.record.ledger.outdate(&folders);
-        for name in side_products {
+        for name in side_outputs {
             self.back_up(name)?;
         }
         for name in &edited {
@@ -144,7 +154,9 @@ impl BuildDir {
         Ok(())
     }
 
-    fn note_in_ledger(&mut self, listing: &Listing, changes: &Changes, is_fresh: bool) {
+    /// Marks the runs whose Mamfiles have changed, and drops what the changes have invalidated in the
+    /// ledger.
+    fn update_ledger(&mut self, listing: &Listing, changes: &Changes, is_fresh: bool) {
         let ledger = &mut self.record.ledger;
         if is_fresh {
             ledger.runs.clear();
@@ -153,7 +165,8 @@ impl BuildDir {
             let is_changed = |file: &StoredPath| changes.changed.contains_key(file.0.as_path());
             run.has_changed |= run.files_read.iter().any(is_changed);
         }
-        // Nothing tells which inherited products were made from a file that has gone or from a link.
+        // Inherited outputs were built without surveys, so their sources are unknown. None of them
+        // can be trusted once a file has been removed or a link has changed.
         let is_link = |name: &&Path| matches!(listing.sources[*name].kind, FileKind::Link(_));
         let has_lost_file = changes.removed.iter().any(|name| !git::is_in_repository(name));
         if is_fresh || has_lost_file || changes.changed.keys().any(is_link) {
@@ -161,7 +174,9 @@ impl BuildDir {
         }
     }
 
-    /// If we are killed from here on, the next build knows that, and what may be ours.
+    /// Saves that copying has begun, and which new files it will create. If we are killed while
+    /// copying, the next build then knows that the copy is incomplete and that those files may be
+    /// ours.
     fn begin_copying(&mut self, names: &BTreeSet<&Path>, contents: &Contents) -> Result<()> {
         for &name in names.iter().filter(|name| !contents.contains_key(**name)) {
             self.record.copied.entry(StoredPath(name.to_owned())).or_default();
@@ -170,7 +185,8 @@ impl BuildDir {
         self.save()
     }
 
-    /// Whether the copy's file is one that we have put there, and that nobody has changed.
+    /// Whether the file `name` may be deleted: either we copied it and nobody has changed it since,
+    /// or it lies inside the copy's git repository.
     fn is_ours(&self, name: &Path, stamp: &Stamp) -> bool {
         let is_unchanged = |copied: &Copied| {
             let version = changes::copy_version(&self.path.join(name), stamp, Some(&copied.copy));
@@ -180,7 +196,9 @@ impl BuildDir {
             || self.record.copied.get(name).is_some_and(is_unchanged)
     }
 
-    /// Frees `name` for another file. A folder of ours is empty by now, but for the files of others.
+    /// Makes room for another file at `name`. An unchanged file that we copied is deleted, and
+    /// anything else is set aside. If `name` is a folder, the files that we copied into it have been
+    /// removed already.
     fn clear(&mut self, name: &Path, contents: &mut Contents) -> Result<()> {
         let Some(stamp) = contents.remove(name) else { return Ok(()) };
         let path = self.path.join(name);
@@ -196,7 +214,8 @@ impl BuildDir {
         self.set_aside(name)
     }
 
-    /// A folder that holds the files of others stays.
+    /// Removes a file or folder that the tree no longer has. A folder stays if it still contains
+    /// outputs or files of the user's.
     fn remove(&mut self, name: &Path, contents: &mut Contents) -> Result<()> {
         if !contents.get(name).is_some_and(Stamp::is_folder) {
             self.clear(name, contents)?;
@@ -210,22 +229,26 @@ impl BuildDir {
         Ok(())
     }
 
+    /// Copies one file, link or folder from the tree, and records it. A file whose mtime is before
+    /// `earliest_mtime` gets the current time instead.
     pub(super) fn copy(
         &mut self,
         name: &Path,
         source: &Source,
-        earliest_age: Option<Time>,
+        earliest_mtime: Option<Time>,
         contents: &mut Contents,
         listed_at: Time,
     ) -> Result<()> {
-        let (path, partial) = (self.path.join(name), self.path.join(folder::PARTIAL));
+        let path = self.path.join(name);
+        let partial = self.path.join(folder::PARTIAL);
         let stamp = changes::source_stamp(source);
         if !source.is_folder() {
-            // So a file that is cut short never stands under the name.
+            // Write to a temporary name first, so that a truncated file never appears under the real
+            // name.
             let _ = fs::remove_file(&partial);
             source.write(&partial).inspect_err(|_| drop(fs::remove_file(&partial)))?;
             if matches!(source.kind, FileKind::File)
-                && earliest_age.is_some_and(|age| stamp.modified < age)
+                && earliest_mtime.is_some_and(|earliest| stamp.modified < earliest)
             {
                 touch(&partial)?;
             }
@@ -239,14 +262,16 @@ impl BuildDir {
         }
         let copy = changes::copy_version(&path, &Stamp::of(&path.symlink_metadata()?), None);
         contents.insert(name.to_owned(), copy.stamp);
-        // The digest is of what we have got, in case the file was saved meanwhile.
+        // Record the digest of the copy for the tree's file too. The user may have saved the tree's
+        // file again while we were copying it.
         let is_settled = changes::is_settled(&stamp, listed_at);
         let source = Version { stamp, is_settled, digest: copy.digest.clone() };
         self.record.copied.insert(StoredPath(name.to_owned()), Copied { source, copy });
         Ok(())
     }
 
-    /// A repository in the copy is wholly ours: a branch or a lock that a build has left there must go.
+    /// Resets the git repositories in the copy. They hold nothing of the user's, so any file that a
+    /// build has added, such as a branch or a lock, is deleted.
     fn prepare_repositories(
         &mut self,
         listing: &Listing,
@@ -277,7 +302,7 @@ impl BuildDir {
     }
 }
 
-/// By the file system's own clock.
+/// Sets the mtime of `file` to the current time of the file system's clock.
 fn touch(file: &Path) -> Result<()> {
     Ok(set_mtime(file, NewMtime::Now, Symlinks::Follow)?)
 }

@@ -1,4 +1,5 @@
-//! Ends a build whose `mamtest` is killed outright. Else it would go on, in a folder that is not locked.
+//! The watchdog is a small shell process that kills the build if `mamtest` itself is killed, as by
+//! SIGKILL. Without it, the build would keep running in a folder that is no longer locked.
 
 use std::fs::File;
 use std::io::Write;
@@ -11,13 +12,16 @@ use rustix::process::Pid;
 
 use crate::support::suspension;
 
-/// It waits for the end of its input, which only our death brings, and notes the time in a file.
+/// The watchdog's script. It reads the build's process group, and then waits for the end of its
+/// standard input, which comes only when `mamtest` dies. It then kills the group and writes the file
+/// `$0`, whose mtime records when the build ended.
 const SCRIPT: &str = r#"read group && { read nothing; kill -s KILL -- "-$group"; }; echo > "$0""#;
 
 pub struct Watchdog(Child);
 
 impl Watchdog {
-    /// It shares `lock`, and so holds that until the build is dead.
+    /// Starts the watchdog. It inherits `lock` as its standard output, so the build folder stays
+    /// locked until the build has been killed.
     pub fn start(lock: &File, end_file: &Path) -> Result<Watchdog> {
         let mut shell = Command::new("/bin/sh");
         shell.args(["-c", SCRIPT]).arg(end_file).process_group(0);
@@ -25,9 +29,13 @@ impl Watchdog {
         Ok(Watchdog(suspension::prepare(&mut shell).spawn()?))
     }
 
+    /// Gives the watchdog the process group that it must kill if we die.
     pub fn guard(&mut self, group: Pid) -> Result<()> {
         let line = format!("{}\n", group.as_raw_pid());
-        Ok(self.0.stdin.iter_mut().try_for_each(|input| input.write_all(line.as_bytes()))?)
+        if let Some(input) = &mut self.0.stdin {
+            input.write_all(line.as_bytes())?;
+        }
+        Ok(())
     }
 }
 

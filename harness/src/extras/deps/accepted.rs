@@ -1,4 +1,5 @@
-//! The list of findings that a project lives with, so that only new ones fail its checks.
+//! Reads and writes the accept-list: the known findings that a project tolerates, so that only new
+//! findings fail its checks.
 
 use std::collections::HashMap;
 use std::fs;
@@ -11,7 +12,8 @@ use super::finding::Finding;
 use crate::support::saving::{self, FileKind};
 use crate::support::{scope, text};
 
-/// Format 1 has no `INSTALL_ROOT`, and none of the escapes of `escaped`.
+/// The line that names the current format. Format 1 has neither the `%{INSTALLROOT}` prefix nor the
+/// escapes that the function `escaped` writes.
 const FORMAT: &str = "format 2";
 const INSTALL_ROOT: &str = "%{INSTALLROOT}";
 const PREAMBLE: &str = "\
@@ -22,9 +24,12 @@ const PREAMBLE: &str = "\
 #[derive(Default)]
 pub struct Accepted {
     entries: Vec<AcceptedFinding>,
-    /// Indices of `entries`. In format 1, what looks like a comment may be part of a name.
+    /// Maps the text of an entry to its indexes in `entries`. Each entry is stored both with and
+    /// without its comment, because in format 1 what looks like a comment may be part of a name.
     by_text: HashMap<String, Vec<usize>>,
+    /// The entries that contain a `*`, each with its index in `entries`.
     patterns: Vec<(WildMatch, usize)>,
+    /// Whether the file already has the line `format 2`.
     has_format: bool,
 }
 
@@ -66,7 +71,9 @@ impl Accepted {
                 let index = self.entries.len();
                 for text in [entry, &whole] {
                     self.by_text.entry(text.to_owned()).or_default().push(index);
-                    self.patterns.extend(text.contains('*').then(|| (WildMatch::new(text), index)));
+                    if text.contains('*') {
+                        self.patterns.push((WildMatch::new(text), index));
+                    }
                 }
                 self.entries.push(AcceptedFinding {
                     line: number,
@@ -82,7 +89,7 @@ impl Accepted {
         Ok(())
     }
 
-    /// Also notes which entries have been of use.
+    /// Returns whether any entry matches `finding`, and marks those entries as matched.
     pub fn covers(&mut self, finding: &Finding) -> bool {
         let mut indices: Vec<usize> = Vec::new();
         for line in [literal_line(finding), portable_line(finding)] {
@@ -94,7 +101,9 @@ impl Accepted {
                     .map(|(_, index)| index),
             );
         }
-        indices.iter().for_each(|&index| self.entries[index].has_matched = true);
+        for &index in &indices {
+            self.entries[index].has_matched = true;
+        }
         !indices.is_empty()
     }
 
@@ -102,7 +111,8 @@ impl Accepted {
         self.entries.iter().filter(|entry| !entry.has_matched)
     }
 
-    /// All that the file holds stays, since its comments and patterns are the user's.
+    /// Appends `findings` to the accept-list `file`, which may be new. The existing content is kept,
+    /// because it may have the user's comments and patterns.
     pub fn append(&self, file: &Path, findings: &[Finding]) -> Result<()> {
         let known = if file.is_file() { fs::read(file)? } else { Vec::new() };
         let mut added = match known.last() {
@@ -118,18 +128,21 @@ impl Accepted {
     }
 }
 
-/// A comment begins with `#`, at the start of a line or after a blank.
+/// Removes the comment from `line`. A comment begins with a `#` at the start of the line or after a
+/// blank.
 fn without_comment(line: &str) -> &str {
     let mut marks = line.match_indices('#').map(|(index, _)| index);
     let start = marks.find(|&index| index == 0 || line[..index].ends_with([' ', '\t']));
     line[..start.unwrap_or(line.len())].trim_end()
 }
 
+/// Formats a finding as an entry of format 1, with its paths spelled out.
 fn literal_line(Finding { kind, file, rule, .. }: &Finding) -> String {
     format!("{}\t{}\t{}\t{file}", scope::name_of(kind), rule.folder, rule.name)
 }
 
-/// The same on every site.
+/// Formats a finding as an entry of format 2. The install root is written as `%{INSTALLROOT}`, so the
+/// entry is the same on every host.
 fn portable_line(Finding { kind, file, rule, install_root, .. }: &Finding) -> String {
     let portable = |name: &str| {
         let rest = install_root.as_ref().and_then(|root| name.strip_prefix(root.as_str()));
@@ -141,7 +154,7 @@ fn portable_line(Finding { kind, file, rule, install_root, .. }: &Finding) -> St
     [scope::name_of(kind), portable(&rule.folder), portable(&rule.name), portable(file)].join("\t")
 }
 
-/// So that no name is taken for a pattern or a comment.
+/// Escapes the characters of `name` that would be read as a wildcard or as the start of a comment.
 fn escaped(name: &str) -> String {
     name.replace('*', "\\x2a").replace('?', "\\x3f").replace('#', "\\x23")
 }

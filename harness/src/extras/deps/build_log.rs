@@ -1,4 +1,5 @@
-//! What a build has declared and what it has done, from the reference's journal and the watched files.
+//! The build log holds what a build has declared and what it has really done. The rules and actions
+//! come from the reference's journal, and the file accesses come from watching the copy.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Index;
@@ -16,13 +17,13 @@ define_index_type! { pub struct FileId = usize; }
 define_index_type! { pub struct RunId = usize; }
 define_index_type! { pub struct ActionId = usize; }
 define_index_type! {
-    /// Among the rules of one run.
+    /// The index of a rule among the rules of one run.
     pub struct RuleId = usize;
 }
 
 pub type PerRule<T> = IndexVec<RuleId, T>;
 
-/// The number of records that the journal had by then.
+/// A point in time during the build, measured as the number of journal records up to then.
 #[derive(Clone, Copy, Debug, Default, Hash, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Moment(usize);
 
@@ -48,18 +49,20 @@ impl Index<RuleId> for IndexMap<Vec<u8>, LoggedRule> {
 
 #[derive(Default)]
 pub struct BuildLog {
-    /// Absolute, and without links in their folders.
+    /// The paths of all known files. Each is absolute, with the links among its folders resolved.
     pub files: IndexSet<PathBuf>,
     pub runs: IndexVec<RunId, LoggedRun>,
-    /// In the order of their starts.
+    /// The actions of all runs, in the order in which they started.
     pub actions: IndexVec<ActionId, LoggedAction>,
-    /// By anything, the reference included.
+    /// The files that any process has read, including the reference itself.
     pub ever_read: HashSet<FileId>,
-    /// For each file that the build has written, the last action to do so, if it was one.
+    /// For each file that the build has written, the last action to write it. The value is `None` if
+    /// the last write happened outside any action.
     pub writers: HashMap<FileId, Option<ActionId>>,
-    /// The real path of each, since leaves may reach one by different ways.
+    /// A cache of the canonical path of each Mamfile. Different leaves may reach one Mamfile by
+    /// different paths.
     mamfiles: HashMap<PathBuf, PathBuf>,
-    /// What has begun and not ended, outermost first.
+    /// The runs, actions and probes that have started but not ended, outermost first.
     open: Vec<InProgress>,
     now: Moment,
 }
@@ -74,28 +77,32 @@ enum InProgress {
 /// One invocation of the reference.
 #[derive(Default)]
 pub struct LoggedRun {
-    /// Its working directory, and then its source folders.
+    /// The run's working folder at index 0, followed by the source folders of its viewpath.
     pub homes: Vec<PathBuf>,
     pub mamfile: PathBuf,
+    /// The names and canonical paths of `INSTALLROOT` and `PACKAGEROOT`, if they are set.
     pub roots: Vec<(&'static str, PathBuf)>,
     /// Whether an action that leaves no target makes its parent due.
-    pub dates_actions: bool,
-    /// The action that has started it.
+    pub allows_missing_targets: bool,
+    /// The action that started this run, if it is a recursive one.
     pub parent: Option<ActionId>,
     pub rules: IndexMap<Vec<u8>, LoggedRule>,
-    /// A rule and a prerequisite, in the order in which ages were passed on.
+    /// The dependencies as pairs of a rule and its prerequisite, in the order in which the reference
+    /// propagated mtimes along them.
     pub edges: Vec<(RuleId, RuleId)>,
     pub actions: Vec<ActionId>,
     pub own_reads: Vec<OwnRead>,
-    /// Those that `-j` could still be running.
+    /// The actions that nothing has waited for yet, and that could still be running under `-j`.
     unawaited: HashSet<ActionId>,
     blocks_read: usize,
 }
 
 #[derive(Default)]
 pub struct LoggedRule {
-    /// Of several, the one with the action, or else the first.
+    /// The block that defines the rule. If there are several, this is the one with the action, or
+    /// else the first.
     pub block: Option<LoggedBlock>,
+    /// Whether the rule has more than one block.
     pub is_repeated: bool,
     pub found_elsewhere: Option<PathBuf>,
     pub is_virtual: bool,
@@ -103,7 +110,7 @@ pub struct LoggedRule {
     pub is_ignored: bool,
     pub is_optional: bool,
     pub action: Option<ActionId>,
-    /// When its latest block began.
+    /// When the rule's latest block began.
     opened: Moment,
 }
 
@@ -114,16 +121,16 @@ pub struct Location {
 }
 
 pub struct LoggedBlock {
-    /// For a `makp`, both are its line.
+    /// The line that opens the block. For a `makp`, `opened_at` and `done_at` are the same line.
     pub opened_at: Location,
     pub done_at: Location,
-    /// How many blocks of the run had ended before it.
+    /// How many blocks of the same run had ended before this one.
     pub order: usize,
     pub opened: Moment,
     pub ended: Moment,
 }
 
-/// A file that a line reads itself, as `incl` does.
+/// A file that the interpreter itself reads for a line of the Mamfile, as it does for `incl`.
 pub struct OwnRead {
     pub rule: RuleId,
     pub file: PathBuf,
@@ -135,21 +142,25 @@ pub struct LoggedAction {
     pub run: RunId,
     pub rule: RuleId,
     pub started: Moment,
-    /// From then on, `-j` cannot overlap anything with it.
+    /// When the run waited for this action. Under `-j`, nothing that starts later can overlap with
+    /// it.
     pub awaited: Moment,
     pub code: Vec<u8>,
-    /// Whether its files were restored from an earlier build.
+    /// Whether the action's outputs were restored from an earlier build instead of running it.
     pub is_reused: bool,
-    /// With those of the runs that it has started.
+    /// The files that the action has used, including those used by actions in the runs that it
+    /// started.
     pub touches: BTreeMap<FileId, Touch>,
 }
 
+/// How one action has used one file.
 #[derive(Clone, Copy)]
 pub struct Touch {
     pub usage: FileUsage,
-    /// This action, or one in a run that it has started. A writer counts for more than a reader.
+    /// The action that really used the file: either this action, or one in a run that it started. If
+    /// there are several, one that changed the file is preferred to one that read it.
     pub actor: ActionId,
-    /// The action that had written the file last.
+    /// The last action that had written the file before this action first used it.
     pub earlier_writer: Option<ActionId>,
 }
 
@@ -158,7 +169,7 @@ impl BuildLog {
         self.files.get_index_of(path).map(FileId::new)
     }
 
-    /// Takes one record of the journal.
+    /// Adds one record of the reference's journal to the log.
     pub fn take(&mut self, record: &Record) -> Result<()> {
         self.now.0 += 1;
         match (record, self.open.last().copied()) {
@@ -167,7 +178,8 @@ impl BuildLog {
             (Record::ActionEnded { .. }, Some(InProgress::Action(_) | InProgress::Probe)) => {
                 self.open.pop();
             }
-            // A probe that fails ends its run, and has no record of its own end.
+            // A failed compiler probe ends its run without a record of its own end, so close both
+            // here.
             (Record::RunEnded, Some(InProgress::Probe)) => {
                 self.open.truncate(self.open.len().saturating_sub(2))
             }
@@ -214,7 +226,7 @@ impl BuildLog {
             mamfile: real(run.mamfile).unwrap_or_default(),
             homes,
             roots: roots.filter_map(|(name, root)| Some((name, real(root)?))).collect(),
-            dates_actions: run.allows_missing_targets,
+            allows_missing_targets: run.allows_missing_targets,
             parent: self.open_actions().last().copied(),
             ..LoggedRun::default()
         });
@@ -222,13 +234,16 @@ impl BuildLog {
     }
 
     fn start(&mut self, run_id: RunId, name: &[u8], may_overlap: bool, code: &[u8]) {
-        let (run, action) = (&mut self.runs[run_id], self.actions.next_idx());
+        let run = &mut self.runs[run_id];
+        let action = self.actions.next_idx();
         let rule = run.rule_named(name);
         let logged = &mut run.rules[rule.index()];
         logged.action = Some(action);
         logged.is_repeated |= logged.block.take().is_some();
         run.actions.push(action);
-        run.unawaited.extend(may_overlap.then_some(action));
+        if may_overlap {
+            run.unawaited.insert(action);
+        }
         self.actions.push(LoggedAction {
             run: run_id,
             rule,
@@ -241,14 +256,19 @@ impl BuildLog {
         self.open.push(InProgress::Action(action));
     }
 
-    /// An empty `name` stands for all.
+    /// Records that `run` has waited for the action of the rule `name`, or for all of its actions if
+    /// `name` is empty.
     fn wait(&mut self, run: RunId, name: &[u8]) {
         let run = &mut self.runs[run];
-        let awaited: Vec<ActionId> = match run.rules.get(name).and_then(|rule| rule.action) {
-            _ if name.is_empty() => run.unawaited.drain().collect(),
-            action => action.into_iter().filter(|action| run.unawaited.remove(action)).collect(),
-        };
-        awaited.into_iter().for_each(|action| self.actions[action].awaited = self.now);
+        if name.is_empty() {
+            for action in run.unawaited.drain() {
+                self.actions[action].awaited = self.now;
+            }
+        } else if let Some(action) = run.rules.get(name).and_then(|rule| rule.action)
+            && run.unawaited.remove(&action)
+        {
+            self.actions[action].awaited = self.now;
+        }
     }
 
     fn end_block(&mut self, run: RunId, made: &MadeRule) {
@@ -279,7 +299,7 @@ impl BuildLog {
         Location { mamfile: known.or_insert_with_key(real).clone(), line: line.number }
     }
 
-    /// That of the innermost run.
+    /// Returns the working folder of the innermost run that is in progress.
     pub fn working_directory(&self) -> Option<&Path> {
         self.open.iter().rev().find_map(|open| match open {
             InProgress::Run(run) => Some(self.runs[*run].homes[0].as_path()),
@@ -287,15 +307,17 @@ impl BuildLog {
         })
     }
 
-    /// The action that has just begun will not run.
-    pub fn note_reuse(&mut self) {
+    /// Records that the action which has just started will not run, because its outputs were
+    /// restored.
+    pub fn record_reuse(&mut self) {
         if let Some(&InProgress::Action(action)) = self.open.last() {
             self.actions[action].is_reused = true;
         }
     }
 
-    /// Something has just touched `path`.
-    pub fn note(&mut self, path: &Path, mut usage: FileUsage) {
+    /// Records a use of `path`. If an action is running, the use is attributed to that action and to
+    /// each action that encloses it through a recursive run.
+    pub fn record_usage(&mut self, path: &Path, mut usage: FileUsage) {
         let file = self.file_id(path);
         let file = file.unwrap_or_else(|| self.files.insert_full(path.to_owned()).0.into());
         let actor = if let Some(&InProgress::Action(action)) = self.open.last() {
@@ -311,7 +333,8 @@ impl BuildLog {
             self.ever_read.insert(file);
         }
         let Some(actor) = actor else { return };
-        // Too many actions list their own folder, as for `rm -f x.*`.
+        // Ignore an action's listing of its own working folder. Too many actions do that harmlessly,
+        // for example to expand `rm -f x.*`.
         usage.lists &= self.working_directory() != Some(path);
         for action in self.open_actions() {
             let touch = Touch { usage, actor, earlier_writer };
@@ -330,13 +353,14 @@ impl BuildLog {
         self.open.iter().filter_map(action).collect()
     }
 
-    /// `action`, or the action of `run` that it lies within.
-    pub fn lifted(&self, action: ActionId, run: RunId) -> Option<ActionId> {
+    /// Returns `action` if it belongs to `run`. Otherwise returns the action of `run` that started
+    /// the recursive run in which `action` lies, if there is one.
+    pub fn enclosing_action(&self, action: ActionId, run: RunId) -> Option<ActionId> {
         let parent = |&action: &ActionId| self.runs[self.actions[action].run].parent;
         std::iter::successors(Some(action), parent).find(|&action| self.actions[action].run == run)
     }
 
-    /// What tells an action in any build: its folder and its rule.
+    /// Returns the working folder and the rule name of `action`, which identify it across builds.
     pub fn identity(&self, action: &LoggedAction) -> (&Path, &[u8]) {
         let run = &self.runs[action.run];
         (&run.homes[0], run.name(action.rule))
@@ -352,11 +376,12 @@ impl LoggedRun {
         (0..self.rules.len()).map(RuleId::new)
     }
 
-    /// A table with one value for each rule.
+    /// Builds a table with one value for each rule.
     pub fn per_rule<T>(&self, value: impl FnMut(RuleId) -> T) -> PerRule<T> {
         self.rule_ids().map(value).collect()
     }
 
+    /// Returns the id of the rule `name`, and adds the rule if it is new.
     fn rule_named(&mut self, name: &[u8]) -> RuleId {
         let known = self.rule_id(name);
         known.unwrap_or_else(|| {
@@ -372,7 +397,7 @@ impl LoggedRun {
         self.homes[0].join(path(self.name(rule)))
     }
 
-    /// Where the rule's file is.
+    /// Returns the path of the rule's file, which may have been found through the viewpath.
     pub fn file(&self, rule: RuleId) -> PathBuf {
         self.rules[rule].found_elsewhere.clone().unwrap_or_else(|| self.target(rule))
     }
@@ -381,7 +406,7 @@ impl LoggedRun {
         self.rules[rule].block.as_ref()
     }
 
-    /// Whether the block of `rule` has ended before that of `other` does.
+    /// Whether the block of `rule` ends before the block of `other` ends.
     pub fn precedes(&self, rule: RuleId, other: RuleId) -> bool {
         self.block(rule).zip(self.block(other)).is_some_and(|(one, other)| one.order < other.order)
     }

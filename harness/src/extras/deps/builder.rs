@@ -1,4 +1,5 @@
-//! Builds the copy as often as `deps` needs, and runs no action whose result it has.
+//! Builds the copy of the tree as often as `deps` needs. An action whose result is known from an
+//! earlier build is not run again: its outputs are restored instead.
 
 use std::collections::BTreeSet;
 use std::env;
@@ -18,7 +19,8 @@ use crate::trees::observe::recorder::Recorder;
 use crate::trees::stamp::Time;
 use crate::trees::tree_copy::{Built, TreeCopy};
 
-/// A failed build knows nothing of the actions after its failure, so some earlier ones are kept too.
+/// How many histories (records of one build's actions) are stored. A failed build has no record of
+/// the actions after its failure, so the histories of some earlier builds are kept too.
 const MAX_HISTORIES: usize = 4;
 
 pub struct Builder<'a> {
@@ -27,20 +29,23 @@ pub struct Builder<'a> {
     listing: Listing,
     listed_at: Time,
     store: Store,
+    /// Whether the user keeps the copy with `--keep`.
     is_kept: bool,
+    /// The command, the edition and `PATH`. An action is reused only if these are unchanged.
     setting: Vec<u8>,
     /// The builds whose actions may be reused, the latest first.
     histories: Vec<ActionHistory>,
-    /// Whether the products in the copy are those of the first build.
-    has_first_products: bool,
+    /// Whether the outputs in the copy are the same as after the first build.
+    has_first_outputs: bool,
 }
 
 impl<'a> Builder<'a> {
-    /// `copy` is the root of `tree_copy`.
+    /// Creates the builder. `copy` must be the build folder at the root of `tree_copy`.
     pub fn new(tree_copy: &'a TreeCopy, copy: BuildDir, is_kept: bool) -> Result<Builder<'a>> {
         let store =
             Store(if is_kept { copy.path.join(ACTIONS) } else { tree_copy.scratch_path(ACTIONS) });
-        let (listed_at, listing) = (copy.now()?, tree_copy.faithful_listing()?);
+        let listed_at = copy.now()?;
+        let listing = tree_copy.faithful_listing()?;
         let setting = (&tree_copy.command, tree_copy.edition, env::var_os("PATH"));
         let setting = format!("{setting:?}").into_bytes();
         let histories = store.read()?;
@@ -53,16 +58,18 @@ impl<'a> Builder<'a> {
             is_kept,
             setting,
             histories,
-            has_first_products: true,
+            has_first_outputs: true,
         })
     }
 
-    /// The build of the tree as it is, whose results the later ones use.
+    /// Builds the unmodified tree in a fresh copy. Later builds reuse the results of its actions.
     pub fn first_build(&mut self) -> Result<BuildLog> {
         self.renew()?;
         let (mut built, build_log, mut history) = self.record()?;
         let mut build_log = build_log?;
-        // Only now is it known that some of the user's files in the folder stand in for targets.
+        // A file that the user has left in the build folder may have the name of a target, so that
+        // the target's action did not run. That shows only after a build, so set it aside and build
+        // again.
         if self.copy.clear_targets(&idle_targets(&build_log))? {
             self.histories.insert(0, history);
             self.renew()?;
@@ -74,7 +81,7 @@ impl<'a> Builder<'a> {
             self.histories.clear();
         }
         while self.histories.len() >= MAX_HISTORIES {
-            // The last one stays, since it may be the only one of a whole build.
+            // Keep the oldest history, because it may be the only one that covers a complete build.
             self.histories.remove(self.histories.len() - 2);
         }
         self.histories.insert(0, history);
@@ -85,34 +92,36 @@ impl<'a> Builder<'a> {
         Ok(build_log)
     }
 
-    /// Makes the copy a fresh one.
+    /// Turns the copy into a fresh one, without outputs.
     pub fn renew(&mut self) -> Result<()> {
         self.copy.renew(&self.listing, self.listed_at)
     }
 
-    /// From the next `renew` on, an edit of `file` does not change what git answers.
+    /// Makes git in the copy ignore our edits of `file`, starting with the next `renew`.
     pub fn hide_from_git(&mut self, file: &Path) {
         self.listing.overlook(file.strip_prefix(&self.tree_copy.root).unwrap_or(file));
     }
 
-    /// After `renew`.
+    /// Builds everything and records the file accesses. Call `renew` first.
     pub fn clean_build(&mut self) -> Result<(Built, BuildLog)> {
         let (built, build_log, history) = self.record()?;
         let is_like_first = self.histories.iter().all(|first| first.accesses == history.accesses);
-        self.has_first_products = built.succeeded() && is_like_first;
+        self.has_first_outputs = built.succeeded() && is_like_first;
         Ok((built, build_log?))
     }
 
-    /// A build folder must not stay with the products of an edit that was only tried.
+    /// Rebuilds a kept build folder from the unmodified tree, if it holds the outputs of a trial
+    /// edit.
     pub fn leave_built(&mut self) -> Result<()> {
-        if self.is_kept && !self.has_first_products {
+        if self.is_kept && !self.has_first_outputs {
             self.renew()?;
             self.clean_build()?;
         }
         Ok(())
     }
 
-    /// A build in which every action that is due runs. The account tells nothing of files.
+    /// Builds again in the copy as it is, and really runs every action that is due. The returned log
+    /// has no file accesses.
     pub fn rebuild(&mut self) -> Result<(Built, BuildLog)> {
         let (built, build_log) = watch::build(self.tree_copy, &mut self.copy, None)?;
         Ok((built, build_log?))
@@ -126,16 +135,17 @@ impl<'a> Builder<'a> {
         if self.is_kept
             && let Ok(build_log) = &build_log
         {
-            self.copy.note_scripts(script_digests(build_log, self.tree_copy.relay.folder()))?;
+            self.copy.record_scripts(script_digests(build_log, self.tree_copy.relay.folder()))?;
         }
         Ok((built, build_log, history))
     }
 
+    /// Whether the copy's file system lets us see that a symbolic link was followed.
     pub fn sees_links(&self) -> bool {
         links::are_dated_in(&self.tree_copy.root)
     }
 
-    /// Whether `file` in the copy is one of the user's own tree.
+    /// Whether `file`, a path in the copy, was copied from a file in the user's tree.
     pub fn is_users(&self, file: &Path) -> bool {
         file.strip_prefix(&self.tree_copy.root).is_ok_and(|name| {
             self.listing.sources.contains_key(name) && self.tree_copy.original.join(name).is_file()
@@ -148,8 +158,11 @@ fn idle_targets(build_log: &BuildLog) -> Vec<PathBuf> {
     let mut targets = Vec::new();
     for run in &build_log.runs {
         let idle = run.rules.iter().filter(|(_, rule)| rule.is_generated && rule.action.is_none());
-        targets
-            .extend(idle.filter_map(|(name, _)| run.homes[0].join(path(name)).canonicalize().ok()));
+        for (name, _) in idle {
+            if let Ok(target) = run.homes[0].join(path(name)).canonicalize() {
+                targets.push(target);
+            }
+        }
     }
     targets
 }
@@ -158,8 +171,9 @@ fn script_digests(build_log: &BuildLog, relay_folder: &Path) -> BTreeSet<String>
     let mut digests = BTreeSet::new();
     for run in &build_log.runs {
         for (name, rule) in &run.rules {
-            let action = rule.action.map(|action| &build_log.actions[action]);
-            digests.extend(action.map(|action| script_digest(name, &action.code, relay_folder)));
+            if let Some(action) = rule.action {
+                digests.insert(script_digest(name, &build_log.actions[action].code, relay_folder));
+            }
         }
     }
     digests

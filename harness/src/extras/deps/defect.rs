@@ -1,4 +1,5 @@
-//! One thing that is wrong in one run.
+//! A defect is one problem with the dependencies of one run: a race, an undeclared read or an unused
+//! source.
 
 use serde::Serialize;
 
@@ -15,15 +16,19 @@ pub enum DefectKind {
 pub struct Defect {
     pub kind: DefectKind,
     pub file: FileId,
-    /// The run and the rule that read the file, write it later, or declare it in vain.
+    /// The run and the rule to report: the rule that reads the file, that writes it second, or that
+    /// declares it without reading it.
     pub culprit: (RunId, RuleId),
-    /// In a race, the other action.
+    /// The other action, if the defect is a race.
     pub rival: Option<ActionId>,
-    /// The rule of this run that lacks a prerequisite, and that one, if it is a rule already.
+    /// The rule of the analyzed run that lacks a prerequisite. It may differ from `culprit`, for
+    /// example if that lies in a recursive run.
     pub lacking: RuleId,
+    /// The missing prerequisite, if a rule for it exists already. For an unused source, this is the
+    /// rule of that source.
     pub needed: Option<RuleId>,
-    /// Whether it has to wait for that one, but takes nothing from it.
+    /// Whether `lacking` only has to wait for `needed`, and need not be remade when that changes.
     pub only_waits: bool,
-    /// If it is no action that needs the file, but this line.
+    /// The line that needs the file, if it is needed by a line of the Mamfile and not by an action.
     pub line: Option<Location>,
 }

@@ -1,23 +1,25 @@
-//! Builds a tree, and puts what is wrong with it into the user's terms.
+//! The main steps of `deps`: it builds the tree, finds the defects, looks for a patch, and converts
+//! the results to findings with the user's own names and paths.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 
+use super::analysis::Analysis;
 use super::build_log::{ActionId, BuildLog, FileId, LoggedRun, RuleId};
 use super::builder::Builder;
 use super::defect::{Defect, DefectKind};
 use super::finding::{self, Advice, Examination, Finding, PossibleRace, ReportedRule, RerunCost};
 use super::patch::{self, EditStyle, Need, Needs, Patch};
 use super::races::Doubt;
-use super::survey::Survey;
 use crate::extras::build_dir::BuildDir;
 use crate::support::{progress, text};
 use crate::trees::copy::OUTSIDE;
 use crate::trees::tree_copy::TreeCopy;
 
 const MAX_COSTS: usize = 5;
+/// The kinds of file access that `deps` cannot see. A clean report lists them.
 const UNSEEN: [&str; 4] = [
     "a mere test for a file",
     "files outside the tree or in .git",
@@ -25,7 +27,8 @@ const UNSEEN: [&str; 4] = [
     "an action's listing of its own folder",
 ];
 
-/// `keep` is the folder of `--keep`. Only the findings that `is_wanted` are reported and mended.
+/// Builds the tree and returns its findings. `keep` is the folder that `--keep` names. Only the
+/// findings for which `is_wanted` returns true are reported and fixed.
 pub fn examine(
     mut tree_copy: TreeCopy,
     keep: Option<&Path>,
@@ -41,11 +44,13 @@ pub fn examine(
         !build_log.actions.is_empty(),
         "the build ran no action, so there is nothing to check: clean the tree first"
     );
-    let surveys = Survey::of_all(&build_log, wants_unused);
-    let (mut unused, mut findings, mut needs) = (Vec::new(), Vec::new(), Needs::new());
-    for (run, survey) in surveys.iter_enumerated() {
-        for defect in &survey.defects {
-            let finding = describe(survey, defect, &tree_copy);
+    let analyses = Analysis::of_all(&build_log, wants_unused);
+    let mut unused = Vec::new();
+    let mut findings = Vec::new();
+    let mut needs = Needs::new();
+    for (run, analysis) in analyses.iter_enumerated() {
+        for defect in &analysis.defects {
+            let finding = describe(analysis, defect, &tree_copy);
             if !is_wanted(&finding) {
                 continue;
             } else if defect.kind == DefectKind::Unused {
@@ -57,7 +62,7 @@ pub fn examine(
         }
     }
     let rules = build_log.runs.iter().flat_map(|run| run.rules.values());
-    let doubts = surveys.iter().flat_map(|survey| &survey.doubts);
+    let doubts = analyses.iter().flat_map(|analysis| &analysis.doubts);
     let mut found = Examination {
         actions: build_log.actions.len(),
         reused: build_log.actions.iter().filter(|action| action.is_reused).count(),
@@ -66,14 +71,14 @@ pub fn examine(
         not_judged: doubts.map(|doubt| describe_doubt(&build_log, doubt, &tree_copy)).collect(),
         ..Examination::default()
     };
-    found
-        .unseen
-        .extend((!builder.sees_links()).then_some("the use of a link, on this file system"));
-    if surveys.iter().any(Survey::lacks_a_target) {
+    if !builder.sees_links() {
+        found.unseen.push("the use of a link, on this file system");
+    }
+    if analyses.iter().any(Analysis::lacks_a_target) {
         found.unseen.push("what is read for a target that is missing at the end, as after `clean`");
     }
     if !needs.is_empty() {
-        let patch = patch::find(&tree_copy, &mut builder, &build_log, &surveys, needs)?;
+        let patch = patch::find(&tree_copy, &mut builder, &build_log, &analyses, needs)?;
         builder.leave_built()?;
         add_patch(&mut found, &mut findings, patch, &tree_copy);
     }
@@ -81,7 +86,8 @@ pub fn examine(
     Ok(Examination { findings: finding::arranged(findings), ..found })
 }
 
-/// `findings` are in the order of the needs.
+/// Adds the edits, costs and caveats of `patch` to the report. `findings` must be in the same order
+/// as the needs that the patch was made for, because a `NeedId` is used as an index into it.
 fn add_patch(
     found: &mut Examination,
     findings: &mut [Finding],
@@ -102,9 +108,9 @@ fn add_patch(
         found.edits.push(advice(edit.text()));
     }
     found.edits.sort_by(|one, other| (&one.mamfile, other.line).cmp(&(&other.mamfile, one.line)));
-    patch.obstacles.into_iter().for_each(|(need, reason)| {
-        findings[need.index()].not_mended = Some(tree_copy.relative(&reason))
-    });
+    for (need, reason) in patch.obstacles {
+        findings[need.index()].not_mended = Some(tree_copy.relative(&reason));
+    }
     let costs = patch.costs.iter().take(MAX_COSTS);
     found.costs = costs
         .map(|cost| RerunCost {
@@ -119,14 +125,15 @@ fn add_patch(
                 .to_owned(),
         );
     }
-    let products = patch.products_of_mamfiles.iter().map(|file| shown(file, tree_copy));
+    let outputs = patch.outputs_of_mamfile_readers.iter().map(|file| shown(file, tree_copy));
     found.caveats.extend(
-        products
-            .map(|file| format!("{file} may change, since its action reads an edited Mamfile.")),
+        outputs.map(|file| format!("{file} may change, since its action reads an edited Mamfile.")),
     );
     found.diff = patch.diff;
 }
 
+/// Formats a path in the copy as the user knows it: relative to the tree, or absolute if the file was
+/// copied from outside the tree.
 fn shown(path: &Path, tree_copy: &TreeCopy) -> String {
     match path.strip_prefix(tree_copy.root.join(OUTSIDE)) {
         Ok(outside) => text::path(Path::new("/").join(outside)),
@@ -134,7 +141,8 @@ fn shown(path: &Path, tree_copy: &TreeCopy) -> String {
     }
 }
 
-/// `placed` is the rule whose line is given.
+/// Describes `rule` for the report. The Mamfile and the line are taken from the block of the rule
+/// `placed`.
 fn describe_rule(
     run: &LoggedRun,
     rule: RuleId,
@@ -163,15 +171,17 @@ fn describe_doubt(build_log: &BuildLog, doubt: &Doubt, tree_copy: &TreeCopy) -> 
     }
 }
 
-fn describe(survey: &Survey, defect: &Defect, tree_copy: &TreeCopy) -> Finding {
-    let (build_log, (run, rule)) = (survey.build_log, defect.culprit);
-    let declared = defect.needed.filter(|_| defect.kind == DefectKind::Unused);
+fn describe(analysis: &Analysis, defect: &Defect, tree_copy: &TreeCopy) -> Finding {
+    let build_log = analysis.build_log;
+    let (run, rule) = defect.culprit;
+    let declared = if defect.kind == DefectKind::Unused { defect.needed } else { None };
     let mut culprit =
         describe_rule(&build_log.runs[run], rule, declared.unwrap_or(rule), tree_copy);
     if let Some(at) = &defect.line {
-        (culprit.mamfile, culprit.line) = (shown(&at.mamfile, tree_copy), at.line);
+        culprit.mamfile = shown(&at.mamfile, tree_copy);
+        culprit.line = at.line;
     }
-    let mut roots = survey
+    let mut roots = analysis
         .run
         .roots
         .iter()
@@ -181,8 +191,8 @@ fn describe(survey: &Survey, defect: &Defect, tree_copy: &TreeCopy) -> Finding {
         file: shown(&build_log.files[defect.file], tree_copy),
         rule: culprit,
         rival: defect.rival.map(|action| describe_action(build_log, action, tree_copy)),
-        other_leaf: defect.kind == DefectKind::Stale && is_of_another_leaf(survey, defect.file),
-        not_relinked: defect.kind == DefectKind::Stale && is_linked_into_program(survey, defect),
+        other_leaf: defect.kind == DefectKind::Stale && is_of_another_leaf(analysis, defect.file),
+        not_relinked: defect.kind == DefectKind::Stale && is_linked_into_program(analysis, defect),
         advice: Vec::new(),
         not_mended: None,
         install_root: roots
@@ -191,22 +201,25 @@ fn describe(survey: &Survey, defect: &Defect, tree_copy: &TreeCopy) -> Finding {
     }
 }
 
-fn is_linked_into_program(survey: &Survey, defect: &Defect) -> bool {
+/// Whether the defect's file is a library or an object, and the target that reads it is executable.
+fn is_linked_into_program(analysis: &Analysis, defect: &Defect) -> bool {
     let name =
-        survey.build_log.files[defect.file].file_name().unwrap_or_default().to_string_lossy();
+        analysis.build_log.files[defect.file].file_name().unwrap_or_default().to_string_lossy();
     let is_library = name.split('.').skip(1).any(|suffix| ["a", "o", "so"].contains(&suffix));
     let can_run =
         |target: std::fs::Metadata| target.is_file() && target.permissions().mode() & 0o100 != 0;
-    is_library && survey.run.target(defect.lacking).metadata().is_ok_and(can_run)
+    is_library && analysis.run.target(defect.lacking).metadata().is_ok_and(can_run)
 }
 
-fn is_of_another_leaf(survey: &Survey, file: FileId) -> bool {
-    let Survey { build_log, run, .. } = survey;
+/// Whether `file` was made outside the analyzed run's folder, or is a source in another leaf's
+/// folders.
+fn is_of_another_leaf(analysis: &Analysis, file: FileId) -> bool {
+    let Analysis { build_log, run, .. } = analysis;
     match build_log.writers.get(&file) {
         Some(Some(writer)) => {
             build_log.runs[build_log.actions[*writer].run].homes[0] != run.homes[0]
         }
-        // A build script or the probe has made it.
+        // The file was written outside any action, by a build script or by the compiler probe.
         Some(None) => true,
         None => {
             let mut homes = build_log.runs.iter().flat_map(|other| &other.homes);

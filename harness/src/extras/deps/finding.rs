@@ -1,4 +1,5 @@
-//! What `deps` reports, in the user's terms: names, and paths within their own tree.
+//! The data of the report of `deps`. It uses the user's own terms: rule names, and paths within the
+//! tree.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -10,24 +11,25 @@ pub use super::defect::DefectKind;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Examination {
-    /// The gravest first.
+    /// The findings, with the most serious first.
     pub findings: Vec<Finding>,
-    /// Those of all findings, from the end of each Mamfile to its start.
+    /// The edits for all findings. They are ordered from the end of each Mamfile to its start, so
+    /// that making one does not change the line numbers of the next.
     pub edits: Vec<Advice>,
     #[serde(skip)]
     pub diff: Vec<u8>,
-    /// The dearest first.
+    /// The sources for which the patch adds the most reruns, with the most expensive first.
     pub costs: Vec<RerunCost>,
-    /// What the proof of the edits has left open.
+    /// Sentences about what the trial builds could not verify about the edits.
     pub caveats: Vec<String>,
-    /// What no finding could have told of.
+    /// The kinds of file access that could not be seen, and so could not lead to a finding.
     pub unseen: Vec<&'static str>,
-    /// What may or may not be a race.
+    /// The possible races that could be neither confirmed nor ruled out.
     pub not_judged: Vec<PossibleRace>,
     pub actions: usize,
-    /// Those that did not run, since a build folder had their results.
+    /// The number of actions that did not run, because the folder of `--keep` had their results.
     pub reused: usize,
-    /// Rules whose actions were not due, so that nothing is known of them.
+    /// The number of rules whose actions were not due, so that their file accesses are unknown.
     pub idle_rules: usize,
 }
 
@@ -39,14 +41,15 @@ pub struct Finding {
     pub rule: ReportedRule,
     /// In a race, the rule of the other action.
     pub rival: Option<ReportedRule>,
-    /// Whether the file is made or kept by another Mamfile than the rule's.
+    /// Whether the file is an output or a source of another leaf than the rule's own.
     pub other_leaf: bool,
     /// Whether the rule makes a program, and the file is a library or an object.
     pub not_relinked: bool,
     pub advice: Vec<Advice>,
-    /// The reason, if the advice does not mend it.
+    /// Why the edits do not fix this finding, or `None` if they do.
     pub not_mended: Option<String>,
-    /// `INSTALLROOT`, if it lies below the top of the tree. Its path may hold the name of the site.
+    /// The path of `INSTALLROOT`, if it lies below the top of the tree. The accept-list replaces this
+    /// prefix, because it may differ from host to host.
     #[serde(skip)]
     pub install_root: Option<String>,
 }
@@ -55,13 +58,14 @@ pub struct Finding {
 pub struct ReportedRule {
     #[serde(rename = "rule")]
     pub name: String,
-    /// Where its run worked.
+    /// The working folder of the run that has the rule.
     pub folder: String,
     pub mamfile: String,
     pub line: usize,
 }
 
-/// `rule` writes in a folder that `rival` makes, and has a `mkdir` of its own, of an unknown path.
+/// A possible race for the folder `file`. `rule` writes in that folder, and `rival` creates it.
+/// `rule` also has a `mkdir` of its own, but we cannot tell which path that creates.
 #[derive(Debug, Serialize)]
 pub struct PossibleRace {
     pub file: String,
@@ -70,11 +74,13 @@ pub struct PossibleRace {
     pub rival: ReportedRule,
 }
 
+/// One edit of a Mamfile.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Advice {
     pub mamfile: String,
     pub line: usize,
-    /// Whether `text` takes the place of that line, or follows it.
+    /// Whether `text` replaces the line with the number `line`. Otherwise it is inserted after that
+    /// line.
     pub replaces: bool,
     pub text: String,
 }
@@ -88,18 +94,20 @@ pub struct RerunCost {
 }
 
 impl Finding {
-    /// The findings of one section of the report have the same.
+    /// Returns the sort key of the report's section for this finding. Findings with equal keys share
+    /// a section.
     pub fn section(&self) -> (DefectKind, bool, Reverse<bool>) {
         (self.kind, self.other_leaf, Reverse(self.other_leaf && self.not_relinked))
     }
 
+    /// Returns the key by which duplicate findings are recognized.
     pub fn identity(&self) -> (DefectKind, String, String, String) {
         (self.kind, self.file.clone(), self.rule.folder.clone(), self.rule.name.clone())
     }
 }
 
-/// Each pair of rule and file once, with those of one file together. Races come first, and then
-/// the files with the most readers.
+/// Merges duplicate findings and sorts them for the report. Races come first. Within a section, the
+/// findings for one file are adjacent, and the files with the most findings come first.
 pub fn arranged(findings: Vec<Finding>) -> Vec<Finding> {
     let mut merged: IndexMap<_, Finding> = IndexMap::new();
     for mut finding in findings {
@@ -115,7 +123,9 @@ pub fn arranged(findings: Vec<Finding>) -> Vec<Finding> {
     let mut findings: Vec<Finding> = merged.into_values().collect();
     let group = |finding: &Finding| (finding.section(), finding.file.clone());
     let mut sizes = HashMap::new();
-    findings.iter().for_each(|finding| *sizes.entry(group(finding)).or_insert(0_usize) += 1);
+    for finding in &findings {
+        *sizes.entry(group(finding)).or_insert(0_usize) += 1;
+    }
     findings.sort_by_cached_key(|finding| {
         (finding.section(), Reverse(sizes[&group(finding)]), finding.file.clone())
     });

@@ -1,7 +1,7 @@
-//! Whether an action would make a folder if it were missing.
+//! Decides whether an action would create a folder itself if that folder were missing.
 //!
-//! A `mkdir -p` that finds its folder leaves no event. So the action's code must tell, and that of
-//! the scripts that it has run.
+//! A `mkdir -p` causes no file event when its folder exists already. So the answer has to come from
+//! the text of the action, and of the scripts that the action has run.
 
 use std::collections::HashMap;
 use std::fs;
@@ -15,7 +15,8 @@ use crate::trees::observe::names;
 
 const INTERPRETERS: [&str; 8] = [".", "sh", "bash", "ksh", "env", "exec", "perl", "python3"];
 
-/// Ordered, so that the strongest answer of several commands counts.
+/// Whether some code would create a given folder. The variants are ordered so that the maximum gives
+/// the combined answer for several commands.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum MakesFolder {
     No,
@@ -24,10 +25,11 @@ pub enum MakesFolder {
     Yes,
 }
 
-/// For each script that has been looked at, its commands that make folders.
+/// A cache of the folder-creating commands in each script that has been parsed.
 #[derive(Default)]
 pub struct FolderMakers(HashMap<FileId, FolderCommands>);
 
+/// The commands of one action or script that may create folders.
 struct FolderCommands {
     text: Vec<u8>,
     /// Whether the code changes its working directory, so that a relative name may mean any folder.
@@ -43,10 +45,14 @@ impl FolderMakers {
         maker: ActionId,
         folder: FileId,
     ) -> MakesFolder {
-        let (files, user) = (&build_log.files, &build_log.actions[user]);
-        let (here, folder) = (&build_log.runs[user.run].homes[0], &files[folder]);
+        let files = &build_log.files;
+        let user = &build_log.actions[user];
+        let here = &build_log.runs[user.run].homes[0];
+        let folder = &files[folder];
         let programs: Vec<&Path> = commands(&user.code).filter_map(program).collect();
-        // A script that is only copied makes nothing. One that the maker has read too may have made it.
+        // Only scripts that the action runs count, not those that it merely reads or copies. We
+        // assume that a file is run if a command names it as its program, or if it is executable and
+        // `maker` has used it too, since that script may be what created the folder.
         let is_run = |file: FileId| {
             programs.iter().any(|program| program.file_name() == files[file].file_name())
                 || build_log.actions[maker].touches.contains_key(&file) && can_run(&files[file])
@@ -77,7 +83,8 @@ impl FolderCommands {
         }
     }
 
-    /// The action starts in the folder `here`.
+    /// Whether these commands would create `folder`. The action starts in the folder `here`.
+    /// `caller_moves` says whether the action that runs this script changes its working directory.
     fn judge(&self, here: &Path, folder: &Path, caller_moves: bool) -> MakesFolder {
         let judge_argument = |argument: &[u8]| {
             let name = path(argument);
@@ -97,7 +104,8 @@ impl FolderCommands {
                 MakesFolder::No
             }
         };
-        // A name with a blank or a comma is not among the pieces.
+        // `possible_names` splits text at blanks and punctuation, so it never yields a folder name
+        // that contains them. Any folder-creating command might create such a folder.
         let name = folder.file_name().unwrap_or_default().as_encoded_bytes();
         let is_split = names::possible_names(name).ne([name]);
         let least =
@@ -110,6 +118,8 @@ fn commands(code: &[u8]) -> impl Iterator<Item = &[u8]> {
     code.split(|byte| b"\n;&|".contains(byte))
 }
 
+/// Returns the program that `command` runs, skipping assignments, keywords and interpreters such as
+/// `sh`.
 fn program(command: &[u8]) -> Option<&Path> {
     let is_prelude = |word: &[u8]| {
         let keywords = ["if", "then", "else", "do", "{", "!"].iter().chain(&INTERPRETERS);
@@ -125,7 +135,8 @@ fn can_run(file: &Path) -> bool {
     rustix::fs::access(file, rustix::fs::Access::EXEC_OK).is_ok()
 }
 
+/// Returns the content of `file`, or nothing if it is binary or not a readable regular file.
 fn text_of(file: &Path) -> Vec<u8> {
-    let content = file.is_file().then(|| fs::read(file).ok()).flatten();
+    let content = if file.is_file() { fs::read(file).ok() } else { None };
     content.filter(|text| !text.contains(&0)).unwrap_or_default()
 }

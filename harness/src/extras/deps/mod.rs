@@ -1,14 +1,19 @@
-//! Holds what the actions of one serial build read and write against what is declared.
-//! See `docs/trees.md`.
+//! Implements `mamtest deps`, which finds missing dependencies. It compares what the actions of one
+//! serial build read and write with what the Mamfiles declare. See `docs/trees.md`.
 //!
 //! ```text
-//! builder -> watch -> build_log -> survey (races) -> patch -> examine -> finding
+//! builder -> watch -> build_log -> analysis (races) -> patch -> examine -> finding
 //! ```
+//!
+//! A *run* is one invocation of the reference. The *journal* is the stream of records in which the
+//! reference reports its rules and actions. A *defect* is a problem that the analysis of one run has
+//! found, and a *finding* is a defect as it is reported, with names and paths in place of ids.
 
-// Only the watching needs Linux, but without it the rest has no use.
+// Only the watching of files needs Linux, but the other modules are unused without it.
 #![cfg_attr(not(any(target_os = "linux", target_os = "android")), allow(dead_code))]
 
 pub mod accepted;
+mod analysis;
 mod build_log;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 mod builder;
@@ -21,7 +26,6 @@ mod folders;
 mod patch;
 mod paths;
 mod races;
-mod survey;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 mod watch;
 
@@ -30,7 +34,7 @@ pub use examine::examine;
 
 #[cfg(not(any(target_os = "linux", target_os = "android")))]
 pub fn examine(
-    _: super::tree_copy::TreeCopy,
+    _: crate::trees::tree_copy::TreeCopy,
     _: Option<&std::path::Path>,
     _: bool,
     _: impl FnMut(&finding::Finding) -> bool,

@@ -1,4 +1,5 @@
-//! Finds where `-j` may overlap two users of a file, of which one changes it.
+//! Finds races: places where `-j` may run two users of a file at the same time, and one of them
+//! changes the file.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -8,22 +9,25 @@ use super::defect::{Defect, DefectKind};
 use super::folders::{FolderMakers, MakesFolder};
 use super::paths;
 
-/// An action of the run, and the one that has touched the file: itself, or one in a run below it.
+/// One user of a file. `action` is an action of the analyzed run. `actor` is the action that really
+/// used the file: either `action` itself, or an action in a recursive run that it started.
 #[derive(Clone, Copy)]
 struct User {
     action: ActionId,
     actor: ActionId,
 }
 
-/// Of one file or folder, so far.
+/// The earlier users of one file or folder, grouped by what they did to it.
 #[derive(Default)]
 struct Users {
     readers: Vec<User>,
     writers: Vec<User>,
     mode_setter: Option<User>,
     listers: Vec<User>,
+    /// The users that have added an entry to the folder, or removed one.
     adders: Vec<User>,
-    /// From then on the folder is sure to exist, since a user of it has been awaited.
+    /// The moment from which the folder is certain to exist, because the run has waited for an action
+    /// that uses it.
     secured: Option<Moment>,
 }
 
@@ -34,21 +38,23 @@ struct ConflictSearch<'a> {
     doubts: Vec<Doubt>,
 }
 
-/// A race, unless the action `user` would make `folder` itself, which its code does not tell.
+/// A possible race for `folder`, which `maker` created. It is no race if the action `user` would
+/// create the folder itself, but the text of `user` does not show whether it would.
 pub struct Doubt {
     pub folder: FileId,
     pub user: ActionId,
     pub maker: ActionId,
 }
 
+/// Returns the races and the possible races of one run.
 pub fn find(build_log: &BuildLog, run: RunId) -> (Vec<Defect>, Vec<Doubt>) {
     let makers = FolderMakers::default();
     let mut search = ConflictSearch { build_log, makers, found: Vec::new(), doubts: Vec::new() };
     let mut users: HashMap<FileId, Users> = HashMap::new();
     for &action in &build_log.runs[run].actions {
         for (&file, touch) in &build_log.actions[action].touches {
-            let (user, users) =
-                (User { action, actor: touch.actor }, users.entry(file).or_default());
+            let user = User { action, actor: touch.actor };
+            let users = users.entry(file).or_default();
             search.check_content(file, user, touch, users);
             search.check_entries(file, user, touch, users);
         }
@@ -58,13 +64,18 @@ pub fn find(build_log: &BuildLog, run: RunId) -> (Vec<Defect>, Vec<Doubt>) {
 }
 
 impl ConflictSearch<'_> {
+    /// Whether `later` starts before the run has waited for `earlier`, so that `-j` may run both at
+    /// once.
     fn overlap(&self, earlier: &User, later: User) -> bool {
         self.build_log.actions[later.action].started
             < self.build_log.actions[earlier.action].awaited
     }
 
+    /// Finds the races between `user` and earlier users for the content, mode or existence of `file`.
+    /// Then adds `user` to `users`.
     fn check_content(&mut self, file: FileId, user: User, touch: &Touch, users: &mut Users) {
-        let (usage, action) = (touch.usage, &self.build_log.actions[user.action]);
+        let usage = touch.usage;
+        let action = &self.build_log.actions[user.action];
         while users.writers.pop_if(|writer| !self.overlap(writer, user)).is_some() {}
         if let Some(&writer) = users.writers.last() {
             let mut is_safe = false;
@@ -74,28 +85,35 @@ impl ConflictSearch<'_> {
                 users.secured = Some(secured.min(action.awaited));
             }
             if !is_safe {
-                self.note(file, writer, user, user, !usage.only_reads());
+                self.add_race(file, writer, user, user, !usage.only_reads());
             }
         }
         let mode_setter = users.mode_setter.filter(|setter| self.overlap(setter, user));
-        if let Some(setter) = mode_setter.filter(|_| usage.only_reads() && !usage.sets_mode) {
-            self.note(file, setter, user, user, true);
+        if let Some(setter) = mode_setter
+            && usage.only_reads()
+            && !usage.sets_mode
+        {
+            self.add_race(file, setter, user, user, true);
         }
         if usage.changes() {
             for reader in users.readers.drain(..) {
                 if self.overlap(&reader, user) {
-                    self.note(file, reader, user, reader, true);
+                    self.add_race(file, reader, user, reader, true);
                 }
             }
             users.writers.push(user);
         } else if usage.reads || usage.sets_mode && !usage.uses_folder {
             users.readers.push(user);
-            users.mode_setter = Some(user).filter(|_| usage.sets_mode).or(users.mode_setter);
+            if usage.sets_mode {
+                users.mode_setter = Some(user);
+            }
         }
     }
 
+    /// Whether `user` might create `folder` itself. An uncertain answer is recorded as a `Doubt`.
     fn may_make(&mut self, folder: FileId, user: User, maker: User) -> bool {
-        let (user, maker) = (user.actor, maker.actor);
+        let user = user.actor;
+        let maker = maker.actor;
         let answer = self.makers.judge(self.build_log, user, maker, folder);
         if answer == MakesFolder::Perhaps {
             self.doubts.push(Doubt { folder, user, maker });
@@ -103,31 +121,44 @@ impl ConflictSearch<'_> {
         answer != MakesFolder::No
     }
 
-    /// What a listing gives depends on who has added to the folder by then.
+    /// Finds the races between an action that lists `folder` and one that adds or removes entries
+    /// there. The result of the listing depends on which of them runs first.
     fn check_entries(&mut self, folder: FileId, user: User, touch: &Touch, users: &mut Users) {
         if touch.usage.lists {
             for adder in self.overlapping(&mut users.adders, user) {
-                self.note(folder, adder, user, user, false);
+                self.add_race(folder, adder, user, user, false);
             }
         }
         if touch.usage.alters_entries {
             for lister in self.overlapping(&mut users.listers, user) {
-                self.note(folder, lister, user, lister, true);
+                self.add_race(folder, lister, user, lister, true);
             }
             users.adders.push(user);
         }
-        users.listers.extend(touch.usage.lists.then_some(user));
+        if touch.usage.lists {
+            users.listers.push(user);
+        }
     }
 
-    /// Once `user` waits for them, so does all that follows. The last stays, to name each further user.
+    /// Returns the users in `earlier` that may overlap with `user`, and leaves only the last of them
+    /// in `earlier`. The others can be dropped: once a fix makes `user` wait for them, every later
+    /// action waits too. The last one is kept so that each later user still gets a finding.
     fn overlapping(&self, earlier: &mut Vec<User>, user: User) -> Vec<User> {
         let all: Vec<User> = earlier.drain(..).filter(|other| self.overlap(other, user)).collect();
         earlier.extend(all.last());
         all
     }
 
-    /// `culprit` is one of the two.
-    fn note(&mut self, file: FileId, earlier: User, later: User, culprit: User, only_waits: bool) {
+    /// Records a race between `earlier` and `later`. `culprit` is whichever of the two the finding is
+    /// reported for.
+    fn add_race(
+        &mut self,
+        file: FileId,
+        earlier: User,
+        later: User,
+        culprit: User,
+        only_waits: bool,
+    ) {
         let actions = &self.build_log.actions;
         let rival = if culprit.action == later.action { earlier } else { later };
         self.found.push(Defect {
@@ -142,9 +173,12 @@ impl ConflictSearch<'_> {
         });
     }
 
-    /// `incl` reads its file, and a source's rule looks for its own, without waiting for any action.
+    /// Finds the races between an action and a line of the Mamfile. `incl` reads its file, and the
+    /// rule of a source looks its file up, without waiting for an action that may be writing that
+    /// file.
     fn check_lines(&mut self, run_id: RunId) {
-        let (build_log, run) = (self.build_log, &self.build_log.runs[run_id]);
+        let build_log = self.build_log;
+        let run = &build_log.runs[run_id];
         let mut writers: HashMap<FileId, Vec<User>> = HashMap::new();
         for &action in &run.actions {
             let written =
@@ -172,12 +206,16 @@ impl ConflictSearch<'_> {
                 }));
             }
         };
-        run.own_reads.iter().for_each(|read| check(read.rule, &read.file, &read.at, &[read.when]));
+        for read in &run.own_reads {
+            check(read.rule, &read.file, &read.at, &[read.when]);
+        }
         for (id, rule) in run.rule_ids().zip(run.rules.values()) {
-            if let Some(block) =
-                rule.block.as_ref().filter(|_| !rule.is_generated && !rule.is_virtual)
+            if let Some(block) = &rule.block
+                && !rule.is_generated
+                && !rule.is_virtual
             {
-                // A file that must exist is missed at the `make`, before any `prev` in the block has waited.
+                // A required file is first looked up at the `make`, before any `prev` in the block
+                // has waited. For a `dontcare` file, only the lookup at the `done` matters.
                 let first_look = if rule.is_optional { block.ended } else { block.opened };
                 check(id, &run.file(id), &block.opened_at, &[first_look, block.ended]);
             }

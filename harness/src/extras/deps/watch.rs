@@ -1,4 +1,5 @@
-//! Builds the copy under the reference, and enters the journal and the file events in a build log.
+//! Builds the copy with the reference, and enters the reference's journal records and the observed
+//! file accesses in a build log.
 
 use std::os::fd::BorrowedFd;
 
@@ -12,12 +13,14 @@ use crate::trees::observe::journal::{self, JournalReader};
 use crate::trees::observe::recorder::Recorder;
 use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy};
 
+/// Receives the journal's records while the build runs.
 struct Follower<'a, 'r> {
     build_log: BuildLog,
     recorder: Option<&'a mut Recorder<'r>>,
 }
 
-/// Builds the copy as it is. Without a `recorder`, the build log tells nothing of files.
+/// Builds the copy without updating it first. Without a `recorder`, the build log has no file
+/// accesses.
 pub fn build(
     tree_copy: &TreeCopy,
     copy: &mut BuildDir,
@@ -27,24 +30,28 @@ pub fn build(
     build_log.files.extend(recorder.iter().flat_map(|recorder| recorder.sources()));
     let mut follower = Follower { build_log, recorder };
     let (built, followed) = journal::follow(tree_copy, &mut follower, |variables| {
-        let extras = CommandAdditions { variables, ..CommandAdditions::default() };
-        copy.build_as_it_is(tree_copy, extras)
+        let additions = CommandAdditions { variables, ..CommandAdditions::default() };
+        copy.build_as_it_is(tree_copy, additions)
     })?;
     let followed = followed.and_then(|()| follower.take_effects(false));
     Ok((built, followed.map(|()| follower.build_log)))
 }
 
 impl Follower<'_, '_> {
+    /// Moves the file accesses since the last pause into the build log. `has_succeeded` says whether
+    /// an action has just ended successfully.
     fn take_effects(&mut self, has_succeeded: bool) -> Result<()> {
         if let Some(recorder) = &mut self.recorder {
             for effect in recorder.take(has_succeeded)? {
-                self.build_log.note(&effect.path, effect.usage);
+                self.build_log.record_usage(&effect.path, effect.usage);
             }
         }
         Ok(())
     }
 
-    fn take_halt(&mut self, record: &Record) -> Result<Reply> {
+    /// Handles a record at which the reference pauses for our reply. The reply makes it skip an
+    /// action whose outputs could be restored from an earlier build.
+    fn take_pausing_record(&mut self, record: &Record) -> Result<Reply> {
         self.take_effects(matches!(record, Record::ActionEnded { has_succeeded: true }))?;
         self.build_log.take(record)?;
         let Some(recorder) = &mut self.recorder else { return Ok(Reply::Continue) };
@@ -56,7 +63,7 @@ impl Follower<'_, '_> {
         };
         recorder.watcher.discard()?;
         if is_restored {
-            self.build_log.note_reuse();
+            self.build_log.record_reuse();
         }
         Ok(if is_restored { Reply::Skip } else { Reply::Continue })
     }
@@ -65,7 +72,7 @@ impl Follower<'_, '_> {
 impl JournalReader for Follower<'_, '_> {
     fn take(&mut self, record: &Record) -> Result<Reply> {
         if record.needs_reply() {
-            return self.take_halt(record);
+            return self.take_pausing_record(record);
         }
         self.build_log.take(record)?;
         let looked_up = match record {
@@ -76,7 +83,9 @@ impl JournalReader for Follower<'_, '_> {
         if let Some((recorder, folder)) =
             self.recorder.as_mut().zip(self.build_log.working_directory())
         {
-            looked_up.iter().for_each(|file| recorder.note_lookup(&folder.join(path(file))));
+            for file in looked_up {
+                recorder.note_lookup(&folder.join(path(file)));
+            }
         }
         Ok(Reply::Continue)
     }

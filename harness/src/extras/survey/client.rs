@@ -1,4 +1,5 @@
-//! The relay's side: it surveys and runs `mamake` as often as the server says.
+//! The client side of the protocol, which runs in the relay, the wrapper around each run of `mamake`.
+//! It takes surveys (dry runs) and runs the real `mamake` as often as the server asks.
 
 use std::io::BufReader;
 use std::os::unix::net::UnixStream;
@@ -17,7 +18,8 @@ use crate::support::implementation::this_program;
 use crate::support::process::End;
 use crate::support::socket;
 
-/// Runs `command` through `run_once`, and returns how its last run has ended.
+/// Runs `command` through `run_once`, as often as the server asks. Returns how the last of those runs
+/// ended.
 pub fn run_checked(
     relay_folder: &Path,
     command: &mut Command,
@@ -44,7 +46,8 @@ pub fn run_checked(
             Reply::Survey => {
                 let was_signalled = signals.received().is_some();
                 let mut again = survey(relay_folder, command)?;
-                // The signal has ended that survey too, and what the run has made must be recorded.
+                // A signal that arrived during the survey has ended the survey too. Take it again,
+                // because the server must still record what the run has made.
                 if !was_signalled && signals.received().is_some() {
                     again = survey(relay_folder, command)?;
                 }
@@ -59,7 +62,8 @@ pub fn run_checked(
     }
 }
 
-/// Returns `None` for a run that carries out no action itself.
+/// Takes a survey of `run` in a child process. Returns `None` if the run would execute no action
+/// itself.
 fn survey(relay_folder: &Path, run: &Command) -> Result<Option<Survey>> {
     let mut surveyor = Command::new(this_program()?);
     surveyor.arg0(relay_folder.join(surveyor::NAME)).args(run.get_args());
@@ -71,7 +75,8 @@ fn survey(relay_folder: &Path, run: &Command) -> Result<Option<Survey>> {
 }
 
 fn outcome_of(end: End, signals: &SignalForwarder) -> Outcome {
-    // A shell tells of a signal by a status above 128, and so may an implementation.
+    // A shell reports death by a signal as 128 plus the signal's number, and an implementation may do
+    // the same.
     let signal = match end {
         End::Exit(0) => return Outcome::Succeeded,
         End::Exit(status @ 129..=254) => i32::from(status - 128),

@@ -1,5 +1,5 @@
-//! What the relay and the server of `build` say to each other. Each message is a line of JSON, and
-//! each request has one reply.
+//! The messages between the relay, which wraps one run of `mamake`, and the server of
+//! `mamtest build`. Each message is one line of JSON, and each request gets one reply.
 
 use std::io::{BufRead, Write};
 
@@ -9,17 +9,20 @@ use serde::{Deserialize, Serialize};
 
 use crate::trees::stamp::StoredPath;
 
-/// The reference's answer for one run. All paths are absolute.
+/// What a dry run of the reference has found out about one run of `mamake`. The paths that it has
+/// resolved are absolute.
 #[derive(Default, Deserialize, PartialEq, Serialize)]
 pub struct Survey {
+    /// The working folder of the run.
     pub folder: StoredPath,
-    /// As the command line names it.
+    /// The name of the Mamfile, as the command line gives it.
     pub mamfile: StoredPath,
-    /// The real paths of the Mamfile, and then of each file that its lines read.
+    /// The canonical paths of the Mamfile and then of each file that its lines read, as `incl` does.
     pub files_read: Vec<StoredPath>,
-    /// A prerequisite comes before the rules that need it, unless a rule is repeated.
+    /// The rules of the run. A prerequisite comes before the rules that need it, unless a rule is
+    /// repeated.
     pub rules: Vec<Rule>,
-    /// Why the survey has ended before the end of the Mamfile.
+    /// The error that stopped the survey before the end of the Mamfile, if there was one.
     pub error: Option<String>,
     pub install_root: StoredPath,
     pub jobs: usize,
@@ -29,17 +32,19 @@ pub struct Survey {
 
 #[derive(Deserialize, PartialEq, Serialize)]
 pub struct Rule {
-    /// Escaped as a stored path is.
+    /// The name of the rule, escaped in the same way as a `StoredPath`.
     pub name: String,
-    /// Where an action would write the file, without links in its folders. A virtual rule has none.
+    /// The path at which an action would write the file, with the links among its folders resolved. A
+    /// virtual rule has no such path.
     pub target: Option<StoredPath>,
-    /// The real path of the file that was found, here or through the viewpath.
+    /// The canonical path of the existing file, which was found in the run's folder or through the
+    /// viewpath.
     pub found: Option<StoredPath>,
-    /// Whether it has the attribute `ignore`, and so passes on no modification time.
+    /// Whether the rule has the attribute `ignore`, and so does not pass its mtime on.
     pub is_ignored: bool,
-    /// Whether it has the attribute `dontcare`.
+    /// Whether the rule has the attribute `dontcare`.
     pub is_optional: bool,
-    /// Indexes of other rules.
+    /// The prerequisites, as indexes into `Survey::rules`.
     pub prerequisites: Vec<usize>,
     pub action: Action,
 }
@@ -47,10 +52,10 @@ pub struct Rule {
 #[derive(Deserialize, PartialEq, Serialize)]
 pub enum Action {
     None,
-    /// The targets on the command line leave the rule out.
+    /// The rule has an action, but the targets on the command line do not select it.
     NotSelected,
     Selected {
-        /// The digest of the expanded script, with the shim.
+        /// The digest of the expanded script, including the code that `shim` puts before it.
         digest: String,
         /// Whether the block refers to `%{?}`.
         uses_updated_list: bool,
@@ -78,7 +83,7 @@ pub enum Reply {
     Run,
     Survey,
     Finish,
-    /// End the whole build, which the main process will start again.
+    /// The relay must end the whole build. The main process then restarts it or reports an error.
     Abort,
 }
 

@@ -1,5 +1,6 @@
-//! This program under the name `mamtest-survey`. It takes the arguments of a run of `mamake`, and
-//! prints the reference's survey of that run as JSON, or `null` if the run carries out no action.
+//! The surveyor is this program when it is started under the name `mamtest-survey`. It takes the
+//! arguments of a run of `mamake`, and prints the reference's survey (dry run) of that run as JSON.
+//! It prints `null` if the run would execute no action.
 
 use std::collections::HashMap;
 use std::ffi::OsString;
@@ -19,7 +20,7 @@ use crate::trees::stamp::{StoredPath, digest_of_bytes};
 
 pub const NAME: &str = "mamtest-survey";
 
-/// `own_name` lies in the folder of the relay.
+/// Prints the survey. `own_name` is this process's `argv[0]`, which is a path in the relay's folder.
 pub fn run(own_name: &Path, arguments: &[OsString]) -> Result<Ending> {
     let relay_folder = own_name.parent().unwrap_or(own_name);
     let survey = reference::survey(arguments.to_vec());
@@ -54,7 +55,8 @@ fn describe_rule(rule: reference::Rule, paths: &mut RealPaths, relay_folder: &Pa
         None if rule.has_action => Action::NotSelected,
         None => Action::None,
     };
-    let (mut target, mut found) = (None, None);
+    let mut target = None;
+    let mut found = None;
     if !rule.is_virtual {
         target = paths.of_name(path(&rule.name)).map(StoredPath);
         found = paths.of_file(path(rule.found_elsewhere.as_ref().unwrap_or(&rule.name)));
@@ -70,29 +72,32 @@ fn describe_rule(rule: reference::Rule, paths: &mut RealPaths, relay_folder: &Pa
     }
 }
 
-/// The digest of what the shell gets for the action of `target`, without what makes no difference to that.
+/// Returns the digest of the name `target` and of its action's script. The relay's folder and the
+/// tracing command `set -x` are left out, because they do not affect what the action makes.
 pub fn script_digest(target: &[u8], script: &[u8], relay_folder: &Path) -> String {
-    // `%{MAMAKE}` and `%{PATH}` name the relay, whose folder is a new one in each build.
+    // `%{MAMAKE}` and `%{PATH}` contain the relay's folder, which is a new one in each build.
     let script = script.replace(relay_folder.as_os_str().as_bytes(), "");
     let without_tracing = script.replacen("set -x\n", "", 1);
     digest_of_bytes(&[target, b"\0", &without_tracing].concat())
 }
 
-/// Resolves links, with one system call for most files.
+/// Resolves symbolic links. It caches the canonical path of each folder, so most files cost only one
+/// system call.
 struct RealPaths {
     here: PathBuf,
     folders: HashMap<PathBuf, Option<PathBuf>>,
 }
 
 impl RealPaths {
-    /// Follows the links among the folders of `name`, which must exist, but not `name` itself.
+    /// Resolves the links in the folder of `name`, which must exist. It does not follow `name`
+    /// itself.
     fn of_name(&mut self, name: &Path) -> Option<PathBuf> {
         let folder = self.folders.entry(name.parent()?.to_owned());
         let folder = folder.or_insert_with_key(|folder| self.here.join(folder).canonicalize().ok());
         Some(folder.as_ref()?.join(name.file_name()?))
     }
 
-    /// Follows all links. A file that does not exist has no real path.
+    /// Returns the canonical path of the file `name`, or `None` if that does not exist.
     fn of_file(&mut self, name: &Path) -> Option<StoredPath> {
         let is_link = name.symlink_metadata().ok()?.is_symlink();
         let real = if is_link { None } else { self.of_name(name) };

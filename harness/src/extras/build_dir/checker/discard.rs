@@ -1,4 +1,5 @@
-//! Makes a target due: by setting it aside, or by bringing back the tree's version of it.
+//! Discards outdated targets so that their actions become due. A target is set aside or, if the tree
+//! has a file of that name, replaced by the tree's version.
 
 use std::collections::BTreeSet;
 use std::mem;
@@ -7,22 +8,23 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use walkdir::WalkDir;
 
-use super::dates::Dates;
+use super::mtimes::Mtimes;
 use super::state::{Checker, Run};
-use crate::extras::build_dir::aside::{date_back, make_folder_writable};
+use crate::extras::build_dir::aside::{make_folder_writable, set_ancient_mtime};
 use crate::extras::build_dir::folder::{self, ASIDE};
 use crate::extras::build_dir::ledger::Origin;
-use crate::extras::build_dir::plan::{FUTURE_PRODUCT, is_out_of_reach};
+use crate::extras::build_dir::plan::{FUTURE_OUTPUT, is_out_of_reach};
 use crate::extras::survey::protocol::{Action, Rule};
 use crate::support::{progress, text};
 use crate::trees::copy::source::FileKind;
 use crate::trees::stamp::{SECOND, Stamp, StoredPath, Time};
 
-/// The names of the targets that one survey has made due.
+/// The targets that were discarded after one survey, as paths relative to the copy.
 pub type Discards = BTreeSet<PathBuf>;
 
 impl Checker<'_> {
-    /// `outdated` are indexes of rules, and `former_targets` are names in the copy.
+    /// Discards the targets of the rules whose indexes are in the sorted list `outdated`. It also
+    /// discards `former_targets`, which are old outputs that would be mistaken for sources.
     pub(super) fn discard_outdated(
         &mut self,
         run: &Run,
@@ -33,7 +35,9 @@ impl Checker<'_> {
         for name in former_targets {
             self.discard_file(run, name, discards)?;
         }
-        // What has put files into a folder that goes must run again, even through `ignore`.
+        // When a folder is discarded, the actions that wrote into it must run again. So every rule
+        // that depends on the folder is discarded too, even if the dependency passes through
+        // `ignore`.
         let mut needs_lost_folder: Vec<bool> = Vec::new();
         for (index, rule) in run.survey.rules.iter().enumerate() {
             let is_outdated = outdated.binary_search(&index).is_ok();
@@ -48,6 +52,8 @@ impl Checker<'_> {
         Ok(())
     }
 
+    /// Discards the target of `rule`, if the rule has a selected action and the target lies in the
+    /// copy.
     pub(super) fn discard(
         &mut self,
         run: &Run,
@@ -70,7 +76,7 @@ impl Checker<'_> {
         if self.is_as_copied(name, &stamp) {
             return Ok(());
         }
-        self.note_as_product(run, name);
+        self.record_as_output(run, name);
         if self.setting.listing.sources.contains_key(name) {
             self.restore(name, None)?;
         } else {
@@ -88,9 +94,10 @@ impl Checker<'_> {
         name: &Path,
         discards: &mut Discards,
     ) -> Result<()> {
-        // A folder of the tree stays. Its action has run because of a newer prerequisite, and will again.
+        // A folder that was copied from the tree is kept. In a fresh copy its action runs only
+        // because a prerequisite is newer, so an old mtime has the same effect.
         if self.dir.record.copied.contains_key(name) {
-            date_back(&self.dir.path.join(name))?;
+            set_ancient_mtime(&self.dir.path.join(name))?;
             let known = self.dir.record.ledger.runs.entry(run.key.clone()).or_default();
             let origin = &mut known.rules.entry(rule.name.clone()).or_default().origin;
             if mem::take(origin) != Origin::Unknown {
@@ -102,7 +109,8 @@ impl Checker<'_> {
         let names = entries.filter_map(|entry| Some(self.name_in_copy(entry.path())?.to_owned()));
         let contents: BTreeSet<PathBuf> = names.collect();
 
-        // Another run may be over already, and would not make its targets again.
+        // The folder may contain targets of another run of `mamake`. That run may have ended already
+        // and would not make them again, so only a fresh copy is safe.
         let other_runs = self.dir.record.ledger.runs.iter().filter(|(key, _)| **key != run.key);
         let mut their_targets = other_runs
             .flat_map(|(_, other)| other.rules.values().filter_map(|rule| rule.target.as_ref()));
@@ -115,15 +123,16 @@ impl Checker<'_> {
         }
 
         for file in &contents {
-            self.note_as_product(run, file);
+            self.record_as_output(run, file);
             self.old_files.remove(file);
         }
         discards.insert(name.to_owned());
         self.dir.set_aside(name)
     }
 
-    /// What this build has written is not yet in the record of products.
-    fn note_as_product(&mut self, run: &Run, name: &Path) {
+    /// Records `name` as an output if the current build may have written it. Outputs are normally
+    /// recorded only after the build, and `set_aside` would warn about an unrecorded one.
+    fn record_as_output(&mut self, run: &Run, name: &Path) {
         let record = &mut self.dir.record;
         let is_new = run.passes > 0 || !self.old_files.contains_key(name);
         if is_new && !record.ledger.users_files.contains(name) {
@@ -131,24 +140,26 @@ impl Checker<'_> {
         }
     }
 
+    /// Asks for the build to restart in a fresh copy, unless the copy is a fresh one already.
     fn ask_for_fresh_copy(&mut self, reason: String) {
-        if self.earliest_age.is_some() {
+        if self.earliest_mtime.is_some() {
             self.findings.fresh_copy_reason = Some(reason);
         }
     }
 
-    /// Copies the tree's file again. It keeps its own date, unless that is before `earliest_age`.
-    fn restore(&mut self, name: &Path, earliest_age: Option<Time>) -> Result<()> {
+    /// Copies the file `name` from the tree again. It keeps the mtime that it has in the tree, unless
+    /// that is before `earliest_mtime`, in which case it gets the current time.
+    fn restore(&mut self, name: &Path, earliest_mtime: Option<Time>) -> Result<()> {
         let source = &self.setting.listing.sources[name];
         if let Some(stamp) = Stamp::at(&self.dir.path.join(name)) {
             self.old_files.insert(name.to_owned(), stamp);
         }
-        self.dir.copy(name, source, earliest_age, &mut self.old_files, self.setting.listed_at)
+        self.dir.copy(name, source, earliest_mtime, &mut self.old_files, self.setting.listed_at)
     }
 
-    /// The date that a fresh copy would give the file of `rule`, if the tree holds it and this build
-    /// has not written it.
-    pub(super) fn time_in_tree(&self, rule: &Rule) -> Option<Time> {
+    /// Returns the mtime that the file of `rule` would have in a fresh copy. Returns `None` if the
+    /// tree has no such file, or if the current build has written it.
+    pub(super) fn mtime_in_tree(&self, rule: &Rule) -> Option<Time> {
         let path = match rule.action {
             Action::None => rule.found.as_ref()?,
             _ => rule.target.as_ref()?,
@@ -159,58 +170,64 @@ impl Checker<'_> {
             return None;
         };
         let is_untouched = self.old_files.get(name)?.fingerprint().matches(&Stamp::at(&path.0)?);
-        is_untouched.then(|| Stamp::of(&original.metadata).modified)
+        if is_untouched { Some(Stamp::of(&original.metadata).modified) } else { None }
     }
 
-    /// Where the tree holds a product, its dates decide whether a fresh copy would make that again.
-    /// The copy's dates may say otherwise, since we date each changed file anew.
-    pub(super) fn date_product_of_tree(
+    /// Handles a target that also exists in the tree, such as a generated file under version control.
+    ///
+    /// In a fresh copy, the tree's mtimes decide whether its action is due. The mtimes in this copy
+    /// may decide otherwise, because each changed file got a new one. So this function restores the
+    /// tree's file where needed, with an mtime that leads to the same decision as in a fresh copy.
+    pub(super) fn align_output_with_tree(
         &mut self,
         rule: &Rule,
-        dates: &Dates,
-        fresh_dates: &Dates,
+        mtimes: &Mtimes,
+        fresh_mtimes: &Mtimes,
     ) -> Result<()> {
         let (Action::Selected { .. }, Some(path)) = (&rule.action, &rule.target) else {
             return Ok(());
         };
-        let (Some(in_tree), Some(stamp)) = (self.time_in_tree(rule), Stamp::at(&path.0)) else {
+        let (Some(in_tree), Some(stamp)) = (self.mtime_in_tree(rule), Stamp::at(&path.0)) else {
             return Ok(());
         };
         let Some(name) = self.name_in_copy(&path.0) else { return Ok(()) };
         let is_as_copied = self.is_as_copied(name, &stamp);
-        if fresh_dates.is_due(rule, Some(in_tree)) {
+        if fresh_mtimes.is_due(rule, Some(in_tree)) {
             if is_as_copied && stamp.modified != in_tree {
                 self.restore(name, None)?;
             }
-        } else if !is_as_copied || dates.is_due(rule, Some(stamp.modified)) {
-            self.wait_for_later_date(false)?;
+        } else if !is_as_copied || mtimes.is_due(rule, Some(stamp.modified)) {
+            self.wait_for_later_mtime(false)?;
             self.restore(name, Some(Time::MAX))?;
         }
         Ok(())
     }
 
-    /// Tells the user, and sees to it that the remade targets will be newer than their users.
-    pub(super) fn tell_of_discards(&mut self, run: &Run, discards: &Discards) -> Result<()> {
+    /// Reports the discarded targets. It then waits until the clock has advanced enough for the
+    /// remade targets to be newer than the targets that depend on them.
+    pub(super) fn report_discards(&mut self, run: &Run, discards: &Discards) -> Result<()> {
         let Some(first) = discards.first() else { return Ok(()) };
         let others = match discards.len() - 1 {
             0 => String::new(),
             count => format!(" and {}", text::counted(count, "other target")),
         };
-        let (first, aside) = (text::path(first), self.dir.shown(Path::new(ASIDE)));
+        let first = text::path(first);
+        let aside = self.dir.shown(Path::new(ASIDE));
         progress::say(&format!("mamtest: out of date, and moved to {aside}: {first}{others}"));
-        self.wait_for_later_date(run.passes > 0)
+        self.wait_for_later_mtime(run.passes > 0)
     }
 
-    /// Waits until a new file is newer than every old product, or than all that is there now.
-    fn wait_for_later_date(&mut self, counts_this_build: bool) -> Result<()> {
+    /// Waits until a newly written file would be newer than every output of earlier builds. With
+    /// `counts_this_build`, it must also be newer than everything that the current build has written.
+    fn wait_for_later_mtime(&mut self, counts_this_build: bool) -> Result<()> {
         let now = folder::now(&self.dir.path)?;
-        let mut earliest = self.earliest_age.unwrap_or(now);
+        let mut earliest = self.earliest_mtime.unwrap_or(now);
         if is_out_of_reach(earliest, now) {
-            self.ask_for_fresh_copy(FUTURE_PRODUCT.to_owned());
+            self.ask_for_fresh_copy(FUTURE_OUTPUT.to_owned());
             return Ok(());
         }
         if counts_this_build {
-            let tick = if self.setting.tells_fractions { 1 } else { SECOND - now % SECOND };
+            let tick = if self.setting.compares_fractions { 1 } else { SECOND - now % SECOND };
             earliest = earliest.max(now + tick);
         }
         folder::wait_until(&self.dir.path, earliest).map(drop)

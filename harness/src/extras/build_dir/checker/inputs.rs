@@ -1,11 +1,12 @@
-//! Enters the rules of a survey in the ledger, and marks the targets whose sources have gone or
-//! have been replaced by older files, which no modification time tells.
+//! Enters the rules of a survey (a dry run) in the ledger, which remembers them between builds. It
+//! marks a target as outdated if one of its sources has been removed or replaced by an older file,
+//! because mtimes do not show such a change.
 
 use std::collections::HashSet;
 use std::mem;
 use std::path::{Path, PathBuf};
 
-use super::dates::modified_time;
+use super::mtimes::modified_time;
 use super::state::{Checker, Run};
 use crate::extras::build_dir::ledger::{KnownRun, Origin};
 use crate::extras::survey::protocol::{Action, Outcome, Rule};
@@ -13,7 +14,9 @@ use crate::support::{progress, text};
 use crate::trees::stamp::{Stamp, StoredPath};
 
 impl Checker<'_> {
-    /// Returns the files of rules without actions that a fresh copy would lack at this point.
+    /// Updates `known`, the ledger's entry for this run, from the latest survey. Returns the files
+    /// that must be discarded because they would be mistaken for sources: their rules have no action,
+    /// and a fresh copy would not have these files at this point.
     pub(super) fn enter_rules(&self, run: &Run, known: &mut KnownRun) -> Vec<PathBuf> {
         let rules = &run.survey.rules;
         let names: HashSet<&String> = rules.iter().map(|rule| &rule.name).collect();
@@ -21,7 +24,8 @@ impl Checker<'_> {
         let has_gone =
             |source: &Option<StoredPath>| source.as_ref().is_some_and(|file| !exists(file));
 
-        // The old prerequisites count here: a line may have gone together with its file.
+        // Look for removed sources among the rules of the previous survey, because a source's line in
+        // the Mamfile may have been removed together with its file.
         let unnamed = known.rules.iter().filter(|(name, _)| !names.contains(name));
         let gone = unnamed.filter(|(_, rule)| has_gone(&rule.source));
         let mut changed: Vec<String> = gone.map(|(name, _)| name.clone()).collect();
@@ -30,29 +34,31 @@ impl Checker<'_> {
         for rule in rules {
             let Some(earlier) = known.rules.get(&rule.name) else { continue };
             let Action::None = rule.action else { continue };
-            if let Some(product) = self.former_target(rule, &earlier.target, &earlier.origin) {
-                former_targets.push(product);
+            if let Some(output) = self.former_target(rule, &earlier.target, &earlier.origin) {
+                former_targets.push(output);
                 second_outputs.push(rule);
                 changed.push(rule.name.clone());
             } else if run.passes == 0
-                && let Some(product) = self.spoiled_product(rule, &earlier.source)
+                && let Some(output) = self.spoiled_output(rule, &earlier.source)
             {
-                former_targets.push(product);
+                former_targets.push(output);
                 second_outputs.push(rule);
             } else if earlier.source != self.source_of(rule) {
                 changed.push(rule.name.clone());
             }
         }
-        changed.extend(self.changed_without_new_date(run, known));
+        changed.extend(self.changed_without_new_mtime(run, known));
         known.outdate_users_of(changed);
-        // A product whose rule has no action is taken for a second output of an action that it depends on.
+        // If an output belongs to a rule without an action, assume that the action of one of that
+        // rule's prerequisites writes it as a second output. Those actions must run again.
         for prerequisite in second_outputs.iter().flat_map(|rule| &rule.prerequisites) {
             if let Some(rule) = known.rules.get_mut(&rules[*prerequisite].name) {
                 rule.outdate();
             }
         }
 
-        // A survey that has ended early says nothing of the rules after that point.
+        // Forget rules that are no longer in the Mamfile and have left nothing behind. A survey that
+        // ended early says nothing about the rules after that point, so all rules are kept then.
         let is_complete = run.survey.error.is_none();
         known.rules.retain(|name, rule| {
             let has_file = rule.source.iter().chain(&rule.target).any(exists);
@@ -88,7 +94,8 @@ impl Checker<'_> {
         }
     }
 
-    /// The old product of `rule`, which now has no action, if it would pass for a source.
+    /// `rule` has no action now. If it had one earlier, and the output of that action is still in the
+    /// copy, returns that file, which would otherwise be mistaken for a source.
     fn former_target(
         &self,
         rule: &Rule,
@@ -96,28 +103,31 @@ impl Checker<'_> {
         origin: &Origin,
     ) -> Option<PathBuf> {
         let name = &target.as_ref()?.0;
-        let is_old_product = *origin != Origin::Unknown
+        let is_old_output = *origin != Origin::Unknown
             && rule.target.is_some()
             && self.old_files.get(name).is_some_and(|stamp| !stamp.is_folder())
             && !self.settled.contains(name);
-        is_old_product.then(|| name.clone())
+        if is_old_output { Some(name.clone()) } else { None }
     }
 
-    /// The file of `rule`, which has no action, if that was a product and the user has edited or removed it.
-    fn spoiled_product(&self, rule: &Rule, earlier: &Option<StoredPath>) -> Option<PathBuf> {
-        let (name, record) = (earlier.as_ref()?, &self.dir.record);
+    /// `rule` has no action. Returns its file if a build had written that file, and the user has
+    /// since edited or removed it.
+    fn spoiled_output(&self, rule: &Rule, earlier: &Option<StoredPath>) -> Option<PathBuf> {
+        let name = earlier.as_ref()?;
+        let record = &self.dir.record;
         let is_spoiled = !rule.prerequisites.is_empty()
-            && record.ledger.products.contains_key(name)
+            && record.ledger.outputs.contains_key(name)
             && !record.made.contains(name)
             && !record.copied.contains_key(name)
             && !self.settled.contains(&name.0)
             && (rule.found.is_none() || record.ledger.users_files.contains(name));
-        is_spoiled.then(|| name.0.clone())
+        if is_spoiled { Some(name.0.clone()) } else { None }
     }
 
-    /// The targets whose change in the last pass no date tells. Such a target was made anew with the
-    /// date of another file, as by `cp -p` or `ln -s`, or its action no longer writes it.
-    fn changed_without_new_date(&self, run: &Run, known: &mut KnownRun) -> Vec<String> {
+    /// Returns the names of the targets that the last pass has changed without giving them a new
+    /// mtime. Either the target was remade with the mtime of another file, as by `cp -p` or `ln -s`,
+    /// or its action no longer writes it.
+    fn changed_without_new_mtime(&self, run: &Run, known: &mut KnownRun) -> Vec<String> {
         let mut changed = Vec::new();
         if run.passes == 0 {
             return changed;
@@ -133,14 +143,15 @@ impl Checker<'_> {
                 }
                 None => run.outcome == Outcome::Succeeded && mem::take(&mut earlier.had_file),
             };
-            if has_changed && self.earliest_age.is_some() {
+            if has_changed && self.earliest_mtime.is_some() {
                 changed.push(rule.name.clone());
             }
         }
         changed
     }
 
-    /// A fresh copy would lack these files, so its build may differ.
+    /// Warns if the run uses sources that the user has created or edited in the copy. A fresh copy
+    /// would not have them, so its build may give another result.
     pub(super) fn warn_of_users_sources(&self, run: &Run) {
         let sources = run.survey.rules.iter().filter(|rule| matches!(rule.action, Action::None));
         let files = sources.filter_map(|rule| rule.found.as_ref()).chain(&run.survey.files_read);

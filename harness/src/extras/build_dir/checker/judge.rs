@@ -1,4 +1,5 @@
-//! Compares each target of a survey with the ledger.
+//! Decides which targets are outdated. It compares the script of each target in a survey (a dry run)
+//! with the script that made the target, which the ledger has recorded.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -6,32 +7,35 @@ use std::path::Path;
 use anyhow::Result;
 use rustix::fs::{Access, access};
 
-use super::dates::{Dates, modified_time};
 use super::discard::Discards;
+use super::mtimes::{Mtimes, modified_time};
 use super::state::{Checker, Run};
-use crate::extras::build_dir::aside::DATED_BACK;
+use crate::extras::build_dir::aside::ANCIENT_MTIME;
 use crate::extras::build_dir::ledger::{KnownRule, KnownRun, Origin};
 use crate::extras::survey::protocol::{Action, Rule};
 use crate::trees::stamp::{Stamp, StoredPath, Time};
 
+/// When a survey was taken, relative to the real run of `mamake`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Moment {
     BeforeRun,
     AfterRun,
-    /// What the run has made is recorded, but nothing is set aside until the next build.
+    /// The run was interrupted. Its outputs are recorded, but outdated targets are not set aside
+    /// until the next build.
     AfterInterruption,
 }
 
-/// One target that exists in the copy, and whose rule is selected.
+/// A target that exists in the copy, and whose action the command line selects.
 struct Target<'a> {
     name: &'a Path,
     stamp: Stamp,
+    /// The digest of the script that the target's action has now.
     digest: &'a str,
 }
 
 impl Checker<'_> {
-    /// Brings the ledger in line with the latest survey of `run`, and sets the outdated targets
-    /// aside. Returns whether there were any.
+    /// Updates the ledger from the latest survey of `run`, and discards the outdated targets. Returns
+    /// whether any target was discarded.
     pub(super) fn judge(&mut self, run: &mut Run, moment: Moment) -> Result<bool> {
         let mut known = self.dir.record.ledger.runs.remove(&run.key).unwrap_or_default();
         let former_targets = self.enter_rules(run, &mut known);
@@ -43,8 +47,8 @@ impl Checker<'_> {
         run.expects_action = true;
         if moment != Moment::AfterInterruption {
             self.discard_outdated(run, &outdated, &former_targets, &mut discards)?;
-            self.prepare_dates(run, moment, &mut discards)?;
-            self.tell_of_discards(run, &discards)?;
+            self.prepare_next_pass(run, moment, &mut discards)?;
+            self.report_discards(run, &discards)?;
         }
         if moment == Moment::BeforeRun {
             self.warn_of_users_sources(run);
@@ -56,7 +60,8 @@ impl Checker<'_> {
         Ok(!discards.is_empty())
     }
 
-    /// For a run in which no action has run, so that its first survey still holds.
+    /// Finishes a run in which no action has run. Its first survey is still valid, so the ledger's
+    /// entries are confirmed as they are.
     pub(super) fn confirm_unchanged(&mut self, run: &Run) {
         let known = self.dir.record.ledger.runs.entry(run.key.clone()).or_default();
         known.command = self.setting.command.clone();
@@ -67,6 +72,8 @@ impl Checker<'_> {
         self.settle(run);
     }
 
+    /// Marks the existing targets of `run` as settled, so that later runs of this build leave them
+    /// alone.
     fn settle(&mut self, run: &Run) {
         for target in selected_rules(run).filter_map(|rule| rule.target.as_ref()) {
             if let Some(name) = self.name_in_copy(&target.0)
@@ -77,15 +84,16 @@ impl Checker<'_> {
         }
     }
 
-    /// Records the origin of each target that is right, and returns the indexes of the others.
+    /// Returns the indexes of the rules whose targets are outdated. For each target that is newly
+    /// made, it records the script that has made it.
     fn find_outdated(&mut self, run: &Run, known: &mut KnownRun, moment: Moment) -> Vec<usize> {
         let mut outdated = Vec::new();
-        let mut dates = Dates::default();
+        let mut mtimes = Mtimes::default();
         let has_old_mamfiles = self.has_inherited_mamfiles(run);
         for (index, rule) in run.survey.rules.iter().enumerate() {
-            let newest_prerequisite = dates.newest_prerequisite(rule);
+            let newest_prerequisite = mtimes.newest_prerequisite(rule);
             if run.passes > 0 {
-                dates.add_as_it_is(rule, modified_time(rule));
+                mtimes.add_as_it_is(rule, modified_time(rule));
             }
             let (Action::Selected { digest, .. }, Some(path)) = (&rule.action, &rule.target) else {
                 continue;
@@ -113,8 +121,9 @@ impl Checker<'_> {
         outdated
     }
 
-    /// Whether the target's own action has run in the last pass. Another action may only have
-    /// changed the file, as `strip` does, so the target must also have been due.
+    /// Whether the target's own action has run in the last pass. A new mtime does not prove that,
+    /// because another action may have modified the file, as `strip` does. So the target must also
+    /// have been due.
     fn is_remade(&self, run: &Run, target: &Target, newest_prerequisite: Option<Time>) -> bool {
         let path = self.dir.path.join(target.name);
         match self.before_pass(run, &path) {
@@ -126,6 +135,7 @@ impl Checker<'_> {
         }
     }
 
+    /// Whether a target that the last pass has not remade is what a fresh copy would have.
     fn is_still_right(
         &mut self,
         run: &Run,
@@ -151,10 +161,11 @@ impl Checker<'_> {
             }
             Origin::Script(recorded) if !is_new => recorded == digest,
             Origin::Outdated if !is_new => false,
-            // The tree or a script of the build has made it, so a fresh copy would have it too.
+            // No rule is known to have made this folder. If it comes from the tree or from a script
+            // of the build, a fresh copy would have it too.
             _ if stamp.is_folder() && !is_inherited => {
                 let is_copied = self.dir.record.copied.contains_key(name);
-                is_copied || !is_users && stamp.modified != DATED_BACK
+                is_copied || !is_users && stamp.modified != ANCIENT_MTIME
             }
             _ if is_new || is_inherited => {
                 self.claim(target, entry);
@@ -164,14 +175,15 @@ impl Checker<'_> {
         }
     }
 
-    /// Records that the target is a product of today's script.
+    /// Records that the target was made by the script that its action has now.
     fn claim(&mut self, target: &Target, entry: &mut KnownRule) {
         entry.origin = Origin::Script(target.digest.to_owned());
         self.dir.record.ledger.users_files.remove(target.name);
         self.dir.record.made.insert(StoredPath(target.name.to_owned()));
     }
 
-    /// Whether no file that `run` reads has changed since the inherited products were made.
+    /// Whether the Mamfile of `run` and the files that it reads are unchanged since the inherited
+    /// outputs were made. Those are the outputs of a build that took no surveys.
     fn has_inherited_mamfiles(&self, run: &Run) -> bool {
         self.dir.record.ledger.inheritance.as_ref().is_some_and(|inheritance| {
             let mut stamps = run.survey.files_read.iter().filter_map(|file| Stamp::at(&file.0));
@@ -179,34 +191,37 @@ impl Checker<'_> {
         })
     }
 
-    /// Looks at what the dates will make the implementation do, and removes what would keep that
-    /// from giving the result of a fresh copy.
-    fn prepare_dates(
+    /// Predicts from mtimes which actions will be due in the next pass. It discards or restores each
+    /// file that would make that pass give another result than in a fresh copy.
+    fn prepare_next_pass(
         &mut self,
         run: &mut Run,
         moment: Moment,
         discards: &mut Discards,
     ) -> Result<()> {
-        let (mut dates, mut fresh_dates) = (Dates::default(), Dates::default());
+        let mut mtimes = Mtimes::default();
+        let mut fresh_mtimes = Mtimes::default();
         let mut is_due: Vec<bool> = Vec::new();
-        let is_first_of_rebuild = moment == Moment::BeforeRun && self.earliest_age.is_some();
-        let holds_products = selected_rules(run).any(|rule| self.time_in_tree(rule).is_some());
+        let is_first_of_rebuild = moment == Moment::BeforeRun && self.earliest_mtime.is_some();
+        let tree_has_outputs = selected_rules(run).any(|rule| self.mtime_in_tree(rule).is_some());
         for rule in &run.survey.rules {
-            if is_first_of_rebuild && holds_products {
-                self.date_product_of_tree(rule, &dates, &fresh_dates)?;
-                fresh_dates.add(rule, self.time_in_tree(rule).or_else(|| modified_time(rule)));
+            if is_first_of_rebuild && tree_has_outputs {
+                self.align_output_with_tree(rule, &mtimes, &fresh_mtimes)?;
+                fresh_mtimes.add(rule, self.mtime_in_tree(rule).or_else(|| modified_time(rule)));
             }
             let modified = modified_time(rule);
-            is_due.push(dates.is_due(rule, modified));
-            // An optional target would stay if its action no longer wrote it.
+            is_due.push(mtimes.is_due(rule, modified));
+            // Two kinds of due target must be discarded before their actions run. A `dontcare` file
+            // would remain if its action no longer wrote it, and a read-only one could not be
+            // overwritten.
             let must_go_first = || {
                 rule.is_optional && !rule.target.iter().any(|target| target.0.is_dir())
                     || is_read_only(rule)
             };
-            if is_first_of_rebuild && dates.is_due(rule, modified) && must_go_first() {
+            if is_first_of_rebuild && mtimes.is_due(rule, modified) && must_go_first() {
                 self.discard(run, rule, discards)?;
             }
-            dates.add(rule, modified);
+            mtimes.add(rule, modified);
         }
         let is_before_pass = is_first_of_rebuild || !discards.is_empty();
         if is_before_pass && !run.survey.lists_newer_prerequisites {
@@ -216,8 +231,9 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// Before `variables.newer`, `%{?}` lists only what the same run has made. So an archive would
-    /// never get a member that an interrupted build has made, unless that is made again.
+    /// Discards the prerequisites that `%{?}` would wrongly leave out. Without the clause
+    /// `variables.newer`, `%{?}` lists only what the same run has made. So an archive would never get
+    /// a member that an interrupted build has made, unless that member is made again.
     fn make_unlisted_prerequisites_due(
         &mut self,
         run: &Run,
@@ -246,27 +262,31 @@ impl Checker<'_> {
     }
 }
 
-/// The scripts that follow an include which is yet to be made again are not those that the run will
-/// have. So their targets are taken off `outdated` until the next survey. Returns whether any were.
+/// Postpones the decision about targets that come after a generated include which is about to be
+/// remade. The survey has read the old include, so the scripts that it shows for them may be wrong.
+/// These targets are removed from `outdated`, and the next survey judges them. Returns whether any
+/// were removed.
 fn postpone_after_stale_include(
     run: &Run,
     known: &KnownRun,
     outdated: &mut Vec<usize>,
     moment: Moment,
 ) -> bool {
-    let (rules, count) = (&run.survey.rules, outdated.len());
+    let rules = &run.survey.rules;
+    let count = outdated.len();
     if count == 0 {
         return false;
     }
     let files_read: HashSet<&StoredPath> = run.survey.files_read.iter().collect();
-    let mut dates = Dates::default();
+    let mut mtimes = Mtimes::default();
     for (index, rule) in rules.iter().enumerate() {
         let is_outdated = outdated.binary_search(&index).is_ok();
         let modified = if is_outdated { None } else { modified_time(rule) };
         let will_be_made = match moment {
-            Moment::BeforeRun => dates.is_due(rule, modified),
-            // An include that is always due has just been made.
-            _ => dates.is_due(rule, modified) && outdated[0] <= index,
+            Moment::BeforeRun => mtimes.is_due(rule, modified),
+            // After a run, an include that still looks due is due in every run, and has just been
+            // made. It can change again only if it, or a rule before it, is outdated.
+            _ => mtimes.is_due(rule, modified) && outdated[0] <= index,
         };
         if will_be_made && rule.target.as_ref().is_some_and(|target| files_read.contains(target)) {
             let has_other_script = |later: &Rule| {
@@ -278,7 +298,7 @@ fn postpone_after_stale_include(
             outdated.retain(|&other| other <= index || !has_other_script(&rules[other]));
             break;
         }
-        dates.add(rule, modified);
+        mtimes.add(rule, modified);
     }
     outdated.len() < count
 }
@@ -287,7 +307,9 @@ fn selected_rules(run: &Run) -> impl Iterator<Item = &Rule> {
     run.survey.rules.iter().filter(|rule| matches!(rule.action, Action::Selected { .. }))
 }
 
-/// Whether the action could not replace its target, which it would find missing in a fresh copy.
+/// Whether the rule's target, or the folder that contains it, is not writable. The action might then
+/// fail to replace the target, although it would succeed in a fresh copy, where the target is
+/// missing.
 fn is_read_only(rule: &Rule) -> bool {
     let Some(target) = &rule.target else { return false };
     let mut paths = target.0.ancestors().take(2);

@@ -1,18 +1,19 @@
-//! Decides, from the surveys of each run, which targets are out of date though their dates say otherwise.
+//! Finds the targets that are outdated although their mtimes say that they are up to date.
 //!
-//! As in ninja, a target is out of date when the script of its action is not the one that made it.
-//! So is one that was made from a file that has gone, or whose name now leads to another file.
+//! As in ninja, a target is outdated when the script of its action differs from the script that made
+//! it. It is also outdated if one of its sources has been removed, or if a source's name now leads to
+//! another file. The checker learns the scripts from *surveys*, which are dry runs of the reference.
 //!
-//! A run is surveyed before it starts, and its outdated targets are set aside. It is surveyed again
-//! when it has ended, because it may have rewritten a file that its Mamfile includes. That second
-//! survey is the one that counts: it gives the digests of what the run has made, and if it finds
-//! further outdated targets, the run gets another pass. So the first may be incomplete, as it is
-//! while a generated include is still missing.
+//! Each run of `mamake` is surveyed before it starts, and its outdated targets are set aside. It is
+//! surveyed again when it has ended, because it may have rewritten a file that its Mamfile includes.
+//! The second survey is the authoritative one: it gives the digests of the scripts that have run. If
+//! it finds further outdated targets, `mamake` is executed again; each such execution is a *pass*.
+//! The first survey may therefore be incomplete, as it is while a generated include is still missing.
 
-mod dates;
 mod discard;
 mod inputs;
 mod judge;
+mod mtimes;
 mod state;
 
 use anyhow::Result;
@@ -24,11 +25,13 @@ use crate::extras::survey::protocol::{Action, Outcome, Reply, Request, Survey};
 use crate::support::{cleanup, progress, text};
 use crate::trees::stamp::{Stamp, StoredPath};
 
-/// Each pass can bring one more generated include up to date.
+/// The limit on how often one run of `mamake` is repeated. Each pass can bring one more generated
+/// include up to date.
 pub const MAX_PASSES: usize = 10;
 
 impl Checker<'_> {
-    /// `run` is what is known of the relay's run so far.
+    /// Answers one request from a relay, the wrapper process around one run of `mamake`. `run` holds
+    /// the state of that run, and is `None` before its first survey.
     pub fn reply_to(&mut self, request: Request, run: &mut Option<Run>) -> Reply {
         let reply = match (request, run.as_mut()) {
             _ if self.must_abort() => Ok(Reply::Abort),
@@ -98,13 +101,15 @@ impl Checker<'_> {
             None if has_discarded => Some("its actions change with every run"),
             None => None,
         };
-        self.note_answer(run, unanswered);
+        self.record_survey_result(run, unanswered);
         Ok(Reply::Finish)
     }
 
-    /// Without an answer for a run, its products hold only while nothing at all changes.
-    fn note_answer(&mut self, run: &Run, error: Option<&str>) {
-        let (is_current, command) = (self.dir.record.is_current, self.setting.command.clone());
+    /// Records whether the survey could describe the run; `error` says why not. If it could not, the
+    /// run's outputs can be trusted only as long as neither the tree nor the command changes.
+    fn record_survey_result(&mut self, run: &Run, error: Option<&str>) {
+        let is_current = self.dir.record.is_current;
+        let command = self.setting.command.clone();
         let known = self.dir.record.ledger.runs.entry(run.key.clone()).or_default();
         let is_unchanged = is_current && known.command == command;
         known.command = command;
@@ -112,7 +117,7 @@ impl Checker<'_> {
             format!("a dry run cannot tell what {} does ({error})", text::path(&run.key.0))
         });
         let Some(reason) = known.unanswered.clone() else { return };
-        if self.earliest_age.is_some() && !is_unchanged {
+        if self.earliest_mtime.is_some() && !is_unchanged {
             self.findings.fresh_copy_reason = Some(reason);
         } else {
             progress::warn(&format!(
@@ -121,12 +126,15 @@ impl Checker<'_> {
         }
     }
 
+    /// Collects what is needed to find the half-made targets of a run that failed or was interrupted.
     fn describe_unfinished(&self, run: &Run, was_interrupted: bool) -> UnfinishedRun {
-        let (mut rules, mut false_sources) = (Vec::new(), Vec::new());
+        let mut rules = Vec::new();
+        let mut false_sources = Vec::new();
         for rule in &run.survey.rules {
             let path = rule.target.as_ref().map(|target| target.0.as_path());
             let Action::Selected { .. } = rule.action else {
-                // No action comes before this rule, so its file is no second output of one.
+                // If no action comes before this rule, its missing file cannot be the regular second
+                // output of an action. So the file is suspect if it has appeared during the run.
                 if rules.is_empty()
                     && let Some(name) = path.and_then(|path| self.name_in_copy(path))
                     && run.missing_sources.contains(&rule.name)
@@ -146,16 +154,17 @@ impl Checker<'_> {
         UnfinishedRun { rules, false_sources, install_root, jobs: run.survey.jobs, was_interrupted }
     }
 
-    /// To be called when the build is over.
+    /// Returns the checker's findings. Call this when the build is over.
     pub fn finish(mut self, has_succeeded: bool) -> Findings {
         self.findings.has_lost_run = self.has_lost_run;
-        if has_succeeded && self.earliest_age.is_some() && !self.must_abort() {
+        if has_succeeded && self.earliest_mtime.is_some() && !self.must_abort() {
             self.findings.fresh_copy_reason = self.find_changed_run_that_was_skipped();
         }
         self.findings
     }
 
-    /// An action that is not due does not start its run, which is then not surveyed either.
+    /// Looks for a Mamfile that has changed but was not surveyed in this build, and returns that as a
+    /// reason for a fresh copy. This happens when the action that starts `mamake` for it was not due.
     fn find_changed_run_that_was_skipped(&self) -> Option<String> {
         let runs = self.dir.record.ledger.runs.values();
         let skipped = runs.filter(|run| run.has_changed && run.command == self.setting.command);

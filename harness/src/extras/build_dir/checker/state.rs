@@ -1,4 +1,4 @@
-//! What the checker knows during one build.
+//! The state of the checker during one build.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
@@ -13,32 +13,38 @@ use crate::extras::survey::protocol::{Action, Outcome, Rule, Survey};
 use crate::trees::copy::Listing;
 use crate::trees::stamp::{Stamp, StoredPath, Time};
 
+/// The inputs of the checker that stay the same throughout a build.
 pub struct Setting<'a> {
     pub listing: &'a Listing,
+    /// The time just before `listing` was read from the tree.
     pub listed_at: Time,
     /// The digest of the build command.
     pub command: String,
-    /// Whether the implementation compares times more finely than by seconds.
-    pub tells_fractions: bool,
+    /// Whether the implementation compares mtimes to fractions of a second.
+    pub compares_fractions: bool,
 }
 
 pub struct Checker<'a> {
     pub(super) dir: &'a mut BuildDir,
     pub(super) setting: Setting<'a>,
-    /// The files from before this build. A name that is missing here was created by the build.
+    /// The files that were in the copy before this build. Any other file was created by this build.
     pub(super) old_files: Contents,
-    /// A file of this modification time is newer than every old product. A fresh copy has none.
-    pub(super) earliest_age: Option<Time>,
-    /// The targets that a run of this build has finished with. A later run that has a rule for the
-    /// same file would find it up to date in a fresh copy, so that rule's script does not count.
+    /// The earliest mtime that is newer than every output of earlier builds. It is `None` in a fresh
+    /// copy.
+    pub(super) earliest_mtime: Option<Time>,
+    /// The targets that an earlier run of this build has finished with. If a later run has a rule for
+    /// the same file, it would find the file up to date in a fresh copy. So the script of that later
+    /// rule is not compared.
     pub(super) settled: HashSet<PathBuf>,
     pub(super) findings: Findings,
     /// Whether a run was killed, so that it could not clean up.
     pub has_lost_run: bool,
 }
 
+/// What the checker has learned by the end of a build.
 #[derive(Default)]
 pub struct Findings {
+    /// The runs that failed or were interrupted.
     pub unfinished: Vec<UnfinishedRun>,
     pub has_lost_run: bool,
     /// Whether a target turned out to be outdated after a run had failed.
@@ -48,23 +54,26 @@ pub struct Findings {
     pub error: Option<anyhow::Error>,
 }
 
-/// One start of `mamake` by the build, with all the passes that we add.
+/// One invocation of `mamake` by the build. The checker may have it repeated; each execution is a
+/// pass.
 pub struct Run {
-    /// The run's name in the ledger.
+    /// The key of the run in the ledger, which is the path of its Mamfile.
     pub(super) key: StoredPath,
-    /// The names of the rules without actions whose files were missing at its start.
+    /// The names of the rules without an action whose files were missing when the run started.
     pub(super) missing_sources: HashSet<String>,
-    /// The latest one.
+    /// The latest survey (dry run) of this run.
     pub(super) survey: Survey,
-    /// Each surveyed target as it was before the latest pass, by its absolute path.
+    /// The metadata of each target before the latest pass, keyed by its absolute path. The value is
+    /// `None` if the target was missing.
     pub(super) before_pass: HashMap<PathBuf, Option<Stamp>>,
-    /// Whether the dates of its files say that an action is due in the next pass.
+    /// Whether the mtimes predict that some action is due in the next pass.
     pub(super) expects_action: bool,
     /// Whether the latest survey has left some targets to be judged by the next.
     pub(super) has_postponed: bool,
     pub(super) outcome: Outcome,
     /// Whether the latest pass has succeeded after a complete survey, and has written no target.
     pub(super) has_made_nothing: bool,
+    /// The number of passes that have ended.
     pub(super) passes: usize,
 }
 
@@ -102,27 +111,30 @@ impl<'a> Checker<'a> {
             dir,
             setting,
             old_files: updated.contents,
-            earliest_age: updated.earliest_age,
+            earliest_mtime: updated.earliest_mtime,
             settled: HashSet::new(),
             findings: Findings::default(),
             has_lost_run: false,
         }
     }
 
-    /// A file outside the copy has no name in it, and is left alone.
+    /// Returns `path` relative to the copy. Returns `None` for a file outside the copy, which the
+    /// checker must leave alone.
     pub(super) fn name_in_copy<'p>(&self, path: &'p Path) -> Option<&'p Path> {
-        // Both paths are real ones, so their bytes can be compared, which is much faster.
+        // Both paths are canonical, so their bytes can be compared. That is much faster than
+        // comparing their components.
         let below =
             path.as_os_str().as_bytes().strip_prefix(self.dir.path.as_os_str().as_bytes())?;
         Some(Path::new(OsStr::from_bytes(below.strip_prefix(b"/")?)))
     }
 
-    /// A path as the ledger holds it.
+    /// Converts `path` to the form that the ledger stores: relative to the copy if it lies inside it.
     pub(super) fn stored(&self, path: &StoredPath) -> StoredPath {
         StoredPath(self.name_in_copy(&path.0).unwrap_or(&path.0).to_owned())
     }
 
-    /// The file at `path` before the latest pass of `run`, as far as that is known.
+    /// Returns the metadata that `path` had before the latest pass of `run`. If that was not
+    /// recorded, returns the metadata from before the build.
     pub(super) fn before_pass(&self, run: &Run, path: &Path) -> Option<Stamp> {
         match run.before_pass.get(path) {
             Some(stamp) => *stamp,

@@ -1,25 +1,28 @@
-//! How many actions an edit of each source reruns, in all leaves together.
+//! Computes the cost of a change to each source: how many actions it reruns, in all leaves together.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
 
+use crate::extras::deps::analysis::{Analyses, Analysis};
 use crate::extras::deps::build_log::FileId;
-use crate::extras::deps::survey::{Survey, Surveys};
 
-/// The rules of all runs, one run after the other.
+/// One rule in a graph that spans all runs. The rules of each run are numbered after those of the
+/// previous run.
 #[derive(Clone, Default)]
 struct Node {
     dependents: Vec<usize>,
-    /// Whether it has an action that is not due in any case.
+    /// Whether the rule counts as a rerun: it has an action, and that action is not due in every
+    /// build.
     counts: bool,
 }
 
-pub fn reruns_by_source(surveys: &Surveys) -> HashMap<PathBuf, usize> {
-    let Some(Survey { build_log, .. }) = surveys.first() else { return HashMap::new() };
+/// Returns, for each source file, the number of actions that a change to it would make due.
+pub fn reruns_by_source(analyses: &Analyses) -> HashMap<PathBuf, usize> {
+    let Some(Analysis { build_log, .. }) = analyses.first() else { return HashMap::new() };
     let mut nodes: Vec<Node> = Vec::new();
     let mut of_file: HashMap<FileId, Vec<usize>> = HashMap::new();
     let mut makers: Vec<(usize, FileId)> = Vec::new();
-    for Survey { run, rules_of, always_due, .. } in surveys {
+    for Analysis { run, rules_of, always_due, .. } in analyses {
         let first = nodes.len();
         let counts = run
             .rules
@@ -42,6 +45,7 @@ pub fn reruns_by_source(surveys: &Surveys) -> HashMap<PathBuf, usize> {
             makers.extend(written.map(|(&file, _)| (first + action.rule.index(), file)));
         }
     }
+    // Link each action to the rules that name one of its outputs as a source, as another leaf may.
     for (maker, file) in makers {
         if nodes[maker].counts {
             nodes[maker].dependents.extend(of_file.get(&file).into_iter().flatten());
@@ -49,15 +53,21 @@ pub fn reruns_by_source(surveys: &Surveys) -> HashMap<PathBuf, usize> {
     }
     let mut seen_for: Vec<Option<FileId>> = vec![None; nodes.len()];
     let sources = of_file.iter().filter(|(file, _)| !build_log.writers.contains_key(file));
-    let counted = sources.map(|(&file, rules)| {
-        let (mut unseen, mut count) = (rules.clone(), 0);
+    let mut reruns = HashMap::new();
+    for (&file, rules) in sources {
+        let mut unseen = rules.clone();
+        let mut count = 0;
         while let Some(node) = unseen.pop() {
-            if seen_for[node].replace(file) != Some(file) {
-                count += usize::from(nodes[node].counts);
-                unseen.extend(&nodes[node].dependents);
+            if seen_for[node] == Some(file) {
+                continue;
             }
+            seen_for[node] = Some(file);
+            if nodes[node].counts {
+                count += 1;
+            }
+            unseen.extend(&nodes[node].dependents);
         }
-        (build_log.files[file].clone(), count)
-    });
-    counted.collect()
+        reruns.insert(build_log.files[file].clone(), count);
+    }
+    reruns
 }

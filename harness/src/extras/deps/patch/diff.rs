@@ -1,4 +1,4 @@
-//! Applies edits to the text of Mamfiles, and words them as a unified diff.
+//! Applies edits to the text of Mamfiles, and formats the result as a unified diff.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -16,6 +16,7 @@ pub struct Versions {
     pub new: Vec<u8>,
 }
 
+/// Returns the old and the new content of each Mamfile that `edits` change. No file is written.
 pub fn apply<'a>(mamfiles: &'a Mamfiles, edits: &Edits) -> BTreeMap<&'a Path, Versions> {
     let mut changed = BTreeMap::new();
     for (file, text) in &mamfiles.texts {
@@ -25,7 +26,8 @@ pub fn apply<'a>(mamfiles: &'a Mamfiles, edits: &Edits) -> BTreeMap<&'a Path, Ve
                 .lines
                 .iter()
                 .map(|line| format!("{}{}", line.text, text.line_end).into_bytes());
-            lines.splice(at.line - usize::from(edit.replaces)..at.line, added);
+            let start = if edit.replaces { at.line - 1 } else { at.line };
+            lines.splice(start..at.line, added);
         }
         if lines != text.lines {
             let new = [text.mark, &lines.concat()].concat();
@@ -35,7 +37,7 @@ pub fn apply<'a>(mamfiles: &'a Mamfiles, edits: &Edits) -> BTreeMap<&'a Path, Ve
     changed
 }
 
-/// For `git apply` or `patch -p1` in the user's tree.
+/// Formats the changes as a unified diff for `git apply` or `patch -p1` in the user's tree.
 pub fn unified(changed: &BTreeMap<&Path, Versions>, tree_copy: &TreeCopy) -> Result<Vec<u8>> {
     let mut patch = Vec::new();
     for (file, Versions { old, new }) in changed {
@@ -47,7 +49,8 @@ pub fn unified(changed: &BTreeMap<&Path, Versions>, tree_copy: &TreeCopy) -> Res
         };
         patch.extend(header("--- ", &old_name));
         patch.extend(header("+++ ", &Path::new("b").join(name)));
-        // The library would also end a line at a lone carriage return.
+        // Split the lines here, because the diff library would also end a line at a lone carriage
+        // return.
         let [old, new] =
             [old, new].map(|text| text.lines_with_terminator().collect::<Vec<&[u8]>>());
         let diff = TextDiff::configure().newline_terminated(true).diff_slices(&old, &new);
@@ -56,16 +59,18 @@ pub fn unified(changed: &BTreeMap<&Path, Versions>, tree_copy: &TreeCopy) -> Res
     Ok(patch)
 }
 
-/// Run in a subfolder of a checkout, git takes a name that begins with that subfolder for a path
-/// from the top. It makes no such guess if the old name has no folder at all.
+/// Whether `git apply` might misread `name`. When git runs in a subfolder of a checkout, it takes a
+/// name that begins with that subfolder for a path from the top of the checkout. It makes no such
+/// guess if the diff's old name has no folder at all.
 fn misleads_git(name: &Path, tree: &Path) -> bool {
     let with_prefix = Path::new("b").join(name);
     let mut folders = name.ancestors().skip(1).chain(with_prefix.ancestors().skip(1));
     folders.any(|folder| folder != Path::new("") && tree.ends_with(folder))
 }
 
-/// A tab ends a name with blanks. Only git and GNU patch read a C string, so that form is left for
-/// names with control characters.
+/// Formats a `---` or `+++` line. A name that contains spaces is followed by a tab. A name with
+/// control characters is quoted as a C string; other names are not, because only git and GNU patch
+/// read that form.
 fn header(mark: &str, name: &Path) -> Vec<u8> {
     let name = name.as_os_str().as_encoded_bytes();
     if !name.iter().any(u8::is_ascii_control) {

@@ -1,4 +1,5 @@
-//! The lines that go to one place in a Mamfile, and the findings that each is for.
+//! An edit consists of the lines that are inserted at one place in a Mamfile, together with the
+//! findings that each line fixes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,30 +7,35 @@ use super::mamfiles::indentation;
 use super::plan::{Addition, NeedId};
 use crate::extras::deps::build_log::Location;
 
-/// The rule that a round names if it needs nothing, and has no prerequisite to name again.
+/// The name of an empty virtual rule. A conditional `prev` in a loop must name some rule in every
+/// iteration. It names this one if the iteration needs nothing new and has no prerequisite to repeat.
 pub const NOTHING: &str = "nothing-to-add";
-/// If an edit is longer, each finding holds only its own lines, or the report would grow quadratically.
+/// Each finding shows the whole edit that fixes it, up to this many lines. Of a longer edit it shows
+/// only its own part, because the report would otherwise grow quadratically.
 const MAX_SHARED_LINES: usize = 40;
 
 #[derive(Default)]
 pub struct Edit {
-    /// Whether `lines` take the place of their line, or follow it.
+    /// Whether `lines` replace the line at the edit's location. Otherwise they are inserted after it.
     pub replaces: bool,
     pub lines: Vec<Line>,
     pub needs: BTreeSet<NeedId>,
 }
 
-/// At most one for each line, so that they can be applied in any order. Line 0 is the start of a file.
+/// The edits by location. Each line has at most one edit, so they are independent of each other. Line
+/// 0 stands for the start of a file.
 pub type Edits = BTreeMap<Location, Edit>;
 
 #[derive(Clone)]
 pub struct Line {
     pub text: String,
-    /// Empty if the line serves the whole edit, as the `make` and `done` around other lines do.
+    /// The defects that this line fixes. The list is empty if the line serves the whole edit, as the
+    /// `make` and `done` around other lines do.
     needs: Vec<NeedId>,
 }
 
-/// A way of writing that no maintainer would expect, and the comment that explains it.
+/// An unusual form of line that the patch may use, and the text of the `note` that explains it to the
+/// Mamfile's maintainer.
 struct Idiom {
     is_used_by: fn(&str) -> bool,
     reason: &'static str,
@@ -62,7 +68,7 @@ impl Line {
     }
 }
 
-/// Marks `lines` as written for `additions`.
+/// Marks `lines` as the fix for the defects that `additions` address.
 pub fn written_for(additions: &[&Addition], mut lines: Vec<Line>) -> Vec<Line> {
     for line in &mut lines {
         line.needs = additions.iter().flat_map(|addition| &addition.needs).copied().collect();
@@ -71,10 +77,12 @@ pub fn written_for(additions: &[&Addition], mut lines: Vec<Line>) -> Vec<Line> {
 }
 
 impl Edit {
-    /// Puts a `note` above the first line with each idiom.
+    /// For each idiom that the edit uses, inserts an explanatory `note` above the first line that
+    /// uses it.
     pub fn explain_idioms(&mut self) {
-        // The first line of a replacement has the user's own name.
-        let first_new = usize::from(self.replaces);
+        // Skip the first line of a replacement. Its target name is the user's own, even if it looks
+        // like one of our idioms.
+        let first_new = if self.replaces { 1 } else { 0 };
         for idiom in IDIOMS {
             let uses_idiom =
                 |index: &usize| (idiom.is_used_by)(self.lines[*index].text.trim_start());
@@ -89,7 +97,7 @@ impl Edit {
         self.text_of(0..self.lines.len())
     }
 
-    /// For each finding, an edit of this place that mends it.
+    /// Returns, for each defect that this edit fixes, the text to show with its finding.
     pub fn text_by_need(&self) -> Vec<(NeedId, String)> {
         if self.lines.len() <= MAX_SHARED_LINES {
             return self.needs.iter().map(|&need| (need, self.text())).collect();

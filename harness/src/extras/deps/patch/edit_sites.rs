@@ -1,4 +1,6 @@
-//! Chooses the block that is to name a file: that of the source or header that includes it, if there is one.
+//! Chooses the block to which a missing prerequisite is added. The best site is the block of the
+//! source or header that includes the file, because one line there serves every action that reads
+//! that source.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::fs;
@@ -7,22 +9,25 @@ use bstr::ByteSlice;
 
 use super::mamfiles::{BlockReading, Mamfiles};
 use super::rounds;
+use crate::extras::deps::analysis::Analysis;
 use crate::extras::deps::build_log::{FileId, PerRule, RuleId};
-use crate::extras::deps::survey::Survey;
 
-/// So many readers must share a header that does not include the file, before its block mends them.
-const FEWEST_SHARERS: usize = 3;
-/// For so many readers that an edit mends, it may outdate one action that does not read the file.
-const READERS_FOR_A_BYSTANDER: usize = 10;
+/// The minimum number of readers that must share a header before the line is added to that header's
+/// block, if the header does not include the missing file.
+const MIN_SHARING_READERS: usize = 3;
+/// An edit may cause one needless rerun for every this many readers that it fixes. A bystander is an
+/// action that the edit makes depend on the file although it does not read the file.
+const READERS_PER_BYSTANDER: usize = 10;
 
-/// The graph of one run, with the edits that have been chosen so far.
+/// The dependency graph of one run, including the prerequisites that the patch has added so far.
 pub struct EditSites<'a> {
-    survey: &'a Survey<'a>,
+    analysis: &'a Analysis<'a>,
     mamfiles: &'a Mamfiles,
     dependents: PerRule<Vec<RuleId>>,
     readers: HashMap<FileId, Vec<RuleId>>,
 }
 
+/// How the text of a source refers to the missing file, from the weakest to the strongest evidence.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Mention {
     None,
@@ -30,6 +35,7 @@ enum Mention {
     Includes,
 }
 
+/// A candidate block for the new line, with the readers that the line would fix there.
 struct EditSite {
     /// The rule whose block would get the line.
     site: RuleId,
@@ -38,30 +44,33 @@ struct EditSite {
 }
 
 impl<'a> EditSites<'a> {
-    pub fn new(survey: &'a Survey, mamfiles: &'a Mamfiles) -> EditSites<'a> {
-        let mut dependents = survey.run.per_rule(|_| Vec::new());
-        survey.run.edges.iter().for_each(|&(rule, needed)| dependents[needed].push(rule));
-        let mut readers: HashMap<FileId, Vec<RuleId>> = HashMap::new();
-        for action in survey.run.actions.iter().map(|&action| &survey.build_log.actions[action]) {
-            action
-                .touches
-                .keys()
-                .for_each(|&file| readers.entry(file).or_default().push(action.rule));
+    pub fn new(analysis: &'a Analysis, mamfiles: &'a Mamfiles) -> EditSites<'a> {
+        let mut dependents = analysis.run.per_rule(|_| Vec::new());
+        for &(rule, needed) in &analysis.run.edges {
+            dependents[needed].push(rule);
         }
-        EditSites { survey, mamfiles, dependents, readers }
+        let mut readers: HashMap<FileId, Vec<RuleId>> = HashMap::new();
+        for action in analysis.run.actions.iter().map(|&action| &analysis.build_log.actions[action])
+        {
+            for &file in action.touches.keys() {
+                readers.entry(file).or_default().push(action.rule);
+            }
+        }
+        EditSites { analysis, mamfiles, dependents, readers }
     }
 
+    /// Records that the patch makes `site` depend on `needed`.
     pub fn add(&mut self, site: RuleId, needed: RuleId) {
         self.dependents[needed].push(site);
     }
 
-    /// `rules`, and all that get their ages.
+    /// Returns `rules` and every rule to which their mtimes propagate, directly or indirectly.
     pub fn above(&self, rules: impl IntoIterator<Item = RuleId>) -> HashSet<RuleId> {
         let mut unseen: Vec<RuleId> = rules.into_iter().collect();
         let mut found: HashSet<RuleId> = unseen.iter().copied().collect();
         while let Some(rule) = unseen.pop() {
             for &dependent in &self.dependents[rule] {
-                if found.insert(dependent) && !self.survey.run.rules[dependent].is_ignored {
+                if found.insert(dependent) && !self.analysis.run.rules[dependent].is_ignored {
                     unseen.push(dependent);
                 }
             }
@@ -69,8 +78,9 @@ impl<'a> EditSites<'a> {
         found
     }
 
-    /// Sources whose blocks can bring `file` to some of `lacking`, each with those. The others need
-    /// a line of their own.
+    /// Chooses sources in whose blocks `file` should be added as a prerequisite. Each is returned
+    /// with the rules from `lacking` that then depend on the file. The remaining rules need a line in
+    /// their own blocks. `needed` is the existing rule for the file, if there is one.
     pub fn choose(
         &self,
         file: FileId,
@@ -80,7 +90,8 @@ impl<'a> EditSites<'a> {
         let mut candidates = self.candidates(file, needed, lacking);
         let mut left = lacking.clone();
         let mut chosen = Vec::new();
-        // Each is weighed again when its turn comes, since an earlier one may have taken its readers.
+        // Choose greedily, best first. A candidate is ranked again when it is popped, because an
+        // earlier choice may already have fixed some of its readers.
         candidates.sort_by_key(|candidate| self.merit(candidate));
         while let Some(mut best) = candidates.pop() {
             best.readers.retain(|reader| left.contains(reader));
@@ -99,38 +110,45 @@ impl<'a> EditSites<'a> {
         chosen
     }
 
+    /// Ranks a candidate. More readers count most, then a stronger mention of the file, and then a
+    /// site that needs only one new line because it is not a `makp`.
     fn merit(&self, candidate: &EditSite) -> (usize, Mention, bool) {
-        let block = self.survey.run.block(candidate.site);
+        let block = self.analysis.run.block(candidate.site);
         let takes_one_line = block.is_some_and(|block| block.opened_at != block.done_at);
         (candidate.readers.len(), candidate.mention, takes_one_line)
     }
 
+    /// Whether a line at `candidate` is better than a line in the block of each of its readers.
     fn is_worthy(&self, candidate: &EditSite, file: FileId) -> bool {
-        let Survey { build_log, run, .. } = self.survey;
+        let Analysis { build_log, run, .. } = self.analysis;
         let name = build_log.files[file].file_name().unwrap_or_default().to_string_lossy();
-        // A file that is named after its round is better left to one line for all rounds.
-        let is_odd_round = |&rule: &RuleId| {
+        // A reader in a loop would need a conditional line in its own block, so prefer the candidate.
+        // The exception is a file that the candidate does not mention and whose name contains the
+        // loop's value: one line such as `prev %{obj}.h` in the loop may then serve all iterations.
+        let needs_conditional_line = |&rule: &RuleId| {
             let values = rounds::values(
                 build_log,
                 self.mamfiles,
-                BlockReading { run: self.survey.id, rule },
+                BlockReading { run: self.analysis.id, rule },
             );
             run.block(rule).is_some_and(|block| self.mamfiles.rounds(block).len() > 1)
                 && (candidate.mention != Mention::None
                     || !values.values().any(|value| name.contains(value)))
         };
-        candidate.readers.len() >= FEWEST_SHARERS
+        candidate.readers.len() >= MIN_SHARING_READERS
             || !candidate.readers.is_empty() && candidate.mention == Mention::Includes
-            || candidate.readers.iter().any(is_odd_round)
+            || candidate.readers.iter().any(needs_conditional_line)
     }
 
+    /// Returns the sources that the rules in `lacking` read, and whose blocks could take the new line
+    /// without causing too many needless reruns.
     fn candidates(
         &self,
         file: FileId,
         needed: Option<RuleId>,
         lacking: &BTreeSet<RuleId>,
     ) -> Vec<EditSite> {
-        let Survey { build_log, run, rules_of, .. } = self.survey;
+        let Analysis { build_log, run, rules_of, .. } = self.analysis;
         let mut sources: BTreeMap<RuleId, Vec<RuleId>> = BTreeMap::new();
         for &reader in lacking {
             let touches = run.rules[reader]
@@ -145,26 +163,33 @@ impl<'a> EditSites<'a> {
         if sources.is_empty() {
             return Vec::new();
         }
-        // These rerun after a change to the file in any case.
+        // These rules read the file or depend on one that does, so a change to it should rerun them
+        // anyway.
         let outdated =
             self.above(self.readers.get(&file).into_iter().flatten().copied().chain(needed));
         let possible = sources.into_iter().filter(|(site, _)| self.can_hold(*site, needed));
-        let candidates = possible.filter_map(|(site, mut readers)| {
+        let mut candidates = Vec::new();
+        for (site, mut readers) in possible {
             let above = self.above([site]);
             readers.retain(|reader| above.contains(reader));
             let is_bystander = |rule: &&RuleId| {
                 run.rules[**rule].action.is_some()
-                    && !self.survey.always_due[**rule]
+                    && !self.analysis.always_due[**rule]
                     && !outdated.contains(rule)
             };
-            (above.iter().filter(is_bystander).count() * READERS_FOR_A_BYSTANDER <= readers.len())
-                .then(|| EditSite { site, readers, mention: self.mention(site, file) })
-        });
-        candidates.collect()
+            let bystanders = above.iter().filter(is_bystander).count();
+            if bystanders * READERS_PER_BYSTANDER <= readers.len() {
+                candidates.push(EditSite { site, readers, mention: self.mention(site, file) });
+            }
+        }
+        candidates
     }
 
+    /// Whether the new line may go into the block of `site`. That must be the only block of a plain
+    /// source, be editable, be read only once, and end after the block of `needed`.
     fn can_hold(&self, site: RuleId, needed: Option<RuleId>) -> bool {
-        let (run, rule) = (self.survey.run, &self.survey.run.rules[site]);
+        let run = self.analysis.run;
+        let rule = &run.rules[site];
         let is_own =
             |block| self.mamfiles.can_edit(block) && self.mamfiles.rounds(block).len() == 1;
         !(rule.is_generated || rule.is_ignored || rule.is_repeated)
@@ -174,8 +199,8 @@ impl<'a> EditSites<'a> {
 
     fn mention(&self, site: RuleId, file: FileId) -> Mention {
         let name =
-            self.survey.build_log.files[file].file_name().unwrap_or_default().as_encoded_bytes();
-        let path = Some(self.survey.run.file(site)).filter(|path| path.is_file());
+            self.analysis.build_log.files[file].file_name().unwrap_or_default().as_encoded_bytes();
+        let path = Some(self.analysis.run.file(site)).filter(|path| path.is_file());
         let text = path.and_then(|path| fs::read(path).ok()).unwrap_or_default();
         let is_separator = |byte: &u8| byte.is_ascii_whitespace() || b"\"'<>/;(),".contains(byte);
         let lines = text.lines().filter(|line| line.split(is_separator).any(|word| word == name));

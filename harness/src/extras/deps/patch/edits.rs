@@ -1,7 +1,8 @@
-//! Turns the additions of a plan into lines of text, in each Mamfile's own style.
+//! Turns the additions of a plan (the prerequisites to add) into lines of text, in each Mamfile's own
+//! style.
 //!
-//! A block in a loop, or in a file that several leaves include, is read in several *rounds*. A line
-//! that is added to it must be right for all of them.
+//! A block in a loop, or in a file that several leaves include, is read several times. Each reading
+//! is a *round*. A line that is added to such a block must be right for all of its rounds.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::Path;
@@ -17,15 +18,16 @@ use super::spelling::lists_prerequisites;
 use super::unwritten::{Unwritten, round_of};
 use crate::extras::deps::build_log::{BuildLog, Location, LoggedBlock, RunId};
 
-/// Where additions go.
+/// The place in a Mamfile at which additions are written.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Site<'a> {
+    /// The additions go before this line.
     Before(&'a Location),
-    /// By the line that opens it.
+    /// The additions go into the block that this line opens.
     Block(&'a Location),
 }
 
-/// A name in the Mamfile that a run starts with.
+/// Identifies a declared name: the main Mamfile of a run, and the name.
 type Declared<'a> = (&'a Path, &'a str);
 
 struct Writer<'a> {
@@ -34,9 +36,11 @@ struct Writer<'a> {
     edits: Edits,
     /// For each new source, the additions that name it, in the order in which they are read.
     users_of_source: HashMap<Declared<'a>, Vec<&'a Addition>>,
+    /// The names that the patch has already declared before the first block of a Mamfile.
     declared_at_top: BTreeSet<Declared<'a>>,
 }
 
+/// Returns the edits that make `additions`.
 pub fn write(build_log: &BuildLog, mamfiles: &Mamfiles, additions: &[Addition]) -> Edits {
     let mut writer = Writer {
         build_log,
@@ -63,7 +67,9 @@ pub fn write(build_log: &BuildLog, mamfiles: &Mamfiles, additions: &[Addition]) 
             Site::Block(_) => drop(writer.add_to_block(additions)),
         }
     }
-    writer.edits.values_mut().for_each(Edit::explain_idioms);
+    for edit in writer.edits.values_mut() {
+        edit.explain_idioms();
+    }
     writer.edits
 }
 
@@ -76,6 +82,7 @@ impl<'a> Writer<'a> {
         (&self.build_log.runs[addition.run].mamfile, &addition.name)
     }
 
+    /// Returns the edit just before `line`, which may be new, and records that it serves `additions`.
     fn edit_before(&mut self, mamfile: &Path, line: usize, additions: &[&Addition]) -> &mut Edit {
         let edit = self
             .edits
@@ -85,6 +92,8 @@ impl<'a> Writer<'a> {
         edit
     }
 
+    /// Inserts a `virtual ignore` block before the line `at`, which waits for the rules of
+    /// `additions`.
     fn wait_before(&mut self, at: &Location, additions: &[&'a Addition]) {
         let Some(text) = self.mamfiles.texts.get(&at.mamfile) else { return };
         let is_read_again =
@@ -92,7 +101,8 @@ impl<'a> Writer<'a> {
         let in_loop = self.block(additions[0]).filter(is_read_again);
         let written_name = in_loop.and_then(|block| self.mamfiles.written_name(block));
         let (name, waits) = match in_loop.zip(written_name) {
-            // Each round needs a block of another name, and may wait for another rule.
+            // The line is read several times, as in a loop. The new block needs another name each
+            // time, and may have to wait for another rule each time.
             Some((block, name)) => {
                 (format!("{name}.wait"), self.lines_for(text, block, additions, false))
             }
@@ -103,6 +113,8 @@ impl<'a> Writer<'a> {
         self.edit_before(&at.mamfile, text.above_comments(at.line), additions).lines.extend(lines);
     }
 
+    /// Adds the lines for `additions` to the block that they share. A one-line `makp` is replaced by
+    /// a `make` block. Returns `None` if the block cannot be edited.
     fn add_to_block(&mut self, additions: &[&'a Addition]) -> Option<()> {
         let block = self.block(additions[0])?;
         let Location { mamfile, line: done } = &block.done_at;
@@ -116,7 +128,8 @@ impl<'a> Writer<'a> {
             .any(|line| matches!(command_of(text.line(line)), b"make" | b"makp" | b"prev"));
         let mut lines = self.lines_for(text, block, &others, has_prerequisite);
         if !waits.is_empty() {
-            let (name, waits) = (self.own_name(block), self.lines_for(text, block, &waits, false));
+            let name = self.own_name(block);
+            let waits = self.lines_for(text, block, &waits, false);
             lines.extend(self.nested(text, &format!("{name}.wait"), " virtual ignore", &waits));
         }
         let outer = indentation(text.line(*done));
@@ -141,14 +154,17 @@ impl<'a> Writer<'a> {
         Some(())
     }
 
-    /// For a line inside the block.
+    /// Returns how a line inside `block` can refer to the block's target: by its literal name, or by
+    /// `%{@}` if that name contains a reference.
     fn own_name(&self, block: &LoggedBlock) -> String {
         let written = self.mamfiles.written_name(block).filter(|name| !name.contains('{'));
         written.map_or(format!("{}{{@}}", self.mamfiles.sigil), str::to_owned)
     }
 
+    /// Returns the lines of a new `make` block that contains the lines `inside`.
     fn nested(&self, text: &Mamfile, name: &str, attributes: &str, inside: &[Line]) -> Vec<Line> {
-        // On a `done`, the automatic variables are the block's own.
+        // Never repeat a name that contains `%{@}` on the `done` line. There it would expand to the
+        // new block's own target, and not to the enclosing one.
         let is_named = (text.names_done || self.mamfiles.lacks_makp) && !name.contains("{@");
         let mut lines = vec![Line::new(format!("make {name}{attributes}"))];
         lines.extend(indented(&text.step, inside));
@@ -158,12 +174,15 @@ impl<'a> Writer<'a> {
 
     fn declaration(&self, text: &Mamfile, name: &str, is_optional: bool) -> Vec<Line> {
         let attributes = if is_optional { " dontcare" } else { "" };
-        match self.mamfiles.lacks_makp {
-            true => self.nested(text, name, attributes, &[]),
-            false => vec![Line::new(format!("makp {name}{attributes}"))],
+        if self.mamfiles.lacks_makp {
+            self.nested(text, name, attributes, &[])
+        } else {
+            vec![Line::new(format!("makp {name}{attributes}"))]
         }
     }
 
+    /// Returns the lines that add the prerequisites of `additions` to `block`. `has_prerequisite`
+    /// says whether the block has a prerequisite already, which `%{<}` can then name.
     fn lines_for(
         &mut self,
         text: &Mamfile,
@@ -189,7 +208,9 @@ impl<'a> Writer<'a> {
                     lines.extend(written_for(&served, self.declaration(text, &name, is_optional)));
                     continue;
                 }
-                served.iter().for_each(|addition| self.ensure_declared(addition, is_optional));
+                for addition in &served {
+                    self.ensure_declared(addition, is_optional);
+                }
             }
             lines.extend(match first.prerequisite {
                 Prerequisite::Library => {
@@ -202,6 +223,8 @@ impl<'a> Writer<'a> {
         lines
     }
 
+    /// Declares the new source of `addition` at the top of the Mamfile, unless its first user
+    /// declares it.
     fn ensure_declared(&mut self, addition: &'a Addition, is_optional: bool) {
         if !self.declares(self.users_of_source[&self.declared(addition)][0]) {
             let declaration = |writer: &Self, text: &Mamfile| {
@@ -212,7 +235,8 @@ impl<'a> Writer<'a> {
         }
     }
 
-    /// The first block to name a source declares it, unless that block is read several times.
+    /// Whether the block of `addition` is the one that declares its new source. The first block that
+    /// names a source declares it, unless that block is read several times.
     fn declares(&self, addition: &'a Addition) -> bool {
         let first = self.users_of_source[&self.declared(addition)][0];
         let site = |addition: &Addition| self.block(addition).map(|block| &block.opened_at);
@@ -220,16 +244,18 @@ impl<'a> Writer<'a> {
             && self.block(first).is_some_and(|block| self.mamfiles.rounds(block).len() == 1)
     }
 
-    /// Looks for one name, such as `%{obj}.h`, that expands to a needed file in every round.
-    /// Returns it, and the additions that it covers.
+    /// Looks for one name, such as `%{obj}.h`, that expands to a needed file every time that `block`
+    /// is read. Returns that name and the additions that it covers, which include `first`.
     fn for_every_round(
         &self,
         first: &Addition,
         block: &LoggedBlock,
         left: &Unwritten<'a>,
     ) -> Option<(String, Vec<&'a Addition>)> {
-        let rounds = Some(self.mamfiles.rounds(block))
-            .filter(|rounds| rounds.len() > 1 && rounds.len() <= left.count())?;
+        let rounds = self.mamfiles.rounds(block);
+        if rounds.len() <= 1 || rounds.len() > left.count() {
+            return None;
+        }
         let values = |round: BlockReading| rounds::values(self.build_log, self.mamfiles, round);
         let mut patterns = values(round_of(first)).into_iter().flat_map(|(reference, value)| {
             rounds::patterns(&first.name, reference, value)
@@ -242,18 +268,22 @@ impl<'a> Writer<'a> {
                 left.find(round, name, first)
             });
             let served: Vec<&Addition> = served.collect::<Option<_>>()?;
-            served.iter().any(|other| ptr::eq(*other, first)).then_some((pattern, served))
+            let covers_first = served.iter().any(|other| ptr::eq(*other, first));
+            if covers_first { Some((pattern, served)) } else { None }
         })
     }
 
-    /// `additions` all have one name. The other rounds must neither fail on it, nor rerun for it.
+    /// Returns the lines for a prerequisite that only some rounds (readings) of `block` may need. All
+    /// of `additions` name the same prerequisite. The other rounds must neither fail on it nor rerun
+    /// for it, so the name in the `prev` is conditional unless it is harmless to them.
     fn for_some_rounds(
         &mut self,
         block: &LoggedBlock,
         additions: &[&'a Addition],
         has_prerequisite: bool,
     ) -> Vec<Line> {
-        let (rounds, first) = (self.mamfiles.rounds(block), additions[0]);
+        let rounds = self.mamfiles.rounds(block);
+        let first = additions[0];
         let only_waits = matches!(first.prerequisite, Prerequisite::Awaited(_));
         let is_harmless = |round: &BlockReading| match first.prerequisite {
             Prerequisite::Awaited(needed) => {
@@ -274,7 +304,7 @@ impl<'a> Writer<'a> {
                 self.declare_at_top(round.run, NOTHING, additions, rule);
             }
         }
-        let reference = rounds::telling_reference(self.build_log, self.mamfiles, rounds);
+        let reference = rounds::distinguishing_reference(self.build_log, self.mamfiles, rounds);
         let line = |addition: &&Addition| {
             let values = rounds::values(self.build_log, self.mamfiles, round_of(addition));
             let target = self.build_log.runs[addition.run].name(addition.site).to_str_lossy();
@@ -294,7 +324,8 @@ impl<'a> Writer<'a> {
         additions.iter().flat_map(line).collect()
     }
 
-    /// Before the first block of the run's Mamfile, where it is no rule's prerequisite.
+    /// Declares `name` once, before the first block of the run's Mamfile. In that place it does not
+    /// become a prerequisite of any rule.
     fn declare_at_top(
         &mut self,
         run: RunId,
@@ -313,8 +344,10 @@ impl<'a> Writer<'a> {
             Vec::new()
         };
         let lines = indented(indentation(text.line(first)), &lines);
-        // A comment that begins the file is its heading.
-        let line = Some(text.above_comments(first)).filter(|&line| line > 1).unwrap_or(first);
+        // Insert above the comments that belong to the first block. But comments that start at line 1
+        // are the heading of the file, so insert below those.
+        let first_comment = text.above_comments(first);
+        let line = if first_comment > 1 { first_comment } else { first };
         self.edit_before(mamfile, line, additions).lines.extend(lines);
     }
 }
@@ -331,18 +364,24 @@ fn prev(name: &str) -> Vec<Line> {
     vec![Line::new(format!("prev {name}"))]
 }
 
-/// The first of the `exec` lines that end a block, or else its `done`, where no action sees a new prerequisite.
+/// Returns the line before which a new prerequisite goes, in the block that ends at line `done`. That
+/// is normally the start of the `exec` lines at the end of the block. It is the `done` itself if
+/// there are none, or if they use `%{<}`, `%{^}` or `%{?}`, which the new prerequisite would change.
 fn before_plain_action(text: &Mamfile, done: usize) -> usize {
     let is_code = |line: &usize| matches!(command_of(text.line(*line)), b"exec" | b"note" | b"");
     let tail: Vec<usize> = (1..done).rev().take_while(is_code).collect();
     let first = tail.iter().rfind(|line| command_of(text.line(**line)) == b"exec");
-    first
-        .filter(|_| !tail.iter().any(|&line| lists_prerequisites(text.line(line))))
-        .map_or(done, |&line| text.above_comments(line))
+    let uses_prerequisites = tail.iter().any(|&line| lists_prerequisites(text.line(line)));
+    match first {
+        Some(&line) if !uses_prerequisites => text.above_comments(line),
+        _ => done,
+    }
 }
 
 fn indented(by: &str, lines: &[Line]) -> Vec<Line> {
     let mut lines = lines.to_vec();
-    lines.iter_mut().for_each(|line| line.text.insert_str(0, by));
+    for line in &mut lines {
+        line.text.insert_str(0, by);
+    }
     lines
 }

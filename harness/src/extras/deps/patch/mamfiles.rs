@@ -1,4 +1,5 @@
-//! The text and the style of the Mamfiles that may be edited.
+//! Reads the Mamfiles that the patch may edit, and detects their style so that new lines can match
+//! it.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
@@ -11,8 +12,9 @@ use crate::extras::deps::build_log::{BuildLog, Location, LoggedBlock, RuleId, Ru
 use crate::support::text::visible;
 
 pub struct Mamfile {
+    /// The byte-order mark at the start of the file, or nothing.
     pub mark: &'static [u8],
-    /// With their ends, and without the byte-order mark.
+    /// The lines of the file, with their line endings but without the byte-order mark.
     pub lines: Vec<Vec<u8>>,
     pub line_end: &'static str,
     /// One level of indentation.
@@ -21,7 +23,8 @@ pub struct Mamfile {
     pub names_done: bool,
 }
 
-/// One reading of a block. A block in a loop, or in a file that several leaves include, has several.
+/// One reading of a block, also called a round. A block in a loop, or in a file that several leaves
+/// include, has several.
 #[derive(Clone, Copy, Hash, PartialEq, Eq)]
 pub struct BlockReading {
     pub run: RunId,
@@ -29,17 +32,20 @@ pub struct BlockReading {
 }
 
 pub struct Mamfiles {
-    /// Only those of the user's tree that no build changes.
+    /// The editable Mamfiles: those that come from the user's tree and that the build does not write.
     pub texts: BTreeMap<PathBuf, Mamfile>,
-    /// By the line that opens the block. Runs in one folder count once.
+    /// The readings of each block, keyed by the line that opens it. If several runs in one folder
+    /// read the block for the same target, that counts once.
     rounds: HashMap<Location, Vec<BlockReading>>,
     /// Whether the tree's own `mamake` may not know `makp`.
     pub lacks_makp: bool,
-    /// What begins a reference.
+    /// The character that begins a variable reference: `%`, or `$` in an old tree.
     pub sigil: char,
 }
 
 impl Mamfiles {
+    /// Reads the Mamfiles of a build. `is_users` says whether a file comes from the user's tree.
+    /// `may_be_old` says whether the tree's own `mamake` may predate `makp` and `%{...}`.
     pub fn read(
         build_log: &BuildLog,
         is_users: impl Fn(&Path) -> bool,
@@ -86,6 +92,7 @@ impl Mamfiles {
         self.texts.values().flat_map(|text| &text.lines)
     }
 
+    /// Whether any editable Mamfile contains `text`.
     pub fn mention(&self, text: &str) -> bool {
         self.all_lines().any(|line| line.contains_str(text))
     }
@@ -94,12 +101,13 @@ impl Mamfiles {
         self.rounds.get(&block.opened_at).map_or(&[], Vec::as_slice)
     }
 
-    /// Empty if the line cannot be edited.
+    /// Returns the text of the line `at`, or nothing if its Mamfile cannot be edited.
     pub fn line(&self, at: &Location) -> &[u8] {
         self.texts.get(&at.mamfile).map_or(b"", |text| text.line(at.line))
     }
 
-    /// A `makp` is rewritten, and a report has no way to give bytes that are not UTF-8.
+    /// Whether a prerequisite can be added to `block`. A one-line block such as a `makp` has to be
+    /// rewritten, so it must be plain text: the report cannot show bytes that are not UTF-8.
     pub fn can_edit(&self, block: &LoggedBlock) -> bool {
         match command_of(self.line(&block.done_at)) {
             b"done" => true,
@@ -108,7 +116,7 @@ impl Mamfiles {
         }
     }
 
-    /// The target as its line has it, before expansion.
+    /// Returns the block's target as it is written in the Mamfile, before expansion.
     pub fn written_name(&self, block: &LoggedBlock) -> Option<&str> {
         words(self.line(&block.opened_at)).nth(1).filter(|name| is_plain_text(name))?.to_str().ok()
     }
@@ -136,13 +144,15 @@ impl Mamfile {
         }
     }
 
-    /// Counts from 1. It has no line end.
+    /// Returns the line `number`, counting from 1, without trailing white space. A line that does not
+    /// exist is empty.
     pub fn line(&self, number: usize) -> &[u8] {
         let line = number.checked_sub(1).and_then(|index| self.lines.get(index));
         line.map_or(b"", |line| line.trim_ascii_end())
     }
 
-    /// `number`, or the first of the comments that stand just above it.
+    /// Returns the number of the first of the `note` lines directly above the line `number`, or
+    /// `number` itself if there are none.
     pub fn above_comments(&self, number: usize) -> usize {
         let is_comment = |line: &usize| command_of(self.line(*line)) == b"note";
         (1..number).rev().take_while(is_comment).last().unwrap_or(number)

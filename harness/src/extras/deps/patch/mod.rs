@@ -1,8 +1,16 @@
-//! Mends what `deps` has found, by edits that it has proved.
+//! Finds edits of the Mamfiles that fix the findings of `deps`, and verifies them with trial builds.
 //!
 //! ```text
-//! search -> plan (sites, spelling) -> edits (rounds) -> diff -> proof (cost)
+//! search -> plan (edit_sites, spelling) -> edits (rounds) -> diff -> proof (cost)
 //! ```
+//!
+//! These terms are used throughout:
+//!
+//! - A *need* is a defect that the patch should fix.
+//! - An *addition* is one prerequisite to add to one rule. That rule is its *site*.
+//! - An *edit* is the text that is inserted at one place in a Mamfile.
+//! - A *round* is one reading of a block. A block in a loop or in a shared include has several.
+//! - The *proof* is the set of trial builds that the edits must pass before they are offered.
 
 mod cost;
 mod diff;

@@ -1,4 +1,4 @@
-//! Decides which prerequisites to add to which rules, so that few lines mend many findings.
+//! Decides which prerequisites to add to which rules, so that few new lines fix many findings.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
@@ -8,21 +8,22 @@ use index_vec::{IndexVec, define_index_type};
 use super::edit_sites::EditSites;
 use super::mamfiles::Mamfiles;
 use super::spelling::{Obstacle, Speller, spellable_name};
+use crate::extras::deps::analysis::{Analyses, Analysis};
 use crate::extras::deps::build_log::{FileId, Location, Moment, RuleId, RunId};
 use crate::extras::deps::defect::Defect;
-use crate::extras::deps::survey::{Survey, Surveys};
 
 const NOT_EDITABLE: Obstacle = "its block is not in a Mamfile of the tree that can be edited";
 
-/// An action that lacks more files than this copies or packs them, so no header includes them.
-/// To look for one would take the number of its reads for each of its files.
+/// If an action has more undeclared reads than this, we assume that it copies or packs those files,
+/// and do not look for a header that includes them. That search would take time proportional to the
+/// number of its reads for each of the files.
 const MAX_INCLUDED_FILES: usize = 200;
 
 define_index_type! { pub struct NeedId = usize; }
 
 pub type Needs<'a> = IndexVec<NeedId, Need<'a>>;
 
-/// A defect that is to be mended.
+/// A defect that the patch should fix, and the style of edit to try for it.
 pub struct Need<'a> {
     pub run: RunId,
     pub defect: &'a Defect,
@@ -31,29 +32,33 @@ pub struct Need<'a> {
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum EditStyle {
-    /// As a maintainer would.
+    /// Write the edit as a maintainer would.
     Usual,
-    /// With the line that can disturb the least, since the usual one has failed the proof.
+    /// Write the edit that is least likely to change the build, because the usual one has failed a
+    /// trial build.
     Cautious,
-    /// For this reason.
+    /// Do not try to fix the defect. The text gives the reason.
     Never(String),
 }
 
+/// The kind of prerequisite that an addition introduces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Prerequisite {
+    /// An existing rule, which a `prev` names.
     Rule(RuleId),
-    NewSource {
-        is_optional: bool,
-    },
+    /// A file for which the patch declares a new rule, with `dontcare` if `is_optional`.
+    NewSource { is_optional: bool },
+    /// A library, which a `bind` names.
     Library,
-    /// A rule that is awaited, but passes on no age.
+    /// An existing rule that must be waited for, but whose mtime must not make the site due.
     Awaited(RuleId),
 }
 
+/// One prerequisite to add to the rule `site`, and the defects (`needs`) that this fixes.
 pub struct Addition {
     pub run: RunId,
     pub site: RuleId,
-    /// If it is not for the block of `site`, but to precede this line.
+    /// The line before which the addition must go, if it does not go into the block of `site`.
     pub before: Option<Location>,
     pub prerequisite: Prerequisite,
     pub name: String,
@@ -63,12 +68,14 @@ pub struct Addition {
 
 #[derive(Default)]
 pub struct PatchPlan {
-    /// A later one may rely on those before it.
+    /// The additions, in order. A later addition may rely on the ones before it.
     pub additions: Vec<Addition>,
+    /// The reason for each defect that cannot be fixed.
     pub obstacles: BTreeMap<NeedId, Obstacle>,
 }
 
-/// A file that several rules use without naming it, and the rule that stands for it, if there is one.
+/// A file that some rules use without declaring it. `needed` is the existing rule for that file, if
+/// there is one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Lack {
     file: FileId,
@@ -76,31 +83,36 @@ struct Lack {
     is_cautious: bool,
 }
 
-/// The rules that have one `Lack`, each with the needs that supplying it would meet.
+/// The rules that lack one particular file, each with the defects that adding the file would fix.
 type Lacking = BTreeMap<RuleId, Vec<NeedId>>;
 
 struct PatchPlanner<'a> {
     run: RunId,
-    surveys: &'a Surveys<'a>,
-    survey: &'a Survey<'a>,
+    analyses: &'a Analyses<'a>,
+    analysis: &'a Analysis<'a>,
     mamfiles: &'a Mamfiles,
     speller: &'a Speller<'a>,
     edit_sites: EditSites<'a>,
     plan: &'a mut PatchPlan,
-    /// For each rule that has been added as a prerequisite.
+    /// For each rule that the plan has added as a prerequisite, the addition that waits for it first.
     added: HashMap<RuleId, FirstWait>,
     /// How many files each rule lacks.
     lack_counts: HashMap<RuleId, usize>,
 }
 
-/// The addition that waits for a rule before any other does.
+/// The earliest addition that waits for a given rule: its index in the plan, and when it waits.
 #[derive(Clone, Copy)]
 struct FirstWait {
     addition: usize,
     when: Moment,
 }
 
-pub fn make(surveys: &Surveys, needs: &Needs, mamfiles: &Mamfiles, speller: &Speller) -> PatchPlan {
+pub fn make(
+    analyses: &Analyses,
+    needs: &Needs,
+    mamfiles: &Mamfiles,
+    speller: &Speller,
+) -> PatchPlan {
     let mut plan = PatchPlan::default();
     let mut by_run: BTreeMap<RunId, Vec<(NeedId, &Need)>> = BTreeMap::new();
     for (id, need) in needs.iter_enumerated() {
@@ -109,26 +121,28 @@ pub fn make(surveys: &Surveys, needs: &Needs, mamfiles: &Mamfiles, speller: &Spe
         }
     }
     for (run, needs) in by_run {
-        let (survey, added) = (&surveys[run], HashMap::new());
-        let edit_sites = EditSites::new(survey, mamfiles);
+        let analysis = &analyses[run];
+        let edit_sites = EditSites::new(analysis, mamfiles);
         PatchPlanner {
             run,
-            surveys,
-            survey,
+            analyses,
+            analysis,
             mamfiles,
             speller,
             edit_sites,
             plan: &mut plan,
-            added,
+            added: HashMap::new(),
             lack_counts: HashMap::new(),
         }
-        .mend(&needs);
+        .plan_fixes(&needs);
     }
     plan
 }
 
 impl PatchPlanner<'_> {
-    fn mend(&mut self, needs: &[(NeedId, &Need)]) {
+    /// Plans the fixes for one run: first the missing prerequisites, and then the races that only
+    /// need a wait.
+    fn plan_fixes(&mut self, needs: &[(NeedId, &Need)]) {
         let mut lacks: BTreeMap<Lack, Lacking> = BTreeMap::new();
         for &(id, Need { defect, style, .. }) in
             needs.iter().filter(|(_, need)| !need.defect.only_waits)
@@ -141,32 +155,37 @@ impl PatchPlanner<'_> {
             lacks.entry(lack).or_default().entry(defect.lacking).or_default().push(id);
             *self.lack_counts.entry(defect.lacking).or_default() += 1;
         }
-        // A library brings its headers, and a later rule may bring an earlier one.
+        // Handle libraries first, and then rules from the last to the first. Binding a library also
+        // adds its headers, and a later rule may depend on an earlier one, so this order saves lines.
         let mut lacks: Vec<(Lack, Lacking)> = lacks.into_iter().collect();
-        let order = |lack: &Lack| Some(self.survey.run.block(lack.needed?)?.order);
+        let order = |lack: &Lack| Some(self.analysis.run.block(lack.needed?)?.order);
         lacks.sort_by_cached_key(|(lack, _)| {
             Reverse((self.name_for_bind(lack).is_some(), order(lack)))
         });
-        lacks.into_iter().for_each(|(lack, lacking)| self.supply(lack, lacking));
+        for (lack, lacking) in lacks {
+            self.supply(lack, lacking);
+        }
 
         let mut waits: Vec<&(NeedId, &Need)> =
             needs.iter().filter(|(_, need)| need.defect.only_waits).collect();
         waits.sort_by_key(|(_, need)| self.deadline(need.defect));
-        waits.into_iter().for_each(|(id, need)| self.wait(*id, need));
+        for (id, need) in waits {
+            self.wait(*id, need);
+        }
     }
 
-    /// Adds the file to as few rules as reach all of `lacking`.
+    /// Makes every rule in `lacking` depend on the file of `lack`, with as few additions as it can.
     fn supply(&mut self, lack: Lack, mut lacking: Lacking) {
         let speller = self.speller;
         let spelled = match lack.needed {
             Some(rule) => speller
-                .rule(self.survey, rule, !lack.is_cautious)
+                .rule(self.analysis, rule, !lack.is_cautious)
                 .map(|name| (Prerequisite::Rule(rule), name)),
-            None => speller.source(self.survey, lack.file, lack.is_cautious).map(|name| {
+            None => speller.source(self.analysis, lack.file, lack.is_cautious).map(|name| {
                 (Prerequisite::NewSource { is_optional: self.is_optional(lack.file) }, name)
             }),
         };
-        self.pass_over_supplied(lack, &mut lacking);
+        self.skip_already_supplied(lack, &mut lacking);
         if let Some(library) = self.name_for_bind(&lack) {
             self.bind(lack, &library, &mut lacking);
         }
@@ -182,12 +201,15 @@ impl PatchPlanner<'_> {
                 readers.iter().filter_map(|reader| lacking.remove(reader)).flatten().collect();
             self.add(site, prerequisite, &name, lack, needs);
         }
-        // A reader passes the file's age on to those that depend on it, which come later.
+        // Each remaining reader gets a line of its own, in the order of the Mamfile. A reader passes
+        // the file's mtime on to the later rules that depend on it, so those need no line.
         let mut readers: Vec<RuleId> = lacking.keys().copied().collect();
-        readers.sort_by_key(|&reader| self.survey.run.block(reader).map(|block| block.order));
+        readers.sort_by_key(|&reader| self.analysis.run.block(reader).map(|block| block.order));
         for reader in readers {
             let Some(mut needs) = lacking.remove(&reader) else { continue };
-            if !lack.is_cautious && !lacking.is_empty() && !self.survey.run.rules[reader].is_ignored
+            if !lack.is_cautious
+                && !lacking.is_empty()
+                && !self.analysis.run.rules[reader].is_ignored
             {
                 let served = take_among(&mut lacking, &self.edit_sites.above([reader]));
                 needs.extend(served.into_values().flatten());
@@ -196,9 +218,13 @@ impl PatchPlanner<'_> {
         }
     }
 
-    /// Takes out of `lacking` the rules that already depend on the file, through an earlier addition.
-    fn pass_over_supplied(&mut self, lack: Lack, lacking: &mut Lacking) {
-        let Some(needed) = lack.needed.filter(|_| !lack.is_cautious) else { return };
+    /// Removes from `lacking` the rules that already depend on the file through an earlier addition,
+    /// and credits their defects to that addition.
+    fn skip_already_supplied(&mut self, lack: Lack, lacking: &mut Lacking) {
+        if lack.is_cautious {
+            return;
+        }
+        let Some(needed) = lack.needed else { return };
         let above = self.edit_sites.above([needed]);
         let mut unexplained: Lacking = take_among(lacking, &above);
         for addition in
@@ -221,21 +247,28 @@ impl PatchPlanner<'_> {
         lacking.extend(unexplained);
     }
 
-    /// The NAME of the archive `libNAME.a`, if it is one that `bind` would find.
+    /// Returns NAME if the lacking file is an archive `libNAME.a` that `bind -lNAME` would find. A
+    /// cautious edit never uses `bind`.
     fn name_for_bind(&self, lack: &Lack) -> Option<String> {
-        let Survey { build_log, run, .. } = self.survey;
+        let Analysis { build_log, run, .. } = self.analysis;
         let file = &build_log.files[lack.file];
         let name = file.file_name()?.to_str()?.strip_prefix("lib")?.strip_suffix(".a")?;
         let installed = run.roots.iter().filter(|(variable, _)| *variable == "INSTALLROOT");
         let mut folders = installed.map(|(_, root)| root.join("lib")).chain([run.homes[0].clone()]);
         let is_found = folders.any(|folder| Some(&*folder) == file.parent());
-        spellable_name(name.as_bytes()).ok().filter(|_| is_found && !lack.is_cautious)
+        if !is_found || lack.is_cautious {
+            return None;
+        }
+        spellable_name(name.as_bytes()).ok()
     }
 
+    /// Adds a `bind` of `library` to the rules in `lacking` that can take one, and removes them from
+    /// `lacking`.
     fn bind(&mut self, lack: Lack, library: &str, lacking: &mut Lacking) {
-        let run = self.survey.run;
+        let run = self.analysis.run;
         let headers = run.rule_id(format!("_hdrdeps_lib{library}_").as_bytes());
-        // `bind` cannot be made to hold for only some rounds.
+        // A `bind` cannot be conditional. So a block that is read several times, as in a loop, gets
+        // one only if every reading lacks the library.
         let all_rounds_lack = |reader: &RuleId| {
             let mut rounds =
                 run.block(*reader).into_iter().flat_map(|block| self.mamfiles.rounds(block));
@@ -245,10 +278,11 @@ impl PatchPlanner<'_> {
         for binder in binders {
             let needs = lacking.remove(&binder).unwrap_or_default();
             self.add(binder, Prerequisite::Library, library, lack, needs);
-            headers
-                .filter(|&headers| run.precedes(headers, binder))
-                .into_iter()
-                .for_each(|headers| self.edit_sites.add(binder, headers));
+            if let Some(headers) = headers
+                && run.precedes(headers, binder)
+            {
+                self.edit_sites.add(binder, headers);
+            }
         }
     }
 
@@ -260,27 +294,28 @@ impl PatchPlanner<'_> {
         lack: Lack,
         needs: Vec<NeedId>,
     ) {
-        let Some(block) = self.survey.run.block(site).filter(|block| self.mamfiles.can_edit(block))
+        let Some(block) =
+            self.analysis.run.block(site).filter(|block| self.mamfiles.can_edit(block))
         else {
             return self.refuse(needs, NOT_EDITABLE);
         };
         if let Some(needed) = lack.needed {
             self.edit_sites.add(site, needed);
-            self.note_awaited(needed, self.start_or_end(site).unwrap_or(block.ended));
+            self.record_awaited(needed, self.start_or_end(site).unwrap_or(block.ended));
         }
-        let (run, name, is_cautious) = (self.run, name.to_owned(), lack.is_cautious);
         self.plan.additions.push(Addition {
-            run,
+            run: self.run,
             site,
             before: None,
             prerequisite,
-            name,
-            is_cautious,
+            name: name.to_owned(),
+            is_cautious: lack.is_cautious,
             needs,
         });
     }
 
-    fn note_awaited(&mut self, needed: RuleId, when: Moment) {
+    /// Records that the addition which is about to be pushed waits for `needed` at the moment `when`.
+    fn record_awaited(&mut self, needed: RuleId, when: Moment) {
         let next = FirstWait { addition: self.plan.additions.len(), when };
         let first = self.added.entry(needed).or_insert(next);
         if next.when < first.when {
@@ -288,16 +323,18 @@ impl PatchPlanner<'_> {
         }
     }
 
+    /// Returns when the action of `rule` started, or when its block ended if no action ran.
     fn start_or_end(&self, rule: RuleId) -> Option<Moment> {
-        let started = self.survey.run.rules[rule]
+        let started = self.analysis.run.rules[rule]
             .action
-            .map(|action| self.survey.build_log.actions[action].started);
-        started.or(self.survey.run.block(rule).map(|block| block.ended))
+            .map(|action| self.analysis.build_log.actions[action].started);
+        started.or(self.analysis.run.block(rule).map(|block| block.ended))
     }
 
-    /// When the wait must be over.
+    /// Returns the moment by which the needed action must have finished, for the race `defect` to be
+    /// fixed.
     fn deadline(&self, defect: &Defect) -> Moment {
-        let run = self.survey.run;
+        let run = self.analysis.run;
         let Some(line) = &defect.line else {
             return self.start_or_end(defect.lacking).unwrap_or_default();
         };
@@ -311,10 +348,12 @@ impl PatchPlanner<'_> {
         }
     }
 
-    /// Mends a race by waiting for a rule. If an earlier line waits for it already, that will do.
+    /// Fixes a race by waiting for the needed rule. No new line is added if an earlier addition
+    /// already waits for that rule in time.
     fn wait(&mut self, id: NeedId, Need { defect, style, .. }: &Need) {
         let Some(needed) = defect.needed else { return };
-        let (deadline, is_cautious) = (self.deadline(defect), *style == EditStyle::Cautious);
+        let deadline = self.deadline(defect);
+        let is_cautious = *style == EditStyle::Cautious;
         if let Some(first) = self.added.get(&needed)
             && first.when <= deadline
             && !is_cautious
@@ -324,14 +363,14 @@ impl PatchPlanner<'_> {
         let can_edit = match &defect.line {
             Some(line) => !self.mamfiles.line(line).is_empty(),
             None => self
-                .survey
+                .analysis
                 .run
                 .block(defect.lacking)
                 .is_some_and(|block| self.mamfiles.can_edit(block)),
         };
-        match self.speller.rule(self.survey, needed, !is_cautious) {
+        match self.speller.rule(self.analysis, needed, !is_cautious) {
             Ok(name) if can_edit => {
-                self.note_awaited(needed, deadline);
+                self.record_awaited(needed, deadline);
                 self.plan.additions.push(Addition {
                     run: self.run,
                     site: defect.lacking,
@@ -350,18 +389,28 @@ impl PatchPlanner<'_> {
         self.plan.obstacles.extend(needs.into_iter().map(|need| (need, obstacle)));
     }
 
-    /// A product that no rule promises may be missing from another build, as may a `dontcare` one.
+    /// Whether a new rule for `file` must be `dontcare`, because another build may lack the file.
+    /// That holds for an output that no rule requires, and for a source that some rule declares
+    /// `dontcare`.
     fn is_optional(&self, file: FileId) -> bool {
-        let mut rules = self.surveys.iter().flat_map(|survey| {
-            survey.rules_of.get(&file).into_iter().flatten().map(|&rule| &survey.run.rules[rule])
+        let mut rules = self.analyses.iter().flat_map(|analysis| {
+            analysis
+                .rules_of
+                .get(&file)
+                .into_iter()
+                .flatten()
+                .map(|&rule| &analysis.run.rules[rule])
         });
-        match self.survey.build_log.writers.contains_key(&file) {
-            true => rules.all(|rule| rule.is_optional),
-            false => rules.any(|rule| rule.is_optional),
+        let is_output = self.analysis.build_log.writers.contains_key(&file);
+        if is_output {
+            rules.all(|rule| rule.is_optional)
+        } else {
+            rules.any(|rule| rule.is_optional)
         }
     }
 }
 
+/// Removes the entries for `rules` from `lacking`, and returns them.
 fn take_among(lacking: &mut Lacking, rules: &HashSet<RuleId>) -> Lacking {
     rules.iter().filter_map(|rule| lacking.remove_entry(rule)).collect()
 }

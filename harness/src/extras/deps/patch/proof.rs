@@ -1,5 +1,5 @@
-//! Tries edits in the copy: a clean build must run the same actions and show nothing new, and no
-//! more must be due after it than was.
+//! Proves edits by trying them in the copy. A clean build with the edits must run the same actions as
+//! before, and have no new finding. In a second build, no action may be due that was not due before.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::{self, File, Permissions};
@@ -13,47 +13,55 @@ use mamake_common::mtime::{NewMtime, Symlinks, set_mtime};
 
 use super::cost;
 use super::diff::Versions;
+use crate::extras::deps::analysis::{Analyses, Analysis};
 use crate::extras::deps::build_log::{BuildLog, FileId, LoggedRun, RuleId};
 use crate::extras::deps::builder::Builder;
 use crate::extras::deps::defect::Defect;
-use crate::extras::deps::survey::{Survey, Surveys};
 use crate::support::text;
 use crate::trees::tree_copy::Built;
 
-/// An action or a rule in any build: its folder and its name.
+/// Identifies an action or a rule across builds, by its working folder and its name.
 type Identity = (PathBuf, Vec<u8>);
 
-/// A defect in any build.
+/// Identifies a defect across builds.
 #[derive(Hash, PartialEq, Eq)]
 pub struct Signature {
     file: PathBuf,
     culprit: Identity,
 }
 
+/// The results of a trial build whose edits have passed.
 pub struct Proved {
+    /// The defects that remain with the edits.
     pub defects: HashSet<Signature>,
+    /// For each source, the number of actions that a change to it reruns with the edits.
     pub reruns: HashMap<PathBuf, usize>,
-    /// What actions that read an edited Mamfile write.
-    pub products_of_mamfiles: Vec<PathBuf>,
+    /// The outputs of actions that read an edited Mamfile. The edits may change these files.
+    pub outputs_of_mamfile_readers: Vec<PathBuf>,
 }
 
-/// The error says what the edits would do.
+/// The result of trying some edits. The error describes the harm that they would do.
 pub type ProofResult = Result<Proved, String>;
 
 pub struct Prover<'a, 'w> {
     builder: &'a mut Builder<'w>,
     build_log: &'a BuildLog,
+    /// The defects of the unmodified tree.
     defects: HashSet<Signature>,
-    /// In a build with nothing changed, if that succeeds.
+    /// The actions that are due in a second build of the unmodified tree, or `None` if that build
+    /// fails.
     due: Option<HashSet<Identity>>,
+    /// The number of warnings in a second build of the unmodified tree.
     warnings: usize,
-    /// The actions whose code differs between any two builds. Known only once some code has differed.
+    /// The actions whose code differs even between two builds of the unmodified tree. Finding them
+    /// takes another build, so this is `None` until a trial build shows a difference.
     unsteady: Option<HashSet<Identity>>,
 }
 
 impl Signature {
     pub fn of(build_log: &BuildLog, defect: &Defect) -> Signature {
-        let (run, rule) = (&build_log.runs[defect.culprit.0], defect.culprit.1);
+        let (run, rule) = defect.culprit;
+        let run = &build_log.runs[run];
         Signature {
             file: build_log.files[defect.file].clone(),
             culprit: (run.homes[0].clone(), run.name(rule).to_vec()),
@@ -61,9 +69,9 @@ impl Signature {
     }
 }
 
-fn signatures(surveys: &Surveys) -> HashSet<Signature> {
-    let all = surveys.iter().flat_map(|survey| {
-        survey.defects.iter().map(|defect| Signature::of(survey.build_log, defect))
+fn signatures(analyses: &Analyses) -> HashSet<Signature> {
+    let all = analyses.iter().flat_map(|analysis| {
+        analysis.defects.iter().map(|defect| Signature::of(analysis.build_log, defect))
     });
     all.collect()
 }
@@ -82,18 +90,19 @@ fn warnings(built: &Built) -> usize {
 }
 
 impl<'a, 'w> Prover<'a, 'w> {
-    /// The copy must be as the build of `build_log` has left it.
+    /// Builds the unmodified tree a second time, as the baseline for trials. The copy must still be
+    /// as the build of `build_log` has left it.
     pub fn new(
         builder: &'a mut Builder<'w>,
         build_log: &'a BuildLog,
-        surveys: &Surveys,
+        analyses: &Analyses,
     ) -> Result<Prover<'a, 'w>> {
         let (built, again) = builder.rebuild()?;
         let due = built.succeeded().then(|| identities(&again).collect());
         Ok(Prover {
             builder,
             build_log,
-            defects: signatures(surveys),
+            defects: signatures(analyses),
             due,
             warnings: warnings(&built),
             unsteady: None,
@@ -104,15 +113,18 @@ impl<'a, 'w> Prover<'a, 'w> {
         self.due.is_some()
     }
 
-    /// Whether a build with nothing changed leaves the rule alone.
-    pub fn is_fresh(&self, run: &LoggedRun, rule: RuleId) -> bool {
+    /// Whether the action of `rule` is known not to run in a second build of the unmodified tree.
+    pub fn stays_up_to_date(&self, run: &LoggedRun, rule: RuleId) -> bool {
         self.due
             .as_ref()
             .is_some_and(|due| !due.contains(&(run.homes[0].clone(), run.name(rule).to_vec())))
     }
 
+    /// Tries the `changed` Mamfiles in a fresh copy, and then restores their old content.
     pub fn prove(&mut self, changed: &BTreeMap<&Path, Versions>) -> Result<ProofResult> {
-        changed.keys().for_each(|file| self.builder.hide_from_git(file));
+        for file in changed.keys() {
+            self.builder.hide_from_git(file);
+        }
         self.builder.renew()?;
         let outcome = changed
             .iter()
@@ -130,20 +142,22 @@ impl<'a, 'w> Prover<'a, 'w> {
         }
     }
 
-    /// Those of `other` whose code or place is not as in the first build, and those that it lacks.
+    /// Compares the sequence of actions in `other` with that of the first build. Returns the actions
+    /// of both builds at each position where the rule or the code differs.
     fn other_actions(&self, other: &BuildLog) -> Vec<Identity> {
         let actions = |build_log| {
             identities(build_log).zip(build_log.actions.iter().map(|action| &action.code))
         };
-        let (old, new): (Vec<_>, Vec<_>) =
-            (actions(self.build_log).collect(), actions(other).collect());
+        let old: Vec<_> = actions(self.build_log).collect();
+        let new: Vec<_> = actions(other).collect();
         let differing =
             (0..old.len().max(new.len())).filter(|&index| old.get(index) != new.get(index));
         let names = differing.flat_map(|index| old.get(index).into_iter().chain(new.get(index)));
         names.map(|(identity, _)| identity.clone()).collect()
     }
 
-    /// Gives nothing if it must first be known which actions are unsteady.
+    /// Builds the edited copy and checks the result. Returns `None` if an action differs and
+    /// `self.unsteady` is not known yet. The caller must then compute that set and try again.
     fn try_copy(&mut self, changed: &BTreeMap<&Path, Versions>) -> Result<Option<ProofResult>> {
         let refusal = |reason: String| Ok(Some(Err(reason)));
         let (built, build_log) = self.builder.clean_build()?;
@@ -166,13 +180,13 @@ impl<'a, 'w> Prover<'a, 'w> {
             }
             None => {}
         }
-        let surveys = Survey::of_all(&build_log, false);
-        let defects = signatures(&surveys);
+        let analyses = Analysis::of_all(&build_log, false);
+        let defects = signatures(&analyses);
         if let Some(Signature { culprit: (_, rule), .. }) = defects.difference(&self.defects).next()
         {
             return refusal(format!("{} would have a new finding", text::one_line(rule)));
         }
-        let reruns = cost::reruns_by_source(&surveys);
+        let reruns = cost::reruns_by_source(&analyses);
         if let Some(due) = &self.due {
             let (built, again) = self.builder.rebuild()?;
             if let Some((_, rule)) = identities(&again).find(|action| !due.contains(action)) {
@@ -187,12 +201,12 @@ impl<'a, 'w> Prover<'a, 'w> {
         Ok(Some(Ok(Proved {
             defects,
             reruns,
-            products_of_mamfiles: products_of_readers(&build_log, changed),
+            outputs_of_mamfile_readers: outputs_of_readers(&build_log, changed),
         })))
     }
 }
 
-fn products_of_readers(build_log: &BuildLog, changed: &BTreeMap<&Path, Versions>) -> Vec<PathBuf> {
+fn outputs_of_readers(build_log: &BuildLog, changed: &BTreeMap<&Path, Versions>) -> Vec<PathBuf> {
     let mamfiles: Vec<FileId> = changed.keys().filter_map(|file| build_log.file_id(file)).collect();
     let readers = build_log.actions.iter().enumerate().filter(|(id, action)| {
         mamfiles.iter().any(|file| action.touches.get(file).is_some_and(|touch| touch.actor == *id))
@@ -202,7 +216,7 @@ fn products_of_readers(build_log: &BuildLog, changed: &BTreeMap<&Path, Versions>
     written.map(|(&file, _)| build_log.files[file].clone()).filter(|file| file.exists()).collect()
 }
 
-/// Keeps the file's age and mode, even if it is read-only.
+/// Replaces the content of `file`, even if it is read-only, and keeps its mtime and mode.
 fn rewrite(file: &Path, content: &[u8]) -> Result<()> {
     let write = || {
         let old = file.metadata()?;

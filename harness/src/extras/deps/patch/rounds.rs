@@ -1,4 +1,5 @@
-//! Tells the rounds of a block apart, by the references in its target's name.
+//! Distinguishes the rounds of a block, which are its repeated readings in a loop or a shared
+//! include. It uses the values of the variable references in the name of the block's target.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -10,7 +11,8 @@ use crate::extras::deps::build_log::BuildLog;
 /// The value of each plain reference, such as `%{n}`.
 pub type Values<'a> = BTreeMap<&'a str, &'a str>;
 
-/// Holds the name as it is written against the name that the round has.
+/// Infers the values that variables had in `round`, by comparing the target as it is written with its
+/// expanded name. For example, `%{n}.o` and `main.o` give `main` for `%{n}`.
 pub fn values<'a>(
     build_log: &'a BuildLog,
     mamfiles: &'a Mamfiles,
@@ -22,12 +24,14 @@ pub fn values<'a>(
     names.and_then(|(written, name)| unify(written, name)).unwrap_or_default()
 }
 
-/// From the end, since a folder at the start may hold any text.
+/// Matches the expanded `name` against the `written` one. It works backwards from the end, because a
+/// folder at the start of the name may contain any text.
 fn unify<'a>(mut written: &'a str, mut name: &'a str) -> Option<Values<'a>> {
     let mut values = Values::new();
     while let Some(end) = written.rfind('}') {
         let start = written[..end].rfind('{')?.checked_sub(1)?;
-        let (before, reference) = (written.get(..start)?, written.get(start..=end)?);
+        let before = written.get(..start)?;
+        let reference = written.get(start..=end)?;
         name = name.strip_suffix(&written[end + 1..])?;
         let length = match before.rsplit_once('}') {
             Some((_, "")) => break,
@@ -37,15 +41,18 @@ fn unify<'a>(mut written: &'a str, mut name: &'a str) -> Option<Values<'a>> {
         let is_plain = written[start + 2..end]
             .chars()
             .all(|letter| letter.is_ascii_alphanumeric() || letter == '_');
-        let value = name.get(length..).filter(|value| is_plain && !value.is_empty());
-        values.extend(value.map(|value| (reference, value)));
-        (written, name) = (before, name.get(..length)?);
+        let value = name.get(length..)?;
+        if is_plain && !value.is_empty() {
+            values.insert(reference, value);
+        }
+        written = before;
+        name = name.get(..length)?;
     }
     Some(values)
 }
 
-/// A reference that has another value in each round.
-pub fn telling_reference<'a>(
+/// Returns a variable reference that has a different value in each of `rounds`, if there is one.
+pub fn distinguishing_reference<'a>(
     build_log: &'a BuildLog,
     mamfiles: &'a Mamfiles,
     rounds: &[BlockReading],
@@ -59,12 +66,15 @@ pub fn telling_reference<'a>(
     all.first()?.keys().copied().find(differs)
 }
 
-/// The ways to write `name` with `reference` for `value`: in one place, or in all.
+/// Returns the ways to write `name` with `reference` in place of `value`: once for each single
+/// occurrence, and once with all occurrences replaced.
 pub fn patterns(name: &str, reference: &str, value: &str) -> Vec<String> {
     let at = |(start, _): (usize, &str)| {
         format!("{}{reference}{}", &name[..start], &name[start + value.len()..])
     };
     let mut patterns: Vec<String> = name.match_indices(value).map(at).collect();
-    patterns.extend((patterns.len() > 1).then(|| name.replace(value, reference)));
+    if patterns.len() > 1 {
+        patterns.push(name.replace(value, reference));
+    }
     patterns
 }

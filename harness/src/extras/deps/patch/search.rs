@@ -1,5 +1,5 @@
-//! Looks for the largest patch that passes the proof. What fails it is tried in a more cautious
-//! manner, and then given up with the reason.
+//! Searches for the largest patch that passes the trial builds. An edit that fails is tried again in
+//! a more cautious style. If that fails too, its finding is reported as not fixed, with the reason.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -13,29 +13,32 @@ use super::plan::{self, Addition, EditStyle, Need, NeedId, Needs};
 use super::proof::{ProofResult, Proved, Prover, Signature};
 use super::spelling::Speller;
 use super::{cost, diff, edits};
+use crate::extras::deps::analysis::Analyses;
 use crate::extras::deps::build_log::BuildLog;
 use crate::extras::deps::builder::Builder;
-use crate::extras::deps::survey::Surveys;
 use crate::support::progress;
 use crate::support::scope::Edition;
 use crate::trees::tree_copy::TreeCopy;
 
-/// After so many plans that have failed, all that follows the first faulty addition is given up.
+/// The limit on attempts. From this plan on, a failure gives up the first failing addition and all
+/// additions after it.
 const MAX_PLANS: usize = 24;
 
 #[derive(Default)]
 pub struct Patch {
     pub edits: Edits,
     pub diff: Vec<u8>,
-    /// Why each of the other needs is not mended.
+    /// The reason for each defect that the patch does not fix.
     pub obstacles: HashMap<NeedId, String>,
-    /// The costliest first.
+    /// The sources for which the patch adds reruns, with the largest increase first.
     pub costs: Vec<Reruns>,
-    pub products_of_mamfiles: Vec<PathBuf>,
+    /// The outputs of actions that read an edited Mamfile.
+    pub outputs_of_mamfile_readers: Vec<PathBuf>,
+    /// Whether it was verified that the edits make nothing more due in a second build.
     pub is_checked_for_reruns: bool,
 }
 
-/// How many actions an edit of `file` reruns.
+/// How many actions a change to `file` reruns, before and after the patch.
 pub struct Reruns {
     pub file: PathBuf,
     pub before: usize,
@@ -49,23 +52,24 @@ struct PatchSearch<'a, 'w> {
     needs: Needs<'a>,
 }
 
-/// The copy must be as the build of `build_log` has left it.
+/// Returns a verified patch that fixes as many of `needs` as possible. The copy must still be as the
+/// build of `build_log` has left it.
 pub fn find<'a>(
     tree_copy: &TreeCopy,
     builder: &mut Builder,
     build_log: &'a BuildLog,
-    surveys: &'a Surveys<'a>,
+    analyses: &'a Analyses<'a>,
     needs: Needs<'a>,
 ) -> Result<Patch> {
     progress::say("proving the edits");
     let may_be_old = tree_copy.edition == Some(Edition::July2024);
     let mamfiles = &Mamfiles::read(build_log, |file| builder.is_users(file), may_be_old);
     let speller = Speller::new(mamfiles, &tree_copy.root);
-    let prover = Prover::new(builder, build_log, surveys)?;
+    let prover = Prover::new(builder, build_log, analyses)?;
     let mut search = PatchSearch { build_log, mamfiles, prover, needs };
-    search.refuse_what_would_stay_due(surveys);
+    search.refuse_what_would_stay_due(analyses);
     for plans in 1.. {
-        let plan = plan::make(surveys, &search.needs, mamfiles, &speller);
+        let plan = plan::make(analyses, &search.needs, mamfiles, &speller);
         for (&need, &obstacle) in &plan.obstacles {
             search.needs[need].style = EditStyle::Never(obstacle.to_owned());
         }
@@ -74,8 +78,8 @@ pub fn find<'a>(
         }
         let is_last = plans >= MAX_PLANS;
         match search.prove(&plan.additions)? {
-            Ok(proved) if search.mends_all(&proved, is_last) => {
-                return search.patch(tree_copy, surveys, &plan.additions, proved);
+            Ok(proved) if search.fixes_all(&proved, is_last) => {
+                return search.patch(tree_copy, analyses, &plan.additions, proved);
             }
             Ok(_) => {}
             Err(reason) => search.blame(&plan.additions, reason, is_last)?,
@@ -85,23 +89,28 @@ pub fn find<'a>(
 }
 
 impl PatchSearch<'_, '_> {
-    /// Spares the proof the commonest failure: a file that the build writes after its reader's target.
-    fn refuse_what_would_stay_due(&mut self, surveys: &Surveys) {
-        let age = |file: &std::path::Path| file.metadata().and_then(|file| file.modified()).ok();
+    /// Gives up in advance on the most common kind of edit that would fail a trial build. If the
+    /// build writes a file after the target of its reader, declaring the file would make that reader
+    /// due again with nothing changed.
+    fn refuse_what_would_stay_due(&mut self, analyses: &Analyses) {
+        let mtime = |file: &std::path::Path| file.metadata().and_then(|file| file.modified()).ok();
         for need in self.needs.iter_mut().filter(|need| !need.defect.only_waits) {
-            let (survey, rule) = (&surveys[need.run], need.defect.lacking);
+            let analysis = &analyses[need.run];
+            let rule = need.defect.lacking;
             let source = need
                 .defect
                 .needed
                 .map_or(self.build_log.files[need.defect.file].clone(), |needed| {
-                    survey.run.file(needed)
+                    analysis.run.file(needed)
                 });
-            let is_product = self.build_log.writers.contains_key(&need.defect.file);
-            let target_age =
-                age(&survey.run.target(rule)).filter(|_| is_product && !survey.always_due[rule]);
-            if target_age.is_some()
-                && target_age < age(&source)
-                && self.prover.is_fresh(survey.run, rule)
+            let is_output = self.build_log.writers.contains_key(&need.defect.file);
+            if !is_output || analysis.always_due[rule] {
+                continue;
+            }
+            let target_mtime = mtime(&analysis.run.target(rule));
+            if target_mtime.is_some()
+                && target_mtime < mtime(&source)
+                && self.prover.stays_up_to_date(analysis.run, rule)
             {
                 let reason = "the build writes the file again later, so the rule would be due with nothing changed";
                 need.style = EditStyle::Never(reason.to_owned());
@@ -114,40 +123,51 @@ impl PatchSearch<'_, '_> {
         self.prover.prove(&diff::apply(self.mamfiles, &edits))
     }
 
-    fn mends_all(&mut self, proved: &Proved, is_last: bool) -> bool {
+    /// Returns whether the trial build has fixed every defect that was attempted. Each defect that
+    /// remains falls back to its next edit style.
+    fn fixes_all(&mut self, proved: &Proved, is_last: bool) -> bool {
         let signature = |need: &Need| Signature::of(self.build_log, need.defect);
         let is_tried = |need: &Need| !matches!(need.style, EditStyle::Never(_));
         let stays = |id: &NeedId| {
             is_tried(&self.needs[*id]) && proved.defects.contains(&signature(&self.needs[*id]))
         };
         let left: Vec<NeedId> = self.needs.indices().filter(stays).collect();
-        left.iter()
-            .for_each(|&need| self.retreat(need, "no line that was tried has mended it", is_last));
+        for &need in &left {
+            self.fall_back(need, "no line that was tried has mended it", is_last);
+        }
         left.is_empty()
     }
 
-    /// Finds the first addition that fails the proof, by halving.
+    /// Finds by bisection the first addition that makes the trial build fail. Its defects fall back
+    /// to their next edit style. If `is_last`, the defects of all later additions are given up too.
     fn blame(&mut self, additions: &[Addition], mut reason: String, is_last: bool) -> Result<()> {
-        let (mut good, mut bad) = (0, additions.len());
+        let mut good = 0;
+        let mut bad = additions.len();
         while bad - good > 1 {
             let middle = good.midpoint(bad);
             match self.prove(&additions[..middle])? {
                 Ok(_) => good = middle,
-                Err(other) => (bad, reason) = (middle, other),
+                Err(other) => {
+                    bad = middle;
+                    reason = other;
+                }
             }
         }
         for &need in &additions[good].needs {
-            self.retreat(need, &reason, is_last);
+            self.fall_back(need, &reason, is_last);
         }
-        for &need in
-            additions[bad..].iter().flat_map(|addition| &addition.needs).filter(|_| is_last)
-        {
-            self.retreat(need, "it was not tried, since too many other edits have failed", true);
+        if is_last {
+            for &need in additions[bad..].iter().flat_map(|addition| &addition.needs) {
+                let reason = "it was not tried, since too many other edits have failed";
+                self.fall_back(need, reason, true);
+            }
         }
         Ok(())
     }
 
-    fn retreat(&mut self, need: NeedId, reason: &str, is_last: bool) {
+    /// Switches `need` from the usual edit style to the cautious one. If it was cautious already, or
+    /// if `is_last`, gives it up with `reason`.
+    fn fall_back(&mut self, need: NeedId, reason: &str, is_last: bool) {
         let style = &mut self.needs[need].style;
         *style = if *style == EditStyle::Usual && !is_last {
             EditStyle::Cautious
@@ -167,12 +187,12 @@ impl PatchSearch<'_, '_> {
     fn patch(
         &self,
         tree_copy: &TreeCopy,
-        surveys: &Surveys,
+        analyses: &Analyses,
         additions: &[Addition],
         proved: Proved,
     ) -> Result<Patch> {
         let edits = edits::write(self.build_log, self.mamfiles, additions);
-        let before = cost::reruns_by_source(surveys);
+        let before = cost::reruns_by_source(analyses);
         let costs = proved.reruns.into_iter().map(|(file, after)| Reruns {
             before: before.get(&file).copied().unwrap_or(0),
             after,
@@ -185,7 +205,7 @@ impl PatchSearch<'_, '_> {
             edits,
             obstacles: self.obstacles(),
             costs,
-            products_of_mamfiles: proved.products_of_mamfiles,
+            outputs_of_mamfile_readers: proved.outputs_of_mamfile_readers,
             is_checked_for_reruns: self.prover.checks_what_is_due(),
         })
     }

@@ -1,4 +1,5 @@
-//! How a Mamfile can name a file or a rule, wherever the tree is built.
+//! Chooses how a new line names a file or a rule, so that the name is valid wherever the tree is
+//! built.
 
 use std::path::{Path, PathBuf};
 
@@ -6,17 +7,18 @@ use bstr::ByteSlice;
 use mamake_common::text::path;
 
 use super::mamfiles::{Mamfiles, is_plain_text};
+use crate::extras::deps::analysis::Analysis;
 use crate::extras::deps::build_log::{FileId, RuleId};
-use crate::extras::deps::survey::Survey;
 use crate::trees::copy::OUTSIDE;
 
-/// Why a finding is not mended.
+/// The reason why a finding cannot be fixed.
 pub type Obstacle = &'static str;
 
 pub struct Speller<'a> {
     mamfiles: &'a Mamfiles,
     copy: &'a Path,
-    /// A tree that names neither root may be built without them.
+    /// The variables among `INSTALLROOT` and `PACKAGEROOT` that the Mamfiles already mention. New
+    /// lines use only these, because the tree may be built without the others.
     roots: Vec<&'static str>,
 }
 
@@ -27,21 +29,23 @@ impl<'a> Speller<'a> {
         Speller { mamfiles, copy, roots: roots.collect() }
     }
 
-    /// With `as_written`, it keeps the references of the rule's own line, if they hold elsewhere.
+    /// Returns the name by which a `prev` can refer to `rule`. With `as_written`, it prefers the
+    /// unexpanded name from the rule's own line, if the references in that name can be used on other
+    /// lines too.
     pub fn rule(
         &self,
-        survey: &Survey,
+        analysis: &Analysis,
         rule: RuleId,
         as_written: bool,
     ) -> Result<String, Obstacle> {
-        let name = survey.run.name(rule);
-        let block = survey.run.block(rule).filter(|block| self.mamfiles.rounds(block).len() == 1);
+        let name = analysis.run.name(rule);
+        let block = analysis.run.block(rule).filter(|block| self.mamfiles.rounds(block).len() == 1);
         let written = block.and_then(|block| self.mamfiles.written_name(block)).filter(|written| {
             as_written
                 && written.matches('{').count() == written.matches('}').count()
                 && !has_automatic_variable(written.as_bytes())
         });
-        match (written, self.below_root(survey, path(name))) {
+        match (written, self.below_root(analysis, path(name))) {
             (Some(written), _) => Ok(written.to_owned()),
             (None, Some(rooted)) => rooted,
             _ if path(name).starts_with(self.copy) => {
@@ -51,21 +55,23 @@ impl<'a> Speller<'a> {
         }
     }
 
-    /// For a new rule. With `avoids_viewpath`, the name gets a `./`, so that it is no word of any action.
+    /// Returns the name for a new rule that declares `file`. With `avoids_viewpath`, the name gets a
+    /// `./`. It then matches no word in any action, so the viewpath cannot change an action's text.
     pub fn source(
         &self,
-        survey: &Survey,
+        analysis: &Analysis,
         file: FileId,
         avoids_viewpath: bool,
     ) -> Result<String, Obstacle> {
-        let (homes, path) = (&survey.run.homes, &survey.build_log.files[file]);
+        let homes = &analysis.run.homes;
+        let path = &analysis.build_log.files[file];
         if path.starts_with(self.copy.join(OUTSIDE)) {
             return Err("the file lies outside the tree, behind a link");
         }
         let in_view = homes.iter().find_map(|home| path.strip_prefix(home).ok());
-        let rooted = self.below_root(survey, path);
+        let rooted = self.below_root(analysis, path);
         // INSTALLROOT may lie within a source folder, but its name there differs between machines.
-        let mut roots = survey.run.roots.iter();
+        let mut roots = analysis.run.roots.iter();
         let is_installed =
             roots.any(|(name, root)| *name == "INSTALLROOT" && path.starts_with(root));
         let mut name = match (in_view, rooted) {
@@ -76,19 +82,22 @@ impl<'a> Speller<'a> {
                 spellable_name(relative_path(&homes[0], path).as_os_str().as_encoded_bytes())?
             }
         };
-        // A later line declares it, and may not do so twice. Under another spelling it is another rule.
+        // If a later line declares the same file, a second declaration would be an error. With `./`
+        // in its name, the new rule is a separate one.
         if avoids_viewpath
-            || survey.rules_of.contains_key(&file)
-            || survey.run.rules.contains_key(name.as_bytes())
+            || analysis.rules_of.contains_key(&file)
+            || analysis.run.rules.contains_key(name.as_bytes())
         {
             name.insert_str(name.rfind('/').map_or(0, |slash| slash + 1), "./");
         }
         Ok(name)
     }
 
-    fn below_root(&self, survey: &Survey, file: &Path) -> Option<Result<String, Obstacle>> {
+    /// Writes `file` as `%{INSTALLROOT}/...` or `%{PACKAGEROOT}/...`. Returns `None` if it lies below
+    /// neither of the usable roots.
+    fn below_root(&self, analysis: &Analysis, file: &Path) -> Option<Result<String, Obstacle>> {
         let mut roots =
-            survey.run.roots.iter().filter(|(variable, _)| self.roots.contains(variable));
+            analysis.run.roots.iter().filter(|(variable, _)| self.roots.contains(variable));
         roots.find_map(|(variable, root)| {
             let rest = file
                 .as_os_str()
@@ -96,7 +105,10 @@ impl<'a> Speller<'a> {
                 .strip_prefix(root.as_os_str().as_encoded_bytes())?;
             let with_variable =
                 |rest: String| format!("{}{{{variable}}}{rest}", self.mamfiles.sigil);
-            rest.starts_with(b"/").then(|| spellable_name(rest).map(with_variable))
+            if !rest.starts_with(b"/") {
+                return None;
+            }
+            Some(spellable_name(rest).map(with_variable))
         })
     }
 }
@@ -105,6 +117,7 @@ fn has_automatic_variable(line: &[u8]) -> bool {
     line.contains_str("{@") || lists_prerequisites(line)
 }
 
+/// Whether `line` uses `%{<}`, `%{^}` or `%{?}`, whose values depend on the block's prerequisites.
 pub fn lists_prerequisites(line: &[u8]) -> bool {
     ["{<", "{^", "{?"].iter().any(|start| line.contains_str(start))
 }
@@ -117,6 +130,7 @@ fn relative_path(folder: &Path, file: &Path) -> PathBuf {
     way.unwrap_or_else(|| file.to_owned())
 }
 
+/// Returns `name` as text, or the reason why it cannot be written in a Mamfile.
 pub fn spellable_name(name: &[u8]) -> Result<String, Obstacle> {
     if name.iter().any(u8::is_ascii_whitespace) {
         Err("MAM cannot spell a name with a blank or a newline")

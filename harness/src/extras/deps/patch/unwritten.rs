@@ -1,4 +1,5 @@
-//! The additions to one block that have no line yet.
+//! Tracks the additions (new prerequisites) of one block for which no line has been written yet. A
+//! block in a loop is read in several rounds, and each addition belongs to one round.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -21,7 +22,9 @@ impl<'a> Unwritten<'a> {
         for &addition in additions {
             all.by_key.entry(key_of(addition)).or_default().push(addition);
             let of_round = all.by_round.entry(round_of(addition)).or_default();
-            all.count += usize::from(of_round.insert(key_of(addition), addition).is_none());
+            if of_round.insert(key_of(addition), addition).is_none() {
+                all.count += 1;
+            }
         }
         all
     }
@@ -34,7 +37,8 @@ impl<'a> Unwritten<'a> {
         self.find(round_of(addition), addition.name.clone(), addition).is_some()
     }
 
-    /// The addition of `name` to `round`, if it is of the same kind as `model`.
+    /// Returns the unwritten addition of `name` to `round` that has the same kind of prerequisite as
+    /// `model`.
     pub fn find(
         &self,
         round: BlockReading,
@@ -44,7 +48,8 @@ impl<'a> Unwritten<'a> {
         self.by_round.get(&round)?.get(&(kind_of(model), name)).copied()
     }
 
-    /// The additions to any round that have the name and the kind of `model`.
+    /// Returns the unwritten additions, in all rounds, that have the same name and kind of
+    /// prerequisite as `model`.
     pub fn like(&self, model: &Addition) -> Vec<&'a Addition> {
         let same = self.by_key.get(&key_of(model)).into_iter().flatten().copied();
         same.filter(|other| self.contains(other)).collect()
@@ -53,7 +58,9 @@ impl<'a> Unwritten<'a> {
     pub fn remove(&mut self, written: &[&Addition]) {
         for addition in written {
             let of_round = self.by_round.entry(round_of(addition)).or_default();
-            self.count -= usize::from(of_round.remove(&key_of(addition)).is_some());
+            if of_round.remove(&key_of(addition)).is_some() {
+                self.count -= 1;
+            }
         }
     }
 }
@@ -66,7 +73,8 @@ fn key_of(addition: &Addition) -> Key {
     (kind_of(addition), addition.name.clone())
 }
 
-/// Leaves out the rule's number, which differs from run to run.
+/// Returns the kind of the addition's prerequisite. The rule id is set to 0, because the same rule
+/// has different ids in different runs.
 fn kind_of(addition: &Addition) -> Prerequisite {
     match addition.prerequisite {
         Prerequisite::Rule(_) => Prerequisite::Rule(RuleId::new(0)),

@@ -1,4 +1,5 @@
-//! Finds what is wrong in one run: races, reads that no rule declares, and sources that nothing reads.
+//! Analyzes one run of `mamake` for defects: races, reads that no rule declares, and sources that
+//! nothing reads.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -9,61 +10,74 @@ use super::defect::{Defect, DefectKind};
 use super::paths::{self, real};
 use super::races::{self, Doubt};
 
-pub struct Survey<'a> {
+/// The defects of one run, with the tables that were computed to find them.
+pub struct Analysis<'a> {
     pub build_log: &'a BuildLog,
     pub run: &'a LoggedRun,
     pub id: RunId,
     pub defects: Vec<Defect>,
     pub doubts: Vec<Doubt>,
-    /// The rules that stand for each file.
+    /// For each file, the rules whose names lead to it or through it, if it is a link.
     pub rules_of: HashMap<FileId, Vec<RuleId>>,
+    /// For each rule, whether it is due in every build.
     pub always_due: PerRule<bool>,
 }
 
-pub type Surveys<'a> = IndexVec<RunId, Survey<'a>>;
+pub type Analyses<'a> = IndexVec<RunId, Analysis<'a>>;
 
 /// A file that an action has read.
 struct Read {
     rule: RuleId,
     file: FileId,
-    /// One of these must be a prerequisite: the file's own rules, and its maker.
+    /// The rules that name the file, and the rule whose action wrote it. The read is declared if one
+    /// of them is a direct or indirect prerequisite of `rule`.
     owners: Vec<RuleId>,
 }
 
-impl<'a> Survey<'a> {
-    /// One for each run. The copy must be as the build has left it.
-    pub fn of_all(build_log: &'a BuildLog, wants_unused: bool) -> Surveys<'a> {
-        build_log.runs.indices().map(|run| Survey::of(build_log, run, wants_unused)).collect()
+impl<'a> Analysis<'a> {
+    /// Analyzes every run. The copy must still be as the build has left it.
+    pub fn of_all(build_log: &'a BuildLog, wants_unused: bool) -> Analyses<'a> {
+        build_log.runs.indices().map(|run| Analysis::of(build_log, run, wants_unused)).collect()
     }
 
-    fn of(build_log: &'a BuildLog, id: RunId, wants_unused: bool) -> Survey<'a> {
+    fn of(build_log: &'a BuildLog, id: RunId, wants_unused: bool) -> Analysis<'a> {
         let run = &build_log.runs[id];
         let mut rules_of: HashMap<FileId, Vec<RuleId>> = HashMap::new();
         for rule in run.rule_ids().filter(|&rule| !run.rules[rule].is_virtual) {
             let paths = [Some(run.target(rule)), run.rules[rule].found_elsewhere.clone()];
             let files =
                 paths.iter().flatten().flat_map(|path| paths::files_behind(build_log, path));
-            files.for_each(|file| rules_of.entry(file).or_default().push(rule));
+            for file in files {
+                rules_of.entry(file).or_default().push(rule);
+            }
         }
         let (defects, doubts) = races::find(build_log, id);
         let always_due = always_due(run);
-        let mut survey = Survey { build_log, run, id, defects, doubts, rules_of, always_due };
-        survey.find_stale();
+        let mut analysis = Analysis { build_log, run, id, defects, doubts, rules_of, always_due };
+        analysis.find_stale();
         if wants_unused {
-            survey.find_unused();
+            analysis.find_unused();
         }
-        survey
+        analysis
     }
 
+    /// Lists the reads that need a declaration. An action that is due in every build needs none.
     fn reads(&self) -> Vec<Read> {
-        let (build_log, mut reads) = (self.build_log, Vec::new());
+        let build_log = self.build_log;
+        let mut reads = Vec::new();
         for action in self.run.actions.iter().map(|&action| &build_log.actions[action]) {
+            if self.always_due[action.rule] {
+                continue;
+            }
             let touches = action.touches.iter().filter(|(_, touch)| touch.usage.only_reads());
-            for (&file, touch) in touches.filter(|_| !self.always_due[action.rule]) {
-                let maker =
-                    touch.earlier_writer.and_then(|writer| build_log.lifted(writer, self.id));
+            for (&file, touch) in touches {
+                let maker = touch
+                    .earlier_writer
+                    .and_then(|writer| build_log.enclosing_action(writer, self.id));
                 let mut owners = self.rules_of.get(&file).cloned().unwrap_or_default();
-                owners.extend(maker.map(|maker| build_log.actions[maker].rule));
+                if let Some(maker) = maker {
+                    owners.push(build_log.actions[maker].rule);
+                }
                 owners.dedup();
                 reads.push(Read { rule: action.rule, file, owners });
             }
@@ -71,17 +85,20 @@ impl<'a> Survey<'a> {
         reads
     }
 
-    /// Such a rule is due in every build, so no read of it counts as undeclared.
+    /// Whether an action has run whose target is missing at the end of the build. Such an action is
+    /// due in every build, so its undeclared reads are not reported.
     pub fn lacks_a_target(&self) -> bool {
         let made = self.run.rule_ids().filter(|&rule| self.run.rules[rule].action.is_some());
         let mut files = made.filter(|&rule| !self.run.rules[rule].is_virtual);
         files.any(|rule| !self.run.target(rule).exists())
     }
 
+    /// Adds a defect for each undeclared read. A read that is already reported as a race is skipped
+    /// if the fix for that race adds the prerequisite.
     fn find_stale(&mut self) {
-        let mending = self.defects.iter().filter(|race| !race.only_waits);
+        let adding_prerequisite = self.defects.iter().filter(|race| !race.only_waits);
         let racing: HashSet<((RunId, RuleId), FileId)> =
-            mending.map(|race| (race.culprit, race.file)).collect();
+            adding_prerequisite.map(|race| (race.culprit, race.file)).collect();
         let reads = self.reads();
         let pairs =
             reads.iter().flat_map(|read| read.owners.iter().map(|&owner| (read.rule, owner)));
@@ -104,10 +121,13 @@ impl<'a> Survey<'a> {
         }
     }
 
-    /// Those pairs whose second rule is the first, or its prerequisite at any depth. A path through
-    /// `ignore` counts, since it is deliberate.
+    /// Returns a set that contains each of `pairs` whose second rule is the first rule itself, or is
+    /// a direct or indirect prerequisite of it. A path through `ignore` counts, since it is
+    /// deliberate.
     ///
-    /// Most are direct. For the others, bits are passed on as ages were, for 128 rules at a time.
+    /// Most pairs are direct edges, and the set contains all of those. For the other pairs, each
+    /// second rule gets one bit, and the bits are propagated along the edges as mtimes were. One
+    /// sweep over the edges handles 128 rules.
     fn reached(&self, pairs: impl Iterator<Item = (RuleId, RuleId)>) -> HashSet<(RuleId, RuleId)> {
         let mut reached: HashSet<(RuleId, RuleId)> = self.run.edges.iter().copied().collect();
         let mut askers: BTreeMap<RuleId, Vec<RuleId>> = BTreeMap::new();
@@ -117,7 +137,9 @@ impl<'a> Survey<'a> {
         let askers: Vec<(RuleId, Vec<RuleId>)> = askers.into_iter().collect();
         for batch in askers.chunks(128) {
             let mut bits = self.run.per_rule(|_| 0_u128);
-            batch.iter().zip(0..).for_each(|((owner, _), bit)| bits[*owner] = 1 << bit);
+            for ((owner, _), bit) in batch.iter().zip(0..) {
+                bits[*owner] = 1 << bit;
+            }
             for &(rule, prerequisite) in &self.run.edges {
                 bits[rule] |= bits[prerequisite];
             }
@@ -129,9 +151,11 @@ impl<'a> Survey<'a> {
         reached
     }
 
+    /// Adds a defect for each declared source that nothing has read or written.
     fn find_unused(&mut self) {
         let BuildLog { ever_read, writers, .. } = self.build_log;
-        // The sources of a rule that has not run, such as a test's, had no chance to be read.
+        // Consider only the sources of actions that have run. The sources of any other action, such
+        // as a test, had no chance to be read.
         let mut has_run = self.run.per_rule(|rule| self.run.rules[rule].action.is_some());
         for &(rule, prerequisite) in self.run.edges.iter().rev() {
             has_run[prerequisite] |= has_run[rule] && !self.run.rules[prerequisite].is_generated;
@@ -141,21 +165,22 @@ impl<'a> Survey<'a> {
             self.run.edges.iter().filter(|(rule, source)| has_run[*rule] && seen.insert(*source));
         for &(rule, source) in edges {
             let declared = &self.run.rules[source];
-            let file =
-                real(&self.run.file(source)).filter(|path| path.is_file() && !declared.is_virtual);
+            if declared.is_virtual {
+                continue;
+            }
+            let file = real(&self.run.file(source)).filter(|path| path.is_file());
             if let Some(file) = file.and_then(|path| self.build_log.file_id(&path))
                 && !(declared.is_generated
                     || ever_read.contains(&file)
                     || writers.contains_key(&file))
             {
-                let (kind, culprit, needed) = (DefectKind::Unused, (self.id, rule), Some(source));
                 self.defects.push(Defect {
-                    kind,
+                    kind: DefectKind::Unused,
                     file,
-                    culprit,
+                    culprit: (self.id, rule),
                     rival: None,
                     lacking: rule,
-                    needed,
+                    needed: Some(source),
                     only_waits: false,
                     line: None,
                 });
@@ -164,11 +189,15 @@ impl<'a> Survey<'a> {
     }
 }
 
+/// Finds the rules that are due in every build, because their actions leave no file. In a dialect
+/// that allows missing targets, the rules that depend on those are always due too.
 fn always_due(run: &LoggedRun) -> PerRule<bool> {
     let lacks_file = |rule: RuleId| run.rules[rule].is_virtual || !run.target(rule).exists();
     let mut due = run.per_rule(|rule| run.rules[rule].action.is_some() && lacks_file(rule));
-    for &(rule, prerequisite) in run.edges.iter().filter(|_| run.dates_actions) {
-        due[rule] |= due[prerequisite];
+    if run.allows_missing_targets {
+        for &(rule, prerequisite) in &run.edges {
+            due[rule] |= due[prerequisite];
+        }
     }
     due
 }

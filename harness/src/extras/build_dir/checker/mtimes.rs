@@ -1,40 +1,46 @@
-//! Follows modification times up through the rules of a survey, as the implementation will.
+//! Predicts which actions will be due. It propagates mtimes from prerequisites to targets through the
+//! rules of a survey (a dry run of the reference), as the implementation will do.
 
 use crate::extras::survey::protocol::{Action, Rule};
 use crate::trees::stamp::{Stamp, Time};
 
-/// The time of a target that is about to be made.
+/// The mtime that is assumed for a target which is about to be made. It is newer than any file.
 const FUTURE: Option<Time> = Some(Time::MAX);
 
-/// The time that each rule passes on, for the rules so far.
+/// For each rule added so far, the mtime that it passes on to the rules that depend on it. Rules must
+/// be added in the order of the survey.
 #[derive(Default)]
-pub struct Dates(Vec<Option<Time>>);
+pub struct Mtimes(Vec<Option<Time>>);
 
-impl Dates {
+impl Mtimes {
     pub fn newest_prerequisite(&self, rule: &Rule) -> Option<Time> {
         rule.prerequisites.iter().filter_map(|&index| *self.0.get(index)?).max()
     }
 
-    /// Whether the action of `rule` would run if its target had the time `modified`.
+    /// Whether the action of `rule` would run if its target had the mtime `modified`. `None` stands
+    /// for a missing target.
     pub fn is_due(&self, rule: &Rule, modified: Option<Time>) -> bool {
         matches!(rule.action, Action::Selected { .. })
             && (modified.is_none() || modified < self.newest_prerequisite(rule))
     }
 
-    /// Adds the next rule, whose file has the time `modified`. Its action is taken to have run.
+    /// Adds the next rule after a run, when its action has already run if it was due. `modified` is
+    /// the mtime of its file.
     pub fn add_as_it_is(&mut self, rule: &Rule, modified: Option<Time>) {
         let passed_on = modified.max(self.newest_prerequisite(rule));
         self.0.push(if rule.is_ignored { None } else { passed_on });
     }
 
-    /// Adds the next rule, whose action is yet to run if it is due.
+    /// Adds the next rule before a run. If its action is due, its target counts as newer than any
+    /// file.
     pub fn add(&mut self, rule: &Rule, modified: Option<Time>) {
         let will_be_made = rule.target.is_some() && self.is_due(rule, modified);
         self.add_as_it_is(rule, if will_be_made { FUTURE } else { modified });
     }
 }
 
-/// The time of the rule's file as it is now. A target counts only under its own name.
+/// Returns the current mtime of the rule's file. A source may be found through the viewpath, but a
+/// target counts only at its own path.
 pub fn modified_time(rule: &Rule) -> Option<Time> {
     let file = match rule.action {
         Action::None => rule.found.as_ref()?,
