@@ -1,4 +1,4 @@
-//! `mamtest races`
+//! The command `mamtest races`, which finds missing dependencies by building in other orders.
 
 use std::fmt::Write;
 use std::path::PathBuf;
@@ -19,13 +19,13 @@ pub struct RacesArgs {
     dir: PathBuf,
     #[command(flatten)]
     tree: TreeOptions,
-    /// Skip the builds that make sure that every pair of actions is swapped
+    /// Finish sooner by skipping the extra builds that try every pair of actions in swapped order
     #[arg(long)]
     quick: bool,
-    /// How many builds in a shuffled order to add
+    /// The number of additional builds with the actions in a random order
     #[arg(long, value_name = "N", default_value = "2")]
     shuffles: u64,
-    /// The seed of the first shuffle
+    /// The random seed for the first shuffled build
     #[arg(long, value_name = "N", default_value = "1")]
     seed: u64,
     /// The kind of report to print
@@ -39,7 +39,8 @@ impl RacesArgs {
         let mut search = RaceSearch::new(&tree_copy)?;
         let RacesArgs { quick, shuffles, seed, .. } = self;
         let outcome = search.run(&Thoroughness { all_pairs: !quick, shuffles, seed });
-        // A long search that is interrupted still tells what it has found.
+        // If a long search is interrupted or fails, the races that it has found so far are still
+        // reported.
         if search.races.is_empty() && outcome.is_err() {
             return outcome.map(|()| Conclusion::AllWell);
         }
@@ -58,7 +59,7 @@ fn describe(search: &RaceSearch) -> Result<String> {
         ": the build goes wrong in another order, but no single action is to blame";
     let mut out = String::new();
     for Race { needed, reader, harm, advice } in &search.races {
-        let fault = match (reader, needed) {
+        let summary = match (reader, needed) {
             (Some(reader), Some(needed)) => {
                 let (from, to) = (reader.location(), needed.location());
                 format!(" {from}: {} needs {} ({to}), {NO_WAIT}", reader.name, needed.name)
@@ -74,7 +75,7 @@ fn describe(search: &RaceSearch) -> Result<String> {
             }
             Harm::Files(files) => ("these files differ".to_owned(), text::file_list(files)),
         };
-        write!(out, "RACE{fault}.\n  In that order {effect}:\n{details}")?;
+        write!(out, "RACE{summary}.\n  In that order {effect}:\n{details}")?;
         if let Some(Advice { mamfile, line, text }) = advice {
             let mamfile = text::path(mamfile);
             writeln!(out, "  Add this line after line {line} of {mamfile}:\n      {text}")?;

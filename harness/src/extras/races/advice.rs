@@ -1,4 +1,4 @@
-//! The `prev` lines that may mend a race. A build decides which one does.
+//! Proposes `prev` lines that may fix a race. The caller tries each in a build to see which one does.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -11,12 +11,12 @@ use mamake_common::text::{BYTE_ORDER_MARK, words};
 use crate::trees::timeline::Event;
 use crate::trees::tree_copy::TreeCopy;
 
-/// One line to add.
+/// One line to add to a Mamfile.
 #[derive(Hash, PartialEq, Eq)]
 pub struct Advice {
-    /// Relative to the tree.
+    /// The path of the Mamfile, relative to the tree.
     pub mamfile: PathBuf,
-    /// The line that it follows, or 0.
+    /// The number of the line after which `text` goes, or 0 for the start of the file.
     pub line: usize,
     pub text: String,
 }
@@ -28,7 +28,7 @@ struct Mamfile {
 }
 
 impl Advice {
-    /// The content of its Mamfile in `tree`, with the line added.
+    /// Returns the content of the Mamfile in `tree` with the line added. The file is not changed.
     pub fn applied_in(&self, tree: &Path) -> Result<Vec<u8>> {
         let content = fs::read(tree.join(&self.mamfile))?;
         let text = content.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&content);
@@ -40,8 +40,9 @@ impl Advice {
     }
 }
 
-/// The likeliest first. `failure` is the output of the build that went wrong, if it failed.
-/// The copy must be there.
+/// Returns the lines that may make `reader` wait for `needed`, with the most likely first. `failure`
+/// is what the build has printed if it failed, and is empty otherwise. The copy of the tree must
+/// still exist.
 pub fn candidates(
     tree_copy: &TreeCopy,
     needed: &Event,
@@ -53,8 +54,10 @@ pub fn candidates(
     if let Some(reader) = reader
         && let Some(mamfile) = Mamfile::of(tree_copy, Path::new(&reader.mamfile()))
     {
-        // After the code, a prerequisite is not yet in its automatic variables.
-        let (make, done) = (reader.details.first_line, reader.details.line);
+        // Try the start of the block, its end, and the line before it. At the end, after the action's
+        // code, the new prerequisite does not change the automatic variables in that code.
+        let make = reader.details.first_line;
+        let done = reader.details.line;
         let lines = [make, done.saturating_sub(1), make.saturating_sub(1)];
         places.extend(lines.map(|line| (mamfile.name.clone(), line)));
     } else if let Some((file, line)) = failed_line(failure)
@@ -64,9 +67,12 @@ pub fn candidates(
         let first = mamfile.start_of_block(line).unwrap_or(line);
         places.push((mamfile.name, first.saturating_sub(1)));
     }
-    places.extend(needed_in.as_ref().map(|mamfile| (mamfile.name.clone(), needed.details.line)));
+    if let Some(mamfile) = &needed_in {
+        places.push((mamfile.name.clone(), needed.details.line));
+    }
 
-    // The path of the copy means nothing in the user's tree. In a loop, only the written name may do.
+    // Try both the expanded name and the name as written, since in a loop only the latter may work.
+    // Skip a name that contains the path of the copy, which means nothing in the user's tree.
     let is_portable = |name: &&str| !name.contains(&*tree_copy.root.to_string_lossy());
     let written = needed_in.as_ref().and_then(|file| file.target_at(needed.details.first_line));
     let names: Vec<&str> = [&*needed.name].into_iter().chain(written).filter(is_portable).collect();
@@ -93,7 +99,8 @@ fn failed_line(output: &str) -> Option<(&str, usize)> {
 }
 
 impl Mamfile {
-    /// `file` lies in the copy. A Mamfile that the build generates cannot be edited.
+    /// Reads the tree's version of `file`, which is a path in the copy. Returns `None` if the tree
+    /// has no such file, because a Mamfile that the build generates cannot be edited.
     fn of(tree_copy: &TreeCopy, file: &Path) -> Option<Mamfile> {
         let name = file.canonicalize().ok()?.strip_prefix(&tree_copy.root).ok()?.to_owned();
         let content = fs::read(tree_copy.original.join(&name)).ok()?;
@@ -101,17 +108,17 @@ impl Mamfile {
         Some(Mamfile { name, lines: text.lines().map(<[u8]>::to_vec).collect() })
     }
 
-    /// Lines count from 1, and words from 0.
+    /// Returns one word of a line. Lines count from 1, and words from 0.
     fn word(&self, line: usize, index: usize) -> Option<&[u8]> {
         words(self.lines.get(line.checked_sub(1)?)?).nth(index)
     }
 
-    /// The target as the line has it, before expansion.
+    /// Returns the target as it is written on `line`, before expansion.
     fn target_at(&self, line: usize) -> Option<&str> {
         self.word(line, 1)?.to_str().ok()
     }
 
-    /// The `make` that belongs to the `done` at `line`, or else `line` itself.
+    /// If `line` is a `done`, returns the line that opens its block. Otherwise returns `line` itself.
     fn start_of_block(&self, line: usize) -> Option<usize> {
         let mut depth: isize = 0;
         (1..=line).rev().find(|&earlier| {

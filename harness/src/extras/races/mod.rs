@@ -1,8 +1,14 @@
-//! Finds missing dependencies by building in other orders that the language allows.
+//! Implements `mamtest races`, which finds missing dependencies by building in other orders that the
+//! language allows. See `docs/trees.md`.
 //!
-//! Actions still run one at a time, so each order gives the same result every time. Once one goes
-//! wrong, bisection finds the action that must not be held back, and the first that must not
-//! overtake it. See `docs/trees.md`.
+//! An order is given by a *plan*, which holds some actions back. The *delay* of an action is the
+//! number of later actions that may *overtake* it, that is, run before it. A plan does *harm* if its
+//! build fails, or gives other files than the serial build. *Noise* is what differs even between
+//! serial builds.
+//!
+//! Actions still run one at a time, so each plan gives the same result every time. Once a plan does
+//! harm, bisection finds the action that must not be held back, and the first action that must not
+//! overtake it.
 
 mod advice;
 mod plan;
@@ -24,7 +30,9 @@ use crate::trees::snapshot::{Noise, Snapshot};
 use crate::trees::timeline::{Event, Timeline};
 use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy};
 
+/// Which orders the search tries.
 pub struct Thoroughness {
+    /// Whether to add plans until every pair of actions that may be swapped has been swapped.
     pub all_pairs: bool,
     pub shuffles: u64,
     pub seed: u64,
@@ -37,12 +45,13 @@ pub enum Harm {
 }
 
 pub struct Race {
-    /// The action that something needed, unless no single one could be found.
+    /// The action that must not be held back, or `None` if no single such action was found.
     pub needed: Option<Event>,
-    /// The action that must not overtake it, unless it is a line of the Mamfile that fails.
+    /// The action that must not overtake `needed`. It is `None` if no such action is known, as when a
+    /// line of the Mamfile fails instead.
     pub reader: Option<Event>,
     pub harm: Harm,
-    /// A line that has mended it in a build.
+    /// A line that has fixed the race in a trial build.
     pub advice: Option<Advice>,
 }
 
@@ -54,18 +63,19 @@ pub struct RaceSearch<'a> {
     /// Sentences about what was not examined.
     pub caveats: Vec<String>,
     pub clean_builds: CleanBuilds,
-    /// Whether a second serial build has shown the noise.
+    /// Whether a second serial build has been made, so that `noise` is known.
     knows_noise: bool,
     tree_copy: &'a TreeCopy<'a>,
     reference: Implementation,
     serial: Snapshot,
     freedom: Freedom,
-    /// The most patience that each needed action has without harm, as if its `prev` were there.
-    mended: DelayPlan,
+    /// For each needed action found so far, the largest delay that does no harm. Later plans are
+    /// capped by it, as if the missing `prev` had been added, so that they can find further races.
+    max_safe_delays: DelayPlan,
 }
 
 impl<'a> RaceSearch<'a> {
-    /// Begins with the serial build.
+    /// Starts a search by making the serial build, with which all other builds are compared.
     pub fn new(tree_copy: &'a TreeCopy<'a>) -> Result<RaceSearch<'a>> {
         let mut search = RaceSearch {
             races: Vec::new(),
@@ -78,7 +88,7 @@ impl<'a> RaceSearch<'a> {
             reference: Implementation::reference()?,
             serial: Snapshot::default(),
             freedom: Freedom::of(Timeline::default()),
-            mended: DelayPlan::new(),
+            max_safe_delays: DelayPlan::new(),
         };
         let (serial, timeline) = search.build_serially()?;
         ensure!(
@@ -87,7 +97,8 @@ impl<'a> RaceSearch<'a> {
         );
         search.caveats.extend(search.clean_builds.caveat());
         search.caveats.extend(search.clean_builds.stand_in_caveats(tree_copy));
-        (search.serial, search.freedom) = (serial, Freedom::of(timeline));
+        search.serial = serial;
+        search.freedom = Freedom::of(timeline);
         Ok(search)
     }
 
@@ -95,6 +106,7 @@ impl<'a> RaceSearch<'a> {
         self.freedom.actions.len()
     }
 
+    /// Returns the number of actions that the language allows to be held back.
     pub fn overlapping_count(&self) -> usize {
         self.freedom.holding(|_| true).len()
     }
@@ -104,7 +116,7 @@ impl<'a> RaceSearch<'a> {
             return Ok(());
         }
         let late =
-            self.exhaust(&self.freedom.holding(|_| true), "every action as late as may be")?;
+            self.exhaust(&self.freedom.holding(|_| true), "every action as late as possible")?;
         if thoroughness.all_pairs {
             for plan in self.freedom.splits_beyond(&late) {
                 self.exhaust(&plan, "some actions late")?;
@@ -117,7 +129,8 @@ impl<'a> RaceSearch<'a> {
         Ok(())
     }
 
-    /// Finds one race after another, until the plan does no more harm.
+    /// Finds one race after another, until `plan` does no more harm or no single action is to blame.
+    /// Returns the timeline of the last build with the whole plan.
     fn exhaust(&mut self, plan: &DelayPlan, purpose: &str) -> Result<Timeline> {
         loop {
             let (harm, timeline) = self.try_plan(plan, purpose, None)?;
@@ -132,18 +145,19 @@ impl<'a> RaceSearch<'a> {
                     .map_or("something".to_owned(), |action| self.tree_copy.relative(&action.name))
             };
             progress::say(&format!("found: {} needs {}", name(&race.reader), name(&race.needed)));
-            let is_mended = race.needed.is_some();
-            if is_mended || self.races.is_empty() {
+            let is_isolated = race.needed.is_some();
+            if is_isolated || self.races.is_empty() {
                 self.races.push(race);
             }
-            if !is_mended {
+            if !is_isolated {
                 return Ok(timeline);
             }
         }
     }
 
-    /// Files count only if they differ again, and if a serial build still gives what it first gave.
-    /// That build comes afterwards, so that a file with the date in it is seen to change.
+    /// Filters out the differences that are not caused by `plan`. A file counts only if it differs
+    /// again when the plan is repeated, and is the same in another serial build. That serial build is
+    /// made after the suspect one, so that a file which contains the time of day is seen to change.
     fn confirm(&mut self, plan: &DelayPlan, harm: Option<Harm>) -> Result<Option<Harm>> {
         let Some(Harm::Files(_)) = harm else { return Ok(harm) };
         let disordered = Snapshot::of(&self.tree_copy.root);
@@ -155,7 +169,7 @@ impl<'a> RaceSearch<'a> {
                 other => return Ok(other),
             }
         }
-        Ok((!files.is_empty()).then_some(Harm::Files(files)))
+        Ok(if files.is_empty() { None } else { Some(Harm::Files(files)) })
     }
 
     fn learn_noise(&mut self) -> Result<()> {
@@ -165,7 +179,8 @@ impl<'a> RaceSearch<'a> {
         Ok(())
     }
 
-    /// The first of the likely lines with which `plan` gives the files of a serial build.
+    /// Tries the candidate `prev` lines, and returns the first with which `plan` gives the same files
+    /// as a serial build.
     fn find_advice(
         &mut self,
         plan: &DelayPlan,
@@ -178,9 +193,9 @@ impl<'a> RaceSearch<'a> {
             if !self.build(plan, "trying a line", None, Some(&advice))?.0.succeeded() {
                 continue;
             }
-            let mended = Snapshot::of(&self.tree_copy.root);
+            let with_advice = Snapshot::of(&self.tree_copy.root);
             let differs = |search: &RaceSearch| {
-                let files = search.serial.differences(&mended, &search.noise);
+                let files = search.serial.differences(&with_advice, &search.noise);
                 files.iter().any(|file| *file != advice.mamfile)
             };
             if differs(self) && !self.knows_noise {
@@ -193,50 +208,56 @@ impl<'a> RaceSearch<'a> {
         Ok(None)
     }
 
+    /// Narrows the harm of `plan` down to one pair of actions, and looks for a line that fixes it. It
+    /// also caps the delay of the needed action, so that later builds do not hit the same race.
     fn isolate(&mut self, plan: &DelayPlan, harm: Harm) -> Result<Race> {
-        let Some((index, patience, harm)) = self.find_needed(plan, &harm)? else {
+        let Some((index, delay, harm)) = self.find_needed(plan, &harm)? else {
             return Ok(Race { needed: None, reader: None, harm, advice: None });
         };
-        let (needed, overtakers) =
-            (self.freedom.actions[index].clone(), self.freedom.overtakers[index].clone());
+        let needed = self.freedom.actions[index].clone();
+        let overtakers = self.freedom.overtakers[index].clone();
         let key = needed.key();
-        let alone = |patience: usize| DelayPlan::from([(key.clone(), patience)]);
-        let Some(harm_alone) = self.harm_like(&alone(patience), &harm)? else {
-            // It takes several actions together. Not holding this one at least ends that.
+        let alone = |delay: usize| DelayPlan::from([(key.clone(), delay)]);
+        let Some(harm_alone) = self.harm_like(&alone(delay), &harm)? else {
+            // The harm appears only when several actions are held back together. Never holding this
+            // one back is enough to avoid it.
             let reader =
                 if let Harm::Failure { action, .. } = &harm { action.clone() } else { None };
             let advice = self.find_advice(plan, &needed, reader.as_ref(), &harm)?;
-            self.mended.insert(key, 0);
+            self.max_safe_delays.insert(key, 0);
             return Ok(Race { needed: Some(needed), reader, harm, advice });
         };
-        // One more than the overtakers stands for the lines between the last of them and the wait.
+        // Find the smallest harmful delay. A delay of one more than the number of overtakers also
+        // holds the action back past the Mamfile's lines between the last overtaker and the wait.
         let failed = self
             .index_of_failure(&harm_alone)
             .and_then(|failed| overtakers.iter().position(|&other| other == failed));
-        let most = patience.min(failed.unwrap_or(overtakers.len()) + 1);
-        let (least, harm) = self.least_harmful(most, failed.is_some(), harm_alone, alone)?;
+        let max = delay.min(failed.unwrap_or(overtakers.len()) + 1);
+        let (least, harm) = self.least_harmful(max, failed.is_some(), harm_alone, alone)?;
         let is_line = matches!(harm, Harm::Failure { action: None, .. });
-        let reader = overtakers
-            .get(least - 1)
-            .filter(|_| !is_line)
-            .map(|&other| self.freedom.actions[other].clone());
+        let reader = match overtakers.get(least - 1) {
+            Some(&other) if !is_line => Some(self.freedom.actions[other].clone()),
+            _ => None,
+        };
         let advice = self.find_advice(&alone(usize::MAX), &needed, reader.as_ref(), &harm)?;
-        self.mended.insert(key, least - 1);
+        self.max_safe_delays.insert(key, least - 1);
         Ok(Race { needed: Some(needed), reader, harm, advice })
     }
 
-    /// The index of an action that must not be held back, its patience in `plan`, and the harm.
+    /// Finds an action that must not be held back. Returns its index, its delay in `plan`, and the
+    /// harm.
     ///
-    /// Builds are dear, so the search begins with the likely ones: those that a failed action has
-    /// overtaken, and among them those that its output names.
+    /// Builds are expensive, so the search begins with the most likely suspects: the actions that the
+    /// failed action has overtaken and that the build's messages name. It then widens to all that the
+    /// failed action has overtaken, and finally to all that `plan` holds back.
     fn find_needed(
         &mut self,
         plan: &DelayPlan,
         harm: &Harm,
     ) -> Result<Option<(usize, usize, Harm)>> {
         let keys: Vec<String> = self.freedom.actions.iter().map(Event::key).collect();
-        let patience: Vec<usize> = keys.iter().map(|key| self.patience_in(plan, key)).collect();
-        let held: Vec<usize> = (0..keys.len()).filter(|&index| patience[index] > 0).collect();
+        let delay: Vec<usize> = keys.iter().map(|key| self.delay_in(plan, key)).collect();
+        let held: Vec<usize> = (0..keys.len()).filter(|&index| delay[index] > 0).collect();
         let failed = self.index_of_failure(harm);
         let is_overtaken = |index: &usize| {
             failed.is_some_and(|failed| self.freedom.overtakers[*index].contains(&failed))
@@ -246,21 +267,23 @@ impl<'a> RaceSearch<'a> {
             let name = self.freedom.actions[*index].name.rsplit('/').next().unwrap_or_default();
             matches!(harm, Harm::Failure { output, .. } if output.contains(name))
         };
-        let mut circles =
+        let mut suspect_groups =
             vec![overtaken.iter().copied().filter(is_named).collect(), overtaken, held];
-        circles.dedup();
-        for suspects in circles.into_iter().filter(|suspects: &Vec<usize>| !suspects.is_empty()) {
+        suspect_groups.dedup();
+        for suspects in
+            suspect_groups.into_iter().filter(|suspects: &Vec<usize>| !suspects.is_empty())
+        {
             let holding_last = |count: usize| -> DelayPlan {
                 suspects[suspects.len() - count..]
                     .iter()
-                    .map(|&index| (keys[index].clone(), patience[index]))
+                    .map(|&index| (keys[index].clone(), delay[index]))
                     .collect()
             };
             if let Some(harm) = self.harm_like(&holding_last(suspects.len()), harm)? {
                 let (count, harm) =
                     self.least_harmful(suspects.len(), false, harm, holding_last)?;
                 let index = suspects[suspects.len() - count];
-                return Ok(Some((index, patience[index], harm)));
+                return Ok(Some((index, delay[index], harm)));
             }
         }
         Ok(None)
@@ -272,34 +295,40 @@ impl<'a> RaceSearch<'a> {
         self.freedom.actions.iter().position(|action| action.key() == key)
     }
 
-    fn patience_in(&self, plan: &DelayPlan, key: &str) -> usize {
-        plan.get(key).copied().unwrap_or(0).min(self.mended.get(key).copied().unwrap_or(usize::MAX))
+    /// Returns the delay of the action `key` in `plan`, capped by what is known to be safe for it.
+    fn delay_in(&self, plan: &DelayPlan, key: &str) -> usize {
+        let planned = plan.get(key).copied().unwrap_or(0);
+        let safe = self.max_safe_delays.get(key).copied().unwrap_or(usize::MAX);
+        planned.min(safe)
     }
 
-    /// The least number from 1 to `most` whose plan does harm, given that `most` does.
+    /// Finds by bisection the smallest number from 1 to `max` for which `plan_for` gives a harmful
+    /// plan. The plan for `max` is known to do `harm`. If `is_likely_max`, `max - 1` is tried first.
     fn least_harmful(
         &mut self,
-        most: usize,
-        is_likely_most: bool,
+        max: usize,
+        is_likely_max: bool,
         mut harm: Harm,
         plan_for: impl Fn(usize) -> DelayPlan,
     ) -> Result<(usize, Harm)> {
-        let (mut harmless, mut harmful) = (0, most);
+        let mut harmless = 0;
+        let mut harmful = max;
         while harmful - harmless > 1 {
-            let next = if is_likely_most && harmful == most {
-                most - 1
-            } else {
-                harmless.midpoint(harmful)
-            };
+            let next =
+                if is_likely_max && harmful == max { max - 1 } else { harmless.midpoint(harmful) };
             match self.harm_like(&plan_for(next), &harm)? {
-                Some(found) => (harmful, harm) = (next, found),
+                Some(found) => {
+                    harmful = next;
+                    harm = found;
+                }
                 None => harmless = next,
             }
         }
         Ok((harmful, harm))
     }
 
-    /// The harm of `plan`, if it is a failure or touches files that have been confirmed.
+    /// Builds with `plan`, and returns its harm if that is a failure, or a difference in some of the
+    /// files of `known`.
     fn harm_like(&mut self, plan: &DelayPlan, known: &Harm) -> Result<Option<Harm>> {
         let witness = if let Harm::Failure { action, .. } = known { action.as_ref() } else { None };
         let harm = self.try_plan(plan, "narrowing down", witness)?.0;
@@ -307,13 +336,15 @@ impl<'a> RaceSearch<'a> {
             (Some(Harm::Files(files)), Harm::Files(known)) => {
                 Some(&files & known).filter(|both| !both.is_empty()).map(Harm::Files)
             }
-            // Other files are another race, or noise. Its turn comes when this one is mended.
+            // We are narrowing down a failure, so differing files are noise or another race. Such a
+            // race is found later, once this one is avoided.
             (Some(Harm::Files(_)), Harm::Failure { .. }) => None,
             (harm, _) => harm,
         })
     }
 
-    /// With a `witness`, the build is harmless, and is cut short, as soon as that action succeeds.
+    /// Builds with `plan`, and compares the result with the serial build. `witness` is an action that
+    /// has failed before. As soon as it succeeds, the build is stopped and counts as harmless.
     fn try_plan(
         &mut self,
         plan: &DelayPlan,
@@ -327,9 +358,10 @@ impl<'a> RaceSearch<'a> {
             None
         } else if built.succeeded() {
             let files = self.serial.differences(&Snapshot::of(&self.tree_copy.root), &self.noise);
-            (!files.is_empty()).then_some(Harm::Files(files))
+            if files.is_empty() { None } else { Some(Harm::Files(files)) }
         } else {
-            // The first to end is the cause. The others have run it, or come after it.
+            // The failed action that ended first is the cause. Any other one either started it
+            // through a recursive run, or came after it.
             let failed = timeline.actions.iter().filter(|action| action.details.status != 0);
             let action = failed
                 .min_by_key(|action| action.end())
@@ -355,9 +387,9 @@ impl<'a> RaceSearch<'a> {
     ) -> Result<(Built, Timeline)> {
         self.builds += 1;
         progress::say(&format!("build {}: {purpose}", self.builds));
-        let (plan_file, trace_file) =
-            (self.tree_copy.scratch_path("plan"), self.tree_copy.scratch_path("trace"));
-        let lines = plan.keys().map(|key| format!("{} {key}\n", self.patience_in(plan, key)));
+        let plan_file = self.tree_copy.scratch_path("plan");
+        let trace_file = self.tree_copy.scratch_path("trace");
+        let lines = plan.keys().map(|key| format!("{} {key}\n", self.delay_in(plan, key)));
         fs::write(&plan_file, lines.collect::<String>())?;
         fs::write(&trace_file, "")?;
         self.tree_copy.clear()?;
@@ -379,12 +411,14 @@ impl<'a> RaceSearch<'a> {
     }
 }
 
+/// Returns a cue that ends the build as soon as the file `trace` shows that `action` has succeeded.
 fn stop_after(action: String, trace: PathBuf) -> Cue {
     let mut size_seen = 0;
     let is_due = move || {
         let size = trace.metadata().map_or(0, |file| file.len());
-        std::mem::replace(&mut size_seen, size) != size
-            && Timeline::read(&trace).is_ok_and(|so_far| so_far.has_succeeded(&action))
+        let has_changed = size != size_seen;
+        size_seen = size;
+        has_changed && Timeline::read(&trace).is_ok_and(|so_far| so_far.has_succeeded(&action))
     };
     Cue { is_due: Box::new(is_due), signal: SIGTERM, whole_group: true }
 }

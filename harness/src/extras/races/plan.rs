@@ -1,4 +1,4 @@
-//! Which actions to hold back, and for how long.
+//! Makes the plans for `races`, which say which actions to hold back and for how long.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,13 +7,14 @@ use proptest::prelude::Rng;
 use crate::support::random;
 use crate::trees::timeline::{Event, Timeline};
 
-/// For each action that is held back, how many later ones may overtake it.
+/// For the key of each action that is held back, its delay: how many later actions may run before it.
 pub type DelayPlan = BTreeMap<String, usize>;
 
-/// The actions of a serial build, and what the language lets overtake each.
+/// The actions of a serial build, and the freedom that the language gives to reorder them.
 pub struct Freedom {
     pub actions: Vec<Event>,
-    /// For each action, the indices in `actions` of those that come due before it is needed.
+    /// For each action, the indexes of the actions that may run before it although they come later.
+    /// Those are the actions of the same run that become due before anything waits for it.
     pub overtakers: Vec<Vec<usize>>,
 }
 
@@ -21,37 +22,43 @@ impl Freedom {
     pub fn of(timeline: Timeline) -> Freedom {
         let needed = timeline.needed_times();
         let actions = timeline.actions;
-        let overtakers = actions.iter().enumerate().map(|(index, action)| {
+        let mut overtakers = Vec::new();
+        for (index, action) in actions.iter().enumerate() {
+            if !action.details.may_overlap {
+                overtakers.push(Vec::new());
+                continue;
+            }
             let later = (index + 1..actions.len())
                 .take_while(|&other| actions[other].details.due < needed[index]);
-            later
-                .filter(|&other| action.details.may_overlap && actions[other].pid == action.pid)
-                .collect()
-        });
-        Freedom { overtakers: overtakers.collect(), actions }
+            overtakers.push(later.filter(|&other| actions[other].pid == action.pid).collect());
+        }
+        Freedom { overtakers, actions }
     }
 
-    /// Holds each chosen action for as long as the language allows.
+    /// Returns a plan that holds each chosen action back for as long as the language allows.
     pub fn holding(&self, is_chosen: impl Fn(usize) -> bool) -> DelayPlan {
         let chosen = (0..self.actions.len())
             .filter(|&index| is_chosen(index) && self.actions[index].details.may_overlap);
         chosen.map(|index| (self.actions[index].key(), usize::MAX)).collect()
     }
 
+    /// Returns a plan with a random delay for each action that may be held back.
     pub fn shuffled(&self, seed: u64) -> DelayPlan {
         let mut random = random::seeded(seed, 0);
         let mut plan = self.holding(|_| true);
-        plan.values_mut().for_each(|patience| {
-            *patience = [0, 0, 1, 2, 5, usize::MAX][random.next_u32() as usize % 6]
-        });
+        for delay in plan.values_mut() {
+            *delay = [0, 0, 1, 2, 5, usize::MAX][random.next_u32() as usize % 6];
+        }
         plan
     }
 
-    /// Plans that, with the build of `late`, let each action be overtaken by each that may.
+    /// Returns the plans that swap every pair of actions that may be swapped, and that the build
+    /// `late` has not swapped. In that build, every action was held back.
     ///
-    /// Holding everything is not enough: a writer may be needed elsewhere before its reader is.
-    /// But where the indices of two actions first differ in binary, the earlier has a 0. So a plan
-    /// for each bit, which holds the indices with a 0 there, swaps every pair.
+    /// Holding everything back is not enough, because something else may need a writer before its
+    /// reader runs. But at the highest bit in which the indexes of two actions differ, the earlier
+    /// action has a 0. So one plan for each bit, which holds back the actions with a 0 in that bit,
+    /// swaps every pair.
     pub fn splits_beyond(&self, late: &Timeline) -> Vec<DelayPlan> {
         let starts: BTreeMap<String, u64> =
             late.actions.iter().map(|action| (action.key(), action.start)).collect();
