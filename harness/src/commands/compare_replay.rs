@@ -1,4 +1,4 @@
-//! `mamtest compare --replay`
+//! The command `mamtest compare --replay`: its options, and its report as text or JSON.
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
@@ -13,7 +13,7 @@ use super::output::{Conclusion, PlainFormat, print};
 use crate::conformance::profile::Profile;
 use crate::support::implementation::Implementation;
 use crate::support::text;
-use crate::trees::replay::comparison::{JudgedBuild, ReplayComparison, Thoroughness};
+use crate::trees::replay::comparison::{ComparisonSettings, JudgedBuild, ReplayComparison};
 use crate::trees::replay::differences::ActionDifference;
 use crate::trees::replay::folder::RecordingFolder;
 use crate::trees::replay::recording::Recording;
@@ -26,16 +26,18 @@ const MAX_DIFFERENCES_SHOWN: usize = 10;
 #[derive(Args, Debug)]
 #[command(next_help_heading = "With --replay")]
 pub struct ReplayOptions {
-    /// How many sources to touch, one at a time
+    /// The number of source files to touch. Each one is tested in a rebuild of its own
     #[arg(long, value_name = "N", default_value = "6", requires = "replay")]
     touches: usize,
-    /// The highest number of clean builds, each of which tests other waits [default: 3 to 16, by size]
+    /// The maximum number of clean builds. Each build tests whether the implementation waits for a
+    /// different set of actions [default: 3 to 16, fewer for a larger tree]
     #[arg(long, value_name = "N", requires = "replay")]
     orders: Option<NonZero<usize>>,
-    /// The seed that chooses the sources and the waits
+    /// The random seed that selects which source files to touch and which waits to test
     #[arg(long, value_name = "N", default_value = "1", requires = "replay")]
     seed: u64,
-    /// A profile, such as ksh-2026-03, whose deviations are reported but do not fail
+    /// Accept the deviations that this profile lists, such as ksh-2026-03. They are still reported,
+    /// but do not cause a failure
     #[arg(long, value_name = "FILE|NAME", requires = "replay")]
     profile: Option<PathBuf>,
 }
@@ -59,16 +61,16 @@ pub fn execute(
     format: PlainFormat,
 ) -> Result<Conclusion> {
     let profile = options.profile.as_deref().map(Profile::named).transpose()?.unwrap_or_default();
-    let thoroughness = Thoroughness {
+    let settings = ComparisonSettings {
         jobs: setup::take_job_count(&mut tree_copy.command).unwrap_or(1),
         orders: options.orders.map(NonZero::get),
         touches: options.touches,
         seed: options.seed,
     };
     let folder = RecordingFolder::open(folder)?;
-    let (mut replayer, recording) = setup::open(&tree_copy, &folder, thoroughness.jobs)?;
+    let (mut replayer, recording) = setup::open(&tree_copy, &folder, settings.jobs)?;
     let report = Report {
-        comparison: ReplayComparison::of(&mut replayer, baseline, implementation, &thoroughness)?,
+        comparison: ReplayComparison::of(&mut replayer, baseline, implementation, &settings)?,
         recording,
         folder: &folder.shown,
         label: &implementation.label,
@@ -85,8 +87,11 @@ pub fn execute(
 }
 
 impl Report<'_> {
+    /// Whether `difference` is explained by a deviation that the `--profile` lists.
     fn is_known(&self, difference: &ActionDifference) -> bool {
-        difference.deviation.is_some_and(|name| self.known_deviations.iter().any(|own| own == name))
+        difference
+            .deviation
+            .is_some_and(|name| self.known_deviations.iter().any(|known| known == name))
     }
 
     fn all_differences(&self) -> impl Iterator<Item = &ActionDifference> {
@@ -94,23 +99,24 @@ impl Report<'_> {
     }
 
     fn differs(&self) -> bool {
-        self.comparison.has_ended_early() || self.all_differences().any(|one| !self.is_known(one))
+        self.comparison.has_ended_early()
+            || self.all_differences().any(|difference| !self.is_known(difference))
     }
 
-    /// The sentences about what has not been judged.
+    /// Returns the sentences that say what the comparison could not check.
     fn caveats(&self) -> Vec<String> {
         let mut caveats = self.comparison.caveats.clone();
         caveats.extend(self.recording.caveat());
         let timeouts = self.comparison.hold_timeouts;
         if timeouts > 0 {
+            let waits_were = if timeouts == 1 {
+                "1 wait was".to_owned()
+            } else {
+                format!("{timeouts} waits were")
+            };
             caveats.push(format!(
-                "{} did not come to rest, so {} tested only until a timeout.",
-                self.label,
-                if timeouts == 1 {
-                    "1 wait was".to_owned()
-                } else {
-                    format!("{timeouts} waits were")
-                }
+                "{} did not come to rest, so {waits_were} tested only until a timeout.",
+                self.label
             ));
         }
         caveats
@@ -173,7 +179,7 @@ impl Report<'_> {
         Ok(out)
     }
 
-    /// A deviation shows in build after build, so only its first example is given.
+    /// Prints the first example of each deviation. The same deviation usually occurs in many builds.
     fn write_deviations(&self, out: &mut String) -> Result<()> {
         let mut seen: BTreeSet<&str> = BTreeSet::new();
         for difference in self.all_differences() {
@@ -195,12 +201,14 @@ impl Report<'_> {
     ) -> Result<()> {
         let replayed = &build.replayed;
         writeln!(out, "\nIn {}:", build.start.title())?;
-        let mut differences = replayed.differences.iter().filter(|one| one.deviation.is_none());
+        let mut differences =
+            replayed.differences.iter().filter(|difference| difference.deviation.is_none());
         for difference in differences.by_ref().take(MAX_DIFFERENCES_SHOWN) {
             writeln!(out, "      {}", difference.sentence())?;
             *out += &text::indented(difference.diff.as_deref().unwrap_or_default(), "          ");
         }
-        if let more @ 1.. = differences.count() {
+        let more = differences.count();
+        if more > 0 {
             writeln!(out, "      and {more} more")?;
         }
         if !replayed.built.succeeded() {
@@ -235,7 +243,7 @@ impl Report<'_> {
         let files = comparison.builds.iter().flat_map(|build| &build.files);
         json!({
             "differs": self.differs(),
-            "builds": self.sides(),
+            "builds": self.clean_builds_json(),
             "files": text::paths(files),
             "unstable_files": text::paths(&comparison.unstable_files),
             "replay": {
@@ -253,12 +261,13 @@ impl Report<'_> {
         })
     }
 
-    /// The two clean builds, in the form that `compare` gives them without a replay.
-    fn sides(&self) -> Value {
+    /// Returns the JSON field `builds`, which describes the reference's clean build and the
+    /// implementation's last one. It has the same form as in `compare` without `--replay`.
+    fn clean_builds_json(&self) -> Value {
         let comparison = &self.comparison;
         let last_clean = comparison.builds.iter().rfind(|build| build.start == Start::Clean);
         let Some(JudgedBuild { replayed, .. }) = last_clean else { return json!([]) };
-        let first_difference = self.all_differences().find(|one| !self.is_known(one));
+        let first_difference = self.all_differences().find(|difference| !self.is_known(difference));
         json!([
             {
                 "implementation": "reference",

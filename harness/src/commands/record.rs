@@ -1,4 +1,4 @@
-//! `mamtest record`
+//! The command `mamtest record`, which runs a case and writes the results into it as expectations.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use crate::support::{progress, workers};
 
 #[derive(Args, Debug)]
 pub struct RecordArgs {
-    /// A case file. Steps that have expectations are left as they are
+    /// The case file to add expectations to. Steps that already have expectations are not changed
     file: PathBuf,
     /// The executable whose behaviour is recorded [default: reference]
     #[arg(long = "impl", value_name = "EXE")]

@@ -1,4 +1,6 @@
-//! A state of a copy that can be brought back quickly, because only what has changed is copied.
+//! Saves the state of a copy of a tree, and restores it between replays. A restore is quick, because
+//! it copies only the files that have changed. This file also sets the mtimes from which a rebuild
+//! starts.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, Metadata, Permissions};
@@ -16,18 +18,20 @@ use crate::trees::stamp::{SECOND, Stamp, Time};
 
 pub struct Checkpoint {
     root: PathBuf,
-    /// A folder comes before what it holds.
+    /// The saved files and folders by their paths in the copy. In this order, each folder comes
+    /// before its contents.
     files: BTreeMap<PathBuf, SavedFile>,
 }
 
 struct SavedFile {
     backup: Source,
-    /// That of the file in the copy, when it was last as it should be.
+    /// The metadata of the file in the copy when it was last saved or restored. If the file still has
+    /// the same stamp, it has not changed.
     stamp: Stamp,
 }
 
 impl Checkpoint {
-    /// Saves the copy at `root` in the empty folder `backup`.
+    /// Saves the tree at `root` in the folder `backup`, which must be empty.
     pub fn take(root: &Path, backup: &Path) -> Result<Checkpoint> {
         let mut files: BTreeMap<PathBuf, SavedFile> = BTreeMap::new();
         for (path, metadata) in files_in(root) {
@@ -50,7 +54,8 @@ impl Checkpoint {
                 saved.stamp == Stamp::of(&metadata) || saved.stamp.is_folder() && metadata.is_dir()
             });
             if is_intact {
-                // A folder gets its own mode back at the end.
+                // Make a read-only folder writable so that its contents can be restored. The last
+                // loop of this function restores its mode.
                 if metadata.is_dir() && metadata.permissions().mode() & 0o200 == 0 {
                     fs::set_permissions(&path, Permissions::from_mode(0o700))?;
                 }
@@ -75,9 +80,10 @@ impl Checkpoint {
     }
 }
 
-/// Moves all modification times in `root` to whole seconds in the past, in their present order.
-/// An implementation that sees only whole seconds then finds the same files out of date as the
-/// reference does, and no build has to wait for the next second.
+/// Gives the files in `root` mtimes that are whole seconds in the past, and keeps their order.
+///
+/// An implementation that compares only whole seconds then finds the same files out of date as the
+/// reference does, and no build has to sleep until the next second.
 pub fn spread_mtimes(root: &Path) -> Result<()> {
     let files = files_in(root);
     let times: BTreeSet<Time> = files.iter().map(|(_, file)| Stamp::of(file).modified).collect();
@@ -90,27 +96,30 @@ pub fn spread_mtimes(root: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Gives all files in `root` one modification time.
+/// Gives all files in `root` the same mtime.
 pub fn equalize_mtimes(root: &Path) -> Result<()> {
     let time = touch_time();
     files_in(root).iter().try_for_each(|(path, _)| restore_mtime(path, Some(time)))
 }
 
-/// Makes `file` newer than all that `spread_mtimes` has dated, and older than what is written next.
+/// Makes `file` newer than every mtime that `spread_mtimes` has assigned, but older than any file
+/// that is written afterwards.
 pub fn touch(file: &Path) -> Result<()> {
     restore_mtime(file, Some(touch_time()))
 }
 
+/// Returns the start of the second that began two seconds before the current one.
 fn touch_time() -> Time {
     (clock::now() / SECOND - 2) * SECOND
 }
 
-/// Repositories are left out. A replayed action does not write there.
+/// Lists `root` and everything below it, except for `.git` folders, in which a replayed action does
+/// not write.
 fn files_in(root: &Path) -> Vec<(PathBuf, Metadata)> {
     let entries = WalkDir::new(root).into_iter().filter_entry(|entry| entry.file_name() != ".git");
-    let described = entries.flatten().filter_map(|entry| {
+    let with_metadata = entries.flatten().filter_map(|entry| {
         let metadata = entry.metadata().ok()?;
         Some((entry.into_path(), metadata))
     });
-    described.collect()
+    with_metadata.collect()
 }

@@ -1,4 +1,6 @@
-//! `compare --replay`: clean builds that test the waits, and then rebuilds that test what is due.
+//! Implements `compare --replay`. It first replays clean builds, which test whether the
+//! implementation waits for actions where it must. It then replays rebuilds, which test which actions
+//! it finds due.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
@@ -15,24 +17,28 @@ use crate::support::implementation::Implementation;
 use crate::support::{progress, random, text};
 use crate::trees::snapshot::{Noise, Snapshot};
 
-/// By default, clean builds go on until they have played about so many actions together,
+/// By default, the number of clean builds is chosen so that they play about this many actions in
+/// total.
 const DEFAULT_ACTIONS: usize = 5000;
-/// but their number stays within these bounds.
-const DEFAULT_ORDERS: [usize; 2] = [3, 16];
+/// The default number of clean builds is at least this, unless fewer have tested every wait.
+const MIN_DEFAULT_ORDERS: usize = 3;
+/// The default number of clean builds is at most this.
+const MAX_DEFAULT_ORDERS: usize = 16;
 
-pub struct Thoroughness {
+pub struct ComparisonSettings {
     pub jobs: usize,
-    /// The highest number of clean builds.
+    /// The maximum number of clean builds, from `--orders`.
     pub orders: Option<usize>,
+    /// The number of rebuilds that each start by touching one source file.
     pub touches: usize,
     pub seed: u64,
 }
 
-/// One build by the implementation.
+/// One replayed build by the implementation, and how it differs from the reference's build.
 pub struct JudgedBuild {
     pub start: Start,
     pub replayed: Replayed,
-    /// The files that it left otherwise than the reference's.
+    /// The files that differ from those that the reference's build left.
     pub files: BTreeSet<PathBuf>,
 }
 
@@ -43,13 +49,15 @@ pub struct ReplayComparison {
     pub planned_runs: usize,
     /// The highest job count of any run, which the build command may have set by itself.
     pub jobs: usize,
-    /// How many were tested, and how many there are.
+    /// The number of waits that were tested, and the number of all waits.
     pub waits: (usize, usize),
+    /// The number of Mamfile lines with a tested wait, and the number of all lines that wait.
     pub waiting_lines: (usize, usize),
     pub hold_timeouts: usize,
-    /// The files that differ between two replays by the reference.
+    /// The files that also differ when the baseline is replayed. They do not count against the
+    /// implementation.
     pub unstable_files: BTreeSet<PathBuf>,
-    /// Sentences about what could not be judged.
+    /// Sentences for the report that say what could not be checked.
     pub caveats: Vec<String>,
 }
 
@@ -57,12 +65,13 @@ struct Examiner<'a, 'r> {
     replayer: &'a mut Replayer<'r>,
     subject: Subject<'a>,
     baseline: Subject<'a>,
-    thoroughness: &'a Thoroughness,
-    found: ReplayComparison,
+    settings: &'a ComparisonSettings,
+    comparison: ReplayComparison,
 }
 
 impl JudgedBuild {
-    /// Whether it differs in a way that no listed deviation explains.
+    /// Whether the build has failed, or differs from the reference's in a way that no documented
+    /// deviation explains.
     pub fn has_new_difference(&self) -> bool {
         let is_new = |difference: &ActionDifference| difference.deviation.is_none();
         !self.replayed.built.succeeded()
@@ -72,27 +81,31 @@ impl JudgedBuild {
 }
 
 impl ReplayComparison {
-    /// It ends after the first build with a new difference, which would only recur in later ones.
+    /// Replays the clean builds and the rebuilds under `implementation`. It stops after the first
+    /// build with an unexplained difference, because later builds would only repeat that difference.
     pub fn of(
         replayer: &mut Replayer,
         baseline: &Implementation,
         implementation: &Implementation,
-        thoroughness: &Thoroughness,
+        settings: &ComparisonSettings,
     ) -> Result<ReplayComparison> {
         let mut examiner = Examiner {
             replayer,
             subject: Subject::new(implementation),
             baseline: Subject::new(baseline),
-            thoroughness,
-            found: ReplayComparison::default(),
+            settings,
+            comparison: ReplayComparison::default(),
         };
         examiner.test_waits()?;
         examiner.test_rebuilds()?;
         if !examiner.subject.postlude.is_empty() {
             let caveat = "Commands follow the code of every action, and pass for a postlude.";
-            examiner.found.caveats.push(caveat.to_owned());
+            examiner.comparison.caveats.push(caveat.to_owned());
         }
-        Ok(ReplayComparison { hold_timeouts: examiner.subject.hold_timeouts, ..examiner.found })
+        Ok(ReplayComparison {
+            hold_timeouts: examiner.subject.hold_timeouts,
+            ..examiner.comparison
+        })
     }
 
     pub fn has_ended_early(&self) -> bool {
@@ -110,52 +123,55 @@ impl Examiner<'_, '_> {
             (0..plan.actions.len()).filter(|&action| plan.actions[action].is_empty()).collect();
         if !empty.is_empty() {
             let actions = text::counted(empty.len(), "action");
-            self.found.caveats.push(format!("{actions} without any code cannot be recognised."));
+            self.comparison
+                .caveats
+                .push(format!("{actions} without any code cannot be recognised."));
         }
         unrecognisable.extend(empty);
         let mut coverage = Coverage::new(plan, &unrecognisable);
-        let [fewest, most] = DEFAULT_ORDERS;
-        let by_default = (DEFAULT_ACTIONS / plan.actions.len().max(1)).clamp(fewest, most);
-        for order in 0..self.thoroughness.orders.unwrap_or(by_default) {
+        let by_default = (DEFAULT_ACTIONS / plan.actions.len().max(1))
+            .clamp(MIN_DEFAULT_ORDERS, MAX_DEFAULT_ORDERS);
+        for order in 0..self.settings.orders.unwrap_or(by_default) {
             progress::say(&format!("replaying a clean build, in order {}", order + 1));
-            let holds = coverage.choose(self.thoroughness.seed, order as u64);
+            let holds = coverage.choose(self.settings.seed, order as u64);
             let build = self.judge(Start::Clean, &expected, holds)?;
             coverage.add(&build.replayed.tested_waits);
-            self.found.builds.push(build);
-            if coverage.is_complete() || self.found.has_ended_early() {
+            self.comparison.builds.push(build);
+            if coverage.is_complete() || self.comparison.has_ended_early() {
                 break;
             }
         }
-        (self.found.planned_actions, self.found.planned_runs) =
-            (plan.action_count(), plan.runs.len());
-        self.found.jobs = plan.slots();
-        (self.found.waits, self.found.waiting_lines) =
-            ((coverage.tested, plan.waits.len()), coverage.lines());
+        self.comparison.planned_actions = plan.action_count();
+        self.comparison.planned_runs = plan.runs.len();
+        self.comparison.jobs = plan.slots();
+        self.comparison.waits = (coverage.tested, plan.waits.len());
+        self.comparison.waiting_lines = coverage.lines();
         Ok(())
     }
 
     fn test_rebuilds(&mut self) -> Result<()> {
         let touched = self.sample_of_sources().into_iter().map(Start::Touched);
         for start in [Start::Built].into_iter().chain(touched).chain([Start::EqualTimes]) {
-            if self.found.has_ended_early() {
+            if self.comparison.has_ended_early() {
                 break;
             }
             progress::say(&format!("replaying {}", start.title()));
-            match self.replayer.plan(&start, self.thoroughness.jobs)? {
+            match self.replayer.plan(&start, self.settings.jobs)? {
                 Ok(expected) => {
                     let build = self.judge(start, &expected, Holds::default())?;
-                    self.found.builds.push(build);
+                    self.comparison.builds.push(build);
                 }
                 Err(failure) => {
-                    self.found.caveats.push(format!("In {}, {failure}", start.title()));
+                    self.comparison.caveats.push(format!("In {}, {failure}", start.title()));
                 }
             }
         }
         Ok(())
     }
 
-    /// Sources that many rules need, such as headers, take turns with those that few or one need.
-    /// They test different ways in which an age is passed on.
+    /// Chooses the source files to touch, at random from three groups in turn: those that many rules
+    /// depend on (such as headers), those that a few do, and those that only one does. The groups
+    /// test different ways in which an mtime propagates.
     fn sample_of_sources(&self) -> Vec<PathBuf> {
         let tree_copy = self.replayer.tree_copy;
         let mut users_by_source: BTreeMap<PathBuf, usize> = BTreeMap::new();
@@ -166,36 +182,41 @@ impl Examiner<'_, '_> {
                 *users_by_source.entry(name.to_owned()).or_default() += users;
             }
         }
-        let mut random = random::seeded(self.thoroughness.seed, u64::MAX);
+        let mut random = random::seeded(self.settings.seed, u64::MAX);
         let mut sources: Vec<(PathBuf, usize)> = users_by_source.into_iter().collect();
         sources.sort_by_cached_key(|_| random.next_u64());
-        let mut taken_of_kind = [0; 3];
-        sources.sort_by_cached_key(|(_, users)| {
-            let kind = match users {
+        // Interleave the groups: the first file of each group comes first, then the second, and so on.
+        let mut group_sizes = [0; 3];
+        let mut ranked: Vec<((usize, Reverse<usize>), PathBuf)> = Vec::new();
+        for (file, users) in sources {
+            let group = match users {
                 ..=1 => 0,
                 2..=4 => 1,
                 _ => 2,
             };
-            taken_of_kind[kind] += 1;
-            (taken_of_kind[kind], Reverse(kind))
-        });
-        sources.into_iter().map(|(file, _)| file).take(self.thoroughness.touches).collect()
+            group_sizes[group] += 1;
+            ranked.push(((group_sizes[group], Reverse(group)), file));
+        }
+        ranked.sort_by_key(|(rank, _)| *rank);
+        ranked.into_iter().map(|(_, file)| file).take(self.settings.touches).collect()
     }
 
-    /// If the build differs, the baseline is replayed in the same way. What differs then too is
-    /// the doing of the tree or of the baseline, and is not held against the implementation.
+    /// Replays one build under the implementation. If it differs from `expected`, the baseline is
+    /// replayed in the same way. A difference that the baseline shows too is caused by the tree or by
+    /// the baseline, so it does not count against the implementation.
     fn judge(
         &mut self,
         start: Start,
         expected: &ExpectedBuild,
         holds: Holds,
     ) -> Result<JudgedBuild> {
-        let jobs = self.thoroughness.jobs;
+        let jobs = self.settings.jobs;
         let mut build =
             replay_once(self.replayer, &mut self.subject, &start, jobs, expected, holds.clone())?;
-        build.files.retain(|file| !self.found.unstable_files.contains(file));
+        build.files.retain(|file| !self.comparison.unstable_files.contains(file));
         let baseline = self.baseline.implementation;
-        // The reference has no deviation to share.
+        // A baseline other than the reference may have the same documented deviations as the
+        // implementation, so it is replayed even if those explain every difference.
         let may_share_deviation =
             !baseline.is_reference() && !build.replayed.differences.is_empty();
         if !build.has_new_difference() && !may_share_deviation {
@@ -224,25 +245,26 @@ impl Examiner<'_, '_> {
                 Some(name) => format!("Under {} too, the deviation {name} shows.", baseline.role()),
                 None => format!("Under {} too, {}.", baseline.role(), shared.sentence()),
             };
-            if !self.found.caveats.contains(&caveat) {
-                self.found.caveats.push(caveat);
+            if !self.comparison.caveats.contains(&caveat) {
+                self.comparison.caveats.push(caveat);
             }
         }
         build.files.retain(|file| !control.files.contains(file));
-        self.found.unstable_files.extend(control.files);
+        self.comparison.unstable_files.extend(control.files);
         Ok(build)
     }
 }
 
-/// Whether the implementation's difference `own` is the one that `baseline` has shown as `shared`.
+/// Whether the implementation's difference `own` is the same as the baseline's difference `shared`.
 fn is_shared(own: &ActionDifference, shared: &ActionDifference, baseline: &Implementation) -> bool {
-    // Which actions a deviation affects may depend on timing.
+    // Timing can decide which actions a deviation affects, so the same deviation is enough.
     if own.deviation.is_some() && own.deviation == shared.deviation {
         return true;
     }
     let is_same_place =
         (own.kind, &own.rule, &own.location) == (shared.kind, &shared.rule, &shared.location);
-    // If the reference differs from its own plan, that text varies from build to build.
+    // If the reference differs from its own plan, the action's code varies from build to build, so
+    // the two diffs need not be equal.
     is_same_place && (baseline.is_reference() || own.diff == shared.diff)
 }
 

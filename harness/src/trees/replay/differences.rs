@@ -8,7 +8,7 @@ use bstr::ByteSlice;
 use serde::Serialize;
 
 use super::headers::{self, Headers, header_of};
-use super::matching::squeezed;
+use super::matching::normalise_blanks;
 use super::order::{self, MissedWait, Span};
 use super::plan::{Plan, rule_name};
 use super::planner::ExpectedBuild;
@@ -17,7 +17,8 @@ use crate::support::{difference, stderr, text};
 use crate::trees::tree_copy::{Built, TreeCopy};
 use crate::trees::wrappers::{self, Postlude};
 
-// These entries of `docs/deviations.md` show in the builds of real trees, and can be told for sure.
+// These are the deviations in `docs/deviations.md` that occur in builds of real trees and that a
+// replay can identify reliably.
 const PROBE_RACE: &str = "probe-race";
 const SETV_TRIM: &str = "setv-trim";
 const WHOLE_SECONDS: &str = "whole-seconds";
@@ -25,10 +26,16 @@ const WHOLE_SECONDS: &str = "whole-seconds";
 #[derive(Clone, Copy, Debug, Hash, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum DifferenceKind {
+    /// The action's code differs from the code under the reference.
     OtherText,
+    /// The action started before an action that it must wait for had ended, or it was still running
+    /// when the build ended.
     Early,
+    /// The action was started although it is not due.
     Extra,
+    /// The action was started more than once.
     Repeated,
+    /// The action is due, but was never started.
     Missing,
 }
 
@@ -36,18 +43,20 @@ pub enum DifferenceKind {
 pub struct ActionDifference {
     pub kind: DifferenceKind,
     pub rule: String,
-    /// `FILE:LINE` of the rule's `make`. Of an action that no plan has, at most the folder is known.
+    /// The `FILE:LINE` of the rule's `make` line. For an action that is in no plan, this is the
+    /// folder of its script, or empty if that is unknown too.
     #[serde(rename = "place")]
     pub location: String,
-    /// Continues a sentence that begins with the rule.
+    /// The description of the difference, as a phrase that follows the rule's name in a sentence.
     pub explanation: String,
-    /// Expected lines begin with `-`, and actual ones with `+`.
+    /// A diff of the action's code, in which expected lines begin with `-` and actual lines with `+`.
     pub diff: Option<String>,
+    /// The name of the documented deviation that explains the difference, if there is one.
     pub deviation: Option<&'static str>,
 }
 
 impl ActionDifference {
-    /// The rule, with its place.
+    /// Returns the rule's name, followed by its location if that is known.
     pub fn subject(&self) -> String {
         if self.location.is_empty() {
             return self.rule.clone();
@@ -60,21 +69,25 @@ impl ActionDifference {
     }
 }
 
+/// Compares the scripts of one finished replay with the build that was expected.
 pub struct Judge<'a> {
     pub tree_copy: &'a TreeCopy<'a>,
     pub expected: &'a ExpectedBuild,
+    /// The plan of the clean build, to which `Identity::NotDue` refers.
     pub clean: &'a Plan,
     pub scripts: &'a [StartedScript],
     pub built: &'a Built,
 }
 
 impl Judge<'_> {
-    /// `postlude` is what this and earlier replays have shown about the implementation's scripts.
+    /// Returns all differences between the replay and the plan. `postlude` holds the commands that
+    /// the implementation is known to append to its actions, and is updated from this replay.
     pub fn differences(&self, postlude: &mut Postlude) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let mut spans: Vec<Option<Span>> = vec![None; plan.actions.len()];
         let mut found = self.changed_texts(postlude);
-        // The rules of the trace headers that no recognised script accounts for.
+        // These are the trace headers in the build's output. The loop removes the header of each
+        // recognised script, which leaves the headers of unrecognised actions.
         let mut announced = Headers::of(&stderr::traced_rules(&self.built.output()));
         for script in self.scripts {
             let (plan, action) = match script.identity {
@@ -85,7 +98,12 @@ impl Judge<'_> {
                 }
                 Identity::Repeated(action) => {
                     let explanation = "was started more than once".to_owned();
-                    found.push(self.about(plan, action, DifferenceKind::Repeated, explanation));
+                    found.push(self.difference_for(
+                        plan,
+                        action,
+                        DifferenceKind::Repeated,
+                        explanation,
+                    ));
                     (plan, action)
                 }
                 Identity::NotDue(action) => (self.clean, action),
@@ -99,7 +117,7 @@ impl Judge<'_> {
         found.extend(self.unmatched(missing, announced));
         let lookalikes = self.expected.matcher.lookalikes(plan);
         let missed = order::missed_waits(plan, spans, &lookalikes);
-        // A failed build need not wait for anything before it ends.
+        // A failed build may end without waiting for its running actions.
         let missed = missed.iter().filter(|miss| miss.action.is_some() || self.built.succeeded());
         found.extend(missed.map(|miss| self.early(miss)));
         found.sort_by_key(|difference| (difference.deviation, difference.kind));
@@ -117,9 +135,11 @@ impl Judge<'_> {
         actions.filter(|action| !action.is_probe()).count()
     }
 
-    /// The most actions by which any run has exceeded its job count at one time.
+    /// Returns the largest number of simultaneous actions by which any run exceeded its job count.
     pub fn excess_jobs(&self) -> usize {
         let plan = &self.expected.plan;
+        // Each entry is a sequence number, a run, and the change in that run's number of running
+        // actions.
         let mut changes: Vec<(usize, usize, isize)> = Vec::new();
         for script in self.scripts {
             if let (Identity::Planned(action), Some(ended)) = (script.identity, script.ended) {
@@ -128,7 +148,8 @@ impl Judge<'_> {
             }
         }
         changes.sort();
-        let (mut running, mut excess): (Vec<usize>, usize) = (vec![0; plan.runs.len()], 0);
+        let mut running: Vec<usize> = vec![0; plan.runs.len()];
+        let mut excess: usize = 0;
         for (_, run, change) in changes {
             running[run] = running[run].saturating_add_signed(change);
             excess = excess.max(running[run].saturating_sub(plan.runs[run].slots));
@@ -136,7 +157,8 @@ impl Judge<'_> {
         excess
     }
 
-    /// The actions that were recognised, but have further commands or other blanks.
+    /// Reports the actions that were recognised, but whose scripts have extra commands or different
+    /// blanks.
     fn changed_texts(&self, postlude: &mut Postlude) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let mut planned: Vec<(usize, &StartedScript, HashSet<Vec<u8>>)> = Vec::new();
@@ -163,20 +185,23 @@ impl Judge<'_> {
                 found.push(self.other_text(action, wrappers::without_prelude(&script.text)));
             } else if actual != expected {
                 let is_untrimmed = plan.trimmed.explain(expected, actual);
-                let deviation = is_untrimmed.then_some(SETV_TRIM);
+                let deviation = if is_untrimmed { Some(SETV_TRIM) } else { None };
                 found.push(ActionDifference { deviation, ..self.other_text(action, actual) });
             }
         }
         found
     }
 
-    /// Whether the language leaves it open if the rule for `target` is due. Its file is looked at
-    /// when its `make` is read, and another action may or may not have written it by then.
+    /// Whether the rule for `target` may legitimately be either due or up to date. That happens in a
+    /// parallel build if another action also writes the file: its mtime is read at the rule's `make`
+    /// line, and the other action may or may not have written it by then.
     fn may_be_due(&self, target: &Path) -> bool {
-        self.expected.plan.slots() > 1 && self.expected.by_products.contains(target)
+        self.expected.plan.slots() > 1 && self.expected.side_outputs.contains(target)
     }
 
-    /// Pairs the `missing` actions with the scripts that the plan lacks, and reports the rest.
+    /// Pairs each of the `missing` actions with a similar unrecognised script, and reports the pair
+    /// as an action with different code. The scripts and actions that remain are reported as extra
+    /// and as missing. `announced` holds the trace headers that belong to no recognised script.
     fn unmatched(&self, missing: Vec<usize>, mut announced: Headers) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let mut found: Vec<ActionDifference> = Vec::new();
@@ -188,7 +213,9 @@ impl Judge<'_> {
         let prints_headers = !stderr::traced_rules(&self.built.output()).is_empty();
         let mut never_started: Vec<usize> = Vec::new();
         for action in missing {
-            // Without headers, only a script that is traced is known to be an action.
+            // A trace header shows that the action was started, so any unknown script in its folder
+            // is a candidate. If the implementation prints no headers, only a script that turns on
+            // `set -x` is known to be an action.
             let is_announced = announced.take(&header_of(plan, action));
             let candidates = unknown.iter().enumerate().filter(|(_, script)| {
                 (is_announced || !prints_headers && is_unknown_action(script))
@@ -208,8 +235,9 @@ impl Judge<'_> {
         found
     }
 
-    /// The scripts that have the text of an action of the clean build. If that rule is among the
-    /// `missing`, it was due with another text.
+    /// Reports the scripts in a rebuild that match an action of the clean build, but none that is
+    /// due. If the action's rule is in `missing`, the rule was due but ran with different code, and
+    /// it is removed from `missing`. Otherwise the action is extra.
     fn not_due(&self, missing: &mut BTreeSet<usize>) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let rule_of = |plan: &Plan, action: usize| {
@@ -225,15 +253,22 @@ impl Judge<'_> {
                 found.push(self.other_text(due, &self.clean.actions[action].code));
             } else if !self.may_be_due(&self.clean.target_of(action)) {
                 let explanation = "was started, but is not due".to_owned();
-                found.push(self.about(self.clean, action, DifferenceKind::Extra, explanation));
+                found.push(self.difference_for(
+                    self.clean,
+                    action,
+                    DifferenceKind::Extra,
+                    explanation,
+                ));
             }
         }
         found
     }
 
-    /// The actions that no plan has. Their headers name them, and their scripts show their text.
+    /// Reports the actions that were started but are in no plan. The remaining trace headers in
+    /// `announced` supply their names, and the `unknown` scripts supply their code.
     fn extra(&self, unknown: &[&StartedScript], mut announced: Headers) -> Vec<ActionDifference> {
-        // The reference's own surplus is that of empty actions, and the output of real ones.
+        // Ignore the surplus headers that the reference's build printed too. They belong to actions
+        // without code, or are part of the output of actions that really ran.
         let mut expected = Headers::of(&self.expected.headers);
         let plan = &self.expected.plan;
         for action in (0..plan.actions.len()).filter(|&action| !plan.actions[action].is_empty()) {
@@ -251,17 +286,21 @@ impl Judge<'_> {
             found.push(ActionDifference {
                 kind: DifferenceKind::Extra,
                 rule: self.tree_copy.relative(&rule),
-                location: script.map_or(String::new(), |script| self.shown(&script.folder)),
+                location: script.map_or(String::new(), |script| self.display_path(&script.folder)),
                 explanation: "was started, but the reference starts no such action".to_owned(),
                 diff: code.map(|code| self.diff(b"", code)),
                 deviation: None,
             });
         };
         for rule in &rules {
-            // An action's text nearly always names its target.
-            let own = scripts.iter().position(|script| script.text.contains_str(rule));
-            let own = own.or((!scripts.is_empty()).then_some(0));
-            let script = own.map(|index| *scripts.remove(index));
+            // An action's code nearly always contains the name of its target, so prefer a script that
+            // does. Otherwise take the first script that is left.
+            let position = scripts.iter().position(|script| script.text.contains_str(rule));
+            let script = if scripts.is_empty() {
+                None
+            } else {
+                Some(*scripts.remove(position.unwrap_or(0)))
+            };
             if !plan.runs.iter().any(|run| self.may_be_due(&headers::target_in(run, rule))) {
                 report(text::one_line(rule), script);
             }
@@ -272,17 +311,18 @@ impl Judge<'_> {
         found
     }
 
-    /// After a failure all later actions are missing, so only the first is reported.
+    /// Reports `actions` as due but never started. If the build has failed, all actions after the
+    /// failure are missing, so only the first is reported, with the number of the others.
     fn missing(&self, actions: &[usize]) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let describe = |action: usize, explanation: String| {
-            self.about(plan, action, DifferenceKind::Missing, explanation)
+            self.difference_for(plan, action, DifferenceKind::Missing, explanation)
         };
         const NEVER_STARTED: &str = "is due, but was never started through SHELL";
-        let may_seem_fresh =
+        let may_seem_up_to_date =
             |action: usize| self.built.succeeded() && self.expected.just_written.contains(&action);
         let (skipped, others): (Vec<usize>, Vec<usize>) =
-            actions.iter().partition(|&&action| may_seem_fresh(action));
+            actions.iter().partition(|&&action| may_seem_up_to_date(action));
         let mut found: Vec<ActionDifference> = Vec::new();
         for action in skipped {
             let difference = describe(action, NEVER_STARTED.to_owned());
@@ -293,7 +333,9 @@ impl Judge<'_> {
                 let later = text::counted(later.len(), "later action");
                 found.push(describe(*first, format!("{NEVER_STARTED}, like {later}")));
             }
-            all => found.extend(all.iter().map(|&one| describe(one, NEVER_STARTED.to_owned()))),
+            all => {
+                found.extend(all.iter().map(|&action| describe(action, NEVER_STARTED.to_owned())))
+            }
         }
         found
     }
@@ -314,10 +356,10 @@ impl Judge<'_> {
             }
             None => (wait.action, format!("had not ended when the build did, although {reason}")),
         };
-        let deviation = wait.is_for_probe.then_some(PROBE_RACE);
+        let deviation = if wait.is_for_probe { Some(PROBE_RACE) } else { None };
         ActionDifference {
             deviation,
-            ..self.about(plan, action, DifferenceKind::Early, explanation)
+            ..self.difference_for(plan, action, DifferenceKind::Early, explanation)
         }
     }
 
@@ -327,11 +369,12 @@ impl Judge<'_> {
         let explanation = "has another text than under the reference".to_owned();
         ActionDifference {
             diff,
-            ..self.about(plan, action, DifferenceKind::OtherText, explanation)
+            ..self.difference_for(plan, action, DifferenceKind::OtherText, explanation)
         }
     }
 
-    fn about(
+    /// Creates a difference for an action of `plan`, without a diff or a deviation.
+    fn difference_for(
         &self,
         plan: &Plan,
         action: usize,
@@ -349,19 +392,21 @@ impl Judge<'_> {
         }
     }
 
-    fn shown(&self, path: &Path) -> String {
+    fn display_path(&self, path: &Path) -> String {
         self.tree_copy.relative(&text::path(path))
     }
 
-    /// Only the lines that differ. Paths are shown from the top of the tree, as `TREE/...`.
+    /// Returns a diff that has only the lines that differ. The root of the copy is shown as `TREE`.
     fn diff(&self, expected: &[u8], actual: &[u8]) -> String {
         let root = self.tree_copy.root.as_os_str().as_encoded_bytes();
         let [expected, actual] = [expected, actual].map(|code| match code.trim_ascii() {
             [] => Vec::new(),
             code => [code.replace(root, "TREE").as_slice(), b"\n"].concat(),
         });
-        // If words differ, lines that differ only in their blanks would hide them.
-        let [(expected_words, _), (actual_words, _)] = [squeezed(&expected), squeezed(&actual)];
+        // If any words differ, ignore the blanks. Lines that differ only in their blanks would
+        // otherwise bury the important difference.
+        let (expected_words, _) = normalise_blanks(&expected);
+        let (actual_words, _) = normalise_blanks(&actual);
         if expected_words != actual_words {
             return difference::changed_words(&expected_words, &actual_words);
         }
@@ -369,7 +414,8 @@ impl Judge<'_> {
     }
 }
 
-/// `part` of `text`, with the blanks that follow it on its last line.
+/// Returns the range `part` of `text`, extended to the end of its last line to include trailing
+/// blanks.
 fn to_end_of_line(text: &[u8], part: Range<usize>) -> &[u8] {
     let blanks = text[part.end..].iter().take_while(|&&byte| byte != b'\n').count();
     &text[part.start..part.end + blanks]
@@ -379,7 +425,8 @@ fn is_unknown_action(script: &StartedScript) -> bool {
     !script.has_started_run && wrappers::looks_like_action(&script.text)
 }
 
-/// How many words `code` and `script` have in common, less those that only one of them has.
+/// Scores how similar `script` is to `code`. Each distinct word that both contain adds 2, and each
+/// word that only one contains subtracts 1.
 fn similarity(code: &[u8], script: &[u8]) -> isize {
     let [expected, actual]: [HashSet<&[u8]>; 2] = [code, wrappers::without_prelude(script)]
         .map(|text| text.fields_with(char::is_whitespace).collect());

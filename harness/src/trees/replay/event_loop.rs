@@ -1,5 +1,9 @@
-//! Passes the messages of players and meters to the server. When none comes, it looks whether the
-//! build is at rest, so that a held action may end, or whether the build hangs.
+//! The event loop of the replay server. It passes `Server` the messages of the players (one for each
+//! script that the implementation starts) and of the meters (one for each run of `mamake`).
+//!
+//! While no message arrives, it checks whether the build is at rest, which means that all its
+//! processes are blocked. If so, it releases an action that the server is holding back to test a
+//! wait. It also detects a build that hangs.
 
 use std::io::{ErrorKind, PipeReader, Read};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -13,24 +17,29 @@ use mamake_common::text::path;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Resource, getrlimit};
 
-use super::own_cost::{SAMPLE_EVERY, Sampler};
+use super::own_cost::{SAMPLE_INTERVAL, Sampler};
 use super::protocol::Message;
 use super::server::Server;
 use crate::trees::processes;
 
-/// The time between two looks at the processes, while an action is held. It grows with the silence.
-const SHORTEST_PAUSE: Duration = Duration::from_micros(200);
-const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+/// The poll interval at which the build's processes are checked while an action is held. The interval
+/// starts at this value, and grows for as long as no message arrives.
+const MIN_POLL_INTERVAL: Duration = Duration::from_micros(200);
+/// The longest time for which the loop sleeps while it waits for a message.
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-/// An implementation that polls never comes to rest, so a held action ends after this silence.
+/// A held action is released after this time without a message, even if the build is not at rest. An
+/// implementation that polls for its jobs never comes to rest.
 const HOLD_TIMEOUT: Duration = Duration::from_secs(2);
-/// After a few such timeouts it is known to poll, and gets this shorter one.
+/// The shorter timeout that replaces `HOLD_TIMEOUT` once the implementation is known to poll.
 const HOLD_TIMEOUT_IF_POLLING: Duration = Duration::from_millis(50);
+/// The number of hold timeouts after which the implementation is assumed to poll.
 const TIMEOUTS_THAT_SHOW_POLLING: usize = 3;
 
-/// A build hangs after this silence if all its processes are blocked, and after the longer one if not.
-const HANG_AT_REST: Duration = Duration::from_secs(5);
-const HANG_WHILE_BUSY: Duration = Duration::from_secs(20);
+/// A build counts as hung after this time without a message, if all its processes are blocked.
+const HANG_TIMEOUT_AT_REST: Duration = Duration::from_secs(5);
+/// A build counts as hung after this time without a message, even if a process is still running.
+const HANG_TIMEOUT_WHILE_BUSY: Duration = Duration::from_secs(20);
 
 pub struct EventLoop<'a> {
     pub server: Server<'a>,
@@ -38,8 +47,9 @@ pub struct EventLoop<'a> {
     /// How often a held action was released by a timeout, in this and in earlier replays.
     pub hold_timeouts: usize,
     listener: UnixListener,
-    /// The peers from which a message is due.
+    /// The connections on which a further message is expected.
     connections: Vec<Connection>,
+    /// Whether the meter of the current outer run has connected.
     has_outer_run: bool,
     last_activity: Instant,
 }
@@ -48,12 +58,14 @@ struct Connection {
     stream: UnixStream,
     unread: Vec<u8>,
     peer: Peer,
-    /// The meter of the outer run is the first to connect.
+    /// Whether the peer is the meter of the outer run, which is always the first to connect.
     is_outer_run: bool,
 }
 
+/// The process at the other end of a connection.
 #[derive(Clone, Copy)]
 enum Peer {
+    /// A peer that has not sent its first message yet.
     New,
     /// A player that really runs the script with this index.
     Player(usize),
@@ -74,10 +86,12 @@ impl<'a> EventLoop<'a> {
         }
     }
 
-    /// Serves one outer run, until `run_is_over` is closed. It returns earlier, and sets
-    /// `must_stop`, if the run hangs or an error occurs.
+    /// Serves one outer run until the writing end of the pipe `run_is_over` is closed, the run hangs,
+    /// or an error occurs. It then sets `must_stop`, which makes the launcher kill a run that is
+    /// still alive.
     pub fn serve(&mut self, run_is_over: PipeReader, must_stop: &AtomicBool) -> Result<()> {
-        (self.has_outer_run, self.last_activity) = (false, Instant::now());
+        self.has_outer_run = false;
+        self.last_activity = Instant::now();
         let outcome = self.serve_until(run_is_over.as_fd());
         must_stop.store(true, Ordering::SeqCst);
         outcome
@@ -93,12 +107,14 @@ impl<'a> EventLoop<'a> {
             if let Some(sampler) = &mut self.sampler {
                 sampler.sample_if_due();
             }
-            // A player may have sent its script just before it was seen asleep, so look once more.
-            let pause = if was_at_rest { Duration::ZERO } else { self.pause() };
-            let (has_messages, is_over) = self.take_messages(run_is_over, pause)?;
+            // A player may have sent its script just before the build was seen at rest. So poll once
+            // more, without sleeping, before a held action is released.
+            let timeout = if was_at_rest { Duration::ZERO } else { self.poll_timeout() };
+            let (has_messages, is_over) = self.take_messages(run_is_over, timeout)?;
             let silence = self.last_activity.elapsed();
             if has_messages {
-                (was_at_rest, self.last_activity) = (false, Instant::now());
+                was_at_rest = false;
+                self.last_activity = Instant::now();
             } else if is_over {
                 return Ok(());
             } else if !self.server.holds.is_holding() {
@@ -106,25 +122,28 @@ impl<'a> EventLoop<'a> {
                     return Ok(());
                 }
             } else if was_at_rest || silence > self.hold_timeout() {
-                self.hold_timeouts += usize::from(!was_at_rest);
+                if !was_at_rest {
+                    self.hold_timeouts += 1;
+                }
                 self.server.release_held()?;
-                (was_at_rest, self.last_activity) = (false, Instant::now());
+                was_at_rest = false;
+                self.last_activity = Instant::now();
             } else {
                 was_at_rest = processes::build_is_at_rest();
             }
         }
     }
 
-    /// How long to wait for a message.
-    fn pause(&self) -> Duration {
-        let mut pause = if self.sampler.is_some() { SAMPLE_EVERY } else { LONGEST_PAUSE };
+    /// Returns how long the next `poll` may wait for a message.
+    fn poll_timeout(&self) -> Duration {
+        let mut timeout = if self.sampler.is_some() { SAMPLE_INTERVAL } else { MAX_POLL_INTERVAL };
         if self.server.holds.is_holding() {
-            pause = pause.min(SHORTEST_PAUSE + self.last_activity.elapsed() / 4);
+            timeout = timeout.min(MIN_POLL_INTERVAL + self.last_activity.elapsed() / 4);
         }
         if let Some(deadline) = self.server.next_deadline() {
-            pause = pause.min(deadline.saturating_duration_since(Instant::now()));
+            timeout = timeout.min(deadline.saturating_duration_since(Instant::now()));
         }
-        pause
+        timeout
     }
 
     fn hold_timeout(&self) -> Duration {
@@ -135,17 +154,24 @@ impl<'a> EventLoop<'a> {
         }
     }
 
+    /// Whether the build counts as hung after the time `silence` without a message.
     fn hangs(&self, silence: Duration) -> bool {
-        let silence = silence.saturating_sub(self.server.allowance());
-        if silence < HANG_AT_REST || self.server.is_action_running() {
+        let silence = silence.saturating_sub(self.server.extra_hang_timeout());
+        if silence < HANG_TIMEOUT_AT_REST || self.server.is_action_running() {
             return false;
         }
-        silence >= HANG_WHILE_BUSY || processes::build_is_at_rest()
+        silence >= HANG_TIMEOUT_WHILE_BUSY || processes::build_is_at_rest()
     }
 
-    /// Returns whether any peer has connected or spoken, and whether the run is over.
-    fn take_messages(&mut self, run_is_over: BorrowedFd, pause: Duration) -> Result<(bool, bool)> {
-        // Further players wait in the socket's queue until a descriptor is free.
+    /// Waits up to `timeout` for connections and messages, and handles them. Returns whether any peer
+    /// has connected or sent data, and whether the outer run has ended.
+    fn take_messages(
+        &mut self,
+        run_is_over: BorrowedFd,
+        timeout: Duration,
+    ) -> Result<(bool, bool)> {
+        // If we are out of file descriptors, new players stay in the socket's backlog until one is
+        // free.
         let has_room = self.connections.len() + self.server.waiting_players() < max_peers();
         let accepts = if has_room { PollFlags::IN } else { PollFlags::empty() };
         let mut polled = vec![
@@ -153,18 +179,23 @@ impl<'a> EventLoop<'a> {
             PollFd::new(&self.listener, accepts),
         ];
         polled.extend(self.connections.iter().map(|peer| PollFd::new(&peer.stream, PollFlags::IN)));
-        let timeout = Timespec::try_from(pause)?;
+        let timeout = Timespec::try_from(timeout)?;
         rustix::io::retry_on_intr(|| poll(&mut polled, Some(&timeout)))?;
-        let is_ready: Vec<bool> = polled.iter().map(|one| !one.revents().is_empty()).collect();
+        // Entry 0 is the pipe, entry 1 is the listener, and the connections follow.
+        let is_ready: Vec<bool> = polled.iter().map(|entry| !entry.revents().is_empty()).collect();
 
         for index in (0..self.connections.len()).rev().filter(|index| is_ready[index + 2]) {
             let connection = self.connections.swap_remove(index);
             self.read_from(connection)?;
         }
         if is_ready[1] {
-            let (stream, _) = self.listener.accept().context("cannot take a player's call")?;
+            let (stream, _) = self
+                .listener
+                .accept()
+                .context("cannot accept a connection from a replayed action")?;
             stream.set_nonblocking(true)?;
-            let is_outer_run = !std::mem::replace(&mut self.has_outer_run, true);
+            let is_outer_run = !self.has_outer_run;
+            self.has_outer_run = true;
             self.read_from(Connection {
                 stream,
                 unread: Vec::new(),
@@ -175,7 +206,8 @@ impl<'a> EventLoop<'a> {
         Ok((is_ready[1..].contains(&true), is_ready[0]))
     }
 
-    /// Puts `connection` back on the list if a further message is due.
+    /// Handles the complete messages that have arrived on `connection`. If a further message is
+    /// expected, it puts the connection back into `connections`.
     fn read_from(&mut self, mut connection: Connection) -> Result<()> {
         let outcome = connection.stream.read_to_end(&mut connection.unread);
         let is_open = outcome.is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
@@ -185,19 +217,24 @@ impl<'a> EventLoop<'a> {
             rest = after;
             match (Message::parse(&fields), peer) {
                 (Some(Message::Script { pid, folder, script }), Peer::New) => {
-                    self.sampler.iter_mut().for_each(|sampler| sampler.player_started(pid));
-                    let Some(running) = self.server.start_script(pid, path(folder), script, stream)
-                    else {
-                        return Ok(());
-                    };
-                    (peer, stream) = (Peer::Player(running.0), running.1);
+                    if let Some(sampler) = &mut self.sampler {
+                        sampler.player_started(pid);
+                    }
+                    let running = self.server.start_script(pid, path(folder), script, stream);
+                    let Some((index, returned_stream)) = running else { return Ok(()) };
+                    peer = Peer::Player(index);
+                    stream = returned_stream;
                 }
                 (Some(Message::ScriptEnded), Peer::Player(script)) => {
                     return self.server.end_script(script, stream);
                 }
                 (Some(Message::RunStarted { pid, player }), Peer::New) => {
-                    self.sampler.iter_mut().for_each(|sampler| sampler.run_started(pid));
-                    player.into_iter().for_each(|player| self.server.note_run_below(player));
+                    if let Some(sampler) = &mut self.sampler {
+                        sampler.run_started(pid);
+                    }
+                    if let Some(player) = player {
+                        self.server.record_nested_run(player);
+                    }
                     peer = Peer::Meter(pid);
                 }
                 (Some(Message::RunEnded { own_cpu, peak_memory_bytes }), Peer::Meter(pid)) => {
@@ -215,15 +252,16 @@ impl<'a> EventLoop<'a> {
         if is_open {
             self.connections.push(Connection { stream, unread: rest.to_vec(), peer, is_outer_run });
         } else if let Peer::Player(script) = peer {
-            // The player has been killed.
+            // The player closed the connection without reporting its script's end, so it was killed.
             self.server.end_script(script, stream)?;
         }
         Ok(())
     }
 }
 
+/// Returns how many connections may be open at once within the limit on file descriptors.
 fn max_peers() -> usize {
-    const FOR_OTHER_USES: u64 = 32;
+    const RESERVED_DESCRIPTORS: u64 = 32;
     let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    usize::try_from(descriptors.saturating_sub(FOR_OTHER_USES)).unwrap_or(usize::MAX)
+    usize::try_from(descriptors.saturating_sub(RESERVED_DESCRIPTORS)).unwrap_or(usize::MAX)
 }

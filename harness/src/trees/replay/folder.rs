@@ -1,7 +1,8 @@
-//! The folder that `--replay` names.
+//! Reads and writes the folder that holds a recording, which the user names with `--replay`.
 //!
-//! The marker is written first, and claims the folder. The index is written last, in one move, and
-//! its first line is a digest of the rest. So an interrupted or damaged recording is never trusted.
+//! The marker file is written first, and identifies the folder as a recording. The index file is
+//! written last, with an atomic rename, and its first line is a hash of the rest. So a recording that
+//! was interrupted or damaged is never used.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -20,16 +21,18 @@ use crate::trees::stamp::digest_of_bytes;
 
 const FORMAT: u32 = 1;
 
-/// It is locked against other commands for as long as this value lives.
+/// An open recording folder. It is locked against other `mamtest` commands until this value is
+/// dropped.
 pub struct RecordingFolder {
     path: PathBuf,
-    /// As the user has named it.
+    /// The path as the user gave it, for messages.
     pub shown: String,
     _lock: File,
 }
 
 impl RecordingFolder {
-    /// `given` must be new, empty or a recording.
+    /// Creates the folder `given` if necessary, and locks it. An existing folder must be empty or
+    /// hold a recording.
     pub fn open(given: &Path) -> Result<RecordingFolder> {
         let shown = text::path(given);
         let failure = || format!("cannot keep a recording in {shown}");
@@ -57,6 +60,7 @@ impl RecordingFolder {
         Ok(folder)
     }
 
+    /// Returns the format version in the marker file, or `None` if it cannot be read.
     fn format(&self) -> Option<u32> {
         let marker = fs::read(self.path.join(RECORDING_MARKER)).ok()?;
         let line = text::clean_lines(&marker).ok()?.into_iter().next()?;
@@ -67,7 +71,8 @@ impl RecordingFolder {
         Store(self.path.join("store"))
     }
 
-    /// Returns the recording, or else why there is none to use.
+    /// Returns the stored recording if it is intact and matches `origin`. The error gives the reason
+    /// why it cannot be used, as a phrase that follows the folder's name in a message.
     pub fn read(&self, origin: &Origin) -> Result<Recording, &'static str> {
         const DAMAGED: &str = "is damaged";
         let index = fs::read(self.path.join(RECORDING_INDEX));
@@ -93,7 +98,8 @@ impl RecordingFolder {
         Ok(recording)
     }
 
-    /// Removes the recording, but leaves the folder marked. Files of the user's stay.
+    /// Removes the recording and writes the marker file. Any files that the user has put into the
+    /// folder are kept.
     pub fn clear(&self) -> Result<()> {
         let failure = || format!("cannot write in {}", self.shown);
         let marker = format!("format {FORMAT}\n");
@@ -105,7 +111,8 @@ impl RecordingFolder {
         self.store().keep_only([].into_iter()).with_context(failure)
     }
 
-    /// The files of `recording` must be in the store already.
+    /// Writes the index, and removes the stored files that `recording` does not use. The contents of
+    /// its outputs must already be in the store.
     pub fn write(&self, recording: &Recording) -> Result<()> {
         let json = serde_json::to_string(recording)?;
         let index = format!("{}\n{json}\n", digest_of_bytes(json.as_bytes()));

@@ -1,4 +1,5 @@
-//! The trace headers of a build. Only they can name an action whose script is not recognised.
+//! Counts the trace headers in a build's output. A trace header is the line that names a rule before
+//! its action runs. If an action's script is not recognised, only its header identifies the rule.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -10,7 +11,8 @@ use super::plan::{Plan, PlannedRun, real_path};
 
 const INSTALL_ROOT: &[u8] = b"%{INSTALLROOT}/";
 
-/// The rule of an action, as its trace header names it.
+/// Returns the name of the action's rule as a trace header prints it, with `%{INSTALLROOT}` in place
+/// of an absolute install root.
 pub fn header_of(plan: &Plan, action: usize) -> Vec<u8> {
     let action = &plan.actions[action];
     let root = [&plan.runs[action.run].install_root[..], b"/"].concat();
@@ -20,7 +22,7 @@ pub fn header_of(plan: &Plan, action: usize) -> Vec<u8> {
     }
 }
 
-/// The file that a header's `rule` stands for, if `run` has printed that header.
+/// Returns the path of the target that the name `rule` refers to in a header printed by `run`.
 pub fn target_in(run: &PlannedRun, rule: &[u8]) -> PathBuf {
     let file = match rule.strip_prefix(INSTALL_ROOT) {
         Some(below) => path(&run.install_root).join(path(below)),
@@ -36,18 +38,24 @@ impl Headers {
     pub fn of(rules: &[Vec<u8>]) -> Headers {
         let mut counts: BTreeMap<Vec<u8>, usize> = BTreeMap::new();
         for rule in rules {
-            // Before v1.0.10, headers spell the root with `$`.
+            // Before ksh v1.0.10, the original printed `${INSTALLROOT}` in headers.
             *counts.entry(rule.replace("${INSTALLROOT}/", INSTALL_ROOT)).or_default() += 1;
         }
         Headers(counts)
     }
 
-    /// Removes one header of `rule`, and returns whether there was one.
+    /// Removes one header that names `rule`, and returns whether there was one.
     pub fn take(&mut self, rule: &[u8]) -> bool {
-        let count = self.0.get_mut(rule).filter(|count| **count > 0);
-        count.map(|count| *count -= 1).is_some()
+        match self.0.get_mut(rule) {
+            Some(count) if *count > 0 => {
+                *count -= 1;
+                true
+            }
+            _ => false,
+        }
     }
 
+    /// Returns the rule name of each remaining header, with repetitions.
     pub fn into_rules(self) -> Vec<Vec<u8>> {
         self.0.into_iter().flat_map(|(rule, count)| vec![rule; count]).collect()
     }

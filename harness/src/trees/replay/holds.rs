@@ -1,9 +1,12 @@
-//! Finds a missed wait by construction.
+//! Tests whether an implementation waits for an action where the language requires it, in a way that
+//! does not depend on timing.
 //!
-//! To test a wait, the server holds its action back until the whole build is at rest, while all
-//! other actions end at once. An implementation that does not wait has then started what comes
-//! next, however slow it is. Of several waits before the same action, only the one whose action
-//! ends last is tested. So each replay tests one of them, and further replays test the others.
+//! To test a wait, the server *holds* the awaited action: it does not let that action end until the
+//! build is at rest, with all its processes blocked. All other actions end at once. An implementation
+//! that fails to wait will have started the next action by then, however slow it is.
+//!
+//! If several waits come before the same action, only the wait whose action ends last is really
+//! tested. So each replay tests one of them, and further replays test the others.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
@@ -12,28 +15,32 @@ use proptest::prelude::Rng;
 use super::plan::Plan;
 use crate::support::random;
 
-/// Which waits of a plan have been tested.
+/// Tracks which waits of a plan have been tested, over several replays.
 pub struct Coverage<'a> {
     plan: &'a Plan,
-    /// The waits that can be tested and have not been.
+    /// The indices of the waits that can be tested but have not been tested yet.
     untested: BTreeSet<usize>,
+    /// The `FILE:LINE` of each Mamfile line that has at least one tested wait.
     tested_lines: HashSet<&'a str>,
+    /// The number of waits that have been tested.
     pub tested: usize,
 }
 
-/// The holding of actions during one replay.
+/// The actions to hold back during one replay, and the waits that this has tested.
 #[derive(Clone, Default)]
 pub struct Holds {
-    /// For each action to hold, the wait that this tests.
+    /// Maps each action that is still to be held to the wait that holding it will test.
     chosen: HashMap<usize, usize>,
-    /// The waits whose actions are being held, in the order of the plan, each with its player.
+    /// The actions that are being held now. Each entry maps the index of the wait to the server's
+    /// index of the action's script, so the entries are in the order of the plan.
     held: BTreeMap<usize, usize>,
-    /// The waits whose actions were held until the build could not go on without them.
+    /// The waits that have been tested: their actions were held until the build could not continue.
     pub tested: Vec<usize>,
 }
 
 impl<'a> Coverage<'a> {
-    /// The actions that are `unrecognisable` are never held.
+    /// Starts with every wait untested, but leaves out the waits for the `unrecognisable` actions.
+    /// The server cannot identify the scripts of those actions, so it cannot hold them.
     pub fn new(plan: &'a Plan, unrecognisable: &HashSet<usize>) -> Coverage<'a> {
         let untested = (0..plan.waits.len())
             .filter(|&wait| !unrecognisable.contains(&plan.waits[wait].action))
@@ -45,7 +52,8 @@ impl<'a> Coverage<'a> {
         self.untested.is_empty()
     }
 
-    /// How many of the lines that wait have been tested with some action, and how many there are.
+    /// Returns the number of Mamfile lines with at least one tested wait, and the number of all lines
+    /// that wait.
     pub fn lines(&self) -> (usize, usize) {
         let all: HashSet<&str> = self.plan.waits.iter().map(|wait| &*wait.location).collect();
         (self.tested_lines.len(), all.len())
@@ -53,18 +61,22 @@ impl<'a> Coverage<'a> {
 
     pub fn add(&mut self, tested: &[usize]) {
         for wait in tested {
-            self.tested += usize::from(self.untested.remove(wait));
+            if self.untested.remove(wait) {
+                self.tested += 1;
+            }
             self.tested_lines.insert(&self.plan.waits[*wait].location);
         }
     }
 
-    /// Chooses one untested wait before each action. A line that was never tested goes first.
+    /// Chooses the waits to test in replay number `replay`: before each action, one untested wait at
+    /// random. A wait on a line that has never been tested is preferred.
     pub fn choose(&self, seed: u64, replay: u64) -> Holds {
         let mut random = random::seeded(seed, replay);
         let mut best_by_next_action: BTreeMap<usize, (bool, u32, usize)> = BTreeMap::new();
         for &index in &self.untested {
             let wait = &self.plan.waits[index];
-            let rank = (!self.tested_lines.contains(&*wait.location), random.next_u32(), index);
+            let is_line_untested = !self.tested_lines.contains(&*wait.location);
+            let rank = (is_line_untested, random.next_u32(), index);
             let best = best_by_next_action.entry(wait.next_action).or_insert(rank);
             *best = rank.max(*best);
         }
@@ -81,32 +93,38 @@ impl Holds {
         !self.held.is_empty()
     }
 
-    /// Takes a player whose `action` could end now. Returns the player that is to end, if any.
-    pub fn offer(&mut self, plan: &Plan, action: usize, player: usize) -> Option<usize> {
-        let Some(wait) = self.chosen.remove(&action) else { return Some(player) };
-        self.held.insert(wait, player);
-        // One slot must stay free. A build that rests for lack of a slot would prove nothing.
+    /// Call this when `action`, which runs as `script`, is ready to end, and holds it if it was
+    /// chosen. Returns the script to release now, if any. That is `script` itself if it is not to be
+    /// held, or a held script if a job slot must be freed.
+    pub fn offer(&mut self, plan: &Plan, action: usize, script: usize) -> Option<usize> {
+        let Some(wait) = self.chosen.remove(&action) else { return Some(script) };
+        self.held.insert(wait, script);
+        // One job slot must stay free. If the build came to rest only because it had no free slot,
+        // that would not show that it waits.
         let slots = plan.runs[plan.actions[action].run].slots;
         if self.held.len() < slots.max(2) {
             return None;
         }
-        self.held.pop_last().map(|(_, player)| player)
+        self.held.pop_last().map(|(_, script)| script)
     }
 
-    /// The build is at rest. Returns the player that is to end.
+    /// Chooses a held action to end because the build is at rest, and returns its script.
+    /// `is_started` says for each action of the plan whether it has started.
     pub fn release_one(&mut self, plan: &Plan, is_started: &[bool]) -> Option<usize> {
         let (&wait, _) = self.held.first_key_value()?;
-        // At least the awaited action stands before a wait.
+        // The subtraction cannot overflow, because the awaited action itself comes before the wait.
         let has_reached_wait = is_started[plan.waits[wait].next_action - 1];
         if has_reached_wait || self.held.len() == 1 {
             self.tested.push(wait);
             return self.held.remove(&wait);
         }
-        // The implementation waits earlier than it must, and we cannot tell for which action.
-        self.held.pop_last().map(|(_, player)| player)
+        // The implementation has stopped before it reached the first held wait, and we cannot tell
+        // which action it is waiting for. Release the last one, without counting its wait as tested.
+        self.held.pop_last().map(|(_, script)| script)
     }
 
-    /// The outer run has ended without these actions, which shows that it does not wait for them.
+    /// Counts the waits of all held actions as tested. The outer run has ended while they were held,
+    /// which shows that the implementation does not wait for them.
     pub fn abandon_all(&mut self) {
         self.tested.extend(std::mem::take(&mut self.held).into_keys());
     }

@@ -1,4 +1,4 @@
-//! Turns the records of the reference's journal into a `Plan`.
+//! Builds a `Plan` from the journal, in which the reference reports each run, action and wait.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -19,7 +19,7 @@ pub struct JournalLog {
     open_runs: Vec<OpenRun>,
 }
 
-/// What a record has told.
+/// The meaning of one journal record for the caller. An action is given by its index in the plan.
 pub enum Event {
     RunStarts { is_outer: bool },
     RunEnds,
@@ -32,15 +32,18 @@ pub enum Event {
 struct OpenRun {
     index: usize,
     running_action: Option<usize>,
-    /// The background actions that no line has waited for by name.
+    /// The background actions that no line has waited for by name yet.
     unawaited: IndexSet<usize>,
     action_by_target: HashMap<Vec<u8>, usize>,
-    /// The waits of the last line that waited for every action.
+    /// The waits that were added by the latest line that waited for all actions. If the next action
+    /// is the compiler probe, they are marked as waits for the probe.
     waits_for_all: Vec<usize>,
+    /// The file of each source rule, which is a rule that is neither virtual nor generated.
     source_by_name: HashMap<Vec<u8>, PathBuf>,
 }
 
 impl JournalLog {
+    /// Adds `record` to the plan. Fails if the records do not come from properly nested runs.
     pub fn take(&mut self, record: &Record) -> Result<Event> {
         if let Record::RunStarted(run) = record {
             return self.start_run(run.folder, run.install_root, run.slots);
@@ -131,10 +134,12 @@ impl OpenRun {
         index
     }
 
-    /// An empty `target` stands for every action.
+    /// Records that the line at `location` waits for the action of `target`, or for all background
+    /// actions if `target` is empty.
     fn wait(&mut self, plan: &mut Plan, target: &[u8], location: String) {
         if target.is_empty() {
-            // These stay unawaited, so that their own waits are still judged if this one is missed.
+            // The actions stay in `unawaited`, so that a later wait for one of them by name is still
+            // checked if the implementation misses this wait.
             let waits =
                 self.unawaited.iter().map(|&action| self.add_wait(plan, action, location.clone()));
             self.waits_for_all = waits.collect();
@@ -145,7 +150,8 @@ impl OpenRun {
     }
 
     fn add_wait(&self, plan: &mut Plan, action: usize, location: String) -> usize {
-        let (index, next_action) = (plan.waits.len(), plan.actions.len());
+        let index = plan.waits.len();
+        let next_action = plan.actions.len();
         plan.waits.push(Wait { action, location, is_for_probe: false, next_action });
         plan.runs[self.index].steps.push(Step::Wait(index));
         index

@@ -1,4 +1,5 @@
-//! Starts the runs of `mamake` that the recorded build command started, without that command.
+//! Starts the outer runs of a replay. These are the runs of `mamake` that the build command started
+//! during the recording. The build command itself does not run again.
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
@@ -17,7 +18,8 @@ use crate::trees::tree_copy::{Built, TreeCopy};
 
 pub struct Launcher<'a> {
     pub tree_copy: &'a TreeCopy<'a>,
-    /// It is started for the outer runs, and the relay starts it for all others.
+    /// The program to start as `mamake`. The launcher starts it directly for an outer run. Nested
+    /// runs reach it through the relay, which is the `mamake` that the tree's actions find.
     pub program: &'a Path,
     pub jobs: usize,
     pub variables: Vec<(&'static str, OsString)>,
@@ -35,7 +37,7 @@ impl Launcher<'_> {
         self.tree_copy.relay.reset(&settings)?;
         let mut command = Command::new(self.program);
         command.arg0(implementation::NAME).current_dir(&run.folder.0);
-        // An old implementation would refuse even `-j1`.
+        // A serial build gets no `-j`, because an old implementation would reject even `-j1`.
         if self.jobs > 1 {
             command.arg(format!("-j{}", self.jobs));
         }
@@ -46,7 +48,8 @@ impl Launcher<'_> {
                 None => command.env_remove(name.to_os_string()),
             };
         }
-        // The recorded stand-in has the path of another copy compiled into it.
+        // The recording may contain a compiled stand-in for the tree's own `mamake`, with the path of
+        // the recording's relay built in. This variable overrides that path.
         command.env(bootstrap::PROGRAM_VARIABLE, self.tree_copy.relay.mamake());
         command.envs(settings.variables);
         let mut running = self.tree_copy.spawn(&mut command)?;
@@ -56,9 +59,11 @@ impl Launcher<'_> {
     }
 }
 
-/// Calls `launch` for each outer run, and adds up the results. In a clean build, it also restores
-/// what the command wrote around them. A failed run ends the build, unless `may_fail` says of its
-/// index that the command went on.
+/// Calls `launch` for each outer run, and combines the results. In a clean build, it also restores
+/// the files that the build command wrote before, between and after these runs.
+///
+/// A failed run ends the build, unless `may_fail` returns true for its index, which means that the
+/// recorded command continued after that failure. A run that had to be killed always ends the build.
 pub fn launch_all(
     outputs: &Outputs,
     is_clean: bool,
@@ -73,7 +78,7 @@ pub fn launch_all(
         let built = launch(run)?;
         let must_stop = !built.succeeded() && (built.finished.end.is_forced() || !may_fail(index));
         total = Some(match total {
-            Some(earlier) => joined(earlier, built),
+            Some(earlier) => combine_results(earlier, built),
             None => built,
         });
         if must_stop {
@@ -87,8 +92,10 @@ pub fn launch_all(
     Ok(total)
 }
 
-fn joined(earlier: Built, later: Built) -> Built {
-    let (first, second) = (earlier.finished, later.finished);
+/// Combines the results of two consecutive runs. The exit status is that of the later run.
+fn combine_results(earlier: Built, later: Built) -> Built {
+    let first = earlier.finished;
+    let second = later.finished;
     let mut cost = first.cost;
     cost.elapsed += second.cost.elapsed;
     cost.cpu += second.cost.cpu;

@@ -1,7 +1,8 @@
-//! Finds the code of a planned action inside a script, whatever prelude surrounds it.
+//! Identifies a script by finding the code of a planned action in it, whatever prelude the
+//! implementation has put around that code.
 //!
-//! The number of blanks between words does not count here, so that an action with a blank too many
-//! is still played. The judge reports that difference.
+//! Matching ignores the number of blanks between words, so an action with an extra blank is still
+//! recognised and played. `differences.rs` reports the extra blank afterwards.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -14,17 +15,21 @@ use indexmap::IndexMap;
 use super::plan::Plan;
 
 pub struct Matcher {
-    /// Searches for all distinct codes at once.
+    /// An automaton that searches for the code of all actions at once. Each distinct code is one
+    /// pattern.
     codes: AhoCorasick,
-    /// For each of these codes and each folder, the actions in the order of the plan.
+    /// For each pattern in `codes`, the actions that have this code, by folder and in the order of
+    /// the plan.
     actions: Vec<HashMap<PathBuf, Vec<usize>>>,
     probes: HashSet<usize>,
 }
 
 pub struct Match<'a> {
-    /// Where the code is in the script.
+    /// The byte range of the action's code in the script.
     pub code: Range<usize>,
-    /// The code stands at the end of a script. So of two matches, the better ends later or is longer.
+    /// The end position and the length of the match, by which matches are compared. An action's code
+    /// comes at the end of its script, so the best match is the one that ends last, and then the
+    /// longest.
     pub rank: (usize, usize),
     /// The actions that have this code in this folder. There is nearly always just one.
     pub actions: &'a [usize],
@@ -35,16 +40,17 @@ impl Matcher {
         let mut by_code: IndexMap<Vec<u8>, HashMap<PathBuf, Vec<usize>>> = IndexMap::new();
         for (index, action) in plan.actions.iter().enumerate() {
             let code = if action.is_probe() {
-                probe_results(&action.code)
+                probe_results_file(&action.code)
             } else {
-                squeezed(action.code.trim_ascii()).0
+                normalise_blanks(action.code.trim_ascii()).0
             };
             if !code.is_empty() {
                 let by_folder = by_code.entry(code).or_default();
                 by_folder.entry(plan.folder_of(index).clone()).or_default().push(index);
             }
         }
-        // The other kinds search faster, but take longer to build than all searches together.
+        // The other kinds of automaton search faster, but building them takes longer than all our
+        // searches together.
         let kind = Some(AhoCorasickKind::NoncontiguousNFA);
         let codes = AhoCorasick::builder().kind(kind).build(by_code.keys())?;
         let probes =
@@ -52,9 +58,10 @@ impl Matcher {
         Ok(Matcher { codes, actions: by_code.into_values().collect(), probes })
     }
 
-    /// The code that stands in `script` as whole commands.
+    /// Returns the best match among the actions of `folder` whose code occurs in `script` as whole
+    /// commands. For the compiler probe, the match covers the whole script.
     pub fn find(&self, folder: &Path, script: &[u8]) -> Option<Match<'_>> {
-        let (text, offsets) = squeezed(script);
+        let (text, offsets) = normalise_blanks(script);
         let matches = self.codes.find_overlapping_iter(&text).filter_map(|found| {
             let actions = self.actions[found.pattern().as_usize()].get(folder)?;
             let code = if self.probes.contains(&actions[0]) {
@@ -69,9 +76,11 @@ impl Matcher {
         matches.max_by_key(|found| found.rank)
     }
 
-    /// The sets of actions that have one code and one folder, and may run at the same time. The
-    /// server cannot tell which of such a set a script is.
+    /// Returns the sets of *lookalikes*: actions that have the same code and folder, and may run at
+    /// the same time. The server cannot tell which member of such a set a script belongs to.
     pub fn lookalikes(&self, plan: &Plan) -> Vec<Vec<usize>> {
+        // For each action, this is the index of the first action that starts after the last wait for
+        // it.
         let mut awaited_before: Vec<usize> = vec![0; plan.actions.len()];
         for wait in &plan.waits {
             awaited_before[wait.action] = awaited_before[wait.action].max(wait.next_action);
@@ -92,24 +101,27 @@ impl Matcher {
     }
 }
 
-/// A probe is known by the file that it is to write, its first argument. Implementations spell the
-/// rest of its command in different ways.
-fn probe_results(code: &[u8]) -> Vec<u8> {
+/// Returns the text by which a compiler probe is recognised: its first argument, which is the file
+/// that it writes. Implementations spell the rest of the probe's command in different ways.
+fn probe_results_file(code: &[u8]) -> Vec<u8> {
     let words = shlex::bytes::split(code).unwrap_or_default();
-    squeezed(words.get(1).map_or(code, Vec::as_slice)).0
+    normalise_blanks(words.get(1).map_or(code, Vec::as_slice)).0
 }
 
-/// Whether a command can begin where `code` does, and `code` runs to the end of a line.
+/// Whether the range `code` of `script` starts where a command can start, and extends to the end of a
+/// line.
 fn is_delimited(script: &[u8], code: Range<usize>) -> bool {
     let before = script[..code.start].iter().rev().find(|byte| !is_space_or_tab(**byte));
     let after = script[code.end..].iter().find(|byte| !is_space_or_tab(**byte));
     matches!(before, None | Some(b'\n' | b';' | b'{' | b'(')) && matches!(after, None | Some(b'\n'))
 }
 
-/// `text` with one space for each run of blanks between two words of a line, and with no other
-/// blanks. Also returns for each of its bytes where that stands in `text`.
-pub fn squeezed(text: &[u8]) -> (Vec<u8>, Vec<usize>) {
-    let (mut bytes, mut offsets) = (Vec::with_capacity(text.len()), Vec::with_capacity(text.len()));
+/// Normalises the blanks in `text`: each sequence of blanks between two words becomes one space, and
+/// blanks at the start or end of a line are removed. Also returns, for each byte of the result, its
+/// offset in `text`.
+pub fn normalise_blanks(text: &[u8]) -> (Vec<u8>, Vec<usize>) {
+    let mut bytes = Vec::with_capacity(text.len());
+    let mut offsets = Vec::with_capacity(text.len());
     let mut is_after_blank = false;
     for (offset, &byte) in text.iter().enumerate() {
         if is_space_or_tab(byte) {

@@ -1,6 +1,7 @@
-//! The meter, which is this program under another name. In a replay it stands around each run of
-//! the implementation: it makes the player that run's `SHELL`, and tells the server what the run
-//! itself has cost.
+//! The meter is a wrapper process around each run of the implementation in a replay. It sets the
+//! run's `SHELL` to the player, and reports the run's own CPU time and its peak memory to the server.
+//!
+//! The meter is the `mamtest` executable, started under another name.
 
 use std::ffi::OsString;
 use std::os::unix::fs::symlink;
@@ -25,10 +26,11 @@ use crate::trees::shell_log::add_arguments_and_shell;
 pub const NAME: &str = "mamtest-meter";
 const METER_STUB: &str = "meter";
 const PLAYER_STUB: &str = "player";
-/// A link to the implementation's program.
+/// The name of the symbolic link to the implementation's executable, in the meter's folder.
 const IMPLEMENTATION: &str = "implementation";
 
-/// Puts the meter and the player in the empty `folder`. Returns the program that starts the meter.
+/// Installs the meter and the player in `folder`, which must be empty. Returns the path of the stub
+/// script that starts the meter.
 pub fn install(folder: &Path, implementation: &Implementation) -> Result<PathBuf> {
     for (name, stub) in [(NAME, METER_STUB), (player::NAME, PLAYER_STUB)] {
         symlink(this_program()?, folder.join(name))?;
@@ -38,9 +40,12 @@ pub fn install(folder: &Path, implementation: &Implementation) -> Result<PathBuf
     Ok(folder.join(METER_STUB))
 }
 
-/// Takes what follows the meter's name: the stub that was run, and the arguments for `mamake`.
+/// The entry point of the meter. `starter` is the path by which the meter was started. `arguments`
+/// are the path of the stub script, followed by the arguments for `mamake`.
 pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
-    let [_stub, arguments @ ..] = arguments else { bail!("this is no command of its own") };
+    let [_stub, arguments @ ..] = arguments else {
+        bail!("this program is internal to mamtest, and cannot be run directly")
+    };
     let mut server = socket::with_address(&starter.with_file_name(""), UnixStream::connect)
         .context("the replay is over")?;
     let mut command = Command::new(fs::read_link(starter.with_file_name(IMPLEMENTATION))?);

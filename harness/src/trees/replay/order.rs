@@ -1,14 +1,16 @@
-//! Checks the order of a replay's starts and ends against the waits of its plan.
+//! Finds the waits of the plan that a replay has missed, from the order in which its actions started
+//! and ended.
 
 use std::collections::HashSet;
 
 use super::plan::{Plan, Step};
 
-/// When an action started and ended, in the server's numbering of events.
+/// The sequence numbers of an action's start and end. The server numbers all starts and ends in the
+/// order in which they happen.
 #[derive(Clone, Copy)]
 pub struct Span {
     pub started: usize,
-    /// It is `usize::MAX` if the action never ended.
+    /// The sequence number of the end, or `usize::MAX` if the action never ended.
     pub ended: usize,
 }
 
@@ -18,58 +20,69 @@ pub struct MissedWait {
     pub action: Option<usize>,
 }
 
-/// Of the waits that a run has passed, the one whose action ended last, and that end.
-type Latest = Option<(usize, usize)>;
+/// Among the waits that precede a step of the plan, the one whose action ended last. The pair holds
+/// the sequence number of that end, and the index of the wait.
+type LatestEnd = Option<(usize, usize)>;
 
-/// Waits for the probe are kept apart, so that a miss of one hides no other miss.
+/// Summarises the waits that precede a step of the plan. The waits before the compiler probe are
+/// tracked separately, so that missing one of them (the deviation `probe-race`) cannot hide another
+/// missed wait.
 #[derive(Clone, Copy, Default)]
-struct Passed {
-    ordinary: Latest,
-    for_probe: Latest,
+struct PassedWaits {
+    ordinary: LatestEnd,
+    for_probe: LatestEnd,
 }
 
-struct Check<'a> {
+struct OrderCheck<'a> {
     plan: &'a Plan,
     spans: Vec<Option<Span>>,
-    /// For each action, the waits that the runs within it have passed.
-    passed_within: Vec<Passed>,
+    /// For each action, the waits that precede the end of the nested runs that it starts.
+    passed_within: Vec<PassedWaits>,
     missed: Vec<MissedWait>,
     reported_waits: HashSet<usize>,
 }
 
-/// `spans` has `None` for an action that never started. Each wait is reported once.
+/// Returns the waits that the replay has missed, each only once. `spans` has an entry for each action
+/// of the plan, which is `None` if the action never started. `lookalikes` are the sets of actions
+/// whose scripts the server cannot tell apart.
 pub fn missed_waits(
     plan: &Plan,
     mut spans: Vec<Option<Span>>,
     lookalikes: &[Vec<usize>],
 ) -> Vec<MissedWait> {
-    // Only the first start and the first end of a set of lookalikes are certain.
+    // Within a set of lookalikes, only the first start and the first end are certain. So give every
+    // member the earliest end, and do not check the start of any member but the first.
     for set in lookalikes {
         let first_end = set.iter().filter_map(|&action| Some(spans[action]?.ended)).min();
-        for (place, &action) in set.iter().enumerate() {
+        for (position, &action) in set.iter().enumerate() {
             if let (Some(span), Some(ended)) = (&mut spans[action], first_end) {
-                *span = Span { started: if place == 0 { span.started } else { usize::MAX }, ended };
+                span.ended = ended;
+                if position > 0 {
+                    span.started = usize::MAX;
+                }
             }
         }
     }
-    let mut check = Check {
+    let mut check = OrderCheck {
         plan,
         spans,
-        passed_within: vec![Passed::default(); plan.actions.len()],
+        passed_within: vec![PassedWaits::default(); plan.actions.len()],
         missed: Vec::new(),
         reported_waits: HashSet::new(),
     };
-    let mut passed = Passed::default();
+    let mut passed = PassedWaits::default();
     for &run in &plan.outer_runs {
         passed = check.walk(run, passed);
     }
+    // The end of the build comes after every action that ended, but before those that never ended.
     check.report_if_early(None, usize::MAX - 1, passed.ordinary);
     check.missed
 }
 
-impl Check<'_> {
-    /// Takes the waits that were passed before `run` began, and returns those passed at its end.
-    fn walk(&mut self, run: usize, mut passed: Passed) -> Passed {
+impl OrderCheck<'_> {
+    /// Checks the steps of `run` and of its nested runs. `passed` summarises the waits that precede
+    /// the run, and the result summarises those that precede its end.
+    fn walk(&mut self, run: usize, mut passed: PassedWaits) -> PassedWaits {
         let plan = self.plan;
         for &step in &plan.runs[run].steps {
             match step {
@@ -100,7 +113,7 @@ impl Check<'_> {
         passed
     }
 
-    fn report_if_early(&mut self, action: Option<usize>, started: usize, latest: Latest) {
+    fn report_if_early(&mut self, action: Option<usize>, started: usize, latest: LatestEnd) {
         if let Some((ended, wait)) = latest
             && started < ended
             && self.reported_waits.insert(wait)

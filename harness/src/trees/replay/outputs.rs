@@ -1,4 +1,4 @@
-//! Restores the outputs of a recording in one copy of a tree.
+//! Restores the output files of a recording in a copy of the tree.
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs;
@@ -15,19 +15,22 @@ use crate::trees::stamp::{Stamp, Time};
 use crate::trees::tree_copy::TreeCopy;
 
 pub struct Outputs {
-    /// Its paths are those of this copy.
+    /// The recording, with its paths changed to those of this copy of the tree.
     pub recording: Recording,
     store: Store,
     root: PathBuf,
-    /// For each stored file that names the old copy, one that names this copy instead.
+    /// Maps each stored file that contains the recording's temporary path to a version that contains
+    /// the path of this copy instead.
     relocated: HashMap<PathBuf, PathBuf>,
+    /// The folder in which `stage` prepares files.
     staging: PathBuf,
 }
 
 impl Outputs {
     pub fn new(recording: &Recording, store: Store, tree_copy: &TreeCopy) -> Result<Outputs> {
         let moved = recording.moved_to(tree_copy.scratch_folder())?;
-        let (texts, staging) = (tree_copy.new_folder("texts")?, tree_copy.new_folder("staging")?);
+        let texts = tree_copy.new_folder("texts")?;
+        let staging = tree_copy.new_folder("staging")?;
         let mut relocated: HashMap<PathBuf, PathBuf> = HashMap::new();
         for output in recording.all_outputs().filter(|output| output.names_scratch) {
             let Some(stored) = store.file_for(&output.state) else { continue };
@@ -51,11 +54,14 @@ impl Outputs {
         self.staging.join(format!("{action}-{number}"))
     }
 
-    /// Copies the files of a recorded action beforehand, so that a timed build only renames them.
+    /// Copies the outputs of a recorded action to the staging folder in advance, so that a timed
+    /// build only has to rename them.
     pub fn stage(&self, action: usize) -> Result<()> {
         for (number, output) in self.of_action(action).iter().enumerate() {
             let staged = self.staged_path(action, number);
-            if let Some(content) = self.content_of(output).filter(|_| !staged.exists()) {
+            if let Some(content) = self.content_of(output)
+                && !staged.exists()
+            {
                 fs::copy(&content, staged)
                     .with_context(|| format!("cannot copy {}", content.display()))?;
             }
@@ -63,23 +69,24 @@ impl Outputs {
         Ok(())
     }
 
-    /// Restores those outputs of a recorded action whose names are wanted.
+    /// Restores the outputs of a recorded action for which `is_wanted` returns true.
     ///
-    /// The action of a virtual rule runs in every build, so it usually takes care not to rewrite a
-    /// file that is up to date. In a rebuild it is taken to leave all existing files alone.
+    /// The action of a virtual rule runs in every build, so it usually avoids rewriting a file that
+    /// is up to date. In a rebuild, such an action is therefore assumed not to overwrite any existing
+    /// file.
     pub fn restore_action(
         &self,
         action: usize,
         is_rebuild: bool,
         mut is_wanted: impl FnMut(&Path) -> bool,
     ) -> Result<()> {
-        let spares_files = is_rebuild && self.recording.actions[action].is_virtual;
+        let keeps_existing_files = is_rebuild && self.recording.actions[action].is_virtual;
         let mut outputs: Vec<Output> = Vec::new();
         let recorded = self.of_action(action);
         for (number, mut output) in self.describe(recorded).into_iter().enumerate() {
-            let is_spared =
-                spares_files && *output.state != FileState::Absent && output.path.exists();
-            if is_spared || !is_wanted(&recorded[number].name.0) {
+            let is_kept =
+                keeps_existing_files && *output.state != FileState::Absent && output.path.exists();
+            if is_kept || !is_wanted(&recorded[number].name.0) {
                 continue;
             }
             let staged = self.staged_path(action, number);
@@ -91,15 +98,19 @@ impl Outputs {
         restore(&outputs)
     }
 
-    /// Restores what the build command wrote itself.
+    /// Restores files that the build command wrote itself, outside any action. Files that are written
+    /// afterwards will have later mtimes.
     pub fn restore(&self, recorded: &[RecordedOutput]) -> Result<()> {
         restore(&self.describe(recorded))?;
         clock::await_file_clock(clock::now());
         Ok(())
     }
 
-    /// New files are dated a nanosecond apart, in their recorded order. The clock that dates files
-    /// is too coarse for that, and the order decides whether a later rule is due.
+    /// Works out the path, content and mtime with which each output is restored.
+    ///
+    /// Newly written files get explicit mtimes that are one nanosecond apart, in their recorded
+    /// order. That order decides whether a later rule is due, and the file system's clock is too
+    /// coarse to preserve it.
     fn describe<'a>(&self, outputs: &'a [RecordedOutput]) -> Vec<Output<'a>> {
         let recorded_times: BTreeSet<Time> = outputs.iter().map(|output| output.modified).collect();
         let new_times: HashMap<Time, Time> =
@@ -119,7 +130,8 @@ impl Outputs {
         outputs.iter().map(describe).collect()
     }
 
-    /// The files and links among `outputs` that get the present as their modification time.
+    /// Returns the paths of the files and symbolic links in `outputs` that get the current time as
+    /// their mtime when they are restored.
     pub fn new_files(&self, outputs: &[RecordedOutput]) -> impl Iterator<Item = PathBuf> {
         let is_new_file = |output: &&RecordedOutput| {
             matches!(output.state, FileState::File { .. } | FileState::Link(_))

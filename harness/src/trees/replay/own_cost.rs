@@ -1,8 +1,9 @@
-//! Measures the implementation apart from its actions.
+//! Measures the implementation's own CPU time and memory, without those of its actions.
 //!
-//! The system adds the cost of a child to that of its parent, so the usual totals are of no use.
-//! The implementation's own processes are each run, and all below it that is not a player. The CPU
-//! time of a run is read exactly at its end. All else is sampled while the processes live.
+//! The kernel adds the resource usage of a child to that of its parent, so the usual totals include
+//! the actions. We count the process of each run and its descendants, except for the players (which
+//! run the actions) and their descendants. The CPU time of a run is read exactly when the run ends.
+//! All other figures are sampled while the processes are alive.
 
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
@@ -10,15 +11,16 @@ use std::time::{Duration, Instant};
 use crate::trees::processes;
 use crate::trees::run_cost::OwnCost;
 
-pub const SAMPLE_EVERY: Duration = Duration::from_millis(10);
+pub const SAMPLE_INTERVAL: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
 pub struct Sampler {
-    /// The runs that have not ended, and whether a script has been started since each began.
+    /// Maps the process id of each live run to whether any script has started since that run began.
     runs: HashMap<u32, bool>,
     players: HashSet<u32>,
     costs: HashMap<u32, OwnCost>,
-    sampled: Option<Instant>,
+    /// The time of the last sample. `None` makes the next sample due at once.
+    last_sample: Option<Instant>,
 }
 
 impl Sampler {
@@ -27,17 +29,22 @@ impl Sampler {
     }
 
     pub fn player_started(&mut self, pid: u32) {
-        // It may have been sampled before it made itself known.
+        // The player may have been sampled as one of the implementation's processes before it
+        // connected.
         self.costs.remove(&pid);
         self.players.insert(pid);
-        // A short run would otherwise end before its first sample.
+        // Take a sample as soon as a run starts its first script. A short run could otherwise end
+        // before it is ever sampled.
         if self.runs.values().any(|has_started_script| !has_started_script) {
-            self.runs.values_mut().for_each(|has_started_script| *has_started_script = true);
-            self.sampled = None;
+            for has_started_script in self.runs.values_mut() {
+                *has_started_script = true;
+            }
+            self.last_sample = None;
         }
     }
 
-    /// `peak_memory_bytes` includes the run's children, so it counts only if there was no script.
+    /// Records the final figures of a run. `peak_memory_bytes` includes the run's children, so it is
+    /// used only if no script was started during the run.
     pub fn run_ended(&mut self, pid: u32, cpu: Duration, peak_memory_bytes: u64) {
         let cost = self.costs.entry(pid).or_default();
         cost.cpu = cpu;
@@ -47,10 +54,10 @@ impl Sampler {
     }
 
     pub fn sample_if_due(&mut self) {
-        if self.sampled.is_some_and(|sampled| sampled.elapsed() < SAMPLE_EVERY) {
+        if self.last_sample.is_some_and(|last_sample| last_sample.elapsed() < SAMPLE_INTERVAL) {
             return;
         }
-        self.sampled = Some(Instant::now());
+        self.last_sample = Some(Instant::now());
         let mut to_visit: Vec<u32> = self.runs.keys().copied().collect();
         while let Some(pid) = to_visit.pop() {
             let cost = self.costs.entry(pid).or_default();
@@ -62,10 +69,14 @@ impl Sampler {
         }
     }
 
-    /// Returns `None` if the system has told nothing.
+    /// Returns the total CPU time and the highest peak memory of the implementation's processes, or
+    /// `None` if the system has provided no CPU times.
     pub fn total(&self) -> Option<OwnCost> {
         let cpu: Duration = self.costs.values().map(|cost| cost.cpu).sum();
         let peak_memory_bytes = self.costs.values().map(|cost| cost.peak_memory_bytes).max()?;
-        (!cpu.is_zero()).then_some(OwnCost { cpu, peak_memory_bytes })
+        if cpu.is_zero() {
+            return None;
+        }
+        Some(OwnCost { cpu, peak_memory_bytes })
     }
 }

@@ -1,7 +1,8 @@
-//! What one build must do, as the reference has told it: the actions, and the waits between them.
+//! The plan of one build, as the reference reports it: the actions that are due, and the waits
+//! between them.
 //!
-//! A Mamfile is read from top to bottom. So a wait holds back every later step of its run, and
-//! nothing else orders two actions.
+//! A Mamfile is read from top to bottom, so a wait delays every later step of its run. Waits are the
+//! only constraint on the order of two actions.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
@@ -14,36 +15,39 @@ use mamake_common::trace::PROBE;
 use super::trimmed::TrimmedValues;
 use crate::support::text;
 
-/// Actions, runs and waits are known by their indices in these lists.
+/// The actions, runs and waits of one build. They refer to each other by their indices in these
+/// lists.
 #[derive(Default)]
 pub struct Plan {
-    /// In the order of a serial build.
+    /// The actions and compiler probes, in the order in which a serial build runs them.
     pub actions: Vec<PlannedAction>,
     pub runs: Vec<PlannedRun>,
     pub waits: Vec<Wait>,
-    /// The runs that the build command starts itself, one after another.
+    /// The indices of the runs that the build command starts itself, one after another.
     pub outer_runs: Vec<usize>,
-    /// The file of each rule that has no action, and how many rules depend on it.
+    /// Maps the file of each source rule (a rule without an action) to the number of rules that
+    /// depend on it.
     pub sources: BTreeMap<PathBuf, usize>,
     pub trimmed: TrimmedValues,
 }
 
 pub struct PlannedAction {
     pub run: usize,
-    /// The compiler probe has an empty target.
+    /// The name of the action's rule. It is empty for the compiler probe.
     pub target: Vec<u8>,
-    /// `FILE:LINE` of its `make`.
+    /// The `FILE:LINE` of the rule's `make` line.
     pub location: String,
     /// The shim and the action's own code.
     pub code: Vec<u8>,
     pub is_virtual: bool,
-    /// Whether it may overlap with later actions.
+    /// Whether the action runs in the background, and so may overlap with later actions.
     pub is_background: bool,
-    /// The recorded action that is played in its place. With none, it really runs.
+    /// The index of the recorded action whose outputs are restored instead of running this action. If
+    /// it is `None`, the action really runs.
     pub recorded: Option<usize>,
     /// How long the recorded action took.
     pub duration: Duration,
-    /// The runs of `mamake` that it starts.
+    /// The nested runs of `mamake` that this action starts.
     pub runs: Vec<usize>,
 }
 
@@ -51,34 +55,40 @@ pub struct PlannedRun {
     /// The working directory, without symbolic links.
     pub folder: PathBuf,
     pub install_root: Vec<u8>,
+    /// The number of actions that the run may have running at once.
     pub slots: usize,
     pub steps: Vec<Step>,
 }
 
 #[derive(Clone, Copy)]
 pub enum Step {
+    /// The run starts the action with this index.
     Start(usize),
+    /// The run reaches the wait with this index.
     Wait(usize),
-    /// Another run is started and awaited, as `-r` does for each leaf.
+    /// The run starts the run with this index and waits for it, as `-r` does for each leaf.
     Run(usize),
 }
 
+/// A point in a run that must not be passed until `action` has ended.
 pub struct Wait {
     pub action: usize,
-    /// `FILE:LINE` of the line that waits.
+    /// The `FILE:LINE` of the Mamfile line that waits.
     pub location: String,
-    /// Whether only the compiler probe asks for it, which waits for every action.
+    /// Whether the wait exists only because the compiler probe comes next. A run waits for all its
+    /// actions before it starts the probe.
     pub is_for_probe: bool,
-    /// The first action that it holds back, or the number of actions if none follows.
+    /// The index of the first action after this wait, or the number of actions if none follows.
     pub next_action: usize,
 }
 
-/// The target as reports show it.
+/// Returns the name by which reports show the rule for `target`.
 pub fn rule_name(target: &[u8]) -> String {
     if target.is_empty() { PROBE.to_owned() } else { text::one_line(target) }
 }
 
-/// `file` with the real path of its folder, if that exists.
+/// Resolves the symbolic links in the folder part of `file`. If that folder does not exist, `file` is
+/// returned unchanged.
 pub fn real_path(file: &Path) -> PathBuf {
     let real = || Some(file.parent()?.canonicalize().ok()?.join(file.file_name()?));
     real().unwrap_or_else(|| file.to_owned())
@@ -89,7 +99,8 @@ impl PlannedAction {
         self.target.is_empty()
     }
 
-    /// A script without code cannot be recognised, so such an action is not judged.
+    /// Whether the action has no code. The script of such an action cannot be recognised, so a replay
+    /// does not check it.
     pub fn is_empty(&self) -> bool {
         self.code.trim_ascii().is_empty()
     }
@@ -114,14 +125,20 @@ impl Plan {
         self.runs.iter().map(|run| run.slots).max().unwrap_or(1)
     }
 
-    /// The recorded time that the build would take if only its actions took any time, and each
-    /// started as soon as its waits and the job count allow.
+    /// Returns the shortest possible time of the build, based on the recorded durations. It assumes
+    /// that only actions take time, and that each starts as soon as the waits and the job count
+    /// allow.
     pub fn best_time(&self) -> Duration {
         let mut ends = vec![Duration::ZERO; self.actions.len()];
-        self.outer_runs.iter().fold(Duration::ZERO, |now, &run| self.simulate(run, now, &mut ends))
+        let mut now = Duration::ZERO;
+        for &run in &self.outer_runs {
+            now = self.simulate(run, now, &mut ends);
+        }
+        now
     }
 
-    /// Returns when `run` ends, if it starts at `now`. Notes when each of its actions ends.
+    /// Returns the time at which `run` ends if it starts at `now`. Also stores the end time of each
+    /// of its actions in `ends`.
     fn simulate(&self, run: usize, mut now: Duration, ends: &mut [Duration]) -> Duration {
         let run = &self.runs[run];
         let mut running: BinaryHeap<Reverse<Duration>> = BinaryHeap::new();
@@ -153,7 +170,8 @@ impl Plan {
 mod tests {
     use super::*;
 
-    /// Four actions of 8, 2, 2 and 3 seconds. The last waits for the first.
+    /// Returns the best time of a plan with four actions of 8, 2, 2 and 3 seconds, in which the last
+    /// action waits for the first.
     fn best_seconds(slots: usize) -> u64 {
         let action = |seconds| PlannedAction {
             run: 0,

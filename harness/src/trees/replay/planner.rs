@@ -1,4 +1,5 @@
-//! Asks the reference for the plan of a build. Its actions are restored at once, and do not run.
+//! Obtains the plan of a build by running the reference on the copy of the tree. A recorded action
+//! does not run in that build: its outputs are restored immediately.
 
 use std::collections::HashSet;
 use std::path::PathBuf;
@@ -21,22 +22,24 @@ use crate::trees::observe::journal::{self, JournalReader};
 use crate::trees::snapshot::Snapshot;
 use crate::trees::tree_copy::TreeCopy;
 
-/// What a replay is compared with.
+/// The reference's build, with which the implementation's replay is compared.
 pub struct ExpectedBuild {
     pub plan: Plan,
     pub matcher: Matcher,
-    /// The files that its actions write beside their own targets.
-    pub by_products: HashSet<PathBuf>,
-    /// The actions that are due although this build has written their targets before. In a replay
-    /// that is less than a second before.
+    /// The files that actions write in addition to their own targets.
+    pub side_outputs: HashSet<PathBuf>,
+    /// The actions that are due although their targets were written earlier in the same build. In a
+    /// replay that was less than a second earlier, so an implementation that compares mtimes in whole
+    /// seconds may skip these actions.
     pub just_written: HashSet<usize>,
-    /// What the reference's build left.
+    /// The files in the tree after the reference's build.
     pub files: Snapshot,
     /// The rule of each trace header that the reference printed.
     pub headers: Vec<Vec<u8>>,
-    /// For each outer run, whether it failed. The recorded command went on after such a run.
+    /// For each outer run, whether it failed under the reference. The recorded build command
+    /// continued after such a failure, so a replay does too.
     pub failed_runs: Vec<bool>,
-    /// How long the reference took, with all the scripts that really run.
+    /// The elapsed time of the reference's build, including the scripts that really run.
     pub elapsed: Duration,
 }
 
@@ -44,12 +47,13 @@ struct Planner<'a> {
     outputs: &'a Outputs,
     is_clean: bool,
     log: JournalLog,
-    /// The recorded actions by their folder and target. The text is no part of the key, because
-    /// `%{?}` gives an action another text in a later build.
+    /// The recorded actions by their folder and target. The code is not part of the key, because an
+    /// action that uses `%{?}` has different code in a rebuild.
     by_rule: ActionQueues,
 }
 
-/// Builds the copy as it is. The inner error tells how the reference's build failed.
+/// Builds the copy from its current state under the reference, and returns what that build did. The
+/// inner error describes how the build failed, if it did.
 pub fn plan(
     tree_copy: &TreeCopy,
     outputs: &Outputs,
@@ -78,7 +82,7 @@ pub fn plan(
     followed?;
     Ok(Ok(ExpectedBuild {
         matcher: Matcher::new(&planner.log.plan)?,
-        by_products: by_products(&planner.log.plan, outputs),
+        side_outputs: side_outputs(&planner.log.plan, outputs),
         just_written: just_written(&planner.log.plan, outputs, is_clean),
         files: Snapshot::of(&tree_copy.root),
         plan: planner.log.plan,
@@ -88,7 +92,7 @@ pub fn plan(
     }))
 }
 
-fn by_products(plan: &Plan, outputs: &Outputs) -> HashSet<PathBuf> {
+fn side_outputs(plan: &Plan, outputs: &Outputs) -> HashSet<PathBuf> {
     let mut files: HashSet<PathBuf> = HashSet::new();
     for (index, action) in plan.actions.iter().enumerate() {
         let Some(recorded) = action.recorded else { continue };
@@ -98,13 +102,15 @@ fn by_products(plan: &Plan, outputs: &Outputs) -> HashSet<PathBuf> {
     files
 }
 
+/// Computes `ExpectedBuild::just_written`. Every compiler probe after the first is included.
 fn just_written(plan: &Plan, outputs: &Outputs, is_clean: bool) -> HashSet<usize> {
     let mut written: HashSet<PathBuf> = HashSet::new();
     if is_clean {
         let runs = outputs.recording.runs.iter();
         written.extend(runs.flat_map(|run| outputs.new_files(&run.earlier_outputs)));
     }
-    let (mut actions, mut has_probed) = (HashSet::new(), false);
+    let mut actions: HashSet<usize> = HashSet::new();
+    let mut has_probed = false;
     for (index, action) in plan.actions.iter().enumerate() {
         let is_written = if action.is_probe() {
             std::mem::replace(&mut has_probed, true)
@@ -125,24 +131,27 @@ impl JournalReader for Planner<'_> {
     fn take(&mut self, record: &Record) -> Result<Reply> {
         let Event::ActionStarts(index) = self.log.take(record)? else { return Ok(Reply::Continue) };
         let plan = &mut self.log.plan;
-        let same = self.by_rule.take(plan.folder_of(index), &plan.actions[index].target);
+        let recorded_index = self.by_rule.take(plan.folder_of(index), &plan.actions[index].target);
         let actions = &self.outputs.recording.actions;
-        let Some(same) = same.filter(|&same| actions[same].outputs.is_some()) else {
-            // What it really writes must be newer than what has been restored.
+        let playable = recorded_index.filter(|&index| actions[index].outputs.is_some());
+        let Some(recorded_index) = playable else {
+            // The action really runs. Wait for the file system's clock, so that its outputs will be
+            // newer than the files that have been restored.
             clock::await_file_clock(clock::now());
             return Ok(Reply::Continue);
         };
-        plan.actions[index].recorded = Some(same);
-        plan.actions[index].duration = actions[same].duration;
-        self.outputs.restore_action(same, !self.is_clean, |_| true)?;
+        plan.actions[index].recorded = Some(recorded_index);
+        plan.actions[index].duration = actions[recorded_index].duration;
+        self.outputs.restore_action(recorded_index, !self.is_clean, |_| true)?;
         Ok(Reply::Skip)
     }
 }
 
-/// How the plan of a clean build at `jobs` departs from the recording, if it does. A changed
-/// variable in the environment, for one, can give an action another text.
-pub fn departure(plan: &Plan, recording: &Recording, jobs: usize) -> Option<String> {
-    // `%{MAMAKEARGS}` holds the job count, with a blank after it unless it stands alone.
+/// Describes the first difference between the recording and the plan of a clean build with `jobs`
+/// jobs, if there is one. For example, a changed environment variable can change an action's code.
+pub fn mismatch_with_recording(plan: &Plan, recording: &Recording, jobs: usize) -> Option<String> {
+    // The job count must not count as a difference. `%{MAMAKEARGS}` contains the `-j` option,
+    // followed by a blank unless it is the only argument.
     let option = format!("-j{jobs}");
     let without_jobs = |code: &[u8]| code.replace(format!("{option} "), "").replace(&option, "");
     for (index, recorded) in recording.actions.iter().enumerate() {

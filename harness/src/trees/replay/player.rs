@@ -1,8 +1,10 @@
-//! The player, which is this program under another name. It is the implementation's `SHELL`.
+//! The player is the implementation's `SHELL` in a replay. It is the `mamtest` executable, started
+//! under another name.
 //!
-//! It asks the server what its script is. In a recorded action, it replaces the action's code with
-//! a wait for the server, and has a real shell run the result. So the prelude that the
-//! implementation has put around the code keeps its effects.
+//! The player sends its script to the server, which identifies it. If the script is a recorded
+//! action, the player replaces the action's code with a command that waits for the server, and runs
+//! the result in a real shell. So the prelude that the implementation has put around the code, such
+//! as a redirection of the output, still takes effect.
 
 use std::env;
 use std::ffi::OsString;
@@ -27,12 +29,17 @@ use crate::trees::shell_log::{STANDARD_SHELL, ShellCall};
 
 pub const NAME: &str = "mamtest-player";
 
-/// A shell can name only descriptors of one digit. A prelude is least likely to use the last ones.
-const GATE_DESCRIPTORS: Range<i32> = 8..10;
+/// The file descriptors through which the shell may inherit the connection to the server. A portable
+/// redirection can name only descriptors 0 to 9, and a prelude is least likely to use the highest
+/// two.
+const SERVER_DESCRIPTORS: Range<i32> = 8..10;
 
-/// Takes what follows the player's name: the stub that was run, and the arguments for a shell.
+/// The entry point of the player. `starter` is the path by which the player was started. `arguments`
+/// are the path of the stub script, followed by the arguments for the shell.
 pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
-    let [stub, arguments @ ..] = arguments else { bail!("this is no command of its own") };
+    let [stub, arguments @ ..] = arguments else {
+        bail!("this program is internal to mamtest, and cannot be run directly")
+    };
     let ShellCall { mut shell, script } = ShellCall::of(stub, arguments);
     shell.env(PLAYER_VARIABLE, process::id().to_string());
     let Some(script) = script else { return Err(shell.exec().into()) };
@@ -57,16 +64,19 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
     }
 }
 
-/// The shell starts up and runs the prelude while the action's recorded time passes.
+/// Executes a shell on `script`, with the range `code` replaced by a wait for the server's release.
+/// The shell starts up and runs the prelude while the action's recorded time passes, which hides that
+/// cost.
 fn play(script: &[u8], code: Range<usize>, mut server: UnixStream) -> Result<Ending> {
     let (Some(before), Some(after)) = (script.get(..code.start), script.get(code.end..)) else {
         bail!("the server's answer does not fit the script");
     };
-    let gate = fcntl_dupfd_cloexec(&server, GATE_DESCRIPTORS.start)?;
-    let wait = if GATE_DESCRIPTORS.contains(&gate.as_raw_fd()) {
-        fcntl_setfd(&gate, FdFlags::empty())?;
-        format!("read mamtest_replayed <&{}", gate.as_raw_fd())
+    let descriptor = fcntl_dupfd_cloexec(&server, SERVER_DESCRIPTORS.start)?;
+    let wait = if SERVER_DESCRIPTORS.contains(&descriptor.as_raw_fd()) {
+        fcntl_setfd(&descriptor, FdFlags::empty())?;
+        format!("read mamtest_replayed <&{}", descriptor.as_raw_fd())
     } else {
+        // No suitable descriptor is free, so the player waits before it starts the shell.
         await_release(&mut server)?;
         ":".to_owned()
     };

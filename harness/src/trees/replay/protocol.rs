@@ -1,6 +1,8 @@
-//! What the player and the meter say to the server, over a Unix socket beside their programs.
+//! The messages that the player (the implementation's `SHELL`) and the meter (the wrapper around each
+//! run) exchange with the replay server. They use a Unix socket in the folder of their programs.
 //!
-//! A message has the form of a record of the journal: its length, and then fields between NUL bytes.
+//! A message has the same format as a journal record: its length, and then fields that are separated
+//! by NUL bytes.
 
 use std::io::{self, Read, Write};
 use std::ops::Range;
@@ -10,7 +12,8 @@ use std::time::Duration;
 
 use bstr::ByteSlice;
 
-/// Holds the process id of the nearest player above, in all that a player really runs.
+/// The environment variable in which a player passes its process id to a script that it really runs.
+/// A nested run of `mamake` uses it to report which player started it.
 pub const PLAYER_VARIABLE: &str = "MAMTEST_PLAYER";
 
 pub enum Message<'a> {
@@ -18,25 +21,31 @@ pub enum Message<'a> {
     Script { pid: u32, folder: &'a [u8], script: &'a [u8] },
     /// The script that a player really ran has ended. The player waits for `RELEASE`.
     ScriptEnded,
-    /// A meter has started the implementation, below the player `player` or below none.
+    /// A meter has started the implementation as process `pid`. If the run was started from a script,
+    /// `player` is the process id of that script's player.
     RunStarted { pid: u32, player: Option<u32> },
-    /// The peak memory is that of the run and of all that it has waited for.
+    /// The meter's run has ended. `own_cpu` excludes the run's children, but `peak_memory_bytes` is
+    /// the maximum over the run and all the processes that it has waited for.
     RunEnded { own_cpu: Duration, peak_memory_bytes: u64 },
 }
 
+/// The server's instruction to a player that has sent a script.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Answer {
-    /// This part of the script is an action's code. Run the rest, and wait there for `RELEASE`.
+    /// This byte range of the script is the code of a recorded action. The player must run the script
+    /// with that code replaced by a wait for `RELEASE`.
     Play(Range<usize>),
-    /// Really run the script, and send `ScriptEnded`.
+    /// The player must really run the script, and then send `ScriptEnded`.
     RunAndReport,
-    /// Become the real shell.
+    /// The script is not an action. The player must `exec` the real shell and report nothing more.
     PassOn,
-    /// Fail, because the build has gone too far astray.
+    /// The player must fail, because actions that are not in the recording have used up their time
+    /// limit.
     Refuse,
 }
 
-/// Ends an action. A shell can read it as a line.
+/// The server sends this to let an action end. It is a newline so that the shell's `read` can wait
+/// for it.
 pub const RELEASE: &[u8] = b"\n";
 
 impl<'a> Message<'a> {
@@ -79,7 +88,8 @@ fn number<T: FromStr>(field: &[u8]) -> Option<T> {
     field.to_str().ok()?.parse().ok()
 }
 
-/// An answer is three numbers. Its size is fixed, so that the player never reads `RELEASE` with it.
+/// An answer is sent as three numbers. Its size is fixed, so the player never consumes a following
+/// `RELEASE` by accident when it reads the answer.
 impl Answer {
     pub fn send(&self, stream: &mut UnixStream) -> io::Result<()> {
         let numbers: [usize; 3] = match self {

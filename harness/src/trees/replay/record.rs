@@ -1,4 +1,7 @@
-//! Makes a recording, by watching one real serial build under the reference.
+//! Makes a recording by watching one real serial build under the reference interpreter.
+//!
+//! The reference reports its progress in its journal, and pauses at the start and end of each run and
+//! action. So the files that change between two pauses can be attributed to one action.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -25,24 +28,31 @@ use crate::trees::relay::OBSERVER_VARIABLES;
 use crate::trees::stamp::{Stamp, StoredPath, Time};
 use crate::trees::tree_copy::{CommandAdditions, TreeCopy};
 
-struct Follower<'a> {
+/// Reads the reference's journal during a real build, and fills in the recording.
+struct BuildRecorder<'a> {
     tree_copy: &'a TreeCopy<'a>,
     store: &'a Store,
     recorder: Recorder<'a>,
     log: JournalLog,
     recording: Recording,
-    /// The recording of another tree, and its actions by their folder and code.
+    /// If an edited tree is being recorded, the existing recording of the unedited tree.
     known: Option<&'a Outputs>,
+    /// The actions of `known`, by their folder and code.
     known_actions: ActionQueues,
-    /// The known action that was restored in place of the one that is running.
+    /// The index of the action in `known` whose outputs were restored instead of running the current
+    /// action.
     restored: Option<usize>,
+    /// The number of actions that were not found in `known`.
     new_actions: usize,
-    /// When the build last went on after a halt, by the two clocks.
+    /// The time at which the build last resumed after a pause. The monotonic clock is for durations,
+    /// and the system clock is for comparisons with mtimes.
     resumed: (Instant, Time),
 }
 
-/// Builds the copy, which must be a fresh one. An action that `known` holds with the same folder
-/// and code is restored from there. Returns the recording, and how many actions were not known.
+/// Builds `tree_copy`, which must be a fresh copy, and records the build. If `known` has an action
+/// with the same folder and code, its outputs are restored and the action does not run.
+///
+/// Returns the recording, and the number of actions that `known` lacked (0 without `known`).
 pub fn record(
     tree_copy: &TreeCopy,
     origin: Origin,
@@ -51,7 +61,7 @@ pub fn record(
 ) -> Result<(Recording, usize)> {
     let by_code = |known: &Outputs| ActionQueues::new(&known.recording, |action| &action.code);
     let known_actions = known.map(by_code).unwrap_or_default();
-    let mut follower = Follower {
+    let mut build_recorder = BuildRecorder {
         tree_copy,
         store,
         recorder: Recorder::new(&tree_copy.root, store, b"", &[])?,
@@ -73,8 +83,9 @@ pub fn record(
         resumed: (Instant::now(), clock::now()),
     };
     let reference = Implementation::reference()?;
-    let (built, followed) = journal::follow(tree_copy, &mut follower, |mut variables| {
-        // Every implementation then spells a recursive run in the same way.
+    let (built, followed) = journal::follow(tree_copy, &mut build_recorder, |mut variables| {
+        // With `MAMAKE` set, an action that starts a recursive run has the same text under every
+        // implementation.
         variables.push(("MAMAKE", tree_copy.relay.mamake().into()));
         let extras =
             CommandAdditions { variables, notes_launches: true, ..CommandAdditions::default() };
@@ -84,21 +95,23 @@ pub fn record(
     tree_copy.require_success(&built, "nothing to replay")?;
     followed?;
     ensure!(
-        !follower.recording.actions.is_empty(),
+        !build_recorder.recording.actions.is_empty(),
         "the build ran no action, so there is nothing to replay: clean the tree first"
     );
-    follower.recording.final_outputs = follower.take_commands_outputs()?;
-    Ok((follower.recording, follower.new_actions))
+    build_recorder.recording.final_outputs = build_recorder.take_build_command_outputs()?;
+    Ok((build_recorder.recording, build_recorder.new_actions))
 }
 
-impl Follower<'_> {
-    /// What has been written since the last halt. The content goes to the store.
+impl BuildRecorder<'_> {
+    /// Returns the files that have changed since the last pause, and saves their contents in the
+    /// store.
     fn take_outputs(&mut self) -> Result<Vec<RecordedOutput>> {
         let effects = self.recorder.take(false)?;
         let mut outputs: Vec<RecordedOutput> = Vec::new();
         for access in self.recorder.accesses_of(&effects, self.resumed.1)? {
             let Some((state, age)) = access.after else { continue };
-            // A scratch file came and went, or the copy's own folder was dated.
+            // Skip a temporary file that was created and removed again, and skip the root folder of
+            // the copy, whose mtime has changed.
             let is_absent = access.before == FileState::Absent && state == FileState::Absent;
             if is_absent || access.name.0.as_os_str().is_empty() {
                 continue;
@@ -114,22 +127,26 @@ impl Follower<'_> {
         Ok(outputs)
     }
 
-    /// What the build command has written outside the runs of `mamake`.
-    fn take_commands_outputs(&mut self) -> Result<Vec<RecordedOutput>> {
+    /// Returns the files that the build command has written outside the runs of `mamake` since the
+    /// last pause. Also adds the time since that pause to `command_time`.
+    fn take_build_command_outputs(&mut self) -> Result<Vec<RecordedOutput>> {
         self.recording.command_time += self.resumed.0.elapsed();
         let mut outputs = self.take_outputs()?;
-        // ksh's script logs through a FIFO, which a replay does not need.
+        // Special files are dropped. ksh's build script logs through a FIFO, which a replay does not
+        // need.
         outputs.retain(|output| output.state != FileState::Unknown);
         Ok(outputs)
     }
 
     fn start_outer_run(&mut self) -> Result<()> {
-        let earlier_outputs = self.take_commands_outputs()?;
+        let earlier_outputs = self.take_build_command_outputs()?;
         let launch = self.tree_copy.relay.last_launch()?;
         let mut environment: BTreeMap<OsString, Option<OsString>> =
             launch.environment.into_iter().map(|(name, value)| (name, Some(value))).collect();
-        for (name, ours) in env::vars_os() {
-            if environment.entry(name.clone()).or_default().as_ref() == Some(&ours) {
+        // Drop the variables that the run has inherited from us unchanged. A variable of ours that
+        // the run lacks gets the value `None`, which records that the command removed it.
+        for (name, our_value) in env::vars_os() {
+            if environment.entry(name.clone()).or_default().as_ref() == Some(&our_value) {
                 environment.remove(&name);
             }
         }
@@ -148,7 +165,9 @@ impl Follower<'_> {
         Ok(())
     }
 
-    /// The events of our own work must have been discarded, since the restoring counts as the action's.
+    /// Adds the action to the recording, and restores its outputs if `known` has them. The caller
+    /// must first discard the file events that the recorder itself has caused, because every later
+    /// event, including those of the restore, is attributed to the action.
     fn start_action(&mut self, index: usize) -> Result<Reply> {
         let (action, folder) = (&self.log.plan.actions[index], self.log.plan.folder_of(index));
         self.recording.actions.push(RecordedAction {
@@ -161,21 +180,21 @@ impl Follower<'_> {
         });
         self.restored = None;
         let Some(known) = self.known else { return Ok(Reply::Continue) };
-        let Some(same) = self.known_actions.take(folder, &action.code) else {
+        let Some(known_index) = self.known_actions.take(folder, &action.code) else {
             self.new_actions += 1;
             return Ok(Reply::Continue);
         };
-        if known.recording.actions[same].outputs.is_none() {
+        if known.recording.actions[known_index].outputs.is_none() {
             return Ok(Reply::Continue);
         }
-        known.restore_action(same, false, |_| true)?;
-        self.restored = Some(same);
+        known.restore_action(known_index, false, |_| true)?;
+        self.restored = Some(known_index);
         Ok(Reply::Skip)
     }
 
     fn end_action(&mut self, index: usize, has_succeeded: bool) -> Result<()> {
         let duration = match (self.known, self.restored.take()) {
-            (Some(known), Some(same)) => known.recording.actions[same].duration,
+            (Some(known), Some(known_index)) => known.recording.actions[known_index].duration,
             _ => self.resumed.0.elapsed(),
         };
         let outputs = self.take_outputs()?;
@@ -190,7 +209,7 @@ impl Follower<'_> {
     }
 }
 
-impl JournalReader for Follower<'_> {
+impl JournalReader for BuildRecorder<'_> {
     fn take(&mut self, record: &Record) -> Result<Reply> {
         let event = self.log.take(record)?;
         match event {
@@ -199,12 +218,14 @@ impl JournalReader for Follower<'_> {
             Event::ActionEnds { action, has_succeeded } => {
                 self.end_action(action, has_succeeded)?;
             }
-            // Whatever has written these files, such as a script reference, runs in a replay too.
+            // Files that are written between actions, for example by a script reference, are not
+            // recorded, because the code that writes them also runs in a replay.
             _ => drop(self.recorder.take(false)?),
         }
         self.recorder.watcher.discard()?;
         if let Event::ActionStarts(_) = event {
-            // Then the outputs of two actions never have the same time, as in a replay.
+            // Wait until the file system's clock has advanced, so that the outputs of two actions
+            // never have the same mtime. A replay gives them different mtimes too.
             clock::await_file_clock(clock::now());
         }
         self.resumed = (Instant::now(), clock::now());

@@ -1,4 +1,5 @@
-//! What a recording holds. The content of its files is in a `Store`.
+//! The stored description of one real build: its runs, its actions and their outputs. The contents of
+//! the output files are kept separately, in a `Store`.
 
 use std::collections::{HashMap, VecDeque};
 use std::env;
@@ -24,69 +25,75 @@ use crate::trees::tree_copy::TreeCopy;
 #[derive(Deserialize, Serialize)]
 pub struct Recording {
     pub origin: Origin,
-    /// When it was made, as in RFC 3339.
+    /// The date and time at which the recording was made, in RFC 3339 format.
     pub date: String,
-    /// The temporary folder that held the copy. Its path occurs in texts and in files.
+    /// The temporary folder that held the copy of the tree during the recording. This path occurs in
+    /// the code of actions and in output files, so a replay replaces it with its own folder.
     pub scratch: String,
     /// The runs of `mamake` that the build command started itself.
     pub runs: Vec<OuterRun>,
-    /// What the command wrote after the last of these runs.
+    /// The files that the build command wrote after its last run of `mamake`.
     pub final_outputs: Vec<RecordedOutput>,
-    /// The time that the command spent outside these runs.
+    /// The time that the build command spent outside its runs of `mamake`.
     pub command_time: Duration,
-    /// The actions and compiler probes, in the order of their starts.
+    /// The actions and compiler probes, in the order in which they started.
     pub actions: Vec<RecordedAction>,
-    /// The files that a replay by the reference left otherwise than the real build did.
+    /// The files that differed between the real build and the reference's replay of it.
     pub unfaithful_files: Vec<StoredPath>,
 }
 
-/// What was built. A recording is made again if any of this changes.
+/// Identifies what was built. If any of these fields changes, the build is recorded again.
 #[derive(Deserialize, PartialEq, Eq, Serialize)]
 pub struct Origin {
-    /// A digest of the names, modes and contents of the tree's files.
+    /// A hash of the names, execute permissions and contents of the tree's files.
     pub tree: String,
     pub command: Vec<StoredText>,
     pub edition: String,
 }
 
+/// A run of `mamake` that the build command started directly, and not through another run.
 #[derive(Deserialize, Serialize)]
 pub struct OuterRun {
-    /// What the command had written since the run before, or since its own start.
+    /// The files that the build command wrote before this run, since the end of the previous run or
+    /// since the command started.
     pub earlier_outputs: Vec<RecordedOutput>,
     pub folder: StoredPath,
     pub arguments: Vec<StoredText>,
-    /// The variables that the command had set or removed. Those that it merely inherited are not
-    /// stored, because they may be secrets.
+    /// The environment variables that the build command had set, or removed (`None`). Variables that
+    /// it only inherited are not stored, because they may hold secrets.
     pub variables: Vec<(StoredText, Option<StoredText>)>,
 }
 
 #[derive(Deserialize, Serialize)]
 pub struct RecordedAction {
     pub folder: StoredPath,
-    /// The compiler probe has an empty target.
+    /// The name of the action's rule. It is empty for the compiler probe.
     pub target: StoredText,
     pub is_virtual: bool,
-    /// The shim and the action's own code, expanded and viewpathed.
+    /// The shim and the action's own code, after variable expansion and viewpathing.
     pub code: StoredText,
     pub duration: Duration,
-    /// An action has none if it must really run: it started `mamake`, failed, or made a file such
-    /// as a FIFO.
+    /// The files that the action wrote. This is `None` if the action must really run in a replay,
+    /// because it started `mamake`, failed, or created a special file such as a FIFO.
     pub outputs: Option<Vec<RecordedOutput>>,
 }
 
 #[derive(Deserialize, Serialize)]
 pub struct RecordedOutput {
-    /// The path within the copy.
+    /// The path of the file, relative to the root of the copy of the tree.
     pub name: StoredPath,
     pub state: FileState,
+    /// How a replay chooses the file's mtime.
     pub age: RecordedAge,
-    /// The real modification time. A replay keeps only the order of these within one action.
+    /// The file's mtime in the real build. A replay preserves only the order of these mtimes among
+    /// the outputs of one action.
     pub modified: Time,
-    /// Whether it is a text file that holds the path of `Recording::scratch`.
+    /// Whether the output is a text file that contains the path in `Recording::scratch`.
     pub names_scratch: bool,
 }
 
-/// Any bytes. JSON has none, so those that are not UTF-8 are stored as `\xNN`.
+/// A string of arbitrary bytes. JSON has no byte strings, so bytes that are not valid UTF-8 are
+/// stored as `\xNN`.
 #[derive(Clone, Deserialize, PartialEq, Eq, Serialize)]
 #[serde(from = "String", into = "String")]
 pub struct StoredText(pub Vec<u8>);
@@ -120,7 +127,7 @@ impl Recording {
         of_runs.chain(of_actions.flatten()).chain(&self.final_outputs)
     }
 
-    /// A sentence for reports, if a replay does not give all files as the real build did.
+    /// Returns a warning for reports if a replay does not reproduce all files of the real build.
     pub fn caveat(&self) -> Option<String> {
         if self.unfaithful_files.is_empty() {
             return None;
@@ -129,15 +136,18 @@ impl Recording {
         Some(format!("A replay does not give these files as they were recorded:\n{files}"))
     }
 
-    /// The recording as it would have been made in the temporary folder `scratch`.
+    /// Returns a copy of the recording in which `scratch` replaces the path of the recording's own
+    /// temporary folder.
     pub fn moved_to(&self, scratch: &Path) -> Result<Recording> {
-        // The path of a temporary folder needs no quotes, so JSON spells it as it is.
+        // The path of a temporary folder has no character that JSON escapes, so a plain text
+        // replacement finds it.
         let json = serde_json::to_string(self)?;
         Ok(serde_json::from_str(&json.replace(&self.scratch, &scratch.to_string_lossy()))?)
     }
 }
 
-/// The recorded actions by their folder and one further key. Each is handed out once, in order.
+/// The indices of the recorded actions, grouped by folder and by a second key, such as the target or
+/// the code. `take` returns each action only once, in the recorded order.
 #[derive(Default)]
 pub struct ActionQueues(HashMap<(PathBuf, Vec<u8>), VecDeque<usize>>);
 
@@ -157,7 +167,8 @@ impl ActionQueues {
 }
 
 impl Origin {
-    /// `listing` is that of `tree_copy`, whose command has no job count.
+    /// Computes the origin of `tree_copy`, whose files are in `listing`. The caller must already have
+    /// removed the job count from the build command.
     pub fn of(tree_copy: &TreeCopy, listing: &Listing) -> Result<Origin> {
         let root = tree_copy.root.as_os_str().as_bytes();
         let mut hasher = Sha256::new();
@@ -175,7 +186,8 @@ impl Origin {
                 (FileKind::Link(target), _) => {
                     [b"link ", &target.as_os_str().as_bytes().replace(root, "")[..]].concat()
                 }
-                // The stand-in for `mamake.c` is among these, so an edit there changes nothing.
+                // Other entries are hashed by name only. They include the generated stand-in for the
+                // tree's `mamake.c`, so an edit to that file does not invalidate the recording.
                 _ => Vec::new(),
             };
             hasher.update([name.as_os_str().as_bytes(), b"\0", &content, b"\0"].concat());

@@ -1,4 +1,5 @@
-//! Replays the builds of one copy of a tree.
+//! Runs replays in one copy of a tree. For each replay it resets the copy, starts the server and the
+//! implementation, and compares what happened with the plan.
 
 use std::ffi::OsString;
 use std::os::unix::net::UnixListener;
@@ -28,32 +29,38 @@ use crate::trees::run_cost::OwnCost;
 use crate::trees::tree_copy::{Built, TreeCopy};
 use crate::trees::wrappers::Postlude;
 
-/// The state from which a build starts. All but the first are made from the reference's clean build.
+/// The state of the tree from which a build starts. Every state but `Clean` is derived from the
+/// result of the reference's clean build.
 #[derive(Clone, Debug, Hash, PartialEq, Eq)]
 pub enum Start {
     Clean,
     Built,
-    /// This file of the tree is newer than all others.
+    /// The tree is built, and this file is newer than all others.
     Touched(PathBuf),
-    /// All files have the same modification time.
+    /// The tree is built, and all files have the same mtime.
     EqualTimes,
 }
 
 pub struct Replayer<'a> {
     pub tree_copy: &'a TreeCopy<'a>,
     pub(super) outputs: Outputs,
+    /// The state of the copy before any build.
     pub(super) fresh: Checkpoint,
+    /// The state of the copy after the reference's clean build.
     pub(super) built: Checkpoint,
+    /// The reference's clean build.
     pub clean: Rc<ExpectedBuild>,
     /// The job count at which `clean` was planned.
     pub(super) clean_jobs: usize,
 }
 
-/// An implementation, and what its replays have shown about it.
+/// An implementation under test, and what earlier replays have shown about it.
 pub struct Subject<'a> {
     pub implementation: &'a Implementation,
+    /// The commands that the implementation is known to append to the code of its actions.
     pub(super) postlude: Postlude,
-    /// How often a held action was released by a timeout, because the build did not come to rest.
+    /// The number of times that an action held back by the server was released by a timeout, because
+    /// the build's processes were never all blocked.
     pub hold_timeouts: usize,
 }
 
@@ -66,19 +73,22 @@ pub struct Request<'a> {
     pub variables: Vec<(&'static str, OsString)>,
 }
 
+/// Determines when the played actions of a replay end.
 pub enum Pace {
-    /// Each action takes its recorded time, multiplied by this factor. The build is measured.
+    /// Each action takes its recorded time, multiplied by this factor. The implementation's own CPU
+    /// time and memory are measured.
     Scaled(f64),
-    /// These actions are held back, and all others end at once.
+    /// The chosen actions are held back to test the waits for them, and all others end at once.
     Held(Holds),
 }
 
+/// The result of one replay.
 pub struct Replayed {
     pub built: Built,
     pub differences: Vec<ActionDifference>,
     /// The number of scripts that were recognised as actions.
     pub actions: usize,
-    /// The most actions by which a run has exceeded its job count.
+    /// The largest number of actions by which any run exceeded its job count.
     pub excess_jobs: usize,
     pub tested_waits: Vec<usize>,
     pub own_cost: Option<OwnCost>,
@@ -111,7 +121,8 @@ impl Replayed {
 }
 
 impl Replayer<'_> {
-    /// Asks the reference what a build must do. The inner error tells how that build failed.
+    /// Asks the reference what a build from `start` must do. The inner error describes how the
+    /// reference's build failed, if it did.
     pub fn plan(
         &mut self,
         start: &Start,
@@ -142,9 +153,9 @@ impl Replayer<'_> {
         let is_clean = *start == Start::Clean;
         let (scale, holds, sampler) = match pace {
             Pace::Scaled(scale) => {
-                let mut recorded =
-                    expected.plan.actions.iter().filter_map(|action| action.recorded);
-                recorded.try_for_each(|action| self.outputs.stage(action))?;
+                for action in expected.plan.actions.iter().filter_map(|action| action.recorded) {
+                    self.outputs.stage(action)?;
+                }
                 (scale, Holds::default(), Some(Sampler::default()))
             }
             Pace::Held(holds) => (0.0, holds, None),
@@ -154,7 +165,8 @@ impl Replayer<'_> {
         let programs = self.tree_copy.new_folder("replay")?;
         let listener = socket::with_address(&programs, UnixListener::bind)?;
         let mut event_loop = EventLoop::new(server, listener);
-        (event_loop.sampler, event_loop.hold_timeouts) = (sampler, subject.hold_timeouts);
+        event_loop.sampler = sampler;
+        event_loop.hold_timeouts = subject.hold_timeouts;
 
         let program = meter::install(&programs, subject.implementation)?;
         let launcher = Launcher { tree_copy: self.tree_copy, program: &program, jobs, variables };
@@ -184,6 +196,7 @@ impl Replayer<'_> {
     }
 }
 
+/// Starts one outer run, and serves its players and meters from a second thread until it ends.
 fn launch_and_serve(launcher: &Launcher, run: &OuterRun, events: &mut EventLoop) -> Result<Built> {
     let (run_is_over, running) = io::pipe()?;
     let must_stop: Arc<AtomicBool> = Arc::default();
@@ -192,6 +205,7 @@ fn launch_and_serve(launcher: &Launcher, run: &OuterRun, events: &mut EventLoop)
         let must_stop = must_stop.clone();
         let built =
             launcher.launch(run, Some(Box::new(move |_, _| must_stop.load(Ordering::SeqCst))));
+        // Closing the pipe tells the event loop that the run has ended.
         drop(running);
         (built, server.join())
     });

@@ -1,5 +1,8 @@
-//! Answers the players of one replay: it recognises each script, waits, restores the action's
-//! outputs and lets the player end. It logs the order of all starts and ends.
+//! The server answers the players of one replay. A player is the process that the implementation
+//! starts as its shell for each script.
+//!
+//! The server identifies the action in the script, waits, restores the action's outputs, and then
+//! *releases* the player, which lets it exit. It also records the order of all starts and ends.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
@@ -18,19 +21,22 @@ use super::protocol::{Answer, RELEASE};
 use crate::trees::observe::clock;
 use crate::trees::{processes, wrappers};
 
-/// Unknown actions really run, until they have taken so long together. Later ones fail, or the
-/// replay of a faulty implementation could take as long as a real build.
+/// The total time for which actions that match no plan may really run. After that, further unknown
+/// actions fail. Without this limit, the replay of a buggy implementation could take as long as a
+/// real build.
 const TIME_FOR_UNKNOWN_ACTIONS: Duration = Duration::from_secs(5);
 
+/// What the server has recognised a script as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Identity {
     /// An action of this build's plan.
     Planned(usize),
-    /// An action of this build's plan that had been started before.
+    /// An action of this build's plan that has already been started once.
     Repeated(usize),
     /// An action of the clean build's plan that is not due in this build.
     NotDue(usize),
-    /// A script reference, a link test, the command for a leaf, or an action that differs.
+    /// A script that matches no action: a script reference, a link test, the command that builds a
+    /// leaf, or an action whose code differs from the plan.
     Unknown,
 }
 
@@ -38,35 +44,46 @@ pub struct StartedScript {
     pub identity: Identity,
     pub folder: PathBuf,
     pub text: Vec<u8>,
-    /// Where the action's code is in `text`.
+    /// The byte range of the action's code in `text`.
     pub code: Range<usize>,
-    /// Starts and ends are numbered together, in the order in which they happened.
+    /// The sequence number of the script's start. The starts and ends of all scripts share one
+    /// counter.
     pub started: usize,
     pub ended: Option<usize>,
+    /// Whether the script has started a nested run of `mamake`.
     pub has_started_run: bool,
 }
 
-/// Scripts are known by their indices in `scripts`.
+/// The server's state during one replay. Its fields and methods refer to a script by its index in
+/// `scripts`.
 pub struct Server<'a> {
     outputs: &'a Outputs,
     expected: &'a ExpectedBuild,
-    /// The clean build, if `expected` is a later one.
+    /// In a rebuild, the reference's clean build. It identifies actions that are not due in the
+    /// rebuild.
     clean: Option<&'a ExpectedBuild>,
     scale: f64,
     pub holds: Holds,
     pub scripts: Vec<StartedScript>,
-    events: usize,
+    /// The number of starts and ends so far.
+    event_count: usize,
     script_by_pid: HashMap<u32, usize>,
+    /// For each action of the plan, whether it has started. An action without code cannot be
+    /// recognised, and counts as started from the beginning.
     is_started: Vec<bool>,
-    /// For each set of actions with one code, known by its first, how many have been started.
+    /// For each group of actions with the same code and folder, how many have started. The key is the
+    /// first action of the group.
     started_with_code: HashMap<usize, usize>,
-    /// The players that wait for their release, each with the recorded action to restore.
+    /// The players that are waiting to be released, by script. Each has its connection, and the
+    /// recorded action whose outputs must be restored, if any.
     waiting: HashMap<usize, (UnixStream, Option<usize>)>,
+    /// The time at which each played script is due to end, earliest first.
     deadlines: BinaryHeap<Reverse<(Instant, usize)>>,
-    /// When each running unknown action began. One that has started `mamake` is left out.
+    /// The start time of each unknown action that is running. A script is removed as soon as it
+    /// starts `mamake`, so a nested run does not count towards `TIME_FOR_UNKNOWN_ACTIONS`.
     unknown_actions: HashMap<usize, Instant>,
     time_of_unknown_actions: Duration,
-    /// For each file, the latest recorded action whose version of it has been restored.
+    /// For each restored file, the last action in the recording's order that has written it so far.
     writers: HashMap<PathBuf, usize>,
 }
 
@@ -85,7 +102,7 @@ impl<'a> Server<'a> {
             scale,
             holds,
             scripts: Vec::new(),
-            events: 0,
+            event_count: 0,
             script_by_pid: HashMap::new(),
             is_started: expected.plan.actions.iter().map(|action| action.is_empty()).collect(),
             started_with_code: HashMap::new(),
@@ -97,7 +114,8 @@ impl<'a> Server<'a> {
         }
     }
 
-    /// Returns the script's index and the stream, if the player will report the script's end.
+    /// Identifies a script that the player `pid` has sent, and answers the player. If the player
+    /// really runs the script and will report its end, returns the script's index and the connection.
     pub fn start_script(
         &mut self,
         pid: u32,
@@ -105,8 +123,9 @@ impl<'a> Server<'a> {
         script: &[u8],
         mut stream: UnixStream,
     ) -> Option<(usize, UnixStream)> {
-        let (arrival, index) = (Instant::now(), self.scripts.len());
-        let start_up = processes::cpu_time(pid).unwrap_or_default();
+        let arrival = Instant::now();
+        let index = self.scripts.len();
+        let startup_cpu_time = processes::cpu_time(pid).unwrap_or_default();
         let (identity, code) = self.identify(folder, script);
         let action = match identity {
             Identity::Planned(action) | Identity::Repeated(action) => {
@@ -121,34 +140,35 @@ impl<'a> Server<'a> {
             None => self.answer_unknown(index, script),
         };
         if answer == Answer::RunAndReport && action.is_none_or(|action| action.runs.is_empty()) {
-            // What it really writes must be newer than what has been restored.
+            // The script really runs. Wait for the file system's clock, so that its outputs will be
+            // newer than the files that have been restored.
             clock::await_file_clock(clock::now());
         }
-        // A player that has been killed needs no answer.
+        // A write error is ignored, because it means that the player has been killed.
         let _ = answer.send(&mut stream);
 
-        self.events += 1;
+        self.event_count += 1;
         self.script_by_pid.insert(pid, index);
         self.scripts.push(StartedScript {
             identity,
             folder: folder.to_owned(),
             text: script.to_vec(),
             code,
-            started: self.events,
+            started: self.event_count,
             ended: None,
             has_started_run: false,
         });
         if let (Answer::Play(_), Some(action)) = (&answer, action) {
             self.waiting.insert(index, (stream, action.recorded));
-            // The player's own start-up counts towards the action's time.
-            let wait = action.duration.mul_f64(self.scale).saturating_sub(start_up);
+            // The CPU time that the player needed to start counts as part of the action's duration.
+            let wait = action.duration.mul_f64(self.scale).saturating_sub(startup_cpu_time);
             self.deadlines.push(Reverse((arrival + wait, index)));
             return None;
         }
-        (answer == Answer::RunAndReport).then_some((index, stream))
+        if answer == Answer::RunAndReport { Some((index, stream)) } else { None }
     }
 
-    /// Also returns where the action's code is in `script`.
+    /// Returns which action `script` is, and the byte range of the action's code in it.
     fn identify(&mut self, folder: &Path, script: &[u8]) -> (Identity, Range<usize>) {
         let due = self.expected.matcher.find(folder, script);
         if let Some(other) = self.clean.and_then(|clean| clean.matcher.find(folder, script))
@@ -177,15 +197,16 @@ impl<'a> Server<'a> {
         Answer::RunAndReport
     }
 
-    /// A run of the implementation has begun below the player `pid`.
-    pub fn note_run_below(&mut self, pid: u32) {
+    /// Records that the script of the player `pid` has started a nested run of the implementation.
+    pub fn record_nested_run(&mut self, pid: u32) {
         if let Some(&script) = self.script_by_pid.get(&pid) {
             self.scripts[script].has_started_run = true;
             self.unknown_actions.remove(&script);
         }
     }
 
-    /// A script that really ran has ended.
+    /// Handles the end of a script that really ran. Its player is then held or released like any
+    /// other.
     pub fn end_script(&mut self, script: usize, stream: UnixStream) -> Result<()> {
         if let Some(began) = self.unknown_actions.remove(&script) {
             self.time_of_unknown_actions += began.elapsed();
@@ -198,7 +219,7 @@ impl<'a> Server<'a> {
         self.deadlines.peek().map(|Reverse((deadline, _))| *deadline)
     }
 
-    /// Ends the actions whose recorded time has passed.
+    /// Holds or releases each played action whose scaled duration has passed.
     pub fn pass_deadlines(&mut self) -> Result<()> {
         while self.next_deadline().is_some_and(|deadline| deadline <= Instant::now())
             && let Some(Reverse((_, script))) = self.deadlines.pop()
@@ -216,7 +237,8 @@ impl<'a> Server<'a> {
         to_release.map_or(Ok(()), |script| self.release(script))
     }
 
-    /// Ends one of the held actions, because the build cannot go on.
+    /// Releases one of the held actions. The event loop calls this when the build makes no more
+    /// progress.
     pub fn release_held(&mut self) -> Result<()> {
         let script = self.holds.release_one(&self.expected.plan, &self.is_started);
         script.map_or(Ok(()), |script| self.release(script))
@@ -225,38 +247,41 @@ impl<'a> Server<'a> {
     fn release(&mut self, script: usize) -> Result<()> {
         let Some((mut stream, recorded)) = self.waiting.remove(&script) else { return Ok(()) };
         if let Some(action) = recorded {
-            // If two actions write one file, it ends up as in the serial build, whatever their order.
+            // Never overwrite the output of an action that comes later in the recording. A file that
+            // two actions write then ends up as in the serial build, whichever of them ends first.
             self.outputs.restore_action(action, self.clean.is_some(), |name| {
                 let latest = self.writers.entry(name.to_owned()).or_insert(action);
                 *latest = action.max(*latest);
                 *latest == action
             })?;
         }
-        self.events += 1;
-        self.scripts[script].ended = Some(self.events);
+        self.event_count += 1;
+        self.scripts[script].ended = Some(self.event_count);
         let _ = stream.write_all(RELEASE);
         Ok(())
     }
 
-    /// The outer run has ended, so the actions that are still playing never end.
+    /// Drops the actions that are still being played when the outer run ends. They are recorded as
+    /// never having ended.
     pub fn abandon_actions(&mut self) {
         self.waiting.clear();
         self.deadlines.clear();
         self.holds.abandon_all();
     }
 
-    /// How many players wait for their release. Each takes a descriptor.
+    /// Returns the number of players that are waiting to be released. Each uses a file descriptor.
     pub fn waiting_players(&self) -> usize {
         self.waiting.len()
     }
 
-    /// Whether the build has a reason to be silent for any length of time.
+    /// Whether a player is waiting or an unknown action is running. The build does not count as hung
+    /// during that time, however long it sends no message.
     pub fn is_action_running(&self) -> bool {
         !self.waiting.is_empty() || !self.unknown_actions.is_empty()
     }
 
-    /// The time that a build may need for the scripts that really run.
-    pub fn allowance(&self) -> Duration {
+    /// Returns the time that is added to the hang timeouts, to allow for the scripts that really run.
+    pub fn extra_hang_timeout(&self) -> Duration {
         2 * self.expected.elapsed
     }
 }

@@ -1,4 +1,4 @@
-//! Makes a copy of a tree ready for replays, and records its build first if that is needed.
+//! Prepares a copy of a tree for replays. If there is no usable recording, it first records a build.
 
 use std::ffi::OsString;
 use std::rc::Rc;
@@ -21,21 +21,24 @@ use crate::trees::snapshot::{Noise, Snapshot};
 use crate::trees::stamp::StoredPath;
 use crate::trees::tree_copy::TreeCopy;
 
-/// A fresh copy, which has not yet been found to fit a recording.
+/// A fresh copy of the tree that has not yet been checked against a recording.
 struct Setup<'a> {
     tree_copy: &'a TreeCopy<'a>,
     fresh: Checkpoint,
     jobs: usize,
 }
 
-/// The reference's clean replay of a recording. The copy is as that replay has left it.
+/// The result of replaying a clean build under the reference. The copy of the tree still holds the
+/// files of that build.
 struct CleanReplay {
     outputs: Outputs,
     expected: ExpectedBuild,
 }
 
-/// Uses the recording in `folder`, or replaces it if it does not fit. The first clean build is
-/// planned at `jobs`. Also returns the recording as it is stored.
+/// Prepares `tree_copy` for replays of the recording in `folder`. If that recording is missing or
+/// does not match the tree, a new one replaces it. The clean build is planned with `jobs` jobs.
+///
+/// Also returns the recording as it is stored, with its original paths.
 pub fn open<'a>(
     tree_copy: &'a TreeCopy<'a>,
     folder: &RecordingFolder,
@@ -45,7 +48,7 @@ pub fn open<'a>(
     let reason = match folder.read(&origin) {
         Ok(recording) => match setup.replay_clean(&recording, folder.store())? {
             Ok(replay) => return Ok((setup.finish(replay)?, recording)),
-            Err(departure) => format!("is out of date ({})", departure.trim_end()),
+            Err(mismatch) => format!("is out of date ({})", mismatch.trim_end()),
         },
         Err(reason) => reason.to_owned(),
     };
@@ -56,8 +59,9 @@ pub fn open<'a>(
     Ok((setup.finish(replay)?, recording))
 }
 
-/// For an edited version of the recorded tree. Its actions whose text is new really run, once.
-/// Also returns how many those are. The folder is not changed.
+/// Prepares an edited version of the recorded tree for replays, without changing `folder`. Each
+/// action whose folder and code are not in `recording` really runs, once. Also returns the number of
+/// those actions.
 pub fn open_edited<'a>(
     tree_copy: &'a TreeCopy<'a>,
     folder: &RecordingFolder,
@@ -81,7 +85,8 @@ impl<'a> Setup<'a> {
         Ok((Setup { tree_copy, fresh, jobs }, origin))
     }
 
-    /// Records a real build, and checks that it can be replayed. Also counts the unknown actions.
+    /// Records a real build, and checks that the reference can replay it. The last value of the
+    /// result is the number of actions that `known` lacked.
     fn record(
         &mut self,
         origin: Origin,
@@ -91,10 +96,10 @@ impl<'a> Setup<'a> {
         self.fresh.restore()?;
         let (mut recording, new_actions) = record(self.tree_copy, origin, &store, known)?;
         let real_files = Snapshot::of(&self.tree_copy.root);
-        let replay = self.replay_clean(&recording, store)?.map_err(|departure| {
+        let replay = self.replay_clean(&recording, store)?.map_err(|mismatch| {
             anyhow!(
                 "this build cannot be replayed. Its targets must lie within the tree, it must have \
-                 the same actions every time, and mamake must not read standard input. But in a replay {departure}"
+                 the same actions every time, and mamake must not read standard input. But in a replay {mismatch}"
             )
         })?;
         let unfaithful = real_files.differences(&replay.expected.files, &Noise::default());
@@ -102,7 +107,8 @@ impl<'a> Setup<'a> {
         Ok((recording, replay, new_actions))
     }
 
-    /// The inner error tells how the replay departs from the recording.
+    /// Replays a clean build of `recording` under the reference. The inner error describes how that
+    /// build failed, or how it differs from the recording.
     fn replay_clean(
         &mut self,
         recording: &Recording,
@@ -114,8 +120,10 @@ impl<'a> Setup<'a> {
             Ok(expected) => expected,
             Err(failure) => return Ok(Err(failure)),
         };
-        if let Some(departure) = planner::departure(&expected.plan, &outputs.recording, self.jobs) {
-            return Ok(Err(self.tree_copy.relative(&departure)));
+        if let Some(mismatch) =
+            planner::mismatch_with_recording(&expected.plan, &outputs.recording, self.jobs)
+        {
+            return Ok(Err(self.tree_copy.relative(&mismatch)));
         }
         Ok(Ok(CleanReplay { outputs, expected }))
     }
@@ -139,10 +147,10 @@ fn record(_: &TreeCopy, _: Origin, _: &Store, _: Option<&Outputs>) -> Result<(Re
     anyhow::bail!("recording a build needs Linux's inotify, which this system lacks")
 }
 
-/// Removes each `-j` from a build command, and returns the last job count. A recording is serial,
-/// and a replay gives the count to `mamake` itself.
+/// Removes every `-j` option from a build command, and returns the last job count. The recording is
+/// always made serially, and a replay passes the job count directly to `mamake`.
 pub fn take_job_count(command: &mut Vec<OsString>) -> Option<usize> {
-    /// The options of `mamake` that take no value, and so may stand before a `j` in one word.
+    /// The options of `mamake` that take no value, and so can precede `j` in one word, as in `-kj4`.
     const FLAGS: &[u8] = b"ceiknFGNS";
     let mut jobs: Option<usize> = None;
     let mut words = std::mem::take(command).into_iter().peekable();

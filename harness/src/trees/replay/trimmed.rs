@@ -1,10 +1,12 @@
-//! Tells the deviation `setv-trim` from any other difference in the blanks of an action.
+//! Distinguishes the deviation `setv-trim` from other differences in the blanks of an action. An
+//! implementation with that deviation keeps blanks that the reference strips from the ends of a
+//! value.
 
 use std::collections::BTreeSet;
 
 use mamake_common::text::{is_blank, words};
 
-/// The words beside which the reference has stripped blanks from a value.
+/// The words at the start and at the end of values, next to which the reference has stripped blanks.
 #[derive(Default)]
 pub struct TrimmedValues {
     first_words: BTreeSet<Vec<u8>>,
@@ -12,7 +14,7 @@ pub struct TrimmedValues {
 }
 
 impl TrimmedValues {
-    /// Takes a value as it was before its blanks were stripped.
+    /// Records a value, which is given as it was before its blanks were stripped.
     pub fn add(&mut self, value: &[u8]) {
         if value.first().copied().is_some_and(is_blank) {
             self.first_words.extend(words(value).next().map(<[u8]>::to_vec));
@@ -22,7 +24,8 @@ impl TrimmedValues {
         }
     }
 
-    /// Whether `actual` is `expected` with further blanks, all of them beside such words.
+    /// Whether `actual` differs from `expected` only by extra blanks, each of which is next to a word
+    /// where the reference has stripped blanks.
     pub fn explain(&self, expected: &[u8], actual: &[u8]) -> bool {
         let mut matched = 0;
         for &byte in actual {
