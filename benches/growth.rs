@@ -1,4 +1,5 @@
-//! How the CPU time and the memory of `mamtest deps` grow with ten times the size.
+//! Measures how the CPU time and memory of `mamtest deps` grow when a tree becomes ten times as
+//! large.
 
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -9,7 +10,8 @@ use wait4::Wait4;
 
 const ROUNDS: usize = 3;
 
-/// A tree with one action that reads `count` files, and declares none.
+/// Creates a tree with one action that reads `count` files and declares none of them as a
+/// prerequisite.
 fn undeclared_reads(count: usize) -> io::Result<TempDir> {
     let tree = with_rules("make out\nexec - find src -type f -exec cat {} + > out\ndone\n")?;
     fs::create_dir(tree.path().join("src"))?;
@@ -19,7 +21,7 @@ fn undeclared_reads(count: usize) -> io::Result<TempDir> {
     Ok(tree)
 }
 
-/// A tree with `count` actions, of which each makes a link.
+/// Creates a tree with `count` actions, each of which makes a symbolic link.
 fn links(count: usize) -> io::Result<TempDir> {
     let rule = |number: usize| {
         format!("make l{number}\nmakp s{number}\nexec - ln -s %{{<}} %{{@}}\ndone\n")
@@ -37,7 +39,8 @@ fn with_rules(rules: &str) -> io::Result<TempDir> {
     Ok(tree)
 }
 
-/// The CPU seconds of all processes, and the megabytes of the largest.
+/// Runs `mamtest deps` on `tree`. Returns the CPU time of all its processes in seconds, and the peak
+/// memory of the largest process in megabytes.
 fn cost(tree: &Path) -> io::Result<[f64; 2]> {
     let mut deps = Command::new(env!("CARGO_BIN_EXE_mamtest"));
     deps.args(["deps", "--format", "json"]).arg(tree).env_remove("LD_LIBRARY_PATH");
@@ -48,7 +51,8 @@ fn cost(tree: &Path) -> io::Result<[f64; 2]> {
 }
 
 fn report(work: &str, size: usize, tree_of: fn(usize) -> io::Result<TempDir>) -> io::Result<()> {
-    let (large, small) = (tree_of(size)?, tree_of(size / 10)?);
+    let large = tree_of(size)?;
+    let small = tree_of(size / 10)?;
     let rounds = (0..ROUNDS).map(|_| Ok((cost(large.path())?, cost(small.path())?)));
     let rounds: Vec<([f64; 2], [f64; 2])> = rounds.collect::<io::Result<_>>()?;
     for (index, unit) in ["CPU seconds", "MB"].into_iter().enumerate() {
@@ -64,7 +68,7 @@ fn report(work: &str, size: usize, tree_of: fn(usize) -> io::Result<TempDir>) ->
 }
 
 fn main() -> io::Result<()> {
-    // `cargo test --benches` starts this too, but without `--bench`.
+    // `cargo test --benches` also runs this program, but without `--bench`. Nothing is timed then.
     if !env::args().any(|argument| argument == "--bench") {
         return Ok(());
     }

@@ -1,4 +1,4 @@
-//! Whole runs of the reference and of the other tools, each timed by itself.
+//! Times whole runs of the reference and of other build tools with criterion, one tool after another.
 
 mod common;
 
@@ -15,7 +15,8 @@ fn nothing_to_do(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("nothing to do");
     group.sampling_mode(SamplingMode::Flat);
     for size in SIZES {
-        let tree = LazyCell::new(|| trees::fresh(size).expect("cannot write the tree"));
+        let tree =
+            LazyCell::new(|| trees::up_to_date_objects(size).expect("cannot write the tree"));
         for tool in Tool::all() {
             group.bench_function(BenchmarkId::new(tool.name, size), |bencher| {
                 let folder = tree.path();
@@ -25,7 +26,8 @@ fn nothing_to_do(criterion: &mut Criterion) {
     }
 }
 
-/// The original is left out, since some shapes take it quadratic time.
+/// Times the reference on workloads of growing size. The original `mamake` is left out, because it
+/// takes quadratic time on some of them.
 fn growth(criterion: &mut Criterion) {
     let reference = &Tool::all()[0];
     let mut group = criterion.benchmark_group("growth");

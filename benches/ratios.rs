@@ -1,7 +1,7 @@
-//! The ratios of `docs/performance.md`.
+//! Measures the time ratios that `docs/performance.md` reports.
 //!
-//! Criterion times one tool after another, so a machine that drifts skews its ratios. Here the
-//! contestants take turns, and each ratio is taken within a round.
+//! Criterion times one tool after another, so a drift in the machine's speed would distort the
+//! ratios. Here the contestants take turns, and each ratio compares two times from the same round.
 
 mod common;
 
@@ -23,7 +23,7 @@ struct Contestant<'a> {
 }
 
 fn main() -> io::Result<()> {
-    // `cargo test --benches` starts this too, but without `--bench`.
+    // `cargo test --benches` also runs this program, but without `--bench`. Nothing is timed then.
     if !env::args().any(|argument| argument == "--bench") {
         return Ok(());
     }
@@ -32,17 +32,21 @@ fn main() -> io::Result<()> {
     let reference = &Tool::all()[0];
 
     if is_wanted("nothing to do") {
-        let (large, small) = (trees::fresh(100_000)?, trees::fresh(10_000)?);
+        let large = trees::up_to_date_objects(100_000)?;
+        let small = trees::up_to_date_objects(10_000)?;
         compare_tools("nothing to do", large.path(), 1);
         compare_sizes("objects", reference, large.path(), small.path());
     }
     for name in trees::SHAPES.into_iter().filter(|name| is_wanted(name)) {
-        let (large, small) = (trees::shape(name, 100_000)?, trees::shape(name, 10_000)?);
+        let large = trees::shape(name, 100_000)?;
+        let small = trees::shape(name, 10_000)?;
         compare_sizes(name, reference, large.path(), small.path());
     }
-    for jobs in [1, 2].into_iter().filter(|_| is_wanted("2000 tiny actions")) {
-        let title = format!("2000 tiny actions at -j{jobs}");
-        compare_tools(&title, trees::tiny_actions()?.path(), jobs);
+    if is_wanted("2000 tiny actions") {
+        for jobs in [1, 2] {
+            let title = format!("2000 tiny actions at -j{jobs}");
+            compare_tools(&title, trees::tiny_actions()?.path(), jobs);
+        }
     }
     for command in ["compare --impl reference --orders 3", "bench --scale 0 --jobs 8 --runs 1"] {
         let title = format!("replay: {command}");
@@ -70,20 +74,22 @@ fn compare_sizes(title: &str, tool: &Tool, large: &Path, small: &Path) {
 /// Times a whole `mamtest` command on 4,000 and on 400 recorded actions.
 fn compare_replays(title: &str, command: &str) -> io::Result<()> {
     let lines = "make o#\nexec - echo # > o#\ndone\nmake p#\nprev o#\nexec - cp o# p#\ndone\n";
-    let pairs = |count: usize| trees::written(&Project::of_rule(&numbered(lines, count), "made"));
-    let (large, small) = (pairs(2_000)?, pairs(200)?);
+    let pairs =
+        |count: usize| trees::write_project(&Project::of_rule(&numbered(lines, count), "made"));
+    let large = pairs(2_000)?;
+    let small = pairs(200)?;
     let replay = |tree: &Path| {
         let mut mamtest = Command::new(env!("CARGO_BIN_EXE_mamtest"));
         mamtest.args(command.split(' ')).args([".", "--replay", "recording"]).current_dir(tree);
         if command.starts_with("compare") {
             mamtest.args(["--", "mamake", "-j8"]);
         }
-        // Cargo sets it, and every shell would search it.
+        // Cargo sets `LD_LIBRARY_PATH`, which would slow down the start of every shell.
         let output = mamtest.env_remove("LD_LIBRARY_PATH").output();
         assert!(output.is_ok_and(|output| output.status.success()), "{title} failed");
     };
     let contestants = [("4,000", large.path()), ("400", small.path())].map(|(name, tree)| {
-        // The first run makes the recording.
+        // This first run makes the recording, and is not timed.
         replay(tree);
         Contestant { name, run: Box::new(move || replay(tree)) }
     });
@@ -91,11 +97,12 @@ fn compare_replays(title: &str, command: &str) -> io::Result<()> {
     Ok(())
 }
 
-/// Prints each contestant's time, and that of the first over it.
+/// Times the contestants for `rounds` rounds. It prints the median time of each, and the ratio of the
+/// first contestant's time to that of each other one.
 fn compare(title: &str, contestants: &[Contestant], rounds: usize) {
     let mut seconds: Vec<Vec<f64>> = vec![Vec::new(); contestants.len()];
     for round in 0..rounds {
-        // Each goes first in turn.
+        // A different contestant goes first in each round.
         for turn in (0..contestants.len()).map(|turn| (turn + round) % contestants.len()) {
             let started = Instant::now();
             (contestants[turn].run)();
@@ -103,12 +110,12 @@ fn compare(title: &str, contestants: &[Contestant], rounds: usize) {
         }
     }
     println!("{title}");
-    for (place, (contestant, own)) in contestants.iter().zip(&seconds).enumerate() {
+    for (position, (contestant, own)) in contestants.iter().zip(&seconds).enumerate() {
         let [_, median, _] = quartiles(own.iter().copied());
         let [low, ratio, high] =
             quartiles(seconds[0].iter().zip(own).map(|(first, own)| first / own));
         print!("  {:10}{median:8.3} s", contestant.name);
-        if place > 0 {
+        if position > 0 {
             print!("   ratio {ratio:.2} (quartiles {low:.2} to {high:.2})");
         }
         println!();

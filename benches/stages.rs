@@ -1,4 +1,5 @@
-//! The interpreter's stages that start no process.
+//! Times the stages of the interpreter that start no process: expansion, line reading and
+//! viewpathing.
 
 use std::hint::black_box;
 

@@ -1,4 +1,4 @@
-//! What the benchmarks of whole programs run, and on what.
+//! The build tools that the whole-program benchmarks run, and the trees that those tools build.
 
 pub mod tools;
 pub mod trees;

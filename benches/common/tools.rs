@@ -1,4 +1,5 @@
-//! The reference, and where present the original (`MAMAKE_ORIGINAL`), ninja and GNU make.
+//! The build tools to time: the reference interpreter and, if they are available, the original
+//! `mamake` (named by `MAMAKE_ORIGINAL`), ninja and GNU make.
 
 use std::env;
 use std::ffi::OsString;
@@ -13,23 +14,25 @@ pub struct Tool {
 }
 
 impl Tool {
-    /// The reference is the first.
+    /// Returns the tools that are available, with the reference first.
     pub fn all() -> Vec<Tool> {
-        let says = |program: &str, text: &str| {
-            let version = Command::new(program).arg("--version").output();
-            version
-                .is_ok_and(|output| String::from_utf8_lossy(&output.stdout).contains(text))
-                .then(|| program.into())
+        let find_by_version = |program: &str, text: &str| -> Option<OsString> {
+            let version = Command::new(program).arg("--version").output().ok()?;
+            if String::from_utf8_lossy(&version.stdout).contains(text) {
+                Some(program.into())
+            } else {
+                None
+            }
         };
-        // Each tool runs in a folder of its own.
+        // The path must be absolute, because the tools run in the folder of the generated tree.
         let original = env::var_os("MAMAKE_ORIGINAL")
             .and_then(|path| std::path::absolute(path).ok())
             .map(OsString::from);
         let tools = [
             ("reference", Some(env!("CARGO_BIN_EXE_mamtest").into()), true),
             ("original", original, true),
-            ("ninja", says("ninja", "."), false),
-            ("make", says("make", "GNU"), false),
+            ("ninja", find_by_version("ninja", "."), false),
+            ("make", find_by_version("make", "GNU"), false),
         ];
         tools
             .into_iter()
@@ -39,7 +42,8 @@ impl Tool {
             .collect()
     }
 
-    /// On many quick actions the original's `-j` hangs more often than not.
+    /// Returns the tools to time with `jobs` jobs. The original is left out of parallel builds,
+    /// because with many quick actions it hangs more often than not.
     pub fn for_jobs(jobs: usize) -> Vec<Tool> {
         Tool::all().into_iter().filter(|tool| jobs == 1 || tool.name != "original").collect()
     }
@@ -56,7 +60,7 @@ impl Tool {
         command
             .arg(format!("-j{jobs}"))
             .current_dir(folder)
-            // Cargo sets it, and every shell would search it.
+            // Cargo sets this variable, which would slow down the start of every shell.
             .env_remove("LD_LIBRARY_PATH")
             .stdout(Stdio::null())
             .stderr(Stdio::null());

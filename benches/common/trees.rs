@@ -5,10 +5,10 @@ use std::io;
 use mamtest::workloads::{ObjectGraph, Project, Workload};
 use tempfile::TempDir;
 
-/// The workloads on which a careless interpreter takes quadratic time.
+/// The workloads on which a naive interpreter takes quadratic time.
 pub const SHAPES: [&str; 2] = ["prerequisites", "variables"];
 
-pub fn written(project: &Project) -> io::Result<TempDir> {
+pub fn write_project(project: &Project) -> io::Result<TempDir> {
     let folder = TempDir::new()?;
     project.write_to(folder.path())?;
     Ok(folder)
@@ -16,10 +16,11 @@ pub fn written(project: &Project) -> io::Result<TempDir> {
 
 pub fn shape(name: &str, size: usize) -> io::Result<TempDir> {
     let workload = Workload::named(name).map_err(io::Error::other)?;
-    written(&(workload.generate)(size))
+    write_project(&(workload.generate)(size))
 }
 
-pub fn fresh(size: usize) -> io::Result<TempDir> {
+/// Writes a tree with `size` objects that are all up to date.
+pub fn up_to_date_objects(size: usize) -> io::Result<TempDir> {
     for_every_tool(&ObjectGraph::up_to_date(size))
 }
 
@@ -27,21 +28,24 @@ pub fn tiny_actions() -> io::Result<TempDir> {
     for_every_tool(&ObjectGraph::tiny_actions(2000))
 }
 
-/// The same graph as a Mamfile, for ninja and for GNU make.
+/// Writes `graph` to a temporary folder in three forms: a Mamfile, a `build.ninja` and a Makefile.
 fn for_every_tool(graph: &ObjectGraph) -> io::Result<TempDir> {
     let action = graph.action;
-    // Without `generator`, ninja wants each action to be in its log, which takes a real build.
+    // Without `generator`, ninja reruns every action that is not in its log, and only a real build
+    // would fill that log.
     let mut ninja = format!("rule run\n  command = {action}\n  generator = 1\n");
-    // They stand on one line, since GNU make takes quadratic time to merge many.
+    // All prerequisites of `all` are on one line, because GNU make takes quadratic time to merge many
+    // rules for one target.
     let names: Vec<&str> = graph.objects.iter().map(|object| object.name.as_str()).collect();
     let mut make = format!("MAKEFLAGS += -r\nall: {}\n", names.join(" "));
     for object in &graph.objects {
-        let (name, inputs) = (&object.name, object.inputs.join(" "));
+        let name = &object.name;
+        let inputs = object.inputs.join(" ");
         ninja += &format!("build {name}: run {inputs}\n");
         make += &format!("{name}: {inputs}\n\t{action}\n");
     }
     let mut project = graph.project("");
     project.add("build.ninja", &ninja);
     project.add("Makefile", &make);
-    written(&project)
+    write_project(&project)
 }

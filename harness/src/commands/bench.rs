@@ -1,4 +1,4 @@
-//! `mamtest bench`
+//! The command `mamtest bench`, which times implementations on a tree or on the built-in workloads.
 
 use std::ffi::OsStr;
 use std::num::NonZero;
@@ -18,42 +18,47 @@ use crate::trees::bench::measurement::{Contestant, check_job_count};
 use crate::trees::bench::replays::Replays;
 use crate::trees::bench::report::BenchReport;
 use crate::trees::bench::workloads::report::WorkloadReport;
-use crate::trees::bench::workloads::runner::Terms;
+use crate::trees::bench::workloads::runner::WorkloadSettings;
 use crate::trees::replay::folder::RecordingFolder;
 use crate::trees::replay::setup;
 use crate::trees::tree_copy::{TreeCopy, TreeOptions};
 
 #[derive(Args, Debug)]
 pub struct BenchArgs {
-    /// The tree to build. It is copied, and never changed [default: the built-in workloads]
+    /// The tree whose builds are timed. It is copied, and never changed [default: the built-in
+    /// workloads]
     dir: Option<PathBuf>,
     #[command(flatten)]
     tree: TreeOptions,
-    /// An executable to time beside the reference; may be repeated
+    /// An implementation to time and compare with the reference; may be repeated
     #[arg(long = "impl", value_name = "EXE")]
     implementations: Vec<PathBuf>,
-    /// Time this executable in the place of the reference, such as a build of your last commit
+    /// Compare with this executable instead of the reference, for example a build of your last commit
     #[arg(long, value_name = "EXE")]
     baseline: Option<PathBuf>,
-    /// Exit with 1 if elapsed time, own CPU time or peak memory is above R times the baseline's
+    /// Exit with status 1 if an implementation's elapsed time, own CPU time or peak memory is more
+    /// than R times the baseline's
     #[arg(long, value_name = "R", value_parser = parse_limit)]
     fail_above: Option<f64>,
     /// Without DIR, run only this built-in workload; may be repeated
     #[arg(long = "workload", value_name = "NAME", conflicts_with = "dir")]
     workloads: Vec<String>,
-    /// Another tree to time in turns with DIR, such as the same after a change
+    /// A second tree to compare with DIR, such as a copy with a changed Mamfile. The builds of the
+    /// two trees alternate
     #[arg(long, value_name = "DIR", requires = "dir")]
     against: Option<PathBuf>,
-    /// The slot count at which to predict what a change would gain
+    /// The number of job slots for which to predict the time saved by halving an action or removing a
+    /// wait
     #[arg(long, value_name = "N", default_value = "8", requires = "dir")]
     slots: NonZero<usize>,
-    /// The job counts of the clean builds [default: 1, and the number of cores]
+    /// The job counts (-j) at which to time a clean build [default: 1, and the number of cores]
     #[arg(long, short, value_name = "N,...", value_delimiter = ',', requires = "dir")]
     jobs: Vec<NonZero<u16>>,
-    /// How often each build is timed
+    /// The number of rounds in which each build is timed
     #[arg(long, value_name = "N", default_value = "3")]
     runs: NonZero<usize>,
-    /// The file to touch, relative to DIR [default: a source that a Mamfile names]
+    /// The file to touch before timing an incremental build, relative to DIR [default: a source file
+    /// that a Mamfile names]
     #[arg(long, value_name = "FILE", requires = "dir")]
     touch: Option<PathBuf>,
     /// The kind of report to print
@@ -62,10 +67,12 @@ pub struct BenchArgs {
     /// Also write the HTML report, with its timeline, to this file
     #[arg(long, value_name = "FILE", requires = "dir")]
     html: Option<PathBuf>,
-    /// Time replays of the recording in this folder, which one real build fills if need be
+    /// Time replays of the recording in this folder instead of real builds. If the folder has no
+    /// matching recording, one real build is recorded first
     #[arg(long, value_name = "FOLDER", requires = "dir")]
     replay: Option<PathBuf>,
-    /// In a replay, each action takes its recorded time multiplied by this; 0 for no waiting
+    /// In a replay, each action takes its recorded time multiplied by FACTOR. With 0, actions do not
+    /// wait at all
     #[arg(long, value_name = "FACTOR", default_value = "0.1", requires = "replay", value_parser = parse_scale)]
     scale: f64,
 }
@@ -77,7 +84,7 @@ enum BenchFormat {
     Html,
 }
 
-const PAGE_OF_TIMES: FileKind = FileKind {
+const HTML_REPORT: FileKind = FileKind {
     name: "a page that mamtest bench wrote",
     matches: |head| head.contains_str("<title>MAM build times</title>"),
 };
@@ -95,7 +102,7 @@ impl BenchArgs {
         }
     }
 
-    /// The baseline is the first.
+    /// Returns the implementations to time, with the baseline first.
     fn contestants(&self) -> Result<Vec<Implementation>> {
         let baseline = Implementation::named(self.baseline.as_deref())?;
         let mut implementations = Implementation::all_named(&self.implementations)?;
@@ -109,13 +116,13 @@ impl BenchArgs {
     fn time_workloads(&self, implementations: &[Implementation]) -> Result<Conclusion> {
         ensure!(self.tree.command.is_empty(), "a build command needs a tree: name its folder");
         ensure!(!matches!(self.format, BenchFormat::Html), "the HTML report needs a tree");
-        let terms = Terms {
+        let settings = WorkloadSettings {
             edition: self.tree.edition.unwrap_or_default(),
             rounds: self.runs.get(),
             limit: self.fail_above,
             timeout: self.tree.timeout,
         };
-        let report = WorkloadReport::measure(&self.workloads, implementations, &terms)?;
+        let report = WorkloadReport::measure(&self.workloads, implementations, &settings)?;
         let printed = match self.format {
             BenchFormat::Json => serde_json::to_string_pretty(&report)? + "\n",
             _ => report.to_text()?,
@@ -137,7 +144,7 @@ impl BenchArgs {
             job_counts = vec![1, thread::available_parallelism().map_or(1, NonZero::get)];
         }
         if let Some(file) = &self.html {
-            saving::check(file, PAGE_OF_TIMES)?;
+            saving::check(file, HTML_REPORT)?;
         }
         let trees = [dir].into_iter().chain(self.against.as_deref());
         let mut tree_copies: Vec<TreeCopy> =
@@ -153,14 +160,15 @@ impl BenchArgs {
                 .iter()
                 .map(move |implementation| Contestant { tree_copy, implementation })
         });
-        let (touched, slots) = (self.touch.clone(), self.slots.get());
-        let first_jobs = job_counts.iter().copied().min().unwrap_or(1);
+        let touched = self.touch.clone();
+        let slots = self.slots.get();
+        let min_jobs = job_counts.iter().copied().min().unwrap_or(1);
         let mut timing = Timing::new(contestants.collect(), job_counts, touched, slots)?;
         timing.limit = self.fail_above;
         timing.measures_runs = self.baseline.is_some() || self.fail_above.is_some();
         let folder = self.replay.as_deref().map(RecordingFolder::open).transpose()?;
         if let Some(folder) = &folder {
-            timing.replays = Some(Replays::open(&tree_copies, folder, self.scale, first_jobs)?);
+            timing.replays = Some(Replays::open(&tree_copies, folder, self.scale, min_jobs)?);
         }
         timing.run(self.runs.get())?;
         let report = BenchReport::of(&timing);
@@ -171,7 +179,7 @@ impl BenchArgs {
         };
         print(printed.as_bytes())?;
         if let Some(file) = &self.html {
-            saving::save(file, report.render()?.as_bytes(), PAGE_OF_TIMES)?;
+            saving::save(file, report.render()?.as_bytes(), HTML_REPORT)?;
         }
         Ok(Conclusion::difference_if(report.has_failure() || report.is_above_limit()))
     }
@@ -187,7 +195,8 @@ fn parse_limit(text: &str) -> Result<f64> {
     limit.context("give a ratio above 0, such as 1.5")
 }
 
-/// The builds would show it too, but only after minutes.
+/// Whether `word` is a `-j` option other than `-j1`. `check_job_count` would also detect such an
+/// option in the build command, but only after a build that may take minutes.
 fn is_job_option(word: &OsStr) -> bool {
     let count = word.as_encoded_bytes().strip_prefix(b"-j");
     count.is_some_and(|count| count.iter().all(u8::is_ascii_digit) && count != b"1")

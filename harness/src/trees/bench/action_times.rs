@@ -1,4 +1,4 @@
-//! Where the time of a clean build's actions goes: by leaf, and to the longest actions.
+//! Sums the time of a clean build's actions by leaf, and lists the longest actions.
 
 use std::collections::BTreeMap;
 
@@ -10,12 +10,14 @@ use crate::trees::timeline::{Timeline, seconds};
 
 const LONGEST_LISTED: usize = 20;
 
-/// An action that starts `mamake` only waits, and is not counted. A compiler probe is counted.
+/// The times of the actions in one clean build, including the compiler probes. An action that starts
+/// `mamake` is not counted, because it only waits for the nested run.
 #[derive(Serialize)]
 pub struct ActionTimes {
     pub seconds: f64,
-    /// Both lists begin with the longest.
+    /// The total time of each leaf, longest first.
     pub leaves: Vec<LeafTime>,
+    /// The longest actions, longest first.
     pub longest: Vec<ActionTime>,
 }
 
@@ -31,7 +33,7 @@ pub struct LeafTime {
 pub struct ActionTime {
     pub target: String,
     pub folder: String,
-    /// `FILE:LINE` of its `make`.
+    /// The `FILE:LINE` of the rule's `make` line.
     #[serde(rename = "place")]
     pub location: String,
     pub seconds: f64,

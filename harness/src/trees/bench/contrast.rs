@@ -1,35 +1,44 @@
-//! Whether two series of builds differ in their times by more than the noise.
+//! A paired t-test that decides whether the times of two series of builds differ by more than the
+//! noise.
 
 use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-/// Student's t at 95% on both sides, for 1 to 9 degrees of freedom.
-const CRITICAL: [f64; 9] = [12.71, 4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26];
+/// The critical values of Student's t for a two-sided test at 95%, for 1 to 9 degrees of freedom.
+const CRITICAL_T_VALUES: [f64; 9] = [12.71, 4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26];
 
-/// The seconds of each round. Its builds share a copy and a moment, and so are one sample.
+/// One value for each round, such as a time in seconds, by the round's index. The builds of one round
+/// use the same copy of the tree at nearly the same time, so they count as a single sample.
 pub type Samples = BTreeMap<usize, f64>;
 
 #[derive(Debug, Serialize)]
 pub struct TimeDifference {
-    /// The mean, over the rounds, of this time less the other's.
+    /// The mean over the rounds of this series' time minus the other series' time.
     pub difference_seconds: f64,
-    /// Half of its 95% confidence interval. One round cannot tell.
+    /// Half the width of the 95% confidence interval of the difference. It is `None` if there is only
+    /// one round, from which the noise cannot be estimated.
     pub noise_seconds: Option<f64>,
     pub exceeds_noise: bool,
 }
 
 impl TimeDifference {
-    /// Samples are paired by round, so that a drift of the machine cancels out.
+    /// Compares `own` with `other`, or returns `None` if they have no round in common. Samples are
+    /// paired by round, so that a drift in the machine's speed cancels out.
     pub fn of(own: &Samples, other: &Samples) -> Option<TimeDifference> {
         let differences: Vec<f64> =
             own.iter().filter_map(|(round, seconds)| Some(seconds - other.get(round)?)).collect();
-        let (count, freedom) = (differences.len() as f64, differences.len().checked_sub(1)?);
+        let count = differences.len() as f64;
+        let degrees_of_freedom = differences.len().checked_sub(1)?;
         let mean = differences.iter().sum::<f64>() / count;
-        let noise = freedom.checked_sub(1).map(|row| {
-            let squares: f64 = differences.iter().map(|one| (one - mean).powi(2)).sum();
-            let critical = CRITICAL.get(row).copied().unwrap_or(1.96 + 2.7 / freedom as f64);
-            critical * (squares / freedom as f64 / count).sqrt()
+        let noise = degrees_of_freedom.checked_sub(1).map(|row| {
+            let squares: f64 =
+                differences.iter().map(|difference| (difference - mean).powi(2)).sum();
+            let variance = squares / degrees_of_freedom as f64;
+            // Beyond the end of the table, a formula approximates the critical value.
+            let approximation = 1.96 + 2.7 / degrees_of_freedom as f64;
+            let critical = CRITICAL_T_VALUES.get(row).copied().unwrap_or(approximation);
+            critical * (variance / count).sqrt()
         });
         let exceeds_noise = noise.is_some_and(|noise| mean.abs() > noise);
         Some(TimeDifference { difference_seconds: mean, noise_seconds: noise, exceeds_noise })

@@ -1,4 +1,4 @@
-//! Sums up a series of builds.
+//! Computes the summary statistics of a series of builds.
 
 use serde::Serialize;
 
@@ -10,7 +10,8 @@ pub struct TimedBuild {
     pub measurement: Measurement,
 }
 
-/// The figures whose names begin with `own` are not always known, and `best` only in a replay.
+/// The summary of a series. The `own_*` fields describe the implementation without its actions, and
+/// are not always measured. `best_seconds` and `over_best_seconds` exist only in a replay.
 #[derive(Serialize)]
 pub struct Figures {
     pub builds: usize,
@@ -20,20 +21,20 @@ pub struct Figures {
     pub max_seconds: f64,
     pub cpu_seconds: f64,
     pub peak_memory_bytes: u64,
-    /// The median over the baseline's.
+    /// The median time divided by the baseline's median time.
     pub ratio: Option<f64>,
     pub own_cpu_seconds: Option<f64>,
     pub own_peak_memory_bytes: Option<u64>,
     pub best_seconds: Option<f64>,
-    /// The median less the best time.
+    /// The median time minus the best possible time.
     pub over_best_seconds: Option<f64>,
     pub samples: Vec<Sample>,
 }
 
-/// One build.
+/// The measurements of one build.
 #[derive(Serialize)]
 pub struct Sample {
-    /// The first is 1.
+    /// The number of the round, counted from 1.
     round: usize,
     seconds: f64,
     cpu_seconds: f64,
@@ -43,12 +44,13 @@ pub struct Sample {
 }
 
 impl Figures {
-    /// Returns `None` if there is no build.
+    /// Summarises `builds`, or returns `None` if there are none.
     pub fn of(builds: &[TimedBuild]) -> Option<Figures> {
         let measurements = || builds.iter().map(|build| &build.measurement);
-        let elapsed = || measurements().map(|one| one.cost.elapsed.as_secs_f64());
-        let own_costs = || measurements().filter_map(|one| one.own_cost);
-        let (last, median_seconds) = (measurements().next_back()?, median(elapsed())?);
+        let elapsed = || measurements().map(|measurement| measurement.cost.elapsed.as_secs_f64());
+        let own_costs = || measurements().filter_map(|measurement| measurement.own_cost);
+        let last = measurements().next_back()?;
+        let median_seconds = median(elapsed())?;
         let best_seconds = last.best_time.map(|time| time.as_secs_f64());
         Some(Figures {
             builds: builds.len(),
@@ -56,8 +58,12 @@ impl Figures {
             min_seconds: elapsed().reduce(f64::min)?,
             max_seconds: elapsed().reduce(f64::max)?,
             median_seconds,
-            cpu_seconds: median(measurements().map(|one| one.cost.cpu.as_secs_f64()))?,
-            peak_memory_bytes: measurements().map(|one| one.cost.peak_memory_bytes).max()?,
+            cpu_seconds: median(
+                measurements().map(|measurement| measurement.cost.cpu.as_secs_f64()),
+            )?,
+            peak_memory_bytes: measurements()
+                .map(|measurement| measurement.cost.peak_memory_bytes)
+                .max()?,
             ratio: None,
             own_cpu_seconds: median(own_costs().map(|own| own.cpu.as_secs_f64())),
             own_peak_memory_bytes: own_costs().map(|own| own.peak_memory_bytes).max(),
@@ -81,14 +87,16 @@ impl Sample {
     }
 }
 
-pub fn contrast(own: &[TimedBuild], other: &[TimedBuild]) -> Option<TimeDifference> {
-    let samples = |builds| samples_by_round(builds, |one| one.cost.elapsed.as_secs_f64());
+/// Compares the elapsed times of two series, round by round.
+pub fn compare_elapsed_times(own: &[TimedBuild], other: &[TimedBuild]) -> Option<TimeDifference> {
+    let samples =
+        |builds| samples_by_round(builds, |measurement| measurement.cost.elapsed.as_secs_f64());
     TimeDifference::of(&samples(own), &samples(other))
 }
 
-/// For each round, the median of `figure` over its builds.
+/// Returns one sample for each round: the median of `figure` over the builds of that round.
 pub fn samples_by_round(builds: &[TimedBuild], figure: impl Fn(&Measurement) -> f64) -> Samples {
-    let rounds = builds.chunk_by(|one, next| one.round == next.round);
+    let rounds = builds.chunk_by(|build, next| build.round == next.round);
     let medians = rounds.filter_map(|builds| {
         let middle = median(builds.iter().map(|build| figure(&build.measurement)))?;
         Some((builds.first()?.round, middle))
@@ -103,7 +111,7 @@ pub fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
     Some((lower + values[values.len() / 2]) / 2.0)
 }
 
-/// For a report.
+/// Formats a time for a report, in milliseconds if it is below one second.
 pub fn time(seconds: &f64) -> String {
     if *seconds < 1.0 { format!("{:.1} ms", seconds * 1e3) } else { format!("{seconds:.2} s") }
 }

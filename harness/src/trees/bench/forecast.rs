@@ -1,6 +1,8 @@
-//! Predicts a build's time at other slot counts, by replaying one trace under the language's waits.
+//! Predicts a build's time with other numbers of job slots. It simulates the trace of one build, and
+//! observes the waits that the language requires.
 //!
-//! Each action is taken to last as long as it did, so there must be a core for each slot.
+//! The simulation assumes that each action takes as long as it did in the trace, so the prediction
+//! holds only if there is a core for each slot.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
@@ -12,18 +14,23 @@ use crate::support::process::ResourceUse;
 use crate::trees::timeline::{Event, Timeline, Waits, seconds};
 
 const SLOT_COUNTS: [usize; 6] = [1, 2, 4, 8, 16, 64];
-/// So many of the longest actions, and of the longest waits, are tried.
-const CANDIDATES: usize = 40;
+/// The number of the longest actions, and of the lines that wait longest, for which a gain is
+/// simulated.
+const MAX_CANDIDATES: usize = 40;
 
 #[derive(Debug, Serialize)]
 pub struct Forecast {
-    /// The job count of the build that was traced, and the CPU time that it took.
+    /// The job count of the build that was traced.
     pub from_jobs: usize,
+    /// The CPU time of the build that was traced.
     pub from_cpu_seconds: f64,
     pub times: Vec<Prediction>,
-    /// The gains are at these slots, and the greatest is first.
+    /// The prediction for the slot count of `--slots`. The gains in `halving` and `removing` are
+    /// relative to it.
     pub chosen: Prediction,
+    /// The time that halving the duration of an action would save, greatest gain first.
     pub halving: Vec<Gain>,
+    /// The time that removing the wait of a Mamfile line would save, greatest gain first.
     pub removing: Vec<Gain>,
 }
 
@@ -35,26 +42,27 @@ pub struct Prediction {
 
 #[derive(Debug, Serialize)]
 pub struct Gain {
-    /// The action that is halved, or that the line waits for longest.
+    /// The target of the action that is halved, or of the action that the line waits for longest.
     pub target: String,
-    /// `FILE:LINE` of its `make`, or of the line that waits.
+    /// The `FILE:LINE` of the halved action's `make` line, or of the line that waits.
     #[serde(rename = "place")]
     pub location: String,
     pub gain_seconds: f64,
 }
 
-/// What a run does next. Actions, runs and lines are known by their indices. Times are in microseconds.
-enum ReplayStep {
+/// One step of a simulated run. Actions, runs and lines are given by their indices.
+enum SimulatedStep {
+    /// The run spends this many microseconds on its own work, such as reading the Mamfile.
     Read(u64),
+    /// The run starts this action.
     Start(usize),
-    /// For one action, or all.
-    Await {
-        action: Option<usize>,
-        line: usize,
-    },
+    /// The Mamfile line `line` waits for `action`, or for all actions if that is `None`.
+    Await { action: Option<usize>, line: usize },
+    /// The run starts this run for a leaf, and waits for it.
     Leaf(usize),
 }
 
+/// A hypothetical change to the build, whose effect is simulated.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum WhatIf {
     None,
@@ -62,19 +70,24 @@ enum WhatIf {
     RemoveLine(usize),
 }
 
+/// A traced build in the form that the simulation needs. All times are in microseconds.
 struct Model<'a> {
     timeline: &'a Timeline,
-    steps: Vec<Vec<ReplayStep>>,
-    /// The runs that each action has started, and under `None` the outermost.
+    /// The steps of each run.
+    steps: Vec<Vec<SimulatedStep>>,
+    /// The nested runs that each action has started. The key `None` holds the outermost runs.
     inner_runs: HashMap<Option<usize>, Vec<usize>>,
+    /// The `FILE:LINE` of each Mamfile line that waits.
     lines: IndexSet<String>,
 }
 
-/// By the index of each line.
-type Waited = HashMap<usize, Waits<Option<usize>>>;
+/// How long each line has waited in a simulation, by the line's index in `Model::lines`.
+type WaitsByLine = HashMap<usize, Waits<Option<usize>>>;
 
-/// A change that is worth a replay, and the time that it concerns.
-struct Promising<'a> {
+/// A change whose gain may be worth simulating.
+struct Candidate<'a> {
+    /// The duration of the action, or the total time that the line waits. Candidates are ranked by
+    /// it.
     time: u64,
     change: WhatIf,
     target: &'a str,
@@ -90,45 +103,53 @@ impl Forecast {
         relative: impl Fn(&str) -> String,
     ) -> Forecast {
         let model = Model::of(timeline, from_jobs > 1);
-        let time = |slots: usize, change: WhatIf, waited: &mut Waited| {
-            seconds(model.around(None, cost.elapsed.as_micros() as u64, slots, change, waited))
+        let time = |slots: usize, change: WhatIf, waited: &mut WaitsByLine| {
+            seconds(model.simulate_action(
+                None,
+                cost.elapsed.as_micros() as u64,
+                slots,
+                change,
+                waited,
+            ))
         };
         let predict = |slots: usize| Prediction {
             slots,
-            seconds: time(slots, WhatIf::None, &mut Waited::new()),
+            seconds: time(slots, WhatIf::None, &mut WaitsByLine::new()),
         };
-        let mut waited = Waited::new();
+        let mut waited = WaitsByLine::new();
         let chosen = Prediction { slots, seconds: time(slots, WhatIf::None, &mut waited) };
-        let ranked = |mut changes: Vec<Promising>| {
+        let ranked = |mut changes: Vec<Candidate>| {
             changes.sort_by(|one, other| {
                 other.time.cmp(&one.time).then(one.location.cmp(&other.location))
             });
-            let gain = |Promising { change, target, location, .. }| Gain {
+            let gain = |Candidate { change, target, location, .. }| Gain {
                 target: relative(target),
                 location: relative(&location),
-                gain_seconds: chosen.seconds - time(slots, change, &mut Waited::new()),
+                gain_seconds: chosen.seconds - time(slots, change, &mut WaitsByLine::new()),
             };
-            let mut gains: Vec<Gain> = changes.into_iter().take(CANDIDATES).map(gain).collect();
+            let mut gains: Vec<Gain> = changes.into_iter().take(MAX_CANDIDATES).map(gain).collect();
             gains.retain(|gain| gain.gain_seconds > 0.0);
             gains.sort_by(|one, other| other.gain_seconds.total_cmp(&one.gain_seconds));
             gains
         };
         let actions = timeline.actions.iter().enumerate();
         let actions = actions.filter(|(index, _)| !model.inner_runs.contains_key(&Some(*index)));
-        let actions = actions.map(|(index, action)| Promising {
+        let actions = actions.map(|(index, action)| Candidate {
             time: action.duration,
             change: WhatIf::Halve(index),
             target: &action.name,
             location: action.location(),
         });
-        let lines = waited.iter().map(|(&line, waits)| Promising {
+        let lines = waited.iter().map(|(&line, waits)| Candidate {
             time: waits.total,
             change: WhatIf::RemoveLine(line),
             target: waits.longest_for.map_or("", |action| &timeline.actions[action].name),
             location: model.lines[line].clone(),
         });
-        let (halving, removing) = (ranked(actions.collect()), ranked(lines.collect()));
-        let (times, from_cpu_seconds) = (SLOT_COUNTS.map(predict).into(), cost.cpu.as_secs_f64());
+        let halving = ranked(actions.collect());
+        let removing = ranked(lines.collect());
+        let times = SLOT_COUNTS.map(predict).into();
+        let from_cpu_seconds = cost.cpu.as_secs_f64();
         Forecast { from_jobs, from_cpu_seconds, times, chosen, halving, removing }
     }
 }
@@ -142,12 +163,15 @@ impl<'a> Model<'a> {
             inner_runs: HashMap::new(),
             lines: IndexSet::new(),
         };
-        let holds =
+        let encloses =
             |outer: &Event, inner: &Event| outer.start <= inner.start && inner.end() <= outer.end();
-        let run_of =
-            |event: &Event| runs.iter().position(|run| run.pid == event.pid && holds(run, event));
-        // For each run, its steps with the times at which reading stopped for them, and went on.
-        let mut timed: Vec<Vec<(u64, u64, ReplayStep)>> = runs.iter().map(|_| Vec::new()).collect();
+        let run_of = |event: &Event| {
+            runs.iter().position(|run| run.pid == event.pid && encloses(run, event))
+        };
+        // For each run, collect its steps. Each comes with the time at which the run stopped reading
+        // the Mamfile for that step, and the time at which it resumed.
+        let mut timed: Vec<Vec<(u64, u64, SimulatedStep)>> =
+            runs.iter().map(|_| Vec::new()).collect();
         let mut by_name = HashMap::new();
         for (index, action) in actions.iter().enumerate() {
             let Some(run) = run_of(action) else { continue };
@@ -156,79 +180,104 @@ impl<'a> Model<'a> {
             } else {
                 action.end()
             };
-            timed[run].push((action.details.due, resumed, ReplayStep::Start(index)));
-            by_name.extend(action.details.may_overlap.then_some(((run, &action.name), index)));
+            timed[run].push((action.details.due, resumed, SimulatedStep::Start(index)));
+            if action.details.may_overlap {
+                by_name.insert((run, &action.name), index);
+            }
         }
         for (wait, run) in waits.iter().filter_map(|wait| Some((wait, run_of(wait)?))) {
             let action = by_name.get(&(run, &wait.name)).copied();
             if action.is_some() || wait.name.is_empty() {
-                let line =
-                    model.lines.insert_full(format!("{}:{}", wait.mamfile(), wait.details.line)).0;
-                timed[run].push((wait.start, wait.end(), ReplayStep::Await { action, line }));
+                let location = format!("{}:{}", wait.mamfile(), wait.details.line);
+                let (line, _) = model.lines.insert_full(location);
+                timed[run].push((wait.start, wait.end(), SimulatedStep::Await { action, line }));
             }
         }
         for (index, run) in runs.iter().enumerate() {
-            let around = runs.iter().chain(actions).enumerate();
-            let around = around.filter(|(_, other)| other.pid != run.pid && holds(other, run));
-            // An action that fills its run is still the nearer of the two.
-            let nearest = around.min_by_key(|&(index, other)| (other.duration, index < runs.len()));
+            // The parent of a run is the shortest run or action of another process that encloses it
+            // in time. In this numbering the runs come first, and the actions follow.
+            let events = runs.iter().chain(actions).enumerate();
+            let enclosing =
+                events.filter(|(_, other)| other.pid != run.pid && encloses(other, run));
+            // If an action lasts exactly as long as the run that it belongs to, the action is the
+            // parent.
+            let nearest =
+                enclosing.min_by_key(|&(index, other)| (other.duration, index < runs.len()));
             match nearest.map(|(index, _)| index) {
                 Some(outer) if outer < runs.len() => {
-                    timed[outer].push((run.start, run.end(), ReplayStep::Leaf(index)))
+                    timed[outer].push((run.start, run.end(), SimulatedStep::Leaf(index)))
                 }
-                outer => model
-                    .inner_runs
-                    .entry(outer.map(|index| index - runs.len()))
-                    .or_default()
-                    .push(index),
+                outer => {
+                    let parent_action = outer.map(|index| index - runs.len());
+                    model.inner_runs.entry(parent_action).or_default().push(index);
+                }
             }
         }
         for (run, mut timed) in runs.iter().zip(timed) {
             timed.sort_by_key(|(stopped, resumed, _)| (*stopped, *resumed));
-            let (mut steps, mut since) = (Vec::new(), run.start);
+            let mut steps = Vec::new();
+            let mut since = run.start;
             for (stopped, resumed, step) in timed {
-                steps.extend([ReplayStep::Read(stopped.saturating_sub(since)), step]);
+                steps.extend([SimulatedStep::Read(stopped.saturating_sub(since)), step]);
                 since = since.max(resumed);
             }
-            steps.push(ReplayStep::Read(run.end().saturating_sub(since)));
+            steps.push(SimulatedStep::Read(run.end().saturating_sub(since)));
             model.steps.push(steps);
         }
         model
     }
 
-    /// The time of an action, or of the whole command, that took `measured` with the runs within it.
-    fn around(
+    /// Returns the simulated duration of `action`, or of the whole build command for `None`.
+    /// `measured` is its duration in the trace. The part of that which was spent in nested runs is
+    /// replaced by the simulated time of those runs.
+    fn simulate_action(
         &self,
         action: Option<usize>,
         measured: u64,
         slots: usize,
         change: WhatIf,
-        waited: &mut Waited,
+        waited: &mut WaitsByLine,
     ) -> u64 {
         let inner = self.inner_runs.get(&action).map_or(&[][..], Vec::as_slice);
-        let own = measured
-            .saturating_sub(inner.iter().map(|&run| self.timeline.runs[run].duration).sum());
-        own + inner.iter().map(|&run| self.replay(run, slots, change, waited)).sum::<u64>()
+        let traced_inner_time = inner.iter().map(|&run| self.timeline.runs[run].duration).sum();
+        let mut duration = measured.saturating_sub(traced_inner_time);
+        for &run in inner {
+            duration += self.simulate_run(run, slots, change, waited);
+        }
+        duration
     }
 
-    /// Each run has slots of its own.
-    fn replay(&self, run: usize, slots: usize, change: WhatIf, waited: &mut Waited) -> u64 {
-        let (mut now, mut last_end) = (0, 0);
-        let (mut running, mut ends) = (BinaryHeap::new(), HashMap::new());
+    /// Returns the simulated duration of `run`, and adds its waits to `waited`. Each run has `slots`
+    /// job slots of its own, which it does not share with nested runs.
+    fn simulate_run(
+        &self,
+        run: usize,
+        slots: usize,
+        change: WhatIf,
+        waited: &mut WaitsByLine,
+    ) -> u64 {
+        let mut now = 0;
+        let mut last_end = 0;
+        let mut running = BinaryHeap::new();
+        let mut ends = HashMap::new();
         for step in &self.steps[run] {
             match *step {
-                ReplayStep::Read(time) => now += time,
-                ReplayStep::Leaf(leaf) => now += self.replay(leaf, slots, change, waited),
-                ReplayStep::Start(index) => {
+                SimulatedStep::Read(time) => now += time,
+                SimulatedStep::Leaf(leaf) => now += self.simulate_run(leaf, slots, change, waited),
+                SimulatedStep::Start(index) => {
                     while running.len() >= slots
                         && let Some(Reverse(end)) = running.pop()
                     {
                         now = now.max(end);
                     }
                     let action = &self.timeline.actions[index];
-                    let measured =
-                        action.duration / if change == WhatIf::Halve(index) { 2 } else { 1 };
-                    let end = now + self.around(Some(index), measured, slots, change, waited);
+                    let measured = if change == WhatIf::Halve(index) {
+                        action.duration / 2
+                    } else {
+                        action.duration
+                    };
+                    let end =
+                        now + self.simulate_action(Some(index), measured, slots, change, waited);
                     last_end = last_end.max(end);
                     if action.details.may_overlap && slots > 1 {
                         running.push(Reverse(end));
@@ -237,8 +286,8 @@ impl<'a> Model<'a> {
                         now = end;
                     }
                 }
-                ReplayStep::Await { line, .. } if change == WhatIf::RemoveLine(line) => {}
-                ReplayStep::Await { action, line } => {
+                SimulatedStep::Await { line, .. } if change == WhatIf::RemoveLine(line) => {}
+                SimulatedStep::Await { action, line } => {
                     let end =
                         action.map_or(last_end, |action| ends.get(&action).copied().unwrap_or(0));
                     let time = end.saturating_sub(now);
@@ -258,8 +307,9 @@ mod tests {
     use super::*;
     use crate::trees::timeline::event;
 
-    /// A script of 1 s starts a run, which takes 1 s to start a leaf. There `long` and two short
-    /// actions may overlap, line 8 needs `long`, and `late` follows.
+    /// Returns the forecast for a serial build of 17 s. After 1 s, the outer run starts an action
+    /// with a nested run, which begins 1 s later. In the nested run, `long` and two short actions may
+    /// overlap, line 8 waits for `long`, and `late` follows.
     fn serial_forecast(slots: usize) -> Forecast {
         let mut actions = vec![
             event("action", "long", 2, [2, 2, 10], 1),
@@ -267,7 +317,9 @@ mod tests {
             event("action", "short2", 2, [12, 12, 14], 3),
             event("action", "late", 2, [14, 14, 17], 9),
         ];
-        actions.iter_mut().for_each(|action| action.details.may_overlap = true);
+        for action in &mut actions {
+            action.details.may_overlap = true;
+        }
         actions.insert(0, event("action", "recurse", 1, [1, 1, 17], 1));
         let timeline = Timeline {
             actions,

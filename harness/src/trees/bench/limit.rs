@@ -1,8 +1,9 @@
-//! `--fail-above`: whether an implementation costs more than a multiple of what the baseline does.
+//! Implements `--fail-above`, which checks whether an implementation costs more than a given multiple
+//! of the baseline's cost.
 //!
-//! A gate compares many figures, so a test that is wrong once in twenty times would fail most runs.
-//! Therefore a figure above the limit is only a suspect at first. It earns more rounds, and fails
-//! the gate if it is then still above the limit by more than the noise.
+//! The check compares many figures, so a statistical test that is wrong once in twenty times would
+//! make most checks fail. Therefore a figure above the limit does not fail at once. It causes more
+//! rounds to be run, and fails only if it is then still above the limit by more than the noise.
 
 use serde::Serialize;
 
@@ -10,12 +11,14 @@ use super::contrast::{Samples, TimeDifference};
 use super::figures::{TimedBuild, median, samples_by_round};
 use super::measurement::Measurement;
 
-/// A suspect needs so many rounds to fail, and gets no more than `MAX_ROUNDS` to show itself.
-const ROUNDS_TO_FAIL: usize = 5;
+/// The minimum number of rounds before a figure above the limit can count as a failure.
+const MIN_ROUNDS_TO_FAIL: usize = 5;
+/// The total number of rounds up to which rounds are added for a figure that may be above the limit.
 pub const MAX_ROUNDS: usize = 9;
 
-/// Differences below these are the grain of the scheduler, and of the sampling of memory.
+/// A smaller difference in time is ignored, because it is within the granularity of the scheduler.
 const RESOLUTION_SECONDS: f64 = 0.003;
+/// A smaller difference in memory is ignored, because sampling cannot measure it.
 const RESOLUTION_BYTES: f64 = 2e6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -30,14 +33,18 @@ pub enum Metric {
 #[derive(Debug, Serialize)]
 pub struct Excess {
     pub metric: Metric,
-    /// The medians over the rounds, in seconds or bytes.
+    /// The implementation's median over the rounds, in seconds or bytes.
     pub value: f64,
+    /// The baseline's median over the rounds, in the same unit.
     pub baseline: f64,
+    /// Whether the figure is above the limit by more than the noise, after enough rounds. If so, the
+    /// check fails.
     pub exceeds_noise: bool,
 }
 
 impl Metric {
-    /// Where the implementation's own cost is unknown, that of the whole build stands for it.
+    /// Returns this metric's value in a measurement. If the implementation's own cost is unknown, the
+    /// cost of the whole build is used instead.
     fn of(self, Measurement { cost, own_cost, .. }: &Measurement) -> f64 {
         match self {
             Metric::Elapsed => cost.elapsed.as_secs_f64(),
@@ -49,18 +56,18 @@ impl Metric {
     }
 }
 
-/// The figures of `builds` that are above `limit` times those of `baseline`.
+/// Returns the metrics in which `builds` cost more than `limit` times as much as `baseline`.
 pub fn excesses(builds: &[TimedBuild], baseline: &[TimedBuild], limit: f64) -> Vec<Excess> {
     let metrics = [Metric::Elapsed, Metric::Cpu, Metric::Memory];
     let excess_in = |metric: Metric| {
-        let [own, baseline] =
-            [builds, baseline].map(|builds| samples_by_round(builds, |one| metric.of(one)));
+        let own = samples_by_round(builds, |measurement| metric.of(measurement));
+        let baseline = samples_by_round(baseline, |measurement| metric.of(measurement));
         Excess::of(metric, &own, &baseline, limit)
     };
     metrics.into_iter().filter_map(excess_in).collect()
 }
 
-/// Whether further rounds could still turn `excesses` into a failure.
+/// Whether more rounds are needed: some figure is above the limit, but none by more than the noise.
 pub fn is_undecided(excesses: &[Excess]) -> bool {
     !excesses.is_empty() && !excesses.iter().any(|excess| excess.exceeds_noise)
 }
@@ -69,7 +76,7 @@ impl Excess {
     fn of(metric: Metric, own: &Samples, baseline: &Samples, limit: f64) -> Option<Excess> {
         let resolution =
             if metric == Metric::Memory { RESOLUTION_BYTES } else { RESOLUTION_SECONDS };
-        // Noise grows with the value, so the test is made on logarithms.
+        // The noise is proportional to the value, so the t-test compares logarithms.
         let actual: Samples = own.iter().map(|(&round, value)| (round, value.ln())).collect();
         let allowed: Samples = baseline
             .iter()
@@ -77,22 +84,28 @@ impl Excess {
             .collect();
         let difference = TimeDifference::of(&actual, &allowed)?;
         let rounds = own.keys().filter(|round| baseline.contains_key(round)).count();
-        (difference.difference_seconds > 0.0).then_some(Excess {
+        let is_above_limit = difference.difference_seconds > 0.0;
+        if !is_above_limit {
+            return None;
+        }
+        Some(Excess {
             metric,
             value: median(own.values().copied())?,
             baseline: median(baseline.values().copied())?,
-            exceeds_noise: difference.exceeds_noise && rounds >= ROUNDS_TO_FAIL,
+            exceeds_noise: difference.exceeds_noise && rounds >= MIN_ROUNDS_TO_FAIL,
         })
     }
 
-    /// For a report, after the name of the work and of the implementation.
+    /// Describes the excess for a report, where it follows the names of the work and the
+    /// implementation.
     pub fn sentence(&self) -> String {
         let (name, factor, unit) = match self.metric {
             Metric::Elapsed => ("elapsed time", 1e3, "ms"),
             Metric::Cpu => ("own CPU time", 1e3, "ms"),
             Metric::Memory => ("peak memory", 1e-6, "MB"),
         };
-        let (value, baseline) = (self.value * factor, self.baseline * factor);
+        let value = self.value * factor;
+        let baseline = self.baseline * factor;
         let ratio = value / baseline;
         let doubt = if self.exceeds_noise { "" } else { ", but that is within the noise" };
         format!(
@@ -101,7 +114,8 @@ impl Excess {
     }
 }
 
-/// The last lines of a report. Each of `excesses` comes with the name of its row.
+/// Returns the last lines of a report, which give the result of `--fail-above`. Each of `excesses` is
+/// paired with the name of its row in the report.
 pub fn verdict(limit: f64, excesses: &[(String, &Excess)], has_failure: bool) -> Vec<String> {
     let mut lines: Vec<String> = Vec::new();
     for (row, excess) in excesses {
@@ -122,7 +136,8 @@ pub fn verdict(limit: f64, excesses: &[(String, &Excess)], has_failure: bool) ->
 mod tests {
     use super::*;
 
-    /// Whether the times, in seconds, are above the limit, and if so whether beyond the noise.
+    /// Returns `None` if the times in `own` are within 1.5 times the baseline's. Otherwise it returns
+    /// whether they exceed that limit by more than the noise.
     fn judged(own: &[f64], baseline: &[f64]) -> Option<bool> {
         let samples = |times: &[f64]| times.iter().copied().enumerate().collect();
         let excess = Excess::of(Metric::Elapsed, &samples(own), &samples(baseline), 1.5);
@@ -131,7 +146,8 @@ mod tests {
 
     #[test]
     fn a_steady_excess_fails_but_only_after_enough_rounds() {
-        let (own, baseline) = ([2.0, 4.1, 2.1, 6.0, 1.9], [1.0, 2.0, 1.0, 3.0, 1.0]);
+        let own = [2.0, 4.1, 2.1, 6.0, 1.9];
+        let baseline = [1.0, 2.0, 1.0, 3.0, 1.0];
         assert_eq!(judged(&own, &baseline), Some(true));
         assert_eq!(judged(&own[..4], &baseline[..4]), Some(false));
     }

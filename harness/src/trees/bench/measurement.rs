@@ -1,4 +1,5 @@
-//! What is timed, and what the timing of one build gives, be it real or replayed.
+//! The kinds of build that `bench` times, and the result of timing one build, whether real or
+//! replayed.
 
 use std::time::Duration;
 
@@ -9,10 +10,14 @@ use crate::support::process::{End, ResourceUse};
 use crate::trees::run_cost::OwnCost;
 use crate::trees::tree_copy::{Built, TreeCopy};
 
+/// The kind of build that is timed.
 #[derive(Clone, Copy, Debug, Hash, PartialEq, Eq)]
 pub enum Work {
-    Clean { jobs: usize },
+    Clean {
+        jobs: usize,
+    },
     NothingToDo,
+    /// A rebuild after one source file has been touched.
     Touched,
 }
 
@@ -26,6 +31,7 @@ impl Work {
     }
 }
 
+/// One implementation, and the copy of the tree in which it is timed.
 #[derive(Clone, Copy)]
 pub struct Contestant<'a> {
     pub tree_copy: &'a TreeCopy<'a>,
@@ -34,17 +40,19 @@ pub struct Contestant<'a> {
 
 pub struct Measurement {
     pub cost: ResourceUse,
-    /// It is unknown if the command hides the output, except for the reference.
+    /// The number of actions that ran. If the build command redirects the output of `mamake`, it is
+    /// known only for the reference, which writes a trace.
     pub actions: Option<usize>,
     /// The implementation's cost apart from that of its actions, if that was measured.
     pub own_cost: Option<OwnCost>,
-    /// The shortest time that the language's waits allow a replay.
+    /// In a replay, the shortest time that the language's waits and the job count allow.
     pub best_time: Option<Duration>,
 }
 
-/// How a build went wrong. Such a build is never timed.
+/// A build that failed or gave a wrong result. The time of such a build is never reported.
 pub struct WrongBuild {
-    /// The first line follows the name of the implementation in a sentence.
+    /// What went wrong. The first line is a phrase that follows the implementation's name in a
+    /// sentence.
     pub description: String,
     pub has_hung: bool,
 }
@@ -54,15 +62,17 @@ impl WrongBuild {
         WrongBuild { description, has_hung: false }
     }
 
-    /// For a build that has not succeeded, and has ended as `ending` says.
+    /// Describes a build that did not succeed. `ending` is the phrase that says how it ended.
     pub fn failed(ending: &str, built: &Built) -> WrongBuild {
         let description = format!("{ending}\n{}", built.last_lines());
         WrongBuild { description, has_hung: built.finished.end == End::Hang }
     }
 }
 
-/// The report must not name another job count than the build had. `highest` is that of any run,
-/// since a run below another may have fewer jobs, and so may one of several that a script starts.
+/// Fails if the build ran with a different job count than `wanted`, which the report will name.
+///
+/// `highest` is the highest job count of any run in the build. Lower counts are accepted, because a
+/// nested run may have fewer jobs, and so may one of several runs that a script starts.
 pub fn check_job_count(highest: usize, wanted: usize) -> Result<()> {
     ensure!(
         highest == wanted,

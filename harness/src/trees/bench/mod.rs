@@ -1,4 +1,12 @@
-//! Times the builds of a tree, with the implementations, or two trees, taking turns. See `docs/performance.md`.
+//! Times the builds of a tree for `mamtest bench`. See `docs/performance.md`.
+//!
+//! - A *contestant* is one implementation in one tree. There are two trees with `--against`.
+//! - The *baseline* is the first implementation, with which the others are compared.
+//! - The *work* is the kind of build: a clean build at some job count, a build with nothing to do, or
+//!   a build after touching one file.
+//! - A *series* holds all builds of one kind by one contestant.
+//! - In each *round*, every contestant does every kind of work. The contestants take turns, so that a
+//!   drift in the machine's speed affects them all alike.
 
 mod action_times;
 mod contrast;
@@ -38,10 +46,12 @@ use crate::trees::run_cost::OwnCost;
 use crate::trees::timeline::Timeline;
 use crate::trees::tree_copy::CommandAdditions;
 
-/// They are quick, and so noisy.
-const IDLE_BUILDS_IN_A_ROUND: usize = 5;
+/// The number of builds with nothing to do that each contestant makes in a round. Such builds are
+/// short, so the time of a single one is noisy.
+const NOTHING_TO_DO_BUILDS_PER_ROUND: usize = 5;
 
-/// The original hangs now and then under `-j`, so such a build is tried up to so many times.
+/// The maximum number of attempts at a parallel build that hangs. The original `mamake` sometimes
+/// hangs under `-j`.
 const MAX_TRIES: usize = 5;
 
 /// All builds of one kind by one contestant.
@@ -49,42 +59,51 @@ pub struct Series<'a> {
     pub work: Work,
     pub contestant: Contestant<'a>,
     pub builds: Vec<TimedBuild>,
-    /// How a build went wrong. That build is not timed, and ends the series.
+    /// The description of a build that went wrong. That build is not timed, and the series ends with
+    /// it.
     pub failure: Option<String>,
-    /// How many builds hung, and were tried again.
+    /// The number of builds that hung and were retried.
     pub hangs: usize,
 }
 
+/// Runs the rounds of timed builds, and holds their results.
 pub struct Timing<'a> {
-    /// By tree, and then by implementation, of which the baseline is the first.
+    /// The contestants, ordered by tree and then by implementation. The first is the baseline.
     pub contestants: Vec<Contestant<'a>>,
     job_counts: Vec<usize>,
+    /// The file to touch for `Work::Touched`, relative to the tree.
     pub touched: Option<PathBuf>,
-    /// By kind of work, and then by contestant.
+    /// All series, ordered by kind of work and then by contestant.
     pub series: Vec<Series<'a>>,
-    /// If the builds are replayed, and not real.
+    /// With `--replay`, the state of the replays that take the place of real builds.
     pub replays: Option<Replays<'a>>,
     /// The value of `--fail-above`.
     pub limit: Option<f64>,
-    /// Whether real builds measure each implementation apart from its actions, as replays always do.
+    /// Whether a real build also measures the implementation's own cost, without that of its actions.
+    /// A replay always measures it.
     pub measures_runs: bool,
-    /// These come from the first contestant's last traced clean builds: the usage at the highest
-    /// job count, and the other two at the lowest.
+    /// How well the job slots were used in the baseline's last traced clean build at the highest job
+    /// count.
     pub usage: Option<SlotUsage>,
+    /// The prediction from the baseline's last traced clean build at the lowest job count.
     pub forecast: Option<Forecast>,
+    /// The times of the actions in the baseline's last traced clean build at the lowest job count.
     pub action_times: Option<ActionTimes>,
     forecast_slots: usize,
-    /// By the baseline, in the copy of each tree.
+    /// The number of files after the baseline's clean build, by the root of each tree's copy.
     files_after_build: HashMap<&'a Path, usize>,
-    /// For the copy of each tree.
+    /// The checks that a clean build really starts without old outputs, by the root of each tree's
+    /// copy.
     clean_builds: BTreeMap<&'a Path, CleanBuilds>,
-    /// Whether the command sends the output of `mamake` elsewhere, such as to a log.
+    /// Whether the build command redirects the output of `mamake`, for example to a log. The actions
+    /// can then be counted only from the reference's trace.
     hides_output: bool,
     round: usize,
 }
 
 impl<'a> Timing<'a> {
-    /// There is at least one contestant.
+    /// Prepares an empty series for each kind of work and each contestant. `contestants` must not be
+    /// empty.
     pub fn new(
         contestants: Vec<Contestant<'a>>,
         mut job_counts: Vec<usize>,
@@ -94,26 +113,36 @@ impl<'a> Timing<'a> {
         job_counts.sort();
         job_counts.dedup();
         let trees: Vec<&Path> =
-            contestants.iter().map(|one| one.tree_copy.original.as_path()).collect();
+            contestants.iter().map(|contestant| contestant.tree_copy.original.as_path()).collect();
         let touched = match touched {
             Some(file) => {
-                trees.iter().rev().try_fold(None, |_, tree| within(tree, &file).map(Some))?
+                // The file must exist in every tree. The path that is kept is that in the first tree.
+                let mut relative_path: Option<PathBuf> = None;
+                for tree in trees.iter().rev() {
+                    relative_path = Some(path_within_tree(tree, &file)?);
+                }
+                relative_path
             }
             None => likely_source(trees[0])
                 .filter(|file| trees.iter().all(|tree| tree.join(file).is_file())),
         };
-        let clean = job_counts.iter().map(|&jobs| Work::Clean { jobs });
-        let works = clean.chain([Work::NothingToDo]).chain(touched.as_ref().map(|_| Work::Touched));
-        let series = works.flat_map(|work| {
-            contestants.iter().map(move |&contestant| Series {
-                work,
-                contestant,
-                builds: Vec::new(),
-                failure: None,
-                hangs: 0,
-            })
-        });
-        let (series, files_after_build) = (series.collect(), HashMap::new());
+        let mut works: Vec<Work> = job_counts.iter().map(|&jobs| Work::Clean { jobs }).collect();
+        works.push(Work::NothingToDo);
+        if touched.is_some() {
+            works.push(Work::Touched);
+        }
+        let mut series: Vec<Series> = Vec::new();
+        for work in works {
+            for &contestant in &contestants {
+                series.push(Series {
+                    work,
+                    contestant,
+                    builds: Vec::new(),
+                    failure: None,
+                    hangs: 0,
+                });
+            }
+        }
         Ok(Timing {
             contestants,
             job_counts,
@@ -126,13 +155,15 @@ impl<'a> Timing<'a> {
             usage: None,
             forecast: None,
             forecast_slots,
-            files_after_build,
+            files_after_build: HashMap::new(),
             clean_builds: BTreeMap::new(),
             hides_output: false,
             round: 0,
         })
     }
 
+    /// Runs `rounds` rounds. While it is unclear whether a cost is above the `--fail-above` limit, it
+    /// adds rounds, up to `limit::MAX_ROUNDS` in total.
     pub fn run(&mut self, rounds: usize) -> Result<()> {
         for round in 0..rounds.max(limit::MAX_ROUNDS) {
             if round < rounds {
@@ -143,30 +174,31 @@ impl<'a> Timing<'a> {
                 break;
             }
             self.round = round;
-            for turn in self.turns(round) {
-                self.build_clean(turn)?;
+            for contestant_index in self.turn_order(round) {
+                self.build_clean(contestant_index)?;
             }
-            for repetition in 0..IDLE_BUILDS_IN_A_ROUND {
-                for turn in self.turns(round + repetition) {
-                    self.build_again(Work::NothingToDo, turn)?;
+            for repetition in 0..NOTHING_TO_DO_BUILDS_PER_ROUND {
+                for contestant_index in self.turn_order(round + repetition) {
+                    self.build_again(Work::NothingToDo, contestant_index)?;
                 }
             }
-            for turn in self.turns(round) {
-                self.build_again(Work::Touched, turn)?;
-                if self.shelf(turn).exists() {
-                    cleanup::remove_tree(&self.shelf(turn))?;
+            for contestant_index in self.turn_order(round) {
+                self.build_again(Work::Touched, contestant_index)?;
+                if self.parked_tree(contestant_index).exists() {
+                    cleanup::remove_tree(&self.parked_tree(contestant_index))?;
                 }
             }
         }
         Ok(())
     }
 
-    /// Sentences about the targets that the clean builds did not have to make.
+    /// Returns warnings about targets that already existed, so that a clean build did not make them.
     pub fn caveats(&self) -> Vec<String> {
         self.clean_builds.values().filter_map(CleanBuilds::caveat).collect()
     }
 
-    /// Where the series at `index` is above the limit, in comparison with the baseline's.
+    /// Returns the metrics in which the series at `index` exceeds the `--fail-above` limit, compared
+    /// with the baseline's series for the same work.
     fn excesses(&self, index: usize) -> Vec<Excess> {
         let baseline = index - index % self.contestants.len();
         match self.limit {
@@ -177,76 +209,91 @@ impl<'a> Timing<'a> {
         }
     }
 
-    /// One failure decides the outcome, so a real build is not repeated to judge further suspects.
+    /// Whether more rounds are needed to decide `--fail-above`. One failure already decides the exit
+    /// status, and real builds are expensive, so no rounds are added after a failure.
     fn is_undecided(&self) -> bool {
         let excesses: Vec<Excess> =
             (0..self.series.len()).flat_map(|index| self.excesses(index)).collect();
         limit::is_undecided(&excesses) && self.series.iter().all(|series| series.failure.is_none())
     }
 
-    /// The indices of the contestants. Each goes first in turn, so that a drift favours none.
-    fn turns(&self, first: usize) -> impl Iterator<Item = usize> + use<> {
+    /// Returns the indices of the contestants, rotated by `first`. Callers vary which contestant goes
+    /// first, so that a drift in the machine's speed favours none of them.
+    fn turn_order(&self, first: usize) -> impl Iterator<Item = usize> + use<> {
         let count = self.contestants.len();
-        (0..count).map(move |turn| (turn + first) % count)
+        (0..count).map(move |offset| (offset + first) % count)
     }
 
-    /// Where a contestant's built tree waits, so that quick builds can alternate one by one.
-    fn shelf(&self, turn: usize) -> PathBuf {
-        self.contestants[turn].tree_copy.scratch_path(&format!("built-{turn}"))
+    /// Returns the folder to which a contestant's built tree is moved between its builds. All
+    /// contestants build at the same path, so this lets their rebuilds alternate without another
+    /// clean build.
+    fn parked_tree(&self, contestant_index: usize) -> PathBuf {
+        self.contestants[contestant_index]
+            .tree_copy
+            .scratch_path(&format!("built-{contestant_index}"))
     }
 
-    fn build_clean(&mut self, turn: usize) -> Result<()> {
-        let tree_copy = self.contestants[turn].tree_copy;
+    fn build_clean(&mut self, contestant_index: usize) -> Result<()> {
+        let tree_copy = self.contestants[contestant_index].tree_copy;
         for jobs in self.job_counts.clone() {
-            let has_succeeded = self.time(Work::Clean { jobs }, turn)?;
-            if has_succeeded && self.replays.is_none() && !self.shelf(turn).exists() {
-                fs::rename(&tree_copy.root, self.shelf(turn))?;
+            let has_succeeded = self.time(Work::Clean { jobs }, contestant_index)?;
+            if has_succeeded
+                && self.replays.is_none()
+                && !self.parked_tree(contestant_index).exists()
+            {
+                fs::rename(&tree_copy.root, self.parked_tree(contestant_index))?;
             }
         }
-        // A replay brings its copy back to the state that it needs.
+        // Only real builds need the copy to be removed. A replay resets the copy by itself.
         if self.replays.is_none() {
             tree_copy.clear()?;
         }
         Ok(())
     }
 
-    /// In the tree of the round's first clean build that has succeeded, if there is one.
-    fn build_again(&mut self, work: Work, turn: usize) -> Result<()> {
-        let mut own_series = self.series.iter().skip(turn).step_by(self.contestants.len());
+    /// Times a rebuild in the tree that the contestant's first successful clean build of this round
+    /// has left. It does nothing if no clean build has succeeded in this round.
+    fn build_again(&mut self, work: Work, contestant_index: usize) -> Result<()> {
+        let mut own_series =
+            self.series.iter().skip(contestant_index).step_by(self.contestants.len());
         let is_of_this_round = |build: &TimedBuild| build.round == self.round;
-        if !own_series
-            .any(|series| series.work.is_clean() && series.builds.iter().any(is_of_this_round))
-        {
+        let has_built_tree = own_series
+            .any(|series| series.work.is_clean() && series.builds.iter().any(is_of_this_round));
+        if !has_built_tree {
             return Ok(());
         }
         if self.replays.is_some() {
-            return self.time(work, turn).map(drop);
+            return self.time(work, contestant_index).map(drop);
         }
-        let tree_copy = self.contestants[turn].tree_copy;
-        fs::rename(self.shelf(turn), &tree_copy.root)?;
-        if let Some(file) = self.touched.as_ref().filter(|_| work == Work::Touched) {
+        let tree_copy = self.contestants[contestant_index].tree_copy;
+        fs::rename(self.parked_tree(contestant_index), &tree_copy.root)?;
+        if work == Work::Touched
+            && let Some(file) = &self.touched
+        {
             touch(&tree_copy.root.join(file))
                 .with_context(|| format!("cannot touch {}", file.display()))?;
         }
-        self.time(work, turn)?;
-        Ok(fs::rename(&tree_copy.root, self.shelf(turn))?)
+        self.time(work, contestant_index)?;
+        Ok(fs::rename(&tree_copy.root, self.parked_tree(contestant_index))?)
     }
 
-    /// Returns whether the build has succeeded. One that has failed before is not tried again.
-    fn time(&mut self, work: Work, turn: usize) -> Result<bool> {
+    /// Times one build, adds it to its series, and returns whether it succeeded. If the series has
+    /// already had a failure, nothing is built.
+    fn time(&mut self, work: Work, contestant_index: usize) -> Result<bool> {
         let first_of_this_work = self.series.iter().position(|series| series.work == work);
-        let index = first_of_this_work.map(|first| first + turn);
+        let index = first_of_this_work.map(|first| first + contestant_index);
         let Some(index) = index.filter(|&index| self.series[index].failure.is_none()) else {
             return Ok(false);
         };
-        let Contestant { tree_copy, implementation } = self.contestants[turn];
-        let trace = tree_copy.scratch_path("trace");
+        let Contestant { tree_copy, implementation } = self.contestants[contestant_index];
+        let trace_file = tree_copy.scratch_path("trace");
         let is_traced = implementation.is_reference() && self.needs_trace(work);
+        let trace = if is_traced { Some(trace_file.as_path()) } else { None };
         let mut tries = 0;
         let measurement = loop {
             tries += 1;
             let may_retry = work.jobs() > 1 && tries < MAX_TRIES;
-            let wrong = match self.try_once(turn, work, is_traced.then_some(&trace), may_retry)? {
+            let wrong = match self.try_once(contestant_index, work, trace, may_retry)? {
                 Ok(measurement) => break measurement,
                 Err(wrong) => wrong,
             };
@@ -262,8 +309,8 @@ impl<'a> Timing<'a> {
         if let Work::Clean { jobs } = work {
             let seconds = measurement.cost.elapsed.as_secs_f64();
             progress::say(&format!("  {}, -j{jobs}: {seconds:.2} s", implementation.label));
-            if is_traced && turn == 0 {
-                self.study(&Timeline::read(&trace)?, jobs, measurement.cost);
+            if is_traced && contestant_index == 0 {
+                self.analyse_trace(&Timeline::read(&trace_file)?, jobs, measurement.cost);
             }
         }
         self.series[index].builds.push(TimedBuild { round: self.round, measurement });
@@ -272,7 +319,7 @@ impl<'a> Timing<'a> {
 
     fn try_once(
         &mut self,
-        turn: usize,
+        contestant_index: usize,
         work: Work,
         trace: Option<&Path>,
         may_retry: bool,
@@ -282,34 +329,40 @@ impl<'a> Timing<'a> {
             fs::write(trace, "")?;
             variables.push(("MAMAKE_TRACE", trace.into()));
         }
-        let contestant = self.contestants[turn];
+        let contestant = self.contestants[contestant_index];
         match &mut self.replays {
-            Some(replays) => {
-                replays.measure(turn, contestant, work, self.touched.as_deref(), variables)
-            }
-            None => self.measure(turn, work, variables, trace, may_retry),
+            Some(replays) => replays.measure(
+                contestant_index,
+                contestant,
+                work,
+                self.touched.as_deref(),
+                variables,
+            ),
+            None => self.measure(contestant_index, work, variables, trace, may_retry),
         }
     }
 
-    /// Whether the reference is to write a trace. It does so in both trees, at the same cost.
+    /// Whether the reference must write a trace of this build. With `--against` it does so in both
+    /// trees, so that the cost of tracing does not bias the comparison.
     fn needs_trace(&self, work: Work) -> bool {
         if self.replays.is_some() {
-            // A replay is short enough for that cost to show, but not in a median.
+            // A replay is so short that tracing would affect its time. So only the first round is
+            // traced, which does not affect the median.
             return work.is_clean() && self.round == 0;
         }
         work.is_clean() || self.hides_output
     }
 
-    /// Makes a real build. The inner error tells how it went wrong.
+    /// Runs and measures one real build. The inner error describes a build that went wrong.
     fn measure(
         &mut self,
-        turn: usize,
+        contestant_index: usize,
         work: Work,
         variables: Vec<(&'static str, OsString)>,
         trace: Option<&Path>,
         may_retry: bool,
     ) -> Result<Result<Measurement, WrongBuild>> {
-        let Contestant { tree_copy, implementation } = self.contestants[turn];
+        let Contestant { tree_copy, implementation } = self.contestants[contestant_index];
         let jobs = work.jobs();
         let count_files = || WalkDir::new(&tree_copy.root).into_iter().count();
         let mut files_before = 0;
@@ -338,7 +391,7 @@ impl<'a> Timing<'a> {
         let timeline = trace.map(Timeline::read).transpose()?;
         if work.is_clean() {
             let files = count_files();
-            let due = self.files_after_build.entry(&tree_copy.root).or_default();
+            let baseline_files = self.files_after_build.entry(&tree_copy.root).or_default();
             let baseline = self.contestants[0].implementation;
             if std::ptr::eq(implementation, baseline) {
                 let has_built = match &timeline {
@@ -350,8 +403,9 @@ impl<'a> Timing<'a> {
                     "the build ran no action, so it is no clean one: clean the tree first"
                 );
                 self.hides_output |= built.action_count() == 0;
-                *due = files;
-            } else if let missing @ 1.. = due.saturating_sub(files) {
+                *baseline_files = files;
+            } else if files < *baseline_files {
+                let missing = *baseline_files - files;
                 return Ok(Err(WrongBuild::new(format!(
                     "claimed success, but left {missing} files fewer than {}",
                     baseline.role()
@@ -363,29 +417,33 @@ impl<'a> Timing<'a> {
         } else {
             Some(built.action_count())
         };
-        // A deviation may save a few actions, but a gate must not take skipped work for speed.
+        // A deviation may skip a few actions. But `--fail-above` must not mistake skipped work for
+        // speed, so a build that runs fewer than half of the baseline's actions is a failure.
         if self.limit.is_some()
-            && let Some((ran, due)) = actions.zip(self.actions_of_baseline(turn, work))
-            && 2 * ran < due
+            && let Some(ran) = actions
+            && let Some(baseline_ran) = self.actions_of_baseline(contestant_index, work)
+            && 2 * ran < baseline_ran
         {
             let baseline = self.contestants[0].implementation.role();
-            let description = format!("ran {ran} actions, where {baseline} ran {due}");
+            let description = format!("ran {ran} actions, where {baseline} ran {baseline_ran}");
             return Ok(Err(WrongBuild::new(description)));
         }
         let own_cost = OwnCost::total(tree_copy.relay.costs().iter().filter_map(|run| run.own));
         Ok(Ok(Measurement { cost: built.finished.cost, actions, own_cost, best_time: None }))
     }
 
-    /// In its last build of this kind in the same tree as the contestant at `turn`.
-    fn actions_of_baseline(&self, turn: usize, work: Work) -> Option<usize> {
-        let root = &self.contestants[turn].tree_copy.root;
+    /// Returns the number of actions in the baseline's last build of `work`, in the same tree as the
+    /// given contestant.
+    fn actions_of_baseline(&self, contestant_index: usize, work: Work) -> Option<usize> {
+        let root = &self.contestants[contestant_index].tree_copy.root;
         let is_wanted =
             |series: &&Series| series.work == work && series.contestant.tree_copy.root == *root;
         self.series.iter().find(is_wanted)?.builds.last()?.measurement.actions
     }
 
-    /// Takes a clean build of the first contestant.
-    fn study(&mut self, timeline: &Timeline, jobs: usize, cost: ResourceUse) {
+    /// Computes the forecast, the action times and the slot usage from the trace of one of the
+    /// baseline's clean builds.
+    fn analyse_trace(&mut self, timeline: &Timeline, jobs: usize, cost: ResourceUse) {
         let tree_copy = self.contestants[0].tree_copy;
         let relative = |text: &str| tree_copy.relative(text);
         if self.job_counts.first() == Some(&jobs) {
@@ -401,14 +459,17 @@ impl<'a> Timing<'a> {
     }
 }
 
-/// In the next second, since the original tells no finer ages apart.
+/// Sleeps until the next second has begun, and then touches `file`. The original `mamake` compares
+/// mtimes in whole seconds, so it could miss a touch in the same second as the previous build.
 fn touch(file: &Path) -> Result<()> {
     let into_second = SystemTime::now().duration_since(UNIX_EPOCH)?.subsec_nanos();
     thread::sleep(Duration::from_millis(1020) - Duration::from_nanos(into_second.into()));
     Ok(set_mtime(file, NewMtime::At(SystemTime::now()), Symlinks::Follow)?)
 }
 
-fn within(tree: &Path, file: &Path) -> Result<PathBuf> {
+/// Returns the path of `file` relative to `tree`, with symbolic links resolved. Fails if the file
+/// does not exist or lies outside the tree.
+fn path_within_tree(tree: &Path, file: &Path) -> Result<PathBuf> {
     let real = tree.join(file).canonicalize().with_context(|| {
         format!("cannot find {} in the tree {}", text::path(file), text::path(tree))
     })?;
@@ -416,7 +477,8 @@ fn within(tree: &Path, file: &Path) -> Result<PathBuf> {
     Ok(real.strip_prefix(tree)?.to_owned())
 }
 
-/// The last file, and by preference C file, whose name stands in a Mamfile.
+/// Chooses the default file to touch: the last C file whose name occurs in a Mamfile, or else the
+/// last such file of any kind.
 fn likely_source(tree: &Path) -> Option<PathBuf> {
     let entries = WalkDir::new(tree).sort_by_file_name().into_iter().flatten();
     let files =

@@ -1,4 +1,4 @@
-//! How the text report and the page word the action times, the use of slots and the forecast.
+//! Formats the action times, the slot usage and the forecast for both the text and the HTML report.
 
 use super::action_times::{ActionTime, ActionTimes, LeafTime};
 use super::figures::time;
@@ -18,6 +18,7 @@ impl ActionTimes {
     }
 }
 
+/// A labelled mark on the time axis of the HTML timeline.
 pub struct Tick {
     pub seconds: f64,
     pub label: String,
@@ -47,6 +48,7 @@ impl SlotUsage {
         spans
     }
 
+    /// Returns the number of rows in the HTML timeline.
     pub fn rows(&self) -> usize {
         self.spans.iter().map(|span| span.row + 1).max().unwrap_or(0).max(self.slots.min(64))
     }
@@ -55,7 +57,7 @@ impl SlotUsage {
         format!("{:.3}%", 100.0 * seconds / self.seconds)
     }
 
-    /// For the axis: at most ten, a round number of seconds apart.
+    /// Returns at most ten marks for the time axis. Their distance is 1, 2 or 5 times a power of ten.
     pub fn ticks(&self) -> Vec<Tick> {
         let exponent = (self.seconds / 10.0).log10().floor();
         let mut steps = [1.0, 2.0, 5.0].map(|digit| digit * 10_f64.powf(exponent)).into_iter();
@@ -73,21 +75,22 @@ impl Forecast {
         format!("Predicted from the build at -j{}, given a core for each slot", self.from_jobs)
     }
 
+    /// Returns the title and the best entries of each list of predicted gains that is not empty.
     pub fn rankings(&self) -> Vec<(String, &[Gain])> {
         let at = text::counted(self.chosen.slots, "slot");
-        let both =
+        let lists =
             [("halving an action", &self.halving), ("removing a line's wait", &self.removing)];
-        let both = both.into_iter().filter(|(_, gains)| !gains.is_empty());
-        both.map(|(change, gains)| {
-            (
-                format!("Predicted gain at {at} from {change}"),
-                &gains[..gains.len().min(LINES_SHOWN)],
-            )
-        })
-        .collect()
+        let mut rankings: Vec<(String, &[Gain])> = Vec::new();
+        for (change, gains) in lists {
+            if !gains.is_empty() {
+                let title = format!("Predicted gain at {at} from {change}");
+                rankings.push((title, &gains[..gains.len().min(LINES_SHOWN)]));
+            }
+        }
+        rankings
     }
 
-    /// The height of a bar in the plot.
+    /// Returns the height of a bar in the HTML plot, as a percentage of the longest predicted time.
     pub fn percent(&self, seconds: &f64) -> String {
         let longest = self.times.iter().map(|time| time.seconds).fold(f64::MIN_POSITIVE, f64::max);
         format!("{:.1}%", 100.0 * seconds / longest)

@@ -1,4 +1,4 @@
-//! Times replays of a recording in place of real builds.
+//! Implements `bench --replay`, which times replays of a recorded build instead of real builds.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ffi::OsString;
@@ -21,39 +21,43 @@ use crate::trees::tree_copy::TreeCopy;
 pub struct Replays<'a> {
     pub summary: ReplaySummary,
     trees: Vec<ReplayedTree<'a>>,
-    /// By the contestant's turn.
+    /// What the replays have shown about each contestant's implementation, by the contestant's index.
     subjects: HashMap<usize, Subject<'a>>,
 }
 
-/// What a report must say about the replay, for its times to be understood.
+/// The facts about the replay that a reader of the report needs in order to interpret its times.
 #[derive(Serialize)]
 pub struct ReplaySummary {
     pub recording: String,
     pub recorded: String,
     pub scale: f64,
-    /// What the build command spent outside `mamake` when it was recorded. No replay includes it.
+    /// The time that the build command spent outside `mamake` during the recording. Replays do not
+    /// include this time.
     pub command_seconds: f64,
-    /// How many actions of the second tree had a new text, and so really ran.
+    /// With `--against`, the number of actions in the second tree that were not in the recording, and
+    /// so really ran.
     pub new_actions: Option<usize>,
     pub caveats: Vec<String>,
 }
 
 struct ReplayedTree<'a> {
     replayer: Replayer<'a>,
-    /// The error tells how the reference's build failed.
+    /// The expected build for each kind of work, cached. An error describes how the reference's build
+    /// failed.
     plans: HashMap<Work, Result<Rc<ExpectedBuild>, String>>,
 }
 
 impl<'a> Replays<'a> {
-    /// The first of `tree_copies` is the recorded tree, and any other an edited version of it.
+    /// Prepares the copies for replays. The first of `tree_copies` is the recorded tree, and any
+    /// other is an edited version of it. The clean builds are first planned with `min_jobs` jobs.
     pub fn open(
         tree_copies: &'a [TreeCopy<'a>],
         folder: &RecordingFolder,
         scale: f64,
-        first_jobs: usize,
+        min_jobs: usize,
     ) -> Result<Replays<'a>> {
         let [first, edited @ ..] = tree_copies else { bail!("there is no tree to replay") };
-        let (replayer, recording) = setup::open(first, folder, first_jobs)?;
+        let (replayer, recording) = setup::open(first, folder, min_jobs)?;
         let mut summary = ReplaySummary {
             recording: folder.shown.clone(),
             recorded: recording.date.clone(),
@@ -64,23 +68,24 @@ impl<'a> Replays<'a> {
         };
         let mut trees = vec![ReplayedTree { replayer, plans: HashMap::new() }];
         for tree_copy in edited {
-            let (replayer, new) = setup::open_edited(tree_copy, folder, &recording, first_jobs)?;
+            let (replayer, new) = setup::open_edited(tree_copy, folder, &recording, min_jobs)?;
             summary.new_actions = Some(new);
             trees.push(ReplayedTree { replayer, plans: HashMap::new() });
         }
         Ok(Replays { summary, trees, subjects: HashMap::new() })
     }
 
-    /// As they were recorded, and not scaled.
+    /// Returns the times of the first tree's actions as they were recorded, without the `--scale`
+    /// factor.
     pub fn action_times(&self) -> Option<ActionTimes> {
         let replayer = &self.trees.first()?.replayer;
         Some(ActionTimes::of_plan(&replayer.clean.plan, |text| replayer.tree_copy.relative(text)))
     }
 
-    /// The inner error tells how the build went wrong.
+    /// Replays and measures one build. The inner error describes a build that went wrong.
     pub fn measure(
         &mut self,
-        turn: usize,
+        contestant_index: usize,
         contestant: Contestant<'a>,
         work: Work,
         touched: Option<&Path>,
@@ -105,8 +110,10 @@ impl<'a> Replays<'a> {
             }
         };
         check_job_count(expected.plan.slots(), jobs)?;
-        let subject =
-            self.subjects.entry(turn).or_insert_with(|| Subject::new(contestant.implementation));
+        let subject = self
+            .subjects
+            .entry(contestant_index)
+            .or_insert_with(|| Subject::new(contestant.implementation));
         let pace = Pace::Scaled(self.summary.scale);
         let replayed = tree
             .replayer
@@ -114,8 +121,8 @@ impl<'a> Replays<'a> {
         if !replayed.built.succeeded() {
             return Ok(Err(WrongBuild::failed(&replayed.ending(), &replayed.built)));
         }
-        if let Some(fault) = fault_in(&replayed, expected, contestant.tree_copy, work) {
-            return Ok(Err(WrongBuild::new(fault)));
+        if let Some(reason) = reason_not_to_time(&replayed, expected, contestant.tree_copy, work) {
+            return Ok(Err(WrongBuild::new(reason)));
         }
         let mut deviations: BTreeSet<&str> =
             replayed.differences.iter().filter_map(|difference| difference.deviation).collect();
@@ -138,25 +145,31 @@ impl<'a> Replays<'a> {
     }
 }
 
-/// A build that skips an action or a wait, or exceeds its job count, would be fast. So it is not timed.
-fn fault_in(
+/// Returns why the time of a replay must not be reported, if there is a reason. A build that skips an
+/// action or a wait, or exceeds its job count, would look faster than a correct one.
+fn reason_not_to_time(
     replayed: &Replayed,
     expected: &ExpectedBuild,
     tree_copy: &TreeCopy,
     work: Work,
 ) -> Option<String> {
-    if let Some(first) = replayed.differences.iter().find(|one| one.deviation.is_none()) {
+    if let Some(first) =
+        replayed.differences.iter().find(|difference| difference.deviation.is_none())
+    {
         let diff = text::indented(first.diff.as_deref().unwrap_or_default(), "    ");
         return Some(format!("differed from the reference's\n{}\n{diff}", first.sentence()));
     }
-    // The original runs one action too many, which is the deviation `job-limit`.
+    // One extra action is tolerated, because the original `mamake` runs one more than its job count
+    // allows (the deviation `job-limit`).
     if replayed.excess_jobs > 1 {
         return Some(format!("ran {} actions more at once than it may", replayed.excess_jobs));
     }
     if work.is_clean() {
-        // What really runs may give a file another name each time, so only their number counts.
+        // A script that really runs may name a file differently each time, so only the number of
+        // files is compared.
         let files = Snapshot::of(&tree_copy.root).count();
-        if let missing @ 1.. = expected.files.count().saturating_sub(files) {
+        let missing = expected.files.count().saturating_sub(files);
+        if missing > 0 {
             return Some(format!(
                 "claimed success, but left {missing} files fewer than the reference"
             ));

@@ -1,4 +1,4 @@
-//! The figures, as text, JSON or a page.
+//! The report of `mamtest bench` on a tree, as text, JSON or an HTML page.
 
 use std::fmt::Write;
 
@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::action_times::{ActionTime, ActionTimes, LeafTime};
 use super::contrast::TimeDifference;
-use super::figures::{Figures, contrast, time};
+use super::figures::{Figures, compare_elapsed_times, time};
 use super::forecast::{Forecast, Gain};
 use super::limit::{self, Excess};
 use super::measurement::Work;
@@ -28,7 +28,7 @@ pub struct BenchReport<'a> {
     prediction: Option<&'a Forecast>,
     action_times: Option<&'a ActionTimes>,
     replay: Option<&'a ReplaySummary>,
-    /// What keeps the clean builds from being whole ones.
+    /// Warnings about targets that already existed, so that the clean builds did not make them.
     caveats: Vec<String>,
     /// The tree's build command.
     command: Vec<String>,
@@ -38,18 +38,21 @@ pub struct BenchReport<'a> {
     machine: Machine,
 }
 
+/// The results of one series: one kind of work by one implementation in one tree.
 #[derive(Serialize)]
 struct BenchRow<'a> {
     work: &'static str,
     jobs: usize,
     implementation: &'a str,
     tree: String,
-    /// The implementation, and the tree if there are two.
+    /// The name of the implementation, followed by that of the tree if there are two trees.
     #[serde(skip)]
     label: String,
-    /// With the same work and implementation in the first tree.
+    /// In a row of the second tree, the difference from the same work and implementation in the first
+    /// tree.
     against: Option<TimeDifference>,
-    /// With the series that the ratio is over, unless this is that one.
+    /// The difference from the baseline's series for the same work. It is `None` in the baseline's
+    /// own row.
     against_reference: Option<TimeDifference>,
     failure: Option<&'a str>,
     hangs: usize,
@@ -61,16 +64,20 @@ struct BenchRow<'a> {
 impl<'a> BenchReport<'a> {
     pub fn of(timing: &'a Timing) -> BenchReport<'a> {
         let first_tree = &timing.contestants[0].tree_copy.root;
-        let in_first_tree =
-            timing.contestants.iter().filter(|one| one.tree_copy.root == *first_tree).count();
+        let in_first_tree = timing
+            .contestants
+            .iter()
+            .filter(|contestant| contestant.tree_copy.root == *first_tree)
+            .count();
         let mut results: Vec<BenchRow> = Vec::new();
         for group in timing.series.chunks(timing.contestants.len()) {
             for (index, series) in group.iter().enumerate() {
                 let counterpart = index.checked_sub(in_first_tree).map(|index| &group[index]);
                 let mut row = BenchRow::of(series, &group[0]);
-                row.against = counterpart.and_then(|first| contrast(&series.builds, &first.builds));
+                row.against = counterpart
+                    .and_then(|first| compare_elapsed_times(&series.builds, &first.builds));
                 if index > 0 {
-                    row.against_reference = contrast(&series.builds, &group[0].builds);
+                    row.against_reference = compare_elapsed_times(&series.builds, &group[0].builds);
                 }
                 if group.len() > in_first_tree {
                     row.label = format!("{} in {}", row.implementation, row.tree);
@@ -112,7 +119,7 @@ impl<'a> BenchReport<'a> {
         self.replay.is_some() || figures.any(|figures| figures.own_cpu_seconds.is_some())
     }
 
-    /// The sentences about hangs and about `--fail-above`.
+    /// Returns the closing sentences of the report, about hangs and about `--fail-above`.
     fn conclusions(&self) -> Vec<String> {
         let mut lines: Vec<String> = Vec::new();
         let mut excesses: Vec<(String, &Excess)> = Vec::new();
@@ -143,7 +150,8 @@ impl<'a> BenchReport<'a> {
             let figures = row.cells().map_or(format!("  {}", row.remark()), |cells| {
                 cells.map(|cell| format!("{cell:>11}")).concat()
             });
-            let line = format!("{:15}{:width$}{figures}  {}", row.title(), row.label, row.weight());
+            let line =
+                format!("{:15}{:width$}{figures}  {}", row.title(), row.label, row.significance());
             writeln!(out, "{}", line.trim_end())?;
             if row.figures.is_some() && row.failure.is_some() {
                 writeln!(out, "{:15}{:width$}  then a build {}", "", "", row.remark())?;
@@ -159,11 +167,12 @@ impl<'a> BenchReport<'a> {
             }
         }
         writeln!(out, "\n{}", self.note_on_touching())?;
-        self.caveats.iter().try_for_each(|caveat| writeln!(out, "{caveat}"))?;
-        self.results
-            .iter()
-            .filter_map(BenchRow::verdict)
-            .try_for_each(|verdict| writeln!(out, "{verdict}"))?;
+        for caveat in &self.caveats {
+            writeln!(out, "{caveat}")?;
+        }
+        for verdict in self.results.iter().filter_map(BenchRow::verdict) {
+            writeln!(out, "{verdict}")?;
+        }
         for (row, failure) in self.results.iter().filter_map(|row| Some((row, row.failure?))) {
             let failure = text::indented(failure, "    ");
             write!(out, "\n{}, {}:\n{failure}", row.label, row.title())?;
@@ -214,7 +223,8 @@ impl<'a> BenchReport<'a> {
         Ok(out)
     }
 
-    /// Ends the title of the action times, which a replay does not scale.
+    /// Returns the suffix for the titles of the action times. It warns that a replay does not scale
+    /// them.
     fn as_recorded(&self) -> &'static str {
         if self.replay.is_some() { ", as recorded and not scaled" } else { "" }
     }
@@ -246,27 +256,24 @@ impl<'a> BenchRow<'a> {
                 .map(|base| figures.median_seconds / base.median_seconds);
             Figures { ratio, ..figures }
         });
-        let (implementation, failure) =
-            (&series.contestant.implementation.label, series.failure.as_deref());
-        let (tree, label) = (text::path(series.contestant.tree_copy.dir), implementation.clone());
-        let (jobs, against, against_reference) = (series.work.jobs(), None, None);
+        let implementation = &series.contestant.implementation.label;
         BenchRow {
             work,
-            jobs,
+            jobs: series.work.jobs(),
             implementation,
-            tree,
-            label,
-            against,
-            against_reference,
-            failure,
+            tree: text::path(series.contestant.tree_copy.dir),
+            label: implementation.clone(),
+            against: None,
+            against_reference: None,
+            failure: series.failure.as_deref(),
             hangs: series.hangs,
             excesses: Vec::new(),
             figures,
         }
     }
 
-    /// What the ratio is worth.
-    fn weight(&self) -> &'static str {
+    /// Returns the remark that says whether the row's difference from the baseline exceeds the noise.
+    fn significance(&self) -> &'static str {
         match &self.against_reference {
             None => "",
             Some(TimeDifference { noise_seconds: None, .. }) => "too few rounds to tell from noise",
@@ -275,18 +282,20 @@ impl<'a> BenchRow<'a> {
         }
     }
 
+    /// In a row of the second tree, returns a sentence that compares its time with that in the first
+    /// tree.
     fn verdict(&self) -> Option<String> {
         let TimeDifference { difference_seconds: difference, noise_seconds, exceeds_noise } =
             self.against.as_ref()?;
-        let (amount, way) =
-            (time(&difference.abs()), if *difference < 0.0 { "faster" } else { "slower" });
-        let weight = match noise_seconds.as_ref().map(time) {
+        let amount = time(&difference.abs());
+        let direction = if *difference < 0.0 { "faster" } else { "slower" };
+        let significance = match noise_seconds.as_ref().map(time) {
             Some(noise) if *exceeds_noise => format!("which exceeds the noise of {noise}"),
             Some(noise) => format!("which is within the noise of {noise}"),
             None if self.builds() > 1 => "but one round cannot tell that from noise".to_owned(),
             None => "but one build cannot tell that from noise".to_owned(),
         };
-        Some(format!("{}: {} is {amount} {way}, {weight}.", self.title(), self.label))
+        Some(format!("{}: {} is {amount} {direction}, {significance}.", self.title(), self.label))
     }
 
     fn title(&self) -> String {
@@ -301,6 +310,8 @@ impl<'a> BenchRow<'a> {
         self.figures.as_ref().map_or(0, |figures| figures.builds)
     }
 
+    /// Returns the first line of the failure, or else the reason why a row without figures was not
+    /// run.
     fn remark(&self) -> &str {
         self.failure
             .and_then(|failure| failure.lines().next())

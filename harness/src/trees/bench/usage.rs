@@ -1,4 +1,5 @@
-//! How well a build has used its slots, and what kept it from doing better. Times are in seconds.
+//! Analyses how well a traced build used its job slots, and which waits left slots idle. Times of
+//! type `f64` are in seconds, and those of type `u64` are the trace's microseconds.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,21 +12,24 @@ use crate::trees::timeline::{Event, Timeline, Waits, seconds};
 pub struct SlotUsage {
     pub slots: usize,
     pub seconds: f64,
-    /// Of `slots` times `seconds`, from 0 to 1.
+    /// The fraction of the available slot time (`slots` times `seconds`) in which actions ran, from 0
+    /// to 1.
     pub busy_share: f64,
-    /// The longest chain of actions that wait for each other. No number of slots beats it.
+    /// The duration of the critical path, which is the longest chain of actions that wait for each
+    /// other. The build cannot be faster than this with any number of slots.
     pub critical_seconds: f64,
     pub critical_path: Vec<Span>,
-    /// The costliest first.
+    /// The causes of idle slots, with the one that lost the most slot time first.
     pub idle: Vec<Idleness>,
     #[serde(skip)]
     pub spans: Vec<Span>,
 }
 
+/// One action on the timeline of the build.
 #[derive(Clone, Debug, Serialize)]
 pub struct Span {
     pub target: String,
-    /// `FILE:LINE` of its `make`.
+    /// The `FILE:LINE` of the rule's `make` line.
     #[serde(rename = "place")]
     pub location: String,
     pub start: f64,
@@ -36,27 +40,31 @@ pub struct Span {
     pub is_critical: bool,
 }
 
+/// The slot time that was left unused while one Mamfile line waited.
 #[derive(Debug, Serialize)]
 pub struct Idleness {
-    /// `FILE:LINE` of the line that waited. With none, the time went outside of any action.
+    /// The `FILE:LINE` of the line that waited. `None` stands for the idle time during which no line
+    /// was waiting, as when a run starts up or reads its Mamfile.
     #[serde(rename = "place")]
     pub location: Option<String>,
-    /// The action that it waited for longest.
+    /// The target of the action that the line waited for longest. It is empty if the line waited for
+    /// all actions, or if `location` is `None`.
     pub waits_for: String,
     pub slot_seconds: f64,
     pub share: f64,
 }
 
-/// An action, and the time at which a line needed it.
+/// An action, and the time at which a Mamfile line began to wait for it.
 type NeededAction<'a> = (&'a Event, u64);
 
 impl SlotUsage {
     pub fn of(timeline: &Timeline, slots: usize, relative: impl Fn(&str) -> String) -> SlotUsage {
         let begin = timeline.runs.iter().map(|run| run.start).min().unwrap_or(0);
         let end = timeline.runs.iter().map(Event::end).max().unwrap_or(0).max(begin + 1);
-        // The shell around a recursive run only waits, so it takes no core.
+        // An action that starts a recursive run only waits for that run, so it does not count as
+        // using a slot.
         let all = timeline.actions.iter().zip(timeline.needed_times());
-        let (shells, mut working): (Vec<NeededAction>, Vec<NeededAction>) =
+        let (recursive_actions, mut working): (Vec<NeededAction>, Vec<NeededAction>) =
             all.partition(|(action, _)| timeline.starts_runs(action));
         let probes = timeline.probes();
         working.extend(probes.iter().map(|probe| (probe, probe.start)));
@@ -77,12 +85,18 @@ impl SlotUsage {
             .collect();
 
         let capacity = slots as f64 * seconds(end - begin);
-        let is_real = |wait: &&Event| {
-            !shells.iter().any(|(shell, _)| shell.pid == wait.pid && shell.name == wait.name)
+        let is_for_working_action = |wait: &&Event| {
+            !recursive_actions
+                .iter()
+                .any(|(recursive, _)| recursive.pid == wait.pid && recursive.name == wait.name)
         };
-        let waits: Vec<&Event> = timeline.waits.iter().filter(is_real).collect();
-        let mut idle =
-            by_line(&waits, &idle_times(&working, &waits, slots, begin..end), capacity, relative);
+        let waits: Vec<&Event> = timeline.waits.iter().filter(is_for_working_action).collect();
+        let mut idle = idleness_by_line(
+            &waits,
+            &idle_times(&working, &waits, slots, begin..end),
+            capacity,
+            relative,
+        );
         idle.sort_by(|one, other| other.share.total_cmp(&one.share));
         let critical_path: Vec<Span> =
             spans.iter().filter(|span| span.is_critical).cloned().collect();
@@ -98,12 +112,15 @@ impl SlotUsage {
     }
 }
 
-/// An action depends on all that some line had needed before it came due. `actions` are in that order.
+/// Returns the indices of the actions on the critical path. `actions` must be sorted by the time at
+/// which they became due. An action depends on every action that some line had begun to wait for by
+/// that time.
 fn critical_path(actions: &[NeededAction]) -> BTreeSet<usize> {
     let mut by_need: Vec<usize> = (0..actions.len()).collect();
     by_need.sort_by_key(|&index| actions[index].1);
     let mut by_need = by_need.into_iter().peekable();
-    // For each action, the length of the longest chain that ends in it, and the action before.
+    // For each action, this holds the duration of the longest chain that ends with it, and the
+    // previous action in that chain.
     let mut chains: Vec<(u64, Option<usize>)> = Vec::new();
     let mut longest_needed: (u64, Option<usize>) = (0, None);
     for (action, _) in actions {
@@ -118,7 +135,8 @@ fn critical_path(actions: &[NeededAction]) -> BTreeSet<usize> {
     std::iter::successors(last, |&index| chains[index].1).collect()
 }
 
-/// The idle slot time during each wait, by its index in `waits`, and under `None` the rest.
+/// Returns the idle slot time during each wait, by the wait's index in `waits`. The key `None` holds
+/// the idle time outside all waits. If waits overlap, the time goes to the one that began last.
 fn idle_times(
     actions: &[NeededAction],
     waits: &[&Event],
@@ -140,24 +158,29 @@ fn idle_times(
     });
     let mut changes: Vec<(u64, Change)> = of_actions.chain(of_waits).collect();
     changes.sort();
-    let (mut idle, mut running, mut open, mut before) =
-        (BTreeMap::new(), 0, Vec::new(), whole.start);
+    let mut idle = BTreeMap::new();
+    let mut running = 0;
+    let mut open_waits = Vec::new();
+    let mut previous_time = whole.start;
     for (time, change) in changes {
-        *idle.entry(open.last().copied()).or_default() +=
-            slots.saturating_sub(running) as u64 * time.saturating_sub(before);
-        before = before.max(time);
+        let idle_slots = slots.saturating_sub(running) as u64;
+        *idle.entry(open_waits.last().copied()).or_default() +=
+            idle_slots * time.saturating_sub(previous_time);
+        previous_time = previous_time.max(time);
         match change {
             Change::ActionStarts => running += 1,
             Change::ActionEnds => running -= 1,
-            Change::WaitStarts(index) => open.push(index),
-            Change::WaitEnds(index) => open.retain(|&other| other != index),
+            Change::WaitStarts(index) => open_waits.push(index),
+            Change::WaitEnds(index) => open_waits.retain(|&other| other != index),
         }
     }
-    *idle.entry(None).or_default() += slots as u64 * whole.end.saturating_sub(before);
+    *idle.entry(None).or_default() += slots as u64 * whole.end.saturating_sub(previous_time);
     idle
 }
 
-fn by_line(
+/// Sums the idle times of the waits by Mamfile line. `capacity` is the build's total slot time in
+/// seconds.
+fn idleness_by_line(
     waits: &[&Event],
     idle: &BTreeMap<Option<usize>, u64>,
     capacity: f64,

@@ -6,23 +6,26 @@ use super::project::Project;
 use super::{ksh_shape, shapes};
 use crate::support::scope::Edition;
 
-/// The large size of a workload is so many times its small one.
+/// The ratio of a workload's large size to its small size.
 const GROWTH: usize = 10;
 
 pub struct Workload {
     pub name: &'static str,
-    /// At this size the original needs some tens of milliseconds, or some hundreds if it starts many shells.
+    /// The larger of the two sizes. It is chosen so that the original `mamake` takes some tens of
+    /// milliseconds, or some hundreds if the workload starts many shells.
     large_size: usize,
     pub generate: fn(usize) -> Project,
-    /// The first edition that has all that it uses.
+    /// The first edition that has all the features that the workload uses.
     since: Edition,
 }
 
+/// Defines a workload that runs under every edition.
 const fn always(name: &'static str, large_size: usize, generate: fn(usize) -> Project) -> Workload {
     Workload { name, large_size, generate, since: Edition::July2024 }
 }
 
-/// For one that uses `-j`, `incl` or a script reference.
+/// Defines a workload that needs the edition of December 2024, because it uses `-j`, `incl` or a
+/// script reference.
 const fn modern(name: &'static str, large_size: usize, generate: fn(usize) -> Project) -> Workload {
     Workload { name, large_size, generate, since: Edition::December2024 }
 }
@@ -48,7 +51,8 @@ pub static WORKLOADS: [Workload; 27] = [
     modern("scripts", 100, shapes::scripts),
     modern("script-output", 4_000_000, shapes::script_output),
     always("actions", 200, shapes::actions),
-    // With 100 jobs, the original hangs in three runs of four on a loaded machine.
+    // This size is kept small because, with 100 jobs, the original hangs in three runs out of four on
+    // a loaded machine.
     modern("short-jobs", 60, shapes::short_jobs),
     modern("jobs-among-rules", 20_000, shapes::jobs_among_rules),
     modern("up-to-date-jobs", 5_000, shapes::up_to_date_under_jobs),
@@ -71,7 +75,7 @@ impl Workload {
         Ok(workload)
     }
 
-    /// The workloads with these names, or else all that `edition` can run.
+    /// Returns the workloads in `names`. If `names` is empty, it returns all that `edition` can run.
     pub(super) fn chosen(names: &[String], edition: Edition) -> Result<Vec<&'static Workload>> {
         for name in names {
             let since = Workload::named(name)?.since;

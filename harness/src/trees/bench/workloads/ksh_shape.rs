@@ -1,22 +1,24 @@
-//! A generated tree with the proportions of ksh's, and none of its text.
+//! Generates a tree that has the proportions of the ksh source tree, but none of its text.
 //!
-//! The figures were counted in the Mamfiles of 7cb7a458. It has 7 leaves below two levels of
-//! recursion, 6,500 lines, 1,300 `make` and 1,700 `prev` lines, 29 loops and 19 `bind` lines. Its
-//! blocks nest 7 deep, one header is named by 174 `prev` lines, and a clean build runs 909 actions,
-//! two thirds of them in the first library. Sources are found through the viewpath.
+//! The proportions were counted in ksh's Mamfiles at commit 7cb7a458. That tree has 7 leaves below
+//! two levels of recursion, 6,500 lines, 1,300 `make` and 1,700 `prev` lines, 29 loops and 19 `bind`
+//! lines. Its blocks nest 7 deep, and one header is named by 174 `prev` lines. A clean build runs 909
+//! actions, two thirds of them in the first library. Sources are found through the viewpath.
 
 use super::project::{BUILD, Project, SOURCE, numbered};
 
-/// The size at which the figures in `LEAVES` hold as they stand.
+/// The workload size at which the counts in `LEAVES` apply unscaled.
 pub const FULL_SIZE: usize = 900;
-/// Headers include each other in chains of this length, which gives the deepest nesting.
+/// The length of the chains in which headers include each other. These chains are the most deeply
+/// nested blocks.
 const CHAIN: usize = 5;
 
 struct Leaf {
     folder: &'static str,
     name: &'static str,
-    /// The objects that have a block of their own, and those that a loop makes.
+    /// The number of objects that have a `make` block of their own.
     objects: usize,
+    /// The number of objects that a `loop` makes.
     looped_objects: usize,
     headers: usize,
     generated_headers: usize,
@@ -42,7 +44,7 @@ const LEAVES: [Leaf; 7] = [
     leaf("cmd", "shell", [70, 60, 40, 20], &["base", "load", "tools"]),
 ];
 
-/// A clean build runs about `size` actions.
+/// Generates the tree at a scale at which a clean build runs about `size` actions.
 pub fn clean(size: usize) -> Project {
     let mut project = Project { has_viewpath: true, ..Project::default() };
     let recursion = "make all virtual\n\texec - mamake -r '*/*' %{MAMAKEARGS}\ndone\n";
@@ -56,6 +58,7 @@ pub fn clean(size: usize) -> Project {
     project.with_arguments(&["-k"])
 }
 
+/// Generates the same tree as `clean`, but for timing builds that have nothing to do.
 pub fn built(size: usize) -> Project {
     Project { stays_built: true, ..clean(size) }
 }
@@ -63,8 +66,10 @@ pub fn built(size: usize) -> Project {
 impl Leaf {
     fn add_to(&self, project: &mut Project, size: usize) {
         let scaled = |count: usize| (count * size).div_ceil(FULL_SIZE);
-        let (objects, looped) = (scaled(self.objects), scaled(self.looped_objects));
-        let (headers, generated) = (scaled(self.headers), scaled(self.generated_headers));
+        let objects = scaled(self.objects);
+        let looped = scaled(self.looped_objects);
+        let headers = scaled(self.headers);
+        let generated = scaled(self.generated_headers);
         let mut mamfile = "setv FLAGS %{-debug-symbols?1?-g?-O?}\n".to_owned();
         mamfile += "shim - compile() { output=$1; shift; echo \"$@\" > \"$output\"; }\n";
         mamfile += "make all virtual\n";
@@ -77,7 +82,7 @@ impl Leaf {
             mamfile.extend(chain.clone().map(|number| format!("make h{number}.h\n")));
             mamfile += &format!("prev g{}.h\n{}", first % generated, "done\n".repeat(chain.len()));
         }
-        mamfile += &format!("make {}\n", self.product());
+        mamfile += &format!("make {}\n", self.output_name());
         for number in 0..objects {
             // A third of the objects share the first header.
             let common = if number % 3 == 0 { 0 } else { number * 7 % headers };
@@ -93,7 +98,7 @@ impl Leaf {
         let libraries: String =
             self.binds.iter().map(|name| format!(" %{{mam_lib{name}}}")).collect();
         mamfile += &format!("exec - compile %{{@}} %{{^}}{libraries}\ndone\n");
-        mamfile += &self.installation(headers);
+        mamfile += &self.install_rule(headers);
         mamfile += &format!("exec - echo {} is made\ndone\n", self.name);
 
         let path = format!("{}/{}", self.folder, self.name);
@@ -108,20 +113,23 @@ impl Leaf {
         }
     }
 
-    fn product(&self) -> String {
+    /// Returns the file name of the archive or program that the leaf builds.
+    fn output_name(&self) -> String {
         if self.folder == "lib" { format!("{}.a", self.name) } else { self.name.to_owned() }
     }
 
-    /// The rule that installs the product. A library also gets its list, and its file of headers.
-    fn installation(&self, headers: usize) -> String {
-        let product = self.product();
+    /// Returns the rule that installs the leaf's archive or program. For a library, the rule also
+    /// writes the two files that `bind` reads: the list of required libraries, and the rules for its
+    /// headers.
+    fn install_rule(&self, headers: usize) -> String {
+        let output_name = self.output_name();
         let Some(library) = self.name.strip_prefix("lib") else {
             return format!(
-                "make %{{INSTALLROOT}}/bin/{product}\nprev {product}\nexec - compile %{{@}} %{{<}}\ndone\n"
+                "make %{{INSTALLROOT}}/bin/{output_name}\nprev {output_name}\nexec - compile %{{@}} %{{<}}\ndone\n"
             );
         };
         let needed: String = self.binds.iter().map(|name| format!(" -l{name}")).collect();
-        let mut rule = format!("make %{{INSTALLROOT}}/lib/{product}\nprev {product}\n");
+        let mut rule = format!("make %{{INSTALLROOT}}/lib/{output_name}\nprev {output_name}\n");
         rule += &format!("exec - echo -l{library}{needed} > %{{INSTALLROOT}}/lib/lib/{library}\n");
         rule += &format!("exec - {{ echo make _hdrdeps_lib{library}_ virtual\n");
         rule += &numbered(&format!("exec - echo makp {library}#.h dontcare\n"), headers);

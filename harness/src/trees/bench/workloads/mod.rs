@@ -1,4 +1,5 @@
-//! The generated builds that `bench` times when it is given no tree. `cargo bench` uses them too.
+//! The workloads, which are generated builds that `mamtest bench` times when it is given no tree.
+//! `cargo bench` uses them too.
 //!
 //! ```text
 //! catalogue (shapes, objects, ksh_shape) -> project -> runner -> report

@@ -1,4 +1,5 @@
-//! Flat graphs of objects. They are simple enough that `cargo bench` gives them to other tools too.
+//! Generates flat dependency graphs of object files. They are simple enough for `cargo bench` to
+//! translate them for ninja and GNU make too.
 
 use super::project::Project;
 
@@ -7,7 +8,7 @@ const HEADERS_OF_AN_OBJECT: usize = 5;
 
 pub struct Object {
     pub name: String,
-    /// The object's source, and then its headers.
+    /// The object's source file, followed by its headers.
     pub inputs: Vec<String>,
 }
 
@@ -20,7 +21,8 @@ pub struct ObjectGraph {
 }
 
 impl ObjectGraph {
-    /// Each object has one source and five headers. Its action would fail, so none may be due.
+    /// Returns `size` objects that are up to date, each with one source and five headers. Their
+    /// action is `exit 1`, so a build fails if it wrongly finds one of them due.
     pub fn up_to_date(size: usize) -> ObjectGraph {
         let headers: Vec<String> = (0..HEADERS).map(|number| format!("h{number}.h")).collect();
         let object = |number: usize| {
@@ -38,14 +40,17 @@ impl ObjectGraph {
         }
     }
 
-    /// They write no file, so all are due in every run. The semicolon makes GNU make use a shell too.
+    /// Returns `size` targets whose actions do nothing. The actions write no file, so they are all
+    /// due in every run. The semicolon in the action forces GNU make to start a shell, as the other
+    /// tools do.
     pub fn tiny_actions(size: usize) -> ObjectGraph {
         let object = |number: usize| Object { name: format!("t{number}"), inputs: Vec::new() };
         let objects = (0..size).map(object).collect();
         ObjectGraph { objects, action: ":;:", headers: Vec::new(), is_built: false }
     }
 
-    /// `last_lines` follow the objects in the Mamfile.
+    /// Returns the graph as a project with a Mamfile. `last_lines` are inserted after the objects'
+    /// rules.
     pub fn project(&self, last_lines: &str) -> Project {
         let mut project = Project::default();
         let mut mamfile = "make all virtual\n".to_owned();

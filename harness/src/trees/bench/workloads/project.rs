@@ -7,27 +7,30 @@ use std::{fs, io};
 
 use mamake_common::mtime::{NewMtime, Symlinks, set_mtime};
 
-/// The folder below the project's root that `INSTALLROOT` names, and that holds all products.
+/// The folder in the project's root that `INSTALLROOT` names. All outputs are written there.
 pub const BUILD: &str = "build";
 /// The second folder of `VPATH`, in a project that has a viewpath.
 pub const SOURCE: &str = "source";
 
 #[derive(Default)]
 pub struct Project {
-    /// The content of each file, by its path below the root. A folder's path ends in `/`.
+    /// The content of each file, by its path relative to the root. A path that ends in `/` is a
+    /// folder.
     pub files: BTreeMap<String, String>,
-    /// The files that are dated earlier than all others.
+    /// The files that get an older mtime than all others.
     pub old_files: Vec<String>,
     pub arguments: Vec<String>,
     pub variables: Vec<(String, String)>,
     /// Whether `mamake` runs in `BUILD` and finds its input in `SOURCE`. Otherwise it runs in the root.
     pub has_viewpath: bool,
-    /// Whether the products of one build stay, so that the timed builds have nothing to do.
+    /// Whether the outputs of a build are kept for the next one, so that the timed builds have
+    /// nothing to do.
     pub stays_built: bool,
 }
 
 impl Project {
-    /// A project whose Mamfile has `body` in one virtual rule, and then an action that prints `result`.
+    /// Returns a project whose Mamfile is one virtual rule. The rule contains `body`, followed by an
+    /// action that prints `result`.
     pub fn of_rule(body: &str, result: &str) -> Project {
         let mamfile = format!("make all virtual notrace\n{body}exec - echo {result}\ndone\n");
         let mut project = Project::default();
@@ -35,7 +38,8 @@ impl Project {
         project
     }
 
-    /// Gives the file the highest strict level, unless the variable `LEVEL` names another.
+    /// Adds a Mamfile that consists of `body` after a line that sets the strict level. The level is
+    /// that in the variable `LEVEL`, or the highest level if that is not set.
     pub fn add_mamfile(&mut self, path: &str, body: &str) {
         self.add(path, &format!("setv MAMAKE_STRICT %{{LEVEL-5}}\n{body}"));
     }
@@ -53,7 +57,8 @@ impl Project {
         self.arguments.iter().any(|word| word.starts_with("-j"))
     }
 
-    /// All files are dated in the past, and equally old but for `old_files`.
+    /// Writes the project's files below `root`. They all get the same mtime, an hour ago, except that
+    /// `old_files` are a minute older.
     pub fn write_to(&self, root: &Path) -> io::Result<()> {
         let an_hour_ago = SystemTime::now() - Duration::from_secs(3600);
         fs::create_dir_all(root.join(BUILD))?;
@@ -74,7 +79,7 @@ impl Project {
     }
 }
 
-/// `text` so many times, each time with the next number in the place of `#`.
+/// Repeats `text` `count` times. In each copy, `#` is replaced by the copy's number, counted from 0.
 pub fn numbered(text: &str, count: usize) -> String {
     (0..count).map(|number| text.replace('#', &number.to_string())).collect()
 }

@@ -1,4 +1,4 @@
-//! Runs the workloads, and gives their figures as text or JSON.
+//! Runs the built-in workloads, and reports their results as text or JSON.
 
 use std::fmt::Write;
 
@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use super::catalogue::Workload;
-use super::runner::{Runner, Runs, Terms};
+use super::runner::{Runner, Runs, WorkloadSettings};
 use crate::support::implementation::Implementation;
 use crate::support::machine::{self, Machine};
 use crate::support::progress::Progress;
@@ -17,17 +17,18 @@ use crate::trees::bench::limit::{self, Excess};
 
 const HEADINGS: [&str; 6] = ["size", "elapsed", "own CPU", "memory", "ratio", "growth"];
 
-/// Under `--fail-above`, an implementation may hang so many times as often as the baseline, and so many
-/// times more. Two builds of the original stay far within that.
+/// With `--fail-above`, an implementation fails if it hangs more often than `HANG_FACTOR` times the
+/// baseline's number of hangs, plus `HANG_MARGIN`. Two builds of the original `mamake` differ by far
+/// less than that.
 const HANG_FACTOR: usize = 3;
 const HANG_MARGIN: usize = 15;
 
 #[derive(Serialize)]
 pub struct WorkloadReport<'a> {
-    /// By workload, then by size, and then by implementation.
+    /// The rows of the report, ordered by workload, then by size, and then by implementation.
     results: Vec<WorkloadRow<'a>>,
     fail_above: Option<f64>,
-    /// Under that option, the implementations that hung far more often than the baseline.
+    /// With `--fail-above`, the implementations that hung far more often than the baseline.
     hanging: Vec<&'a str>,
     edition: Edition,
     /// The arguments of `mamtest` itself.
@@ -44,7 +45,7 @@ struct WorkloadRow<'a> {
     failure: Option<String>,
     hangs: usize,
     excesses: Vec<Excess>,
-    /// At the large size, the figures over those at the small one.
+    /// In a row for the large size, the ratios of its figures to those at the small size.
     growth: Option<Growth>,
     #[serde(flatten)]
     figures: Option<Figures>,
@@ -58,34 +59,36 @@ struct Growth {
 }
 
 impl<'a> WorkloadReport<'a> {
-    /// Runs the workloads with these names, or all. The first of `implementations` is the baseline.
+    /// Runs the workloads in `names`, or all workloads if it is empty. The first of `implementations`
+    /// is the baseline.
     pub fn measure(
         names: &[String],
         implementations: &'a [Implementation],
-        terms: &Terms,
+        settings: &WorkloadSettings,
     ) -> Result<WorkloadReport<'a>> {
-        let workloads = Workload::chosen(names, terms.edition)?;
+        let workloads = Workload::chosen(names, settings.edition)?;
         let progress = Progress::new(workloads.len(), "workloads", false);
         let mut results: Vec<WorkloadRow> = Vec::new();
         for workload in workloads {
-            let rows = measure_workload(workload, implementations, terms);
+            let rows = measure_workload(workload, implementations, settings);
             results.extend(rows.with_context(|| format!("in the workload {}", workload.name))?);
             progress.advance();
         }
-        let hangs_of = |turn: usize| -> usize {
-            results.iter().skip(turn).step_by(implementations.len()).map(|row| row.hangs).sum()
+        let hangs_of = |index: usize| -> usize {
+            results.iter().skip(index).step_by(implementations.len()).map(|row| row.hangs).sum()
         };
         let mut hanging: Vec<&str> = Vec::new();
-        for (turn, implementation) in implementations.iter().enumerate() {
-            if terms.limit.is_some() && hangs_of(turn) > HANG_FACTOR * hangs_of(0) + HANG_MARGIN {
+        for (index, implementation) in implementations.iter().enumerate() {
+            if settings.limit.is_some() && hangs_of(index) > HANG_FACTOR * hangs_of(0) + HANG_MARGIN
+            {
                 hanging.push(&implementation.label);
             }
         }
         Ok(WorkloadReport {
             results,
             hanging,
-            fail_above: terms.limit,
-            edition: terms.edition,
+            fail_above: settings.limit,
+            edition: settings.edition,
             arguments: text::paths(std::env::args_os().skip(1)),
             date: machine::date(),
             machine: Machine::describe(),
@@ -153,29 +156,29 @@ impl<'a> WorkloadReport<'a> {
 fn measure_workload<'a>(
     workload: &Workload,
     implementations: &'a [Implementation],
-    terms: &Terms,
+    settings: &WorkloadSettings,
 ) -> Result<Vec<WorkloadRow<'a>>> {
     let mut rows: Vec<WorkloadRow> = Vec::new();
-    // What fails at the small size would only take longer to fail at the large one.
+    // An implementation that fails at the small size is not run at the large size, where it would
+    // only take longer to fail.
     let mut is_wanted = vec![true; implementations.len()];
     for size in workload.sizes() {
         let project = (workload.generate)(size);
-        let all_runs = Runner::new(&project, terms)?.compete(implementations, &is_wanted)?;
+        let all_runs = Runner::new(&project, settings)?.time_all(implementations, &is_wanted)?;
         let baseline = Figures::of(&all_runs[0].builds).map(|figures| figures.median_seconds);
-        for (turn, Runs { builds, failure, hangs, excesses }) in all_runs.into_iter().enumerate() {
+        for (index, Runs { builds, failure, hangs, excesses }) in all_runs.into_iter().enumerate() {
             let mut figures = Figures::of(&builds);
             if let Some(figures) = &mut figures {
                 figures.ratio = baseline.map(|seconds| figures.median_seconds / seconds);
             }
-            let smaller = rows.get(turn).and_then(|row| row.figures.as_ref());
+            let smaller = rows.get(index).and_then(|row| row.figures.as_ref());
             let growth =
                 figures.as_ref().zip(smaller).map(|(large, small)| Growth::of(large, small));
-            is_wanted[turn] &= failure.is_none();
-            let (workload, implementation) = (workload.name, &implementations[turn].label);
+            is_wanted[index] &= failure.is_none();
             rows.push(WorkloadRow {
-                workload,
+                workload: workload.name,
                 size,
-                implementation,
+                implementation: &implementations[index].label,
                 failure,
                 hangs,
                 excesses,
@@ -187,6 +190,7 @@ fn measure_workload<'a>(
     Ok(rows)
 }
 
+/// Returns the implementation's own CPU time, or that of the whole build if the former is unknown.
 fn cpu_seconds(figures: &Figures) -> f64 {
     figures.own_cpu_seconds.unwrap_or(figures.cpu_seconds)
 }

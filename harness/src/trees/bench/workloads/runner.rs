@@ -1,6 +1,7 @@
 //! Times one workload at one size, with the implementations taking turns.
 //!
-//! The reference builds it first. Every timed run must then print the same and leave the same files.
+//! The reference builds the workload first. Every timed run must then print the same standard output
+//! and leave the same files as the reference did.
 
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
@@ -28,22 +29,25 @@ use crate::trees::run_cost::OwnCost;
 use crate::trees::snapshot::{Noise, Snapshot};
 use crate::trees::tree_copy::Built;
 
-/// A run that hangs under `-j` is tried so many times in a row before it counts as a failure.
+/// The number of consecutive hangs under `-j` at which a run counts as a failure. Until then it is
+/// retried.
 const MAX_TRIES: usize = 30;
 
-/// Under `--fail-above`, a run is stopped once it has taken this many times what the limit allows,
-/// but no sooner than after `SHORTEST_TIMEOUT`. Otherwise a quadratic lookup could take hours.
+/// With `--fail-above`, a run is killed once it has taken this many times as long as the limit
+/// allows, but not before `MIN_TIMEOUT`. Without this timeout, an implementation with a quadratic
+/// lookup could take hours.
 const TIMEOUT_FACTOR: f64 = 10.0;
-const SHORTEST_TIMEOUT: Duration = Duration::from_secs(3);
-/// The machine may have stalled, so only so many timeouts in a row are a failure.
+const MIN_TIMEOUT: Duration = Duration::from_secs(3);
+/// The number of consecutive timeouts that count as a failure. A single timeout may only mean that
+/// the machine has stalled.
 const MAX_TIMEOUTS: usize = 2;
 
-/// A run that sleeps so long without an action has hung.
+/// A run counts as hung if it sleeps for this long while no action is running.
 const IDLE_LIMIT: Duration = Duration::from_millis(2500);
 
 const MAX_OUTPUT_BYTES: usize = 64 << 20;
 
-pub struct Terms {
+pub struct WorkloadSettings {
     pub edition: Edition,
     pub rounds: usize,
     /// The value of `--fail-above`.
@@ -55,32 +59,33 @@ pub struct Terms {
 #[derive(Default)]
 pub struct Runs {
     pub builds: Vec<TimedBuild>,
-    /// How a run went wrong. That run is not timed, and is the last.
+    /// The description of a run that went wrong. That run is not timed, and no further run follows.
     pub failure: Option<String>,
-    /// How many runs hung or stalled, and were tried again.
+    /// The number of runs that hung or timed out, and were retried.
     pub hangs: usize,
     pub excesses: Vec<Excess>,
 }
 
 pub struct Runner<'a> {
     project: &'a Project,
-    terms: &'a Terms,
+    settings: &'a WorkloadSettings,
     root: PathBuf,
     relay: Relay,
-    /// What the reference has printed, and what it has left in the build folder.
+    /// The reference's standard output, as `comparable_output` returns it.
     expected_output: Vec<u8>,
+    /// The files that the reference has left in the build folder.
     expected_files: Snapshot,
     _scratch: Scratch,
 }
 
 impl<'a> Runner<'a> {
-    pub fn new(project: &'a Project, terms: &'a Terms) -> Result<Runner<'a>> {
+    pub fn new(project: &'a Project, settings: &'a WorkloadSettings) -> Result<Runner<'a>> {
         let scratch = Scratch::new()?;
         let root = scratch.path().join("project");
         project.write_to(&root).context("cannot write the files of a workload")?;
         let mut runner = Runner {
             project,
-            terms,
+            settings,
             root,
             relay: Relay::install(scratch.path().join("relay"))?,
             expected_output: Vec::new(),
@@ -88,9 +93,12 @@ impl<'a> Runner<'a> {
             _scratch: scratch,
         };
         let reference = Implementation::reference()?;
-        for _ in 0..1 + usize::from(project.stays_built) {
-            let built = runner.build(&reference, terms.timeout)?;
-            let (ending, output) = (built.ending(), built.last_lines());
+        // If the timed builds will have nothing to do, a second build gives the output to expect.
+        let reference_builds = if project.stays_built { 2 } else { 1 };
+        for _ in 0..reference_builds {
+            let built = runner.build(&reference, settings.timeout)?;
+            let ending = built.ending();
+            let output = built.last_lines();
             ensure!(
                 built.succeeded(),
                 "the reference {ending}, so there is nothing to compare with:\n{output}"
@@ -101,28 +109,31 @@ impl<'a> Runner<'a> {
         Ok(runner)
     }
 
-    /// The first of `implementations` is the baseline. Those for which `is_wanted` is false do not run.
-    pub fn compete(
+    /// Times each implementation in every round, and returns the runs of each. The first
+    /// implementation is the baseline. An implementation is skipped if its entry in `is_wanted` is
+    /// false.
+    pub fn time_all(
         &self,
         implementations: &[Implementation],
         is_wanted: &[bool],
     ) -> Result<Vec<Runs>> {
         let mut all: Vec<Runs> = implementations.iter().map(|_| Runs::default()).collect();
-        for round in 0..self.terms.rounds.max(limit::MAX_ROUNDS) {
+        for round in 0..self.settings.rounds.max(limit::MAX_ROUNDS) {
             let is_undecided =
                 |runs: &Runs| runs.failure.is_none() && limit::is_undecided(&runs.excesses);
-            if round >= self.terms.rounds && !all.iter().any(is_undecided) {
+            if round >= self.settings.rounds && !all.iter().any(is_undecided) {
                 break;
             }
-            // Each goes first in turn, so that a drift favours none.
-            for turn in (0..all.len()).map(|turn| (turn + round) % implementations.len()) {
-                if is_wanted[turn] && all[turn].failure.is_none() {
+            // A different implementation goes first in each round, so that a drift in the machine's
+            // speed favours none of them.
+            for index in (0..all.len()).map(|offset| (offset + round) % implementations.len()) {
+                if is_wanted[index] && all[index].failure.is_none() {
                     let timeout =
-                        if turn == 0 { self.terms.timeout } else { self.timeout(&all[0]) };
-                    self.add_run(&mut all[turn], &implementations[turn], round, timeout)?;
+                        if index == 0 { self.settings.timeout } else { self.timeout(&all[0]) };
+                    self.add_run(&mut all[index], &implementations[index], round, timeout)?;
                 }
             }
-            if let (Some(limit), [baseline, others @ ..]) = (self.terms.limit, &mut all[..]) {
+            if let (Some(limit), [baseline, others @ ..]) = (self.settings.limit, &mut all[..]) {
                 for runs in others {
                     runs.excesses = limit::excesses(&runs.builds, &baseline.builds, limit);
                 }
@@ -131,16 +142,19 @@ impl<'a> Runner<'a> {
         Ok(all)
     }
 
+    /// Returns the timeout for a run of an implementation other than the baseline.
     fn timeout(&self, baseline: &Runs) -> Duration {
         let times =
             baseline.builds.iter().map(|build| build.measurement.cost.elapsed.as_secs_f64());
-        let Some((limit, seconds)) = self.terms.limit.zip(median(times)) else {
-            return self.terms.timeout;
+        let Some((limit, seconds)) = self.settings.limit.zip(median(times)) else {
+            return self.settings.timeout;
         };
         let allowed = Duration::try_from_secs_f64(TIMEOUT_FACTOR * limit * seconds);
-        allowed.unwrap_or(Duration::MAX).max(SHORTEST_TIMEOUT).min(self.terms.timeout)
+        allowed.unwrap_or(Duration::MAX).max(MIN_TIMEOUT).min(self.settings.timeout)
     }
 
+    /// Runs `implementation` once, with retries after a hang or a timeout, and adds the result to
+    /// `runs`.
     fn add_run(
         &self,
         runs: &mut Runs,
@@ -148,13 +162,14 @@ impl<'a> Runner<'a> {
         round: usize,
         timeout: Duration,
     ) -> Result<()> {
-        let (mut tries, mut timeouts) = (0, 0);
+        let mut tries = 0;
+        let mut timeouts = 0;
         loop {
             tries += 1;
             let built = self.build(implementation, timeout)?;
             match built.finished.end {
                 End::Hang if self.project.is_parallel() && tries < MAX_TRIES => runs.hangs += 1,
-                End::Timeout if timeout < self.terms.timeout => {
+                End::Timeout if timeout < self.settings.timeout => {
                     timeouts += 1;
                     if timeouts == MAX_TIMEOUTS {
                         runs.failure = Some(format!(
@@ -180,7 +195,7 @@ impl<'a> Runner<'a> {
 
     fn build(&self, implementation: &Implementation, timeout: Duration) -> Result<Built> {
         if !self.project.stays_built {
-            self.remove_products()?;
+            self.remove_outputs()?;
         }
         let program = implementation.program().into();
         self.relay.reset(&Settings { program, measures_runs: true, ..Settings::default() })?;
@@ -193,15 +208,19 @@ impl<'a> Runner<'a> {
         Ok(Built { finished, invocations: self.relay.invocations().len() })
     }
 
-    /// The environment is fixed, since any variable could stand in for one of the Mamfile.
+    /// Returns the command that builds the workload. It gets a fixed environment, because any
+    /// inherited variable could override a variable of the Mamfile.
     fn command(&self) -> Result<Command> {
         let inherited = env::var_os("PATH").unwrap_or_default();
         let search_path = [self.relay.bin()].into_iter().chain(env::split_paths(&inherited));
-        let (build, edition) = (self.root.join(BUILD), self.terms.edition);
+        let build = self.root.join(BUILD);
+        let edition = self.settings.edition;
         let mut command = Command::new(self.relay.mamake());
         command.arg0(implementation::NAME).args(&self.project.arguments).env_clear();
         for name in ["HOME", "TMPDIR", "LD_LIBRARY_PATH", "ASAN_OPTIONS"] {
-            command.envs(env::var_os(name).map(|value| (name, value)));
+            if let Some(value) = env::var_os(name) {
+                command.env(name, value);
+            }
         }
         command
             .envs(self.project.variables.iter().cloned())
@@ -210,10 +229,11 @@ impl<'a> Runner<'a> {
             .env("PACKAGEROOT", &self.root)
             .env("LEVEL", edition.highest_level().to_string())
             .env(EDITION_VARIABLE, edition.to_string())
-            // The original of 2024-07 takes these from the probe, which no workload runs.
+            // The original `mamake` of 2024-07 gets these two variables from the compiler probe,
+            // which no workload runs.
             .env("mam_cc_PREFIX_ARCHIVE", "lib")
             .env("mam_cc_SUFFIX_ARCHIVE", ".a")
-            // Most shells set it, and a program that is linked with libast crashes without it.
+            // Most shells set `_`, and a program that is linked with libast crashes without it.
             .env("_", self.relay.mamake())
             .current_dir(&self.root);
         if self.project.has_viewpath {
@@ -223,7 +243,7 @@ impl<'a> Runner<'a> {
         Ok(command)
     }
 
-    fn remove_products(&self) -> Result<()> {
+    fn remove_outputs(&self) -> Result<()> {
         for entry in WalkDir::new(self.root.join(BUILD)) {
             let entry = entry?;
             let name = entry.path().strip_prefix(&self.root)?.to_string_lossy();
@@ -234,6 +254,8 @@ impl<'a> Runner<'a> {
         Ok(())
     }
 
+    /// Returns the build's standard output. The lines of a parallel build are sorted, because their
+    /// order varies.
     fn comparable_output(&self, built: &Built) -> Vec<u8> {
         let mut lines: Vec<&[u8]> = built.finished.stdout.lines_with_terminator().collect();
         if self.project.is_parallel() {
@@ -263,18 +285,22 @@ impl<'a> Runner<'a> {
     }
 
     fn measurement(&self, built: &Built) -> Measurement {
-        let (costs, mut cost) = (self.relay.costs(), built.finished.cost);
+        let costs = self.relay.costs();
+        let mut cost = built.finished.cost;
         let mut own_cost = OwnCost::total(costs.iter().filter_map(|run| run.own));
-        // The outermost run ends last. Its time leaves out the start of the relay.
+        // Use the elapsed time of the outermost run, which is the last to end. Unlike the time of the
+        // whole command, it excludes the start-up of the relay, the wrapper that measures each run.
         if let Some(outermost) = costs.last() {
             cost.elapsed = outermost.elapsed;
         }
-        // The actions here are small, so a large process is the implementation, unless it is the
-        // relay of a nested run. This exact figure is better than a sampled one.
+        // The actions of a workload are small. So if there is only one run, and thus no relay of a
+        // nested run, the largest process is the implementation. The kernel's exact peak for that
+        // process is better than a sampled one.
         if let (Some(own), [only]) = (&mut own_cost, &costs[..]) {
             own.peak_memory_bytes = own.peak_memory_bytes.max(only.largest_process_bytes);
         }
-        // The system's figure for the whole build starts from the memory of this process.
+        // The kernel's peak memory for the whole build is not used, because it starts at the memory
+        // size of `mamtest`, which has spawned the build.
         cost.peak_memory_bytes = match own_cost {
             Some(own) => own.peak_memory_bytes,
             None => costs.last().map_or(0, |outermost| outermost.largest_process_bytes),
@@ -282,16 +308,18 @@ impl<'a> Runner<'a> {
         Measurement { cost, actions: Some(built.action_count()), own_cost, best_time: None }
     }
 
-    /// `text` without the temporary path, which means nothing to the user.
+    /// Removes the path of the temporary project folder from `text`, because it means nothing to the
+    /// user.
     fn relative(&self, text: &str) -> String {
         text.replace(&format!("{}/", self.root.display()), "")
     }
 }
 
-/// The outputs may have megabytes, which is too much for a whole diff.
+/// Returns a diff of only the first line that differs. The standard output of a workload can be
+/// megabytes long, which is too much for a full diff.
 fn first_differing_lines(expected: &[u8], actual: &[u8]) -> String {
-    let (mut expected, mut actual) =
-        (expected.lines_with_terminator(), actual.lines_with_terminator());
+    let mut expected = expected.lines_with_terminator();
+    let mut actual = actual.lines_with_terminator();
     loop {
         match (expected.next(), actual.next()) {
             (Some(one), Some(other)) if one == other => {}

@@ -1,16 +1,18 @@
-//! Builds that grow in one dimension each.
+//! Generators of workloads, each of which grows in one dimension with its `size`.
 //!
-//! Each prints something that depends on its work, so that a run which skips the work is wrong.
-//! None runs into a deviation of the original but `lost-wakeup`: lines stay below 4,094 bytes, and
-//! a large action is only printed, with `-n`.
+//! The output of each workload depends on its work, so a run that skips the work is detected. The
+//! workloads avoid all deviations of the original `mamake` except `lost-wakeup`. For that reason
+//! lines are shorter than 4,094 bytes, and a large action is only printed, with `-n`.
 
 use super::objects::ObjectGraph;
 use super::project::{BUILD, Project, SOURCE, numbered};
 
-/// Rules come in groups of this size, so that their number grows and no rule's list of prerequisites does.
+/// The number of rules in a group. Grouping lets the number of rules grow without giving any one rule
+/// a very long list of prerequisites.
 const GROUP: usize = 100;
 
-/// `lines` for each number below `size`, as by `numbered`, in virtual rules named `kind` and a number.
+/// Repeats `lines` `size` times, with `#` replaced by a counter as in `numbered`. Every `GROUP`
+/// copies are wrapped in a virtual rule whose name is `kind` followed by a number.
 fn in_groups(kind: &str, lines: &str, size: usize) -> String {
     let mut body = String::new();
     for first in (0..size).step_by(GROUP) {
@@ -23,15 +25,17 @@ fn in_groups(kind: &str, lines: &str, size: usize) -> String {
     body
 }
 
-/// Defines `WORDS` as the words `w0`, `w1` and so on, in short lines.
+/// Returns Mamfile lines that set `WORDS` to `count` words, `w0`, `w1` and so on, without a long
+/// line.
 fn words(count: usize) -> String {
     let mut lines = "make words virtual\n".to_owned();
     lines += &numbered("makp w# virtual\n", count);
     lines + "setv WORDS %{^}\ndone\n"
 }
 
-/// The names have a long common start and come in long sorted runs, which is the worst case for a
-/// poor hash function and for a tree that does not balance itself.
+/// Defines `size` rules, and refers to each with `prev`. The names have a long common prefix and come
+/// in long sorted sequences, which is the worst case for a poor hash function and for an unbalanced
+/// tree.
 pub fn rules(size: usize) -> Project {
     const NAME: &str = "lib/component/module/unit#.o";
     let made = in_groups("made", &format!("make {NAME} virtual\ndone\n"), size);
@@ -40,6 +44,7 @@ pub fn rules(size: usize) -> Project {
     Project::of_rule(&format!("{made}{used}prev {last}\n"), "%{<}")
 }
 
+/// Has `size` objects that are up to date, followed by one rule that is due.
 pub fn up_to_date(size: usize) -> Project {
     let stale = "make stale dontcare notrace\nprev f0.c\nexec - echo stale is due\ndone\n";
     let mut project = ObjectGraph::up_to_date(size).project(stale);
@@ -48,7 +53,8 @@ pub fn up_to_date(size: usize) -> Project {
     project
 }
 
-/// Whatever `-j` adds to each rule is paid here, although no job is due but the last.
+/// Runs `up_to_date` with `-j4`. Only the last rule is due, so this measures the overhead that `-j`
+/// adds to each rule.
 pub fn up_to_date_under_jobs(size: usize) -> Project {
     up_to_date(size).with_arguments(&["-j4"])
 }
@@ -69,7 +75,7 @@ pub fn variables(size: usize) -> Project {
     Project::of_rule(&body, &format!("%{{w0}} %{{w{}}}", size - 1))
 }
 
-/// None of these lines leaves anything that has to be kept.
+/// Has `size` lines that add nothing to what an implementation must keep in memory.
 pub fn lines(size: usize) -> Project {
     let five = "note a comment of an ordinary length, with %{nothing} to expand\n\n\
                 setv A a value that is only kept the first time\n\
@@ -77,13 +83,13 @@ pub fn lines(size: usize) -> Project {
     Project::of_rule(&five.repeat(size / 5), "%{B}")
 }
 
-/// Two thousand lines of about `size` bytes each, with many words and references.
+/// Has 2,000 lines of about `size` bytes each, with many words and variable references.
 pub fn long_lines(size: usize) -> Project {
     let line = format!("setv B {}.\n", "a %{A} b ".repeat(size / 9));
     Project::of_rule(&format!("setv A value\n{}", line.repeat(2000)), "%{B}")
 }
 
-/// One value of `size` bytes, which is copied, compared and printed.
+/// Builds one value of `size` bytes, which is then copied, compared and printed.
 pub fn long_value(size: usize) -> Project {
     let mut body = format!("setv K {}\n", "123456789 ".repeat(99) + "123456789.");
     body += &format!("setv L {}\n", "%{K}".repeat(20));
@@ -97,13 +103,13 @@ pub fn long_action(size: usize) -> Project {
     Project::of_rule(&body, "end").with_arguments(&["-n"])
 }
 
-/// Actions that are due, and that a dry run prints.
+/// Has `size` actions that are due, and prints them in a dry run.
 pub fn printed_actions(size: usize) -> Project {
     let rule = "make o#.o\nmakp s#.c virtual\nexec - cc -o %{@} -c %{<} %{^}\ndone\n";
     Project::of_rule(&in_groups("group", rule, size), "end").with_arguments(&["-n"])
 }
 
-/// Thirty chains of blocks, each `size` deep.
+/// Has 30 chains of nested blocks, each `size` blocks deep.
 pub fn nesting(size: usize) -> Project {
     let mut body = String::new();
     for chain in 0..30 {
@@ -114,7 +120,7 @@ pub fn nesting(size: usize) -> Project {
     Project::of_rule(&body, "%{deepest29}")
 }
 
-/// A loop over many words, far into its file, with a short loop in it.
+/// Has a loop over `size` words, which starts far into the Mamfile and contains a short inner loop.
 pub fn loops(size: usize) -> Project {
     let inner = "loop s a b c\nsetv seen %{w}%{s}\ndone\n";
     let body = format!("{}loop w %{{WORDS}}\n{inner}prev %{{w}}\ndone\n", words(size));
@@ -131,7 +137,8 @@ pub fn includes(size: usize) -> Project {
     project
 }
 
-/// Sources that are found in a source folder, and whose names are replaced in each action.
+/// Has `size` sources that are found through the viewpath, so their names must be rewritten in each
+/// action.
 pub fn viewpath(size: usize) -> Project {
     let rule = "make o#.o\nmakp s#.c\nexec - cc -I. -Iinclude -DNUMBER=# -c s#.c s0.c\ndone\n";
     let mut project = Project { has_viewpath: true, ..Project::default() }.with_arguments(&["-n"]);
@@ -142,7 +149,8 @@ pub fn viewpath(size: usize) -> Project {
     project
 }
 
-/// Each library has an archive, a list and a file of headers, and is bound twice.
+/// Binds each of `size` libraries twice. Each library has an archive, a list of required libraries,
+/// and a file with the rules for its headers.
 pub fn libraries(size: usize) -> Project {
     let body = in_groups("first", "bind -lx#\n", size) + &in_groups("again", "bind -lx#\n", size);
     let mut project = Project::of_rule(&body, &format!("%{{mam_libx{}}}", size - 1));
@@ -157,7 +165,8 @@ pub fn libraries(size: usize) -> Project {
     project
 }
 
-/// Leaves that `-r` must scan and put in order. `-N` prints their commands.
+/// Has `size` leaves that `-r` must scan and sort by their dependencies. With `-N`, their commands
+/// are only printed.
 pub fn leaves(size: usize) -> Project {
     let mut project = Project::default().with_arguments(&["-N", "-r", "leaves/*"]);
     for number in 0..size {
@@ -170,7 +179,8 @@ pub fn leaves(size: usize) -> Project {
     project
 }
 
-/// Variables of the environment, operands, and targets on the command line.
+/// Passes `size` each of environment variables, `NAME=value` operands, and targets on the command
+/// line.
 pub fn arguments(size: usize) -> Project {
     let body = in_groups("group", "make t# virtual\nsetv used# %{E#} %{O#}\ndone\n", size);
     let mut project = Project::of_rule(&body, &format!("%{{used{}}}", size - 1));
@@ -187,13 +197,14 @@ pub fn scripts(size: usize) -> Project {
     Project::of_rule(&body, &format!("%{{a0}} %{{b{}}}", size / 2 - 1))
 }
 
-/// `size` bytes that a script gives back to its reference.
+/// Has one script reference whose script prints `size` bytes.
 pub fn script_output(size: usize) -> Project {
     let body = format!("setv A one\nsetv B %{{A@printf %0{size}d 0}}\n");
     Project::of_rule(&body, "%{B}").with_arguments(&["-n"])
 }
 
-/// Actions with a shim of 40 KB. The shell passes over it at once, but a copy that is kept adds up.
+/// Runs `size` actions with a shim of 40 KB. The shim has only comments, so it costs the shell almost
+/// no time. But an implementation that keeps a copy for each action needs noticeably more memory.
 pub fn actions(size: usize) -> Project {
     let shim = format!("shim - # {}\n", "s".repeat(2000)).repeat(20);
     let rule = "make t# dontcare notrace\nexec - echo #\ndone\n";
@@ -204,22 +215,25 @@ pub fn short_jobs(size: usize) -> Project {
     actions(size).with_arguments(&["-j4"])
 }
 
-/// Sixty jobs in many slots, after `size` rules and variables that no job has to look at.
+/// Runs 60 jobs with `-j16`, after `size` rules and variables that are irrelevant to those jobs.
 pub fn jobs_among_rules(size: usize) -> Project {
     let idle = in_groups("idle", "makp r# virtual\nsetv v# #\n", size);
     let jobs = numbered("make t# dontcare notrace\nexec - echo #\ndone\n", 60);
     Project::of_rule(&(idle + &jobs), "end").with_arguments(&["-j16"])
 }
 
-/// `size` bytes from each of two jobs, which must be saved and passed on.
+/// Runs two parallel jobs that each print `size` bytes, which the implementation must buffer and then
+/// print.
 pub fn job_output(size: usize) -> Project {
     let rule = format!("make t# dontcare notrace\nexec - printf '%0{size}d\\n' #\ndone\n");
     Project::of_rule(&numbered(&rule, 2), "end").with_arguments(&["-j4"])
 }
 
-/// Waits for `size` milliseconds in all, in equal parts at each place where a run can wait: for a
-/// script, a foreground action, a `prev`, a free slot and a `done`. Twelve jobs in four slots take
-/// three of those parts, and they take more if the jobs do not overlap.
+/// Sleeps for `size` milliseconds in total, and covers each place where a run can wait: for a script,
+/// a foreground action, a `prev`, a free slot and a `done`.
+///
+/// Each sleep is a sixth of the total. The first three places take one sleep each, and twelve jobs in
+/// four slots take the other three. The jobs take longer if they do not overlap.
 pub fn waits(size: usize) -> Project {
     let sleep = format!("sleep {:.3}", size as f64 / 6000.0);
     let job = |name: &str, attribute: &str| {
