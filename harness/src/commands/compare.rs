@@ -1,4 +1,4 @@
-//! `mamtest compare`
+//! `mamtest compare` builds a tree with two implementations, and reports how the builds differ.
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
@@ -20,23 +20,24 @@ const MAX_DIFFS_SHOWN: usize = 5;
 
 #[derive(Args, Debug)]
 pub struct CompareArgs {
-    /// The tree to build. It is copied, and never changed
+    /// The tree to build. Each build uses a copy, so the tree is never changed
     dir: PathBuf,
     #[command(flatten)]
     tree: TreeOptions,
     /// The executable to compare with the reference
     #[arg(long = "impl", value_name = "EXE")]
     implementation: PathBuf,
-    /// Compare with this executable instead, such as a build of your last commit
+    /// Compare with this executable instead of the reference, such as a build of your last commit
     #[arg(long, value_name = "EXE")]
     baseline: Option<PathBuf>,
-    /// Let the actions run in any order, for a COMMAND with -j. A replay does not need this
+    /// Accept the actions in any order. Use this if COMMAND has -j; --replay does not need it
     #[arg(long)]
     any_order: bool,
-    /// The kind of report to print
+    /// The format of the report
     #[arg(long, default_value = "text")]
     format: PlainFormat,
-    /// Replay the recording in this folder, which one real build fills if need be
+    /// Replay the recording in this folder instead of running the actions. If necessary, one real
+    /// build is recorded there first
     #[arg(long, value_name = "FOLDER")]
     replay: Option<PathBuf>,
     #[command(flatten)]
@@ -49,8 +50,15 @@ impl CompareArgs {
         let baseline = Implementation::named(self.baseline.as_deref())?;
         let tree_copy = TreeCopy::new(&self.dir, &self.tree)?;
         if let Some(folder) = &self.replay {
-            let (options, format) = (&self.replay_options, self.format);
-            return compare_replay::execute(tree_copy, folder, &baseline, &other, options, format);
+            let options = &self.replay_options;
+            return compare_replay::execute(
+                tree_copy,
+                folder,
+                &baseline,
+                &other,
+                options,
+                self.format,
+            );
         }
         let comparison = Comparison::of(&tree_copy, &baseline, &other, self.any_order)?;
         let report = match self.format {
@@ -62,12 +70,16 @@ impl CompareArgs {
     }
 }
 
+/// Returns the report as text. `baseline` is what the report calls the first implementation: "the
+/// reference" or "the baseline".
 fn describe(comparison: &Comparison, baseline: &str) -> Result<String> {
-    let (mut out, [ours, theirs]) = (String::new(), &comparison.sides);
+    let mut out = String::new();
+    let [ours, theirs] = &comparison.sides;
     for side @ Side { label, built, actions, .. } in &comparison.sides {
-        let work = match side.lacks_headers() {
-            true => "actions that have no trace headers, and so are not compared".to_owned(),
-            false => text::counted(actions.len(), "action"),
+        let work = if side.lacks_headers() {
+            "actions that have no trace headers, and so are not compared".to_owned()
+        } else {
+            text::counted(actions.len(), "action")
         };
         let invocations = text::counted(built.invocations, "invocation");
         writeln!(out, "{label}: {} after {work}, in {invocations}", built.ending())?;
@@ -75,7 +87,7 @@ fn describe(comparison: &Comparison, baseline: &str) -> Result<String> {
             out += &text::indented(&built.last_lines(), "      ");
         }
     }
-    if let Some(index) = comparison.parting {
+    if let Some(index) = comparison.first_differing_action {
         writeln!(out, "\nThe first action that differs is number {}:", index + 1)?;
         for side in &comparison.sides {
             writeln!(out, "      {}: {}", side.label, side.shown(index).unwrap_or("none"))?;
@@ -100,7 +112,8 @@ fn describe(comparison: &Comparison, baseline: &str) -> Result<String> {
         let diff = Difference::new("", missing.as_bytes(), extra.as_bytes()).diff;
         out += &text::indented(&diff, "      ");
         let count = comparison.text.pieces.iter().map(Vec::len).max().unwrap_or_default();
-        if let more @ 1.. = count.saturating_sub(MAX_DIFFS_SHOWN) {
+        if count > MAX_DIFFS_SHOWN {
+            let more = count - MAX_DIFFS_SHOWN;
             writeln!(out, "      and {more} more")?;
         }
     }
@@ -119,10 +132,12 @@ fn describe(comparison: &Comparison, baseline: &str) -> Result<String> {
     if !comparison.caveats.is_empty() {
         write!(out, "\nNot judged:\n{}", text::indented(&comparison.caveats.join("\n"), "      "))?;
     }
-    let verdict = match comparison.differs() {
-        true => "The builds differ.",
-        false if ours.built.succeeded() => "The builds agree.",
-        false => "Both builds failed in the same way. What lies beyond that was not compared.",
+    let verdict = if comparison.differs() {
+        "The builds differ."
+    } else if ours.built.succeeded() {
+        "The builds agree."
+    } else {
+        "Both builds failed in the same way. What lies beyond that was not compared."
     };
     writeln!(out, "\n{verdict}")?;
     Ok(out)
@@ -137,7 +152,7 @@ fn as_json(comparison: &Comparison) -> String {
             "ending": side.built.ending(),
             "actions": side.actions.len(),
             "invocations": side.built.invocations,
-            "first_differing_action": comparison.parting.and_then(|index| side.shown(index)),
+            "first_differing_action": comparison.first_differing_action.and_then(|index| side.shown(index)),
             "differing_text": comparison.text.pieces[index],
         })
     });

@@ -1,7 +1,8 @@
-//! The text of the actions of a build: the scripts that its shell was given, or what a dry run printed.
+//! Collects the text of a build's actions, and compares the texts of two builds. In a real build the
+//! text is the scripts that the shell was given. In a dry run it is what the run printed.
 //!
-//! The amount of blank space between words does not count, since the original keeps the blanks at the
-//! end of a value.
+//! The amount of whitespace between words is ignored, because the original `mamake` keeps the blanks
+//! at the end of a value.
 
 use std::collections::{HashMap, HashSet};
 
@@ -11,22 +12,28 @@ use super::tree_copy::{Built, TreeCopy};
 use super::wrappers;
 use crate::support::{implementation, stderr, text};
 
-/// The code of each action in the order of their starts, and then each line that a dry run printed.
+/// The text of all the actions of one build.
 #[derive(Clone, Default)]
 pub struct ActionText {
+    /// The units that are compared: the code of each action in the order in which the actions
+    /// started, followed by each line that a dry run printed.
     pieces: Vec<String>,
-    /// Whether the order is the implementation's own, and not the outcome of a race between jobs.
+    /// Whether every run had a single job. Only then is the order of the pieces chosen by the
+    /// implementation, and not by a race between jobs.
     is_serial: bool,
+    /// Whether any run was a dry run.
     is_dry: bool,
 }
 
 /// How the text of a build differs from the baseline's.
 #[derive(Default)]
 pub struct TextDifference {
-    /// The pieces that only the baseline has, and those that only the other build has. If they only
-    /// come in another order, these are the first two that are out of place.
+    /// The first list has the pieces of text that only the baseline has, and the second has those
+    /// that only the other build has. If the builds differ only in order, each list has that build's
+    /// piece at the first position where they differ.
     pub pieces: [Vec<String>; 2],
-    /// How many pieces differ between two builds by the baseline, and so are not judged.
+    /// The number of pieces that differ between two builds by the baseline itself. These are left out
+    /// of the comparison.
     pub unstable: usize,
 }
 
@@ -41,7 +48,7 @@ impl ActionText {
         }
         let is_dry = runs.iter().any(|run| run.is_dry);
         if is_dry {
-            let printed = built.finished.stdout.lines().filter(|line| !is_message(line));
+            let printed = built.finished.stdout.lines().filter(|line| !is_blank_or_message(line));
             pieces.extend(printed.map(normalised));
         }
         ActionText { pieces, is_serial: runs.iter().all(|run| run.jobs == 1), is_dry }
@@ -51,13 +58,16 @@ impl ActionText {
         self.pieces.is_empty()
     }
 
-    /// A real build shows no text if the implementation does not heed `SHELL`. A dry run has no such excuse.
+    /// Whether the text of the actions could not be seen. This happens in a real build if the
+    /// implementation ignores `SHELL`. A dry run is always visible, so there an empty text means that
+    /// it printed nothing.
     pub fn is_hidden(&self) -> bool {
         self.is_empty() && !self.is_dry
     }
 
-    /// Removes the commands that an implementation has put after the code of every action, and that
-    /// `plain` lacks there. Returns whether there were any.
+    /// Removes the postlude, which is the commands that an implementation appends to the code of
+    /// every action. Last lines that all the actions of `plain` (the reference's text) share too
+    /// belong to the Mamfile, and stay. Returns whether anything was removed.
     pub fn remove_postlude(&mut self, plain: &ActionText) -> bool {
         let mut has_postlude = false;
         while self.pieces.len() > 1
@@ -74,7 +84,8 @@ impl ActionText {
         has_postlude
     }
 
-    /// The names of the commands in the last line, if they are the same in every piece.
+    /// Returns the names of the commands in the last line of each piece, if all pieces have the same
+    /// names.
     fn common_last_commands(&self) -> Option<HashSet<Vec<u8>>> {
         let last_lines = self.pieces.iter().filter_map(|piece| piece.lines().next_back());
         let mut all = last_lines.map(|line| wrappers::command_names(line.as_bytes()));
@@ -82,14 +93,15 @@ impl ActionText {
         all.all(|names| names == first).then_some(first)
     }
 
-    /// The pieces that it has more often than `other`, in their order.
+    /// Returns the pieces that occur more often in `self` than in `other`, in their original order.
     fn surplus(&self, other: &ActionText) -> Vec<String> {
         without(&self.pieces, &other.pieces)
     }
 }
 
 impl TextDifference {
-    /// `again` is the text of a second build by the baseline, or else `baseline` itself.
+    /// Compares `other` with `baseline`. `again` is the text of a second build by the baseline, which
+    /// shows which pieces vary by themselves. If there was no second build, pass `baseline` again.
     pub fn of(
         baseline: &ActionText,
         again: &ActionText,
@@ -100,7 +112,7 @@ impl TextDifference {
         let missing = without(&baseline.surplus(other), &unstable);
         let mut extra = other.surplus(baseline);
         if missing.is_empty() && extra.len() <= unstable.len() {
-            // The other build has its own version of each piece that varies.
+            // The extra pieces are taken to be the other build's versions of the unstable pieces.
             extra.clear();
         }
         let mut pieces = [missing, extra];
@@ -119,7 +131,7 @@ impl TextDifference {
     }
 }
 
-/// `pieces`, less one for each equal one in `others`.
+/// Returns the multiset difference: each piece in `others` cancels one equal piece in `pieces`.
 fn without(pieces: &[String], others: &[String]) -> Vec<String> {
     let mut counts: HashMap<&String, usize> = HashMap::new();
     for piece in others {
@@ -135,15 +147,16 @@ fn without(pieces: &[String], others: &[String]) -> Vec<String> {
     left
 }
 
-/// `line` with single spaces between its words, and a newline.
+/// Returns `line` with single spaces between its words and a newline at its end.
 fn normalised(line: &[u8]) -> String {
     let words: Vec<&[u8]> =
         line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
     text::visible(&words.join(&b' ')) + "\n"
 }
 
-/// Whether `line` is empty, or comes from standard error, which a script may have joined to the output.
-fn is_message(line: &[u8]) -> bool {
+/// Whether `line` is blank, or looks like something that `mamake` or the shell's trace writes to
+/// standard error. A build script may have redirected standard error to standard output.
+fn is_blank_or_message(line: &[u8]) -> bool {
     let after_name = line.strip_prefix(implementation::NAME.as_bytes()).unwrap_or_default();
     line.trim_ascii().is_empty()
         || stderr::parse_trace_header(line).is_some()

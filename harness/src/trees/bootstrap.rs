@@ -1,4 +1,9 @@
-//! Trees in AT&T's style, such as ksh's, which compile a `mamake` of their own and build with that.
+//! Supports trees in AT&T's style, such as ksh's, which first compile their own `mamake.c` and then
+//! build with the result.
+//!
+//! To put another implementation in charge, the copy of the tree gets a *stand-in* in place of
+//! `mamake.c`: a few lines of C (`stand_in.c`) that only start that implementation. This module also
+//! reads the date in the tree's own `mamake.c`, to learn which behaviour its Mamfiles expect.
 
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
@@ -11,26 +16,30 @@ use bstr::ByteSlice;
 use super::copy::Listing;
 use crate::support::scope::Edition;
 
+/// The source file of the tree's own `mamake`.
 pub const SOURCE: &str = "src/cmd/INIT/mamake.c";
-/// A tree that has this builds it first, and then hands all the rest to it instead of `mamake`.
+/// The source folder of AT&T's `nmake`. Copies leave it out, because a tree that has it builds
+/// `nmake` first and then uses that instead of `mamake` for the rest of the build.
 pub const NMAKE: &str = "src/cmd/nmake";
 pub const USUAL_COMMAND: [&str; 2] = ["bin/package", "make"];
 
-/// Names the program that the stand-in starts.
+/// The environment variable that names the program for the stand-in to start.
 pub const PROGRAM_VARIABLE: &str = "MAMTEST_MAMAKE";
-/// In the copy, this leads there too, for a command that clears the environment.
+/// A symbolic link in the copy that points to the same program. The stand-in uses the link if the
+/// build command has cleared the environment.
 const LINK: &str = ".mamtest-mamake";
 const STAND_IN: &str = include_str!("stand_in.c");
 
-/// The date from which upstream's own Mamfiles need each edition.
+/// For each edition, the date from which the Mamfiles of upstream ksh need it.
 const EDITIONS: [(&str, Edition); 3] = [
     ("", Edition::July2024),
     ("2024-08-01", Edition::December2024),
     ("2026-02-18", Edition::March2026),
 ];
 
-/// The clauses in which upstream's `mamake` differed from the edition of its date, with the first
-/// date that had each and the first that no longer needs to name it.
+/// Upstream changed its `mamake` one clause at a time, so on some dates it followed clauses of a
+/// neighbouring edition. Each entry has the clause, the first date on which that applies, and the
+/// first date on which it no longer applies.
 const CLAUSES_BETWEEN_EDITIONS: [(&str, &str, &str); 8] = [
     ("ages.no-target", "2024-08-01", "2024-08-07"),
     ("ages.named-unknown-warns", "2024-08-01", "2024-08-07"),
@@ -42,10 +51,10 @@ const CLAUSES_BETWEEN_EDITIONS: [(&str, &str, &str); 8] = [
     ("ages.not-updated", "2025-05-28", "2026-02-18"),
 ];
 
-/// By this clause `%{?}` also lists what an earlier run has made.
+/// The clause that makes `%{?}` also list the prerequisites that an earlier run has made.
 pub const NEWER_LIST_CLAUSE: &str = "variables.newer";
 
-/// The clauses of other editions that a `mamake` of `date` follows.
+/// Returns the clauses of other editions that upstream's `mamake` followed on `date`.
 pub fn adopted_clauses(date: &str) -> Vec<&'static str> {
     let adopted = CLAUSES_BETWEEN_EDITIONS.into_iter();
     let adopted = adopted.filter(|&(_, since, until)| since <= date && date < until);
@@ -57,7 +66,7 @@ pub fn predates_syntax_warnings(tree: &Path) -> bool {
     date_and_edition(tree).is_some_and(|(date, _)| *date < *"2024-01-28")
 }
 
-/// The date that the tree's `mamake` gives as its version, and the edition of that time.
+/// Returns the version of the tree's own `mamake.c`, which is a date, and the edition for that date.
 pub fn date_and_edition(tree: &Path) -> Option<(String, Edition)> {
     let source = fs::read(tree.join(SOURCE)).ok()?;
     let is_date = |word: &&[u8]| {
@@ -74,11 +83,11 @@ pub fn date_and_edition(tree: &Path) -> Option<(String, Edition)> {
 }
 
 /// Whether the tree puts `$MAMAKE_DEBUG_PREFIX` before each `mamake`, as ksh does from v1.0.10 on.
-pub fn heeds_prefix(tree: &Path) -> bool {
-    let heeds = |file: &str| {
+pub fn supports_debug_prefix(tree: &Path) -> bool {
+    let mentions_prefix = |file: &str| {
         fs::read(tree.join(file)).is_ok_and(|code| code.contains_str("MAMAKE_DEBUG_PREFIX"))
     };
-    heeds(USUAL_COMMAND[0]) && heeds(SOURCE)
+    mentions_prefix(USUAL_COMMAND[0]) && mentions_prefix(SOURCE)
 }
 
 /// Whether the tree's own `mamake` fails on a target that no rule has. Later ones only warn.
@@ -86,9 +95,11 @@ pub fn refuses_unknown_targets(tree: &Path) -> bool {
     date_and_edition(tree).is_some_and(|(date, _)| *date < *"2023-04-16")
 }
 
-/// Whatever `mamake` the copy compiles is then the implementation.
+/// Replaces the tree's `mamake.c` with the stand-in, so that the `mamake` which the copy compiles
+/// starts the implementation under test.
 pub fn add_stand_in(listing: &mut Listing) {
     let link = listing.copy.join(LINK);
+    // The path goes into a C string literal, so every unusual byte becomes an octal escape.
     let escaped = link.as_os_str().as_bytes().iter().map(|&byte| match byte {
         b'/' | b'.' | b'-' | b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' => {
             char::from(byte).to_string()
@@ -99,7 +110,8 @@ pub fn add_stand_in(listing: &mut Listing) {
     listing.replace(Path::new(SOURCE), code.into_bytes());
 }
 
-/// For the time of a build.
+/// Creates the symbolic link through which the stand-in finds `program`. The link is meant to exist
+/// only while a build runs, and `unlink_stand_in` removes it.
 pub fn link_stand_in(copy: &Path, program: &Path) -> Result<()> {
     unlink_stand_in(copy);
     symlink(program, copy.join(LINK)).with_context(|| format!("cannot write in {}", copy.display()))

@@ -1,7 +1,8 @@
-//! Checks that the builds of fresh copies are clean builds.
+//! Checks that the build of a fresh copy is really a clean build, in which every action runs.
 //!
-//! A product that is left in the user's tree is in every copy, so its action never runs. One that a
-//! build writes outside the copy, as into an `INSTALLROOT`, is there for all builds but the first.
+//! Two things can spoil that. An output that was left in the user's tree is in every copy, so its
+//! action never runs. An output that a build writes outside the copy, for example into `INSTALLROOT`,
+//! already exists for every build after the first.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -11,7 +12,7 @@ use anyhow::Result;
 use bstr::ByteSlice;
 use mamake::internals::IDLE_LOG_VARIABLE;
 use mamake_common::text::path;
-use walkdir::WalkDir;
+use walkdir::{DirEntry, WalkDir};
 
 use super::observe::clock::{await_file_clock, now};
 use super::observe::names::in_real_folder;
@@ -22,28 +23,33 @@ use crate::trees::stamp::{Stamp, Time};
 
 const MAX_NAMED: usize = 5;
 
-/// The builds of one tree.
+/// Runs the builds of one tree, and remembers what is needed to check that each is a clean build.
 #[derive(Default)]
 pub struct CleanBuilds {
-    /// The targets that were there before a build, so that their actions did not run. Only the
-    /// reference tells of them. Those in the tree are relative to it.
+    /// The targets that existed before a build started, so that their actions did not run. Only the
+    /// reference reports such targets. A path inside the tree is relative to the tree.
     pub leftovers: BTreeSet<PathBuf>,
+    /// The number of actions in the first build that succeeded.
     actions_of_first: Option<usize>,
+    /// The time at which the first build started.
     first_started: Option<Time>,
 }
 
 impl CleanBuilds {
-    /// Builds the copy, which must be fresh. Fails if the products of an earlier build have spared it work.
+    /// Builds the copy, which must be fresh. Returns an error if this build skipped actions because
+    /// an earlier build left outputs outside the copy.
     pub fn build(
         &mut self,
         tree_copy: &TreeCopy,
         implementation: &Implementation,
         mut extras: CommandAdditions,
     ) -> Result<Built> {
+        // The reference appends each target that it finds up to date to this file.
         let log = tree_copy.scratch_path("idle");
         fs::write(&log, "")?;
         extras.variables.push((IDLE_LOG_VARIABLE, log.clone().into()));
-        // Every file so far is dated before this, and every later one after it.
+        // After this wait, every existing file has a timestamp before `started`, and every file that
+        // the build writes has a later one.
         let started = now();
         await_file_clock(started);
         let first_started = *self.first_started.get_or_insert(started);
@@ -51,51 +57,61 @@ impl CleanBuilds {
 
         for target in fs::read(&log)?.split_str("\0").map(path).filter_map(in_real_folder) {
             let Some(stamp) = Stamp::at(&target) else { continue };
-            let is_from_before = stamp.changed < started;
+            let predates_build = stamp.changed < started;
             match target.strip_prefix(&tree_copy.root) {
-                // A folder counts even if this build has put files into it.
-                Ok(name) if is_from_before || tree_copy.original.join(name).is_dir() => {
+                // A folder of the user's tree is a leftover even if this build has changed its ctime
+                // by putting files into it.
+                Ok(name) if predates_build || tree_copy.original.join(name).is_dir() => {
                     self.leftovers.insert(name.to_owned());
                 }
-                _ if !is_from_before => {}
-                _ if stamp.changed >= first_started => return Err(spoiled_by(&target)),
-                _ => drop(self.leftovers.insert(target)),
+                _ if !predates_build => {}
+                _ if stamp.changed >= first_started => return Err(outside_outputs_error(&target)),
+                _ => {
+                    self.leftovers.insert(target);
+                }
             }
         }
 
+        // Other implementations do not report up-to-date targets. For them, the only sign is that
+        // fewer actions run than in the first build while `INSTALLROOT` is outside the copy.
         let actions = built.action_count();
         if built.succeeded()
             && actions < *self.actions_of_first.get_or_insert(actions)
             && let Some(root) = outside_install_root(tree_copy)
         {
-            return Err(spoiled_by(&root));
+            return Err(outside_outputs_error(&root));
         }
         Ok(built)
     }
 
-    /// A sentence about the leftovers, if there are any.
+    /// Returns a warning for the report about the targets that existed before the build, if there are
+    /// any.
     pub fn caveat(&self) -> Option<String> {
         let targets = text::counted(self.leftovers.len(), "target");
-        let names = some_of(&self.leftovers)?;
+        let names = first_names(&self.leftovers)?;
         Some(format!(
             "No action ran for {targets} that the build found made already: {names}. \
              Clean the tree first, unless that is meant."
         ))
     }
 
-    /// Sentences about the files that may stand in for a product that is not made yet, and so hide
-    /// a race. The copy must be as the first build has left it.
+    /// Returns warnings about old files that may hide a race: an action that runs too early finds the
+    /// old file in place of the output that has not been made yet. The copy must be in the state in
+    /// which the first build left it.
     pub fn stand_in_caveats(&self, tree_copy: &TreeCopy) -> Vec<String> {
         let entries = WalkDir::new(&tree_copy.original).into_iter();
         let entries = entries.filter_entry(|entry| entry.file_name() != ".git").flatten();
-        let rewritten = entries.filter(|entry| entry.file_type().is_file()).filter_map(|entry| {
+        let name_if_rewritten = |entry: DirEntry| {
             let name = entry.path().strip_prefix(&tree_copy.original).ok()?;
-            let modified = Stamp::at(&tree_copy.root.join(name))?.modified;
-            let is_new = modified >= self.first_started?;
-            (is_new && modified != Stamp::at(entry.path())?.modified).then(|| name.to_owned())
-        });
+            let mtime_in_copy = Stamp::at(&tree_copy.root.join(name))?.modified;
+            let is_new = mtime_in_copy >= self.first_started?;
+            let is_rewritten = is_new && mtime_in_copy != Stamp::at(entry.path())?.modified;
+            if is_rewritten { Some(name.to_owned()) } else { None }
+        };
+        let files = entries.filter(|entry| entry.file_type().is_file());
+        let rewritten: BTreeSet<PathBuf> = files.filter_map(name_if_rewritten).collect();
         let mut caveats = Vec::new();
-        if let Some(names) = some_of(&rewritten.collect()) {
+        if let Some(names) = first_names(&rewritten) {
             caveats.push(format!(
                 "The build writes files that the tree holds already, which may hide a race: {names}."
             ));
@@ -110,14 +126,17 @@ impl CleanBuilds {
     }
 }
 
-/// The first few of `files`, if there are any.
-fn some_of(files: &BTreeSet<PathBuf>) -> Option<String> {
+/// Lists the first few of `files` for a message. Returns `None` if there are no files.
+fn first_names(files: &BTreeSet<PathBuf>) -> Option<String> {
+    if files.is_empty() {
+        return None;
+    }
     let named: Vec<String> = files.iter().take(MAX_NAMED).map(text::path).collect();
     let more = if files.len() > MAX_NAMED { " and more" } else { "" };
-    (!named.is_empty()).then(|| named.join(", ") + more)
+    Some(named.join(", ") + more)
 }
 
-fn spoiled_by(outside: &Path) -> anyhow::Error {
+fn outside_outputs_error(outside: &Path) -> anyhow::Error {
     anyhow::anyhow!(
         "an earlier build has left products outside the copy of the tree, in {}, so the later ones \
          are no clean builds: let INSTALLROOT and every target lie in the tree",
@@ -125,11 +144,12 @@ fn spoiled_by(outside: &Path) -> anyhow::Error {
     )
 }
 
-/// `INSTALLROOT` as the command or the environment gives it, if the copy does not hold it.
+/// Returns the `INSTALLROOT` that the build command or the environment sets, if that folder exists
+/// and is outside the copy.
 fn outside_install_root(tree_copy: &TreeCopy) -> Option<PathBuf> {
     let mut words = tree_copy.command.iter().rev();
     let operand = words.find_map(|word| word.as_encoded_bytes().strip_prefix(b"INSTALLROOT="));
     let given = operand.map(|root| path(root).into()).or_else(|| env::var_os("INSTALLROOT"))?;
     let root = tree_copy.root.join(tree_copy.in_copy(&given)).canonicalize().ok()?;
-    (!root.starts_with(&tree_copy.root)).then_some(root)
+    if root.starts_with(&tree_copy.root) { None } else { Some(root) }
 }

@@ -1,4 +1,6 @@
-//! Builds a tree with a baseline, by default the reference, and with another implementation, and finds what differs.
+//! Builds a tree with two implementations and finds the differences between the builds. One
+//! implementation is the baseline, which by default is the reference. In this file, "ours" is the
+//! baseline's build and "theirs" is the other implementation's.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -17,32 +19,39 @@ use crate::support::text::counted;
 use crate::support::{progress, stderr};
 use crate::trees::clean_builds::CleanBuilds;
 
+/// One of the builds that are compared.
 pub struct Side {
     pub label: String,
     pub built: Built,
     pub actions: Vec<TracedAction>,
     text: ActionText,
     files: Snapshot,
-    /// Where the built tree has been moved.
+    /// The folder to which the copy was moved after the build, to make room for the next copy.
     tree: PathBuf,
 }
 
+/// An action as its trace header on standard error announces it.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct TracedAction {
-    /// What is compared.
+    /// The text by which actions are compared. It equals `shown`, except that `--any-order` leaves
+    /// out the Mamfile.
     pub identity: String,
-    /// The rule, with its Mamfile.
+    /// The name of the rule and its Mamfile, for the report.
     pub shown: String,
 }
 
 pub struct Comparison {
+    /// The baseline's build, and then the other implementation's.
     pub sides: [Side; 2],
-    /// The index of the first action that differs.
-    pub parting: Option<usize>,
+    /// The index of the first action that differs between the two builds.
+    pub first_differing_action: Option<usize>,
+    /// The files that differ between the two builds, except for those in `noise`.
     pub files: BTreeSet<PathBuf>,
+    /// The differing files that are not judged, because they also differ between two builds by the
+    /// baseline.
     pub noise: BTreeSet<PathBuf>,
     pub text: TextDifference,
-    /// Sentences about what was not judged in the text of actions.
+    /// Sentences for the report that say what could not be compared.
     pub caveats: Vec<String>,
 }
 
@@ -75,11 +84,13 @@ impl Comparison {
             if ours.built.succeeded() { "is the tree clean?" } else { "both failed" }
         );
         let longest = ours.actions.len().max(theirs.actions.len());
-        // An original from before 2024 may differ from the reference in more than its headers.
+        // An original `mamake` from before 2024 prints no trace headers. Its actions may also differ
+        // from the reference's in other ways, so they are not compared with the reference's.
         let judges_actions = !(baseline.is_reference() && theirs.lacks_headers());
-        let mut parting = None;
+        let mut first_differing_action = None;
         if judges_actions && !ours.lacks_headers() {
-            parting = (0..longest).find(|&index| ours.identity(index) != theirs.identity(index));
+            first_differing_action =
+                (0..longest).find(|&index| ours.identity(index) != theirs.identity(index));
         }
         let mut caveats: Vec<String> = Vec::new();
         let mut their_text = theirs.text.clone();
@@ -94,8 +105,9 @@ impl Comparison {
         let mut text = TextDifference::of(&ours.text, &ours.text, &their_text, any_order);
         let mut noise = Noise::default();
         let all_files = ours.files.differences(&theirs.files, &noise);
-        if !all_files.is_empty() || !text.is_empty() || parting.is_some() {
-            // Afterwards, so that a file with the date in it is seen to change.
+        if !all_files.is_empty() || !text.is_empty() || first_differing_action.is_some() {
+            // Build with the baseline again to find out what varies by itself. This build comes last,
+            // so that a file which contains the current time is seen to change.
             let third = build(baseline, "third")?;
             noise.learn(&ours.files, &third.files);
             text = TextDifference::of(&ours.text, &third.text, &their_text, any_order);
@@ -109,25 +121,36 @@ impl Comparison {
             ));
         }
         let files = ours.files.differences(&theirs.files, &noise);
-        Ok(Comparison { sides, parting, noise: &all_files - &files, files, text, caveats })
+        Ok(Comparison {
+            sides,
+            first_differing_action,
+            noise: &all_files - &files,
+            files,
+            text,
+            caveats,
+        })
     }
 
     pub fn differs(&self) -> bool {
         let [ours, theirs] = &self.sides;
         ours.built.finished.end != theirs.built.finished.end
-            || self.parting.is_some()
+            || self.first_differing_action.is_some()
             || !self.files.is_empty()
             || !self.text.is_empty()
     }
 
+    /// Returns the first few changed lines of a diff between the two versions of `file`.
     pub fn diff(&self, file: &Path) -> String {
         let [ours, theirs] = self.sides.each_ref().map(|side| {
             let path = side.tree.join(file);
-            match (side.files.has(file), path.is_file().then(|| fs::read(&path).ok()).flatten()) {
-                (false, _) => b"(absent)\n".to_vec(),
-                (_, Some(content)) if !content.contains(&0) => content,
-                (_, Some(content)) => format!("(binary, {} bytes)\n", content.len()).into_bytes(),
-                (_, None) => b"(not a plain file)\n".to_vec(),
+            if !side.files.has(file) {
+                return b"(absent)\n".to_vec();
+            }
+            let content = if path.is_file() { fs::read(&path).ok() } else { None };
+            match content {
+                Some(content) if !content.contains(&0) => content,
+                Some(content) => format!("(binary, {} bytes)\n", content.len()).into_bytes(),
+                None => b"(not a plain file)\n".to_vec(),
             }
         });
         let diff = Difference::new("", &ours, &theirs).diff;
@@ -139,7 +162,9 @@ impl Comparison {
     }
 }
 
-/// Where `SHELL` is not set, a Mamfile may set it or test it, and would then find our stand-in.
+/// Whether it is safe to set `SHELL` to our program that logs scripts. It is not safe if `SHELL` is
+/// unset and a Mamfile mentions it, because a Mamfile that sets or tests the variable would then find
+/// our value and behave differently.
 fn may_replace_shell(tree: &Path) -> bool {
     let mut files =
         WalkDir::new(tree).into_iter().flatten().filter(|entry| entry.file_name() == "Mamfile");
@@ -166,18 +191,21 @@ impl Side {
         let announced = output.lines().filter_map(stderr::parse_trace_header);
         let mut actions: Vec<TracedAction> = announced
             .map(|(file, rule)| {
-                // Before v1.0.10, headers spell the roots with `$`.
+                // Before ksh v1.0.10, trace headers write `${INSTALLROOT}` instead of
+                // `%{INSTALLROOT}`.
                 let rule = rule.replace("${", "%{");
                 let rule = tree_copy.relative(&rule.to_str_lossy());
                 let shown = format!("{rule} ({})", tree_copy.relative(&file.to_str_lossy()));
-                // Under -j, the original names whichever file it is reading by then.
+                // Under `-j`, the original's header names whichever Mamfile it happens to be reading,
+                // so `--any-order` compares only the rule.
                 TracedAction { identity: if any_order { rule } else { shown.clone() }, shown }
             })
             .collect();
         if any_order {
             actions.sort();
         }
-        let (label, files) = (implementation.label.clone(), Snapshot::of(&tree));
+        let label = implementation.label.clone();
+        let files = Snapshot::of(&tree);
         let text = ActionText::of(&built, tree_copy);
         Ok(Side { label, built, actions, text, files, tree })
     }
@@ -190,7 +218,8 @@ impl Side {
         self.actions.get(index).map(|action| &*action.shown)
     }
 
-    /// As the originals from before 2024 do, whose actions show only by the shell's trace.
+    /// Whether the build ran actions without printing trace headers. The originals from before 2024
+    /// do that, and their actions show only in the shell's `+ ` trace lines.
     pub fn lacks_headers(&self) -> bool {
         self.actions.is_empty() && self.built.output().lines().any(|line| line.starts_with(b"+ "))
     }

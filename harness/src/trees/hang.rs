@@ -1,4 +1,8 @@
-//! Tells a build that hangs from one that is slow, long before its time limit.
+//! Tells a build that hangs from one that is only slow, long before the build's timeout.
+//!
+//! Each function here returns a `HangTest`, which is polled while the build runs. A "run" is one
+//! invocation of the implementation. The typical hang is a lost wake-up: a run waits for an action
+//! that has already ended.
 
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -10,69 +14,78 @@ use super::processes;
 use super::relay::Relay;
 use crate::support::process::HangTest;
 
-const LOOK_EVERY: Duration = Duration::from_secs(2);
-const STILL_FOR: Duration = Duration::from_secs(16);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
+/// How long a build must use no CPU time before [`test`] reports a hang.
+const IDLE_LIMIT: Duration = Duration::from_secs(16);
 
-const QUICK_LOOK_EVERY: Duration = Duration::from_millis(100);
-const QUICK_STILL_FOR: Duration = Duration::from_millis(200);
-/// In a user's tree a run may wait for something else, such as a pipe that feeds it its Mamfile.
-const EARLY_STILL_FOR: Duration = Duration::from_secs(2);
+const QUICK_POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a run must be blocked before [`strict_test`] reports a hang.
+const STRICT_BLOCKED_LIMIT: Duration = Duration::from_millis(200);
+/// How long a run must be blocked before [`early_test`] reports a hang. This limit is longer, because
+/// in a user's tree a run may wait for something other than an action, such as a pipe that feeds it
+/// its Mamfile.
+const EARLY_BLOCKED_LIMIT: Duration = Duration::from_secs(2);
 
-/// Like [`test`], but on Linux it sees a lost wake-up within seconds. It may be wrong about a run
-/// that waits for another process, so it is only for a build that can be tried again.
+/// Works like [`test`], but on Linux it detects a lost wake-up within seconds. It may wrongly report
+/// a run that waits for another process, so use it only for a build that can be retried.
 pub fn early_test(relay: Relay) -> HangTest {
-    blocked_test(relay, EARLY_STILL_FOR)
+    blocked_test(relay, EARLY_BLOCKED_LIMIT)
 }
 
-/// Like [`test`], and a build also hangs if for as long as `limit` a run has no action, and it and
-/// its helpers are blocked without a timeout.
+/// Reports a hang if [`test`] does. It also reports a hang if, for the duration `limit`, a run has no
+/// running action, and the run and its helper processes are all blocked without a timeout.
 fn blocked_test(relay: Relay, limit: Duration) -> HangTest {
     let mut slow_test = test(relay.clone());
     let switches = |pid: u32| processes::switches_if_all_blocked(vec![pid]);
-    let mut is_blocked = stillness_test(relay, limit, switches);
+    let mut is_blocked = unchanged_state_test(relay, limit, switches);
     Box::new(move |leader: Pid, now: Duration| is_blocked(leader, now) || slow_test(leader, now))
 }
 
-/// For a build in which a run waits for nothing but its actions. On Linux it sees a lost wake-up within
-/// half a second. The build also hangs if for as long as `limit` a run has no action, and it and its
-/// helpers use no CPU time.
+/// Returns the test for a build whose runs wait for nothing but their own actions. On Linux it
+/// detects a lost wake-up within half a second. It also reports a hang if, for the duration `limit`,
+/// a run has no running action, and the run and its helper processes use no CPU time.
 pub fn strict_test(relay: Relay, limit: Duration) -> HangTest {
-    let mut is_blocked = blocked_test(relay.clone(), QUICK_STILL_FOR);
-    let mut is_idle = stillness_test(relay, limit, processes::cpu_times_from);
+    let mut is_blocked = blocked_test(relay.clone(), STRICT_BLOCKED_LIMIT);
+    let mut is_idle = unchanged_state_test(relay, limit, processes::cpu_times_from);
     Box::new(move |leader: Pid, now: Duration| is_idle(leader, now) || is_blocked(leader, now))
 }
 
-/// Tells when a run without an action has had the same state for as long as `limit`.
-fn stillness_test<State: PartialEq + 'static>(
+/// Reports a hang if, for a run that has no running action, `state_of` returns the same `Some` value
+/// for the duration `limit`. `state_of` gets the run's process id.
+fn unchanged_state_test<State: PartialEq + 'static>(
     relay: Relay,
     limit: Duration,
     state_of: impl Fn(u32) -> Option<State> + 'static,
 ) -> HangTest {
-    let (mut looked, mut changed) = (Duration::ZERO, Duration::ZERO);
-    let mut before: Option<State> = None;
+    let mut last_poll = Duration::ZERO;
+    let mut last_change = Duration::ZERO;
+    let mut last_state: Option<State> = None;
     Box::new(move |_, now: Duration| {
-        if now < looked + QUICK_LOOK_EVERY {
+        if now < last_poll + QUICK_POLL_INTERVAL {
             return false;
         }
-        looked = now;
+        last_poll = now;
         let runs = relay.invocations().into_iter().map(|run| run.pid);
         let state = runs.filter(|&pid| !processes::has_running_action(pid)).find_map(&state_of);
-        if state.is_none() || state != before {
-            (changed, before) = (now, state);
+        if state.is_none() || state != last_state {
+            last_change = now;
+            last_state = state;
         }
-        now >= changed + limit
+        now >= last_change + limit
     })
 }
 
-/// A build hangs if none of its processes computes, and a run of the implementation has no child
-/// to wait for.
+/// Returns the default test. It reports a hang if, for `IDLE_LIMIT`, no process in the build's
+/// process group uses CPU time, and some run of the implementation has no child to wait for.
 pub fn test(relay: Relay) -> HangTest {
-    let (mut looked, mut changed, mut before) = (Duration::ZERO, Duration::ZERO, Vec::new());
+    let mut last_poll = Duration::ZERO;
+    let mut last_change = Duration::ZERO;
+    let mut last_state = Vec::new();
     Box::new(move |leader: Pid, now: Duration| {
-        if now < looked + LOOK_EVERY {
+        if now < last_poll + POLL_INTERVAL {
             return false;
         }
-        looked = now;
+        last_poll = now;
         let all = living_processes();
         let runs = relay.invocations();
         let is_idle_run = |process: &Process| {
@@ -83,10 +96,11 @@ pub fn test(relay: Relay) -> HangTest {
         let members = all.iter().filter(|process| process.group == Some(leader));
         let state: Vec<(Pid, Option<String>)> =
             members.clone().map(|process| (process.pid, process.cpu.clone())).collect();
-        let waits_for_us = relay.is_holding_a_run.load(Ordering::Relaxed);
-        if state != before || waits_for_us || !members.clone().any(is_idle_run) {
-            (changed, before) = (now, state);
+        let waits_for_us = relay.is_pausing_a_run.load(Ordering::Relaxed);
+        if state != last_state || waits_for_us || !members.clone().any(is_idle_run) {
+            last_change = now;
+            last_state = state;
         }
-        now >= changed + STILL_FOR
+        now >= last_change + IDLE_LIMIT
     })
 }

@@ -9,10 +9,11 @@ use anyhow::Result;
 
 use crate::support::{cleanup, progress, text};
 
-/// Waits until no other command uses `folder`. The lock lasts until the file is closed.
+/// Waits until no other command has locked `folder`, and locks it. The lock lasts until the returned
+/// file is closed. If locking fails, this only prints a warning.
 pub fn lock(folder: &Path) -> Result<File> {
     let lock = File::open(folder)?;
-    let mut has_told = false;
+    let mut has_printed_notice = false;
     loop {
         match lock.try_lock() {
             Ok(()) => return Ok(lock),
@@ -23,12 +24,12 @@ pub fn lock(folder: &Path) -> Result<File> {
                 ));
                 return Ok(lock);
             }
-            Err(TryLockError::WouldBlock) if !has_told => {
+            Err(TryLockError::WouldBlock) if !has_printed_notice => {
                 progress::say(&format!(
                     "mamtest: waiting for another build in {}",
                     text::path(folder)
                 ));
-                has_told = true;
+                has_printed_notice = true;
             }
             Err(TryLockError::WouldBlock) => thread::sleep(Duration::from_millis(20)),
         }

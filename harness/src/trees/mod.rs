@@ -1,5 +1,8 @@
-//! Builds copies of a user's source tree, in order to compare implementations on it and to time
-//! them. This is the core behind `mamtest compare`, `bench` and `record`. See `docs/trees.md`.
+//! Builds copies of a user's source tree, in order to compare implementations on it and to time them.
+//! This is the core behind `mamtest compare` and `bench`. See `docs/trees.md`.
+//!
+//! A *build* is one execution of the tree's build command. A *run* is one invocation of the
+//! implementation of `mamake`, so a recursive build has many runs.
 
 pub mod action_text;
 pub mod bench;

@@ -1,4 +1,5 @@
-//! What Linux tells about the processes of a build. On other systems nothing is known.
+//! Reads the state, CPU time and memory of a build's processes from Linux's `/proc`. On other systems
+//! these functions return `None` or `false`.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -7,22 +8,25 @@ use std::time::Duration;
 
 use crate::support::machine::proc_field;
 
-/// Whether every process below this one is blocked, so that only we can make the build go on.
+/// Whether every descendant of this process is blocked, so that the build cannot continue until this
+/// process does something.
 ///
-/// One look is not enough, since a process may wake another after that one was seen asleep. If a
-/// second look finds that no thread has been switched in between, all were asleep at one moment.
+/// One sample is not enough, because a process may wake another one that the sample has already seen
+/// asleep. If a second sample shows that no thread has had a context switch since the first, then all
+/// threads were asleep at the same moment.
 pub fn build_is_at_rest() -> bool {
-    let look = || switches_if_all_blocked(children_of(std::process::id())?);
-    let first = look();
-    first.is_some() && first == look()
+    let sample = || switches_if_all_blocked(children_of(std::process::id())?);
+    let first = sample();
+    first.is_some() && first == sample()
 }
 
-/// How often a thread has been switched.
-type Switches = Vec<(PathBuf, String)>;
+/// For each thread, its folder in `/proc` and its counts of context switches.
+type ContextSwitches = Vec<(PathBuf, String)>;
 
-/// For each thread of the processes `to_visit` and below them, unless one is not blocked.
-pub fn switches_if_all_blocked(mut to_visit: Vec<u32>) -> Option<Switches> {
-    let mut switches = Switches::new();
+/// Returns the context switch counts of every thread of the processes `to_visit` and of their
+/// descendants. Returns `None` if any thread is not blocked, or is blocked with a timeout.
+pub fn switches_if_all_blocked(mut to_visit: Vec<u32>) -> Option<ContextSwitches> {
+    let mut switches = ContextSwitches::new();
     while let Some(pid) = to_visit.pop() {
         for thread in threads_of(pid)? {
             let status = fs::read_to_string(thread.join("status")).ok()?;
@@ -45,7 +49,8 @@ fn is_in_timed_sleep(thread: &Path) -> bool {
         || fs::read_to_string(thread.join("syscall")).is_ok_and(|call| has_timeout(&call))
 }
 
-/// `call` is the number of a system call, and its arguments in hexadecimal.
+/// Whether a thread is in a system call that has a timeout. `call` is the content of the thread's
+/// `syscall` file in `/proc`: the number of the call, followed by its arguments in hexadecimal.
 #[cfg(target_os = "linux")]
 fn has_timeout(call: &str) -> bool {
     let words: Vec<&str> = call.split_whitespace().collect();
@@ -86,10 +91,12 @@ pub fn children_of(pid: u32) -> Option<Vec<u32>> {
     Some(children)
 }
 
-/// Whether a child of a run is an action or a script, and no helper of the implementation.
+/// Whether the process `pid` is an action or a script, as opposed to a helper process of the
+/// implementation.
 ///
-/// By `actions.shell-call` it is started as `sh -c`. If that shell has replaced itself by its last
-/// command, the `.` that `actions.path` puts into `PATH` still tells.
+/// The clause `actions.shell-call` says that an action is started as `sh -c`. That shell may have
+/// replaced itself with its last command by `exec`. The process can then still be recognised by the
+/// `.` that the clause `actions.path` adds to its `PATH`.
 pub fn is_action(pid: u32) -> bool {
     let read = |file: &str| fs::read(format!("/proc/{pid}/{file}")).unwrap_or_default();
     let arguments = read("cmdline");
@@ -103,13 +110,13 @@ pub fn is_action(pid: u32) -> bool {
     search_path.unwrap_or_default().split(|&byte| byte == b':').any(|folder| folder == b".")
 }
 
-/// Whether an action or a script is running below the process `pid`.
+/// Whether any descendant of the process `pid` is an action or a script.
 pub fn has_running_action(pid: u32) -> bool {
     let children = children_of(pid).unwrap_or_default();
     children.into_iter().any(|child| is_action(child) || has_running_action(child))
 }
 
-/// The CPU time of `pid` and of each living process below it.
+/// Returns the CPU time of the process `pid` and of each of its living descendants.
 pub fn cpu_times_from(pid: u32) -> Option<Vec<(u32, Duration)>> {
     let mut times = vec![(pid, cpu_time(pid)?)];
     for child in children_of(pid)? {
@@ -118,7 +125,7 @@ pub fn cpu_times_from(pid: u32) -> Option<Vec<(u32, Duration)>> {
     Some(times)
 }
 
-/// The most memory that a living process has had, since it began to run its present program.
+/// Returns the peak resident memory of a living process since its last `exec`.
 pub fn peak_memory_bytes(pid: u32) -> Option<u64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let kibibytes: u64 = proc_field(&status, "VmHWM")?.strip_suffix(" kB")?.parse().ok()?;
@@ -131,7 +138,8 @@ pub fn peak_memory_bytes(pid: u32) -> Option<u64> {
 pub fn cpu_time(pid: u32) -> Option<Duration> {
     // SAFETY: all zeroes is a valid `timespec`, and the calls only fill in what they are given.
     let time = unsafe {
-        let (mut clock, mut time): (libc::clockid_t, libc::timespec) = (0, std::mem::zeroed());
+        let mut clock: libc::clockid_t = 0;
+        let mut time: libc::timespec = std::mem::zeroed();
         if libc::clock_getcpuclockid(pid.try_into().ok()?, &mut clock) != 0
             || libc::clock_gettime(clock, &mut time) != 0
         {
@@ -142,7 +150,8 @@ pub fn cpu_time(pid: u32) -> Option<Duration> {
     Some(Duration::new(time.tv_sec.try_into().ok()?, time.tv_nsec.try_into().ok()?))
 }
 
-/// Waits until `child` has ended, and reads its CPU time before it is collected.
+/// Waits until `child` has exited, and returns its CPU time. The child is not reaped, because its
+/// clock can be read only until then.
 #[cfg(target_os = "linux")]
 pub fn cpu_time_at_end(child: &Child) -> Option<Duration> {
     use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};

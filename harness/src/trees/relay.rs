@@ -1,7 +1,12 @@
-//! Every way from a tree's build to `mamake` leads through the relay, which is this program under
-//! another name. It logs the run, and becomes the implementation.
+//! The *relay* is `mamtest` started under the name `mamtest-relay`. However a tree's build starts
+//! `mamake`, it reaches the relay first. The relay logs the run, and then executes the implementation
+//! under test. So `mamtest` knows of every run.
 //!
-//! It reads its settings from a file beside it, since a command such as `env -i` clears the environment.
+//! A *run* is one invocation of the implementation. An *outermost* run is one that no other run has
+//! started. A *stub* is a small script in the relay's folder that starts the relay.
+//!
+//! The relay reads its settings from a file in its folder, because a build command such as `env -i`
+//! clears the environment.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -35,38 +40,47 @@ use crate::support::process::End;
 use crate::support::script;
 
 pub const NAME: &str = "mamtest-relay";
-/// Is set for all that a run starts, so that a run without it is an outermost one.
+/// This environment variable is set for every process that a run starts. A run that does not inherit
+/// it is therefore an outermost run.
 pub const NESTED_RUN_VARIABLE: &str = "MAMTEST_BELOW";
 
 const SHELL_STUB: &str = "shell";
 
+/// The relay's folder, which holds its stubs, its settings and its logs.
 #[derive(Clone)]
 pub struct Relay {
     folder: PathBuf,
-    /// Set while a run holds still for our own work, which must not be taken for a hang.
-    pub is_holding_a_run: Arc<AtomicBool>,
+    /// Whether a run is paused while `mamtest` does work of its own. The hang test must not mistake
+    /// such a pause for a hang.
+    pub is_pausing_a_run: Arc<AtomicBool>,
 }
 
+/// What the relay is to do during one build.
 #[derive(Default, Deserialize, Serialize)]
 pub struct Settings {
+    /// The executable of the implementation.
     pub program: OsString,
-    /// For an outermost run that lacks them.
+    /// Environment variables to set for an outermost run, unless they are set already.
     pub variables: Vec<(String, OsString)>,
-    /// For an outermost run that has no `-j`.
+    /// The job count to give to an outermost run that has no `-j` option of its own.
     pub jobs: Option<usize>,
-    /// Whether to note how outermost runs end, since AT&T's `bin/package` exits with 0 all the same.
+    /// Whether to record the exit status of outermost runs. AT&T's `bin/package` exits with 0 even if
+    /// `mamake` has failed, so its own status is not enough.
     pub notes_status: bool,
-    /// Whether the tree's own `mamake` fails on a target that no rule has, where its edition only warns.
+    /// Whether a run must fail if it is asked for a target that has no rule. The tree's own `mamake`
+    /// may be old enough to do that, although its edition only prints a warning.
     pub refuses_unknown_targets: bool,
-    /// Whether to note how each outermost run is started.
+    /// Whether to record the folder, arguments and environment of each outermost run.
     pub notes_launches: bool,
-    /// Whether to note what each run costs.
+    /// Whether to record the time and memory that each run takes.
     pub measures_runs: bool,
-    /// Whether to note each script that a run gives to its shell.
+    /// Whether to record each script that a run gives to its shell.
     pub logs_scripts: bool,
-    /// Whether each run is surveyed, so that `build` can set its outdated targets aside.
+    /// Whether `mamtest build` surveys each run: it lists the rules with a dry run of the reference,
+    /// in order to move outdated targets out of the way.
     pub checks_targets: bool,
-    /// Whether the build command is `mamake` itself, so that this name in `PATH` is sure to be ours.
+    /// Whether the build command is `mamake` itself. No script can then have changed `PATH`, so the
+    /// name `mamake` is certain to lead to the relay.
     pub is_direct: bool,
 }
 
@@ -80,7 +94,7 @@ pub type RunChecked = fn(
     &mut dyn FnMut(&mut Command) -> Result<End>,
 ) -> Result<End>;
 
-/// All that is needed to start an outermost run again.
+/// Everything that is needed to start an outermost run again.
 #[derive(Deserialize, Serialize)]
 pub struct Launch {
     pub folder: OsString,
@@ -88,13 +102,13 @@ pub struct Launch {
     pub environment: Vec<(OsString, OsString)>,
 }
 
-/// One start of the implementation.
+/// The log entry for one run of the implementation.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 pub struct Invocation {
     pub pid: u32,
     pub is_outermost: bool,
     pub jobs: usize,
-    /// Whether it has `-n` or `-N`.
+    /// Whether the run is a dry run, with the option `-n` or `-N`.
     pub is_dry: bool,
 }
 
@@ -111,9 +125,10 @@ impl Invocation {
 }
 
 impl Relay {
-    /// `folder` must be new, and its path need no quotes.
+    /// Creates the relay's folder and its stubs. `folder` must be new, and its path must not need
+    /// quoting in a shell.
     pub fn install(folder: PathBuf) -> Result<Relay> {
-        let relay = Relay { folder, is_holding_a_run: Arc::default() };
+        let relay = Relay { folder, is_pausing_a_run: Arc::default() };
         fs::create_dir_all(relay.bin())?;
         let starter = relay.folder.join(NAME);
         symlink(this_program()?, &starter)?;
@@ -127,7 +142,7 @@ impl Relay {
         &self.folder
     }
 
-    /// For `PATH`.
+    /// Returns the folder to put first in `PATH`. It holds the stub named `mamake`.
     pub fn bin(&self) -> PathBuf {
         self.folder.join("bin")
     }
@@ -136,12 +151,13 @@ impl Relay {
         self.bin().join(implementation::NAME)
     }
 
-    /// For `MAMAKE_DEBUG_PREFIX`. It drops the program that it is given.
+    /// Returns the stub to put in `MAMAKE_DEBUG_PREFIX`. A build passes the path of its own `mamake`
+    /// to this stub as the first argument, and the relay discards that argument.
     pub fn prefix(&self) -> PathBuf {
         self.folder.join("prefix")
     }
 
-    /// Before each build.
+    /// Writes the settings and empties the logs. Call this before each build.
     pub fn reset(&self, settings: &Settings) -> Result<()> {
         fs::write(self.folder.join("settings"), serde_json::to_vec(settings)?)?;
         fs::write(self.folder.join("status"), "")?;
@@ -158,12 +174,14 @@ impl Relay {
         self.records("log")
     }
 
-    /// The cost of each run in the order of their ends, if the settings ask for it.
+    /// Returns the cost of each run, in the order in which the runs ended. The list is empty unless
+    /// `Settings::measures_runs` is set.
     pub fn costs(&self) -> Vec<RunCost> {
         self.records("costs")
     }
 
-    /// The scripts in the order of their starts, if the settings ask for them.
+    /// Returns the scripts that the shell was given, in the order in which they started. They are
+    /// logged only if `Settings::logs_scripts` is set.
     pub fn scripts(&self) -> Vec<Vec<u8>> {
         let log = fs::read(self.folder.join("scripts")).unwrap_or_default();
         log.split_str("\0").map(<[u8]>::to_vec).collect()
@@ -179,8 +197,8 @@ impl Relay {
         lines.lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
     }
 
-    /// `command` is about to start an outermost run.
-    pub fn note_launch(&self, command: &Command) -> Result<()> {
+    /// Records how `command`, which is about to start an outermost run, will start it.
+    pub fn record_launch(&self, command: &Command) -> Result<()> {
         let mut environment: BTreeMap<OsString, OsString> = env::vars_os().collect();
         for (name, value) in command.get_envs() {
             match value {
@@ -195,7 +213,7 @@ impl Relay {
             arguments: command.get_args().map(OsString::from).collect(),
             environment: environment.into_iter().collect(),
         };
-        // Only its owner may read such a file, as the secrets in an environment require.
+        // The environment may hold secrets, and a `NamedTempFile` is readable only by its owner.
         let mut file = NamedTempFile::new_in(&self.folder)?;
         file.write_all(&serde_json::to_vec(&launch)?)?;
         file.persist(self.folder.join("launch"))?;
@@ -207,12 +225,14 @@ impl Relay {
         Ok(serde_json::from_slice(&launch.context("the command must find mamake through PATH")?)?)
     }
 
-    /// That of the last outermost run, as a shell would give it, if the settings ask for it.
+    /// Returns the exit status of the last outermost run, in the form in which a shell reports it.
+    /// Returns `None` unless `Settings::notes_status` is set.
     pub fn status(&self) -> Option<u8> {
         fs::read_to_string(self.folder.join("status")).ok()?.parse().ok()
     }
 
-    /// Runs `command` as a child, to see how it ends or what it costs.
+    /// Runs `command` as a child process instead of with `exec`, so that the relay can record its
+    /// exit status or its cost, or check its targets.
     fn supervise(
         &self,
         mut command: Command,
@@ -254,9 +274,10 @@ impl Relay {
     }
 }
 
-/// Takes what follows the name of the relay: the stub that was run, and its arguments.
+/// The relay's entry point. `starter` is the path under which the relay was started. `arguments` are
+/// the path of the stub that was run, followed by the stub's own arguments.
 pub fn run(starter: &Path, arguments: &[OsString], run_checked: RunChecked) -> Result<Ending> {
-    let relay = Relay { folder: starter.with_file_name(""), is_holding_a_run: Arc::default() };
+    let relay = Relay { folder: starter.with_file_name(""), is_pausing_a_run: Arc::default() };
     if let [stub, arguments @ ..] = arguments
         && Path::new(stub).ends_with(SHELL_STUB)
     {
@@ -271,7 +292,8 @@ pub fn run(starter: &Path, arguments: &[OsString], run_checked: RunChecked) -> R
     };
 
     let mut command = Command::new(&settings.program);
-    // The name begins each message, and scripts search logs for it.
+    // An implementation begins each message with its own name, and build scripts search their logs
+    // for `mamake`.
     command.arg0(implementation::NAME).env(NESTED_RUN_VARIABLE, "1");
     start_by_fork(&mut command, sigpipe_was_ignored());
     let is_outermost = env::var_os(NESTED_RUN_VARIABLE).is_none();
@@ -291,7 +313,7 @@ pub fn run(starter: &Path, arguments: &[OsString], run_checked: RunChecked) -> R
         command.args(arguments);
     }
     if is_outermost && settings.notes_launches {
-        relay.note_launch(&command)?;
+        relay.record_launch(&command)?;
     }
     if settings.measures_runs || settings.checks_targets || is_outermost && settings.notes_status {
         return relay.supervise(command, is_outermost, &settings, run_checked);
@@ -300,14 +322,15 @@ pub fn run(starter: &Path, arguments: &[OsString], run_checked: RunChecked) -> R
     Err(command.exec().into())
 }
 
-/// What the last `-j` among the options of `mamake` asks for.
+/// Returns the job count that the last `-j` option among the arguments of `mamake` asks for.
 pub fn job_count(arguments: &[OsString]) -> Option<usize> {
     RunOptions::parse(arguments).jobs
 }
 
-/// Asks the reference, in a dry run, whether `run` names a target that no rule has, and says so.
+/// Uses a dry run of the reference to find the targets that the command `run` names but that have no
+/// rule. Prints an error for each of them, and returns whether there were any.
 fn report_unknown_targets(run: &Command) -> Result<bool> {
-    // The run has used up such a Mamfile.
+    // A Mamfile on standard input cannot be read again, because the real run has consumed it.
     if run.get_args().any(|word| word == "-" || word == "-f-") {
         return Ok(false);
     }
@@ -317,8 +340,8 @@ fn report_unknown_targets(run: &Command) -> Result<bool> {
     for name in OBSERVER_VARIABLES {
         dry_run.env_remove(name);
     }
-    let said = dry_run.stdin(Stdio::null()).stdout(Stdio::null()).output()?.stderr;
-    let unknown = said.lines().filter_map(|line| {
+    let stderr = dry_run.stdin(Stdio::null()).stdout(Stdio::null()).output()?.stderr;
+    let unknown = stderr.lines().filter_map(|line| {
         line.split_once_str(": warning: ")?.1.strip_suffix(b": missing prerequisite")
     });
     let mut is_refused = false;
@@ -329,7 +352,8 @@ fn report_unknown_targets(run: &Command) -> Result<bool> {
     Ok(is_refused)
 }
 
-/// By these, our commands watch and steer the reference.
+/// The environment variables through which the commands of `mamtest` observe and control the
+/// reference.
 pub const OBSERVER_VARIABLES: [&str; 4] =
     [journal::VARIABLE, IDLE_LOG_VARIABLE, "MAMAKE_SCHEDULE", "MAMAKE_TRACE"];
 

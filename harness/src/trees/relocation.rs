@@ -1,4 +1,5 @@
-//! Points the paths in a command or a variable at the copy of a tree.
+//! Rewrites the absolute paths in a command or an environment variable, so that those which point
+//! into the user's tree point into its copy instead.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -6,23 +7,25 @@ use std::path::Path;
 use bstr::ByteSlice;
 use mamake_common::text::path as as_path;
 
-/// What may stand between paths, in a list, an assignment or shell code.
+/// The bytes that may separate paths in a list, in an assignment or in shell code.
 const SEPARATORS: &[u8] = b" \t\n:=,;'\"`()<>|&";
 
 pub struct Relocation<'a> {
-    /// The real path of the tree.
+    /// The canonical path of the user's tree.
     pub tree: &'a Path,
-    /// A path that may lead to the tree through a link.
+    /// Another path for the tree, which may go through a symbolic link.
     pub other_spelling: Option<&'a Path>,
     pub copy: &'a Path,
-    /// Our temporary folder. Like the copy it may lie in the tree, and a path into it stays.
+    /// The temporary folder of `mamtest`. This folder and the copy may both be inside the tree, and
+    /// paths into them are left unchanged.
     pub scratch: &'a Path,
 }
 
 impl Relocation<'_> {
-    /// `text` with each absolute path that leads into the tree changed to lead into the copy.
+    /// Returns `text` with each absolute path into the tree changed to the same path in the copy.
     pub fn apply(&self, text: &[u8]) -> Vec<u8> {
-        let (mut relocated, mut at) = (Vec::new(), 0);
+        let mut relocated = Vec::new();
+        let mut at = 0;
         while let Some(&byte) = text.get(at) {
             let (before, rest) = text.split_at(at);
             if byte == b'/'
@@ -39,9 +42,11 @@ impl Relocation<'_> {
         relocated
     }
 
-    /// How many bytes at the start of `text` lead into the tree, and what takes their place.
+    /// If `text` starts with a path into the tree, returns the length of the prefix that reaches the
+    /// tree, and the path in the copy that replaces this prefix.
     fn replacement_at(&self, text: &[u8]) -> Option<(usize, Vec<u8>)> {
-        // The tree's own path may hold separators, such as blanks. Any other path ends at the first.
+        // A path normally ends at the first separator. But the tree's own path may contain separators
+        // such as spaces, so the search for a separator starts after it.
         let spellings = self.other_spelling.into_iter().chain([self.tree]);
         let spellings = spellings.map(|spelling| spelling.as_os_str().as_bytes());
         let known_length =
@@ -50,7 +55,8 @@ impl Relocation<'_> {
         let separator = text[known_length..].find_byteset(SEPARATORS);
         let path = &text[..separator.map_or(text.len(), |offset| known_length + offset)];
 
-        // The path may leave the tree again through `..`, so its last entry into the tree counts.
+        // A path may enter the tree, leave it through `..` and enter it again. The prefix to replace
+        // ends where the path enters the tree for the last time.
         let mut entry: Option<(usize, Vec<u8>)> = None;
         for end in path.find_iter("/").skip(1).chain([path.len()]) {
             let Ok(real) = as_path(&path[..end]).canonicalize() else { break };
@@ -71,7 +77,8 @@ impl Relocation<'_> {
     }
 }
 
-/// Within a word, only an option such as `-I` or `-isystem` may.
+/// Whether a `/` that follows the text `before` starts an absolute path. It does so at the start of a
+/// word, after `@`, and after an option such as `-I` or `-isystem`. In `-Ilib/x` it does not.
 fn may_precede_path(before: &[u8]) -> bool {
     match &before[before.rfind_byteset(SEPARATORS).map_or(0, |separator| separator + 1)..] {
         [] | [b'@'] => true,

@@ -1,9 +1,11 @@
-//! Measures one run of the implementation apart from the actions that it really runs.
+//! Measures the cost of one run of the implementation, without the cost of the actions that it
+//! starts.
 //!
-//! The system adds the cost of a child to that of its parent, so the usual totals hide the run behind
-//! its compilers. Its own CPU time is read exactly at its end. Its memory, and the cost of its helper
-//! processes, are sampled while they live. A replay does the same in `replay/own_cost.rs`, where the
-//! players tell which processes are actions.
+//! The kernel adds a child's resource usage to its parent's, so in the usual totals the compilers
+//! hide the run itself. This module reads the run's own CPU time exactly when the run exits. The
+//! run's memory, and the cost of its helper processes, are sampled while they are alive. For a
+//! replay, `replay/own_cost.rs` does the same job. There the players, which replace the shell, report
+//! which processes are actions.
 
 use std::collections::{HashMap, HashSet};
 use std::process::{Child, ExitStatus};
@@ -16,27 +18,30 @@ use wait4::Wait4;
 
 use super::processes;
 
-/// The pause between two samples is a tenth of the run's age, within these bounds.
-const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
-const LONGEST_PAUSE: Duration = Duration::from_millis(10);
+/// The interval between two samples is a tenth of the time since the run started, but no less than
+/// this minimum and no more than the maximum below.
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(1);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(10);
 
-/// The system's two counts of a process's memory may differ by so many bytes.
+/// The kernel's two figures for peak memory, `VmHWM` and `ru_maxrss`, may differ by this many bytes.
 const MEMORY_TOLERANCE: u64 = 1 << 20;
 
+/// The cost of a run and its helper processes, without its actions.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
 pub struct OwnCost {
     pub cpu: Duration,
-    /// The peak of the largest single process.
+    /// The peak memory of the largest single process.
     pub peak_memory_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 pub struct RunCost {
     pub elapsed: Duration,
-    /// The run's own cost is unknown on other systems than Linux.
+    /// The cost without the actions. It is known only on Linux.
     pub own: Option<OwnCost>,
-    /// The exact peak of the largest process, actions included. It is 0 if that is no more than the
-    /// measuring process has, since a child starts with its parent's figure.
+    /// The exact peak memory of the largest process, actions included. A child inherits its parent's
+    /// figure, so a peak that is no higher than that of the measuring process means nothing, and is
+    /// given as 0.
     pub largest_process_bytes: u64,
 }
 
@@ -50,7 +55,7 @@ impl OwnCost {
     }
 }
 
-/// Waits for `child`, which was spawned at `started`.
+/// Waits for `child`, which was spawned at the time `started`, and measures its cost.
 pub fn wait(mut child: Child, started: Instant) -> io::Result<(ExitStatus, RunCost)> {
     let pid = child.id();
     let (is_running, end) = mpsc::channel::<()>();
@@ -70,10 +75,12 @@ pub fn wait(mut child: Child, started: Instant) -> io::Result<(ExitStatus, RunCo
     Ok((usage.status, RunCost { elapsed, own, largest_process_bytes }))
 }
 
-/// The cost of the process `run` and of its helpers, by their ids.
+/// Samples the cost of the process `run` and of its helper processes until the channel `end` is
+/// closed. Returns the costs by process id.
 fn sample_until(end: &Receiver<()>, run: u32, started: Instant) -> HashMap<u32, OwnCost> {
     let mut costs: HashMap<u32, OwnCost> = HashMap::new();
-    // An action may later replace its shell by a program that does not look like one.
+    // A process that was once seen to be an action is remembered, because its shell may later `exec`
+    // a program that no longer looks like an action.
     let mut actions: HashSet<u32> = HashSet::new();
     loop {
         let mut to_visit = vec![run];
@@ -82,11 +89,13 @@ fn sample_until(end: &Receiver<()>, run: u32, started: Instant) -> HashMap<u32, 
             let memory = processes::peak_memory_bytes(pid);
             if actions.contains(&pid) || pid != run && processes::is_action(pid) {
                 actions.insert(pid);
-                // It may have been sampled before it became the shell.
+                // An earlier sample may have counted this process between its `fork` and its `exec`
+                // of the shell.
                 costs.remove(&pid);
                 continue;
             }
-            // A process that has ended has no memory, and no longer shows whether it was an action.
+            // A process that has exited has no memory figure, and is skipped. There is no longer a
+            // way to tell whether it was an action.
             if let Some((cpu, memory)) = cpu.zip(memory) {
                 let cost = costs.entry(pid).or_default();
                 cost.cpu = cpu;
@@ -94,8 +103,8 @@ fn sample_until(end: &Receiver<()>, run: u32, started: Instant) -> HashMap<u32, 
             }
             to_visit.extend(processes::children_of(pid).unwrap_or_default());
         }
-        let pause = (started.elapsed() / 10).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
-        if end.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
+        let interval = (started.elapsed() / 10).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL);
+        if end.recv_timeout(interval) != Err(RecvTimeoutError::Timeout) {
             return costs;
         }
     }

@@ -1,8 +1,9 @@
-//! Stands in for the implementation's `SHELL`, to learn the exact text of each script.
+//! Replaces the implementation's `SHELL` with a program of ours, the *stand-in*, in order to learn
+//! the exact text of each script.
 //!
-//! For `compare`, the stand-in logs the script and becomes the real shell. The shell's own trace would
-//! not do, since the members of a pipeline write theirs into each other. A replay's player is a
-//! stand-in too.
+//! For `compare`, the stand-in logs the script and then executes the real shell. The shell's own
+//! trace (`set -x`) is not good enough, because the traces of the commands in a pipeline get mixed
+//! up. A replay's player, which imitates recorded actions, is another such stand-in.
 
 use std::ffi::{OsStr, OsString};
 use std::io::Write;
@@ -18,10 +19,11 @@ use mamake::Ending;
 use mamake_common::text::path;
 
 pub const STANDARD_SHELL: &str = "/bin/sh";
-/// Holds what `SHELL` was before a stand-in replaced it, unless it was not set.
+/// This environment variable holds the value that `SHELL` had before the stand-in replaced it. It is
+/// unset if `SHELL` was unset.
 const REAL_SHELL_VARIABLE: &str = "MAMTEST_SHELL";
 
-/// A call of a stand-in, as the real shell would have got it.
+/// A call of the stand-in, translated into the call that the real shell would have received.
 pub struct ShellCall {
     pub shell: Command,
     pub script: Option<Vec<u8>>,
@@ -30,16 +32,20 @@ pub struct ShellCall {
 impl ShellCall {
     pub fn of(stand_in: &OsStr, arguments: &[OsString]) -> ShellCall {
         let real_shell = env::var_os(REAL_SHELL_VARIABLE).unwrap_or_else(|| STANDARD_SHELL.into());
-        // The implementation has expanded `%{SHELL}` to the stand-in.
-        let unmasked = |text: &[u8]| text.replace(stand_in.as_bytes(), real_shell.as_bytes());
+        // Where the Mamfile has `%{SHELL}`, the script has the stand-in's path. Put the real shell
+        // back.
+        let with_real_shell =
+            |text: &[u8]| text.replace(stand_in.as_bytes(), real_shell.as_bytes());
         let mut shell = Command::new(&real_shell);
         shell.arg0("sh");
-        shell.args(arguments.iter().map(|word| OsString::from_vec(unmasked(word.as_bytes()))));
-        ShellCall { shell, script: script_in(arguments).map(|script| unmasked(&script)) }
+        shell.args(
+            arguments.iter().map(|word| OsString::from_vec(with_real_shell(word.as_bytes()))),
+        );
+        ShellCall { shell, script: script_in(arguments).map(|script| with_real_shell(&script)) }
     }
 }
 
-/// Appends the script to `log`, with a NUL after it, and has the real shell run it.
+/// Appends the script and a NUL byte to the file `log`, and then executes the real shell.
 pub fn log_and_run(log: &Path, stand_in: &OsStr, arguments: &[OsString]) -> Result<Ending> {
     let ShellCall { mut shell, script } = ShellCall::of(stand_in, arguments);
     if let Some(script) = script {
@@ -52,7 +58,8 @@ pub fn log_and_run(log: &Path, stand_in: &OsStr, arguments: &[OsString]) -> Resu
     Err(shell.exec().into())
 }
 
-/// The code that a shell would run for `arguments`. Long code comes in a file.
+/// Returns the code that a shell would run if it were given `arguments`. An implementation passes
+/// long code in a file, either as `sh FILE` or as `sh -c '. FILE'`, and then that file is read.
 fn script_in(arguments: &[OsString]) -> Option<Vec<u8>> {
     let is_option = |word: &OsStr| word.as_bytes().starts_with(b"-");
     let options = arguments.iter().take_while(|word| is_option(word)).count();
@@ -68,7 +75,8 @@ fn script_in(arguments: &[OsString]) -> Option<Vec<u8>> {
     Some(file_content.unwrap_or_else(|| operand.as_bytes().to_vec()))
 }
 
-/// `SHELL` may come from the environment or from an operand. `stand_in` replaces both.
+/// Adds `arguments` to `command`, and sets `SHELL` to `stand_in`. The variable is replaced both in
+/// the environment and in any `SHELL=...` operand.
 pub fn add_arguments_and_shell(command: &mut Command, arguments: &[OsString], stand_in: &Path) {
     let mut real_shell = env::var_os("SHELL");
     for word in arguments {

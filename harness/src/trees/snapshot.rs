@@ -1,4 +1,4 @@
-//! What a build has left, and how that differs from another build's.
+//! Takes a snapshot of the files that a build has left, and compares the snapshots of two builds.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
@@ -9,19 +9,20 @@ use std::path::{Path, PathBuf};
 use sha2::{Digest, Sha256};
 use walkdir::{DirEntry, WalkDir};
 
-/// What differs between builds that ought to be equal.
+/// The files that differ between builds that should be identical, such as logs with timestamps.
 #[derive(Debug, Default)]
 pub struct Noise {
     pub files: BTreeSet<PathBuf>,
-    /// Those that do not even exist every time.
-    fleeting: BTreeSet<PathBuf>,
+    /// The subset of `files` that exists after some builds but not after others.
+    intermittent: BTreeSet<PathBuf>,
 }
 
 impl Noise {
+    /// Adds the files that differ between two snapshots that should be identical.
     pub fn learn(&mut self, one: &Snapshot, other: &Snapshot) {
         for file in one.differences(other, &Noise::default()) {
             if one.has(&file) != other.has(&file) {
-                self.fleeting.insert(file.clone());
+                self.intermittent.insert(file.clone());
             }
             self.files.insert(file);
         }
@@ -59,12 +60,14 @@ impl Snapshot {
         self.0.contains_key(file)
     }
 
-    /// A file whose content is noise must still exist.
+    /// Returns the files that differ between the snapshots, apart from `noise`. A file whose content
+    /// is known to vary still counts as a difference if only one snapshot has it, unless its
+    /// existence is known to vary too.
     pub fn differences(&self, other: &Snapshot, noise: &Noise) -> BTreeSet<PathBuf> {
         let differs = |file: &&PathBuf| {
-            let excused =
-                if self.has(file) == other.has(file) { &noise.files } else { &noise.fleeting };
-            self.0.get(*file) != other.0.get(*file) && !excused.contains(*file)
+            let ignored =
+                if self.has(file) == other.has(file) { &noise.files } else { &noise.intermittent };
+            self.0.get(*file) != other.0.get(*file) && !ignored.contains(*file)
         };
         self.0.keys().chain(other.0.keys()).filter(differs).cloned().collect()
     }

@@ -1,4 +1,4 @@
-//! The stored forms of a file's path, its metadata and the digest of its content.
+//! The forms in which a file's path, its metadata and the hash of its content are stored.
 
 use std::fs::{self, File, Metadata};
 use std::io;
@@ -11,7 +11,7 @@ use bstr::{ByteSlice, ByteVec};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-/// Nanoseconds since 1970.
+/// A time in nanoseconds since 1970.
 pub type Time = i128;
 pub const SECOND: Time = 1_000_000_000;
 
@@ -22,7 +22,8 @@ pub fn system_time(time: Time) -> Option<SystemTime> {
     if time < 0 { UNIX_EPOCH.checked_sub(distance) } else { UNIX_EPOCH.checked_add(distance) }
 }
 
-/// What tells that a file is unchanged, without reading it. No program can set `changed` back.
+/// The metadata that shows whether a file has changed, without reading the file. `modified` is the
+/// mtime, and `changed` is the ctime, which no program can set back.
 #[derive(Clone, Copy, Default, Deserialize, PartialEq, Eq, Serialize)]
 pub struct Stamp {
     pub mode: u32,
@@ -32,7 +33,8 @@ pub struct Stamp {
     pub changed: Time,
 }
 
-/// A path in the copy. JSON has no bytes, so those that are not UTF-8 are stored as `\xNN`.
+/// A path in the copy of a tree. JSON strings cannot hold arbitrary bytes, so bytes that are not
+/// valid UTF-8 are stored as `\xNN`.
 #[derive(Clone, Default, Deserialize, Hash, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(from = "String", into = "String")]
 pub struct StoredPath(pub PathBuf);
@@ -49,7 +51,8 @@ impl From<String> for StoredPath {
 impl From<StoredPath> for String {
     fn from(name: StoredPath) -> String {
         let bytes = name.0.as_os_str().as_bytes();
-        // A record holds thousands of paths, and few need the slow way.
+        // This is a fast path. A stored record holds thousands of paths, and few of them need
+        // escapes.
         if bytes.iter().all(|&byte| byte.is_ascii_graphic() && byte != b'\\') {
             return bytes.to_str_lossy().into_owned();
         }
@@ -63,7 +66,8 @@ impl std::borrow::Borrow<Path> for StoredPath {
     }
 }
 
-/// What tells that nobody has written a product. Unlike a stamp, it survives a copying of the folder.
+/// The size and mtime of an output, which show whether anyone has written to it. Unlike a [`Stamp`],
+/// a fingerprint has no inode or ctime, so it stays valid when the folder is copied with its mtimes.
 #[derive(Clone, Copy, Deserialize, Serialize)]
 pub struct Fingerprint {
     size: u64,
@@ -71,7 +75,8 @@ pub struct Fingerprint {
 }
 
 impl Fingerprint {
-    /// An archive such as a CI cache may have dropped the fraction of the modification time.
+    /// Whether the file with `stamp` still has this fingerprint. An mtime that was truncated to whole
+    /// seconds matches too, because an archive such as a CI cache may drop the fraction.
     pub fn matches(&self, stamp: &Stamp) -> bool {
         let whole_second = self.modified - self.modified % SECOND;
         self.size == stamp.size && [self.modified, whole_second].contains(&stamp.modified)
@@ -113,7 +118,7 @@ pub fn digest_of_bytes(bytes: &[u8]) -> String {
     format!("{:x}", Sha256::digest(bytes))
 }
 
-/// The digest of a file's content, or of a link's target.
+/// Returns the SHA-256 hash, in hexadecimal, of a file's content or of a symbolic link's target.
 pub fn digest_of(path: &Path, stamp: &Stamp) -> io::Result<String> {
     if stamp.kind().is_symlink() {
         return Ok(digest_of_bytes(fs::read_link(path)?.as_os_str().as_bytes()));

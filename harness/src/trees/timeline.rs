@@ -1,4 +1,5 @@
-//! Reads the trace that the reference writes.
+//! Reads the trace file that the reference writes with `--trace`. The trace has the start and end of
+//! each action, each wait for an action, and each run.
 
 use std::collections::HashMap;
 use std::fs;
@@ -10,7 +11,7 @@ use mamake_common::trace::{EventKind, PROBE};
 
 #[derive(Debug, Default)]
 pub struct Timeline {
-    /// In the order in which they came due.
+    /// The actions, in the order in which they became due.
     pub actions: Vec<Event>,
     pub waits: Vec<Event>,
     pub runs: Vec<Event>,
@@ -34,7 +35,8 @@ impl Timeline {
         Ok(timeline)
     }
 
-    /// The trace has only the wait for a probe, but it takes a slot as an action does.
+    /// Returns the compiler probes in the form of actions. The trace records only the wait for a
+    /// probe, but a probe occupies a job slot just as an action does.
     pub fn probes(&self) -> Vec<Event> {
         let as_action = |wait: &Event| {
             let details =
@@ -48,20 +50,22 @@ impl Timeline {
         self.actions.iter().any(|action| action.details.status == 0 && action.key() == key)
     }
 
-    /// Whether `action` is the shell of a recursive run, whose own actions are in the trace too.
+    /// Whether `action` starts a recursive run of `mamake`, whose own actions are in the trace too.
     pub fn starts_runs(&self, action: &Event) -> bool {
         self.runs.iter().any(|run| {
             run.pid != action.pid && action.start <= run.start && run.end() <= action.end()
         })
     }
 
-    /// For each action, when the wait for it began. Whatever came due later depends on it.
+    /// Returns, for each action, the time at which its run first began to wait for it, or `u64::MAX`
+    /// if it never did. Every action that became due after that time depends on this action.
     pub fn needed_times(&self) -> Vec<u64> {
         let mut waits: HashMap<(u32, &str), Vec<&Event>> = HashMap::new();
-        self.waits
-            .iter()
-            .for_each(|wait| waits.entry((wait.pid, &wait.name)).or_default().push(wait));
+        for wait in &self.waits {
+            waits.entry((wait.pid, &wait.name)).or_default().push(wait);
+        }
         let needed = |action: &Event| {
+            // A wait with an empty name is a wait for all the actions of its run.
             let own_or_all = [action.name.as_str(), ""]
                 .into_iter()
                 .filter_map(|name| waits.get(&(action.pid, name)));
@@ -75,7 +79,8 @@ impl Timeline {
     }
 }
 
-/// How long one line has waited in all, and for which action it has waited longest.
+/// The total time that one line of a Mamfile has waited, and the action for which it has waited
+/// longest.
 #[derive(Default)]
 pub struct Waits<Action> {
     pub total: u64,
@@ -87,7 +92,8 @@ impl<Action: Ord> Waits<Action> {
     pub fn add(&mut self, time: u64, action: Action) {
         self.total += time;
         if (time, &action) > (self.longest, &self.longest_for) {
-            (self.longest, self.longest_for) = (time, action);
+            self.longest = time;
+            self.longest_for = action;
         }
     }
 }
@@ -96,7 +102,7 @@ pub fn seconds(microseconds: u64) -> f64 {
     microseconds as f64 / 1e6
 }
 
-/// For tests, with times in seconds.
+/// Makes a trace event for a test. The three times are in seconds.
 #[cfg(test)]
 pub fn event(kind: &str, name: &str, pid: u32, [due, start, end]: [u64; 3], line: usize) -> Event {
     let details = serde_json::json!({

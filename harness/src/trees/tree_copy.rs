@@ -1,6 +1,8 @@
 //! Builds a copy of a user's tree, with one implementation in charge of the whole build.
 //!
-//! Every build takes place under the same path, so that paths in its products do not differ.
+//! Every build takes place under the same path, so that outputs which contain that path are the same
+//! in every build. The build's calls of `mamake` go through the relay (see `relay.rs`), which logs
+//! each run and starts the implementation.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -30,10 +32,12 @@ const MAX_OUTPUT_BYTES: usize = 256 << 20;
 
 #[derive(Args, Debug)]
 pub struct TreeOptions {
-    /// The tree's own build command [default: mamake, or bin/package make in a tree such as ksh's]
+    /// The command that builds the tree [default: mamake, or bin/package make in a tree such as
+    /// ksh's]
     #[arg(last = true, value_name = "COMMAND")]
     pub command: Vec<OsString>,
-    /// 2024-07, 2024-12 or 2026-03 [default: MAMAKE_EDITION, or else that of the tree's own mamake]
+    /// The edition of the language: 2024-07, 2024-12 or 2026-03 [default: MAMAKE_EDITION, or else the
+    /// edition of the tree's own mamake]
     #[arg(long, hide_possible_values = true)]
     pub edition: Option<Edition>,
     /// The time limit for one build
@@ -41,46 +45,52 @@ pub struct TreeOptions {
     pub timeout: Duration,
 }
 
+/// A user's tree, the place of its copy, and the command that builds the copy.
 pub struct TreeCopy<'a> {
     options: &'a TreeOptions,
-    /// As the user has named the tree.
+    /// The path of the tree as the user typed it.
     pub dir: &'a Path,
+    /// The canonical path of the user's tree.
     pub original: PathBuf,
+    /// The path of the copy.
     pub root: PathBuf,
     pub command: Vec<OsString>,
     pub edition: Option<Edition>,
-    /// The clauses of other editions that the reference is to follow too.
+    /// The clauses of other editions that the reference must follow in addition to `edition`.
     pub adopted_clauses: Vec<&'static str>,
     pub relay: Relay,
     scratch: Scratch,
 }
 
-/// What is added to the tree's build command.
+/// The options, variables and kinds of recording that one build adds to the tree's build command.
 #[derive(Default)]
 pub struct CommandAdditions {
-    /// With none, or with 1, there is no `-j`, which an old implementation would refuse.
+    /// The job count. For `None` or 1 no `-j` is passed, because an old implementation would reject
+    /// that option.
     pub jobs: Option<usize>,
     pub variables: Vec<(&'static str, OsString)>,
-    /// Ends the build early.
+    /// A condition on which the build is ended early.
     pub stop: Option<Cue>,
     pub shows_output: bool,
-    /// Whether `variables` make it a dry run.
+    /// Whether `variables` turn the build into a dry run.
     pub is_dry: bool,
-    /// Whether to note how each outermost run is started, for `Relay::last_launch`.
+    /// Whether to record how each outermost run is started, for `Relay::last_launch`.
     pub notes_launches: bool,
-    /// Whether to note what each run costs, for `Relay::costs`.
+    /// Whether to record the time and memory that each run takes, for `Relay::costs`.
     pub measures_runs: bool,
-    /// Whether to note the text of each script, for `Relay::scripts`.
+    /// Whether to record the text of each script, for `Relay::scripts`.
     pub logs_scripts: bool,
-    /// Whether each run has its targets checked by the server of `survey::protocol`.
+    /// Whether each run asks `mamtest build` to check for outdated targets (see `survey::protocol`).
     pub checks_targets: bool,
-    /// Whether to look often for the hang of a lost wake-up, since the build can be tried again.
+    /// Whether to use the quicker hang test, `hang::early_test`. That test may raise a false alarm,
+    /// so set this only for a build that can be retried.
     pub expects_hang: bool,
 }
 
+/// The result of one build.
 pub struct Built {
     pub finished: Finished,
-    /// How often the implementation was started.
+    /// The number of times that the implementation was started.
     pub invocations: usize,
 }
 
@@ -97,7 +107,8 @@ impl Built {
         self.output().lines().filter(|line| line.starts_with(b"# ... making ")).count()
     }
 
-    /// A success counts only if the implementation was started for the top, and for each leaf.
+    /// Returns an error if the build succeeded although the implementation was not started once for
+    /// the top folder and once for each leaf. Some other `mamake` must then have done the work.
     pub fn check_that_implementation_ran(&self, implementation: &Implementation) -> Result<()> {
         let (invocations, leaves) = (self.invocations, self.leaf_count());
         ensure!(
@@ -110,7 +121,8 @@ impl Built {
         Ok(())
     }
 
-    /// A build script may have moved one stream to the other.
+    /// Returns standard output followed by standard error. Callers search both, because a build
+    /// script may have redirected one stream to the other.
     pub fn output(&self) -> Vec<u8> {
         [&self.finished.stdout[..], b"\n", &self.finished.stderr].concat()
     }
@@ -123,6 +135,7 @@ impl Built {
         text::excerpt(&lines.join(&b'\n'))
     }
 
+    /// Describes how the build ended, in words that can follow "the build".
     pub fn ending(&self) -> String {
         match self.finished.end {
             End::Exit(0) => "succeeded".to_owned(),
@@ -169,17 +182,17 @@ impl<'a> TreeCopy<'a> {
         })
     }
 
-    /// For a file of ours, outside the copy.
+    /// Returns the path for a temporary file of `mamtest`, outside the copy.
     pub fn scratch_path(&self, name: &str) -> PathBuf {
         self.scratch.path().join(name)
     }
 
-    /// The temporary folder that holds the copy and our files.
+    /// Returns the temporary folder that holds the copy and the temporary files of `mamtest`.
     pub fn scratch_folder(&self) -> &Path {
         self.scratch.path()
     }
 
-    /// A new, empty folder outside the copy. It is removed together with the copy.
+    /// Creates an empty folder outside the copy. It is removed together with the copy.
     pub fn new_folder(&self, prefix: &str) -> Result<PathBuf> {
         Ok(TempDir::with_prefix_in(prefix, self.scratch.path())?.keep())
     }
@@ -191,18 +204,24 @@ impl<'a> TreeCopy<'a> {
         Ok(())
     }
 
+    /// Removes the copy if there is one, and makes a fresh copy.
     pub fn lay_out_afresh(&self) -> Result<()> {
         self.clear()?;
         self.listing(true)?.write()
     }
 
-    /// Leaves the tree its own `mamake.c`, with all that it includes, if the build can do without a stand-in.
+    /// Lists the files of a copy that keeps the tree's own `mamake.c` if possible, so that its
+    /// compilation reads the same headers as in the user's build. This is possible if
+    /// `MAMAKE_DEBUG_PREFIX` can lead the build to the implementation. Otherwise the stand-in
+    /// replaces the file.
     pub fn faithful_listing(&self) -> Result<Listing> {
         let may_clear_environment =
             self.command.iter().any(|word| Path::new(word).ends_with("env"));
-        self.listing(may_clear_environment || !bootstrap::heeds_prefix(&self.original))
+        self.listing(may_clear_environment || !bootstrap::supports_debug_prefix(&self.original))
     }
 
+    /// Lists the files of the copy. With `wants_stand_in`, the tree's `mamake.c` is replaced with the
+    /// stand-in, a small C program that starts the implementation.
     pub fn listing(&self, wants_stand_in: bool) -> Result<Listing> {
         let nmake = self.original.join(bootstrap::NMAKE);
         let mut listing = Listing::of(&self.original, &self.root, &[&nmake])?;
@@ -212,7 +231,8 @@ impl<'a> TreeCopy<'a> {
         Ok(listing)
     }
 
-    /// For a copy that is thrown away, so a build that must end is killed at once.
+    /// Builds the copy and waits for the result. This is meant for a copy that is thrown away
+    /// afterwards: a build that has to be stopped is killed at once, with no time to clean up.
     pub fn build(
         &self,
         implementation: &Implementation,
@@ -225,6 +245,8 @@ impl<'a> TreeCopy<'a> {
         Ok(built)
     }
 
+    /// Starts the build. The caller waits for it with the returned `Watch`, and then calls
+    /// `conclude`.
     pub fn start(
         &self,
         implementation: &Implementation,
@@ -268,7 +290,7 @@ impl<'a> TreeCopy<'a> {
         }
         command.envs(settings.variables);
         if skips_relay && settings.notes_launches {
-            self.relay.note_launch(&command)?;
+            self.relay.record_launch(&command)?;
         }
         let running = self.spawn(&mut command)?;
         if skips_relay {
@@ -279,7 +301,7 @@ impl<'a> TreeCopy<'a> {
         Ok((running, Watch { cue: extras.stop, hangs, echoes: extras.shows_output }))
     }
 
-    /// Starts `command` without a terminal, and under the limits of one build.
+    /// Starts `command` without a terminal, and with the time and output limits of one build.
     pub fn spawn(&self, command: &mut Command) -> Result<Running> {
         let limits = Limits {
             time: self.options.timeout,
@@ -290,6 +312,8 @@ impl<'a> TreeCopy<'a> {
             .with_context(|| format!("cannot run {}", command.get_program().display()))
     }
 
+    /// Cleans up after a build and returns its result. If the command exited with 0 but the relay has
+    /// recorded an exit status for the last outermost run, that status counts instead.
     pub fn conclude(&self, mut finished: Finished) -> Built {
         bootstrap::unlink_stand_in(&self.root);
         if let (End::Exit(0), Some(status)) = (finished.end, self.relay.status()) {
@@ -298,7 +322,7 @@ impl<'a> TreeCopy<'a> {
         Built { finished, invocations: self.relay.invocations().len() }
     }
 
-    /// Whether the command is the implementation itself.
+    /// Whether the build command is `mamake` itself, as opposed to a script that calls it.
     fn is_direct(&self) -> bool {
         self.command.first().is_none_or(|program| program == implementation::NAME)
     }
@@ -307,18 +331,19 @@ impl<'a> TreeCopy<'a> {
         let words = self.command.iter().map(|word| self.in_copy(word));
         let jobs = jobs.map(|jobs| format!("-j{jobs}"));
         let mut command;
-        // Options of mamake end at its first operand. A script takes them after its own words.
+        // The options of `mamake` end at its first operand, so `-j` must come first. A script such as
+        // `bin/package` takes `-j` after its own arguments.
         if self.is_direct() {
             command = Command::new(mamake);
             command.arg0(implementation::NAME).args(jobs).args(words.skip(1));
-            // The original does not start without them.
+            // The original `mamake` refuses to start without these two variables.
             for name in ["INSTALLROOT", "PACKAGEROOT"] {
                 if env::var_os(name).is_none() {
                     command.env(name, &self.root);
                 }
             }
         } else {
-            // Only a shell runs a script without `#!`, as ksh's `bin/package` is.
+            // ksh's `bin/package` has no `#!` line, and only a shell can run such a script.
             command = Command::new("/bin/sh");
             command.args(["-c", r#"exec "$0" "$@""#]).args(words).args(jobs);
         }
@@ -343,9 +368,10 @@ impl<'a> TreeCopy<'a> {
         Ok(command)
     }
 
-    /// Points each path into the user's tree at the copy instead.
+    /// Returns `text` with each path into the user's tree changed to the same path in the copy.
     pub fn in_copy(&self, text: &OsString) -> OsString {
-        // The user may have come through a link, and then `PWD` spells the tree in another way.
+        // If the user reached the working directory through a symbolic link, paths that are based on
+        // `PWD` name the tree differently from its canonical path.
         let logical = env::var_os("PWD")
             .map(|here| Path::new(&here).join(self.dir).components().collect::<PathBuf>());
         let relocation = Relocation {
@@ -357,7 +383,8 @@ impl<'a> TreeCopy<'a> {
         OsString::from_vec(relocation.apply(text.as_bytes()))
     }
 
-    /// The failure of a build from which all else starts.
+    /// Returns an error if `built`, the serial build on which the rest of a command depends, has
+    /// failed. `lacking` completes the message "the serial build failed, so there is ...".
     pub fn require_success(&self, built: &Built, lacking: &str) -> Result<()> {
         let output = text::indented(&self.relative(&built.last_lines()), "    ");
         let ending = built.ending();
@@ -365,7 +392,8 @@ impl<'a> TreeCopy<'a> {
         Ok(())
     }
 
-    /// `text` without the path of the copy, which means nothing to the user.
+    /// Prepares `text` for a report. It removes the path of the copy, which means nothing to the
+    /// user, and escapes control characters.
     pub fn relative(&self, text: &str) -> String {
         let root = self.root.display().to_string();
         let text = text.replace(&format!("{root}/./"), "").replace(&format!("{root}/"), "");
@@ -373,11 +401,14 @@ impl<'a> TreeCopy<'a> {
     }
 }
 
-/// The edition and the adopted clauses of the tree's own `mamake`, unless the environment has
-/// chosen an edition.
+/// Returns the edition of the tree's own `mamake`, and the clauses of other editions that it follows.
+/// Returns neither if `MAMAKE_EDITION` has chosen an edition.
 fn edition_of(tree: &Path) -> (Option<Edition>, Vec<&'static str>) {
     let is_chosen = env::var_os(EDITION_VARIABLE).is_some_and(|chosen| !chosen.is_empty());
-    let (Some((date, edition)), false) = (bootstrap::date_and_edition(tree), is_chosen) else {
+    if is_chosen {
+        return (None, Vec::new());
+    }
+    let Some((date, edition)) = bootstrap::date_and_edition(tree) else {
         return (None, Vec::new());
     };
     let clauses = bootstrap::adopted_clauses(&date);

@@ -1,21 +1,25 @@
-//! Tells what an implementation may wrap around an action's code from text that it has added to it.
+//! Tells the commands that an implementation may wrap around an action's code from commands that it
+//! has wrongly added to the action. In a script, the *prelude* is what comes before the action's
+//! code, and the *postlude* is what comes after it.
 //!
-//! `actions.xtrace` says that only the shim and the action's own code are traced. So a command
-//! between `set -x` and the code has become part of the action. So has one after the code, unless
-//! every action has such a command, or every background action.
+//! The clause `actions.xtrace` says that only the shim and the action's own code are traced. So a
+//! command between `set -x` and the code counts as part of the action. A command after the code also
+//! counts as part of it, unless every action, or every background action, has that command.
 
 use std::collections::{HashMap, HashSet};
 
 use bstr::ByteSlice;
 
-/// An action traces some code, and a script reference or a link test does not. The command for a
-/// leaf does, but begins with a variable that `recursion.command` prescribes.
+/// Whether `script` seems to be an action. An action runs commands under `set -x`, whereas a script
+/// reference or a link test does not. The command that builds a leaf is traced too, but the clause
+/// `recursion.command` makes it begin with `$MAMAKE_DEBUG_PREFIX`.
 pub fn looks_like_action(script: &[u8]) -> bool {
     let traced = traced_commands(script);
     traced.first().is_some_and(|first| !first.starts_with(b"$MAMAKE_DEBUG_PREFIX "))
 }
 
-/// For a report: `script` after its first `set -x`, or else after its first `set -f`, or all of it.
+/// Returns the part of `script` to show in a report: the lines after its first `set -x`, or else the
+/// lines after its first `set -f`, or else the whole script.
 pub fn without_prelude(script: &[u8]) -> &[u8] {
     let after_line_with = |is_last: fn(&[u8]) -> bool| {
         let mut length = 0;
@@ -31,8 +35,9 @@ pub fn without_prelude(script: &[u8]) -> &[u8] {
     after_line_with(starts_tracing).or_else(after_no_glob).unwrap_or(script)
 }
 
-/// The lines of the shim and the code in `script`, if it is an action's. They follow `set -x`, or in
-/// a `notrace` rule `set -f`. Below level 2 such a rule has neither, and cannot be told from a script.
+/// Returns the lines of the shim and of the action's code, or `None` if `script` is not an action.
+/// These lines follow `set -x`, or `set -f` in a `notrace` rule. Below level 2, a `notrace` action
+/// has neither command, so it cannot be told from a script reference and gives `None`.
 pub fn action_lines(script: &[u8]) -> Option<Vec<&[u8]>> {
     let after_command = |is_last: fn(&[u8]) -> bool| {
         let mut rest = script;
@@ -47,38 +52,45 @@ pub fn action_lines(script: &[u8]) -> Option<Vec<&[u8]>> {
     };
     let code = after_command(starts_tracing).or_else(|| after_command(|one| one == b"set -f"))?;
     let lines = code.lines().map(<[u8]>::trim_ascii).filter(|line| !line.is_empty());
-    let mut lines: Vec<&[u8]> = lines.skip_while(|line| commands(line).all(is_plumbing)).collect();
+    let mut lines: Vec<&[u8]> =
+        lines.skip_while(|line| commands(line).all(is_boilerplate)).collect();
     while lines.pop_if(|line| matches!(line, [b'}' | b')', ..])).is_some() {}
     let is_leaf = lines.first()?.starts_with(b"$MAMAKE_DEBUG_PREFIX ");
-    (!is_leaf).then_some(lines)
+    if is_leaf { None } else { Some(lines) }
 }
 
-/// Whether `prelude` ends in commands that are traced like the action's own.
+/// Whether `prelude` has commands after its `set -x`, which the shell would trace as if they were the
+/// action's own.
 pub fn has_traced_commands(prelude: &[u8]) -> bool {
     !traced_commands(prelude).is_empty()
 }
 
-/// The first word of each command in `postlude`, which is what follows an action's code.
+/// Returns the first word of each command in `postlude`, the text that follows an action's code.
 pub fn command_names(postlude: &[u8]) -> HashSet<Vec<u8>> {
-    // A counter or a process id may differ from one action to the next.
+    // Digits are removed, because a counter or a process id may differ from one action to the next.
     let name = |command: &[u8]| -> Vec<u8> {
         let word = command.fields_with(char::is_whitespace).next().unwrap_or_default();
         word.iter().copied().filter(|byte| !byte.is_ascii_digit()).collect()
     };
-    commands(postlude).filter(|command| !is_plumbing(command)).map(name).collect()
+    commands(postlude).filter(|command| !is_boilerplate(command)).map(name).collect()
 }
 
-/// The commands that an implementation has shown to be its own postlude.
+/// The names of the commands that an implementation appends to every action, or to every background
+/// action. These commands are accepted as its postlude.
 #[derive(Default)]
 pub struct Postlude(HashSet<Vec<u8>>);
 
 impl Postlude {
-    /// Takes the names in the postlude of each action of a group, and keeps those that all have.
+    /// Adds the command names that all the actions of a group have after their code. `group` yields
+    /// one set of names for each action. A group of one action proves nothing, and adds no names.
     pub fn learn<'a>(&mut self, group: impl Iterator<Item = &'a HashSet<Vec<u8>>>) {
-        let (mut size, mut counts): (usize, HashMap<&Vec<u8>, usize>) = (0, HashMap::new());
+        let mut size: usize = 0;
+        let mut counts: HashMap<&Vec<u8>, usize> = HashMap::new();
         for names in group {
             size += 1;
-            names.iter().for_each(|command| *counts.entry(command).or_default() += 1);
+            for command in names {
+                *counts.entry(command).or_default() += 1;
+            }
         }
         let common = counts.into_iter().filter(|&(_, count)| count == size && size > 1);
         self.0.extend(common.map(|(command, _)| command.clone()));
@@ -88,6 +100,7 @@ impl Postlude {
         self.0.is_empty()
     }
 
+    /// Whether all of `names` are commands of the accepted postlude.
     pub fn explains(&self, names: &HashSet<Vec<u8>>) -> bool {
         names.is_subset(&self.0)
     }
@@ -99,7 +112,7 @@ fn commands(code: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 fn traced_commands(code: &[u8]) -> Vec<&[u8]> {
     let from_tracing = commands(code).skip_while(|command| !starts_tracing(command));
-    from_tracing.filter(|command| !is_plumbing(command)).collect()
+    from_tracing.filter(|command| !is_boilerplate(command)).collect()
 }
 
 fn starts_tracing(command: &[u8]) -> bool {
@@ -107,7 +120,7 @@ fn starts_tracing(command: &[u8]) -> bool {
 }
 
 /// Whether `command` is empty or a comment, sets an option of the shell, or opens or closes a group.
-fn is_plumbing(command: &[u8]) -> bool {
+fn is_boilerplate(command: &[u8]) -> bool {
     matches!(command, [] | [b'{' | b'('] | [b'#' | b'}' | b')', ..])
         || starts_tracing(command)
         || command == b"set -f"

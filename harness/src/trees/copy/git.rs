@@ -1,4 +1,4 @@
-//! Finds git's repositories, runs git, and keeps it inside a copy.
+//! Finds git repositories, runs git, and keeps a build's git commands from reaching outside the copy.
 
 use std::io::{Seek, Write};
 use std::path::{Path, PathBuf};
@@ -11,7 +11,8 @@ use mamake_common::text::path as as_path;
 
 use crate::support::{suspension, text};
 
-/// These lead git to a repository from any folder. A hook has them set.
+/// The environment variables that point git at a repository, whatever its working directory is. Some
+/// of them are set when `mamtest` is run from a git hook.
 const VARIABLES: [&str; 13] = [
     "GIT_ALTERNATE_OBJECT_DIRECTORIES",
     "GIT_COMMON_DIR",
@@ -28,19 +29,22 @@ const VARIABLES: [&str; 13] = [
     "GIT_WORK_TREE",
 ];
 
-/// As a `.git`, this ends git's search with "not a git repository".
+/// The content of a `.git` file that stops git's search for a repository with the error "not a git
+/// repository".
 pub const NO_REPOSITORY: &[u8] = b"gitdir: .mamtest-no-repository\n";
 
 pub struct Repository {
-    /// Of the checkout in the copy.
+    /// The path of the checkout, relative to the copy.
     pub name: PathBuf,
-    /// The user's.
+    /// The git folder (usually `.git`) of the user's checkout.
     pub git_dir: PathBuf,
-    /// The top of the user's checkout. For a subfolder, that lies above the tree.
+    /// The top folder of the user's checkout. If the tree is only a subfolder of a checkout, this
+    /// folder is above the tree.
     pub top: PathBuf,
 }
 
-/// Keeps every git that `command` starts inside `copy`.
+/// Sets the environment of `command` so that no git command that it starts finds a repository outside
+/// `copy`.
 pub fn confine<'a>(command: &'a mut Command, copy: &Path) -> &'a mut Command {
     for name in VARIABLES {
         command.env_remove(name);
@@ -48,12 +52,13 @@ pub fn confine<'a>(command: &'a mut Command, copy: &Path) -> &'a mut Command {
     command.envs(copy.parent().map(|above| ("GIT_CEILING_DIRECTORIES", above)))
 }
 
-/// Whether `name` is part of a repository in a copy.
+/// Whether the path `name`, which is relative to the copy, is a `.git` folder or lies inside one.
 pub fn is_in_repository(name: &Path) -> bool {
     name.iter().any(|part| part == ".git")
 }
 
-/// Git in `folder`, where it runs none of the user's hooks.
+/// Returns a git command that runs in `folder`, with the user's hooks and file system monitor
+/// disabled.
 pub fn git(folder: &Path) -> Command {
     let mut git = Command::new("git");
     for name in VARIABLES {
@@ -63,7 +68,8 @@ pub fn git(folder: &Path) -> Command {
     git
 }
 
-/// Runs `git`, which must succeed, and returns what it prints.
+/// Runs `git` with `input` on its standard input, and returns its standard output. Returns an error
+/// if git fails.
 pub fn output_of(git: &mut Command, input: &[u8]) -> Result<Vec<u8>> {
     let mut stdin = tempfile::tempfile()?;
     stdin.write_all(input).and_then(|()| stdin.rewind())?;
@@ -72,11 +78,14 @@ pub fn output_of(git: &mut Command, input: &[u8]) -> Result<Vec<u8>> {
     Ok(output.stdout)
 }
 
+/// Returns the git folder that a linked worktree shares with its main checkout, or `None` if
+/// `git_dir` is not that of a linked worktree.
 pub fn common_dir(git_dir: &Path) -> Option<PathBuf> {
     path_in_file(&git_dir.join("commondir"), "", git_dir)?.canonicalize().ok()
 }
 
-/// The repository that `dot_git` is, or leads to.
+/// Returns the canonical path of the git folder that `dot_git` is or points to, if that is a valid
+/// repository.
 pub fn git_dir_at(dot_git: &Path) -> Option<PathBuf> {
     let named = pointer_in(dot_git);
     let git_dir = named.as_deref().unwrap_or(dot_git).canonicalize().ok()?;
@@ -91,7 +100,8 @@ pub fn lies_in_checkout(folder: &Path) -> bool {
         .any(|above| above.join(".git").exists() || git_dir_at(above).is_some())
 }
 
-/// For a tree that has no `.git`: the repository that git finds from there.
+/// Returns the repository that git would use in `tree`, which has no `.git` of its own. Git finds it
+/// in a folder above the tree, or through `GIT_DIR`.
 pub fn repository_around(tree: &Path) -> Option<Repository> {
     let named = |variable: &str| Path::new(&env::var_os(variable)?).canonicalize().ok();
     let by_search = || {
@@ -111,14 +121,18 @@ pub fn repository_around(tree: &Path) -> Option<Repository> {
     Some(Repository { name: PathBuf::new(), git_dir: git_dir_at(&git_dir)?, top })
 }
 
-/// The first line of a file, as a path from `base`.
+/// Reads a file that consists of `prefix` and a path. A relative path is resolved from `base`.
 fn path_in_file(file: &Path, prefix: &str, base: &Path) -> Option<PathBuf> {
-    let content = file.is_file().then(|| fs::read(file).ok())??;
+    if !file.is_file() {
+        return None;
+    }
+    let content = fs::read(file).ok()?;
     let path = content.strip_prefix(prefix.as_bytes())?.trim_ascii_end();
     Some(base.join(as_path(path)))
 }
 
-/// Where `dot_git` leads, if it is a file such as that of a submodule.
+/// Returns the path that `dot_git` points to, if it is a file with a `gitdir:` line, as in a
+/// submodule.
 pub fn pointer_in(dot_git: &Path) -> Option<PathBuf> {
     path_in_file(dot_git, "gitdir: ", dot_git.parent()?)
 }

@@ -1,4 +1,5 @@
-//! Makes git take a copy for as clean as its tree, though every file is new and a few are ours.
+//! Makes git report the same modified files in a copy as in the user's tree, although every file in
+//! the copy is new and `mamtest` has altered a few of them.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -13,13 +14,15 @@ use super::listing::Listing;
 use crate::support::{cleanup, progress, text};
 
 impl Listing {
-    /// To be called when the files are in place. It checks that git stays in the copy, and makes it
-    /// take for unchanged what is unchanged in the tree.
+    /// Checks that no repository of the copy leads git outside the copy. Then it updates each index,
+    /// so that git sees a file as unchanged if it is unchanged in the user's tree. Call this after
+    /// the files of the copy have been written.
     pub fn prepare_repositories(&self) -> Result<()> {
         for repository in &self.repositories {
             let checkout = self.copy.join(&repository.name);
             let locations = ["rev-parse", "--show-toplevel", "--git-common-dir"];
-            // Then git is not installed, or refuses this repository, and the build will find the same.
+            // If this fails, git is not installed or rejects the repository. The build's own git
+            // commands will then fail in the same way, so there is nothing to prepare.
             let Ok(found) = output_of(git(&checkout).args(locations), b"") else { continue };
             let is_inside = |line: &[u8]| {
                 checkout
@@ -56,15 +59,18 @@ impl Listing {
             hide_unless_edited(names, users_checkout, checkout)
                 .context("cannot hide our changes")?;
         }
-        // Git goes by inode numbers too, and some commands do not look further.
+        // The index stores inode numbers, which are all different in the copy. Some git commands
+        // would report every file as changed without looking at its content, so refresh the index.
         output_of(git(checkout).args(["update-index", "-q", "--unmerged", "--refresh"]), b"")
             .map(drop)
     }
 }
 
-/// Tells the copy's git not to look at those of `names` that are unchanged in the user's checkout.
+/// Sets git's `skip-worktree` bit in the copy for each of `names` that is unchanged in the user's
+/// checkout. Git then ignores the changes that `mamtest` has made to those files.
 fn hide_unless_edited(names: &[&Path], users_checkout: &Path, checkout: &Path) -> Result<()> {
-    // With the copy's index, so that the user's is not touched.
+    // This command looks at the user's files, but uses the copy's index so that the user's index is
+    // not touched.
     let mut list = git(users_checkout);
     list.env("GIT_DIR", checkout.join(".git")).env("GIT_WORK_TREE", users_checkout);
     list.args(["--literal-pathspecs", "ls-files", "-z", "-t", "--cached", "--modified", "--"]);
@@ -75,6 +81,7 @@ fn hide_unless_edited(names: &[&Path], users_checkout: &Path, checkout: &Path) -
             .filter_map(|line| line.strip_prefix(tag))
             .collect()
     };
+    // `ls-files -t` tags each tracked file with `H`, and lists a modified file again with `C`.
     let unchanged = bstr::concat(tagged(b"H ").difference(&tagged(b"C ")));
     if !unchanged.is_empty() {
         let mark = ["update-index", "--skip-worktree", "-z", "--stdin"];

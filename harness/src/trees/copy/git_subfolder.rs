@@ -1,7 +1,8 @@
-//! Git in the copy of a tree that is only a subfolder of a checkout.
+//! Sets up git in the copy of a tree that is only a subfolder of a checkout.
 //!
-//! The copy is the top of its own checkout. So there, the commit at `HEAD` is given a replacement
-//! (see git-replace(1)) that holds only the subfolder. Its name, history and tags stay.
+//! The copy is the top folder of its own checkout, so the paths in the user's commits do not fit it.
+//! The commit at `HEAD` therefore gets a replacement (see git-replace(1)) that contains only the
+//! subfolder. The commit keeps its hash, its history and its tags.
 
 use std::collections::BTreeSet;
 use std::fs::{self};
@@ -18,17 +19,18 @@ use super::git::{Repository, git, output_of};
 const MODIFIED: [&str; 3] = ["ls-files", "--modified", "-z"];
 const UNTRACKED: [&str; 4] = ["ls-files", "--others", "--exclude-standard", "-z"];
 
-/// Gives the repository of `copy` an index and a commit that hold only the subfolder `tree`.
+/// Gives the repository of `copy` an index and a `HEAD` commit that contain only the subfolder
+/// `tree`.
 pub fn narrow(repository: &Repository, tree: &Path, copy: &Path) -> Result<()> {
     let users_view = UsersView::new(repository, tree, copy)?;
     let index = users_view.ask(&["ls-files", "--stage", "-z"])?;
-    in_copy(copy, &["update-index", "-z", "--index-info"], &index)?;
+    git_in_copy(copy, &["update-index", "-z", "--index-info"], &index)?;
     replace_head(&users_view, copy)?;
     hide_false_changes(&users_view, copy)?;
     hide_ignored_files(&users_view, copy)
 }
 
-fn in_copy(copy: &Path, arguments: &[&str], input: &[u8]) -> Result<Vec<u8>> {
+fn git_in_copy(copy: &Path, arguments: &[&str], input: &[u8]) -> Result<Vec<u8>> {
     output_of(git(copy).args(arguments), input)
 }
 
@@ -38,51 +40,57 @@ fn replace_head(users_view: &UsersView, copy: &Path) -> Result<()> {
     let Ok(head) = users_view.ask(&["rev-parse", "--verify", "HEAD"]) else { return Ok(()) };
     let folder = match users_view.ask(&["rev-parse", "--verify", "HEAD:./"]) {
         Ok(tracked) => tracked,
-        Err(_) => in_copy(copy, &["hash-object", "-t", "tree", "--stdin"], b"")?,
+        Err(_) => git_in_copy(copy, &["hash-object", "-t", "tree", "--stdin"], b"")?,
     };
     let commit = users_view.ask(&["cat-file", "commit", "HEAD"])?;
     let (_, after_tree) = commit.split_once_str("\n").unwrap_or_default();
     let commit = [b"tree ", folder.trim_ascii(), b"\n", after_tree].concat();
-    let replacement = in_copy(copy, &["hash-object", "-t", "commit", "-w", "--stdin"], &commit)?;
+    let replacement =
+        git_in_copy(copy, &["hash-object", "-t", "commit", "-w", "--stdin"], &commit)?;
     let reference = format!("refs/replace/{}", object_name(head));
-    in_copy(copy, &["update-ref", &reference, &object_name(replacement)], b"").map(drop)
+    git_in_copy(copy, &["update-ref", &reference, &object_name(replacement)], b"").map(drop)
 }
 
-/// The copy lacks some attributes of the folders above, and its index lacks the bits of a sparse
-/// checkout. So its git may see changes that the user's git does not.
+/// Hides the files that git sees as modified in the copy but not in the user's tree. There can be
+/// such files because the copy lacks some git attributes of the folders above the tree, and its index
+/// lacks the `skip-worktree` bits of a sparse checkout.
 fn hide_false_changes(users_view: &UsersView, copy: &Path) -> Result<()> {
-    let (in_tree, in_the_copy) = (users_view.ask(&MODIFIED)?, in_copy(copy, &MODIFIED, b"")?);
-    let unchanged = bstr::concat(names_in(&in_the_copy).difference(&names_in(&in_tree)));
-    in_copy(copy, &["update-index", "--skip-worktree", "-z", "--stdin"], &unchanged).map(drop)
+    let in_tree = users_view.ask(&MODIFIED)?;
+    let in_copy = git_in_copy(copy, &MODIFIED, b"")?;
+    let unchanged = bstr::concat(names_in(&in_copy).difference(&names_in(&in_tree)));
+    git_in_copy(copy, &["update-index", "--skip-worktree", "-z", "--stdin"], &unchanged).map(drop)
 }
 
-/// Lists by name the files that the user's git ignores, and that no pattern in the copy matches.
+/// Adds to the copy's `info/exclude` each file that git ignores in the user's tree, but that no
+/// ignore pattern of the copy matches.
 fn hide_ignored_files(users_view: &UsersView, copy: &Path) -> Result<()> {
     let patterns: Vec<u8> = if users_view.ask(&["check-ignore", "-q", "."]).is_ok() {
         b"\n*".to_vec()
     } else {
-        let (in_tree, in_the_copy) = (users_view.ask(&UNTRACKED)?, in_copy(copy, &UNTRACKED, b"")?);
-        let (in_tree, in_the_copy) = (names_in(&in_tree), names_in(&in_the_copy));
-        let ignored = in_the_copy.difference(&in_tree);
+        let untracked_in_tree = users_view.ask(&UNTRACKED)?;
+        let untracked_in_copy = git_in_copy(copy, &UNTRACKED, b"")?;
+        let in_tree = names_in(&untracked_in_tree);
+        let in_copy = names_in(&untracked_in_copy);
+        let ignored = in_copy.difference(&in_tree);
         let is_from_tree = |name: &&&[u8]| {
             users_view.tree.join(as_path(&name[..name.len() - 1])).symlink_metadata().is_ok()
         };
         bstr::concat(ignored.filter(is_from_tree).map(|name| pattern_for(name)))
     };
     if !patterns.is_empty() {
-        let exclude = in_copy(copy, &["rev-parse", "--git-path", "info/exclude"], b"")?;
+        let exclude = git_in_copy(copy, &["rev-parse", "--git-path", "info/exclude"], b"")?;
         let exclude = copy.join(as_path(exclude.trim_ascii()));
         fs::write(&exclude, [fs::read(&exclude)?, patterns].concat())?;
     }
     Ok(())
 }
 
-/// Each name keeps the NUL byte that ends it.
+/// Splits a NUL-terminated list from git into names. Each name keeps its final NUL byte.
 fn names_in(list: &[u8]) -> BTreeSet<&[u8]> {
     list.split_inclusive(|&byte| byte == 0).collect()
 }
 
-/// A line of `info/exclude` that matches the file `name`.
+/// Returns a line for `info/exclude` that matches the file `name`.
 fn pattern_for(name: &[u8]) -> Vec<u8> {
     let mut pattern = b"\n/".to_vec();
     for &byte in name.iter().filter(|&&byte| byte != 0) {
@@ -95,8 +103,9 @@ fn pattern_for(name: &[u8]) -> Vec<u8> {
     pattern
 }
 
-/// Git with the user's work tree, but with the copy's repository and a copy of the user's index.
-/// Even a command that only reads may write objects, or renew the date of a shared index.
+/// Runs git on the user's work tree, but with the copy's repository and with a copy of the user's
+/// index. This protects the user's repository: even a git command that only reads may write objects,
+/// or update the mtime of a shared index.
 struct UsersView<'a> {
     repository: &'a Repository,
     tree: &'a Path,
@@ -112,44 +121,49 @@ impl<'a> UsersView<'a> {
             if name == "index" || name.as_encoded_bytes().starts_with(b"sharedindex.") {
                 let new_path = indexes.path().join(name);
                 fs::copy(&path, &new_path)?;
-                // Git looks into a file that is not older than the index.
+                // Keep the mtime of the index, because git checks the content of any file that is not
+                // older than the index.
                 set_mtime(&new_path, NewMtime::At(path.metadata()?.modified()?), Symlinks::Follow)?;
             }
         }
         Ok(UsersView { repository, tree, copy, indexes })
     }
 
-    fn ask(&self, question: &[&str]) -> Result<Vec<u8>> {
+    fn ask(&self, arguments: &[&str]) -> Result<Vec<u8>> {
         let mut git = git(self.tree);
         git.env("GIT_DIR", self.copy.join(".git")).env("GIT_WORK_TREE", &self.repository.top);
         git.env("GIT_INDEX_FILE", self.indexes.path().join("index"));
-        output_of(git.arg("--no-replace-objects").args(question), b"")
+        output_of(git.arg("--no-replace-objects").args(arguments), b"")
     }
 }
 
-/// The lines of each `file`, such as `.gitignore`, in the folders above `tree`, as seen from `tree`.
+/// Collects the lines of every file named `file`, such as `.gitignore`, in the checkout's folders
+/// above `tree`. The patterns are rewritten to be relative to `tree`.
 pub fn patterns_above(repository: &Repository, tree: &Path, file: &str) -> Vec<u8> {
     let mut folders: Vec<&Path> =
         tree.ancestors().skip(1).take_while(|folder| folder.starts_with(&repository.top)).collect();
     folders.reverse();
     let mut patterns = Vec::new();
     for folder in folders {
-        let way_down = tree.strip_prefix(folder).unwrap_or(tree).as_os_str().as_encoded_bytes();
+        let path_to_tree = tree.strip_prefix(folder).unwrap_or(tree).as_os_str().as_encoded_bytes();
         let content = fs::read(folder.join(file)).unwrap_or_default();
-        for line in content.lines().filter_map(|line| seen_from_below(line, way_down)) {
+        for line in content.lines().filter_map(|line| rebase_pattern(line, path_to_tree)) {
             patterns.extend([b"\n", &line[..]].concat());
         }
     }
     patterns
 }
 
-fn seen_from_below(line: &[u8], way_down: &[u8]) -> Option<Vec<u8>> {
-    let (negation, rest) = line.split_at(usize::from(line.starts_with(b"!")));
+/// Rewrites a pattern line from a folder above the tree so that it is relative to the tree. Returns
+/// `None` for a blank line, and for an anchored pattern that does not begin with `path_to_tree`.
+fn rebase_pattern(line: &[u8], path_to_tree: &[u8]) -> Option<Vec<u8>> {
+    let negation_length = if line.starts_with(b"!") { 1 } else { 0 };
+    let (negation, rest) = line.split_at(negation_length);
     let pattern = mamake_common::text::words(rest).next()?;
     let is_anchored = pattern[..pattern.len() - 1].contains(&b'/') && !pattern.starts_with(b"**/");
     if !is_anchored {
         return Some(line.to_vec());
     }
-    let inside = rest.strip_prefix(b"/").unwrap_or(rest).strip_prefix(way_down)?;
-    inside.starts_with(b"/").then(|| [negation, inside].concat())
+    let inside = rest.strip_prefix(b"/").unwrap_or(rest).strip_prefix(path_to_tree)?;
+    if inside.starts_with(b"/") { Some([negation, inside].concat()) } else { None }
 }

@@ -1,27 +1,29 @@
-//! Keeps the links of a copy from leading back to the user's files.
+//! Redirects the symbolic links in a copy, so that none of them leads back to the user's files.
 
 use std::fs;
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
-/// Below this folder of the copy lies what links lead to outside the tree, under its own full path.
+/// The folder of the copy that holds the targets of links that point outside the tree. Each target is
+/// copied to its full original path below this folder.
 pub const OUTSIDE: &str = ".mamtest-outside";
 
-/// In `/`, `/usr` or `/usr/local`. Builds only read there, and a compiler would not work elsewhere.
+/// The names of the system's folders in `/`, `/usr` and `/usr/local`. Links into these are kept,
+/// because builds only read there, and because a compiler would not work if it were copied elsewhere.
 const SYSTEM_FOLDERS: [&str; 13] = [
     "bin", "dev", "etc", "include", "lib", "lib32", "lib64", "libexec", "nix", "proc", "sbin",
     "share", "sys",
 ];
 
 pub struct Redirection {
-    /// What the link's copy points to.
+    /// The target that the link gets in the copy.
     pub target: PathBuf,
-    /// What must be copied too, for that to exist.
+    /// A file or folder outside the tree that must be copied too, so that `target` exists.
     pub outside: Option<PathBuf>,
 }
 
-/// Where the real path `path` lies in the copy of `tree`, relative to that copy.
+/// Returns the place of the canonical path `path` in the copy of `tree`, relative to that copy.
 pub fn name_in_copy(path: &Path, tree: &Path) -> PathBuf {
     match path.strip_prefix(tree) {
         Ok(inside) => inside.to_owned(),
@@ -29,8 +31,10 @@ pub fn name_in_copy(path: &Path, tree: &Path) -> PathBuf {
     }
 }
 
+/// Decides where the symbolic link `link` must point in the copy.
 pub fn redirect(link: &Path, tree: &Path, copy: &Path) -> Result<Redirection> {
-    let (target, real) = (fs::read_link(link)?, resolved(link));
+    let target = fs::read_link(link)?;
+    let real = resolved(link);
     let in_copy = copy.join(name_in_copy(&real, tree));
     let to = |target: PathBuf| Ok(Redirection { target, outside: None });
     if real.starts_with(copy) {
@@ -41,7 +45,7 @@ pub fn redirect(link: &Path, tree: &Path, copy: &Path) -> Result<Redirection> {
         let is_portable = depth.is_ok_and(|depth| stays_inside(&target, depth));
         return to(if is_portable { target } else { in_copy });
     }
-    if is_the_systems(&target) || is_the_systems(&real) {
+    if is_system_path(&target) || is_system_path(&real) {
         return to(if target.is_absolute() { target } else { real });
     }
     ensure!(
@@ -49,19 +53,22 @@ pub fn redirect(link: &Path, tree: &Path, copy: &Path) -> Result<Redirection> {
         "it is a link to {}, which holds the tree: name that folder instead, or remove the link",
         real.display()
     );
-    // What does not exist yet can be made only in a folder that does.
+    // The target of a dangling link can be created only if its folder exists. If it does not, the
+    // copy needs no such folder either.
     let can_exist = real.parent().is_some_and(Path::is_dir);
-    Ok(Redirection { target: in_copy, outside: can_exist.then_some(real) })
+    let outside = if can_exist { Some(real) } else { None };
+    Ok(Redirection { target: in_copy, outside })
 }
 
-fn is_the_systems(path: &Path) -> bool {
+fn is_system_path(path: &Path) -> bool {
     let below = ["/usr/local", "/usr", "/"].iter().find_map(|top| path.strip_prefix(top).ok());
     below.is_some_and(|below| SYSTEM_FOLDERS.iter().any(|folder| below.starts_with(folder)))
         && !path.starts_with("/dev/shm")
         && !path.components().any(|part| part == Component::ParentDir)
 }
 
-/// Whether `target` never climbs above the root, from a link that lies `depth` below it.
+/// Whether `target` is a relative path that never climbs above the top of the tree. `depth` is the
+/// number of components in the link's own path, relative to the tree.
 fn stays_inside(target: &Path, depth: usize) -> bool {
     let step = |depth: usize, part: Component| match part {
         Component::Normal(_) => Some(depth + 1),
@@ -72,10 +79,12 @@ fn stays_inside(target: &Path, depth: usize) -> bool {
     target.components().try_fold(depth - 1, step).is_some()
 }
 
-/// Where `path` leads, even if nothing is there yet.
+/// Resolves all symbolic links in `path`. Unlike `canonicalize`, this works if the path does not
+/// exist.
 fn resolved(path: &Path) -> PathBuf {
     const MAX_LINKS: usize = 40;
-    let (mut real, mut links) = (PathBuf::new(), 0);
+    let mut real = PathBuf::new();
+    let mut links = 0;
     let mut rest = path.to_owned();
     while let Some(part) = rest.components().next() {
         let after: PathBuf = rest.components().skip(1).collect();

@@ -1,4 +1,5 @@
-//! Lists what a copy of a tree is to hold.
+//! Makes the *listing* of a copy: every file, folder and link that the copy will contain, together
+//! with the source from which each is made.
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
@@ -12,19 +13,21 @@ use super::links;
 use super::source::{FileKind, Source};
 use crate::support::cleanup;
 
-/// The file that marks a folder of `mamtest build`.
+/// The name of the file that marks a build folder of `mamtest build`.
 pub const MARKER: &str = ".mamtest-copy";
-/// Either of these two files marks the folder of a recording, so that the loss of one is repaired.
+/// Either this file or `RECORDING_INDEX` marks the folder of a recording. A recording that has lost
+/// one of the two is therefore still recognised, and can be repaired.
 pub const RECORDING_MARKER: &str = "mamtest-recording";
 pub const RECORDING_INDEX: &str = "mamtest-recording.index";
 
-/// All that a copy is to hold. Names are relative to the copy.
+/// Everything that a copy will contain. Names are relative to the copy.
 pub struct Listing {
     pub(super) tree: PathBuf,
     pub copy: PathBuf,
-    /// A folder comes before what it holds.
+    /// The source of each name. The map's order puts each folder before its contents.
     pub sources: BTreeMap<PathBuf, Source>,
-    /// The files and folders that are not copied as they are. Git must not see that.
+    /// The files and folders that are changed or left out in the copy. Git in the copy must not
+    /// report them as modified.
     pub(super) altered: Vec<PathBuf>,
     pub(super) repositories: Vec<Repository>,
 }
@@ -38,7 +41,8 @@ pub fn is_recording(folder: &Path) -> bool {
 }
 
 impl Listing {
-    /// All but the repositories, which are only noted.
+    /// Lists everything except the contents of git repositories. The repositories are only recorded
+    /// in `repositories`, and `add_repositories` lists their files later.
     pub(super) fn of_files(tree: &Path, copy: &Path, skipped: &[&Path]) -> Result<Listing> {
         let mut listing = Listing {
             tree: tree.to_owned(),
@@ -47,8 +51,10 @@ impl Listing {
             altered: Vec::new(),
             repositories: Vec::new(),
         };
-        // The tree, and then all that links lead to outside it.
-        let (mut roots, mut done) = (vec![tree.to_owned()], 0);
+        // `roots` is a work list. It starts with the tree, and grows by each file or folder outside
+        // the tree that a symbolic link points to.
+        let mut roots = vec![tree.to_owned()];
+        let mut done = 0;
         while let Some(root) = roots.get(done).cloned() {
             done += 1;
             for outside in listing.add_all_in(&root, skipped)? {
@@ -61,20 +67,23 @@ impl Listing {
         Ok(listing)
     }
 
-    /// Returns what the links there lead to outside the tree.
+    /// Lists `root` and everything below it. Returns the paths outside the tree that symbolic links
+    /// there point to.
     fn add_all_in(&mut self, root: &Path, skipped: &[&Path]) -> Result<Vec<PathBuf>> {
         let mut outside = Vec::new();
         let mut entries = WalkDir::new(root).into_iter();
         while let Some(entry) = entries.next() {
             let Some((path, mut source)) = source_of(entry)? else { continue };
             let name = links::name_in_copy(&path, &self.tree);
-            let is_git = path != self.tree && path.ends_with(".git") && self.claims_git(&path);
+            let is_git = path != self.tree && path.ends_with(".git") && self.handle_dot_git(&path);
             let is_scratch = || path != root && cleanup::is_scratch(&path);
             let is_ours =
                 || path == self.copy || is_build_dir(&path) || is_recording(&path) || is_scratch();
             let is_skipped = source.is_folder() && (skipped.contains(&&*path) || is_ours());
             if is_git || is_skipped {
-                self.altered.extend(is_skipped.then_some(name));
+                if is_skipped {
+                    self.altered.push(name);
+                }
                 if source.is_folder() {
                     entries.skip_current_dir();
                 }
@@ -94,14 +103,17 @@ impl Listing {
         Ok(outside)
     }
 
-    /// Returns whether `dot_git` is dealt with here, and so is not to be copied as it is.
-    fn claims_git(&mut self, dot_git: &Path) -> bool {
-        let (name, top) = (links::name_in_copy(dot_git, &self.tree), dot_git.with_file_name(""));
+    /// Handles an entry named `.git` that is a repository or a `gitdir:` file. Returns `false` if it
+    /// is neither, in which case the caller copies it like any other entry.
+    fn handle_dot_git(&mut self, dot_git: &Path) -> bool {
+        let name = links::name_in_copy(dot_git, &self.tree);
+        let top = dot_git.with_file_name("");
         if let Some(git_dir) = git::git_dir_at(dot_git) {
             self.repositories.push(Repository { name: name.with_file_name(""), git_dir, top });
             return true;
         }
-        // It leads nowhere from here, but might from the copy.
+        // A `gitdir:` file that finds no repository from the tree might find one from the copy, so it
+        // is replaced with a file that never does.
         let is_pointer = git::pointer_in(dot_git).is_some();
         if is_pointer {
             self.sources.insert(name, Source::ours(FileKind::Text(git::NO_REPOSITORY.to_vec())));
@@ -115,16 +127,17 @@ impl Listing {
         }
     }
 
-    /// Git in the copy is not to see a change that we make to the file `name`.
+    /// Makes git in the copy ignore the changes that `mamtest` makes to the file `name`.
     pub fn overlook(&mut self, name: &Path) {
         if !self.altered.iter().any(|altered| altered == name) {
             self.altered.push(name.to_owned());
         }
     }
 
-    /// Puts `text` in the place of the file `name`, if the tree has that.
+    /// Gives the file `name` the content `text` in the copy. Does nothing if the tree has no such
+    /// file.
     pub fn replace(&mut self, name: &Path, text: Vec<u8>) {
-        // It may lie behind a link.
+        // The path may go through a symbolic link, and the listing has the file under its real path.
         let Ok(real) = self.tree.join(name).canonicalize() else { return };
         let name = links::name_in_copy(&real, &self.tree);
         if let Some(source) = self.sources.get_mut(&name) {
@@ -134,7 +147,9 @@ impl Listing {
     }
 }
 
-/// A file that has gone since its folder was read, such as an editor's, is passed over.
+/// Returns the path and the source for one entry of a folder. Returns `None` for a socket or a
+/// device, and for a file that has disappeared since the folder was read, such as an editor's
+/// temporary file.
 pub(super) fn source_of(entry: walkdir::Result<DirEntry>) -> Result<Option<(PathBuf, Source)>> {
     cleanup::check_not_interrupted()?;
     let described = entry.and_then(|entry| Ok((entry.metadata()?, entry.into_path())));

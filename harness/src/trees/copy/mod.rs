@@ -1,4 +1,4 @@
-//! Copies a user's tree, so that no build can write in the user's own files or repository.
+//! Copies a user's tree, so that no build can write to the user's own files or git repository.
 
 pub mod git;
 mod git_index;
@@ -18,8 +18,9 @@ pub use listing::{Listing, MARKER, RECORDING_INDEX, RECORDING_MARKER, is_build_d
 use crate::support::cleanup;
 
 impl Listing {
-    /// Both paths are real ones. `skipped` are folders to leave out, as build folders,
-    /// recordings and our temporary folders always are.
+    /// Lists what a copy of `tree` at the path `copy` will contain. Both paths must be canonical. The
+    /// folders in `skipped` are left out. Build folders, recordings and the temporary folders of
+    /// `mamtest` are always left out.
     pub fn of(tree: &Path, copy: &Path, skipped: &[&Path]) -> Result<Listing> {
         let mut listing = Listing::of_files(tree, copy, skipped)?;
         listing.add_repositories()?;
@@ -37,6 +38,8 @@ impl Listing {
         self.copy_ages_of_folders()
     }
 
+    /// Gives each folder of the copy the mtime of its original. Call this last, because adding a file
+    /// to a folder changes the folder's mtime.
     pub fn copy_ages_of_folders(&self) -> Result<()> {
         let mut folders = self.sources.iter().filter(|(_, source)| source.is_folder());
         folders.try_for_each(|(name, source)| source.copy_age(&self.copy.join(name)))

@@ -1,7 +1,8 @@
-//! Gives each checkout in a copy a repository of its own.
+//! Gives each git checkout in a copy a repository of its own.
 //!
-//! A `.git` may be a file or a link that leads anywhere, and a repository names its work trees.
-//! So each becomes a folder in the copy, without those names.
+//! A `.git` may be a file or a symbolic link that points anywhere, and a repository stores the paths
+//! of its work trees. Copying these unchanged would lead git back to the user's files. So each `.git`
+//! becomes a real folder in the copy, without the stored paths.
 
 use std::path::{Path, PathBuf};
 
@@ -15,15 +16,17 @@ use super::git_subfolder;
 use super::listing::{Listing, source_of};
 use super::source::{FileKind, Source};
 
-/// In a repository, these are of other work trees, or lead to them.
+/// The entries of a git folder that belong to other work trees or point to them. They are not copied.
 const LEFT_OUT: [&str; 4] = ["worktrees", "modules", "gitdir", "commondir"];
-/// All that a subfolder needs of the repository around it, but for the objects.
+/// The entries of a git folder that are copied if the tree is only a subfolder of the checkout. The
+/// objects are handled separately, as borrowed objects.
 const FOR_SUBFOLDER: [&str; 7] =
     ["HEAD", "config", "info", "packed-refs", "refs", "reftable", "shallow"];
-/// A larger store of borrowed objects is read where it is. Git then renews the age of an object
-/// there instead of writing the same one.
+/// A store of borrowed objects that is larger than this is not copied, but read in place. The
+/// drawback is that git updates the mtime of an object there when the build writes an identical
+/// object.
 const MAX_OBJECT_BYTES: u64 = 500_000_000;
-/// The settings that speak of the work tree.
+/// The git settings that refer to the work tree. They are disabled in the copy.
 const DROPPED_SETTINGS: [&str; 3] = ["worktree", "bare", "fsmonitor"];
 
 impl Listing {
@@ -43,6 +46,7 @@ impl Listing {
         Ok(())
     }
 
+    /// Whether the tree is only a subfolder of the checkout of `repository`.
     pub(super) fn is_subfolder(&self, repository: &Repository) -> bool {
         repository.top != self.tree && self.tree.starts_with(&repository.top)
     }
@@ -51,7 +55,8 @@ impl Listing {
         let is_subfolder = self.is_subfolder(repository);
         let own = repository.name.join(".git");
         self.add_git_dir(&repository.git_dir, &own, is_subfolder)?;
-        // A linked worktree has its head and index, and shares all else.
+        // A linked worktree has its own `HEAD` and index, and shares everything else with the main
+        // checkout through a common git folder.
         let (shared, users_shared) = match common_dir(&repository.git_dir) {
             Some(common) => {
                 self.add_git_dir(&common, &own.join("common"), is_subfolder)?;
@@ -62,7 +67,7 @@ impl Listing {
         };
         let objects = users_shared.join("objects");
         self.add_borrowed_objects(
-            if is_subfolder { vec![objects] } else { lenders_of(&objects) },
+            if is_subfolder { vec![objects] } else { alternates_of(&objects) },
             &shared,
         )?;
         if is_subfolder {
@@ -78,6 +83,8 @@ impl Listing {
         Ok(())
     }
 
+    /// Makes the object stores `stores`, and those from which they borrow in turn, the alternates of
+    /// the copy's `git_dir`. Each store is copied unless it is huge.
     fn add_borrowed_objects(&mut self, mut stores: Vec<PathBuf>, git_dir: &Path) -> Result<()> {
         const ALTERNATES: &str = "info/alternates";
         let own_list = git_dir.join("objects").join(ALTERNATES);
@@ -93,8 +100,10 @@ impl Listing {
             self.add_git_dir(&store, &name, false)?;
             self.sources.remove(&name.join(ALTERNATES));
             self.append(&own_list, format!("../borrowed-{done}\n").as_bytes());
-            let further: Vec<PathBuf> =
-                lenders_of(&store).into_iter().filter(|lender| !stores.contains(lender)).collect();
+            let further: Vec<PathBuf> = alternates_of(&store)
+                .into_iter()
+                .filter(|alternate| !stores.contains(alternate))
+                .collect();
             stores.extend(further);
         }
         Ok(())
@@ -107,7 +116,7 @@ impl Listing {
             let is_lock = entry.path().extension().is_some_and(|extension| extension == "lock");
             entry.depth() == 0 || !(is_lock || entry.depth() == 1 && is_left_out)
         };
-        // Some tools share parts of a repository through links.
+        // Symbolic links are followed, because some tools use them to share parts of a repository.
         for entry in WalkDir::new(git_dir).follow_links(true).into_iter().filter_entry(is_wanted) {
             if let Some((path, source)) = source_of(entry)? {
                 self.sources
@@ -131,14 +140,14 @@ impl Listing {
         source.kind = FileKind::Text([&source.read().unwrap_or_default(), text].concat());
     }
 
-    /// The `.git` folders of the copy.
+    /// Returns the `.git` folders of the copy, relative to the copy.
     pub fn git_dirs(&self) -> impl Iterator<Item = PathBuf> {
         self.repositories.iter().map(|repository| repository.name.join(".git"))
     }
 }
 
-/// The stores from which `objects` borrows, as after `git clone --shared`.
-fn lenders_of(objects: &Path) -> Vec<PathBuf> {
+/// Returns the object stores from which the store `objects` borrows, as after `git clone --shared`.
+fn alternates_of(objects: &Path) -> Vec<PathBuf> {
     let list = std::fs::read(objects.join("info/alternates")).unwrap_or_default();
     let lines = list.lines().filter(|line| !line.is_empty());
     lines.filter_map(|line| objects.join(as_path(line)).canonicalize().ok()).collect()
@@ -149,7 +158,8 @@ fn is_huge(objects: &Path) -> bool {
     files.map(|file| file.len()).sum::<u64>() > MAX_OBJECT_BYTES
 }
 
-/// A setting is renamed, not removed, since its value may go on in the next line.
+/// Disables one of the `DROPPED_SETTINGS` if this line of a git config file sets it. The setting is
+/// renamed instead of removed, because its value may continue on the next line.
 fn without_work_tree(line: &[u8]) -> Vec<u8> {
     let after_section = match line.trim_ascii_start().first() {
         Some(b'[') => line.find_byte(b']').map_or(0, |bracket| bracket + 1),

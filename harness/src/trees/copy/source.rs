@@ -1,4 +1,4 @@
-//! What one file of a copy is made from.
+//! Describes the source from which one file, folder or link of a copy is made, and writes it.
 
 use std::fs::{self, Metadata};
 use std::os::unix::fs::{FileTypeExt, symlink};
@@ -12,28 +12,29 @@ use crate::support::suspension;
 
 pub struct Source {
     pub kind: FileKind,
-    /// The user's file that it stands for, if there is one.
+    /// The user's file that this entry copies or replaces. It is `None` if `mamtest` adds the entry.
     pub original: Option<Original>,
 }
 
 pub struct Original {
     pub path: PathBuf,
-    /// As it was before any of it was copied.
+    /// The file's metadata from the time of the listing, before any of its content was copied.
     pub metadata: Metadata,
 }
 
 pub enum FileKind {
     Folder,
-    /// With the content, mode and age of the original.
+    /// A regular file with the content, mode and mtime of the original.
     File,
     Link(PathBuf),
     Fifo,
-    /// A file with content of ours.
+    /// A regular file whose content `mamtest` supplies.
     Text(Vec<u8>),
 }
 
 impl Source {
-    /// The original as it is. A socket or a device is not copied.
+    /// Returns the source for an unchanged copy of `path`. Returns `None` for a socket or a device,
+    /// which is not copied.
     pub fn of(path: PathBuf, metadata: Metadata) -> Result<Option<Source>> {
         let kind = match metadata.file_type() {
             kind if kind.is_dir() => FileKind::Folder,
@@ -45,6 +46,7 @@ impl Source {
         Ok(Some(Source { kind, original: Some(Original { path, metadata }) }))
     }
 
+    /// Returns the source for an entry that `mamtest` adds to the copy.
     pub fn ours(kind: FileKind) -> Source {
         Source { kind, original: None }
     }
@@ -53,7 +55,7 @@ impl Source {
         matches!(self.kind, FileKind::Folder)
     }
 
-    /// The content of a file.
+    /// Returns the content that a regular file will have in the copy.
     pub fn read(&self) -> Option<Vec<u8>> {
         match &self.kind {
             FileKind::Text(text) => Some(text.clone()),
@@ -62,7 +64,7 @@ impl Source {
         }
     }
 
-    /// Nothing may be at `path` yet.
+    /// Creates the file, folder or link at `path`, which must not exist yet.
     pub fn write(&self, path: &Path) -> Result<()> {
         match (&self.kind, &self.original) {
             (FileKind::Folder, _) => fs::create_dir(path)?,
@@ -74,7 +76,7 @@ impl Source {
             }
             (FileKind::File, None) => fs::write(path, "")?,
             (FileKind::Fifo, _) => {
-                // Not every system has the call in the library that we use.
+                // rustix does not offer a call to make a FIFO on every system, so run the command.
                 let status = suspension::prepare(Command::new("mkfifo").arg(path)).status()?;
                 ensure!(status.success(), "mkfifo failed");
             }
@@ -82,7 +84,8 @@ impl Source {
         Ok(())
     }
 
-    /// For a file, or for a folder that has been filled.
+    /// Gives `path` the mtime of the original. For a folder, call this after its contents are
+    /// written.
     pub fn copy_age(&self, path: &Path) -> Result<()> {
         match &self.original {
             Some(original) => {
@@ -92,7 +95,7 @@ impl Source {
         }
     }
 
-    /// What to say if [`Source::write`] fails.
+    /// Returns the error message for a failure of [`Source::write`].
     pub fn complaint(&self, path: &Path) -> String {
         match &self.original {
             Some(original) => format!("cannot copy {}", original.path.display()),

@@ -1,21 +1,21 @@
-//! The system's clock, and the coarser one by which it dates files.
+//! Reads the system clock, and the coarser clock from which the kernel takes file timestamps.
 
 use std::thread;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::trees::stamp::{SECOND, Time};
 
-/// The clock that dates files lags behind the system's by less than this.
+/// The clock for file timestamps lags behind the system clock by less than this.
 pub const TICK: Time = SECOND / 50;
 
 pub fn now() -> Time {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_nanos() as Time)
 }
 
-/// Returns when a file that is written next will be dated later than `time`, which must not lie
-/// in the future.
+/// Waits until any file that is written from now on gets a timestamp later than `time`. `time` must
+/// not be in the future.
 pub fn await_file_clock(time: Time) {
-    // If the clock is set back, we do not wait for it to catch up.
+    // The wait ends if the clock is more than a second behind, because it has then been set back.
     while (time - SECOND..=time).contains(&file_clock()) {
         thread::sleep(Duration::from_micros(200));
     }

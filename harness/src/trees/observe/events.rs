@@ -1,4 +1,4 @@
-//! Gathers inotify's events for every folder of the copy.
+//! Collects inotify events for every folder of the copy.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
@@ -12,19 +12,21 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use rustix::io::Errno;
 
-/// A file is closed once however it was read, even if it is empty, mapped or run.
+/// The events that must not be lost. A close event reveals every use of a file, even if the file is
+/// empty, mapped into memory or executed, and there is only one for each time that it is opened.
 const ESSENTIAL: WatchFlags = WatchFlags::CLOSE
     .union(WatchFlags::MOVE)
     .union(WatchFlags::CREATE)
     .union(WatchFlags::DELETE)
     .union(WatchFlags::ATTRIB);
-/// These come for each read and write, so they have a queue of their own, which may overflow.
+/// The events that come with every single read and write. There are many of them, so they have a
+/// separate queue, which is allowed to overflow.
 const DETAILS: WatchFlags = WatchFlags::MODIFY.union(WatchFlags::ACCESS);
 
 pub const APPEARED: ReadFlags = ReadFlags::CREATE.union(ReadFlags::MOVED_TO);
 pub const VANISHED: ReadFlags = ReadFlags::DELETE.union(ReadFlags::MOVED_FROM);
 
-/// All that has happened to each path.
+/// For each path, the union of all the events that it has had.
 pub type Events = BTreeMap<PathBuf, ReadFlags>;
 
 struct Queue {
@@ -39,8 +41,9 @@ pub struct Watcher {
     events: Events,
 }
 
-/// Neither a repository nor a file of ours is part of the build.
-pub fn is_overlooked(name: &OsStr) -> bool {
+/// Whether events for a file of this name are ignored. Git repositories and the files of `mamtest`
+/// are not part of the build, except for the folder that holds copies from outside the tree.
+pub fn is_ignored(name: &OsStr) -> bool {
     name == ".git"
         || name.as_bytes().starts_with(b".mamtest-") && name != crate::trees::copy::OUTSIDE
 }
@@ -73,7 +76,7 @@ impl Queue {
         Ok(())
     }
 
-    /// Empties the queue. Returns whether it has lost no event.
+    /// Empties the queue, and calls `take` for each event. Returns `false` if any event was lost.
     fn drain(&self, mut take: impl FnMut(PathBuf, ReadFlags)) -> Result<bool> {
         let mut buffer = [MaybeUninit::uninit(); 16 << 10];
         let mut reader = inotify::Reader::new(&self.inotify, &mut buffer);
@@ -88,9 +91,7 @@ impl Queue {
             is_complete &= !flags.intersects(ReadFlags::QUEUE_OVERFLOW | ReadFlags::UNMOUNT);
             let name = event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()));
             match (self.folders.get(&event.wd()), name) {
-                (Some(folder), Some(name)) if !is_overlooked(name) => {
-                    take(folder.join(name), flags)
-                }
+                (Some(folder), Some(name)) if !is_ignored(name) => take(folder.join(name), flags),
                 (Some(folder), None) if flags.contains(ReadFlags::ISDIR) => {
                     take(folder.clone(), flags)
                 }
@@ -102,7 +103,8 @@ impl Queue {
 
 impl Watcher {
     pub fn new() -> Result<Watcher> {
-        let (essential, details) = (Queue::new(ESSENTIAL)?, Queue::new(DETAILS)?);
+        let essential = Queue::new(ESSENTIAL)?;
+        let details = Queue::new(DETAILS)?;
         Ok(Watcher { essential, details, events: Events::new() })
     }
 
@@ -111,11 +113,12 @@ impl Watcher {
         self.details.watch(folder)
     }
 
-    /// Readable when `gather` has work.
+    /// Returns a file descriptor that becomes readable when there are events for `gather` to read.
     pub fn queue(&self) -> BorrowedFd<'_> {
         self.essential.inotify.as_fd()
     }
 
+    /// Reads the pending essential events, and starts to watch each folder that has appeared.
     pub fn gather(&mut self) -> Result<()> {
         let mut new_folders: Vec<PathBuf> = Vec::new();
         loop {
@@ -123,33 +126,37 @@ impl Watcher {
                 if flags.contains(ReadFlags::ISDIR) && flags.intersects(APPEARED) {
                     new_folders.push(path.clone());
                 }
-                note(&mut self.events, path, flags);
+                add_event(&mut self.events, path, flags);
             })?;
             ensure!(
                 is_complete,
                 "the system has lost events, so nothing is known: \
                  raise the sysctl fs.inotify.max_queued_events"
             );
-            // One at a time, since our own reading of many would fill the queue.
+            // Take one new folder in each round. Listing a folder causes events too, so listing many
+            // of them without draining the queue could overflow it.
             let Some(folder) = new_folders.pop() else { return Ok(()) };
             self.watch(&folder)?;
-            // What a new folder holds was put there before it had its watch.
+            // Files that were created before the folder was watched have caused no events, so add an
+            // event for each entry.
             let entries = fs::read_dir(&folder).into_iter().flatten().flatten();
-            for entry in entries.filter(|entry| !is_overlooked(&entry.file_name())) {
+            for entry in entries.filter(|entry| !is_ignored(&entry.file_name())) {
                 if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                     new_folders.push(entry.path());
-                    note(&mut self.events, entry.path(), ReadFlags::CREATE | ReadFlags::ISDIR);
+                    add_event(&mut self.events, entry.path(), ReadFlags::CREATE | ReadFlags::ISDIR);
                 } else {
-                    note(&mut self.events, entry.path(), ReadFlags::CREATE);
+                    add_event(&mut self.events, entry.path(), ReadFlags::CREATE);
                 }
             }
         }
     }
 
-    /// All since the last call. If details were lost, each folder that was opened counts as listed.
+    /// Returns all events since the last call. If the queue of details has overflowed, every folder
+    /// that was opened is assumed to have been listed.
     pub fn take(&mut self) -> Result<Events> {
         self.gather()?;
-        // A file that stays open, as a log does, is not the action's.
+        // A detail counts only for a path that also has an essential event. A file that stays open,
+        // such as the build's log, has none, and so is not attributed to the action.
         let has_all_details = self.details.drain(|path, flags| {
             self.events.entry(path).and_modify(|known| *known |= flags);
         })?;
@@ -162,13 +169,14 @@ impl Watcher {
         Ok(mem::take(&mut self.events))
     }
 
-    /// For the events of our own work, while the build holds still.
+    /// Discards the pending events. Call this after `mamtest` itself has touched files while the
+    /// build was paused.
     pub fn discard(&mut self) -> Result<()> {
         self.essential.drain(|_, _| {})?;
         self.details.drain(|_, _| {}).map(drop)
     }
 }
 
-fn note(events: &mut Events, path: PathBuf, flags: ReadFlags) {
+fn add_event(events: &mut Events, path: PathBuf, flags: ReadFlags) {
     *events.entry(path).or_insert(ReadFlags::empty()) |= flags;
 }

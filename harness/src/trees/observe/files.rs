@@ -1,4 +1,5 @@
-//! Knows the content of each file in the copy, and so turns events into what an action has done.
+//! Keeps track of the state of each file in the copy, and uses it to turn inotify events into a list
+//! of what an action did to each file.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fs;
@@ -8,12 +9,13 @@ use std::path::{Path, PathBuf};
 use rustix::fs::inotify::ReadFlags;
 use walkdir::WalkDir;
 
-use super::events::{APPEARED, Events, VANISHED, is_overlooked};
+use super::events::{APPEARED, Events, VANISHED, is_ignored};
 use super::history::FileState;
 use super::links::Links;
 use super::usage::FileUsage;
 use crate::trees::stamp::{Stamp, StoredPath, Time, digest_of};
 
+/// What happened to one file or folder, and its state and mtime before that.
 pub struct Effect {
     pub path: PathBuf,
     pub usage: FileUsage,
@@ -26,7 +28,9 @@ pub struct FileStates {
     known: BTreeMap<PathBuf, (FileState, Stamp)>,
     by_inode: HashMap<u64, PathBuf>,
     pub links: Links,
-    /// FIFOs that no action has made. ksh's script logs through one, and removes it in the background.
+    /// The FIFOs that were used outside any action. Their later events are ignored: ksh's build
+    /// script writes its log through a FIFO and removes it in the background, which no action must be
+    /// blamed for.
     script_pipes: BTreeSet<PathBuf>,
 }
 
@@ -35,8 +39,11 @@ impl FileStates {
         let mut files = FileStates::default();
         let entries = WalkDir::new(root).into_iter();
         let wanted =
-            entries.filter_entry(|entry| entry.depth() == 0 || !is_overlooked(entry.file_name()));
-        wanted.flatten().for_each(|entry| files.look_at(entry.path(), None));
+            entries.filter_entry(|entry| entry.depth() == 0 || !is_ignored(entry.file_name()));
+        for entry in wanted.flatten() {
+            files.refresh(entry.path(), None);
+        }
+        // Only the symbolic links that the build makes are tracked, so forget those of the tree.
         files.links = Links::default();
         files
     }
@@ -53,12 +60,18 @@ impl FileStates {
         self.known.get(path).map(|(_, stamp)| stamp.modified)
     }
 
-    /// After a change. The file is not read if its `state` is given.
-    pub fn look_at(&mut self, path: &Path, state: Option<&FileState>) {
+    /// Updates the known state of `path` after a change. If the caller knows the new `state` and
+    /// passes it, the file is not read and hashed.
+    pub fn refresh(&mut self, path: &Path, state: Option<&FileState>) {
         self.links.remove(path);
-        // A link has taken the place of the file's folder, and may lead out of the tree.
+        // If a symbolic link has replaced one of the file's folders, the path may now lead out of the
+        // tree. The file is then treated as gone.
         let is_behind_link = path.ancestors().any(|folder| self.links.contains(folder));
-        let (Ok(metadata), false) = (path.symlink_metadata(), is_behind_link) else {
+        if is_behind_link {
+            self.known.remove(path);
+            return;
+        }
+        let Ok(metadata) = path.symlink_metadata() else {
             self.known.remove(path);
             return;
         };
@@ -71,23 +84,27 @@ impl FileStates {
         self.known.insert(path.to_owned(), (state, stamp));
     }
 
-    /// `is_action` if the links were reset before these events.
+    /// Turns `events` into effects, and updates the known states. `is_action` says that the events
+    /// come from an action, before which `Links::reset` was called.
     pub fn take(&mut self, events: &Events, is_action: bool) -> Vec<Effect> {
         let mut usages: BTreeMap<PathBuf, FileUsage> = BTreeMap::new();
         let mut add =
             |path: &Path, usage: FileUsage| usages.entry(path.to_owned()).or_default().add(usage);
-        let (read, written) = (
-            FileUsage { reads: true, ..FileUsage::default() },
-            FileUsage { writes: true, ..FileUsage::default() },
-        );
+        let read = FileUsage { reads: true, ..FileUsage::default() };
+        let written = FileUsage { writes: true, ..FileUsage::default() };
         if is_action {
-            self.links.followed(events.keys()).iter().for_each(|link| add(link, read));
+            for link in self.links.followed(events.keys()) {
+                add(&link, read);
+            }
         }
         for (path, &flags) in events.iter().filter(|(path, _)| !self.script_pipes.contains(*path)) {
             let usage = self.usage_of(path, flags);
             add(path, usage);
-            // A reader needs only its file, which has the folder with it.
-            if let Some(folder) = path.parent().filter(|_| usage.changes()) {
+            // Only a change counts as a use of the folder. A reader depends just on its file, and the
+            // folder exists whenever the file does.
+            if usage.changes()
+                && let Some(folder) = path.parent()
+            {
                 let alters_entries = flags.intersects(APPEARED | VANISHED);
                 add(
                     folder,
@@ -95,24 +112,30 @@ impl FileStates {
                 );
             }
             if flags.contains(ReadFlags::ISDIR) && flags.intersects(VANISHED) {
-                self.below(path).for_each(|inner| add(inner, written));
+                for inner in self.below(path) {
+                    add(inner, written);
+                }
             }
-            if let Some(original) = self.linked_to(path).filter(|_| flags.intersects(APPEARED)) {
+            if flags.intersects(APPEARED)
+                && let Some(original) = self.linked_to(path)
+            {
                 add(original, read);
             }
         }
-        let effects = usages.into_iter().map(|(path, usage)| {
-            let (before, modified_before) = (self.state(&path).clone(), self.modified(&path));
+        let mut effects: Vec<Effect> = Vec::new();
+        for (path, usage) in usages {
+            let before = self.state(&path).clone();
+            let modified_before = self.modified(&path);
             if usage.changes() || usage.sets_mode {
-                self.look_at(&path, None);
+                self.refresh(&path, None);
             }
             if !is_action && self.known.get(&path).is_some_and(|(_, stamp)| stamp.kind().is_fifo())
             {
                 self.script_pipes.insert(path.clone());
             }
-            Effect { path, usage, before, modified_before }
-        });
-        effects.collect()
+            effects.push(Effect { path, usage, before, modified_before });
+        }
+        effects
     }
 
     fn usage_of(&self, path: &Path, flags: ReadFlags) -> FileUsage {
@@ -124,19 +147,19 @@ impl FileStates {
                 sets_mode,
                 writes: flags.intersects(VANISHED),
                 uses_folder: true,
-                // We list each new folder ourselves.
+                // `Watcher::gather` lists each new folder, so that access is not the action's.
                 lists: flags.contains(ReadFlags::ACCESS) && !makes_folder,
                 ..FileUsage::default()
             };
         }
-        // Neither `touch` nor a write through `mmap` raises MODIFY.
-        let is_redated = || {
+        // Neither `touch` nor a write through `mmap` causes a MODIFY event, so check the mtime too.
+        let mtime_has_changed = || {
             let modified = path.symlink_metadata().ok().map(|file| Stamp::of(&file).modified);
             modified != self.modified(path)
         };
         let writes = flags.intersects(APPEARED | VANISHED)
             || flags.contains(ReadFlags::CLOSE_WRITE | ReadFlags::MODIFY)
-            || flags.intersects(ReadFlags::CLOSE_WRITE | ReadFlags::ATTRIB) && is_redated();
+            || flags.intersects(ReadFlags::CLOSE_WRITE | ReadFlags::ATTRIB) && mtime_has_changed();
         let reads = flags.contains(ReadFlags::CLOSE_NOWRITE)
             || flags.contains(ReadFlags::CLOSE_WRITE) && !writes;
         FileUsage { reads, writes, sets_mode, ..FileUsage::default() }
@@ -147,7 +170,8 @@ impl FileStates {
         later.take_while(move |path| path.starts_with(folder))
     }
 
-    /// The older name of a hard link, for which the system raises no event.
+    /// If `path` is a hard link to a known file, returns the name under which that file is known.
+    /// Making a hard link causes no event for the existing name.
     fn linked_to(&self, path: &Path) -> Option<&PathBuf> {
         let file =
             path.symlink_metadata().ok().filter(|file| file.nlink() > 1 && !file.is_dir())?;

@@ -1,6 +1,8 @@
-//! What each action of a build has read and written, and a copy of what it has written.
+//! The *history* of a build: what each action has read and written, together with a copy of each file
+//! that it has written.
 //!
-//! `--keep` stores it, as `record.json` beside the folder `files`, whose names are digests.
+//! `deps --keep` stores the history as `record.json`. The copies are beside it in the folder `files`,
+//! where each is named after the hash of its content.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fs::{self, Permissions};
@@ -21,14 +23,16 @@ const FORMAT: u32 = 1;
 const RECORD: &str = "record.json";
 const FILES: &str = "files";
 
-/// Names are relative to the copy.
+/// The history of one build. File names are relative to the copy of the tree.
 #[derive(Default, Deserialize, Serialize)]
 pub struct ActionHistory {
-    /// Each once, since many actions read the same headers.
+    /// The accesses of all actions. Each distinct access is stored once, because many actions read
+    /// the same headers.
     pub accesses: IndexSet<Access>,
-    /// By a digest of the action's folder, target and code, and of what it takes from the environment.
+    /// The actions that succeeded. The key is a hash of the action's folder, target and code, of the
+    /// environment variables that the code names, and of the build's settings.
     pub actions: BTreeMap<String, Vec<PastAction>>,
-    /// For each file, how many actions had begun when it first existed.
+    /// For each file, the number of actions that had started when the file first existed.
     pub births: BTreeMap<StoredPath, usize>,
     /// The symbolic links, each with its target.
     pub links: BTreeSet<(StoredPath, StoredPath)>,
@@ -36,18 +40,20 @@ pub struct ActionHistory {
 
 #[derive(Deserialize, Serialize)]
 pub struct PastAction {
-    /// It was the Nth to begin, from 1.
+    /// The position of this action in the order in which actions started, counted from 1.
     pub number: usize,
-    /// Indices of `History::accesses`: the folders, and then the files in the order of their ages.
+    /// Indices into `ActionHistory::accesses`. The folders come first, and then the files from the
+    /// oldest mtime to the newest.
     pub accesses: Vec<usize>,
 }
 
+/// What one action did to one file or folder.
 #[derive(Clone, Deserialize, Hash, PartialEq, Eq, Serialize)]
 pub struct Access {
     pub name: StoredPath,
     pub usage: FileUsage,
     pub before: FileState,
-    /// If the action has changed the file.
+    /// The new state and mtime of the file, if the action has changed it.
     pub after: Option<(FileState, RecordedAge)>,
 }
 
@@ -63,33 +69,39 @@ pub enum FileState {
         digest: String,
         mode: u32,
     },
-    /// Such as a FIFO, or a file that cannot be read.
+    /// The state cannot be recorded, as for a FIFO or an unreadable file.
     Unknown,
 }
 
+/// The mtime to give an output when it is restored.
 #[derive(Clone, Deserialize, Hash, PartialEq, Eq, Serialize)]
 pub enum RecordedAge {
+    /// The current time, as for a file that the action wrote in the normal way.
     Now,
-    /// As `cp -p` gives.
+    /// The mtime of another file, as after `cp -p`.
     AsFile(StoredPath),
+    /// A fixed time, as after `touch -t`.
     Fixed(Time),
 }
 
+/// The content of `record.json`.
 #[derive(Deserialize, Serialize)]
 struct Stored<T> {
     format: u32,
     /// The history of the latest build, which may have failed.
     history: T,
-    /// After a failure, the histories of the builds before it, back to one that has succeeded.
+    /// If the latest build failed, the histories of the builds before it, back to the last one that
+    /// succeeded.
     #[serde(default = "Vec::new", skip_serializing_if = "Vec::is_empty")]
     earlier: Vec<T>,
 }
 
-/// The folder that holds a history.
+/// The folder that holds the stored histories and the copies of outputs.
 pub struct Store(pub PathBuf);
 
 impl Store {
-    /// Returns the latest history first. A damaged record only costs a whole build.
+    /// Returns the stored histories, the latest first. A damaged `record.json` is not an error: it
+    /// gives a warning and no histories, so every action runs again.
     pub fn read(&self) -> Result<Vec<ActionHistory>> {
         let file = self.0.join(RECORD);
         let content = match fs::read(&file) {
@@ -112,7 +124,8 @@ impl Store {
         Ok(Vec::new())
     }
 
-    /// Also removes the files that `histories` do not need.
+    /// Stores `histories`, the latest first, and removes the copies of outputs that they do not refer
+    /// to.
     pub fn write(&self, histories: &[ActionHistory]) -> Result<()> {
         let Some((history, earlier)) = histories.split_first() else { return Ok(()) };
         fs::create_dir_all(&self.0)?;
@@ -123,7 +136,7 @@ impl Store {
         self.keep_only(outputs.map(|(state, _)| state))
     }
 
-    /// Removes the copies that none of `states` needs.
+    /// Removes every stored copy of an output that none of `states` refers to.
     pub fn keep_only<'a>(&self, states: impl Iterator<Item = &'a FileState>) -> Result<()> {
         let needed: HashSet<PathBuf> = states.filter_map(|state| self.file_for(state)).collect();
         for entry in fs::read_dir(self.0.join(FILES)).into_iter().flatten().flatten() {
@@ -142,19 +155,22 @@ impl Store {
         Some(self.0.join(FILES).join(digest))
     }
 
-    /// Whether `state` can be restored. A damaged copy is removed, to make room for a sound one.
+    /// Whether `state` can be restored. A stored copy whose content does not match its hash is
+    /// removed, so that `save` can store a good one.
     pub fn has(&self, state: &FileState) -> bool {
         let (FileState::File { digest, .. }, Some(copy)) = (state, self.file_for(state)) else {
             return *state != FileState::Unknown;
         };
         let found = copy.metadata().and_then(|metadata| digest_of(&copy, &Stamp::of(&metadata)));
-        let is_sound = found.is_ok_and(|found| found == *digest);
-        if !is_sound {
+        let is_intact = found.is_ok_and(|found| found == *digest);
+        if !is_intact {
             let _ = fs::remove_file(copy);
         }
-        is_sound
+        is_intact
     }
 
+    /// Stores a copy of `file`, whose state is `state`, unless a copy with the same hash is already
+    /// stored.
     pub fn save(&self, file: &Path, state: &FileState) -> Result<()> {
         let Some(copy) = self.file_for(state).filter(|copy| !copy.exists()) else { return Ok(()) };
         let next = self.0.join("next");

@@ -1,8 +1,9 @@
-//! Follows the reference's journal while it builds the copy.
+//! Reads the reference's journal while the reference builds the copy. The journal is a stream of
+//! records that say, among other things, when each action starts and ends.
 //!
-//! An event names no process. But the build is serial, and the reference holds still at each end of
-//! an action until we reply. So each event belongs to the action that is running, and a new
-//! folder has its watch before the next one starts.
+//! An inotify event does not say which process caused it. But the build is serial, and the reference
+//! pauses at the start and at the end of each action until we reply. So each event belongs to the
+//! action that is running, and a new folder is being watched before the next action starts.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -20,10 +21,11 @@ use crate::trees::copy::source::{FileKind, Source};
 use crate::trees::tree_copy::TreeCopy;
 
 pub trait JournalReader: Send {
-    /// Takes one record. The reply is ignored unless the record needs one.
+    /// Handles one record. The reply is ignored unless the record needs one.
     fn take(&mut self, record: &Record) -> Result<Reply>;
 
-    /// A queue of file events that must not overflow. `gather` is called when it is readable.
+    /// Returns a queue of file events that must not overflow, if the reader has one. `gather` is
+    /// called whenever the queue is readable.
     fn queue(&self) -> Option<BorrowedFd<'_>> {
         None
     }
@@ -44,13 +46,15 @@ pub fn follow<T>(
         let fifo = tree_copy.scratch_path(name);
         let _ = fs::remove_file(&fifo);
         Source::ours(FileKind::Fifo).write(&fifo)?;
-        // With both ends open, it outlasts each run of the reference.
+        // Opening the FIFO for both reading and writing prevents an end of file when one run of the
+        // reference exits.
         Ok(File::options().read(true).write(true).open(fifo)?)
     });
-    let (records, replies) = (records?, replies?);
+    let records = records?;
+    let replies = replies?;
     let (build_is_over, running) = std::io::pipe()?;
     let variables = vec![(journal::VARIABLE, tree_copy.scratch_path("").into())];
-    let is_busy: &AtomicBool = &tree_copy.relay.is_holding_a_run;
+    let is_busy: &AtomicBool = &tree_copy.relay.is_pausing_a_run;
     let (built, followed) = thread::scope(|scope| {
         let thread = scope.spawn(|| read_records(reader, records, replies, build_is_over, is_busy));
         let built = build(variables);
@@ -61,7 +65,9 @@ pub fn follow<T>(
     Ok((built?, followed))
 }
 
-/// After an error it only answers, so that the build comes to its end.
+/// Passes records to `reader` until the build is over. After the first error it stops calling
+/// `reader` but still replies to the reference, so that the build can finish. It then returns that
+/// error.
 fn read_records(
     reader: &mut impl JournalReader,
     mut records: File,
@@ -70,7 +76,8 @@ fn read_records(
     is_busy: &AtomicBool,
 ) -> Result<()> {
     let mut outcome: Result<()> = Ok(());
-    let (mut unread, mut piece) = (Vec::new(), vec![0; 64 << 10]);
+    let mut unread = Vec::new();
+    let mut piece = vec![0; 64 << 10];
     loop {
         let mut sources = vec![records.as_fd(), build_is_over.as_fd()];
         if outcome.is_ok() {
@@ -82,7 +89,8 @@ fn read_records(
             .collect();
         is_busy.store(false, Ordering::Relaxed);
         retry_on_intr(|| poll(&mut polled, None))?;
-        let [has_records, is_over] = [0, 1].map(|index| !polled[index].revents().is_empty());
+        let has_records = !polled[0].revents().is_empty();
+        let is_over = !polled[1].revents().is_empty();
         if is_over {
             return outcome;
         }

@@ -1,8 +1,9 @@
-//! Tells which symbolic links an action has followed.
+//! Finds out which symbolic links an action has followed.
 //!
-//! Following a link raises no event, but renews the link's access time. So that time is set back
-//! before an action, and is looked at afterwards. With few links this is done for all of them. With
-//! many, it is done only for those that the action's code names, or whose targets it has used.
+//! Following a link causes no inotify event, but it updates the link's access time (atime). So the
+//! atime is reset to a fixed old value before an action, and checked afterwards. If there are few
+//! links, all of them are checked. If there are many, only those are checked that the action's code
+//! names or whose targets the action has used.
 
 use std::collections::{BTreeSet, HashMap};
 use std::os::unix::fs::{MetadataExt, symlink};
@@ -16,20 +17,21 @@ use super::clock::{TICK, now};
 use super::names::{possible_names, without_dots};
 use crate::trees::stamp::{SECOND, Time};
 
-/// The access time that we give a link, in seconds.
+/// The atime to which a link is reset, in seconds since 1970.
 const NOT_FOLLOWED: i64 = 1;
-/// Up to this number, every link is looked at for every action.
+/// With at most this many links, every link is checked after every action.
 const FEW_LINKS: usize = 64;
 
-/// The links that the build has made.
+/// The symbolic links that the build has made.
 #[derive(Default)]
 pub struct Links {
     all: BTreeSet<PathBuf>,
-    /// The links that lead to each path. Some may have gone or been changed since.
+    /// For each path, the links that point to it. Some of these may have been removed or changed
+    /// since.
     by_target: HashMap<PathBuf, Vec<PathBuf>>,
-    /// The links that may have been followed since their access time was set back.
+    /// The links that may have been followed since their atime was last reset.
     to_reset: BTreeSet<PathBuf>,
-    /// The links that the code of the running action names.
+    /// The links that the running action's code names, or all links if there are few.
     named: BTreeSet<PathBuf>,
     action_started: Time,
 }
@@ -43,7 +45,7 @@ impl Links {
         let target = without_dots(&link.with_file_name(content));
         self.all.insert(link.to_owned());
         self.to_reset.insert(link.to_owned());
-        self.to_reset.extend(self.on_the_way_to(&target));
+        self.to_reset.extend(self.links_in_path(&target));
         let real_target = link.canonicalize().ok().filter(|real| *real != target);
         for target in real_target.into_iter().chain([target]) {
             self.by_target.entry(target).or_default().push(link.to_owned());
@@ -54,21 +56,22 @@ impl Links {
         self.all.remove(path);
     }
 
-    /// The reference has looked `file` up between two actions.
+    /// Records that the reference has looked up `file` between two actions, and so has followed any
+    /// links in its path.
     pub fn note_lookup(&mut self, file: &Path) {
         if !self.all.is_empty() {
-            self.to_reset.extend(self.on_the_way_to(&without_dots(file)));
+            self.to_reset.extend(self.links_in_path(&without_dots(file)));
         }
     }
 
-    /// To be called before an action, which runs `code` in `folder`.
+    /// Resets the atimes of links. Call this before an action that runs `code` in `folder`.
     pub fn reset(&mut self, folder: &Path, code: &[u8]) {
         self.named.clear();
         if self.all.len() <= FEW_LINKS {
             self.named.clone_from(&self.all);
         } else {
             for name in possible_names(code) {
-                self.named.extend(self.on_the_way_to(&without_dots(&folder.join(path(name)))));
+                self.named.extend(self.links_in_path(&without_dots(&folder.join(path(name)))));
             }
         }
         let last_access = Timespec { tv_sec: NOT_FOLLOWED, tv_nsec: 0 };
@@ -82,7 +85,8 @@ impl Links {
         self.action_started = now();
     }
 
-    /// The links that the action has followed. It has raised events for the files `used`.
+    /// Returns the links that the action has followed. `used` are the files for which the action has
+    /// caused events.
     pub fn followed<'a>(&mut self, used: impl Iterator<Item = &'a PathBuf>) -> Vec<PathBuf> {
         let named = mem::take(&mut self.named);
         let mut candidates = named.clone();
@@ -90,8 +94,8 @@ impl Links {
             let mut targets: Vec<&Path> = used.map(PathBuf::as_path).collect();
             let mut seen: BTreeSet<&Path> = BTreeSet::new();
             while let Some(target) = targets.pop() {
-                for way in target.ancestors().take_while(|way| seen.insert(way)) {
-                    let links = self.by_target.get(way).into_iter().flatten();
+                for ancestor in target.ancestors().take_while(|ancestor| seen.insert(ancestor)) {
+                    let links = self.by_target.get(ancestor).into_iter().flatten();
                     candidates.extend(links.clone().cloned());
                     targets.extend(links.map(PathBuf::as_path));
                 }
@@ -100,7 +104,8 @@ impl Links {
         let mut followed: Vec<PathBuf> = Vec::new();
         for link in candidates.into_iter().filter(|link| self.all.contains(link)) {
             let Some(time) = accessed(&link) else { continue };
-            // An earlier action may have followed it without our notice.
+            // The atime of a link in `named` was reset just before this action. Any other link may
+            // have been followed by an earlier action, so its atime must be recent enough.
             if named.contains(&link) || time >= self.action_started - TICK {
                 followed.push(link.clone());
             }
@@ -109,24 +114,31 @@ impl Links {
         followed
     }
 
-    fn on_the_way_to(&self, file: &Path) -> Vec<PathBuf> {
-        file.ancestors().filter(|way| self.all.contains(*way)).map(Path::to_owned).collect()
+    /// Returns the known links among `file` and the folders above it.
+    fn links_in_path(&self, file: &Path) -> Vec<PathBuf> {
+        file.ancestors()
+            .filter(|ancestor| self.all.contains(*ancestor))
+            .map(Path::to_owned)
+            .collect()
     }
 }
 
-/// When `link` was followed, if that was after its access time was set back.
+/// Returns the atime of `link`, or `None` if the link has not been followed since its atime was
+/// reset.
 fn accessed(link: &Path) -> Option<Time> {
     let link = link.symlink_metadata().ok().filter(|link| link.atime() != NOT_FOLLOWED)?;
     Some(Time::from(link.atime()) * SECOND + Time::from(link.atime_nsec()))
 }
 
-/// Whether the file system of `folder` tells when a link is followed. One mounted `noatime` does not.
+/// Whether the file system of `folder` updates a link's atime when the link is followed. A file
+/// system that is mounted with `noatime` does not.
 pub fn are_dated_in(folder: &Path) -> bool {
-    let (mut links, link) = (Links::default(), folder.join(".mamtest-link"));
+    let mut links = Links::default();
+    let link = folder.join(".mamtest-link");
     let _ = symlink(".", &link);
     links.add(&link, Path::new("."));
     links.reset(folder, b"");
-    let is_told = link.exists() && accessed(&link).is_some();
+    let updates_atime = link.exists() && accessed(&link).is_some();
     let _ = fs::remove_file(link);
-    is_told
+    updates_atime
 }

@@ -1,11 +1,11 @@
-//! Finds out what each action of a serial build does to files, keeps its outputs, and restores them.
-//! `deps` and replay both use it.
+//! Finds out what each action of a serial build does to files, keeps copies of its outputs, and
+//! restores them later. Both `deps` and replay use this module. Data flows through it as follows:
 //!
 //! ```text
 //! journal -> recorder -> events, files (links), reuse -> restore, history
 //! ```
 //!
-//! Only the watching of files needs Linux.
+//! Only the parts that watch files need Linux, because they use inotify.
 
 pub mod clock;
 #[cfg(any(target_os = "linux", target_os = "android"))]

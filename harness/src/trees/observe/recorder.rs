@@ -1,4 +1,5 @@
-//! Finds out what happens to files between two halts of the reference, and keeps the history of it.
+//! Finds out what happens to files between two pauses of the reference, and adds it to the build's
+//! history. The reference pauses at the start and at the end of each action and each run.
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -17,21 +18,27 @@ use crate::trees::stamp::{StoredPath, Time, digest_of_bytes};
 pub struct Recorder<'a> {
     root: &'a Path,
     store: &'a Store,
-    /// All that bears on every action, such as the command.
+    /// Everything that affects all actions, such as the build command. It is part of each action's
+    /// key in the history.
     setting: &'a [u8],
     pub watcher: Watcher,
     files: FileStates,
-    /// One for each earlier build.
+    /// For each earlier build, the state that decides whether its actions can be reused.
     reuses: Vec<Reuse<'a>>,
     pub history: ActionHistory,
+    /// The number of actions that have started.
     started: usize,
-    /// The action or probe that has begun last, unless it has ended or started a run.
+    /// The action or compiler probe that started last. It is `None` once that action has ended or has
+    /// started a recursive run.
     current: Option<Current<'a>>,
 }
 
 struct Current<'a> {
+    /// The action's key in `ActionHistory::actions`.
     key: String,
     since: Time,
+    /// The recorded accesses and their effects, if the action's outputs were restored instead of
+    /// running it.
     restored: Option<(Vec<&'a Access>, Vec<Effect>)>,
 }
 
@@ -54,7 +61,7 @@ impl<'a> Recorder<'a> {
             current: None,
         };
         for path in recorder.sources() {
-            recorder.note_state(&path)?;
+            recorder.record_state(&path)?;
         }
         Ok(recorder)
     }
@@ -67,7 +74,7 @@ impl<'a> Recorder<'a> {
         StoredPath(path.strip_prefix(self.root).unwrap_or(path).to_owned())
     }
 
-    fn note_state(&mut self, path: &Path) -> Result<()> {
+    fn record_state(&mut self, path: &Path) -> Result<()> {
         let name = self.name(path);
         match self.files.state(path) {
             FileState::Absent => return Ok(()),
@@ -77,34 +84,43 @@ impl<'a> Recorder<'a> {
             }
             FileState::Link(target) => {
                 let link = (name.clone(), target.clone());
-                self.reuses.iter_mut().for_each(|reuse| reuse.note_link(&link));
+                for reuse in &mut self.reuses {
+                    reuse.record_link(&link);
+                }
                 self.history.links.insert(link);
             }
             _ => {}
         }
         if !self.history.births.contains_key(&name) {
-            self.reuses.iter_mut().for_each(|reuse| reuse.note_birth(&name));
+            for reuse in &mut self.reuses {
+                reuse.record_birth(&name);
+            }
             self.history.births.insert(name, self.started);
         }
         Ok(())
     }
 
-    /// What has happened since the last halt. `has_succeeded` if an action has just ended well.
+    /// Returns what has happened to files since the last pause. `has_succeeded` says that an action
+    /// has just ended successfully, in which case the action is added to the history.
     pub fn take(&mut self, has_succeeded: bool) -> Result<Vec<Effect>> {
         let mut events = self.watcher.take()?;
         let count = events.len();
         events.retain(|path, _| !git::is_in_repository(&self.name(path).0));
-        let has_asked_git = events.len() < count;
+        let has_used_git = events.len() < count;
         let mut current = self.current.take();
         let (accesses, effects) = match current.as_mut().and_then(|action| action.restored.take()) {
             Some((accesses, effects)) => (Some(accesses.into_iter().cloned().collect()), effects),
             None => (None, self.files.take(&events, current.is_some())),
         };
         for effect in effects.iter().filter(|effect| effect.usage.changes()) {
-            self.note_state(&effect.path)?;
+            self.record_state(&effect.path)?;
         }
-        // What git answers is not on record.
-        if let Some(action) = current.filter(|_| has_succeeded && !has_asked_git) {
+        // An action that has used git is never reused, because the history does not record the state
+        // of the repository.
+        if has_succeeded
+            && !has_used_git
+            && let Some(action) = current
+        {
             let accesses: Vec<Access> = match accesses {
                 Some(accesses) => accesses,
                 None => self.accesses_of(&effects, action.since)?,
@@ -117,14 +133,17 @@ impl<'a> Recorder<'a> {
         Ok(effects)
     }
 
-    /// Also keeps a copy of each file that `effects` have changed. They began at the time `since`.
+    /// Converts `effects` into accesses for the history, and stores a copy of each file that they
+    /// have changed. `since` is the time at which the effects began.
     pub fn accesses_of(&self, effects: &[Effect], since: Time) -> Result<Vec<Access>> {
         let mut effects: Vec<&Effect> = effects.iter().collect();
         let is_folder = |effect: &Effect| {
             effect.usage.uses_folder || matches!(effect.before, FileState::Folder { .. })
         };
-        effects
-            .sort_by_key(|effect| (!is_folder(effect)).then(|| self.files.modified(&effect.path)));
+        // `None` sorts first, so the folders come first, and then the files in the order of their mtimes.
+        effects.sort_by_key(|effect| {
+            if is_folder(effect) { None } else { Some(self.files.modified(&effect.path)) }
+        });
         let recent = since - TICK..=now() + TICK;
         let mtime_of = |path: &Path| match self.files.modified(path) {
             Some(time) if !recent.contains(&time) => {
@@ -136,22 +155,25 @@ impl<'a> Recorder<'a> {
             _ => RecordedAge::Now,
         };
         let access = |Effect { path, usage, before, .. }: &Effect| {
-            let (state, is_changed) = (self.files.state(path), usage.changes() || usage.sets_mode);
-            if is_changed {
+            let state = self.files.state(path);
+            let mut after = None;
+            if usage.changes() || usage.sets_mode {
                 self.store.save(path, state)?;
+                after = Some((state.clone(), mtime_of(path)));
             }
-            let after = is_changed.then(|| (state.clone(), mtime_of(path)));
             Ok(Access { name: self.name(path), usage: *usage, before: before.clone(), after })
         };
         effects.iter().copied().map(access).collect()
     }
 
-    /// The reference has looked `file` up, and may have followed links on the way.
+    /// Records that the reference has looked up `file`, and so may have followed symbolic links in
+    /// its path.
     pub fn note_lookup(&mut self, file: &Path) {
         self.files.links.note_lookup(file);
     }
 
-    /// Returns whether the action's files are restored, so that it need not run.
+    /// Handles the start of an action. If an earlier build shows what the action would do, this
+    /// restores the action's outputs and returns `true`, and the action need not run.
     pub fn start(&mut self, folder: &Path, target: &[u8], code: &[u8]) -> Result<bool> {
         self.started += 1;
         let folder_name = folder.as_os_str().as_encoded_bytes();
@@ -174,7 +196,8 @@ impl<'a> Recorder<'a> {
     }
 }
 
-/// The values of the variables that `code` names. The shell sets `PWD` itself.
+/// Returns `NAME=VALUE` for each environment variable that `code` refers to. `PWD`, `OLDPWD` and `_`
+/// are left out, because the shell sets them itself.
 fn variables_in(code: &[u8]) -> Vec<u8> {
     let values = code.split_str("$").skip(1).filter_map(|rest| {
         let rest = rest.strip_prefix(b"{").unwrap_or(rest);

@@ -17,9 +17,9 @@ use crate::trees::stamp::{Time, system_time};
 pub struct Output<'a> {
     pub path: PathBuf,
     pub state: &'a FileState,
-    /// The modification time, or `None` for the present.
+    /// The mtime to set, or `None` for the current time.
     pub modified: Option<Time>,
-    /// Only a plain file has content.
+    /// The content of a regular file. It is `None` for anything else.
     pub content: Option<Content>,
 }
 
@@ -29,10 +29,11 @@ pub enum Content {
     Staged(PathBuf),
 }
 
-/// A folder must come before what it holds. Files are dated in the order of `outputs`.
+/// Restores `outputs`, in which each folder must come before its contents. The files are written, and
+/// get their mtimes, in the order of the list.
 ///
-/// The paths were recorded without symbolic links. One that has a link in it now is passed over,
-/// because it may lead out of the copy.
+/// The recorded paths had no symbolic links among their folders. An output whose path goes through a
+/// link now is skipped, because the link may lead out of the copy.
 pub fn restore(outputs: &[Output]) -> Result<()> {
     let failure = |output: &Output| format!("cannot restore {}", text::path(&output.path));
     let mut modes: BTreeMap<&Path, u32> = BTreeMap::new();
@@ -48,7 +49,7 @@ pub fn restore(outputs: &[Output]) -> Result<()> {
     }
     // Modes come last, because a folder may lose its write permission.
     for (path, mode) in modes.into_iter().rev() {
-        // An unlocked folder may have gone together with the folder around it.
+        // A folder that was made writable may since have been removed together with its parent.
         if !path.exists() || path.ancestors().any(Path::is_symlink) {
             continue;
         }
@@ -63,7 +64,8 @@ impl Output<'_> {
         self.path.ancestors().skip(1).any(Path::is_symlink)
     }
 
-    /// Makes the output's folder writable, and notes its mode if that has to be put back.
+    /// Makes the output's folder writable if it is not, and then records the old mode in `modes` so
+    /// that it can be put back.
     fn unlock_folder<'a>(&'a self, modes: &mut BTreeMap<&'a Path, u32>) -> io::Result<()> {
         const OWNER_MAY_WRITE: u32 = 0o200;
         if let Some(folder) = self.path.parent()
@@ -76,7 +78,7 @@ impl Output<'_> {
         Ok(())
     }
 
-    /// Removes what is in the way.
+    /// Removes whatever is at the output's path, unless both that and the output are folders.
     fn clear(&self) -> io::Result<()> {
         let Ok(present) = self.path.symlink_metadata() else { return Ok(()) };
         match (present.is_dir(), self.state) {

@@ -1,6 +1,8 @@
-//! Decides whether an action would do what it did in an earlier build, and then restores its files.
+//! Decides whether an action would do the same as it did in an earlier build. If so, its outputs are
+//! restored and the action need not run.
 //!
-//! Every build starts from a fresh copy, so the reference reads each Mamfile just as in a clean build.
+//! Every build starts from a fresh copy, so the reference reads each Mamfile just as in a clean
+//! build.
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs;
@@ -14,21 +16,29 @@ use super::history::{Access, ActionHistory, FileState, PastAction, RecordedAge, 
 use super::restore::{Content, Output, restore, restore_mtime};
 use crate::trees::stamp::StoredPath;
 
-/// If more files have come or gone, an action is not searched for their names, but run.
+/// If more files than this have appeared or disappeared since the earlier build, an action is simply
+/// run, instead of being searched for the names of all those files.
 const MAX_DIFFERENCES: usize = 200;
 
-/// A file, after the number of actions that had begun when it first existed in the earlier build.
+/// The number of actions that had started when a file first existed in the earlier build, and the
+/// file's name. The number is `usize::MAX` for a file that the earlier build never had.
 type Birth = (usize, StoredPath);
 
+/// Compares the current build with one earlier build, `past`.
 pub struct Reuse<'a> {
     root: &'a Path,
     store: &'a Store,
     past: &'a ActionHistory,
+    /// The files that have existed so far in the current build.
     present: BTreeSet<Birth>,
+    /// The files of the earlier build that have not yet existed in the current one.
     missing: BTreeSet<Birth>,
-    /// What was read through a link is on record under its old target.
-    has_other_link: bool,
-    /// By the digest of a file and a name, whether the one holds the other.
+    /// Whether the current build has a symbolic link that the earlier build lacked, or that had
+    /// another target. No action can then be reused, because a read through a link is recorded under
+    /// the link's old target.
+    has_new_link: bool,
+    /// A cache of whether a file contains a name. The key is the hash of the file's content, and the
+    /// name.
     mentions: HashMap<(&'a str, Vec<u8>), bool>,
 }
 
@@ -40,47 +50,55 @@ impl<'a> Reuse<'a> {
             past,
             present: BTreeSet::new(),
             missing: past.births.iter().map(|(name, &birth)| (birth, name.clone())).collect(),
-            has_other_link: false,
+            has_new_link: false,
             mentions: HashMap::new(),
         }
     }
 
-    pub fn note_birth(&mut self, name: &StoredPath) {
+    pub fn record_birth(&mut self, name: &StoredPath) {
         let birth = (self.past.births.get(name).copied().unwrap_or(usize::MAX), name.clone());
         self.missing.remove(&birth);
         self.present.insert(birth);
     }
 
-    pub fn note_link(&mut self, link: &(StoredPath, StoredPath)) {
-        self.has_other_link |= !self.past.links.contains(link);
+    pub fn record_link(&mut self, link: &(StoredPath, StoredPath)) {
+        self.has_new_link |= !self.past.links.contains(link);
     }
 
-    /// What the action would do, if that is known.
+    /// Returns the accesses that the action with this `key` made in the earlier build, if it would
+    /// make the same ones now.
     pub fn find(&mut self, key: &str, code: &[u8], files: &FileStates) -> Option<Vec<&'a Access>> {
+        if self.has_new_link {
+            return None;
+        }
         let past = self.past;
-        past.actions.get(key).filter(|_| !self.has_other_link)?.iter().find_map(|action| {
+        past.actions.get(key)?.iter().find_map(|action| {
             let accesses = action.accesses.iter().map(|&index| past.accesses.get_index(index));
             let accesses: Vec<&Access> = accesses.collect::<Option<_>>()?;
-            let holds = accesses.iter().all(|access| self.still_holds(access, files))
+            let is_reusable = accesses.iter().all(|access| self.is_still_valid(access, files))
                 && !self.may_notice_other_files(action, &accesses, code);
-            holds.then_some(accesses)
+            if is_reusable { Some(accesses) } else { None }
         })
     }
 
-    fn still_holds(&self, access: &Access, files: &FileStates) -> bool {
+    fn is_still_valid(&self, access: &Access, files: &FileStates) -> bool {
         access.before != FileState::Unknown
             && *files.state(&self.root.join(&access.name.0)) == access.before
             && access.after.as_ref().is_none_or(|(state, _)| self.store.has(state))
     }
 
-    /// A lookup leaves no event. So a file that has come or gone counts if the action may have
-    /// sought it: by a name in its code or in what it has read, or in a folder that it has listed.
+    /// Whether the action may be affected by a file that has appeared or disappeared since the
+    /// earlier build. Looking up a file causes no inotify event, so this has to guess. Such a file
+    /// counts if its name is in the action's code or in a file that the action read, if the action
+    /// used a file of the same name or listed the file's folder, or if it was a symbolic link.
     fn may_notice_other_files(
         &mut self,
         action: &PastAction,
         accesses: &[&'a Access],
         code: &[u8],
     ) -> bool {
+        // The differences are the files that exist now but did not exist before the action in the
+        // earlier build, and the files that existed then but have not appeared yet.
         let start: Birth = (action.number, StoredPath(PathBuf::new()));
         let differences = self.present.range(&start..).chain(self.missing.range(..&start));
         let differences: Vec<PathBuf> =
@@ -110,7 +128,8 @@ impl<'a> Reuse<'a> {
         access.usage.reads && *self.mentions.entry((digest, name.to_vec())).or_insert_with(search)
     }
 
-    /// Leaves the files as the action would.
+    /// Puts the files into the state in which the action would leave them, and returns the action's
+    /// effects.
     pub fn restore(&self, accesses: &[&Access], files: &mut FileStates) -> Result<Vec<Effect>> {
         let path_of = |name: &StoredPath| self.root.join(&name.0);
         let effects = accesses.iter().map(|access| Effect {
@@ -121,8 +140,8 @@ impl<'a> Reuse<'a> {
         });
         let effects: Vec<Effect> = effects.collect();
         let outputs = accesses.iter().filter_map(|access| {
-            let (state, age) = access.after.as_ref()?;
-            let modified = match age {
+            let (state, mtime) = access.after.as_ref()?;
+            let modified = match mtime {
                 RecordedAge::Now => None,
                 RecordedAge::AsFile(name) => files.modified(&path_of(name)),
                 RecordedAge::Fixed(time) => Some(*time),
@@ -133,7 +152,7 @@ impl<'a> Reuse<'a> {
         let outputs: Vec<Output> = outputs.collect();
         restore(&outputs)?;
         for output in outputs.iter().rev() {
-            files.look_at(&output.path, Some(output.state));
+            files.refresh(&output.path, Some(output.state));
         }
         for folder in effects.iter().filter(|effect| effect.usage.alters_entries) {
             let _ = restore_mtime(&folder.path, None);

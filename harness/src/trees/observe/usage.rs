@@ -1,18 +1,19 @@
-//! What an action can do to a file or a folder.
+//! The ways in which an action can use a file or a folder.
 
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, Hash, PartialEq, Eq, Serialize)]
 pub struct FileUsage {
     pub reads: bool,
-    /// Or creates, renames or removes it.
+    /// Whether the action writes, creates, renames or removes the file.
     pub writes: bool,
     pub sets_mode: bool,
     pub makes_folder: bool,
-    /// Needs the folder to exist.
+    /// Whether the action needs the folder to exist.
     pub uses_folder: bool,
+    /// Whether the action reads the folder's list of entries.
     pub lists: bool,
-    /// Adds a name to the folder, or takes one away.
+    /// Whether the action adds an entry to the folder or removes one.
     pub alters_entries: bool,
 }
 
@@ -21,7 +22,8 @@ impl FileUsage {
         self.writes || self.makes_folder
     }
 
-    /// What an action reads after it has written the file is its own.
+    /// Whether the action reads the file without writing it. An action that does both is assumed to
+    /// read only what it has written itself.
     pub fn only_reads(self) -> bool {
         self.reads && !self.writes
     }
