@@ -1,4 +1,5 @@
-//! The input is a case file.
+//! Fuzzes the parser of case files. The input is a case file. The parser must not panic, and every
+//! error must name a line.
 
 #![no_main]
 

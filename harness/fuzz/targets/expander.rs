@@ -1,4 +1,6 @@
-//! The input is a byte for the level, the line to expand, and then lines of `NAME=VALUE`.
+//! Fuzzes the expansion of variable references. The first byte of the input selects the level. The
+//! first line after it is the text to expand, and each further line defines a variable as
+//! `NAME=VALUE`.
 
 #![no_main]
 

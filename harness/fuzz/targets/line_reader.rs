@@ -1,4 +1,5 @@
-//! The input is a file.
+//! Fuzzes the reading of a Mamfile's lines. The input is the content of the file. No line may contain
+//! a newline or a NUL byte, and no line may be lost.
 
 #![no_main]
 

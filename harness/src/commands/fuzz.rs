@@ -1,4 +1,6 @@
-//! `mamtest fuzz`
+//! `mamtest fuzz` compares two implementations on generated builds, and saves each difference as a
+//! case. The subject is the implementation under test, and the model is the reference or the
+//! baseline.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{Display, Write};
@@ -14,7 +16,7 @@ use super::output::{Conclusion, PlainFormat, print};
 use crate::conformance::profile::Profile;
 use crate::conformance::terms::Levels;
 use crate::conformance::{case, suite};
-use crate::fuzz::{self, Campaign, Contest, Results, SeedCase, Terms};
+use crate::fuzz::{self, Campaign, Results, SeedCase, Terms, TrialRunner};
 use crate::support::implementation::Implementation;
 use crate::support::saving::{self, FileKind};
 use crate::support::scope::{Edition, HIGHEST_LEVEL};
@@ -26,37 +28,38 @@ pub struct FuzzArgs {
     /// The executable to compare with the reference [default: the reference, with --parallel]
     #[arg(long = "impl", value_name = "EXE")]
     implementation: Option<PathBuf>,
-    /// Compare with this executable instead, such as a build of your last commit
+    /// Compare with this executable instead of the reference, such as a build of your last commit
     #[arg(long, value_name = "EXE", requires = "implementation")]
     baseline: Option<PathBuf>,
     /// A command that starts the implementation, such as 'valgrind -q' or an emulator
     #[arg(long, value_name = "COMMAND")]
     wrapper: Option<String>,
-    /// Compare the implementation under -j with serial builds instead
+    /// Test -j: compare the implementation's parallel builds with serial builds
     #[arg(long)]
     parallel: bool,
-    /// Known deviations, to steer around or to recognise: a file or a built-in name
+    /// A profile of known deviations, which are avoided or tolerated: a file or a built-in name
     #[arg(long)]
     profile: Option<PathBuf>,
-    /// The edition to generate for [default: the profile's, or 2024-12]
+    /// The edition to generate builds for [default: the profile's, or 2024-12]
     #[arg(long)]
     edition: Option<Edition>,
-    /// The same seed gives the same builds
+    /// The random seed. The same seed gives the same builds
     #[arg(long, value_name = "N", default_value = "1")]
     seed: u64,
     /// How many builds to generate
     #[arg(long, value_name = "N", default_value = "500")]
     count: std::num::NonZero<usize>,
-    /// Where to save each difference as a case; made only if there is one
+    /// The folder in which each difference is saved as a case. It is created only if there is a
+    /// difference
     #[arg(long, value_name = "DIR", default_value = "findings")]
     out: PathBuf,
-    /// After so many differences of unknown kinds, count the rest without shrinking them
+    /// Shrink at most this many differences of unknown kinds, and only count the rest
     #[arg(long, value_name = "N", default_value = "10")]
     max_shrinks: usize,
-    /// Show no progress, and no tables
+    /// Print no progress and no tables
     #[arg(long, short)]
     quiet: bool,
-    /// The kind of report to print
+    /// The format of the report
     #[arg(long, default_value = "text")]
     format: PlainFormat,
     #[command(flatten)]
@@ -74,7 +77,7 @@ impl FuzzArgs {
         model.environment = profile.environment.clone();
         let edition = self.edition.or(profile.edition).unwrap_or_default();
         let mut highest_level = profile.highest_level().min(edition.highest_level());
-        // The reference has no new level, but a baseline may.
+        // The reference has no level above `HIGHEST_LEVEL`, but a baseline may implement a newer one.
         if !model.is_reference() && highest_level == HIGHEST_LEVEL {
             highest_level = Levels::claim(profile.max_level);
         }
@@ -85,11 +88,12 @@ impl FuzzArgs {
         );
         ensure!(self.out.is_dir() || !self.out.exists(), "{} is not a folder", self.out.display());
         let known = self.deviations_to_avoid(&profile, &model);
-        // Only the generator can steer around a deviation.
+        // Mutants of the built-in cases are used only if there is no deviation to avoid, because only
+        // generated builds can avoid one.
         let has_mutants = !is_parallel && known.is_empty();
         let cases = if has_mutants { suite::load(None)? } else { Vec::new() };
         let campaign = Campaign {
-            contest: Contest {
+            runner: TrialRunner {
                 seed_cases: SeedCase::all_among(&cases, edition, highest_level),
                 subject: &subject,
                 model: &model,
@@ -100,10 +104,11 @@ impl FuzzArgs {
             terms: Terms { edition, highest_level, known },
             seed: self.seed,
             count: self.count.get(),
-            most_shrinks: self.max_shrinks,
+            max_shrinks: self.max_shrinks,
             is_quiet: self.quiet,
         };
-        let (started, mut files) = (Instant::now(), Vec::new());
+        let started = Instant::now();
+        let mut files = Vec::new();
         let results = campaign.run(&self.workers, &mut |finding| {
             files.push(self.save(finding)?);
             Ok(())
@@ -118,7 +123,8 @@ impl FuzzArgs {
             results.tried
         );
         let seconds = started.elapsed().as_secs_f64();
-        let (tried, rate) = (results.tried, results.tried as f64 / seconds);
+        let tried = results.tried;
+        let rate = tried as f64 / seconds;
         if !self.quiet {
             progress::say(&format!("{tried} builds in {seconds:.1} s, {rate:.0} a second"));
         }
@@ -137,18 +143,22 @@ impl FuzzArgs {
         } else if self.parallel {
             fuzz::DEVIATIONS_UNDER_JOBS.map(str::to_owned).into()
         } else {
-            // A baseline shares its deviations with the implementation.
+            // The baseline is expected to have the same deviations as the implementation, so they
+            // cause no differences.
             BTreeSet::new()
         }
     }
 
-    /// Never overwrites another finding. Returns the file's name.
+    /// Saves `finding` as a case file, and returns the file's name. It never overwrites a different
+    /// finding.
     fn save(&self, finding: &fuzz::Counterexample) -> Result<String> {
         let likeness = finding
             .resembles
             .map(|name| format!(", as in the original's '{name}'"))
             .unwrap_or_default();
-        let (seed, build, aspect) = (self.seed, finding.build, finding.aspect.name());
+        let seed = self.seed;
+        let build = finding.build;
+        let aspect = finding.aspect.name();
         let comment =
             format!("# Seed {seed}, build {build}: a difference in {aspect}{likeness}.\n");
         let report = finding.report.as_ref().map(|report| format!("# {}\n", report.kind));
@@ -169,7 +179,8 @@ impl FuzzArgs {
     fn describe(&self, results: &Results, files: &[String]) -> Result<String> {
         let mut out = String::new();
         for (finding, file) in results.findings.iter().zip(files) {
-            let (aspect, builds) = (finding.aspect.name(), finding.builds);
+            let aspect = finding.aspect.name();
+            let builds = finding.builds;
             writeln!(out, "{file}: a difference in {aspect}, seen in {builds} of the builds")?;
             writeln!(out, "{}", text::indented(&text::excerpt(&finding.case), "    "))?;
             if let Some(report) = &finding.report {
@@ -185,7 +196,8 @@ impl FuzzArgs {
             out += &table("Builds steered around a known deviation", &results.avoided);
             out += &table("Builds in which a known deviation was recognised", &results.recognised);
         }
-        if let count @ 1.. = results.unshrunk {
+        if results.unshrunk > 0 {
+            let count = results.unshrunk;
             writeln!(out, "{count} more differing builds were not shrunk; see --max-shrinks.")?;
         }
         if results.unjudged > 0 {

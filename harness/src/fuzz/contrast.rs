@@ -1,4 +1,5 @@
-//! Tells whether two runs differ, but for the known deviations that cannot be steered around.
+//! Compares the expected and the actual result of one run. It tolerates the few known deviations that
+//! the generator cannot avoid, and that must therefore be recognised in the results.
 
 use std::collections::BTreeSet;
 
@@ -9,6 +10,7 @@ use super::graphs;
 use crate::conformance::recording::Observation;
 use crate::support::process::End;
 
+/// The respect in which two runs differ.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Aspect {
     Sanitizer,
@@ -36,32 +38,36 @@ pub const RECOGNISABLE: [&str; 3] = ["litter", "ignore-status", "lost-wakeup"];
 pub struct Contrast<'a> {
     pub terms: &'a Terms,
     pub is_parallel: bool,
-    /// Whether the expected runs are those of another program than the reference.
+    /// Whether the expected results come from a `--baseline` program instead of the reference.
     pub has_baseline: bool,
+    /// Whether to compare the lists of actions, which are read from trace headers.
     pub judges_actions: bool,
+    /// The known deviations that have been recognised and tolerated so far.
     pub recognised: BTreeSet<&'static str>,
 }
 
 impl Contrast<'_> {
-    /// The first aspect that differs, and the expectations of a case that shows it.
+    /// Returns the first aspect in which the runs differ, together with the expectation lines that a
+    /// case needs in order to show that difference. Returns `None` if the runs agree.
     pub fn difference(
         &mut self,
         expected: &Observation,
         actual: &Observation,
     ) -> Option<(Aspect, Vec<String>)> {
-        let mut lines = self.least_expectations(expected);
+        let mut lines = self.minimal_expectations(expected);
         let aspect = if actual.report.is_some() {
             Aspect::Sanitizer
         } else if expected.end != actual.end
             && !self.recognises("ignore-status", is_ignored_status(expected, actual))
         {
             Aspect::Status
-        } else if self.arranged(expected.stdout.lines_with_terminator())
-            != self.arranged(actual.stdout.lines_with_terminator())
+        } else if self.sorted_if_parallel(expected.stdout.lines_with_terminator())
+            != self.sorted_if_parallel(actual.stdout.lines_with_terminator())
         {
             Aspect::Stdout
         } else if self.judges_actions
-            && self.arranged(&expected.actions) != self.arranged(&actual.actions)
+            && self.sorted_if_parallel(&expected.actions)
+                != self.sorted_if_parallel(&actual.actions)
         {
             lines.push(expected.actions_line());
             Aspect::Actions
@@ -80,11 +86,18 @@ impl Contrast<'_> {
         )
     }
 
-    /// What a case must say of a run, because the defaults would say something else.
-    pub fn least_expectations(&self, expected: &Observation) -> Vec<String> {
-        let status = (expected.end != End::Exit(0)).then(|| expected.status_line());
-        let order = self.is_parallel.then(|| "any-order".to_owned());
-        status.into_iter().chain(order).chain(expected.stdout_lines()).collect()
+    /// Returns the expectation lines that a case needs for this run in any event, because the
+    /// defaults of the case format would expect something else.
+    pub fn minimal_expectations(&self, expected: &Observation) -> Vec<String> {
+        let mut lines: Vec<String> = Vec::new();
+        if expected.end != End::Exit(0) {
+            lines.push(expected.status_line());
+        }
+        if self.is_parallel {
+            lines.push("any-order".to_owned());
+        }
+        lines.extend(expected.stdout_lines());
+        lines
     }
 
     fn differing_file<'o>(
@@ -99,8 +112,9 @@ impl Contrast<'_> {
             })
             .find(|&name| {
                 let last = name.rsplit_str("/").next().unwrap_or_default();
-                // The original removes the files of a link test in the background, so a baseline
-                // and its successor each leave them or not by chance.
+                // The original removes the temporary files of a link test in the background. So it is
+                // a matter of chance whether the baseline or the program under test leaves them
+                // behind.
                 if self.has_baseline && last.contains_str("libtest.") {
                     self.recognised.insert("litter");
                     return false;
@@ -110,7 +124,7 @@ impl Contrast<'_> {
             })
     }
 
-    fn arranged<T: Ord>(&self, items: impl IntoIterator<Item = T>) -> Vec<T> {
+    fn sorted_if_parallel<T: Ord>(&self, items: impl IntoIterator<Item = T>) -> Vec<T> {
         let mut items: Vec<T> = items.into_iter().collect();
         if self.is_parallel {
             items.sort();
@@ -118,24 +132,31 @@ impl Contrast<'_> {
         items
     }
 
+    /// Returns whether a difference is tolerated as `deviation`, and records the deviation if so.
+    /// That requires that the symptoms fit, and that the deviation is among the known ones.
     fn recognises(&mut self, deviation: &'static str, fits: bool) -> bool {
         let is_recognised = fits && self.terms.knows(deviation);
-        self.recognised.extend(is_recognised.then_some(deviation));
+        if is_recognised {
+            self.recognised.insert(deviation);
+        }
         is_recognised
     }
 }
 
-/// Whether the run exits with the very status that it has said it ignores.
+/// Whether the run exits with the status of a failed action that it has itself reported as ignored.
 fn is_ignored_status(expected: &Observation, actual: &Observation) -> bool {
-    let (End::Exit(due), End::Exit(status)) = (expected.end, actual.end) else { return false };
+    let (End::Exit(expected_status), End::Exit(status)) = (expected.end, actual.end) else {
+        return false;
+    };
     let report = format!("*** exit code {status} making ");
-    status > due
+    status > expected_status
         && actual
             .diagnostics
             .iter()
             .any(|line| line.contains_str(&report) && line.ends_with(b" ignored"))
 }
 
+/// Whether the log that the actions write has an end line (`-1`) for every start line.
 fn all_jobs_ended(run: &Observation) -> bool {
     let log = run.files.get(graphs::LOG.as_bytes()).and_then(Option::as_deref).unwrap_or_default();
     !log.is_empty() && log.lines().count() == 2 * log.lines().filter(|line| line == b"-1").count()

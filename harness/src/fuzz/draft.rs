@@ -1,14 +1,17 @@
-//! A generated case in the making, and the terms on which it is made.
+//! A generated case while it is being written (a *draft*), and the constraints under which it is
+//! generated (the *terms*).
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::support::scope::{Edition, Level};
 
+/// The edition, levels and known deviations for which builds are generated.
 #[derive(Clone, Debug)]
 pub struct Terms {
     pub edition: Edition,
     pub highest_level: Level,
-    /// The deviations to steer around or to recognise, by their names in profiles.
+    /// The deviations that the generator must avoid or the comparison must tolerate, under the names
+    /// that profiles use for them.
     pub known: BTreeSet<String>,
 }
 
@@ -24,16 +27,19 @@ impl Terms {
     }
 }
 
+/// The language features that one generated build uses, and the deviations that it touches.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct FeatureCounts {
+pub struct Coverage {
     pub features: BTreeSet<String>,
-    /// The deviations that the build could run into.
+    /// The deviations of the original that the build could trigger.
     pub risked: BTreeSet<&'static str>,
-    /// The known ones that it would have risked.
+    /// The known deviations that the build could have triggered if the generator had not avoided
+    /// them.
     pub avoided: BTreeSet<&'static str>,
 }
 
-/// For each name, what follows it in its heading, and the lines.
+/// The files of a case by name. Each has the settings that follow the name in its heading, such as `
+/// age=10`, and its lines.
 pub type CaseFiles = BTreeMap<String, (String, Vec<String>)>;
 
 /// The text of a case without expectations.
@@ -41,13 +47,13 @@ pub type CaseFiles = BTreeMap<String, (String, Vec<String>)>;
 pub struct GeneratedCase {
     pub text: String,
     pub level: Level,
-    pub tally: FeatureCounts,
+    pub coverage: Coverage,
 }
 
 pub struct Draft<'a> {
     pub terms: &'a Terms,
     pub level: Level,
-    pub tally: FeatureCounts,
+    pub coverage: Coverage,
     pub steps: Vec<String>,
     pub files: CaseFiles,
 }
@@ -57,37 +63,46 @@ impl<'a> Draft<'a> {
         Draft {
             terms,
             level,
-            tally: FeatureCounts::default(),
+            coverage: Coverage::default(),
             steps: Vec::new(),
             files: BTreeMap::new(),
         }
     }
 
-    pub fn note(&mut self, feature: &str) {
-        self.tally.features.insert(feature.to_owned());
+    /// Records that the build uses `feature`, for the table in the report.
+    pub fn add_feature(&mut self, feature: &str) {
+        self.coverage.features.insert(feature.to_owned());
     }
 
-    /// Whether to generate something that would show this deviation of the original.
+    /// Returns whether the generator may write something that could trigger this deviation of the
+    /// original. It may not if the deviation is a known one. The deviation is recorded as either
+    /// risked or avoided.
     pub fn risks(&mut self, deviation: &'static str) -> bool {
         let is_known = self.terms.knows(deviation);
-        if is_known { &mut self.tally.avoided } else { &mut self.tally.risked }.insert(deviation);
+        if is_known {
+            self.coverage.avoided.insert(deviation);
+        } else {
+            self.coverage.risked.insert(deviation);
+        }
         !is_known
     }
 
-    /// Steers around `newer-by-prev`. Only the finished files tell whether a `%{?}` may meet a `prev`.
-    pub fn steer_newer_lists(&mut self) {
+    /// Avoids the deviation `newer-by-prev`, if it is a known one, by replacing each `%{?}` with
+    /// `%{^}`. Call this last, because only the finished files show whether the build has both a
+    /// `%{?}` and a `prev`.
+    pub fn avoid_newer_by_prev(&mut self) {
         let has = |text: &str| {
             self.files.values().flat_map(|(_, lines)| lines).any(|line| line.contains(text))
         };
-        let may_meet = self.terms.edition == Edition::March2026 && has("prev ") && has("{?}");
-        if may_meet && !self.risks("newer-by-prev") {
+        let has_both = self.terms.edition == Edition::March2026 && has("prev ") && has("{?}");
+        if has_both && !self.risks("newer-by-prev") {
             for line in self.files.values_mut().flat_map(|(_, lines)| lines) {
                 *line = line.replace("{?}", "{^}");
             }
         }
     }
 
-    /// Does nothing if the file is there.
+    /// Adds a file to the case, unless the case already has a file of that name.
     pub fn create(&mut self, name: &str, settings: &str, lines: &[&str]) {
         let lines = lines.iter().map(|&line| line.to_owned()).collect();
         self.files.entry(name.to_owned()).or_insert((settings.to_owned(), lines));
@@ -111,6 +126,6 @@ impl<'a> Draft<'a> {
             lines.push(format!("-- {quote}{name}{quote}{settings} --"));
             lines.extend(content);
         }
-        GeneratedCase { text: lines.join("\n") + "\n", level: self.level, tally: self.tally }
+        GeneratedCase { text: lines.join("\n") + "\n", level: self.level, coverage: self.coverage }
     }
 }

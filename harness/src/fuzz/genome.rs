@@ -1,7 +1,12 @@
-//! The random input from which a build is made.
+//! The random input from which a build is generated, which is called its *genome*.
 //!
-//! A build is a list of genes, each of which becomes a line, a block's end or a step. Any list
-//! makes a sound build and zero is the plainest choice, so shrinking needs to know nothing of MAM.
+//! A genome consists of *genes*, which are short arrays of random bytes. Each gene becomes a line of
+//! a Mamfile, the end of a block, or a step of the case. Every list of genes gives a valid case, and
+//! a zero byte always selects the simplest choice. So shrinking works on the bytes alone, and needs
+//! to know nothing about MAM.
+//!
+//! Each choice consumes the next byte of its gene. Adding, removing or reordering the calls on
+//! `Choices` therefore changes the builds that a seed gives.
 
 use anyhow::{Result, anyhow};
 use proptest::prelude::*;
@@ -14,29 +19,33 @@ pub type Gene = [u8; GENE_LENGTH];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Genome {
-    /// The index of the case that it mutates, unless the build is generated from nothing.
+    /// The index of the built-in case to mutate, or `None` for a build that is generated from
+    /// scratch.
     pub seed_case: Option<usize>,
+    /// The gene for the choices that affect the whole build, such as its level.
     pub setup: Gene,
     pub lines: Vec<Gene>,
     pub steps: Vec<Gene>,
 }
 
 impl Genome {
-    /// The same seed and number give the same genome, whatever else has been generated.
+    /// Returns the genome of build `number`. It depends only on `seed` and `number`, and not on which
+    /// other builds have been generated.
     pub fn numbered(seed: u64, number: usize) -> Result<Genome> {
         let mut runner = TestRunner::new_with_rng(
             Config::default(),
             crate::support::random::seeded(seed, number as u64),
         );
-        let genes = |most: usize| prop::collection::vec(any::<Gene>(), 1..=most);
+        let genes = |max_count: usize| prop::collection::vec(any::<Gene>(), 1..=max_count);
         let strategy = (any::<Gene>(), genes(40), genes(6));
         let (setup, lines, steps) =
             strategy.new_tree(&mut runner).map_err(|reason| anyhow!("{reason}"))?.current();
         Ok(Genome { seed_case: None, setup, lines, steps })
     }
 
-    /// A small genome that is still `interesting`. Proptest's shrinker makes one pass; this one
-    /// repeats, because a gene often becomes needless only once another has gone.
+    /// Returns a smaller genome for which `interesting` is still true. Proptest's own shrinker makes
+    /// only one pass. This one repeats until nothing changes, because a gene often becomes
+    /// unnecessary only after another one has been removed.
     pub fn shrink(
         mut self,
         mut interesting: impl FnMut(&Genome) -> Result<bool>,
@@ -66,7 +75,8 @@ impl Genome {
                 for position in 0..GENE_LENGTH {
                     attempt(&mut self, &|genome| genome.gene_mut(index)[position..].fill(0))?;
                     attempt(&mut self, &|genome| genome.gene_mut(index)[position] = 0)?;
-                    // Lets an inner choice take the place of the one around it.
+                    // Delete one byte and shift the rest left, so that a nested choice can take the
+                    // place of the choice that encloses it.
                     attempt(&mut self, &|genome| {
                         let rest = &mut genome.gene_mut(index)[position..];
                         rest[0] = 0;
@@ -93,7 +103,8 @@ impl Genome {
     }
 }
 
-/// Reads a gene as a row of choices. Past its end, each is the plainest.
+/// Reads a gene as a sequence of choices, one for each byte. After the last byte, every choice is the
+/// simplest one.
 pub struct Choices<'a>(std::slice::Iter<'a, u8>);
 
 impl Choices<'_> {
@@ -101,10 +112,12 @@ impl Choices<'_> {
         Choices(gene.iter())
     }
 
+    /// Chooses a number in `0..count`, or 0 if `count` is 0.
     pub fn below(&mut self, count: usize) -> usize {
         usize::from(self.0.next().copied().unwrap_or(0)) * count / 256
     }
 
+    /// Returns `true` with a probability of about `percent` in 100.
     pub fn chance(&mut self, percent: usize) -> bool {
         self.below(100) + percent >= 100
     }
@@ -113,15 +126,20 @@ impl Choices<'_> {
         options[self.below(N)]
     }
 
+    /// Chooses one of `options`. It consumes a byte even if there are no options.
     pub fn among<T: Clone>(&mut self, options: &[T]) -> Option<T> {
         options.get(self.below(options.len())).cloned()
     }
 
+    /// Chooses one of `options`, each with a probability in proportion to its weight.
     pub fn weighted<T: Copy, const N: usize>(&mut self, options: [(usize, T); N]) -> T {
         let mut rest = self.below(options.iter().map(|(weight, _)| weight).sum());
-        let chosen = options
-            .iter()
-            .find(|(weight, _)| rest.checked_sub(*weight).map(|left| rest = left).is_none());
-        chosen.unwrap_or(&options[0]).1
+        for (weight, option) in options {
+            if rest < weight {
+                return option;
+            }
+            rest -= weight;
+        }
+        options[0].1
     }
 }

@@ -1,14 +1,16 @@
-//! Generates correct level 5 builds whose actions betray any fault of `-j` in their own output.
+//! Generates correct level 5 builds whose actions reveal bugs in `-j` through their own output.
 //!
-//! - Each reads the files of its prerequisites, so one that starts early makes something else.
-//! - Each prints its line in two halves, so mixed output shows as broken lines.
-//! - Each counts the running actions in a log, and complains if they are too many.
+//! - Each action reads the files of its prerequisites, so an action that starts too early writes a
+//!   different output.
+//! - Each action prints its line in two halves, so interleaved output shows as broken lines.
+//! - Each action counts the running actions in a log, and prints a complaint if there are too many.
 
 use super::draft::{Draft, Terms};
 use super::genome::{Choices, Gene, Genome};
 use crate::support::scope::HIGHEST_LEVEL;
 
-/// A line of `1` for each action that has begun, and of `-1` for each that has ended.
+/// The log file to which each action appends the line `1` when it starts and `-1` when it ends. The
+/// sum of the lines is the number of running actions.
 pub const LOG: &str = "jobs.log";
 
 const SHIM: [&str; 3] = [
@@ -20,7 +22,8 @@ const SHIM: [&str; 3] = [
     "end() { echo '>'; echo -1 >> jobs.log; }",
 ];
 
-/// Code that adds to an action's line what a careless copying of saved output would change.
+/// Shell code, with weights, that adds awkward bytes to the line that an action prints. An
+/// implementation that saves the output of jobs and copies it carelessly would corrupt these bytes.
 const OUTPUTS: [(usize, &str); 5] = [
     (20, ""),
     (1, r"printf '%%s%%n%%d\\n'; "),
@@ -29,11 +32,11 @@ const OUTPUTS: [(usize, &str); 5] = [
     (1, "printf %070000d 0; "),
 ];
 
-/// How one run of a graph is run.
+/// The job count and the schedule with which a generated graph is built.
 #[derive(Clone, Debug)]
 pub struct RunMode {
     pub jobs: usize,
-    /// For the reference's `--schedule`.
+    /// The value for the reference's `--schedule`, which is passed in `MAMAKE_SCHEDULE`.
     pub schedule: Option<String>,
 }
 
@@ -55,19 +58,22 @@ struct GraphGenerator<'a> {
     has_failure: bool,
 }
 
-pub fn manners(genome: &Genome, with_schedules: bool) -> Vec<RunMode> {
+/// Chooses the parallel modes in which to build a graph. Only the reference supports schedules.
+pub fn run_modes(genome: &Genome, with_schedules: bool) -> Vec<RunMode> {
     let mut choices = Choices::of(&genome.setup);
-    let (few, many, seed) = (2 + choices.below(2), choices.one_of([4, 8, 64]), choices.below(256));
-    let mut manners =
+    let few = 2 + choices.below(2);
+    let many = choices.one_of([4, 8, 64]);
+    let seed = choices.below(256);
+    let mut run_modes =
         vec![RunMode { jobs: few, schedule: None }, RunMode { jobs: many, schedule: None }];
     if with_schedules {
-        manners.push(RunMode { jobs: 2, schedule: Some("late".to_owned()) });
-        manners.push(RunMode { jobs: 3, schedule: Some(seed.to_string()) });
+        run_modes.push(RunMode { jobs: 2, schedule: Some("late".to_owned()) });
+        run_modes.push(RunMode { jobs: 3, schedule: Some(seed.to_string()) });
     }
-    manners
+    run_modes
 }
 
-pub fn generate<'a>(genome: &Genome, terms: &'a Terms, manner: &RunMode) -> Draft<'a> {
+pub fn generate<'a>(genome: &Genome, terms: &'a Terms, mode: &RunMode) -> Draft<'a> {
     let draft = Draft::new(terms, HIGHEST_LEVEL);
     let mut generator = GraphGenerator {
         draft,
@@ -78,7 +84,9 @@ pub fn generate<'a>(genome: &Genome, terms: &'a Terms, manner: &RunMode) -> Draf
         has_failure: false,
     };
     generator.write(&format!("setv MAMAKE_STRICT {HIGHEST_LEVEL}"));
-    SHIM.iter().for_each(|code| generator.write(&format!("shim - {code}")));
+    for code in SHIM {
+        generator.write(&format!("shim - {code}"));
+    }
     let has_outer_block = genome.setup[8] >= 128 || !generator.draft.risks("top-level-job");
     if has_outer_block {
         generator.write("make all virtual");
@@ -92,8 +100,8 @@ pub fn generate<'a>(genome: &Genome, terms: &'a Terms, manner: &RunMode) -> Draf
     if has_outer_block {
         generator.write("done");
     }
-    generator.draft.steer_newer_lists();
-    generator.steps(&genome.steps, manner);
+    generator.draft.avoid_newer_by_prev();
+    generator.steps(&genome.steps, mode);
     generator.draft
 }
 
@@ -122,7 +130,7 @@ impl GraphGenerator<'_> {
             }
             "prev" => {
                 let Some(name) = choices.among(&self.made) else { return };
-                self.draft.note("prev");
+                self.draft.add_feature("prev");
                 self.write(&format!("prev {name}"));
             }
             _ => self.bind(choices),
@@ -134,11 +142,12 @@ impl GraphGenerator<'_> {
         let name = if kind == "archive" { self.new_name("lib") + ".a" } else { self.new_name("t") };
         let attributes = if kind == "virtual" { "notrace virtual" } else { "notrace" };
         let pause = choices.weighted([(14, ":"), (1, "sleep 0.002"), (1, "sleep 0.01")]);
-        // A virtual rule here leaves a file of its name.
+        // In these graphs a virtual rule writes a file with its own name. The original deletes that
+        // file if the action fails, which is the deviation `virtual-unlink`.
         let fails = choices.chance(2) && (kind != "virtual" || self.draft.risks("virtual-unlink"));
         let output = choices.weighted(OUTPUTS);
         self.has_failure |= fails;
-        self.draft.note(kind);
+        self.draft.add_feature(kind);
         self.write(&format!("make {name} {attributes}"));
         self.open.push(GraphBlock { name, attributes, pause, output, fails, archives: Vec::new() });
     }
@@ -150,7 +159,7 @@ impl GraphGenerator<'_> {
             return;
         };
         block.archives.push(archive.clone());
-        self.draft.note("bind");
+        self.draft.add_feature("bind");
         self.write(&format!("bind -l{}", &archive["lib".len()..archive.len() - ".a".len()]));
     }
 
@@ -159,7 +168,8 @@ impl GraphGenerator<'_> {
         else {
             return;
         };
-        // A virtual rule leaves a file for its readers, but always the same, since nothing is made anew for it.
+        // A virtual rule writes a file for later actions to read. Its content must be constant,
+        // because running a virtual rule does not make those actions run again.
         let content = if attributes.contains("virtual") { "%{@}" } else { "%{@}$seen new %{?}" };
         let last = if fails { "; exit 3" } else { "" };
         let inputs = archives.join(" ");
@@ -169,23 +179,26 @@ impl GraphGenerator<'_> {
         self.made.push(name);
     }
 
-    fn steps(&mut self, genes: &[Gene], manner: &RunMode) {
-        let allowance =
-            manner.jobs + usize::from(manner.jobs > 1 && !self.draft.risks("job-limit"));
-        self.draft.steps.push(format!("env JOBS={allowance}"));
-        self.draft.steps.push(format!(
-            "env MAMAKE_SCHEDULE={}",
-            manner.schedule.as_deref().unwrap_or_default()
-        ));
-        // Without `-k`, what has started before a failure is a matter of timing.
-        let run = format!("run -j{}{}", manner.jobs, if self.has_failure { " -k" } else { "" });
+    fn steps(&mut self, genes: &[Gene], mode: &RunMode) {
+        let mut max_jobs = mode.jobs;
+        // With the deviation `job-limit`, the original runs one action more than `-j` allows.
+        if mode.jobs > 1 && !self.draft.risks("job-limit") {
+            max_jobs += 1;
+        }
+        self.draft.steps.push(format!("env JOBS={max_jobs}"));
+        self.draft
+            .steps
+            .push(format!("env MAMAKE_SCHEDULE={}", mode.schedule.as_deref().unwrap_or_default()));
+        // A build with a failing action needs `-k`. Without it, timing would decide which actions
+        // start before the failure stops the build.
+        let run = format!("run -j{}{}", mode.jobs, if self.has_failure { " -k" } else { "" });
         if self.has_failure {
-            self.draft.note("failing action");
+            self.draft.add_feature("failing action");
         }
         self.draft.steps.push(run.clone());
         if let Some(source) = genes.first().and_then(|gene| Choices::of(gene).among(&self.sources))
         {
-            self.draft.note("second run");
+            self.draft.add_feature("second run");
             self.draft.steps.extend([format!("write {source} edited"), run]);
         }
     }

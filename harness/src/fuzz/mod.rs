@@ -1,4 +1,9 @@
-//! Generates builds, finds those on which two sides differ, and shrinks them. See `docs/fuzzing.md`.
+//! Generates builds, finds those on which two implementations differ, and shrinks them to small
+//! cases. See `docs/fuzzing.md`.
+//!
+//! The *subject* is the implementation under test. The *model* is the one that it is compared with:
+//! the reference, or a baseline. Each build is made from a *genome*, which is a list of random bytes.
+//! A *mutant* is a build that is made by changing one of the built-in cases, its *seed case*.
 
 mod builds;
 mod contrast;
@@ -17,51 +22,58 @@ use contrast::{Aspect, RECOGNISABLE};
 pub use draft::Terms;
 use genome::Genome;
 pub use seed_case::SeedCase;
-pub use trial::Contest;
+pub use trial::TrialRunner;
 use trial::{Discrepancy, TrialOutcome};
 
 use crate::conformance::sanitizer::SanitizerReport;
 use crate::support::progress::Progress;
 use crate::support::workers::Workers;
 
-/// Each costs the whole time limit, so a run ends early after this many.
+/// Each timeout costs the whole time limit, so fuzzing stops early after this many.
 const MAX_TIMEOUTS: usize = 8;
 
-/// The original's deviations that show only under `-j`, so that a serial build cannot share them.
+/// The original's deviations that appear only under `-j`. When a baseline's serial build is compared
+/// with a parallel build, only the parallel side has them.
 pub const DEVIATIONS_UNDER_JOBS: [&str; 4] =
     ["job-limit", "litter", "lost-wakeup", "top-level-job"];
 
 pub type SaveCounterexample<'a> = dyn FnMut(&Counterexample) -> Result<()> + 'a;
 
+/// The settings for one execution of `mamtest fuzz`.
 pub struct Campaign<'a> {
-    pub contest: Contest<'a>,
+    pub runner: TrialRunner<'a>,
     pub terms: Terms,
     pub seed: u64,
     pub count: usize,
-    /// For differences that resemble no deviation of the original.
-    pub most_shrinks: usize,
+    /// The maximum number of differences to shrink, not counting those that match a deviation of the
+    /// original.
+    pub max_shrinks: usize,
     pub is_quiet: bool,
 }
 
+/// A finding: a case on which the two implementations differ.
 pub struct Counterexample {
+    /// The number of the first build that showed the difference.
     pub build: usize,
     pub aspect: Aspect,
     pub case: Vec<u8>,
     pub report: Option<SanitizerReport>,
-    /// The deviation of the original without which it goes away.
+    /// The deviation of the original that explains the difference: when that deviation is avoided,
+    /// the difference disappears.
     pub resembles: Option<&'static str>,
-    /// How many builds showed it.
+    /// The number of builds that showed this difference.
     pub builds: usize,
 }
 
-/// The counts are of builds.
+/// The results of a campaign. Every count is a number of builds.
 #[derive(Default)]
 pub struct Results {
     pub tried: usize,
     pub differing: usize,
     pub findings: Vec<Counterexample>,
     pub unshrunk: usize,
-    /// The builds in which a baseline gave nothing certain to compare with.
+    /// The number of builds in which the baseline crashed, hung or varied, so that there was no
+    /// reliable result to compare with.
     pub unjudged: usize,
     pub features: BTreeMap<String, usize>,
     pub avoided: BTreeMap<&'static str, usize>,
@@ -69,22 +81,25 @@ pub struct Results {
 }
 
 impl Campaign<'_> {
-    /// Each finding goes to `keep` at once, so that an interruption loses none.
-    pub fn run(&self, workers: &Workers, keep: &mut SaveCounterexample) -> Result<Results> {
+    /// Runs the campaign. Each finding is passed to `save` as soon as it is shrunk, so that an
+    /// interruption does not lose it.
+    pub fn run(&self, workers: &Workers, save: &mut SaveCounterexample) -> Result<Results> {
         const BATCH: usize = 1000;
         let mut results = Results::default();
         let mut differing: Vec<(usize, Discrepancy)> = Vec::new();
         let progress = Progress::new(self.count, "builds", self.is_quiet);
         let timeouts = AtomicUsize::new(0);
-        let is_hopeless = || timeouts.load(Ordering::Relaxed) >= MAX_TIMEOUTS;
-        let case_run = |&number: &usize| {
-            if is_hopeless() {
+        let has_too_many_timeouts = || timeouts.load(Ordering::Relaxed) >= MAX_TIMEOUTS;
+        let try_build = |&number: &usize| {
+            if has_too_many_timeouts() {
                 return Ok(None);
             }
-            let outcome = self.contest.hold(&self.genome(number)?, &self.terms)?;
+            let outcome = self.runner.run_trial(&self.genome(number)?, &self.terms)?;
             let has_timed_out = outcome.has_model_timed_out
                 || outcome.discrepancy.as_ref().is_some_and(|found| found.has_timed_out);
-            timeouts.fetch_add(usize::from(has_timed_out), Ordering::Relaxed);
+            if has_timed_out {
+                timeouts.fetch_add(1, Ordering::Relaxed);
+            }
             progress.advance();
             Ok(Some((number, outcome)))
         };
@@ -93,68 +108,80 @@ impl Campaign<'_> {
         };
         for start in (0..self.count).step_by(BATCH) {
             let wanted = workers.most_failures() - differing.len();
-            if wanted == 0 || is_hopeless() {
+            if wanted == 0 || has_too_many_timeouts() {
                 break;
             }
             let numbers: Vec<usize> = (start + 1..=self.count).take(BATCH).collect();
-            let outcomes = workers.map(&numbers, case_run, differs, wanted)?;
+            let outcomes = workers.map(&numbers, try_build, differs, wanted)?;
             for (number, outcome) in outcomes.into_iter().flatten() {
                 results.tried += 1;
-                results.unjudged += usize::from(outcome.is_unjudged);
-                count_each(&mut results.features, outcome.tally.features);
-                count_each(&mut results.avoided, outcome.tally.avoided);
+                if outcome.is_unjudged {
+                    results.unjudged += 1;
+                }
+                count_each(&mut results.features, outcome.coverage.features);
+                count_each(&mut results.avoided, outcome.coverage.avoided);
                 count_each(&mut results.recognised, outcome.recognised);
                 differing.extend(outcome.discrepancy.map(|found| (number, found)));
             }
         }
         drop(progress);
         results.differing = differing.len();
-        self.sort_out(differing, &mut results, keep)?;
+        self.shrink_differences(differing, &mut results, save)?;
         Ok(results)
     }
 
-    /// Generated builds and mutants take turns. The mutants go through all seed cases before any recurs.
+    /// Returns the genome of build `number`, counted from 1. Groups of generated builds alternate
+    /// with groups of mutants. The mutants step through the seed cases with a prime stride, so that
+    /// every seed case is used once before any is used again.
     fn genome(&self, number: usize) -> Result<Genome> {
-        const TURN: usize = 50;
+        const GROUP_SIZE: usize = 50;
         const PRIME_STRIDE: usize = 7919;
-        let (turn, count) = ((number - 1) / TURN, self.contest.seed_cases.len());
-        let seed_case = (turn % 2 == 1 && count > 0).then(|| {
-            let ordinal = turn / 2 * TURN + (number - 1) % TURN;
-            (ordinal % count * PRIME_STRIDE + (self.seed % count as u64) as usize) % count
-        });
+        let group = (number - 1) / GROUP_SIZE;
+        let count = self.runner.seed_cases.len();
+        let mut seed_case = None;
+        if group % 2 == 1 && count > 0 {
+            let mutant_number = group / 2 * GROUP_SIZE + (number - 1) % GROUP_SIZE;
+            let offset = (self.seed % count as u64) as usize;
+            seed_case = Some((mutant_number % count * PRIME_STRIDE + offset) % count);
+        }
         Ok(Genome { seed_case, ..Genome::numbered(self.seed, number)? })
     }
 
-    /// Shrinks the differing builds. Once a finding resembles a deviation, later builds are steered
-    /// around it, so that a common fault neither is shrunk again nor hides a rare one.
-    fn sort_out(
+    /// Shrinks the differing builds into findings. Once a finding matches a deviation of the
+    /// original, later builds are generated again with that deviation avoided. So a common bug is not
+    /// shrunk repeatedly, and does not hide a rare bug in the same build.
+    fn shrink_differences(
         &self,
         differing: Vec<(usize, Discrepancy)>,
         results: &mut Results,
-        keep: &mut SaveCounterexample,
+        save: &mut SaveCounterexample,
     ) -> Result<()> {
         let progress = Progress::new(differing.len(), "differences shrunk", self.is_quiet);
-        let (mut terms, mut shrinks_left) = (self.terms.clone(), self.most_shrinks);
-        for (build, first_sight) in differing {
+        let mut terms = self.terms.clone();
+        let mut shrinks_left = self.max_shrinks;
+        for (build, first_discrepancy) in differing {
             progress.advance();
             let genome = self.genome(build)?;
-            let mut found = first_sight;
+            let mut found = first_discrepancy;
             if terms.known != self.terms.known && !found.has_timed_out {
-                let outcome = self.contest.hold(&genome, &terms)?;
+                let outcome = self.runner.run_trial(&genome, &terms)?;
                 let Some(remaining) = outcome.discrepancy else {
                     let is_involved = |name| {
-                        outcome.tally.avoided.contains(name) || outcome.recognised.contains(name)
+                        outcome.coverage.avoided.contains(name) || outcome.recognised.contains(name)
                     };
                     let involved = results
                         .findings
                         .iter_mut()
                         .find(|finding| finding.resembles.is_some_and(is_involved));
-                    involved.into_iter().for_each(|finding| finding.builds += 1);
+                    if let Some(finding) = involved {
+                        finding.builds += 1;
+                    }
                     continue;
                 };
                 found = remaining;
             }
-            // One fault of that kind may show in every build.
+            // Sanitizer reports of the same kind count as one finding, because a single bug may
+            // trigger the sanitizer in every build.
             let kind = found.report.as_ref().map(|report| &report.kind);
             let is_alike = |finding: &&mut Counterexample| {
                 kind.is_some() && finding.report.as_ref().map(|report| &report.kind) == kind
@@ -164,13 +191,13 @@ impl Campaign<'_> {
                 continue;
             }
             let mut resembles = None;
-            if shrinks_left == 0 && self.resemblance(&genome, &terms)?.is_none() {
+            if shrinks_left == 0 && self.matching_deviation(&genome, &terms)?.is_none() {
                 results.unshrunk += 1;
                 continue;
             }
             if !found.has_timed_out {
                 let small = self.shrink(genome, &terms, &mut found)?;
-                resembles = self.resemblance(&small, &terms)?;
+                resembles = self.matching_deviation(&small, &terms)?;
             }
             match resembles {
                 Some(deviation) => terms = terms.with(deviation),
@@ -182,7 +209,7 @@ impl Campaign<'_> {
                     let Discrepancy { aspect, case, report, .. } = found;
                     let finding =
                         Counterexample { build, aspect, case, report, resembles, builds: 1 };
-                    keep(&finding)?;
+                    save(&finding)?;
                     results.findings.push(finding);
                 }
             }
@@ -190,10 +217,11 @@ impl Campaign<'_> {
         Ok(())
     }
 
-    /// Keeps `found` in step with the genome. A smaller build must differ in the same aspect.
+    /// Shrinks `genome`, and updates `found` to the discrepancy of the smallest build. A smaller
+    /// build is accepted only if it differs in the same aspect, such as the exit status.
     fn shrink(&self, genome: Genome, terms: &Terms, found: &mut Discrepancy) -> Result<Genome> {
         let text_of = |genome: &Genome| {
-            self.contest
+            self.runner
                 .builds(genome, terms)
                 .1
                 .into_iter()
@@ -207,32 +235,37 @@ impl Campaign<'_> {
             if text == best || text.len() > best.len() || !tried.insert(text.clone()) {
                 return Ok(text == best);
             }
-            let again = self.contest.hold(smaller, terms)?.discrepancy;
+            let again = self.runner.run_trial(smaller, terms)?.discrepancy;
             let Some(again) =
                 again.filter(|again| again.aspect == found.aspect && !again.has_timed_out)
             else {
                 return Ok(false);
             };
-            (*found, best) = (again, text);
+            *found = again;
+            best = text;
             Ok(true)
         })
     }
 
-    fn resemblance(&self, genome: &Genome, terms: &Terms) -> Result<Option<&'static str>> {
-        // What differs from a baseline is new, whatever old deviation the build also touches.
-        if !self.contest.model.is_reference() {
+    /// Returns a deviation of the original that explains the difference in this build, which means
+    /// that the difference disappears when that deviation is avoided or tolerated.
+    fn matching_deviation(&self, genome: &Genome, terms: &Terms) -> Result<Option<&'static str>> {
+        // A difference from a baseline is a new behaviour, even if the build also touches an old
+        // deviation.
+        if !self.runner.model.is_reference() {
             return Ok(None);
         }
         let risked =
-            self.contest.builds(genome, terms).1.into_iter().flat_map(|build| build.tally.risked);
+            self.runner.builds(genome, terms).1.into_iter().flat_map(|build| build.coverage.risked);
         let mut suspects: Vec<&str> =
             risked.chain(RECOGNISABLE).filter(|name| !terms.knows(name)).collect();
         suspects.sort_by_key(|name| RECOGNISABLE.contains(name));
         suspects.dedup();
         for suspect in suspects {
-            let outcome = self.contest.hold(genome, &terms.with(suspect))?;
+            let outcome = self.runner.run_trial(genome, &terms.with(suspect))?;
             if outcome.discrepancy.is_none()
-                && (outcome.tally.avoided.contains(suspect) || outcome.recognised.contains(suspect))
+                && (outcome.coverage.avoided.contains(suspect)
+                    || outcome.recognised.contains(suspect))
             {
                 return Ok(Some(suspect));
             }
@@ -242,5 +275,7 @@ impl Campaign<'_> {
 }
 
 fn count_each<K: Ord>(counts: &mut BTreeMap<K, usize>, keys: impl IntoIterator<Item = K>) {
-    keys.into_iter().for_each(|key| *counts.entry(key).or_default() += 1);
+    for key in keys {
+        *counts.entry(key).or_default() += 1;
+    }
 }

@@ -1,6 +1,8 @@
-//! Builds that are made of the built-in cases, which reach corners that the generator does not know.
+//! Makes builds by mutating the built-in cases. These *mutants* reach corner cases that the generator
+//! does not know about.
 //!
-//! A mutation moves and adds whole lines of shell code, but edits none beyond its references.
+//! A mutation may move or add whole lines of shell code. Within an existing line of shell code it
+//! changes only variable references and blanks.
 
 use std::path::Path;
 
@@ -16,6 +18,7 @@ const ATTRIBUTES: [&str; 8] =
 
 struct Mutant<'a, 's> {
     draft: Draft<'a>,
+    /// The cases from which `splice` may take a Mamfile.
     donors: &'s [SeedCase],
 }
 
@@ -30,10 +33,12 @@ pub fn generate<'a>(
     let own_level = choices.among(&levels).unwrap_or_default();
     let any_level = choices.below(usize::from(terms.highest_level) + 1) as Level;
     let mut draft = Draft::new(terms, if choices.chance(30) { any_level } else { own_level });
-    (draft.steps, draft.files) = (steps, files);
-    draft.note("mutant");
+    draft.steps = steps;
+    draft.files = files;
+    draft.add_feature("mutant");
     let mut mutant = Mutant { draft, donors: seed_cases };
-    // Each further mutation may end the build before the others show.
+    // Apply at most three mutations, because each one may make the build fail before the others have
+    // any effect.
     for gene in genome.lines.iter().take(1 + choices.below(3)) {
         mutant.mutate(&mut Choices::of(gene));
     }
@@ -41,6 +46,7 @@ pub fn generate<'a>(
 }
 
 impl Mutant<'_, '_> {
+    /// Applies one random mutation. A mutation returns `None` if it does not fit the case.
     fn mutate(&mut self, choices: &mut Choices) {
         type Mutation<'a, 's> = fn(&mut Mutant<'a, 's>, &mut Choices) -> Option<()>;
         let mutations: [(usize, (&str, Mutation)); 12] = [
@@ -49,8 +55,8 @@ impl Mutant<'_, '_> {
             (3, ("near miss", Mutant::misspell)),
             (3, ("line", Mutant::move_line)),
             (3, ("failure", Mutant::add_failure)),
-            (3, ("inheritance", Mutant::show_inheritance)),
-            (3, ("ages", Mutant::crowd_ages)),
+            (3, ("inheritance", Mutant::print_inherited_state)),
+            (3, ("ages", Mutant::set_close_mtimes)),
             (3, ("second run", Mutant::run_again)),
             (3, ("splice", Mutant::splice)),
             (2, ("blanks", Mutant::change_blanks)),
@@ -59,12 +65,13 @@ impl Mutant<'_, '_> {
         ];
         let (name, mutation) = choices.weighted(mutations);
         if mutation(self, choices).is_some() {
-            self.draft.note(&format!("mutated {name}"));
+            self.draft.add_feature(&format!("mutated {name}"));
         }
     }
 
-    /// The lines of a Mamfile or an include, and the index of one with any of these commands.
-    fn line(
+    /// Chooses a line that has one of `commands`, in a Mamfile or an included file. Returns all the
+    /// lines of that file, and the index of the chosen line.
+    fn choose_line(
         &mut self,
         commands: &[&str],
         choices: &mut Choices,
@@ -77,25 +84,26 @@ impl Mutant<'_, '_> {
         Some((&mut self.draft.files.get_mut(&name)?.1, at))
     }
 
-    fn run_step(&mut self, choices: &mut Choices) -> Option<&mut String> {
+    fn choose_run_step(&mut self, choices: &mut Choices) -> Option<&mut String> {
         let steps = &mut self.draft.steps;
         let runs: Vec<usize> = (0..steps.len()).filter(|&at| is_run(&steps[at])).collect();
         steps.get_mut(choices.among(&runs)?)
     }
 
-    /// Other lines may be all that keeps such a build from starting itself for ever.
+    /// Whether the build seems to start `mamake` again. Lines of such a build must not be moved,
+    /// removed or spliced in, because that could make the recursion endless.
     fn recurses(&self) -> bool {
         self.draft.files.values().flat_map(|(_, lines)| lines).any(|line| line.contains("mamake"))
     }
 
     fn add_option(&mut self, choices: &mut Choices) -> Option<()> {
         let option = choices.one_of([" -k", " -i", " -n", " -F", " -e", " -ki", " -nF", " -nk"]);
-        self.run_step(choices)?.insert_str("run".len(), option);
+        self.choose_run_step(choices)?.insert_str("run".len(), option);
         Some(())
     }
 
     fn add_attribute(&mut self, choices: &mut Choices) -> Option<()> {
-        let (lines, at) = self.line(&["make", "makp", "prev", "bind"], choices)?;
+        let (lines, at) = self.choose_line(&["make", "makp", "prev", "bind"], choices)?;
         for _ in 0..=choices.below(2) {
             let known = if choices.chance(25) { &ATTRIBUTES[..] } else { &ATTRIBUTES[..4] };
             lines[at] += &format!(" {}", choices.among(known)?);
@@ -105,11 +113,11 @@ impl Mutant<'_, '_> {
 
     fn misspell(&mut self, choices: &mut Choices) -> Option<()> {
         if choices.chance(35) {
-            let (lines, at) = self.line(&COMMANDS, choices)?;
+            let (lines, at) = self.choose_line(&COMMANDS, choices)?;
             let command = command_of(&lines[at]);
             lines[at] = lines[at].replacen(command, &near_miss(command, choices), 1);
         } else {
-            let (lines, at) = self.line(&["make", "makp"], choices)?;
+            let (lines, at) = self.choose_line(&["make", "makp"], choices)?;
             lines[at] += &format!(" {}", near_miss(choices.one_of(ATTRIBUTES), choices));
         }
         Some(())
@@ -117,7 +125,10 @@ impl Mutant<'_, '_> {
 
     fn move_line(&mut self, choices: &mut Choices) -> Option<()> {
         let is_safe = !self.recurses();
-        let (lines, at) = self.line(&COMMANDS, choices).filter(|_| is_safe)?;
+        let (lines, at) = self.choose_line(&COMMANDS, choices)?;
+        if !is_safe {
+            return None;
+        }
         match choices.below(3) {
             0 => drop(lines.remove(at)),
             1 => lines.insert(at, lines[at].clone()),
@@ -128,37 +139,41 @@ impl Mutant<'_, '_> {
 
     fn add_failure(&mut self, choices: &mut Choices) -> Option<()> {
         for _ in 0..=choices.below(3) {
-            let (lines, at) = self.line(&["done"], choices)?;
+            let (lines, at) = self.choose_line(&["done"], choices)?;
             let status = choices.one_of([1, 2, 3, 126, 127, 128, 255]);
             lines.insert(at, format!("exec - exit {status}"));
         }
-        self.run_step(choices)?.insert_str("run".len(), choices.one_of(["", " -k", " -k", " -i"]));
+        self.choose_run_step(choices)?
+            .insert_str("run".len(), choices.one_of(["", " -k", " -k", " -i"]));
         Some(())
     }
 
-    fn show_inheritance(&mut self, choices: &mut Choices) -> Option<()> {
+    /// Adds a line that prints what an action or a script inherits: the umask, arguments,
+    /// environment, standard input, ignored signals and an open file descriptor.
+    fn print_inherited_state(&mut self, choices: &mut Choices) -> Option<()> {
         const SHOW: &str = "umask; echo \"$# [$KEPT] [$GONE]\"; read line && echo \"$line\"; \
             for s in PIPE USR1; do sh -c \"kill -$s \\$\\$; echo $s is ignored\"; done; echo 3 >&3";
         let has_scripts = self.draft.terms.edition != Edition::July2024;
-        let (lines, at) = self.line(&["exec"], choices)?;
+        let (lines, at) = self.choose_line(&["exec"], choices)?;
         let code = if choices.chance(25) && has_scripts {
             format!("exec - echo '%{{PWD@({SHOW}); :}}'")
         } else {
             format!("exec - ({SHOW}); :")
         };
         lines.insert(lines[at..].iter().position(|line| command_of(line) == "done")? + at, code);
-        let step = self.run_step(choices).filter(|step| step.split(' ').all(is_plain))?;
+        let step = self.choose_run_step(choices).filter(|step| step.split(' ').all(is_plain))?;
         let before = choices.one_of(["", "umask 027; ", "trap '' PIPE; ", "trap '' USR1; "]);
         *step = format!("shell {before}echo in | KEPT= mamake{} 3>&1", &step["run".len()..]);
         Some(())
     }
 
-    /// Every target exists, and all files are nearly of one age.
-    fn crowd_ages(&mut self, choices: &mut Choices) -> Option<()> {
+    /// Creates a file for each target with a simple name, and gives all files nearly equal mtimes, or
+    /// mtimes of now and in the future.
+    fn set_close_mtimes(&mut self, choices: &mut Choices) -> Option<()> {
         let lines = self.draft.files.get("Mamfile")?.1.clone();
         for line in lines.iter().filter(|line| command_of(line) == "make") {
             let name = line.split_whitespace().nth(1).filter(|name| is_plain(name));
-            if let Some(name) = name.filter(|name| !name.contains('/') && self.has_room_for(name)) {
+            if let Some(name) = name.filter(|name| !name.contains('/') && self.is_name_free(name)) {
                 self.draft.create(name, "", &[]);
             }
         }
@@ -176,34 +191,41 @@ impl Mutant<'_, '_> {
     }
 
     fn run_again(&mut self, choices: &mut Choices) -> Option<()> {
-        let run = self.run_step(choices)?.clone();
+        let run = self.choose_run_step(choices)?.clone();
         let files = self.draft.files.keys().filter(|name| !name.ends_with('/'));
         let file = choices.among(&files.cloned().collect::<Vec<String>>());
-        self.draft.steps.extend(file.map(|file| format!("touch {file}")).into_iter().chain([run]));
+        if let Some(file) = file {
+            self.draft.steps.push(format!("touch {file}"));
+        }
+        self.draft.steps.push(run);
         Some(())
     }
 
-    /// Puts another case's Mamfile into this one's, and its files beside them.
+    /// Inserts the Mamfile of another case into this case, and adds that case's other files.
     fn splice(&mut self, choices: &mut Choices) -> Option<()> {
         let donor =
             self.donors.get((choices.below(256) * 256 + choices.below(256)) % self.donors.len())?;
-        let (_, added) = donor.files.get("Mamfile").filter(|_| !self.recurses())?;
+        if self.recurses() {
+            return None;
+        }
+        let (_, added) = donor.files.get("Mamfile")?;
         if donor.files.values().flat_map(|(_, lines)| lines).any(|line| line.contains("mamake")) {
             return None;
         }
-        let (lines, at) = self.line(&["make", "done"], choices)?;
+        let (lines, at) = self.choose_line(&["make", "done"], choices)?;
         let added = added.iter().filter(|line| !line.contains("{{strict}}"));
         lines.splice(at..at, added.map(|line| line.replace(" all", " all2")));
         for (name, file) in &donor.files {
-            if self.has_room_for(name) {
+            if self.is_name_free(name) {
                 self.draft.files.insert(name.clone(), file.clone());
             }
         }
         Some(())
     }
 
-    /// Whether no file or folder that a step or the case names stands in the way of `name`.
-    fn has_room_for(&self, name: &str) -> bool {
+    /// Whether a file called `name` can be added without a conflict with any file or folder that the
+    /// case already has, or that one of its steps names.
+    fn is_name_free(&self, name: &str) -> bool {
         let overlap = |one: &str, other: &str| Path::new(one).starts_with(other);
         let in_steps = self.draft.steps.iter().filter(|step| !is_run(step));
         let mut taken = in_steps
@@ -215,7 +237,7 @@ impl Mutant<'_, '_> {
     }
 
     fn change_blanks(&mut self, choices: &mut Choices) -> Option<()> {
-        let (lines, at) = self.line(&COMMANDS, choices)?;
+        let (lines, at) = self.choose_line(&COMMANDS, choices)?;
         let blank = choices.one_of(["\t", "  ", "{{x0b}}", "{{x0c}}", "{{xa0}}"]);
         let line = lines[at].trim_start();
         lines[at] = match choices.below(3) {
@@ -226,20 +248,21 @@ impl Mutant<'_, '_> {
         Some(())
     }
 
+    /// Sets a variable of the Mamfile from outside, in the environment or as an operand.
     fn predefine(&mut self, choices: &mut Choices) -> Option<()> {
-        let (lines, at) = self.line(&["setv", "loop"], choices)?;
+        let (lines, at) = self.choose_line(&["setv", "loop"], choices)?;
         let name = lines[at].split_whitespace().nth(1).filter(|name| is_plain(name))?.to_owned();
         let assignment = format!("{name}={}", choices.one_of(["", "0", "x", "a=b", "é"]));
         if choices.chance(50) {
             self.draft.steps.insert(0, format!("env {assignment}"));
         } else {
-            *self.run_step(choices)? += &format!(" {assignment}");
+            *self.choose_run_step(choices)? += &format!(" {assignment}");
         }
         Some(())
     }
 
     fn change_reference(&mut self, choices: &mut Choices) -> Option<()> {
-        let (lines, at) = self.line(&["setv", "exec"], choices)?;
+        let (lines, at) = self.choose_line(&["setv", "exec"], choices)?;
         let swaps =
             [("%{", "${"), ("${", "%{"), ("%{^}", "%{?}"), ("%{<}", "%{^}"), ("%{?}", "%{<}")];
         let fitting: Vec<(&str, &str)> =
@@ -258,7 +281,7 @@ fn is_run(step: &str) -> bool {
     command_of(step) == "run"
 }
 
-/// Of a keyword, which has at least four letters.
+/// Returns a misspelling of the keyword `word`, which must have at least four letters.
 fn near_miss(word: &str, choices: &mut Choices) -> String {
     match choices.below(6) {
         0 | 1 => word[..3].to_owned(),

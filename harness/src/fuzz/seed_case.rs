@@ -1,4 +1,5 @@
-//! The built-in cases that may be mutated, without their expectations.
+//! Selects the built-in cases that are safe to mutate, and strips their expectations. These are the
+//! *seed cases* of the fuzzer.
 
 use bstr::ByteSlice;
 
@@ -6,9 +7,10 @@ use super::draft::CaseFiles;
 use crate::conformance::case::Case;
 use crate::support::scope::{Edition, Level};
 
-/// After a mutation, a case with one of these could hang, do harm, or show what the language
-/// leaves open: an order, the text of a message or script, the program's name, or what lies past a limit.
-const UNFIT: [&str; 34] = [
+/// A case that contains any of these strings is not mutated. A mutant of it could hang, do damage, or
+/// depend on something that the language leaves unspecified: an order, the text of a message or a
+/// script, the program's name, or the behaviour beyond a limit.
+const UNSAFE_FRAGMENTS: [&str; 34] = [
     "rm ",
     "kill",
     "mkfifo",
@@ -45,7 +47,8 @@ const UNFIT: [&str; 34] = [
     " -N",
 ];
 
-/// They lead to no file that could be harmed.
+/// Fragments with a `/` that are allowed although they look like absolute paths, because they lead to
+/// no file that a mutant could damage.
 const SAFE_PATHS: [&str; 11] = [
     "#!/bin/sh",
     ">/dev/null",
@@ -62,7 +65,7 @@ const SAFE_PATHS: [&str; 11] = [
 
 #[derive(Clone)]
 pub struct SeedCase {
-    /// Those at which it is known to be sound.
+    /// The levels at which the unchanged case is known to be valid.
     pub levels: Vec<Level>,
     pub steps: Vec<String>,
     pub files: CaseFiles,
@@ -80,7 +83,7 @@ impl SeedCase {
         let start = case.steps.first()?.line - 1;
         let levels: Vec<Level> =
             case.levels.iter().copied().filter(|&level| level <= highest_level).collect();
-        if levels.is_empty() || !is_fit(&(lines[start..].join("\n") + "\n")) {
+        if levels.is_empty() || !is_safe_to_mutate(&(lines[start..].join("\n") + "\n")) {
             return None;
         }
         let is_heading = |line: &&str| line.starts_with("-- ") && line.ends_with(" --");
@@ -101,15 +104,18 @@ pub fn is_plain(word: &str) -> bool {
     !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_./=+".contains(c))
 }
 
-fn is_fit(text: &str) -> bool {
+fn is_safe_to_mutate(text: &str) -> bool {
     let text = text.replace("&& ", "");
-    // A failing action removes its target. So no path may be absolute, or become so with an empty variable.
-    let tame = SAFE_PATHS.iter().fold(text.clone(), |text, path| text.replace(path, " safe"));
+    // When an action fails, its target is removed. To protect files outside the case's folder, no
+    // path may be absolute, or become absolute if a variable is empty.
+    let masked = SAFE_PATHS.iter().fold(text.clone(), |text, path| text.replace(path, " safe"));
     let is_relative = |(at, _): (usize, &str)| {
-        let before = tame[..at].trim_end_matches(|c: char| c.is_alphanumeric() || "._".contains(c));
+        let before =
+            masked[..at].trim_end_matches(|c: char| c.is_alphanumeric() || "._".contains(c));
         before.len() < at && !before.ends_with('$')
     };
-    !UNFIT.iter().any(|word| text.contains(word)) && tame.match_indices('/').all(is_relative)
+    !UNSAFE_FRAGMENTS.iter().any(|word| text.contains(word))
+        && masked.match_indices('/').all(is_relative)
 }
 
 #[cfg(test)]
@@ -119,8 +125,10 @@ mod tests {
     #[test]
     fn a_path_that_could_lead_outside_the_folder_makes_a_case_unfit() {
         for line in ["make /bin/sh", "make %{D}/x", "exec - : > $d/x", "makp ../x", "setv A=/a"] {
-            assert!(!is_fit(line), "{line}");
+            assert!(!is_safe_to_mutate(line), "{line}");
         }
-        assert!(is_fit("make a/b.c\nmake {{root}}/a/b\nexec - cd a && : > %{INSTALLROOT}/lib/x"));
+        assert!(is_safe_to_mutate(
+            "make a/b.c\nmake {{root}}/a/b\nexec - cd a && : > %{INSTALLROOT}/lib/x"
+        ));
     }
 }

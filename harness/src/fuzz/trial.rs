@@ -1,4 +1,5 @@
-//! Runs one generated build on both sides.
+//! Runs a *trial*: one generated build is run on the subject, which is the implementation under test,
+//! and on the model, which is the reference or a baseline. Then the results are compared.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
@@ -7,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 
 use super::contrast::{Aspect, Contrast};
-use super::draft::{FeatureCounts, GeneratedCase, Terms};
+use super::draft::{Coverage, GeneratedCase, Terms};
 use super::genome::Genome;
 use super::graphs::RunMode;
 use super::seed_case::SeedCase;
@@ -19,27 +20,31 @@ use crate::conformance::sanitizer::SanitizerReport;
 use crate::support::implementation::Implementation;
 use crate::support::process::End;
 
-/// A lost wake-up is intermittent, so it must stay away in one of so many tries.
+/// The maximum number of tries for a build that hangs with the known deviation `lost-wakeup`. That
+/// hang is intermittent, so it is tolerated if at least one try does not hang.
 const MAX_TRIES: usize = 5;
 
-/// A baseline may read memory that it has not written, so it must repeat its result so many times.
+/// A difference from a baseline counts only if the baseline gives the same result this many more
+/// times. A baseline may read uninitialised memory, and so vary from run to run.
 const BASELINE_REPEATS: usize = 3;
 
-pub struct Contest<'a> {
+pub struct TrialRunner<'a> {
     pub seed_cases: Vec<SeedCase>,
+    /// The implementation under test.
     pub subject: &'a Implementation,
+    /// The implementation whose results are the expected ones: the reference or a baseline.
     pub model: &'a Implementation,
-    /// Whether the subject builds under `-j` what the model builds serially.
+    /// Whether the subject builds with `-j` while the model builds serially.
     pub is_parallel: bool,
     pub judges_actions: bool,
     pub time_limit: Duration,
 }
 
 pub struct TrialOutcome {
-    pub tally: FeatureCounts,
+    pub coverage: Coverage,
     pub recognised: BTreeSet<&'static str>,
     pub discrepancy: Option<Discrepancy>,
-    /// Whether a baseline did not end by itself, or differed from itself.
+    /// Whether the baseline crashed, hung, or gave different results for the same build.
     pub is_unjudged: bool,
     pub has_model_timed_out: bool,
 }
@@ -47,15 +52,16 @@ pub struct TrialOutcome {
 #[derive(Clone)]
 pub struct Discrepancy {
     pub aspect: Aspect,
-    /// Or has taken all the memory that it may. Shrinking it would cost too much.
+    /// Whether the subject hit the time limit or the memory limit. Such a build is too expensive to
+    /// shrink.
     pub has_timed_out: bool,
     pub report: Option<SanitizerReport>,
-    /// A case that expects what the model did.
+    /// The text of a case that expects what the model did.
     pub case: Vec<u8>,
 }
 
-impl Contest<'_> {
-    /// What the model runs, and then each variant that the subject runs.
+impl TrialRunner<'_> {
+    /// Returns the build for the model to run, and the variants of it for the subject to run.
     pub fn builds(&self, genome: &Genome, terms: &Terms) -> (GeneratedCase, Vec<GeneratedCase>) {
         if !self.is_parallel {
             let build = match genome.seed_case {
@@ -64,22 +70,23 @@ impl Contest<'_> {
             };
             return (build.clone(), vec![build]);
         }
-        let graph = |manner: &RunMode| graphs::generate(genome, terms, manner).finish();
-        let manners = graphs::manners(genome, self.subject.is_reference());
-        (graph(&RunMode { jobs: 1, schedule: None }), manners.iter().map(graph).collect())
+        let graph = |mode: &RunMode| graphs::generate(genome, terms, mode).finish();
+        let run_modes = graphs::run_modes(genome, self.subject.is_reference());
+        (graph(&RunMode { jobs: 1, schedule: None }), run_modes.iter().map(graph).collect())
     }
 
-    pub fn hold(&self, genome: &Genome, terms: &Terms) -> Result<TrialOutcome> {
+    pub fn run_trial(&self, genome: &Genome, terms: &Terms) -> Result<TrialOutcome> {
         let (model_build, variants) = self.builds(genome, terms);
         let (_, mut expected) = self.observe(&model_build, terms, self.model)?;
         let has_baseline = !self.model.is_reference();
-        // The runs before one that crashes a baseline can still be compared.
-        let unended = expected.pop_if(|run| !matches!(run.end, End::Exit(_)));
-        if !has_baseline && let Some(Observation { end, line, .. }) = &unended {
+        // If the last run crashed or hung, drop it. With a baseline, the earlier runs can still be
+        // compared.
+        let abnormal_run = expected.pop_if(|run| !matches!(run.end, End::Exit(_)));
+        if !has_baseline && let Some(Observation { end, line, .. }) = &abnormal_run {
             let (model, text) = (&self.model.label, model_build.text);
             bail!("there is nothing to compare with: {model} {end} on line {line} of\n{text}");
         }
-        let mut is_unjudged = unended.is_some();
+        let mut is_unjudged = abnormal_run.is_some();
         let mut contrast = Contrast {
             terms,
             is_parallel: self.is_parallel,
@@ -87,7 +94,8 @@ impl Contest<'_> {
             judges_actions: self.judges_actions,
             recognised: BTreeSet::new(),
         };
-        let (mut tally, mut discrepancy) = (FeatureCounts::default(), None);
+        let mut coverage = Coverage::default();
+        let mut discrepancy = None;
         for variant in variants {
             let (case, mut actual) = self.observe(&variant, terms, self.subject)?;
             for _ in 1..MAX_TRIES {
@@ -96,15 +104,21 @@ impl Contest<'_> {
                 }
                 (_, actual) = self.observe(&variant, terms, self.subject)?;
             }
-            tally = variant.tally;
+            coverage = variant.coverage;
             discrepancy = first_discrepancy(&mut contrast, &case, &expected, &actual)?;
             if discrepancy.is_some() {
                 break;
             }
         }
-        // A case may show the name of its own folder in some other form, such as a hash.
-        let repeats =
-            if has_baseline { BASELINE_REPEATS } else { usize::from(genome.seed_case.is_some()) };
+        // A difference counts only if the model agrees with itself. Even the reference may vary on a
+        // mutant, which can print something derived from its temporary folder's name, such as a hash.
+        let repeats = if has_baseline {
+            BASELINE_REPEATS
+        } else if genome.seed_case.is_some() {
+            1
+        } else {
+            0
+        };
         for _ in 0..repeats {
             if discrepancy.is_none() {
                 break;
@@ -114,21 +128,22 @@ impl Contest<'_> {
                 if has_baseline {
                     is_unjudged = true;
                 } else {
-                    tally.features.insert("mutant that varies".to_owned());
+                    coverage.features.insert("mutant that varies".to_owned());
                 }
                 discrepancy = None;
             }
         }
         Ok(TrialOutcome {
-            tally,
+            coverage,
             recognised: contrast.recognised,
             discrepancy,
             is_unjudged,
-            has_model_timed_out: unended.is_some_and(|run| run.end.is_forced()),
+            has_model_timed_out: abnormal_run.is_some_and(|run| run.end.is_forced()),
         })
     }
 
-    /// Stops after a run that has not ended by itself.
+    /// Runs the steps of `build` on `implementation`, and returns the parsed case and the result of
+    /// each run. It stops after the first run that does not exit normally.
     fn observe(
         &self,
         build: &GeneratedCase,
@@ -163,7 +178,7 @@ fn first_discrepancy(
     actual: &[Observation],
 ) -> Result<Option<Discrepancy>> {
     let mut additions: BTreeMap<usize, Vec<String>> =
-        expected.iter().map(|run| (run.line, contrast.least_expectations(run))).collect();
+        expected.iter().map(|run| (run.line, contrast.minimal_expectations(run))).collect();
     for (expected, actual) in expected.iter().zip(actual) {
         if let Some((aspect, lines)) = contrast.difference(expected, actual) {
             additions.insert(expected.line, lines);

@@ -1,4 +1,5 @@
-//! `exec` and `shim`. Actions use only the shell's built-in commands, which keeps them quick.
+//! Generates `exec` and `shim` lines. The actions use only the shell's built-in commands, so they are
+//! fast.
 
 use super::{BuildGenerator, Choices, OpenScope};
 
@@ -12,7 +13,7 @@ impl BuildGenerator<'_> {
             }
         }
         if choices.chance(15) && self.draft.level == 0 {
-            self.draft.note("silent");
+            self.draft.add_feature("silent");
             code = format!("silent {code}");
         }
         self.exec(&code);
@@ -26,34 +27,35 @@ impl BuildGenerator<'_> {
             (2, "-I"),
             (1, "pattern"),
         ]) {
-            // In quotes, all that is left of a reference shows.
+            // The single quotes stop the shell from changing the text, so the output shows exactly
+            // what `mamake` has expanded the reference to.
             "reference" => format!("'{}'", self.reference(choices, 0)),
             "name" => {
-                let name = choices.among(&self.folder.made).unwrap_or_default();
+                let name = choices.among(&self.mamfile.made).unwrap_or_default();
                 choices
                     .one_of(["NAME", "x=NAME", "NAME=x", "'NAME'", "`echo NAME`", "NAME;echo"])
                     .replace("NAME", &name)
             }
             "automatic" => self.automatic(choices),
             "-I" => {
-                self.draft.note("-I flag");
+                self.draft.add_feature("-I flag");
                 choices.one_of(["-Iinc", "-I.", "-I inc", "-I/inc", "-I..", "-I./inc"]).to_owned()
             }
             _ => {
-                self.draft.note("pattern");
+                self.draft.add_feature("pattern");
                 "[st]1*".to_owned()
             }
         }
     }
 
     pub(super) fn failing_line(&mut self, choices: &mut Choices) {
-        self.draft.note("failing action");
+        self.draft.add_feature("failing action");
         let code = match choices.below(6) {
             0 => "exit 1",
             1 => "test -n '%{OK-}' || exit 3",
             2 => choices.one_of(["exit 42", "exit 126", "exit 127", "exit 128", "exit 255"]),
             3 if self.draft.level == 0 => {
-                self.draft.note("ignore prefix");
+                self.draft.add_feature("ignore prefix");
                 "ignore false"
             }
             4 | 5 if self.draft.risks("killed-action") => "kill -9 $$",
@@ -63,7 +65,7 @@ impl BuildGenerator<'_> {
     }
 
     pub(super) fn shim(&mut self, choices: &mut Choices) {
-        self.draft.note("shim");
+        self.draft.add_feature("shim");
         let code = if choices.chance(80) {
             format!("echo shim {}", self.shell_word(choices))
         } else {
@@ -72,22 +74,23 @@ impl BuildGenerator<'_> {
         self.write(&format!("shim - {code}"));
     }
 
-    /// Outside any rule, the line gets one of its own.
+    /// Writes an `exec` line. If no rule is open, the line is wrapped in a new virtual rule.
     pub(super) fn exec(&mut self, code: &str) {
         let needs_rule = self.current_rule().is_none();
         if needs_rule {
             self.open_virtual_rule();
         }
-        self.draft.note("exec");
+        self.draft.add_feature("exec");
         self.write(&format!("exec - {code}"));
         if needs_rule {
             self.close();
         }
     }
 
-    /// Before a `done`, adds the line that writes the target.
+    /// Adds the line that writes the target, if the innermost open block is a rule that should have
+    /// one. Call this before writing `done`.
     pub(super) fn finish_action(&mut self) {
-        if let Some(OpenScope::Rule(rule)) = self.folder.open.last()
+        if let Some(OpenScope::Rule(rule)) = self.mamfile.open.last()
             && rule.writes_file
         {
             self.exec("echo %{@} from %{^} new %{?} > %{@}");

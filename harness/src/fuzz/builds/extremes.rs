@@ -1,20 +1,23 @@
-//! Values that programs in C usually get wrong. `docs/extremes.md` has the table that they come from.
+//! Generates extreme values that C programs often get wrong. They come from the table in
+//! `docs/extremes.md`.
 //!
-//! They all stay below the original's `small-limits`, so that no profile has to avoid them.
+//! All of them are within the original's limits (the deviation `small-limits`), so no profile has to
+//! avoid them.
 
 use super::{BuildGenerator, Choices};
 
 /// Lengths around the usual sizes of a fixed buffer.
 const LENGTHS: [usize; 12] = [63, 64, 65, 127, 128, 255, 256, 257, 511, 512, 1023, 1025];
 
-/// For `touch -t`: long ago, on both sides of 2^31 seconds, and past 2^32 seconds.
+/// Dates in the format of `touch -t`. One is long ago, two are on either side of 2^31 seconds since
+/// 1970, one is a few years after that, and one is beyond 2^32 seconds.
 const DATES: [&str; 5] =
     ["198001020304", "203801180000", "203801200000", "204101020304", "210701020304"];
 
 impl BuildGenerator<'_> {
     pub(super) fn choose_extreme_names(&mut self, choices: &mut Choices) {
         if choices.chance(15) {
-            self.draft.note("extreme names");
+            self.draft.add_feature("extreme names");
             // With a long filler, names differ only in their last bytes.
             self.name_filler = match choices.below(4) {
                 0 => "%s%n".to_owned(),
@@ -24,7 +27,7 @@ impl BuildGenerator<'_> {
             };
         }
         if choices.chance(15) {
-            self.draft.note("extreme roots");
+            self.draft.add_feature("extreme roots");
             let folder = match choices.below(3) {
                 0 => "%s%né".to_owned(),
                 1 => "r".repeat(100),
@@ -37,27 +40,28 @@ impl BuildGenerator<'_> {
         }
     }
 
-    /// Sends an awkward text through a variable into an action.
+    /// Passes a text with format specifiers, unusual bytes or a critical length through a variable
+    /// into an action.
     pub(super) fn extreme_text(&mut self, choices: &mut Choices) {
-        self.draft.note("extreme text");
+        self.draft.add_feature("extreme text");
         let text = match choices.below(4) {
             0 => "%s%n%d%%".to_owned(),
             1 => "{{xff}}{{x80}}{{xa0}}{{x01}}".to_owned(),
             _ => format!("{{{{repeat {}}}}}x{{{{end}}}}", choices.one_of(LENGTHS)),
         };
-        self.folder.names_used += 1;
+        self.mamfile.names_used += 1;
         let name =
-            format!("E{}{}", "e".repeat(choices.one_of([0, 70, 300])), self.folder.names_used);
+            format!("E{}{}", "e".repeat(choices.one_of([0, 70, 300])), self.mamfile.names_used);
         self.write(&format!("setv {name} {text}"));
         self.exec(&format!("printf '%s\\n' '%{{{name}}}' '%{{{name}-none}}' '%{{U-{text}}}'"));
     }
 
-    /// More than fit in a byte.
+    /// Writes a rule with up to 257 prerequisites, which is more than a one-byte counter can hold.
     pub(super) fn many_prerequisites(&mut self, choices: &mut Choices) {
-        self.draft.note("many prerequisites");
-        self.folder.names_used += 1;
+        self.draft.add_feature("many prerequisites");
+        self.mamfile.names_used += 1;
         let variables: String = self.loops().map(|(name, _)| format!("%{{{name}}}")).collect();
-        let stem = format!("m{}{variables}_", self.folder.names_used);
+        let stem = format!("m{}{variables}_", self.mamfile.names_used);
         let count = choices.one_of([17, 65, 257]);
         self.open_virtual_rule();
         self.write(&format!("loop k{{{{repeat {count}}}}} {{{{n}}}}{{{{end}}}}"));
@@ -67,11 +71,12 @@ impl BuildGenerator<'_> {
         self.close();
     }
 
-    pub(super) fn set_extreme_date(&mut self, choices: &mut Choices) {
+    pub(super) fn set_extreme_mtime(&mut self, choices: &mut Choices) {
         let Some(file) = choices.among(&self.sources) else { return };
-        self.draft.note("extreme date");
+        self.draft.add_feature("extreme date");
         self.draft.steps.push(format!("touch '{file}'"));
-        // A system that cannot hold the date leaves the file as it is, on both sides.
+        // If the system cannot represent the date, `touch` fails and leaves the file unchanged. That
+        // happens for both implementations, so the failure is ignored.
         let date = choices.one_of(DATES);
         self.draft.steps.push(format!("shell touch -t {date} '{{{{root}}}}/{file}' || :"));
     }

@@ -1,21 +1,22 @@
-//! `bind` and the probe, with the installed files that they read.
+//! Generates `bind` lines and compiler probes, together with the installed files that they read.
 
 use super::{BuildGenerator, Choices};
 
-/// A library needs only those after it, so there is no cycle.
+/// The names of the libraries. Each depends only on those after it in this list, so there is no
+/// cycle.
 const LIBRARIES: [&str; 3] = ["a", "b", "c"];
 
 impl BuildGenerator<'_> {
     pub(super) fn bind(&mut self, choices: &mut Choices) {
         let own =
-            LIBRARIES.iter().position(|name| self.folder.path.contains(&format!("lib{name}")));
+            LIBRARIES.iter().position(|name| self.mamfile.path.contains(&format!("lib{name}")));
         let index = choices.below(LIBRARIES.len()).max(own.unwrap_or(0));
         let library = LIBRARIES[index];
-        let is_new = !self.folder.bound.contains(library);
-        self.draft.note("bind");
+        let is_new = !self.mamfile.bound.contains(library);
+        self.draft.add_feature("bind");
         match choices.below(4) {
             1 => {
-                self.draft.note("installed archive");
+                self.draft.add_feature("installed archive");
                 let archive = self.installed(&format!("lib/lib{library}.a"));
                 self.draft.create(&archive, choices.one_of(["", " age=15"]), &[]);
                 self.sources.push(archive);
@@ -24,13 +25,13 @@ impl BuildGenerator<'_> {
             _ => {}
         }
         if choices.chance(35) {
-            self.draft.note("list of libraries");
+            self.draft.add_feature("list of libraries");
             let needed = LIBRARIES[index..].iter().take(1 + choices.below(3));
             let words: Vec<String> = needed.map(|name| format!("-l{name}")).collect();
             let file = if choices.chance(50) {
                 self.installed(&format!("lib/lib/{library}"))
             } else {
-                self.built(&format!("{library}.req"))
+                self.build_path(&format!("{library}.req"))
             };
             self.draft.create(&file, "", &[&words.join(" ")]);
         }
@@ -39,21 +40,23 @@ impl BuildGenerator<'_> {
         }
         let is_optional = choices.chance(25);
         if is_optional {
-            self.draft.note("bind dontcare");
+            self.draft.add_feature("bind dontcare");
             self.install_compiler();
         }
         self.write(&format!("bind -l{library}{}", if is_optional { " dontcare" } else { "" }));
-        self.folder.bound.insert(library);
+        self.mamfile.bound.insert(library);
         if choices.chance(60) {
             self.exec(&format!("echo link '%{{mam_lib{library}}}'"));
         }
     }
 
-    /// Binds an installed archive twice, and changes it in between, which a cached date would miss.
+    /// Binds an installed archive twice, and changes the archive in between. An implementation that
+    /// caches the archive's mtime would miss the change.
     pub(super) fn bind_after_change(&mut self, choices: &mut Choices) {
-        // No leaf is named after this library, and no list names it.
+        // The name `z` is not in `LIBRARIES`, so no leaf builds this library and no list of libraries
+        // names it.
         let archive = self.installed("lib/libz.a");
-        self.draft.note("archive changed between binds");
+        self.draft.add_feature("archive changed between binds");
         self.draft.create(&archive, " age=40", &[]);
         self.open_virtual_rule();
         self.write("bind -lz");
@@ -69,16 +72,16 @@ impl BuildGenerator<'_> {
 
     fn local_archive(&mut self, library: &str) {
         let archive = format!("lib{library}.a");
-        self.draft.note("local archive");
+        self.draft.add_feature("local archive");
         for line in [&format!("make {archive}"), "  exec - echo archive > %{@}", "done"] {
             self.write(line);
         }
-        self.products.push(self.built(&archive));
-        self.folder.made.push(archive);
+        self.outputs.push(self.build_path(&archive));
+        self.mamfile.made.push(archive);
     }
 
     fn header_rules(&mut self, library: &str) {
-        self.draft.note("header rules");
+        self.draft.add_feature("header rules");
         let header = self.installed(&format!("include/{library}.h"));
         self.draft.create(&header, " age=5", &[]);
         let rules = [
@@ -90,7 +93,8 @@ impl BuildGenerator<'_> {
         self.sources.push(header);
     }
 
-    /// It knows every library but `b`. `CC` is the same in every run, as probe results go by its hash.
+    /// Adds a fake compiler that can link every library except `b`. `CC` has the same value in every
+    /// run, because the file with the probe's results is named after a hash of that value.
     fn install_compiler(&mut self) {
         self.draft.create("bin/cc", " mode=755", &["#!/bin/sh", "case $* in *-lb) exit 1; esac"]);
         self.export("CC=/usr/bin/env cc");
@@ -98,7 +102,7 @@ impl BuildGenerator<'_> {
     }
 
     pub(super) fn probe(&mut self, choices: &mut Choices) {
-        self.draft.note("probe");
+        self.draft.add_feature("probe");
         self.install_compiler();
         let witness =
             if choices.chance(30) && self.draft.risks("dry-run-order") { "" } else { " >> probes" };
@@ -106,6 +110,6 @@ impl BuildGenerator<'_> {
         self.draft.create(&self.installed("bin/mamprobe"), " mode=755", &script);
         self.draft.create(&self.installed("lib/probe/C/mam/"), "", &[]);
         self.write("setv CC cc");
-        self.folder.defined.insert("X");
+        self.mamfile.defined.insert("X");
     }
 }

@@ -1,4 +1,5 @@
-//! Generates whole builds whose outcome the language fixes, for two implementations to agree on.
+//! Generates complete builds whose outcome the language fully specifies, so that any two correct
+//! implementations must agree on them.
 
 mod actions;
 mod extremes;
@@ -13,40 +14,52 @@ use super::draft::{Draft, Terms};
 use super::genome::{Choices, Genome};
 use crate::support::scope::{Edition, Level};
 
-/// In an order that differs from the one in which they must be made.
+/// The names of the leaves of a recursive build. They are deliberately not in the order in which they
+/// must be built.
 const LEAVES: [&str; 5] = ["app", "libb", "liba", "INIT", "zed"];
 
 struct BuildGenerator<'a> {
     draft: Draft<'a>,
-    /// The prefixes of the source tree and the build tree. Empty without a viewpath.
+    /// The path prefix of the source tree. It is empty if the build has no viewpath.
     source_root: &'static str,
+    /// The path prefix of the build tree. It is empty if the build has no viewpath.
     build_root: &'static str,
-    /// The folders that `INSTALLROOT` and `PACKAGEROOT` name, relative to that of the case.
+    /// The folder that `INSTALLROOT` names, relative to the folder of the case.
     install_root: String,
+    /// The folder that `PACKAGEROOT` names, relative to the folder of the case.
     package_root: String,
-    /// What stands between the letter and the number of each rule's name.
+    /// The text between the letter and the number in each rule's name. It makes names long or
+    /// unusual.
     name_filler: String,
     recursive: bool,
+    /// Whether `MAMAKE_STRICT` is set in the environment instead of in the Mamfile.
     level_from_outside: bool,
     line_end: &'static str,
-    folder: MamfileDraft,
+    /// The state of the Mamfile that is being written.
+    mamfile: MamfileDraft,
     leaf_count: usize,
-    /// What steps may touch, remove or name.
+    /// The paths of the source files, which a step between two runs may touch or remove.
     sources: Vec<String>,
-    products: Vec<String>,
+    /// The paths of the outputs, which a step between two runs may touch or remove.
+    outputs: Vec<String>,
+    /// The rule names that a run may give as its target.
     targets: Vec<String>,
-    /// What the text holds that some options must not meet.
-    has_idle_action: bool,
-    has_makp_target: BTreeSet<String>,
+    /// Whether a rule that is not virtual writes no file. The option `-i` could then trigger the
+    /// deviation `ignore-status`.
+    has_rule_without_output: bool,
+    /// The targets that are declared without a `make` block. Naming one on the command line could
+    /// trigger the deviation `named-target`.
+    makp_targets: BTreeSet<String>,
 }
 
-/// What belongs to one Mamfile.
+/// The state of the generator that belongs to one Mamfile.
 #[derive(Default)]
 struct MamfileDraft {
-    /// Empty, or a leaf's path with a final `/`.
+    /// The folder of the Mamfile: empty for the top, or a leaf's path with a final `/`.
     path: String,
     open: Vec<OpenScope>,
-    /// The rules that have been made. In a loop their names hold its variable.
+    /// The names of the finished rules. Inside a loop, a name still contains the reference to the
+    /// loop's variable.
     made: Vec<String>,
     defined: BTreeSet<&'static str>,
     names_used: usize,
@@ -55,8 +68,9 @@ struct MamfileDraft {
 
 struct OpenRule {
     name: String,
-    /// Whether its action ends by writing its file.
+    /// Whether the rule's action ends with a line that writes the target.
     writes_file: bool,
+    /// The line that will close the rule.
     done: String,
 }
 
@@ -72,7 +86,7 @@ pub fn generate<'a>(genome: &Genome, terms: &'a Terms) -> Draft<'a> {
         generator.statement(&mut Choices::of(gene));
     }
     generator.close_all();
-    generator.draft.steer_newer_lists();
+    generator.draft.avoid_newer_by_prev();
     generator.steps(&genome.steps);
     generator.draft
 }
@@ -81,7 +95,7 @@ impl<'a> BuildGenerator<'a> {
     fn new(choices: &mut Choices, terms: &'a Terms) -> BuildGenerator<'a> {
         let level = choices.below(usize::from(terms.highest_level) + 1) as Level;
         let mut draft = Draft::new(terms, level);
-        draft.note(&format!("level {level}"));
+        draft.add_feature(&format!("level {level}"));
         let viewpath = choices.chance(35);
         let mut generator = BuildGenerator {
             source_root: if viewpath { "src/" } else { "" },
@@ -95,19 +109,19 @@ impl<'a> BuildGenerator<'a> {
                 && draft.risks("strict-from-outside"),
             line_end: if choices.chance(2) && draft.risks("windows-text") { "{{x0d}}" } else { "" },
             draft,
-            folder: MamfileDraft::default(),
+            mamfile: MamfileDraft::default(),
             leaf_count: 0,
             sources: Vec::new(),
-            products: Vec::new(),
+            outputs: Vec::new(),
             targets: Vec::new(),
-            has_idle_action: false,
-            has_makp_target: BTreeSet::new(),
+            has_rule_without_output: false,
+            makp_targets: BTreeSet::new(),
         };
         generator.environment(choices);
         generator.choose_extreme_names(choices);
         generator.begin_mamfile();
         if generator.recursive {
-            generator.draft.note("recursion");
+            generator.draft.add_feature("recursion");
             generator.write("make all virtual");
             generator.write("  exec - mamake -r 'pkg/*' %{MAMAKEARGS}");
             generator.write("done");
@@ -150,14 +164,17 @@ impl<'a> BuildGenerator<'a> {
     }
 
     fn next_leaf(&mut self, choices: &mut Choices) {
-        let Some(&name) = LEAVES.get(self.leaf_count).filter(|_| self.recursive) else { return };
+        if !self.recursive {
+            return;
+        }
+        let Some(&name) = LEAVES.get(self.leaf_count) else { return };
         self.close_all();
         self.leaf_count += 1;
         let suffix = if choices.chance(3) && self.draft.risks("quoting") { " 2" } else { "" };
-        self.folder =
+        self.mamfile =
             MamfileDraft { path: format!("pkg/{name}{suffix}/"), ..MamfileDraft::default() };
         if !self.build_root.is_empty() {
-            self.draft.create(&self.built(""), "", &[]);
+            self.draft.create(&self.build_path(""), "", &[]);
         }
         self.begin_mamfile();
     }
@@ -171,13 +188,14 @@ impl<'a> BuildGenerator<'a> {
             if legacy { "info mam" } else { "note" },
             if legacy { "meta a b" } else { "" },
         ]);
-        self.draft
-            .note(line.split(' ').next().filter(|word| !word.is_empty()).unwrap_or("empty line"));
+        self.draft.add_feature(
+            line.split(' ').next().filter(|word| !word.is_empty()).unwrap_or("empty line"),
+        );
         self.write(line);
     }
 
     fn bad_line(&mut self, choices: &mut Choices) {
-        self.draft.note("bad line");
+        self.draft.add_feature("bad line");
         let line = match choices.below(12) {
             0 => "nonsense here",
             1 => "mkae x",
@@ -189,13 +207,14 @@ impl<'a> BuildGenerator<'a> {
             7 => "makp nowhere",
             8 if self.draft.level > 0 => "info mam",
             9 if self.draft.risks("nul-byte") => "note {{x00}}",
-            10 if self.folder.open.is_empty() && self.draft.risks("missing-done") => {
+            10 if self.mamfile.open.is_empty() && self.draft.risks("missing-done") => {
                 "make unclosed virtual"
             }
-            11 if !self.folder.open.is_empty() && !self.is_in_include() => "done mismatched",
+            11 if !self.mamfile.open.is_empty() && !self.is_in_include() => "done mismatched",
             _ => "prev nowhere",
         };
-        // Below level 4 it would name a rule that a later copy of this line repeats.
+        // Give the missing file a new name each time. Below level 4 the line defines a rule, and a
+        // second line with the same name would repeat that rule.
         let line = line.replace("nowhere", &self.new_name("nowhere"));
         self.write(&line);
     }
@@ -203,14 +222,14 @@ impl<'a> BuildGenerator<'a> {
     fn open_loop(&mut self, choices: &mut Choices) {
         let Some(&variable) = ["i", "j"].get(self.loops().count()) else { return };
         let words = ["x", "y", "z"][..1 + choices.below(3)].to_vec();
-        self.draft.note("loop");
+        self.draft.add_feature("loop");
         self.write(&format!("loop {variable} {}", words.join(" ")));
-        self.folder.open.push(OpenScope::Loop { variable, words });
+        self.mamfile.open.push(OpenScope::Loop { variable, words });
     }
 
     fn open_include(&mut self, choices: &mut Choices) {
         let depth = self
-            .folder
+            .mamfile
             .open
             .iter()
             .filter(|scope| matches!(scope, OpenScope::Include { .. }))
@@ -220,27 +239,27 @@ impl<'a> BuildGenerator<'a> {
         {
             return;
         }
-        self.draft.note("incl");
-        self.folder.names_used += 1;
-        let name = format!("part{}{}.mam", self.leaf_count, self.folder.names_used);
+        self.draft.add_feature("incl");
+        self.mamfile.names_used += 1;
+        let name = format!("part{}{}.mam", self.leaf_count, self.mamfile.names_used);
         let file = if choices.chance(30) {
             format!("{}/src/cmd/INIT/include/{name}", self.package_root)
         } else {
-            self.given(&name)
+            self.source_path(&name)
         };
         self.write(&format!("incl {name}"));
         self.draft.create(&file, "", &[]);
-        self.folder.open.push(OpenScope::Include { file });
+        self.mamfile.open.push(OpenScope::Include { file });
     }
 
     fn close(&mut self) {
         self.finish_action();
-        match self.folder.open.pop() {
+        match self.mamfile.open.pop() {
             Some(OpenScope::Rule(rule)) => self.close_rule(rule),
             Some(OpenScope::Loop { variable, words }) => {
                 self.write("done");
-                let made = std::mem::take(&mut self.folder.made).into_iter();
-                self.folder.made =
+                let made = std::mem::take(&mut self.mamfile.made).into_iter();
+                self.mamfile.made =
                     made.flat_map(|name| unrolled(&name, variable, &words)).collect();
             }
             Some(OpenScope::Include { .. }) | None => {}
@@ -248,59 +267,61 @@ impl<'a> BuildGenerator<'a> {
     }
 
     fn close_all(&mut self) {
-        while !self.folder.open.is_empty() {
+        while !self.mamfile.open.is_empty() {
             self.close();
         }
     }
 
     fn write(&mut self, line: &str) {
-        let scopes = self.folder.open.iter().rev();
+        let scopes = self.mamfile.open.iter().rev();
         let depth = scopes.take_while(|scope| !matches!(scope, OpenScope::Include { .. })).count();
         let line = format!("{}{line}{}", "  ".repeat(depth), self.line_end);
         self.draft.append(&self.current_file(), line.trim_end().to_owned());
     }
 
     fn current_file(&self) -> String {
-        let included = self.folder.open.iter().rev().find_map(|scope| match scope {
+        let included = self.mamfile.open.iter().rev().find_map(|scope| match scope {
             OpenScope::Include { file } => Some(file.clone()),
             _ => None,
         });
-        included.unwrap_or_else(|| self.given("Mamfile"))
+        included.unwrap_or_else(|| self.source_path("Mamfile"))
     }
 
     fn is_in_include(&self) -> bool {
-        self.folder.open.iter().any(|scope| matches!(scope, OpenScope::Include { .. }))
+        self.mamfile.open.iter().any(|scope| matches!(scope, OpenScope::Include { .. }))
     }
 
     fn loops(&self) -> impl Iterator<Item = (&'static str, &[&'static str])> {
-        self.folder.open.iter().filter_map(|scope| match scope {
+        self.mamfile.open.iter().filter_map(|scope| match scope {
             OpenScope::Loop { variable, words } => Some((*variable, &words[..])),
             _ => None,
         })
     }
 
-    /// A name that is new in every round of the open loops.
+    /// Returns an unused name. It refers to the variable of each open loop, so that it is different
+    /// in every iteration.
     fn new_name(&mut self, stem: &str) -> String {
-        self.folder.names_used += 1;
+        self.mamfile.names_used += 1;
         let variables: String =
             self.loops().map(|(variable, _)| format!("%{{{variable}}}")).collect();
-        format!("{stem}{}{}{variables}", self.name_filler, self.folder.names_used)
+        format!("{stem}{}{}{variables}", self.name_filler, self.mamfile.names_used)
     }
 
-    /// What `name` becomes in all rounds of the open loops.
+    /// Returns the names that `name` expands to over all iterations of the open loops.
     fn instances(&self, name: &str) -> Vec<String> {
         self.loops().fold(vec![name.to_owned()], |names, (variable, words)| {
             names.iter().flat_map(|name| unrolled(name, variable, words)).collect()
         })
     }
 
-    /// The path of a file in the current source folder.
-    fn given(&self, name: &str) -> String {
-        format!("{}{}{name}", self.source_root, self.folder.path)
+    /// Returns the path of the file `name` in the source folder of the current Mamfile.
+    fn source_path(&self, name: &str) -> String {
+        format!("{}{}{name}", self.source_root, self.mamfile.path)
     }
 
-    fn built(&self, name: &str) -> String {
-        format!("{}{}{name}", self.build_root, self.folder.path)
+    /// Returns the path of the file `name` in the build folder of the current Mamfile.
+    fn build_path(&self, name: &str) -> String {
+        format!("{}{}{name}", self.build_root, self.mamfile.path)
     }
 }
 

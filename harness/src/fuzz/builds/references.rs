@@ -1,18 +1,20 @@
-//! Variables, and references to them in every form.
+//! Generates `setv` lines, and variable references in all their forms.
 
 use super::{BuildGenerator, Choices};
 use crate::support::scope::Edition;
 
-/// These only ever hold one of [`PLAIN_VALUES`], none of which begins another.
+/// The variables that only ever hold one of [`PLAIN_VALUES`]. No non-empty value there is a prefix of
+/// another, so comparing these variables does not trigger the deviation `prefix-equals` by accident.
 pub const PLAIN_VARIABLES: [&str; 3] = ["A", "B", "C"];
 pub const PLAIN_VALUES: [&str; 4] = ["aa", "bb", "cc", ""];
 
+/// The variables whose values may contain blanks, quotes and references.
 const RICH_VARIABLES: [&str; 3] = ["V", "W", "X"];
-const DEEPEST: usize = 3;
+const MAX_DEPTH: usize = 3;
 
 impl BuildGenerator<'_> {
     pub(super) fn setv(&mut self, choices: &mut Choices) {
-        self.draft.note("setv");
+        self.draft.add_feature("setv");
         let (name, value) = if choices.chance(50) {
             (choices.one_of(RICH_VARIABLES), self.rich_value(choices))
         } else {
@@ -21,7 +23,7 @@ impl BuildGenerator<'_> {
         let blank =
             if choices.chance(4) && self.draft.risks("setv-trim") { "{{space}}" } else { "" };
         self.write(&format!("setv {name} {value}{blank}"));
-        self.folder.defined.insert(name);
+        self.mamfile.defined.insert(name);
     }
 
     fn rich_value(&mut self, choices: &mut Choices) -> String {
@@ -29,20 +31,20 @@ impl BuildGenerator<'_> {
             0 => "one two  three".to_owned(),
             1 => "\"in quotes\"".to_owned(),
             2 if self.draft.level < 4 => {
-                self.draft.note("late reference");
+                self.draft.add_feature("late reference");
                 format!("<${{{}}}>", choices.one_of(PLAIN_VARIABLES))
             }
             3 if self.draft.level < 2 && self.draft.risks("self-reference") => {
                 "${V}${W}${X}".to_owned()
             }
-            // The brackets keep a blank from ending the value.
+            // The angle brackets ensure that the expanded value does not begin or end with a blank.
             _ => format!("<{}>", self.reference(choices, 1)),
         }
     }
 
     pub(super) fn automatic(&mut self, choices: &mut Choices) -> String {
         let reference = choices.one_of(["%{@}", "%{<}", "%{^}", "%{?}"]);
-        self.draft.note(reference);
+        self.draft.add_feature(reference);
         reference.to_owned()
     }
 
@@ -62,13 +64,13 @@ impl BuildGenerator<'_> {
         let any_variable = choices.one_of(["A", "B", "C", "V", "W", "X", "U"]);
         let defined = self.defined_variable(choices);
         if depth > 0 {
-            self.draft.note("nested reference");
+            self.draft.add_feature("nested reference");
         }
         let inside = match form {
             "?" => self.comparison(choices, depth),
             "-" | "+" => format!("{any_variable}{form}{}", self.operand(choices, depth)),
             "|" | "@" if has_scripts => {
-                self.draft.note(&format!("%{{v{form}script}}"));
+                self.draft.add_feature(&format!("%{{v{form}script}}"));
                 let scripts = if form == "|" {
                     ["while read w; do echo \"<$w>\"; done", "read w; echo $w"]
                 } else {
@@ -77,8 +79,9 @@ impl BuildGenerator<'_> {
                 return format!("%{{{defined}{form}{}}}", choices.one_of(scripts));
             }
             "shell" if self.draft.level < 4 => {
-                self.draft.note("shell's own ${}");
-                // In a value, this could be the name that is being defined.
+                self.draft.add_feature("shell's own ${}");
+                // Inside the value of a `setv`, this variable could be the one that is being defined,
+                // which would trigger the deviation `self-reference`.
                 let is_safe =
                     depth == 0 || self.draft.level >= 2 || !RICH_VARIABLES.contains(&any_variable);
                 let any_variable =
@@ -100,7 +103,7 @@ impl BuildGenerator<'_> {
             _ => defined,
         };
         let sigil = if has_dollar { '$' } else { '%' };
-        self.draft.note(&format!(
+        self.draft.add_feature(&format!(
             "{sigil}{{v{}}}",
             if matches!(form, "?" | "-" | "+") { form } else { "" }
         ));
@@ -108,8 +111,8 @@ impl BuildGenerator<'_> {
     }
 
     fn defined_variable(&self, choices: &mut Choices) -> String {
-        let set = self.folder.defined.iter().map(|&name| name.to_owned());
-        let bound = self.folder.bound.iter().map(|library| format!("mam_lib{library}"));
+        let set = self.mamfile.defined.iter().map(|&name| name.to_owned());
+        let bound = self.mamfile.bound.iter().map(|library| format!("mam_lib{library}"));
         let others =
             self.loops().map(|(variable, _)| variable).chain(["@", "^"]).map(str::to_owned);
         choices.among(&set.chain(bound).chain(others).collect::<Vec<String>>()).unwrap_or_default()
@@ -127,14 +130,15 @@ impl BuildGenerator<'_> {
             text => text,
         };
         let end = if choices.chance(40) { "" } else { "?" };
-        let (then, otherwise) = (self.operand(choices, depth), self.operand(choices, depth));
+        let then = self.operand(choices, depth);
+        let otherwise = self.operand(choices, depth);
         format!("{variable}?{text}?y{then}?n{otherwise}{end}")
     }
 
     fn operand(&mut self, choices: &mut Choices, depth: usize) -> String {
         match choices.below(4) {
             0 => String::new(),
-            1 | 2 if depth < DEEPEST => self.reference(choices, depth + 1),
+            1 | 2 if depth < MAX_DEPTH => self.reference(choices, depth + 1),
             _ => choices.one_of(["w", "two words", "a-b+c"]).to_owned(),
         }
     }

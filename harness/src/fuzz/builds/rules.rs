@@ -1,8 +1,9 @@
-//! Blocks, sources and `prev`.
+//! Generates rule blocks, rules for source files, and `prev` lines.
 
 use super::{BuildGenerator, Choices, OpenRule, OpenScope};
 
-const AGES: [&str; 4] = ["", " age=10", " age=20", " age=30"];
+/// The `age=` settings that a file's heading in a case may have. They set the file's mtime.
+const AGE_SETTINGS: [&str; 4] = ["", " age=10", " age=20", " age=30"];
 
 impl BuildGenerator<'_> {
     pub(super) fn open_rule(&mut self, choices: &mut Choices) {
@@ -10,19 +11,20 @@ impl BuildGenerator<'_> {
         let name = self.new_name(if is_virtual { "v" } else { "t" });
         let mut attributes = self.attributes(choices);
         if is_virtual {
-            self.draft.note("virtual");
+            self.draft.add_feature("virtual");
             attributes += " virtual";
         }
-        let (preexists, age) = (choices.chance(25), choices.one_of(AGES));
+        let preexists = choices.chance(25);
+        let age = choices.one_of(AGE_SETTINGS);
         let preexists = preexists && (!is_virtual || self.draft.risks("virtual-unlink"));
         let writes_file = !choices.chance(8) && !is_virtual;
-        self.has_idle_action |= !writes_file && !is_virtual;
+        self.has_rule_without_output |= !writes_file && !is_virtual;
         for instance in self.instances(&name) {
             if preexists {
-                self.draft.create(&self.built(&instance), age, &["old"]);
+                self.draft.create(&self.build_path(&instance), age, &["old"]);
             }
             if !is_virtual {
-                self.products.push(self.built(&instance));
+                self.outputs.push(self.build_path(&instance));
             }
             self.targets.push(instance);
         }
@@ -32,7 +34,7 @@ impl BuildGenerator<'_> {
             && !attributes.is_empty()
             && (!is_virtual || !preexists)
         {
-            self.draft.note("attributes on done");
+            self.draft.add_feature("attributes on done");
             done = format!("done {name}{}", std::mem::take(&mut attributes));
         }
         self.begin(OpenRule { name, writes_file, done }, &attributes);
@@ -44,24 +46,24 @@ impl BuildGenerator<'_> {
     }
 
     fn begin(&mut self, rule: OpenRule, attributes: &str) {
-        self.draft.note("make");
+        self.draft.add_feature("make");
         self.write(&format!("make {}{attributes}", rule.name));
-        self.folder.open.push(OpenScope::Rule(rule));
+        self.mamfile.open.push(OpenScope::Rule(rule));
     }
 
     pub(super) fn close_rule(&mut self, rule: OpenRule) {
         self.write(&rule.done);
-        self.folder.made.push(rule.name);
+        self.mamfile.made.push(rule.name);
     }
 
     pub(super) fn current_rule(&mut self) -> Option<&mut OpenRule> {
-        self.folder.open.iter_mut().rev().find_map(|scope| match scope {
+        self.mamfile.open.iter_mut().rev().find_map(|scope| match scope {
             OpenScope::Rule(rule) => Some(rule),
             _ => None,
         })
     }
 
-    /// Each with a space before it.
+    /// Chooses attributes for a rule, and returns them with a space before each one.
     fn attributes(&mut self, choices: &mut Choices) -> String {
         let level = self.draft.level;
         let obsolete = choices.one_of(["archive", "joint", "generated"]);
@@ -75,7 +77,7 @@ impl BuildGenerator<'_> {
         let mut attributes = String::new();
         for (percent, attribute, is_allowed) in offered {
             if choices.chance(percent) && is_allowed {
-                self.draft.note(attribute);
+                self.draft.add_feature(attribute);
                 attributes += &format!(" {attribute}");
             }
         }
@@ -88,48 +90,55 @@ impl BuildGenerator<'_> {
         let attributes = self.attributes(choices);
         let is_optional = attributes.contains("dontcare") || attributes.contains("implicit");
         let is_missing = choices.chance(if is_optional { 50 } else { 2 });
-        let (is_in_build_tree, age) = (choices.chance(15), choices.one_of(AGES));
+        let is_in_build_tree = choices.chance(15);
+        let age = choices.one_of(AGE_SETTINGS);
         for instance in self.instances(&name) {
-            let path = if is_in_build_tree { self.built(&instance) } else { self.given(&instance) };
+            let path = if is_in_build_tree {
+                self.build_path(&instance)
+            } else {
+                self.source_path(&instance)
+            };
             if !is_missing {
                 self.draft.create(&path, age, &[&instance]);
             }
             self.sources.push(path);
         }
         if is_missing {
-            self.draft.note("missing source");
+            self.draft.add_feature("missing source");
         }
         let command = match form {
             1 => "make",
             2 if (1..=3).contains(&self.draft.level) => "prev",
             _ => "makp",
         };
-        self.draft.note(command);
+        self.draft.add_feature(command);
         self.write(&format!("{command} {name}{attributes}"));
         if command == "make" {
             self.write("done");
         } else {
-            self.has_makp_target.extend(self.instances(&name));
+            self.makp_targets.extend(self.instances(&name));
         }
         self.targets.extend(self.instances(&name));
-        self.folder.made.push(name);
+        self.mamfile.made.push(name);
     }
 
     pub(super) fn prev(&mut self, choices: &mut Choices) {
-        let Some(name) = choices.among(&self.folder.made) else { return };
+        let Some(name) = choices.among(&self.mamfile.made) else { return };
         let attributes = if choices.chance(20) && self.draft.level == 0 { " implicit" } else { "" };
-        self.draft.note("prev");
+        self.draft.add_feature("prev");
         self.write(&format!("prev {name}{attributes}"));
     }
 
-    /// What is a warning below level 3.
+    /// Repeats a finished rule, or refers to a rule from inside its own block. That is a warning
+    /// below level 3, and an error from level 3 on, where it is generated less often.
     pub(super) fn repeat_rule(&mut self, choices: &mut Choices) {
-        let (form, is_fatal) = (choices.below(4), self.draft.level >= 3);
+        let form = choices.below(4);
+        let is_fatal = self.draft.level >= 3;
         if !choices.chance(25) && is_fatal {
             return;
         }
         let open = self.current_rule().map(|rule| rule.name.clone());
-        let lines = match (form, choices.among(&self.folder.made), open) {
+        let lines = match (form, choices.among(&self.mamfile.made), open) {
             (0, Some(name), _) => format!("make {name}\ndone"),
             (1, Some(name), _) if is_fatal || self.draft.risks("repeated-rule") => {
                 format!("make {name}\n  exec - echo again\ndone")
@@ -140,7 +149,7 @@ impl BuildGenerator<'_> {
             }
             _ => return,
         };
-        self.draft.note("repeated rule");
+        self.draft.add_feature("repeated rule");
         lines.lines().for_each(|line| self.write(line));
     }
 }

@@ -1,4 +1,5 @@
-//! The runs of a build, with their options, and the edits between them.
+//! Generates the steps of a case: the runs with their options, and the edits to files between the
+//! runs.
 
 use super::references::{PLAIN_VALUES, PLAIN_VARIABLES};
 use super::{BuildGenerator, Choices, LEAVES};
@@ -7,7 +8,7 @@ use crate::fuzz::genome::Gene;
 impl BuildGenerator<'_> {
     pub(super) fn environment(&mut self, choices: &mut Choices) {
         if !self.build_root.is_empty() {
-            self.draft.note("viewpath");
+            self.draft.add_feature("viewpath");
             let between = if choices.chance(15) { ":{{root}}/other" } else { "" };
             self.export(&format!("VPATH={{{{root}}}}/build{between}:{{{{root}}}}/src"));
             self.draft.create(self.build_root, "", &[]);
@@ -17,7 +18,7 @@ impl BuildGenerator<'_> {
             self.export(&format!("MAMAKE_STRICT={}", self.draft.level));
         }
         if choices.chance(20) {
-            self.draft.note("environment variable");
+            self.draft.add_feature("environment variable");
             self.export(&assignment(choices, "="));
         }
     }
@@ -29,7 +30,8 @@ impl BuildGenerator<'_> {
         }
     }
 
-    /// Each gene is an edit, if a run has preceded it, and a run.
+    /// Turns each of the first four genes into a run. Every run except the first is preceded by an
+    /// edit that the same gene chooses.
     pub(super) fn steps(&mut self, genes: &[Gene]) {
         if genes.is_empty() {
             self.draft.steps.push("run".to_owned());
@@ -38,7 +40,7 @@ impl BuildGenerator<'_> {
             let mut choices = Choices::of(gene);
             let arguments = self.arguments(&mut choices);
             if index > 0 {
-                self.draft.note("second run");
+                self.draft.add_feature("second run");
                 self.edit(&mut choices);
             }
             self.draft.steps.push(format!("run {}", arguments.join(" ")).trim_end().to_owned());
@@ -48,15 +50,16 @@ impl BuildGenerator<'_> {
     fn edit(&mut self, choices: &mut Choices) {
         let (feature, verb, files) = match choices.below(9) {
             0 => return,
-            8 => return self.set_extreme_date(choices),
+            8 => return self.set_extreme_mtime(choices),
             1..=3 => ("touch a source", "touch", &self.sources),
-            4 => ("touch a target", "touch", &self.products),
-            5 | 6 => ("remove a target", "remove", &self.products),
+            4 => ("touch a target", "touch", &self.outputs),
+            5 | 6 => ("remove a target", "remove", &self.outputs),
             _ => ("remove a source", "remove", &self.sources),
         };
         let Some(file) = choices.among(files) else { return };
-        self.draft.note(feature);
-        // The file may never have been made, and a step cannot remove what is not there.
+        self.draft.add_feature(feature);
+        // Touch the file even before removing it. It may never have been made, and a `remove` step
+        // fails on a missing file.
         self.draft.steps.push(format!("touch '{file}'"));
         if verb == "remove" {
             self.draft.steps.push(format!("remove '{file}'"));
@@ -81,13 +84,14 @@ impl BuildGenerator<'_> {
         ];
         for (percent, option) in options {
             if choices.chance(percent) && self.allows(option, &words) {
-                self.draft.note(&format!("option {}", &option[..2]));
+                self.draft.add_feature(&format!("option {}", &option[..2]));
                 words.push(option.to_owned());
             }
         }
-        // `-N -r` prints the program's own name, which a wrapper changes.
+        // `-r` is not combined with `-N`, because that prints the program's own name, which
+        // `--wrapper` changes.
         if choices.chance(40) && self.recursive && !words.iter().any(|word| word == "-N") {
-            self.draft.note("option -r");
+            self.draft.add_feature("option -r");
             words.push("-r 'pkg/*'".to_owned());
             if choices.chance(30) {
                 words.extend(choices.among(&LEAVES[..self.leaf_count]).map(str::to_owned));
@@ -96,13 +100,13 @@ impl BuildGenerator<'_> {
         if choices.chance(15)
             && !self.recursive
             && let Some(target) = choices.among(&self.targets)
-            && (!self.has_makp_target.contains(&target) || self.draft.risks("named-target"))
+            && (!self.makp_targets.contains(&target) || self.draft.risks("named-target"))
         {
-            self.draft.note("named target");
+            self.draft.add_feature("named target");
             words.push(target);
         }
         if choices.chance(20) {
-            self.draft.note("operand");
+            self.draft.add_feature("operand");
             let operator = choices.one_of(["=", "+="]);
             words.push(assignment(choices, operator));
         }
@@ -112,14 +116,16 @@ impl BuildGenerator<'_> {
         words
     }
 
+    /// Whether `option` may be added to a run that already has the options `earlier`.
     fn allows(&mut self, option: &str, earlier: &[String]) -> bool {
         let is_dry = earlier.iter().any(|word| word == "-n" || word == "-N");
         match option {
-            // A real parallel run has no fixed order. It is compared with a serial one instead.
+            // At level 5, `-j` is allowed only in a dry run, because a real parallel run has no fixed
+            // order. Real parallel runs are tested by `graphs.rs`, against a serial build.
             "-j2" if self.draft.terms.edition.highest_level() < 5 => false,
             "-j2" if self.draft.level >= 5 => is_dry && self.draft.risks("dry-run-headers"),
             "-c" => self.draft.terms.edition.highest_level() >= 5,
-            "-i" if self.has_idle_action => self.draft.risks("ignore-status"),
+            "-i" if self.has_rule_without_output => self.draft.risks("ignore-status"),
             _ => true,
         }
     }
