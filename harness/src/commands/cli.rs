@@ -1,4 +1,4 @@
-//! The command line as a whole.
+//! Defines the command line of `mamtest`, and dispatches to its commands.
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
@@ -17,10 +17,10 @@ pub struct Cli {
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
-    /// Run the conformance cases
+    /// Run the conformance cases on the reference or on your implementation
     #[command(after_help = "Example:\n  mamtest run --impl ./mymake --max-level 3 viewpath/")]
     Run(run::RunArgs),
-    /// Write the suite as a folder that needs only sh and cc
+    /// Extra: write the suite as a folder that runs with only sh and cc
     #[command(
         after_help = "Example:\n  mamtest bundle suite --profile ksh-2026-03 && sh suite/run ./mamake"
     )]
@@ -33,29 +33,29 @@ pub enum Command {
         after_help = "Examples:\n  mamtest show rules/nested-block-runs-first\n  mamtest show ages.stale\n  mamtest show killed-action\n  mamtest show ksh-2026-03 > mine.toml"
     )]
     Show(browse::ShowArgs),
-    /// Lay a case out in a folder, and print the commands that run it
+    /// Write a case's files to a folder, and print the commands that run it
     #[command(after_help = "Example:\n  mamtest export rules/nested-block-runs-first try")]
     Export(export::ExportArgs),
-    /// Fill in the missing expectations of a case file from a run
+    /// Run a case file, and fill in its missing expectations from the results
     #[command(after_help = "Example:\n  mamtest record new.case")]
     Record(record::RecordArgs),
-    /// Compare implementations on generated builds, or one with itself under -j
+    /// Compare two implementations on generated builds, or check one under -j
     #[command(after_help = "Example:\n  mamtest fuzz --impl ./mymake --count 2000 --out findings")]
     Fuzz(fuzz::FuzzArgs),
-    /// Build a copy of a tree, such as ksh's, wholly with the reference or another implementation
+    /// Extra: build a copy of a tree, such as ksh's, using only the reference or another implementation
     #[command(after_help = "Example:\n  mamtest build ksh out -- bin/package make CCFLAGS=-O0")]
     Build(build::BuildArgs),
-    /// Build a real tree with the reference and with another implementation
+    /// Build a real tree with two implementations, and report the differences
     #[command(
         after_help = "Examples:\n  mamtest compare ksh --impl ./mymake -- bin/package make\n  mamtest compare ksh --replay ksh.rec --impl ./mymake -- bin/package make -j16"
     )]
     Compare(compare::CompareArgs),
-    /// Find the dependencies that a Mamfile fails to declare, by watching one build
+    /// Extra: find the dependencies that a Mamfile fails to declare, by watching one build
     #[command(
         after_help = "Example:\n  mamtest deps ksh --accept known.txt -- bin/package make CCFLAGS=-O0"
     )]
     Deps(deps::DepsArgs),
-    /// Find races by building in other orders that the language allows
+    /// Extra: find races by building in other orders that the language allows
     #[command(after_help = "Example:\n  mamtest races ksh --quick -- bin/package make")]
     Races(races::RacesArgs),
     /// Time the built-in workloads or a real tree under each implementation
@@ -63,7 +63,7 @@ pub enum Command {
         after_help = "Examples:\n  mamtest bench --baseline ./old --impl ./new --fail-above 1.5\n  mamtest bench ksh --jobs 1,4 --html times.html -- bin/package make\n  mamtest bench ksh --replay ksh.rec --impl ./mymake --jobs 1,8,64"
     )]
     Bench(bench::BenchArgs),
-    /// Print completions for a shell
+    /// Print a completion script for a shell
     #[command(after_help = "Example:\n  mamtest completions bash > mamtest.bash")]
     Completions(manual::CompletionsArgs),
     /// Print the manual page, for `man -l -`

@@ -1,4 +1,5 @@
-//! `mamtest completions` and `mamtest manual`, both made from the definition of the command line.
+//! `mamtest completions` and `mamtest manual`. Both generate their output from the definition of the
+//! command line.
 
 use std::io::Write;
 
@@ -9,18 +10,18 @@ use clap_mangen::Man;
 
 use super::output::{Conclusion, print};
 
-/// Of the manual page.
+/// The date that the manual page shows.
 const DATE: &str = "2026-12-25";
 
 #[derive(Args, Debug)]
 pub struct CompletionsArgs {
-    /// The shell to write them for
+    /// The shell to print the completion script for
     shell: Shell,
 }
 
 impl CompletionsArgs {
     pub fn execute(self, mut cli: Command) -> Result<Conclusion> {
-        // Into memory, since the generator panics if it cannot write.
+        // Generate the script into memory, because `clap_complete` panics if a write fails.
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut cli, "mamtest", &mut script);
         print(&script)?;
@@ -28,16 +29,18 @@ impl CompletionsArgs {
     }
 }
 
-/// One page, with a section for each command.
+/// Prints a single manual page that has a section for each command.
 pub fn print_manual(cli: Command) -> Result<Conclusion> {
     let mut cli = cli.disable_help_subcommand(true);
     cli.build();
-    let (mut page, top) = (Vec::new(), Man::new(cli.clone()).date(DATE));
+    let mut page = Vec::new();
+    let top = Man::new(cli.clone()).date(DATE);
     top.render_title(&mut page)?;
     top.render_name_section(&mut page)?;
     top.render_synopsis_section(&mut page)?;
     for command in cli.get_subcommands() {
-        let (mut section, man) = (Vec::new(), Man::new(command.clone()));
+        let mut section = Vec::new();
+        let man = Man::new(command.clone());
         man.render_synopsis_section(&mut section)?;
         man.render_description_section(&mut section)?;
         man.render_options_section(&mut section)?;

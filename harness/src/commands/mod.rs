@@ -1,4 +1,4 @@
-//! A module for each command. They parse options and print.
+//! The commands of `mamtest`, one module for each. These modules parse options and print reports.
 
 mod bench;
 mod browse;

@@ -1,11 +1,12 @@
-//! What the commands give back.
+//! The results of commands: their conclusion, and the printing of their reports.
 
 use std::io::{self, Write};
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 
-/// What a command that could do its job has found.
+/// The result of a command that ran to its end. `AllWell` becomes exit status 0, and `Difference`
+/// becomes 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Conclusion {
     AllWell,
