@@ -98,7 +98,7 @@ impl CleanBuilds {
     /// Returns warnings about old files that may hide a race: an action that runs too early finds the
     /// old file in place of the output that has not been made yet. The copy must be in the state in
     /// which the first build left it.
-    pub fn stand_in_caveats(&self, tree_copy: &TreeCopy) -> Vec<String> {
+    pub fn old_file_caveats(&self, tree_copy: &TreeCopy) -> Vec<String> {
         let entries = WalkDir::new(&tree_copy.original).into_iter();
         let entries = entries.filter_entry(|entry| entry.file_name() != ".git").flatten();
         let name_if_rewritten = |entry: DirEntry| {

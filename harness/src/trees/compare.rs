@@ -182,7 +182,7 @@ impl Side {
         logs_scripts: bool,
     ) -> Result<Side> {
         progress::say(&format!("building with {}", implementation.label));
-        tree_copy.lay_out_afresh()?;
+        tree_copy.make_fresh_copy()?;
         let extras = CommandAdditions { logs_scripts, ..CommandAdditions::default() };
         let built = builds.build(tree_copy, implementation, extras)?;
         let tree = tree_copy.scratch_path(name);

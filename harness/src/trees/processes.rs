@@ -14,7 +14,7 @@ use crate::support::machine::proc_field;
 /// One sample is not enough, because a process may wake another one that the sample has already seen
 /// asleep. If a second sample shows that no thread has had a context switch since the first, then all
 /// threads were asleep at the same moment.
-pub fn build_is_at_rest() -> bool {
+pub fn is_build_blocked() -> bool {
     let sample = || switches_if_all_blocked(children_of(std::process::id())?);
     let first = sample();
     first.is_some() && first == sample()

@@ -205,7 +205,7 @@ impl<'a> TreeCopy<'a> {
     }
 
     /// Removes the copy if there is one, and makes a fresh copy.
-    pub fn lay_out_afresh(&self) -> Result<()> {
+    pub fn make_fresh_copy(&self) -> Result<()> {
         self.clear()?;
         self.listing(true)?.write()
     }

@@ -93,12 +93,12 @@ impl BuildDir {
                 cleanup::check_not_interrupted()?;
                 let source = &listing.sources[name];
                 self.copy(name, source, plan.earliest_mtime, &mut contents, listed_at)
-                    .with_context(|| source.complaint(&self.path.join(name)))?;
+                    .with_context(|| source.write_error(&self.path.join(name)))?;
             }
         }
         self.prepare_repositories(listing, &contents, &indexes)?;
         if plan.earliest_mtime.is_none() {
-            listing.copy_ages_of_folders()?;
+            listing.copy_folder_mtimes()?;
         }
         self.record.made.retain(|name| contents.contains_key(&name.0));
         let is_users = |name: &&PathBuf| {

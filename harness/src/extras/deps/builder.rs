@@ -99,7 +99,7 @@ impl<'a> Builder<'a> {
 
     /// Makes git in the copy ignore our edits of `file`, starting with the next `renew`.
     pub fn hide_from_git(&mut self, file: &Path) {
-        self.listing.overlook(file.strip_prefix(&self.tree_copy.root).unwrap_or(file));
+        self.listing.hide_from_git(file.strip_prefix(&self.tree_copy.root).unwrap_or(file));
     }
 
     /// Builds everything and records the file accesses. Call `renew` first.
@@ -142,7 +142,7 @@ impl<'a> Builder<'a> {
 
     /// Whether the copy's file system lets us see that a symbolic link was followed.
     pub fn sees_links(&self) -> bool {
-        links::are_dated_in(&self.tree_copy.root)
+        links::updates_link_atimes(&self.tree_copy.root)
     }
 
     /// Whether `file`, a path in the copy, was copied from a file in the user's tree.

@@ -84,7 +84,7 @@ impl JournalReader for Follower<'_, '_> {
             self.recorder.as_mut().zip(self.build_log.working_directory())
         {
             for file in looked_up {
-                recorder.note_lookup(&folder.join(path(file)));
+                recorder.record_lookup(&folder.join(path(file)));
             }
         }
         Ok(Reply::Continue)

@@ -96,7 +96,7 @@ impl<'a> RaceSearch<'a> {
             "the build ran no action, so there is nothing to check: clean the tree first"
         );
         search.caveats.extend(search.clean_builds.caveat());
-        search.caveats.extend(search.clean_builds.stand_in_caveats(tree_copy));
+        search.caveats.extend(search.clean_builds.old_file_caveats(tree_copy));
         search.serial = serial;
         search.freedom = Freedom::of(timeline);
         Ok(search)

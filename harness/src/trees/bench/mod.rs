@@ -367,7 +367,7 @@ impl<'a> Timing<'a> {
         let count_files = || WalkDir::new(&tree_copy.root).into_iter().count();
         let mut files_before = 0;
         if work.is_clean() {
-            tree_copy.lay_out_afresh()?;
+            tree_copy.make_fresh_copy()?;
             files_before = count_files();
         }
         let extras = CommandAdditions {

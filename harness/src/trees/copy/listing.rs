@@ -128,7 +128,7 @@ impl Listing {
     }
 
     /// Makes git in the copy ignore the changes that `mamtest` makes to the file `name`.
-    pub fn overlook(&mut self, name: &Path) {
+    pub fn hide_from_git(&mut self, name: &Path) {
         if !self.altered.iter().any(|altered| altered == name) {
             self.altered.push(name.to_owned());
         }

@@ -32,16 +32,16 @@ impl Listing {
         for (name, source) in &self.sources {
             cleanup::check_not_interrupted()?;
             let path = self.copy.join(name);
-            source.write(&path).with_context(|| source.complaint(&path))?;
+            source.write(&path).with_context(|| source.write_error(&path))?;
         }
         self.prepare_repositories()?;
-        self.copy_ages_of_folders()
+        self.copy_folder_mtimes()
     }
 
     /// Gives each folder of the copy the mtime of its original. Call this last, because adding a file
     /// to a folder changes the folder's mtime.
-    pub fn copy_ages_of_folders(&self) -> Result<()> {
+    pub fn copy_folder_mtimes(&self) -> Result<()> {
         let mut folders = self.sources.iter().filter(|(_, source)| source.is_folder());
-        folders.try_for_each(|(name, source)| source.copy_age(&self.copy.join(name)))
+        folders.try_for_each(|(name, source)| source.copy_mtime(&self.copy.join(name)))
     }
 }

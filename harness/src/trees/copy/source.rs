@@ -72,7 +72,7 @@ impl Source {
             (FileKind::Text(text), _) => fs::write(path, text)?,
             (FileKind::File, Some(original)) => {
                 fs::copy(&original.path, path)?;
-                self.copy_age(path)?;
+                self.copy_mtime(path)?;
             }
             (FileKind::File, None) => fs::write(path, "")?,
             (FileKind::Fifo, _) => {
@@ -86,7 +86,7 @@ impl Source {
 
     /// Gives `path` the mtime of the original. For a folder, call this after its contents are
     /// written.
-    pub fn copy_age(&self, path: &Path) -> Result<()> {
+    pub fn copy_mtime(&self, path: &Path) -> Result<()> {
         match &self.original {
             Some(original) => {
                 Ok(set_mtime(path, NewMtime::At(original.metadata.modified()?), Symlinks::Follow)?)
@@ -96,7 +96,7 @@ impl Source {
     }
 
     /// Returns the error message for a failure of [`Source::write`].
-    pub fn complaint(&self, path: &Path) -> String {
+    pub fn write_error(&self, path: &Path) -> String {
         match &self.original {
             Some(original) => format!("cannot copy {}", original.path.display()),
             None => format!("cannot write {}", path.display()),

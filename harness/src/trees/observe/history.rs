@@ -54,7 +54,7 @@ pub struct Access {
     pub usage: FileUsage,
     pub before: FileState,
     /// The new state and mtime of the file, if the action has changed it.
-    pub after: Option<(FileState, RecordedAge)>,
+    pub after: Option<(FileState, RecordedMtime)>,
 }
 
 #[derive(Clone, Default, Deserialize, Hash, PartialEq, Eq, Serialize)]
@@ -75,7 +75,7 @@ pub enum FileState {
 
 /// The mtime to give an output when it is restored.
 #[derive(Clone, Deserialize, Hash, PartialEq, Eq, Serialize)]
-pub enum RecordedAge {
+pub enum RecordedMtime {
     /// The current time, as for a file that the action wrote in the normal way.
     Now,
     /// The mtime of another file, as after `cp -p`.

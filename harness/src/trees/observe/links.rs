@@ -58,7 +58,7 @@ impl Links {
 
     /// Records that the reference has looked up `file` between two actions, and so has followed any
     /// links in its path.
-    pub fn note_lookup(&mut self, file: &Path) {
+    pub fn record_lookup(&mut self, file: &Path) {
         if !self.all.is_empty() {
             self.to_reset.extend(self.links_in_path(&without_dots(file)));
         }
@@ -132,7 +132,7 @@ fn accessed(link: &Path) -> Option<Time> {
 
 /// Whether the file system of `folder` updates a link's atime when the link is followed. A file
 /// system that is mounted with `noatime` does not.
-pub fn are_dated_in(folder: &Path) -> bool {
+pub fn updates_link_atimes(folder: &Path) -> bool {
     let mut links = Links::default();
     let link = folder.join(".mamtest-link");
     let _ = symlink(".", &link);

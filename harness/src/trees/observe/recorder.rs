@@ -10,7 +10,7 @@ use bstr::ByteSlice;
 use super::clock::{TICK, now};
 use super::events::Watcher;
 use super::files::{Effect, FileStates};
-use super::history::{Access, ActionHistory, FileState, PastAction, RecordedAge, Store};
+use super::history::{Access, ActionHistory, FileState, PastAction, RecordedMtime, Store};
 use super::reuse::Reuse;
 use crate::trees::copy::git;
 use crate::trees::stamp::{StoredPath, Time, digest_of_bytes};
@@ -148,11 +148,11 @@ impl<'a> Recorder<'a> {
         let mtime_of = |path: &Path| match self.files.modified(path) {
             Some(time) if !recent.contains(&time) => {
                 let model = effects.iter().find(|other| other.modified_before == Some(time));
-                model.map_or(RecordedAge::Fixed(time), |model| {
-                    RecordedAge::AsFile(self.name(&model.path))
+                model.map_or(RecordedMtime::Fixed(time), |model| {
+                    RecordedMtime::AsFile(self.name(&model.path))
                 })
             }
-            _ => RecordedAge::Now,
+            _ => RecordedMtime::Now,
         };
         let access = |Effect { path, usage, before, .. }: &Effect| {
             let state = self.files.state(path);
@@ -168,8 +168,8 @@ impl<'a> Recorder<'a> {
 
     /// Records that the reference has looked up `file`, and so may have followed symbolic links in
     /// its path.
-    pub fn note_lookup(&mut self, file: &Path) {
-        self.files.links.note_lookup(file);
+    pub fn record_lookup(&mut self, file: &Path) {
+        self.files.links.record_lookup(file);
     }
 
     /// Handles the start of an action. If an earlier build shows what the action would do, this

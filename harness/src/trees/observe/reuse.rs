@@ -12,7 +12,7 @@ use anyhow::Result;
 use bstr::ByteSlice;
 
 use super::files::{Effect, FileStates};
-use super::history::{Access, ActionHistory, FileState, PastAction, RecordedAge, Store};
+use super::history::{Access, ActionHistory, FileState, PastAction, RecordedMtime, Store};
 use super::restore::{Content, Output, restore, restore_mtime};
 use crate::trees::stamp::StoredPath;
 
@@ -142,9 +142,9 @@ impl<'a> Reuse<'a> {
         let outputs = accesses.iter().filter_map(|access| {
             let (state, mtime) = access.after.as_ref()?;
             let modified = match mtime {
-                RecordedAge::Now => None,
-                RecordedAge::AsFile(name) => files.modified(&path_of(name)),
-                RecordedAge::Fixed(time) => Some(*time),
+                RecordedMtime::Now => None,
+                RecordedMtime::AsFile(name) => files.modified(&path_of(name)),
+                RecordedMtime::Fixed(time) => Some(*time),
             };
             let content = self.store.file_for(state).map(Content::CopyOf);
             Some(Output { path: path_of(&access.name), state, modified, content })

@@ -38,7 +38,7 @@ impl Checkpoint {
             let saved = backup.join("tree").join(path.strip_prefix(root)?);
             let stamp = Stamp::of(&metadata);
             let Some(mut source) = Source::of(path.clone(), metadata)? else { continue };
-            source.write(&saved).with_context(|| source.complaint(&saved))?;
+            source.write(&saved).with_context(|| source.write_error(&saved))?;
             if let Some(original) = &mut source.original {
                 original.path = saved;
             }
@@ -67,14 +67,14 @@ impl Checkpoint {
             }
         }
         for (path, saved) in self.files.iter_mut().filter(|(path, _)| !intact.contains(*path)) {
-            saved.backup.write(path).with_context(|| saved.backup.complaint(path))?;
+            saved.backup.write(path).with_context(|| saved.backup.write_error(path))?;
             saved.stamp = Stamp::of(&path.symlink_metadata()?);
         }
         for (path, saved) in self.files.iter().filter(|(_, saved)| saved.stamp.is_folder()) {
             if let Some(original) = &saved.backup.original {
                 fs::set_permissions(path, original.metadata.permissions())?;
             }
-            saved.backup.copy_age(path)?;
+            saved.backup.copy_mtime(path)?;
         }
         Ok(())
     }

@@ -129,7 +129,7 @@ impl<'a> EventLoop<'a> {
                 was_at_rest = false;
                 self.last_activity = Instant::now();
             } else {
-                was_at_rest = processes::build_is_at_rest();
+                was_at_rest = processes::is_build_blocked();
             }
         }
     }
@@ -160,7 +160,7 @@ impl<'a> EventLoop<'a> {
         if silence < HANG_TIMEOUT_AT_REST || self.server.is_action_running() {
             return false;
         }
-        silence >= HANG_TIMEOUT_WHILE_BUSY || processes::build_is_at_rest()
+        silence >= HANG_TIMEOUT_WHILE_BUSY || processes::is_build_blocked()
     }
 
     /// Waits up to `timeout` for connections and messages, and handles them. Returns whether any peer

@@ -9,7 +9,7 @@ use bstr::ByteSlice;
 
 use super::recording::{RecordedOutput, Recording};
 use crate::trees::observe::clock;
-use crate::trees::observe::history::{FileState, RecordedAge, Store};
+use crate::trees::observe::history::{FileState, RecordedMtime, Store};
 use crate::trees::observe::restore::{Content, Output, restore};
 use crate::trees::stamp::{Stamp, Time};
 use crate::trees::tree_copy::TreeCopy;
@@ -117,12 +117,12 @@ impl Outputs {
             recorded_times.into_iter().zip(clock::now()..).collect();
         let describe = |output: &'a RecordedOutput| {
             let modified = match &output.age {
-                RecordedAge::Now => new_times.get(&output.modified).copied(),
-                RecordedAge::AsFile(model) => {
+                RecordedMtime::Now => new_times.get(&output.modified).copied(),
+                RecordedMtime::AsFile(model) => {
                     let model = self.root.join(&model.0).symlink_metadata();
                     model.ok().map(|model| Stamp::of(&model).modified)
                 }
-                RecordedAge::Fixed(time) => Some(*time),
+                RecordedMtime::Fixed(time) => Some(*time),
             };
             let content = self.content_of(output).map(Content::CopyOf);
             Output { path: self.root.join(&output.name.0), state: &output.state, modified, content }
@@ -135,7 +135,7 @@ impl Outputs {
     pub fn new_files(&self, outputs: &[RecordedOutput]) -> impl Iterator<Item = PathBuf> {
         let is_new_file = |output: &&RecordedOutput| {
             matches!(output.state, FileState::File { .. } | FileState::Link(_))
-                && output.age == RecordedAge::Now
+                && output.age == RecordedMtime::Now
         };
         outputs.iter().filter(is_new_file).map(|output| self.root.join(&output.name.0))
     }

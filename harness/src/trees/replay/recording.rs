@@ -18,7 +18,7 @@ use crate::support::scope::EDITION_VARIABLE;
 use crate::support::text;
 use crate::trees::copy::source::FileKind;
 use crate::trees::copy::{Listing, git};
-use crate::trees::observe::history::{FileState, RecordedAge};
+use crate::trees::observe::history::{FileState, RecordedMtime};
 use crate::trees::stamp::{Stamp, StoredPath, Time, digest_of};
 use crate::trees::tree_copy::TreeCopy;
 
@@ -84,7 +84,7 @@ pub struct RecordedOutput {
     pub name: StoredPath,
     pub state: FileState,
     /// How a replay chooses the file's mtime.
-    pub age: RecordedAge,
+    pub age: RecordedMtime,
     /// The file's mtime in the real build. A replay preserves only the order of these mtimes among
     /// the outputs of one action.
     pub modified: Time,
