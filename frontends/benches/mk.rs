@@ -1,5 +1,5 @@
-//! `mamfrom mk` and 9base's mk in turns, and `mamfrom am` and GNU make.
-//! `MK_ORIGINAL` names a mk in another place.
+//! Times `mamfrom mk` side by side with 9base's mk, and `mamfrom am` with GNU make. `MK_ORIGINAL`
+//! gives another path for the real mk.
 
 mod turns;
 
@@ -15,10 +15,11 @@ use wait4::Wait4;
 
 const OURS: &[&str] = &[env!("CARGO_BIN_EXE_mamfrom"), "mk"];
 
-/// So many objects, each with a rule of its own, and all up to date.
+/// Creates a project with `objects` object files. Each has its own rule and is up to date.
 fn project(objects: usize) -> io::Result<TempDir> {
     let folder = TempDir::new()?;
-    let (mut goal, mut rules) = ("all:V:".to_owned(), String::new());
+    let mut goal = "all:V:".to_owned();
+    let mut rules = String::new();
     for number in 0..objects {
         goal += &format!(" {number}.o");
         rules += &format!("{number}.o: {number}.c\n\t: > $target\n");
@@ -38,7 +39,8 @@ fn with_mkfile(text: &str) -> io::Result<TempDir> {
     fs::write(folder.path().join("mkfile"), text).map(|()| folder)
 }
 
-/// Four chains of four steps. Each has its slow step in another place, and takes a second.
+/// Creates a mkfile with four chains of four steps. Each chain takes one second in total, and has
+/// its one slow step at a different position.
 fn uneven_chains() -> io::Result<TempDir> {
     let mut text = "NPROC=4\nall:V: 0.3 1.3 2.3 3.3\n".to_owned();
     for (chain, step) in (0..16).map(|number| (number / 4, number % 4)) {
@@ -63,10 +65,15 @@ fn report_memory() -> io::Result<()> {
 fn main() -> io::Result<()> {
     let mk = env::var("MK_ORIGINAL").unwrap_or("/usr/lib/plan9/bin/mk".to_owned());
     report_memory()?;
-    let (small, middle, large) = (project(2_000)?, project(10_000)?, project(100_000)?);
-    let (small, middle, large) = (small.path(), middle.path(), large.path());
+    let small = project(2_000)?;
+    let middle = project(10_000)?;
+    let large = project(100_000)?;
+    let small = small.path();
+    let middle = middle.path();
+    let large = large.path();
     report("Nothing to do, 100,000 rules over 10,000", (OURS, large), (OURS, middle))?;
-    let (am, make) = ([OURS[0], "am", "makefile"], ["make", "-r"]);
+    let am = [OURS[0], "am", "makefile"];
+    let make = ["make", "-r"];
     report(
         "Nothing to do for am and 10,000 sources, over make -r",
         (&am, middle),

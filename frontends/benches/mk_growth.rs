@@ -1,4 +1,5 @@
-//! How the CPU time and the memory of `mamfrom mk` grow with ten times the size.
+//! Measures how the CPU time and the memory use of `mamfrom mk` grow when the mkfile is ten times
+//! as large.
 
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -9,20 +10,22 @@ use wait4::Wait4;
 
 const ROUNDS: usize = 7;
 
-/// One rule for `count` targets, of which each needs a generated file of its own.
+/// Returns a mkfile with one rule for `count` targets, each of which needs its own generated file.
 fn many_targets(count: usize) -> String {
     let targets = String::from_iter((0..count).map(|number| format!("o{number} ")));
     let needs = String::from_iter((0..count).map(|number| format!("o{number}: g{number}\n")));
     format!("all:V: {targets}\n{targets}:\n\ttouch $target\ng%:\n\ttouch $target\n{needs}")
 }
 
-/// A list that grows by one word in each of `count` lines, and one recipe that uses it.
+/// Returns a mkfile with `count` assignments that each add a word to a list, and one recipe that
+/// uses the list.
 fn growing_list(count: usize) -> String {
     let lines = String::from_iter((0..count).map(|number| format!("O=$O object{number}.o\n")));
     format!("{lines}all:V:\n\techo $O\n")
 }
 
-/// The CPU seconds of all processes, and the megabytes of the largest.
+/// Runs `mamfrom`, and returns the CPU seconds of all its processes and the peak memory of the
+/// largest process in megabytes.
 fn cost(arguments: &[&str], folder: &Path) -> io::Result<[f64; 2]> {
     let mut mamfrom = Command::new(env!("CARGO_BIN_EXE_mamfrom"));
     mamfrom.args(arguments).current_dir(folder).stdout(Stdio::null()).stderr(Stdio::null());
@@ -41,20 +44,24 @@ fn report(work: &str, arguments: &[&str], large: &Path, small: &Path) -> io::Res
             .map(|(large, small)| (large[index] / small[index], large[index]))
             .collect();
         pairs.sort_by(|one, other| one.0.total_cmp(&other.0));
-        let ((ratio, amount), command) = (pairs[ROUNDS / 2], arguments.join(" "));
+        let (ratio, amount) = pairs[ROUNDS / 2];
+        let command = arguments.join(" ");
         println!("{work}, {command}: {amount:.3} {unit}, {ratio:.1} times those of a tenth");
     }
     Ok(())
 }
 
 fn main() -> io::Result<()> {
-    // `cargo test --benches` starts this too, but without `--bench`.
+    // `cargo test --benches` also starts this program, but without `--bench`. Measure nothing then.
     if !env::args().any(|argument| argument == "--bench") {
         return Ok(());
     }
-    let (large, small) = (TempDir::new()?, TempDir::new()?);
-    let (large, small) = (large.path(), small.path());
-    let (dry_run, emit) = (["mk", "-n"], ["--emit", "Mamfile", "mk"]);
+    let large = TempDir::new()?;
+    let small = TempDir::new()?;
+    let large = large.path();
+    let small = small.path();
+    let dry_run = ["mk", "-n"];
+    let emit = ["--emit", "Mamfile", "mk"];
 
     fs::write(large.join("mkfile"), many_targets(5_000))?;
     fs::write(small.join("mkfile"), many_targets(500))?;

@@ -1,4 +1,5 @@
-//! `mamfrom potato` and the real Potato Make in turns. `POTATO_ORIGINAL` names the folder above its `potato/`.
+//! Times `mamfrom potato` side by side with the real Potato Make. `POTATO_ORIGINAL` names the
+//! folder that contains the real program's `potato/` folder.
 
 mod turns;
 
@@ -19,7 +20,7 @@ fn main() -> io::Result<()> {
         let names: String = (0..RECIPES).map(|number| format!(" \"t{number}\"")).collect();
         let mut script =
             format!("(use-modules (potato make))\n(initialize)\n(: \"all\" '({names}))\n");
-        // No rule makes its target, so every round runs them all.
+        // No recipe creates its target, so every round runs all the recipes.
         script.extend(
             (0..RECIPES)
                 .map(|number| format!("(: \"t{number}\" '() \"{command} {number}.out\")\n")),
@@ -27,7 +28,8 @@ fn main() -> io::Result<()> {
         fs::write(folder.path().join("makefile.scm"), script + "(execute)\n")?;
         let cache = format!("XDG_CACHE_HOME={}", folder.path().display());
         let theirs = ["env", &cache, "guile", "-L", &original, "-s", "makefile.scm"];
-        // The real one is timed once Guile has compiled it, and the script.
+        // Run the real Potato Make once before timing it, so that Guile has already compiled the
+        // library and the script.
         Command::new(theirs[0]).args(&theirs[1..]).current_dir(&folder).output()?;
         let ours = [env!("CARGO_BIN_EXE_mamfrom"), "potato", "makefile.scm"];
         let work = format!("1,000 recipes of {work}, over Potato Make");

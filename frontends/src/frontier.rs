@@ -1,34 +1,42 @@
-//! Which targets are ready to be examined, and in which order.
+//! The frontier tracks which targets are ready to be examined, and decides their order. To examine
+//! a target is to decide whether it is out of date.
 //!
-//! Makefiles rely on the order of a depth-first walk from the goals, and mk repeats that walk until
-//! all is made. Here the graph is walked once, to rank its nodes. What is ready is then taken by
-//! rank, round and round.
+//! Makefiles rely on the order of a depth-first walk from the goals, and the real mk repeats that
+//! walk until everything is made. We get the same order from a single walk, which gives each node a
+//! rank. Ready nodes are then taken in rounds: a round takes them by increasing rank, and the next
+//! round starts again from the lowest rank.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use crate::graph::{Graph, NodeId, PerNode};
 
-/// A moment of the walk. They are even, so that there is room between two.
+/// A position in the depth-first walk. The walk assigns only even ranks, so that `move_on` can use
+/// an odd rank for the position just after a node.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rank(usize);
 
+/// How far the build of one node has progressed.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Stage {
+    /// The node has yet to be examined.
     #[default]
     Waiting,
-    /// It has been examined, and is being made or has failed.
+    /// The node has been examined, and is being made or has failed.
     Taken,
-    /// What needs it goes on without it, but it may be revived.
+    /// The node is a missing intermediate file that mk has skipped for now. Its parents go on
+    /// without it, but it is revived and made if one of them turns out to need it.
     Spared,
+    /// The node was up to date, or has been made.
     Finished,
 }
 
 #[derive(Clone, Default)]
 pub struct NodeState {
     pub stage: Stage,
-    /// By rank: each with the moment at which the walk comes from there.
+    /// The nodes that depend on this one, sorted by rank. Each is paired with the rank at which the
+    /// walk follows the edge from that parent to this node.
     pub parents: Vec<(NodeId, Rank)>,
-    /// How many of its prerequisites are neither finished nor spared.
+    /// The number of prerequisites that are neither finished nor spared.
     pending: usize,
     rank: Rank,
 }
@@ -36,11 +44,15 @@ pub struct NodeState {
 #[derive(Default)]
 pub struct Frontier {
     pub states: PerNode<NodeState>,
+    /// The nodes that may be ready, keyed by the rank at which a round reaches them.
     visits: BTreeMap<Rank, NodeId>,
-    /// They go before any visit.
+    /// The spared nodes that a parent needs after all. They are examined before any node in
+    /// `visits`.
     revived: VecDeque<NodeId>,
+    /// The position that the current round has reached.
     now: Rank,
-    /// The nodes whose stages were set, since whoever wants to know has last emptied this.
+    /// The nodes whose stage has been set since this list was last emptied. Only mk's `Siblings`
+    /// reads and empties the list.
     pub changed: Vec<NodeId>,
 }
 
@@ -48,10 +60,13 @@ impl Frontier {
     pub fn new(graph: &Graph) -> Frontier {
         let mut frontier =
             Frontier { states: graph.per_node(NodeState::default()), ..Self::default() };
-        graph.goals.iter().for_each(|&goal| frontier.rank_from(graph, goal));
+        for &goal in &graph.goals {
+            frontier.rank_from(graph, goal);
+        }
         Frontier { now: Rank(0), ..frontier }
     }
 
+    /// Ranks `node` and everything that it depends on, prerequisites first.
     fn rank_from(&mut self, graph: &Graph, node: NodeId) {
         if self.states[node].rank != Rank(0) {
             return;
@@ -64,9 +79,12 @@ impl Frontier {
         }
         self.now.0 += 2;
         self.states[node].rank = self.now;
-        self.visits.extend((self.states[node].pending == 0).then_some((self.now, node)));
+        if self.states[node].pending == 0 {
+            self.visits.insert(self.now, node);
+        }
     }
 
+    /// Returns the next node whose prerequisites are all finished or spared, and marks it as taken.
     pub fn next_ready(&mut self) -> Option<NodeId> {
         loop {
             let node = self.revived.pop_front().or_else(|| self.next_visit())?;
@@ -85,7 +103,7 @@ impl Frontier {
         self.visits.remove(&self.now)
     }
 
-    /// This round does not come back to the present node.
+    /// Moves past the current node, so that the node is not visited again until the next round.
     pub fn move_on(&mut self) {
         self.now.0 |= 1;
     }
@@ -94,19 +112,24 @@ impl Frontier {
         self.set_stage(node, Stage::Finished);
     }
 
-    /// It is examined again at `until`, if that is given.
+    /// Marks `node` as spared. If `until` is given, the node is examined again when a round reaches
+    /// that rank.
     pub fn spare(&mut self, node: NodeId, until: Option<Rank>) {
         self.set_stage(node, Stage::Spared);
-        self.visits.extend(until.map(|rank| (rank, node)));
+        if let Some(rank) = until {
+            self.visits.insert(rank, node);
+        }
     }
 
-    /// The spared `node` is examined now, and `parent` again when that has ended.
+    /// Queues the spared `node` to be examined at once. `parent` waits for it, and is then examined
+    /// again.
     pub fn revive(&mut self, node: NodeId, parent: NodeId) {
         self.set_stage(parent, Stage::Waiting);
         self.set_stage(node, Stage::Waiting);
         self.revived.push_back(node);
     }
 
+    /// Sets the stage of `node`, and updates each parent's count of pending prerequisites.
     pub fn set_stage(&mut self, node: NodeId, stage: Stage) {
         let has_ended = |stage: Stage| matches!(stage, Stage::Spared | Stage::Finished);
         let before = std::mem::replace(&mut self.states[node].stage, stage);
@@ -117,7 +140,9 @@ impl Frontier {
         for (parent, _) in self.states[node].parents.clone() {
             let state = &mut self.states[parent];
             state.pending = if has_ended(stage) { state.pending - 1 } else { state.pending + 1 };
-            self.visits.extend((state.pending == 0).then_some((state.rank, parent)));
+            if state.pending == 0 {
+                self.visits.insert(state.rank, parent);
+            }
         }
     }
 }

@@ -1,17 +1,18 @@
-//! What every reader yields: targets, what each needs, and how it is made.
+//! The dependency graph that the reader of every make produces: the targets, their prerequisites,
+//! and how each target is made.
 
 use bstr::ByteSlice;
 use index_vec::{IndexVec, define_index_type};
 use mamake_common::mtime::Mtime;
 
-use crate::fault::Origin;
+use crate::error::Origin;
 
-/// The longest chain of prerequisites.
-pub const DEEPEST: usize = 20_000;
+/// The limit on the length of a chain of prerequisites.
+pub const MAX_DEPTH: usize = 20_000;
 
 define_index_type! { pub struct NodeId = usize; }
 define_index_type! {
-    /// Each reader numbers its own recipes.
+    /// Identifies a recipe. The reader of each make numbers its recipes in its own way.
     pub struct RecipeId = usize;
 }
 
@@ -19,7 +20,8 @@ pub type PerNode<T> = IndexVec<NodeId, T>;
 
 #[derive(Debug, Default)]
 pub struct Graph {
-    /// All that the goals need, in the order in which a walk from the goals finishes with them.
+    /// The goals and everything that they depend on, in depth-first post-order. A node therefore
+    /// comes after all of its prerequisites.
     pub nodes: PerNode<Node>,
     pub goals: Vec<NodeId>,
 }
@@ -27,43 +29,48 @@ pub struct Graph {
 #[derive(Debug, Default)]
 pub struct Node {
     pub name: Vec<u8>,
-    /// Its rule, or else the first that needs it.
+    /// The location of the node's rule or, if it has no rule, of the first rule that depends on it.
     pub origin: Option<Origin>,
-    /// For mk, that of its file when the rules were applied. The other makes look later.
-    pub date: Mtime,
+    /// The mtime that the file had when the graph was built. Only mk sets this field, because the
+    /// other makes read mtimes during the build.
+    pub mtime: Mtime,
     pub prerequisites: Vec<Edge>,
     pub making: Making,
     pub is_virtual: bool,
-    /// Whether it counts as new after its recipe, whatever that has done.
+    /// Whether the target counts as updated after its recipe, even if the recipe did not change the
+    /// file. This is mk's attribute U.
     pub counts_as_updated: bool,
-    /// Whether programs compare it with all its prerequisites, so that it need not have a file.
-    pub goes_only_by_programs: bool,
+    /// Whether every prerequisite is compared with the target by a program (mk's attribute P) and
+    /// not by mtime. Such a target can be up to date even if its file is missing.
+    pub is_compared_only_by_programs: bool,
     pub is_deleted_on_failure: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Edge {
     pub node: NodeId,
-    /// A shell's command line and its code, which succeeds if the target is up to date.
-    /// Without it, dates tell.
+    /// The comparison program of mk's attribute P: the shell and its options, followed by the code
+    /// to run. The code succeeds if the target is up to date. If this is `None`, mtimes are
+    /// compared.
     pub comparison: Option<Box<[Vec<u8>]>>,
 }
 
 /// What happens when a target is out of date.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Making {
-    /// It has no rule, and must exist.
+    /// The target has no rule, so its file must exist.
     #[default]
     Source,
-    /// Targets that share one are made together.
+    /// The recipe runs. Targets with the same `RecipeId` are made together.
     Recipe(RecipeId),
-    /// That is an error.
+    /// The build fails, because the target has a rule but no recipe.
     Refused,
-    /// It takes the date of its prerequisites.
+    /// Nothing runs, and the target takes the mtime of its newest prerequisite.
     Gathered,
-    /// Its file gets the present date.
+    /// The mtime of the target's file is set to the current time.
     Touched,
-    /// Nothing, and it passes on no date but that of its own file.
+    /// Nothing runs. Dependents see only the mtime of the target's own file, and not the mtimes of
+    /// its prerequisites.
     Ignored,
 }
 
@@ -84,6 +91,7 @@ impl Node {
         Node { name: name.to_vec(), origin, ..Node::default() }
     }
 
+    /// Returns the node's direct prerequisites.
     pub fn needs(&self) -> impl Iterator<Item = NodeId> + Clone {
         self.prerequisites.iter().map(|edge| edge.node)
     }
@@ -99,7 +107,7 @@ impl From<NodeId> for Edge {
     }
 }
 
-/// The archive and the member in a name of the form `archive(member)`.
+/// Splits a name of the form `archive(member)` into the archive and the member.
 pub fn member_of(name: &[u8]) -> Option<(&[u8], &[u8])> {
     name.strip_suffix(b")")?
         .split_once_str("(")

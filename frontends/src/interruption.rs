@@ -1,4 +1,7 @@
-//! Ends the run on a signal. A thread takes it, and holds the lock until the process dies.
+//! Ends the run when a signal arrives.
+//!
+//! A background thread receives the signal, locks `Processes`, and keeps the lock until the process
+//! exits. The main thread therefore cannot start another recipe while the run is being cleaned up.
 
 use std::collections::HashMap;
 use std::io::{self, Read, Write};
@@ -13,46 +16,54 @@ use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::iterator::Signals;
 use tempfile::TempDir;
 
-/// How long a recipe is awaited after a signal. Then it is left to go on, as its own make leaves it.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long to wait for the running recipes after a signal. A recipe that takes longer is left
+/// running, as the real makes leave it.
+const RECIPE_EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub struct Watch(Arc<Mutex<Processes>>);
+/// Starts the thread that handles signals, and gives access to the state shared with that thread.
+pub struct SignalWatcher(Arc<Mutex<Processes>>);
 
 pub struct RunningRecipe {
     /// The files to remove if the run is interrupted.
     pub unfinished: Vec<Vec<u8>>,
-    /// Under `--mamake`, where its Mamfile lies.
+    /// Under `--mamake`, the temporary folder that holds the Mamfile for this recipe.
     pub mam_folder: Option<TempDir>,
 }
 
+/// The child processes and temporary files that must be cleaned up after a signal.
 #[derive(Default)]
 pub struct Processes {
     pub recipes: HashMap<Pid, RunningRecipe>,
-    /// The other children that a wait for a recipe has collected.
+    /// The exit statuses of children that are not recipes, but were reaped while waiting for a
+    /// recipe.
     pub ended: HashMap<Pid, ExitStatus>,
     pub scratch: Option<TempDir>,
-    /// The children that a shell has left us by `exec`.
-    strangers: Vec<Pid>,
-    /// An idle shell. If a signal has killed it, that went to the whole group, so the recipes have
-    /// it already. A second one would hit the commands of their traps.
+    /// The children that this process inherited from a shell that started it with `exec`. They are
+    /// not part of the build, so they are never signalled.
+    inherited_children: Vec<Pid>,
+    /// An idle shell that shows where a signal was sent. If the signal has killed this shell, it
+    /// went to the whole process group, and the recipes have already received it. Forwarding the
+    /// signal again would kill the commands that their trap handlers run.
     sentinel: Option<Child>,
 }
 
-impl Watch {
-    pub fn new() -> io::Result<Watch> {
-        // Where SIGCHLD is ignored, no status can be had.
+impl SignalWatcher {
+    pub fn new() -> io::Result<SignalWatcher> {
+        // If SIGCHLD is ignored, `wait` cannot return exit statuses. Installing a handler undoes
+        // that.
         signal_hook::flag::register(signal_hook::consts::SIGCHLD, Arc::default())?;
         let mut signals =
             Signals::new(INTERRUPTIONS.into_iter().filter(|&one| !signals::is_ignored(one)))?;
-        let strangers = descendants::inherited_children();
+        let inherited_children = descendants::inherited_children();
         let mut shell = Command::new("/bin/sh");
         shell.env_clear().stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
-        let state = Processes { strangers, sentinel: Some(spawn(shell)?), ..Processes::default() };
-        let watch = Watch(Arc::new(Mutex::new(state)));
-        let shared = Watch(watch.0.clone());
+        let state =
+            Processes { inherited_children, sentinel: Some(spawn(shell)?), ..Processes::default() };
+        let watcher = SignalWatcher(Arc::new(Mutex::new(state)));
+        let shared = SignalWatcher(watcher.0.clone());
         thread::Builder::new()
             .spawn(move || signals.forever().for_each(|one| shared.lock().die(one)))?;
-        Ok(watch)
+        Ok(watcher)
     }
 
     pub fn lock(&self) -> MutexGuard<'_, Processes> {
@@ -60,17 +71,20 @@ impl Watch {
     }
 }
 
-impl Drop for Watch {
+impl Drop for SignalWatcher {
     fn drop(&mut self) {
         let mut state = self.lock();
         state.scratch = None;
-        // This closes its input first.
-        state.sentinel.as_mut().map(Child::wait);
+        // `Child::wait` first closes the sentinel's standard input, which makes the shell exit.
+        if let Some(sentinel) = &mut state.sentinel {
+            let _ = sentinel.wait();
+        }
     }
 }
 
 impl Processes {
-    pub fn sentinel_lives(&mut self) -> bool {
+    /// Returns whether the idle shell in `sentinel` still answers a command.
+    pub fn sentinel_is_alive(&mut self) -> bool {
         let Some(Child { stdin: Some(input), stdout: Some(output), .. }) = &mut self.sentinel
         else {
             return false;
@@ -78,19 +92,23 @@ impl Processes {
         input.write_all(b"echo\n").and_then(|()| output.read_exact(&mut [0])).is_ok()
     }
 
+    /// Forwards `signal` to the recipes if they have not received it, waits for them, removes
+    /// unfinished and temporary files, and ends this process with the same signal.
     fn die(&mut self, signal: i32) {
-        if !self.recipes.is_empty() && self.sentinel_lives() {
+        if !self.recipes.is_empty() && self.sentinel_is_alive() {
             let signal = Signal::from_named_raw(signal).unwrap_or(Signal::TERM);
-            let all = descendants::generations(&self.strangers).into_iter().flatten();
-            all.for_each(|process| _ = kill_process(process, signal));
+            for process in descendants::generations(&self.inherited_children).into_iter().flatten()
+            {
+                let _ = kill_process(process, signal);
+            }
         }
         let is_running = |&shell: &Pid| matches!(process_table::has_ended(Some(shell)), Ok(false));
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + RECIPE_EXIT_TIMEOUT;
         while self.recipes.keys().any(is_running) && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(5));
         }
         if !self.recipes.keys().any(is_running) {
-            descendants::stop_all(signal, &self.strangers, std::iter::empty());
+            descendants::stop_all(signal, &self.inherited_children, std::iter::empty());
         }
         for file in self.recipes.values().flat_map(|recipe| &recipe.unfinished) {
             let _ = fs::remove_file(text::path(file));
@@ -101,7 +119,9 @@ impl Processes {
 }
 
 pub fn spawn(mut command: Command) -> io::Result<Child> {
-    // It makes a small recipe a quarter slower, and without a terminal there is no Ctrl-Z.
+    // With `posix_spawn`, Ctrl-Z just after the start can hang the terminal. `fork` avoids that, but
+    // makes a small recipe a quarter slower. So `fork` is used only when there is a terminal, or when
+    // SIGPIPE must stay ignored in the child.
     static HAS_TERMINAL: LazyLock<bool> = LazyLock::new(|| fs::File::open("/dev/tty").is_ok());
     if *HAS_TERMINAL || signals::sigpipe_was_ignored() {
         signals::start_by_fork(&mut command, signals::sigpipe_was_ignored());

@@ -1,16 +1,17 @@
-//! Runs other makes, or translates them to MAM. The interface is the `mamfrom` command; see
-//! `docs/frontends.md`.
+//! Runs the makefiles of other makes, or translates them to MAM. The interface is the `mamfrom`
+//! command; see `docs/frontends.md`.
 //!
-//! A reader (`mk`, `am`, `potato`) yields a `graph`. The `scheduler` builds that, or `emit` writes it.
+//! The modules `mk`, `am` and `potato` each read one kind of makefile and produce a `graph`. Then
+//! `scheduler` builds the graph, or `emit` writes it as a Mamfile.
 
 mod am;
-mod dates;
 mod emit;
-mod fault;
+mod error;
 mod frontier;
 mod graph;
 mod interruption;
 mod mk;
+mod mtimes;
 mod potato;
 mod scheduler;
 mod script;
@@ -23,19 +24,20 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::{env, thread};
 
-use fault::{Fault, Result, print};
+use error::{Error, Result, print};
 use lexopt::{Arg, Parser};
 use mamake::Ending;
 use session::Session;
 
-/// As the first argument, it makes this program the reference interpreter.
+/// When this option is the first argument, the program acts as the reference MAM interpreter.
 const AS_REFERENCE: &str = "--as-mamake";
-/// Graphs are walked by recursion, as deep as `graph::DEEPEST`.
+/// The stack size of the thread that does the work. The stack must be large, because graphs are
+/// walked recursively to a depth of up to `graph::MAX_DEPTH`.
 const STACK_BYTES: usize = 256 << 20;
 
-/// Does all that the `mamfrom` command does with `arguments`, the first of which is its name.
+/// Runs the `mamfrom` command with `arguments`, the first of which is the program's name.
 ///
-/// A run takes over the process's signals. Call it once, from `main`.
+/// A run takes over the process's signal handlers, so call this function only once, from `main`.
 pub fn run(mut arguments: Vec<OsString>) -> Ending {
     if arguments.get(1).is_some_and(|first| first == AS_REFERENCE) {
         arguments.remove(1);
@@ -50,16 +52,17 @@ pub fn run(mut arguments: Vec<OsString>) -> Ending {
     let outcome = thread::scope(|scope| {
         let builder = thread::Builder::new().stack_size(STACK_BYTES);
         let thread = builder.spawn_scoped(scope, || dispatch(words, &mut label));
-        let thread = thread.map_err(Fault::system("cannot start a thread"))?;
+        let thread = thread.map_err(Error::system("cannot start a thread"))?;
         thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     });
-    outcome.map_or_else(|fault| fault.report(label), |()| Ending::Status(0))
+    outcome.map_or_else(|error| error.report(label), |()| Ending::Status(0))
 }
 
-/// Sets `label` to the name that messages are to begin with.
+/// Parses the options of `mamfrom` itself, and runs the make that `words` name. It sets `label` to
+/// the program name with which error messages must begin.
 fn dispatch(words: Vec<OsString>, label: &mut &str) -> Result<()> {
     let misuse = |cause: &dyn std::fmt::Display| {
-        Fault::new(format!("{cause}; see mamfrom --help")).with_status(2)
+        Error::new(format!("{cause}; see mamfrom --help")).with_status(2)
     };
     let mut parser = Parser::from_args(words);
     let mut mamake = env::var_os(through_mam::VARIABLE).filter(|path| !path.is_empty());
@@ -109,7 +112,8 @@ fn dispatch(words: Vec<OsString>, label: &mut &str) -> Result<()> {
     }
 }
 
-/// For the fuzz target: takes `file` through each reader and the emitter, but opens and runs nothing.
+/// The entry point of the fuzz target. It passes the content `file` through the readers of mk and
+/// am and through the Mamfile writer, without opening a file or running a command.
 #[doc(hidden)]
 pub fn read_without_effects(file: &[u8]) {
     let world = source::FakeWorld(file);

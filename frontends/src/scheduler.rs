@@ -1,36 +1,45 @@
-//! Runs the recipes of any of the makes. Nothing is predicted: a target is examined when its
-//! prerequisites have ended, and its job starts as soon as a slot is free.
+//! The scheduler that runs the recipes of all three makes.
+//!
+//! The scheduler makes no plan in advance. It examines a target (asks the make whether it is out of
+//! date) when its prerequisites are done, and starts the resulting job as soon as a slot is free.
+//! The number of slots is the number of jobs that may run at once.
 
 use std::collections::VecDeque;
 use std::process::ExitStatus;
 
 use rustix::process::Pid;
 
-use crate::fault::Result;
+use crate::error::Result;
 use crate::frontier::Frontier;
 use crate::graph::{Graph, NodeId};
 use crate::session::Session;
 
-/// The rules of one make. It tells the frontier of each target that is finished, so one that has
-/// failed holds back what needs it. An error stops the build.
+/// The decisions that differ between the makes.
+///
+/// An implementation must call `Frontier::finish` for each target that is up to date or has been
+/// made. It does not do so for a failed target, so the dependents of that target never become
+/// ready. Returning an error stops the build.
 pub trait Make {
-    /// The commands for some targets, and how far they have got.
+    /// The commands that make one or more targets, with a record of how many of them have run.
     type Job;
 
-    /// Whether targets are examined while every slot is taken. If not, each sees all that earlier
-    /// commands have done.
+    /// Whether targets are examined even while every slot is busy. If this is false, a target is
+    /// examined only after earlier commands have ended, so the decision sees their effects.
     const LOOKS_AHEAD: bool;
 
-    /// Decides what is to be done for `node`, whose prerequisites have ended.
+    /// Decides whether `node` must be made, and returns a job if there are commands to run. The
+    /// node's prerequisites are already done.
     fn examine(&mut self, node: NodeId, frontier: &mut Frontier) -> Result<Option<Self::Job>>;
 
-    /// Starts the next command of `job`, if it has one.
+    /// Starts the next command of `job` and returns its process ID, or returns `None` if the job is
+    /// over.
     fn advance(&mut self, job: &mut Self::Job, turn: Turn) -> Result<Option<Pid>>;
 }
 
+/// What the scheduler passes to a job each time that the job may start a command.
 pub struct Turn<'a> {
     pub slot: usize,
-    /// How the job's last command has ended, unless this is its first turn.
+    /// The exit status of the job's previous command, or `None` if the job is just starting.
     pub last: Option<ExitStatus>,
     pub frontier: &'a mut Frontier,
 }
@@ -40,7 +49,7 @@ struct Scheduler<'a, M: Make> {
     make: &'a mut M,
     frontier: Frontier,
     queue: VecDeque<M::Job>,
-    /// In the order of their slots.
+    /// The running jobs, sorted by slot number.
     running: Vec<Running<M::Job>>,
 }
 
@@ -55,7 +64,8 @@ pub fn run(session: &Session, make: &mut impl Make, graph: &Graph, slots: usize)
     let mut scheduler =
         Scheduler { session, make, frontier, queue: VecDeque::new(), running: Vec::new() };
     let outcome = scheduler.work(slots);
-    // After an error, the recipes that have started still end, and their failures are reported.
+    // After an error, wait for the recipes that are still running, so that their failures are
+    // reported too.
     for _ in 0..scheduler.running.len() {
         let _ = scheduler.await_one();
     }

@@ -1,4 +1,5 @@
-//! Code for a shell, and how it gets there when it or a variable is too long for a program.
+//! Passes code and variables to a shell, even when they exceed the system's limits on the size of
+//! arguments and of the environment.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -8,29 +9,31 @@ use std::{fs, thread};
 use bstr::ByteSlice;
 use mamake_common::text::{path, quoted};
 
-use crate::fault::{Fault, Result};
+use crate::error::{Error, Result};
 
-/// Linux starts no program with a longer argument or variable.
-pub const LONGEST_STRING: usize = 128 * 1024 - 1;
-/// Nor with much more in all. Short variables are exported even so.
-const LARGEST_ENVIRONMENT: usize = 1 << 20;
-const SHORT_VARIABLE: usize = 4096;
-/// What every pipe takes without a reader.
+/// The maximum length of one argument or environment variable that Linux accepts.
+pub const MAX_STRING_BYTES: usize = 128 * 1024 - 1;
+/// The size of the environment beyond which long variables are no longer exported. Linux also
+/// limits the total size of the arguments and the environment, and that limit is not much higher.
+const MAX_ENVIRONMENT_BYTES: usize = 1 << 20;
+/// A variable of up to this many bytes is exported even if the environment is already too large.
+const SHORT_VARIABLE_BYTES: usize = 4096;
+/// The number of bytes that can be written to any pipe without blocking, before anything reads it.
 const PIPE_BYTES: usize = 512;
 
-/// A name and a value.
+/// The name and the value of an environment variable.
 pub type NameAndValue<'a> = (&'a [u8], &'a [u8]);
 
 pub struct Script<'a> {
-    /// The program and its options. If the last is `-c`, the code follows it. Otherwise it is the
-    /// standard input.
+    /// The shell and its options. If the last option is `-c`, the code is passed as the next
+    /// argument. Otherwise the code is passed on standard input.
     pub shell: Vec<Vec<u8>>,
     pub code: &'a [u8],
-    /// The whole environment. Of two with one name, the later counts.
+    /// The shell's whole environment. If a name occurs twice, the later value is used.
     pub variables: Vec<NameAndValue<'a>>,
 }
 
-/// A script as the system takes it.
+/// The arguments, environment and standard input of the process that runs a `Script`.
 pub struct Invocation<'a> {
     pub words: Vec<Vec<u8>>,
     pub variables: Vec<NameAndValue<'a>>,
@@ -38,18 +41,22 @@ pub struct Invocation<'a> {
 }
 
 impl<'a> Script<'a> {
-    /// As C's `system` runs it.
+    /// Returns a script that runs `code` with `/bin/sh -c`, as C's `system` function does.
     pub fn command_line(code: &'a [u8], variables: Vec<NameAndValue<'a>>) -> Script<'a> {
         Script { shell: vec![b"/bin/sh".to_vec(), b"-c".to_vec()], code, variables }
     }
 
-    /// `scratch`, a folder, is asked for only if the code is too long for an argument.
+    /// Fits the script into the system's limits. A variable that is too long to export becomes an
+    /// assignment at the start of the code. Code that is too long for an argument goes into a file,
+    /// and only then is `scratch` called to get a temporary folder.
     pub fn invocation(self, scratch: impl Fn() -> Result<PathBuf>) -> Result<Invocation<'a>> {
-        let (mut variables, mut code, mut size) = (Vec::new(), Vec::new(), 0);
+        let mut variables = Vec::new();
+        let mut code = Vec::new();
+        let mut size = 0;
         for &(name, value) in &self.variables {
             let length = name.len() + 1 + value.len();
-            let fits = length <= LONGEST_STRING && size + length <= LARGEST_ENVIRONMENT;
-            if !fits && length > SHORT_VARIABLE {
+            let fits = length <= MAX_STRING_BYTES && size + length <= MAX_ENVIRONMENT_BYTES;
+            if !fits && length > SHORT_VARIABLE_BYTES {
                 code.extend(self.assignment(name, value));
             } else if !name.is_empty() && !name.contains(&b'=') {
                 variables.push((name, value));
@@ -61,16 +68,18 @@ impl<'a> Script<'a> {
         if words.last().is_none_or(|last| last != b"-c") {
             return Ok(Invocation { words, variables, input: Some(code) });
         }
-        if code.len() > LONGEST_STRING {
+        if code.len() > MAX_STRING_BYTES {
             let file = scratch()?.join("long");
-            fs::write(&file, code).map_err(Fault::system("cannot write a temporary file"))?;
+            fs::write(&file, code).map_err(Error::system("cannot write a temporary file"))?;
             code = [b". ", &quoted(file.as_os_str().as_encoded_bytes())[..]].concat();
         }
         words.push(code);
         Ok(Invocation { words, variables, input: None })
     }
 
-    /// Gives the variable to the shell alone. It is slow to read, so only if the code can use it.
+    /// Returns code that sets a variable in the shell without exporting it. A shell is slow to
+    /// parse a long value, so the result is empty unless the script may use the variable. It is
+    /// also empty if the shell's syntax is unknown.
     fn assignment(&self, name: &[u8], value: &[u8]) -> Vec<u8> {
         let may_use = self.code.contains_str(name)
             || command_words(self.code).any(|word| matches!(word, b"eval" | b"." | b"source"));
@@ -97,7 +106,8 @@ impl Invocation<'_> {
             if input.len() <= PIPE_BYTES {
                 writer.write_all(&input)?;
             } else {
-                // The shell may end before it has read all.
+                // A write error is ignored, because the shell may exit before it has read all of
+                // its input.
                 thread::Builder::new().spawn(move || _ = writer.write_all(&input))?;
             }
             command.stdin(Stdio::from(reader));
@@ -106,6 +116,7 @@ impl Invocation<'_> {
     }
 }
 
+/// Returns whether the command `shell` starts Plan 9's shell rc, judging by the program's name.
 pub fn is_rc(shell: &[Vec<u8>]) -> bool {
     let name = shell.first().and_then(|program| program.rsplit_str("/").next()).unwrap_or_default();
     name.starts_with(b"rc") || name.ends_with(b"rc") || name.ends_with(b"rcsh")
@@ -115,18 +126,19 @@ pub fn quoted_for_rc(text: &[u8]) -> Vec<u8> {
     [b"'", &text.replace("'", "''")[..], b"'"].concat()
 }
 
-/// Whether a shell can have a variable of this name.
+/// Returns whether `name` is a valid name for a shell variable.
 pub fn is_name(name: &[u8]) -> bool {
     let is_part = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
     name.first().is_some_and(|first| !first.is_ascii_digit()) && name.iter().all(is_part)
 }
 
-/// Roughly: quotes and operators only separate them.
+/// Splits shell code into words, approximately. Quotes and operators are treated as separators, and
+/// are not interpreted.
 pub fn command_words(code: &[u8]) -> impl Iterator<Item = &[u8]> {
     code.split(|byte| b" \t\n;&|(){}`'\"=".contains(byte))
 }
 
-/// Whether `code` names `program`, or a script that may call it.
+/// Returns whether `code` mentions `program`, or mentions a script, which might call the program.
 pub fn may_call(code: &[u8], program: &str) -> bool {
     command_words(code).any(|word| {
         let is_script = [".sh", ".rc", ".scm"].iter().any(|suffix| word.ends_with_str(suffix));

@@ -1,4 +1,4 @@
-//! The children and the scratch folder of one run.
+//! The state of one run of `mamfrom`: its child processes and its temporary folder.
 
 use std::cell::OnceCell;
 use std::ffi::OsStr;
@@ -21,65 +21,76 @@ use rustix::io::{FdFlags, fcntl_setfd, retry_on_intr};
 use rustix::process::{Pid, WaitOptions, wait};
 use tempfile::TempDir;
 
-use crate::dates::Dates;
-use crate::fault::{Fault, Result};
-use crate::interruption::{Processes, RunningRecipe, Watch, spawn};
+use crate::error::{Error, Result};
+use crate::interruption::{Processes, RunningRecipe, SignalWatcher, spawn};
+use crate::mtimes::Mtimes;
 use crate::script::Script;
 use crate::source::{Environment, MAX_BYTES, Output, World};
 use crate::through_mam::{self, Implementation};
 
 pub struct Session {
-    pub dates: Dates,
+    pub mtimes: Mtimes,
+    /// The implementation of MAM that runs each recipe, if `--mamake` was given.
     mamake: Option<Implementation>,
-    /// Set up for the first child, which a run with nothing to do is spared.
-    watch: OnceCell<Watch>,
+    /// The signal handling. It is set up only when first needed, so that a run with nothing to do
+    /// does not pay for it.
+    watcher: OnceCell<SignalWatcher>,
 }
 
 impl Session {
     pub fn new(mamake: Option<&OsStr>) -> Result<Session> {
         let mamake = mamake.map(Implementation::find).transpose()?;
-        Ok(Session { dates: Dates::default(), mamake, watch: OnceCell::new() })
+        Ok(Session { mtimes: Mtimes::default(), mamake, watcher: OnceCell::new() })
     }
 
     fn state(&self) -> Result<MutexGuard<'_, Processes>> {
-        if let Some(watch) = self.watch.get() {
-            return Ok(watch.lock());
+        if let Some(watcher) = self.watcher.get() {
+            return Ok(watcher.lock());
         }
-        let watch = Watch::new().map_err(Fault::system("cannot catch signals"))?;
-        Ok(self.watch.get_or_init(|| watch).lock())
+        let watcher = SignalWatcher::new().map_err(Error::system("cannot catch signals"))?;
+        Ok(self.watcher.get_or_init(|| watcher).lock())
     }
 
-    /// A signal to the group may end a child before our thread wakes. That is no failure to report.
+    /// Locks the state after a child has ended with `status`.
+    ///
+    /// A signal to the process group may kill a child before our signal thread wakes up, and that
+    /// must not be reported as a failure of the child. Such a signal also kills the sentinel, an
+    /// idle shell. So if the sentinel is dead, this function sleeps to let the signal thread end
+    /// the run.
     fn state_after(&self, status: ExitStatus) -> Result<MutexGuard<'_, Processes>> {
-        if !status.success() && !self.state()?.sentinel_lives() {
+        if !status.success() && !self.state()?.sentinel_is_alive() {
             thread::sleep(Duration::from_secs(1));
         }
         self.state()
     }
 
+    /// Returns the run's temporary folder, and creates it on first use. The folder is in `TMPDIR`
+    /// if that is usable, and otherwise in `/tmp`.
     fn scratch(&self) -> Result<PathBuf> {
         let mut state = self.state()?;
         let top = std::path::absolute(env::temp_dir()).ok();
-        // A colon would split the folder in `PATH`.
+        // A subfolder may be added to `PATH`, where a colon would split its path in two.
         let top = top.filter(|top| !top.as_os_str().as_bytes().contains(&b':'));
         let folder =
             state.scratch.take().or_else(|| TempDir::with_prefix_in("mamfrom-", top?).ok());
         let folder = folder.map_or_else(|| TempDir::with_prefix_in("mamfrom-", "/tmp"), Ok);
-        let folder = folder.map_err(Fault::system("cannot make a temporary folder"))?;
+        let folder = folder.map_err(Error::system("cannot make a temporary folder"))?;
         Ok(state.scratch.insert(folder).path().to_owned())
     }
 
-    /// A folder for `PATH`, in which this program has the name `name`.
+    /// Returns a folder to add to `PATH`. The folder contains a symlink called `name` to this
+    /// program.
     pub fn folder_with_link(&self, name: &str) -> Result<Vec<u8>> {
         let folder = self.scratch()?.join(name);
         if !folder.exists() {
             let link = |()| std::os::unix::fs::symlink(env::current_exe()?, folder.join(name));
-            fs::create_dir(&folder).and_then(link).map_err(Fault::system("cannot make a link"))?;
+            fs::create_dir(&folder).and_then(link).map_err(Error::system("cannot make a link"))?;
         }
         Ok(folder.into_os_string().into_vec())
     }
 
-    /// If the run is interrupted, the files in `unfinished` are removed.
+    /// Starts a recipe and returns its process ID. If a signal interrupts the run while the recipe
+    /// is running, the files in `unfinished` are removed.
     pub fn start_recipe(&self, script: Script, unfinished: Vec<Vec<u8>>) -> Result<Pid> {
         let invocation = script.invocation(|| self.scratch())?;
         let task = format!("cannot run {}", invocation.words[0].as_bstr());
@@ -90,16 +101,16 @@ impl Session {
                 .and_then(|folder| mamake.command(&invocation, mam_folder.insert(folder).path())),
         };
         let mut state = self.state()?;
-        let shell = Pid::from_child(&command.and_then(spawn).map_err(Fault::system(task))?);
+        let shell = Pid::from_child(&command.and_then(spawn).map_err(Error::system(task))?);
         state.recipes.insert(shell, RunningRecipe { unfinished, mam_folder });
         Ok(shell)
     }
 
-    /// The next recipe to end, and its status.
+    /// Waits until any recipe ends, and returns its process ID and its exit status.
     pub fn await_recipe(&self) -> Result<(Pid, Result<ExitStatus>)> {
         loop {
             let ended = retry_on_intr(|| wait(WaitOptions::empty())).map_err(io::Error::from);
-            let Some((child, status)) = ended.map_err(Fault::system("cannot wait"))? else {
+            let Some((child, status)) = ended.map_err(Error::system("cannot wait"))? else {
                 continue;
             };
             let status = ExitStatus::from_raw(status.as_raw());
@@ -114,7 +125,8 @@ impl Session {
         }
     }
 
-    /// Runs `command`, which is no recipe and inherits `pipes`, to its end, and `meanwhile` beside it.
+    /// Runs `command`, which is not a recipe, and waits for it to end. The child inherits `pipes`.
+    /// The closure `meanwhile` is called while the child is running.
     pub fn run_child<T>(
         &self,
         command: Command,
@@ -124,11 +136,12 @@ impl Session {
         let task = format!("cannot run {}", command.get_program().display());
         let state = self.state()?;
         let inherited = pipes.iter().try_for_each(|pipe| Ok(fcntl_setfd(pipe, FdFlags::empty())?));
-        let mut child = inherited.and_then(|()| spawn(command)).map_err(Fault::system(&task))?;
-        drop((state, pipes));
+        let mut child = inherited.and_then(|()| spawn(command)).map_err(Error::system(&task))?;
+        drop(state);
+        drop(pipes);
         let result = meanwhile(&mut child);
-        let collected = self.state()?.ended.remove(&Pid::from_child(&child));
-        let status = collected.map_or_else(|| child.wait(), Ok).map_err(Fault::system(&task))?;
+        let reaped = self.state()?.ended.remove(&Pid::from_child(&child));
+        let status = reaped.map_or_else(|| child.wait(), Ok).map_err(Error::system(&task))?;
         drop(self.state_after(status)?);
         Ok((status, result?))
     }
@@ -148,8 +161,8 @@ impl World for Session {
         read_within_limit(File::open(path(file))?)
     }
 
-    fn date(&self, file: &[u8]) -> Result<Mtime> {
-        self.dates.of(file)
+    fn mtime(&self, file: &[u8]) -> Result<Mtime> {
+        self.mtimes.of(file)
     }
 
     fn path_with_mk(&self, search_path: &[u8]) -> Result<Vec<u8>> {
@@ -161,11 +174,11 @@ impl World for Session {
 
     fn output_of(&self, script: Script) -> Result<Output> {
         let command = script.invocation(|| self.scratch())?.command();
-        let mut command = command.map_err(Fault::system("cannot make a pipe"))?;
+        let mut command = command.map_err(Error::system("cannot make a pipe"))?;
         command.stdin(Stdio::null()).stdout(Stdio::piped());
         let (status, text) = self.run_child(command, Vec::new(), |child| {
             let text = child.stdout.take().map_or(Ok(Vec::new()), read_within_limit);
-            text.map_err(Fault::system("cannot read a command's output"))
+            text.map_err(Error::system("cannot read a command's output"))
         })?;
         Ok(Output { text: text.replace("\0", ""), has_succeeded: status.success() })
     }

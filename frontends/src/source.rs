@@ -1,4 +1,5 @@
-//! Makefiles as people save them, and all else that a reader needs from outside.
+//! What the readers of makefiles need from outside: access to the system through `World`, and the
+//! conversion of a saved file to plain text.
 
 use std::io;
 
@@ -7,10 +8,10 @@ use indexmap::IndexMap;
 use mamake_common::mtime::Mtime;
 use mamake_common::text::saved_text;
 
-use crate::fault::{Origin, Result};
+use crate::error::{Origin, Result};
 use crate::script::{NameAndValue, Script};
 
-/// Of a makefile, of a command's output, and of what one line expands to.
+/// The size limit for a makefile, for the output of a command, and for one line after expansion.
 pub const MAX_BYTES: usize = 64 << 20;
 
 pub type Environment = IndexMap<Vec<u8>, Vec<u8>>;
@@ -20,17 +21,22 @@ pub struct Output {
     pub has_succeeded: bool,
 }
 
+/// A reader's access to the environment, files and commands. `Session` is the real implementation,
+/// and `FakeWorld` is the one for fuzzing.
 pub trait World {
     fn environment(&self) -> Environment;
-    /// Up to just past `MAX_BYTES`.
+    /// Reads at most `MAX_BYTES + 1` bytes of `file`, so that the caller can detect a file that is
+    /// too long.
     fn read(&self, file: &[u8]) -> io::Result<Vec<u8>>;
-    fn date(&self, file: &[u8]) -> Result<Mtime>;
-    /// `search_path`, and if that has no `mk`, a folder in which this program is one.
+    fn mtime(&self, file: &[u8]) -> Result<Mtime>;
+    /// Returns a value for `PATH` in which `mk` can be found. If `search_path` has no `mk`, a
+    /// folder is appended in which `mk` is a symlink to this program.
     fn path_with_mk(&self, search_path: &[u8]) -> Result<Vec<u8>>;
     fn output_of(&self, script: Script) -> Result<Output>;
 }
 
-/// A world whose every file has this content, and whose commands print their code.
+/// A `World` without side effects. Every file has the given content, and the output of a command is
+/// the command's own code.
 pub struct FakeWorld<'a>(pub &'a [u8]);
 
 impl World for FakeWorld<'_> {
@@ -42,8 +48,8 @@ impl World for FakeWorld<'_> {
         Ok(self.0.to_vec())
     }
 
-    fn date(&self, file: &[u8]) -> Result<Mtime> {
-        Ok(file.ends_with(b"c").then_some(std::time::UNIX_EPOCH))
+    fn mtime(&self, file: &[u8]) -> Result<Mtime> {
+        Ok(if file.ends_with(b"c") { Some(std::time::UNIX_EPOCH) } else { None })
     }
 
     fn path_with_mk(&self, search_path: &[u8]) -> Result<Vec<u8>> {
@@ -59,28 +65,31 @@ pub fn variables_of(environment: &Environment) -> Vec<NameAndValue<'_>> {
     environment.iter().map(|(name, value)| (&name[..], &value[..])).collect()
 }
 
-/// `content` without a byte-order mark, and with a plain newline after every line.
+/// Returns `content` without a byte-order mark, and with LF at the end of every line. Content that
+/// cannot be a makefile, such as UTF-16, gives an error that names `file`.
 pub fn text(file: &[u8], content: &[u8]) -> Result<Vec<u8>> {
-    let fault = |at: usize, cause: &str| {
+    let error_at = |at: usize, cause: &str| {
         let line = content[..at].find_iter("\n").count() + 1;
-        Err(Origin::new(file, line).fault(cause))
+        Err(Origin::new(file, line).error(cause))
     };
     let Some(text) = saved_text(content) else {
-        return fault(0, "the file is in UTF-16: save it as UTF-8");
+        return error_at(0, "the file is in UTF-16: save it as UTF-8");
     };
     if let Some(at) = content.find_byte(0) {
-        return fault(at, "NUL byte in text");
+        return error_at(at, "NUL byte in text");
     }
     if content.len() > MAX_BYTES {
-        return fault(MAX_BYTES, "file too long: the limit is 64 MiB");
+        return error_at(MAX_BYTES, "file too long: the limit is 64 MiB");
     }
     if content.trim_ascii_end().contains(&b'\r') && !content.trim_ascii_end().contains(&b'\n') {
-        return fault(
+        return error_at(
             0,
             "a line ends in a carriage return (CR) alone: save the file with LF or CRLF",
         );
     }
     let mut text = text.to_vec();
-    text.extend(text.last().filter(|&&last| last != b'\n').map(|_| b'\n'));
+    if text.last().is_some_and(|&last| last != b'\n') {
+        text.push(b'\n');
+    }
     Ok(text.replace("\r\n", "\n"))
 }

@@ -1,6 +1,7 @@
-//! `--mamake`: an implementation of MAM runs each recipe, as the action of a Mamfile of one rule.
+//! The option `--mamake`, with which an implementation of MAM runs each recipe. The recipe becomes
+//! the action of a temporary Mamfile that has a single rule.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
@@ -13,10 +14,11 @@ use bstr::ByteSlice;
 use mamake_common::files::programs_in;
 use mamake_common::text::quoted;
 
-use crate::fault::{Fault, Result};
+use crate::error::{Error, Result};
 use crate::script::Invocation;
 
-/// It takes `--mamake` to the make that a recipe starts.
+/// The environment variable that is equivalent to `--mamake`. It is set for each recipe, so that a
+/// recursive make uses the same implementation.
 pub const VARIABLE: &str = "MAMFROM_MAMAKE";
 
 const MAMFILE: &str =
@@ -24,42 +26,49 @@ const MAMFILE: &str =
 
 pub struct Implementation {
     program: PathBuf,
-    /// For the recipes. The implementation's own messages, its headers among them, go to a log.
+    /// A duplicate of our standard error, to which the recipes write. The implementation's own
+    /// standard error, with the headers that it prints before actions, goes to a log file.
     stderr: OwnedFd,
 }
 
 impl Implementation {
     pub fn find(given: &OsStr) -> Result<Implementation> {
         let is_bare = !given.as_bytes().contains(&b'/') && !Path::new(given).is_file();
-        let search_path = env::var_os("PATH").filter(|_| is_bare).unwrap_or_default();
+        let search_path =
+            if is_bare { env::var_os("PATH").unwrap_or_default() } else { OsString::new() };
         let found = programs_in(&search_path, given.as_bytes()).into_iter().next();
         let checked = path::absolute(found.unwrap_or(given.into())).and_then(|program| {
             rustix::fs::access(&program, rustix::fs::Access::EXEC_OK)?;
             Ok(Implementation { program, stderr: rustix::io::dup(io::stderr())? })
         });
         let task = format!("cannot run {}", given.display());
-        checked.map_err(|error| Fault::system(task)(error).with_status(2))
+        checked.map_err(|error| Error::system(task)(error).with_status(2))
     }
 
-    /// Writes its files into `folder`, for `status` to read.
+    /// Returns the command that makes the implementation run `recipe`. The Mamfile and its helper
+    /// files are written to `folder`, where `status` later finds the result.
     pub fn command(&self, recipe: &Invocation, folder: &Path) -> io::Result<Command> {
         let stderr = self.stderr.as_raw_fd();
         let mut variables = recipe.variables.clone();
         variables.push((VARIABLE.as_bytes(), self.program.as_os_str().as_bytes()));
-        let entries =
-            variables.iter().map(|(name, value)| quoted(&[name, &b"="[..], value].concat()));
-        // `env` would take such a program for another variable.
-        let looks_assigned = recipe.words.first().is_some_and(|program| program.contains(&b'='));
-        let starter = looks_assigned.then(|| b"nice -n 0 --".to_vec());
-        let words = entries.chain(starter).chain(recipe.words.iter().map(|word| quoted(word)));
+        let mut words: Vec<Vec<u8>> = variables
+            .iter()
+            .map(|(name, value)| quoted(&[name, &b"="[..], value].concat()))
+            .collect();
+        // If the program's name contains `=`, `env` would treat it as another variable. Such a
+        // program is started through `nice -n 0`, which has no other effect.
+        if recipe.words.first().is_some_and(|program| program.contains(&b'=')) {
+            words.push(b"nice -n 0 --".to_vec());
+        }
+        words.extend(recipe.words.iter().map(|word| quoted(word)));
         let redirections = match stderr {
             ..10 => format!("2>&{stderr} {stderr}>&-"),
-            // Not every shell knows higher numbers.
+            // Some shells do not accept a file descriptor above 9 in a redirection.
             _ => format!("2>>/dev/fd/{stderr}"),
         };
         let mut action =
             [b"(cd ", &quoted(env::current_dir()?.as_os_str().as_bytes())[..]].concat();
-        // `env` undoes all that MAM does to the environment of an action.
+        // `env -i` discards every change that MAM makes to the environment of an action.
         action.extend([b" && exec env -i -- ", &bstr::join(" ", words)[..], b") "].concat());
         if let Some(input) = &recipe.input {
             fs::write(folder.join("input"), input)?;
@@ -77,13 +86,15 @@ impl Implementation {
     }
 }
 
-/// That of the recipe. `own` is the implementation's, which does not show that it has run anything.
+/// Returns the exit status of the recipe, which the action has written to a file in `folder`. `own`
+/// is the implementation's exit status. It is used only in the error message, because it does not
+/// prove that the recipe has run.
 pub fn status(folder: &Path, own: ExitStatus) -> Result<ExitStatus> {
-    let noted = fs::read_to_string(folder.join("status")).unwrap_or_default();
-    if let Ok(code) = noted.trim().parse::<i32>() {
+    let recorded = fs::read_to_string(folder.join("status")).unwrap_or_default();
+    if let Ok(code) = recorded.trim().parse::<i32>() {
         return Ok(ExitStatus::from_raw(code.min(255) << 8));
     }
     let log = fs::read(folder.join("log")).unwrap_or_default();
     let cause = format!("the implementation of MAM has ended with {own}, but not run the recipe");
-    Err(Fault::new(format!("{cause}\n{}", log.trim_ascii().as_bstr()).trim_end()))
+    Err(Error::new(format!("{cause}\n{}", log.trim_ascii().as_bstr()).trim_end()))
 }

@@ -1,5 +1,5 @@
-//! A series of assignments gives the same values in a run and in an emitted Mamfile, though both
-//! take shortcuts for those that extend a list.
+//! Checks that a series of mk assignments gives the expected values, both in a direct run and in an
+//! emitted Mamfile. Each of the two has an optimization for assignments that extend a list.
 
 use std::collections::HashMap;
 use std::fs;
@@ -13,7 +13,8 @@ use proptest::test_runner::{Config, RngSeed, contextualize_config};
 const NAMES: &[&str] = &["A", "A", "B", "C"];
 const WORDS: &[&str] = &["$A", "$A", "${A}", "$B", "$C", "x", "y", "p${A}", "${B}q", "$A$C"];
 
-/// No word has a blank of its own, so a list is its text, with single blanks.
+/// Computes the expected value of an assignment. No word in this test contains a space, so a list
+/// can be represented as its words joined with single spaces.
 fn expanded(words: &[&str], values: &HashMap<&str, String>) -> String {
     let mut text = words.join(" ");
     for name in NAMES {

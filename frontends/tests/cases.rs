@@ -1,4 +1,4 @@
-//! Each case under `cases/` as a test of its own, with `mamfrom` as the implementation.
+//! Runs each case under `cases/` as a separate test, with `mamfrom` as the implementation.
 
 fn main() -> std::process::ExitCode {
     mamtest::Suite::new(env!("CARGO_BIN_EXE_mamfrom"))

@@ -1,4 +1,4 @@
-//! Builds `corpus/wrap` from its mkfile, and from the Mamfile that is written for it.
+//! Builds `corpus/wrap` directly from its mkfile, and from the Mamfile that `mamfrom` emits for it.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -43,7 +43,8 @@ fn mk_builds_it_and_then_only_what_an_edit_needs() {
 
 #[test]
 fn its_mamfile_builds_in_another_folder_without_the_mkfile() {
-    let (first, second) = (copy_of_wrap(), copy_of_wrap());
+    let first = copy_of_wrap();
+    let second = copy_of_wrap();
     mamfrom(first.path(), &["--emit", "Mamfile", "mk", "wrap", "clean"]);
     fs::rename(first.path().join("Mamfile"), second.path().join("Mamfile")).unwrap();
     fs::remove_file(second.path().join("mkfile")).unwrap();

@@ -1,4 +1,4 @@
-//! A mkfile whose shell is rc. Ignored where 9base's is absent.
+//! Tests a mkfile whose shell is Plan 9's rc. The test is ignored if 9base's rc is not installed.
 
 use std::fs;
 use std::path::Path;
@@ -10,7 +10,7 @@ use predicates::str::contains;
 
 const RC: &str = "/usr/lib/plan9/bin/rc";
 
-fn recipes_get_lists_in_a_run_and_in_a_kept_mamfile() -> Result<(), Failed> {
+fn recipes_get_lists_in_a_run_and_in_an_emitted_mamfile() -> Result<(), Failed> {
     let folder = tempfile::tempdir()?;
     let rules =
         "L='a  a' `{echo b^(1 2)}\nall:VQ: x y\n\techo $#L $L(3) $#prereq\nx y:V:\n\ttrue\n";
@@ -28,8 +28,8 @@ fn recipes_get_lists_in_a_run_and_in_a_kept_mamfile() -> Result<(), Failed> {
 
 fn main() {
     let trial = Trial::test(
-        "recipes_get_lists_in_a_run_and_in_a_kept_mamfile",
-        recipes_get_lists_in_a_run_and_in_a_kept_mamfile,
+        "recipes_get_lists_in_a_run_and_in_an_emitted_mamfile",
+        recipes_get_lists_in_a_run_and_in_an_emitted_mamfile,
     );
     let trials = vec![trial.with_ignored_flag(!Path::new(RC).is_file())];
     libtest_mimic::run(&Arguments::from_args(), trials).exit();

@@ -1,4 +1,4 @@
-//! Times two commands in turns, each in its folder.
+//! Times two commands alternately, each in its own folder.
 
 use std::io;
 use std::path::Path;
@@ -15,6 +15,8 @@ fn seconds((words, folder): (&[&str], &Path)) -> io::Result<f64> {
     Ok(start.elapsed().as_secs_f64())
 }
 
+/// Prints the ratio of the elapsed time of `first` to that of `second`: the median of the rounds,
+/// and then the range.
 pub fn report(work: &str, first: (&[&str], &Path), second: (&[&str], &Path)) -> io::Result<()> {
     let ratios = (0..ROUNDS).map(|_| Ok(seconds(first)? / seconds(second)?));
     let mut ratios: Vec<f64> = ratios.collect::<io::Result<_>>()?;

@@ -1,14 +1,15 @@
-//! am's rules for the scheduler. Each target is looked at in its turn, and each command has a shell.
+//! Builds an am makefile with the scheduler. The mtimes of a target are read just before it would
+//! be made, and each command runs in a shell of its own.
 
 use bstr::ByteSlice;
 use mamake_common::mtime::is_older;
 use rustix::process::Pid;
 
 use super::reader::{Command, Makefile};
-use crate::dates::CurrentDates;
-use crate::fault::{Fault, Result, print, status_number};
+use crate::error::{Error, Result, print, status_number};
 use crate::frontier::Frontier;
 use crate::graph::{Graph, Making, NodeId};
+use crate::mtimes::MtimeCache;
 use crate::scheduler::{self, Make, Turn};
 use crate::script::Script;
 use crate::session::Session;
@@ -18,17 +19,17 @@ struct AmBuild<'a> {
     session: &'a Session,
     makefile: &'a Makefile,
     graph: &'a Graph,
-    dates: CurrentDates,
+    mtimes: MtimeCache,
 }
 
 pub struct AmJob<'a> {
     target: NodeId,
-    /// Those that have not ended.
+    /// The commands that have not ended yet. The first one is running, or is the next to start.
     commands: &'a [Command],
 }
 
 pub fn make(session: &Session, makefile: &Makefile, graph: &Graph) -> Result<()> {
-    let mut build = AmBuild { session, makefile, graph, dates: CurrentDates::default() };
+    let mut build = AmBuild { session, makefile, graph, mtimes: MtimeCache::default() };
     scheduler::run(session, &mut build, graph, 1)
 }
 
@@ -37,14 +38,15 @@ impl<'a> Make for AmBuild<'a> {
     const LOOKS_AHEAD: bool = false;
 
     fn examine(&mut self, target: NodeId, frontier: &mut Frontier) -> Result<Option<AmJob<'a>>> {
-        let (node, date) = (&self.graph.nodes[target], self.dates.of(self.graph, target));
-        let is_newer = |other: NodeId| is_older(date, self.dates.of(self.graph, other));
+        let node = &self.graph.nodes[target];
+        let mtime = self.mtimes.of(self.graph, target);
+        let is_newer = |other: NodeId| is_older(mtime, self.mtimes.of(self.graph, other));
         match node.making {
-            Making::Source if date.is_none() => {
+            Making::Source if mtime.is_none() => {
                 let cause = format!("'{}' does not exist, and has no rule", node.name.as_bstr());
-                Err(node.origin.as_ref().map_or(Fault::new(&cause), |origin| origin.fault(&cause)))
+                Err(node.origin.as_ref().map_or(Error::new(&cause), |origin| origin.error(&cause)))
             }
-            Making::Recipe(recipe) if date.is_none() || node.needs().any(is_newer) => {
+            Making::Recipe(recipe) if mtime.is_none() || node.needs().any(is_newer) => {
                 Ok(Some(AmJob { target, commands: self.makefile.commands(recipe) }))
             }
             _ => {
@@ -61,14 +63,14 @@ impl<'a> Make for AmBuild<'a> {
             && !status.success()
             && !command.may_fail
         {
-            let (name, status) =
-                (self.graph.nodes[job.target].name.as_bstr(), status_number(status));
+            let name = self.graph.nodes[job.target].name.as_bstr();
+            let status = status_number(status);
             return Err(command
                 .origin
-                .fault(format!("the command for '{name}' has failed with status {status}")));
+                .error(format!("the command for '{name}' has failed with status {status}")));
         }
         let Some(command) = job.commands.first() else {
-            self.dates = CurrentDates::default();
+            self.mtimes = MtimeCache::default();
             frontier.finish(job.target);
             return Ok(None);
         };

@@ -1,4 +1,4 @@
-//! am, a very small make. Its document is the authority; see `docs/frontends.md`.
+//! The front end for am, a very small make. It follows am's manual; see `docs/frontends.md`.
 
 mod build;
 mod reader;
@@ -12,7 +12,7 @@ use reader::Makefile;
 use crate::emit::guards::{Guards, Missing};
 use crate::emit::phrase::Phrase;
 use crate::emit::{self, Translation};
-use crate::fault::{Fault, Result, tell};
+use crate::error::{Error, Result, print_to_stderr};
 use crate::graph::Making;
 use crate::session::Session;
 use crate::source::World;
@@ -21,8 +21,8 @@ pub fn main(session: &Session, arguments: Vec<Vec<u8>>, emit: Option<&Path>) -> 
     let Some((file, goals)) =
         arguments.split_first().filter(|(_, goals)| goals.len() < 2 || emit.is_some())
     else {
-        tell("usage: am makefile [target]");
-        return Err(Fault::silent(Ending::Status(2)));
+        print_to_stderr("usage: am makefile [target]");
+        return Err(Error::silent(Ending::Status(2)));
     };
     let makefile = Makefile::read(session, file)?;
     match emit {
@@ -31,6 +31,7 @@ pub fn main(session: &Session, arguments: Vec<Vec<u8>>, emit: Option<&Path>) -> 
     }
 }
 
+/// Translates the default goal of the file `makefile`, for the fuzz target.
 pub fn translate_first_rule(world: &dyn World) -> Result<Translation> {
     translate(&Makefile::read(world, b"makefile")?, &[])
 }

@@ -1,7 +1,9 @@
-//! Tests in the shell, for where MAM's ages cannot tell whether a target is out of date.
+//! Guards are shell tests at the start of an action. They decide whether a target is out of date in
+//! the cases where MAM's own comparison of mtimes would differ from the original make's.
 //!
-//! In MAM a target passes on the ages of its prerequisites, even if its recipe has left it alone.
-//! So an action that is due for a made file looks again before it runs its recipe.
+//! In MAM, a target passes the mtimes of its prerequisites on to its dependents, even if its recipe
+//! did not change the file. MAM can therefore run an action that the original make would skip. So
+//! an action that depends on a generated file compares the real mtimes before it runs its recipe.
 
 use std::cell::Cell;
 use std::collections::HashSet;
@@ -11,19 +13,21 @@ use super::phrase::{Phrase, Root};
 use super::readings::Readings;
 use crate::graph::{Edge, Graph, Making, Node, NodeId, PerNode};
 
-/// What a prerequisite counts as if its recipe leaves no file.
+/// How a guard treats a prerequisite whose file does not exist.
 #[derive(PartialEq, Eq)]
 pub enum Missing {
+    /// The missing prerequisite does not make the target out of date.
     IsOld,
+    /// The missing prerequisite makes the target out of date.
     IsNew,
 }
 
-/// MAM's age of a node, against the date that its own make gives it.
+/// How the mtime that MAM uses for a node compares with the mtime that the original make uses.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Accuracy {
     Exact,
     MayBeNewer,
-    /// No Mamfile can name the file.
+    /// MAM does not know the mtime, because the file's name cannot be written in a Mamfile.
     Unknown,
 }
 
@@ -32,7 +36,8 @@ pub struct Guards<'a> {
     roots: &'a [Root],
     missing: fn(&Node) -> Missing,
     accuracy: PerNode<Accuracy>,
-    /// How many more nodes the tests may list from behind virtual ones. It keeps the Mamfile linear.
+    /// The number of further nodes that guards may reach through virtual prerequisites. This limit
+    /// keeps the size of the Mamfile linear in the size of the graph.
     budget: Cell<usize>,
 }
 
@@ -40,7 +45,7 @@ impl<'a> Guards<'a> {
     pub fn new(graph: &'a Graph, roots: &'a [Root], missing: fn(&Node) -> Missing) -> Guards<'a> {
         let mut accuracy: PerNode<Accuracy> = PerNode::new();
         for node in &graph.nodes {
-            accuracy.push(if has_no_date(node) {
+            accuracy.push(if has_no_mtime(node) {
                 node.needs().map(|other| accuracy[other]).max().unwrap_or(Accuracy::Exact)
             } else if !Phrase::of(&node.name).rooted(roots).is_spellable() {
                 Accuracy::Unknown
@@ -54,24 +59,27 @@ impl<'a> Guards<'a> {
         Guards { graph, roots, missing, accuracy, budget: Cell::new(1000 + 4 * edges) }
     }
 
+    /// Quotes `text` as a shell word, with variables in place of the paths in `roots`.
     pub fn word(&self, text: &[u8]) -> Vec<u8> {
         Phrase::of(text).rooted(self.roots).word()
     }
 
-    /// It ends the action if `target` is up to date. `mistrusts_ages` has it tested in every build.
+    /// Returns the start of the action for `target`: a guard that exits if the target is up to
+    /// date, or no code if MAM's own decision is right. If `always_check` is true, the guard runs
+    /// in every build, whatever MAM concludes from the mtimes.
     pub fn start_of_action(
         &self,
         target: NodeId,
-        mistrusts_ages: bool,
+        always_check: bool,
         readings: &mut Readings,
     ) -> Action {
         let node = &self.graph.nodes[target];
         let worst = node.needs().map(|other| self.accuracy[other]).max();
-        let is_always_run = mistrusts_ages
+        let is_always_run = always_check
             || worst.max(Some(self.accuracy[target])) == Some(Accuracy::Unknown)
             || node.prerequisites.iter().any(|edge| edge.comparison.is_some());
-        let is_always_due = node.is_virtual && !node.goes_only_by_programs;
-        if is_always_due || !is_always_run && worst <= Some(Accuracy::Exact) {
+        let is_always_due = node.is_virtual && !node.is_compared_only_by_programs;
+        if is_always_due || (!is_always_run && worst <= Some(Accuracy::Exact)) {
             return Action::default();
         }
         let test = self.is_stale(&self.word(&node.name), node, &node.prerequisites, readings);
@@ -79,8 +87,9 @@ impl<'a> Guards<'a> {
         Action { code, is_always_run: is_always_run && !node.is_virtual }
     }
 
-    /// Code that succeeds if the file of the shell word `target` is missing, or one of `edges`, which
-    /// are those of `node`, outdates it.
+    /// Returns shell code that succeeds if a target is out of date: its file is missing, or one of
+    /// `edges` makes it stale. `target` is a shell word that expands to the file's name, and
+    /// `edges` are some or all of the prerequisites of `node`.
     pub fn is_stale(
         &self,
         target: &[u8],
@@ -88,19 +97,25 @@ impl<'a> Guards<'a> {
         edges: &[Edge],
         readings: &mut Readings,
     ) -> Vec<u8> {
-        let dated = edges.iter().filter(|edge| edge.comparison.is_none()).map(|edge| edge.node);
-        let Some(files) = self.files_behind(dated.collect()) else {
+        let compared_by_mtime =
+            edges.iter().filter(|edge| edge.comparison.is_none()).map(|edge| edge.node);
+        let Some(files) = self.files_behind(compared_by_mtime.collect()) else {
             let warning = "too many files lie behind virtual prerequisites, so this recipe may run needlessly";
-            node.origin.iter().for_each(|origin| readings.warn(origin, warning));
+            if let Some(origin) = &node.origin {
+                readings.warn(origin, warning);
+            }
             return b":".to_vec();
         };
-        let (counted, others): (Vec<&Node>, Vec<&Node>) =
+        let (stale_if_missing, others): (Vec<&Node>, Vec<&Node>) =
             files.into_iter().partition(|file| (self.missing)(file) == Missing::IsNew);
-        // The empty word parts the two kinds.
-        let names = others.iter().map(|file| self.word(&file.name));
-        let names = names.chain((!counted.is_empty()).then(|| b"''".to_vec()));
-        let names = names.chain(counted.iter().map(|file| self.word(&file.name)));
-        let mut code = if node.goes_only_by_programs {
+        // For `mamfrom_is_stale`, an empty argument separates the two kinds of files. A missing
+        // file makes the target out of date only if it is listed after that argument.
+        let mut names: Vec<Vec<u8>> = others.iter().map(|file| self.word(&file.name)).collect();
+        if !stale_if_missing.is_empty() {
+            names.push(b"''".to_vec());
+        }
+        names.extend(stale_if_missing.iter().map(|file| self.word(&file.name)));
+        let mut code = if node.is_compared_only_by_programs {
             b"mamfrom_is_given -F".to_vec()
         } else {
             folded([b"mamfrom_is_stale".to_vec(), target.to_vec()].into_iter().chain(names))
@@ -113,16 +128,18 @@ impl<'a> Guards<'a> {
         code
     }
 
-    /// Looks through the nodes that have no date of their own. None if the budget is spent.
+    /// Returns the files that `nodes` stand for. A node with no mtime of its own, such as a virtual
+    /// target, is replaced with its prerequisites. Returns `None` if that would exceed `budget`.
     fn files_behind(&self, mut nodes: Vec<NodeId>) -> Option<Vec<&'a Node>> {
-        let (mut files, mut seen) = (Vec::new(), HashSet::new());
+        let mut files = Vec::new();
+        let mut seen = HashSet::new();
         nodes.reverse();
         while let Some(id) = nodes.pop() {
             let node = &self.graph.nodes[id];
             if !seen.insert(id) {
                 continue;
             }
-            if has_no_date(node) {
+            if has_no_mtime(node) {
                 self.budget.set(self.budget.get().checked_sub(node.prerequisites.len())?);
                 nodes.extend(node.needs());
             } else {
@@ -133,13 +150,15 @@ impl<'a> Guards<'a> {
     }
 }
 
-fn has_no_date(node: &Node) -> bool {
+fn has_no_mtime(node: &Node) -> bool {
     node.is_virtual || node.making == Making::Gathered
 }
 
-/// One command, in lines that a Mamfile can carry.
+/// Joins `words` into one command, with backslash continuations that keep its lines short enough
+/// for a Mamfile.
 pub fn folded(words: impl Iterator<Item = Vec<u8>>) -> Vec<u8> {
-    let (mut code, mut line_start) = (Vec::new(), 0);
+    let mut code = Vec::new();
+    let mut line_start = 0;
     for word in words {
         if code.len() - line_start > 100 {
             code.extend(b" \\\n");

@@ -1,4 +1,4 @@
-//! Words a translation as nested plain rules.
+//! Generates the text of a Mamfile from a `Translation`, as nested `make` ... `done` blocks.
 
 use std::collections::HashSet;
 use std::iter;
@@ -7,30 +7,36 @@ use bstr::ByteSlice;
 
 use super::Translation;
 use super::parts::{Parts, Pass};
-use super::phrase::{LONGEST_NAME, Phrase};
+use super::phrase::{MAX_NAME_BYTES, Phrase};
 use crate::graph::{Making, NodeId, PerNode};
 use crate::script::is_name;
 
-/// The goal that stands for any name that is none.
+/// The name of a catch-all goal, which is used when the command line names a target that is not one
+/// of the Mamfile's goals.
 const OTHERS: &[u8] = b"...others";
-/// The original reads lines of at most 4,094 bytes.
-const LONGEST_VALUE: usize = 2000;
+/// The length at which a variable's value is split over several `setv` lines. The original mamake
+/// reads lines of at most 4,094 bytes.
+const MAX_VALUE_BYTES: usize = 2000;
 
 struct Writer<'a> {
     translation: &'a Translation,
     parts: &'a Parts,
     text: Vec<u8>,
     depth: usize,
-    /// What each command begins with. With several goals, it switches a part off.
+    /// A prefix for every MAM command. In a Mamfile with several goals, the prefix expands to
+    /// `note ` while the current part (a group of rules) is not wanted, which comments the command
+    /// out.
     switch: &'static str,
     taken_names: HashSet<Vec<u8>>,
-    /// For each node that has been written, the rules to depend on.
+    /// For each node that has been written, the names of the MAM rules that a dependent must refer
+    /// to.
     written: PerNode<Vec<Vec<u8>>>,
 }
 
-/// All but the first lines, which `file` adds.
+/// Returns the text of the Mamfile, except for the header lines that `file::save` adds.
 pub fn text(translation: &Translation) -> Vec<u8> {
-    let (graph, parts) = (&translation.graph, &Parts::of(&translation.graph));
+    let graph = &translation.graph;
+    let parts = &Parts::of(graph);
     let mut writer = Writer {
         translation,
         parts,
@@ -40,17 +46,22 @@ pub fn text(translation: &Translation) -> Vec<u8> {
         taken_names: HashSet::from([OTHERS.to_vec()]),
         written: graph.per_node(Vec::new()),
     };
-    // Naming a target selects its block. So a goal's name goes to a block around all that it needs.
+    // When the command line names a target, MAM updates only the rules inside that target's block.
+    // So each goal's name is reserved for an outer block that encloses everything the goal needs.
     let goals: Vec<Vec<u8>> = graph.goals.iter().map(|&goal| writer.new_name(goal, "")).collect();
     writer.line("note Its goals, of which the first is the default:", b"");
-    goals.iter().for_each(|goal| writer.line("note \t", goal));
+    for goal in &goals {
+        writer.line("note \t", goal);
+    }
     writer.start();
     writer.line("\nnote To name any other target earns a warning.", b"");
     writer.long_variable(".offered", goals.iter().map(|goal| [b" ", &goal[..]].concat()).collect());
     writer.text.extend(include_bytes!("other_targets.mam"));
     if let [goal] = &goals[..] {
         writer.line("\nmake ", &[goal, &b" virtual"[..]].concat());
-        parts.rules.iter().for_each(|rules| writer.block(rules));
+        for rules in &parts.rules {
+            writer.block(rules);
+        }
         writer.line("done\n\ndone", b"");
     } else {
         writer.several_goals(&goals);
@@ -65,15 +76,19 @@ impl Writer<'_> {
         self.text.extend([command.as_bytes(), operand, b"\n"].concat());
     }
 
+    /// Writes each line of the shell code `code` as the operand of the MAM command `command`.
     fn code(&mut self, command: &str, code: &[u8]) {
-        escaped(code).lines().for_each(|line| self.line(command, line));
+        for line in escaped(code).lines() {
+            self.line(command, line);
+        }
     }
 
-    /// Defines a variable of any length. A piece may begin with a blank, but not end with one.
+    /// Sets the MAM variable `name` to the concatenation of `pieces`, using helper variables if the
+    /// value is too long for one line. A piece may begin with a space, but must not end with one.
     fn long_variable(&mut self, name: &str, pieces: Vec<Vec<u8>>) {
         let mut values: Vec<Vec<u8>> = vec![Vec::new()];
         for piece in pieces {
-            match values.last_mut().filter(|value| value.len() < LONGEST_VALUE) {
+            match values.last_mut().filter(|value| value.len() < MAX_VALUE_BYTES) {
                 Some(value) => value.extend(piece),
                 None => values.push(piece),
             }
@@ -81,15 +96,18 @@ impl Writer<'_> {
         if let [value] = &values[..] {
             return self.line(&format!("setv {name} "), value.trim_ascii());
         }
-        let references = values.iter().map(|value| {
+        let mut references = Vec::new();
+        for value in &values {
             let piece = format!("{name}{}", self.text.len());
             self.line(&format!("setv {piece} "), value.trim_ascii());
-            format!("{}%{{{piece}}}", if value.starts_with(b" ") { " " } else { "" }).into_bytes()
-        });
-        let references = references.collect();
+            let space = if value.starts_with(b" ") { " " } else { "" };
+            references.push(format!("{space}%{{{piece}}}").into_bytes());
+        }
         self.long_variable(name, references);
     }
 
+    /// Writes the code that every action shares, and the check that warns when the user overrides a
+    /// variable whose value is frozen in the Mamfile.
     fn start(&mut self) {
         let Translation { readings, roots, prologue, actions, .. } = self.translation;
         self.text.extend(include_bytes!("start.mam"));
@@ -123,6 +141,8 @@ impl Writer<'_> {
         self.line(&format!("setv .warned %{{.changed@{script}}}"), b"");
     }
 
+    /// Writes the rules of a Mamfile with several goals: a table of the parts that each goal needs,
+    /// and then the parts inside a loop. The module `parts` explains the method.
     fn several_goals(&mut self, goals: &[Vec<u8>]) {
         let every_part: Vec<Pass> = vec![iter::once(0..self.parts.rules.len()).collect()];
         let entries = goals.iter().map(Vec::as_slice).zip(&self.parts.passes);
@@ -157,7 +177,9 @@ impl Writer<'_> {
         self.line("done\ndone\ndone\n\ndone", b"");
     }
 
-    /// With `./` before its last part as often as it takes to make another rule of the same file.
+    /// Returns an unused rule name for the file of `node`, with `suffix` appended. If the name is
+    /// already taken, `./` is inserted before its last component until it is unique. The result is
+    /// a different rule for MAM, but still refers to the same file.
     fn new_name(&mut self, node: NodeId, suffix: &str) -> Vec<u8> {
         let mut phrase = self.phrase(node);
         if !phrase.is_spellable() {
@@ -182,12 +204,16 @@ impl Writer<'_> {
 
     fn block(&mut self, prerequisites: &[NodeId]) {
         self.depth += 1;
-        prerequisites.iter().for_each(|&node| self.prerequisite(node));
+        for &node in prerequisites {
+            self.prerequisite(node);
+        }
         self.depth -= 1;
     }
 
+    /// Writes the rule for `id` on its first use, and a `prev` reference to it on later uses.
     fn prerequisite(&mut self, id: NodeId) {
-        let (node, is_first) = (&self.translation.graph.nodes[id], self.written[id].is_empty());
+        let node = &self.translation.graph.nodes[id];
+        let is_first = self.written[id].is_empty();
         let has_file = !node.is_virtual && self.phrase(id).is_spellable();
         if node.making == Making::Source {
             if is_first {
@@ -196,18 +222,23 @@ impl Writer<'_> {
             return self.source(id, is_first, if has_file { b"" } else { b" virtual" });
         }
         if !is_first {
-            return self.written[id].clone().iter().for_each(|name| self.line("prev ", name));
+            for name in self.written[id].clone() {
+                self.line("prev ", &name);
+            }
+            return;
         }
-        // Then one rule does the work, and another passes on the age of the file.
+        // A file whose action always runs is split into two rules. A virtual rule runs the action,
+        // and a second rule passes the file's mtime on to the dependents.
         let is_split = has_file && self.translation.actions[id].is_always_run;
         let name = self.new_name(id, if is_split { "...work" } else { "" });
-        let attributes = match has_file {
-            _ if node.prerequisites.iter().any(|edge| edge.comparison.is_some()) && is_split => {
-                " virtual ignore"
-            }
-            // A recipe need not make its target.
-            true if !is_split => " dontcare",
-            _ => " virtual",
+        let has_comparison = node.prerequisites.iter().any(|edge| edge.comparison.is_some());
+        let attributes = if is_split && has_comparison {
+            " virtual ignore"
+        } else if has_file && !is_split {
+            // A recipe is not required to create its target, so MAM must accept a missing file.
+            " dontcare"
+        } else {
+            " virtual"
         };
         self.rule(id, &[&name[..], attributes.as_bytes()].concat());
         self.written[id].push(name);
@@ -221,8 +252,11 @@ impl Writer<'_> {
     fn source(&mut self, id: NodeId, is_first: bool, attributes: &[u8]) {
         let name = self.written[id].concat();
         if self.parts.is_shared[id] && !self.switch.is_empty() {
-            // Which part comes first depends on the goals.
-            let (seen, attributes) = (format!(".seen{}", id.index()), attributes.as_bstr());
+            // Several parts use this source, and the goals decide which part is read first. So a
+            // variable chooses at run time between `makp` for the first use and `prev` for later
+            // uses.
+            let seen = format!(".seen{}", id.index());
+            let attributes = attributes.as_bstr();
             let operand = [&name[..], format!("%{{{seen}?*??{attributes}?}}").as_bytes()].concat();
             self.line(&format!("%{{{seen}?*?prev?makp?}} "), &operand);
             self.line(&format!("setv {seen} yes"), b"");
@@ -235,26 +269,32 @@ impl Writer<'_> {
 
     fn rule(&mut self, id: NodeId, head: &[u8]) {
         let Translation { graph, roots, actions, .. } = self.translation;
-        let (node, code) = (&graph.nodes[id], &actions[id].code);
+        let node = &graph.nodes[id];
+        let code = &actions[id].code;
         self.line("make ", &[head, if code.is_empty() { b"" } else { b" notrace" }].concat());
         self.depth += 1;
         if let Some(origin) = &node.origin {
             let file = Phrase::of(&origin.file).rooted(roots);
-            let mut file = file.spelled(harmless, |variable| [b"$", variable].concat());
-            file.truncate(LONGEST_NAME);
+            let mut file =
+                file.spelled(without_control_characters, |variable| [b"$", variable].concat());
+            file.truncate(MAX_NAME_BYTES);
             self.line("note ", &[&file[..], format!(":{}", origin.line).as_bytes()].concat());
         }
-        node.needs().for_each(|other| self.prerequisite(other));
+        for other in node.needs() {
+            self.prerequisite(other);
+        }
         self.code("exec - ", code);
         self.depth -= 1;
         self.line("done", b"");
     }
 }
 
+/// Escapes `%{`, so that MAM does not expand it as a variable.
 fn escaped(text: &[u8]) -> Vec<u8> {
     text.replace("%{", "%{.percent}{")
 }
 
-fn harmless(text: &[u8]) -> Vec<u8> {
+/// Replaces control characters with spaces, so that `text` stays within one `note` line.
+fn without_control_characters(text: &[u8]) -> Vec<u8> {
     text.iter().map(|&byte| if byte.is_ascii_control() { b' ' } else { byte }).collect()
 }

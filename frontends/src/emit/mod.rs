@@ -1,7 +1,12 @@
-//! `--emit`: a Mamfile to read and to keep, which goes by MAM's own ages. It is plain level 5.
+//! The option `--emit`, which translates a makefile to a readable Mamfile that the user can keep.
+//! The Mamfile is plain MAM at strict level 5, and relies on MAM's own comparison of mtimes.
 //!
-//! A make fills in a `Translation`, with `guards` for where those ages do not suffice. `parts`
-//! orders the rules, `mamfile` words them, and `file` saves them.
+//! Each make fills in a `Translation`. Where MAM's mtimes are not enough to decide whether a target
+//! is out of date, `guards` adds a test in the shell. Then `parts` orders the rules, `mamfile`
+//! generates the text, and `file` saves it.
+//!
+//! A value is called frozen if the Mamfile contains it as fixed text, although the original make
+//! would compute it again in every run. An operand is a `NAME=VALUE` argument of `mamake`.
 
 pub mod file;
 pub mod guards;
@@ -13,30 +18,35 @@ pub mod readings;
 use phrase::{Phrase, Root};
 use readings::Readings;
 
-use crate::fault::Origin;
+use crate::error::Origin;
 use crate::graph::{Graph, PerNode};
 
-/// For the prologue of a make that uses `Action::add_command`. No shell takes a very long argument.
+/// The shell functions that the code from `Action::add_command` calls. A make that uses that method
+/// must add them to its prologue. A very long command is run with `eval` in a subshell, because it
+/// cannot be passed to `/bin/sh` as an argument.
 pub const RUNNERS: &str = r#"mamfrom_silently() { if [ ${#1} -lt 30000 ]; then /bin/sh -c "$1"; else (eval "shift; $1"); fi; }
 mamfrom_run() { printf '%s\n' "$1"; mamfrom_silently "$1"; }
 "#;
 
+/// Everything that is needed to write the Mamfile for one makefile.
 pub struct Translation {
     pub graph: Graph,
     pub readings: Readings,
-    /// The longest is first.
+    /// The folders whose paths are replaced with variables in the Mamfile, longest path first.
     pub roots: Vec<Root>,
-    /// Shell code for the start of every action, after the assignments.
-    /// There `mamfrom_is_given NAME` tells whether an operand has set that variable.
+    /// Shell code that runs at the start of every action, after the makefile's assignments. The
+    /// code can call `mamfrom_is_given NAME` to test whether the command line has set a variable.
     pub prologue: Vec<u8>,
     pub actions: PerNode<Action>,
 }
 
 #[derive(Clone, Default)]
 pub struct Action {
-    /// In short lines, of which none begins with a blank that matters.
+    /// The shell code. Its lines must be short, and must not depend on leading whitespace, which
+    /// MAM removes.
     pub code: Vec<u8>,
-    /// Whether it runs in every build, and decides for itself. The file is looked at afterwards.
+    /// Whether the action runs in every build and tests for itself whether the target is out of
+    /// date. Dependents then use the mtime that the target's file has after the action.
     pub is_always_run: bool,
 }
 
@@ -47,7 +57,9 @@ impl Translation {
         readings.merge_assignments();
         for node in &graph.nodes {
             let name = Phrase::of(&node.name).rooted(&roots);
-            if let Some(origin) = node.origin.as_ref().filter(|_| name.is_absolute()) {
+            if name.is_absolute()
+                && let Some(origin) = &node.origin
+            {
                 readings.warn(origin, "an absolute path is frozen in the names of files");
             }
         }
@@ -55,7 +67,8 @@ impl Translation {
         Translation { graph, readings, roots, prologue: Vec::new(), actions }
     }
 
-    /// One warning for all the targets that their make would keep, and MAM does not.
+    /// Returns a single warning for all the targets that MAM removes when their recipe fails, but
+    /// that the original make would keep. Returns `None` if there are no such targets.
     pub fn warning_of_removal(&self) -> Option<(Origin, String)> {
         let made = self.graph.nodes.iter().filter(|node| node.has_recipe());
         let mut kept = made.filter(|node| !node.is_virtual && !node.is_deleted_on_failure);
@@ -70,7 +83,7 @@ impl Translation {
 }
 
 impl Action {
-    /// Runs `command` in a shell of its own.
+    /// Appends code that runs `command` in a shell of its own.
     pub fn add_command(&mut self, command: &Phrase, is_silent: bool, may_fail: bool) {
         let run = if is_silent { "mamfrom_silently " } else { "mamfrom_run " };
         let end = if may_fail { " || :\n" } else { " || exit\n" };

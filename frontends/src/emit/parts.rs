@@ -1,38 +1,43 @@
-//! Orders the rules so that each is written once, and yet each goal takes them in its own order.
+//! Orders the rules of a Mamfile so that each is written only once, and yet each goal runs the
+//! rules in its own order.
 //!
-//! MAM cannot jump. So the rules are cut into parts, and a goal passes over the file as often as
-//! its order goes backwards. Sources have no order, and stand wherever they are needed.
+//! MAM has no jump. So the list of rules is cut into *parts*, and the Mamfile loops over the parts.
+//! In each *pass* of the loop, a goal enables some of them. A goal needs another pass whenever its
+//! next part lies earlier in the file. Sources have no action, so their order does not matter, and
+//! they are written wherever they are needed.
 //!
-//! A span is the rules nested in one rule. A stretch is rules that a goal takes one after another,
-//! and a run is the same, counted in parts.
+//! A *span* is a rule together with the rules nested in it. A *stretch* is a range of adjacent
+//! rules that a goal runs one after another. A *run* is a stretch expressed as a range of parts.
 
 use std::ops::Range;
 
 use crate::graph::{Graph, Making, NodeId, PerNode};
 
-/// Well within MAM's limit, and the stack of any implementation.
-const DEEPEST_NESTING: usize = 100;
+/// The maximum depth of nested blocks. It is well within MAM's limit, and small enough for the
+/// stack of any implementation.
+const MAX_NESTING: usize = 100;
 
-/// Runs of parts, by their indices, in the order of the file.
+/// The parts that one pass over the Mamfile enables, as ranges of part indices in file order.
 pub type Pass = Vec<Range<usize>>;
 
 pub struct Parts {
-    /// The outermost rules of each part. Its others are nested in those.
+    /// The outermost rules of each part. The part's other rules are nested inside these.
     pub rules: Vec<Vec<NodeId>>,
-    /// For each goal.
+    /// For each goal, the passes over the Mamfile that make it.
     pub passes: Vec<Vec<Pass>>,
-    /// The sources that more than one part needs.
+    /// For each node, whether it is a source that more than one part needs.
     pub is_shared: PerNode<bool>,
 }
 
-/// The rules in the order in which a walk finishes with them.
+/// The rules in the post-order of a depth-first walk from some goals.
 struct RuleOrder<'a> {
     graph: &'a Graph,
     is_rule: &'a PerNode<bool>,
     order: Vec<NodeId>,
-    /// For each rule, the part of `order` that was added while it was visited. It is the last there.
+    /// For each rule, the range of `order` that was added while the rule was being visited. The
+    /// rule itself is the last element of that range.
     spans: PerNode<Option<Range<usize>>>,
-    /// Where in `order` a part must begin.
+    /// The positions in `order` at which a new part must begin, to limit the depth of nesting.
     cuts: Vec<usize>,
 }
 
@@ -40,11 +45,14 @@ impl<'a> RuleOrder<'a> {
     fn from(graph: &'a Graph, is_rule: &'a PerNode<bool>, goals: &[NodeId]) -> RuleOrder<'a> {
         let spans = graph.per_node(None);
         let mut walk = RuleOrder { graph, is_rule, order: Vec::new(), spans, cuts: Vec::new() };
-        goals.iter().for_each(|&goal| _ = walk.visit(goal));
+        for &goal in goals {
+            walk.visit(goal);
+        }
         walk
     }
 
-    /// Returns how many blocks are nested there.
+    /// Adds `node` and its unvisited prerequisites to `order`. Returns the depth of the nested
+    /// blocks that this adds to the parent's block.
     fn visit(&mut self, node: NodeId) -> usize {
         if !self.is_rule[node] || self.spans[node].is_some() {
             return 0;
@@ -54,10 +62,11 @@ impl<'a> RuleOrder<'a> {
             1 + self.graph.nodes[node].needs().map(|other| self.visit(other)).max().unwrap_or(0);
         self.order.push(node);
         self.spans[node] = Some(start..self.order.len());
-        if depth < DEEPEST_NESTING {
+        if depth < MAX_NESTING {
             return depth;
         }
-        // What needs this rule goes in a later part, where the nesting starts anew.
+        // The nesting is too deep, so the dependents of this rule go into a later part, where the
+        // depth starts again from zero.
         self.cuts.push(self.order.len());
         0
     }
@@ -66,7 +75,7 @@ impl<'a> RuleOrder<'a> {
         self.spans[rule].clone().unwrap_or_default()
     }
 
-    /// The stretches of `order` that `goal` takes, in its own order.
+    /// Returns the ranges of `order` that `goal` needs, in the order in which the goal runs them.
     fn stretches_for(&self, goal: NodeId) -> Vec<Range<usize>> {
         let mut stretches: Vec<Range<usize>> = Vec::new();
         for rule in RuleOrder::from(self.graph, self.is_rule, &[goal]).order {
@@ -79,6 +88,8 @@ impl<'a> RuleOrder<'a> {
         stretches
     }
 
+    /// Returns the rules in the range `part` of `order` that are not nested in another rule of the
+    /// range.
     fn outermost(&self, mut part: Range<usize>) -> Vec<NodeId> {
         let mut rules = Vec::new();
         while !part.is_empty() {
@@ -95,10 +106,15 @@ impl Parts {
     pub fn of(graph: &Graph) -> Parts {
         let mut is_rule: PerNode<bool> =
             graph.nodes.iter().map(|node| node.making != Making::Source).collect();
-        graph.goals.iter().for_each(|&goal| is_rule[goal] = true);
+        for &goal in &graph.goals {
+            is_rule[goal] = true;
+        }
         let mut is_needed = graph.per_node(false);
-        graph.nodes.iter().flat_map(|node| node.needs()).for_each(|node| is_needed[node] = true);
-        // A goal that lies within another is written there, which keeps the passes few.
+        for node in graph.nodes.iter().flat_map(|node| node.needs()) {
+            is_needed[node] = true;
+        }
+        // A goal that another goal depends on is written inside that other goal's rules, which
+        // reduces the number of passes.
         let outer: Vec<NodeId> =
             graph.goals.iter().copied().filter(|&goal| !is_needed[goal]).collect();
         let walk = RuleOrder::from(graph, &is_rule, &outer);
@@ -116,7 +132,8 @@ impl Parts {
             runs.chunk_by(|run, next| run.end <= next.start).map(<[_]>::to_vec).collect()
         });
 
-        let (mut first_part, mut is_shared) = (graph.per_node(None), graph.per_node(false));
+        let mut first_part = graph.per_node(None);
+        let mut is_shared = graph.per_node(false);
         for (position, &rule) in walk.order.iter().enumerate() {
             for source in graph.nodes[rule].needs().filter(|&other| !is_rule[other]) {
                 let part = part_at(position);

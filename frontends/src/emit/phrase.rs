@@ -1,4 +1,5 @@
-//! Text for the shell, in which only the variables that we have put there mean anything.
+//! A `Phrase` is a mix of literal text and references to shell variables. When a phrase is quoted
+//! for the shell, only those references are expanded, and the text stays literal.
 
 use std::mem;
 
@@ -7,22 +8,25 @@ use mamake_common::text::{is_blank, shell_word};
 
 use crate::script::is_name;
 
-/// The original reads lines of at most 4,094 bytes, and `%{` grows in a Mamfile.
-const LONGEST_PIECE: usize = 500;
-pub const LONGEST_NAME: usize = 1000;
+/// The length at which a quoted word continues on a new line. The original mamake reads lines of at
+/// most 4,094 bytes, and a line grows when each `%{` in it is escaped.
+const MAX_PIECE_BYTES: usize = 500;
+/// A rule's name in the Mamfile must be shorter than this many bytes.
+pub const MAX_NAME_BYTES: usize = 1000;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Piece {
     Text(Vec<u8>),
     Variable(Vec<u8>),
-    /// A blank that counts only between words that are not empty.
+    /// A word separator. It becomes a space only between two words that are not empty.
     Gap,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Phrase(Vec<Piece>);
 
-/// A folder of this machine, and the variable that stands for it.
+/// The absolute path of a folder, and the variable that replaces the path in the Mamfile so that
+/// the Mamfile also works elsewhere.
 pub struct Root {
     pub variable: Vec<u8>,
     pub path: Vec<u8>,
@@ -44,7 +48,8 @@ impl Phrase {
         self.0.push(Piece::Gap);
     }
 
-    /// `value` stands in its place if the shell cannot have such a variable.
+    /// Appends a reference to the variable `name`. If that is not a valid name for a shell
+    /// variable, the result of `value` is appended as literal text instead.
     pub fn push_variable(&mut self, name: &[u8], value: impl FnOnce() -> Vec<u8>) {
         if is_name(name) {
             self.0.push(Piece::Variable(name.to_vec()))
@@ -53,7 +58,8 @@ impl Phrase {
         }
     }
 
-    /// With a variable in place of each of `roots` that begins a path.
+    /// Returns a copy in which each path that begins with one of `roots` uses that root's variable
+    /// instead.
     pub fn rooted(&self, roots: &[Root]) -> Phrase {
         let mut phrase = Phrase::default();
         for piece in &self.0 {
@@ -85,14 +91,17 @@ impl Phrase {
         })
     }
 
-    /// Takes this for the value of the variable `name`, and becomes the value of `later`, which uses
-    /// that variable once. Returns false, and changes nothing, if the result could differ.
+    /// Merges two assignments to the variable `name`. `self` is the first value, and `later` is the
+    /// second, which must refer to the variable exactly once. On success, `self` becomes `later`
+    /// with the first value substituted. If the merge could change the result, this function
+    /// returns false and changes nothing.
     pub fn extend_by(&mut self, name: &[u8], later: &Phrase) -> bool {
         let is_use = |piece: &Piece| matches!(piece, Piece::Variable(used) if used == name);
         let [before, after] = later.0.split(is_use).collect::<Vec<&[Piece]>>()[..] else {
             return false;
         };
-        // Text next to the variable joins its first or last word that is not empty.
+        // Text that touches the variable joins the first or last non-empty word of its value. If
+        // the value has gaps, that word is not known until run time, so the merge is not safe.
         let touches_text =
             first_word(before.iter().rev()).chain(first_word(after.iter())).count() > 0;
         if touches_text && self.0.contains(&Piece::Gap) {
@@ -106,7 +115,8 @@ impl Phrase {
         true
     }
 
-    /// A gap between two words that cannot be empty becomes a blank, which costs the shell nothing.
+    /// Appends `pieces`. A gap between two words that cannot be empty is stored as a literal space,
+    /// which saves the shell the work of joining the words.
     fn append(&mut self, pieces: &[Piece]) {
         let is_text = |piece: &Piece| matches!(piece, Piece::Text(_));
         for (index, piece) in pieces.iter().enumerate() {
@@ -127,13 +137,14 @@ impl Phrase {
         matches!(self.0.first(), Some(Piece::Text(text)) if text.starts_with(b"/"))
     }
 
-    /// Whether a Mamfile can have a rule of this name.
+    /// Returns whether this phrase can be written as the name of a rule in a Mamfile.
     pub fn is_spellable(&self) -> bool {
         let name = self.spelled(<[u8]>::to_vec, |_| b"x".to_vec());
-        !name.is_empty() && name.len() < LONGEST_NAME && !name.iter().any(|&byte| is_blank(byte))
+        !name.is_empty() && name.len() < MAX_NAME_BYTES && !name.iter().any(|&byte| is_blank(byte))
     }
 
-    /// With `text` and `variable` to spell each piece.
+    /// Converts the phrase to bytes. The function `text` formats literal text, and `variable`
+    /// formats a reference to a variable.
     pub fn spelled(
         &self,
         text: impl Fn(&[u8]) -> Vec<u8>,
@@ -146,17 +157,19 @@ impl Phrase {
         }))
     }
 
-    /// One word, and one more for each gap. None of its lines is long, begins with a blank or holds a CR, so a Mamfile can carry it.
+    /// Quotes the phrase for the shell as one word, plus one more word for each gap. The result is
+    /// safe in a Mamfile: no line is long, begins with whitespace or contains a CR.
     pub fn word(&self) -> Vec<u8> {
         if let [Piece::Text(text)] = &self.0[..]
-            && text.len() <= LONGEST_PIECE
+            && text.len() <= MAX_PIECE_BYTES
             && text.find_byteset("\r\n").is_none()
         {
             return shell_word(text);
         }
-        let (mut word, mut line_start) = (b"\"".to_vec(), 0);
+        let mut word = b"\"".to_vec();
+        let mut line_start = 0;
         let mut add = |bytes: &[u8]| {
-            if word.len() - line_start > LONGEST_PIECE {
+            if word.len() - line_start > MAX_PIECE_BYTES {
                 word.extend(b"\"\\\n\"");
                 line_start = word.len();
             }
@@ -166,12 +179,16 @@ impl Phrase {
             match piece {
                 Piece::Variable(name) => add(&[b"${", &name[..], b"}"].concat()),
                 Piece::Gap => add(b"\" \""),
-                Piece::Text(text) => text.iter().for_each(|&byte| match byte {
-                    b'"' | b'$' | b'`' | b'\\' => add(&[b'\\', byte]),
-                    b'\n' => add(b"\n\"\""),
-                    b'\r' => add(b"$(printf '\\r')"),
-                    _ => add(&[byte]),
-                }),
+                Piece::Text(text) => {
+                    for &byte in text {
+                        match byte {
+                            b'"' | b'$' | b'`' | b'\\' => add(&[b'\\', byte]),
+                            b'\n' => add(b"\n\"\""),
+                            b'\r' => add(b"$(printf '\\r')"),
+                            _ => add(&[byte]),
+                        }
+                    }
+                }
             }
         }
         word.push(b'"');
@@ -185,11 +202,13 @@ impl Piece {
     }
 }
 
-/// The pieces before the first gap, without empty text.
+/// Returns the pieces before the first gap, leaving out empty text.
 fn first_word<'a>(pieces: impl Iterator<Item = &'a Piece>) -> impl Iterator<Item = &'a Piece> {
     pieces.take_while(|piece| **piece != Piece::Gap).filter(|piece| !piece.is_empty())
 }
 
+/// Returns whether `path` occurs in `text` at the offset `at`, and is not part of a longer name.
+/// The path may directly follow the compiler options `-I` and `-L`.
 fn is_whole_path(text: &[u8], at: usize, path: &[u8]) -> bool {
     let is_within_name =
         |byte: &u8| byte.is_ascii_alphanumeric() || b"._-".contains(byte) || *byte > 127;

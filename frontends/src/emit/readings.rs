@@ -1,4 +1,5 @@
-//! What a reader notes for `--emit`: the variables, and what a Mamfile cannot find out again.
+//! What a reader records for `--emit` while it reads a makefile: the assignments, the uses of
+//! variables, and warnings about values that the Mamfile cannot compute again.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::env;
@@ -8,16 +9,18 @@ use bstr::ByteSlice;
 use indexmap::{IndexMap, IndexSet};
 
 use super::phrase::{Phrase, Root};
-use crate::fault::Origin;
+use crate::error::Origin;
 use crate::script::is_name;
 
 #[derive(Clone, Default)]
 pub struct Readings {
-    /// In their order. An operand `NAME=VALUE` overrides each.
+    /// The makefile's assignments, in order. `NAME=VALUE` on the command line of `mamake` overrides
+    /// every assignment to that variable.
     pub assignments: Vec<(Vec<u8>, Phrase)>,
-    /// The variables of the environment that the makefile has used.
+    /// The environment variables that the makefile has used, with their values.
     pub inherited: BTreeMap<Vec<u8>, Vec<u8>>,
-    /// The variables whose present values the Mamfile holds, as in the names of files.
+    /// The variables whose current values become fixed text in the Mamfile, for example as part of
+    /// a file name. Each is mapped to the first line that uses it in that way.
     pub frozen: IndexMap<Vec<u8>, Origin>,
     pub warnings: IndexSet<(Origin, String)>,
 }
@@ -27,15 +30,21 @@ impl Readings {
         self.warnings.insert((origin.clone(), warning.into()));
     }
 
-    /// `inherited` is the variable's value, if that is the environment's.
-    pub fn note_use(
+    /// Records a use of the variable `name`. `inherited` is its value if that came from the
+    /// environment. `frozen_at` is the line of the use, if the value becomes fixed text in the
+    /// Mamfile.
+    pub fn record_use(
         &mut self,
         name: &[u8],
         inherited: Option<Vec<u8>>,
         frozen_at: Option<&Origin>,
     ) {
-        self.inherited.extend(inherited.map(|value| (name.to_vec(), value)));
-        if let Some(origin) = frozen_at.filter(|_| !self.frozen.contains_key(name)) {
+        if let Some(value) = inherited {
+            self.inherited.insert(name.to_vec(), value);
+        }
+        if let Some(origin) = frozen_at
+            && !self.frozen.contains_key(name)
+        {
             self.frozen.insert(name.to_vec(), origin.clone());
         }
     }
@@ -44,15 +53,19 @@ impl Readings {
         self.assignments.iter().map(|(name, _)| name).collect()
     }
 
-    /// Makes one assignment of each series such as `O=$O x.o`, since every action repeats them all.
+    /// Merges each series of assignments such as `O=$O x.o` into a single assignment. This saves
+    /// time, because every action in the Mamfile repeats all the assignments.
     pub fn merge_assignments(&mut self) {
         let mut merged: Vec<(Vec<u8>, Phrase)> = Vec::new();
-        // For each variable, the index in `merged` of its last assignment, and of the last that reads it.
+        // These maps give, for each variable, the index in `merged` of the last assignment that
+        // sets it and of the last assignment that reads it.
         let mut assigned_at: HashMap<Vec<u8>, usize> = HashMap::new();
         let mut read_at: HashMap<Vec<u8>, usize> = HashMap::new();
         for (name, value) in std::mem::take(&mut self.assignments) {
             let used: Vec<Vec<u8>> = value.variables().map(<[u8]>::to_vec).collect();
-            // It can move up to the earlier one if nothing in between reads its variable, or sets what it reads.
+            // This assignment can be merged into the previous one to the same variable, unless an
+            // assignment between the two reads that variable or sets a variable that this one
+            // reads.
             let earlier = assigned_at.get(&name).copied().filter(|earlier| {
                 read_at.get(&name) <= Some(earlier)
                     && used.iter().all(|other| assigned_at.get(other) <= Some(earlier))
@@ -73,7 +86,9 @@ impl Readings {
         self.assignments = merged;
     }
 
-    /// The working directory, and the inherited variables that are absolute paths.
+    /// Returns the folders that the Mamfile refers to through variables: the working folder, and
+    /// each environment variable that holds an absolute path and that the makefile uses but does
+    /// not assign.
     pub fn roots(&self) -> Vec<Root> {
         let here = [env::current_dir().ok().map(Into::into), env::var_os("PWD")];
         let here = here.into_iter().flatten().map(|folder| (b"PWD".to_vec(), folder.into_vec()));
@@ -87,7 +102,9 @@ impl Readings {
         roots
     }
 
-    /// What a frozen variable was made from is frozen too. A root is not.
+    /// Also marks as frozen every variable from which a frozen variable was computed, and warns
+    /// about frozen environment variables. The variables of `roots` are not frozen, because the
+    /// Mamfile refers to them by name.
     pub fn follow_frozen_variables(&mut self, roots: &[Root]) {
         for (name, value) in self.assignments.iter().rev() {
             let Some(origin) = self.frozen.get(name).cloned() else { continue };
@@ -107,6 +124,7 @@ impl Readings {
     }
 }
 
+/// Returns whether `value` looks like a single absolute path other than `/`.
 pub fn is_folder(value: &[u8]) -> bool {
     value.len() > 1 && value.starts_with(b"/") && !value.contains(&b':')
 }

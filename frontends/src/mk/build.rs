@@ -1,4 +1,9 @@
-//! mk's rules for the scheduler: it makes some goals, or prints or touches what that would take.
+//! Builds goals with the scheduler, following mk's logic. Under `-n` it only prints the recipes,
+//! and under `-t` it only touches the targets.
+//!
+//! Like the real mk, it *spares* a missing intermediate file: it does not make the file as long as
+//! the targets that depend on it are up to date. If one of those must be made after all, the file
+//! is *revived* and made first. The output of `-e` calls this "pretending" and "unpretending".
 
 use std::collections::HashSet;
 use std::fs;
@@ -13,10 +18,10 @@ use super::debug;
 use super::options::Options;
 use super::reader::Mkfile;
 use super::recipes::Tasks;
-use super::resolve::{self, AssumedDates};
+use super::resolve::{self, AssumedMtimes};
 use super::siblings::Siblings;
 use super::staleness::Staleness;
-use crate::fault::{Fault, Result, print, tell};
+use crate::error::{Error, Result, print, print_to_stderr};
 use crate::frontier::{Frontier, Stage};
 use crate::graph::{Edge, Graph, Making, Node, NodeId, PerNode, RecipeId};
 use crate::scheduler::{self, Make, Turn};
@@ -29,8 +34,8 @@ struct MkBuild<'a> {
     tasks: &'a Tasks<'a>,
     siblings: Siblings,
     staleness: Staleness<'a>,
-    assumed: &'a mut AssumedDates,
-    /// A target is spared only once.
+    assumed: &'a mut AssumedMtimes,
+    /// Whether each target has already been spared. A target is spared at most once.
     was_spared: PerNode<bool>,
     has_run_any: bool,
 }
@@ -39,17 +44,18 @@ struct MkBuild<'a> {
 pub struct MkJob {
     recipe: RecipeId,
     targets: Vec<NodeId>,
-    /// The prerequisites that outdate them.
+    /// The prerequisites that make the targets out of date.
     newer: Vec<NodeId>,
 }
 
-/// Adds to `assumed` the dates that later goals cannot learn from files.
+/// Makes `goals`. It adds to `assumed` the mtimes that later goals cannot read from the file
+/// system, such as those of targets that `-n` has only pretended to make.
 pub fn make(
     session: &Session,
     mkfile: &Mkfile,
     options: &Options,
     goals: &[Vec<u8>],
-    assumed: &mut AssumedDates,
+    assumed: &mut AssumedMtimes,
 ) -> Result<()> {
     let (mut graph, recipes) = resolve::graph(session, mkfile, goals, assumed)?;
     if options.debug.contains(&b'g') {
@@ -95,8 +101,8 @@ impl Make for MkBuild<'_> {
 
     fn examine(&mut self, id: NodeId, frontier: &mut Frontier) -> Result<Option<MkJob>> {
         let node = &self.graph.nodes[id];
-        if node.making == Making::Source && node.date.is_none() {
-            return self.fail(&resolve::unknown(node)).map(|()| None);
+        if node.making == Making::Source && node.mtime.is_none() {
+            return self.fail(&resolve::missing_source_message(node)).map(|()| None);
         }
         let Some(newer) = self.staleness.newer(id)? else {
             frontier.finish(id);
@@ -112,9 +118,10 @@ impl Make for MkBuild<'_> {
             }
             Making::Refused => {
                 let rule = node.origin.iter().map(|origin| format!("\n\t{origin} has its rule"));
-                let (name, rule) = (node.name.as_bstr(), String::from_iter(rule));
-                tell(&format!("mk: no recipe to make '{name}'{rule}"));
-                Err(Fault::reported())
+                let rule = String::from_iter(rule);
+                let name = node.name.as_bstr();
+                print_to_stderr(&format!("mk: no recipe to make '{name}'{rule}"));
+                Err(Error::reported())
             }
             _ => self.make_without_recipe(id, frontier).map(|()| None),
         }
@@ -126,20 +133,21 @@ impl Make for MkBuild<'_> {
         let tasks = self.tasks;
         let task = || tasks.task(job.recipe, &job.targets, &job.newer, slot);
         let nodes = job.targets.iter().map(|&target| &self.graph.nodes[target]);
-        let doomed = nodes.filter(|node| node.is_deleted_on_failure && !node.is_virtual);
-        let doomed: Vec<Vec<u8>> = doomed.map(|node| node.name.clone()).collect();
+        let delete_on_failure = nodes.filter(|node| node.is_deleted_on_failure && !node.is_virtual);
+        let delete_on_failure: Vec<Vec<u8>> =
+            delete_on_failure.map(|node| node.name.clone()).collect();
         match last {
             None if self.options.runs_recipes() => {
-                return task().start(self.session, doomed).map(Some);
+                return task().start(self.session, delete_on_failure).map(Some);
             }
             None if self.options.only_touches => {}
             None => print(&task().text())?,
             Some(status) if status.success() => {}
             Some(status) => {
-                for name in &doomed {
+                for name in &delete_on_failure {
                     let _ = fs::remove_file(path(name)).or_else(|_| fs::remove_dir(path(name)));
                 }
-                return self.fail(&task().failure(status, &doomed)).map(|()| None);
+                return self.fail(&task().failure(status, &delete_on_failure)).map(|()| None);
             }
         }
         for &target in &job.targets {
@@ -155,18 +163,21 @@ impl MkBuild<'_> {
         &self.graph.nodes[node].name
     }
 
-    /// Under `-k`, mk's own status is 0 whatever has failed.
+    /// Reports a failure, and stops the build unless `-k` was given. Under `-k`, mk exits with
+    /// status 0 even after a failure.
     fn fail(&self, message: &str) -> Result<()> {
-        tell(&format!("mk: {message}"));
-        if self.options.keeps_going { Ok(()) } else { Err(Fault::reported()) }
+        print_to_stderr(&format!("mk: {message}"));
+        if self.options.keeps_going { Ok(()) } else { Err(Error::reported()) }
     }
 
-    /// A line for `-e`.
+    /// Prints `parts` as one line, if `-e` was given.
     fn explain(&self, parts: &[&[u8]]) -> Result<()> {
         if self.options.explains { print(&[&parts.concat()[..], b"\n"].concat()) } else { Ok(()) }
     }
 
-    /// A missing intermediate is spared until the walk comes from a parent that needs it.
+    /// Spares (skips) `node` if it is a missing intermediate file that can wait, and returns
+    /// whether it did. The node is examined again when the depth-first walk reaches it from the
+    /// first parent that needs it.
     fn spares(&mut self, node: NodeId, frontier: &mut Frontier) -> Result<bool> {
         if self.options.makes_intermediates
             || self.was_spared[node]
@@ -175,17 +186,19 @@ impl MkBuild<'_> {
             return Ok(false);
         }
         let parents = &frontier.states[node].parents;
-        let needy =
+        let first_in_need =
             parents.iter().position(|&(parent, _)| !self.staleness.can_do_without(parent, node));
-        if parents.is_empty() || needy == Some(0) {
+        if parents.is_empty() || first_in_need == Some(0) {
             return Ok(false);
         }
-        let until = needy.map(|index| parents[index].1);
+        let until = first_in_need.map(|index| parents[index].1);
         self.was_spared[node] = true;
         frontier.spare(node, until);
         self.explain(&[b"pretending ", self.name(node), b" has time 0"]).map(|()| true)
     }
 
+    /// Queues the spared prerequisites of the out-of-date `node`, which must be made after all.
+    /// Returns true if there were any, in which case `node` must wait for them.
     fn revives_prerequisites(
         &self,
         node: NodeId,
@@ -197,17 +210,19 @@ impl MkBuild<'_> {
         if spared.is_empty() {
             return Ok(false);
         }
-        let newest = newer.iter().rev().max_by_key(|&&other| self.staleness.dates[other]);
+        let newest = newer.iter().rev().max_by_key(|&&other| self.staleness.mtimes[other]);
         let cause = self.name(*newest.unwrap_or(&node));
         for &other in &spared {
             frontier.revive(other, node);
-            let (other, because) = (self.name(other), b" because of ");
+            let other = self.name(other);
+            let because = b" because of ";
             self.explain(&[b"unpretending ", other, because, self.name(node), because, cause])?;
         }
         Ok(true)
     }
 
-    /// Adds the other targets of the rule that are out of date, unless they must wait.
+    /// Adds to `job` the other out-of-date targets of the same rule, except those whose
+    /// prerequisites have yet to be made.
     fn with_other_targets(&mut self, mut job: MkJob, frontier: &mut Frontier) -> Result<MkJob> {
         self.explain_making(job.targets[0], &job.newer)?;
         let mut taken = HashSet::from([job.targets[0]]);
@@ -231,8 +246,11 @@ impl MkBuild<'_> {
     }
 
     fn explain_making(&self, target: NodeId, newer: &[NodeId]) -> Result<()> {
-        for &other in newer.iter().filter(|_| self.options.explains) {
-            self.explain(&[&self.staleness.dated(target), b" < ", &self.staleness.dated(other)])?;
+        if self.options.explains {
+            let target = self.staleness.name_and_mtime(target);
+            for &other in newer {
+                self.explain(&[&target, b" < ", &self.staleness.name_and_mtime(other)])?;
+            }
         }
         if self.graph.nodes[target].prerequisites.is_empty() {
             self.explain(&[self.name(target), b" has no prerequisites"])?;
@@ -246,36 +264,38 @@ impl MkBuild<'_> {
     fn make_without_recipe(&mut self, id: NodeId, frontier: &mut Frontier) -> Result<()> {
         let is_touched = self.graph.nodes[id].making == Making::Touched;
         if is_touched && self.options.runs_recipes() {
-            self.session.dates.touch(self.name(id))?;
+            self.session.mtimes.touch(self.name(id))?;
         }
         self.has_run_any |= is_touched;
-        // A member that its archive lacks stays missing, which outdates the archive.
-        let is_lost_member = self.staleness.is_lost_member(id);
+        // A member that is missing from its archive keeps no mtime, so that the archive is out of
+        // date.
+        let is_missing_member = self.staleness.is_missing_member(id);
         self.finish(id, is_touched, frontier)?;
-        if is_lost_member {
-            self.staleness.dates[id] = None;
+        if is_missing_member {
+            self.staleness.mtimes[id] = None;
         }
         Ok(())
     }
 
-    /// `is_new` if it counts as made just now, whatever its file says.
+    /// Marks the target `id` as made, and updates its mtime. If `is_new` is true, the target counts
+    /// as made just now, regardless of the mtime of its file.
     fn finish(&mut self, id: NodeId, is_new: bool, frontier: &mut Frontier) -> Result<()> {
         let node = &self.graph.nodes[id];
         if is_new {
-            self.staleness.take_as_new(id)
+            self.staleness.mark_as_new(id)
         } else {
-            self.staleness.look_again(id)
+            self.staleness.refresh_mtime(id)
         }
         if self.options.only_touches && node.is_virtual {
             self.explain(&[b"no touch of virtual '", &node.name, b"'"])?;
         } else if self.options.only_touches {
             print(&[b"touch(", &node.name[..], b")\n"].concat())?;
             if !self.options.only_prints {
-                self.session.dates.touch(&node.name)?;
+                self.session.mtimes.touch(&node.name)?;
             }
         }
-        if is_new || node.prerequisites.is_empty() && mtime_of(&node.name).is_none() {
-            self.assumed.insert(node.name.clone(), self.staleness.dates[id]);
+        if is_new || (node.prerequisites.is_empty() && mtime_of(&node.name).is_none()) {
+            self.assumed.insert(node.name.clone(), self.staleness.mtimes[id]);
         }
         frontier.finish(id);
         Ok(())

@@ -1,10 +1,10 @@
-//! What `-dp` and `-dg` print.
+//! The debugging output of mk: `-dp` prints the parsed mkfile, and `-dg` prints the graph.
 
 use mamake_common::text::quoted;
 
 use super::reader::Mkfile;
 use super::staleness::seconds;
-use crate::fault::{Result, print};
+use crate::error::{Result, print};
 use crate::graph::Graph;
 
 pub fn describe_mkfile(mkfile: &Mkfile) -> Result<()> {
@@ -23,7 +23,7 @@ pub fn describe_mkfile(mkfile: &Mkfile) -> Result<()> {
 pub fn describe_graph(graph: &Graph) -> Result<()> {
     graph.nodes.iter().try_for_each(|node| {
         let needs = node.needs().map(|other| [b" ", &graph.nodes[other].name[..]].concat());
-        let facts = format!(": time={} {:?} <-", seconds(node.date), node.making);
+        let facts = format!(": time={} {:?} <-", seconds(node.mtime), node.making);
         print(&[&node.name[..], facts.as_bytes(), &bstr::concat(needs), b"\n"].concat())
     })
 }

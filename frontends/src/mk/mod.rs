@@ -1,4 +1,5 @@
-//! Plan 9's mk. Where its manual and the program differ, see `docs/frontends.md`.
+//! The front end for Plan 9's mk. It follows the mk of 9base, except for the deliberate differences
+//! that `docs/frontends.md` lists. Data flows through the modules in this order:
 //!
 //! ```text
 //! options -> reader (syntax, variables, rules) -> resolve -> build (staleness, recipes) or translate
@@ -23,10 +24,10 @@ use std::time::SystemTime;
 
 use options::Options;
 use reader::Mkfile;
-use resolve::AssumedDates;
+use resolve::AssumedMtimes;
 
 use crate::emit::{self, Translation};
-use crate::fault::{Fault, Result};
+use crate::error::{Error, Result};
 use crate::session::Session;
 use crate::source::World;
 
@@ -38,13 +39,13 @@ pub fn main(session: &Session, arguments: Vec<Vec<u8>>, emit: Option<&Path>) -> 
     }
     let goals = if options.goals.is_empty() { &mkfile.rules.first_targets } else { &options.goals };
     if goals.is_empty() {
-        return Err(Fault::new("nothing to mk"));
+        return Err(Error::new("nothing to mk"));
     }
     if let Some(file) = emit {
         return emit::file::save(&translate::translate(session, &mkfile, goals)?, file);
     }
     let now = Some(SystemTime::now());
-    let mut assumed: AssumedDates =
+    let mut assumed: AssumedMtimes =
         options.changed.iter().map(|name| (name.clone(), now)).collect();
     let at_once = if options.one_by_one || options.goals.is_empty() { 1 } else { goals.len() };
     goals
@@ -52,6 +53,7 @@ pub fn main(session: &Session, arguments: Vec<Vec<u8>>, emit: Option<&Path>) -> 
         .try_for_each(|goals| build::make(session, &mkfile, &options, goals, &mut assumed))
 }
 
+/// Translates the default goals of the file `mkfile`, for the fuzz target.
 pub fn translate_first_rule(world: &dyn World) -> Result<Translation> {
     let mkfile = Mkfile::read(world, &Options::default())?;
     translate::translate(world, &mkfile, &mkfile.rules.first_targets)

@@ -1,19 +1,19 @@
-//! mk's command line.
+//! Parses mk's command line.
 
 use bstr::ByteSlice;
 
-use crate::fault::{Fault, Result, tell};
+use crate::error::{Error, Result, print_to_stderr};
 
 #[derive(Default)]
 pub struct Options {
     pub files: Vec<Vec<u8>>,
     pub assignments: Vec<Vec<u8>>,
     pub goals: Vec<Vec<u8>>,
-    /// The files of `-w`.
+    /// The files named with `-w`, which are treated as if they had just been modified.
     pub changed: Vec<Vec<u8>>,
-    /// The letters after `-d`.
+    /// The letters after `-d`, which select the debugging output.
     pub debug: Vec<u8>,
-    /// The words of `MKFLAGS`.
+    /// The value of the variable `MKFLAGS`: the options and assignments on the command line.
     pub flags: Vec<Vec<u8>>,
     pub remakes_all: bool,
     pub explains: bool,
@@ -26,7 +26,8 @@ pub struct Options {
 
 impl Options {
     pub fn parse(arguments: Vec<Vec<u8>>) -> Result<Options> {
-        let (mut options, mut arguments) = (Options::default(), arguments.into_iter().peekable());
+        let mut options = Options::default();
+        let mut arguments = arguments.into_iter().peekable();
         while let Some(word) = arguments.next_if(|word| word.starts_with(b"-")) {
             options.flags.push(word.clone());
             let mut letters = &word[1..];
@@ -40,7 +41,10 @@ impl Options {
                     }
                 };
                 match letter {
-                    b'a' => (options.remakes_all, options.makes_intermediates) = (true, true),
+                    b'a' => {
+                        options.remakes_all = true;
+                        options.makes_intermediates = true;
+                    }
                     b'e' => options.explains = true,
                     b'i' => options.makes_intermediates = true,
                     b'k' => options.keeps_going = true,
@@ -53,7 +57,9 @@ impl Options {
                         .extend(value()?.fields_with(|c| ", \n".contains(c)).map(<[u8]>::to_vec)),
                     b'f' => {
                         let file = value()?;
-                        options.flags.extend(rest.is_empty().then(|| file.clone()));
+                        if rest.is_empty() {
+                            options.flags.push(file.clone());
+                        }
                         options.files.push(file);
                     }
                     _ => return Err(usage()),
@@ -75,9 +81,9 @@ impl Options {
     }
 }
 
-fn usage() -> Fault {
-    tell(
+fn usage() -> Error {
+    print_to_stderr(
         "Usage: mk [-f file] [-n] [-a] [-e] [-t] [-k] [-i] [-s] [-d[egp]] [-wtarget,...] [targets ...]",
     );
-    Fault::reported()
+    Error::reported()
 }

@@ -1,4 +1,5 @@
-//! Reads mkfiles: assignments, rules and includes, with their backquotes run as they come.
+//! Reads mkfiles, which consist of assignments, rules and includes. A command in backquotes is run
+//! as soon as its line is read.
 
 use std::mem;
 use std::rc::Rc;
@@ -11,10 +12,10 @@ use super::syntax::{Syntax, SyntaxError, Token};
 use super::variables::{Setter, Variables, Words};
 use crate::emit::phrase::Phrase;
 use crate::emit::readings::Readings;
-use crate::fault::{Fault, Origin, Result, tell};
+use crate::error::{Error, Origin, Result, print_to_stderr};
 use crate::source::{self, World};
 
-const DEEPEST_INCLUDE: usize = 50;
+const MAX_INCLUDE_DEPTH: usize = 50;
 const MAX_INCLUDES: usize = 10_000;
 
 pub struct Mkfile {
@@ -26,10 +27,11 @@ pub struct Mkfile {
 struct Reader<'a> {
     world: &'a dyn World,
     mkfile: Mkfile,
-    /// Each file has its own, which starts as `sh`.
+    /// The current value of `MKSHELL`. Each file has its own value, which starts as `sh`.
     shell: Rc<Words>,
-    /// The line being read, and those that have included its file.
+    /// The line that is being read.
     at: Origin,
+    /// The stack of the lines that have included the current file, outermost first.
     includers: Vec<Origin>,
     includes: usize,
 }
@@ -57,7 +59,7 @@ impl Mkfile {
                 }
                 content => reader.read_file(
                     file,
-                    &content.map_err(Fault::system(format!("open {}", file.as_bstr())))?,
+                    &content.map_err(Error::system(format!("open {}", file.as_bstr())))?,
                 )?,
             }
         }
@@ -70,14 +72,16 @@ impl Reader<'_> {
         Syntax::of(&self.shell)
     }
 
+    /// Adds the current file and line to a syntax error.
     fn located<T>(&self, outcome: Result<T, SyntaxError>) -> Result<T> {
-        outcome.map_err(|error| self.at.fault(format!("syntax error; {error}")))
+        outcome.map_err(|error| self.at.error(format!("syntax error; {error}")))
     }
 
     fn words(&self, text: &[u8]) -> Result<Words> {
         self.located(self.mkfile.variables.words(text, self.syntax()))
     }
 
+    /// Makes `shell` the value of `MKSHELL`, and returns the previous shell.
     fn use_shell(&mut self, shell: Rc<Words>) -> Rc<Words> {
         let assignment = (b"MKSHELL".to_vec(), Phrase::of(&shell.join(&b' ')));
         let assignments = &mut self.mkfile.for_emit.assignments;
@@ -106,7 +110,8 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// Takes one line off `rest`: joined, without its comment, and with its backquotes relocated.
+    /// Removes one logical line from the start of `rest` and returns it. Continuation lines are
+    /// joined, the comment is dropped, and each command in backquotes is replaced with its output.
     fn logical_line(&mut self, rest: &mut &[u8]) -> Result<Vec<u8>> {
         let mut line = Vec::new();
         loop {
@@ -118,10 +123,13 @@ impl Reader<'_> {
                 }
                 [b'\\', b'\n', ..] => 2,
                 [b'\r', ..] => 1,
-                // A backslash at its end continues the line, but not the comment.
-                [b'#', ..] => rest
-                    .find_byte(b'\n')
-                    .map_or(rest.len(), |end| end - usize::from(rest[end - 1] == b'\\')),
+                // A backslash at the end of a comment continues the logical line, but the next line
+                // is not part of the comment.
+                [b'#', ..] => match rest.find_byte(b'\n') {
+                    Some(end) if rest[end - 1] == b'\\' => end - 1,
+                    Some(end) => end,
+                    None => rest.len(),
+                },
                 [b'`', after @ ..] => 1 + self.backquote(after, &mut line)?,
                 _ => {
                     let plain =
@@ -135,12 +143,14 @@ impl Reader<'_> {
         }
     }
 
-    /// Adds the output of `` `{code} `` or `` `code` `` to `line`, and returns the length after the first mark.
+    /// Runs a command of the form `` `{code} `` or `` `code` ``, and appends its output to `line`.
+    /// `text` begins just after the opening backquote. Returns the number of bytes of `text` consumed.
     fn backquote(&mut self, text: &[u8], line: &mut Vec<u8>) -> Result<usize> {
         let blanks = text.iter().take_while(|byte| b" \t".contains(byte)).count();
         let (start, mark) =
             if text[blanks..].starts_with(b"{") { (blanks + 1, b'}') } else { (blanks, b'`') };
-        let (mut end, mut depth) = (start, 0_usize);
+        let mut end = start;
+        let mut depth = 0_usize;
         loop {
             end += match &text[end..] {
                 [byte, ..] if *byte == mark && depth == 0 => break,
@@ -150,8 +160,11 @@ impl Reader<'_> {
                 }
                 [b'\\', b'\n', ..] => 2,
                 rest => {
-                    depth = (depth + usize::from(rest[0] == b'{' && mark == b'}'))
-                        .saturating_sub(usize::from(rest[0] == b'}'));
+                    if rest[0] == b'{' && mark == b'}' {
+                        depth += 1;
+                    } else if rest[0] == b'}' {
+                        depth = depth.saturating_sub(1);
+                    }
                     self.located(self.syntax().quotation(rest))?.unwrap_or(1)
                 }
             };
@@ -169,6 +182,8 @@ impl Reader<'_> {
         self.mkfile.variables.output_of(self.world, &self.shell, code)
     }
 
+    /// Handles one assignment, rule or include. A rule also takes its recipe from the start of
+    /// `rest`.
     fn entry(&mut self, line: &[u8], rest: &mut &[u8]) -> Result<()> {
         let separator = self
             .syntax()
@@ -183,13 +198,16 @@ impl Reader<'_> {
         let is_substituted = |token: &Token| matches!(token, Token::Substitution(..));
         let is_frozen = tail[0] == b':'
             || self.syntax().tokens(tail).is_ok_and(|all| all.iter().any(is_substituted));
-        self.note_uses(is_frozen);
+        self.record_uses(is_frozen);
         Ok(())
     }
 
-    fn note_uses(&mut self, is_frozen: bool) {
+    /// Records for `--emit` the variables that the current line has used. `is_frozen` is true if
+    /// their values become fixed text in the Mamfile.
+    fn record_uses(&mut self, is_frozen: bool) {
+        let frozen_at = if is_frozen { Some(&self.at) } else { None };
         for (name, inherited) in self.mkfile.variables.used.take() {
-            self.mkfile.for_emit.note_use(&name, inherited, is_frozen.then_some(&self.at));
+            self.mkfile.for_emit.record_use(&name, inherited, frozen_at);
         }
     }
 
@@ -221,12 +239,15 @@ impl Reader<'_> {
                 self.shell = Rc::new(words);
             }
         }
-        self.mkfile.variables.all[&name].is_exported &= unexported.is_none();
+        if unexported.is_some() {
+            self.mkfile.variables.all[&name].is_exported = false;
+        }
         Ok(())
     }
 
     fn rule(&mut self, head: &[u8], mut tail: &[u8], rest: &mut &[u8]) -> Result<()> {
-        let (mut attributes, mut comparer) = (&b""[..], None);
+        let mut attributes = &b""[..];
+        let mut comparer = None;
         if tail.first().is_some_and(|first| !b" \t".contains(first)) {
             let letters = tail.iter().take_while(|letter| b"DENnQRUV".contains(letter)).count();
             (attributes, tail) = tail.split_at(letters);
@@ -243,7 +264,8 @@ impl Reader<'_> {
                 }
             };
         }
-        let (targets, prerequisites) = (self.words(head)?, self.words(tail)?);
+        let targets = self.words(head)?;
+        let prerequisites = self.words(tail)?;
         if targets.is_empty() {
             return self.located(Err("no var on left side of assignment/rule".to_owned()));
         }
@@ -251,13 +273,18 @@ impl Reader<'_> {
         while let Some(line @ [first @ (b' ' | b'\t' | b'#'), ..]) =
             rest.lines_with_terminator().next()
         {
-            recipe.extend(&line[usize::from(*first != b'#')..]);
+            // The first space or tab only marks the line as part of the recipe, so it is dropped.
+            recipe.extend(if *first == b'#' { line } else { &line[1..] });
             *rest = &rest[line.len()..];
         }
-        // Blanks that an editor has left on the next line are no recipe.
-        recipe.truncate(if recipe.trim_ascii().is_empty() { 0 } else { recipe.len() });
-        let (origin, attributes, shell) =
-            (self.at.clone(), attributes.to_vec(), self.shell.clone());
+        // Lines that contain only whitespace, as an editor may leave them, do not count as a
+        // recipe.
+        if recipe.trim_ascii().is_empty() {
+            recipe.clear();
+        }
+        let origin = self.at.clone();
+        let attributes = attributes.to_vec();
+        let shell = self.shell.clone();
         let added = self.mkfile.rules.add(Rule {
             origin,
             targets,
@@ -267,38 +294,38 @@ impl Reader<'_> {
             comparer,
             shell,
         });
-        added.map_err(|error| self.at.fault(error))
+        added.map_err(|error| self.at.error(error))
     }
 
     fn include(&mut self, tail: &[u8]) -> Result<()> {
         let command = tail.strip_prefix(b"|");
         let name = self.words(command.unwrap_or(tail))?.join(&b' ');
-        self.note_uses(true);
+        self.record_uses(true);
         self.includes += 1;
         if name.is_empty() {
             return self.located(Err("missing include file name".to_owned()));
         }
-        if self.includers.len() > DEEPEST_INCLUDE {
+        if self.includers.len() > MAX_INCLUDE_DEPTH {
             let cause = format!(
-                "includes are nested more than {DEEPEST_INCLUDE} deep: is '{}' in a cycle?",
+                "includes are nested more than {MAX_INCLUDE_DEPTH} deep: is '{}' in a cycle?",
                 name.as_bstr()
             );
-            return Err(self.at.fault(cause));
+            return Err(self.at.error(cause));
         }
         if self.includes > MAX_INCLUDES {
-            return Err(self.at.fault(format!("more than {MAX_INCLUDES} includes")));
+            return Err(self.at.error(format!("more than {MAX_INCLUDES} includes")));
         }
         if command.is_some() {
             let output = self.output_of(&name)?;
             return if output.has_succeeded {
                 self.read_file(&name, &output.text)
             } else {
-                Err(self.at.fault("bad include program status"))
+                Err(self.at.error("bad include program status"))
             };
         }
         match self.world.read(&name) {
             Ok(content) => return self.read_file(&name, &content),
-            Err(error) => tell(&format!(
+            Err(error) => print_to_stderr(&format!(
                 "warning: skipping missing include file {}: {error} ({})",
                 name.as_bstr(),
                 self.at

@@ -1,4 +1,5 @@
-//! A recipe as mk runs it: with its variables, echoed, and with mk's words if it fails.
+//! Runs a recipe as mk does: sets the recipe's variables, prints its text, and formats mk's message
+//! if it fails.
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
@@ -14,33 +15,34 @@ use super::reader::Mkfile;
 use super::resolve::{AppliedRule, Recipes};
 use super::rules::Rule;
 use super::syntax::{Syntax, name_length};
-use super::variables::{OF_RECIPES, Setter, Words};
-use crate::fault::{Result, print};
+use super::variables::{RECIPE_VARIABLES, Setter, Words};
+use crate::error::{Result, print};
 use crate::graph::{Graph, NodeId, RecipeId, member_of};
 use crate::script::Script;
 use crate::session::Session;
 use crate::source::variables_of;
 
-/// One recipe, for some of its targets.
+/// One run of a recipe, for some or all of the targets of its rule.
 pub struct Task<'a> {
     pub rule: &'a Rule,
-    /// The variables of `OF_RECIPES`.
+    /// The values of the variables that mk sets for a recipe, such as `$target` and `$prereq`.
     pub variables: IndexMap<&'static [u8], Cow<'a, [Vec<u8>]>>,
     mkfile: &'a Mkfile,
 }
 
-/// Makes the tasks of one graph.
+/// Creates the `Task` for any recipe of one graph.
 pub struct Tasks<'a> {
     mkfile: &'a Mkfile,
     graph: &'a Graph,
     recipes: &'a Recipes,
-    /// For each recipe. It is worked out once, since a rule may have thousands, and a run for each.
+    /// The target names of each recipe's rule. They are cached, because a rule may have thousands
+    /// of targets and its recipe may run once for each of them.
     targets: Vec<OnceCell<TargetsOfRule>>,
 }
 
 struct TargetsOfRule {
     names: Words,
-    /// The first index of each name.
+    /// The index in `names` of the first occurrence of each name.
     places: HashMap<Vec<u8>, usize>,
 }
 
@@ -58,7 +60,8 @@ impl<'a> Tasks<'a> {
         Tasks { mkfile, graph, recipes, targets: recipes.iter().map(|_| OnceCell::new()).collect() }
     }
 
-    /// `newer` are the prerequisites that have made it due.
+    /// Returns the task that runs the recipe `id` for `targets`. `newer` lists the prerequisites
+    /// that make those targets out of date, and `slot` becomes `$nproc`.
     pub fn task(
         &self,
         id: RecipeId,
@@ -66,7 +69,9 @@ impl<'a> Tasks<'a> {
         newer: &[NodeId],
         slot: usize,
     ) -> Task<'_> {
-        let (mkfile, graph, recipe) = (self.mkfile, self.graph, &self.recipes[id.index()]);
+        let mkfile = self.mkfile;
+        let graph = self.graph;
+        let recipe = &self.recipes[id.index()];
         let rule = &mkfile.rules.all[recipe.rule];
         let mut due = names(graph, targets.iter().copied());
         let all: Cow<[Vec<u8>]> = if rule.has(b'R') {
@@ -83,12 +88,14 @@ impl<'a> Tasks<'a> {
         let stems = recipe.stems.as_deref().unwrap_or_default();
         let (stem, groups) = if rule.has(b'R') { (&[][..], stems) } else { (stems, &[][..]) };
         let number = |number: usize| vec![number.to_string().into_bytes()];
-        let (nproc, pid) = (number(slot), number(process::id() as usize));
+        let nproc = number(slot);
+        let pid = number(process::id() as usize);
+        // The values must be in the same order as the names in `RECIPE_VARIABLES`.
         let values = [due.into(), prerequisites.into(), stem.into(), all];
         let values = values.into_iter().chain([newer, members, nproc, pid].map(Cow::Owned));
         let groups =
             (0..10).map(|group| Cow::Borrowed(groups.get(group..=group).unwrap_or_default()));
-        let variables = OF_RECIPES.map(str::as_bytes).into_iter().zip(values.chain(groups));
+        let variables = RECIPE_VARIABLES.map(str::as_bytes).into_iter().zip(values.chain(groups));
         Task { rule, variables: variables.collect(), mkfile }
     }
 }
@@ -98,9 +105,11 @@ impl Task<'_> {
         Syntax::of(&self.rule.shell)
     }
 
-    /// The recipe with mk's own variables expanded, outside quotes.
+    /// Returns the recipe as mk prints it. Outside quotes, references to the recipe's own variables
+    /// and to those from the mkfile or the command line are expanded.
     pub fn text(&self) -> Vec<u8> {
-        let (mut text, mut rest) = (Vec::new(), &self.rule.recipe[..]);
+        let mut text = Vec::new();
+        let mut rest = &self.rule.recipe[..];
         while let Some(&first) = rest.first() {
             let until = |mark: u8| rest[1..].find_byte(mark).map_or(rest.len(), |at| at + 2);
             let (length, name) = match (first, self.syntax()) {
@@ -129,21 +138,30 @@ impl Task<'_> {
         own.or(set.map(|variable| &variable.words[..]))
     }
 
-    /// Echoes the recipe, and starts its shell. `doomed` are the targets with the attribute D.
-    pub fn start(&self, session: &Session, doomed: Words) -> Result<Pid> {
+    /// Prints the recipe unless its rule has the attribute Q, and starts its shell.
+    /// `delete_on_failure` lists the targets with the attribute D, which are removed if the run is
+    /// interrupted.
+    pub fn start(&self, session: &Session, delete_on_failure: Words) -> Result<Pid> {
         if !self.rule.has(b'Q') {
             print(&self.text())?;
         }
-        let (syntax, code) = (self.syntax(), &self.rule.recipe);
+        let syntax = self.syntax();
+        let code = &self.rule.recipe;
         let mut environment = self.mkfile.variables.environment(session, syntax, code)?;
         environment
             .extend(self.variables.iter().filter_map(|(name, words)| syntax.exported(name, words)));
         let mut shell = self.rule.shell.to_vec();
-        shell.extend((!self.rule.has(b'E')).then(|| b"-e".to_vec()));
-        session.start_recipe(Script { shell, code, variables: variables_of(&environment) }, doomed)
+        if !self.rule.has(b'E') {
+            shell.push(b"-e".to_vec());
+        }
+        session.start_recipe(
+            Script { shell, code, variables: variables_of(&environment) },
+            delete_on_failure,
+        )
     }
 
-    /// As mk quotes a recipe that has failed: at most five of its fields, each with a blank after it.
+    /// Returns mk's message for a failed recipe. The message quotes at most five
+    /// whitespace-separated fields of the recipe, and shortens a longer recipe with `...`.
     pub fn failure(&self, status: ExitStatus, deleted: &[Vec<u8>]) -> String {
         let text = self.text();
         let mut fields: Vec<&[u8]> = text.split(|byte| b" \t\n".contains(byte)).collect();
@@ -161,7 +179,7 @@ impl Task<'_> {
     }
 }
 
-/// Each only once.
+/// Returns the names of `nodes` in order, without duplicates.
 fn names(graph: &Graph, nodes: impl Iterator<Item = NodeId>) -> Words {
     let nodes: IndexSet<NodeId> = nodes.collect();
     nodes.into_iter().map(|node| graph.nodes[node].name.clone()).collect()

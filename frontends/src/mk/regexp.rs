@@ -1,4 +1,4 @@
-//! The regular expressions of Plan 9's regexp(7), which take the longest match.
+//! Plan 9's regular expressions, as described in regexp(7). They take the leftmost longest match.
 
 use bstr::ByteSlice;
 use regex_automata::nfa::thompson::Compiler;
@@ -8,33 +8,37 @@ use regex_syntax::hir::{Capture, Hir, HirKind, Repetition};
 
 use super::syntax::SyntaxError;
 
-/// A byte that is no UTF-8 is one character, for which the one so far above it stands.
-const STRAY_BYTES: u32 = 0x10_FF00;
+/// The regex library matches only valid UTF-8. So each invalid byte is represented by a private-use
+/// character, whose code point is this constant plus the value of the byte.
+const INVALID_BYTE_BASE: u32 = 0x10_FF00;
 
 pub struct Regexp {
+    /// The engine that finds where the leftmost match starts.
     leftmost: PikeVM,
+    /// The engine that finds the longest match from that start.
     longest: PikeVM,
 }
 
 impl Regexp {
     pub fn new(pattern: &[u8]) -> Result<Regexp, SyntaxError> {
-        let fault = |cause: String| {
+        let syntax_error = |cause: String| {
             let cause = cause.lines().last().unwrap_or_default().trim_start_matches("error: ");
             format!("regular expression error; {cause}")
         };
         let parsed = regex_syntax::parse(&translated(&decoded(pattern)));
-        let tree = longest_first(parsed.map_err(|error| fault(error.to_string()))?);
-        let automaton =
-            Compiler::new().build_from_hir(&tree).map_err(|error| fault(error.to_string()))?;
+        let tree = longest_first(parsed.map_err(|error| syntax_error(error.to_string()))?);
+        let automaton = Compiler::new()
+            .build_from_hir(&tree)
+            .map_err(|error| syntax_error(error.to_string()))?;
         let engine = |kind: MatchKind| {
             let config = PikeVM::config().match_kind(kind);
             let built = PikeVM::builder().configure(config).build_from_nfa(automaton.clone());
-            built.map_err(|error| fault(error.to_string()))
+            built.map_err(|error| syntax_error(error.to_string()))
         };
         Ok(Regexp { leftmost: engine(MatchKind::LeftmostFirst)?, longest: engine(MatchKind::All)? })
     }
 
-    /// The whole match, and then each group.
+    /// Matches `name`, and returns the text of the whole match followed by the text of each group.
     pub fn groups(&self, name: &[u8]) -> Option<Vec<Vec<u8>>> {
         let text = decoded(name);
         let start = self.leftmost.find(&mut self.leftmost.create_cache(), &text)?.start();
@@ -46,7 +50,8 @@ impl Regexp {
     }
 }
 
-/// Of two ways to the same match, the library takes the first, so a part is to try its longest first.
+/// Sorts the branches of every alternation by their maximum length, longest first. When two
+/// branches lead to the same overall match, the library fills the groups from the first one.
 fn longest_first(tree: Hir) -> Hir {
     let each = |parts: &[Hir]| parts.iter().cloned().map(longest_first).collect::<Vec<Hir>>();
     let inner = |part: &Hir| Box::new(longest_first(part.clone()));
@@ -63,9 +68,11 @@ fn longest_first(tree: Hir) -> Hir {
     }
 }
 
-/// In the library's syntax. All but Plan 9's few operators is spelled by its number.
+/// Translates a Plan 9 pattern to the syntax of the regex library. Every character that is not one
+/// of Plan 9's few operators is written as a hexadecimal escape, so that it matches literally.
 fn translated(pattern: &str) -> String {
-    let (mut result, mut is_in_class) = (String::new(), false);
+    let mut result = String::new();
+    let mut is_in_class = false;
     let mut characters = pattern.chars();
     while let Some(character) = characters.next() {
         let is_operator = match character {
@@ -78,7 +85,8 @@ fn translated(pattern: &str) -> String {
                 if character == '\\' { characters.next().unwrap_or('\\') } else { character };
             result += &format!("\\x{{{:x}}}", u32::from(literal));
         } else if character == '?' {
-            // To the library, `*?` would ask for the shortest match, and `(?` begin its flags.
+            // `?` is written as `{0,1}`, because the library would read `*?` as a non-greedy
+            // repetition and `(?` as the start of flags.
             result += "{0,1}";
         } else {
             result.push(character);
@@ -89,7 +97,7 @@ fn translated(pattern: &str) -> String {
 }
 
 fn decoded(bytes: &[u8]) -> String {
-    let stray = |&byte: &u8| char::from_u32(STRAY_BYTES + u32::from(byte));
+    let stray = |&byte: &u8| char::from_u32(INVALID_BYTE_BASE + u32::from(byte));
     let chunks = ByteSlice::utf8_chunks(bytes);
     chunks
         .flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().filter_map(stray)))
@@ -97,10 +105,10 @@ fn decoded(bytes: &[u8]) -> String {
 }
 
 fn encoded(text: &str) -> Vec<u8> {
-    bstr::concat(text.chars().map(
-        |character| match u32::from(character).checked_sub(STRAY_BYTES) {
+    bstr::concat(text.chars().map(|character| {
+        match u32::from(character).checked_sub(INVALID_BYTE_BASE) {
             Some(byte) => vec![byte as u8],
             None => character.to_string().into_bytes(),
-        },
-    ))
+        }
+    }))
 }

@@ -1,7 +1,8 @@
-//! Applies the rules to the goals, which yields the graph.
+//! Builds the dependency graph by applying the mkfile's rules to the goals.
 //!
-//! First every rule that matches is tried, as deep as it leads. Then what cannot be made is left
-//! out, and one recipe is chosen for each target.
+//! The first step, `try_rules`, recursively tries every rule that matches, and drops each meta-rule
+//! of which no prerequisite exists or can be made. The second step, `choose`, picks one recipe for
+//! each target and adds the target to the graph.
 
 use std::fmt::Write;
 
@@ -13,43 +14,49 @@ use mamake_common::text::quoted;
 
 use super::reader::Mkfile;
 use super::rules::{Rule, RuleId, Rules, Stems};
-use crate::fault::{Fault, Origin, Result};
-use crate::graph::{DEEPEST, Edge, Graph, Making, Node, NodeId, RecipeId, member_of};
+use crate::error::{Error, Origin, Result};
+use crate::graph::{Edge, Graph, MAX_DEPTH, Making, Node, NodeId, RecipeId, member_of};
 use crate::script::{is_rc, quoted_for_rc};
 use crate::source::World;
 
-/// Real chains of meta-rules are short, and their number grows as a power of their length.
+/// Real mkfiles chain only a few meta-rules, while the number of possible chains grows
+/// exponentially with their length. So each name that is tried through a longer chain than this
+/// counts towards `MAX_UNUSUAL_TRIES`.
 const USUAL_CHAIN: usize = 4;
-const LONGEST_CHAIN: usize = 100;
+const MAX_CHAIN: usize = 100;
 const MAX_UNUSUAL_TRIES: usize = 100_000;
 const MAX_TARGETS: usize = 5_000_000;
-const LONGEST_NAME: usize = 4096;
+const MAX_NAME_BYTES: usize = 4096;
 
-/// The dates that count instead of those of files.
-pub type AssumedDates = foldhash::HashMap<Vec<u8>, Mtime>;
-/// By their `RecipeId`.
+/// The mtimes that override those in the file system, by file name. They come from `-w` and from
+/// the goals that were made earlier in the run.
+pub type AssumedMtimes = foldhash::HashMap<Vec<u8>, Mtime>;
+/// The recipes of a graph, indexed by `RecipeId`.
 pub type Recipes = IndexSet<AppliedRule>;
 
 #[derive(PartialEq, Eq, Hash)]
 pub struct AppliedRule {
     pub rule: RuleId,
-    /// What it has matched, if it is a meta-rule.
+    /// The text that the rule has matched, if it is a meta-rule.
     pub stems: Option<Stems>,
-    /// For a regular expression, which cannot name the other targets of its rule.
+    /// The target, if the rule is a regular expression. The other targets of such a rule cannot be
+    /// derived from a match, so each target gets a recipe of its own.
     only_for: Option<CandidateId>,
 }
 
 define_index_type! { struct CandidateId = usize; }
 
+/// A name for which rules have been tried. It becomes a node only if a chosen rule needs it.
 #[derive(Default)]
 struct Candidate {
-    date: Mtime,
+    mtime: Mtime,
     uses: Vec<Use>,
-    /// Whether it exists or can be made. None while its rules are being tried.
+    /// Whether the file exists or can be made. The value is `None` while its rules are being tried.
     is_possible: Option<bool>,
     node: Option<NodeId>,
 }
 
+/// A rule that matches a candidate, with the prerequisites that result from the match.
 struct Use {
     rule: RuleId,
     stems: Option<Stems>,
@@ -59,15 +66,17 @@ struct Use {
 struct Resolver<'a> {
     world: &'a dyn World,
     rules: &'a Rules,
-    assumed: &'a AssumedDates,
-    /// Of each candidate.
+    assumed: &'a AssumedMtimes,
+    /// The name of each candidate, indexed by `CandidateId`.
     names: IndexSet<Vec<u8>, foldhash::fast::RandomState>,
     candidates: IndexVec<CandidateId, Candidate>,
-    /// The targets that lead to the present one, each with the rule that is being tried.
+    /// The stack of targets from the goal down to the current name, each with the rule being tried.
     path: Vec<(CandidateId, RuleId)>,
-    /// How often each pattern is in use on that path, and how often it may be.
+    /// The number of times that each pattern is in use on `path`.
     pattern_uses: Vec<usize>,
-    most_uses: usize,
+    /// The limit for each entry of `pattern_uses`, which the variable `NREP` sets.
+    max_uses: usize,
+    /// The number of meta-rules on `path`.
     chain: usize,
     unusual_tries: usize,
     graph: Graph,
@@ -78,7 +87,7 @@ pub fn graph(
     world: &dyn World,
     mkfile: &Mkfile,
     goals: &[Vec<u8>],
-    assumed: &AssumedDates,
+    assumed: &AssumedMtimes,
 ) -> Result<(Graph, Recipes)> {
     let mut resolver = Resolver {
         world,
@@ -88,7 +97,7 @@ pub fn graph(
         candidates: IndexVec::new(),
         path: Vec::new(),
         pattern_uses: vec![0; mkfile.rules.patterns.len()],
-        most_uses: mkfile.variables.number("NREP").unwrap_or(1).max(1),
+        max_uses: mkfile.variables.number("NREP").unwrap_or(1).max(1),
         chain: 0,
         unusual_tries: 0,
         graph: Graph::default(),
@@ -113,9 +122,10 @@ impl Resolver<'_> {
             return if is_open { Err(self.cycle(known)) } else { Ok(known) };
         }
         self.check_limits(name)?;
-        let date =
-            self.assumed.get(name).map_or_else(|| self.world.date(name), |&date| Ok(date))?;
-        let (rules, this) = (self.rules, self.candidates.push(Candidate::default()));
+        let mtime =
+            self.assumed.get(name).map_or_else(|| self.world.mtime(name), |&mtime| Ok(mtime))?;
+        let rules = self.rules;
+        let this = self.candidates.push(Candidate::default());
         self.names.insert(name.to_vec());
         let mut uses: Vec<Use> = rules
             .plain_for(name)
@@ -123,13 +133,12 @@ impl Resolver<'_> {
             .collect::<Result<_>>()?;
         for (index, pattern) in rules.patterns.iter().enumerate() {
             let rule = &rules.all[pattern.rule];
-            let is_barred = self.pattern_uses[index] >= self.most_uses
+            let is_barred = self.pattern_uses[index] >= self.max_uses
                 || rule.has(b'n') && uses.iter().any(|other| rules.all[other.rule].has(b'V'));
-            let Some(stems) =
-                (rule.has_effect() && !is_barred).then(|| pattern.matches(name)).flatten()
-            else {
+            if is_barred || !rule.has_effect() {
                 continue;
-            };
+            }
+            let Some(stems) = pattern.matches(name) else { continue };
             self.pattern_uses[index] += 1;
             self.chain += 1;
             let tried = self.apply(this, pattern.rule, Some(stems))?;
@@ -141,8 +150,8 @@ impl Resolver<'_> {
                 uses.push(tried);
             }
         }
-        let is_possible = Some(date.is_some() || !uses.is_empty());
-        self.candidates[this] = Candidate { date, uses, is_possible, node: None };
+        let is_possible = Some(mtime.is_some() || !uses.is_empty());
+        self.candidates[this] = Candidate { mtime, uses, is_possible, node: None };
         Ok(this)
     }
 
@@ -159,27 +168,29 @@ impl Resolver<'_> {
     }
 
     fn check_limits(&mut self, name: &[u8]) -> Result<()> {
-        self.unusual_tries += usize::from(self.chain > USUAL_CHAIN);
+        if self.chain > USUAL_CHAIN {
+            self.unusual_tries += 1;
+        }
         let Some(&(_, rule)) = self.path.last() else { return Ok(()) };
-        let cause = if self.chain > LONGEST_CHAIN
+        let cause = if self.chain > MAX_CHAIN
             || self.unusual_tries > MAX_UNUSUAL_TRIES
-            || self.chain > 0 && name.len() > LONGEST_NAME
+            || self.chain > 0 && name.len() > MAX_NAME_BYTES
         {
             format!(
                 "meta-rules chain without end, from '{}'",
                 self.name(self.path[self.path.len() - self.chain].0).as_bstr()
             )
-        } else if self.path.len() > DEEPEST {
-            format!("prerequisites are nested more than {DEEPEST} deep")
+        } else if self.path.len() > MAX_DEPTH {
+            format!("prerequisites are nested more than {MAX_DEPTH} deep")
         } else if self.candidates.len() > MAX_TARGETS {
             format!("more than {MAX_TARGETS} targets")
         } else {
             return Ok(());
         };
-        Err(self.rules.all[rule].origin.fault(cause))
+        Err(self.rules.all[rule].origin.error(cause))
     }
 
-    fn cycle(&self, start: CandidateId) -> Fault {
+    fn cycle(&self, start: CandidateId) -> Error {
         let name = self.name(start).as_bstr();
         let mut message = format!("cycle in graph detected at target {name}\n\t");
         for &(target, rule) in self.path.iter().skip_while(|(target, _)| *target != start).take(20)
@@ -191,10 +202,11 @@ impl Resolver<'_> {
                 self.rules.all[rule].origin
             );
         }
-        Fault::new(format!("{message}{name}"))
+        Error::new(format!("{message}{name}"))
     }
 
-    /// Puts the candidate in the graph, after its prerequisites.
+    /// Chooses the recipe for the candidate `this`, and adds the candidate to the graph after its
+    /// prerequisites.
     fn choose(
         &mut self,
         this: CandidateId,
@@ -204,11 +216,17 @@ impl Resolver<'_> {
         if let Some(node) = self.candidates[this].node {
             return Ok(node);
         }
-        if let Some(origin) = needed_at.filter(|_| depth > DEEPEST) {
-            return Err(origin.fault(format!("prerequisites are nested more than {DEEPEST} deep")));
+        if depth > MAX_DEPTH
+            && let Some(origin) = needed_at
+        {
+            return Err(
+                origin.error(format!("prerequisites are nested more than {MAX_DEPTH} deep"))
+            );
         }
-        let (rules, mut uses) = (&self.rules.all, std::mem::take(&mut self.candidates[this].uses));
+        let rules = &self.rules.all;
+        let mut uses = std::mem::take(&mut self.candidates[this].uses);
         let has_recipe = |one: &Use| !rules[one.rule].recipe.is_empty();
+        // The recipe of an explicit rule takes precedence over the recipes of meta-rules.
         if uses.iter().any(|one| has_recipe(one) && one.stems.is_none()) {
             uses.retain(|one| !has_recipe(one) || one.stems.is_none());
         }
@@ -221,16 +239,17 @@ impl Resolver<'_> {
         let has = |attribute: u8| uses.iter().any(|one| rules[one.rule].has(attribute));
         let origin = chosen.or(uses.first()).map(|one| &rules[one.rule].origin).or(needed_at);
         let mut node = Node::new(self.name(this), origin.cloned());
-        (node.is_virtual, node.counts_as_updated, node.is_deleted_on_failure) =
-            (has(b'V'), has(b'U'), has(b'D'));
+        node.is_virtual = has(b'V');
+        node.counts_as_updated = has(b'U');
+        node.is_deleted_on_failure = has(b'D');
         let asks_program =
             |one: &Use| rules[one.rule].comparer.is_some() && !one.prerequisites.is_empty();
-        node.goes_only_by_programs = !uses.is_empty() && uses.iter().all(asks_program);
-        node.date = self.candidates[this].date.filter(|_| !node.is_virtual);
-        let has_own_file = node.date.is_some() && member_of(&node.name).is_none();
+        node.is_compared_only_by_programs = !uses.is_empty() && uses.iter().all(asks_program);
+        node.mtime = if node.is_virtual { None } else { self.candidates[this].mtime };
+        let has_own_file = node.mtime.is_some() && member_of(&node.name).is_none();
         node.making = match chosen {
             Some(Use { rule, stems, .. }) => {
-                let only_for = rules[*rule].has(b'R').then_some(this);
+                let only_for = if rules[*rule].has(b'R') { Some(this) } else { None };
                 let (index, _) = self.recipes.insert_full(AppliedRule {
                     rule: *rule,
                     stems: stems.clone(),
@@ -250,10 +269,12 @@ impl Resolver<'_> {
                 node.prerequisites.push(Edge { node: other, comparison });
             }
         }
-        Ok(*self.candidates[this].node.insert(self.graph.nodes.push(node)))
+        let id = self.graph.nodes.push(node);
+        self.candidates[this].node = Some(id);
+        Ok(id)
     }
 
-    fn ambiguity<'u>(&self, target: CandidateId, uses: impl Iterator<Item = &'u Use>) -> Fault {
+    fn ambiguity<'u>(&self, target: CandidateId, uses: impl Iterator<Item = &'u Use>) -> Error {
         let name = self.name(target).as_bstr();
         let mut message = format!("ambiguous recipes for {name}:");
         for one in uses {
@@ -265,11 +286,11 @@ impl Resolver<'_> {
                 first.as_bstr()
             );
         }
-        Fault::new(message)
+        Error::new(message)
     }
 }
 
-/// The attribute P.
+/// Returns the command that compares `target` with `prerequisite`, if `rule` has the attribute P.
 fn comparison(rule: &Rule, target: &[u8], prerequisite: &[u8]) -> Option<Box<[Vec<u8>]>> {
     let program = rule.comparer.clone()?;
     let quote = if is_rc(&rule.shell) { quoted_for_rc } else { quoted };
@@ -277,9 +298,10 @@ fn comparison(rule: &Rule, target: &[u8], prerequisite: &[u8]) -> Option<Box<[Ve
     Some(rule.shell.iter().cloned().chain([code]).collect())
 }
 
-/// mk's words for a source that is missing, and then the line that needs it.
-pub fn unknown(source: &Node) -> String {
-    let (name, here) = (source.name.as_bstr(), std::env::current_dir().unwrap_or_default());
+/// Returns mk's message for a missing source, followed by the location of the rule that needs it.
+pub fn missing_source_message(source: &Node) -> String {
+    let name = source.name.as_bstr();
+    let here = std::env::current_dir().unwrap_or_default();
     let need =
         source.origin.as_ref().map(|origin| format!("\n\t{origin} needs it")).unwrap_or_default();
     format!("don't know how to make '{name}' in {}{need}", here.display())

@@ -1,4 +1,5 @@
-//! The rules of a mkfile, and the targets that a meta-rule matches.
+//! The rules of a mkfile, and the matching of meta-rules. A meta-rule is a rule whose target is a
+//! pattern, with `%` or `&`, or a regular expression.
 
 use std::rc::Rc;
 
@@ -9,7 +10,7 @@ use index_vec::{IndexVec, define_index_type};
 use super::regexp::Regexp;
 use super::syntax::SyntaxError;
 use super::variables::Words;
-use crate::fault::Origin;
+use crate::error::Origin;
 
 define_index_type! { pub struct RuleId = usize; }
 
@@ -18,13 +19,15 @@ pub struct Rule {
     pub targets: Words,
     pub prerequisites: Words,
     pub recipe: Vec<u8>,
-    /// The letters between the colons, but for `P` and its program.
+    /// The attribute letters between the rule's two colons, except for `P` and its program.
     pub attributes: Vec<u8>,
+    /// The program of the attribute `P`, which compares the target with a prerequisite.
     pub comparer: Option<Vec<u8>>,
     pub shell: Rc<Words>,
 }
 
-/// What a meta-rule has matched: the stem, or for a regular expression the whole and each group.
+/// The text that a meta-rule has matched. For `%` or `&` this is the stem. For a regular expression
+/// it is the whole match, followed by each group.
 pub type Stems = Words;
 
 pub struct Pattern {
@@ -36,10 +39,10 @@ pub struct Pattern {
 #[derive(Default)]
 pub struct Rules {
     pub all: IndexVec<RuleId, Rule>,
-    /// The rules for each plain target, in the order of the mkfile.
+    /// The rules for each target that is not a pattern, in the order of the mkfile.
     plain: HashMap<Vec<u8>, Vec<RuleId>>,
     pub patterns: Vec<Pattern>,
-    /// The targets of the first rule that is no meta-rule.
+    /// The default goals, which are the targets of the first rule that is not a meta-rule.
     pub first_targets: Words,
 }
 
@@ -48,16 +51,19 @@ impl Rule {
         self.attributes.contains(&attribute)
     }
 
-    /// mk passes over a rule with neither recipe nor prerequisite, attributes and all.
+    /// Returns whether the rule has a recipe or a prerequisite. mk ignores any other rule,
+    /// including its attributes.
     pub fn has_effect(&self) -> bool {
         !self.recipe.is_empty() || !self.prerequisites.is_empty()
     }
 
-    /// A target or a prerequisite of this rule, for one match.
+    /// Returns `template`, a target or prerequisite of this rule, with `stems` substituted for `%`,
+    /// `&` and references to groups such as `\1`.
     pub fn filled(&self, template: &[u8], stems: Option<&Stems>) -> Vec<u8> {
         let Some(stems) = stems else { return template.to_vec() };
         let stem = |group: u8| stems.get(usize::from(group)).map_or(&[][..], Vec::as_slice);
-        let (mut name, mut rest) = (Vec::new(), template);
+        let mut name = Vec::new();
+        let mut rest = template;
         while !rest.is_empty() {
             let (part, length) = match rest {
                 [b'\\', digit @ b'0'..=b'9', ..] if self.has(b'R') => (stem(digit - b'0'), 2),
@@ -74,7 +80,8 @@ impl Rule {
 }
 
 impl Rules {
-    /// It takes the place of an earlier rule with the same target and prerequisites.
+    /// Adds `rule`. It replaces an earlier rule that has the same target and the same
+    /// prerequisites.
     pub fn add(&mut self, rule: Rule) -> Result<(), SyntaxError> {
         let is_meta = |target: &Vec<u8>| rule.has(b'R') || target.find_byteset("%&").is_some();
         if self.first_targets.is_empty() && !rule.targets.iter().any(is_meta) {
@@ -86,7 +93,8 @@ impl Rules {
         for target in &rule.targets {
             if !is_meta(target) {
                 let rules = self.plain.entry(target.clone()).or_default();
-                // Only recent ones are compared, or a target with very many rules would take very long.
+                // Only the target's most recent rules are compared, because comparing all of them
+                // would take quadratic time.
                 match rules.iter_mut().rev().take(1000).find(|old| is_overridden(**old)) {
                     Some(old) => *old = new,
                     None => rules.push(new),
@@ -96,7 +104,7 @@ impl Rules {
             let pattern = Pattern {
                 rule: new,
                 text: target.clone(),
-                regexp: rule.has(b'R').then(|| Regexp::new(target)).transpose()?,
+                regexp: if rule.has(b'R') { Some(Regexp::new(target)?) } else { None },
             };
             match self
                 .patterns
@@ -111,7 +119,8 @@ impl Rules {
         Ok(())
     }
 
-    /// As mk lists their prerequisites: the first, and then the others from the last back.
+    /// Returns the rules that name `target` explicitly, in the order in which mk lists their
+    /// prerequisites: the first rule, and then the others in reverse order.
     pub fn plain_for(&self, target: &[u8]) -> impl Iterator<Item = RuleId> + use<'_> {
         let rules = self.plain.get(target).map_or(&[][..], Vec::as_slice);
         let ordered = rules.iter().take(1).chain(rules.iter().skip(1).rev());
@@ -127,6 +136,10 @@ impl Pattern {
         let (before, rest) =
             self.text.split_at(self.text.iter().position(|byte| b"%&".contains(byte))?);
         let stem = name.strip_prefix(before)?.strip_suffix(&rest[1..])?;
-        (rest[0] == b'%' || stem.find_byteset("./").is_none()).then(|| vec![stem.to_vec()])
+        // Unlike `%`, `&` does not match a dot or a slash.
+        if rest[0] == b'&' && stem.find_byteset("./").is_some() {
+            return None;
+        }
+        Some(vec![stem.to_vec()])
     }
 }

@@ -1,7 +1,9 @@
-//! The other targets of a rule that may join a run of its recipe.
+//! Tracks the siblings of a target: the other targets of the same rule, which one run of the recipe
+//! may make together with it.
 //!
-//! To look at all of them for each run would take quadratic time. So one that cannot join is put
-//! aside, until its own stage changes, or that of the node that it waits for.
+//! Checking every sibling for every run would take quadratic time. So a sibling that cannot join a
+//! run is put aside. It becomes a candidate again when its own stage in the frontier changes, or
+//! when the stage of the node that it is waiting for changes.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Bound;
@@ -12,7 +14,8 @@ use crate::graph::{NodeId, RecipeId};
 #[derive(Default)]
 pub struct Siblings {
     candidates: HashMap<RecipeId, BTreeSet<NodeId>>,
-    /// By the node whose change makes them candidates again.
+    /// The siblings that were put aside, keyed by the node whose change of stage makes them
+    /// candidates again.
     put_aside: HashMap<NodeId, Vec<(RecipeId, NodeId)>>,
 }
 
@@ -21,7 +24,8 @@ impl Siblings {
         self.candidates.entry(recipe).or_default().insert(target);
     }
 
-    /// Takes the first candidate, or the next after `previous`. It is put aside until its stage changes.
+    /// Returns the first candidate for `recipe`, or the next one after `previous`. The returned
+    /// target is put aside until its stage changes.
     pub fn take_next(
         &mut self,
         recipe: RecipeId,

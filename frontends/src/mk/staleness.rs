@@ -1,4 +1,5 @@
-//! What mk takes to be out of date, and which missing intermediates it spares.
+//! Decides which targets mk considers out of date, and which missing intermediate files it can
+//! skip.
 
 use std::collections::HashSet;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -7,7 +8,7 @@ use mamake_common::mtime::{Mtime, is_older, mtime_of};
 
 use super::options::Options;
 use super::reader::Mkfile;
-use crate::fault::{Result, print};
+use crate::error::{Result, print};
 use crate::frontier::{Frontier, Stage};
 use crate::graph::{Edge, Graph, Making, NodeId, PerNode, member_of};
 use crate::source::World;
@@ -17,9 +18,10 @@ pub struct Staleness<'a> {
     mkfile: &'a Mkfile,
     options: &'a Options,
     graph: &'a Graph,
-    /// As in mk, a file is looked at again only after its own recipe.
-    pub dates: PerNode<Mtime>,
-    /// The latest date that `now` has given.
+    /// The mtime of each node. As in the real mk, a file's mtime is read again only after the
+    /// file's own recipe has run.
+    pub mtimes: PerNode<Mtime>,
+    /// The last mtime that `mark_as_new` has assigned. Each new one is strictly later.
     clock: SystemTime,
 }
 
@@ -30,11 +32,12 @@ impl<'a> Staleness<'a> {
         options: &'a Options,
         graph: &'a Graph,
     ) -> Staleness<'a> {
-        let dates = graph.nodes.iter().map(|node| node.date).collect();
-        Staleness { world, mkfile, options, graph, dates, clock: UNIX_EPOCH }
+        let mtimes = graph.nodes.iter().map(|node| node.mtime).collect();
+        Staleness { world, mkfile, options, graph, mtimes, clock: UNIX_EPOCH }
     }
 
-    /// None if `target` is up to date. Otherwise the prerequisites that outdate it, if any.
+    /// Returns `None` if `target` is up to date. Otherwise it returns the prerequisites that make
+    /// the target out of date. That list can be empty, for example under `-a`.
     pub fn newer(&self, target: NodeId) -> Result<Option<Vec<NodeId>>> {
         let is_forced =
             self.options.remakes_all && self.graph.nodes[target].making != Making::Source;
@@ -48,38 +51,45 @@ impl<'a> Staleness<'a> {
                 }
                 _ => self.outdates(*node, target),
             };
-            newer.extend(outdates.then_some(*node));
+            if outdates {
+                newer.push(*node);
+            }
         }
         let lacks_file =
-            self.dates[target].is_none() && !self.graph.nodes[target].goes_only_by_programs;
+            self.mtimes[target].is_none() && !self.graph.nodes[target].is_compared_only_by_programs;
         let is_stale = is_forced || lacks_file || !newer.is_empty();
-        Ok(is_stale.then_some(newer))
+        Ok(if is_stale { Some(newer) } else { None })
     }
 
     fn outdates(&self, prerequisite: NodeId, target: NodeId) -> bool {
-        self.dates[target].is_none()
-            || is_older(self.dates[target], self.dates[prerequisite])
-            || self.is_lost_member(prerequisite)
+        self.mtimes[target].is_none()
+            || is_older(self.mtimes[target], self.mtimes[prerequisite])
+            || self.is_missing_member(prerequisite)
     }
 
-    pub fn is_lost_member(&self, node: NodeId) -> bool {
-        self.dates[node].is_none() && member_of(&self.graph.nodes[node].name).is_some()
+    /// Returns whether `node` is an archive member that is missing from its archive.
+    pub fn is_missing_member(&self, node: NodeId) -> bool {
+        self.mtimes[node].is_none() && member_of(&self.graph.nodes[node].name).is_some()
     }
 
-    /// Its newest prerequisite would stand in for it, so that must go by its date and not by P.
+    /// Returns whether `node` is a missing file that mk may skip. Its newest prerequisite then
+    /// takes its place in comparisons, so that prerequisite must be compared by mtime and not by
+    /// the program of the attribute P.
     pub fn is_missing_intermediate(&self, node: NodeId) -> bool {
         let edges = self.graph.nodes[node].prerequisites.iter();
-        let newest = edges.rev().max_by_key(|edge| self.dates[edge.node]);
-        let goes_by_date = newest.is_some_and(|edge| edge.comparison.is_none());
-        self.dates[node].is_none() && goes_by_date && !self.is_lost_member(node)
+        let newest = edges.rev().max_by_key(|edge| self.mtimes[edge.node]);
+        let is_compared_by_mtime = newest.is_some_and(|edge| edge.comparison.is_none());
+        self.mtimes[node].is_none() && is_compared_by_mtime && !self.is_missing_member(node)
     }
 
-    /// Whether `parent` is newer than all that the missing `node` would be made from.
+    /// Returns whether `parent` is up to date with respect to every prerequisite of the missing
+    /// `node`.
     pub fn can_do_without(&self, parent: NodeId, node: NodeId) -> bool {
         !self.graph.nodes[node].needs().any(|other| self.outdates(other, parent))
     }
 
-    /// A node that must still be made before `target` can be, other than `targets`.
+    /// Returns a direct or indirect prerequisite of `target` that has yet to be made, if there is
+    /// one. The nodes in `targets` do not count, because the same run of the recipe makes them.
     pub fn blocker_of(
         &self,
         target: NodeId,
@@ -91,7 +101,7 @@ impl<'a> Staleness<'a> {
         while let Some(id) = below.pop() {
             let node = &self.graph.nodes[id];
             let is_stale = || {
-                let is_missing = self.dates[id].is_none();
+                let is_missing = self.mtimes[id].is_none();
                 self.options.remakes_all && node.making != Making::Source
                     || is_missing
                     || node.needs().any(|other| self.outdates(other, id))
@@ -108,26 +118,28 @@ impl<'a> Staleness<'a> {
         None
     }
 
-    /// After its recipe. A target without a file takes the date of its newest prerequisite.
-    pub fn look_again(&mut self, target: NodeId) {
+    /// Reads the mtime of `target` again after it has been made. A target without a file takes the
+    /// mtime of its newest prerequisite.
+    pub fn refresh_mtime(&mut self, target: NodeId) {
         let node = &self.graph.nodes[target];
         let own = if node.is_virtual { None } else { mtime_of(&node.name) };
-        let dates = node.needs().map(|other| self.dates[other]);
-        self.dates[target] = own.or_else(|| dates.max().flatten()).or(Some(UNIX_EPOCH));
+        let mtimes = node.needs().map(|other| self.mtimes[other]);
+        self.mtimes[target] = own.or_else(|| mtimes.max().flatten()).or(Some(UNIX_EPOCH));
     }
 
-    pub fn take_as_new(&mut self, target: NodeId) {
+    /// Treats `target` as if it had been modified just now, without touching its file.
+    pub fn mark_as_new(&mut self, target: NodeId) {
         self.clock = SystemTime::now().max(self.clock + Duration::from_nanos(1));
-        self.dates[target] = Some(self.clock);
+        self.mtimes[target] = Some(self.clock);
     }
 
-    /// As `-e` shows it: the name, and the date in seconds.
-    pub fn dated(&self, node: NodeId) -> Vec<u8> {
-        [&self.graph.nodes[node].name[..], format!("({})", seconds(self.dates[node])).as_bytes()]
+    /// Formats `node` for the output of `-e`: its name, and its mtime in seconds in parentheses.
+    pub fn name_and_mtime(&self, node: NodeId) -> Vec<u8> {
+        [&self.graph.nodes[node].name[..], format!("({})", seconds(self.mtimes[node])).as_bytes()]
             .concat()
     }
 }
 
-pub fn seconds(date: Mtime) -> u64 {
-    date.and_then(|date| date.duration_since(UNIX_EPOCH).ok()).unwrap_or_default().as_secs()
+pub fn seconds(mtime: Mtime) -> u64 {
+    mtime.and_then(|mtime| mtime.duration_since(UNIX_EPOCH).ok()).unwrap_or_default().as_secs()
 }

@@ -1,4 +1,5 @@
-//! Quotes and variables in the lines of a mkfile, which follow the shell that `MKSHELL` names.
+//! Splits a line of a mkfile into quoted text and references to variables. The quoting rules are
+//! those of the shell that `MKSHELL` names, either sh or rc.
 
 use bstr::ByteSlice;
 
@@ -10,15 +11,15 @@ pub enum Syntax {
     Rc,
 }
 
-/// The text of a fault, to which the reader adds the file and the line.
+/// The message of a syntax error. The reader adds the file and the line to it.
 pub type SyntaxError = String;
 
 pub enum Token<'a> {
     Blank,
-    /// Without its quotes.
+    /// Literal text, with its quotes removed.
     Text(Vec<u8>),
     Variable(&'a [u8]),
-    /// `${name:A%B=C%D}`: the name, and what follows the colon.
+    /// A substitution `${name:A%B=C%D}`. The fields are the name and the text after the colon.
     Substitution(&'a [u8], &'a [u8]),
 }
 
@@ -27,14 +28,19 @@ impl Syntax {
         if is_rc(shell) { Syntax::Rc } else { Syntax::Sh }
     }
 
-    /// A variable as the shell gets it. rc takes lists whose words are joined by the byte 1, and a
-    /// missing variable for an empty one.
+    /// Returns the name and the value of a variable for the shell's environment. rc expects the
+    /// words of a list to be joined by the byte 1. It reads a missing variable as an empty list, so
+    /// the result for an empty variable is `None` with rc.
     pub fn exported(self, name: &[u8], words: &[Vec<u8>]) -> Option<(Vec<u8>, Vec<u8>)> {
         let value = words.join(if self == Syntax::Rc { &1 } else { &b' ' });
-        (self == Syntax::Sh || !value.is_empty()).then(|| (name.to_vec(), value))
+        if self == Syntax::Rc && value.is_empty() {
+            return None;
+        }
+        Some((name.to_vec(), value))
     }
 
-    /// The length of the quotation that `text` begins with, if it does.
+    /// If `text` begins with a quoted string or a backslash escape, returns its length, including
+    /// the quotes.
     pub fn quotation(self, text: &[u8]) -> Result<Option<usize>, SyntaxError> {
         let quote = match (self, text) {
             (Syntax::Sh, [b'\\', ..]) => return Ok(Some(text.len().min(2))),
@@ -52,9 +58,11 @@ impl Syntax {
         }
     }
 
-    /// The offset of the first of `wanted` that is in no quotation and in no `${...}`.
+    /// Returns the offset of the first byte of `text` that is in `wanted` and lies outside quotes
+    /// and outside `${...}`.
     pub fn find(self, text: &[u8], wanted: &[u8]) -> Result<Option<usize>, SyntaxError> {
-        let (mut at, mut depth) = (0, 0_usize);
+        let mut at = 0;
+        let mut depth = 0_usize;
         while at < text.len() {
             match (self.quotation(&text[at..])?, &text[at..]) {
                 (Some(length), _) => at += length - 1,
@@ -91,6 +99,7 @@ impl Syntax {
         Ok(tokens)
     }
 
+    /// Parses the reference to a variable at the start of `text`, and returns it with its length.
     fn reference(self, text: &[u8]) -> Result<(Token<'_>, usize), SyntaxError> {
         let start = if text.starts_with(b"${") { 2 } else { 1 };
         let (name, rest) = text[start..].split_at(name_length(&text[start..]));
@@ -108,7 +117,7 @@ impl Syntax {
     }
 }
 
-/// That of the variable's name which `text` begins with.
+/// Returns the length of the variable name at the start of `text`.
 pub fn name_length(text: &[u8]) -> usize {
     text.iter()
         .take_while(|byte| byte.is_ascii_alphanumeric() || **byte == b'_' || !byte.is_ascii())

@@ -1,4 +1,5 @@
-//! A mkfile's recipes as they stand in an emitted Mamfile, and what that cannot keep.
+//! Translates the recipes of a mkfile to the actions of an emitted Mamfile, and warns about the
+//! behaviour that the Mamfile cannot preserve.
 
 use std::collections::HashMap;
 
@@ -8,30 +9,33 @@ use mamake_common::text::words;
 
 use super::reader::Mkfile;
 use super::recipes::{Task, Tasks};
-use super::resolve::{self, AssumedDates};
+use super::resolve::{self, AssumedMtimes};
 use super::syntax::Syntax;
 use super::variables::Setter;
 use crate::emit::guards::{Guards, Missing, folded};
 use crate::emit::phrase::Phrase;
 use crate::emit::readings::Readings;
 use crate::emit::{Action, Translation};
-use crate::fault::{Fault, Result};
+use crate::error::{Error, Result};
 use crate::graph::{Edge, Graph, Making, Node, NodeId, PerNode, RecipeId, member_of};
 use crate::script::{is_name, may_call};
 use crate::source::World;
 
-const LONGEST_VERBATIM_LINE: usize = 500;
-/// It turns variables of the shell into rc's lists.
+const MAX_VERBATIM_LINE_BYTES: usize = 500;
+/// Shell functions that export a variable of sh in the format that rc reads as a list.
 const AS_LISTS: &str = r#"mamfrom_list() { IFS=$(printf '\1'); export "$1=$(shift; printf %s "$*")"; unset IFS; [ $# != 1 ] || unset "$1"; }
 mamfrom_as_lists() { set -f; while [ $# != 0 ]; do eval "mamfrom_list $1 \$$1"; shift; done; set +f; }
 "#;
 
-/// It borrows mk's own variables, which no mkfile can use for another purpose.
+/// Shell code that sets `$target` to the oldest of the targets in the positional parameters. It
+/// uses `target` and `prereq` as temporary variables, because mk reserves those names and so they
+/// cannot clash with a variable of the mkfile.
 const FIND_OLDEST: &str = r#"unset newprereq newmember; target=$1
 for prereq; do [ "$prereq" = "$target" ] || ! mamfrom_is_stale "$prereq" "$target" || target=$prereq; done
 "#;
 
-/// Targets that one run of a recipe makes. The first has the action.
+/// The targets that one run of a recipe makes. In the Mamfile, the first target has the action and
+/// the others depend on the first.
 struct Group {
     recipe: RecipeId,
     targets: Vec<NodeId>,
@@ -45,17 +49,22 @@ struct Translator<'a> {
 }
 
 pub fn translate(world: &dyn World, mkfile: &Mkfile, goals: &[Vec<u8>]) -> Result<Translation> {
-    let (graph, recipes) = resolve::graph(world, mkfile, goals, &AssumedDates::default())?;
+    let (graph, recipes) = resolve::graph(world, mkfile, goals, &AssumedMtimes::default())?;
     if let Some(lost) =
-        graph.nodes.iter().find(|node| node.making == Making::Source && node.date.is_none())
+        graph.nodes.iter().find(|node| node.making == Making::Source && node.mtime.is_none())
     {
-        return Err(Fault::new(resolve::unknown(lost)));
+        return Err(Error::new(resolve::missing_source_message(lost)));
     }
     let mut translation = Translation::new(graph, mkfile.for_emit.clone());
     warn_of_rules(&mut translation);
     let Translation { graph, readings, roots, actions, prologue } = &mut translation;
-    // MAM knows no members, so each stands for what it is made from.
-    graph.nodes.iter_mut().for_each(|node| node.is_virtual |= member_of(&node.name).is_some());
+    // MAM does not support archive members. So each member becomes a virtual target, which passes
+    // on the mtimes of its prerequisites.
+    for node in &mut graph.nodes {
+        if member_of(&node.name).is_some() {
+            node.is_virtual = true;
+        }
+    }
     let groups = groups(graph, readings);
     let missing =
         |node: &Node| if node.prerequisites.is_empty() { Missing::IsOld } else { Missing::IsNew };
@@ -85,7 +94,8 @@ pub fn translate(world: &dyn World, mkfile: &Mkfile, goals: &[Vec<u8>]) -> Resul
     if actions.iter().any(|action| action.code.contains_str("mamfrom_as_lists")) {
         prologue.extend(AS_LISTS.bytes());
     }
-    // A new shell would not take IFS from the environment.
+    // Unset the variables that mk does not export. Unset `IFS` too, because the new shell that mk
+    // starts for a recipe would not take it from the environment.
     let hidden = mkfile
         .variables
         .all
@@ -97,29 +107,42 @@ pub fn translate(world: &dyn World, mkfile: &Mkfile, goals: &[Vec<u8>]) -> Resul
     Ok(translation)
 }
 
-/// Targets share a run if they have the same prerequisites, and the same goals need them.
+/// Groups the targets that one run of a recipe can make. Targets of the same recipe share a group
+/// if they have the same prerequisites and attributes, and the same goals need them.
 fn groups(graph: &Graph, readings: &mut Readings) -> Vec<Group> {
-    let mut needers: PerNode<usize> = graph.per_node(0);
+    // Two nodes get the same number here exactly if the same set of goals needs them.
+    let mut goal_set_ids: PerNode<usize> = graph.per_node(0);
     let mut sets_of_goals: IndexSet<(usize, NodeId)> = IndexSet::new();
     for &goal in &graph.goals {
-        let (mut below, mut is_seen) = (vec![goal], graph.per_node(false));
+        let mut below = vec![goal];
+        let mut is_seen = graph.per_node(false);
         while let Some(node) = below.pop() {
             if !std::mem::replace(&mut is_seen[node], true) {
-                needers[node] = 1 + sets_of_goals.insert_full((needers[node], goal)).0;
+                goal_set_ids[node] = 1 + sets_of_goals.insert_full((goal_set_ids[node], goal)).0;
                 below.extend(graph.nodes[node].needs());
             }
         }
     }
-    let (mut groups, mut group_counts) = (IndexMap::new(), HashMap::new());
+    let mut groups = IndexMap::new();
+    let mut group_counts = HashMap::new();
     for (id, node) in graph.nodes.iter_enumerated() {
         let Making::Recipe(recipe) = node.making else { continue };
-        let key =
-            (recipe, needers[id], &node.prerequisites, node.is_virtual, node.is_deleted_on_failure);
+        let key = (
+            recipe,
+            goal_set_ids[id],
+            &node.prerequisites,
+            node.is_virtual,
+            node.is_deleted_on_failure,
+        );
         let group = groups.entry(key).or_insert(Group { recipe, targets: Vec::new() });
         group.targets.push(id);
         let count: &mut usize = group_counts.entry(recipe).or_default();
-        *count += usize::from(group.targets.len() == 1);
-        if let Some(origin) = node.origin.as_ref().filter(|_| *count > 1) {
+        if group.targets.len() == 1 {
+            *count += 1;
+        }
+        if *count > 1
+            && let Some(origin) = &node.origin
+        {
             let warning = "this recipe runs separately for targets that differ in their goals or prerequisites";
             readings.warn(origin, warning);
         }
@@ -149,9 +172,12 @@ fn warn_of_rules(translation: &mut Translation) {
         } else {
             continue;
         };
-        node.origin.iter().for_each(|origin| readings.warn(origin, warning));
+        if let Some(origin) = &node.origin {
+            readings.warn(origin, warning);
+        }
     }
-    // These two hold for nearly every mkfile, so they share a line.
+    // The warnings about failed targets and about missing intermediates apply to nearly every
+    // mkfile, so they are combined in one line.
     let intermediate =
         can_be_spared.position(|&is_one| is_one).and_then(|id| graph.nodes[id].origin.clone());
     let remaking = "MAM remakes a missing intermediate, as mk -i does";
@@ -189,24 +215,26 @@ impl Translator<'_> {
     fn action(&mut self, task: &Task, targets: &[NodeId]) -> Action {
         let node = &self.graph.nodes[targets[0]];
         let words = self.mkfile.variables.command_words(&task.rule.recipe);
-        // A script may use any variable.
+        // If the recipe may start a script, assume that the script uses every variable.
         let runs_script = words.iter().any(|word| may_call(word, "mk"));
         let mentions = |name: &[u8]| runs_script || task.rule.recipe.contains_str(name);
-        // The targets that are due become the positional parameters.
+        // An action for several files tests each of them, and collects those that are out of date
+        // in the positional parameters.
         let chooses_targets = targets.len() > 1 && !node.is_virtual;
         let mut action = if chooses_targets {
-            Action { code: self.choosing_of_targets(task, node), is_always_run: true }
+            Action { code: self.code_to_choose_targets(task, node), is_always_run: true }
         } else {
             self.guards.start_of_action(targets[0], false, self.readings)
         };
-        // MAM removes nothing for an action that always runs.
+        // An action that always runs belongs to a virtual rule, so MAM does not remove its target
+        // after a failure. For the attribute D, the action must remove the target itself.
         let must_delete = action.is_always_run && node.is_deleted_on_failure;
         let finds_newer = !node.is_virtual && (mentions(b"newprereq") || mentions(b"newmember"));
         if !chooses_targets && (must_delete || finds_newer) {
             action.code.extend([b"set -- ", &self.guards.word(&node.name)[..], b"\n"].concat());
         }
         if finds_newer {
-            action.code.extend(self.finding_of_newer(node));
+            action.code.extend(self.code_to_find_newer(node));
         }
         for (&name, words) in &task.variables {
             let is_usual =
@@ -232,7 +260,9 @@ impl Translator<'_> {
         action
     }
 
-    fn choosing_of_targets(&mut self, task: &Task, node: &Node) -> Vec<u8> {
+    /// Returns shell code that puts the out-of-date targets in the positional parameters, and exits
+    /// if there are none.
+    fn code_to_choose_targets(&mut self, task: &Task, node: &Node) -> Vec<u8> {
         let test = self.guards.is_stale(b"\"$1\"", node, &node.prerequisites, self.readings);
         let mut code = [b"mamfrom_is_due() { ", &test[..], b"; }\n"].concat();
         for name in task.variables[&b"target"[..]].iter().map(|name| self.guards.word(name)) {
@@ -243,8 +273,9 @@ impl Translator<'_> {
         [&code[..], b"[ $# != 0 ] || exit 0\n"].concat()
     }
 
-    /// Sets `$newprereq` and `$newmember`, for the oldest of the targets in the positional parameters.
-    fn finding_of_newer(&mut self, node: &Node) -> Vec<u8> {
+    /// Returns shell code that sets `$newprereq` and `$newmember`. The code compares each
+    /// prerequisite with the oldest of the targets in the positional parameters.
+    fn code_to_find_newer(&mut self, node: &Node) -> Vec<u8> {
         let mut code = FIND_OLDEST.as_bytes().to_vec();
         for edge in node.prerequisites.iter().collect::<IndexSet<&Edge>>() {
             let name = &self.graph.nodes[edge.node].name;
@@ -266,13 +297,14 @@ impl Translator<'_> {
         code
     }
 
-    /// Turns the variables that a recipe for rc mentions into lists.
-    fn making_of_lists(&self, task: &Task) -> Vec<u8> {
+    /// Returns shell code that exports, as rc lists, the variables that the recipe mentions.
+    fn code_to_make_lists(&self, task: &Task) -> Vec<u8> {
         let set = self.mkfile.variables.all.iter();
         let set = set.filter(|(_, variable)| variable.setter != Setter::Environment);
         let set = set.map(|(name, variable)| (&name[..], &variable.words[..]));
         let all = set.chain(task.variables.iter().map(|(&name, words)| (name, &words[..])));
-        let (mut code, mut plain) = (Vec::new(), vec![b"mamfrom_as_lists".to_vec()]);
+        let mut code = Vec::new();
+        let mut plain = vec![b"mamfrom_as_lists".to_vec()];
         for (name, words) in all {
             if !is_name(name) || !task.rule.recipe.contains_str(name) {
                 continue;
@@ -281,7 +313,8 @@ impl Translator<'_> {
                 plain.push(name.to_vec());
                 continue;
             }
-            // The shell has only the joined words. An operand may have replaced those.
+            // A word of this list contains whitespace, so splitting the joined value would give the
+            // wrong words. Use the original words, unless the command line has changed the value.
             let joined = self.guards.word(&words.join(&b' '));
             let list = [b"mamfrom_list".to_vec(), name.to_vec()].into_iter();
             let list = folded(list.chain(words.iter().map(|word| self.guards.word(word))));
@@ -291,11 +324,13 @@ impl Translator<'_> {
         [&code[..], &folded(plain.into_iter()), b"\n"].concat()
     }
 
-    /// `needs_own_shell` if the recipe must not disturb the action's.
+    /// Returns shell code that runs the recipe. Where possible, this is the recipe itself, and
+    /// otherwise the recipe is piped to a new shell. `needs_own_shell` forces a new shell, so that
+    /// the recipe cannot change the trap and the positional parameters of the action.
     fn invocation(&self, task: &Task, needs_own_shell: bool) -> Vec<u8> {
         let recipe = &task.rule.recipe;
         let stops = if task.rule.has(b'E') { "" } else { "e" };
-        // rc would trace its own start-up file too.
+        // The option `-x` is not used with rc, because rc would also trace its own start-up file.
         let traces = if task.rule.has(b'Q') || task.syntax() == Syntax::Rc { "" } else { "x" };
         let options = Some(format!("-{stops}{traces}").into_bytes()).filter(|word| word != b"-");
         if is_for_plain_sh(task) && !needs_own_shell && can_stand_verbatim(recipe) {
@@ -304,7 +339,7 @@ impl Translator<'_> {
         }
         let mut code = Vec::new();
         if task.syntax() == Syntax::Rc {
-            code = self.making_of_lists(task);
+            code = self.code_to_make_lists(task);
         }
         code.extend(b"printf '%s\\n' \\\n");
         for line in recipe.strip_suffix(b"\n").unwrap_or(recipe).split_str("\n") {
@@ -315,13 +350,14 @@ impl Translator<'_> {
     }
 }
 
-/// Whether `/bin/sh`, which runs every action, can run the recipe as well.
+/// Returns whether the recipe is written for `/bin/sh`, the shell that runs every action.
 fn is_for_plain_sh(task: &Task) -> bool {
     matches!(&task.rule.shell[..], [name] if name == b"sh" || name == b"/bin/sh")
 }
 
-/// A Mamfile drops the blanks before a line, which count in a here-document, in quotes and after a
-/// backslash.
+/// Returns whether `recipe` can be copied into `exec` lines unchanged. MAM drops the leading
+/// whitespace of each line, which changes the meaning inside a here-document, inside quotes and
+/// after a backslash continuation. Long lines and CRs cannot be copied either.
 fn can_stand_verbatim(recipe: &[u8]) -> bool {
     let is_indented =
         |line: &[u8]| line.first().is_some_and(|&first| mamake_common::text::is_blank(first));
@@ -333,6 +369,6 @@ fn can_stand_verbatim(recipe: &[u8]) -> bool {
             || line.strip_suffix(b"\\").is_some_and(joins_words)
     };
     !recipe.contains(&b'\r')
-        && recipe.lines().all(|line| line.len() <= LONGEST_VERBATIM_LINE)
+        && recipe.lines().all(|line| line.len() <= MAX_VERBATIM_LINE_BYTES)
         && !(recipe.lines().any(is_indented) && recipe.lines().any(is_open))
 }

@@ -1,4 +1,5 @@
-//! mk's variables, each a list of words, and the words that a line expands to.
+//! mk's variables, and the expansion of text into words. The value of a variable is a list of
+//! words.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -8,22 +9,23 @@ use indexmap::IndexMap;
 
 use super::syntax::{Syntax, SyntaxError, Token};
 use crate::emit::phrase::Phrase;
-use crate::fault::Result;
+use crate::error::Result;
 use crate::script::{Script, command_words, may_call};
 use crate::source::{Environment, MAX_BYTES, Output, World, variables_of};
 
-/// They exist only in a recipe.
+/// The variables that mk sets for each recipe. They do not exist while the mkfile is being read.
 #[rustfmt::skip]
-pub const OF_RECIPES: [&str; 18] = [
+pub const RECIPE_VARIABLES: [&str; 18] = [
     "target", "prereq", "stem", "alltarget", "newprereq", "newmember", "nproc", "pid",
     "stem0", "stem1", "stem2", "stem3", "stem4", "stem5", "stem6", "stem7", "stem8", "stem9",
 ];
-const DEEPEST_SUBSTITUTION: usize = 50;
-/// What a word costs beyond its text.
+const MAX_SUBSTITUTION_DEPTH: usize = 50;
+/// The memory overhead of one word, which counts towards the limits on expansion.
 const WORD_BYTES: usize = 32;
 
 pub type Words = Vec<Vec<u8>>;
 
+/// Where the current value of a variable came from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Setter {
     Environment,
@@ -40,33 +42,37 @@ pub struct Variable {
 
 pub struct Variables {
     pub all: IndexMap<Vec<u8>, Variable>,
-    /// Those that the latest line has used, each with its value if that is the environment's.
+    /// The variables that the current line has used, for `--emit`. Each is mapped to its value if
+    /// that came from the environment.
     pub used: RefCell<BTreeMap<Vec<u8>, Option<Vec<u8>>>>,
     bytes_expanded: Cell<usize>,
 }
 
 impl Variables {
     pub fn new(mut environment: Environment) -> Variables {
-        environment.retain(|name, _| !OF_RECIPES.map(str::as_bytes).contains(&&name[..]));
+        environment.retain(|name, _| !RECIPE_VARIABLES.map(str::as_bytes).contains(&&name[..]));
         let variable =
             |value| Variable { words: vec![value], setter: Setter::Environment, is_exported: true };
         let all = environment.into_iter().map(|(name, value)| (name, variable(value))).collect();
         Variables { all, used: RefCell::default(), bytes_expanded: Cell::new(0) }
     }
 
-    /// Returns whether it has taken effect: the command line overrides every assignment in a mkfile.
+    /// Sets a variable, and returns whether the assignment took effect. It has no effect if the
+    /// command line has set the variable, unless this assignment is from the command line too.
     pub fn set(&mut self, name: &[u8], words: Words, setter: Setter) -> bool {
         let fresh = || Variable { words: Words::new(), setter, is_exported: true };
         let variable = self.all.entry(name.to_vec()).or_insert_with(fresh);
         let takes_effect = variable.setter != Setter::CommandLine || setter == Setter::CommandLine;
         if takes_effect {
-            (variable.words, variable.setter) = (words, setter);
+            variable.words = words;
+            variable.setter = setter;
         }
         takes_effect
     }
 
-    /// Carries out `NAME=$NAME MORE` or `NAME=MORE $NAME` without copying the old words, which would
-    /// make a long series of them quadratic. Returns false if `value` has another form.
+    /// Performs `NAME=$NAME MORE` or `NAME=MORE $NAME` in place. Copying the old words would make a
+    /// long series of such assignments take quadratic time. Returns false, and leaves the variable
+    /// unchanged, if `value` has another form or the old value is not from a mkfile.
     pub fn extend(
         &mut self,
         name: &[u8],
@@ -91,6 +97,7 @@ impl Variables {
         Ok(true)
     }
 
+    /// Returns the words of the variable `name`, and records the use in `used`.
     pub fn get(&self, name: &[u8]) -> &[Vec<u8>] {
         let variable = self.all.get(name).filter(|variable| variable.words != [b""]);
         let inherited = variable.filter(|variable| variable.setter == Setter::Environment);
@@ -104,7 +111,8 @@ impl Variables {
         self.all.get(name.as_bytes())?.words.first()?.trim_ascii().to_str().ok()?.parse().ok()
     }
 
-    /// For a shell that is to run `code`.
+    /// Returns the environment for a shell that will run `code`. If the code may call `mk`, this
+    /// function makes sure that `PATH` contains one.
     pub fn environment(
         &self,
         world: &dyn World,
@@ -123,7 +131,8 @@ impl Variables {
         Ok(environment)
     }
 
-    /// The words of `code`, with those of its variables in their place.
+    /// Splits the shell code `code` into approximate words, and replaces each word that refers to a
+    /// variable with the words of that variable.
     pub fn command_words(&self, code: &[u8]) -> Words {
         let code = code.replace("${", "$");
         let words = command_words(&code).flat_map(|word| {
@@ -152,14 +161,17 @@ impl Variables {
         self.words_of_tokens(&syntax.tokens(text)?, syntax, depth)
     }
 
-    /// Text next to a list joins its first or its last word.
+    /// Expands `tokens` into words. Text that touches a variable is joined to the first or last
+    /// word of the variable's value.
     fn words_of_tokens(
         &self,
         tokens: &[Token],
         syntax: Syntax,
         depth: usize,
     ) -> Result<Words, SyntaxError> {
-        let (mut words, mut open, mut size) = (Words::new(), Vec::new(), 0);
+        let mut words = Words::new();
+        let mut open = Vec::new();
+        let mut size = 0;
         for token in tokens {
             let substituted;
             let list = match token {
@@ -179,10 +191,13 @@ impl Variables {
                 open.extend(word);
             }
         }
-        words.extend((!open.is_empty()).then_some(open));
+        if !open.is_empty() {
+            words.push(open);
+        }
         Ok(words)
     }
 
+    /// Adds `bytes` to the line's `size` and to the total, and fails if either exceeds its limit.
     fn spend(&self, size: &mut usize, bytes: usize) -> Result<(), SyntaxError> {
         *size += bytes;
         self.bytes_expanded.update(|spent| spent + bytes);
@@ -195,8 +210,9 @@ impl Variables {
         Ok(())
     }
 
-    /// `patterns` is `A%B=C%D`. A word that does not match stays, and so does one whose stem alone would
-    /// be left, if that is empty.
+    /// Expands `${name:A%B=C%D}`, where `patterns` is `A%B=C%D`. Each word of the form `A`, stem,
+    /// `B` is replaced with `C`, stem, `D`. A word that does not match is kept unchanged. A
+    /// matching word is also kept if `C`, its stem and `D` are all empty.
     fn substitute(
         &self,
         name: &[u8],
@@ -204,8 +220,10 @@ impl Variables {
         syntax: Syntax,
         depth: usize,
     ) -> Result<Words, SyntaxError> {
-        if depth > DEEPEST_SUBSTITUTION {
-            return Err(format!("substitutions are nested more than {DEEPEST_SUBSTITUTION} deep"));
+        if depth > MAX_SUBSTITUTION_DEPTH {
+            return Err(format!(
+                "substitutions are nested more than {MAX_SUBSTITUTION_DEPTH} deep"
+            ));
         }
         let split = |text, wanted: &[u8]| -> Result<(&[u8], Option<&[u8]>), SyntaxError> {
             Ok(syntax
@@ -213,19 +231,25 @@ impl Variables {
                 .map_or((text, None), |at| (&text[..at], Some(&text[at + 1..]))))
         };
         let (from, to) = split(patterns, b"=")?;
-        let ((a, b), (c, d)) = (split(from, b"%&")?, split(to.unwrap_or_default(), b"%&")?);
+        let (a, b) = split(from, b"%&")?;
+        let (c, d) = split(to.unwrap_or_default(), b"%&")?;
         let words =
             |text: Option<&[u8]>| self.words_within(text.unwrap_or_default(), syntax, depth);
         let or_empty = |words: Words| if words.is_empty() { vec![Vec::new()] } else { words };
-        let (starts, ends, before, after) =
-            (or_empty(words(Some(a))?), or_empty(words(b)?), words(Some(c))?, words(d)?);
-        let (mut results, mut size) = (Words::new(), 0);
+        let starts = or_empty(words(Some(a))?);
+        let ends = or_empty(words(b)?);
+        let before = words(Some(c))?;
+        let after = words(d)?;
+        let mut results = Words::new();
+        let mut size = 0;
         for word in self.get(name) {
             let rest = starts.iter().find_map(|start| word.strip_prefix(&start[..]));
             let stem =
                 rest.and_then(|rest| ends.iter().find_map(|end| rest.strip_suffix(&end[..])));
             let mut new = if stem.is_some() { before.clone() } else { Words::new() };
-            if let Some(stem) = stem.filter(|_| d.is_some()) {
+            if d.is_some()
+                && let Some(stem) = stem
+            {
                 let middle = [
                     &new.pop().unwrap_or_default()[..],
                     stem,
@@ -242,13 +266,16 @@ impl Variables {
             if new.is_empty() && (stem.is_none() || to.is_none() || d.is_some()) {
                 new.push(word.clone());
             }
-            new.iter().try_for_each(|word| self.spend(&mut size, word.len() + WORD_BYTES))?;
+            for word in &new {
+                self.spend(&mut size, word.len() + WORD_BYTES)?;
+            }
             results.extend(new);
         }
         Ok(results)
     }
 
-    /// `text` with its plain variables left for the shell to expand.
+    /// Converts `text` to a `Phrase` for `--emit`. Plain references to variables are left for the
+    /// shell to expand when the Mamfile runs, but substitutions are expanded now.
     pub fn phrase(&self, text: &[u8], syntax: Syntax) -> Result<Phrase, SyntaxError> {
         let mut tokens = syntax.tokens(text.trim_ascii())?;
         tokens.dedup_by(|one, other| matches!((one, other), (Token::Blank, Token::Blank)));

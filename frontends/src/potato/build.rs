@@ -1,4 +1,5 @@
-//! Potato Make's rules for the scheduler. Commands start here, and Guile is asked to run procedures.
+//! Builds a Potato Make graph with the scheduler. This process starts the shell commands, and asks
+//! the script's Guile process to run the recipes that are Scheme procedures.
 
 use bstr::ByteSlice;
 use mamake_common::mtime::{is_older, mtime_of};
@@ -6,10 +7,10 @@ use rustix::process::Pid;
 
 use super::link::Link;
 use super::message::{Answer, Part, Plan, PotatoRule, Recipe};
-use crate::dates::CurrentDates;
-use crate::fault::{Fault, Result, print, status_number, tell};
+use crate::error::{Error, Result, print, print_to_stderr, status_number};
 use crate::frontier::Frontier;
 use crate::graph::{Graph, NodeId, PerNode};
+use crate::mtimes::MtimeCache;
 use crate::scheduler::{self, Make, Turn};
 use crate::script::Script;
 use crate::session::Session;
@@ -20,29 +21,32 @@ struct PotatoBuild<'a> {
     link: &'a mut Link,
     plan: &'a Plan,
     graph: &'a Graph,
-    dates: CurrentDates,
+    mtimes: MtimeCache,
     /// Under `-n`, the targets that would have been made.
     would_be_new: PerNode<bool>,
-    /// After a failure, the last of the targets that are skipped.
+    /// After a failure, the last node to skip. Nodes are examined in the order of their IDs, and
+    /// none up to and including this one is made.
     skipped_through: Option<NodeId>,
 }
 
 pub struct PotatoJob<'a> {
     target: NodeId,
     rule: &'a PotatoRule,
-    /// The indices of the prerequisites that outdate the target.
+    /// The indices of the prerequisites that make the target out of date.
     newer: Vec<usize>,
-    /// How many recipes have begun, and whether the last of them may fail.
+    /// The number of the rule's recipes that have been started.
     begun: usize,
+    /// Whether a failure of the most recently started recipe is ignored.
     may_fail: bool,
 }
 
-/// Returns whether all has succeeded.
+/// Builds the goals of `plan`, and returns whether the build succeeded.
 pub fn make(session: &Session, link: &mut Link, plan: &Plan) -> Result<bool> {
     let graph = &plan.graph();
-    let (dates, would_be_new) = (CurrentDates::default(), graph.per_node(false));
+    let mtimes = MtimeCache::default();
+    let would_be_new = graph.per_node(false);
     let mut build =
-        PotatoBuild { session, link, plan, graph, dates, would_be_new, skipped_through: None };
+        PotatoBuild { session, link, plan, graph, mtimes, would_be_new, skipped_through: None };
     scheduler::run(session, &mut build, graph, 1)?;
     Ok(build.skipped_through.is_none())
 }
@@ -59,20 +63,21 @@ impl<'a> Make for PotatoBuild<'a> {
         if Some(target) <= self.skipped_through {
             return Ok(None);
         }
-        let (graph, rules) = (self.graph, &self.plan.targets[target]);
-        let date = self.dates.of(graph, target);
+        let graph = self.graph;
+        let rules = &self.plan.targets[target];
+        let mtime = self.mtimes.of(graph, target);
         let mut outdates = |other: NodeId| {
-            let other_date = self.dates.of(graph, other);
-            date.is_none()
-                || other_date.is_none()
+            let other_mtime = self.mtimes.of(graph, other);
+            mtime.is_none()
+                || other_mtime.is_none()
                 || self.would_be_new[other]
-                || is_older(date, other_date)
+                || is_older(mtime, other_mtime)
         };
         let needs = graph.nodes[target].needs().enumerate();
         let mut newer: Vec<usize> =
             needs.filter(|&(_, other)| outdates(other)).map(|(index, _)| index).collect();
         let mut rule = rules.own.as_ref();
-        if rule.is_none() && date.is_none() {
+        if rule.is_none() && mtime.is_none() {
             rule = rules
                 .offers
                 .iter()
@@ -83,7 +88,7 @@ impl<'a> Make for PotatoBuild<'a> {
                 return Ok(None);
             }
         }
-        let is_stale = date.is_none() || !newer.is_empty();
+        let is_stale = mtime.is_none() || !newer.is_empty();
         let Some(rule) = rule.filter(|rule| is_stale && !rule.recipes.is_empty()) else {
             frontier.finish(target);
             return Ok(None);
@@ -99,7 +104,7 @@ impl<'a> Make for PotatoBuild<'a> {
 
     fn advance(&mut self, job: &mut PotatoJob<'a>, turn: Turn) -> Result<Option<Pid>> {
         let Turn { last, frontier, .. } = turn;
-        self.dates = CurrentDates::default();
+        self.mtimes = MtimeCache::default();
         let mut status = last.map_or(0, |status| status_number(status).into());
         while status == 0 || job.may_fail {
             let Some(recipe) = job.rule.recipes.get(job.begun) else {
@@ -126,7 +131,8 @@ impl<'a> Make for PotatoBuild<'a> {
                 return self.session.start_recipe(script, Vec::new()).map(Some);
             }
         }
-        let (origin, name) = (&job.rule.origin, self.graph.nodes[job.target].name.as_bstr());
+        let origin = &job.rule.origin;
+        let name = self.graph.nodes[job.target].name.as_bstr();
         let message = format!("{origin}: a recipe for '{name}' has failed with status {status}");
         self.fail(job.target, &message, frontier);
         Ok(None)
@@ -134,10 +140,13 @@ impl<'a> Make for PotatoBuild<'a> {
 }
 
 impl PotatoBuild<'_> {
+    /// Evaluates `recipe` to a command or an exit status. Guile is asked only if the recipe
+    /// contains a procedure and `is_run` is true.
     fn answer(&mut self, job: &PotatoJob, recipe: &Recipe, is_run: bool) -> Result<Answer> {
         if is_run && recipe.parts.contains(&Part::Procedure) {
-            // Without an answer, the script has ended, and its status is to be ours.
-            return self.link.ask(job.rule, job.begun, &job.newer)?.ok_or_else(Fault::reported);
+            // If there is no answer, the script has exited. `run_script` then exits with its
+            // status.
+            return self.link.ask(job.rule, job.begun, &job.newer)?.ok_or_else(Error::reported);
         }
         let text = |part: &Part| match part {
             Part::Text(text) | Part::Makevar { value: text, .. } => text.to_vec(),
@@ -151,11 +160,14 @@ impl PotatoBuild<'_> {
         Ok(Answer { command: command.into(), ..Answer::default() })
     }
 
-    /// Under `-k`, that skips the later siblings of `target`, which lie between it and its parent.
+    /// Reports that `target` has failed, and skips the rest of the graph. Under `-k`, it skips only
+    /// the target's parent and later siblings, which are the nodes up to the parent in the graph's
+    /// order.
     fn fail(&mut self, target: NodeId, message: &str, frontier: &Frontier) {
-        tell(&format!("potato: {message}"));
-        let parent = frontier.states[target].parents.first().filter(|_| self.plan.keeps_going);
-        self.skipped_through =
-            Some(parent.map_or(self.graph.nodes.last_idx(), |&(parent, _)| parent));
+        print_to_stderr(&format!("potato: {message}"));
+        self.skipped_through = match frontier.states[target].parents.first() {
+            Some(&(parent, _)) if self.plan.keeps_going => Some(parent),
+            _ => Some(self.graph.nodes.last_idx()),
+        };
     }
 }

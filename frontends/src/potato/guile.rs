@@ -1,4 +1,5 @@
-//! Finding Guile, standing in for it, and starting it with our modules.
+//! Finds Guile and starts it with our Scheme modules. It also supports running this program under
+//! the name `guile`.
 
 use std::env;
 use std::os::unix::process::CommandExt;
@@ -10,13 +11,13 @@ use mamake_common::files::{programs_in, same_file};
 use mamake_common::signals::{sigpipe_was_ignored, start_by_fork};
 use mamake_common::text::path;
 
-use crate::fault::{Fault, Result};
+use crate::error::{Error, Result};
 use crate::source::World;
 
 const NAMES: [&[u8]; 4] = [b"guile-3.0", b"guile3.0", b"guile3", b"guile"];
 const ADVICE: &str = "Guile 3 is needed: install the package guile-3.0, or guile";
 
-/// Each after those that it uses.
+/// The source code of our Scheme modules. Each module must come after the modules that it uses.
 pub const MODULES: &str = concat!(
     "(define mamfrom-version \"",
     env!("CARGO_PKG_VERSION"),
@@ -33,7 +34,8 @@ pub const MODULES: &str = concat!(
     include_str!("scheme/script.scm"),
 );
 
-/// The first in `PATH` under one of `names` that is no link to this program.
+/// Searches `PATH` for each of `names` in turn, and returns the first program that is not `mamfrom`
+/// itself or a link to it.
 fn find(names: &[&[u8]]) -> Result<PathBuf> {
     let us = env::current_exe().unwrap_or_default();
     let is_ours = |file: &PathBuf| {
@@ -41,12 +43,14 @@ fn find(names: &[&[u8]]) -> Result<PathBuf> {
     };
     let search_path = env::var_os("PATH").unwrap_or("/usr/bin:/bin".into());
     let mut programs = names.iter().flat_map(|name| programs_in(&search_path, name));
-    // Without a `/`, a program in the working folder would be looked for again.
+    // Prefix a relative path with `./`, because `Command` would search `PATH` again for a bare
+    // name.
     let found = programs.find(|file| !is_ours(file)).map(|file| path(b".").join(file));
-    found.ok_or_else(|| Fault::new(ADVICE).with_status(2))
+    found.ok_or_else(|| Error::new(ADVICE).with_status(2))
 }
 
-/// A Guile that evaluates what it reads from the descriptor `input`, its `mamfrom-input`.
+/// Returns a command for a Guile process that evaluates the code that it reads from the file
+/// descriptor `input`. That code can refer to the port as `mamfrom-input`.
 pub fn reading_from(input: i32, options: &[Vec<u8>]) -> Result<Command> {
     let mut command = Command::new(find(&NAMES)?);
     let code = format!(
@@ -63,7 +67,8 @@ pub fn reading_from(input: i32, options: &[Vec<u8>]) -> Result<Command> {
     Ok(command)
 }
 
-/// For a run under the name `guile`: the index of a script among `arguments` that uses Potato Make.
+/// Given the command line of `guile`, returns the index of the script argument if that script uses
+/// Potato Make.
 pub fn index_of_script(world: &dyn World, arguments: &[Vec<u8>]) -> Option<usize> {
     let mut index = 0;
     loop {
@@ -71,21 +76,21 @@ pub fn index_of_script(world: &dyn World, arguments: &[Vec<u8>]) -> Option<usize
             b"-L" | b"-C" => 2,
             b"-s" | b"-q" | b"--no-auto-compile" | b"--debug" => 1,
             option if option.starts_with(b"-") => return None,
-            // Reading would empty a pipe.
+            // Only a regular file is checked, because reading a pipe would consume the script.
             file if !path(file).is_file() => return None,
             file => {
                 let words: Vec<u8> =
                     bstr::join(" ", world.read(file).ok()?.fields_with(char::is_whitespace));
-                return words.contains_str("(potato make)").then_some(index);
+                return if words.contains_str("(potato make)") { Some(index) } else { None };
             }
         };
     }
 }
 
-/// Becomes the real Guile. It returns only if it cannot.
-pub fn pass_on(arguments: &[Vec<u8>]) -> Result<()> {
+/// Replaces this process with the real Guile. This function returns only if that fails.
+pub fn exec_real_guile(arguments: &[Vec<u8>]) -> Result<()> {
     let mut command = Command::new(find(&[b"guile"]).or_else(|_| find(&NAMES))?);
     start_by_fork(&mut command, sigpipe_was_ignored());
     let error = command.args(arguments.iter().map(|word| path(word))).exec();
-    Err(Fault::system("cannot run Guile")(error))
+    Err(Error::system("cannot run Guile")(error))
 }

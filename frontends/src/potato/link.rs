@@ -1,4 +1,5 @@
-//! The talk with the script's Guile, whose side is `scheme/link.scm`.
+//! The connection to the Guile process that runs the script, over two pipes. The other end is
+//! implemented in `scheme/link.scm`.
 
 use std::env;
 use std::io::{BufReader, PipeReader, PipeWriter, Write};
@@ -10,17 +11,19 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::message::{Answer, PotatoRule};
-use crate::fault::{Fault, Result};
+use crate::error::{Error, Result};
 use crate::source::Environment;
 
-/// What the script has done to its process so far. Every message begins with it.
+/// The changes that the script has made so far to the state of its process. Every message from
+/// Guile begins with them.
 #[derive(Deserialize)]
 struct Changes {
-    /// If it has ever moved.
+    /// The script's working folder, or `None` if the script has never changed it.
     folder: Option<BString>,
     umask: u16,
-    /// Entries of the environment.
+    /// The `NAME=VALUE` entries of the initial environment that are no longer present.
     removed: Vec<BString>,
+    /// The `NAME=VALUE` entries that are new or have a new value.
     added: Vec<BString>,
 }
 
@@ -28,27 +31,36 @@ pub struct Link {
     requests: PipeWriter,
     replies: BufReader<PipeReader>,
     first_environment: Environment,
-    /// Guile's. Our own folder and umask follow its too, so commands inherit what procedures do.
+    /// The current environment of the Guile process. This process also copies Guile's working
+    /// folder and umask, so that commands inherit the changes that Scheme procedures make.
     pub environment: Environment,
-    /// Whether the script has changed any of the three.
+    /// Whether the script has changed its environment, working folder or umask.
     pub has_changed: bool,
-    /// Whether the script has ended, even within a message: then it has said why.
+    /// Whether Guile has closed the pipe. If that happened in the middle of a message, Guile has
+    /// already printed the reason.
     pub has_ended: bool,
 }
 
 impl Link {
     pub fn new(requests: PipeWriter, replies: PipeReader, environment: Environment) -> Link {
-        let (replies, first_environment) = (BufReader::new(replies), environment.clone());
-        let (has_changed, has_ended) = (false, false);
-        Link { requests, replies, first_environment, environment, has_changed, has_ended }
+        Link {
+            requests,
+            replies: BufReader::new(replies),
+            first_environment: environment.clone(),
+            environment,
+            has_changed: false,
+            has_ended: false,
+        }
     }
 
-    /// If Guile has ended, the next message tells.
+    /// Sends `request` to Guile. A write error is ignored: it means that Guile has exited, and the
+    /// next `receive` detects that.
     pub fn send(&mut self, request: &[u8]) {
         let _ = self.requests.write_all(request);
     }
 
-    /// Has the recipe with the index `recipe` called.
+    /// Asks Guile to call the recipe with the index `recipe` in `rule`. `newer` holds the indices
+    /// of the prerequisites for `$?`. Returns `None` if the script exits instead of answering.
     pub fn ask(
         &mut self,
         rule: &PotatoRule,
@@ -60,6 +72,7 @@ impl Link {
         self.receive()
     }
 
+    /// Reads the next message and applies its `Changes`. Returns `None` if the script has ended.
     pub fn receive<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
         match Deserialize::deserialize(&mut serde_json::Deserializer::from_reader(
             &mut self.replies,
@@ -69,7 +82,7 @@ impl Link {
                 self.has_ended = true;
                 Ok(None)
             }
-            Err(error) => Err(Fault::new(format!("cannot read the script's rules: {error}"))),
+            Err(error) => Err(Error::new(format!("cannot read the script's rules: {error}"))),
         }
     }
 
@@ -85,6 +98,6 @@ impl Link {
         self.has_changed |= rustix::process::umask(umask) != umask;
         self.has_changed |= folder.is_some() || self.environment != self.first_environment;
         let Some(folder) = folder else { return Ok(()) };
-        env::set_current_dir(path(&folder)).map_err(Fault::system(format!("cannot enter {folder}")))
+        env::set_current_dir(path(&folder)).map_err(Error::system(format!("cannot enter {folder}")))
     }
 }

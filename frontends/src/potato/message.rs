@@ -1,22 +1,23 @@
-//! What the script's Guile sends, as JSON arrays whose strings are bytes.
+//! The messages that the script's Guile process sends. Each struct arrives as a JSON array of its
+//! fields in order, so the order must match `scheme/link.scm`. Strings need not be valid UTF-8.
 
 use bstr::BString;
 use serde::Deserialize;
 
-use crate::fault::Origin;
+use crate::error::Origin;
 use crate::graph::{Graph, Making, Node, NodeId, PerNode};
 
-/// What one `execute` is to build.
+/// A graph that the script's call of `execute` asks us to build, with the options for the build.
 #[derive(Deserialize)]
 pub struct Plan {
-    /// The line that calls `execute`, or the script's last.
+    /// The line that calls `execute`, or the script's last line if there is no such call.
     pub origin: Origin,
-    /// 0 is silent, 1 terse, 2 usual and 3 verbose.
+    /// How much to print: 0 is silent, 1 is terse, 2 is the default and 3 is verbose.
     pub verbosity: usize,
     pub ignores_errors: bool,
     pub keeps_going: bool,
     pub is_dry: bool,
-    /// Of what an emitted Mamfile would freeze.
+    /// For `--emit`, the warnings about values and calls that the Mamfile cannot evaluate again.
     pub warnings: Vec<(Origin, BString)>,
     goals: Vec<NodeId>,
     pub targets: PerNode<Target>,
@@ -27,15 +28,17 @@ pub struct Target {
     name: BString,
     origin: Origin,
     needs: Vec<NodeId>,
+    /// The rule that makes this target, or `None` if the target is a source.
     pub own: Option<PotatoRule>,
-    /// For a missing source, the suffix rules that apply if an earlier recipe leaves theirs.
+    /// For a missing file without a rule, the suffix rules that match its name. One of them is used
+    /// if an earlier recipe happens to create that rule's source file.
     pub offers: Vec<PotatoRule>,
 }
 
 /// A rule as it applies to one target.
 #[derive(Deserialize)]
 pub struct PotatoRule {
-    /// By which Guile knows it.
+    /// The number that identifies this rule in a request to Guile.
     pub number: usize,
     pub origin: Origin,
     pub prerequisites: Vec<BString>,
@@ -45,7 +48,7 @@ pub struct PotatoRule {
 #[derive(Deserialize)]
 pub struct Recipe {
     pub marks: Marks,
-    /// Of its command, to be joined by blanks.
+    /// The parts of the recipe's command, which are joined with spaces.
     pub parts: Vec<Part>,
 }
 
@@ -59,19 +62,20 @@ pub struct Marks {
 #[derive(PartialEq, Deserialize)]
 pub enum Part {
     Text(BString),
-    /// Only for an emitted Mamfile.
+    /// The value of a makevar (a Potato Make variable) that the command line of the emitted Mamfile
+    /// can override. This variant is sent only for `--emit`.
     Makevar {
         name: BString,
         value: BString,
         is_inherited: bool,
     },
-    /// The prerequisites that are newer.
+    /// The automatic variable `$?`: the prerequisites that are newer than the target.
     Newer,
-    /// Only Guile can tell, when its turn comes.
+    /// A Scheme procedure, which Guile must call when the recipe runs.
     Procedure,
 }
 
-/// What a recipe comes to: a status, or a command if that is not empty.
+/// The result of evaluating a recipe: a command to run or, if `command` is empty, an exit status.
 #[derive(Default, Deserialize)]
 pub struct Answer {
     pub marks: Marks,
@@ -93,6 +97,7 @@ impl Plan {
         Graph { nodes: nodes.collect(), goals: self.goals.clone() }
     }
 
+    /// Returns the error message for a source file that does not exist.
     pub fn missing(&self, source: NodeId) -> String {
         let Target { origin, name, .. } = &self.targets[source];
         format!("{origin}: '{name}' does not exist, and no rule can make it")

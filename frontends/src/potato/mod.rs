@@ -1,5 +1,6 @@
-//! Potato Make. Guile runs the script with the modules in `scheme/`, and hands over a graph for each
-//! goal. It lives on while that is built, and runs the recipes that are procedures.
+//! The front end for Potato Make. Guile runs the script with the modules in `scheme/`, and sends us
+//! a graph for each goal. Guile keeps running while we build the graph, so that it can run the
+//! recipes that are Scheme procedures.
 
 mod build;
 mod guile;
@@ -20,7 +21,7 @@ use mamake_common::text::path;
 use signal_hook::consts::SIGPIPE;
 
 use crate::emit;
-use crate::fault::{Fault, Result};
+use crate::error::{Error, Result};
 use crate::script::may_call;
 use crate::session::Session;
 use crate::source::{self, World};
@@ -29,17 +30,18 @@ pub fn main(session: &Session, arguments: Vec<Vec<u8>>, emit: Option<&Path>) -> 
     run_script(session, &[], &arguments, emit)
 }
 
-/// Under the name `guile`, as the first lines of a script start it. Other work is the real one's.
+/// Handles a run under the name `guile`, which is how the `#!` lines of a script start this
+/// program. Anything other than a Potato Make script is passed on to the real Guile.
 pub fn as_guile(session: &Session, arguments: Vec<Vec<u8>>) -> Result<()> {
     let Some(index) = guile::index_of_script(session, &arguments) else {
-        return guile::pass_on(&arguments);
+        return guile::exec_real_guile(&arguments);
     };
     let (options, arguments) = arguments.split_at(index);
     let options: Vec<Vec<u8>> = options.iter().filter(|word| *word != b"-s").cloned().collect();
     run_script(session, &options, arguments, None)
 }
 
-/// The script is the first of `arguments`, and `options` are for Guile.
+/// Runs the script that is the first of `arguments`. `options` are passed to Guile itself.
 fn run_script(
     session: &Session,
     options: &[Vec<u8>],
@@ -47,8 +49,8 @@ fn run_script(
     emit: Option<&Path>,
 ) -> Result<()> {
     let usage = "name a script: mamfrom potato SCRIPT [ARGUMENT]...";
-    let script = arguments.first().ok_or_else(|| Fault::new(usage).with_status(2))?;
-    let unreadable = || Fault::system(format!("cannot read {}", script.as_bstr()));
+    let script = arguments.first().ok_or_else(|| Error::new(usage).with_status(2))?;
+    let unreadable = || Error::system(format!("cannot read {}", script.as_bstr()));
     let text = source::text(script, &session.read(script).map_err(unreadable())?)?;
     let whole_path = std::path::absolute(path(script)).map_err(unreadable())?;
     let fields = [whole_path.as_os_str().as_bytes(), &text];
@@ -56,8 +58,8 @@ fn run_script(
 
     let pipes = io::pipe().and_then(|requests| Ok((requests, io::pipe()?)));
     let ((their_input, requests), (replies, their_output)) =
-        pipes.map_err(Fault::system("cannot make a pipe"))?;
-    // Bytes that are not UTF-8 pass through Latin-1 unchanged.
+        pipes.map_err(Error::system("cannot make a pipe"))?;
+    // If the input is not UTF-8, Guile reads and writes it as Latin-1, which preserves every byte.
     let encoding = if fields.is_utf8() { "UTF-8" } else { "ISO-8859-1" };
     let start = format!(
         "{}(main (@@ (guile-user) mamfrom-input) (fdopen {} \"w\") \"{encoding}\" {} {})",
@@ -68,10 +70,11 @@ fn run_script(
     );
     let mut command = guile::reading_from(their_input.as_raw_fd(), options)?;
     let mut environment = session.environment();
-    // What follows the `#!` lines.
+    // Skip the `#!` ... `!#` header, in which the word `guile` does not indicate a recursive call.
     let body = text.split_once_str("\n!#").map_or(&text[..], |(_, body)| body);
     if emit.is_some() {
-        // What the script prints is no part of a Mamfile on standard output.
+        // Send the script's output to standard error, because the Mamfile may go to standard
+        // output.
         command.stdout(io::stderr());
     } else if may_call(body, "guile") {
         let search_path = environment.entry(b"PATH".to_vec()).or_insert(b"/usr/bin:/bin".to_vec());
@@ -87,16 +90,17 @@ fn run_script(
     match (is_served, status.code()) {
         (true, Some(0)) => Ok(()),
         (false, Some(0)) => {
-            Err(Fault::new(format!("{} has ended before execute", script.as_bstr())))
+            Err(Error::new(format!("{} has ended before execute", script.as_bstr())))
         }
-        (_, Some(code)) => Err(Fault::silent(Ending::Status(code as u8))),
-        // A reader such as `head` has seen enough.
-        (_, None) if status.signal() == Some(SIGPIPE) => Err(Fault::reported()),
-        (_, None) => Err(Fault::new(format!("Guile has ended with {status}"))),
+        (_, Some(code)) => Err(Error::silent(Ending::Status(code as u8))),
+        // A program such as `head` has closed the pipe, which needs no message.
+        (_, None) if status.signal() == Some(SIGPIPE) => Err(Error::reported()),
+        (_, None) => Err(Error::new(format!("Guile has ended with {status}"))),
     }
 }
 
-/// Builds each graph that comes, or writes the first. Returns false if it was to write, and none came.
+/// Builds each graph that Guile sends or, with `emit`, writes the first one as a Mamfile. Returns
+/// false if a Mamfile was requested but the script ended without sending a graph.
 fn serve(session: &Session, mut link: Link, emit: Option<&Path>) -> Result<bool> {
     let first_folder = env::current_dir().unwrap_or_default();
     while let Some(plan) = link.receive()? {

@@ -1,4 +1,5 @@
-//! A script's recipes as they stand in an emitted Mamfile, and what that cannot keep.
+//! Translates the recipes of a Potato Make script to the actions of an emitted Mamfile, and warns
+//! about the behaviour that the Mamfile cannot preserve.
 
 use bstr::ByteSlice;
 use indexmap::IndexMap;
@@ -9,22 +10,25 @@ use crate::emit::guards::{Guards, Missing};
 use crate::emit::phrase::Phrase;
 use crate::emit::readings::{Readings, is_folder};
 use crate::emit::{self, Translation};
-use crate::fault::{Fault, Result};
+use crate::error::{Error, Result};
 use crate::graph::{Graph, Making, Node, NodeId, PerNode};
 use crate::script::is_name;
 use crate::source::World;
 
-/// Makevars are not exported, so each has a shell variable of another name.
+/// A shell function that sets a makevar (a Potato Make variable), unless the command line overrides
+/// it. Makevars are not exported, so the value of `NAME` is kept in the shell variable
+/// `mamfrom_var_NAME`.
 const MAKEVAR: &str = r#"mamfrom_makevar() { if mamfrom_is_given "$1"; then eval "mamfrom_var_$1=\$$1"; else eval "mamfrom_var_$1=\$2"; fi; }
 "#;
 
 const RUNS_ONCE: &str = "this recipe runs once for goals that are named together, and not for each";
 
-/// `has_changed_process` if the script has changed its environment, folder or umask.
+/// Translates `plan`. `has_changed_process` is true if the script has changed its environment,
+/// working folder or umask.
 pub fn translate(world: &dyn World, plan: Plan, has_changed_process: bool) -> Result<Translation> {
     let graph = plan.graph();
     if graph.goals.is_empty() {
-        return Err(plan.origin.fault("the script has no target to write"));
+        return Err(plan.origin.error("the script has no target to write"));
     }
     let mut readings = Readings {
         warnings: plan
@@ -54,7 +58,8 @@ pub fn translate(world: &dyn World, plan: Plan, has_changed_process: bool) -> Re
     let guards = Guards::new(graph, roots, |_| Missing::IsNew);
     for (id, node) in graph.nodes.iter_enumerated().filter(|(_, node)| node.has_recipe()) {
         let Some(rule) = &plan.targets[id].own else { continue };
-        // A prerequisite that leaves no file makes its dependents stale, but not in MAM.
+        // In Potato Make, a prerequisite whose recipe creates no file makes its dependents out of
+        // date. In MAM it does not, so such a dependent must test its prerequisites in every build.
         actions[id] =
             guards.start_of_action(id, node.needs().any(|other| !is_file[other]), readings);
         if parts(rule).any(|part| *part == Part::Newer) {
@@ -81,22 +86,24 @@ pub fn translate(world: &dyn World, plan: Plan, has_changed_process: bool) -> Re
     Ok(translation)
 }
 
-/// Returns the makevars that an operand can override.
+/// Checks that the sources exist and that every recipe can be written in a Mamfile, and records the
+/// warnings. Returns the makevars that `NAME=VALUE` can override, with their default values.
 fn check_recipes(
     world: &dyn World,
     plan: &Plan,
     graph: &Graph,
     readings: &mut Readings,
 ) -> Result<IndexMap<Vec<u8>, Vec<u8>>> {
-    let (environment, mut makevars) = (world.environment(), IndexMap::new());
+    let environment = world.environment();
+    let mut makevars = IndexMap::new();
     for ((id, node), target) in graph.nodes.iter_enumerated().zip(&plan.targets) {
         if node.making == Making::Source && mtime_of(&node.name).is_none() {
-            return Err(Fault::new(plan.missing(id)));
+            return Err(Error::new(plan.missing(id)));
         }
         let Some(rule) = &target.own else { continue };
         if parts(rule).any(|part| *part == Part::Procedure) {
             let name = node.name.as_bstr();
-            return Err(rule.origin.fault(format!(
+            return Err(rule.origin.error(format!(
                 "a recipe for '{name}' needs a procedure, which a Mamfile cannot hold"
             )));
         }
@@ -120,24 +127,31 @@ fn check_recipes(
                     format!("the environment's {shown} is frozen as a default"),
                 );
             } else if *is_inherited && environment.get(&name[..]) == Some(value) {
-                readings.note_use(name, Some(value.to_vec()), None);
+                readings.record_use(name, Some(value.to_vec()), None);
             }
         }
     }
     Ok(makevars)
 }
 
-/// Potato Make starts afresh for each goal, so it repeats what is never up to date.
-/// Returns the other shared steps, which it repeats if their recipes leave them stale.
+/// Warns about each recipe that several goals share and whose target is never up to date. Potato
+/// Make builds each goal separately, so it runs such a recipe once for each goal, whereas MAM runs
+/// it only once.
+///
+/// The result marks the other shared recipes that have prerequisites. Potato Make repeats one of
+/// those only if it leaves its target out of date, which is not known until the recipe has run.
 fn warn_of_shared_steps(
     graph: &Graph,
     is_file: &PerNode<bool>,
     readings: &mut Readings,
 ) -> PerNode<bool> {
     let mut may_repeat = graph.per_node(false);
-    // For each node, up to two of the goals that need it.
+    // For each node, this holds up to two of the goals that need it, which is enough to show that
+    // the node is shared.
     let mut goals: PerNode<Vec<NodeId>> = graph.per_node(Vec::new());
-    graph.goals.iter().for_each(|&goal| goals[goal].push(goal));
+    for &goal in &graph.goals {
+        goals[goal].push(goal);
+    }
     for (id, node) in graph.nodes.iter_enumerated().rev() {
         for other in node.needs() {
             let new: Vec<NodeId> =
@@ -156,7 +170,8 @@ fn warn_of_shared_steps(
     may_repeat
 }
 
-/// For the end of an action, since only then is it known.
+/// Returns shell code for the end of an action. The code warns if several goals were named and the
+/// recipe has left its target out of date.
 fn warning_if_stale(node: &Node, guards: &Guards, readings: &mut Readings) -> Vec<u8> {
     let name = guards.word(&node.name);
     let is_stale = guards.is_stale(&name, node, &node.prerequisites, readings);
@@ -165,11 +180,12 @@ fn warning_if_stale(node: &Node, guards: &Guards, readings: &mut Readings) -> Ve
     [&test[..], b"; then\n", print.as_bytes(), &name, b" >&2; fi\n"].concat()
 }
 
-/// Whether `name` has a suffix, and a recipe mentions it or a prerequisite of the same stem.
+/// Guesses whether `rule` creates the file `name`. The guess is yes if the name has a suffix, and a
+/// recipe mentions either the name or a prerequisite with the same stem.
 fn makes_file(name: &[u8], rule: &PotatoRule) -> bool {
     let Some(dot) = name.rfind_byte(b'.') else { return false };
-    let kin = rule.prerequisites.iter().filter(|other| other.starts_with(&name[..=dot]));
-    kin.map(|other| &other[..]).chain([name]).any(|file| {
+    let same_stem = rule.prerequisites.iter().filter(|other| other.starts_with(&name[..=dot]));
+    same_stem.map(|other| &other[..]).chain([name]).any(|file| {
         parts(rule).any(|part| matches!(part, Part::Text(text) if text.contains_str(file)))
     })
 }

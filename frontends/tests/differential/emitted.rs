@@ -1,5 +1,7 @@
-//! An emitted Mamfile against the direct run. A warning excuses only the difference that it names:
-//! the direct run is then changed in just that way, and must agree in all else.
+//! Compares the runs of an emitted Mamfile with direct runs of the same makefile.
+//!
+//! A warning from `--emit` permits only the difference that it describes. The comparison is then
+//! adjusted for that one difference, and everything else must still agree.
 
 use std::cell::Cell;
 use std::{env, fs};
@@ -12,17 +14,23 @@ use crate::history::{History, Outcome};
 const REMOVAL: &str = "MAM removes the target of a recipe that fails";
 const RUNS_ONCE: &str = "runs once for goals that are named together";
 
+/// The observable result of one run.
 #[derive(Debug, PartialEq)]
 struct Seen {
     has_failed: bool,
     log: Vec<String>,
-    products: Vec<String>,
+    file_states: Vec<String>,
 }
 
-/// Returns whether it has needed no warning but that about failed targets, nor been given another line.
+/// Fails if the emitted Mamfile and the direct run differ in a way that no warning describes.
+///
+/// Returns true if they agreed without further adjustment, and `--emit` printed no warning except
+/// the usual line about the removal of failed targets.
 pub fn agrees(history: &History, make: &[&str]) -> Result<bool, TestCaseError> {
-    let (direct, is_mk) = ([&[MAMFROM], make].concat(), make[0] == "mk");
-    // The first rule stands last among the files.
+    let direct = [&[MAMFROM], make].concat();
+    let is_mk = make[0] == "mk";
+    // The last of `files` is a target of the makefile's first rule. It is passed first, so that it
+    // becomes the Mamfile's default goal.
     let named = history.runs.iter().flat_map(|run| &run.goals);
     let goals: Vec<String> = history.files.last().into_iter().chain(named).cloned().collect();
     let first = history.start();
@@ -39,30 +47,37 @@ pub fn agrees(history: &History, make: &[&str]) -> Result<bool, TestCaseError> {
             if program == direct { ("Mamfile", "mkfile") } else { ("mkfile", "Mamfile") };
         let _ = fs::remove_file(folder.path(old));
         fs::copy(first.path(new), folder.path(new)).unwrap();
-        let seen = history.runs.iter().map(|run| {
+        let mut seen = Vec::new();
+        for run in &history.runs {
             folder.edit(run);
             let operands =
                 run.options.iter().filter(|option| option.starts_with("WORD")).chain(&run.goals);
             let outcome =
                 folder.run(&[program, options].concat(), &operands.cloned().collect::<Vec<_>>());
             let Outcome { status, stderr, mut log, .. } = outcome;
-            has_run_once.set(has_run_once.get() || stderr.contains(RUNS_ONCE));
-            let failed = log.iter().filter_map(|line| line.strip_prefix("failed "));
-            failed
-                .filter(|_| warns(REMOVAL))
-                .for_each(|name| _ = fs::remove_file(folder.path(name)));
-            // mk starts all that is ready before it goes up.
+            if stderr.contains(RUNS_ONCE) {
+                has_run_once.set(true);
+            }
+            if warns(REMOVAL) {
+                for name in log.iter().filter_map(|line| line.strip_prefix("failed ")) {
+                    let _ = fs::remove_file(folder.path(name));
+                }
+            }
+            // mk starts every recipe that is ready before it moves on to their dependents, whereas
+            // MAM works depth-first. So the order of the recipes is not compared.
             if is_mk {
                 log.sort();
             }
             let has_failed = status != Some(0) || stderr.contains("exit status=");
-            Seen { has_failed, log, products: folder.products() }
-        });
-        seen.collect()
+            seen.push(Seen { has_failed, log, file_states: folder.file_states() });
+        }
+        seen
     };
-    // For the same reason, only `-k` makes it certain which of mk's recipes run.
+    // mk and MAM run recipes in different orders, so a failure would stop them at different points.
+    // With `-k`, both run the same set of recipes.
     let options: &[&str] = if is_mk { &["-k"] } else { &[] };
-    let (mut emitted, mut expected) = (run_all(&mamake, options), run_all(&direct, options));
+    let mut emitted = run_all(&mamake, options);
+    let mut expected = run_all(&direct, options);
     if emitted == expected {
         return Ok(emit.stderr.lines().all(|line| line.contains(REMOVAL)));
     }
@@ -75,13 +90,15 @@ pub fn agrees(history: &History, make: &[&str]) -> Result<bool, TestCaseError> {
             seen.log.sort();
         }
         if warns(RUNS_ONCE) || has_run_once.get() {
-            // Its first line names a recipe. The others depend on how often it has run.
+            // Compare only which recipes ran and which files exist. Each recipe first logs its
+            // target's name. Its other log lines, and the files' contents, depend on how often it
+            // ran.
             seen.log.retain(|line| line.starts_with('t') && !line.contains(' '));
             seen.log.sort();
             seen.log.dedup();
-            seen.products
-                .iter_mut()
-                .for_each(|product| product.truncate(product.find(':').unwrap()));
+            for file in &mut seen.file_states {
+                file.truncate(file.find(':').unwrap());
+            }
         }
     }
     for (number, (emitted, expected)) in (1..).zip(emitted.iter().zip(&expected)) {

@@ -1,4 +1,5 @@
-//! Explicit rules, with prefixes and macros set once: for am, which GNU make shares, or Potato Make.
+//! Generates makefiles for am and for Potato Make. They have only explicit rules, command prefixes
+//! such as `@` and `-`, and macros that are set once.
 
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -8,7 +9,8 @@ use crate::history::{History, Run, edits};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Make {
-    /// Only what am and GNU make share: each rule makes its target, and a run has one goal.
+    /// The subset of am that GNU make treats in the same way: every rule creates its target, and a
+    /// run has at most one goal.
     LikeGnu,
     Am,
     Potato,
@@ -17,7 +19,7 @@ pub enum Make {
 #[derive(Clone, Copy, Debug)]
 enum Kind {
     File,
-    /// It leaves its target alone if that exists.
+    /// The recipe creates its target only if the file does not exist yet.
     Lazy,
     Phony,
     NoCommands,
@@ -25,7 +27,7 @@ enum Kind {
 
 const KINDS: &[Kind] =
     &[Kind::File, Kind::File, Kind::File, Kind::Lazy, Kind::Phony, Kind::NoCommands];
-/// As am and as Potato Make have it.
+/// Extra commands for recipes. Each pair has a command for am and one for Potato Make.
 const COMMANDS: &[(&str, &str)] = &[
     ("echo $(A)", r#"(~ "echo" ($ A))"#),
     ("@echo '$(B)' $$((1 + 1))", r#"(~@ "echo new:" $? ">> log")"#),
@@ -55,7 +57,7 @@ pub fn histories(make: Make) -> impl Strategy<Value = History> {
                 Kind::Phony => Some(format!("echo {name} >> log")),
                 Kind::NoCommands => None,
             };
-            let commands = commands.iter().filter(|_| first.is_some());
+            let commands = if first.is_some() { commands.iter() } else { [].iter() };
             texts.push(if make == Make::Potato {
                 let quoted = needs.iter().map(|name| format!("{name:?} ")).collect::<String>();
                 let recipes = first

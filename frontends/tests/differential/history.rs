@@ -1,4 +1,5 @@
-//! A makefile, and the edits and runs that follow each other in its folder.
+//! A history is one generated test input: a makefile, and a sequence of file edits and runs in its
+//! folder.
 
 use std::fmt;
 use std::fs::{self, File};
@@ -12,8 +13,9 @@ use tempfile::TempDir;
 
 pub struct History {
     pub makefile: String,
-    /// Each after all that it may be made from. The first `sources` of them exist at the start.
+    /// All sources and targets, each listed after the files that it may depend on.
     pub files: Vec<String>,
+    /// The number of entries at the start of `files` that are sources. Only those exist initially.
     pub sources: usize,
     pub runs: Vec<Run>,
 }
@@ -27,10 +29,10 @@ pub struct Run {
 #[derive(Clone, Copy, Debug)]
 pub enum Edit {
     Change(Index),
-    RemoveProduct(Index),
+    RemoveOutput(Index),
 }
 
-/// One side of a comparison.
+/// A temporary folder in which one of the compared programs goes through a history.
 pub struct Folder<'a> {
     history: &'a History,
     folder: TempDir,
@@ -42,14 +44,14 @@ pub struct Outcome {
     pub status: Option<i32>,
     pub stdout: Vec<String>,
     pub stderr: String,
-    /// What the recipes have added to the file `log`.
+    /// The lines that the recipes have appended to the file `log` during the run.
     pub log: Vec<String>,
 }
 
 pub fn edits() -> impl Strategy<Value = Vec<Edit>> {
     let edit = prop_oneof![
         any::<Index>().prop_map(Edit::Change),
-        any::<Index>().prop_map(Edit::RemoveProduct)
+        any::<Index>().prop_map(Edit::RemoveOutput)
     ];
     prop::collection::vec(edit, 0..3)
 }
@@ -61,7 +63,7 @@ impl History {
         fs::write(folder.path("mkfile"), &self.makefile).unwrap();
         for name in &self.files[..self.sources] {
             fs::write(folder.path(name), format!("{name}\n")).unwrap();
-            folder.date_if_new(name);
+            folder.set_mtime_if_written(name);
         }
         folder
     }
@@ -78,10 +80,10 @@ impl Folder<'_> {
             match edit {
                 Edit::Change(index) if self.path(index.get(files)).exists() => {
                     fs::write(self.path(index.get(files)), "edited\n").unwrap();
-                    self.date_if_new(index.get(files).as_str());
+                    self.set_mtime_if_written(index.get(files).as_str());
                 }
                 Edit::Change(_) => {}
-                Edit::RemoveProduct(index) => {
+                Edit::RemoveOutput(index) => {
                     _ = fs::remove_file(self.path(index.get(&files[*sources..])))
                 }
             }
@@ -106,20 +108,23 @@ impl Folder<'_> {
         }
     }
 
-    /// Each file with its content, and whether it has been written since the last call.
-    pub fn products(&mut self) -> Vec<String> {
+    /// Describes each file that exists: its name, its content, and whether it has been written
+    /// since the last call.
+    pub fn file_states(&mut self) -> Vec<String> {
         let mut seen = Vec::new();
         for name in &self.history.files {
-            let wrote = if self.date_if_new(name) { "wrote " } else { "" };
-            seen.extend(
-                fs::read_to_string(self.path(name)).map(|text| format!("{wrote}{name}: {text:?}")),
-            );
+            let wrote = if self.set_mtime_if_written(name) { "wrote " } else { "" };
+            if let Ok(text) = fs::read_to_string(self.path(name)) {
+                seen.push(format!("{wrote}{name}: {text:?}"));
+            }
         }
         seen
     }
 
-    /// Every file gets a second of its own, since 9base's mk takes an equal date for stale.
-    fn date_if_new(&mut self, name: &str) -> bool {
+    /// If the file has been written since it was last checked, sets its mtime to the next second of
+    /// a fake clock and returns true. Files need distinct seconds, because 9base's mk treats a
+    /// target as out of date if its mtime equals that of a prerequisite.
+    fn set_mtime_if_written(&mut self, name: &str) -> bool {
         let is_new =
             fs::metadata(self.path(name)).is_ok_and(|data| data.modified().unwrap() > self.clock);
         if is_new {
@@ -137,7 +142,7 @@ impl fmt::Debug for History {
             for edit in edits {
                 match edit {
                     Edit::Change(index) => writeln!(f, "change {}", index.get(&self.files))?,
-                    Edit::RemoveProduct(index) => {
+                    Edit::RemoveOutput(index) => {
                         writeln!(f, "remove {}", index.get(&self.files[self.sources..]))?
                     }
                 }

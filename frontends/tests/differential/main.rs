@@ -1,8 +1,9 @@
-//! Generated makefiles, with edits between runs: `mk` against 9base's, `am` against GNU make, and
-//! the emitted Mamfiles of all three makes against their direct runs.
+//! Differential tests on generated makefiles, with file edits between runs. They compare
+//! `mamfrom mk` with 9base's mk, `mamfrom am` with GNU make, and the emitted Mamfiles of all three
+//! makes with direct runs.
 //!
-//! `MAMFROM_MAKEFILES` sets how many of each. `MK_ORIGINAL` names a mk in another place, and
-//! `MAMAKE_ORIGINAL` another implementation to run the Mamfiles.
+//! `MAMFROM_MAKEFILES` sets the number of makefiles for each test. `MK_ORIGINAL` gives another path
+//! for the real mk, and `MAMAKE_ORIGINAL` names another implementation of MAM to run the Mamfiles.
 
 mod emitted;
 mod explicit;
@@ -23,12 +24,14 @@ use proptest::test_runner::{Config, RngSeed, TestCaseResult, TestRunner};
 
 const MAMFROM: &str = env!("CARGO_BIN_EXE_mamfrom");
 
+/// Runs `check` on `default_count` generated histories, or on as many as `MAMFROM_MAKEFILES` says. Returns
+/// the number of histories.
 fn for_all(
-    usual: u32,
+    default_count: u32,
     histories: impl Strategy<Value = History>,
     check: impl Fn(History) -> TestCaseResult,
 ) -> Result<u32, Failed> {
-    let cases = env::var("MAMFROM_MAKEFILES").map_or(Ok(usual), |count| count.parse())?;
+    let cases = env::var("MAMFROM_MAKEFILES").map_or(Ok(default_count), |count| count.parse())?;
     let config = Config {
         cases,
         rng_seed: RngSeed::Fixed(1),
@@ -39,14 +42,16 @@ fn for_all(
     Ok(cases)
 }
 
-/// To warn of everything is no way to pass.
-fn emits_well(
-    usual: u32,
+/// Checks that the emitted Mamfiles agree with direct runs, and that at least 80% of them need no
+/// warning beyond the usual one. A warning permits a difference, so without that minimum the
+/// emitter could pass by warning about everything.
+fn check_emitted_mamfiles(
+    default_count: u32,
     histories: impl Strategy<Value = History>,
     make: &[&str],
 ) -> Result<(), Failed> {
     let unwarned = Cell::new(0);
-    let all = for_all(usual, histories, |history| {
+    let all = for_all(default_count, histories, |history| {
         emitted::agrees(&history, make)
             .map(|is_unwarned| unwarned.update(|count| count + u32::from(is_unwarned)))
     })?;
@@ -75,12 +80,12 @@ fn main() {
                 .map(drop)
         })
         .with_ignored_flag(!has_gnu_make),
-        Trial::test("emitted_mk_agrees", || emits_well(50, mk::histories(), &["mk"])),
+        Trial::test("emitted_mk_agrees", || check_emitted_mamfiles(50, mk::histories(), &["mk"])),
         Trial::test("emitted_am_agrees", || {
-            emits_well(20, explicit::histories(Make::Am), &["am", "mkfile"])
+            check_emitted_mamfiles(20, explicit::histories(Make::Am), &["am", "mkfile"])
         }),
         Trial::test("emitted_potato_agrees", || {
-            emits_well(10, explicit::histories(Make::Potato), &["potato", "mkfile"])
+            check_emitted_mamfiles(10, explicit::histories(Make::Potato), &["potato", "mkfile"])
         })
         .with_ignored_flag(version("guile-3.0").is_err()),
     ];

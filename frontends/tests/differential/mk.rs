@@ -1,4 +1,5 @@
-//! mkfiles with meta-rules, every attribute, merged rules, shared recipes and missing intermediates.
+//! Generates mkfiles with meta-rules, every attribute, merged rules, recipes for several targets,
+//! and missing intermediate files.
 
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -10,7 +11,8 @@ const SOURCES: &[&str] = &["a.c", "b.c", "c.y", "h"];
 const BY_META_RULES: &[&str] = &["c.c", "a.o", "b.o", "c.o", "a.list"];
 const START: &str =
     "SRC=a.c b.c\nOBJ=${SRC:%.c=%.o} c.o\nWORD='x  y' z\nDATE=touch -t 201001010000\n";
-// Recipes date their targets a second apart, since 9base's mk takes an equal date for stale.
+// The recipes give their targets mtimes that are a second apart, because 9base's mk treats a target
+// as out of date if its mtime equals that of a prerequisite.
 const META_RULES: &str = "\
 %.o:n: %.c\n\techo $target: $prereq >> log; cat $prereq > $target; $DATE.02 $target\n\
 &.c: &.y\n\techo $target: $prereq >> log; cat $stem.y > $target; $DATE.01 $target\n\
@@ -19,7 +21,8 @@ b.o: h\n";
 const LOG: &str = "\techo $target: $prereq >> log\n";
 const WRITE: &str = "for t in $target; do cat /dev/null $prereq 2>&1 | cksum > $t; done";
 const FAIL: &str = "\ttest $(cat h) = h || { echo failed $target >> log; false; }\n";
-/// With several slots, only `-k` makes it certain which recipes run.
+/// The options for a run. `NPROC` is always combined with `-k`, because otherwise timing would
+/// decide which of the parallel recipes run before a failure stops the build.
 const OPTIONS: &[&str] = &[
     "",
     "",
@@ -42,21 +45,25 @@ const OPTIONS: &[&str] = &[
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Kind {
-    /// With these attributes, and this after the line that writes the target.
+    /// A rule that writes its target. The fields are the attributes and extra lines for the end of
+    /// the recipe.
     File(&'static str, &'static str),
-    /// It leaves its target alone if that exists.
+    /// A rule that creates its target only if the file does not exist yet.
     Lazy,
-    /// It goes by the content of a source. 9base's mk would compare a product before it is made.
+    /// A rule with the attribute P, which compares its target's content with a source. The
+    /// prerequisite is never a generated file, because 9base's mk would compare that before it is
+    /// made.
     Compared,
-    /// With these attributes, it leaves no file, and is due once a source has been edited.
+    /// A rule with the attribute P that creates no file, and is out of date once the source `h` has
+    /// been edited. The field holds further attributes.
     ComparedWithoutFile(&'static str),
-    /// With these attributes and this recipe, it leaves no file.
+    /// A rule that creates no file. The fields are the attributes and the recipe.
     NoFile(&'static str, &'static str),
     Pair,
     VirtualPair,
 }
 
-/// What is rare in real mkfiles is rare here.
+/// Chooses a kind of rule. Kinds that are rare in real mkfiles are chosen less often.
 fn kinds() -> impl Strategy<Value = Kind> {
     const COMMON: &[Kind] = &[
         Kind::File("", ""),
@@ -88,7 +95,9 @@ pub fn histories() -> impl Strategy<Value = History> {
     (vec(rule, 1..7), vec(run, 1..5)).prop_map(|(rules, runs)| {
         let mut files: Vec<String> =
             [SOURCES, BY_META_RULES].concat().into_iter().map(String::from).collect();
-        let (mut texts, mut additions, mut repeats) = (Vec::new(), String::new(), false);
+        let mut texts = Vec::new();
+        let mut additions = String::new();
+        let mut repeats = false;
         for (number, (kind, needs, addition)) in rules.iter().enumerate() {
             let name =
                 |index: &Index| files.get(index.index(files.len() + 1)).map_or("$OBJ", |name| name);
@@ -119,9 +128,11 @@ pub fn histories() -> impl Strategy<Value = History> {
                 Kind::Pair => format!("{targets}: {needs}\n{LOG}\t{write}\n"),
                 Kind::VirtualPair => format!("{targets}:V: {needs}\n{LOG}"),
             });
-            // 9base's mk would run a shared recipe before what only one of the targets needs is made.
-            let addition = addition.iter().filter(|_| !is_pair);
-            additions.extend(addition.map(|index| format!("{targets}: {} $SRC h\n", name(index))));
+            // A pair of targets gets no second rule. 9base's mk would run their shared recipe
+            // before it has made a prerequisite that only one of them needs.
+            if !is_pair && let Some(index) = addition {
+                additions += &format!("{targets}: {} $SRC h\n", name(index));
+            }
             files.extend(targets.split(' ').map(String::from));
             repeats |=
                 is_pair || matches!(kind, Kind::NoFile("", LOG) | Kind::ComparedWithoutFile(""));
@@ -130,13 +141,15 @@ pub fn histories() -> impl Strategy<Value = History> {
         let runs = runs.into_iter().map(|(edits, options, goals)| {
             let mut goals: Vec<String> =
                 goals.iter().map(|index| index.get(&files[SOURCES.len()..]).clone()).collect();
-            // Of goals made one by one, 9base's mk makes such a target again, as it is no newer
-            // than its prerequisite.
+            // When goals are made one by one, 9base's mk remakes some targets for each goal,
+            // because they are no newer than their prerequisites. This affects pairs, and recipes
+            // that create no file. We deliberately differ there, so such a run gets a single goal.
             if repeats && (options == "-s" || goals.is_empty()) {
                 goals = Vec::from_iter(files.last().cloned());
             }
             let mut options: Vec<String> = options.split_whitespace().map(String::from).collect();
-            // While it waits for a comparison, it may or may not see a recipe end.
+            // While 9base's mk waits for the program of a P rule, it may or may not notice that a
+            // recipe has ended. With `-k`, that timing does not affect which recipes run.
             if rules
                 .iter()
                 .any(|(kind, ..)| matches!(kind, Kind::Compared | Kind::ComparedWithoutFile(_)))

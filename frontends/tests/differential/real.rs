@@ -1,4 +1,4 @@
-//! A direct run against the real program.
+//! Compares a direct run of `mamfrom` with a run of the real mk or of GNU make.
 
 use std::fs;
 
@@ -15,15 +15,18 @@ pub fn mk_agrees(history: &History, mk: &str) -> Result<(), TestCaseError> {
             outcome.stdout.sort();
             outcome.log.sort();
         }
-        // Only `-t` makes the file of an N rule, which 9base's mk would never touch again.
+        // Only `-t` creates the file of a rule with the attribute N. Once that file exists, we
+        // touch it when it is out of date, but 9base's mk does not. So log the file and remove it.
         for name in history.files.iter().filter(|name| name.starts_with('n')) {
-            outcome.log.extend(fs::remove_file(folder.path(name)).map(|()| name.clone()));
+            if fs::remove_file(folder.path(name)).is_ok() {
+                outcome.log.push(name.clone());
+            }
         }
     })
 }
 
 pub fn am_agrees(history: &History) -> Result<(), TestCaseError> {
-    // GNU make has its own statuses, and remarks on standard output.
+    // GNU make uses different exit statuses, and prints its own messages on standard output.
     agree(history, [&[MAMFROM, "am", "mkfile"], &["make", "-rf", "mkfile"]], |_, _, outcome| {
         outcome.status = outcome.status.min(Some(1));
         outcome.stdout.retain(|line| !line.starts_with("make: "));
@@ -37,13 +40,14 @@ fn agree(
 ) -> Result<(), TestCaseError> {
     let [ours, theirs] = programs.map(|program| {
         let mut folder = history.start();
-        let seen = history.runs.iter().map(|run| {
+        let mut seen = Vec::new();
+        for run in &history.runs {
             folder.edit(run);
             let mut outcome = folder.run(program, &[&run.options[..], &run.goals].concat());
             normalize(&folder, run, &mut outcome);
-            (outcome.status, outcome.stdout, outcome.log, folder.products())
-        });
-        seen.collect::<Vec<_>>()
+            seen.push((outcome.status, outcome.stdout, outcome.log, folder.file_states()));
+        }
+        seen
     });
     for (number, (ours, theirs)) in (1..).zip(ours.iter().zip(&theirs)) {
         prop_assert!(ours == theirs, "run {number}\n== ours\n{ours:#?}\n== theirs\n{theirs:#?}");

@@ -1,4 +1,5 @@
-;;; Follows the rules from the goals. Nothing here looks at a date, or runs a recipe.
+;;; Builds the dependency graph by following the rules from the goals. This module reads no mtimes
+;;; and runs no recipes. A job is a rule applied to one target; see rules.scm.
 
 (define-module (mamfrom graph)
   #:use-module (srfi srfi-1)
@@ -6,14 +7,16 @@
   #:use-module (mamfrom rules)
   #:export (graph-for))
 
-(define deepest 20000)
-(define longest-name 4096)
-(define most-candidates 10000)
+(define max-depth 20000)
+(define max-name-length 4096)
+(define max-candidates 10000)
 
 (define (source-of job) (car (job-prerequisites job)))
 
-;; The first job of the shortest chain of suffix rules that reaches a file or a target rule.
-;; No chain uses a rule twice, or passes through a target that is waiting for this one.
+;; Chooses among `jobs', the suffix rules that match one target. A breadth-first search finds the
+;; shortest chain of suffix rules that ends at an existing file or a target rule, and the result is
+;; the first job of that chain, or #f. A chain never uses a rule twice, and never passes through a
+;; target that is still being visited, which would be a cycle.
 (define (chosen-job jobs is-open)
   (define seen (make-hash-table))
   (define count 0)
@@ -28,12 +31,13 @@
   (define (longer chain)
     (define (may-follow job)
       (and (not (any (lambda (earlier) (eq? (job-rule earlier) (job-rule job))) chain))
-           ;; A rule for no suffix matches every name, so here it is kept from those that have one.
+           ;; A rule with an empty target suffix matches every name. Within a chain, it is applied
+           ;; only to names that have no suffix.
            (not (and (string=? (job-stem job) (job-target job))
                      (string-index (basename (job-target job)) #\.)))))
     (set! count (1+ count))
-    (when (> count most-candidates)
-      (refuse "the suffix rules offer more than ~a sources for '~a'" most-candidates (job-target (car jobs))))
+    (when (> count max-candidates)
+      (refuse "the suffix rules offer more than ~a sources for '~a'" max-candidates (job-target (car jobs))))
     (map (lambda (job) (cons job chain)) (filter may-follow (suffix-jobs (source-of (car chain))))))
   (let search ((chains (map list jobs)))
     (let ((chains (filter is-new chains)))
@@ -41,9 +45,10 @@
             ((find is-grounded chains) => last)
             (else (search (append-map longer chains)))))))
 
-;; Returns the numbers of the goals, and the nodes, each after those that it needs. A node is a
-;; list: its name, its place, the numbers of its prerequisites, its job if any, and
-;; else the jobs that could make it if an earlier recipe were to leave their source.
+;; Returns two values: the node numbers of the goals, and the list of nodes, in which each node
+;; comes after its prerequisites. A node is a list of its name, its file and line, the numbers of
+;; its prerequisites, its job or #f, and its fallback jobs. Only a missing file without a job has
+;; fallback jobs: the suffix rules that could make it if an earlier recipe creates their source.
 (define (graph-for goals)
   (define numbers (make-hash-table))
   (define nodes '())
@@ -55,9 +60,9 @@
            (refuse "'~a' needs itself: ~a" name
                    (string-join (member name (reverse (cons name path))) " -> ")))
           ((hash-ref numbers name))
-          ((> depth deepest) (refuse "prerequisites nest too deeply: the limit is ~a" deepest))
-          ((or (> (string-length name) longest-name) (string-null? name))
-           (refuse "a name must have 1 to ~a characters" longest-name))
+          ((> depth max-depth) (refuse "prerequisites nest too deeply: the limit is ~a" max-depth))
+          ((or (> (string-length name) max-name-length) (string-null? name))
+           (refuse "a name must have 1 to ~a characters" max-name-length))
           (else (add name path depth place))))
   (define (add name path depth place)
     (hash-set! numbers name 'open)

@@ -1,5 +1,6 @@
-;;; The talk with mamfrom: a graph goes out, and calls for its procedures come back.
-;;; `link.rs' makes the calls, and `message.rs' reads what is written here.
+;;; The connection to mamfrom. This module sends a graph, and then answers mamfrom's requests to run
+;;; the recipes that are procedures. `link.rs' sends the requests, and `message.rs' defines the
+;;; messages that are written here.
 
 (define-module (mamfrom link)
   #:use-module (srfi srfi-1)
@@ -30,8 +31,9 @@
 (define first-folder (getcwd))
 (define has-moved #f)
 
-;; What the script has changed in its process, which its commands are to inherit. The rest is not
-;; sent, since Guile cannot spell every byte.
+;; Returns the working folder, the umask and the changes to the environment, which the script's
+;; commands must inherit. Unchanged values of the folder and the environment are not sent, because
+;; Guile may be unable to represent all of their bytes.
 (define (changes)
   (define (only-in one other) (if (equal? one other) '() (lset-difference string=? one other)))
   (unless (string=? (getcwd) first-folder) (set! has-moved #t))
@@ -45,7 +47,8 @@
   (when (string-index text #\nul) (refuse "NUL character in ~s" text))
   (before #\" (before #\\ text)))
 
-;; A vector is an object of one name and its value.
+;; Encodes `value' as JSON. A vector of a name and a value becomes an object with that single
+;; member.
 (define (json value)
   (cond ((string? value) (string-append "\"" (if (string-index value special) (escaped value) value) "\""))
         ((list? value) (string-append "[" (string-join (map json value) ",") "]"))
@@ -65,7 +68,8 @@
   (let ((entry (hash-ref %makevars key)))
     (vector "Makevar" (list key value (and entry (eq? (cdr entry) 'environment))))))
 
-;; `keys' has the makevar that each string still stands for.
+;; Describes `recipe' for a message. `keys' maps each string that the emitted Mamfile can override
+;; to the name of its makevar.
 (define (recipe-fields recipe keys)
   (let ((is-run (or (not (option 'no-execute)) (memq 'always-execute (car recipe)))))
     (define (part element)
@@ -81,7 +85,8 @@
   (at! (job-place job))
   (with-target (job-target job) (job-stem job) (job-prerequisites job) newer thunk))
 
-;; Returns the jobs, by their numbers.
+;; Sends the graph and the options to mamfrom. Returns a table that maps the numbers used in
+;; mamfrom's requests to jobs.
 (define (send-graph goals nodes)
   (define jobs (make-hash-table))
   (define count 0)
@@ -108,7 +113,8 @@
 
 ;;; Answers
 
-;; A mark, paired with a status or a command.
+;; Converts the value that a recipe has returned to a pair: a mark such as `silent', and either an
+;; exit status or a command.
 (define (outcome mark result)
   (cond ((string? result) (escaped result) (cons mark result))
         ((is-marked result)
@@ -126,11 +132,12 @@
       (lambda error (apply complain-of error) '(default . 1)))))
 
 (define (answer mark result)
-  ;; The next command is to find all that the script has written.
+  ;; Flush every port, so that the next command sees everything that the script has written.
   (flush-all-ports)
   (send-message (mark-fields (list mark)) (if (string? result) 0 result) (if (string? result) result "")))
 
-;; Has the graph built, and returns whether that has succeeded.
+;; Asks mamfrom to build the graph, and serves its requests until the build is over. Returns whether
+;; the build succeeded.
 (define (hand-over goals nodes)
   (when is-building (refuse "a recipe cannot call execute"))
   (let ((jobs (send-graph goals nodes)) (place (here)))

@@ -1,4 +1,4 @@
-;;; What a script sees.
+;;; The module (potato make), which is the public interface that scripts import.
 
 (define-module (potato make)
   #:use-module (srfi srfi-1)
@@ -26,7 +26,7 @@
   (import-makevars! '("MAKE=make" "AR=ar" "ARFLAGS=-rv" "YACC=yacc" "YFLAGS=" "LEX=lex" "LFLAGS="
                       "LDFLAGS=" "CC=gcc" "CFLAGS=-g -O2" "FC=gfortran" "FFLAGS=-g -O2")
                     'built-in)
-  ;; The later rule is preferred.
+  ;; When several rules match, the one that is defined later is preferred.
   (-> ".l" ".c" lex (~ "mv lex.yy.c" $@))
   (-> ".y" ".c" yacc (~ "mv y.tab.c" $@))
   (-> ".l" ".o" lex (compile "lex.yy.c") "rm -f lex.yy.c" (~ "mv lex.yy.o" $@))
@@ -37,7 +37,8 @@
 (define (named-targets)
   (remove (lambda (word) (string-index word #\=)) (operands)))
 
-;; A second call starts afresh.
+;; Reads the options and the initial makevars, and returns the targets named on the command line. A
+;; second call first discards all makevars and rules.
 (define* (initialize #:optional words)
   (when is-initialized
     (hash-clear! %makevars)
@@ -58,14 +59,15 @@
   (unless is-initialized (initialize))
   (set! has-executed #t)
   (let* ((goals (or (find pair? (list targets (named-targets))) (delq #f (list (first-target)))))
-         (go-on (lambda (goal is-well)
-                  (and (or is-well (option 'continue-on-error)) (build (list goal)) is-well)))
-         (is-well (if (is-emitting) (build goals) (fold go-on #t goals))))
+         (go-on (lambda (goal has-succeeded)
+                  (and (or has-succeeded (option 'continue-on-error)) (build (list goal)) has-succeeded)))
+         (has-succeeded (if (is-emitting) (build goals) (fold go-on #t goals))))
     (when (null? goals) (warning "there is no target to build"))
-    (unless is-well (set! has-failed #t))
-    is-well))
+    (unless has-succeeded (set! has-failed #t))
+    has-succeeded))
 
-;; At the end of the script. Returns whether all has gone well.
+;; Runs at the end of the script, and calls `execute' if the script has not done so. Returns whether
+;; every build succeeded.
 (define (finish)
   (unless has-executed (execute))
   (not has-failed))

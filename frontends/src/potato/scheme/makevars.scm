@@ -1,21 +1,24 @@
-;;; Makevars, and the priority of their five sources.
+;;; Makevars, which are Potato Make's variables. A value comes from one of five sources, and the
+;;; priority of the sources decides which assignment wins.
 
 (define-module (mamfrom makevars)
   #:use-module (srfi srfi-1)
   #:use-module (mamfrom options)
   #:use-module (mamfrom places)
   #:export (%makevars assign lazy-assign reference reference-func := ?= $ $$ Q
-            import-makevars! makevar-of references note-references!))
+            import-makevars! makevar-of references record-references!))
 
-;; Each value is a string or a promise, paired with its source.
+;; Maps the name of each makevar to a pair of its value and its source. The value is a string, or a
+;; promise if the assignment is lazy.
 (define %makevars (make-hash-table))
-;; The key of each procedure from `reference-func'.
+;; Maps each procedure that `reference-func' has returned to the name of its makevar.
 (define makevar-of (make-object-property))
-;; For a Mamfile to keep: each result of `reference', with its key and place. The latest is first.
-(define noted #f)
+;; Under --emit, this lists each result of `reference' with the makevar's name and the file and line
+;; of the call, newest first. Otherwise it is #f.
+(define recorded #f)
 
-(define (note-references!) (set! noted '()))
-(define (references) (or noted '()))
+(define (record-references!) (set! recorded '()))
+(define (references) (or recorded '()))
 
 (define (as-text value)
   (cond ((string? value) value)
@@ -64,14 +67,15 @@
            (car entry))
           (else (car entry)))))
 
-;; The real program takes a flag for double quotes before the transformer.
+;; Returns the value of a makevar. `more' may hold a procedure that transforms each word. As in the
+;; real Potato Make, it may also hold the flag #t, which puts the result in double quotes.
 (define (reference key . more)
   (let* ((key (as-text key))
          (place (here))
          (transformer (find procedure? more))
          (value (string-copy (value-of key)))
          (text (if transformer (string-join (map transformer (words-of value))) value)))
-    (when noted (set! noted (cons (list value key place) noted)))
+    (when recorded (set! recorded (cons (list value key place) recorded)))
     (if (memq #t more) (string-append "\"" text "\"") text)))
 
 (define (reference-func key)

@@ -1,4 +1,4 @@
-;;; The command line and MAKEFLAGS.
+;;; Parses the script's command line and the environment variable MAKEFLAGS.
 
 (define-module (mamfrom options)
   #:use-module (ice-9 getopt-long)
@@ -13,7 +13,7 @@
     (builtins (single-char #\b)) (ignore-errors) (continue-on-error (single-char #\k))
     (no-execute (single-char #\n)) (no-execution)
     (warn (single-char #\W)) (strict (single-char #\S))
-    ;; The output is plain in any case.
+    ;; These options are accepted but have no effect, because our output is always plain ASCII.
     (ascii (single-char #\a)) (plain (single-char #\A)) (boring (single-char #\B))))
 
 (define letters
@@ -43,7 +43,7 @@
 (define (words-of text) (string-tokenize text (char-set-complement char-set:whitespace)))
 (define (makeflags) (words-of (or (getenv "MAKEFLAGS") "")))
 
-;; 0 is silent, 1 terse, 2 usual and 3 verbose.
+;; Returns how much to print: 0 is silent, 1 is terse, 2 is the default and 3 is verbose.
 (define (verbosity)
   (cond ((option 'verbose) 3)
         ((option 'quiet) 1)
@@ -53,7 +53,9 @@
   (when (or (option 'warn) (= (verbosity) 3))
     (complain (string-append "warning: " text))))
 
-;; GNU make writes its letters together, and adds w. The document's f, p and r stand for no option.
+;; Returns the options that one word of MAKEFLAGS sets. GNU make joins its option letters into one
+;; word and adds w, so that form is accepted. The letters f, p and r from Potato Make's manual are
+;; also accepted, but have no effect.
 (define (options-in word)
   (let ((word (if (string-prefix? "-" word) (string-drop word 1) word)))
     (if (string-every (string->char-set "efiknprsw") word)

@@ -1,4 +1,5 @@
-;;; Recipes, their composers, and the automatic variables.
+;;; Recipes, composers and automatic variables. A composer is a procedure such as ~ that joins its
+;;; arguments into a command. An automatic variable, such as $@, describes the current target.
 
 (define-module (mamfrom recipes)
   #:use-module (srfi srfi-1)
@@ -8,7 +9,8 @@
             $@ $* $< $^ $? $$^ $$?
             as-recipes is-marked recipe-elements element-text automatic? newer-names with-target))
 
-;; While a recipe runs: the target, its stem, its prerequisites, and those of them that are newer.
+;; While a recipe runs, this parameter holds a list of the target, its stem, its prerequisites, and
+;; the prerequisites that are newer than the target. Otherwise it is #f.
 (define context (make-parameter #f))
 
 (define (with-target name stem prerequisites newer thunk)
@@ -25,12 +27,14 @@
 (define (all-names) (string-join (all)))
 (define (newer-names) (string-join (newer)))
 
-;; Whether its value is known before the build.
+;; Returns whether `element' is an automatic variable whose value is known before the build. That is
+;; true of all of them except the list of newer prerequisites.
 (define (automatic? element)
   (memq element (list name stem primary all all-names)))
 
-;; The document has these as variables, and the real program as procedures. Both forms work: in a
-;; recipe the bare name is the value, and before that it is the procedure, for a composer to call.
+;; Potato Make's manual describes the automatic variables as variables, but the real program defines
+;; them as procedures. This macro supports both forms. While a recipe runs, the bare name evaluates
+;; to the value. At other times it evaluates to the procedure, which a composer calls later.
 (define-syntax-rule (define-automatic variable value procedure)
   (define-syntax variable
     (lambda (use)
@@ -58,7 +62,7 @@
         ((or (eq? element (all)) (eq? element (newer))) (string-join element))
         (else (object->string element display))))
 
-;; Of each procedure that a composer has made.
+;; Maps each procedure that a composer has created to the arguments of that composer.
 (define elements-of (make-object-property))
 
 (define (composer mark)
@@ -81,7 +85,8 @@
 (define (is-marked given)
   (and (pair? given) (memq (car given) '(default ignore-error silent always-execute))))
 
-;; A list of marks, paired with a string or a procedure.
+;; Converts `given' to the internal form of a recipe: a pair of a list of marks, such as `silent',
+;; and a string or a procedure.
 (define (as-recipe given)
   (cond ((or (string? given) (procedure? given)) (cons '() given))
         ((not given) (cons '(silent) "false"))
@@ -90,7 +95,7 @@
            (cons (cons (car given) (car inner)) (cdr inner))))
         (else (refuse "a recipe is a string, a procedure or what a composer gives, not ~s" given))))
 
-;; #t is a recipe that does nothing.
+;; Converts a rule's recipes to the internal form. The recipe #t does nothing, so it is dropped.
 (define (as-recipes given)
   (map as-recipe (delq #t given)))
 

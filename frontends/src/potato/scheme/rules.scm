@@ -1,4 +1,4 @@
-;;; The rules, and which of them can make a name.
+;;; Stores the script's rules, and finds the rules that can make a given target.
 
 (define-module (mamfrom rules)
   #:use-module (srfi srfi-1)
@@ -9,7 +9,9 @@
             forget-rules! all-recipes first-target target-job suffix-jobs
             job-target job-stem job-prerequisites job-rule job-recipes job-place))
 
-;; A rule is a list: what it makes, from what, its recipes, and its place. The latest is first.
+;; A rule is a list of its target, its prerequisites, its recipes, and its file and line. In a
+;; suffix rule, the first two are the target suffix and the source suffix. The lists of rules below
+;; have the newest rule first.
 (define target-rules '())
 (define suffix-rules '())
 (define by-name (make-hash-table))
@@ -70,7 +72,8 @@
   (let ((dot (string-rindex name #\.)))
     (if (and dot (not (string-index name #\/ dot))) (string-take name dot) name)))
 
-;; Calls a procedure of `rule', so that an error has at least the rule's place.
+;; Calls a procedure that belongs to `rule'. The current place is first set to the rule's file and
+;; line, so that an error is reported there unless the procedure records a more exact place.
 (define (ask rule procedure . arguments)
   (at! (fourth rule))
   (apply procedure arguments))

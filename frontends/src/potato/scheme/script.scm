@@ -6,7 +6,7 @@
   #:use-module (mamfrom places)
   #:export (main))
 
-;; Skips what is plainly no form, and returns whether anything is left.
+;; Skips whitespace and line comments, and returns whether any input is left on `port'.
 (define (has-more port)
   (let ((next (peek-char port)))
     (cond ((eof-object? next) #f)
@@ -26,7 +26,8 @@
 (define (keep-places! module)
   (set-module-transformer! module expand-with-places))
 
-;; On `input' there follow the script's path, its text and `count' arguments, each ending in NUL.
+;; The entry point. It reads from `input' the script's path, the script's text and `count'
+;; arguments, each terminated by NUL, and then runs the script.
 (define (main input output encoding for-mamfile count)
   (define (receive . _) (read-delimited (string #\nul) input))
   (for-each (lambda (port) (set-port-encoding! port encoding))
@@ -34,13 +35,15 @@
   (for-each (lambda (port) (fcntl port F_SETFD FD_CLOEXEC)) (list input output))
   (setvbuf (current-output-port) 'line)
   (setvbuf output 'block)
-  ;; What Guile has compiled before may hold the macros of the real program.
+  ;; Ignore Guile's cache of compiled files, because a cached file may contain the expanded macros
+  ;; of the real Potato Make.
   (set! %compile-fallback-path #f)
   (open-link! input output for-mamfile)
   (let* ((path (receive))
          (port (open-input-string (receive))))
     (set-program-arguments (map-in-order receive (iota count)))
-    ;; The first lines of a script with modules of its own often give -L for one of these.
+    ;; A script that has modules of its own often passes -L in its #! header, for the working folder
+    ;; or the script's folder. That header may not have run, so search both folders.
     (set! %load-path (append %load-path (list (getcwd) (dirname path))))
     (set-port-filename! port path)
     (set-current-module (resolve-module '(guile-user)))

@@ -1,4 +1,4 @@
-//! The dates of files, and of the members of archives.
+//! Reads and sets the mtimes of files, and of archive members, which are named `archive(member)`.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -12,41 +12,44 @@ use mamake_common::mtime::{Mtime, NewMtime, Symlinks, mtime_of, set_mtime};
 use mamake_common::text::path;
 use object::read::archive::ArchiveFile;
 
-use crate::fault::{Fault, Result};
+use crate::error::{Error, Result};
 use crate::graph::{Graph, NodeId, member_of};
 
 #[derive(Clone, Copy)]
 struct Member {
-    date: Mtime,
-    /// Where that stands in the archive.
+    mtime: Mtime,
+    /// The byte offset of the member's mtime field in the archive.
     offset: u64,
 }
 
 type Members = HashMap<Vec<u8>, Member>;
 
-/// For a make that looks at a file when its turn has come. Start anew after each command.
+/// A cache of mtimes for am and Potato Make, which read a file's mtime only when they examine a
+/// target. The caller must reset the cache after a recipe, because a recipe can change any file.
 #[derive(Default)]
-pub struct CurrentDates(foldhash::HashMap<NodeId, Mtime>);
+pub struct MtimeCache(foldhash::HashMap<NodeId, Mtime>);
 
-impl CurrentDates {
+impl MtimeCache {
     pub fn of(&mut self, graph: &Graph, node: NodeId) -> Mtime {
         *self.0.entry(node).or_insert_with(|| mtime_of(&graph.nodes[node].name))
     }
 }
 
-/// Each archive is read again only when its own date has changed.
+/// Looks up the mtimes of files and of archive members. The members of each archive are cached
+/// until the mtime of the archive itself changes.
 #[derive(Default)]
-pub struct Dates(RefCell<HashMap<Vec<u8>, (Mtime, Members)>>);
+pub struct Mtimes(RefCell<HashMap<Vec<u8>, (Mtime, Members)>>);
 
-impl Dates {
+impl Mtimes {
     pub fn of(&self, name: &[u8]) -> Result<Mtime> {
         Ok(match member_of(name) {
-            Some((archive, member)) => self.member(archive, member)?.and_then(|found| found.date),
+            Some((archive, member)) => self.member(archive, member)?.and_then(|found| found.mtime),
             None => mtime_of(name),
         })
     }
 
-    /// Creates a file that is missing, but no member.
+    /// Sets the mtime of `name` to the current time. A missing file is created, but a missing
+    /// archive member is not.
     pub fn touch(&self, name: &[u8]) -> Result<()> {
         let now = SystemTime::now();
         let touched = match member_of(name) {
@@ -63,17 +66,18 @@ impl Dates {
                 .and_then(|_| set_mtime(path(name), NewMtime::At(now), Symlinks::Follow)),
             None => set_mtime(path(name), NewMtime::At(now), Symlinks::Follow),
         };
-        touched.map_err(Fault::system(format!("cannot touch {}", name.as_bstr())))
+        touched.map_err(Error::system(format!("cannot touch {}", name.as_bstr())))
     }
 
     fn member(&self, archive: &[u8], member: &[u8]) -> Result<Option<Member>> {
-        let (mut known, date) = (self.0.borrow_mut(), mtime_of(archive));
-        let (date_read, members) = known.entry(archive.to_vec()).or_default();
-        if *date_read != date {
-            let read = if date.is_some() { members_of(archive) } else { Ok(Members::new()) };
+        let mut known = self.0.borrow_mut();
+        let mtime = mtime_of(archive);
+        let (cached_mtime, members) = known.entry(archive.to_vec()).or_default();
+        if *cached_mtime != mtime {
+            let read = if mtime.is_some() { members_of(archive) } else { Ok(Members::new()) };
             *members =
-                read.map_err(Fault::system(format!("'{}' is not an archive", archive.as_bstr())))?;
-            *date_read = date;
+                read.map_err(Error::system(format!("'{}' is not an archive", archive.as_bstr())))?;
+            *cached_mtime = mtime;
         }
         Ok(members.get(member).copied())
     }
@@ -84,11 +88,11 @@ fn members_of(archive: &[u8]) -> io::Result<Members> {
     let members = ArchiveFile::parse(&content[..]).map_err(io::Error::other)?.members();
     let described = members.map(|member| {
         let member = member.map_err(io::Error::other)?;
-        let date = UNIX_EPOCH.checked_add(Duration::from_secs(member.date().unwrap_or(0)));
+        let mtime = UNIX_EPOCH.checked_add(Duration::from_secs(member.date().unwrap_or(0)));
         let offset = member
             .header()
             .map_or(0, |header| header.date.as_ptr().addr() - content.as_ptr().addr());
-        Ok((member.name().to_vec(), Member { date, offset: offset as u64 }))
+        Ok((member.name().to_vec(), Member { mtime, offset: offset as u64 }))
     });
     described.collect()
 }
