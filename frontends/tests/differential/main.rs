@@ -24,8 +24,13 @@ use proptest::test_runner::{Config, RngSeed, TestCaseResult, TestRunner};
 
 const MAMFROM: &str = env!("CARGO_BIN_EXE_mamfrom");
 
-/// Runs `check` on `default_count` generated histories, or on as many as `MAMFROM_MAKEFILES` says. Returns
-/// the number of histories.
+/// The default number of Potato Make scripts. Each run starts Guile, so the number is kept low, but a
+/// much smaller sample would not be representative. About one script in seven gets a warning, because
+/// several goals share a recipe that Potato Make would run for each of them.
+const POTATO_SCRIPTS: u32 = 25;
+
+/// Runs `check` on `default_count` generated histories (makefiles with edits and runs), or on as
+/// many as `MAMFROM_MAKEFILES` says. Returns the number of histories.
 fn for_all(
     default_count: u32,
     histories: impl Strategy<Value = History>,
@@ -52,8 +57,10 @@ fn check_emitted_mamfiles(
 ) -> Result<(), Failed> {
     let unwarned = Cell::new(0);
     let all = for_all(default_count, histories, |history| {
-        emitted::agrees(&history, make)
-            .map(|is_unwarned| unwarned.update(|count| count + u32::from(is_unwarned)))
+        if emitted::agrees(&history, make)? {
+            unwarned.set(unwarned.get() + 1);
+        }
+        Ok(())
     })?;
     let share = format!(
         "{} of {all} for {} need no warning but that about failed targets",
@@ -61,8 +68,7 @@ fn check_emitted_mamfiles(
         make[0]
     );
     println!("{share}");
-    let is_small_sample = all < 50;
-    if is_small_sample || unwarned.get() * 100 >= all * 80 { Ok(()) } else { Err(share.into()) }
+    if unwarned.get() * 100 >= all * 80 { Ok(()) } else { Err(share.into()) }
 }
 
 fn main() {
@@ -71,6 +77,15 @@ fn main() {
     let version = |program: &str| Command::new(program).arg("--version").output();
     let has_gnu_make = version("make").is_ok_and(|output| output.stdout.starts_with(b"GNU Make"));
     let trials = vec![
+        // The slowest test comes first, so that the others run in parallel with it.
+        Trial::test("emitted_potato_agrees", || {
+            check_emitted_mamfiles(
+                POTATO_SCRIPTS,
+                explicit::histories(Make::Potato),
+                &["potato", "mkfile"],
+            )
+        })
+        .with_ignored_flag(version("guile-3.0").is_err()),
         Trial::test("mk_agrees_with_9base", move || {
             for_all(60, mk::histories(), |history| real::mk_agrees(&history, &mk)).map(drop)
         })
@@ -84,10 +99,6 @@ fn main() {
         Trial::test("emitted_am_agrees", || {
             check_emitted_mamfiles(20, explicit::histories(Make::Am), &["am", "mkfile"])
         }),
-        Trial::test("emitted_potato_agrees", || {
-            check_emitted_mamfiles(10, explicit::histories(Make::Potato), &["potato", "mkfile"])
-        })
-        .with_ignored_flag(version("guile-3.0").is_err()),
     ];
     libtest_mimic::run(&Arguments::from_args(), trials).exit();
 }
