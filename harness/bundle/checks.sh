@@ -1,7 +1,10 @@
 
-# ---- The expectations of a run. What differs becomes a fact, SUBJECT = VALUE, for the pins. ----
+# ---- The expectations of a run ----
+#
+# Each difference is recorded in $facts as a line SUBJECT = VALUE, called a fact. The pins of a
+# profile, which describe a known failure, are compared with these facts.
 
-# extend_fact SUBJECT VALUE
+# extend_fact SUBJECT VALUE: appends VALUE to the fact that $facts already has for SUBJECT.
 extend_fact() {
 	facts=$newline$facts
 	rest=${facts#*"$newline$1 = "}
@@ -9,8 +12,8 @@ extend_fact() {
 	facts=${facts#?}
 }
 
-# differs SUBJECT FACT EXPLANATION. Of a run that was stopped, only the status counts,
-# and nothing but a sanitizer's report if there is one.
+# differs SUBJECT FACT EXPLANATION: records one difference from the expected result.
+# If the run hit a limit, only its status counts. If a sanitizer reported a bug, only that counts.
 differs() {
 	[ -z "$sanitizer" ] || [ "$1" = sanitizer ] || return 0
 	case $symptom,$1 in *,status) ;; timeout,* | flood,*) return ;; esac
@@ -23,12 +26,12 @@ differs() {
 	esac
 }
 
-# Begins the text that the next check expects.
+# Starts the expected text for the next check. `say` and `repeat` then append to it.
 expect() {
 	begin_text expected || exit 2
 }
 
-# text_is SUBJECT FILE in-order|any-order
+# text_is SUBJECT FILE in-order|any-order: compares FILE with the expected text.
 text_is() {
 	[ -s expected ] || [ -s "$2" ] || return 0
 	"$helper" match "$3" expected "$2" >actual && return
@@ -68,7 +71,7 @@ is_quiet() {
 	[ ! -s diagnostics ] || differs diagnostics some "-none$newline+some"
 }
 
-# $1 is the expected text as it is shown.
+# Checks that standard error contains the expected text. $1 is that text, escaped for the report.
 stderr_has() {
 	"$helper" find expected stderr || differs stderr "lacks: $1" "-has: $1$newline+lacks it"
 }
@@ -77,7 +80,8 @@ stderr_lacks() {
 	! "$helper" find expected stderr || differs stderr "has: $1" "-lacks: $1$newline+has it"
 }
 
-# For these three, $2 is the name as it is shown, if that is another.
+# `file_is`, `exists` and `is_absent` take a file name as $1. If the name must be escaped for the
+# report, $2 is the escaped form.
 file_is() {
 	if [ -f "$root/$1" ] && [ -r "$root/$1" ] && is_inside "$1"; then
 		text_is "file ${2-$1}" "$root/$1" in-order
@@ -110,7 +114,7 @@ no_leftovers() {
 	[ -z "$outlived" ] || differs processes 'some outlived the run' "-all have ended$newline+some outlived the run"
 }
 
-# Of several outcomes, the nearest counts.
+# Ends one of the acceptable results of a step, and remembers it if it has the fewest differences.
 or_else() {
 	[ -z "$sanitizer" ] || differs sanitizer "$sanitizer" "-no report$newline+$sanitizer"
 	if [ -z "$fewest" ] || [ "$differences" -lt "$fewest" ]; then
@@ -119,7 +123,8 @@ or_else() {
 	differences=0 facts='' report=''
 }
 
-# Ends a run's expectations. It fails if the rest of the case need not be run.
+# Ends the checks of a step, and records its failure if no acceptable result matched. Returns
+# nonzero to stop the case, which happens after a failure unless there are pins to compare.
 judged() {
 	or_else
 	[ "$fewest" != 0 ] || return 0

@@ -1,6 +1,6 @@
 /*
- * What sh cannot do for the script `run`: time limits, process groups, signals, exact ages, and
- * text with any byte in it. It is C90 with POSIX, and `run` compiles it.
+ * This program does for the script `run` what sh cannot do: timeouts, process groups, signals, exact
+ * modification times, and text that may contain any byte. It is C90 with POSIX, and `run` compiles it.
  */
 
 #if defined(__STRICT_ANSI__) && !defined(_XOPEN_SOURCE)
@@ -50,7 +50,7 @@ static void *checked(void *pointer, const char *subject)
 	return pointer;
 }
 
-/* A NUL follows it. */
+/* Returns the content of a file. A NUL follows the text, and is not counted in its length. */
 static Text read_file(const char *name)
 {
 	FILE *file = checked(fopen(name, "rb"), name);
@@ -65,7 +65,7 @@ static Text read_file(const char *name)
 	return text;
 }
 
-/* Takes from `rest` all up to and with the next `end`. */
+/* Removes and returns the start of `rest`, up to and including the next byte `end`. */
 static Text take(Text *rest, int end)
 {
 	char *found = memchr(rest->bytes, end, rest->length);
@@ -77,11 +77,11 @@ static Text take(Text *rest, int end)
 	return first;
 }
 
-/* ---- Ages ---- */
+/* ---- Modification times (mtimes) ---- */
 
 static int set_age(const char *path, long seconds, long nanoseconds, int of_link)
 {
-/* macOS 10.10 to 10.12 have the flags of utimensat without the function, but not this name. */
+/* Test for UTIME_NOW, because macOS 10.10 to 10.12 define the AT_ flags but lack utimensat. */
 #ifdef UTIME_NOW
 	struct timespec times[2];
 	times[0].tv_sec = seconds;
@@ -97,7 +97,7 @@ static int set_age(const char *path, long seconds, long nanoseconds, int of_link
 #endif
 }
 
-/* age FILE SECONDS NANOSECONDS: fails if the file system does not keep that fraction. */
+/* age FILE SECONDS NANOSECONDS: sets the mtime. Fails if the file system does not store that fraction. */
 static int age(char **word)
 {
 	struct stat file;
@@ -114,7 +114,10 @@ static int age(char **word)
 	return kept != atol(word[2]);
 }
 
-/* absorb FOLDER SINCE SECONDS: gives that date to all that has really been written since then. */
+/*
+ * absorb FOLDER SINCE SECONDS: sets the mtime to SECONDS for every file in FOLDER that was written
+ * between the real time SINCE and now.
+ */
 static void absorb(char *path, long since, long seconds)
 {
 	size_t length = strlen(path);
@@ -139,7 +142,10 @@ static void absorb(char *path, long since, long seconds)
 
 /* ---- Text. In a pattern, the bytes 0 0 stand for any text, and 0 1 for a NUL. ---- */
 
-/* repeat COUNT PART...: a part is =TEXT, or n for the round, or bytes in hexadecimal. */
+/*
+ * repeat COUNT PART...: prints the parts COUNT times. A part is =TEXT, or n for the number of the
+ * round, or bytes in hexadecimal.
+ */
 static int repeat(char **word)
 {
 	long round, count = atol(word[0]);
@@ -157,7 +163,7 @@ static int repeat(char **word)
 	return 0;
 }
 
-/* With `is_open`, any text may stand before and after. */
+/* Returns whether `pattern` matches all of `text`, or any part of it if `is_open` is set. */
 static int matches(Text pattern, Text text, int is_open)
 {
 	size_t p = 0, t = 0, p_again = 0, t_again = 0;
@@ -189,7 +195,7 @@ static int compare(const void *one, const void *other)
 	return order ? order : (a->length > b->length) - (a->length < b->length);
 }
 
-/* An empty one ends them. */
+/* Splits `text` into an array of lines, which ends with an element of length 0. */
 static Text *lines_of(Text text, int is_sorted)
 {
 	Text rest = text, *lines;
@@ -205,8 +211,9 @@ static Text *lines_of(Text text, int is_sorted)
 }
 
 /*
- * Gives `pattern` a free line, or else one whose owner can move to another. This is the usual search
- * for an augmenting path in a bipartite matching. It tries each line once for each `search`.
+ * Assigns a line to `pattern`: a free line, or else one whose owner (the pattern that it is assigned
+ * to) can move to another line. This is the usual search for an augmenting path in a bipartite
+ * matching. `tried_in` ensures that each line is tried only once in each `search`.
  */
 static int assign(Text *pattern, Text *lines, Text **owners, size_t *tried_in, size_t search)
 {
@@ -228,7 +235,7 @@ static int assign(Text *pattern, Text *lines, Text **owners, size_t *tried_in, s
 	return 0;
 }
 
-/* Whether each of the `count` lines can be given a pattern of its own, with none left over. */
+/* Returns whether the `count` lines and the patterns can be paired one to one, so that all match. */
 static int match_in_any_order(Text *patterns, Text *lines, size_t count)
 {
 	Text **owners = checked(malloc((count + 1) * sizeof *owners), "malloc");
@@ -241,7 +248,10 @@ static int match_in_any_order(Text *patterns, Text *lines, size_t count)
 	return index == count;
 }
 
-/* match in-order|any-order PATTERN FILE: line by line. It prints the lines as it compares them. */
+/*
+ * match in-order|any-order PATTERN FILE: compares two files line by line, and fails if they differ.
+ * Prints the lines of FILE in the order in which they were compared.
+ */
 static int match(char **word)
 {
 	int is_sorted = !strcmp(word[0], "any-order"), differs = 0;
@@ -256,7 +266,7 @@ static int match(char **word)
 	return !is_sorted || !match_in_any_order(patterns, lines, line - lines);
 }
 
-/* Whether `text` is as the value of a pin, in which {{any}}, {{number}} and {{word}} are wildcards. */
+/* Returns whether `text` matches a pinned value, with the wildcards {{any}}, {{number}} and {{word}}. */
 static int like(const char *pattern, const char *text)
 {
 	size_t length = 1, longest;
@@ -276,7 +286,7 @@ static int like(const char *pattern, const char *text)
 	return 0;
 }
 
-/* find PATTERN FILE: within a line, unless the pattern has a newline. */
+/* find PATTERN FILE: searches each line of FILE, or the whole file if the pattern contains a newline. */
 static int find(char **word)
 {
 	Text pattern = read_file(word[0]), text = read_file(word[1]), line;
@@ -290,7 +300,7 @@ static int find(char **word)
 	return 1;
 }
 
-/* replace FILE [OLD NEW]... */
+/* replace FILE [OLD NEW]...: prints FILE with each OLD replaced by its NEW. */
 static int replace(char **word)
 {
 	Text text = read_file(word[0]);
@@ -308,7 +318,10 @@ static int replace(char **word)
 	return 0;
 }
 
-/* show fact|text|pattern FILE: as ASCII. A fact is one line, and fails if it had to be cut. */
+/*
+ * show fact|text|pattern FILE: prints FILE escaped as ASCII, and shortened if it is long. With `fact`,
+ * the result is a single line, and the command fails if it had to shorten that line.
+ */
 static int show(char **word)
 {
 	Text text = read_file(word[1]);
@@ -342,7 +355,10 @@ static const struct {
 	{SIGKILL, "KILL"}, {SIGSEGV, "SEGV"}, {SIGSYS, "SYS"}, {SIGTRAP, "TRAP"}, {SIGUSR1, "USR1"},
 	{SIGUSR2, "USR2"}, {SIGXCPU, "XCPU"}, {SIGXFSZ, "XFSZ"}, {0, NULL}
 };
-/* The first of those end this program. A run gets them, and SIGPIPE, as they are by default. */
+/*
+ * The first INTERRUPTIONS entries of `signals` interrupt this program. A child process gets the
+ * default action for those signals and for the next entry, SIGPIPE.
+ */
 #define INTERRUPTIONS 4
 
 static volatile sig_atomic_t interruption;
@@ -352,7 +368,10 @@ static void note_interruption(int number)
 	interruption = number;
 }
 
-/* The entries of the file each end in NUL. A later one replaces an earlier, or without = removes it. */
+/*
+ * Reads an environment from a file of NUL-terminated entries. A later entry replaces an earlier one
+ * with the same name, and an entry without = removes the variable.
+ */
 static char **environment_from(const char *name)
 {
 	Text rest = read_file(name);
@@ -371,7 +390,10 @@ static char **environment_from(const char *name)
 	return all;
 }
 
-/* `word` is the folder, the program, and its arguments with the first. */
+/*
+ * Starts a program in a new process group, and sets `streams` to the pipes of its standard output and
+ * standard error. `word` holds the working folder, the path of the program, and then its whole argv.
+ */
 static pid_t start(char **word, struct pollfd streams[2])
 {
 	int pipes[2][2], index;
@@ -404,7 +426,7 @@ static pid_t start(char **word, struct pollfd streams[2])
 	return 0;
 }
 
-/* Returns whether the file has grown too long. */
+/* Copies the available bytes from `stream` to `file`. Returns whether `file` exceeds the output limit. */
 static int copy_available(struct pollfd *stream, FILE *file)
 {
 	static char buffer[65536];
@@ -418,7 +440,7 @@ static int copy_available(struct pollfd *stream, FILE *file)
 	return ftell(file) > MOST_OUTPUT;
 }
 
-/* Of the processes in `group`, or 0 if ps cannot tell. */
+/* Returns the resident memory of all processes in `group`, or 0 if ps cannot report it. */
 static double kilobytes_of(pid_t group)
 {
 	FILE *listing = popen("ps -A -o pgid= -o rss= 2>/dev/null", "r");
@@ -440,13 +462,16 @@ static double now(void)
 	return time.tv_sec + time.tv_usec / 1e6;
 }
 
-/* Whether members of `group` have outlived its leader. They are stopped, so they change no more files. */
+/*
+ * Returns whether any process of `group` has outlived the group's leader. Such processes are stopped,
+ * so that they change no more files.
+ */
 static int has_survivors(pid_t group)
 {
 #ifdef PR_SET_CHILD_SUBREAPER
 	int naps = 0;
 #else
-	/* The dead count until some other process has collected them. */
+	/* A zombie counts as a member of the group, so give init up to a second to reap it. */
 	int naps = 100;
 #endif
 	kill(-group, SIGSTOP);
@@ -457,7 +482,7 @@ static int has_survivors(pid_t group)
 	return !kill(-group, 0);
 }
 
-/* Cuts `line` at its last ": ", and returns what follows. Without one, that has no bytes. */
+/* Cuts `line` at its last ": " and returns the text after it, whose `bytes` is NULL if there is none. */
 static Text after_last_colon(Text *line)
 {
 	Text after = {NULL, 0};
@@ -471,7 +496,10 @@ static Text after_last_colon(Text *line)
 	return after;
 }
 
-/* The rule, if `line` is a trace header: # FILE: FIRST-LAST: make RULE */
+/*
+ * Returns the rule that a trace header names: # FILE: FIRST-LAST: make RULE
+ * For any other line, `bytes` of the result is NULL.
+ */
 static Text traced_rule(Text line)
 {
 	Text none = {NULL, 0}, rule, numbers;
@@ -493,7 +521,10 @@ static Text traced_rule(Text line)
 	return rule;
 }
 
-/* Lists the rules of the trace headers in `stderr` in the file `actions`, and the diagnostics in theirs. */
+/*
+ * Reads the file `stderr`. Writes the rules that its trace headers name to the file `actions`, and its
+ * diagnostics to the file `diagnostics`.
+ */
 static void sort_out_stderr(void)
 {
 	FILE *actions = checked(fopen("actions", "w"), "actions");
@@ -513,7 +544,10 @@ static void sort_out_stderr(void)
 		fail("actions");
 }
 
-/* Spares the script a closer look at nearly every run. */
+/*
+ * Returns whether the file may contain the report of a sanitizer or of valgrind. This quick test saves
+ * the script from running awk after nearly every run.
+ */
 static int is_suspect(const char *name)
 {
 	Text text = read_file(name);
@@ -525,10 +559,10 @@ static int is_suspect(const char *name)
 }
 
 /*
- * run SECONDS SIGNAL WHOM CUE FOLDER PROGRAM ARGUMENT...: SIGNAL, unless it is empty, goes to the
- * process or the group once the file CUE exists. The output goes to the files `stdout` and `stderr`.
- * It prints how the run has ended, whether processes have outlived it, and whether its output may
- * hold the report of a sanitizer, each on a line.
+ * run SECONDS SIGNAL WHOM CUE FOLDER PROGRAM ARGUMENT...: runs PROGRAM in FOLDER with a timeout, and
+ * saves its output in the files `stdout` and `stderr`. Unless SIGNAL is empty, it is sent to WHOM
+ * (`process` or `group`) as soon as the file CUE exists. Prints three lines: how the run ended,
+ * whether processes outlived it, and whether its output may contain the report of a sanitizer.
  */
 static int run(char **word)
 {
@@ -549,12 +583,12 @@ static int run(char **word)
 	prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0);
 #endif
 	child = start(word + 4, streams);
-	/* The end of the process counts, not that of its pipes, which a child may hold open. */
+	/* Wait for the process to exit and not for its pipes to close, because a child may keep them open. */
 	while (!end && !has_ended && !interruption) {
 		int is_open = streams[0].fd >= 0 || streams[1].fd >= 0;
 		poll(streams, 2, is_open && !cue ? 10 : naps++ > 200);
 		has_ended = waitpid(child, &status, WNOHANG) == child;
-		/* A long gap means that we were suspended. */
+		/* A gap of a second or more means that we were suspended. It does not count towards the timeout. */
 		gap = now() - last;
 		last += gap;
 		awake += gap < 1 ? gap : 0;
@@ -595,7 +629,10 @@ static int run(char **word)
 	return 0;
 }
 
-/* become STUB ARGUMENT...: as the interpreter of STUB, it starts the script that HELPER.link names. */
+/*
+ * become STUB ARGUMENT...: executes the script that the symbolic link HELPER.link points to. The #! line
+ * of STUB names this command, so the script starts by its own path and without a shell in between.
+ */
 static int become(const char *helper, char **word)
 {
 	static char link[LONGEST_PATH], script[LONGEST_PATH];

@@ -1,7 +1,8 @@
 
 # ---- Instrumented implementations ----
 
-# Sets $sanitizer to the kind of the first report of a sanitizer or of valgrind, without what varies.
+# Sets $sanitizer to the kind of bug in the first report of a sanitizer or of valgrind, or to nothing.
+# Details that vary between runs, such as addresses, are left out.
 take_sanitizer_report() {
 	sanitizer=
 	set -- sanitizer.*

@@ -1,8 +1,9 @@
 #!/bin/sh
 # Judges an implementation of MAM. Written by mamtest bundle: see README, and do not edit.
 #
-# This file has the functions, and at its end the main program. The file `cases` calls them.
-# That is why they, and some variables, seem unused. And `A && B || C` is meant as it stands.
+# This file defines functions, and ends with the main program. The file `cases` calls the functions,
+# so shellcheck takes many of them, and some variables, to be unused. Each `A && B || C` is
+# deliberate: C runs if either A or B fails.
 # shellcheck disable=SC2317,SC2034,SC2015
 
 usage='usage: sh run [--quiet] [--timeout=SECONDS] EXE [FILTER]...'
@@ -22,7 +23,8 @@ remove_tree() {
 	rm -rf "$@" 2>/dev/null || { chmod -R u+rwx "$@" 2>/dev/null; rm -rf "$@"; }
 }
 
-# A process that has left its run's group still has that run's HOME. Only Linux shows it.
+# Kills the processes that have escaped from the process group of their run. They are recognized by
+# the HOME in their environment, which only Linux shows, in /proc.
 kill_strays() {
 	for round in 1 2 3 4 5; do
 		strays=$(grep -lF "HOME=$work/" /proc/[0-9]*/environ 2>/dev/null)
@@ -40,7 +42,8 @@ leave() {
 	work=
 }
 
-# Cases need a folder whose path needs no quotes and fits after #!, and from which programs may run.
+# Creates the temporary folder $work and changes to it. Its path must need no quoting and be short
+# enough for a #! line, and its file system must allow programs to be executed.
 enter_work_folder() {
 	for top in "${TMPDIR:-/tmp}" /tmp /var/tmp; do
 		top=$(cd -P -- "$top" 2>/dev/null && pwd -P) || continue
@@ -62,7 +65,7 @@ compile_helper() {
 	helper=$work/helper
 	cp "$here/helper.c" . || exit 2
 	for compiler in "${CC:-cc}" gcc clang tcc c99; do
-		# CC may hold options.
+		# $compiler is not quoted, because CC may contain options.
 		# shellcheck disable=SC2086
 		TMPDIR=$work $compiler -o helper helper.c >>compiler.log 2>&1 && started=$("$helper" now) && return
 	done
@@ -74,7 +77,8 @@ is_script() {
 	case $(od -An -b -N 256 <"$program") in *000*) false ;; esac
 }
 
-# These two keep a program that cannot start from being blamed for every case.
+# Gives up if the #! line of the implementation is unusable. Otherwise every case would fail
+# without showing the cause.
 check_interpreter() {
 	IFS= read -r first_line <"$program"
 	case $first_line in '#!'*) ;; *) return ;; esac
@@ -85,6 +89,7 @@ check_interpreter() {
 	[ -e "${interpreter:-/}" ] || give_up "cannot run $program: $interpreter does not exist"
 }
 
+# Gives up if the implementation cannot be executed at all.
 check_start() {
 	true >environment && "$helper" run 1 '' '' '' "$work" "$work/bin/mamake" mamake -V </dev/null >ending || exit 2
 	read -r end <ending
@@ -92,10 +97,11 @@ check_start() {
 	case $end,$first_line in "126,$work/bin/mamake: "*) give_up "cannot run $program: ${first_line#*: }" ;; esac
 }
 
-# A script is started by its own path and with no shell in between, so the helper stands in for it.
+# Makes the implementation available as $work/bin/mamake. A script must be started by its own path
+# and without a shell in between, so for a script that file is a stub that runs `helper become`.
 install_implementation() {
 	mkdir bin || exit 2
-	# Cases run in PATH as it is, less its relative folders.
+	# Cases get the user's PATH, without its relative folders.
 	users_path=
 	rest=$PATH:
 	while [ -n "$rest" ]; do
@@ -123,7 +129,7 @@ choose() {
 		number=$((number + 1))
 		[ "$id" != "$1" ] || by_id=" $number"
 		case " $deviations " in *" $1 "*) by_deviation="$by_deviation $number" ;; esac
-		# The filter may be a pattern.
+		# The second $1 is not quoted, because the filter may be a pattern.
 		# shellcheck disable=SC2254
 		case $id in
 		*"$1"* | $1) by_text="$by_text $number" ;;

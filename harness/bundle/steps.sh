@@ -1,13 +1,14 @@
 
-# ---- The files and the steps of a case. Names are relative to its folder, $root. ----
+# ---- The files and the steps of a case. File names are relative to the case's folder, $root. ----
 
 new_sandbox() {
 	sandboxes=$((sandboxes + 1))
-	# A pin may hold the start of these names, which is that of `mamtest run`.
+	# These names begin like those that `mamtest run` uses, because a pin may contain that prefix.
 	root=$work/mamtest-root$sandboxes temporary=$work/mamtest-tmp$sandboxes
 	search_path=$work/bin:$root/bin$other_folders
 	working_folder=$root given=$newline has_changed='' signal='' whom='' cue=''
-	# The case takes place a day ago. Each step's files are two seconds newer than the last one's.
+	# Modification times come from a simulated clock. It starts a day ago, and advances by two
+	# seconds for each step.
 	epoch=$((started - 86400))
 	clock=$((epoch + 2))
 	strict="setv MAMAKE_STRICT $level"
@@ -26,14 +27,14 @@ new_sandbox() {
 	[ "$edition" = 2024-12 ] || set_variable "MAMAKE_EDITION=$edition"
 }
 
-# In mksh, only print is built in.
+# `put` prints its argument without a newline. It prefers a built-in, and mksh has only `print`.
 if [ "$(command -v printf)" != printf ] && [ "$(command -v print)" = print ]; then
 	put() { print -rn -- "$1"; }
 else
 	put() { printf %s "$1"; }
 fi
 
-# `say` and `repeat` add to the text that was begun last.
+# begin_text FILE: empties FILE, and makes it the file that `say` and `repeat` append to.
 begin_text() {
 	text=$1
 	true 2>/dev/null >"$text"
@@ -47,7 +48,8 @@ repeat() {
 	"$helper" repeat "$@" >>"$text" || exit 2
 }
 
-# A step cannot be done. After a run, that is the implementation's fault.
+# stuck REASON: reports that a step is impossible. Before the first run, that is a bug in the case.
+# After a run, it counts as a failure of the implementation.
 stuck() {
 	[ "$step" != 0 ] || give_up "$case_id: $1"
 	step=$((step + 1))
@@ -70,15 +72,17 @@ mode() {
 	chmod "$1" "$root/$2" || exit 2
 }
 
+# Gives all initial files of the case the same modification time.
 laid_out() {
 	"$helper" absorb "$root" "$started" "$epoch" || exit 2
 }
 
-# age NAME SECONDS NANOSECONDS, counted from the date of the other files.
+# age NAME SECONDS NANOSECONDS: sets a modification time, as an offset from that of the other files.
 age() {
 	"$helper" age "$root/$1" "$((epoch + $2))" "$3" || exit 2
 }
 
+# Gives the simulated time to the files that the previous step changed, and advances the clock.
 let_time_pass() {
 	if [ -n "$has_changed" ]; then
 		"$helper" absorb "$root" "$started" "$clock" || exit 2
@@ -87,13 +91,13 @@ let_time_pass() {
 	has_changed=yes
 }
 
-# Whether no link leads the name $1 out of the case's folder.
+# Succeeds unless a symbolic link leads the name $1 out of the case's folder.
 is_inside() {
 	part=$root/$1 links=0
 	until [ -d "$part" ]; do
 		if [ -h "$part" ]; then
 			[ -e "$part" ] && [ $((links += 1)) -lt 50 ] || return
-			# POSIX has no other way to read a link.
+			# Parsing ls is the only portable way to read a symbolic link.
 			# shellcheck disable=SC2012
 			target=$(ls -ld "$part") && target=${target#*"$part -> "}
 			case $target in /*) part=$target ;; *) part=${part%/*}/$target ;; esac
@@ -113,6 +117,7 @@ set_variable() {
 	printf '%s\000' "$@" >>environment || exit 2
 }
 
+# The helper treats an entry without = in the file `environment` as a variable to remove.
 unset_variables() {
 	set_variable "$@"
 }
@@ -157,7 +162,7 @@ remove() {
 	done
 }
 
-# send SIGNAL process|group NAME, for the next run.
+# send SIGNAL process|group NAME: during the next run, sends SIGNAL as soon as the file NAME exists.
 send() {
 	signal=$1 whom=$2 cue=$root/$3
 }

@@ -1,14 +1,14 @@
 
-# ---- Verdicts, and the profile's excuses ----
+# ---- Verdicts, and the failures that the profile expects ----
 
-# wanted NUMBER ID: begins a case, unless the filters leave it out.
+# wanted NUMBER ID: starts a case. Returns nonzero if the filters do not select it.
 wanted() {
 	case ${chosen:- $1}' ' in *" $1 "*) ;; *) return 1 ;; esac
 	case_id=$2 reason_to_skip='' excuses='' has_reason='' always='' sometimes='' is_stale_if_passed=''
 	tests=$((tests + 1))
 }
 
-# needs REASON CODE: the case is skipped unless /bin/sh succeeds with CODE.
+# needs REASON CODE: marks the case to be skipped unless /bin/sh runs CODE successfully.
 needs() {
 	/bin/sh -c "$2" </dev/null >/dev/null 2>&1 || reason_to_skip=$1
 }
@@ -21,7 +21,9 @@ needs_memory_limit() {
 	"$helper" weigh || reason_to_skip='the system does not tell how much memory a run takes'
 }
 
-# excuse pinned|always|sometimes SYMPTOMS TEXT. With `always`, the profile has no pins.
+# excuse pinned|always|sometimes SYMPTOMS TEXT: declares an expected failure of the current case.
+# `pinned` means that the case must fail as its pins say. `sometimes` is an intermittent failure.
+# `always` accepts any failure with one of the SYMPTOMS, for a profile of format 1, which has no pins.
 excuse() {
 	case $1 in
 	pinned) has_reason=yes ;;
@@ -31,11 +33,12 @@ excuse() {
 	excuses="${excuses:+$excuses }$3"
 }
 
+# Makes it a failure if the current case passes, because the profile says that the case fails.
 stale_if_passed() {
 	is_stale_if_passed=yes
 }
 
-# note_failure FACTS SYMPTOM, of the present step.
+# note_failure FACTS SYMPTOM: records that the current step has failed.
 note_failure() {
 	eval "facts_of_$step=\$1 symptom_of_$step=\$2"
 	failed_steps="$failed_steps $step"
@@ -43,7 +46,7 @@ note_failure() {
 	case $2 in timeout | flood) ran_away=yes ;; esac
 }
 
-# Whether the text $1 is as $2, which may have the wildcards of a pin.
+# Succeeds if the text $1 matches $2, which may contain the wildcards of a pin.
 is_like() {
 	case $2 in
 	*'{{'*) "$helper" like "$2" "$1" ;;
@@ -51,7 +54,7 @@ is_like() {
 	esac
 }
 
-# Whether a step's $facts are as its pin has them. The arguments are all the facts that it allows.
+# Succeeds if the $facts of a step match its pin. The arguments are all the facts that the pin allows.
 allows() {
 	rest=$facts
 	for allowed; do
@@ -71,6 +74,7 @@ allows() {
 	done
 }
 
+# Runs the case once, unless the implementation has timed out three times without ever finishing.
 run_once() {
 	step=0 failed_steps='' first_symptom='' ran_away=''
 	if [ -z "$has_ever_ended" ] && [ "$hangs" -ge 3 ]; then
@@ -89,7 +93,8 @@ run_once() {
 	fi
 }
 
-# Sets $departure to the first step that is not as it is pinned, if any, and $symptom to its symptom.
+# Sets $departure to the number of the first step that differs from its pin, or to nothing if all
+# steps match. Sets $symptom to the symptom of that step.
 find_departure() {
 	departure=0
 	while [ $((departure += 1)) -le "$last_step" ]; do
@@ -103,7 +108,8 @@ find_departure() {
 	departure=
 }
 
-# Sets $result for one run: pass, fail, xfail, xpass, or retry for an intermittent failure.
+# Sets $result for one run: pass, fail, xfail (an expected failure), xpass (an unexpected pass),
+# or retry (an intermittent failure).
 weigh() {
 	[ -n "$failed_steps$pin_set" ] || { result=pass; return; }
 	find_departure
@@ -118,7 +124,9 @@ weigh() {
 	fi
 }
 
-# An intermittent failure must stay away in one of 30 tries, or of 5 if it takes a whole limit.
+# Runs the case, and retries an intermittent failure. The failure must be absent in one of 30 tries,
+# or in one of 5 if it hits the limit of time, output or memory. After one case has used up those
+# 5 tries, a run that hits a limit is no longer retried in any case.
 run_until_settled() {
 	tries=0 always_ran_away=yes
 	while :; do
@@ -136,13 +144,14 @@ run_until_settled() {
 	[ "$result" != pass ] || [ "$tries" = 1 ] || result=xfail
 }
 
-# judge LAST-STEP EDITION/LEVEL/PINS...: runs the case in each of these ways, and prints its line.
+# judge LAST-STEP EDITION/LEVEL/PINS...: runs the case at each edition and level, and prints its TAP
+# line. PINS is the number of the set of pins that applies, or empty if there is none.
 judge() {
 	last_step=$1 results='' always_ran_away=''
 	shift
 	[ -z "$reason_to_skip" ] || { skip "$reason_to_skip"; return; }
 	for way; do
-		# One runaway is dear enough, and stands for the next level if that has the same pins.
+		# Hitting a limit is expensive, so reuse that result for this level if both have the same pins.
 		[ -n "$always_ran_away" ] && [ "$pin_set" = "${way##*/}" ] && continue
 		edition=${way%%/*} level=${way%/*} pin_set=${way##*/}
 		level=${level#*/}
@@ -163,12 +172,13 @@ judge() {
 	esac
 }
 
-# count_failure FAIL|XPASS: adds the present case to the list that ends the report.
+# count_failure FAIL|XPASS: adds the current case to the list of failures at the end of the report.
 count_failure() {
 	failures=$((failures + 1))
 	failure_list="$failure_list# $1 $case_id$newline"
 }
 
+# Reports a case that passes although the profile says that it fails.
 stale() {
 	count_failure XPASS
 	tap "not ok $tests - $case_id" "# passes, so update the profile ($excuses)"
