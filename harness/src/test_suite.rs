@@ -1,7 +1,7 @@
-//! The conformance suite as the tests of another crate.
+//! Runs the conformance suite as the tests of another crate.
 //!
-//! Running a case takes over the signals and the children of a process. So each test starts the
-//! test program once more, under the name `mamtest-case`, and that process runs the case.
+//! Running a case takes over the signal handlers and the child processes of the whole process. So each
+//! test starts the test program again under the name `mamtest-case`, and that process runs the case.
 
 use std::env;
 use std::ffi::OsString;
@@ -27,7 +27,7 @@ use crate::support::scope::HIGHEST_USER_LEVEL;
 use crate::support::{cleanup, progress, script};
 
 const CASE_RUNNER: &str = "mamtest-case";
-/// A program that is built for debugging may take this long over the largest cases.
+/// The timeout for one step. It is generous because a debug build is slow on the largest cases.
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 
 /// Runs the conformance cases on an implementation of MAM, each as a test of its own.
@@ -54,7 +54,7 @@ const TIME_LIMIT: Duration = Duration::from_secs(60);
 /// or the levels leave it out. A failure that the profile expects counts as a pass, and a pass
 /// that the profile does not expect counts as a failure. Each run may take 60 seconds.
 ///
-/// A relative path starts at the working directory, which for a test is the folder of its package.
+/// A relative path is resolved against the working folder, which for a test is its package's folder.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[must_use = "only `main` runs the tests"]
 pub struct Suite {
@@ -66,26 +66,27 @@ pub struct Suite {
 }
 
 impl Suite {
-    /// The built-in cases, for the executable `implementation`.
+    /// Creates a suite that runs the built-in cases on the executable `implementation`.
     pub fn new(implementation: impl AsRef<Path>) -> Suite {
         let implementation = implementation.as_ref().into();
         Suite { implementation, profile: None, edition: None, max_level: None, cases: Vec::new() }
     }
 
-    /// The known deviations: a file that `mamtest run --write-profile` has written, or the name of
-    /// a built-in profile.
+    /// Sets the profile, which lists the expected failures. This is a file that
+    /// `mamtest run --write-profile` has written, or the name of a built-in profile.
     pub fn profile(mut self, profile: impl AsRef<Path>) -> Suite {
         self.profile = Some(profile.as_ref().into());
         self
     }
 
-    /// `"2024-07"`, `"2024-12"`, `"2026-03"` or `"all"`. The default is the profile's, or 2024-12.
+    /// Sets the edition: `"2024-07"`, `"2024-12"`, `"2026-03"` or `"all"`. The default is the
+    /// profile's edition, or else 2024-12.
     pub fn edition(mut self, edition: impl Into<String>) -> Suite {
         self.edition = Some(edition.into());
         self
     }
 
-    /// The highest strict level. The default is the profile's, or the edition's.
+    /// Sets the highest strict level. The default is the profile's highest level, or else the edition's.
     pub fn max_level(mut self, level: u8) -> Suite {
         self.max_level = Some(level);
         self
@@ -121,10 +122,11 @@ impl Suite {
         let candidate = self.candidate()?;
         let mut trials = Vec::new();
         for file in self.sources().files()? {
-            let (suite, id) = (self.clone(), file.id.clone());
+            let suite = self.clone();
+            let id = file.id.clone();
             let trial = Trial::test(file.id.clone(), move || suite.start_case(&id));
-            // cargo-nextest starts this program for each test, so only that one is looked at.
-            let is_ignored = is_named(arguments, &trial) && !can_run(&candidate, &file)?;
+            // cargo-nextest starts this program once for each test, so parse only the selected cases.
+            let is_ignored = is_selected(arguments, &trial) && !can_run(&candidate, &file)?;
             trials.push(trial.with_ignored_flag(is_ignored));
         }
         if !arguments.list
@@ -133,11 +135,12 @@ impl Suite {
         {
             progress::warn(&warning);
         }
-        // Its temporary folder would stay if the tests were interrupted.
+        // Remove the temporary folder of the candidate now. It would stay if the tests were interrupted.
         drop(candidate);
         Ok(libtest_mimic::run(arguments, trials).exit_code())
     }
 
+    /// Runs the case `id` in a child process. If it fails, the error is the standard error of the child.
     fn start_case(&self, id: &str) -> Result<(), Failed> {
         let mut runner = Command::new(this_program()?);
         runner.arg0(CASE_RUNNER).arg(serde_json::to_string(self)?).arg(id);
@@ -172,41 +175,44 @@ impl Suite {
     }
 }
 
-/// Whether the filters of the command line select `trial`, be it ignored or not.
-fn is_named(arguments: &Arguments, trial: &Trial) -> bool {
+/// Whether the filters on the command line select `trial`, regardless of whether it is ignored.
+fn is_selected(arguments: &Arguments, trial: &Trial) -> bool {
     !Arguments { ignored: false, ..arguments.clone() }.is_filtered_out(trial)
 }
 
-/// A malformed case counts as one that can run, so that its own test reports the error.
+/// Whether the case can run here. A malformed case counts as runnable, so that its test reports the
+/// error.
 fn can_run(candidate: &Candidate, file: &CaseFile) -> Result<bool> {
     file.parse().map_or(Ok(true), |case| candidate.can_run(&case))
 }
 
-/// Runs one case, and prints why it has not passed.
+/// The main function of the child process. Runs one case, and prints an explanation if it fails.
 fn run_case(suite: &OsString, id: &OsString) -> Result<ExitCode> {
     cleanup::take_charge()?;
-    let complaint = judge_case(&serde_json::from_slice(suite.as_bytes())?, id);
+    let explanation = judge_case(&serde_json::from_slice(suite.as_bytes())?, id);
     cleanup::kill_strays();
     if let Some(signal) = cleanup::interruption() {
         return Ok(Ending::Signal(signal).report());
     }
-    let Some(complaint) = complaint? else { return Ok(ExitCode::SUCCESS) };
-    progress::say(&complaint);
+    let Some(explanation) = explanation? else { return Ok(ExitCode::SUCCESS) };
+    progress::say(&explanation);
     Ok(ExitCode::FAILURE)
 }
 
+/// Runs the case `id`. Returns the explanation of its failure, or `None` if the result is as expected.
 fn judge_case(suite: &Suite, id: &OsString) -> Result<Option<String>> {
-    let (candidate, sources) = (suite.candidate()?, suite.sources());
+    let candidate = suite.candidate()?;
+    let sources = suite.sources();
     let file = sources.files()?.into_iter().find(|file| *id == *file.id);
     let case = file.context("the case has gone")?.parse()?;
-    let verdict = candidate.try_case(&case)?;
+    let verdict = candidate.run_case(&case)?;
     if matches!(verdict.status, Status::Pass | Status::Xfail) {
         return Ok(None);
     }
     let column = Column {
         candidate: &candidate,
         verdicts: Vec::new(),
-        options: report::options_to_repeat(&candidate, &sources.cases),
+        options: report::options_to_reproduce(&candidate, &sources.cases),
         profile: suite.profile.as_ref().map(|profile| profile.as_bytes().to_vec()),
     };
     Ok(Some(explanation::explain(&verdict, &column)))

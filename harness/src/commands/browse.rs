@@ -1,4 +1,4 @@
-//! `mamtest list` and `mamtest show`
+//! `mamtest list` prints the ids of cases. `mamtest show` prints a case, clause, deviation or profile.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -19,13 +19,13 @@ use crate::support::text;
 pub struct ListArgs {
     #[command(flatten)]
     selection: Selection,
-    /// The profile whose deviations a filter may name [default: the built-in ones]
+    /// The profile in which filters look up the names of deviations [default: the built-in profiles]
     #[arg(long)]
     profile: Option<PathBuf>,
-    /// Add each case's tier, levels, editions and clauses
+    /// Also print each case's tier, levels, editions and clauses
     #[arg(long, short)]
     long: bool,
-    /// The kind of list to print
+    /// The format of the list
     #[arg(long, default_value = "text")]
     format: PlainFormat,
 }
@@ -34,7 +34,7 @@ pub struct ListArgs {
 pub struct ShowArgs {
     /// A case's id, as `list` prints it, or the name of a clause, a deviation or a built-in profile
     id: String,
-    /// The profile in which to look for a deviation [default: the built-in ones]
+    /// The profile in which to look up a deviation [default: the built-in profiles]
     #[arg(long)]
     profile: Option<PathBuf>,
     #[command(flatten)]
@@ -64,8 +64,11 @@ impl ListArgs {
         let width = cases.iter().map(|case| case.id.len()).max().unwrap_or_default();
         for case in cases {
             if self.long {
-                let (levels, editions) = (listed(&case.levels), listed(&case.editions));
-                let (id, tier, clauses) = (&case.id, case.tier, listed(&case.clauses));
+                let id = &case.id;
+                let tier = case.tier;
+                let levels = listed(&case.levels);
+                let editions = listed(&case.editions);
+                let clauses = listed(&case.clauses);
                 writeln!(out, "{id:width$}  {tier:10}  {levels:11}  {editions:23}  {clauses}")?;
             } else {
                 writeln!(out, "{}", case.id)?;
@@ -77,7 +80,8 @@ impl ListArgs {
 }
 
 impl ShowArgs {
-    /// The clauses are comments, so that the output is itself a case file.
+    /// Prints the item that `id` names. The clauses of a case are printed as comments, so that the
+    /// output is itself a valid case file.
     pub fn execute(self) -> Result<Conclusion> {
         let mut out = Vec::new();
         let case = match (self.origin.find(&self.id), spec::clause(&self.id)) {
@@ -86,8 +90,11 @@ impl ShowArgs {
                 if let Some(text) = self.profile_or_deviation()? {
                     return print(text.as_bytes()).map(|()| Conclusion::AllWell);
                 }
-                let nearest =
-                    spec::nearest(&self.id).filter(|_| !self.id.contains('/')).ok_or(error)?;
+                // A name with a slash is meant as a case id, and `error` already suggests one.
+                if self.id.contains('/') {
+                    return Err(error);
+                }
+                let nearest = spec::nearest(&self.id).ok_or(error)?;
                 bail!("no case or clause is named '{}'; the nearest clause is '{nearest}'", self.id)
             }
             (case, _) => case?,
@@ -105,6 +112,8 @@ impl ShowArgs {
         Ok(Conclusion::AllWell)
     }
 
+    /// Returns the text of the built-in profile that `id` names, or else a description of that
+    /// deviation.
     fn profile_or_deviation(&self) -> Result<Option<String>> {
         if let Some(profile) = Profile::built_in(&self.id) {
             return Ok(Some(profile?.text));
@@ -113,7 +122,8 @@ impl ShowArgs {
             Some(given) => vec![(text::path(given), Profile::named(given)?)],
             None => Profile::all_built_in()?,
         };
-        let (entry, cases) = (deviations::entry(&self.id), self.origin.load()?);
+        let entry = deviations::entry(&self.id);
+        let cases = self.origin.load()?;
         let mut out = entry.map(|entry| {
             format!(
                 "{} ({})\n{}",
@@ -145,8 +155,8 @@ impl ShowArgs {
         let mut cases = self.origin.load()?;
         cases.retain(|case| case.clauses.iter().any(|name| name == clause.name));
         let ids: String = cases.iter().map(|case| format!("  {}\n", case.id)).collect();
-        let (text, count) =
-            (text::indented(&clause.text, "  "), text::counted(cases.len(), "case"));
+        let text = text::indented(&clause.text, "  ");
+        let count = text::counted(cases.len(), "case");
         let Clause { name, scope, .. } = clause;
         print(format!("{name} ({scope})\n{text}\nCited by {count}:\n{ids}").as_bytes())?;
         Ok(Conclusion::AllWell)

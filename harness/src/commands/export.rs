@@ -1,4 +1,4 @@
-//! `mamtest export`
+//! `mamtest export` writes the files of a case to a folder, and prints the commands that run it by hand.
 
 use std::path::PathBuf;
 
@@ -14,9 +14,9 @@ use crate::support::scope::Level;
 pub struct ExportArgs {
     /// A case's id, as `list` prints it
     id: String,
-    /// A folder that is new or empty
+    /// The folder for the case's files, which must be new or empty
     dir: PathBuf,
-    /// The strict level to fill in [default: the case's highest]
+    /// The strict level to write into the case's files [default: the case's highest level]
     #[arg(long, value_name = "N")]
     level: Option<Level>,
     #[command(flatten)]

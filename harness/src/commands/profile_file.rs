@@ -1,4 +1,5 @@
-//! Writes the profile of `run --write-profile` and `run --update-profile`, and loses no text.
+//! Saves the profile for `run --write-profile` and `run --update-profile`. It never overwrites text
+//! that the user has written.
 
 use std::path::Path;
 
@@ -19,7 +20,7 @@ pub struct ProfileFile<'a> {
 }
 
 impl<'a> ProfileFile<'a> {
-    pub fn new_one(path: &'a Path) -> Result<ProfileFile<'a>> {
+    pub fn to_create(path: &'a Path) -> Result<ProfileFile<'a>> {
         saving::check(path, FileKind::ANY)?;
         check_unused(path)?;
         Ok(ProfileFile { path, is_new: true })
@@ -34,7 +35,7 @@ impl<'a> ProfileFile<'a> {
         Ok(ProfileFile { path, is_new: false })
     }
 
-    /// Makes the file say what the run has shown. Returns the message about what has changed.
+    /// Writes the results of the run into the profile. Returns a message that lists the changes.
     pub fn write(&self, column: &Column, all_cases: &[Case]) -> Result<String> {
         let Column { candidate, verdicts, .. } = column;
         let Revision { mut profile, dropped, changes, .. } =
@@ -50,7 +51,7 @@ impl<'a> ProfileFile<'a> {
         }
         let content = profile_text::rewritten(&candidate.profile, &profile, &dropped)?;
         Profile::parse("the new profile", content.as_bytes())?;
-        // The run has taken a while, and the user may have saved the file meanwhile.
+        // Check the file again before saving, because the user may have edited it during the run.
         if self.is_new {
             check_unused(self.path)?;
             saving::save(self.path, content.as_bytes(), FileKind::ANY)?;
@@ -64,6 +65,7 @@ impl<'a> ProfileFile<'a> {
     }
 }
 
+/// Returns an error if `path` exists and is not empty.
 fn check_unused(path: &Path) -> Result<()> {
     let is_in_use = path.metadata().is_ok_and(|file| file.len() > 0);
     ensure!(

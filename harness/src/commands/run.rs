@@ -1,4 +1,4 @@
-//! `mamtest run`
+//! `mamtest run` runs the conformance cases on one or more implementations, and prints a report.
 
 use std::collections::BTreeSet;
 use std::io::Write;
@@ -17,7 +17,7 @@ use crate::conformance::case::Case;
 use crate::conformance::history::FailureList;
 use crate::conformance::profile::Profile;
 use crate::conformance::report::{
-    Column, Report, html, json, junit, options_to_repeat, tap, terminal,
+    Column, Report, html, json, junit, options_to_reproduce, tap, terminal,
 };
 use crate::conformance::suite::Selection;
 use crate::conformance::verdict::Status;
@@ -30,15 +30,15 @@ pub struct RunArgs {
     /// An executable to test, or `reference`; may be repeated [default: reference]
     #[arg(long = "impl", value_name = "EXE")]
     implementations: Vec<PathBuf>,
-    /// A command that starts the implementation, such as 'valgrind -q' or an emulator
+    /// Start the implementation through this command, such as 'valgrind -q' or an emulator
     #[arg(long, value_name = "COMMAND")]
     wrapper: Option<String>,
-    /// Known deviations: a file, a built-in name or `none`; once for all, or once for each --impl
+    /// The profile that lists the expected failures: a file, a built-in name or `none`; give it once for all implementations, or once for each --impl
     #[arg(long = "profile", value_name = "PROFILE")]
     profiles: Vec<PathBuf>,
     #[command(flatten)]
     scope: ScopeArgs,
-    /// Judge the text of diagnostics too, as is always done for the reference
+    /// Also check the exact text of diagnostics, which is always done for the reference
     #[arg(long)]
     wording: bool,
     #[command(flatten)]
@@ -46,19 +46,19 @@ pub struct RunArgs {
     /// Run only the cases that failed when this implementation last ran them
     #[arg(long, conflicts_with = "write_profile")]
     failed: bool,
-    /// Run each case N times, and say how often it failed
+    /// Run each case N times, and report how often it failed
     #[arg(long, value_name = "N", default_value = "1")]
     repeat: NonZero<usize>,
     /// Show no progress, and only one line for each failure
     #[arg(long, short)]
     quiet: bool,
-    /// The kind of report to print
+    /// The format of the report
     #[arg(long, default_value = "text")]
     format: ReportFormat,
-    /// Write a first profile, which excuses each failure of this run, to a new file
+    /// Write a new profile to FILE that lists each failure of this run as expected
     #[arg(long, value_name = "FILE", conflicts_with = "fail_fast")]
     write_profile: Option<PathBuf>,
-    /// Rewrite the file of --profile to say what this run has shown
+    /// Update the file given to --profile: pin new and changed failures, and drop fixed ones
     #[arg(long, requires = "profiles", conflicts_with_all = ["fail_fast", "write_profile"])]
     update_profile: bool,
     #[command(flatten)]
@@ -98,10 +98,10 @@ impl RunArgs {
                 progress::warn(&warning);
             }
             let progress = Progress::new(cases.len(), &candidate.implementation.label, self.quiet);
-            let verdicts = candidate.try_all(&cases, &self.workers, progress)?;
-            // The cache may be read-only, and a run is as good without it.
+            let verdicts = candidate.run_cases(&cases, &self.workers, progress)?;
+            // Ignore errors: the cache folder may be read-only, and only `--failed` needs the record.
             let _ = self.history(candidate).and_then(|history| history.add(candidate, &verdicts));
-            let options = options_to_repeat(candidate, &self.selection.origin.cases);
+            let options = options_to_reproduce(candidate, &self.selection.origin.cases);
             let profile =
                 paired(&self.profiles, index).map(|name| name.as_os_str().as_bytes().to_vec());
             columns.push(Column { candidate, verdicts, options, profile });
@@ -118,7 +118,7 @@ impl RunArgs {
                 || verdicts.clone().any(|verdict| verdict.status != Status::Skip),
             "none of these cases {cause}"
         );
-        let finding =
+        let conclusion =
             Conclusion::difference_if(verdicts.any(|verdict| verdict.status.fails_the_run()));
         let changes = profile_file.map(|file| file.write(&columns[0], &all_cases));
         let report = Report { columns };
@@ -133,22 +133,25 @@ impl RunArgs {
         if let Some(changes) = changes {
             progress::say(&changes?);
         }
-        Ok(finding)
+        Ok(conclusion)
     }
 
+    /// Returns the file for `--write-profile` or `--update-profile`, after checking that the option
+    /// is usable.
     fn profile_to_write(&self, candidates: &[Candidate]) -> Result<Option<ProfileFile<'_>>> {
         let file = match (&self.write_profile, self.profiles.first()) {
-            (Some(file), _) => ProfileFile::new_one(file)?,
+            (Some(file), _) => ProfileFile::to_create(file)?,
             (None, Some(file)) if self.update_profile => ProfileFile::existing(file)?,
             _ => return Ok(None),
         };
         let [Candidate { profile, .. }] = candidates else {
             bail!("a profile is written for one implementation");
         };
-        // The reference would pass every case, and so each deviation would be dropped as fixed.
-        let is_of_another = !profile.deviations.is_empty() && profile.name != REFERENCE;
+        // Without `--impl` the reference runs. It passes every case, so an update would drop all
+        // deviations from the profile of another program.
+        let describes_another_program = !profile.deviations.is_empty() && profile.name != REFERENCE;
         ensure!(
-            !(self.update_profile && self.implementations.is_empty() && is_of_another),
+            !(self.update_profile && self.implementations.is_empty() && describes_another_program),
             "--update-profile needs --impl: name the program that the profile describes"
         );
         Ok(Some(file))
@@ -158,7 +161,8 @@ impl RunArgs {
         FailureList::of(&candidate.implementation, &self.selection.origin.cases)
     }
 
-    /// Of any of them, since all columns of a report have the same cases.
+    /// Returns the ids of the cases that any of the candidates failed last time. Every candidate runs
+    /// all of them, because all columns of a report have the same cases.
     fn last_failures(&self, candidates: &[Candidate]) -> Result<BTreeSet<String>> {
         let mut ids = BTreeSet::new();
         for candidate in candidates {
@@ -169,7 +173,8 @@ impl RunArgs {
         Ok(ids)
     }
 
-    /// Beside others, the reference needs no wrapper.
+    /// Returns the implementations to test. If there are several, `--wrapper` does not apply to the
+    /// reference.
     fn implementations(&self) -> Result<Vec<Implementation>> {
         let only_reference = [PathBuf::from(REFERENCE)];
         let given = if self.implementations.is_empty() {
@@ -178,8 +183,8 @@ impl RunArgs {
             &self.implementations
         };
         let named = |path: &PathBuf| {
-            let wrapper =
-                self.wrapper.as_deref().filter(|_| given.len() == 1 || *path != only_reference[0]);
+            let is_wrapped = given.len() == 1 || *path != only_reference[0];
+            let wrapper = if is_wrapped { self.wrapper.as_deref() } else { None };
             Implementation::wrapped(Some(path), wrapper)
         };
         given.iter().map(named).collect()
@@ -200,24 +205,26 @@ impl RunArgs {
             candidate.editions = self.scope.editions(candidate.editions);
             candidate.choose_levels(self.scope.levels(*candidate.levels.wanted.end()).wanted);
             candidate.wording |= self.wording;
-            candidate.repeats = self.repeat.get();
-            candidate.is_pinning = self.update_profile || self.write_profile.is_some();
+            candidate.retry.repeats = self.repeat.get();
+            candidate.retry.is_pinning = self.update_profile || self.write_profile.is_some();
             candidates.push(candidate);
         }
         Ok(candidates)
     }
 }
 
-/// The profile of the implementation at `index`: its own, or the one for all.
+/// Returns the profile of the implementation at `index`: its own, or the single one that was given
+/// for all.
 fn paired<T>(profiles: &[T], index: usize) -> Option<&T> {
     profiles.get(index).or(profiles.first())
 }
 
-/// Not an error, so that a profile outlives the renaming of a case.
+/// Warns about ids in the profile that match no case. They are not an error, so that a profile still
+/// works after a case has been renamed.
 fn warn_of_unknown_ids(profile: &Profile, cases: &[Case]) {
     for pattern in profile.deviations.iter().flat_map(|deviation| &deviation.cases) {
         if !cases.iter().any(|case| pattern.matches(&case.id)) {
-            progress::warn(&format!("the profile excuses '{}', which is no case", pattern.0));
+            progress::warn(&format!("the profile lists '{}', which matches no case", pattern.0));
         }
     }
 }

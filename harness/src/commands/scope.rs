@@ -8,13 +8,13 @@ use crate::support::scope::{HIGHEST_USER_LEVEL, Level};
 
 #[derive(Args, Debug)]
 pub struct ScopeArgs {
-    /// 2024-07, 2024-12, 2026-03 or all [default: the profile's, or 2024-12; the reference runs every case]
+    /// The edition to test: 2024-07, 2024-12, 2026-03 or all [default: the profile's, or 2024-12; the reference runs every case]
     #[arg(long, value_parser = Editions::named)]
     edition: Option<Editions>,
-    /// The highest strict level; one above 5 inherits the cases of level 5 [default: the profile's]
+    /// The highest strict level to test; a level above 5 inherits the cases of level 5 [default: the profile's]
     #[arg(long, value_name = "N", value_parser = level_parser())]
     max_level: Option<Level>,
-    /// Run at this strict level alone
+    /// Test only this strict level
     #[arg(long, value_name = "N", conflicts_with = "max_level", value_parser = level_parser())]
     level: Option<Level>,
 }
@@ -26,7 +26,8 @@ impl ScopeArgs {
 
     pub fn levels(&self, highest_by_default: Level) -> Levels {
         let highest = self.level.or(self.max_level).unwrap_or(highest_by_default);
-        // To run fewer levels than the profile has does not take back its claim.
+        // Running fewer levels than the profile names does not lower the level that it claims to
+        // support.
         let claimed = Levels::claim(Some(highest)).max(Levels::claim(Some(highest_by_default)));
         Levels { wanted: self.level.unwrap_or(0)..=highest, claimed }
     }

@@ -1,8 +1,7 @@
-//! Runs cases on an implementation, at each of their levels, as often as a verdict takes.
+//! Runs cases on one implementation, at each of their editions and levels, and combines the results
+//! into verdicts. The module `retry` decides how many times each of them runs.
 
-use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
@@ -10,11 +9,12 @@ use anyhow::Result;
 
 use super::case::Case;
 use super::case_run::CaseRun;
-use super::expected_failure::{Excuses, Weighing};
-use super::judge::{self, Checks, Extent, Failure, KNOWN_FAILURE, Symptom};
+use super::expected_failure::{ExpectedFailures, Outcome};
+use super::judge::{self, Checks, Extent, Failure, Symptom};
 use super::profile::{Deviation, Profile};
+use super::retry::RetryPolicy;
 use super::terms::{Editions, Levels};
-use super::verdict::{Attempt, Outcome, Status, Verdict};
+use super::verdict::{Attempt, RunResult, Status, Verdict};
 use super::{learning_order, needs};
 use crate::support::difference::Difference;
 use crate::support::implementation::Implementation;
@@ -23,41 +23,53 @@ use crate::support::progress::Progress;
 use crate::support::scope::{Edition, HIGHEST_LEVEL, HIGHEST_USER_LEVEL, Level};
 use crate::support::workers::Workers;
 
-/// An implementation that times out so often before it has ever ended is not waited for again.
-const HANGS_BEFORE_GIVING_UP: usize = 3;
-/// An intermittent failure must stay away in one of so many runs. Fewer if each takes the time limit.
-const MAX_TRIES: usize = 30;
-const MAX_RUNAWAY_TRIES: usize = 5;
-/// New pins are made from so many runs, to see what varies.
-const SAMPLES: usize = 4;
-const RUNAWAY_SAMPLES: usize = 2;
-/// A fault that need not show is taken as mended once it has stayed away for so many rounds.
-pub const ROUNDS_TO_RETIRE: usize = 20;
+/// If an implementation times out this many times before any of its runs has ended, the remaining
+/// cases fail without being run.
+const MAX_INITIAL_TIMEOUTS: usize = 3;
 
-/// An implementation, and the terms on which it is judged.
+/// An implementation under test, with the profile and the settings by which it is judged.
 pub struct Candidate {
     pub implementation: Implementation,
     pub profile: Profile,
     pub editions: Editions,
     pub levels: Levels,
+    /// Whether the exact text of diagnostics is judged.
     pub wording: bool,
+    /// The timeout for each `run` or `shell` step.
     pub time_limit: Duration,
-    pub repeats: usize,
-    /// Whether the verdicts are to go into a profile.
-    pub is_pinning: bool,
-    pub liveness: Liveness,
+    pub retry: RetryPolicy,
+    hang_detector: HangDetector,
 }
 
+/// Detects an implementation that hangs on everything, so that we do not wait for it in every case.
 #[derive(Default)]
-pub struct Liveness {
+struct HangDetector {
+    /// Whether any run has had a result other than a timeout.
     has_ended: AtomicBool,
-    hangs: AtomicUsize,
-    /// The deviations under which a case has run away in every try. No other is tried again.
-    permanent: Mutex<BTreeSet<String>>,
+    /// The number of timeouts in cases that the profile does not list.
+    timeouts: AtomicUsize,
+}
+
+impl HangDetector {
+    fn always_hangs(&self) -> bool {
+        !self.has_ended.load(Ordering::Relaxed)
+            && self.timeouts.load(Ordering::Relaxed) >= MAX_INITIAL_TIMEOUTS
+    }
+
+    fn record(&self, failures: &[Failure], expected: &ExpectedFailures) {
+        let timed_out = failures.first().is_some_and(|failure| failure.symptom == Symptom::Timeout);
+        if !timed_out {
+            self.has_ended.store(true, Ordering::Relaxed);
+        } else if expected.deviations.is_empty() {
+            // A case that the profile lists does not count, because the user may have selected
+            // only cases that are known to hang.
+            self.timeouts.fetch_add(1, Ordering::Relaxed);
+        }
+    }
 }
 
 impl Candidate {
-    /// On the terms of its profile, with one run of each case.
+    /// Creates a candidate with the edition and levels of its profile, and without repeats.
     pub fn new(
         mut implementation: Implementation,
         profile: Profile,
@@ -69,23 +81,23 @@ impl Candidate {
             None if is_reference => Editions::Home,
             claimed => Editions::Only(claimed.unwrap_or_default()),
         };
-        let known = if is_reference { HIGHEST_LEVEL } else { HIGHEST_USER_LEVEL };
-        let highest = profile.max_level.unwrap_or(known);
+        let default_highest = if is_reference { HIGHEST_LEVEL } else { HIGHEST_USER_LEVEL };
+        let highest = profile.max_level.unwrap_or(default_highest);
         let claimed = if is_reference { HIGHEST_LEVEL } else { Levels::claim(Some(highest)) };
         Candidate {
             editions,
             levels: Levels { wanted: 0..=highest, claimed },
             wording: is_reference || profile.wording,
             time_limit,
-            repeats: 1,
-            is_pinning: false,
-            liveness: Liveness::default(),
+            retry: RetryPolicy::default(),
+            hang_detector: HangDetector::default(),
             implementation,
             profile,
         }
     }
 
-    /// To run fewer levels than the profile has does not take back its claim.
+    /// Sets the levels to run. This can raise the highest level that the implementation claims to
+    /// support, but running fewer levels than the profile names does not lower that claim.
     pub fn choose_levels(&mut self, wanted: RangeInclusive<Level>) {
         if !self.implementation.is_reference() {
             self.levels.claimed = self.levels.claimed.max(Levels::claim(Some(*wanted.end())));
@@ -93,14 +105,14 @@ impl Candidate {
         self.levels.wanted = wanted;
     }
 
-    /// Whether `case` applies to the edition and the levels, and this system can run it.
+    /// Whether `case` applies to the chosen editions and levels, and this system can run it.
     pub fn can_run(&self, case: &Case) -> Result<bool> {
         let variants = self.editions.variants(case, &self.levels);
         Ok(!variants.is_empty() && self.unmet_need(case, &variants)?.is_none())
     }
 
-    /// Runs the most basic cases first. The verdicts are in the order of their ids.
-    pub fn try_all<'a>(
+    /// Runs `cases` in parallel, the most basic ones first. Returns the verdicts sorted by case id.
+    pub fn run_cases<'a>(
         &'a self,
         cases: &[&'a Case],
         workers: &Workers,
@@ -108,57 +120,44 @@ impl Candidate {
     ) -> Result<Vec<Verdict<'a>>> {
         let mut cases = cases.to_vec();
         cases.sort_by_cached_key(|case| learning_order::rank(case));
-        let case_run = |case: &&'a Case| self.try_case(case).inspect(|_| progress.advance());
+        let run_case = |case: &&'a Case| self.run_case(case).inspect(|_| progress.advance());
         let fails = |verdict: &Verdict| verdict.status.fails_the_run();
-        let mut verdicts = workers.map(&cases, case_run, fails, workers.most_failures())?;
-        verdicts.extend(cases[verdicts.len()..].iter().map(|case| Verdict::cut_off(case)));
+        let mut verdicts = workers.map(&cases, run_case, fails, workers.most_failures())?;
+        verdicts.extend(cases[verdicts.len()..].iter().map(|case| Verdict::cancelled(case)));
         verdicts.sort_by_key(|verdict| &verdict.case.id);
         Ok(verdicts)
     }
 
-    pub fn try_case<'a>(&'a self, case: &'a Case) -> Result<Verdict<'a>> {
+    /// Runs `case` at each chosen edition and level. The most severe status becomes that of the verdict.
+    pub fn run_case<'a>(&'a self, case: &'a Case) -> Result<Verdict<'a>> {
         let started = Instant::now();
-        let mut attempts: Vec<Attempt> = Vec::new();
         let variants = self.editions.variants(case, &self.levels);
         if !variants.is_empty()
-            && let unmet_need @ Some(_) = self.unmet_need(case, &variants)?
+            && let Some(reason) = self.unmet_need(case, &variants)?
         {
-            return Ok(Verdict { is_cut_off: false, unmet_need, ..Verdict::cut_off(case) });
+            let skipped = Verdict::cancelled(case);
+            return Ok(Verdict { is_cancelled: false, unmet_need: Some(reason), ..skipped });
         }
+        let mut attempts: Vec<Attempt> = Vec::new();
         for (edition, level) in variants {
-            let attempt = match attempts
-                .last()
-                .filter(|earlier| self.stands_for(earlier, case, edition, level))
-            {
-                Some(earlier) => {
-                    Attempt { edition, level, outcomes: Vec::new(), ..earlier.clone() }
-                }
-                None => self.attempt(case, edition, level)?,
-            };
+            let attempt = self.attempt(case, edition, level, attempts.last())?;
             attempts.push(attempt);
         }
         let is_complete = self.editions.runs_all_claimed(case, &self.levels, &self.profile);
         let statuses = attempts.iter().map(|attempt| attempt.status);
-        let mut status = statuses.max_by_key(|status| status.gravity()).unwrap_or(Status::Skip);
-        let mut deviations: Vec<&Deviation> = Vec::new();
-        for known in attempts
-            .iter()
-            .filter(|attempt| attempt.status == status)
-            .flat_map(|attempt| &attempt.deviations)
-        {
-            deviations.extend(
-                Some(known).filter(|known| deviations.iter().all(|seen| seen.name != known.name)),
-            );
-        }
-        // Else the excuse may be for a level or an edition that was left out.
-        let is_pinned = |run: &Attempt| self.excuses(case, run.edition, run.level).is_pinned();
+        let mut status = statuses.max_by_key(|status| status.severity()).unwrap_or(Status::Skip);
+        let mut deviations = distinct_deviations(&attempts, status);
+        // A case that the profile lists without pins is an unexpected pass only if it passed at every
+        // claimed level. After a partial run, the failure may lie at a level that was left out.
+        let is_pinned = |attempt: &Attempt| {
+            self.expected_failures(case, attempt.edition, attempt.level).is_pinned()
+        };
         if status == Status::Pass && is_complete && !attempts.iter().any(is_pinned) {
-            deviations.extend(
-                self.profile
-                    .excuses_for(&case.id, self.wording)
-                    .filter(|known| !known.intermittent),
-            );
-            status = if deviations.is_empty() { Status::Pass } else { Status::Xpass };
+            let listed = self.profile.deviations_for(&case.id, self.wording);
+            deviations.extend(listed.filter(|known| !known.intermittent));
+            if !deviations.is_empty() {
+                status = Status::Xpass;
+            }
         }
         let time = started.elapsed();
         Ok(Verdict {
@@ -168,12 +167,12 @@ impl Candidate {
             deviations,
             is_complete,
             time,
-            is_cut_off: false,
+            is_cancelled: false,
             unmet_need: None,
         })
     }
 
-    /// Why this system cannot run `case`.
+    /// Returns the reason why this system cannot run `case`, or `None` if it can.
     fn unmet_need(
         &self,
         case: &Case,
@@ -183,151 +182,89 @@ impl Candidate {
         if let Some(reason) = needs::first_unmet(&case.needs, case.fractions(), folder)? {
             return Ok(Some(reason));
         }
-        let mut pins =
-            variants.iter().filter_map(|&(edition, level)| self.excuses(case, edition, level).pins);
-        let is_unguarded = pins.any(|pins| pins.need_memory_limit()) && !memory::is_measurable();
-        Ok(is_unguarded.then_some(needs::NO_MEMORY_LIMIT))
-    }
-
-    pub fn excuses(&self, case: &Case, edition: Edition, level: Level) -> Excuses<'_> {
-        Excuses::of(&self.profile, case, edition, level, self.wording)
-    }
-
-    /// One runaway is dear enough, and stands for the next level if the profile says the same of that.
-    fn stands_for(&self, earlier: &Attempt, case: &Case, edition: Edition, level: Level) -> bool {
-        let always_ran_away = earlier.outcomes.iter().all(Outcome::is_runaway);
-        let pins = |edition, level| self.excuses(case, edition, level).pins;
-        let needs_own_pins =
-            self.is_pinning && (earlier.status == Status::Fail || !self.profile.has_pins());
-        always_ran_away
-            && !needs_own_pins
-            && pins(edition, level) == pins(earlier.edition, earlier.level)
-    }
-
-    fn attempt<'a>(&'a self, case: &Case, edition: Edition, level: Level) -> Result<Attempt<'a>> {
-        let (implementation, time_limit) = (&self.implementation, self.time_limit);
-        let case_run = CaseRun { case, implementation, edition, level, time_limit };
-        let excuses = self.excuses(case, edition, level);
-        let mut outcomes = Vec::new();
-        let mut worst = self.run_until_settled(case_run, &excuses, &mut outcomes)?;
-        for _ in 1..self.repeats {
-            if worst.status == Status::Fail
-                && outcomes.iter().all(Outcome::is_runaway)
-                && outcomes.len() >= MAX_RUNAWAY_TRIES
-            {
-                break;
-            }
-            let next = self.run_until_settled(case_run, &excuses, &mut outcomes)?;
-            if next.status.gravity() > worst.status.gravity() {
-                worst = next;
-            }
+        let needs_memory_limit = variants
+            .iter()
+            .filter_map(|&(edition, level)| self.expected_failures(case, edition, level).pins)
+            .any(|pins| pins.need_memory_limit());
+        if needs_memory_limit && !memory::is_measurable() {
+            return Ok(Some(needs::NO_MEMORY_LIMIT));
         }
-        let may_lose_pin = self.is_pinning && excuses.is_pinned();
-        while may_lose_pin && worst.status == Status::Pass && outcomes.len() < ROUNDS_TO_RETIRE {
-            worst = self.run_until_settled(case_run, &excuses, &mut outcomes)?;
-        }
-        let is_known = if self.profile.has_pins() {
-            !worst.status.fails_the_run()
-        } else {
-            worst.failure.is_none()
-        };
-        while self.is_pinning && !is_known && lacks_samples(&outcomes, &excuses) {
-            outcomes.push(self.run(case_run, &excuses)?);
-        }
-        let Weighing { status, failure, differs_from_pin, deviations, .. } = worst;
-        Ok(Attempt { edition, level, status, failure, differs_from_pin, deviations, outcomes })
+        Ok(None)
     }
 
-    /// Runs the case again as long as it needs an intermittent excuse.
-    fn run_until_settled<'a>(
+    pub fn expected_failures(
         &self,
-        case_run: CaseRun,
-        excuses: &Excuses<'a>,
-        outcomes: &mut Vec<Outcome>,
-    ) -> Result<Weighing<'a>> {
-        let mut first: Option<Weighing> = None;
-        let mut tries = 0;
-        loop {
-            tries += 1;
-            let outcome = self.run(case_run, excuses)?;
-            let (mut weighing, is_runaway) =
-                (excuses.weigh(case_run.case, &outcome), outcome.is_runaway());
-            let excuses_used =
-                weighing.deviations.iter().filter(|_| weighing.status == Status::Xfail);
-            outcomes.push(Outcome {
-                excused_by: excuses_used.map(|known| known.name.clone()).collect(),
-                ..outcome
-            });
-            if !weighing.is_on_probation {
-                return Ok(first.filter(|_| !weighing.status.fails_the_run()).unwrap_or(weighing));
-            }
-            if self.has_tried_enough(&weighing, tries, is_runaway) {
-                let names: Vec<&str> =
-                    weighing.deviations.drain(..).map(|known| known.name.as_str()).collect();
-                let claim = format!("{} is intermittent", names.join(", "));
-                let difference =
-                    Difference::of_lines(KNOWN_FAILURE, &claim, "no try has gone without it");
-                weighing
-                    .failure
-                    .iter_mut()
-                    .for_each(|failure| failure.differences.push(difference.clone()));
-                return Ok(Weighing { status: Status::Fail, differs_from_pin: true, ..weighing });
-            }
-            first.get_or_insert(weighing);
-        }
+        case: &Case,
+        edition: Edition,
+        level: Level,
+    ) -> ExpectedFailures<'_> {
+        ExpectedFailures::of(&self.profile, case, edition, level, self.wording)
     }
 
-    fn has_tried_enough(&self, weighing: &Weighing, tries: usize, is_runaway: bool) -> bool {
-        let (Ok(mut permanent), true) = (self.liveness.permanent.lock(), is_runaway) else {
-            return tries >= MAX_TRIES;
+    /// Returns the result of `case` at one edition and level. If the retry policy allows it, this is
+    /// a copy of `previous`, the result at the edition and level before, and the case does not run.
+    fn attempt<'a>(
+        &'a self,
+        case: &Case,
+        edition: Edition,
+        level: Level,
+        previous: Option<&Attempt<'a>>,
+    ) -> Result<Attempt<'a>> {
+        let expected = self.expected_failures(case, edition, level);
+        if let Some(previous) = previous {
+            let expected_before = self.expected_failures(case, previous.edition, previous.level);
+            if self.retry.can_reuse(previous, &expected_before, &expected) {
+                return Ok(Attempt { edition, level, runs: Vec::new(), ..previous.clone() });
+            }
+        }
+        let case_run = CaseRun {
+            case,
+            implementation: &self.implementation,
+            edition,
+            level,
+            time_limit: self.time_limit,
         };
-        if tries >= MAX_RUNAWAY_TRIES {
-            permanent.extend(weighing.deviations.iter().map(|known| known.name.clone()));
-        }
-        weighing.deviations.iter().all(|known| permanent.contains(&known.name))
+        let (outcome, runs) =
+            self.retry.run(case, &expected, || self.run_once(case_run, &expected))?;
+        let Outcome { status, failure, differs_from_pin, deviations, .. } = outcome;
+        Ok(Attempt { edition, level, status, failure, differs_from_pin, deviations, runs })
     }
 
-    fn run(&self, case_run: CaseRun, excuses: &Excuses) -> Result<Outcome> {
-        let Liveness { has_ended, hangs, .. } = &self.liveness;
-        let always_hangs = !has_ended.load(Ordering::Relaxed)
-            && hangs.load(Ordering::Relaxed) >= HANGS_BEFORE_GIVING_UP;
-        if let Some(step) = case_run.case.runs().next().filter(|_| always_hangs) {
+    fn run_once(&self, case_run: CaseRun, expected: &ExpectedFailures) -> Result<RunResult> {
+        if self.hang_detector.always_hangs()
+            && let Some(step) = case_run.case.runs().next()
+        {
             let difference =
                 Difference::new("status", b"an end\n", b"not run: every run before it timed out\n");
             let mut failure = Failure::at(case_run.case, step, Symptom::Timeout, vec![difference]);
             failure.facts.insert("status".to_owned(), "not run".to_owned());
-            return Ok(Outcome { failures: vec![failure], ..Outcome::default() });
+            return Ok(RunResult { failures: vec![failure], ..RunResult::default() });
         }
         let checks = Checks { wording: self.wording, actions: self.profile.trace_headers };
-        let has_pins = excuses.is_pinned()
-            || self.is_pinning
-            || self.wording && excuses.pins.is_some() && !excuses.deviations.is_empty();
-        let failures = judge::failures(
-            case_run,
-            checks,
-            if has_pins { Extent::AllSteps } else { Extent::FirstFailure },
-        )?;
-        if failures.first().is_some_and(|failure| failure.symptom == Symptom::Timeout) {
-            // Cases that are known to hang may be all that was asked for.
-            hangs.fetch_add(usize::from(excuses.deviations.is_empty()), Ordering::Relaxed);
+        // Pins describe every failing step, so comparing with pins or writing them takes all steps.
+        // An expected failure in wording has no pin, but must not hide a failure of a later step.
+        let may_expect_wrong_wording =
+            self.wording && expected.profile_has_pins() && !expected.deviations.is_empty();
+        let extent = if expected.is_pinned() || self.retry.is_pinning || may_expect_wrong_wording {
+            Extent::AllSteps
         } else {
-            has_ended.store(true, Ordering::Relaxed);
-        }
-        Ok(Outcome { failures, ..Outcome::default() })
+            Extent::FirstFailure
+        };
+        let failures = judge::failures(case_run, checks, extent)?;
+        self.hang_detector.record(&failures, expected);
+        Ok(RunResult { failures, ..RunResult::default() })
     }
 }
 
-/// A failure that is said to be intermittent gets all its tries to show that.
-fn lacks_samples(outcomes: &[Outcome], excuses: &Excuses) -> bool {
-    let is_excusable = |outcome: &Outcome| {
-        outcome.failures.first().is_some_and(|failure| excuses.may_be_intermittent(failure.symptom))
-    };
-    let wanted = match (outcomes.iter().all(is_excusable), outcomes.iter().all(Outcome::is_runaway))
-    {
-        (true, true) => MAX_RUNAWAY_TRIES,
-        (true, false) => MAX_TRIES,
-        (false, true) => RUNAWAY_SAMPLES,
-        (false, false) => SAMPLES,
-    };
-    outcomes.len() < wanted
+/// Returns the deviations of the attempts that have `status`, with each name only once.
+fn distinct_deviations<'a>(attempts: &[Attempt<'a>], status: Status) -> Vec<&'a Deviation> {
+    let mut deviations: Vec<&Deviation> = Vec::new();
+    for attempt in attempts.iter().filter(|attempt| attempt.status == status) {
+        for &known in &attempt.deviations {
+            if deviations.iter().all(|seen| seen.name != known.name) {
+                deviations.push(known);
+            }
+        }
+    }
+    deviations
 }

@@ -1,4 +1,4 @@
-//! Carries out the steps of a case on one implementation, at one edition and level.
+//! Executes the steps of a case on one implementation, at one edition and level.
 
 use std::ops::ControlFlow;
 use std::time::Duration;
@@ -21,7 +21,7 @@ pub struct CaseRun<'a> {
     pub implementation: &'a Implementation,
     pub edition: Edition,
     pub level: Level,
-    /// For each run.
+    /// The timeout for each `run` or `shell` step.
     pub time_limit: Duration,
 }
 
@@ -30,19 +30,24 @@ pub struct EndedStep<'a> {
     pub step: &'a Step,
     pub run: &'a RunStep,
     pub finished: Finished,
+    /// The report of a sanitizer or of valgrind, if the step produced one.
     pub report: Option<SanitizerReport>,
     pub sandbox: &'a Sandbox,
 }
 
 pub enum CaseEnding<'a, T> {
     Completed,
-    /// The caller had seen enough.
+    /// The caller's callback stopped the case early, with this value.
     Stopped(T),
-    /// A step could not be done, because an earlier run did not leave what it needs.
+    /// A step was impossible, for example because an earlier run did not create a file that it needs.
     Stuck(&'a Step, anyhow::Error),
 }
 
 impl<'a> CaseRun<'a> {
+    /// Runs the case in a fresh sandbox, and calls `on_step` after each `run` or `shell` step.
+    ///
+    /// If a step is impossible before any program has run, the case itself is wrong, and the result is
+    /// an error. Later it is blamed on the implementation, and the result is `CaseEnding::Stuck`.
     pub fn execute<T>(
         &self,
         mut on_step: impl FnMut(EndedStep) -> ControlFlow<T>,
@@ -53,7 +58,8 @@ impl<'a> CaseRun<'a> {
             .folder
             .lay_out(&self.case.files, setting.context())
             .with_context(|| self.case.origin.clone())?;
-        let (mut has_run, mut has_changed) = (false, false);
+        let mut has_run = false;
+        let mut has_changed = false;
         for step in &self.case.steps {
             let concerns_files = !matches!(
                 step.kind,
@@ -62,7 +68,7 @@ impl<'a> CaseRun<'a> {
                     | StepKind::ChangeFolder(_)
             );
             if concerns_files && has_changed {
-                sandbox.folder.let_time_pass();
+                sandbox.folder.advance_clock();
             }
             has_changed |= concerns_files;
             match (prepare(&mut sandbox, &step.kind), &step.kind) {
@@ -104,7 +110,7 @@ impl<'a> CaseRun<'a> {
     }
 }
 
-/// Does all of a step but the running of a program.
+/// Carries out a step that runs no program. For a `run` or `shell` step, only checks the working folder.
 fn prepare(sandbox: &mut Sandbox, step: &StepKind) -> Result<()> {
     let Sandbox { folder, environment, working_folder, setting, .. } = sandbox;
     match step {

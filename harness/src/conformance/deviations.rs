@@ -1,15 +1,15 @@
-//! The entries of `docs/deviations.md`, so that the installed program can show and rank them.
+//! The entries of `docs/deviations.md`, embedded so that the installed program can show and sort them.
 
 use std::sync::LazyLock;
 
 pub struct DeviationEntry {
     pub name: &'static str,
-    /// The heading that it stands under.
+    /// The heading of the section that contains the entry.
     pub kind: &'static str,
     pub text: &'static str,
 }
 
-/// In the document's order, which puts lost work first.
+/// All entries in the order of the document, which begins with the bugs that lose work.
 static ENTRIES: LazyLock<Vec<DeviationEntry>> = LazyLock::new(|| {
     let sections = include_str!("../../../docs/deviations.md").split("\n## ").skip(1);
     let entries =
@@ -24,7 +24,7 @@ pub fn entry(name: &str) -> Option<&'static DeviationEntry> {
     ENTRIES.iter().find(|entry| entry.name == name)
 }
 
-/// For sorting. A name without an entry comes last.
+/// Returns a key that sorts deviations as the document does. A name without an entry comes last.
 pub fn rank(name: &str) -> usize {
     ENTRIES.iter().position(|entry| entry.name == name).unwrap_or(usize::MAX)
 }

@@ -1,121 +1,149 @@
-//! Weighs one run of a case against a profile.
+//! Compares one run of a case with the failures that the profile expects.
 
 use super::case::Case;
 use super::judge::{Failure, KNOWN_FAILURE, Symptom};
-use super::pin::{Departure, Pins};
+use super::pin::{PinMismatch, Pins};
 use super::profile::{Deviation, Profile};
-use super::verdict::{Outcome, Status};
+use super::verdict::{RunResult, Status};
 use crate::support::difference::Difference;
 use crate::support::scope::{Edition, Level};
 
-/// What a profile says of a case at one edition and level.
-pub struct Excuses<'a> {
+/// The failures that a profile expects of one case at one edition and level.
+pub struct ExpectedFailures<'a> {
+    /// The deviations that list the case.
     pub deviations: Vec<&'a Deviation>,
-    /// Format 1 has none, and excuses any failure.
+    /// The exact way in which the case is known to fail. This is `None` for a profile of format 1,
+    /// which has no pins and accepts any failure with the symptom of one of the deviations.
     pub pins: Option<Pins>,
 }
 
-pub struct Weighing<'a> {
+/// The result of one run, classified by the profile as expected or unexpected.
+pub struct Outcome<'a> {
     pub status: Status,
+    /// The failing step to show in the report.
     pub failure: Option<Failure>,
+    /// Whether the case is known to fail, but has failed in a different way.
     pub differs_from_pin: bool,
+    /// The deviations that explain the failure. For an unexpected pass, these are the deviations
+    /// that predicted a failure.
     pub deviations: Vec<&'a Deviation>,
-    /// The excuse holds only if another run does not need it.
-    pub is_on_probation: bool,
+    /// Whether the failure matches an intermittent deviation. Such a failure counts as expected only
+    /// if a retry runs without it.
+    pub needs_retry: bool,
 }
 
-impl<'a> Excuses<'a> {
+impl Outcome<'_> {
+    pub fn deviation_names(&self) -> Vec<String> {
+        self.deviations.iter().map(|known| known.name.clone()).collect()
+    }
+}
+
+impl<'a> ExpectedFailures<'a> {
+    /// Looks `case` up in `profile`. `wording` says whether the text of diagnostics is being judged.
     pub fn of(
         profile: &'a Profile,
         case: &Case,
         edition: Edition,
         level: Level,
         wording: bool,
-    ) -> Excuses<'a> {
-        let deviations: Vec<&Deviation> = profile.excuses_for(&case.id, wording).collect();
-        // A pin holds only with a reason.
-        let all = profile
-            .pins
-            .get(&case.id)
-            .filter(|_| deviations.iter().any(|known| !known.intermittent));
-        let pins =
-            profile.has_pins().then(|| all.map(|all| all.at(edition, level)).unwrap_or_default());
-        Excuses { deviations, pins }
+    ) -> ExpectedFailures<'a> {
+        let deviations: Vec<&Deviation> = profile.deviations_for(&case.id, wording).collect();
+        if !profile.has_pins() {
+            return ExpectedFailures { deviations, pins: None };
+        }
+        // Pins apply only if a deviation that is not intermittent gives a reason for the failure.
+        let has_reason = deviations.iter().any(|known| !known.intermittent);
+        let pins = match profile.pins.get(&case.id) {
+            Some(case_pins) if has_reason => case_pins.at(edition, level),
+            _ => Pins::default(),
+        };
+        ExpectedFailures { deviations, pins: Some(pins) }
     }
 
+    /// Whether the profile's format supports pins, regardless of whether this case has any.
+    pub fn profile_has_pins(&self) -> bool {
+        self.pins.is_some()
+    }
+
+    /// Whether this case has a pin at this edition and level.
     pub fn is_pinned(&self) -> bool {
         self.pins.as_ref().is_some_and(|pins| !pins.is_empty())
     }
 
-    pub fn weigh(&self, case: &Case, outcome: &Outcome) -> Weighing<'a> {
-        let first = outcome.failures.first();
-        let plain = |status: Status, deviations: Vec<&'a Deviation>| Weighing {
+    /// Decides whether `run` is a pass, an expected failure, an unexpected pass or a failure.
+    pub fn classify(&self, case: &Case, run: &RunResult) -> Outcome<'a> {
+        let first_failure = run.failures.first();
+        let outcome = |status: Status, deviations: Vec<&'a Deviation>| Outcome {
             status,
-            failure: first.cloned(),
+            failure: first_failure.cloned(),
             differs_from_pin: false,
             deviations,
-            is_on_probation: false,
+            needs_retry: false,
         };
-        let excused_by = |deviations: Vec<&'a Deviation>| match first {
-            None => plain(Status::Pass, Vec::new()),
-            Some(_) if deviations.is_empty() => plain(Status::Fail, deviations),
-            Some(_) => plain(Status::Xfail, deviations),
+        let explained_by = |deviations: Vec<&'a Deviation>| match first_failure {
+            None => outcome(Status::Pass, Vec::new()),
+            Some(_) if deviations.is_empty() => outcome(Status::Fail, deviations),
+            Some(_) => outcome(Status::Xfail, deviations),
         };
         let Some(pins) = &self.pins else {
-            let symptom = first.map(|failure| failure.symptom);
-            return excused_by(
+            let symptom = first_failure.map(|failure| failure.symptom);
+            return explained_by(
                 self.matching(|known| known.symptom.is_none() || known.symptom == symptom),
             );
         };
-        let certain = self.matching(|known| !known.intermittent);
-        let sample = outcome.sample();
-        let Some(departure) = pins.departure(&sample) else { return excused_by(certain) };
+        let permanent = self.matching(|known| !known.intermittent);
+        let sample = run.sample();
+        let Some(mismatch) = pins.first_mismatch(&sample) else { return explained_by(permanent) };
         if sample.is_empty() {
-            return plain(Status::Xpass, certain);
+            return outcome(Status::Xpass, permanent);
         }
-        let mut failure = failure_at(case, outcome, &departure);
+        // The run has failed in a way that is not pinned. Only an intermittent deviation can explain it.
+        let mut failure = failure_at(case, run, &mismatch);
         let intermittent = self.intermittent_for(failure.symptom);
-        let differs_from_pin = !certain.is_empty();
+        let differs_from_pin = !permanent.is_empty();
         if differs_from_pin {
-            let Departure { pinned, actual, .. } = &departure;
+            let PinMismatch { pinned, actual, .. } = &mismatch;
             failure.differences.push(Difference::new(
                 KNOWN_FAILURE,
                 pinned.as_bytes(),
                 actual.as_bytes(),
             ));
         }
-        Weighing {
+        Outcome {
             status: if intermittent.is_empty() { Status::Fail } else { Status::Xfail },
             failure: Some(failure),
             differs_from_pin,
-            is_on_probation: !intermittent.is_empty(),
+            needs_retry: !intermittent.is_empty(),
             deviations: intermittent,
         }
     }
 
-    /// In format 2, an intermittent deviation excuses no crash or time-out unless it says so.
+    /// Returns the intermittent deviations that have `symptom`. In format 2, a deviation that names
+    /// no symptom covers only a mismatch, and not a crash, a timeout or a flood.
     fn intermittent_for(&self, symptom: Symptom) -> Vec<&'a Deviation> {
         self.matching(|known| {
             known.intermittent && known.symptom.unwrap_or(Symptom::Mismatch) == symptom
         })
     }
 
-    /// Whether the profile, in its own format, says that this may happen now and then.
+    /// Whether the profile says that the case sometimes fails with `symptom`. In format 1, an
+    /// intermittent deviation that names no symptom covers all of them.
     pub fn may_be_intermittent(&self, symptom: Symptom) -> bool {
-        let excuses_any = |known: &&Deviation| known.intermittent && known.symptom.is_none();
+        let covers_any = |known: &&Deviation| known.intermittent && known.symptom.is_none();
         !self.intermittent_for(symptom).is_empty()
-            || self.pins.is_none() && self.deviations.iter().any(excuses_any)
+            || self.pins.is_none() && self.deviations.iter().any(covers_any)
     }
 
-    fn matching(&self, holds: impl Fn(&Deviation) -> bool) -> Vec<&'a Deviation> {
-        self.deviations.iter().copied().filter(|known| holds(known)).collect()
+    fn matching(&self, is_wanted: impl Fn(&Deviation) -> bool) -> Vec<&'a Deviation> {
+        self.deviations.iter().copied().filter(|known| is_wanted(known)).collect()
     }
 }
 
-/// The step that departs may be one that passes now.
-fn failure_at(case: &Case, outcome: &Outcome, departure: &Departure) -> Failure {
-    let failed = outcome.failures.iter().find(|failure| failure.step_number == departure.step);
+/// Returns the failure of the step that differs from its pin. If that step passes although it is
+/// pinned to fail, the result is a new failure without differences, which points at the step.
+fn failure_at(case: &Case, run: &RunResult, mismatch: &PinMismatch) -> Failure {
+    let failed = run.failures.iter().find(|failure| failure.step_number == mismatch.step);
     let last_step = case.steps.len().saturating_sub(1);
-    let step = case.runs().nth(departure.step.saturating_sub(1)).unwrap_or(&case.steps[last_step]);
+    let step = case.runs().nth(mismatch.step.saturating_sub(1)).unwrap_or(&case.steps[last_step]);
     failed.cloned().unwrap_or_else(|| Failure::at(case, step, Symptom::Mismatch, Vec::new()))
 }

@@ -1,4 +1,4 @@
-//! Lays a case out in a folder, to be run by hand.
+//! Writes the files of a case to a folder, so that a user can run the case by hand.
 
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
@@ -15,7 +15,7 @@ use super::sandbox::{self, Setting};
 use crate::support::scope::{Level, listed};
 use crate::support::{cleanup, progress, text};
 
-/// Returns the shell commands that run it.
+/// Creates the files of `case` in `dir`, and returns the shell commands that carry out its steps.
 pub fn export(case: &Case, dir: &Path, level: Option<Level>) -> Result<Vec<u8>> {
     let edition = case.home_edition();
     let highest = case.levels.iter().copied().rfind(|&level| edition.allows(level));
@@ -49,7 +49,7 @@ pub fn export(case: &Case, dir: &Path, level: Option<Level>) -> Result<Vec<u8>> 
     Ok([script.join(&b'\n'), vec![b'\n']].concat())
 }
 
-/// Each step as a command, and each expectation as a comment.
+/// Returns each step as a shell command, followed by its expectations as comments.
 fn steps_as_shell(case: &Case, folder: &Folder, context: Context) -> Result<Vec<Vec<u8>>> {
     let path_of = |name: &FileName| folder.path_of(name).into_os_string().into_encoded_bytes();
     let source = text::clean_lines(&case.source)?;
@@ -77,7 +77,7 @@ fn steps_as_shell(case: &Case, folder: &Folder, context: Context) -> Result<Vec<
             }
             StepKind::UnsetVariables(names) => line("unset", names),
             StepKind::ChangeFolder(name) => line("cd", [path_of(name)]),
-            // By hand there is no harness to set the ages.
+            // No harness sets the mtimes in a manual run, so `sleep` makes the changed file newer.
             StepKind::Touch(names) => line("sleep 1; touch", names.iter().map(path_of)),
             StepKind::Remove(names) => line("rm -r", names.iter().map(path_of)),
             StepKind::Copy { from, to } => line("sleep 1; cp", [path_of(from), path_of(to)]),

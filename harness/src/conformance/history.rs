@@ -1,6 +1,6 @@
-//! Which cases failed when an implementation last ran them, for `run --failed`.
+//! Remembers which cases failed when an implementation last ran them, for `run --failed`.
 //!
-//! The record lies in the user's cache folder, so that a run leaves nothing in a project.
+//! The record is stored in the user's cache folder, so that a run leaves no file in the user's project.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{self, PathBuf};
@@ -22,7 +22,8 @@ const FORMAT: u32 = 2;
 struct FailureRecord {
     format: u32,
     failed: BTreeSet<String>,
-    /// Where each has failed. Format 1 does not tell, and then only a run at all levels clears a case.
+    /// The editions and levels at which each case failed. A record of format 1 lacks them, so its
+    /// cases are cleared only by a run at all levels.
     #[serde(default)]
     variants: BTreeMap<String, BTreeSet<Variant>>,
 }
@@ -31,11 +32,11 @@ struct FailureRecord {
 struct Variant {
     edition: Edition,
     level: Level,
-    /// Whether nothing but the wording was wrong.
+    /// Whether only the text of a diagnostic was wrong.
     wording: bool,
 }
 
-/// The file of one implementation on one set of cases.
+/// The path of the file that records the failures of one implementation on one set of cases.
 pub struct FailureList(PathBuf);
 
 impl FailureList {
@@ -70,7 +71,8 @@ impl FailureList {
         Ok(record)
     }
 
-    /// What was not run keeps its earlier result: a case, a level, an edition, or the wording.
+    /// Merges `verdicts` into the record. A case, level or edition that did not run keeps its earlier
+    /// result, and so does a failure in wording if this run did not judge wording.
     pub fn add(&self, candidate: &Candidate, verdicts: &[Verdict]) -> Result<()> {
         let mut record = FailureRecord { format: FORMAT, ..self.read().unwrap_or_default() };
         for verdict in verdicts.iter().filter(|verdict| verdict.status != Status::Skip) {
@@ -85,21 +87,21 @@ impl FailureList {
 impl FailureRecord {
     fn add(&mut self, verdict: &Verdict, has_judged_wording: bool) {
         let id = &verdict.case.id;
-        let is_unplaced = self.failed.contains(id) && !self.variants.contains_key(id);
-        if is_unplaced && !verdict.is_complete {
+        let has_unknown_variants = self.failed.contains(id) && !self.variants.contains_key(id);
+        if has_unknown_variants && !verdict.is_complete {
             return;
         }
         let was_run = |variant: &Variant| {
-            let is_it = |attempt: &Attempt| {
+            let is_same_variant = |attempt: &Attempt| {
                 (attempt.edition, attempt.level) == (variant.edition, variant.level)
             };
-            verdict.attempts.iter().any(is_it) && (has_judged_wording || !variant.wording)
+            verdict.attempts.iter().any(is_same_variant) && (has_judged_wording || !variant.wording)
         };
         let mut variants = self.variants.remove(id).unwrap_or_default();
         variants.retain(|variant| !was_run(variant));
-        let is_to_blame =
+        let has_failed =
             |attempt: &&Attempt| attempt.status.fails_the_run() || verdict.status == Status::Xpass;
-        variants.extend(verdict.attempts.iter().filter(is_to_blame).map(|attempt| Variant {
+        variants.extend(verdict.attempts.iter().filter(has_failed).map(|attempt| Variant {
             edition: attempt.edition,
             level: attempt.level,
             wording: attempt.failure.as_ref().is_some_and(|failure| failure.facts.is_empty())

@@ -1,4 +1,7 @@
-//! Compares what a run did with what its case expects.
+//! Compares what each step of a case did with what the case expects.
+//!
+//! Each mismatch is recorded twice: as a `Difference`, which the report shows, and as a *fact*, a short
+//! description of the actual result that is the same on every machine. Pins are compared with the facts.
 
 use std::ops::ControlFlow;
 
@@ -18,46 +21,54 @@ use crate::support::difference::Difference;
 use crate::support::process::End;
 use crate::support::{stderr, text};
 
-/// Above lie the statuses of a panic, of a program that cannot run, and of death by a signal.
+/// The exit statuses that `status error` accepts. Higher ones are left out because they can mean a Rust
+/// panic, a program that could not be started, or death by a signal.
 const ERROR_STATUSES: std::ops::RangeInclusive<u8> = 1..=99;
 
-/// The subject of a difference from a pin, or from an intermittent excuse.
+/// The subject of a `Difference` between the failure that the profile expects and the actual one.
 pub const KNOWN_FAILURE: &str = "the known failure";
 
-/// What is judged beyond status, standard output and files.
+/// The optional checks. Exit status, standard output and files are always checked.
 #[derive(Clone, Copy, Debug)]
 pub struct Checks {
+    /// Whether the exact text of diagnostics is checked.
     pub wording: bool,
-    /// Off for an implementation that prints no trace headers.
+    /// Whether the list of actions is checked. This needs an implementation that prints trace headers.
     pub actions: bool,
 }
 
+/// The kind of a failure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Symptom {
+    /// The result is wrong, but the program neither crashed nor hit a limit.
     Mismatch,
     Crash,
     Timeout,
+    /// The program was stopped for producing too much output or using too much memory.
     Flood,
 }
 
+/// One step of a case that did not do what the case expects.
 #[derive(Clone, Debug, Serialize)]
 pub struct Failure {
     pub symptom: Symptom,
-    /// Where the step stands in the case file, and its text.
+    /// The line number of the step in the case file.
     pub line: usize,
+    /// The text of the step.
     pub step: String,
     pub differences: Vec<Difference>,
     pub stderr: String,
     pub sanitizer: Option<SanitizerReport>,
-    /// Among the `run` and `shell` steps, from 1.
+    /// The position of the step among the `run` and `shell` steps, starting at 1.
     #[serde(skip)]
     pub step_number: usize,
-    /// Empty if only the wording is wrong.
+    /// What the step did, for comparison with pins. This is empty if only the wording is wrong.
     #[serde(skip)]
     pub facts: Facts,
 }
 
+/// Whether a case stops at its first failing step, or runs to its end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Extent {
     FirstFailure,
@@ -78,6 +89,7 @@ impl Failure {
         }
     }
 
+    /// Describes the failure in a few words, such as `wrong status, stdout`.
     pub fn summary(&self) -> String {
         let mut subjects: Vec<&str> =
             self.differences.iter().map(|difference| difference.subject.as_str()).collect();
@@ -100,9 +112,10 @@ pub fn failures(case_run: CaseRun, checks: Checks, extent: Extent) -> Result<Vec
     let mut failures = Vec::new();
     let ending = case_run.execute(|ended| {
         failures.extend(judge_step(case_run.case, &ended, checks));
-        match extent == Extent::FirstFailure && !failures.is_empty() {
-            true => ControlFlow::Break(()),
-            false => ControlFlow::Continue(()),
+        if extent == Extent::FirstFailure && !failures.is_empty() {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
         }
     })?;
     if let CaseEnding::Stuck(step, error) = ending {
@@ -116,15 +129,19 @@ pub fn failures(case_run: CaseRun, checks: Checks, extent: Extent) -> Result<Vec
     Ok(failures)
 }
 
+/// Returns the failure of a step, or `None` if it passed. If the step has several acceptable results,
+/// the failure describes the one with the fewest differences.
 fn judge_step(case: &Case, ended: &EndedStep, checks: Checks) -> Option<Failure> {
     let nearest = |checks: Checks| {
-        let judges = ended.run.outcomes.iter().map(|outcome| judged(outcome, ended, checks));
-        judges.min_by_key(|judge| judge.found.len())
+        let judges = ended.run.alternatives.iter().map(|expected| compare(expected, ended, checks));
+        judges.min_by_key(|judge| judge.differences.len())
     };
-    let judge = nearest(checks).filter(|judge| !judge.found.is_empty())?;
-    let mut facts = match checks.wording {
-        true => nearest(Checks { wording: false, ..checks })?.facts,
-        false => judge.facts,
+    let judge = nearest(checks).filter(|judge| !judge.differences.is_empty())?;
+    // Wording is never pinned, so the facts come from a comparison that ignores it.
+    let mut facts = if checks.wording {
+        nearest(Checks { wording: false, ..checks })?.facts
+    } else {
+        judge.facts
     };
     let end = ended.finished.end;
     if !facts.is_empty() {
@@ -139,20 +156,21 @@ fn judge_step(case: &Case, ended: &EndedStep, checks: Checks) -> Option<Failure>
         End::Signal(signal) if !was_sent(signal) => Symptom::Crash,
         _ => Symptom::Mismatch,
     };
-    let (stderr, sanitizer) = (text::excerpt(&ended.finished.stderr), ended.report.clone());
     Some(Failure {
-        stderr,
-        sanitizer,
+        stderr: text::excerpt(&ended.finished.stderr),
+        sanitizer: ended.report.clone(),
         facts,
-        ..Failure::at(case, ended.step, symptom, judge.found)
+        ..Failure::at(case, ended.step, symptom, judge.differences)
     })
 }
 
-fn judged<'a>(expected: &'a Expectation, ended: &'a EndedStep, checks: Checks) -> Judge<'a> {
+/// Compares a finished step with one of its acceptable results.
+fn compare<'a>(expected: &'a Expectation, ended: &'a EndedStep, checks: Checks) -> Judge<'a> {
     let context = ended.sandbox.setting.context();
-    let mut judge = Judge { expected, ended, context, found: Vec::new(), facts: Facts::new() };
+    let mut judge =
+        Judge { expected, ended, context, differences: Vec::new(), facts: Facts::new() };
     if let Some(report) = &ended.report {
-        judge.note("sanitizer", "no report", &report.kind);
+        judge.record("sanitizer", "no report", &report.kind);
         return judge;
     }
     judge.status();
@@ -172,36 +190,39 @@ fn judged<'a>(expected: &'a Expectation, ended: &'a EndedStep, checks: Checks) -
     judge
 }
 
+/// Collects the differences between a finished step and one expected result. Each method checks one
+/// part.
 struct Judge<'a> {
     expected: &'a Expectation,
     ended: &'a EndedStep<'a>,
     context: Context<'a>,
-    found: Vec<Difference>,
+    differences: Vec<Difference>,
     facts: Facts,
 }
 
 impl Judge<'_> {
-    fn note(&mut self, subject: &str, expected: &str, actual: &str) {
-        self.found.push(Difference::of_lines(subject, expected, actual));
+    fn record(&mut self, subject: &str, expected: &str, actual: &str) {
+        self.differences.push(Difference::of_lines(subject, expected, actual));
         self.add_fact(subject, actual.as_bytes());
     }
 
-    fn note_texts(&mut self, subject: &str, expected: &[u8], actual: &[u8]) {
-        self.found.push(Difference::new(subject, expected, actual));
+    fn record_texts(&mut self, subject: &str, expected: &[u8], actual: &[u8]) {
+        self.differences.push(Difference::new(subject, expected, actual));
         self.add_fact(subject, actual);
     }
 
-    /// A long text is known by its start and a digest.
+    /// Records the actual value of `subject`. A long value is shortened to its start and a hash.
     fn add_fact(&mut self, subject: &str, actual: &[u8]) {
-        const LONGEST: usize = 300;
+        const MAX_FACT_BYTES: usize = 300;
         let actual = self.ended.sandbox.portable(actual);
-        let fact = match actual.len() > LONGEST {
-            true => format!(
+        let fact = if actual.len() > MAX_FACT_BYTES {
+            format!(
                 "{}... {:.12x}",
-                text::visible(&actual[..LONGEST / 3]),
+                text::visible(&actual[..MAX_FACT_BYTES / 3]),
                 Sha256::digest(&actual)
-            ),
-            false => text::visible(&actual),
+            )
+        } else {
+            text::visible(&actual)
         };
         let known = self.facts.entry(subject.to_owned()).or_default();
         *known = if known.is_empty() || *known == fact { fact } else { format!("{known}; {fact}") };
@@ -213,11 +234,11 @@ impl Judge<'_> {
             [] => &[ExpectedStatus::Exactly(0)],
             listed => listed,
         };
-        let has_spoken = stderr::diagnostics(&self.ended.finished.stderr).next().is_some();
+        let has_diagnostic = stderr::diagnostics(&self.ended.finished.stderr).next().is_some();
         let holds = |status: &ExpectedStatus| match (*status, end) {
             (ExpectedStatus::Exactly(wanted), End::Exit(actual)) => wanted == actual,
             (ExpectedStatus::Error, End::Exit(actual)) => {
-                ERROR_STATUSES.contains(&actual) && has_spoken
+                ERROR_STATUSES.contains(&actual) && has_diagnostic
             }
             (ExpectedStatus::Signal(wanted), End::Signal(actual)) => wanted == actual,
             _ => false,
@@ -229,7 +250,7 @@ impl Judge<'_> {
                 ExpectedStatus::Error => "an error: 1 to 99, with a diagnostic".to_owned(),
             };
             let described: Vec<String> = statuses.iter().map(describe).collect();
-            self.note("status", &described.join(" or "), &end.to_string());
+            self.record("status", &described.join(" or "), &end.to_string());
         }
     }
 
@@ -249,7 +270,7 @@ impl Judge<'_> {
         {
             let shown = (0..patterns.len())
                 .map(|index| matched(index).map_or(patterns[index].text(), |line| line.to_vec()));
-            self.note_texts(subject, &bstr::concat(shown), &lines.concat());
+            self.record_texts(subject, &bstr::concat(shown), &lines.concat());
         }
     }
 
@@ -267,7 +288,7 @@ impl Judge<'_> {
         if expected != actual {
             let as_lines =
                 |names: &[Vec<u8>]| bstr::concat(names.iter().flat_map(|name| [&name[..], b"\n"]));
-            self.note_texts(subject, &as_lines(&expected), &as_lines(&actual));
+            self.record_texts(subject, &as_lines(&expected), &as_lines(&actual));
         }
     }
 
@@ -283,15 +304,16 @@ impl Judge<'_> {
         let shown =
             if actual.is_empty() { "none".to_owned() } else { text::excerpt(&actual.join(&b'\n')) };
         if self.expected.quiet && !actual.is_empty() {
-            self.found.push(Difference::of_lines("diagnostics", "none", &shown));
+            self.differences.push(Difference::of_lines("diagnostics", "none", &shown));
             self.add_fact("diagnostics", b"some");
         }
         for wanted in &self.expected.diagnostics {
             let pattern = LinePattern::containing(wanted, self.context);
             if !actual.iter().any(|line| !wording || pattern.matches(line)) {
-                let manner = if wording { "one that says" } else { "one in any words, such as" };
+                let description =
+                    if wording { "one that says" } else { "one in any words, such as" };
                 let wanted = text::visible(&wanted.render(self.context));
-                self.note("diagnostics", &format!("{manner}: {wanted}"), &shown);
+                self.record("diagnostics", &format!("{description}: {wanted}"), &shown);
             }
         }
     }
@@ -303,7 +325,8 @@ impl Judge<'_> {
         {
             let pattern = LinePattern::containing(template, self.context);
             let shown = text::visible(&template.render(self.context));
-            // A template with a newline in it spans lines.
+            // A template that contains a newline is matched against all of standard error, not line
+            // by line.
             let stderr = &self.ended.finished.stderr;
             let is_there = if shown.contains('\n') {
                 pattern.matches(stderr)
@@ -313,27 +336,31 @@ impl Judge<'_> {
             if is_wanted != is_there {
                 let [wanted, actual] =
                     [is_wanted, is_there].map(|has| if has { "has" } else { "lacks" });
-                let (wanted, it) = (format!("{wanted}: {shown}"), format!("{actual} it"));
-                self.found.push(Difference::of_lines("stderr", &wanted, &it));
+                let wanted = format!("{wanted}: {shown}");
+                let found = format!("{actual} it");
+                self.differences.push(Difference::of_lines("stderr", &wanted, &found));
                 self.add_fact("stderr", format!("{actual}: {shown}").as_bytes());
             }
         }
     }
 
     fn files(&mut self) {
-        let (expected, folder) = (self.expected, &self.ended.sandbox.folder);
+        let expected = self.expected;
+        let folder = &self.ended.sandbox.folder;
         let subject = |name: &[u8]| format!("file {}", text::one_line(name));
         for (name, content) in &expected.contents {
             match folder.read(name) {
                 Some(actual) => self.text(&subject(name.bytes()), content, &actual, false),
-                None => self.note(&subject(name.bytes()), "exists", "absent, or not a plain file"),
+                None => {
+                    self.record(&subject(name.bytes()), "exists", "absent, or not a plain file")
+                }
             }
         }
         for name in expected.present.iter().filter(|name| !folder.has(name)) {
-            self.note(&subject(name.bytes()), "exists", "absent");
+            self.record(&subject(name.bytes()), "exists", "absent");
         }
         for name in expected.absent.iter().filter(|name| folder.has(name)) {
-            self.note(&subject(name.bytes()), "absent", "exists");
+            self.record(&subject(name.bytes()), "absent", "exists");
         }
         if let Some(names) = &expected.new_files {
             let names = names.iter().map(|name| name.bytes().to_vec()).collect();
@@ -348,8 +375,9 @@ impl Judge<'_> {
         self.list("files in TMPDIR", Vec::new(), self.ended.sandbox.temporary_files(), true);
         if self.ended.finished.had_survivors {
             let outlived = "some outlived the run";
-            self.found.push(Difference::of_lines("processes", "all have ended", outlived));
-            // This is often a race, so it is pinned only where nothing else is wrong.
+            self.differences.push(Difference::of_lines("processes", "all have ended", outlived));
+            // Whether a process outlives the run often depends on timing, so this becomes a fact for
+            // the pins only if nothing else is wrong.
             if self.facts.is_empty() {
                 self.add_fact("processes", outlived.as_bytes());
             }

@@ -1,4 +1,5 @@
-//! The order in which to write an implementation: what others rest on comes first.
+//! Sorts cases in the order in which someone would implement MAM, with the basic features first.
+//! Cases are run, and failures are reported, in this order.
 
 use super::case::Case;
 use super::spec;
@@ -25,12 +26,13 @@ const CHAPTERS: [&str; 19] = [
     "limits",
 ];
 
-/// The folder that a case lies in, or `.` for none.
+/// Returns the first folder in the case's id, or `.` if the id has no folder.
 pub fn chapter(case: &Case) -> &str {
     case.id.split_once('/').map_or(".", |(folder, _)| folder)
 }
 
-/// Sorts by chapter, tier and clause, and then the shortest first. Users' own folders follow, by name.
+/// Returns a key that sorts by chapter, tier, clause and then length, with the shortest case first.
+/// A user's own folders come after the built-in chapters, in alphabetical order.
 pub fn rank(case: &Case) -> impl Ord {
     let rank = CHAPTERS.iter().position(|name| *name == chapter(case)).unwrap_or(CHAPTERS.len());
     let clause = case.clauses.first().and_then(|name| spec::clause(name));

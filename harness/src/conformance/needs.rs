@@ -1,4 +1,5 @@
-//! What a case may need of the system. Where that is lacking, it is skipped: no implementation is to blame.
+//! Checks the system features that a case lists in its `needs:` header. If a feature is missing,
+//! the case is skipped, because its failure would not be the implementation's bug.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -18,7 +19,7 @@ pub const NO_MEMORY_LIMIT: &str = "the system does not tell how much memory a ru
 pub struct SystemNeed {
     pub name: &'static str,
     pub reason_to_skip: &'static str,
-    /// Code for `/bin/sh -c`, which succeeds if the need is met.
+    /// Code for `/bin/sh -c` that exits with 0 if the system has the feature.
     pub probe: &'static str,
 }
 
@@ -96,6 +97,7 @@ impl SystemNeed {
         })
     }
 
+    /// Runs the probe the first time, and returns the cached answer after that.
     fn is_met(&self) -> Result<bool> {
         static ANSWERS: Mutex<BTreeMap<&str, bool>> = Mutex::new(BTreeMap::new());
         let mut answers = ANSWERS.lock().unwrap_or_else(PoisonError::into_inner);
@@ -115,8 +117,8 @@ impl SystemNeed {
     }
 }
 
-/// Why this system cannot run a case with these `needs`, whose files in `folder` are to have dates
-/// with these `fractions` of a second.
+/// Returns the reason to skip a case, or `None` if it can run. The system must meet all `needs`, and the
+/// file system of `folder` must store mtimes with these `fractions` of a second, given in nanoseconds.
 pub fn first_unmet(
     needs: &[&SystemNeed],
     fractions: impl IntoIterator<Item = u32>,
@@ -135,10 +137,10 @@ pub fn first_unmet(
     Ok(None)
 }
 
-/// Whether a file in `folder` can have a date with so many nanoseconds.
+/// Whether the file system of `folder` stores an mtime with this many nanoseconds exactly.
 fn keeps_fraction(folder: &Path, nanoseconds: u32) -> Result<bool> {
     let file = tempfile::NamedTempFile::new_in(folder)?;
-    let date = UNIX_EPOCH + Duration::new(1 << 30, nanoseconds);
-    set_mtime(file.path(), NewMtime::At(date), Symlinks::Follow)?;
-    Ok(file.path().metadata()?.modified()? == date)
+    let mtime = UNIX_EPOCH + Duration::new(1 << 30, nanoseconds);
+    set_mtime(file.path(), NewMtime::At(mtime), Symlinks::Follow)?;
+    Ok(file.path().metadata()?.modified()? == mtime)
 }

@@ -1,4 +1,5 @@
-//! Expected text, in which `{{any}}` stands for any part of a line.
+//! Matches actual text against the expected text of a case, in which `{{any}}` matches any part of
+//! a line.
 
 use std::collections::BTreeMap;
 use std::iter;
@@ -7,14 +8,15 @@ use bstr::ByteSlice;
 
 use super::case::template::{Context, Template};
 
-/// The text around the wildcards of one line.
+/// The pattern for one line, stored as the literal segments before, between and after its wildcards.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct LinePattern(Vec<Vec<u8>>);
 
 impl LinePattern {
-    /// One for each line of `template`, with its newline.
+    /// Returns a pattern for each line of `template`. Each pattern includes the newline of its line.
     pub fn lines(template: &Template, context: Context) -> Vec<LinePattern> {
-        let (mut lines, mut segments) = (Vec::new(), Vec::new());
+        let mut lines = Vec::new();
+        let mut segments = Vec::new();
         for segment in template.segments(context) {
             segments.push(Vec::new());
             for part in segment.lines_with_terminator() {
@@ -31,7 +33,7 @@ impl LinePattern {
         lines
     }
 
-    /// Matches any line that holds `template`.
+    /// Returns a pattern that matches any line that contains `template`.
     pub fn containing(template: &Template, context: Context) -> LinePattern {
         LinePattern([vec![Vec::new()], template.segments(context), vec![Vec::new()]].concat())
     }
@@ -53,12 +55,12 @@ impl LinePattern {
     }
 }
 
-/// Whether each of `lines` can be given a pattern of its own that matches it, with none left over.
+/// Whether `lines` and `patterns` can be paired one to one, so that each pattern matches its line.
 pub fn match_in_any_order(patterns: &[LinePattern], lines: &[&[u8]]) -> bool {
     if patterns.len() != lines.len() {
         return false;
     }
-    // A pattern without a wildcard can only take a line that equals it.
+    // A pattern without a wildcard matches only an identical line, so pair those off first.
     let mut left: BTreeMap<&[u8], usize> = BTreeMap::new();
     for line in lines {
         *left.entry(line).or_default() += 1;
@@ -81,8 +83,9 @@ pub fn match_in_any_order(patterns: &[LinePattern], lines: &[&[u8]]) -> bool {
         .all(|pattern| assign(pattern, &lines, &mut owners, &mut vec![false; lines.len()]))
 }
 
-/// Gives `pattern` a free line, or else one whose owner can move to another. This is the usual
-/// search for an augmenting path in a bipartite matching.
+/// Assigns a line to `pattern`: a free line, or else one whose owner (the pattern that it is
+/// assigned to) can move to another line. This is the usual search for an augmenting path in a
+/// bipartite matching.
 fn assign<'a>(
     pattern: &'a LinePattern,
     lines: &[&[u8]],
@@ -96,7 +99,7 @@ fn assign<'a>(
     }
     for index in 0..lines.len() {
         let Some(owner) = owners[index] else { continue };
-        // An equal pattern has no other choices.
+        // Taking a line from an identical pattern gains nothing, because both match the same lines.
         if is_tried[index] || owner == pattern || !pattern.matches(lines[index]) {
             continue;
         }

@@ -1,4 +1,9 @@
-//! A known failure as an expectation of its own: at which steps a case fails, and how.
+//! Pins describe a known failure exactly: at which steps a case fails, and what each of those steps
+//! does.
+//!
+//! A *fact* is one thing that a failing step did. It has a *subject*, such as `status` or `stdout`,
+//! and a value. A *sample* holds the facts of one run, and a pin lists the values that each subject
+//! may have.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,25 +14,26 @@ use super::pin_pattern;
 use crate::support::process::End;
 use crate::support::scope::{self, Edition, HIGHEST_LEVEL, Level};
 
-/// The value of all that is as the case expects.
+/// The value of a subject in which the step does what the case expects.
 const AS_EXPECTED: &str = "as expected";
 
-/// What a failing step did, by subject: its status, and all else that the case does not expect.
+/// The facts of a failing step, keyed by subject: its status, and everything that the case did not
+/// expect.
 pub type Facts = BTreeMap<String, String>;
-/// The failing steps of one run of a case. Only `run` and `shell` steps count, from 1.
+/// The facts of one run, keyed by step number. Only `run` and `shell` steps are numbered, starting at 1.
 pub type Sample = BTreeMap<usize, Facts>;
 
-/// For each subject, the values that it may have.
+/// The values that a pin allows for each subject. The values may contain wildcards.
 pub type PinnedFacts = BTreeMap<String, Vec<String>>;
 
-/// What a case is known to do at one edition and level. It is empty if the case passes.
+/// The pins of a case at one edition and level, keyed by step number. A passing case has none.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Pins(BTreeMap<usize, PinnedFacts>);
 
-/// One line of a profile.
+/// One pin as it is written in a profile: a failing step, and the levels at which it fails in this way.
 #[derive(Clone, Debug, Deserialize)]
 pub struct Pin {
-    /// With none, it holds at any edition that has no pin of its own at that level.
+    /// A pin that names no edition applies to every edition that has no pin of its own at that level.
     pub edition: Option<Edition>,
     #[serde(deserialize_with = "levels")]
     pub levels: Vec<Level>,
@@ -36,14 +42,15 @@ pub struct Pin {
     pub facts: PinnedFacts,
 }
 
-/// Where a sample is not as pinned. Both sides have a line for each fact.
-pub struct Departure {
+/// A step that does not behave as its pin says. `pinned` and `actual` have one line for each fact
+/// that differs.
+pub struct PinMismatch {
     pub step: usize,
     pub pinned: String,
     pub actual: String,
 }
 
-/// All pins of one case.
+/// All pins of one case, keyed by edition and level.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Eq)]
 #[serde(from = "Vec<Pin>")]
 pub struct CasePins(BTreeMap<(Option<Edition>, Level), Pins>);
@@ -73,8 +80,8 @@ impl CasePins {
         self.0.get(&(edition, level)).or_else(|| self.inherited(edition, level))
     }
 
-    /// The pins that hold where there are no others: those for every edition, or else, at a new
-    /// level, those of the specification's highest.
+    /// Returns the pins that apply if `edition` and `level` have none of their own. Pins that name no
+    /// edition come first. Otherwise, a level above the specification's highest inherits from that one.
     fn inherited(&self, edition: Option<Edition>, level: Level) -> Option<&Pins> {
         if edition.is_some()
             && let Some(usual) = self.0.get(&(None, level))
@@ -84,8 +91,10 @@ impl CasePins {
         if level > HIGHEST_LEVEL { self.own_or_inherited(edition, HIGHEST_LEVEL) } else { None }
     }
 
+    /// Replaces the pins at `edition` and `level`. Pins that would be inherited anyway are not stored.
     pub fn set(&mut self, edition: Option<Edition>, level: Level, mut pins: Pins) {
         let inherited = self.inherited(edition, level);
+        // To override an inherited failure, a passing case needs an explicit pin that says so.
         if pins.is_empty() && inherited.is_some() {
             pins.0.insert(1, [("status".to_owned(), vec![AS_EXPECTED.to_owned()])].into());
         }
@@ -100,7 +109,8 @@ impl CasePins {
         self.0.is_empty()
     }
 
-    /// The levels at which a step fails alike share a line.
+    /// Returns the pins as a profile lists them. Levels at which a step fails in the same way share
+    /// a line.
     pub fn lines(&self) -> Vec<Pin> {
         let mut lines: Vec<Pin> = Vec::new();
         for (&(edition, level), pins) in &self.0 {
@@ -133,21 +143,24 @@ impl Pins {
         self.0.values().flat_map(PinnedFacts::values).flatten()
     }
 
-    /// Whether the run is known to take memory until it is stopped.
+    /// Whether a step is known to allocate memory until the harness stops it.
     pub fn need_memory_limit(&self) -> bool {
         self.values().any(|value| *value == End::OutOfMemory.to_string())
     }
 
-    pub fn departure(&self, sample: &Sample) -> Option<Departure> {
-        let (no_pins, no_facts) = (PinnedFacts::new(), Facts::new());
+    /// Returns the first step at which `sample` differs from these pins, if there is one.
+    pub fn first_mismatch(&self, sample: &Sample) -> Option<PinMismatch> {
+        let no_pins = PinnedFacts::new();
+        let no_facts = Facts::new();
         let steps: BTreeSet<&usize> = self.0.keys().chain(sample.keys()).collect();
-        steps.into_iter().find_map(|step| {
-            let (pinned, facts) =
-                (self.0.get(step).unwrap_or(&no_pins), sample.get(step).unwrap_or(&no_facts));
+        for step in steps {
+            let pinned = self.0.get(step).unwrap_or(&no_pins);
+            let facts = sample.get(step).unwrap_or(&no_facts);
             if facts.is_empty() && may_pass(pinned) {
-                return None;
+                continue;
             }
-            let (mut wanted, mut actual) = (String::new(), String::new());
+            let mut wanted = String::new();
+            let mut actual = String::new();
             for subject in pinned.keys().chain(facts.keys()).collect::<BTreeSet<&String>>() {
                 let value = facts.get(subject).map_or(AS_EXPECTED, String::as_str);
                 let allowed = pinned.get(subject).cloned().unwrap_or(vec![AS_EXPECTED.to_owned()]);
@@ -156,11 +169,15 @@ impl Pins {
                     actual += &format!("{subject}: {}\n", value.trim_end());
                 }
             }
-            (!actual.is_empty()).then_some(Departure { step: *step, pinned: wanted, actual })
-        })
+            if !actual.is_empty() {
+                return Some(PinMismatch { step: *step, pinned: wanted, actual });
+            }
+        }
+        None
     }
 
-    /// The narrowest pins that allow all of `samples`, and other process ids or scratch names than theirs.
+    /// Returns the narrowest pins that allow all of `samples`. Process ids and names of temporary files
+    /// that vary between the samples become wildcards.
     pub fn of(samples: &[Sample]) -> Pins {
         let mut pins = Pins::default();
         for (step, facts) in samples.iter().flatten() {
@@ -186,7 +203,7 @@ impl Pins {
     }
 }
 
-/// For a failure that depends on the machine's speed or load.
+/// Whether the pin also allows its step to pass, as for a failure that depends on the machine's load.
 fn may_pass(pinned: &PinnedFacts) -> bool {
     pinned.get("status").is_some_and(|values| values.iter().any(|value| value == AS_EXPECTED))
 }
@@ -226,17 +243,17 @@ mod tests {
     #[test]
     fn pins_allow_other_process_ids_and_nothing_else() {
         let pins = Pins::of(&[sample("1", "log.317 x2\n"), sample("1", "log.4022 x2\n")]);
-        assert!(pins.departure(&sample("1", "log.9 x2\n")).is_none());
+        assert!(pins.first_mismatch(&sample("1", "log.9 x2\n")).is_none());
         for other in [
             sample("2", "log.9 x2\n"),
             sample("1", "log.9 x3\n"),
             sample("1", "log.other x2\n"),
             Sample::new(),
         ] {
-            assert_eq!(pins.departure(&other).unwrap().step, 2);
+            assert_eq!(pins.first_mismatch(&other).unwrap().step, 2);
         }
         let mut later = sample("1", "log.9 x2\n");
         later.insert(3, later[&2].clone());
-        assert_eq!(pins.departure(&later).unwrap().step, 3);
+        assert_eq!(pins.first_mismatch(&later).unwrap().step, 3);
     }
 }

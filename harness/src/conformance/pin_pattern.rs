@@ -1,18 +1,18 @@
-//! The wildcards in the values of pins: how they match, and where a new pin gets them.
+//! Matches the wildcards in the values of pins, and chooses the wildcards for a new pin.
 //!
 //! The function `like` in `harness/bundle/helper.c` must match in the same way.
 
 use std::collections::BTreeSet;
 
 const ANY: &str = "{{any}}";
-/// One or more digits.
+/// The wildcard for one or more digits.
 const NUMBER: &str = "{{number}}";
-/// One or more ASCII letters and digits.
+/// The wildcard for one or more ASCII letters and digits.
 const WORD: &str = "{{word}}";
 
 pub fn matches(mut pattern: &str, text: &str) -> bool {
     let text = text.as_bytes();
-    // The lengths of the starts of `text` that match the part of the pattern that has been read.
+    // This set holds the length of each prefix of `text` that matches the pattern read so far.
     let mut ends: BTreeSet<usize> = BTreeSet::from([0]);
     while let Some(first) = pattern.chars().next() {
         let wildcard = [ANY, NUMBER, WORD].into_iter().find(|name| pattern.starts_with(name));
@@ -31,13 +31,14 @@ pub fn matches(mut pattern: &str, text: &str) -> bool {
             };
             next.extend(start + shortest..=start + longest);
         }
-        (ends, pattern) = (next, rest);
+        ends = next;
+        pattern = rest;
     }
     ends.contains(&text.len())
 }
 
-/// Patterns for `values`, which are from several runs. They allow other process ids and other
-/// names of temporary files than those runs had, and nothing more.
+/// Returns patterns that match `values`, which come from several runs of the same step. The patterns
+/// also match other process ids and other names of temporary files, but nothing else.
 pub fn generalised(values: &BTreeSet<String>) -> BTreeSet<String> {
     if let Some(pattern) = with_varying_numbers(values) {
         return BTreeSet::from([pattern]);
@@ -45,10 +46,10 @@ pub fn generalised(values: &BTreeSet<String>) -> BTreeSet<String> {
     values.iter().map(|value| with_varying_words(value, values)).collect()
 }
 
-/// Splits `text` into runs of the characters for which `is_member` holds, and of the others.
+/// Splits `text` wherever `is_member` changes from true to false or back.
 fn runs(text: &str, is_member: fn(&u8) -> bool) -> Vec<&str> {
     let chunks = text.as_bytes().chunk_by(|one, next| is_member(one) == is_member(next));
-    // Members are ASCII, so no character is split.
+    // `is_member` is true only for ASCII bytes, so every chunk is valid UTF-8.
     chunks.filter_map(|chunk| str::from_utf8(chunk).ok()).collect()
 }
 
@@ -56,7 +57,7 @@ fn is_number(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// One pattern for all of `values`, if they differ only in numbers.
+/// Returns one pattern that matches all of `values`, if they differ only in numbers.
 fn with_varying_numbers(values: &BTreeSet<String>) -> Option<String> {
     let mut all = values.iter().map(|value| runs(value, u8::is_ascii_digit));
     let first = all.next()?;
@@ -77,7 +78,7 @@ fn with_varying_numbers(values: &BTreeSet<String>) -> Option<String> {
     Some(pattern.concat())
 }
 
-/// Puts a wildcard for each word of `value` that looks generated, and that one of `values` lacks.
+/// Replaces a word of `value` with a wildcard if it looks generated and is missing from one of `values`.
 fn with_varying_words(value: &str, values: &BTreeSet<String>) -> String {
     let words_of = |text| runs(text, u8::is_ascii_alphanumeric);
     let mut pattern = String::new();

@@ -1,4 +1,5 @@
-//! What an implementation claims, and what it is known to get wrong. See `docs/validating.md`.
+//! A profile says which edition and levels an implementation supports, and how it is known to fail.
+//! `docs/validating.md` describes the file format.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -21,10 +22,10 @@ use crate::support::text;
 
 static BUILT_IN: Dir = include_dir!("$CARGO_MANIFEST_DIR/harness/profiles");
 
-/// Format 1 has no pins.
+/// The current version of the profile format. Format 1 is still read, but has no pins.
 pub const FORMAT: u32 = 2;
 
-/// How the reason begins that a new failure gets, until its user writes one.
+/// The start of the placeholder reason that a new deviation has until the user writes the real one.
 pub const UNEXPLAINED: &str = "Not explained yet";
 
 #[derive(Clone, Debug, Deserialize)]
@@ -36,42 +37,47 @@ pub struct Profile {
     pub edition: Option<Edition>,
     #[serde(deserialize_with = "known_level")]
     pub max_level: Option<Level>,
+    /// Whether the implementation prints a trace header before each action. If it does not, the
+    /// `actions` expectations of the cases are not judged.
     pub trace_headers: bool,
     /// Whether the text of diagnostics is always judged.
     pub wording: bool,
-    /// Further variables that every run gets, for an implementation that cannot do without them.
+    /// Extra environment variables for every run, for an implementation that needs them.
     #[serde(deserialize_with = "variables")]
     pub environment: BTreeMap<String, String>,
     #[serde(rename = "deviation")]
     pub deviations: Vec<Deviation>,
-    /// By the id of the case.
+    /// The pins of each case, keyed by case id.
     pub pins: BTreeMap<String, CasePins>,
-    /// As it was saved, but for its line ends and its byte-order mark.
+    /// The text of the file, with LF line endings and without a byte-order mark.
     #[serde(skip)]
     pub text: String,
     #[serde(skip)]
     pub has_crlf: bool,
     #[serde(skip)]
-    pub has_mark: bool,
+    pub has_byte_order_mark: bool,
 }
 
+/// A known bug or difference of the implementation, and the cases that fail because of it.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Deviation {
     pub name: String,
-    #[serde(deserialize_with = "some_reason")]
+    #[serde(deserialize_with = "nonempty_reason")]
     pub reason: String,
     #[serde(default)]
     pub cases: Vec<IdPattern>,
-    /// Its cases may also pass. From format 2 they must, in one of several tries.
+    /// Whether the cases fail only sometimes. In format 2, one of several tries must be free of the
+    /// failure.
     #[serde(default)]
     pub intermittent: bool,
-    /// If given, it excuses no other kind of failure.
+    /// The only kind of failure that the deviation covers, if it is restricted to one.
     pub symptom: Option<Symptom>,
-    /// Its cases fail only when wording is judged.
+    /// Whether the cases fail only when the text of diagnostics is judged.
     #[serde(default)]
     pub wording: bool,
-    /// Some systems cannot show it, so a pin of it that allows a pass is never dropped.
+    /// Whether the bug shows only on some systems. If so, `--update-profile` never drops an
+    /// intermittent entry of it, or a pin of it that allows a pass.
     #[serde(default)]
     pub system_dependent: bool,
 }
@@ -94,13 +100,14 @@ impl Default for Profile {
             pins: BTreeMap::new(),
             text: String::new(),
             has_crlf: false,
-            has_mark: false,
+            has_byte_order_mark: false,
         }
     }
 }
 
 impl Profile {
-    /// A file, a built-in profile, or `none`.
+    /// Loads the profile that `--profile` names: a file, a built-in profile, or `none`. A file has
+    /// priority.
     pub fn named(given: &Path) -> Result<Profile> {
         let origin = given.display().to_string();
         if !given.is_file() {
@@ -127,6 +134,7 @@ impl Profile {
         built_in_names().into_iter().filter_map(named).collect()
     }
 
+    /// Parses the text of a profile. `origin` is its name in error messages.
     pub fn parse(origin: &str, content: &[u8]) -> Result<Profile> {
         let lines = text::clean_lines(content).map_err(|error| anyhow!("{origin}:1: {error}"))?;
         let text = lines.join(&b'\n').to_str_lossy().into_owned() + "\n";
@@ -146,11 +154,12 @@ impl Profile {
         Ok(Profile {
             text,
             has_crlf: content.contains_str("\r\n"),
-            has_mark: content.starts_with(BYTE_ORDER_MARK),
+            has_byte_order_mark: content.starts_with(BYTE_ORDER_MARK),
             ..profile
         })
     }
 
+    /// Whether the profile's format supports pins, even if the profile contains none.
     pub fn has_pins(&self) -> bool {
         self.format > 1
     }
@@ -165,7 +174,8 @@ impl Profile {
             && case.levels[0] <= self.highest_level()
     }
 
-    /// A regression that `--update-profile` has written down must not stay green in silence.
+    /// Returns a warning if some deviations still have the placeholder reason. Without the warning, a
+    /// regression that `--update-profile` has recorded would pass unnoticed from then on.
     pub fn warning_about_unexplained(&self) -> Option<String> {
         let unexplained =
             self.deviations.iter().filter(|known| known.reason.starts_with(UNEXPLAINED));
@@ -175,12 +185,14 @@ impl Profile {
             return None;
         }
         Some(format!(
-            "the profile excuses failures that are not explained yet: {}. Fix them, or write their reasons",
+            "the profile lists failures that are not explained yet: {}. Fix them, or write their reasons",
             Vec::from_iter(names).join(", ")
         ))
     }
 
-    pub fn excuses_for(&self, id: &str, wording: bool) -> impl Iterator<Item = &Deviation> {
+    /// Returns the deviations that list the case `id`. Deviations that concern only the text of
+    /// diagnostics are included only if `wording` is true.
+    pub fn deviations_for(&self, id: &str, wording: bool) -> impl Iterator<Item = &Deviation> {
         self.deviations.iter().filter(move |known| known.covers(id) && (wording || !known.wording))
     }
 }
@@ -192,7 +204,8 @@ pub fn built_in_names() -> Vec<String> {
         .collect()
 }
 
-/// A copy of a built-in profile may have been saved before it had the key `system-dependent`.
+/// The names of the system-dependent deviations in the built-in profiles. They also count in a user's
+/// profile, which may be a copy of a built-in one from a release without the key `system-dependent`.
 static SYSTEM_DEPENDENT_NAMES: LazyLock<BTreeSet<String>> = LazyLock::new(|| {
     let profiles = Profile::all_built_in().unwrap_or_default();
     let deviations = profiles.into_iter().flat_map(|(_, profile)| profile.deviations);
@@ -243,10 +256,12 @@ fn variables<'de, D: Deserializer<'de>>(
     Ok(variables)
 }
 
-fn some_reason<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
-    let reason =
-        Some(String::deserialize(deserializer)?).filter(|reason| !reason.trim().is_empty());
-    reason.ok_or_else(|| Error::custom("a deviation needs a reason"))
+fn nonempty_reason<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let reason = String::deserialize(deserializer)?;
+    if reason.trim().is_empty() {
+        return Err(Error::custom("a deviation needs a reason"));
+    }
+    Ok(reason)
 }
 
 #[cfg(test)]
@@ -280,7 +295,7 @@ mod tests {
             }
             for id in profile.pins.keys() {
                 assert!(
-                    profile.excuses_for(id, false).any(|known| !known.intermittent),
+                    profile.deviations_for(id, false).any(|known| !known.intermittent),
                     "{name}: {id}"
                 );
             }

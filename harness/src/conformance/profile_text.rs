@@ -1,4 +1,4 @@
-//! Writes a revised profile over the text of the old one, so that its comments and layout stay.
+//! Writes a revised profile by editing the old one's text, which preserves comments and layout.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +9,8 @@ use super::pin::{CasePins, Pin};
 use super::profile::{Deviation, IdPattern, Profile};
 use crate::support::scope;
 
-/// `new` has the deviations of `old` at the same indices, of which `dropped` are to go.
+/// Returns the text of `old`, edited to say what `new` says. `new` must have the deviations of `old` at
+/// the same indices. The deviations whose indices are in `dropped` are left out.
 pub fn rewritten(old: &Profile, new: &Profile, dropped: &BTreeSet<usize>) -> Result<String> {
     let mut document: DocumentMut = old.text.parse()?;
     let top = document.as_table_mut();
@@ -19,7 +20,9 @@ pub fn rewritten(old: &Profile, new: &Profile, dropped: &BTreeSet<usize>) -> Res
     }
     match new.edition {
         Some(edition) => set(top, "edition", edition.to_string().into()),
-        None => drop(top.remove("edition")),
+        None => {
+            top.remove("edition");
+        }
     }
     if let Some(level) = new.max_level {
         set(top, "max-level", i64::from(level).into());
@@ -31,12 +34,12 @@ pub fn rewritten(old: &Profile, new: &Profile, dropped: &BTreeSet<usize>) -> Res
         pins.set_position(Some(isize::MAX));
     }
     let text = document.to_string();
-    let (mark, line_end) =
-        (if old.has_mark { "\u{FEFF}" } else { "" }, if old.has_crlf { "\r\n" } else { "\n" });
+    let mark = if old.has_byte_order_mark { "\u{FEFF}" } else { "" };
+    let line_end = if old.has_crlf { "\r\n" } else { "\n" };
     Ok(format!("{mark}{}{line_end}", text.trim_end().replace('\n', line_end)))
 }
 
-/// Keeps the comments around the value.
+/// Sets `key` to `new`, and keeps the comments around the old value.
 fn set(table: &mut Table, key: &str, mut new: Value) {
     match table.get_mut(key).and_then(Item::as_value_mut) {
         Some(old) => {
@@ -63,7 +66,7 @@ fn write_deviations(
         if old.deviations.get(index).is_none_or(|old| old.cases != deviation.cases) {
             let table = tables.get_mut(index).context("a deviation has gone")?;
             let list = table.entry("cases").or_insert(value(Array::new())).as_array_mut();
-            write_cases(list.context("'cases' is no list")?, &deviation.cases);
+            write_cases(list.context("'cases' is not a list")?, &deviation.cases);
         }
     }
     for &index in dropped.iter().rev() {
@@ -77,8 +80,9 @@ fn table_of(deviation: &Deviation) -> Table {
     let mut table = Table::new();
     table["name"] = value(&deviation.name);
     table["reason"] = value(&deviation.reason);
-    for (key, holds) in [("intermittent", deviation.intermittent), ("wording", deviation.wording)] {
-        if holds {
+    for (key, is_set) in [("intermittent", deviation.intermittent), ("wording", deviation.wording)]
+    {
+        if is_set {
             table[key] = value(true);
         }
     }
@@ -102,7 +106,8 @@ fn write_cases(list: &mut Array, cases: &[IdPattern]) {
     }
 }
 
-/// A comment after one element belongs to the text before the next.
+/// Removes an element, and keeps the comments of its neighbours. `toml_edit` stores a comment that
+/// follows an element in the prefix of the next element, so the prefixes have to be merged.
 fn remove_keeping_comments(list: &mut Array, index: usize) {
     let removed = list.remove(index);
     let before = removed.decor().prefix().and_then(|text| text.as_str()).unwrap_or_default();
@@ -135,9 +140,10 @@ fn write_pins(top: &mut Table, old: &Profile, new: &Profile) -> Result<()> {
     for (id, pins) in changed {
         let table = top.entry("pins").or_insert(toml_edit::table()).as_table_mut();
         let table = table.context("write the pins as a table of their own, under [pins]")?;
-        match pins.is_empty() {
-            true => drop(table.remove(id)),
-            false => set(table, id, list_of(pins).into()),
+        if pins.is_empty() {
+            table.remove(id);
+        } else {
+            set(table, id, list_of(pins).into());
         }
     }
     if let Some(table) = top.get_mut("pins").and_then(Item::as_table_mut) {
@@ -152,13 +158,17 @@ fn list_of(pins: &CasePins) -> Array {
         return Array::from_iter([line_of(only)]);
     }
     let mut list = Array::new();
-    lines.iter().for_each(|pin| push_on_own_line(&mut list, line_of(pin).into()));
+    for pin in &lines {
+        push_on_own_line(&mut list, line_of(pin).into());
+    }
     list
 }
 
 fn line_of(pin: &Pin) -> InlineTable {
     let mut line = InlineTable::new();
-    line.extend(pin.edition.map(|edition| ("edition", edition.to_string())));
+    if let Some(edition) = pin.edition {
+        line.insert("edition", edition.to_string().into());
+    }
     line.insert("levels", scope::level_ranges(&pin.levels).into());
     line.insert("step", (pin.step as i64).into());
     let (status, others): (Vec<_>, Vec<_>) =
@@ -173,7 +183,8 @@ fn line_of(pin: &Pin) -> InlineTable {
     line
 }
 
-/// The library would spread a text with newlines over lines. JSON's escapes are TOML's too.
+/// Returns `text` as a TOML string on a single line. `toml_edit` would write a text with newlines as a
+/// multi-line string, so this uses the JSON encoding, whose escapes are also valid in TOML.
 fn on_one_line(text: &str) -> Value {
     serde_json::Value::from(text).to_string().parse().unwrap_or_else(|_| text.into())
 }

@@ -1,4 +1,4 @@
-//! Notes what a run did, and writes it down as the expectations of a case.
+//! Records what an implementation does in a case, and writes that into the case as its expectations.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -19,25 +19,28 @@ use crate::support::implementation::Implementation;
 use crate::support::process::End;
 use crate::support::stderr;
 
-/// Stands for the case's folder, which differs from run to run. No sane output holds it.
+/// A marker that replaces the path of the case's folder, which differs from run to run. It contains NUL
+/// bytes, so real output is very unlikely to contain it.
 const ROOT: &[u8] = b"\0root\0";
 
+/// Everything that one `run` or `shell` step did.
 #[derive(Clone, Debug)]
 pub struct Observation {
-    /// The step's line in the case.
+    /// The line number of the step in the case file.
     pub line: usize,
     pub end: End,
     pub report: Option<SanitizerReport>,
     pub stdout: Vec<u8>,
     pub actions: Vec<Vec<u8>>,
     pub diagnostics: Vec<Vec<u8>>,
-    /// Everything but folders, with the content of those that are plain files.
+    /// Every entry in the case's folder except folders, with its content if it is a regular file.
     pub files: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
 }
 
 impl Observation {
     pub fn of(ended: &EndedStep) -> Observation {
-        let (finished, folder) = (&ended.finished, &ended.sandbox.folder);
+        let finished = &ended.finished;
+        let folder = &ended.sandbox.folder;
         let portable = |bytes: &[u8]| bytes.replace(folder.root.as_os_str().as_bytes(), ROOT);
         Observation {
             line: ended.step.line,
@@ -72,17 +75,20 @@ impl Observation {
         if self.diagnostics.is_empty() {
             return vec!["quiet".to_owned()];
         }
-        self.diagnostics.iter().map(|line| format!("diagnostic {}", written(line))).collect()
+        self.diagnostics
+            .iter()
+            .map(|line| format!("diagnostic {}", escape_with_root(line)))
+            .collect()
     }
 
     pub fn file_lines(&self, name: &[u8]) -> Vec<String> {
-        // The content of a larger file, such as a program, would drown the case.
-        const LARGEST: usize = 4096;
+        // The content of a larger file, such as a program, would make the case unreadable.
+        const MAX_CONTENT_BYTES: usize = 4096;
         let word = words(&[name]);
         match self.files.get(name) {
             None => vec![format!("absent {word}")],
             Some(Some(content)) if content.is_empty() => vec![format!("file {word} {{{{noeol}}}}")],
-            Some(Some(content)) if content.len() <= LARGEST => {
+            Some(Some(content)) if content.len() <= MAX_CONTENT_BYTES => {
                 line_by_line(&format!("file {word}"), content)
             }
             Some(_) => vec![format!("exists {word}")],
@@ -90,7 +96,8 @@ impl Observation {
     }
 }
 
-/// The text of `draft` with what `implementation` does, unless that case would fail at some level.
+/// Returns the text of `draft`, with the behaviour of `implementation` added as expectations.
+/// Returns an error if the implementation would then fail the case at any of its levels.
 pub fn record(
     draft: &Case,
     implementation: &Implementation,
@@ -104,22 +111,18 @@ pub fn record(
     let case = Case::parse(&draft.id, &draft.origin, &source)?;
     for &level in case.levels.iter().filter(|&&level| edition.allows(level)) {
         let checks = Checks { wording: true, actions: true };
-        if let Some(failure) = judge::failures(
-            CaseRun { case: &case, level, ..case_run },
-            checks,
-            Extent::FirstFailure,
-        )?
-        .first()
-        {
-            let (file, cause) =
-                (&case.origin, format!("{} after '{}'", failure.summary(), failure.step));
+        let run_at_level = CaseRun { case: &case, level, ..case_run };
+        let failures = judge::failures(run_at_level, checks, Extent::FirstFailure)?;
+        if let Some(failure) = failures.first() {
+            let file = &case.origin;
+            let cause = format!("{} after '{}'", failure.summary(), failure.step);
             bail!("{file}: nothing was recorded: at level {level} the case would fail ({cause})");
         }
     }
     Ok(source)
 }
 
-/// The text of the case, with expectations under each run that has none.
+/// Runs the case, and returns its text with expectations added under each step that has none.
 fn complete(case_run: CaseRun) -> Result<Vec<u8>> {
     let mut additions: BTreeMap<usize, Vec<String>> = BTreeMap::new();
     let ending = case_run.execute(|ended| {
@@ -128,7 +131,7 @@ fn complete(case_run: CaseRun) -> Result<Vec<u8>> {
             End::Signal(_) if ended.run.interruption.is_some() => {}
             end => return ControlFlow::Break((ended.step.line, end)),
         }
-        if ended.run.outcomes == [Expectation::default()] {
+        if ended.run.alternatives == [Expectation::default()] {
             additions.insert(ended.step.line, expectations(&ended));
         }
         ControlFlow::Continue(())
@@ -144,7 +147,8 @@ fn complete(case_run: CaseRun) -> Result<Vec<u8>> {
 }
 
 fn expectations(ended: &EndedStep) -> Vec<String> {
-    let (seen, new_files) = (Observation::of(ended), ended.sandbox.folder.new_files());
+    let seen = Observation::of(ended);
+    let new_files = ended.sandbox.folder.new_files();
     let mut lines = vec![seen.status_line()];
     lines.extend(seen.stdout_lines());
     lines.push(seen.actions_line());
@@ -154,8 +158,8 @@ fn expectations(ended: &EndedStep) -> Vec<String> {
     lines
 }
 
-/// The text of `case`, with expectations added below the lines whose numbers are the keys.
-/// All else stays as it was saved.
+/// Returns the text of `case` with `additions` inserted. Each key is the number of the line below which
+/// its expectations go. The rest of the text, including its line endings, is unchanged.
 pub fn with_expectations(case: &Case, additions: &BTreeMap<usize, Vec<String>>) -> Vec<u8> {
     let end = if case.source.contains_str("\r\n") { "\r\n" } else { "\n" };
     let mut source = Vec::new();
@@ -171,18 +175,20 @@ pub fn with_expectations(case: &Case, additions: &BTreeMap<usize, Vec<String>>) 
     source
 }
 
+/// Quotes and escapes `names` as a list of words for a line of a case file.
 pub fn words(names: &[impl AsRef<[u8]>]) -> String {
     escape(&bstr::join(" ", names.iter().map(|name| shell_word(name.as_ref()))))
 }
 
-fn written(bytes: &[u8]) -> String {
+/// Escapes `bytes` for a line of a case file, and turns the `ROOT` marker into `{{root}}`.
+fn escape_with_root(bytes: &[u8]) -> String {
     bytes.split_str(ROOT).map(escape).collect::<Vec<String>>().join("{{root}}")
 }
 
 fn line_by_line(keyword: &str, text: &[u8]) -> Vec<String> {
     let lines = text.lines_with_terminator().map(|line| match line.strip_suffix(b"\n") {
-        Some(line) => format!("{keyword} {}", written(line)),
-        None => format!("{keyword} {}{{{{noeol}}}}", written(line)),
+        Some(line) => format!("{keyword} {}", escape_with_root(line)),
+        None => format!("{keyword} {}{{{{noeol}}}}", escape_with_root(line)),
     });
     lines.collect()
 }

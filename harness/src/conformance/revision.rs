@@ -1,37 +1,44 @@
-//! Works out what a profile must say after a run: which failures are new, changed or mended.
+//! Works out how `--write-profile` and `--update-profile` must change a profile after a run: which
+//! failures are new, which have changed, and which are fixed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use super::candidate::{Candidate, ROUNDS_TO_RETIRE};
+use super::candidate::Candidate;
 use super::case::Case;
 use super::judge::Symptom;
 use super::pin::{Pins, Sample};
 use super::profile::{Deviation, FORMAT, IdPattern, Profile, UNEXPLAINED};
+use super::retry::RUNS_TO_CONFIRM_FIX;
 use super::terms::Editions;
-use super::verdict::{Attempt, Outcome, Status, Verdict};
+use super::verdict::{Attempt, RunResult, Status, Verdict};
 use crate::support::scope::Edition;
 use crate::support::text;
 
+/// A profile that has been revised to agree with the verdicts of a run.
 pub struct Revision<'a> {
     candidate: &'a Candidate,
     verdicts: &'a [Verdict<'a>],
-    /// The deviations keep their indices. New ones follow them.
+    /// The revised profile. The old deviations keep their indices, and new ones are appended.
     pub profile: Profile,
-    /// The indices of those that are mended.
+    /// The indices in `profile.deviations` of the fixed deviations, which must not be written.
     pub dropped: BTreeSet<usize>,
+    /// One line for the user about each change.
     pub changes: Vec<String>,
 }
 
-/// What the runs of a case at one level come to.
+/// What the runs of a case at one edition and level mean for its pins.
 enum Behaviour {
+    /// The profile already describes the result, so the pins stay as they are.
     AsPinned,
     Passes,
+    /// Every run failed, in the way that these new pins describe.
     Fails(Pins),
+    /// Some runs passed and some failed.
     FailsSometimes(Symptom),
 }
 
 impl<'a> Revision<'a> {
-    /// `cases` are all that were loaded, run or not.
+    /// Revises the profile of `candidate`. `cases` are all loaded cases, whether they ran or not.
     pub fn of(
         candidate: &'a Candidate,
         verdicts: &'a [Verdict<'a>],
@@ -49,20 +56,22 @@ impl<'a> Revision<'a> {
         if !candidate.profile.has_pins() {
             revision.choose_format(all_ids);
         }
-        let tried = verdicts.iter().filter(|verdict| verdict.status != Status::Skip);
-        let mended: BTreeSet<&str> = tried
-            .filter(|verdict| revision.revise(verdict))
-            .map(|verdict| verdict.case.id.as_str())
-            .collect();
-        for index in 0..candidate.profile.deviations.len() {
-            revision.withdraw(index, &mended, all_ids);
+        let mut fixed: BTreeSet<&str> = BTreeSet::new();
+        for verdict in verdicts {
+            if verdict.status != Status::Skip && revision.revise(verdict) {
+                fixed.insert(&verdict.case.id);
+            }
         }
-        revision.name_what_stays();
+        for index in 0..candidate.profile.deviations.len() {
+            revision.remove_fixed_cases(index, &fixed, all_ids);
+        }
+        revision.report_remaining_entries();
         revision
     }
 
-    /// A deviation may have several entries, and its name counts until the last has gone.
-    fn name_what_stays(&mut self) {
+    /// Reports the entries that remain of a deviation which has lost another entry. Several entries
+    /// can share a name, and the deviation stays in effect until the last of them is dropped.
+    fn report_remaining_entries(&mut self) {
         let deviations = &self.profile.deviations;
         for (index, known) in deviations.iter().enumerate() {
             let has_lost_an_entry =
@@ -74,7 +83,7 @@ impl<'a> Revision<'a> {
             if known.intermittent {
                 self.changes.push(format!(
                     "but the intermittent entry of {name} stays, until a run of its cases with \
-                     --repeat {ROUNDS_TO_RETIRE} has not shown it"
+                     --repeat {RUNS_TO_CONFIRM_FIX} has not shown it"
                 ));
             } else if known.wording {
                 self.changes.push(format!("but the entry of {name} for --wording stays"));
@@ -84,26 +93,28 @@ impl<'a> Revision<'a> {
         }
     }
 
-    /// Format 2 excuses only what is pinned, so it takes a run of all that is excused now.
+    /// Upgrades a profile of format 1 to format 2 if possible. Format 2 accepts a permanent failure
+    /// only if it is pinned, so this run must have covered every such case that the profile lists.
     fn choose_format(&mut self, all_ids: &[&str]) {
         let was_run = |id: &str| {
             let verdict = self.verdict(id);
             verdict.is_some_and(|verdict| verdict.is_complete || !self.profile.claims(verdict.case))
         };
-        let is_excused =
-            |id: &&&str| self.profile.excuses_for(id, false).any(|known| !known.intermittent);
+        let always_fails =
+            |id: &str| self.profile.deviations_for(id, false).any(|known| !known.intermittent);
         let patterns = self.profile.deviations.iter().flat_map(|known| &known.cases);
         let not_loaded =
             patterns.filter(|pattern| !all_ids.iter().any(|id| pattern.matches(id))).count();
-        match not_loaded + all_ids.iter().filter(is_excused).filter(|id| !was_run(id)).count() {
-            0 => {
-                self.profile.format = FORMAT;
-                self.changes.push(format!("now of format {FORMAT}, with each known failure pinned"));
-            }
-            left => self.changes.push(format!(
+        let not_run = all_ids.iter().filter(|id| always_fails(id) && !was_run(id)).count();
+        let left_out = not_loaded + not_run;
+        if left_out == 0 {
+            self.profile.format = FORMAT;
+            self.changes.push(format!("now of format {FORMAT}, with each known failure pinned"));
+        } else {
+            self.changes.push(format!(
                 "still of format 1, without pins: the run has left out all or part of {}, or no case has that id",
-                text::counted(left, "excused case")
-            )),
+                text::counted(left_out, "listed case")
+            ));
         }
     }
 
@@ -112,22 +123,25 @@ impl<'a> Revision<'a> {
         index.ok().map(|index| &self.verdicts[index])
     }
 
-    /// Returns whether the case needs no lasting excuse any more.
+    /// Updates the pins of one case, and lists any new failure under a deviation. Returns whether
+    /// the case is fixed, so that it can be removed from the deviations that are not intermittent.
     fn revise(&mut self, verdict: &Verdict) -> bool {
         let id = &verdict.case.id;
         let before = self.profile.pins.get(id).cloned().unwrap_or_default();
         let mut after = before.clone();
-        let mut needs: Vec<Option<Symptom>> = Vec::new();
+        // Each failure that needs a deviation adds an element: the symptom of an intermittent
+        // failure, or `None` for a permanent one.
+        let mut new_failures: Vec<Option<Symptom>> = Vec::new();
         for attempt in &verdict.attempts {
             let pins = match self.behaviour(verdict, attempt) {
                 Behaviour::AsPinned => continue,
                 Behaviour::Passes => Pins::default(),
                 Behaviour::FailsSometimes(symptom) => {
-                    needs.push(Some(symptom));
+                    new_failures.push(Some(symptom));
                     Pins::default()
                 }
                 Behaviour::Fails(pins) => {
-                    needs.push(None);
+                    new_failures.push(None);
                     pins
                 }
             };
@@ -140,7 +154,7 @@ impl<'a> Revision<'a> {
             .any(|failure| failure.facts.is_empty());
         if self.profile.has_pins() && after != before {
             let was_listed = self.candidate.profile.has_pins()
-                && self.profile.excuses_for(id, false).any(|known| !known.intermittent);
+                && self.profile.deviations_for(id, false).any(|known| !known.intermittent);
             let is_dropped = after.is_empty() && verdict.is_complete;
             if before.is_empty() && was_listed {
                 self.changes.push(format!("{id} is pinned"));
@@ -149,26 +163,32 @@ impl<'a> Revision<'a> {
             }
             self.profile.pins.insert(id.clone(), after.clone());
         }
-        if needs.is_empty() && verdict.status == Status::Fail && fails_in_wording {
-            self.excuse(verdict, None, true);
+        if new_failures.is_empty() && verdict.status == Status::Fail && fails_in_wording {
+            self.add_to_deviation(verdict, None, true);
         }
-        needs.into_iter().for_each(|symptom| self.excuse(verdict, symptom, false));
+        for symptom in new_failures {
+            self.add_to_deviation(verdict, symptom, false);
+        }
         after.is_empty() && !fails_in_wording && verdict.is_complete
     }
 
+    /// Returns the edition that a new pin must name, or `None` if `edition` is the profile's usual one.
     fn edition_to_name(&self, edition: Edition) -> Option<Edition> {
         let is_usual = match self.profile.edition {
             Some(claimed) => claimed == edition,
             None => self.candidate.editions != Editions::All || edition == Edition::default(),
         };
-        (!is_usual).then_some(edition)
+        if is_usual { None } else { Some(edition) }
     }
 
     fn behaviour(&self, verdict: &Verdict, attempt: &Attempt) -> Behaviour {
-        let excuses = self.candidate.excuses(verdict.case, attempt.edition, attempt.level);
+        let expected =
+            self.candidate.expected_failures(verdict.case, attempt.edition, attempt.level);
         if attempt.status == Status::Pass {
-            // The pins allow this pass, and another system may still need them.
-            if excuses.is_pinned() && excuses.deviations.iter().any(|one| one.depends_on_system()) {
+            // Keep the pins of a system-dependent bug. They allow this pass, and the bug may still
+            // show on another system.
+            let depends_on_system = expected.deviations.iter().any(|one| one.depends_on_system());
+            if expected.is_pinned() && depends_on_system {
                 return Behaviour::AsPinned;
             }
             return Behaviour::Passes;
@@ -176,34 +196,39 @@ impl<'a> Revision<'a> {
         if self.candidate.profile.has_pins() && !attempt.status.fails_the_run() {
             return Behaviour::AsPinned;
         }
-        let symptom = |outcome: &Outcome| {
-            outcome
-                .failures
-                .iter()
-                .find(|failure| !failure.facts.is_empty())
-                .map(|failure| failure.symptom)
+        // A failure without facts is wrong only in its wording, and counts as a pass here.
+        let symptom = |run: &RunResult| {
+            let failure = run.failures.iter().find(|failure| !failure.facts.is_empty());
+            failure.map(|failure| failure.symptom)
         };
-        let is_intermittent = |outcome: &&Outcome| {
-            symptom(outcome).is_some_and(|symptom| excuses.may_be_intermittent(symptom))
+        let is_intermittent = |run: &&RunResult| {
+            symptom(run).is_some_and(|symptom| expected.may_be_intermittent(symptom))
         };
-        let mut outcomes: Vec<&Outcome> = attempt.outcomes.iter().collect();
-        let has_passed = outcomes.iter().any(|outcome| symptom(outcome).is_none());
-        if !has_passed && !outcomes.iter().all(is_intermittent) {
-            outcomes.retain(|outcome| !is_intermittent(outcome));
+        let mut runs: Vec<&RunResult> = attempt.runs.iter().collect();
+        let has_passed = runs.iter().any(|run| symptom(run).is_none());
+        // If a permanent failure and a known intermittent one both occurred, pin only the permanent one.
+        if !has_passed && !runs.iter().all(is_intermittent) {
+            runs.retain(|run| !is_intermittent(run));
         }
-        match outcomes.iter().filter_map(|outcome| symptom(outcome)).max() {
+        match runs.iter().filter_map(|run| symptom(run)).max() {
             None => Behaviour::Passes,
             Some(symptom) if has_passed => Behaviour::FailsSometimes(symptom),
             Some(_) => {
-                let samples: Vec<Sample> =
-                    outcomes.iter().map(|outcome| outcome.sample()).collect();
+                let samples: Vec<Sample> = runs.iter().map(|run| run.sample()).collect();
                 Behaviour::Fails(Pins::of(&samples))
             }
         }
     }
 
-    /// Sees to it that a deviation gives a reason: a lasting one, or one for this intermittent symptom.
-    fn excuse(&mut self, verdict: &Verdict, intermittent: Option<Symptom>, wording: bool) {
+    /// Lists the case under a suitable deviation unless it already is, and creates one if necessary.
+    /// `intermittent` is the symptom of an intermittent failure, or `None` for a permanent failure.
+    /// `wording` says that only the text of a diagnostic is wrong.
+    fn add_to_deviation(
+        &mut self,
+        verdict: &Verdict,
+        intermittent: Option<Symptom>,
+        wording: bool,
+    ) {
         let id = &verdict.case.id;
         let has_pins = self.profile.has_pins();
         let fits = |known: &Deviation| match intermittent {
@@ -216,12 +241,12 @@ impl<'a> Revision<'a> {
                     && (has_pins || known.symptom.is_none())
             }
         };
-        let covering: Vec<&Deviation> = self.profile.excuses_for(id, wording).collect();
+        let covering: Vec<&Deviation> = self.profile.deviations_for(id, wording).collect();
         if covering.iter().any(|known| fits(known)) || !has_pins && verdict.status != Status::Fail {
             return;
         }
-        // Format 1 has excused it, under a name that stays.
-        let earlier = covering.first().filter(|_| verdict.status == Status::Xfail);
+        // If a deviation of format 1 already expected this failure, keep its name and its reason.
+        let earlier = if verdict.status == Status::Xfail { covering.first() } else { None };
         let summary =
             verdict.failures().next().map(|(_, failure)| failure.summary()).unwrap_or_default();
         let (name, reason) = match earlier {
@@ -231,8 +256,8 @@ impl<'a> Revision<'a> {
                 format!("{UNEXPLAINED}: {summary} in {id}"),
             ),
         };
-        let manner = if intermittent.is_some() { "sometimes" } else { "every time" };
-        self.changes.push(format!("{id} fails {manner}, and is now listed so under {name}"));
+        let frequency = if intermittent.is_some() { "sometimes" } else { "every time" };
+        self.changes.push(format!("{id} fails {frequency}, and is now listed under {name}"));
         let pattern = IdPattern(id.clone());
         match self.profile.deviations.iter_mut().find(|known| known.name == name && fits(known)) {
             Some(known) => known.cases.push(pattern),
@@ -248,19 +273,27 @@ impl<'a> Revision<'a> {
         }
     }
 
-    /// Takes the mended cases from a deviation, and drops it if none of its own is left.
-    fn withdraw(&mut self, index: usize, mended: &BTreeSet<&str>, all_ids: &[&str]) {
+    /// Removes the `fixed` cases from the deviation at `index`. Drops the whole deviation if each of
+    /// its remaining cases is also listed under another deviation.
+    fn remove_fixed_cases(&mut self, index: usize, fixed: &BTreeSet<&str>, all_ids: &[&str]) {
         let known = self.profile.deviations[index].clone();
         let ids: BTreeSet<&str> = all_ids.iter().copied().filter(|id| known.covers(id)).collect();
-        let gone: BTreeSet<&str> = match known.intermittent {
-            true if self.is_never_seen(&known, &ids) => ids.clone(),
-            false if !known.wording || self.candidate.wording => &ids & mended,
-            _ => return,
+        let gone: BTreeSet<&str> = if known.intermittent {
+            if !self.is_never_seen(&known, &ids) {
+                return;
+            }
+            ids.clone()
+        } else if known.wording && !self.candidate.wording {
+            // This run did not judge wording, so it cannot show that the deviation is fixed.
+            return;
+        } else {
+            &ids & fixed
         };
         if gone.is_empty() {
             return;
         }
-        // A case that needs two mended stays under the other.
+        // A case that is listed under two deviations still fails when only one is fixed. It stays
+        // listed under the other, so it is no reason to keep this one.
         let has_other_reason = |id: &&str| {
             let mut others = self
                 .profile
@@ -289,34 +322,36 @@ impl<'a> Revision<'a> {
         let cases = &mut self.profile.deviations[index].cases;
         let stale: Vec<IdPattern> =
             cases.extract_if(.., |pattern| gone.iter().any(|id| pattern.matches(id))).collect();
-        // A pattern gives way to the ids that it rightly excuses.
-        let left =
-            ids.difference(&gone).filter(|id| stale.iter().any(|pattern| pattern.matches(id)));
-        let left: BTreeMap<&str, bool> =
-            left.map(|&id| (id, cases.iter().any(|pattern| pattern.matches(id)))).collect();
-        cases.extend(
-            left.into_iter()
-                .filter(|(_, is_listed)| !is_listed)
-                .map(|(id, _)| IdPattern(id.to_owned())),
-        );
+        // A removed pattern may also have matched cases that still fail. List those by their ids.
+        let mut still_failing: Vec<IdPattern> = Vec::new();
+        for &id in ids.difference(&gone) {
+            let was_removed = stale.iter().any(|pattern| pattern.matches(id));
+            let is_listed = cases.iter().any(|pattern| pattern.matches(id));
+            if was_removed && !is_listed {
+                still_failing.push(IdPattern(id.to_owned()));
+            }
+        }
+        cases.extend(still_failing);
         self.changes.extend(
             gone.iter().map(|id| format!("{id} passes, and is dropped from {}", known.name)),
         );
     }
 
+    /// Whether this run shows that the intermittent deviation `known` is fixed: its cases, `ids`, ran
+    /// at all their levels and often enough, and it did not show in any run.
     fn is_never_seen(&self, known: &Deviation, ids: &BTreeSet<&str>) -> bool {
         let is_clear = |id: &&str| {
             self.verdict(id).is_some_and(|verdict| {
                 let is_seen = verdict
                     .attempts
                     .iter()
-                    .flat_map(|attempt| &attempt.outcomes)
-                    .any(|outcome| outcome.excused_by.contains(&known.name));
+                    .flat_map(|attempt| &attempt.runs)
+                    .any(|run| run.matched_deviations.contains(&known.name));
                 !self.profile.claims(verdict.case)
                     || verdict.is_complete && !is_seen && verdict.status != Status::Fail
             })
         };
-        self.candidate.repeats >= ROUNDS_TO_RETIRE
+        self.candidate.retry.can_confirm_fix()
             && !known.depends_on_system()
             && ids.iter().all(is_clear)
     }

@@ -1,4 +1,5 @@
-//! Finds the report of a sanitizer, or of valgrind. Its exit status may pass for an orderly error, or be 0.
+//! Finds the report of a sanitizer or of valgrind after a run. The exit status is not enough to detect
+//! one, because it may look like an ordinary error, or even be 0.
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -10,7 +11,9 @@ use serde::Serialize;
 use crate::support::process::Finished;
 use crate::support::text;
 
-/// Where gcc links both, its UBSan disregards `log_path`. Then its death tells, if a case hides standard error.
+/// The variable of each sanitizer, with our default options. When gcc links both ASan and UBSan,
+/// UBSan ignores `log_path`. So UBSan is told to abort, which reveals the bug even if a case hides
+/// standard error.
 const OPTIONS: [(&str, &str); 5] = [
     ("ASAN_OPTIONS", ""),
     ("LSAN_OPTIONS", ""),
@@ -21,12 +24,13 @@ const OPTIONS: [(&str, &str); 5] = [
 
 #[derive(Clone, Debug, Serialize)]
 pub struct SanitizerReport {
-    /// Such as `AddressSanitizer: heap-buffer-overflow`. It is the same from run to run.
+    /// The kind of bug, such as `AddressSanitizer: heap-buffer-overflow`. It is the same in every run.
     pub kind: String,
     pub text: String,
 }
 
-/// The user's own options, with the reports sent to files that begin with `log`.
+/// Returns the environment variables for the sanitizers. They keep the user's own options, and send
+/// the reports to files whose paths begin with `log`.
 pub fn variables(log: &Path) -> impl Iterator<Item = (&'static str, OsString)> {
     OPTIONS.into_iter().map(move |(name, defaults)| {
         let mut options = OsString::from(format!("{defaults}:"));
@@ -39,7 +43,8 @@ pub fn variables(log: &Path) -> impl Iterator<Item = (&'static str, OsString)> {
     })
 }
 
-/// Looks in the files of `log`, which it removes, and then in the run's output.
+/// Returns the first report in the log files whose paths begin with `log`, or else in the run's standard
+/// error or standard output. Removes the log files.
 pub fn take_report(log: &Path, finished: &Finished) -> Option<SanitizerReport> {
     let start = [log.as_os_str().as_encoded_bytes(), b"."].concat();
     let mut logged = Vec::new();
@@ -70,7 +75,8 @@ fn find_in(text: &[u8]) -> Option<SanitizerReport> {
     None
 }
 
-/// The kind of report that `line` begins.
+/// Returns the kind of bug, if `line` is the first line of a report. `after` is the text that
+/// follows it.
 fn kind_of(line: &str, after: &[u8]) -> Option<String> {
     let is_number = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     let without_details = |text: &str| {
@@ -84,42 +90,41 @@ fn kind_of(line: &str, after: &[u8]) -> Option<String> {
             .trim_end_matches(':')
             .to_owned()
     };
-    if let Some((location, fault)) = line.split_once(": runtime error: ") {
-        let is_located =
+    if let Some((location, bug)) = line.split_once(": runtime error: ") {
+        let has_location =
             location.rsplit(':').next().is_some_and(is_number) || location.ends_with("<unknown>");
-        return is_located
-            .then(|| format!("UndefinedBehaviorSanitizer: {}", without_details(fault)));
+        if !has_location {
+            return None;
+        }
+        return Some(format!("UndefinedBehaviorSanitizer: {}", without_details(bug)));
     }
     let message = match after_process_id(line) {
         Some(message) => message,
         None if line.starts_with("WARNING: ThreadSanitizer: ") => line,
         None => return None,
     };
-    let fault = ["ERROR: ", "WARNING: "].iter().find_map(|level| message.strip_prefix(level));
-    match fault.filter(|fault| {
-        fault.split([':', ' ']).next().is_some_and(|tool| tool.ends_with("Sanitizer"))
-    }) {
-        Some(fault) => Some(without_details(fault)),
-        None if after.lines().next()?.contains_str("==    at 0x") => {
-            Some(format!(
-                "valgrind: {}",
-                without_details(message.trim_start_matches([
-                    ' ', ',', '0', '1', '2', '3', '4', '5', '6', '7', '8', '9'
-                ]))
-            ))
-        }
-        None => None,
+    if let Some(bug) = ["ERROR: ", "WARNING: "].iter().find_map(|level| message.strip_prefix(level))
+        && bug.split([':', ' ']).next().is_some_and(|tool| tool.ends_with("Sanitizer"))
+    {
+        return Some(without_details(bug));
     }
+    // A message of valgrind reports a bug if a stack trace follows it.
+    if !after.lines().next()?.contains_str("==    at 0x") {
+        return None;
+    }
+    let bug = message.trim_start_matches(|c: char| c == ' ' || c == ',' || c.is_ascii_digit());
+    Some(format!("valgrind: {}", without_details(bug)))
 }
 
-/// The text after `==PID==`. Options make that `==NAME==PID==` for a sanitizer, and
-/// `==TIME PID==` for valgrind.
+/// Returns the text after the `==PID==` prefix of a report line. Some options change the prefix, to
+/// `==NAME==PID==` for a sanitizer and to `==TIME PID==` for valgrind.
 fn after_process_id(line: &str) -> Option<&str> {
     line.match_indices("==").find_map(|(at, _)| {
         let before = line[..at].trim_end_matches(|c: char| c.is_ascii_digit());
         let is_after_prefix =
             before.ends_with("==") || before.ends_with(' ') && before.contains("==");
-        (before.len() < at && is_after_prefix).then_some(&line[at + 2..])
+        let has_digits = before.len() < at;
+        if has_digits && is_after_prefix { Some(&line[at + 2..]) } else { None }
     })
 }
 
@@ -128,7 +133,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_report_is_told_by_its_first_line_and_named_without_what_varies() {
+    fn a_report_is_recognized_by_its_first_line_and_named_without_what_varies() {
         for (text, kind) in [
             (
                 "==12==ERROR: AddressSanitizer: SEGV on unknown address 0x1\n",

@@ -1,4 +1,5 @@
-//! The clauses of `docs/spec.md`, so that a failure can quote the one that it breaks.
+//! The clauses of `docs/spec.md`, embedded so that the report of a failure can quote the violated
+//! clause.
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
@@ -8,10 +9,10 @@ use serde::Serialize;
 #[derive(Debug, Serialize)]
 pub struct Clause {
     pub name: &'static str,
-    /// Its tier, levels and editions.
+    /// The tier, levels and editions of the clause, as the specification writes them.
     pub scope: &'static str,
     pub text: String,
-    /// How many clauses stand before it.
+    /// The position of the clause in the specification, starting at 0.
     #[serde(skip)]
     pub rank: usize,
 }
@@ -25,14 +26,14 @@ pub fn clause(name: &str) -> Option<&'static Clause> {
     CLAUSES.get(name)
 }
 
-/// The clause that `name` may be a slip for.
+/// Returns the clause name that is most similar to `name`, as a suggestion for a typo.
 pub fn nearest(name: &str) -> Option<&'static str> {
     let names: Vec<&str> = CLAUSES.keys().copied().collect();
     let nearest = *similar::get_close_matches(name, &names, 1, 0.7).first()?;
     clause(nearest).map(|clause| clause.name)
 }
 
-/// Reads `NAME** (SCOPE)` and the indented lines after it.
+/// Parses one list item of the specification: `NAME** (SCOPE)`, followed by indented lines of text.
 fn parse_clause((rank, item): (usize, &'static str)) -> Option<Clause> {
     let (name, rest) = item.split_once("** (")?;
     let (scope, rest) = rest.split_once(')')?;
@@ -85,16 +86,16 @@ mod tests {
     fn every_case_cites_clauses_and_claims_no_more_than_they_do() {
         let chapters: BTreeSet<_> =
             CLAUSES.keys().map(|name| name.split('.').next().unwrap()).collect();
-        let mut faults = Vec::new();
+        let mut errors = Vec::new();
         for case in suite::load(None).unwrap() {
             if case.clauses.is_empty() || !chapters.contains(case.id.split('/').next().unwrap()) {
-                faults.push(format!("{} cites no clause, or lies in no chapter's folder", case.id));
+                errors.push(format!("{} cites no clause, or lies in no chapter's folder", case.id));
             }
             for name in &case.clauses {
                 match clause(name).map(scope_of) {
-                    None => faults.push(format!("{} cites {name}, which is no clause", case.id)),
+                    None => errors.push(format!("{} cites {name}, which is no clause", case.id)),
                     Some((tier, ..)) if case.tier < tier => {
-                        faults.push(format!(
+                        errors.push(format!(
                             "{} is {}, but {name} is only {tier}",
                             case.id, case.tier
                         ));
@@ -103,7 +104,7 @@ mod tests {
                 }
             }
         }
-        assert!(faults.is_empty(), "{}", faults.join("\n"));
+        assert!(errors.is_empty(), "{}", errors.join("\n"));
     }
 
     #[test]

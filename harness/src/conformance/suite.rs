@@ -1,4 +1,5 @@
-//! Where cases come from, and which of them are wanted.
+//! Loads cases from the built-in suite or from folders, and selects those that the command line
+//! asks for.
 
 use std::borrow::Cow;
 use std::fs;
@@ -21,30 +22,30 @@ static EMBEDDED: Dir = include_dir!("$CARGO_MANIFEST_DIR/cases");
 
 #[derive(Args, Debug)]
 pub struct CaseSources {
-    /// Take the cases from this folder or file instead; may be repeated, and `built-in` adds ours
+    /// Use the cases in this folder or file instead of the built-in ones; may be repeated, and `built-in` adds the built-in cases
     #[arg(long, value_name = "DIR")]
     pub cases: Vec<PathBuf>,
 }
 
 #[derive(Args, Debug)]
 pub struct Selection {
-    /// A case's id, a part of ids, a pattern with `*`, or the name of a clause or a deviation
+    /// Select cases by id, part of an id, pattern with `*`, or the name of a clause or a deviation
     #[arg(value_name = "FILTER")]
     pub filters: Vec<String>,
     /// Leave out the cases that this filter matches; may be repeated
     #[arg(long = "exclude", value_name = "FILTER")]
     pub exclusions: Vec<String>,
-    /// Only this tier; may be repeated [default: all]
+    /// Select only the cases of this tier; may be repeated [default: all]
     #[arg(long = "tier", value_name = "TIER", value_delimiter = ',')]
     pub tiers: Vec<Tier>,
-    /// Only the Ith of N equal parts, counted from 1
+    /// Split the cases into N equal parts and select only part I, counted from 1
     #[arg(long, value_name = "I/N", value_parser = parse_shard)]
     pub shard: Option<(usize, usize)>,
     #[command(flatten)]
     pub origin: CaseSources,
 }
 
-/// A case that is not parsed yet.
+/// A case file that has been read but not yet parsed.
 pub struct CaseFile {
     pub id: String,
     origin: String,
@@ -67,19 +68,20 @@ impl CaseFile {
 }
 
 impl CaseSources {
-    /// In the order of their ids.
+    /// Reads and parses all cases, and returns them sorted by id.
     pub fn load(&self) -> Result<Vec<Case>> {
         self.files()?.iter().map(CaseFile::parse).collect()
     }
 
-    /// In the order of their ids.
+    /// Reads all case files, and returns them sorted by id. Two different cases with one id are an
+    /// error.
     pub fn files(&self) -> Result<Vec<CaseFile>> {
         let mut files = if self.has_built_in() { files_in(None)? } else { Vec::new() };
         for path in self.cases.iter().filter(|path| !names_built_in(path)) {
             files.extend(files_in(Some(path))?);
         }
         files.sort_by(|one, other| one.id.cmp(&other.id));
-        // A checkout with other line ends holds the same cases.
+        // Two copies of a case count as the same even if their line endings differ.
         let lines =
             |file: &CaseFile| text::clean_lines(&file.source).ok().map(|lines| lines.join(&b'\n'));
         files.dedup_by(|one, other| one.id == other.id && lines(one) == lines(other));
@@ -111,14 +113,16 @@ fn names_built_in(path: &Path) -> bool {
 }
 
 impl Selection {
-    /// The wanted ones among `cases`. A filter that matches nothing is a mistake.
+    /// Returns the selected cases. A filter that matches no case is an error.
     pub fn apply<'a>(&self, cases: &'a [Case], profiles: &[&Profile]) -> Result<Vec<&'a Case>> {
         let mut wanted = vec![self.filters.is_empty(); cases.len()];
         for (filters, is_wanted) in [(&self.filters, true), (&self.exclusions, false)] {
             for filter in filters {
                 let matching = matching(filter, cases, profiles)?;
                 ensure!(!matching.is_empty(), "no case matches '{filter}'");
-                matching.into_iter().for_each(|index| wanted[index] = is_wanted);
+                for index in matching {
+                    wanted[index] = is_wanted;
+                }
             }
         }
         ensure!(wanted.contains(&true), "--exclude leaves no case");
@@ -131,8 +135,11 @@ impl Selection {
     }
 }
 
-/// A whole id means that case alone, even if it is a part of other ids. Likewise a deviation of
-/// one of `profiles` means its cases alone. Any other is looked for in the built-in profiles.
+/// Returns the indices of the cases that `filter` matches.
+///
+/// A complete id selects only that case, even if it is also part of other ids. The name of a deviation
+/// in `profiles` selects only that deviation's cases. Any other filter is matched against ids and
+/// clauses, and against the deviations of the built-in profiles.
 fn matching(filter: &str, cases: &[Case], profiles: &[&Profile]) -> Result<Vec<usize>> {
     if let Some(index) = cases.iter().position(|case| case.id == filter) {
         return Ok(vec![index]);
@@ -142,7 +149,8 @@ fn matching(filter: &str, cases: &[Case], profiles: &[&Profile]) -> Result<Vec<u
     };
     let mut deviations: Vec<Deviation> =
         profiles.iter().flat_map(|profile| named_in(profile)).collect();
-    // A new deviation is named after its clause, which stays a filter for all its cases.
+    // `--update-profile` names a new deviation after a clause. Such a name must still select all cases
+    // of the clause.
     let is_deviation_only = !deviations.is_empty() && spec::clause(filter).is_none();
     if deviations.is_empty() && !filter.contains(['/', '.', '*']) {
         deviations
@@ -166,7 +174,7 @@ fn parse_shard(text: &str) -> Result<(usize, usize)> {
         .context("write I/N, with I from 1 to N")
 }
 
-/// All cases under `full_path`, or all built-in ones, in the order of their ids.
+/// Loads the cases under `full_path`, or the built-in cases for `None`, and returns them sorted by id.
 pub fn load(full_path: Option<&Path>) -> Result<Vec<Case>> {
     files_in(full_path)?.iter().map(CaseFile::parse).collect()
 }
@@ -209,7 +217,8 @@ fn add_folder(folder: &Path, files: &mut Vec<CaseFile>) -> Result<()> {
         |path: &Path| path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
     let entries = WalkDir::new(folder).min_depth(1).follow_links(true).into_iter();
     for entry in entries.filter_entry(|entry| !is_hidden(entry.path())) {
-        // The lock of Emacs is a hidden link to nothing, which fails before the filter sees it.
+        // An Emacs lock file is a hidden dangling link. It causes an error before `filter_entry`
+        // can skip it.
         if entry.as_ref().is_err_and(|error| error.path().is_some_and(is_hidden)) {
             continue;
         }
@@ -250,7 +259,7 @@ mod tests {
         }
     }
 
-    /// `tests/cli/portability.rs` finds the paths that shell code puts together.
+    /// This test sees only literal paths. `tests/cli/portability.rs` finds those that shell code builds.
     #[test]
     fn a_case_that_spells_out_a_long_path_declares_that_need() {
         let context = case::template::Context { level: 0, root: b"/root", search_path: b"/bin" };

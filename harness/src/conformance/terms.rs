@@ -11,7 +11,7 @@ use crate::support::scope::{self, Edition, HIGHEST_LEVEL, HIGHEST_USER_LEVEL, Le
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Editions {
     Only(Edition),
-    /// Each case once, at its home edition.
+    /// Each case runs at one edition only, the one that `Case::home_edition` returns.
     Home,
     All,
 }
@@ -20,17 +20,19 @@ pub enum Editions {
 pub struct Levels {
     /// The levels at which cases are run.
     pub wanted: RangeInclusive<Level>,
-    /// The highest level that the implementation says it has. It is at least the specification's.
+    /// The highest level that the implementation claims to support. It is never below the
+    /// specification's.
     pub claimed: Level,
 }
 
 impl Levels {
-    /// Every level that `profile` covers.
+    /// Returns all levels that `profile` covers.
     fn of(profile: &Profile) -> Levels {
         Levels { wanted: 0..=profile.highest_level(), claimed: Levels::claim(profile.max_level) }
     }
 
-    /// The level that is claimed by giving `max_level`. The highest possible value only lifts the limit.
+    /// Returns the highest level that an implementation claims when the user gives `max_level`.
+    /// `HIGHEST_USER_LEVEL` means only "no limit", and claims no level beyond the specification's.
     pub fn claim(max_level: Option<Level>) -> Level {
         match max_level {
             Some(level @ HIGHEST_LEVEL..HIGHEST_USER_LEVEL) => level,
@@ -40,7 +42,7 @@ impl Levels {
 }
 
 impl Editions {
-    /// One edition, or `all`.
+    /// Parses the value of `--edition`, which is the name of one edition or `all`.
     pub fn named(word: &str) -> Result<Editions> {
         if word == "all" {
             return Ok(Editions::All);
@@ -48,7 +50,7 @@ impl Editions {
         scope::parse_named("edition", word).map(Editions::Only)
     }
 
-    /// The ways in which `case` is run.
+    /// Returns each pair of edition and level at which `case` runs.
     pub fn variants(self, case: &Case, levels: &Levels) -> Vec<(Edition, Level)> {
         let is_wanted = |edition: &&Edition| match self {
             Editions::Only(only) => **edition == only,
@@ -67,7 +69,7 @@ impl Editions {
         variants
     }
 
-    /// Whether `case` is run at each level that `profile` claims, and at its edition.
+    /// Whether `case` runs at the edition of `profile`, and at every level that `profile` claims.
     pub fn runs_all_claimed(self, case: &Case, levels: &Levels, profile: &Profile) -> bool {
         let variants = self.variants(case, levels);
         let is_claimed =
@@ -77,7 +79,7 @@ impl Editions {
     }
 }
 
-/// Why `case` is skipped if it has no variant.
+/// Returns the reason for skipping `case` when it applies to none of the chosen editions and levels.
 pub fn out_of_scope(case: &Case) -> String {
     let (levels, editions) = (listed(&case.levels), listed(&case.editions));
     let scope = format!("only for levels {levels} of editions {editions}");

@@ -1,4 +1,4 @@
-//! What came of a case.
+//! The results of a case: of a single run, of one edition and level, and of the case as a whole.
 
 use std::time::Duration;
 
@@ -17,9 +17,9 @@ pub enum Status {
     Pass,
     Fail,
     Skip,
-    /// It fails, as the profile says.
+    /// An expected failure: the case fails in the way that the profile describes.
     Xfail,
-    /// It passes, though the profile says that it fails.
+    /// An unexpected pass: the case passes, although the profile says that it fails.
     Xpass,
 }
 
@@ -28,12 +28,13 @@ impl Status {
         scope::name_of(&self)
     }
 
+    /// Whether a case with this status makes `mamtest run` exit with 1.
     pub fn fails_the_run(self) -> bool {
         matches!(self, Status::Fail | Status::Xpass)
     }
 
-    /// Of several results, the one with the highest stands for all.
-    pub fn gravity(self) -> u8 {
+    /// When several results are combined, the status with the highest severity wins.
+    pub fn severity(self) -> u8 {
         match self {
             Status::Skip => 0,
             Status::Pass => 1,
@@ -44,62 +45,65 @@ impl Status {
     }
 }
 
-/// The failing steps of one run of a case.
+/// The result of running a case once. The case passed if there are no failing steps.
 #[derive(Clone, Debug, Default)]
-pub struct Outcome {
+pub struct RunResult {
     pub failures: Vec<Failure>,
-    /// The names of the deviations that account for them.
-    pub excused_by: Vec<String>,
+    /// The names of the deviations that explain the failures, if those were expected.
+    pub matched_deviations: Vec<String>,
 }
 
-impl Outcome {
-    /// Wording is no part of it.
+impl RunResult {
+    /// Returns the facts of each failing step, for comparison with pins. A step that fails only in the
+    /// wording of a diagnostic is left out, because wording is never pinned.
     pub fn sample(&self) -> Sample {
         let failures = self.failures.iter().filter(|failure| !failure.facts.is_empty());
         failures.map(|failure| (failure.step_number, failure.facts.clone())).collect()
     }
 
-    /// Whether it cost the whole limit of time, output or memory.
-    pub fn is_runaway(&self) -> bool {
+    /// Whether a step was stopped because it hung or hit the limit of time, output or memory.
+    pub fn hit_limit(&self) -> bool {
         self.failures
             .iter()
             .any(|failure| matches!(failure.symptom, Symptom::Timeout | Symptom::Flood))
     }
 }
 
-/// A case at one edition and level.
+/// The result of a case at one edition and level.
 #[derive(Clone, Debug)]
 pub struct Attempt<'a> {
     pub edition: Edition,
     pub level: Level,
     pub status: Status,
-    /// The one to show.
+    /// The failing step to show in the report.
     pub failure: Option<Failure>,
-    /// Whether that is a departure from the case's pins.
+    /// Whether the profile lists a failure of this case, but not the one that happened.
     pub differs_from_pin: bool,
-    /// The excuses that applied, or that are stale.
+    /// The deviations that explain an expected failure, or that an unexpected pass contradicts.
     pub deviations: Vec<&'a Deviation>,
-    /// Of each run: there are several under `--repeat`, after an intermittent failure, and for new pins.
-    pub outcomes: Vec<Outcome>,
+    /// The result of each run. There are several with `--repeat`, after an intermittent failure, and
+    /// when pins are being written. There are none if the result of the previous level was reused.
+    pub runs: Vec<RunResult>,
 }
 
+/// The result of a case over all the editions and levels at which it ran.
 #[derive(Debug)]
 pub struct Verdict<'a> {
     pub case: &'a Case,
     pub status: Status,
     pub attempts: Vec<Attempt<'a>>,
-    /// The excuses that applied, or that are stale.
+    /// The deviations that explain an expected failure, or that an unexpected pass contradicts.
     pub deviations: Vec<&'a Deviation>,
-    /// Whether it ran at each level that the profile claims, and at the profile's edition.
+    /// Whether the case ran at the profile's edition, and at every level that the profile claims.
     pub is_complete: bool,
     pub time: Duration,
-    /// It is skipped because enough others had failed before it.
-    pub is_cut_off: bool,
-    /// Or because of this, which the system lacks.
+    /// Whether the case was skipped because `--fail-fast` had stopped the run.
+    pub is_cancelled: bool,
+    /// The reason why the case was skipped, if this system lacks something that the case needs.
     pub unmet_need: Option<&'static str>,
 }
 
-/// How many runs there were, and how many of them failed.
+/// A number of runs, and how many of them failed.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Tally {
     pub total: usize,
@@ -107,7 +111,8 @@ pub struct Tally {
 }
 
 impl<'a> Verdict<'a> {
-    pub fn cut_off(case: &'a Case) -> Verdict<'a> {
+    /// Returns the verdict of a case that did not run because of `--fail-fast`.
+    pub fn cancelled(case: &'a Case) -> Verdict<'a> {
         Verdict {
             case,
             status: Status::Skip,
@@ -115,20 +120,21 @@ impl<'a> Verdict<'a> {
             deviations: Vec::new(),
             is_complete: false,
             time: Duration::ZERO,
-            is_cut_off: true,
+            is_cancelled: true,
             unmet_need: None,
         }
     }
 
-    /// Those that are not excused, if there are any.
+    /// Returns the failures of the attempts that determined the verdict's status. Unexpected failures
+    /// therefore hide expected ones.
     pub fn failures(&self) -> impl Iterator<Item = (&Attempt<'a>, &Failure)> {
         let attempts = self.attempts.iter().filter(|attempt| attempt.status == self.status);
         attempts.filter_map(|attempt| Some((attempt, attempt.failure.as_ref()?)))
     }
 
     pub fn tally(&self) -> Tally {
-        let outcomes = self.attempts.iter().flat_map(|attempt| &attempt.outcomes);
-        let failed = outcomes.clone().filter(|outcome| !outcome.failures.is_empty()).count();
-        Tally { total: outcomes.count(), failed }
+        let runs = self.attempts.iter().flat_map(|attempt| &attempt.runs);
+        let failed = runs.clone().filter(|run| !run.failures.is_empty()).count();
+        Tally { total: runs.count(), failed }
     }
 }

@@ -1,4 +1,4 @@
-//! `mamtest bundle`
+//! `mamtest bundle` writes the suite to a folder from which it runs with only `sh` and a C compiler.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -20,9 +20,9 @@ use crate::support::text;
 
 #[derive(Args, Debug)]
 pub struct BundleArgs {
-    /// A folder that is new or empty, or holds an earlier bundle
+    /// The folder to write, which must be new or empty, or contain an earlier bundle
     dir: PathBuf,
-    /// Known deviations: a file, a built-in name or `none`
+    /// The profile that lists the expected failures: a file, a built-in name or `none`
     #[arg(long, value_name = "PROFILE", default_value = "none")]
     profile: PathBuf,
     #[command(flatten)]
@@ -33,7 +33,8 @@ pub struct BundleArgs {
 
 impl BundleArgs {
     pub fn execute(self) -> Result<Conclusion> {
-        let (all_cases, profile) = (self.selection.origin.load()?, Profile::named(&self.profile)?);
+        let all_cases = self.selection.origin.load()?;
+        let profile = Profile::named(&self.profile)?;
         let cases = self.selection.apply(&all_cases, &[&profile])?;
         let editions = self.scope.editions(Editions::Only(profile.edition.unwrap_or_default()));
         let levels = self.scope.levels(profile.max_level.unwrap_or(HIGHEST_USER_LEVEL));
@@ -51,7 +52,8 @@ impl BundleArgs {
             is_bundle || fs::read_dir(&self.dir)?.next().is_none(),
             "{dir} is not empty, and holds no bundle"
         );
-        // The files of an old and a new bundle must never be run together.
+        // The files of an old and a new bundle must never run together. So replace `run` first with a
+        // script that refuses to run, and write the real one last.
         let run = self.dir.join("run");
         let refusal = format!(
             "#!/bin/sh\n# {SIGNATURE}.\necho 'run: this bundle is incomplete: write it again' >&2\nexit 2\n"
@@ -66,7 +68,7 @@ impl BundleArgs {
         }
         let count = text::counted(cases.len(), "case");
         let command = text::command_line(["sh".as_bytes(), run.as_os_str().as_encoded_bytes()]);
-        print(format!("Wrote {count}. Run them by: {command} EXE\n").as_bytes())?;
+        print(format!("Wrote {count}. Run them with: {command} EXE\n").as_bytes())?;
         Ok(Conclusion::AllWell)
     }
 }

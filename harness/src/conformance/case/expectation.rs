@@ -1,4 +1,4 @@
-//! The indented lines that say what a run must bring about.
+//! Parses the indented lines under a `run` or `shell` step, which give the expected result of the step.
 
 use std::collections::BTreeMap;
 
@@ -12,12 +12,12 @@ use crate::support::process::signal_named;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ExpectedStatus {
     Exactly(u8),
-    /// An orderly refusal, which a crash is not.
+    /// An exit status from 1 to 99, together with a diagnostic. A crash does not qualify.
     Error,
     Signal(i32),
 }
 
-/// The default is success, with nothing on standard output.
+/// The expected result of a step. By default, that is exit status 0 and empty standard output.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Expectation {
     pub statuses: Vec<ExpectedStatus>,
@@ -25,7 +25,7 @@ pub struct Expectation {
     pub any_stdout: bool,
     pub actions: Option<Vec<Vec<u8>>>,
     pub any_order: bool,
-    /// Parts of diagnostics, which count only when wording does.
+    /// Texts that diagnostics must contain. Unless wording is judged, any diagnostic satisfies them.
     pub diagnostics: Vec<Template>,
     pub quiet: bool,
     pub in_stderr: Vec<Template>,
@@ -38,6 +38,7 @@ pub struct Expectation {
 }
 
 impl Expectation {
+    /// Adds one expectation line, which consists of `keyword` and the `text` after it.
     pub(super) fn add(&mut self, keyword: &[u8], text: &[u8]) -> Result<()> {
         let flag = || {
             ensure!(text.is_empty(), "'{}' takes nothing after it", keyword.as_bstr());
@@ -80,6 +81,7 @@ impl Expectation {
         Ok(())
     }
 
+    /// Returns an error if an expected text has a `{{repeat}}` without an `{{end}}`.
     pub(super) fn check_complete(&self) -> Result<()> {
         self.contents.values().chain([&self.stdout]).try_for_each(Template::check_complete)
     }

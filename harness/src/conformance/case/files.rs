@@ -1,4 +1,4 @@
-//! The files of a case, and their names.
+//! Parses the headings of the files in a case, and the file names in its steps and expectations.
 
 use std::time::Duration;
 
@@ -7,46 +7,53 @@ use bstr::ByteSlice;
 
 use super::template::{Context, Template};
 
-const OLDEST_SECONDS: f64 = 1e8;
+/// The largest value that `age=` accepts.
+const MAX_AGE_SECONDS: f64 = 1e8;
 
 #[derive(Debug)]
 pub struct File {
     pub name: FileName,
     pub mode: Option<u32>,
-    pub age: StatedAge,
+    pub mtime: StatedMtime,
     pub content: Template,
 }
 
+/// The modification time (mtime) that `age=` in a file's heading asks for.
 #[derive(Clone, Copy, Debug)]
-pub enum StatedAge {
-    /// By how much it is older than a file that states no age.
+pub enum StatedMtime {
+    /// The file is this much older than a file without `age=`.
     Older(Duration),
     Future,
 }
 
-/// A relative path that does not climb out of the case's folder. A folder's may end in `/`.
+/// A relative path that stays inside the case's folder. The name of a folder may end in `/`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FileName(Vec<u8>);
 
 impl File {
-    /// What follows its name in its heading.
+    /// Returns the settings that follow the name in the file's heading, such as `mode=755 age=10`.
     pub fn settings(&self) -> String {
-        let age = match self.age {
-            StatedAge::Older(by) => (!by.is_zero()).then(|| format!("age={}", by.as_secs_f64())),
-            StatedAge::Future => Some("age=future".to_owned()),
-        };
-        let mode = self.mode.map(|mode| format!("mode={mode:o}"));
-        mode.into_iter().chain(age).collect::<Vec<String>>().join(" ")
+        let mut settings: Vec<String> = Vec::new();
+        if let Some(mode) = self.mode {
+            settings.push(format!("mode={mode:o}"));
+        }
+        match self.mtime {
+            StatedMtime::Older(by) if by.is_zero() => {}
+            StatedMtime::Older(by) => settings.push(format!("age={}", by.as_secs_f64())),
+            StatedMtime::Future => settings.push("age=future".to_owned()),
+        }
+        settings.join(" ")
     }
 }
 
-impl StatedAge {
-    /// From the date of a file that states no age: whole seconds, and then nanoseconds onwards.
+impl StatedMtime {
+    /// Returns the offset from the mtime of a file without `age=`, as whole seconds, which may be
+    /// negative, plus nanoseconds, which never are.
     pub fn offset(self) -> (i64, u32) {
         const NANOSECONDS: i128 = 1_000_000_000;
         let offset = match self {
-            StatedAge::Older(by) => -(by.as_nanos() as i128),
-            StatedAge::Future => 2 * 86_400 * NANOSECONDS,
+            StatedMtime::Older(by) => -(by.as_nanos() as i128),
+            StatedMtime::Future => 2 * 86_400 * NANOSECONDS,
         };
         (offset.div_euclid(NANOSECONDS) as i64, offset.rem_euclid(NANOSECONDS) as u32)
     }
@@ -62,19 +69,19 @@ impl FileName {
     }
 }
 
-/// What stands between the dashes of a line `-- name --`.
+/// Returns the text between the dashes, if `line` is a file heading of the form `-- name --`.
 pub fn heading(line: &[u8]) -> Option<&[u8]> {
     line.strip_prefix(b"-- ")?.strip_suffix(b" --")
 }
 
-/// A file that is still empty, from `name [mode=OCTAL] [age=SECONDS]`.
+/// Parses `name [mode=OCTAL] [age=SECONDS]`, and returns a file that has no content yet.
 pub fn parse_heading(heading: &[u8]) -> Result<File> {
     let mut words = words(heading)?.into_iter();
     let name = name(words.next().unwrap_or_default())?;
     let mut file = File {
         name,
         mode: None,
-        age: StatedAge::Older(Duration::ZERO),
+        mtime: StatedMtime::Older(Duration::ZERO),
         content: Template::default(),
     };
     for word in words {
@@ -84,15 +91,15 @@ pub fn parse_heading(heading: &[u8]) -> Result<File> {
                 let mode = u32::from_str_radix(digits, 8).ok().filter(|&mode| mode <= 0o777);
                 file.mode = Some(mode.with_context(|| format!("'{digits}' is no octal mode"))?);
             }
-            Some(("age", "future")) => file.age = StatedAge::Future,
+            Some(("age", "future")) => file.mtime = StatedMtime::Future,
             Some(("age", number)) => {
                 let seconds = number
                     .parse::<f64>()
                     .ok()
-                    .filter(|seconds| (0.0..=OLDEST_SECONDS).contains(seconds));
+                    .filter(|seconds| (0.0..=MAX_AGE_SECONDS).contains(seconds));
                 let seconds = seconds
                     .with_context(|| format!("'{number}' is no age: give seconds, or 'future'"))?;
-                file.age = StatedAge::Older(Duration::from_secs_f64(seconds));
+                file.mtime = StatedMtime::Older(Duration::from_secs_f64(seconds));
             }
             _ => bail!("'{word}' is neither mode= nor age=; a name with blanks needs quotes"),
         }
@@ -107,9 +114,10 @@ pub fn words(text: &[u8]) -> Result<Vec<Vec<u8>>> {
     split(&text)
 }
 
-/// At blanks, and with the shell's quotes. A `#` begins no comment.
+/// Splits `text` into words at blanks, with the quoting rules of the shell. A `#` does not start a
+/// comment.
 pub fn split(text: &[u8]) -> Result<Vec<Vec<u8>>> {
-    // The library knows comments, so `#` hides behind the one byte that no word can hold.
+    // `shlex` treats `#` as a comment, so replace it temporarily with NUL, which no word can contain.
     let words = shlex::bytes::split(&text.replace("#", "\0")).context("a quote is not closed")?;
     Ok(words.iter().map(|word| word.replace("\0", "#")).collect())
 }
@@ -123,7 +131,8 @@ pub fn at_least_one<T>(names: Vec<T>) -> Result<Vec<T>> {
     Ok(names)
 }
 
-/// A name, perhaps in quotes, and the text after the blank that follows it.
+/// Splits `text` into a file name, which may be quoted, and the text after the blank that follows the
+/// name. The second part is `None` if there is no such blank.
 pub fn name_and_text(text: &[u8]) -> Result<(FileName, Option<&[u8]>)> {
     for end in text.find_iter(" ").take(100).chain([text.len()]) {
         if let Ok([word]) = words(&text[..end]).as_deref() {

@@ -1,4 +1,5 @@
-//! A case: what to lay out, what to do, and what must come of it. See `docs/cases.md`.
+//! A conformance case: the files to create, the steps to run, and the expected results.
+//! `docs/cases.md` describes the file format.
 
 mod expectation;
 mod files;
@@ -9,7 +10,7 @@ pub mod template;
 use std::collections::BTreeSet;
 
 pub use expectation::{Expectation, ExpectedStatus};
-pub use files::{File, FileName, StatedAge, split};
+pub use files::{File, FileName, StatedMtime, split};
 pub use steps::{Program, RunStep, Step, StepKind};
 
 use super::needs::SystemNeed;
@@ -21,16 +22,16 @@ pub const EXTENSION: &str = "case";
 #[derive(Debug)]
 pub struct Case {
     pub id: String,
-    /// The file's name, for messages.
+    /// The path of the case file, for error messages.
     pub origin: String,
     pub source: Vec<u8>,
     pub clauses: Vec<String>,
     pub tier: Tier,
     pub editions: Vec<Edition>,
     pub levels: Vec<Level>,
-    /// Whether its text holds `{{strict}}` or `{{level}}`.
+    /// Whether the text of the case contains `{{strict}}` or `{{level}}`.
     pub varies_with_level: bool,
-    /// A level that the case takes to be unknown to the implementation.
+    /// A level that the case expects the implementation not to support.
     pub unknown_level: Option<Level>,
     pub needs: Vec<&'static SystemNeed>,
     pub steps: Vec<Step>,
@@ -38,8 +39,9 @@ pub struct Case {
 }
 
 impl Case {
-    /// The levels of this case for an implementation whose highest level is `claimed`. A new level inherits
-    /// what holds at the specification's highest, unless the case names a later level itself.
+    /// Returns the levels of this case for an implementation that supports levels up to `claimed`.
+    /// A case whose last level is the specification's highest also runs at the levels above that.
+    /// A case has no levels if the implementation supports its `unknown_level`.
     pub fn levels_up_to(&self, claimed: Level) -> Vec<Level> {
         if self.unknown_level.is_some_and(|unknown| unknown <= claimed) {
             return Vec::new();
@@ -51,7 +53,7 @@ impl Case {
         levels
     }
 
-    /// The line of `step` as it is written, and that of its `signal`, but no expectation.
+    /// Returns the source line of `step`, and its `signal` line if it has one, without the expectations.
     pub fn instructions(&self, step: &Step) -> Vec<&[u8]> {
         let lines = text::clean_lines(&self.source).unwrap_or_default();
         let mut lines = lines.into_iter().skip(step.line - 1);
@@ -61,19 +63,23 @@ impl Case {
         first.into_iter().chain(signal).collect()
     }
 
-    /// The `run` and `shell` steps.
+    /// Returns the `run` and `shell` steps.
     pub fn runs(&self) -> impl Iterator<Item = &Step> {
         self.steps.iter().filter(|step| matches!(step.kind, StepKind::Run(_)))
     }
 
-    /// The nanoseconds in the dates of its files, which the file system must be able to keep.
+    /// Returns the fractions of a second, in nanoseconds, that the mtimes of the case's files have.
+    /// The case can only run on a file system that stores them exactly.
     pub fn fractions(&self) -> BTreeSet<u32> {
-        self.files.iter().map(|file| file.age.offset().1).filter(|&part| part != 0).collect()
+        self.files.iter().map(|file| file.mtime.offset().1).filter(|&part| part != 0).collect()
     }
 
-    /// The edition at which it runs unless one is asked for.
+    /// Returns the edition at which the case runs unless the user chooses one: the default edition if
+    /// the case applies to it, and otherwise the last edition of the case.
     pub fn home_edition(&self) -> Edition {
-        let newest = self.editions.last().copied();
-        newest.filter(|_| !self.editions.contains(&Edition::default())).unwrap_or_default()
+        if self.editions.contains(&Edition::default()) {
+            return Edition::default();
+        }
+        self.editions.last().copied().unwrap_or_default()
     }
 }

@@ -12,7 +12,7 @@ use crate::support::text;
 const FORMAT: &str = "1";
 
 impl Case {
-    /// An error begins with `origin` and the line.
+    /// Parses the text of a case file. An error message begins with `origin` and the line number.
     pub fn parse(id: &str, origin: &str, source: &[u8]) -> Result<Case> {
         let at = |line: usize| move |error: anyhow::Error| anyhow!("{origin}:{line}: {error:#}");
         let mut parser = Parser {
@@ -41,7 +41,8 @@ impl Case {
         let levels_line =
             parser.keys_seen.iter().find(|(key, _)| key == "levels").map_or(1, |seen| seen.1);
         parser.settle_levels().map_err(at(levels_line))?;
-        // Names are filled in once, as for level 0.
+        // Placeholders in names are expanded only once, with level 0, so they would be wrong at
+        // other levels.
         if let Some(number) = parser.line_with_level_in_name
             && parser.case.levels != [0]
         {
@@ -60,8 +61,9 @@ impl Case {
 
 struct Parser {
     case: Case,
+    /// The header keys that have been read, each with its line number.
     keys_seen: Vec<(String, usize)>,
-    /// The first line that has the level in the name of a file or a rule.
+    /// The first line that uses `{{level}}` or `{{strict}}` in the name of a file, rule or variable.
     line_with_level_in_name: Option<usize>,
 }
 
@@ -73,7 +75,7 @@ impl Parser {
         }
         self.case.varies_with_level |= has_level(line);
         if let Some(heading) = files::heading(line) {
-            self.note_names(heading, number);
+            self.record_level_in_names(heading, number);
             return self.start_file(heading);
         }
         let has_settings_outside = line.starts_with(b"-- ")
@@ -84,9 +86,9 @@ impl Parser {
             return file.content.push_line(line);
         }
         let blank = unindented.find_byteset(" \t").unwrap_or(unindented.len());
-        let (keyword, text) =
-            (&unindented[..blank], unindented.get(blank + 1..).unwrap_or_default());
-        self.note_names(names_after(keyword, text), number);
+        let keyword = &unindented[..blank];
+        let text = unindented.get(blank + 1..).unwrap_or_default();
+        self.record_level_in_names(names_after(keyword, text), number);
         if unindented.len() < line.len() {
             return match self.case.steps.last_mut() {
                 Some(Step { kind: StepKind::Run(run), .. }) => run.add(keyword, text),
@@ -101,7 +103,7 @@ impl Parser {
         Ok(())
     }
 
-    fn note_names(&mut self, names: &[u8], number: usize) {
+    fn record_level_in_names(&mut self, names: &[u8], number: usize) {
         if has_level(names) {
             self.line_with_level_in_name.get_or_insert(number);
         }
@@ -148,16 +150,18 @@ impl Parser {
         Ok(())
     }
 
+    /// Returns an error if the latest file or step has a `{{repeat}}` without an `{{end}}`.
     fn check_last_part(&self) -> Result<()> {
         match (self.case.files.last(), self.case.steps.last()) {
             (Some(file), _) => file.content.check_complete(),
             (None, Some(Step { kind: StepKind::Run(run), .. })) => {
-                run.outcomes.iter().try_for_each(|outcome| outcome.check_complete())
+                run.alternatives.iter().try_for_each(|expected| expected.check_complete())
             }
             _ => Ok(()),
         }
     }
 
+    /// Fills in the default levels, and removes the editions that support none of the levels.
     fn settle_levels(&mut self) -> Result<()> {
         let Case { levels, editions, varies_with_level, .. } = &mut self.case;
         if levels.is_empty() {
@@ -177,7 +181,8 @@ fn has_level(text: &[u8]) -> bool {
     text.contains_str("{{strict}}") || text.contains_str("{{level}}")
 }
 
-/// The part of `text` that names files, rules or variables, in a step or an expectation.
+/// Returns the part of `text` that names files, rules or variables, for a line that starts with
+/// `keyword`.
 fn names_after<'a>(keyword: &[u8], text: &'a [u8]) -> &'a [u8] {
     match keyword {
         b"exists" | b"absent" | b"new-files" | b"actions" | b"signal" => text,

@@ -1,4 +1,4 @@
-//! The lines that say what to do.
+//! Parses the steps of a case, which run a program or change files, variables or the working folder.
 
 use anyhow::{Context, Result, bail, ensure};
 use bstr::ByteSlice;
@@ -30,18 +30,19 @@ pub enum StepKind {
 pub struct RunStep {
     pub program: Program,
     pub interruption: Option<Interruption>,
-    /// One of them must hold. There is at least one.
-    pub outcomes: Vec<Expectation>,
+    /// The acceptable results, which `or` lines separate. There is at least one, and one must match.
+    pub alternatives: Vec<Expectation>,
 }
 
 #[derive(Debug)]
 pub enum Program {
-    /// The implementation, with these arguments.
+    /// The step runs the implementation with these arguments.
     Implementation(Template),
-    /// `/bin/sh`, with this code.
+    /// The step runs this code with `/bin/sh`.
     Shell(Template),
 }
 
+/// A signal that the harness sends to the program, or to its process group, while it runs.
 #[derive(Debug)]
 pub struct Interruption {
     pub signal: i32,
@@ -55,7 +56,7 @@ pub fn parse_step(keyword: &[u8], text: &[u8]) -> Result<StepKind> {
         StepKind::Run(RunStep {
             program,
             interruption: None,
-            outcomes: vec![Expectation::default()],
+            alternatives: vec![Expectation::default()],
         })
     };
     Ok(match keyword {
@@ -88,7 +89,9 @@ pub fn parse_step(keyword: &[u8], text: &[u8]) -> Result<StepKind> {
         b"write" => {
             let (file, line) = name_and_text(text)?;
             let mut content = Template::default();
-            line.map_or(Ok(()), |line| content.push_line(line))?;
+            if let Some(line) = line {
+                content.push_line(line)?;
+            }
             content.check_complete()?;
             StepKind::Write { file, content }
         }
@@ -97,18 +100,18 @@ pub fn parse_step(keyword: &[u8], text: &[u8]) -> Result<StepKind> {
 }
 
 impl RunStep {
-    /// Takes one of the indented lines under the step.
+    /// Adds one of the indented lines under the step: a signal, an `or`, or an expectation.
     pub(super) fn add(&mut self, keyword: &[u8], text: &[u8]) -> Result<()> {
-        match (keyword, self.outcomes.last_mut()) {
+        match (keyword, self.alternatives.last_mut()) {
             (b"signal", _) => {
                 ensure!(self.interruption.is_none(), "a run takes only one signal");
                 self.interruption = Some(parse_interruption(text)?);
             }
             (b"or", _) | (_, None) => {
                 ensure!(text.is_empty(), "'or' stands on a line of its own");
-                self.outcomes.push(Expectation::default());
+                self.alternatives.push(Expectation::default());
             }
-            (_, Some(outcome)) => outcome.add(keyword, text)?,
+            (_, Some(expected)) => expected.add(keyword, text)?,
         }
         Ok(())
     }

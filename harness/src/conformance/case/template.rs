@@ -1,14 +1,15 @@
-//! Text with `{{placeholders}}`, which say what a plain line of a case file cannot.
+//! Text with `{{placeholders}}`. They express what a case file cannot contain literally, such as the
+//! strict level, the path of the sandbox, an arbitrary byte or a very long repetition.
 
 use anyhow::{Context as _, Result, bail, ensure};
 use bstr::ByteSlice;
 
 use crate::support::scope::Level;
 
-/// Well above the largest limit of the language.
+/// The most text that `{{repeat}}` may produce in one template. It exceeds every limit of the language.
 const MAX_REPEATED_BYTES: usize = 128 << 20;
 
-/// What placeholders stand for in one run of a case.
+/// The values of the placeholders in one run of a case.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Context<'a> {
     pub level: Level,
@@ -24,6 +25,7 @@ pub enum Piece {
     Root,
     SearchPath,
     Any,
+    /// The placeholder `{{n}}`, which is the number of the current round of a `{{repeat}}`.
     Counter,
     Repeat(usize, Vec<Piece>),
 }
@@ -31,7 +33,7 @@ pub enum Piece {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Template {
     pieces: Vec<Piece>,
-    /// The count and the pieces of a `{{repeat}}` that has not ended yet.
+    /// The count and the body so far of a `{{repeat}}` whose `{{end}}` has not been read yet.
     open_repeat: Option<(usize, Vec<Piece>)>,
     repeated_bytes: usize,
 }
@@ -125,15 +127,18 @@ impl Template {
         if segments.len() == 1 { segments.remove(0) } else { bstr::join("{{any}}", segments) }
     }
 
-    /// The text before, between and after the wildcards.
+    /// Expands the placeholders, and returns the text split at each `{{any}}` wildcard.
     pub fn segments(&self, context: Context) -> Vec<Vec<u8>> {
-        let (mut segments, mut last) = (Vec::new(), Vec::new());
+        let mut segments = Vec::new();
+        let mut last = Vec::new();
         render_pieces(&self.pieces, context, 0, &mut segments, &mut last);
         segments.push(last);
         segments
     }
 }
 
+/// Appends the expansion of `pieces` to `last`. Each `{{any}}` moves `last` to `segments` and
+/// starts anew.
 fn render_pieces(
     pieces: &[Piece],
     context: Context,
@@ -144,7 +149,8 @@ fn render_pieces(
     for piece in pieces {
         match piece {
             Piece::Text(text) => last.extend_from_slice(text),
-            // Level 0 is the absence of the setting. The note keeps the line numbers.
+            // Level 0 means that `MAMAKE_STRICT` is not set. A `note` line takes the place of the
+            // `setv`, so that line numbers are the same at all levels.
             Piece::Strict if context.level == 0 => last.extend_from_slice(b"note level 0"),
             Piece::Strict => last.extend(format!("setv MAMAKE_STRICT {}", context.level).bytes()),
             Piece::Level => last.extend(context.level.to_string().bytes()),
@@ -154,14 +160,17 @@ fn render_pieces(
             Piece::Counter => last.extend(round.to_string().bytes()),
             Piece::Repeat(count, body) => match &body[..] {
                 [Piece::Text(text)] => last.extend(text.repeat(*count)),
-                _ => (1..=*count)
-                    .for_each(|round| render_pieces(body, context, round, segments, last)),
+                _ => {
+                    for round in 1..=*count {
+                        render_pieces(body, context, round, segments, last);
+                    }
+                }
             },
         }
     }
 }
 
-/// The text before the first placeholder, its word, and the text after it.
+/// Returns the text before the first placeholder, the word between its braces, and the text after it.
 fn find_placeholder(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
     (0..text.len()).find_map(|start| {
         let inside = text[start..].strip_prefix(b"{{")?;
@@ -172,7 +181,8 @@ fn find_placeholder(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
     })
 }
 
-/// Writes `bytes` so that they fit on a line of a case file and read back the same.
+/// Escapes `bytes` with placeholders, so that they fit on one line of a case file and parse back
+/// unchanged.
 pub fn escape(bytes: &[u8]) -> String {
     let mut escaped = String::new();
     for (index, &byte) in bytes.iter().enumerate() {

@@ -1,4 +1,4 @@
-//! What a person needs to understand a verdict, whatever the format.
+//! Collects what a reader needs to understand a verdict. All report formats share this.
 
 use serde::Serialize;
 
@@ -11,7 +11,7 @@ use crate::conformance::verdict::{Attempt, Status, Verdict};
 use crate::support::scope::{Edition, Level, listed};
 use crate::support::text;
 
-/// The first failure of a case, with all around it.
+/// The first failure of a case, with its clauses, files and steps, and a command that reproduces it.
 #[derive(Serialize)]
 pub struct Explanation<'a> {
     pub edition: Edition,
@@ -21,7 +21,7 @@ pub struct Explanation<'a> {
     pub failure: &'a Failure,
     pub clauses: Vec<&'static Clause>,
     pub files: Vec<ShownFile>,
-    /// The case's steps, up to and with the one that went wrong.
+    /// The case's steps, up to and including the one that failed.
     pub steps: Vec<String>,
     pub reproduce: String,
 }
@@ -30,18 +30,20 @@ pub struct Explanation<'a> {
 pub struct ShownFile {
     pub name: String,
     pub content: String,
-    /// As in its heading, such as `mode=755 age=10`.
+    /// The settings from the file's heading, such as `mode=755 age=10`.
     pub settings: String,
 }
 
 impl ShownFile {
     pub fn title(&self) -> String {
-        let (name, settings) = (&self.name, &self.settings);
+        let ShownFile { name, settings, .. } = self;
         let settings = if settings.is_empty() { String::new() } else { format!(" ({settings})") };
-        match (name.ends_with('/'), self.content.is_empty()) {
-            (true, _) => format!("Folder {name}{settings}"),
-            (_, true) => format!("File {name}{settings}, empty"),
-            _ => format!("File {name}{settings}"),
+        if name.ends_with('/') {
+            format!("Folder {name}{settings}")
+        } else if self.content.is_empty() {
+            format!("File {name}{settings}, empty")
+        } else {
+            format!("File {name}{settings}")
         }
     }
 }
@@ -49,7 +51,8 @@ impl ShownFile {
 impl<'a> Explanation<'a> {
     pub fn of(verdict: &'a Verdict, column: &Column) -> Option<Explanation<'a>> {
         let (attempt, failure) = verdict.failures().next()?;
-        let (case, edition, level) = (verdict.case, attempt.edition, attempt.level);
+        let case = verdict.case;
+        let Attempt { edition, level, .. } = *attempt;
         let mut failing_levels: Vec<Level> =
             verdict.failures().map(|(attempt, _)| attempt.level).collect();
         failing_levels.sort();
@@ -81,11 +84,11 @@ impl<'a> Explanation<'a> {
     }
 
     pub fn title_of_steps(&self) -> String {
-        let (level, edition) = (self.level, self.edition);
+        let Explanation { level, edition, .. } = self;
         format!("Steps at level {level} of edition {edition}, of which the last went wrong")
     }
 
-    /// `paint` is given each line of a diff.
+    /// Formats the explanation as plain text. `paint` is applied to each line of a diff, to colour it.
     pub fn to_text(&self, paint: impl Fn(&str) -> String) -> String {
         let mut out = String::new();
         let mut section = |title: &str, body: &str| {
@@ -116,11 +119,12 @@ impl<'a> Explanation<'a> {
 
 fn command_to_reproduce(id: &str, attempt: &Attempt, column: &Column) -> String {
     let mut words: Vec<&[u8]> = column.options.iter().map(Vec::as_slice).collect();
-    // Only its pins, `trace-headers` and `environment` change a run or how it is judged.
+    // The command needs `--profile` only if the profile affects this failure, through its pins or
+    // through its settings `trace-headers` and `environment`.
     let profile = &column.candidate.profile;
     let needs_profile =
         attempt.differs_from_pin || !profile.trace_headers || !profile.environment.is_empty();
-    if let Some(profile) = column.profile.as_ref().filter(|_| needs_profile) {
+    if needs_profile && let Some(profile) = &column.profile {
         words.extend([&b"--profile"[..], profile]);
     }
     if id.starts_with('-') {
@@ -131,30 +135,30 @@ fn command_to_reproduce(id: &str, attempt: &Attempt, column: &Column) -> String 
     format!("mamtest run --edition {edition} --level {level} {}", text::command_line(words))
 }
 
-/// One line on why a case is anything but a pass.
+/// Returns one line that explains the status of a case. The line is empty for a pass.
 pub fn status_reason(verdict: &Verdict) -> String {
-    let excuses =
+    let descriptions =
         verdict.deviations.iter().map(|known| format!("{}: {}", known.name, known.reason));
-    let excuse = text::one_line(excuses.collect::<Vec<String>>().join(" ").as_bytes());
+    let deviations = text::one_line(descriptions.collect::<Vec<String>>().join(" ").as_bytes());
     let case = verdict.case;
     match verdict.status {
         Status::Pass => String::new(),
         Status::Fail => {
             verdict.failures().next().map(|(_, failure)| failure.summary()).unwrap_or_default()
         }
-        Status::Skip if verdict.is_cut_off => "not run, after --fail-fast".to_owned(),
+        Status::Skip if verdict.is_cancelled => "not run, after --fail-fast".to_owned(),
         Status::Skip => verdict.unmet_need.map_or_else(|| terms::out_of_scope(case), str::to_owned),
-        Status::Xfail => excuse,
+        Status::Xfail => deviations,
         Status::Xpass if verdict.attempts.iter().any(|attempt| attempt.failure.is_some()) => {
-            let mended = verdict.attempts.iter().filter(|attempt| attempt.status == Status::Xpass);
-            let levels: Vec<Level> = mended.map(|attempt| attempt.level).collect();
-            format!("passes at level {}, so update the profile ({excuse})", listed(&levels))
+            let fixed = verdict.attempts.iter().filter(|attempt| attempt.status == Status::Xpass);
+            let levels: Vec<Level> = fixed.map(|attempt| attempt.level).collect();
+            format!("passes at level {}, so update the profile ({deviations})", listed(&levels))
         }
-        Status::Xpass => format!("passes, so remove its excuse from the profile ({excuse})"),
+        Status::Xpass => format!("passes, so remove its excuse from the profile ({deviations})"),
     }
 }
 
-/// Why `verdict` is no pass, in full, without colours.
+/// Returns the full explanation of a failure without colours, or one line for any other status.
 pub fn explain(verdict: &Verdict, column: &Column) -> String {
     match Explanation::of(verdict, column) {
         Some(why) if verdict.status == Status::Fail => {

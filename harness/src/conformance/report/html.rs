@@ -1,4 +1,5 @@
-//! One self-contained page: a matrix of cases by implementations. The template escapes all text.
+//! The HTML report: one self-contained page with a row for each case and a column for each
+//! implementation. The template escapes all text.
 
 use askama::Template;
 
@@ -13,7 +14,7 @@ use crate::support::scope::listed;
 struct Page<'a> {
     columns: &'a [Column<'a>],
     headings: Vec<Heading<'a>>,
-    /// For each chapter, the score of each column.
+    /// The name of each chapter, with one score for each implementation.
     chapters: Vec<(&'a str, Vec<Score>)>,
     rows: Vec<CaseRow<'a>>,
 }
@@ -42,8 +43,12 @@ pub fn render(report: &Report) -> askama::Result<String> {
         let cells = report.columns.iter().map(|column| {
             let verdict = &column.verdicts[index];
             let explanation = Explanation::of(verdict, column);
-            let (implementation, status) = (column.label(), verdict.status);
-            Cell { implementation, status, remark: status_reason(verdict), explanation }
+            Cell {
+                implementation: column.label(),
+                status: verdict.status,
+                remark: status_reason(verdict),
+                explanation,
+            }
         });
         CaseRow { case: first.case, cells: cells.collect() }
     });
@@ -63,7 +68,7 @@ pub fn render(report: &Report) -> askama::Result<String> {
 
 struct Heading<'a> {
     label: &'a str,
-    /// The shortest end of that path which no other has.
+    /// The shortest trailing part of the path in `label` that distinguishes it from the other columns.
     short: &'a str,
 }
 

@@ -1,4 +1,4 @@
-//! The report for programs. `docs/validating.md` lists its fields.
+//! The JSON report. `docs/validating.md` lists its fields.
 
 use clap::ValueEnum;
 use serde_json::{Map, Value, json};
@@ -47,7 +47,8 @@ fn case_json(verdict: &Verdict, column: &Column) -> Value {
         "seconds": verdict.time.as_secs_f64(),
         "runs": runs.collect::<Vec<Value>>(),
         "tally": verdict.tally(),
-        // Released programs read this field.
+        // This repeats the first of `deviations`. It stays because programs written for earlier
+        // releases read it.
         "deviation": deviations.first(),
         "deviations": deviations,
         "failure": Explanation::of(verdict, column),

@@ -1,4 +1,5 @@
-//! JUnit XML, with a suite for each implementation. An excused failure shows as skipped.
+//! The JUnit XML report, with a test suite for each implementation. An expected failure shows as
+//! skipped.
 
 use anyhow::Result;
 use quick_junit::{NonSuccessKind, TestCase, TestCaseStatus, TestSuite};
@@ -24,7 +25,8 @@ pub fn render(report: &Report) -> Result<String> {
                 status.set_description(why.to_text(str::to_owned));
             }
             let mut test = TestCase::new(verdict.case.id.as_str(), status);
-            // Viewers take two tests of one class and name for the same.
+            // JUnit viewers merge tests that have the same class and name, so with several
+            // implementations the class includes the implementation.
             let owner = if report.columns.len() > 1 {
                 format!("{}.", column.label())
             } else {

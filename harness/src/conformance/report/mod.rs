@@ -19,7 +19,8 @@ use crate::conformance::verdict::{Attempt, Status, Tally, Verdict};
 use crate::conformance::{deviations, learning_order};
 use crate::support::scope::{HIGHEST_LEVEL, Level, Tier};
 
-/// Every column has the same cases in the same order.
+/// The results of a run, with one column for each implementation. All columns have the same cases in
+/// the same order.
 pub struct Report<'a> {
     pub columns: Vec<Column<'a>>,
 }
@@ -28,15 +29,15 @@ pub struct Report<'a> {
 pub struct Column<'a> {
     pub candidate: &'a Candidate,
     pub verdicts: Vec<Verdict<'a>>,
-    /// The options of `mamtest run` that lead to this implementation and these cases.
+    /// The options of `mamtest run` that select this implementation and these cases again.
     pub options: Vec<Vec<u8>>,
-    /// As it was given to `--profile`.
+    /// The value of `--profile`, as the user gave it.
     pub profile: Option<Vec<u8>>,
 }
 
-/// The options that a command needs to reproduce a failure, but for the edition and level.
+/// Returns the options that a command needs to reproduce a failure, except for the edition and level.
 /// `case_sources` are the values of `--cases`.
-pub fn options_to_repeat(candidate: &Candidate, case_sources: &[PathBuf]) -> Vec<Vec<u8>> {
+pub fn options_to_reproduce(candidate: &Candidate, case_sources: &[PathBuf]) -> Vec<Vec<u8>> {
     let mut words: Vec<&[u8]> = Vec::new();
     if let Some(given) = &candidate.implementation.given {
         words.extend([b"--impl", given.as_os_str().as_bytes()]);
@@ -55,7 +56,7 @@ pub fn options_to_repeat(candidate: &Candidate, case_sources: &[PathBuf]) -> Vec
     words.into_iter().map(<[u8]>::to_vec).collect()
 }
 
-/// An excused failure is no pass.
+/// How many cases passed, out of those that ran. An expected failure does not count as a pass.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Score {
     pub passed: usize,
@@ -65,10 +66,10 @@ pub struct Score {
 #[derive(Debug, Serialize)]
 pub struct TierScores {
     pub tier: Tier,
-    /// Cases that pass at all of their levels.
+    /// The score over all levels. A case counts as passed only if it passed at every level.
     #[serde(flatten)]
     pub overall: Score,
-    /// The index is the level.
+    /// The score at each level, indexed by level.
     pub levels: Vec<Score>,
 }
 
@@ -79,16 +80,16 @@ pub struct ChapterScore<'a> {
     pub score: Score,
 }
 
-/// How often one deviation of the profile has shown.
+/// How often one deviation of the profile showed in the run.
 #[derive(Debug, Serialize)]
 pub struct DeviationScore<'a> {
     pub name: &'a str,
     pub reason: &'a str,
-    /// Its heading in `docs/deviations.md`.
+    /// The heading of the section that describes the deviation in `docs/deviations.md`.
     pub kind: Option<&'static str>,
-    /// Those that it has excused.
+    /// The number of cases that failed as expected because of the deviation.
     pub cases: usize,
-    /// The runs of all its cases, if it is intermittent.
+    /// For an intermittent deviation, the number of runs of its cases, and how many of them showed it.
     pub intermittent: Option<Tally>,
 }
 
@@ -100,7 +101,9 @@ impl Score {
             let mut attempts = verdict.attempts.iter().filter(is_wanted);
             if attempts.clone().next().is_some() {
                 score.total += 1;
-                score.passed += usize::from(attempts.all(|attempt| attempt.failure.is_none()));
+                if attempts.all(|attempt| attempt.failure.is_none()) {
+                    score.passed += 1;
+                }
             }
         }
         score
@@ -130,7 +133,7 @@ impl<'a> Column<'a> {
         self.verdicts.iter().filter(|verdict| verdict.status == status).count()
     }
 
-    /// Such as `510 passed, 2 failed`.
+    /// Returns the summary line, such as `510 passed, 2 failed`.
     pub fn totals(&self) -> String {
         let others = [
             (Status::Xfail, "failed as the profile says"),
@@ -150,48 +153,52 @@ impl<'a> Column<'a> {
         attempts.map(|attempt| attempt.level).fold(HIGHEST_LEVEL, Level::max)
     }
 
-    /// Lost work first. Under `--repeat`, also the intermittent ones that did not show.
+    /// Returns the deviations that showed, in the order of `docs/deviations.md`. With `--repeat`, the
+    /// list also has the intermittent deviations whose cases ran without showing them.
     pub fn deviations(&self) -> Vec<DeviationScore<'a>> {
         let mut scores: Vec<DeviationScore> = Vec::new();
         for known in &self.candidate.profile.deviations {
-            let is_excused = |verdict: &&Verdict| {
+            let fails_as_expected = |verdict: &&Verdict| {
                 verdict.status == Status::Xfail
                     && verdict.deviations.iter().any(|other| other.name == known.name)
             };
-            let (name, reason) = (known.name.as_str(), known.reason.as_str());
+            let name = known.name.as_str();
             if scores.iter().all(|score| score.name != name) {
-                let (kind, cases) = (
-                    deviations::entry(name).map(|entry| entry.kind),
-                    self.verdicts.iter().filter(is_excused).count(),
-                );
-                scores.push(DeviationScore { name, reason, kind, cases, intermittent: None });
+                scores.push(DeviationScore {
+                    name,
+                    reason: &known.reason,
+                    kind: deviations::entry(name).map(|entry| entry.kind),
+                    cases: self.verdicts.iter().filter(fails_as_expected).count(),
+                    intermittent: None,
+                });
             }
-            let covered = self
-                .verdicts
-                .iter()
-                .filter(|verdict| known.intermittent && known.covers(&verdict.case.id));
+            if !known.intermittent {
+                continue;
+            }
+            let covered = self.verdicts.iter().filter(|verdict| known.covers(&verdict.case.id));
             for attempt in covered.flat_map(|verdict| &verdict.attempts) {
                 let Some(score) = scores.iter_mut().find(|score| score.name == name) else {
                     continue;
                 };
                 let tally = score.intermittent.get_or_insert_default();
-                tally.total += attempt.outcomes.len();
+                tally.total += attempt.runs.len();
                 tally.failed += attempt
-                    .outcomes
+                    .runs
                     .iter()
-                    .filter(|outcome| outcome.excused_by.iter().any(|other| other == name))
+                    .filter(|run| run.matched_deviations.contains(&known.name))
                     .count();
             }
         }
         scores.retain(|score| {
-            score.cases > 0 || score.intermittent.is_some() && self.candidate.repeats > 1
+            score.cases > 0 || score.intermittent.is_some() && self.candidate.retry.repeats > 1
         });
         scores.sort_by_key(|score| deviations::rank(score.name));
         scores
     }
 
-    /// The deviations whose cases may pass and did. They fail no run, so nothing else would tell
-    /// that one has been fixed, and that its excuse now hides the bug if it comes back.
+    /// Returns the deviations that did not show, where the profile allows their cases to pass. Such a
+    /// pass does not fail the run. So only this list tells the user that the bug may be fixed, and
+    /// that the deviation would hide the bug if it came back.
     pub fn unseen_deviations(&self) -> Vec<&'a str> {
         let all = &self.candidate.profile.deviations;
         let mut names: Vec<&str> = all.iter().map(|known| known.name.as_str()).collect();
@@ -212,10 +219,10 @@ impl<'a> Column<'a> {
             if covering.clone().next().is_none() {
                 continue;
             }
-            // A case that is listed under two deviations may fail for the other alone.
-            let is_only_excuse = verdict.deviations.iter().all(|known| known.name == name);
+            // A case that is listed under two deviations may have failed only because of the other one.
+            let is_only_cause = verdict.deviations.iter().all(|known| known.name == name);
             match verdict.status {
-                Status::Xfail if is_only_excuse => return false,
+                Status::Xfail if is_only_cause => return false,
                 Status::Fail | Status::Xpass => return false,
                 Status::Pass => {
                     has_passed |= !has_pinned_entry || covering.any(|known| !known.intermittent);
@@ -239,7 +246,7 @@ impl<'a> Column<'a> {
         Score::of(self.verdicts.iter().filter(|verdict| verdict.case.tier == tier), level)
     }
 
-    /// The most basic first.
+    /// Returns the verdicts with the most basic cases first.
     pub fn in_learning_order(&self) -> Vec<&Verdict<'a>> {
         let mut verdicts: Vec<&Verdict> = self.verdicts.iter().collect();
         verdicts.sort_by_cached_key(|verdict| learning_order::rank(verdict.case));

@@ -1,4 +1,4 @@
-//! TAP version 13. An excused failure is a TODO, and a stale excuse is a plain failure.
+//! The report in TAP version 13. An expected failure is a TODO, and an unexpected pass is a failure.
 
 use std::fmt::{self, Write};
 
@@ -19,7 +19,7 @@ pub fn render(report: &Report) -> Result<String, fmt::Error> {
         if report.columns.len() > 1 {
             write!(name, " [{}]", column.label())?;
         }
-        // An unescaped `#` in a name could pass a failure off as a TODO.
+        // Escape `#`, or a name that contains `# TODO` would turn a failure into an expected one.
         let test = format!("{} - {}", index + 1, name.replace('\\', r"\\").replace('#', r"\#"));
         match verdict.status {
             Status::Pass => writeln!(out, "ok {test}")?,

@@ -1,4 +1,4 @@
-//! The report for people. Its colours are dropped unless it goes to a terminal.
+//! The text report. The caller strips its colours unless standard output is a terminal.
 
 use std::fmt::{self, Write};
 
@@ -13,30 +13,36 @@ const BOLD: Style = Style::new().bold();
 const BAD: Style = AnsiColor::Red.on_default().bold();
 const GOOD: Style = AnsiColor::Green.on_default().bold();
 
-/// So many failures of each implementation are shown in full.
+/// The number of failures of each implementation that are shown in full.
 const MAX_EXPLAINED: usize = 3;
 
 pub fn render(report: &Report, is_quiet: bool) -> Result<String, fmt::Error> {
-    let (mut details, mut ends) = (String::new(), Vec::new());
+    let mut details = String::new();
+    let mut summaries = Vec::new();
     for column in &report.columns {
         let suffix =
             if report.columns.len() > 1 { format!(" [{}]", column.label()) } else { String::new() };
         let mut failures = column.in_learning_order();
         failures.retain(|verdict| verdict.status.fails_the_run());
-        let (mut end, mut explained) = (String::new(), Vec::new());
+        let mut summary = String::new();
+        let mut explained = Vec::new();
         for verdict in &failures {
             let why = Explanation::of(verdict, column);
             let cause = why.as_ref().map_or_else(|| status_reason(verdict), Explanation::heading);
             let Tally { total, failed } = verdict.tally();
-            let cause = if column.candidate.repeats > 1 {
+            let cause = if column.candidate.retry.repeats > 1 {
                 format!("{cause}, in {failed} of {total} runs")
             } else {
                 cause
             };
-            let (id, tier) = (&verdict.case.id, verdict.case.tier);
+            let id = &verdict.case.id;
+            let tier = verdict.case.tier;
             let line = format!("{BOLD}{id}{BOLD:#} ({tier}){suffix}: {cause}");
-            writeln!(end, "{BAD}{}{BAD:#} {line}", verdict.status.name().to_uppercase())?;
-            if let Some(why) = why.filter(|_| !is_quiet && explained.len() < MAX_EXPLAINED) {
+            writeln!(summary, "{BAD}{}{BAD:#} {line}", verdict.status.name().to_uppercase())?;
+            if !is_quiet
+                && explained.len() < MAX_EXPLAINED
+                && let Some(why) = why
+            {
                 writeln!(
                     details,
                     "--- {line}\n{}",
@@ -46,11 +52,13 @@ pub fn render(report: &Report, is_quiet: bool) -> Result<String, fmt::Error> {
             }
         }
         if !is_quiet {
-            end += if failures.is_empty() { "" } else { "\n" };
-            write_scores(&mut end, column)?;
+            if !failures.is_empty() {
+                summary.push('\n');
+            }
+            write_scores(&mut summary, column)?;
         }
-        if !is_quiet || column.candidate.repeats > 1 {
-            write_deviations(&mut end, column)?;
+        if !is_quiet || column.candidate.retry.repeats > 1 {
+            write_deviations(&mut summary, column)?;
         }
         let deviations = &column.candidate.profile.deviations;
         let described = |name: &str| {
@@ -63,23 +71,26 @@ pub fn render(report: &Report, is_quiet: bool) -> Result<String, fmt::Error> {
         let unseen: Vec<String> = column.unseen_deviations().into_iter().map(described).collect();
         if !unseen.is_empty() {
             writeln!(
-                end,
+                summary,
                 "Listed in the profile, but not seen in this run: {}. \
                  If one is fixed, drop it, so that it cannot come back unnoticed.",
                 text::one_line(unseen.join(", ").as_bytes())
             )?;
         }
-        if let Some(first) = explained.first().filter(|_| failures.len() > MAX_EXPLAINED) {
-            writeln!(end, "The most basic failure, in full: {first}")?;
+        if failures.len() > MAX_EXPLAINED
+            && let Some(first) = explained.first()
+        {
+            writeln!(summary, "The most basic failure, in full: {first}")?;
         }
-        if let left @ 1.. = column.verdicts.iter().filter(|verdict| verdict.is_cut_off).count() {
-            writeln!(end, "Stopped early: {} not run.", text::counted(left, "case"))?;
+        let cancelled = column.verdicts.iter().filter(|verdict| verdict.is_cancelled).count();
+        if cancelled > 0 {
+            writeln!(summary, "Stopped early: {} not run.", text::counted(cancelled, "case"))?;
         }
         let style = if failures.is_empty() { GOOD } else { BAD };
-        writeln!(end, "{}: {style}{}{style:#}", column.label(), column.totals())?;
-        ends.push(end);
+        writeln!(summary, "{}: {style}{}{style:#}", column.label(), column.totals())?;
+        summaries.push(summary);
     }
-    Ok(details + &ends.join("\n"))
+    Ok(details + &summaries.join("\n"))
 }
 
 fn paint_diff(line: &str) -> String {
@@ -102,12 +113,15 @@ fn write_scores(out: &mut String, column: &Column) -> fmt::Result {
     }
     writeln!(out)?;
     write!(out, "{BOLD}{:10}{:>10}", "tier", "cases")?;
-    (0..=column.highest_level())
-        .try_for_each(|level| write!(out, "{:>10}", format!("level {level}")))?;
+    for level in 0..=column.highest_level() {
+        write!(out, "{:>10}", format!("level {level}"))?;
+    }
     writeln!(out, "{BOLD:#}")?;
     for row in column.scores() {
         write!(out, "{:10}{:>10}", row.tier, row.overall)?;
-        row.levels.iter().try_for_each(|score| write!(out, "{score:>10}"))?;
+        for score in &row.levels {
+            write!(out, "{score:>10}")?;
+        }
         writeln!(out)?;
     }
     Ok(())
@@ -128,5 +142,9 @@ fn write_deviations(out: &mut String, column: &Column) -> fmt::Result {
             writeln!(out, "  {:width$}  {cases}{}", name(known), frequency.unwrap_or_default())?;
         }
     }
-    if all.is_empty() { Ok(()) } else { writeln!(out, "'mamtest show NAME' tells of one.\n") }
+    if all.is_empty() {
+        Ok(())
+    } else {
+        writeln!(out, "'mamtest show NAME' describes a known failure.\n")
+    }
 }

@@ -19,10 +19,10 @@ use crate::support::{cleanup, process, text};
 const MAX_BYTES_READ: u64 = 256 << 20;
 
 pub struct Folder {
-    /// Free of symbolic links.
+    /// The path of the folder, which contains no symbolic links.
     pub root: PathBuf,
     clock: Clock,
-    /// The files that the case itself has written.
+    /// The files that the case itself has written, as opposed to the programs that it runs.
     given: BTreeSet<PathBuf>,
 }
 
@@ -31,17 +31,21 @@ impl Folder {
         Folder { root, clock: Clock::new(), given: BTreeSet::new() }
     }
 
+    /// Creates the case's initial files, with their modes and mtimes.
     pub fn lay_out(&mut self, files: &[case::File], context: Context) -> Result<()> {
         for file in files {
             self.create(&file.name, &file.content.render(context), file.mode)
                 .with_context(|| format!("cannot create {}", text::one_line(file.name.bytes())))?;
         }
-        self.clock.absorb_changes(&self.root);
-        // Last, since a new file changes its folder's age, and a folder's mode may forbid one.
+        self.clock.backdate_changes(&self.root);
+        // Set mtimes and the modes of folders last. Creating a file changes its folder's mtime, and
+        // a folder's mode may forbid creating files in it.
         for file in files {
             let full_path = self.path_of(&file.name);
-            self.clock.set_age(&full_path, file.age)?;
-            if let Some(mode) = file.mode.filter(|_| file.name.is_folder()) {
+            self.clock.set_stated_mtime(&full_path, file.mtime)?;
+            if file.name.is_folder()
+                && let Some(mode) = file.mode
+            {
                 fs::set_permissions(&full_path, Permissions::from_mode(mode))?;
             }
         }
@@ -54,10 +58,11 @@ impl Folder {
         if name.is_folder() {
             return Ok(fs::create_dir_all(full_path)?);
         }
-        full_path
-            .parent()
-            .filter(|&parent| parent != self.root)
-            .map_or(Ok(()), fs::create_dir_all)?;
+        if let Some(parent) = full_path.parent()
+            && parent != self.root
+        {
+            fs::create_dir_all(parent)?;
+        }
         process::write_file(&full_path, content, mode)?;
         self.given.insert(full_path);
         Ok(())
@@ -67,7 +72,8 @@ impl Folder {
         self.root.join(path(name.bytes())).components().collect()
     }
 
-    /// Refuses a path that an earlier step has led out of the folder with a link.
+    /// Returns an error if a symbolic link, made by an earlier step, leads `full_path` out of the
+    /// folder.
     fn check_inside(&self, full_path: &Path) -> Result<()> {
         let existing = full_path.ancestors().find(|part| part.symlink_metadata().is_ok());
         let real = existing.and_then(|part| part.canonicalize().ok());
@@ -78,9 +84,10 @@ impl Folder {
         Ok(())
     }
 
-    /// Dates what has changed, so that all that comes next is newer.
-    pub fn let_time_pass(&mut self) {
-        self.clock.absorb_changes(&self.root);
+    /// Gives the simulated time to the files that have changed, and advances it so that later
+    /// changes are newer.
+    pub fn advance_clock(&mut self) {
+        self.clock.backdate_changes(&self.root);
         self.clock.tick();
     }
 
@@ -110,11 +117,12 @@ impl Folder {
         let full_path = self.path_of(name);
         self.check_inside(full_path.parent().unwrap_or(&full_path))?;
         self.given.retain(|given| !given.starts_with(&full_path));
-        Ok(if full_path.symlink_metadata()?.is_dir() {
-            cleanup::remove_tree(&full_path)
+        if full_path.symlink_metadata()?.is_dir() {
+            cleanup::remove_tree(&full_path)?;
         } else {
-            fs::remove_file(&full_path)
-        }?)
+            fs::remove_file(&full_path)?;
+        }
+        Ok(())
     }
 
     pub fn has(&self, name: &FileName) -> bool {
@@ -127,7 +135,7 @@ impl Folder {
         read_plain_file(&full_path)
     }
 
-    /// All but folders that the case has not written itself, in byte order.
+    /// Returns the sorted names of the files that the case did not write itself. Folders are left out.
     pub fn new_files(&self) -> Vec<Vec<u8>> {
         let new = self.all_but_folders().filter(|entry| !self.given.contains(entry.path()));
         let mut names: Vec<Vec<u8>> = new.map(|entry| self.name_of(entry.path())).collect();
@@ -135,11 +143,12 @@ impl Folder {
         names
     }
 
-    /// The name of all but folders, with the content of those that are plain files.
+    /// Returns the name of every entry except folders, with its content if it is a regular file.
     pub fn contents(&self) -> impl Iterator<Item = (Vec<u8>, Option<Vec<u8>>)> {
         self.all_but_folders().map(|entry| {
-            let content = entry.file_type().is_file().then(|| read_plain_file(entry.path()));
-            (self.name_of(entry.path()), content.flatten())
+            let content =
+                if entry.file_type().is_file() { read_plain_file(entry.path()) } else { None };
+            (self.name_of(entry.path()), content)
         })
     }
 
@@ -152,9 +161,12 @@ impl Folder {
     }
 }
 
-/// Opening a FIFO would block.
+/// Reads a regular file. Returns `None` for any other kind, because opening a FIFO would block.
 fn read_plain_file(full_path: &Path) -> Option<Vec<u8>> {
+    if !full_path.is_file() {
+        return None;
+    }
     let mut content = Vec::new();
-    let file = full_path.is_file().then(|| File::open(full_path).ok())??;
-    file.take(MAX_BYTES_READ).read_to_end(&mut content).ok().map(|_| content)
+    File::open(full_path).ok()?.take(MAX_BYTES_READ).read_to_end(&mut content).ok()?;
+    Some(content)
 }

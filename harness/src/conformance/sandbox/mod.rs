@@ -1,6 +1,7 @@
-//! The fresh folder and the fixed environment in which a case is run.
+//! The fresh folder and the fixed environment in which a case runs.
 //!
-//! It keeps cases apart and repeatable. It is no defence: cases run shell code with the user's rights.
+//! The sandbox keeps cases independent and repeatable. It is not a security boundary: cases run shell
+//! code with the user's permissions.
 
 mod clock;
 pub mod folder;
@@ -26,7 +27,8 @@ use crate::support::implementation::{self, Implementation};
 use crate::support::process;
 use crate::support::scope::{EDITION_VARIABLE, Edition, Level};
 
-/// They let an instrumented implementation report, and change nothing else.
+/// The variables that a case inherits from the user's environment. Coverage tools, sanitizers and
+/// emulators need them, and they do not affect a build.
 const INHERITED: [&str; 4] =
     ["LLVM_PROFILE_FILE", "GCOV_PREFIX", "ASAN_SYMBOLIZER_PATH", "QEMU_LD_PREFIX"];
 
@@ -44,7 +46,7 @@ pub struct Sandbox {
     _scratch: [Scratch; 2],
 }
 
-/// Owns what a [`Context`] borrows.
+/// The values of a case's placeholders. This is the owned form of [`Context`], which borrows them.
 #[derive(Clone)]
 pub struct Setting {
     pub level: Level,
@@ -59,7 +61,8 @@ impl Setting {
     }
 }
 
-/// The variables that tell an implementation where and at which edition it works.
+/// Returns the variables that give an implementation its install and package folders, locale and
+/// edition.
 pub fn build_variables(root: &Path, edition: Edition) -> Vec<(&'static str, OsString)> {
     let mut variables: Vec<(&str, OsString)> = vec![
         ("INSTALLROOT", root.join("install").into()),
@@ -129,7 +132,7 @@ impl Sandbox {
         Ok(command)
     }
 
-    /// `text` without the paths that differ from run to run, and from machine to machine.
+    /// Replaces the paths in `text` that differ between runs or machines with fixed placeholders.
     pub fn portable(&self, text: &[u8]) -> Vec<u8> {
         let paths = [
             (self.setting.search_path.as_os_str(), "{{path}}"),

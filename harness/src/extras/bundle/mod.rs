@@ -1,4 +1,7 @@
-//! The suite as a folder that needs only `sh` and `cc`. Its fixed files are in `harness/bundle`.
+//! Generates a *bundle*: the suite as a folder that needs only `sh` and a C compiler to run.
+//!
+//! Each case and its pins become calls of the shell functions in `harness/bundle`, so the bundle
+//! does not have to parse case files or profiles.
 
 mod script;
 mod words;
@@ -9,14 +12,15 @@ use anyhow::Result;
 use words::{ascii, word};
 
 use crate::conformance::case::Case;
-use crate::conformance::expected_failure::Excuses;
+use crate::conformance::expected_failure::ExpectedFailures;
 use crate::conformance::judge::Symptom;
 use crate::conformance::pin::Pins;
 use crate::conformance::profile::Profile;
 use crate::conformance::terms::{self, Editions, Levels};
 use crate::support::{scope, text};
 
-/// The second line of `run` holds it.
+/// The text by which a folder is recognized as a bundle. The second line of the script `run`
+/// contains it.
 pub const SIGNATURE: &str = "Written by mamtest bundle";
 const VERSION: &str = concat!("mamtest ", env!("CARGO_PKG_VERSION"), ", bundle format 1");
 const FUNCTIONS: &str = concat!(
@@ -35,16 +39,16 @@ pub struct Bundle<'a> {
 }
 
 impl Bundle<'_> {
-    /// The name and the content of each file.
+    /// Returns the name and the content of each file of the bundle.
     pub fn files(&self) -> Result<Vec<(&'static str, String)>> {
-        let (mut index, mut cases) =
-            (String::new(), format!("# {SIGNATURE}. The file `run` reads this.\n"));
+        let mut index = String::new();
+        let mut cases = format!("# {SIGNATURE}. The file `run` reads this.\n");
         for (number, case) in (1..).zip(self.cases) {
             let deviations = self
                 .profile
-                .excuses_for(&case.id, false)
+                .deviations_for(&case.id, false)
                 .map(|known| text::one_line(known.name.as_bytes()));
-            // The blanks keep an empty field from vanishing.
+            // A blank follows each tab, because the shell's `read` would otherwise skip an empty field.
             writeln!(
                 index,
                 "{}\t {}\t {}",
@@ -52,7 +56,7 @@ impl Bundle<'_> {
                 case.clauses.join(" "),
                 Vec::from_iter(deviations).join(" ")
             )?;
-            // An unescaped `#` in a name could pass a failure off as a TODO.
+            // Escape `#` for TAP, or a name with `# TODO` would turn a failure into an expected one.
             let name = word(case.id.replace('\\', r"\\").replace('#', r"\#").as_bytes());
             write!(cases, "\nif wanted {number} {name}; then\n{}fi\n", self.code_of(case)?)?;
         }
@@ -86,34 +90,40 @@ impl Bundle<'_> {
         ])
     }
 
+    /// Returns the shell code that runs and judges `case`.
     fn code_of(&self, case: &Case) -> Result<String> {
         let variants = self.editions.variants(case, self.levels);
         if variants.is_empty() {
             return Ok(format!("skip {}\n", word(terms::out_of_scope(case).as_bytes())));
         }
-        // Variants with the same pins share a set, which is known by its number.
-        let (mut pin_sets, mut ways): (Vec<Pins>, String) = (Vec::new(), String::new());
+        // Each variant becomes an argument `EDITION/LEVEL/SET` of `judge`. SET is the number of its set
+        // of pins, or empty if it has none. Variants with the same pins share a set.
+        let mut pin_sets: Vec<Pins> = Vec::new();
+        let mut variant_words = String::new();
         for (edition, level) in variants {
-            write!(ways, " {edition}/{level}/")?;
-            let pins = Excuses::of(self.profile, case, edition, level, false).pins;
+            write!(variant_words, " {edition}/{level}/")?;
+            let pins = ExpectedFailures::of(self.profile, case, edition, level, false).pins;
             let Some(pins) = pins.filter(|pins| !pins.is_empty()) else { continue };
             let known = pin_sets.iter().position(|other| *other == pins);
-            write!(ways, "{}", 1 + known.unwrap_or(pin_sets.len()))?;
-            pin_sets.extend(known.is_none().then_some(pins));
+            write!(variant_words, "{}", 1 + known.unwrap_or(pin_sets.len()))?;
+            if known.is_none() {
+                pin_sets.push(pins);
+            }
         }
         let pinned_steps = pin_sets.iter().flat_map(Pins::steps).map(|(&step, _)| step);
-        // A step that cannot be done may follow the last run.
+        // Allow for one step after the last run, because a step that changes files can fail too.
         let last_step = pinned_steps.fold(case.runs().count() + 1, usize::max);
         let mut code = needs(case, &pin_sets)?;
         code += &script::steps(case, self.profile)?;
-        code += &self.excuses(case, !pin_sets.is_empty())?;
+        code += &self.expected_failures(case, !pin_sets.is_empty())?;
         code += &pins(&pin_sets)?;
-        Ok(format!("{code}judge {last_step}{ways}\n"))
+        Ok(format!("{code}judge {last_step}{variant_words}\n"))
     }
 
-    fn excuses(&self, case: &Case, is_pinned: bool) -> Result<String> {
+    /// Returns the shell code that declares the deviations under which the profile lists `case`.
+    fn expected_failures(&self, case: &Case, is_pinned: bool) -> Result<String> {
         let mut code = String::new();
-        for known in self.profile.excuses_for(&case.id, false) {
+        for known in self.profile.deviations_for(&case.id, false) {
             let (kind, symptoms) = match (self.profile.has_pins(), known.symptom) {
                 (false, None) => ("always", "'mismatch crash timeout flood'".to_owned()),
                 (false, Some(symptom)) => ("always", scope::name_of(&symptom)),
@@ -125,7 +135,8 @@ impl Bundle<'_> {
             let remark = text::one_line(format!("{}: {}", known.name, known.reason).as_bytes());
             writeln!(code, "excuse {kind} {symptoms} {}", word(remark.as_bytes()))?;
         }
-        let must_fail = self.profile.excuses_for(&case.id, false).any(|known| !known.intermittent);
+        let must_fail =
+            self.profile.deviations_for(&case.id, false).any(|known| !known.intermittent);
         if must_fail
             && !is_pinned
             && self.editions.runs_all_claimed(case, self.levels, self.profile)
@@ -136,7 +147,7 @@ impl Bundle<'_> {
     }
 }
 
-/// Those of the case, and what it takes to see that its pins hold.
+/// Returns the shell code that skips `case` if the system lacks something that it or its pins need.
 fn needs(case: &Case, pin_sets: &[Pins]) -> Result<String> {
     let mut code = String::new();
     for need in &case.needs {
@@ -161,6 +172,7 @@ fn needs(case: &Case, pin_sets: &[Pins]) -> Result<String> {
     Ok(code)
 }
 
+/// Returns the shell function `pins`, which checks a step against its pin. Its argument is `SET/STEP`.
 fn pins(pin_sets: &[Pins]) -> Result<String> {
     if pin_sets.is_empty() {
         return Ok(String::new());

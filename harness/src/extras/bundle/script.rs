@@ -1,4 +1,5 @@
-//! A case's files, steps and expectations, as calls of the functions in `harness/bundle`.
+//! Translates a case's files, steps and expectations into calls of the shell functions in
+//! `harness/bundle`.
 
 use anyhow::Result;
 use bstr::ByteSlice;
@@ -18,18 +19,20 @@ struct Script {
     judges_actions: bool,
 }
 
-/// The shell function `steps`.
+/// Returns the shell function `steps`, which creates the files of `case` and runs its steps.
 pub fn steps(case: &Case, profile: &Profile) -> Result<String> {
     let mut script = Script { lines: Vec::new(), judges_actions: profile.trace_headers };
     for (name, value) in &profile.environment {
         script.lines.push(format!("set_variable {}", word(format!("{name}={value}").as_bytes())));
     }
     script.lay_out(case);
-    case.steps.iter().try_for_each(|step| script.step(&step.kind))?;
+    for step in &case.steps {
+        script.step(&step.kind)?;
+    }
     Ok(format!("steps() {{\n\t{}\n}}\n", script.lines.join("\n\t")))
 }
 
-/// Without `.` and without a `/` at its end, as `find` would print it.
+/// Returns `name` as a shell word, normalized as `find` prints it: without `.` parts or a trailing `/`.
 fn name(name: &FileName) -> String {
     let parts = name.bytes().split_str("/").filter(|part| !matches!(*part, b"" | b"."));
     let path = bstr::join("/", parts);
@@ -51,11 +54,13 @@ impl Script {
         }
         self.lines.push("laid_out".to_owned());
         for file in &case.files {
-            let (seconds, nanoseconds) = file.age.offset();
+            let (seconds, nanoseconds) = file.mtime.offset();
             if seconds != 0 || nanoseconds != 0 {
                 self.lines.push(format!("age {} {seconds} {nanoseconds}", name(&file.name)));
             }
-            self.lines.extend(file.mode.map(|mode| format!("mode {mode:o} {}", name(&file.name))));
+            if let Some(mode) = file.mode {
+                self.lines.push(format!("mode {mode:o} {}", name(&file.name)));
+            }
         }
     }
 
@@ -95,10 +100,12 @@ impl Script {
             Program::Shell(code) => format!("shell {}", template_word(code)),
         };
         self.lines.push(format!("{command} || return"));
-        for (index, outcome) in run.outcomes.iter().enumerate() {
-            self.lines.extend((index > 0).then(|| "or_else".to_owned()));
-            self.output(outcome);
-            self.files(outcome);
+        for (index, expected) in run.alternatives.iter().enumerate() {
+            if index > 0 {
+                self.lines.push("or_else".to_owned());
+            }
+            self.output(expected);
+            self.files(expected);
         }
         self.lines.push("judged || return".to_owned());
         Ok(())
@@ -124,7 +131,8 @@ impl Script {
         );
     }
 
-    /// In the order of `judge`, which the facts of a pin follow.
+    /// Adds the checks of the status and the output. They must be in the same order as in
+    /// `conformance/judge.rs`, because that order affects the facts that pins are compared with.
     fn output(&mut self, expected: &Expectation) {
         let statuses = expected.statuses.iter().map(|status| match *status {
             ExpectedStatus::Exactly(status) => status.to_string(),
@@ -137,13 +145,17 @@ impl Script {
         if !expected.any_stdout {
             self.check_text(expected.stdout.pieces(), &format!("stdout_is {order}"));
         }
-        if let Some(actions) = expected.actions.as_ref().filter(|_| self.judges_actions) {
+        if self.judges_actions
+            && let Some(actions) = &expected.actions
+        {
             self.check_list(actions.iter().map(Vec::as_slice), &format!("actions_are {order}"));
         }
         if expected.quiet {
             self.check("is_quiet");
         }
-        expected.diagnostics.iter().for_each(|_| self.check("has_diagnostic"));
+        for _ in &expected.diagnostics {
+            self.check("has_diagnostic");
+        }
         for (command, texts) in
             [("stderr_has", &expected.in_stderr), ("stderr_lacks", &expected.not_in_stderr)]
         {
@@ -161,14 +173,12 @@ impl Script {
         for (file, content) in &expected.contents {
             self.check_text(content.pieces(), &format!("file_is {}", with_subject(file)));
         }
-        expected
-            .present
-            .iter()
-            .for_each(|file| self.check(&format!("exists {}", with_subject(file))));
-        expected
-            .absent
-            .iter()
-            .for_each(|file| self.check(&format!("is_absent {}", with_subject(file))));
+        for file in &expected.present {
+            self.check(&format!("exists {}", with_subject(file)));
+        }
+        for file in &expected.absent {
+            self.check(&format!("is_absent {}", with_subject(file)));
+        }
         if let Some(files) = &expected.new_files {
             self.check_list(files.iter().map(FileName::bytes), "new_files_are");
         }

@@ -1,4 +1,5 @@
-//! Text as shell code in plain ASCII, in which only the placeholders mean anything.
+//! Quotes arbitrary bytes as shell code in plain ASCII. The shell expands nothing in the result except
+//! the variables that stand for the placeholders of a case.
 
 use anyhow::Result;
 use bstr::ByteSlice;
@@ -6,15 +7,18 @@ use bstr::ByteSlice;
 use crate::conformance::case::split;
 use crate::conformance::case::template::{Piece, Template};
 
-/// Where `printf` is no built-in, its arguments are limited.
-const LONGEST_WORD: usize = 20_000;
-/// While arguments are split, a variable is known by its name between two of these.
+/// The length at which text is split. If `printf` is not a shell built-in, its arguments have a
+/// size limit.
+const MAX_WORD_BYTES: usize = 20_000;
+/// The bytes on both sides of the name of a variable, which mark it while the text is split into words.
 const MARK: &[u8] = b"\xFF\xFE\xFD";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
+    /// The text is the content of a file.
     Content,
-    /// For the helper, to which the bytes 0 0 are a wildcard and 0 1 a NUL.
+    /// The text is a pattern for `helper.c`, in which the bytes 0 0 are a wildcard and 0 1 stands
+    /// for a NUL.
     Pattern,
 }
 
@@ -22,27 +26,27 @@ fn is_plain(byte: &u8) -> bool {
     matches!(byte, b' '..=b'~' | b'\n' | b'\t')
 }
 
-/// `text` must have no NUL.
+/// Quotes `text` as one shell word. `text` must not contain a NUL.
 pub fn word(text: &[u8]) -> String {
     if !text.is_empty()
         && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"+,-./:=@_".contains(byte))
     {
         return text.to_str_lossy().into();
     }
-    let runs =
-        text.chunk_by(|one, next| is_plain(one) == is_plain(next)).map(|run| {
-            match is_plain(&run[0]) {
-                true => format!("'{}'", run.to_str_lossy().replace('\'', r"'\''")),
-                false => format!(
-                    "\"$(printf '{}')\"",
-                    String::from_iter(run.iter().map(|byte| format!("\\{byte:03o}")))
-                ),
-            }
-        });
-    Some(runs.collect::<String>()).filter(|word| !word.is_empty()).unwrap_or("''".to_owned())
+    let mut word = String::new();
+    for run in text.chunk_by(|one, next| is_plain(one) == is_plain(next)) {
+        if is_plain(&run[0]) {
+            word += &format!("'{}'", run.to_str_lossy().replace('\'', r"'\''"));
+        } else {
+            let escapes: String = run.iter().map(|byte| format!("\\{byte:03o}")).collect();
+            word += &format!("\"$(printf '{escapes}')\"");
+        }
+    }
+    if word.is_empty() { "''".to_owned() } else { word }
 }
 
-/// On one line, as the helper shows a fact.
+/// Escapes every byte that is not printable ASCII as `\xNN`, as `helper.c` does for the facts of a
+/// failure.
 pub fn ascii(text: &str) -> String {
     let spell = |byte: u8| match byte {
         b' '..=b'~' => char::from(byte).to_string(),
@@ -51,7 +55,7 @@ pub fn ascii(text: &str) -> String {
     text.bytes().map(spell).collect()
 }
 
-/// The variable of the script that stands for `piece`.
+/// Returns the name of the shell variable that holds the value of the placeholder `piece`.
 fn variable(piece: &Piece) -> Option<&'static str> {
     match piece {
         Piece::Strict => Some("strict"),
@@ -62,6 +66,8 @@ fn variable(piece: &Piece) -> Option<&'static str> {
     }
 }
 
+/// Expands `pieces`, but writes each placeholder that has a shell variable as its name between two
+/// `MARK`s.
 fn marked(pieces: &[Piece], round: usize) -> Vec<u8> {
     bstr::concat(pieces.iter().map(|piece| match piece {
         Piece::Text(text) => text.clone(),
@@ -72,23 +78,30 @@ fn marked(pieces: &[Piece], round: usize) -> Vec<u8> {
     }))
 }
 
-/// `spell` words the text between the variables.
-fn word_with_variables(marked: &[u8], spell: impl Fn(&[u8]) -> String) -> String {
-    let parts = marked.split_str(MARK).enumerate().filter(|(_, part)| !part.is_empty());
-    let parts =
-        parts.map(
-            |(index, part)| {
-                if index % 2 == 0 { spell(part) } else { format!("\"${}\"", part.as_bstr()) }
-            },
-        );
-    Some(parts.collect::<String>()).filter(|word| !word.is_empty()).unwrap_or("''".to_owned())
+/// Turns the result of `marked` into one shell word. `quote` quotes the literal text between the
+/// variables.
+fn word_with_variables(marked: &[u8], quote: impl Fn(&[u8]) -> String) -> String {
+    let mut word = String::new();
+    // Literal text and names of variables alternate between the marks.
+    for (index, part) in marked.split_str(MARK).enumerate() {
+        if part.is_empty() {
+            continue;
+        }
+        if index % 2 == 0 {
+            word += &quote(part);
+        } else {
+            word += &format!("\"${}\"", part.as_bstr());
+        }
+    }
+    if word.is_empty() { "''".to_owned() } else { word }
 }
 
 pub fn template_word(template: &Template) -> String {
     word_with_variables(&marked(template.pieces(), 0), word)
 }
 
-/// As a pin spells it.
+/// Returns a shell word that expands to `template` as a pin writes it: escaped, and with `{{root}}`
+/// kept.
 pub fn shown_word(template: &Template) -> String {
     let text = marked(template.pieces(), 0).replace([MARK, b"root", MARK].concat(), "{{root}}");
     word_with_variables(&text, |part| word(ascii(&crate::support::text::visible(part)).as_bytes()))
@@ -99,7 +112,8 @@ pub fn arguments(template: &Template) -> Result<Vec<String>> {
     Ok(words.iter().map(|marked| word_with_variables(marked, word)).collect())
 }
 
-/// The commands that add `pieces` to the text that was begun last. What is huge is made only then.
+/// Returns the commands that append `pieces` to the file that the script opened last with `begin_text`.
+/// A `{{repeat}}` is expanded only when the bundle runs, which keeps the bundle small.
 pub fn text_commands(pieces: &[Piece], purpose: Purpose) -> Vec<String> {
     let is_repeat = |piece: &Piece| matches!(piece, Piece::Repeat(..));
     let mut commands = Vec::new();
@@ -111,20 +125,27 @@ pub fn text_commands(pieces: &[Piece], purpose: Purpose) -> Vec<String> {
         let mut said = String::new();
         for part in parts(run, purpose) {
             match part.strip_prefix('=') {
-                Some(word) if said.len() < LONGEST_WORD => said += word,
+                Some(word) if said.len() < MAX_WORD_BYTES => said += word,
                 word => {
-                    commands.extend((!said.is_empty()).then(|| format!("say {said}")));
-                    commands.extend(word.is_none().then(|| format!("repeat 1 {part}")));
+                    if !said.is_empty() {
+                        commands.push(format!("say {said}"));
+                    }
+                    if word.is_none() {
+                        commands.push(format!("repeat 1 {part}"));
+                    }
                     said = word.unwrap_or_default().to_owned();
                 }
             }
         }
-        commands.extend((!said.is_empty()).then(|| format!("say {said}")));
+        if !said.is_empty() {
+            commands.push(format!("say {said}"));
+        }
     }
     commands
 }
 
-/// As the helper's `repeat` takes them: `=TEXT`, `n` for the round, or bytes in hexadecimal.
+/// Encodes `pieces` as arguments for the command `repeat` of `helper.c`: `=TEXT` for literal text,
+/// `n` for the number of the round, or bytes in hexadecimal.
 fn parts(pieces: &[Piece], purpose: Purpose) -> Vec<String> {
     let hexadecimal = |byte: &u8| match (byte, purpose) {
         (0, Purpose::Pattern) => "0001".to_owned(),
@@ -132,11 +153,14 @@ fn parts(pieces: &[Piece], purpose: Purpose) -> Vec<String> {
     };
     let of_text = |text: &[u8]| -> Vec<String> {
         let runs = text.chunk_by(|one, next| is_plain(one) == is_plain(next));
-        let spell = |run: &[u8]| match is_plain(&run[0]) {
-            true => format!("={}", word(run)),
-            false => run.iter().map(hexadecimal).collect(),
+        let spell = |run: &[u8]| {
+            if is_plain(&run[0]) {
+                format!("={}", word(run))
+            } else {
+                run.iter().map(hexadecimal).collect()
+            }
         };
-        runs.flat_map(|run| run.chunks(LONGEST_WORD)).map(spell).collect()
+        runs.flat_map(|run| run.chunks(MAX_WORD_BYTES)).map(spell).collect()
     };
     let of_piece = |piece: &Piece| match piece {
         Piece::Text(text) => of_text(text),
