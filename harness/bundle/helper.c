@@ -25,8 +25,8 @@
 #include <sys/prctl.h>
 #endif
 
-#define MOST_OUTPUT (4L << 20)
-#define MOST_KILOBYTES (2304L << 10)
+#define MAX_OUTPUT_BYTES (4L << 20)
+#define MAX_KILOBYTES (2304L << 10)
 #define LONGEST_PATH 8192
 #define DIGITS "0123456789"
 
@@ -431,13 +431,13 @@ static int copy_available(struct pollfd *stream, FILE *file)
 {
 	static char buffer[65536];
 	long count = -1;
-	while (stream->fd >= 0 && ftell(file) <= MOST_OUTPUT && (count = read(stream->fd, buffer, sizeof buffer)) > 0)
+	while (stream->fd >= 0 && ftell(file) <= MAX_OUTPUT_BYTES && (count = read(stream->fd, buffer, sizeof buffer)) > 0)
 		fwrite(buffer, 1, count, file);
 	if (count == 0) {
 		close(stream->fd);
 		stream->fd = -1;
 	}
-	return ftell(file) > MOST_OUTPUT;
+	return ftell(file) > MAX_OUTPUT_BYTES;
 }
 
 /* Returns the resident memory of all processes in `group`, or 0 if ps cannot report it. */
@@ -596,7 +596,7 @@ static int run(char **word)
 			end = "stopped for too much output";
 		else if (!has_ended && awake > atof(word[0]))
 			end = "timed out";
-		else if (awake > weighed + 0.2 && (weighed = awake, kilobytes_of(child) > MOST_KILOBYTES))
+		else if (awake > weighed + 0.2 && (weighed = awake, kilobytes_of(child) > MAX_KILOBYTES))
 			end = "stopped for too much memory";
 		else if (cue && !has_ended && !access(word[3], F_OK))
 			cue = kill(strcmp(word[2], "group") ? child : -child, cue) ? cue : 0;

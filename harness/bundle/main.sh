@@ -39,7 +39,7 @@ enter_work_folder
 compile_helper
 install_implementation
 
-tests=0 judged_cases=0 failures=0 failure_list='' sandboxes=0 hangs=0 has_ever_ended='' most_runaway_tries=5 is_whole=''
+tests=0 judged_cases=0 failures=0 failure_list='' sandboxes=0 hangs=0 has_ever_ended='' max_tries_at_limit=5 is_whole=''
 tap 'TAP version 13'
 # shellcheck disable=SC1091
 . "$here/cases"

@@ -43,7 +43,7 @@ note_failure() {
 	eval "facts_of_$step=\$1 symptom_of_$step=\$2"
 	failed_steps="$failed_steps $step"
 	first_symptom=${first_symptom:-$2}
-	case $2 in timeout | flood) ran_away=yes ;; esac
+	case $2 in timeout | flood) hit_limit=yes ;; esac
 }
 
 # Succeeds if the text $1 matches $2, which may contain the wildcards of a pin.
@@ -76,7 +76,7 @@ allows() {
 
 # Runs the case once, unless the implementation has timed out three times without ever finishing.
 run_once() {
-	step=0 failed_steps='' first_symptom='' ran_away=''
+	step=0 failed_steps='' first_symptom='' hit_limit=''
 	if [ -z "$has_ever_ended" ] && [ "$hangs" -ge 3 ]; then
 		step=1
 		echo 'Not run: every run before it timed out' >report1
@@ -128,15 +128,15 @@ weigh() {
 # or in one of 5 if it hits the limit of time, output or memory. After one case has used up those
 # 5 tries, a run that hits a limit is no longer retried in any case.
 run_until_settled() {
-	tries=0 always_ran_away=yes
+	tries=0 always_hit_limit=yes
 	while :; do
 		run_once
 		weigh
 		tries=$((tries + 1))
-		[ -n "$ran_away" ] || always_ran_away=
+		[ -n "$hit_limit" ] || always_hit_limit=
 		[ "$result" = retry ] || break
-		if [ "$tries" -ge 30 ] || { [ -n "$ran_away" ] && [ "$tries" -ge "$most_runaway_tries" ]; }; then
-			[ -z "$ran_away" ] || most_runaway_tries=1
+		if [ "$tries" -ge 30 ] || { [ -n "$hit_limit" ] && [ "$tries" -ge "$max_tries_at_limit" ]; }; then
+			[ -z "$hit_limit" ] || max_tries_at_limit=1
 			result=fail
 			return
 		fi
@@ -147,12 +147,12 @@ run_until_settled() {
 # judge LAST-STEP EDITION/LEVEL/PINS...: runs the case at each edition and level, and prints its TAP
 # line. PINS is the number of the set of pins that applies, or empty if there is none.
 judge() {
-	last_step=$1 results='' always_ran_away=''
+	last_step=$1 results='' always_hit_limit=''
 	shift
 	[ -z "$reason_to_skip" ] || { skip "$reason_to_skip"; return; }
 	for way; do
 		# Hitting a limit is expensive, so reuse that result for this level if both have the same pins.
-		[ -n "$always_ran_away" ] && [ "$pin_set" = "${way##*/}" ] && continue
+		[ -n "$always_hit_limit" ] && [ "$pin_set" = "${way##*/}" ] && continue
 		edition=${way%%/*} level=${way%/*} pin_set=${way##*/}
 		level=${level#*/}
 		run_until_settled

@@ -1,8 +1,5 @@
 //! Each case as a test of its own: the reference must pass it at every level of every edition.
 
-#[path = "cli/threads.rs"]
-mod threads;
-
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::LazyLock;

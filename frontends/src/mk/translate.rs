@@ -162,13 +162,13 @@ fn warn_of_rules(translation: &mut Translation) {
         let warning = if member_of(&node.name).is_some() && node.has_recipe() {
             "the recipe of a member runs in every build"
         } else if member_of(&node.name).is_some() {
-            "the dates of members are not read: the archive goes by the files that they are made from, which are remade if they are missing"
+            "the modification times of archive members are not read: the archive is compared with the files that they are made from, which are remade if they are missing"
         } else if node.making == Making::Refused {
             "this has no recipe, which is no error in the Mamfile"
         } else if node.counts_as_updated {
-            "U is not kept: dependents go by the dates of files"
+            "the attribute U is not preserved: dependents compare the modification times of files"
         } else if node.is_virtual && can_be_spared[id] {
-            "this virtual recipe runs in every build, where mk spares it if what needs it is up to date"
+            "this virtual recipe runs in every build, whereas mk skips it if its dependents are up to date"
         } else {
             continue;
         };
@@ -198,7 +198,7 @@ impl Translator<'_> {
         let losses = [
             (
                 words.iter().any(|word| word == b"mk" || word == b"$MK"),
-                "this recipe calls mk, which its builders will need",
+                "this recipe calls mk, so running the Mamfile needs mk",
             ),
             (!is_for_plain_sh(task), "this recipe needs the shell of MKSHELL"),
             (recipe.contains_str("$nproc") || recipe.contains_str("${nproc"), "$nproc is always 0"),

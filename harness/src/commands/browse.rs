@@ -58,7 +58,7 @@ impl ListArgs {
             });
             let report = json!({"cases": entries.collect::<Vec<serde_json::Value>>()});
             print(format!("{report:#}\n").as_bytes())?;
-            return Ok(Conclusion::AllWell);
+            return Ok(Conclusion::Success);
         }
         let mut out = Vec::new();
         let width = cases.iter().map(|case| case.id.len()).max().unwrap_or_default();
@@ -75,7 +75,7 @@ impl ListArgs {
             }
         }
         print(&out)?;
-        Ok(Conclusion::AllWell)
+        Ok(Conclusion::Success)
     }
 }
 
@@ -88,7 +88,7 @@ impl ShowArgs {
             (Err(_), Some(clause)) => return self.show_clause(clause),
             (Err(error), None) => {
                 if let Some(text) = self.profile_or_deviation()? {
-                    return print(text.as_bytes()).map(|()| Conclusion::AllWell);
+                    return print(text.as_bytes()).map(|()| Conclusion::Success);
                 }
                 // A name with a slash is meant as a case id, and `error` already suggests one.
                 if self.id.contains('/') {
@@ -109,7 +109,7 @@ impl ShowArgs {
             out.write_all(&[line, b"\n"].concat())?;
         }
         print(&out)?;
-        Ok(Conclusion::AllWell)
+        Ok(Conclusion::Success)
     }
 
     /// Returns the text of the built-in profile that `id` names, or else a description of that
@@ -159,6 +159,6 @@ impl ShowArgs {
         let count = text::counted(cases.len(), "case");
         let Clause { name, scope, .. } = clause;
         print(format!("{name} ({scope})\n{text}\nCited by {count}:\n{ids}").as_bytes())?;
-        Ok(Conclusion::AllWell)
+        Ok(Conclusion::Success)
     }
 }

@@ -26,6 +26,6 @@ pub struct ExportArgs {
 impl ExportArgs {
     pub fn execute(self) -> Result<Conclusion> {
         print(&export(&self.origin.find(&self.id)?, &self.dir, self.level)?)?;
-        Ok(Conclusion::AllWell)
+        Ok(Conclusion::Success)
     }
 }

@@ -208,7 +208,7 @@ impl FuzzArgs {
             )?;
         }
         if results.tried < self.count.get() {
-            let is_enough = results.differing >= self.workers.most_failures();
+            let is_enough = results.differing >= self.workers.max_failures();
             let cause = if is_enough { "as --fail-fast asks" } else { "after repeated time-outs" };
             writeln!(out, "Stopped early, {cause}.")?;
         }

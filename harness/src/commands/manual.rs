@@ -25,7 +25,7 @@ impl CompletionsArgs {
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut cli, "mamtest", &mut script);
         print(&script)?;
-        Ok(Conclusion::AllWell)
+        Ok(Conclusion::Success)
     }
 }
 
@@ -49,5 +49,5 @@ pub fn print_manual(cli: Command) -> Result<Conclusion> {
     }
     writeln!(page, ".SH NOTES\n.nf\n{}.fi", include_str!("examples.txt").replace('-', r"\-"))?;
     print(&page)?;
-    Ok(Conclusion::AllWell)
+    Ok(Conclusion::Success)
 }

@@ -5,17 +5,17 @@ use std::io::{self, Write};
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 
-/// The result of a command that ran to its end. `AllWell` becomes exit status 0, and `Difference`
+/// The result of a command that ran to its end. `Success` becomes exit status 0, and `Difference`
 /// becomes 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Conclusion {
-    AllWell,
+    Success,
     Difference,
 }
 
 impl Conclusion {
     pub fn difference_if(found: bool) -> Conclusion {
-        if found { Conclusion::Difference } else { Conclusion::AllWell }
+        if found { Conclusion::Difference } else { Conclusion::Success }
     }
 }
 

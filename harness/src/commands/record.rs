@@ -43,6 +43,6 @@ impl RecordArgs {
                 "Recorded {file}. Read it: it says what happened, not what should."
             ));
         }
-        Ok(Conclusion::AllWell)
+        Ok(Conclusion::Success)
     }
 }

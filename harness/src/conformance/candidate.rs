@@ -122,7 +122,7 @@ impl Candidate {
         cases.sort_by_cached_key(|case| learning_order::rank(case));
         let run_case = |case: &&'a Case| self.run_case(case).inspect(|_| progress.advance());
         let fails = |verdict: &Verdict| verdict.status.fails_the_run();
-        let mut verdicts = workers.map(&cases, run_case, fails, workers.most_failures())?;
+        let mut verdicts = workers.map(&cases, run_case, fails, workers.max_failures())?;
         verdicts.extend(cases[verdicts.len()..].iter().map(|case| Verdict::cancelled(case)));
         verdicts.sort_by_key(|verdict| &verdict.case.id);
         Ok(verdicts)

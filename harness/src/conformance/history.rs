@@ -61,7 +61,10 @@ impl FailureList {
     }
 
     fn read(&self) -> Result<FailureRecord> {
-        ensure!(self.0.exists(), "no earlier run of it on these cases is on record");
+        ensure!(
+            self.0.exists(),
+            "no earlier run of this implementation on these cases was recorded"
+        );
         let named = || format!("cannot read {}", self.0.display());
         let record: FailureRecord =
             serde_json::from_slice(&fs::read(&self.0).with_context(named)?).with_context(named)?;

@@ -312,7 +312,7 @@ impl<'a> Revision<'a> {
             known.cases.iter().any(|pattern| !ids.iter().any(|id| pattern.matches(id)));
         if !has_unknown_ids && ids.difference(&gone).all(has_other_reason) {
             self.changes.push(format!(
-                "{} is mended, and dropped with its {}",
+                "{} is fixed, and was dropped with its {}",
                 known.name,
                 text::counted(ids.len(), "case")
             ));

@@ -107,7 +107,7 @@ impl Campaign<'_> {
             tried.as_ref().is_some_and(|(_, outcome)| outcome.discrepancy.is_some())
         };
         for start in (0..self.count).step_by(BATCH) {
-            let wanted = workers.most_failures() - differing.len();
+            let wanted = workers.max_failures() - differing.len();
             if wanted == 0 || has_too_many_timeouts() {
                 break;
             }

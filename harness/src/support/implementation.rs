@@ -168,7 +168,11 @@ pub fn this_program() -> Result<PathBuf> {
 /// the working directory.
 fn locate(given: &Path) -> Result<PathBuf> {
     let is_bare = !given.as_os_str().as_bytes().contains(&b'/');
-    let search_path = if is_bare && !given.is_file() { env::var_os("PATH").unwrap_or_default() } else { OsString::new() };
+    let search_path = if is_bare && !given.is_file() {
+        env::var_os("PATH").unwrap_or_default()
+    } else {
+        OsString::new()
+    };
     let found = programs_in(&search_path, given.as_os_str().as_bytes());
     let executable = path::absolute(found.first().map_or(given, PathBuf::as_path))?;
     ensure!(executable.metadata()?.is_file(), "it is not a file");

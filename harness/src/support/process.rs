@@ -141,7 +141,7 @@ pub fn signal_named(name: &str) -> Option<i32> {
 
 pub fn write_file(path: &Path, content: &[u8], mode: Option<u32>) -> io::Result<()> {
     let is_program = mode.is_some_and(|mode| mode & 0o111 != 0);
-let _no_forks = if is_program { Some(WRITING_PROGRAM.write()) } else { None };
+    let _no_forks = if is_program { Some(WRITING_PROGRAM.write()) } else { None };
     let mut file = OpenOptions::new().write(true).create(true).truncate(true).open(path)?;
     file.write_all(content)?;
     mode.map_or(Ok(()), |mode| file.set_permissions(Permissions::from_mode(mode)))
@@ -233,12 +233,13 @@ impl Running {
             }
             let gap = mem::replace(&mut last_poll, Instant::now()).elapsed();
             if gap < MAX_GAP {
-running_time += gap;
-}
+                running_time += gap;
+            }
             if running_time > self.limits.time {
                 break End::Timeout;
             }
-            if self.limits.guards_memory && running_time > memory_checked_at + MEMORY_CHECK_INTERVAL {
+            if self.limits.guards_memory && running_time > memory_checked_at + MEMORY_CHECK_INTERVAL
+            {
                 memory_checked_at = running_time;
                 if memory::is_excessive(group.id()) {
                     break End::OutOfMemory;

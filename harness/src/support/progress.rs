@@ -24,7 +24,7 @@ impl Progress {
         let Some(Ok(bar)) = self.0.as_ref().map(Mutex::lock) else { return };
         bar.inc(1);
         let done = bar.position();
-let all = bar.length().unwrap_or(1).max(1);
+        let all = bar.length().unwrap_or(1).max(1);
         if bar.is_hidden() && done * 10 / all > (done - 1) * 10 / all {
             say(&format!("{} {done}/{all}", bar.prefix()));
         }

@@ -11,9 +11,9 @@ pub fn parse_trace_header(line: &[u8]) -> Option<(&[u8], &[u8])> {
     let (first, last) = lines.split_once_str("-")?;
     let is_number = |digits: &[u8]| !digits.is_empty() && digits.iter().all(u8::is_ascii_digit);
     if !is_number(first) || !is_number(last) {
- return None;
- }
- Some((file, rule.strip_prefix(b"make ").unwrap_or(rule)))
+        return None;
+    }
+    Some((file, rule.strip_prefix(b"make ").unwrap_or(rule)))
 }
 
 pub fn traced_rules(stderr: &[u8]) -> Vec<Vec<u8>> {

@@ -25,31 +25,31 @@ pub struct Workers {
 }
 
 impl Workers {
-    pub fn most_failures(&self) -> usize {
+    pub fn max_failures(&self) -> usize {
         self.fail_fast.map_or(usize::MAX, NonZero::get)
     }
 
     /// Calls `work` on the items in parallel, and returns the results in the order of `items`. The list
-    /// ends with failure number `most_failures`. Items are started in order, so where it ends does not
+    /// ends with failure number `max_failures`. Items are started in order, so where it ends does not
     /// depend on timing.
     pub fn map<T: Sync, R: Send>(
         &self,
         items: &[T],
         work: impl Fn(&T) -> Result<R> + Sync,
         is_failure: impl Fn(&R) -> bool + Sync,
-        most_failures: usize,
+        max_failures: usize,
     ) -> Result<Vec<R>> {
         // A worker mostly waits for a process, so one for each core would leave cores idle.
         let by_default = || 2 * thread::available_parallelism().map_or(1, NonZero::get);
         let count = self.jobs.map_or_else(by_default, |jobs| usize::from(jobs.get()));
         let pool = ThreadPoolBuilder::new().num_threads(count.min(items.len()).max(1)).build()?;
         let failures = AtomicUsize::new(0);
-        let wanted = items.iter().take_while(|_| failures.load(Ordering::SeqCst) < most_failures);
+        let wanted = items.iter().take_while(|_| failures.load(Ordering::SeqCst) < max_failures);
         let results = wanted.enumerate().par_bridge().map(|(index, item)| {
             let result = work(item)?;
             if is_failure(&result) {
-failures.fetch_add(1, Ordering::SeqCst);
-}
+                failures.fetch_add(1, Ordering::SeqCst);
+            }
             Ok((index, result))
         });
         let results: BTreeMap<usize, R> = pool.install(|| results.collect::<Result<_>>())?;
@@ -57,7 +57,7 @@ failures.fetch_add(1, Ordering::SeqCst);
         let mut kept: Vec<R> = Vec::new();
         let mut kept_failures: usize = 0;
         for result in results.into_values() {
-            if kept_failures >= most_failures {
+            if kept_failures >= max_failures {
                 break;
             }
             if is_failure(&result) {

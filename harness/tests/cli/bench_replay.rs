@@ -3,8 +3,8 @@
 use predicates::str::contains;
 use serde_json::{Value, json};
 
-use crate::html_support::Page;
 use crate::compare_replay::misreading;
+use crate::html_support::Page;
 use crate::support::Desk;
 
 const MAMFILE: &str = "\

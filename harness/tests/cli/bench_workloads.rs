@@ -6,8 +6,11 @@ use serde_json::Value;
 
 use crate::support::Desk;
 
-/// A wrapper that holds 60 MB while the reference runs, unless the file `a` has been built.
-const BLOATED: &str = "[ -e a ] || ballast=$(dd if=/dev/zero bs=1000000 count=60 2>/dev/null | tr '\\000' x)\n$real \"$@\"; exit";
+/// A wrapper that holds 63 MB while the reference runs, unless the file `a` has been built.
+/// It doubles a string, because a shell reads that much from a pipe far more slowly.
+const BLOATED: &str = "\
+x=123456789012345; [ -e a ] || for i in 1 2 3 4 5 6 7 8 9 0 1 2 3 4 5 6 7 8 9 0 1 2; do x=$x$x; done
+$real \"$@\"; exit";
 
 fn rows(report: &Value) -> &Vec<Value> {
     report["results"].as_array().unwrap()

@@ -299,7 +299,7 @@ fn a_command_that_does_not_wait_for_mamake_has_not_succeeded() {
     let command = "mamake & until test -e last; do sleep 0.05; done";
     desk.mamtest(&format!("build tree out -- sh -c '{command}'"))
         .code(1)
-        .stderr(contains("still at work"));
+        .stderr(contains("still running"));
     assert!(!desk.path("out/last").exists());
 }
 

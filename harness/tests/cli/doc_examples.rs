@@ -42,7 +42,8 @@ fn check_example(desk: &Desk, command: &str, shown: &str) {
     let result = shell.output().unwrap();
     let output = String::from_utf8(result.stdout).unwrap().replace(MAMTEST, "mamake");
 
-    let status = command.split_once("# exits with ").map_or(0, |(_, status)| status.parse().unwrap());
+    let status =
+        command.split_once("# exits with ").map_or(0, |(_, status)| status.parse().unwrap());
     assert_eq!(result.status.code(), Some(status), "{command}\n{output}");
     match shown.strip_suffix("...") {
         Some(start) => assert!(output.trim().starts_with(start), "{command}\n{output}"),

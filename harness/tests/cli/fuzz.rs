@@ -121,7 +121,8 @@ fn the_parallel_check_catches_too_many_jobs_mixed_output_and_lost_dependencies()
     for fault in faults {
         let desk = Desk::new();
         desk.script("wrapper", &format!("{unless_serial}{fault}"));
-        desk.mamtest("fuzz --parallel --impl ./wrapper --count 40 --fail-fast --max-shrinks 0").code(1);
+        desk.mamtest("fuzz --parallel --impl ./wrapper --count 40 --fail-fast --max-shrinks 0")
+            .code(1);
     }
 }
 

@@ -1,15 +1,25 @@
 //! `mamtest` as its users meet it.
 
-mod list_show_export_record;
-mod run_bad_implementations;
-mod run_bad_input;
 mod baseline_option;
+mod bench;
+#[cfg(target_os = "linux")]
+mod bench_replay;
+mod bench_workloads;
 mod build;
-mod bundle_support;
+mod build_again;
+mod build_outdated_folders;
+mod build_outdated_targets;
 mod bundle;
 mod bundle_generated;
+mod bundle_support;
 mod clean_builds;
 mod compare;
+#[cfg(target_os = "linux")]
+mod compare_replay;
+#[cfg(target_os = "linux")]
+mod compare_replay_generated;
+#[cfg(target_os = "linux")]
+mod compare_replay_recording;
 #[cfg(target_os = "linux")]
 mod deps;
 #[cfg(target_os = "linux")]
@@ -17,39 +27,29 @@ mod deps_large;
 #[cfg(target_os = "linux")]
 mod deps_support;
 mod doc_examples;
-mod run_expectations;
 mod fuzz;
-mod run_instrumented;
-mod run_new_levels;
-mod build_outdated_folders;
-mod build_outdated_targets;
 mod html_support;
-mod run_pins;
+mod list_show_export_record;
+mod output_files;
 mod portability;
-mod run_profiles;
 mod races;
 mod races_generated;
-mod build_again;
-#[cfg(target_os = "linux")]
-mod bench_replay;
-#[cfg(target_os = "linux")]
-mod compare_replay;
-#[cfg(target_os = "linux")]
-mod compare_replay_generated;
-#[cfg(target_os = "linux")]
-mod compare_replay_recording;
+mod run_bad_implementations;
+mod run_bad_input;
+mod run_expectations;
+mod run_instrumented;
+mod run_new_levels;
+mod run_pins;
+mod run_profiles;
 mod run_reports;
-mod output_files;
+mod run_selection;
+mod run_update_profile;
+mod run_working_loop;
 #[allow(dead_code, reason = "shared with the property tests")]
 #[path = "../properties/seeds.rs"]
 mod seeds;
-mod run_selection;
 mod support;
 mod threads;
-mod bench;
-mod run_update_profile;
-mod run_working_loop;
-mod bench_workloads;
 
 #[cfg(not(target_os = "linux"))]
 #[test]

@@ -101,7 +101,7 @@ fn a_pin_may_allow_a_pass_but_no_third_thing() {
     );
     desk.mamtest(&format!("{GATE} --update-profile")).code(0).stderr(contains("Nothing in"));
     desk.write("fault", "");
-    desk.mamtest(&format!("{GATE} --update-profile")).stderr(contains("odd is mended"));
+    desk.mamtest(&format!("{GATE} --update-profile")).stderr(contains("odd is fixed"));
 }
 
 /// Does `fault` in two runs of three.

@@ -82,8 +82,7 @@ fn what_is_mended_goes_and_what_is_new_comes() {
     update(&desk, "");
     break_cases(&desk, "one four");
     let changes = update(&desk, "");
-    for change in
-        ["two passes, and is dropped from mute", "loud is mended", "four fails every time"]
+    for change in ["two passes, and is dropped from mute", "loud is fixed", "four fails every time"]
     {
         assert!(changes.contains(change), "{changes}");
     }
@@ -98,7 +97,7 @@ fn an_intermittent_deviation_goes_only_after_many_clean_rounds() {
     let rare = "format = 2\n[[deviation]]\nname = 'rare'\nreason = 'Luck.'\nintermittent = true\ncases = ['four']\n";
     let desk = desk_with(rare);
     assert!(update(&desk, "four").contains("Nothing in"));
-    assert!(update(&desk, "four --repeat 20").contains("rare is mended"));
+    assert!(update(&desk, "four --repeat 20").contains("rare is fixed"));
 }
 
 #[test]
@@ -109,7 +108,7 @@ fn a_built_in_profile_is_saved_first() {
         .stderr(contains("mamtest show"));
     desk.write("p.toml", desk.stdout("show ksh-2026-03", 0));
     let mend = "run --impl real/mamake --profile p.toml --update-profile whole-seconds";
-    desk.mamtest(mend).stderr(contains("whole-seconds is mended"));
+    desk.mamtest(mend).stderr(contains("whole-seconds is fixed"));
     assert!(!desk.read("p.toml").contains("fractions-of-a-second"));
 }
 
@@ -178,7 +177,7 @@ fn a_deviation_of_other_systems_is_not_dropped() {
         let desk = desk_with(&profile);
         assert!(update(&desk, "four --repeat 20").contains("Nothing in"));
     }
-    assert!(update(&desk_with(MAY_PASS), "four").contains("luck is mended"));
+    assert!(update(&desk_with(MAY_PASS), "four").contains("luck is fixed"));
 }
 
 #[test]

@@ -4,9 +4,12 @@
 use std::num::NonZero;
 use std::{env, thread};
 
-const VARIABLE: &str = "RUST_TEST_THREADS";
+pub const VARIABLE: &str = "RUST_TEST_THREADS";
 
-#[allow(unsafe_code, reason = "only a variable that is set before `main` changes libtest's default")]
+#[allow(
+    unsafe_code,
+    reason = "only a variable that is set before `main` changes libtest's default"
+)]
 mod before_main {
     // SAFETY: no other thread exists before `main`, so nothing else can be reading the environment.
     #[ctor::ctor(unsafe)]

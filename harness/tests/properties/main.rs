@@ -1,7 +1,7 @@
 //! Laws of the language and of the commands, tried on generated input.
 
-mod builds;
 mod build_edited_mamfiles;
+mod builds;
 mod expansion;
 mod project;
 mod seeds;

@@ -10,17 +10,17 @@ macro_rules! requiring {
     }};
 }
 
+mod build_generated;
+mod build_in_checkouts;
 #[path = "../cli/bundle_support.rs"]
 mod bundle_support;
-mod build_in_checkouts;
 mod deps_advice;
 mod deps_generated;
+mod deps_patch_programs;
 #[path = "../cli/deps_support.rs"]
 mod deps_support;
-mod run_inheritance;
-mod build_generated;
 mod machines;
-mod deps_patch_programs;
+mod run_inheritance;
 mod run_perl_parsers;
 mod run_sanitizers;
 #[path = "../properties/seeds.rs"]
@@ -69,5 +69,9 @@ fn main() -> ExitCode {
         run_sanitizers::trials,
     ];
     let trials = modules.into_iter().flat_map(|trials| trials()).collect();
-    libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+    let mut arguments = Arguments::from_args();
+    // Unlike libtest, libtest-mimic does not read this variable.
+    let thread_count = std::env::var(threads::VARIABLE).ok().and_then(|count| count.parse().ok());
+    arguments.test_threads = arguments.test_threads.or(thread_count);
+    libtest_mimic::run(&arguments, trials).exit_code()
 }

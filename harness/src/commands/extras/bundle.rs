@@ -69,6 +69,6 @@ impl BundleArgs {
         let count = text::counted(cases.len(), "case");
         let command = text::command_line(["sh".as_bytes(), run.as_os_str().as_encoded_bytes()]);
         print(format!("Wrote {count}. Run them with: {command} EXE\n").as_bytes())?;
-        Ok(Conclusion::AllWell)
+        Ok(Conclusion::Success)
     }
 }

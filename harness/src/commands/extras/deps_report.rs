@@ -133,7 +133,7 @@ fn describe_obstacles<'a>(
     }
     for (reason, names) in rules {
         let names: Vec<&str> = names.into_iter().collect();
-        writeln!(out, "  Not mended for {}: {reason}.", names.join(", "))?;
+        writeln!(out, "  Not fixed for {}: {reason}.", names.join(", "))?;
     }
     Ok(())
 }
@@ -161,7 +161,7 @@ fn describe_edits(out: &mut String, found: &Examination) -> fmt::Result {
     let problems = found.findings.iter().filter(|finding| finding.kind != DefectKind::Unused);
     let fixed = problems.clone().filter(|finding| finding.not_mended.is_none()).count();
     let all = counted(problems.count(), "finding");
-    writeln!(out, "These edits mend {fixed} of {all}, as a build with them has proved.")?;
+    writeln!(out, "These edits fix {fixed} of {all}. A build with them has confirmed that.")?;
     writeln!(out, "Make them in this order, so that the line numbers hold, or use --patch.\n")?;
     for Advice { mamfile, line, replaces, text } in &found.edits {
         match (replaces, text.contains('\n')) {
@@ -174,7 +174,7 @@ fn describe_edits(out: &mut String, found: &Examination) -> fmt::Result {
     if !found.costs.is_empty() {
         writeln!(
             out,
-            "\nWhat they cost: a change to these files will rerun the most further actions."
+            "\nAfter these edits, a change to the following files reruns the most additional actions."
         )?;
     }
     for RerunCost { file, before, after } in &found.costs {

@@ -42,7 +42,7 @@ impl RacesArgs {
         // If a long search is interrupted or fails, the races that it has found so far are still
         // reported.
         if search.races.is_empty() && outcome.is_err() {
-            return outcome.map(|()| Conclusion::AllWell);
+            return outcome.map(|()| Conclusion::Success);
         }
         let report = match self.format {
             PlainFormat::Text => tree_copy.relative(&describe(&search)?),
@@ -80,7 +80,7 @@ fn describe(search: &RaceSearch) -> Result<String> {
             let mamfile = text::path(mamfile);
             writeln!(out, "  Add this line after line {line} of {mamfile}:\n      {text}")?;
         } else if needed.is_some() {
-            writeln!(out, "  No single prev line that was tried has mended it.")?;
+            writeln!(out, "  None of the prev lines that were tried has fixed it.")?;
         }
         writeln!(out)?;
     }

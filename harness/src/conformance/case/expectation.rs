@@ -94,6 +94,6 @@ fn parse_status(word: &str) -> Result<ExpectedStatus> {
         None => word.parse().ok().map(ExpectedStatus::Exactly),
     };
     status.with_context(|| {
-        format!("'{word}' is no status: give 0 to 255, 'error', SIGINT, SIGTERM, SIGHUP or SIGQUIT")
+        format!("'{word}' is not a valid status: give 0 to 255, 'error', SIGINT, SIGTERM, SIGHUP or SIGQUIT")
     })
 }

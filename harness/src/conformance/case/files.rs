@@ -89,7 +89,7 @@ pub fn parse_heading(heading: &[u8]) -> Result<File> {
         match word.split_once('=') {
             Some(("mode", digits)) => {
                 let mode = u32::from_str_radix(digits, 8).ok().filter(|&mode| mode <= 0o777);
-                file.mode = Some(mode.with_context(|| format!("'{digits}' is no octal mode"))?);
+                file.mode = Some(mode.with_context(|| format!("'{digits}' is not an octal mode"))?);
             }
             Some(("age", "future")) => file.mtime = StatedMtime::Future,
             Some(("age", number)) => {

@@ -199,7 +199,7 @@ impl BuildDir {
         match &outcome {
             _ if is_dry => {}
             Ok(built) if built.invocations == 0 && !self.record.is_current => progress::warn(
-                "the command ran no mamake, and no build has succeeded since the last change: the products may be stale",
+                "the command ran no mamake, and no build has succeeded since the last change: the outputs may be out of date",
             ),
             Ok(built) if built.invocations == 0 => {}
             Ok(built) if built.succeeded() => {
@@ -335,7 +335,7 @@ fn run(
     let mut built =
         tree_copy.conclude(running.finish(*end.as_ref().unwrap_or(&End::Signal(libc::SIGTERM))));
     if was_still_running && built.succeeded() {
-        progress::warn("the command ended while mamake was still at work");
+        progress::warn("the command ended while mamake was still running");
         built.finished.end = End::Signal(libc::SIGTERM);
     }
 

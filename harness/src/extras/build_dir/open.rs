@@ -36,8 +36,8 @@ impl BuildDir {
             Found::Record(record) => *record,
             Found::Format1 => {
                 progress::warn(&format!(
-                    "{} is a copy of format 1, which kept no record. A product that is stale or \
-                     half made already cannot be told: to be sure of them, build in a new folder",
+                    "{} is a copy of format 1, which kept no record. Outputs that are already out of \
+                     date or incomplete cannot be detected: to be sure, build in a new folder",
                     text::path(given)
                 ));
                 let state = CopyState::Idle { since: folder::now(&path)? };

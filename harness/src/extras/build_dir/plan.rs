@@ -15,7 +15,7 @@ use crate::trees::copy::source::{FileKind, Source};
 use crate::trees::copy::{Listing, git};
 use crate::trees::stamp::{SECOND, Stamp, StoredPath, Time};
 
-pub const FUTURE_OUTPUT: &str = "a product is dated in the future";
+pub const FUTURE_OUTPUT: &str = "an output has a modification time in the future";
 
 pub struct UpdatePlan<'a> {
     /// The files to copy from the tree.

@@ -400,7 +400,7 @@ impl<'a> Timing<'a> {
                 };
                 ensure!(
                     has_built,
-                    "the build ran no action, so it is no clean one: clean the tree first"
+                    "the build ran no action, so it is not a clean build: clean the tree first"
                 );
                 self.hides_output |= built.action_count() == 0;
                 *baseline_files = files;

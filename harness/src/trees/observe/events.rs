@@ -130,7 +130,7 @@ impl Watcher {
             })?;
             ensure!(
                 is_complete,
-                "the system has lost events, so nothing is known: \
+                "the inotify queue has overflowed, so the file accesses of the build are not known: \
                  raise the sysctl fs.inotify.max_queued_events"
             );
             // Take one new folder in each round. Listing a folder causes events too, so listing many

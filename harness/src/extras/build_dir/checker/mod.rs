@@ -114,7 +114,10 @@ impl Checker<'_> {
         let is_unchanged = is_current && known.command == command;
         known.command = command;
         known.unanswered = error.map(|error| {
-            format!("a dry run cannot tell what {} does ({error})", text::path(&run.key.0))
+            format!(
+                "a dry run cannot determine the actions of {} ({error})",
+                text::path(&run.key.0)
+            )
         });
         let Some(reason) = known.unanswered.clone() else { return };
         if self.earliest_mtime.is_some() && !is_unchanged {
