@@ -23,6 +23,8 @@ fn shell(mamfile: &str, code: &str) -> Assert {
     command
         .env_clear()
         .env("PATH", "/usr/bin:/bin")
+        // Several tests fill a GiB of memory, which is much faster if glibc asks for huge pages.
+        .env("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")
         .current_dir(&folder)
         .timeout(Duration::from_secs(120));
     command

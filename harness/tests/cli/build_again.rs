@@ -311,7 +311,7 @@ fn a_command_without_mamake_may_use_what_has_been_built() {
     desk.mamtest("build tree out").success();
     desk.mamtest(install).success().stderr(contains("warning").not());
     desk.write("tree/two.c", "edited");
-    desk.mamtest(install).success().stderr(contains("may be stale"));
+    desk.mamtest(install).success().stderr(contains("may be out of date"));
     desk.mamtest("build tree out -- ../real/mamake -F")
         .code(2)
         .stderr(contains("did not run the whole"));

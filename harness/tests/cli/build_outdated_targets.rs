@@ -196,7 +196,7 @@ fn an_outdated_folder_that_other_mamfiles_fill_makes_a_fresh_copy() {
 fn a_run_that_no_survey_can_follow_makes_a_fresh_copy_after_a_change() {
     let desk = desk_with(&rule("a", "1"));
     let build = "build tree out -- sh -c 'mamake -f - < Mamfile'";
-    desk.mamtest(build).success().stdout("a\n").stderr(contains("a dry run cannot tell"));
+    desk.mamtest(build).success().stdout("a\n").stderr(contains("a dry run cannot determine"));
     desk.mamtest(build).success().stdout("");
     desk.write("tree/Mamfile", rule("a", "2"));
     desk.mamtest(build).success().stdout("a\n").stderr(contains("cannot trust 1 file"));
@@ -208,7 +208,7 @@ fn a_dry_run_that_ends_with_an_error_is_no_answer() {
                             make remove virtual\nexec - rm gone\ndone\n";
     let desk = desk_with(&format!("{fleeting_include}{}", rule("a", "%{TEXT}")));
     let build = |text: &str| desk.mamtest(&format!("build tree out -- mamake TEXT={text}"));
-    build("old").success().stderr(contains("a dry run cannot tell").and(contains("gone")));
+    build("old").success().stderr(contains("a dry run cannot determine").and(contains("gone")));
     build("new").success();
     assert_eq!(desk.read("out/a"), "new\n");
 }

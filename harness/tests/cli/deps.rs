@@ -216,5 +216,5 @@ fn lost_events_are_an_error() {
     let harness = "h=$(cut -d' ' -f4 /proc/$PPID/stat)";
     let code = format!("{harness}; kill -STOP $h; sleep 0.2; {flood}; kill -CONT $h");
     let desk = tree(5, &format!("make x notrace / exec - {code}; : > x / done"));
-    desk.mamtest("deps tree").code(2).stderr(contains("lost events"));
+    desk.mamtest("deps tree").code(2).stderr(contains("inotify queue has overflowed"));
 }

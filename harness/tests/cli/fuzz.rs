@@ -9,7 +9,7 @@ use crate::support::Desk;
 fn assert_caught(code: &str) {
     let desk = Desk::new();
     desk.script("wrapper", code);
-    let report = desk.json("fuzz --impl ./wrapper --count 40 --max-shrinks 1 --out found", 1);
+    let report = desk.json("fuzz --impl ./wrapper --count 40 --fail-fast --max-shrinks 1 --out found", 1);
     assert!(!report["findings"].as_array().unwrap().is_empty());
     assert!(desk.statuses("run --cases found", 0).values().all(|status| status == "pass"));
     assert!(

@@ -3,6 +3,7 @@
 mod build_edited_mamfiles;
 mod builds;
 mod expansion;
+mod interruption;
 mod project;
 mod seeds;
 #[path = "../cli/threads.rs"]
