@@ -57,16 +57,17 @@ fn trial(name: &str, requirement: &'static str, test: fn()) -> Trial {
 }
 
 fn main() -> ExitCode {
+    // The modules with the longest tests come first, so that no core is idle at the end.
     let modules = [
+        build_generated::trials,
+        machines::trials,
         build_in_checkouts::trials,
+        run_sanitizers::trials,
         deps_advice::trials,
         deps_generated::trials,
         run_inheritance::trials,
-        build_generated::trials,
-        machines::trials,
         deps_patch_programs::trials,
         run_perl_parsers::trials,
-        run_sanitizers::trials,
     ];
     let trials = modules.into_iter().flat_map(|trials| trials()).collect();
     let mut arguments = Arguments::from_args();
