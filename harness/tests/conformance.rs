@@ -1,4 +1,5 @@
-//! Each case as a test of its own: the reference must pass it at every level of every edition.
+//! Runs each conformance case as a test of its own. The reference must pass the case at every level and
+//! edition to which it applies.
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -26,13 +27,14 @@ fn trial_for(case: &str) -> Trial {
     Trial::test(format!("reference_passes::{case}"), move || Ok(reference_passes(&path)?))
 }
 
-/// The selected cases whose needs this system does not meet, by their paths below `cases`.
-static UNMET: LazyLock<Vec<String>> = LazyLock::new(|| {
+/// The cases that the command line selects, but that need something that this system lacks. Each is
+/// given by its path relative to `cases`.
+static UNRUNNABLE_CASES: LazyLock<Vec<String>> = LazyLock::new(|| {
     let by_name = Arguments { ignored: false, ..Arguments::from_args() };
     let mut unmet = Vec::new();
     for entry in WalkDir::new("cases").into_iter().flatten() {
         let case = entry.path().strip_prefix("cases").unwrap().to_str().unwrap();
-        // A malformed case is left to fail its own test.
+        // A malformed case is not listed here, so that its own test runs and fails.
         if case.ends_with(".case")
             && !by_name.is_filtered_out(&trial_for(case))
             && mamtest::meets_needs_of(entry.path()).is_ok_and(|is_met| !is_met)
@@ -44,8 +46,10 @@ static UNMET: LazyLock<Vec<String>> = LazyLock::new(|| {
 });
 
 mod datatest {
+    /// Returns a regular expression that matches every case file that can run on this system.
     fn pattern() -> String {
-        let left_out: String = super::UNMET.iter().map(|case| format!("(?!{case}$)")).collect();
+        let left_out: String =
+            super::UNRUNNABLE_CASES.iter().map(|case| format!("(?!{case}$)")).collect();
         format!(r"^{left_out}.*\.case$")
     }
 
@@ -60,13 +64,15 @@ mod datatest {
     }
 }
 
-/// datatest-stable cannot ignore a test, so the cases that cannot run here are reported apart.
+/// datatest-stable cannot mark a test as ignored. The cases that cannot run on this system are
+/// therefore reported as ignored in a separate run of libtest-mimic, before datatest-stable runs the
+/// others.
 fn main() -> ExitCode {
     let arguments = Arguments::from_args();
-    if UNMET.is_empty() {
+    if UNRUNNABLE_CASES.is_empty() {
         return datatest::run();
     }
-    let ignored = UNMET.iter().map(|case| trial_for(case).with_ignored_flag(true));
+    let ignored = UNRUNNABLE_CASES.iter().map(|case| trial_for(case).with_ignored_flag(true));
     let conclusion = libtest_mimic::run(&arguments, ignored.collect());
     if arguments.exact || conclusion.has_failed() {
         conclusion.exit_code()

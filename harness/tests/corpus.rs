@@ -1,4 +1,5 @@
-//! Builds the C projects of `corpus/` with the reference interpreter and the machine's compiler.
+//! Builds the C projects in `corpus/` with the reference and the machine's C compiler. The tests run
+//! the resulting programs, and check which targets are rebuilt after a change.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -17,7 +18,7 @@ use walkdir::WalkDir;
 const STRICT_C: &str = "-std=c90 -pedantic -Wall -Wextra -Werror";
 const MINUTE: Duration = Duration::from_secs(60);
 
-/// A copy of one project, and the options that it is built with.
+/// A temporary copy of one project, and the options for `mamake` with which it is built.
 struct Project {
     scratch: TempDir,
     root: PathBuf,
@@ -25,13 +26,15 @@ struct Project {
 }
 
 struct Build {
-    /// The rules whose actions ran, sorted, and without `%{INSTALLROOT}`.
+    /// The sorted names of the rules whose actions ran, without any leading `%{INSTALLROOT}`.
     made: Vec<String>,
     stdout: String,
 }
 
 impl Build {
-    fn seen_in(trace: &[u8], stdout: &[u8]) -> Build {
+    /// Reads the names of the rules from the trace headers, which are lines such as
+    /// `# Mamfile: 2-5: make main.o`.
+    fn from_output(trace: &[u8], stdout: &[u8]) -> Build {
         let trace = String::from_utf8_lossy(trace);
         let mut made: Vec<String> = trace
             .lines()
@@ -58,7 +61,8 @@ impl Project {
         Project { scratch, root, options }
     }
 
-    /// Inherits only `PATH`, since any other variable could override a `setv`.
+    /// Returns a command that runs in the project's folder. It inherits only `PATH`, because any other
+    /// environment variable could override a `setv`.
     fn command(&self, program: &str) -> Command {
         let inherited = env::var_os("PATH").unwrap();
         let path = iter::once(self.scratch.path().join("bin")).chain(env::split_paths(&inherited));
@@ -71,13 +75,17 @@ impl Project {
     fn build(&self) -> Build {
         let has_script = self.root.join("build").exists();
         let mut command = self.command(if has_script { "sh" } else { "mamake" });
-        command.args(has_script.then_some("./build")).args(self.options);
+        if has_script {
+            command.arg("./build");
+        }
+        command.args(self.options);
         let outcome = command.assert().success().stderr(contains("mamake: ").not());
         let output = outcome.get_output();
-        Build::seen_in(&output.stderr, &output.stdout)
+        Build::from_output(&output.stderr, &output.stdout)
     }
 
-    /// Through `mamtest build`, in the folder `out` beside the project.
+    /// Runs `mamtest build`, which builds a copy of the project in the folder `out` next to the
+    /// project.
     fn build_a_copy(&self, options: &[&str]) -> Assert {
         self.command(env!("CARGO_BIN_EXE_mamtest"))
             .args(["build", ".", "../out"])
@@ -85,11 +93,11 @@ impl Project {
             .assert()
     }
 
-    /// Builds after making `file` the only one that is newer than the rest.
+    /// Makes `file` newer than all other files of the project, and then builds.
     fn build_after_touching(&self, file: &str) -> Build {
         let now = SystemTime::now();
         let backdate =
-            |file: &Path, age| File::open(file).unwrap().set_modified(now - age).unwrap();
+            |file: &Path, time_ago| File::open(file).unwrap().set_modified(now - time_ago).unwrap();
         for other in files_in(&self.root) {
             backdate(&other, 2 * MINUTE);
         }
@@ -97,7 +105,8 @@ impl Project {
         self.build()
     }
 
-    /// Each entry is a file, and exactly the rules that are made once it is touched.
+    /// For each pair of a file and a list of rules, touches the file and checks that a build runs the
+    /// actions of exactly those rules.
     #[track_caller]
     fn assert_rebuilds(&self, expectations: &[(&str, &str)]) {
         for (file, rules) in expectations {
@@ -220,7 +229,8 @@ fn check_numerals(options: &'static [&'static str]) {
     ]);
     let build = project.build_after_touching("roman.c");
     assert_eq!(build.made, sorted("roman.o libnotations.a numerals"));
-    // `ar v` reports each member that `%{?}` made it replace.
+    // The action passes `%{?}` to `ar`, whose option `v` prints a line for each member that it
+    // replaces.
     let replaced: Vec<_> = build.stdout.lines().filter(|line| line.starts_with("r - ")).collect();
     assert_eq!(replaced, ["r - roman.o"]);
 
@@ -246,7 +256,7 @@ fn rpn() {
     project.program("rpn", "5 ! 84 gcd 2 ^ 25 + sqrt 1 - 8 /").assert().success().stdout("1.5\n");
     project.program("rpn", "1 +").assert().code(1).stderr(contains("+: too few operands"));
 
-    // `check` is virtual, so it runs every time.
+    // The rule `check` is virtual, so its action runs in every build.
     assert_eq!(project.build().made, sorted("check"));
     project.assert_rebuilds(&[
         ("arithmetic.c", "arithmetic.o rpn check"),
@@ -271,7 +281,7 @@ fn digest() {
         ("sums.h", all_that_includes_sums_h),
     ]);
 
-    // An optional header counts once it exists.
+    // Once the optional header exists, it causes rebuilds like any other header.
     fs::write(project.root.join("local.h"), "").unwrap();
     project.assert_rebuilds(&[("local.h", all_that_includes_sums_h)]);
 }
@@ -283,7 +293,7 @@ fn tally_is_built_wholly_by_the_reference_at_the_edition_of_its_own_mamake() {
     let made = || {
         let outcome = project.build_a_copy(&[]).success();
         let outcome = outcome.stderr(contains("edition 2024-07").and(contains("5 invocations")));
-        Build::seen_in(&outcome.get_output().stdout, b"").made
+        Build::from_output(&outcome.get_output().stdout, b"").made
     };
     let all = "install /bin/mkdir mamake /bin/mamake count.o /lib/libcount.a /bin/tally";
     assert_eq!(made(), sorted(all));
@@ -333,13 +343,13 @@ fn tally_fails_on_an_unknown_target_as_under_its_own_mamake() {
 }
 
 #[test]
-fn tally_fails_at_an_edition_that_is_forced_on_it() {
+fn tally_fails_if_a_later_edition_is_requested() {
     let outcome = Project::copy("tally", &[]).build_a_copy(&["--edition", "2024-12"]);
     outcome.code(1).stdout(contains("K: unknown option"));
 }
 
 #[test]
-fn tally_serves_the_other_commands_for_trees() {
+fn compare_races_and_bench_work_on_tally() {
     let project = Project::copy("tally", &[]);
     for (arguments, verdict) in [
         ("compare . --impl mamake", "The builds agree."),

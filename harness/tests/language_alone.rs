@@ -1,4 +1,8 @@
-//! The language passes its cases with no extra at all. Under the name `mamake`, this program is that.
+//! Tests that the interpreter passes the conformance cases with only the default `Hooks`, that is,
+//! without any of its extras.
+//!
+//! This program is both the test and the implementation under test. When a case starts it, it acts as
+//! such an interpreter.
 
 use std::env;
 use std::process::{ExitCode, Termination};
@@ -15,7 +19,8 @@ fn the_default_hooks_pass_the_cases() -> Result<(), Failed> {
 }
 
 fn main() -> ExitCode {
-    // Cases start it under other names too, but only they set this.
+    // Some cases start the implementation under a name other than `mamake`. The variable
+    // `MAMTEST_PROGRAM` identifies those runs, because only the sandbox of a case sets it.
     if env::var_os("MAMTEST_PROGRAM").is_some()
         || env::args_os().next().is_some_and(|name| name == "mamake")
     {

@@ -1,4 +1,5 @@
-//! The shape of the source that `docs/architecture.md` promises.
+//! Tests that the source code is organized as `docs/architecture.md` says: the folders form layers, no
+//! modules import each other in a cycle, and the interpreter's comments name every clause.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -8,7 +9,8 @@ use walkdir::WalkDir;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-/// The code of each module below `source`, by its path such as `language::bind`, without its tests.
+/// Returns the code of each module under the folder `source`, without its unit tests. The keys are
+/// module paths, such as `language::bind`.
 fn modules(source: &str) -> BTreeMap<String, String> {
     let top = Path::new(ROOT).join(source);
     let files = WalkDir::new(&top).into_iter().map(|entry| entry.unwrap().into_path());
@@ -21,7 +23,7 @@ fn modules(source: &str) -> BTreeMap<String, String> {
     described.collect()
 }
 
-/// The other modules that the paths in the code of `module` lead to.
+/// Returns the other modules to which the code of `module` refers, in `use` lines or in any other path.
 fn imports<'a>(module: &str, all: &'a BTreeMap<String, String>) -> BTreeSet<&'a str> {
     let parent = module.rsplit_once("::").map_or("", |(parent, _)| parent);
     let code = all[module].replace(",\n", ",").replace("{\n", "{").replace(", ", ",");
@@ -31,21 +33,21 @@ fn imports<'a>(module: &str, all: &'a BTreeMap<String, String>) -> BTreeSet<&'a 
         let items = list.split([',', '}']).filter(move |item| list.is_empty() || !item.is_empty());
         items.map(move |last| format!("{start}{last}"))
     });
-    let homes = paths.filter_map(|path| {
+    let imported_modules = paths.filter_map(|path| {
         let path = match path.split_once("::")? {
             ("crate", rest) => rest.to_owned(),
             ("super", rest) => format!("{parent}::{rest}").trim_start_matches(':').to_owned(),
             _ => format!("{module}::{path}"),
         };
         let path = path + "::";
-        let holders = all.keys().filter(|name| path.starts_with(&format!("{name}::")));
-        holders.map(String::as_str).max_by_key(|name| name.len())
+        let enclosing_modules = all.keys().filter(|name| path.starts_with(&format!("{name}::")));
+        enclosing_modules.map(String::as_str).max_by_key(|name| name.len())
     });
-    homes.filter(|home| *home != module).collect()
+    imported_modules.filter(|imported| *imported != module).collect()
 }
 
 #[test]
-fn no_folder_uses_one_above_it_and_no_files_form_a_circle() {
+fn no_folder_imports_a_higher_layer_and_no_modules_form_a_cycle() {
     for (source, layers) in [
         ("interp/src", &["system", "language", "extras", "internals", "lib"][..]),
         (
@@ -55,23 +57,30 @@ fn no_folder_uses_one_above_it_and_no_files_form_a_circle() {
         ("frontends/src", &["emit", "mk", "am", "potato", "lib"]),
     ] {
         let all = modules(source);
-        let height = |module: &str| layers.iter().position(|layer| module.starts_with(layer));
-        let mut left: BTreeMap<_, _> =
+        let layer_of = |module: &str| layers.iter().position(|layer| module.starts_with(layer));
+        let mut remaining: BTreeMap<_, _> =
             all.keys().map(|module| (module.as_str(), imports(module, &all))).collect();
-        assert!(left.values().any(|used| used.len() > 3), "no imports were seen");
-        for (module, used) in &left {
-            assert!(used.iter().all(|other| height(other) <= height(module)), "{module}: {used:?}");
+        assert!(remaining.values().any(|used| used.len() > 3), "no imports were seen");
+        for (module, used) in &remaining {
+            assert!(
+                used.iter().all(|other| layer_of(other) <= layer_of(module)),
+                "{module}: {used:?}"
+            );
         }
-        while let Some((&free, _)) =
-            left.iter().find(|(_, used)| used.iter().all(|other| !left.contains_key(other)))
+        // Repeatedly remove a module that imports none of the remaining modules. Any module that
+        // cannot be removed is part of a cycle, or depends on one.
+        while let Some((&removable, _)) = remaining
+            .iter()
+            .find(|(_, used)| used.iter().all(|other| !remaining.contains_key(other)))
         {
-            left.remove(free);
+            remaining.remove(removable);
         }
-        assert!(left.is_empty(), "a circle among {:?}", left.keys());
+        assert!(remaining.is_empty(), "a circle among {:?}", remaining.keys());
     }
 }
 
-/// The clause names in each comment of the interpreter. Adjacent comment lines count as one comment.
+/// Returns the clause names in each comment of the interpreter. Adjacent comment lines count as one
+/// comment.
 fn clauses_by_comment(is_clause_name: impl Fn(&str) -> bool) -> Vec<Vec<String>> {
     let mut comments = vec![Vec::new()];
     for (module, code) in modules("interp/src").into_iter().chain(modules("interp/common/src")) {
@@ -97,7 +106,8 @@ fn every_clause_is_named_at_its_code_and_every_such_name_is_a_clause() {
     let spec = fs::read_to_string(Path::new(ROOT).join("docs/spec.md")).unwrap();
     let clauses: BTreeSet<_> =
         spec.lines().filter_map(|line| line.strip_prefix("- **")?.split("**").next()).collect();
-    // A file name such as `NAME.req` has a capital letter, or no letters before its dot.
+    // A clause name has only lowercase letters before its first dot. This excludes file names such as
+    // `NAME.req`, and those that begin with a dot.
     let comments = clauses_by_comment(|word| {
         word.split_once('.').is_some_and(|(chapter, _)| {
             !chapter.is_empty() && chapter.bytes().all(|byte| byte.is_ascii_lowercase())

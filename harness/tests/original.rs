@@ -1,4 +1,5 @@
-//! Runs the suite on the executable that `MAMAKE_ORIGINAL` names, under its profile.
+//! Runs the conformance cases on the original, whose executable the variable `MAMAKE_ORIGINAL` names.
+//! It may fail only as its profile expects. The test is ignored if that variable is unset or empty.
 
 use std::env;
 use std::ffi::OsStr;

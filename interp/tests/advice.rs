@@ -1,4 +1,6 @@
-//! `--why`, `--what-if`, `--touch`, `--list`, `--graph`, and hints on a terminal.
+//! Tests the options with which the reference explains or inspects a build (`--why`, `--what-if`,
+//! `--touch`, `--list` and `--graph`), the hints that it adds to errors on a terminal, and its manual
+//! page.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -34,17 +36,23 @@ make all virtual
 done
 ";
 
+/// A temporary folder with a Mamfile, in which a test runs `mamake`.
 struct Tree(TempDir);
 
 impl Tree {
-    /// Up to date, but for the files in `changed`.
+    /// Returns a built tree for `MAMFILE`. All files have the same mtime, except that those in
+    /// `changed` are newer.
     fn with_changes(changed: &[&str]) -> Tree {
         let tree = Tree::of(MAMFILE);
         let now = SystemTime::now();
         for name in ["deep.h", "a.h", "b.c", "a.o", "b.o", "prog"] {
             tree.write(name, "old");
-            let age = Duration::from_secs(if changed.contains(&name) { 50 } else { 100 });
-            File::open(tree.0.path().join(name)).unwrap().set_modified(now - age).unwrap();
+            let time_since_write =
+                Duration::from_secs(if changed.contains(&name) { 50 } else { 100 });
+            File::open(tree.0.path().join(name))
+                .unwrap()
+                .set_modified(now - time_since_write)
+                .unwrap();
         }
         tree
     }
@@ -73,6 +81,8 @@ impl Tree {
         fs::read_to_string(self.0.path().join(name)).unwrap()
     }
 
+    /// Runs `mamake` with a pseudo-terminal as its standard error, and returns what it prints there.
+    /// The run must exit with status 1.
     fn errors_on_a_terminal(&self) -> String {
         let master = pty::openpt(pty::OpenptFlags::RDWR | pty::OpenptFlags::NOCTTY).unwrap();
         pty::grantpt(&master).and_then(|()| pty::unlockpt(&master)).unwrap();
@@ -86,7 +96,8 @@ impl Tree {
             .status();
         assert_eq!(status.unwrap().code(), Some(1));
         let mut shown = Vec::new();
-        // The end of a terminal's output is an error.
+        // Reading from a pseudo-terminal ends with an error instead of end-of-file, so ignore that
+        // error.
         let _ = File::from(master).read_to_end(&mut shown);
         String::from_utf8(shown).unwrap().replace('\r', "")
     }
@@ -126,7 +137,7 @@ fn what_if_prints_the_consequences_and_changes_nothing() {
 }
 
 #[test]
-fn why_sees_through_a_virtual_rule_with_an_action() {
+fn why_names_the_file_behind_a_virtual_rule_with_an_action() {
     let tree = Tree::with_changes(&["b.c"]);
     tree.write("Mamfile", "make b.o\nmake v virtual\nmakp b.c\nexec - :\ndone\nexec - :\ndone\n");
     for options in ["--why", "--why -n"] {
@@ -148,7 +159,7 @@ fn what_if_finds_its_file_through_the_viewpath() {
 }
 
 #[test]
-fn touch_hides_no_file_and_puts_none_in_the_place_of_a_folder() {
+fn touch_creates_no_empty_file_in_place_of_a_folder_or_an_exe_file() {
     let tree = Tree::of(
         "make lib\nexec - test -d lib || (/bin/mkdir -p './lib/sub')\ndone\n\
          make lib/deep/a\nexec - echo mkdir > lib/deep/a\ndone\nmake tool\nexec - false\ndone\n",
@@ -183,12 +194,12 @@ fn touch_reaches_the_leaves_of_a_recursive_build() {
 }
 
 #[test]
-fn advice_never_removes_a_target_and_a_virtual_action_outdates_nothing() {
+fn what_if_and_list_never_remove_a_target_and_a_virtual_action_outdates_nothing() {
     let tree =
         Tree::of("make stamp\nmake v virtual\nexec - :\ndone\nmakp in\nexec - mamake -r d\ndone\n");
     ["in", "other", "stamp"].iter().for_each(|name| tree.write(name, "kept"));
     tree.run("--what-if other").success().stderr(contains("make stamp").not());
-    // The recursive action fails, as it has no shell.
+    // The recursive action runs even in a dry run, and fails because its shell does not exist.
     tree.run("--what-if in SHELL=/no/sh").code(127);
     tree.run("--list -F SHELL=/no/sh").success();
     assert_eq!(tree.read("stamp"), "kept");
@@ -216,13 +227,13 @@ fn graph_quotes_names_for_graphviz() {
 
 #[test]
 fn on_a_terminal_an_error_shows_its_line_and_a_hint() {
-    let faults = [
+    let bad_lines = [
         ("mkae a", "did you mean 'make'?"),
         ("makp a virtaul", "did you mean 'virtual'?"),
         ("makp a implicit", "this is allowed up to strict level 3; use 'dontcare'"),
         ("info mam", "this is allowed up to strict level 0; use 'note'"),
     ];
-    for (line, hint) in faults {
+    for (line, hint) in bad_lines {
         let tree = Tree::of(&format!("setv MAMAKE_STRICT 5\n\t{line}\n"));
         let plain = String::from_utf8(tree.run("").code(1).get_output().stderr.clone()).unwrap();
         assert_eq!(plain.lines().count(), 1);
@@ -249,14 +260,15 @@ fn a_hint_names_the_other_line() {
         ("make a virtual\ndone\nmake a\ndone\n", "at Mamfile:2"),
         ("loop n 1 2\nmakp Mamfile\ndone\n", "at Mamfile:3"),
     ] {
-        let said = Tree::of(&format!("setv MAMAKE_STRICT 5\n{lines}")).errors_on_a_terminal();
-        assert!(said.contains(hint), "{said}");
+        let stderr = Tree::of(&format!("setv MAMAKE_STRICT 5\n{lines}")).errors_on_a_terminal();
+        assert!(stderr.contains(hint), "{stderr}");
     }
 }
 
 #[test]
-fn a_hint_finds_each_lost_done_by_the_indentation() {
-    // Each digit is a depth. `m` and `l` open a block, and `d` closes it.
+fn a_hint_locates_each_missing_done_by_the_indentation() {
+    // Each word describes one line of a Mamfile. The digit is the depth of indentation, and the letter
+    // is the command: `m` for `make`, `l` for `loop`, `e` for `exec` and `d` for `done`.
     let shape = "0m 1m 2e 1d 1l 2m 3m 3d 3e 2d 1d 1m 2m 3e 2d 1d 1e 0d 0m 1e 0d";
     let shape: Vec<_> = shape.split(' ').map(|item| item.split_at(1)).collect();
     for is_named in [false, true] {
@@ -271,15 +283,15 @@ fn a_hint_finds_each_lost_done_by_the_indentation() {
             };
             format!("{}{text}\n", "\t".repeat(shape[at].0.parse().unwrap()))
         };
-        for lost in (0..shape.len() - 1).filter(|&at| shape[at].1 == "d") {
-            let lines: String = (0..shape.len()).filter(|&at| at != lost).map(line).collect();
-            let said = Tree::of(&format!("setv MAMAKE_STRICT 5\n{lines}")).errors_on_a_terminal();
+        for removed in (0..shape.len() - 1).filter(|&at| shape[at].1 == "d") {
+            let lines: String = (0..shape.len()).filter(|&at| at != removed).map(line).collect();
+            let stderr = Tree::of(&format!("setv MAMAKE_STRICT 5\n{lines}")).errors_on_a_terminal();
             let hint = format!(
                 "line {} is indented as if the block of line {} ",
-                lost + 2,
-                opener(lost) + 2
+                removed + 2,
+                opener(removed) + 2
             );
-            assert!(said.contains(&hint), "{hint}: {said}");
+            assert!(stderr.contains(&hint), "{hint}: {stderr}");
         }
     }
 }

@@ -1,4 +1,5 @@
-//! A system that refuses, and input far past the limits: a clear message, and no hang or panic.
+//! Tests `mamake` when system calls fail, when it starts in an unusual state, and when its input is far
+//! beyond its limits. It must keep working or print a clear error, and must never hang or panic.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -15,7 +16,8 @@ use tempfile::TempDir;
 const TWO_JOBS: &str =
     "setv MAMAKE_STRICT 5\nloop n a b\nmake %{n} notrace\nexec - echo %{n}; : > %{n}\ndone\ndone\n";
 
-/// Runs shell code, in which `$0` is the program, beside a Mamfile.
+/// Runs shell code in a temporary folder that holds `mamfile`, and checks that nothing panics. In
+/// `code`, `$0` is the path of `mamake`.
 fn shell(mamfile: &str, code: &str) -> Assert {
     let folder = TempDir::with_prefix("a földer ").unwrap();
     fs::write(folder.path().join("Mamfile"), mamfile).unwrap();
@@ -47,19 +49,19 @@ fn a_full_disk_is_an_error() {
 }
 
 #[test]
-fn an_unwritable_tmpdir_stops_nothing() {
+fn a_build_succeeds_with_an_unwritable_tmpdir() {
     let long_action =
         format!("{TWO_JOBS}make c notrace\nexec - : {} > c\ndone\n", "x".repeat(200_000));
     shell(&long_action, r#"TMPDIR=/no/such/folder "$0" -j2 && ls a b c"#).success();
 }
 
 #[test]
-fn a_closed_pipe_is_a_failure_and_earns_a_complaint_only_if_sigpipe_is_ignored() {
+fn a_closed_pipe_is_a_failure_with_a_message_only_if_sigpipe_is_ignored() {
     let closed = r#"mkfifo gone; { read _ < gone; "$0" -j2; echo "status $?" >&2; } | { exec <&-; echo > gone; }"#;
-    let complaint = || contains("cannot write to standard output");
-    shell(TWO_JOBS, closed).stderr(complaint().not().and(contains("status 1")));
+    let error_message = || contains("cannot write to standard output");
+    shell(TWO_JOBS, closed).stderr(error_message().not().and(contains("status 1")));
     shell(TWO_JOBS, &format!("trap '' PIPE; {closed}"))
-        .stderr(complaint().and(contains("status 1")));
+        .stderr(error_message().and(contains("status 1")));
 }
 
 #[test]
@@ -82,8 +84,9 @@ fn a_non_blocking_stdout_loses_nothing() {
         .unwrap();
     let code = "x".repeat(500_000);
     writeln!(program.stdin.take().unwrap(), "make a virtual\nexec - {code}\ndone").unwrap();
-    // In pieces so small that the pipe is full again and again.
-    let (mut piece, mut total) = ([0; 16], 0);
+    // Read in very small pieces, so that `mamake` repeatedly finds the pipe full.
+    let mut piece = [0; 16];
+    let mut total = 0;
     while let length @ 1.. = reader.read(&mut piece).unwrap() {
         total += length;
     }
@@ -100,7 +103,7 @@ fn a_signal_does_not_wait_for_a_stalled_reader() {
 }
 
 #[test]
-fn a_missing_shell_is_named() {
+fn the_error_for_a_missing_shell_names_its_path() {
     shell(TWO_JOBS, r#"SHELL=/no/sh "$0" -j2"#)
         .code(127)
         .stderr(contains("/no/sh: cannot run the shell"));
@@ -110,7 +113,8 @@ fn a_missing_shell_is_named() {
 #[allow(unsafe_code, reason = "std has no safe way to set a child's limits")]
 #[cfg_attr(target_os = "illumos", ignore = "setrlimit cannot limit the number of processes")]
 fn a_failed_fork_is_an_error() {
-    // The limit does not bind root, whose own folders another user may not enter.
+    // The process limit does not apply to root, so a test that runs as root switches to another user.
+    // That user may be unable to enter the checkout, so the test runs a copy of the program.
     let folder = TempDir::new().unwrap();
     fs::write(folder.path().join("Mamfile"), TWO_JOBS).unwrap();
     let mut copy = Command::new("/bin/sh");
@@ -143,7 +147,7 @@ fn more_jobs_than_descriptors_still_all_run() {
 
 #[test]
 #[allow(unsafe_code, reason = "std has no safe way to set a child's signal mask")]
-fn a_blocked_sigchld_is_no_hang() {
+fn a_blocked_sigchld_does_not_cause_a_hang() {
     let folder = TempDir::new().unwrap();
     fs::write(folder.path().join("Mamfile"), "make a\nexec - sleep 0.1; : > a\ndone\n").unwrap();
     let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_mamake"));
@@ -162,13 +166,13 @@ fn a_blocked_sigchld_is_no_hang() {
 }
 
 #[test]
-fn a_signal_spares_the_children_that_were_inherited() {
+fn a_signal_does_not_kill_inherited_children() {
     let code = r#"mkfifo go back; ( { read _ < go; echo alive > back; } & exec "$0" ); echo > go; cat back"#;
     shell("make a\nexec - kill $PPID; sleep 100\ndone\n", code).stdout("alive\n");
 }
 
 #[test]
-fn a_daemon_is_not_awaited() {
+fn mamake_does_not_wait_for_a_daemon() {
     let mamfile = "setv MAMAKE_STRICT 5\nmake a\nexec - read _ < stop & : > a\ndone\n";
     shell(mamfile, r#"mkfifo stop; "$0" -j2 && echo > stop"#).success();
 }
@@ -179,7 +183,7 @@ fn input_past_a_limit_is_refused_within_two_gibibytes() {
         (0..count).map(|number| line.replace('N', &number.to_string())).collect::<String>()
     };
     let doubling = |times: usize| format!("setv v xx\n{}", "loop v %{v}%{v}\n".repeat(times));
-    let excesses = [
+    let oversized_inputs = [
         (numbered(300_000, "make tN virtual\n"), "blocks nested too deeply"),
         (
             format!("setv v {}{}\n", "%{u-".repeat(100_000), "}".repeat(100_000)),
@@ -199,7 +203,7 @@ fn input_past_a_limit_is_refused_within_two_gibibytes() {
         ("incl Mamfile\n".to_owned(), "includes nested too deeply"),
     ];
     let capped = r#"ulimit -v 2097152 2>/dev/null; "$0" MAMAKE_STRICT=5"#;
-    for (mamfile, message) in excesses {
+    for (mamfile, message) in oversized_inputs {
         shell(&mamfile, capped).code(1).stderr(contains(message).and(contains("the limit is")));
     }
     let long_lines = doubling(24) + "setv a %{v}\nincl again\n";
@@ -225,11 +229,11 @@ fn a_loop_over_millions_of_words_needs_little_memory() {
 #[test]
 fn library_lists_past_a_limit_are_refused_within_two_gibibytes() {
     let doubling = r#"echo -lm > l0.req; for n in $(seq 23); do echo "-ll$((n-1)) -ll$((n-1))" > l$n.req; done"#;
-    let excesses = [
+    let oversized_inputs = [
         ("echo -ll23 > u$n.req; echo bind -lu$n", "too much memory"),
         ("echo -ll23 -lu$((n+1)) > u$n.req; echo bind -lu1", "expanded value too long"),
     ];
-    for (each, message) in excesses {
+    for (each, message) in oversized_inputs {
         let mamfile = format!("for n in $(seq 99); do {each}; done > Mamfile");
         shell(
             "",
@@ -247,12 +251,13 @@ fn library_lists_nested_too_deeply_are_refused() {
 }
 
 #[test]
-fn library_files_count_towards_the_limit_of_memory() {
+fn library_files_count_towards_the_memory_limit() {
     let binds: String = (0..99).map(|number| format!("bind -lu{number}\n")).collect();
     let mamfile =
         format!("setv v xx\n{}setv mam_libbig %{{v}}\n{binds}", "loop v %{v}%{v}\n".repeat(23));
     let lists = "for n in $(seq 0 99); do echo -lbig > u$n.req; done";
-    // They are half of all that is kept, so 2 GiB would just do without counting them.
+    // The library files take half of the memory that the interpreter keeps. An interpreter that did not
+    // count them would still just fit in 2 GiB, so this test allows only 1.5 GiB.
     let code =
         format!(r#"{lists}; ulimit -v 1572864 2>/dev/null; "$0" INSTALLROOT=. MAMAKE_STRICT=5"#);
     shell(&mamfile, &code).code(1).stderr(contains("too much memory"));

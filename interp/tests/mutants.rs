@@ -1,15 +1,20 @@
-//! The test that cargo-mutants runs: the conformance cases, with the likeliest to fail first.
+//! The test that cargo-mutants runs for each mutant of the reference. It runs the conformance cases,
+//! starting with those that are most likely to fail.
 //!
-//! `MAMTEST` names a `mamtest` that is built already, so that a mutant costs one small build.
+//! The variable `MAMTEST` names a `mamtest` that is already built, so that each mutant needs only a
+//! rebuild of `mamake`.
 
 use std::process::{Command, ExitStatus};
 use std::{env, fs};
 
 use rustix::process::{Resource, Rlimit, setrlimit};
 
-const MARK: &str = "changed by cargo-mutants";
-const QUICK: &str = "--exclude limits/* --exclude signals/*";
-/// Room for the cases that reach the interpreter's own limit, but not for a mutant that runs away.
+/// cargo-mutants puts this text in a comment at the place that it has changed.
+const MUTATION_MARK: &str = "changed by cargo-mutants";
+/// The options that exclude the slow cases.
+const EXCLUDE_SLOW_CASES: &str = "--exclude limits/* --exclude signals/*";
+/// The memory limit in bytes. It is high enough for the cases that reach the interpreter's own limit,
+/// but stops a mutant that allocates without bound.
 const MAX_MEMORY: u64 = 4 << 30;
 
 #[test]
@@ -22,24 +27,27 @@ fn cases_pass() {
             format!("--edition 2024-12 --level 0 {near}"),
             format!("--edition 2026-03 --level 5 {near}"),
             format!("--edition all {near}"),
-            format!("--edition 2024-12 --level 0 {QUICK}"),
-            format!("--edition 2026-03 --level 5 {QUICK}"),
+            format!("--edition 2024-12 --level 0 {EXCLUDE_SLOW_CASES}"),
+            format!("--edition 2026-03 --level 5 {EXCLUDE_SLOW_CASES}"),
             "--edition 2024-12 limits/*".to_owned(),
         ] {
-            // Status 2 says only that the shortcut selects no case.
+            // Status 1 means that a case failed. Status 2 only means that these options select no
+            // case.
             assert_ne!(run_cases(&shortcut).code(), Some(1), "{shortcut}");
         }
     }
     assert!(run_cases("--edition all").success());
 }
 
-/// The clauses that the mutated module names. For `dialect.rs`, those of the modules that ask it.
+/// Returns the clauses that the comments of the mutated module name, as filters for `mamtest run`. If
+/// that module is `dialect.rs`, the clauses of the modules that call the mutated function are added.
+/// Returns `None` if no module in `src/language` is mutated.
 fn filters_near_mutant() -> Option<String> {
     let modules = fs::read_dir("src/language").unwrap();
     let sources: Vec<_> =
         modules.map(|module| fs::read_to_string(module.unwrap().path()).unwrap()).collect();
-    let mutated = sources.iter().find(|source| source.contains(MARK))?;
-    let function = mutated.split_once(MARK)?.0.rsplit_once("fn ")?.1.split_once('(')?.0;
+    let mutated = sources.iter().find(|source| source.contains(MUTATION_MARK))?;
+    let function = mutated.split_once(MUTATION_MARK)?.0.rsplit_once("fn ")?.1.split_once('(')?.0;
     let call = format!(".{function}(");
     let is_dialect = mutated.contains("pub struct Dialect");
     let near = sources.iter().filter(|&it| it == mutated || is_dialect && it.contains(&call));

@@ -1,4 +1,5 @@
-//! The long options that are the reference's own, and so have no conformance case.
+//! Tests long options that only the reference has, such as `--edition`, `--trace` and `--schedule`.
+//! They are not part of the language, so no conformance case covers them.
 
 use std::fs;
 
@@ -15,7 +16,8 @@ fn mamake(folder: &TempDir) -> Command {
     command
 }
 
-/// A leaf that shows whether it runs at edition 2026-03.
+/// Returns a tree with one leaf. The leaf's action prints `y` at edition 2026-03, which exports
+/// `POSIXLY_CORRECT`, and `no` at the other editions.
 fn tree() -> TempDir {
     let folder = TempDir::new().unwrap();
     fs::create_dir(folder.path().join("leaf")).unwrap();
@@ -47,7 +49,7 @@ fn the_edition_reaches_recursive_runs() {
 }
 
 #[test]
-fn an_unknown_edition_is_a_misuse() {
+fn an_unknown_edition_is_a_usage_error() {
     mamake(&tree())
         .args(["--edition", "1999"])
         .assert()
@@ -58,7 +60,8 @@ fn an_unknown_edition_is_a_misuse() {
 #[test]
 fn in_place_of_takes_over_a_tree_that_names_another_program() {
     let tree = tree();
-    // The prefix is split at blanks, which the path of this checkout may have.
+    // `MAMAKE_DEBUG_PREFIX` is split at blanks, and the path of this checkout may contain one. The
+    // test therefore starts the program through a symbolic link with a plain name.
     std::os::unix::fs::symlink(MAMAKE, tree.path().join("ours")).unwrap();
     let mut command = mamake(&tree);
     command.env("MAMAKE", "/no/such/mamake").args(["-r", "leaf"]).assert().code(127);
@@ -98,7 +101,7 @@ fn a_relative_trace_variable_names_one_file_for_all_runs() {
 }
 
 #[test]
-fn a_trace_blames_the_compiler_probe_on_its_line() {
+fn a_trace_gives_the_line_that_started_the_compiler_probe() {
     let tree = tree();
     let mamfile = "setv INSTALLROOT .\nmake bin/mamprobe\n\
                    exec - mkdir -p bin lib/probe/C/mam; echo ': > $1' > bin/mamprobe; chmod +x bin/*\n\
@@ -112,7 +115,7 @@ fn a_trace_blames_the_compiler_probe_on_its_line() {
 }
 
 #[test]
-fn the_late_schedule_holds_each_action_until_it_is_needed() {
+fn the_late_schedule_delays_each_action_until_it_is_needed() {
     let tree = tree();
     let rule = |name: &str, line: &str| {
         format!("make {name} dontcare\n{line}\nexec - echo {name}\ndone\n")
@@ -132,7 +135,8 @@ fn the_late_schedule_holds_each_action_until_it_is_needed() {
         .stderr(contains("soon: unknown schedule"));
 }
 
-/// No case may ask for this: the original does so only if the copy is made within the same second.
+/// This cannot be a conformance case, because the original skips the second probe only if `mamprobe` is
+/// copied within the same second.
 #[test]
 fn at_2024_07_a_new_mamprobe_in_the_working_directory_does_not_repeat_the_probe() {
     let tree = TempDir::new().unwrap();

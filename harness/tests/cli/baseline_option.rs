@@ -1,4 +1,5 @@
-//! With `--baseline`, a bug that both programs have is accepted, and a new one is not.
+//! Tests `--baseline` in `mamtest fuzz` and `mamtest compare`. A bug that the implementation shares
+//! with the baseline is accepted, and a new bug is reported.
 
 use std::process::Command;
 
@@ -7,7 +8,8 @@ use predicates::str::contains;
 
 use crate::support::Desk;
 
-/// `./old` has one bug. `./same` shares it, and `./new` has a second.
+/// Returns a desk with three wrappers of the reference. `./old` and `./same` have `old_bug`, and
+/// `./new` has both bugs. A bug is extra text on the reference's command line, such as the option `-F`.
 fn desk_with(old_bug: &str, new_bug: &str) -> Desk {
     let desk = Desk::new();
     desk.script("old", &format!("exec $real {old_bug} \"$@\""));
@@ -17,7 +19,7 @@ fn desk_with(old_bug: &str, new_bug: &str) -> Desk {
 }
 
 #[test]
-fn fuzz_uses_mutants_and_avoids_nothing() {
+fn fuzz_with_a_baseline_uses_mutants_and_avoids_no_deviation() {
     let desk = desk_with("-F", "-G");
     let fuzz = "fuzz --count 70 --max-shrinks 0";
     desk.mamtest(&format!("{fuzz} --impl ./same --fail-fast")).code(1);
@@ -30,7 +32,7 @@ fn fuzz_uses_mutants_and_avoids_nothing() {
 }
 
 #[test]
-fn a_baseline_that_crashes_or_varies_passes_nothing() {
+fn a_baseline_that_crashes_or_is_nondeterministic_is_an_error() {
     for code in ["kill -KILL $$", "echo $$"] {
         let desk = desk_with("", "");
         desk.script("old", code);
@@ -56,7 +58,8 @@ fn parallel_fuzz_avoids_each_deviation_of_its_profile() {
     }
 }
 
-/// `-G` and `-S` change the text of the actions, but not their files. One action varies in every run.
+/// A Mamfile in which the options `-G` and `-S` change the text of the actions, but not their outputs.
+/// The text of the action of `varying` is different in every run.
 const MAMFILE: &str = "\
 setv MAMAKE_STRICT 5
 make one
@@ -72,7 +75,7 @@ done
 ";
 
 #[test]
-fn compare_sees_another_text_in_real_and_in_dry_runs() {
+fn compare_detects_changed_action_text_in_real_and_in_dry_runs() {
     let desk = desk_with("-G", "-S");
     desk.write("tree/Mamfile", MAMFILE);
     for command in ["", "-- mamake -n", "--any-order -- mamake -j2", "-- sh -c 'mamake -kn 2>&1'"] {
@@ -86,7 +89,7 @@ fn compare_sees_another_text_in_real_and_in_dry_runs() {
 }
 
 #[test]
-fn compare_sees_the_order_of_lines_and_lines_that_look_like_comments() {
+fn compare_detects_reordered_lines_and_changes_in_lines_that_look_like_comments() {
     let desk = Desk::new();
     desk.write(
         "tree/Mamfile",
@@ -109,7 +112,7 @@ fn a_dry_run_that_prints_nothing_differs() {
 }
 
 #[test]
-fn compare_leaves_each_action_its_shell() {
+fn compare_runs_each_action_with_its_own_shell() {
     let desk = desk_with("", "");
     desk.script("shell", "echo \"$SHELL\" >> $desk/seen; exec /bin/sh \"$@\"");
     let shell = desk.path("shell").display().to_string();
@@ -120,7 +123,8 @@ fn compare_leaves_each_action_its_shell() {
     let mut compare = desk.command("compare tree --impl ./same");
     assert!(compare.env("SHELL", &shell).output().unwrap().status.success());
     assert!(compare.env_remove("SHELL").output().unwrap().status.success());
-    // Without SHELL in its environment, bash sets that variable itself.
+    // If `SHELL` is unset and `/bin/sh` is bash, the shell sets that variable itself. Find out which
+    // value it chooses.
     let mut unset = Command::new("/bin/sh");
     let unset = unset.args(["-c", "echo \"$SHELL\""]).env_remove("SHELL").output().unwrap();
     let unset = String::from_utf8(unset.stdout).unwrap();
@@ -138,7 +142,7 @@ fn compare_accepts_a_postlude_only_against_the_reference() {
 }
 
 #[test]
-fn compare_says_when_no_text_was_shown() {
+fn compare_says_when_it_could_not_see_the_text_of_actions() {
     let desk = desk_with("", "");
     desk.write("tree/Mamfile", "make a notrace\nexec - : > a\ndone\n");
     desk.mamtest("compare tree --impl ./same").code(0).stdout(contains("could not be seen"));

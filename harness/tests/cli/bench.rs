@@ -1,4 +1,5 @@
-//! What `bench` runs and reports. No test here looks at a speed.
+//! Tests which builds `mamtest bench` runs on a tree, and what it reports. No test here depends on how
+//! fast a build is.
 
 use predicates::str::contains;
 use serde_json::Value;
@@ -20,6 +21,8 @@ make all
 done
 ";
 
+/// Returns a desk with a small tree, and with the implementation `./other`, which is a script that runs
+/// `code`.
 fn desk_with(code: &str) -> Desk {
     let desk = Desk::new();
     desk.write("tree/Mamfile", MAMFILE);
@@ -76,12 +79,12 @@ fn times_each_kind_of_work_under_each_implementation() {
 
 #[test]
 fn a_build_that_fails_or_hangs_is_reported_and_not_timed() {
-    for (fault, ending) in [
+    for (misbehaviour, ending) in [
         ("exit 3", "failed with status 3"),
         ("exit 0", "claimed success"),
         ("exec sleep 1000", "timed out"),
     ] {
-        let desk = desk_with(&format!(r#"test "$1" = -j2 && {fault}; exec $real "$@""#));
+        let desk = desk_with(&format!(r#"test "$1" = -j2 && {misbehaviour}; exec $real "$@""#));
         let report = desk.json("bench tree --impl ./other --jobs 1,2 --runs 1 --timeout 3", 1);
         let rows = rows_of(&report, "./other");
         assert!(rows[0]["median_seconds"].is_number());
@@ -128,7 +131,8 @@ fn predicts_from_the_serial_build_and_says_that_it_does() {
         times.iter().map(|time| time["slots"].clone()).collect::<Vec<_>>(),
         [1, 2, 4, 8, 16, 64]
     );
-    // The two objects may overlap, however long they take.
+    // The actions of the two objects may run in parallel, so the prediction for two slots is shorter
+    // than for one, however long the actions take.
     assert!(times[1]["seconds"].as_f64() < times[0]["seconds"].as_f64());
     assert!(prediction["halving"].as_array().unwrap().iter().any(|gain| gain["target"] == "all"));
     let page = Page::parse(&desk.read("page.html"));
@@ -137,7 +141,7 @@ fn predicts_from_the_serial_build_and_says_that_it_does() {
 }
 
 #[test]
-fn two_trees_take_turns_and_are_weighed_against_the_noise() {
+fn two_trees_take_turns_and_their_difference_is_compared_with_the_noise() {
     let desk = desk_with("");
     let log = desk.path("order");
     for tree in ["before", "after"] {
@@ -154,13 +158,16 @@ fn two_trees_take_turns_and_are_weighed_against_the_noise() {
 }
 
 #[test]
-fn every_ratio_is_weighed_and_the_builds_of_a_round_are_one_sample() {
+fn every_ratio_is_compared_with_the_noise_and_a_round_is_one_sample() {
     let desk = desk_with(r#"exec $real "$@""#);
     let report = desk.json("bench tree --impl ./other --jobs 1 --runs 1", 0);
     assert!(rows_of(&report, "reference").iter().all(|row| row["against_reference"].is_null()));
     for row in rows_of(&report, "./other") {
-        let weight = &row["against_reference"];
-        assert!(weight["noise_seconds"].is_null() && weight["exceeds_noise"] == false, "{row}");
+        let comparison = &row["against_reference"];
+        assert!(
+            comparison["noise_seconds"].is_null() && comparison["exceeds_noise"] == false,
+            "{row}"
+        );
     }
     let text = desk.stdout("bench tree --impl ./other --jobs 1 --runs 1 --html page.html", 0);
     assert_eq!(text.matches("too few rounds").count(), 3);
@@ -170,12 +177,13 @@ fn every_ratio_is_weighed_and_the_builds_of_a_round_are_one_sample() {
 }
 
 #[test]
-fn no_build_is_reported_under_another_job_count_than_it_had() {
+fn every_build_runs_with_the_job_count_that_is_reported() {
     let desk = desk_with(r#"echo "[$*]" >> $desk/calls; exec $real "$@""#);
     for command in ["mamake -j4", "mamake -kj 4", "sh -c 'mamake -j4'"] {
         desk.mamtest(&format!("bench tree --jobs 1 -- {command}")).code(2).stderr(contains("-j4"));
     }
-    // This script drops the option that it is given.
+    // This build command ignores the `-j` option that `bench` appends to it. The implementation must
+    // still receive that option.
     desk.mamtest("bench tree --impl ./other --jobs 3 --runs 1 -- sh -c 'mamake all'").success();
     assert!(desk.read("calls").starts_with("[-j3 all]\n[all]\n"));
 }

@@ -1,4 +1,5 @@
-//! What `bench --replay` runs and reports. No test here looks at a speed.
+//! Tests which builds `mamtest bench --replay` runs, and what it reports. No test here depends on how
+//! fast a build is.
 
 use predicates::str::contains;
 use serde_json::{Value, json};
@@ -25,7 +26,9 @@ make all
 done
 ";
 
-/// Each real run of `quick` and `all` is logged in the file `real-runs`.
+/// Returns a desk with a small tree, and with the script `./other`, which runs the code
+/// `implementation`. The actions of `quick` and `all` append a line to the file `real-runs` whenever
+/// they really run, which they do not in a replay.
 fn desk_with(implementation: &str) -> Desk {
     let desk = Desk::new();
     desk.write("tree/Mamfile", MAMFILE.replace("LOG", desk.path("real-runs").to_str().unwrap()));
@@ -65,7 +68,8 @@ fn every_kind_of_work_is_replayed_at_any_job_count_and_no_action_runs() {
         assert!(number(&row["best_seconds"]) <= number(&row["min_seconds"]), "{row}");
         assert_eq!(row["samples"].as_array().unwrap().len(), row["builds"]);
     }
-    // Serially the waits allow no less than the sum of all actions, and at -j64 two may overlap.
+    // The best possible time of a serial build is the sum of the durations of all actions, scaled by
+    // 0.1. At `-j64` it is shorter, because two of the actions may run in parallel.
     let recorded = number(&report["action_times"]["seconds"]);
     assert!((number(&rows[0]["best_seconds"]) - recorded / 10.0).abs() < 1e-6);
     assert!(number(&rows[2]["best_seconds"]) < number(&rows[0]["best_seconds"]));

@@ -1,4 +1,6 @@
-//! `bench` without a tree, and `--fail-above`. The tests judge memory, so none depends on speed.
+//! Tests `mamtest bench` on its built-in workloads, which it runs when no tree is given. Also tests the
+//! *gate*: the option `--fail-above`, which fails an implementation that costs too much more than the
+//! baseline. The tests exceed that limit with memory use, so none depends on speed.
 
 use predicates::prelude::*;
 use predicates::str::contains;
@@ -6,8 +8,9 @@ use serde_json::Value;
 
 use crate::support::Desk;
 
-/// A wrapper that holds 63 MB while the reference runs, unless the file `a` has been built.
-/// It doubles a string, because a shell reads that much from a pipe far more slowly.
+/// A wrapper script that holds 63 MB of memory while the reference runs, unless the file `a` has been
+/// built. It fills the memory by doubling a string, because a shell would be far slower to read that
+/// much from a pipe.
 const BLOATED: &str = "\
 x=123456789012345; [ -e a ] || for i in 1 2 3 4 5 6 7 8 9 0 1 2 3 4 5 6 7 8 9 0 1 2; do x=$x$x; done
 $real \"$@\"; exit";
@@ -17,7 +20,7 @@ fn rows(report: &Value) -> &Vec<Value> {
 }
 
 #[test]
-fn every_workload_builds_at_two_sizes_and_shows_whether_it_was_done() {
+fn every_workload_builds_at_two_sizes_and_detects_an_idle_implementation() {
     let desk = Desk::new();
     desk.script("idle", "exit 0");
     let report = desk.json("bench --impl ./idle --runs 1", 1);
@@ -47,7 +50,8 @@ fn the_gate_fails_on_memory_in_a_workload_and_in_a_tree() {
     desk.script("old", "exec $real \"$@\"");
     desk.script("new", BLOATED);
     desk.write("tree/Mamfile", "make a\nexec - : > a\ndone\n");
-    // The limit is too wide for noise to pass it, and the timeout that it implies is far off.
+    // A limit of 4 is too high for noise to exceed it. The timeout that `bench` derives from that
+    // limit is also far longer than these builds take.
     let mut inputs = vec!["tree --jobs 1", "--workload waits"];
     if cfg!(target_os = "linux") {
         inputs.push("tree --jobs 1 --replay rec");
@@ -126,7 +130,7 @@ fn a_gate_fails_a_program_that_hangs_far_more_often() {
 }
 
 #[test]
-fn a_gate_does_not_take_skipped_work_for_speed() {
+fn a_gate_fails_an_implementation_that_skips_actions() {
     let desk = Desk::new();
     desk.write("tree/in", "");
     desk.write("tree/Mamfile", "make a\nmakp in\nexec - : > a\ndone\n");

@@ -1,4 +1,5 @@
-//! `build`, and the copies and the watch that all commands for trees share.
+//! Tests `mamtest build`, and behaviour that all commands for trees share: how they copy a tree, and
+//! how they detect a build that hangs.
 
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -15,7 +16,7 @@ fn desk_with_action(code: &str) -> Desk {
 }
 
 #[test]
-fn a_folder_of_the_users_own_is_not_built_in() {
+fn build_refuses_a_folder_that_is_not_a_copy_of_the_tree() {
     let desk = desk_with_action(": > made");
     desk.write("other/Mamfile", "");
     desk.mamtest("build tree out").success();
@@ -41,7 +42,7 @@ fn a_command_that_runs_another_mamake_is_an_error() {
 }
 
 #[test]
-fn the_edition_goes_by_the_date_of_the_trees_own_mamake() {
+fn the_edition_is_chosen_by_the_release_date_of_the_trees_own_mamake() {
     for (line, edition) in [
         (r#"static char id[] = "@(#)$Id: mamake (AT&T Research) 2011-08-31 $";"#, "2024-07"),
         (r#"#define RELEASE_DATE "2024-07-30""#, "2024-07"),
@@ -59,7 +60,7 @@ fn the_edition_goes_by_the_date_of_the_trees_own_mamake() {
 }
 
 #[test]
-fn what_links_lead_to_outside_the_tree_is_copied_too() {
+fn link_targets_outside_the_tree_are_copied_too() {
     let desk = desk_with_action(
         "cat big/old && echo new > big/new && cat same/new && echo > file && echo > dangling \
          && echo > big/onward/x && echo > null && ./shell -c :",
@@ -85,14 +86,14 @@ fn what_links_lead_to_outside_the_tree_is_copied_too() {
 }
 
 #[test]
-fn a_link_to_a_folder_around_the_tree_is_refused() {
+fn a_link_to_a_folder_that_contains_the_tree_is_refused() {
     let desk = desk_with_action(": > up/litter");
     symlink("..", desk.path("tree/up")).unwrap();
     desk.mamtest("races tree").code(2).stderr(contains("tree/up").and(contains("holds the tree")));
 }
 
 #[test]
-fn an_implementation_without_trace_headers_is_compared_by_its_products() {
+fn an_implementation_without_trace_headers_is_compared_by_its_outputs() {
     let desk = desk_with_action("echo same > made");
     desk.script("old", "set -x; echo same > made");
     desk.mamtest("compare tree --impl ./old").success().stdout(contains("no trace headers"));
@@ -102,7 +103,7 @@ fn an_implementation_without_trace_headers_is_compared_by_its_products() {
 
 #[test]
 #[cfg_attr(not(target_os = "linux"), ignore = "needs the CPU times in /proc")]
-fn an_idle_implementation_hangs_but_a_sleeping_action_does_not() {
+fn an_idle_implementation_counts_as_hung_but_a_sleeping_action_does_not() {
     let desk = desk_with_action("mamake -f inner");
     desk.write("tree/inner", "make slow virtual\nexec - sleep 21\ndone\n");
     desk.script("stuck", r#"test "$1" = -f && exec sleep 1000; exec $real "$@""#);
@@ -113,7 +114,7 @@ fn an_idle_implementation_hangs_but_a_sleeping_action_does_not() {
 }
 
 #[test]
-fn advice_passes_a_script_that_refuses_long_options() {
+fn why_what_if_and_graph_work_through_a_script_that_passes_on_no_options() {
     let desk = Desk::new();
     desk.write("tree/Mamfile", "make all virtual\nexec - mamake -r 'leaf'\ndone\n");
     let rule = |name| format!("make {name}\nmakp {name}.c\nexec - cp {name}.c {name}\ndone\n");
@@ -161,7 +162,7 @@ fn a_variable_that_names_the_tree_leads_into_the_copy_for_every_command() {
 }
 
 #[test]
-fn our_temporary_folders_are_no_part_of_a_tree_that_holds_them() {
+fn temporary_folders_of_mamtest_inside_the_tree_are_not_copied() {
     let desk = desk_with_action("ls scratch");
     fs::create_dir(desk.path("tree/scratch")).unwrap();
     let output = desk.command("build tree out").env("TMPDIR", desk.path("tree/scratch")).output();

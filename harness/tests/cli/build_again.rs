@@ -1,4 +1,5 @@
-//! A second `build` in the same folder: what it does again, what it spares, and what it says.
+//! Tests repeated runs of `mamtest build` in the same folder: which actions run again, which files are
+//! kept, how an interrupted build is resumed, and what the command reports.
 
 use std::fs::{self, File};
 use std::os::unix::fs::symlink;
@@ -23,6 +24,7 @@ make other
   exec - echo %{@}; echo first > %{@}
 done
 ";
+/// The standard output of a build that runs every action of `MAMFILE`.
 const ALL: &str = "one.o\ntwo.o\nother\n";
 
 fn desk() -> Desk {
@@ -35,12 +37,14 @@ fn desk() -> Desk {
     desk
 }
 
+/// Returns a desk whose tree has already been built in the folder `out`.
 fn built() -> Desk {
     let desk = desk();
     desk.mamtest("build tree out").success().stdout(ALL);
     desk
 }
 
+/// Returns a desk whose Mamfile ends with one more rule, `last`, whose action is `code`.
 fn desk_with_action(code: &str) -> Desk {
     let desk = desk();
     desk.write("tree/Mamfile", format!("{MAMFILE}make last\nexec - {code}\ndone\n"));
@@ -75,7 +79,7 @@ fn only_what_a_change_touches_is_made_again() {
 }
 
 #[test]
-fn a_file_that_leaves_a_listing_or_uncovers_another_outdates_its_products() {
+fn removing_a_source_from_a_listing_or_a_viewpath_outdates_its_dependents() {
     let desk = desk();
     let listed =
         "setv D .\nmake all\nloop F %{D@ls *.c}\nmakp %{F}\ndone\nexec - cat %{^} > all\ndone\n";
@@ -96,7 +100,7 @@ fn a_file_that_leaves_a_listing_or_uncovers_another_outdates_its_products() {
 }
 
 #[test]
-fn a_changed_source_is_of_a_later_second_for_an_implementation_that_may_tell_no_less() {
+fn with_another_implementation_a_changed_source_gets_an_mtime_in_a_later_second() {
     let desk = built();
     let second =
         |file: &str| std::os::unix::fs::MetadataExt::mtime(&desk.path(file).metadata().unwrap());
@@ -107,7 +111,7 @@ fn a_changed_source_is_of_a_later_second_for_an_implementation_that_may_tell_no_
 }
 
 #[test]
-fn a_product_of_the_future_does_not_outlast_a_change() {
+fn an_output_with_a_future_mtime_is_remade_after_a_change() {
     let desk = desk();
     desk.write("tree/Mamfile", MAMFILE.replace("cp ", "cp -p "));
     let later = SystemTime::now() + Duration::from_secs(3600);
@@ -119,7 +123,7 @@ fn a_product_of_the_future_does_not_outlast_a_change() {
 }
 
 #[test]
-fn an_edit_in_the_copy_is_set_aside_and_a_source_of_its_own_is_named() {
+fn an_edit_in_the_copy_is_moved_aside_and_a_source_only_in_the_copy_is_reported() {
     let desk = built();
     for (edit, aside) in [("mine", "one.c"), ("mine again", "one.c~1")] {
         desk.write("out/one.c", edit);
@@ -133,7 +137,7 @@ fn an_edit_in_the_copy_is_set_aside_and_a_source_of_its_own_is_named() {
 }
 
 #[test]
-fn a_link_that_a_build_has_made_leads_no_update_out_of_the_copy() {
+fn updating_the_copy_does_not_follow_a_link_that_a_build_has_made() {
     let desk = desk_with_action("rm -r doc; ln -s ../precious doc; : > last");
     desk.write("precious/README", "precious");
     desk.mamtest("build tree out").success();
@@ -144,7 +148,7 @@ fn a_link_that_a_build_has_made_leads_no_update_out_of_the_copy() {
 }
 
 #[test]
-fn a_copying_that_is_cut_short_is_finished_by_the_next() {
+fn an_interrupted_update_of_the_copy_is_finished_by_the_next_build() {
     let desk = built();
     let long = "x".repeat(100_000);
     desk.write("tree/two.c", &long);
@@ -165,7 +169,7 @@ fn a_copying_that_is_cut_short_is_finished_by_the_next() {
 }
 
 #[test]
-fn a_copy_of_format_1_opens_with_its_products_and_the_users_files() {
+fn a_copy_of_format_1_keeps_its_outputs_and_the_users_files() {
     let desk = built();
     let tree = desk.path("tree").canonicalize().unwrap();
     desk.write("out/.mamtest-copy", format!("format 1\n{}\n", tree.display()));
@@ -180,7 +184,7 @@ fn a_copy_of_format_1_opens_with_its_products_and_the_users_files() {
 }
 
 #[test]
-fn a_copy_without_a_ledger_trusts_its_products_until_a_mamfile_changes() {
+fn a_copy_without_a_ledger_trusts_its_outputs_until_a_mamfile_changes() {
     let desk = built();
     let drop_ledger = || {
         let marker = desk.read("out/.mamtest-copy");
@@ -210,7 +214,7 @@ fn a_marker_that_cannot_be_read_is_an_error() {
 
 #[test]
 #[cfg_attr(target_os = "macos", ignore = "its file system takes only UTF-8")]
-fn any_name_is_remembered() {
+fn a_removed_source_with_an_unusual_name_is_removed_from_the_copy() {
     use std::os::unix::ffi::OsStrExt;
     let desk = desk();
     let names =
@@ -223,7 +227,7 @@ fn any_name_is_remembered() {
 }
 
 #[test]
-fn a_kept_copy_is_never_a_source() {
+fn a_build_folder_is_never_copied_as_part_of_a_tree() {
     let desk = desk();
     symlink("../out", desk.path("tree/handy")).unwrap();
     for out in ["out", "tree/a", "tree/b", "tree/a", "out"] {
@@ -244,7 +248,8 @@ fn a_second_build_waits_for_the_first() {
     assert!(first.status.success() && first.stdout == ALL.as_bytes(), "{first:?}");
 }
 
-/// The action writes half of `last`, and goes on only once `go` exists.
+/// Returns a desk in which the action of `last` runs the code `start`, waits until the file `go`
+/// exists, and then prints `whole`. The tests use `start` to write half of the target.
 fn desk_with_slow_action(start: &str) -> Desk {
     desk_with_action(&format!(
         "{start}; until test -e ../go; do echo; sleep 0.05; done; echo whole"
@@ -252,7 +257,7 @@ fn desk_with_slow_action(start: &str) -> Desk {
 }
 
 #[test]
-fn the_implementation_cleans_up_after_a_time_limit_or_a_lost_reader() {
+fn the_implementation_cleans_up_after_a_timeout_or_a_closed_pipe() {
     for is_read in [true, false] {
         let desk = desk_with_slow_action("trap 'echo > ../cleaned; exit 1' TERM; echo half > last");
         let mut build =
@@ -261,7 +266,10 @@ fn the_implementation_cleans_up_after_a_time_limit_or_a_lost_reader() {
         while !is_read && !desk.path("out/last").exists() {
             std::thread::sleep(Duration::from_millis(10));
         }
-        build.stdout.take_if(|_| !is_read);
+        if !is_read {
+            // Close the reading end of the pipe, as `| head` would.
+            drop(build.stdout.take());
+        }
         assert_eq!(build.wait().unwrap().code(), Some(if is_read { 1 } else { 2 }));
         assert!(desk.path("cleaned").exists() && !desk.path("out/last").exists());
         desk.write("go", "");
@@ -318,7 +326,7 @@ fn a_command_without_mamake_may_use_what_has_been_built() {
 }
 
 #[test]
-fn the_build_has_no_terminal_to_be_stopped_by() {
+fn the_build_runs_in_a_new_session_without_a_terminal() {
     let desk = desk_with_action(
         "exec > last; cut -d ' ' -f 5,6 /proc/$$/stat 2> /dev/null || ps -o pgid= -o sid= -p $$",
     );

@@ -1,4 +1,5 @@
-//! `build` with targets that are folders, links or optional, and with files written beside a target.
+//! Tests that `mamtest build` remakes outdated targets that are folders, symbolic links or optional
+//! files, and files that an action writes besides its target.
 
 use std::fs;
 
@@ -6,7 +7,7 @@ use predicates::str::contains;
 
 use crate::support::Desk;
 
-/// Writes the Mamfile and builds, which must succeed.
+/// Writes the Mamfile if its text has changed, and runs a build, which must succeed.
 fn build(desk: &Desk, mamfile: &str) {
     if fs::read_to_string(desk.path("tree/Mamfile")).ok().as_deref() != Some(mamfile) {
         desk.write("tree/Mamfile", mamfile);
@@ -35,7 +36,7 @@ fn a_folder_whose_action_failed_while_it_overwrote_files_is_made_again() {
 }
 
 #[test]
-fn the_users_files_give_way_to_a_folder_that_is_a_target_and_are_kept() {
+fn the_users_files_in_a_folder_that_is_a_target_are_moved_aside() {
     let mamfile =
         |text: &str| format!("make doc\nexec - mkdir doc; echo {text} > doc/index\ndone\n");
     let desk = Desk::new();
@@ -64,7 +65,7 @@ fn a_changed_action_runs_again_for_a_folder_that_the_tree_has() {
 }
 
 #[test]
-fn a_link_that_leads_to_another_old_file_outdates_its_user() {
+fn a_link_that_now_points_to_another_old_file_outdates_its_dependent() {
     let desk = Desk::new();
     for system in ["linux", "bsd"] {
         desk.write(format!("tree/{system}.h"), system);
@@ -81,7 +82,7 @@ fn a_link_that_leads_to_another_old_file_outdates_its_user() {
 }
 
 #[test]
-fn an_optional_target_that_is_no_longer_made_outdates_its_user() {
+fn an_optional_target_that_is_no_longer_made_outdates_its_dependent() {
     let desk = Desk::new();
     for (input, wanted, result) in
         [("a", "a", "yes"), ("a", "b", "no"), ("b", "b", "yes"), ("c", "b", "no")]
@@ -118,7 +119,7 @@ fn a_second_output_that_the_user_has_edited_or_removed_is_made_again() {
 
 #[test]
 #[cfg_attr(not(target_os = "linux"), ignore = "deps needs Linux")]
-fn the_products_of_deps_are_kept_only_while_their_scripts_stay() {
+fn the_outputs_of_deps_are_kept_only_while_their_actions_are_unchanged() {
     let desk = Desk::new();
     let rule = |name: &str, text: &str| {
         format!("make {name}\nexec - echo {name}; echo {text} > {name}\ndone\n")

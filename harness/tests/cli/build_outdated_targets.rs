@@ -1,4 +1,8 @@
-//! `build` finds the targets that are out of date though their dates say otherwise.
+//! Tests that `mamtest build` remakes targets that are out of date although their mtimes do not show
+//! it, for example because the text of an action has changed.
+//!
+//! `build` learns the text of the actions from a *survey*, which is a forced dry run of the reference.
+//! It does so in the *relay*, the program through which each run of `mamake` is started.
 
 use std::fs::{self, File};
 use std::time::{Duration, SystemTime};
@@ -8,7 +12,7 @@ use predicates::str::contains;
 
 use crate::support::Desk;
 
-/// A rule that prints its name, and writes `text`.
+/// Returns a rule whose action prints `name`, and writes `text` to the file `name`.
 fn rule(name: &str, text: &str) -> String {
     format!("make {name}\nexec - echo {name}; echo {text} > {name}\ndone\n")
 }
@@ -19,11 +23,13 @@ fn desk_with(mamfile: &str) -> Desk {
     desk
 }
 
+/// Runs a build that must succeed and print exactly `made`. Most actions here print the name of their
+/// target.
 fn expect(desk: &Desk, options: &str, made: &str) {
     desk.mamtest(&format!("build tree out {options}")).success().stdout(made.to_owned());
 }
 
-fn date(desk: &Desk, file: &str, seconds: u64) {
+fn set_mtime(desk: &Desk, file: &str, seconds: u64) {
     let time = SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
     File::open(desk.path(file)).unwrap().set_modified(time).unwrap();
 }
@@ -78,7 +84,7 @@ fn generated_includes_are_followed_through_several_stages() {
 }
 
 #[test]
-fn an_include_that_is_yet_to_be_made_again_outdates_nothing() {
+fn a_stale_generated_include_outdates_nothing_before_it_is_remade() {
     let include =
         "make gen.mam\nmakp conf\nexec - cp conf gen.mam\ndone\nprev gen.mam\nincl gen.mam\n";
     let desk = desk_with(&(rule("a", "%{V-none}") + include));
@@ -93,7 +99,7 @@ fn an_include_that_is_yet_to_be_made_again_outdates_nothing() {
 }
 
 #[test]
-fn a_build_that_an_outdated_target_has_failed_is_started_again() {
+fn a_build_that_fails_because_of_an_outdated_target_is_started_again() {
     let desk = desk_with(&format!(
         "make gen.mam\nmakp conf\nexec - cp conf gen.mam\ndone\nprev gen.mam\nincl gen.mam\n{}\
          make check virtual\nprev a\nexec - grep -q %{{V}} a\ndone\n",
@@ -119,14 +125,14 @@ fn a_target_that_another_action_only_touches_is_still_outdated() {
 }
 
 #[test]
-fn a_target_with_the_date_of_its_source_outdates_its_user() {
+fn a_remade_target_with_the_mtime_of_its_source_outdates_its_dependent() {
     let mamfile = |source: &str| {
         format!("make b\nmake a\nexec - cp -p {source} a\ndone\nexec - cp a b\ndone\n")
     };
     let desk = desk_with(&mamfile("one"));
     for name in ["one", "two"] {
         desk.write(format!("tree/{name}"), name);
-        date(&desk, &format!("tree/{name}"), 1000);
+        set_mtime(&desk, &format!("tree/{name}"), 1000);
     }
     expect(&desk, "", "");
     desk.write("tree/Mamfile", format!("setv MAMAKE_STRICT 5\n{}", mamfile("two")));
@@ -135,7 +141,7 @@ fn a_target_with_the_date_of_its_source_outdates_its_user() {
 }
 
 #[test]
-fn a_source_that_leaves_together_with_its_line_outdates_its_user() {
+fn a_source_that_is_removed_together_with_its_rule_outdates_its_dependent() {
     let desk = desk_with(
         "setv D .\nmake all\nloop F %{D@ls *.c}\nmakp %{F}\ndone\nexec - set +f; cat *.c > all\ndone\n",
     );
@@ -148,7 +154,7 @@ fn a_source_that_leaves_together_with_its_line_outdates_its_user() {
 }
 
 #[test]
-fn an_old_product_does_not_pass_for_a_source() {
+fn an_old_output_is_not_mistaken_for_a_source() {
     let user = "make b\nprev a\nexec - cat a > b || echo none > b\ndone\n";
     let desk = desk_with(&(rule("a", "made") + user));
     expect(&desk, "", "a\n");
@@ -158,7 +164,7 @@ fn an_old_product_does_not_pass_for_a_source() {
 }
 
 #[test]
-fn an_outdated_folder_goes_with_what_was_put_into_it() {
+fn an_outdated_folder_is_remade_with_the_files_that_other_actions_put_in_it() {
     let mamfile = |name: &str| {
         format!(
             "setv MAMAKE_STRICT 5\nmake doc ignore\nexec - mkdir doc; : > doc/{name}\ndone\n\
@@ -193,7 +199,7 @@ fn an_outdated_folder_that_other_mamfiles_fill_makes_a_fresh_copy() {
 }
 
 #[test]
-fn a_run_that_no_survey_can_follow_makes_a_fresh_copy_after_a_change() {
+fn a_run_that_cannot_be_surveyed_makes_a_fresh_copy_after_a_change() {
     let desk = desk_with(&rule("a", "1"));
     let build = "build tree out -- sh -c 'mamake -f - < Mamfile'";
     desk.mamtest(build).success().stdout("a\n").stderr(contains("a dry run cannot determine"));
@@ -203,10 +209,10 @@ fn a_run_that_no_survey_can_follow_makes_a_fresh_copy_after_a_change() {
 }
 
 #[test]
-fn a_dry_run_that_ends_with_an_error_is_no_answer() {
-    let fleeting_include = "make write virtual\nexec - echo note > gone\ndone\nincl gone\n\
+fn a_dry_run_that_ends_with_an_error_is_not_trusted() {
+    let temporary_include = "make write virtual\nexec - echo note > gone\ndone\nincl gone\n\
                             make remove virtual\nexec - rm gone\ndone\n";
-    let desk = desk_with(&format!("{fleeting_include}{}", rule("a", "%{TEXT}")));
+    let desk = desk_with(&format!("{temporary_include}{}", rule("a", "%{TEXT}")));
     let build = |text: &str| desk.mamtest(&format!("build tree out -- mamake TEXT={text}"));
     build("old").success().stderr(contains("a dry run cannot determine").and(contains("gone")));
     build("new").success();
@@ -224,7 +230,7 @@ fn a_changed_mamfile_whose_run_is_not_started_makes_a_fresh_copy() {
 }
 
 #[test]
-fn a_product_in_the_tree_is_made_again_exactly_if_a_fresh_copy_would_do_so() {
+fn an_output_in_the_tree_is_made_again_exactly_if_a_fresh_copy_would_do_so() {
     let mamfile = |text: &str| {
         format!("make parser\nmakp grammar\nexec - echo parser; echo {text} > parser\ndone\n")
     };
@@ -232,7 +238,7 @@ fn a_product_in_the_tree_is_made_again_exactly_if_a_fresh_copy_would_do_so() {
     let commit = |grammar: u64, parser: u64| {
         for (name, time) in [("tree/grammar", grammar), ("tree/parser", parser)] {
             desk.write(name, "same\n");
-            date(&desk, name, time);
+            set_mtime(&desk, name, time);
         }
     };
     commit(10, 20);
@@ -244,7 +250,7 @@ fn a_product_in_the_tree_is_made_again_exactly_if_a_fresh_copy_would_do_so() {
     expect(&desk, "", "");
     desk.write("tree/Mamfile", mamfile("other"));
     expect(&desk, "", "parser\n");
-    date(&desk, "tree/grammar", 45);
+    set_mtime(&desk, "tree/grammar", 45);
     expect(&desk, "", "");
     assert_eq!(desk.read("out/parser"), "same\n");
 }
@@ -266,7 +272,8 @@ fn what_the_user_writes_in_the_copy_or_beside_it_is_never_lost() {
     assert_eq!(kept, ["first of mine", "second of mine", "third of mine"]);
 }
 
-/// The action of `two` interrupts the build while the file `stop` exists.
+/// Returns a desk whose Mamfile appends the newer of two members, `one` and `two`, to an archive. The
+/// action of `two` interrupts the build if the file `stop` exists.
 fn desk_with_archive() -> Desk {
     let desk = desk_with(
         "make archive\nmake one\nmakp source\nexec - echo one; cp source one\ndone\n\

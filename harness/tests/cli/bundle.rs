@@ -1,4 +1,5 @@
-//! A bundle must give the verdicts of `run`, and stand alone.
+//! Tests `mamtest bundle`, which writes the cases as a shell script. That script, the *bundle*, must
+//! give the same verdicts as `mamtest run`, and must work without `mamtest`.
 
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::Stdio;
@@ -11,7 +12,7 @@ use crate::bundle_support::{assert_agreement, run_bundle, verdicts};
 use crate::support::{Desk, GREETING};
 
 #[test]
-fn a_share_of_the_cases_passes_on_the_reference() {
+fn one_shard_of_the_cases_passes_on_the_reference() {
     let verdicts = assert_agreement(&Desk::new(), "real/mamake", "--shard 1/12 --exclude limits/");
     assert!(verdicts.len() > 80 && !verdicts.contains(&"fail"));
 }
@@ -27,8 +28,8 @@ fn a_script_may_be_started_through_a_link() {
 }
 
 #[test]
-fn faulty_implementations_get_the_verdicts_of_run_with_and_without_their_pins() {
-    let faults = [
+fn buggy_implementations_get_the_verdicts_of_run_with_and_without_their_pins() {
+    let bugs = [
         r#""$real" "$@"; exit 0"#,
         r#""$real" "$@" 2>/dev/null"#,
         r#""$real" "$@"; status=$?; echo "litter $PWD é"; : > litter; : > "$TMPDIR/x"; exit $status"#,
@@ -36,23 +37,23 @@ fn faulty_implementations_get_the_verdicts_of_run_with_and_without_their_pins() 
         r#"echo complaint >&2; "$real" "$@" || kill -SEGV $$"#,
     ];
     let desk = Desk::new();
-    for (number, fault) in (1..).zip(faults) {
-        desk.script("faulty", fault);
-        desk.script("other", faults[number % faults.len()]);
+    for (number, bug) in (1..).zip(bugs) {
+        desk.script("faulty", bug);
+        desk.script("other", bugs[number % bugs.len()]);
         let cases = format!("--max-level 0 --shard {number}/24 ages/ failure/ rules/ options/");
-        assert!(assert_agreement(&desk, "./faulty", &cases).contains(&"fail"), "{fault}");
+        assert!(assert_agreement(&desk, "./faulty", &cases).contains(&"fail"), "{bug}");
         let profile = format!("{number}.toml");
         desk.mamtest(&format!("run --impl ./faulty --write-profile {profile} {cases}")).code(1);
         let pinned = format!("--profile {profile} {cases}");
         let verdicts = assert_agreement(&desk, "./faulty", &pinned);
-        assert!(verdicts.contains(&"xfail") && !verdicts.contains(&"fail"), "{fault}");
+        assert!(verdicts.contains(&"xfail") && !verdicts.contains(&"fail"), "{bug}");
         let program = if number % 2 == 0 { "./other" } else { "real/mamake" };
-        assert!(assert_agreement(&desk, program, &pinned).contains(&"fail"), "{fault}");
+        assert!(assert_agreement(&desk, program, &pinned).contains(&"fail"), "{bug}");
     }
 }
 
 #[test]
-fn excuses_without_pins_and_intermittent_ones_count_as_in_run() {
+fn unpinned_and_intermittent_deviations_get_the_verdicts_of_run() {
     let desk = Desk::with_case(GREETING);
     desk.script("never", "exit 3");
     desk.script(
@@ -75,7 +76,7 @@ fn excuses_without_pins_and_intermittent_ones_count_as_in_run() {
 }
 
 #[test]
-fn names_and_text_stay_text() {
+fn special_characters_in_names_and_text_are_not_interpreted() {
     let desk = Desk::hostile();
     let odd = r#"$(: > "$HOME") `x` it's %s \n {{x7b}}{any}} {{x00}}{{xff}}{{x0d}}{{level}}"#;
     let name = r#""-a $(b) 'c'*{{xe9}}""#;
@@ -90,7 +91,7 @@ fn names_and_text_stay_text() {
 }
 
 #[test]
-fn it_has_the_statuses_and_filters_of_run_and_replaces_only_a_bundle() {
+fn a_bundle_has_the_statuses_and_filters_of_run_and_overwrites_only_a_bundle() {
     let desk = Desk::new();
     desk.mamtest("bundle suite").success();
     let first = desk.read("suite/cases");
@@ -116,7 +117,7 @@ fn it_has_the_statuses_and_filters_of_run_and_replaces_only_a_bundle() {
 fn a_case_whose_need_is_not_met_is_skipped_by_both() {
     let desk = Desk::with_case(GREETING);
     desk.write("cases/two.case", format!("needs: dev-fd\n{GREETING}"));
-    // The probe calls `ls`.
+    // The check for the need `dev-fd` calls `ls`, so an `ls` that always fails makes that need unmet.
     fs::create_dir(desk.path("tools")).unwrap();
     desk.script("tools/ls", "exit 1");
     desk.mamtest("bundle suite --cases cases").success();
@@ -132,7 +133,7 @@ fn a_case_whose_need_is_not_met_is_skipped_by_both() {
 }
 
 #[test]
-fn runaways_are_stopped_and_ctrl_c_leaves_nothing() {
+fn runs_that_hit_a_limit_are_stopped_and_an_interrupted_bundle_cleans_up() {
     let desk = Desk::with_case("run\n");
     desk.mamtest("bundle suite --cases cases").success();
     desk.script("floods", "exec yes");
@@ -152,7 +153,7 @@ fn runaways_are_stopped_and_ctrl_c_leaves_nothing() {
     while !desk.path("pids").exists() {
         thread::sleep(Duration::from_millis(10));
     }
-    // Tests may be started with SIGINT ignored.
+    // SIGTERM stands in for Ctrl-C, because the tests may have been started with SIGINT ignored.
     kill_process_group(Pid::from_child(&child), Signal::TERM).unwrap();
     assert_eq!(child.wait().unwrap().signal(), Some(Signal::TERM.as_raw()));
     desk.assert_all_dead();
@@ -169,21 +170,22 @@ fn a_process_that_has_left_its_group_is_ended() {
     );
     desk.mamtest("bundle suite --cases cases").success();
     assert!(run_bundle(&desk, "./daemon").output().unwrap().status.success());
-    // It is not ours to collect, so it may still be dying, or be dead and listed.
+    // The daemon is not a child of this test, so the test cannot wait for it. Poll until the daemon is
+    // gone or is a zombie.
     let status = format!("/proc/{}/stat", desk.read("pids").trim());
     let has_ended = || !fs::read_to_string(&status).is_ok_and(|line| !line.contains(") Z "));
-    let mut naps = (0..6000).map(|_| thread::sleep(Duration::from_millis(10)));
-    assert!(naps.any(|()| has_ended()));
+    let mut polls = (0..6000).map(|_| thread::sleep(Duration::from_millis(10)));
+    assert!(polls.any(|()| has_ended()));
 }
 
 #[test]
-fn a_program_that_cannot_start_is_blamed_for_no_case() {
+fn a_program_that_cannot_start_gets_no_verdicts() {
     let desk = Desk::with_case(GREETING);
     for content in ["#! /absent/sh -e\n", "#!/bin/sh\r\n", "\x7fELF\0 for another machine"] {
         desk.program("broken", content);
         assert!(assert_agreement(&desk, "./broken", "--cases cases").is_empty());
     }
-    // Without a first line, it is still a script that finds itself by `$0`.
+    // A file without a `#!` line still runs as a shell script, and `$0` must be its real path.
     desk.program("bare", r#"exec "${0%/*}/real/mamake" "$@""#);
     assert_eq!(assert_agreement(&desk, "./bare", "--cases cases"), ["pass"]);
 }
@@ -201,7 +203,7 @@ fn the_helper_is_plain_c90() {
 fn in_any_order_each_pattern_needs_a_line_of_its_own() {
     for (lines, patterns, verdict) in [
         ("b cz", "b {{any}}z", "pass"),
-        // The first pattern must leave `ab` to the second.
+        // Both patterns match `ab`, so the first must be paired with `ac` for the case to pass.
         ("ab ac", "a{{any}} {{any}}b", "pass"),
         ("ab c", "a{{any}} {{any}}b", "fail"),
         ("a a", "{{any}} b", "fail"),

@@ -1,4 +1,6 @@
-//! The two judges on generated cases. A pin holds all that went wrong, so they must agree on that too.
+//! Tests that a bundle and `mamtest run` give the same verdicts on generated cases. The cases also run
+//! with the pins that `run` has written. A pin records every detail of a failure, so this checks that
+//! the two agree on those details too.
 
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -11,8 +13,9 @@ use crate::support::Desk;
 
 const CASES: u32 = 60;
 
-/// `@` stands for a name and `~` for a text, as `printf` takes it.
-const DEEDS: &[&str] = &[
+/// Templates for the shell commands of a case. `@` stands for one of `NAMES`, and `~` for one of
+/// `PRINTED`, which are written in the syntax of `printf`.
+const COMMANDS: &[&str] = &[
     r"printf '~\n'",
     "printf '~'",
     r"printf '~\n' >&2",
@@ -49,7 +52,8 @@ const PRINTED: &[&str] = &[
     "m.c:3:9: runtime error: shift by 40",
     r"==5== Invalid read of size 1\n==5==    at 0x1",
 ];
-/// Here `~` is a text as a case has it.
+/// Templates for the steps between runs. Here and in `EXPECTATIONS`, `@` stands for one of `NAMES`, and
+/// `~` for one of `EXPECTED`, which are written in the syntax of case files.
 const STEPS: &[&str] =
     &["touch @", "write @ ~", "write @", "copy @ @", "remove @", "cd d", "env V=a b", "unset V"];
 const EXPECTATIONS: &[&str] = &[
@@ -79,7 +83,8 @@ const EXPECTED: &[&str] =
     &["", "a", "b", "{{any}}", "a{{any}}b", "é", "{{x00}}b", "{{x0a}}b", "{{root}}{{any}}"];
 const NAMES: &[&str] = &["a", "b", "d", "d/a", "./a", "'a b'", "'*'", "é"];
 
-/// One of `forms`, with its names and texts filled in.
+/// Generates a line from one of the templates in `forms`, by replacing each `@` with one of `NAMES` and
+/// each `~` with one of `texts`.
 fn line(forms: &'static [&str], texts: &'static [&str]) -> impl Strategy<Value = String> {
     (select(forms), vec((select(NAMES), select(texts)), 2)).prop_map(|(form, fillings)| {
         let mut fillings = fillings.into_iter();
@@ -92,15 +97,18 @@ fn line(forms: &'static [&str], texts: &'static [&str]) -> impl Strategy<Value =
     })
 }
 
-/// It does one thing more if the implementation fails.
+/// Generates a `shell` step and its expectations. The step runs up to three commands and then the
+/// implementation. If the implementation fails, the step runs one more command.
 fn run() -> impl Strategy<Value = String> {
-    let parts = (vec(line(DEEDS, PRINTED), 0..4), line(DEEDS, PRINTED));
-    (parts, vec(line(EXPECTATIONS, EXPECTED), 0..4)).prop_map(|((deeds, extra), expectations)| {
-        let deeds = deeds.concat().replace('\n', "; ");
-        let code = format!("{deeds}mamake || {{ {}; }}", extra.trim_end());
-        let expectations = expectations.iter().map(|line| format!("  {line}"));
-        format!("shell ulimit -c 0; {code}\n{}", expectations.collect::<String>())
-    })
+    let parts = (vec(line(COMMANDS, PRINTED), 0..4), line(COMMANDS, PRINTED));
+    (parts, vec(line(EXPECTATIONS, EXPECTED), 0..4)).prop_map(
+        |((commands, extra), expectations)| {
+            let commands = commands.concat().replace('\n', "; ");
+            let code = format!("{commands}mamake || {{ {}; }}", extra.trim_end());
+            let expectations = expectations.iter().map(|line| format!("  {line}"));
+            format!("shell ulimit -c 0; {code}\n{}", expectations.collect::<String>())
+        },
+    )
 }
 
 fn case() -> impl Strategy<Value = String> {
@@ -113,7 +121,7 @@ fn case() -> impl Strategy<Value = String> {
 
 #[test]
 fn generated_cases_get_the_verdicts_of_run_with_and_without_pins() {
-    // `PROPTEST_RNG_SEED` may ask for other cases.
+    // The seed is fixed, unless `PROPTEST_RNG_SEED` chooses another one.
     let mut config = Config::default();
     if config.rng_seed == RngSeed::Random {
         config.rng_seed = RngSeed::Fixed(1);

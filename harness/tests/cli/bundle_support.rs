@@ -1,4 +1,5 @@
-//! Runs a bundle beside `run`, and compiles small implementations for both.
+//! Helpers that run a bundle, compare its verdicts with those of `mamtest run`, and compile small
+//! implementations in C.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -6,6 +7,7 @@ use std::process::{Command, Output};
 
 use crate::support::Desk;
 
+/// Returns a command that runs the bundle in the desk's folder `suite`.
 pub fn run_bundle(desk: &Desk, arguments: &str) -> Command {
     let mut command = Command::new("sh");
     command.arg("suite/run").args(shlex::split(arguments).unwrap());
@@ -13,7 +15,8 @@ pub fn run_bundle(desk: &Desk, arguments: &str) -> Command {
     command
 }
 
-/// The line of each test in TAP, without its number and reason, and the exit status.
+/// Parses TAP output. Returns the verdict of each case (`pass`, `fail`, `xfail` or `skip`) by the
+/// case's id, and the exit status.
 pub fn verdicts(output: &Output) -> (BTreeMap<String, &'static str>, Option<i32>) {
     let tap = String::from_utf8_lossy(&output.stdout);
     let tests = tap.lines().filter(|line| line.starts_with("ok ") || line.starts_with("not ok "));
@@ -30,28 +33,35 @@ pub fn verdicts(output: &Output) -> (BTreeMap<String, &'static str>, Option<i32>
     (verdicts.collect(), output.status.code())
 }
 
-/// Returns the verdicts.
+/// Runs the cases that `options` selects on `program`, once through a new bundle and once through
+/// `mamtest run`. Checks that both give the same verdicts and exit status, and returns the verdicts in
+/// the order of the case ids.
 pub fn assert_agreement(desk: &Desk, program: &str, options: &str) -> Vec<&'static str> {
     desk.mamtest(&format!("bundle suite {options}")).success();
     let bundle = run_bundle(desk, &format!("--timeout=60 {program}")).output().unwrap();
     let run = format!("run --format tap --timeout 60 --impl {program} {options}");
     let run = desk.command(&run).output().unwrap();
-    let complaint = String::from_utf8_lossy(&bundle.stderr);
-    let (ours, theirs) = (verdicts(&bundle), verdicts(&run));
-    for (id, verdict) in &theirs.0 {
+    let bundle_stderr = String::from_utf8_lossy(&bundle.stderr);
+    let from_bundle = verdicts(&bundle);
+    let from_run = verdicts(&run);
+    for (id, verdict) in &from_run.0 {
         let case = fs::read(desk.path(format!("cases/{id}.case"))).unwrap_or_default();
         let case = String::from_utf8_lossy(&case);
-        assert_eq!(ours.0.get(id), Some(verdict), "{id} on {program}\n{case}{complaint}");
+        assert_eq!(
+            from_bundle.0.get(id),
+            Some(verdict),
+            "{id} on {program}\n{case}{bundle_stderr}"
+        );
     }
-    assert_eq!(ours, theirs, "{complaint}");
+    assert_eq!(from_bundle, from_run, "{bundle_stderr}");
     desk.assert_tidy();
-    ours.0.into_values().collect()
+    from_bundle.0.into_values().collect()
 }
 
-/// `./impl` does `fault`, and then is the reference.
-pub fn compile(desk: &Desk, flags: &str, fault: &str) {
+/// Compiles the program `./impl`, which runs the C statements `bug` and then executes the reference.
+pub fn compile(desk: &Desk, flags: &str, bug: &str) {
     let real = desk.path("real/mamake");
-    let main = format!("int main(int argc, char **argv) {{ {fault}; execv({real:?}, argv); }}");
+    let main = format!("int main(int argc, char **argv) {{ {bug}; execv({real:?}, argv); }}");
     desk.write(
         "impl.c",
         format!("#include <signal.h>\n#include <stdlib.h>\n#include <string.h>\n#include <unistd.h>\n{main}\n"),

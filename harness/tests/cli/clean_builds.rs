@@ -1,4 +1,5 @@
-//! `races`, `compare` and `bench` never take a partial build for a clean one.
+//! Tests that `races`, `compare` and `bench` notice outputs that are left over from an earlier build,
+//! and so never mistake a partial build for a clean one.
 
 use assert_cmd::Command;
 use predicates::prelude::*;
@@ -21,7 +22,7 @@ fn desk() -> Desk {
 }
 
 #[test]
-fn a_product_that_is_left_in_the_tree_is_named() {
+fn an_output_that_is_left_in_the_tree_is_reported() {
     for command in COMMANDS {
         let desk = desk();
         desk.mamtest(command).success().stdout(contains("No action ran").not());
@@ -52,7 +53,7 @@ fn races_names_each_kind_of_leftover() {
 }
 
 #[test]
-fn products_outside_the_copy_are_refused() {
+fn outputs_outside_the_copy_are_refused() {
     let others = ["compare tree --impl ./other", "bench tree --baseline ./other --impl ./other"];
     for command in COMMANDS.into_iter().chain(others) {
         let desk = desk();
@@ -65,7 +66,7 @@ fn products_outside_the_copy_are_refused() {
 }
 
 #[test]
-fn a_target_that_an_earlier_run_of_the_same_build_has_made_is_no_leftover() {
+fn a_target_made_earlier_in_the_same_build_is_not_a_leftover() {
     let desk = desk();
     let twice = "races tree -- sh -c 'export INSTALLROOT=$PWD; mamake && mamake'";
     desk.mamtest(twice).success().stdout(contains("No action ran").not());

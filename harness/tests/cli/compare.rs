@@ -1,4 +1,4 @@
-//! `compare` on small trees.
+//! Tests `mamtest compare` with real builds of small trees.
 
 use predicates::prelude::*;
 use predicates::str::contains;
@@ -17,6 +17,8 @@ make word
 done
 ";
 
+/// Returns a desk with a small tree, and with the implementation `./other`, which is a script that runs
+/// `code`.
 fn desk_with(code: &str) -> Desk {
     let desk = Desk::new();
     desk.write("tree/Mamfile", MAMFILE);
@@ -26,7 +28,7 @@ fn desk_with(code: &str) -> Desk {
 }
 
 #[test]
-fn equal_builds_agree_though_they_hold_paths_and_noise() {
+fn equal_builds_agree_although_their_files_hold_paths_and_process_ids() {
     let desk = desk_with(r#"exec $real "$@""#);
     let report = desk.json("compare tree --impl ./other", 0);
     assert_eq!(report["unstable_files"], serde_json::json!(["pid"]));
@@ -57,7 +59,7 @@ fn shows_the_differing_files() {
 }
 
 #[test]
-fn a_file_of_noise_must_still_exist() {
+fn a_file_that_differs_in_every_build_must_still_exist() {
     assert_eq!(
         desk_with("$real && rm pid").json("compare tree --impl ./other", 1)["files"][0],
         "pid"
@@ -65,7 +67,7 @@ fn a_file_of_noise_must_still_exist() {
 }
 
 #[test]
-fn a_tree_with_nothing_to_do_or_no_end_is_an_error() {
+fn a_tree_that_runs_no_action_or_times_out_is_an_error() {
     for (mamfile, cause) in
         [("", "neither build ran an action"), ("make a\nexec - sleep 1000\ndone\n", "timed out")]
     {

@@ -1,4 +1,8 @@
-//! `compare --replay` accepts what the language allows, and names the rule of each difference.
+//! Tests `mamtest compare --replay`. It must accept every order of actions that the language allows,
+//! and must report each real difference together with the rule in which it occurs.
+//!
+//! In a replay, `SHELL` is the *player*: a program that restores the recorded outputs of an action
+//! instead of running the action.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -41,16 +45,19 @@ make all virtual
 done
 ";
 
-/// An implementation that reads the Mamfile as this `sed` script has changed it.
+/// Returns the shell code of a buggy implementation, which applies the `sed` script `edit` to the
+/// Mamfile and runs the reference on the result.
 pub fn misreading(edit: &str) -> String {
     format!(r#"sed '{edit}' Mamfile > $desk/misread; exec $real -f $desk/misread "$@""#)
 }
 
-/// An implementation that copies what its first run leaves to the folder `replayed`.
+/// The shell code of an implementation that runs the reference. After its first run, it copies the
+/// built files to the folder `replayed`, where a test can inspect them.
 pub const KEEPS_ITS_FILES: &str = r#"test -d $desk/replayed && exec $real "$@"
 mkdir $desk/replayed; $real "$@" && cp -Rp "$INSTALLROOT/." $desk/replayed"#;
 
-/// The mode and the content, or the target, of all below `folder`.
+/// Returns the mode and the content of everything under `folder`, except the `.mamtest*` files. For a
+/// symbolic link, the content is the link's target.
 pub fn files_in(folder: &Path) -> BTreeMap<PathBuf, (u32, Vec<u8>)> {
     let entries = WalkDir::new(folder).min_depth(1).into_iter().map(Result::unwrap);
     let entries =
@@ -66,7 +73,7 @@ pub fn files_in(folder: &Path) -> BTreeMap<PathBuf, (u32, Vec<u8>)> {
     described.collect()
 }
 
-/// Each difference of a report, as `KIND RULE`.
+/// Returns each difference in a JSON report as a string of the form `KIND RULE`.
 pub fn differences(report: &Value) -> Vec<String> {
     let builds = report["replay"]["builds"].as_array().unwrap();
     let all = builds.iter().flat_map(|build| build["differences"].as_array().unwrap());
@@ -122,7 +129,7 @@ fn each_kind_of_difference_is_caught_and_names_its_rule() {
 }
 
 #[test]
-fn a_shim_that_is_added_to_every_action_is_no_prelude() {
+fn a_shim_that_is_added_to_every_action_is_not_mistaken_for_a_prelude() {
     let desk = desk_with(MAMFILE, &misreading(r"1s/$/\nshim - OPT=-r/"));
     assert!(differences(&compare(&desk, 1)).contains(&"other-text one".to_owned()));
 }
@@ -164,10 +171,12 @@ fn overlap_without_a_job_count_and_an_early_exit_are_caught() {
     assert!(differences(&serial).contains(&"early one".to_owned()));
 
     let mamfile = "setv MAMAKE_STRICT 5\nmake last\nexec - : > last\ndone\n";
-    // It leaves once the player has become a shell, and so has announced the action.
-    let leaves = r#"$SHELL -c "mkdir $desk/\$\$
+    // This implementation starts the action in the background, and exits without waiting for its end.
+    // It exits only once the `mkdir` has run, because by then the player has told `mamtest` that the
+    // action has started.
+    let exits_early = r#"$SHELL -c "mkdir $desk/\$\$
 : > last" sh & until test -d $desk/$!; do :; done"#;
-    let desk = desk_with(mamfile, leaves);
+    let desk = desk_with(mamfile, exits_early);
     let text = desk.stdout("compare tree --replay rec --impl ./other -- mamake -j4", 1);
     assert!(text.contains("last (Mamfile:2) had not ended when the build did"), "{text}");
 }
@@ -212,9 +221,11 @@ fn the_files_of_a_rebuild_are_compared_too() {
 }
 
 #[test]
-fn only_a_target_that_was_just_written_may_seem_fresh_by_whole_seconds() {
-    for (date, deviation) in [("", "whole-seconds".into()), ("-t 200001010000", Value::Null)] {
-        let first = format!("make a\nexec - touch {date} b; sleep 0.05; : > a\ndone\n");
+fn the_whole_seconds_deviation_explains_only_a_target_that_was_just_written() {
+    for (mtime_option, deviation) in
+        [("", "whole-seconds".into()), ("-t 200001010000", Value::Null)]
+    {
+        let first = format!("make a\nexec - touch {mtime_option} b; sleep 0.05; : > a\ndone\n");
         let mamfile = first + "make b\nprev a\nexec - touch b\ndone\n";
         let report = compare(&desk_with(&mamfile, &misreading("/prev a/d")), 1);
         assert_eq!(differences(&report)[0], "missing b");
@@ -300,7 +311,7 @@ fn a_race_in_the_mamfile_is_not_blamed_on_the_implementation() {
 }
 
 #[test]
-fn voyage_replays_to_a_working_program_and_a_fault_in_a_leaf_is_caught() {
+fn voyage_replays_to_a_working_program_and_a_bug_in_a_leaf_is_caught() {
     let desk = Desk::new();
     desk.script("other", KEEPS_ITS_FILES);
     let voyage = Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus/voyage");

@@ -1,4 +1,5 @@
-//! Replays of generated graphs: they give the files of a real build, and every missed wait is caught.
+//! Tests `mamtest compare --replay` on generated dependency graphs. A replay must give the same files
+//! as a real build, and must catch an implementation that fails to wait for any one prerequisite.
 
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -7,7 +8,8 @@ use proptest::test_runner::{Config, RngSeed};
 use crate::compare_replay::{KEEPS_ITS_FILES, differences, files_in};
 use crate::support::Desk;
 
-/// What an action does beside writing its target, which it knows as `$t`.
+/// Shell commands that an action may run after it has written its target. `$t` is the name of that
+/// target.
 const SIDE_EFFECTS: [&str; 8] = [
     ":",
     "echo $t >> shared.log",
@@ -21,7 +23,7 @@ const SIDE_EFFECTS: [&str; 8] = [
 
 #[derive(Clone, Debug)]
 struct Rule {
-    /// The earlier rules that it names with `prev`.
+    /// The earlier rules that this rule names in `prev` lines.
     needs: Vec<Index>,
     has_nested_rule: bool,
     side_effect: &'static str,
@@ -38,11 +40,13 @@ fn graphs() -> impl Strategy<Value = Vec<Rule>> {
     prop::collection::vec(rule, 2..9)
 }
 
-/// The lines of a Mamfile, and for each line that is the first to wait for a rule, its index and
-/// the rule that it stands in.
+/// Returns the lines of a Mamfile, and a list of the `prev` lines that are the first to wait for some
+/// rule. Each entry of that list has the index of the line, and the name of the rule whose block
+/// contains the line.
 fn mamfile(rules: &[Rule]) -> (Vec<String>, Vec<(usize, String)>) {
     let mut lines = vec!["setv MAMAKE_STRICT 5".to_owned(), "make all virtual".to_owned()];
-    let (mut awaited, mut first_waits) = (Vec::new(), Vec::new());
+    let mut awaited = Vec::new();
+    let mut first_waits = Vec::new();
     for (number, rule) in rules.iter().enumerate() {
         lines.push(format!("make r{number}"));
         let mut inputs = "source".to_owned();

@@ -1,4 +1,5 @@
-//! When a recording is made, used again, or refused.
+//! Tests when `--replay` records a real build, when it reuses an existing recording, and when it
+//! refuses to record.
 
 use std::fs;
 
@@ -10,7 +11,8 @@ use crate::support::Desk;
 
 const COMPARE: &str = "compare tree --replay rec --impl reference --orders 1 --touches 1";
 
-/// Each real run of the action adds a line to the file `real-runs`.
+/// Returns a desk whose tree has one action. The action appends one byte to the file `real-runs`
+/// whenever it really runs, which it does not in a replay.
 fn desk() -> Desk {
     let desk = Desk::new();
     let log = desk.path("real-runs");
@@ -25,14 +27,14 @@ fn real_runs(desk: &Desk) -> usize {
 }
 
 #[test]
-fn one_recording_serves_both_commands_any_job_count_and_any_place() {
+fn one_recording_serves_compare_and_bench_at_any_job_count_and_can_be_moved() {
     let desk = desk();
     desk.mamtest(COMPARE).success().stderr(contains("recording one real build"));
     desk.mamtest(&format!("{COMPARE} -- mamake -j 16")).success();
     desk.mamtest("bench tree --replay rec --jobs 1,64 --runs 1").success();
     fs::rename(desk.path("rec"), desk.path("it's moved")).unwrap();
     fs::rename(desk.path("tree"), desk.path("renamed")).unwrap();
-    // A socket's address could not hold this path.
+    // This `TMPDIR` is too long to be part of the address of a Unix socket.
     let temporary = desk.path("long".repeat(20));
     fs::create_dir(&temporary).unwrap();
     desk.script("other", r#"$real "$@" && test "$(cat where)" = "$(pwd)""#);
@@ -47,7 +49,7 @@ fn one_recording_serves_both_commands_any_job_count_and_any_place() {
 }
 
 #[test]
-fn another_tree_command_edition_or_text_is_recorded_anew() {
+fn a_changed_tree_command_edition_or_action_text_is_recorded_again() {
     let mut desk = desk();
     desk.mamtest(COMPARE).success();
     desk.write("tree/in", "changed\n");
@@ -110,15 +112,15 @@ fn an_interrupted_or_failed_recording_is_made_again() {
 }
 
 #[test]
-fn a_folder_that_is_no_recording_or_of_a_later_format_is_never_written() {
+fn a_folder_that_is_not_a_recording_or_has_a_later_format_is_never_written() {
     let desk = desk();
-    for (file, content, complaint) in [
+    for (file, content, message) in [
         ("files/mine", "text", "neither new, nor empty, nor a recording"),
         ("mamtest-recording", "format 2\n", "mamtest-recording:1: format 2 is not known"),
     ] {
         desk.write(format!("rec/{file}"), content);
         let before = files_in(&desk.path("rec"));
-        desk.mamtest(COMPARE).code(2).stderr(contains(complaint));
+        desk.mamtest(COMPARE).code(2).stderr(contains(message));
         assert_eq!(files_in(&desk.path("rec")), before);
     }
     desk.mamtest("bench tree --replay tree").code(2).stderr(contains("nor a recording"));

@@ -1,14 +1,18 @@
-//! What `deps` finds, and what it must not.
+//! Tests which races and undeclared reads `mamtest deps` reports, and that it reports none for correct
+//! Mamfiles.
 
 use predicates::str::contains;
 
 use crate::deps_support::{findings, tree};
 
+/// Runs `deps` on a Mamfile with `lines` at the strict level `level`, and checks that its findings,
+/// each in the form `KIND RULE FILE`, are exactly `expected`.
 #[track_caller]
 fn assert_finds(level: u8, lines: &str, expected: &[&str]) {
     assert_eq!(findings(&tree(level, lines), ""), expected);
 }
 
+/// A rule whose action writes the file `side` besides its target `gen`.
 const GENERATOR: &str = "make gen / exec - echo > gen; echo > side / done";
 
 #[test]
@@ -75,7 +79,7 @@ fn files_in_a_new_folder_are_seen() {
 }
 
 #[test]
-fn a_link_stands_for_its_file() {
+fn a_link_counts_as_the_file_that_it_points_to() {
     let desk = tree(
         5,
         "make x / makp link / exec - cat a.h > x / done / make y / exec - cat link > y / done",
@@ -106,7 +110,7 @@ fn files_of_other_leaves_have_a_section_of_their_own() {
 }
 
 #[test]
-fn a_program_that_is_not_relinked_comes_first_among_them() {
+fn a_program_that_is_not_relinked_comes_first_in_the_section_for_other_leaves() {
     let desk = tree(5, "exec - mamake -r 'one two'");
     desk.write("tree/one/Mamfile", "make libx.a\nexec - : > libx.a; : > aaa\ndone\n");
     let two = "make y\nexec - cat ../one/aaa > y\ndone\nmake z\nexec - cat ../one/libx.a > z; chmod +x z\ndone\n";
@@ -117,16 +121,16 @@ fn a_program_that_is_not_relinked_comes_first_among_them() {
 }
 
 #[test]
-fn a_clean_report_admits_a_target_that_was_removed() {
-    for (action, is_admitted) in [("rm x", true), (":", false)] {
+fn a_report_without_findings_has_a_caveat_if_a_target_was_removed() {
+    for (action, has_caveat) in [("rm x", true), (":", false)] {
         let desk = tree(5, &format!("make x / exec - : > x / done / exec - {action}"));
         let report = desk.stdout("deps tree", 0);
-        assert_eq!(report.contains("a target that is missing at the end"), is_admitted, "{report}");
+        assert_eq!(report.contains("a target that is missing at the end"), has_caveat, "{report}");
     }
 }
 
 #[test]
-fn each_way_to_use_a_product_is_a_race_until_it_is_declared() {
+fn each_way_to_use_an_output_is_a_race_until_it_is_declared() {
     let maker = "make gen / makp tool / exec - mkdir -p d; echo 'note' > d/f; ln -s d/f link; ln -s d way; cp tool gen / done";
     let earlier = "make early / exec - mkdir d; : > early / done / prev early";
     for (user, file) in [
@@ -150,7 +154,7 @@ fn each_way_to_use_a_product_is_a_race_until_it_is_declared() {
 }
 
 #[test]
-fn a_mode_or_an_opening_for_both_is_no_write_and_hides_no_read() {
+fn chmod_and_a_read_write_open_are_not_writes_and_hide_no_read() {
     let users = |code| {
         ["x", "y"].map(|name| format!("make {name} / prev tool / exec - {code}; : > {name} / done"))
     };
@@ -161,7 +165,7 @@ fn a_mode_or_an_opening_for_both_is_no_write_and_hides_no_read() {
 }
 
 #[test]
-fn an_accept_list_holds_on_another_host_and_tells_of_idle_entries() {
+fn an_accept_list_works_on_another_host_and_unmatched_entries_are_reported() {
     let desk =
         tree(5, "exec - mkdir -p arch/$HOST; cd arch/$HOST; INSTALLROOT=$PWD mamake -f ../../leaf");
     desk.write(
@@ -203,14 +207,15 @@ fn an_accept_list_lets_only_new_findings_fail_and_keeps_its_comments() {
 }
 
 #[test]
-fn a_failed_or_idle_build_is_an_error_and_no_clean_report() {
+fn a_build_that_fails_or_runs_no_action_is_an_error() {
     tree(5, "exec - exit 3").mamtest("deps tree").code(2).stderr(contains("status 3"));
     tree(5, "makp a.h").mamtest("deps tree").code(2).stderr(contains("clean the tree"));
 }
 
 #[test]
 fn lost_events_are_an_error() {
-    // While the harness is stopped, the action makes more events than the queue holds.
+    // The action stops `mamtest` with SIGSTOP, causes more inotify events than the queue can hold, and
+    // then lets `mamtest` continue.
     let flood = "n=$(cat /proc/sys/fs/inotify/max_queued_events); \
                  while [ $n -gt 0 ]; do : < a.h; : < b.h; n=$((n - 2)); done; : < tool";
     let harness = "h=$(cut -d' ' -f4 /proc/$PPID/stat)";

@@ -1,4 +1,5 @@
-//! `deps` at the sizes at which it works in another way, and on builds that fail.
+//! Tests edge cases of `mamtest deps`: inputs that are large enough to change how it works (a long
+//! edit, or many symbolic links), the arguments of `mkdir`, and failed builds under `--keep`.
 
 use crate::deps_support::{findings, tree};
 
@@ -47,7 +48,7 @@ fn the_uses_of_links_are_the_same_among_few_links_and_among_many() {
 
 #[test]
 fn a_mkdir_counts_only_for_the_folder_that_it_names() {
-    for (mkdir, races, doubts) in [
+    for (mkdir, races, not_judged) in [
         ("mkdir -p obj", 0, 0),
         ("mkdir -p './obj/sub'", 0, 0),
         ("mkdir -p \\ / exec - obj", 0, 0),
@@ -59,20 +60,22 @@ fn a_mkdir_counts_only_for_the_folder_that_it_names() {
         let user = format!("make user / exec - {mkdir}; : > obj/x; : > user / done");
         let desk = tree(5, &format!("make obj / exec - mkdir -p obj / done / {user}"));
         let report = desk.json("deps tree", races);
-        assert_eq!(report["not_judged"].as_array().unwrap().len(), doubts, "{mkdir}");
-        assert_eq!(desk.stdout("deps tree", races).contains("Not judged: user"), doubts > 0);
+        assert_eq!(report["not_judged"].as_array().unwrap().len(), not_judged, "{mkdir}");
+        assert_eq!(desk.stdout("deps tree", races).contains("Not judged: user"), not_judged > 0);
     }
 }
 
 #[test]
-fn a_kept_copy_keeps_the_actions_before_and_after_a_failure() {
+fn a_kept_copy_reuses_the_actions_before_and_after_a_failed_one() {
     let rule = |name, code| format!("make {name} / exec - {code} > {name} / done");
     let rules = [rule("x", "cat a.h"), rule("y", "sh b.h"), rule("z", "cat tool")];
     let desk = tree(5, &rules.join(" / "));
     let reused = || desk.json("deps tree --keep kept", 1)["reused"].as_u64().unwrap();
     let fail = |times: usize| {
         desk.write("tree/b.h", "exit 1\n");
-        (0..times).for_each(|_| drop(desk.mamtest("deps tree --keep kept").code(2)));
+        for _ in 0..times {
+            desk.mamtest("deps tree --keep kept").code(2);
+        }
     };
     fail(1);
     desk.write("tree/b.h", "echo first\n");

@@ -1,8 +1,10 @@
-//! Small trees for `deps`, and the reading of its reports.
+//! Helpers that create small trees for `mamtest deps` and read its reports.
 
 use crate::support::Desk;
 
-/// A `/` between blanks separates the lines. The tree also has the sources `a.h`, `b.h` and `tool`.
+/// Returns a desk with a folder `tree`, whose Mamfile has `lines` inside a virtual rule `all`. In
+/// `lines`, a slash between two spaces separates the lines. The tree also has the sources `a.h` and
+/// `b.h`, and the script `tool`, which creates the folder `obj`.
 pub fn tree(level: u8, lines: &str) -> Desk {
     let desk = Desk::new();
     let lines = lines.replace(" / ", "\n");
@@ -16,6 +18,8 @@ pub fn tree(level: u8, lines: &str) -> Desk {
     desk
 }
 
+/// Runs `deps`, and returns its findings as sorted strings of the form `KIND RULE FILE`. Also checks
+/// that the exit status is 1 if there is a finding of a kind other than `unused`, and 0 otherwise.
 pub fn findings(desk: &Desk, options: &str) -> Vec<String> {
     let output = desk.command(&format!("deps tree --format json {options}")).output().unwrap();
     let report: serde_json::Value = serde_json::from_slice(&output.stdout)
@@ -26,8 +30,8 @@ pub fn findings(desk: &Desk, options: &str) -> Vec<String> {
             ["kind", "rule", "file"].map(|field| finding[field].as_str().unwrap()).join(" ")
         })
         .collect();
-    let is_faulty = lines.iter().any(|line| !line.starts_with("unused"));
-    assert_eq!(output.status.code(), Some(is_faulty.into()));
+    let should_fail = lines.iter().any(|line| !line.starts_with("unused"));
+    assert_eq!(output.status.code(), Some(should_fail.into()));
     lines.sort();
     lines
 }

@@ -1,8 +1,9 @@
-//! The examples in the README and in the tutorial do what they show.
+//! Tests that the examples in the README and in the tutorial print what those pages show.
 //!
-//! A fenced block marked `file=NAME` is written to that file. In a block marked `console`, each line that
-//! begins with `$ ` is run, and the lines below it are its expected output. A line `...` matches all the
-//! rest. Every command on such a line must succeed, unless the line ends in `# exits with N`.
+//! A fenced block that is marked `file=NAME` is written to that file. In a block that is marked
+//! `console`, each line that begins with `$ ` is run, and the lines below it are its expected output. A
+//! final line `...` matches any remaining output. Every command on a `$` line must succeed, unless the
+//! line ends in `# exits with N`.
 
 use std::os::unix::fs::symlink;
 use std::{env, fs};
@@ -11,7 +12,8 @@ use assert_cmd::Command;
 
 use crate::support::{Desk, MAMTEST};
 
-/// Returns how many commands it has run.
+/// Runs and checks all examples in the Markdown text `page`, and returns the number of `$` lines that
+/// it has run.
 fn run_examples(page: &str) -> usize {
     let desk = Desk::new();
     symlink(MAMTEST, desk.path("real/mamtest")).unwrap();

@@ -1,15 +1,18 @@
-//! `fuzz` must catch an interpreter that is slightly wrong, and only such a one.
+//! Tests `mamtest fuzz`. It must catch an implementation that is slightly wrong, and must pass a
+//! correct one.
 
 use std::fs;
 
 use crate::support::Desk;
 
-/// The first 40 of the default 500 builds are enough.
-/// Also checks that each saved finding is a case that the reference passes and the wrapper fails.
+/// Checks that `fuzz` finds a difference in a wrapper script that runs `code`, within the first 40 of
+/// the default 500 builds. Also checks that each saved finding is a case that the reference passes and
+/// the wrapper fails.
 fn assert_caught(code: &str) {
     let desk = Desk::new();
     desk.script("wrapper", code);
-    let report = desk.json("fuzz --impl ./wrapper --count 40 --fail-fast --max-shrinks 1 --out found", 1);
+    let report =
+        desk.json("fuzz --impl ./wrapper --count 40 --fail-fast --max-shrinks 1 --out found", 1);
     assert!(!report["findings"].as_array().unwrap().is_empty());
     assert!(desk.statuses("run --cases found", 0).values().all(|status| status == "pass"));
     assert!(
@@ -113,14 +116,14 @@ fn the_reference_builds_the_same_under_any_job_count_and_schedule() {
 #[test]
 fn the_parallel_check_catches_too_many_jobs_mixed_output_and_lost_dependencies() {
     let unless_serial = r#"test "$1" = -j1 && exec $real "$@"; "#;
-    let faults = [
+    let bugs = [
         r#"exec $real "$@" -j64"#,
         r#"exec $real -c "$@""#,
         r#"sed 's/^ *prev/note/' Mamfile | $real -f - "$@""#,
     ];
-    for fault in faults {
+    for bug in bugs {
         let desk = Desk::new();
-        desk.script("wrapper", &format!("{unless_serial}{fault}"));
+        desk.script("wrapper", &format!("{unless_serial}{bug}"));
         desk.mamtest("fuzz --parallel --impl ./wrapper --count 40 --fail-fast --max-shrinks 0")
             .code(1);
     }
@@ -129,7 +132,7 @@ fn the_parallel_check_catches_too_many_jobs_mixed_output_and_lost_dependencies()
 #[test]
 fn a_finding_is_saved_before_the_next_is_shrunk() {
     let desk = Desk::new();
-    // Once there is a finding, the wrapper ends the harness, which is its parent.
+    // As soon as a finding has been saved, the wrapper kills `mamtest`, which is its parent process.
     desk.script("wrapper", r#"test -d $desk/found && kill $PPID; $real "$@"; exit 9"#);
     desk.mamtest("fuzz --impl ./wrapper --count 3 --out found").interrupted();
     assert!(desk.statuses("run --cases found", 0).values().all(|status| status == "pass"));

@@ -1,7 +1,9 @@
-//! An HTML report as a browser's tokenizer sees it.
+//! A helper that parses an HTML report with a standard HTML5 tokenizer, so that tests see it as a
+//! browser would.
 
 use html5gum::{DefaultEmitter, Token, Tokenizer};
 
+/// The text, the attribute values and the element names of an HTML page.
 #[derive(Default)]
 pub struct Page {
     pub text: String,
@@ -10,12 +12,14 @@ pub struct Page {
 }
 
 impl Page {
-    /// Asserts that the page is well-formed, loads nothing, and has no event handler.
+    /// Parses `html`. Asserts that the page is well-formed, has no `src` or `href` attribute, and has
+    /// no event handler attribute such as `onclick`.
     pub fn parse(html: &str) -> Page {
         let string = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).unwrap();
         let mut emitter: DefaultEmitter = DefaultEmitter::default();
         emitter.naively_switch_states(true);
-        let (mut page, mut open) = (Page::default(), Vec::new());
+        let mut page = Page::default();
+        let mut open = Vec::new();
         for token in Tokenizer::new_with_emitter(html, emitter).map(Result::unwrap) {
             match token {
                 Token::StartTag(tag) => {

@@ -1,10 +1,12 @@
-//! `list`, `show`, `export` and `record`.
+//! Tests the commands `list`, `show`, `export` and `record` of `mamtest`, and its help, manual page and
+//! shell completions.
 
 use assert_cmd::Command;
 use predicates::str::contains;
 
 use crate::support::{Desk, GREETING};
 
+/// The id of one of the built-in cases.
 const BUILT_IN: &str = "ages/edited-source-rebuilds-target";
 
 #[test]
@@ -53,7 +55,7 @@ fn record_fills_in_only_what_is_missing() {
 }
 
 #[test]
-fn record_keeps_a_file_as_it_was_saved() {
+fn record_keeps_the_byte_order_mark_and_the_line_endings_of_a_file() {
     let desk = Desk::with_case("\u{feff}# Why. \r\nshell true");
     let recorded =
         "\u{feff}# Why. \r\nshell true\r\n  status 0\r\n  actions\r\n  quiet\r\n  new-files\r\n";
@@ -72,7 +74,7 @@ fn exported_steps_make_their_folders() {
 }
 
 #[test]
-fn record_blesses_no_failure_and_no_result_that_varies_by_level() {
+fn record_refuses_a_failure_and_a_result_that_varies_by_level() {
     let drafts =
         ["run\n  stdout wrong\n-- Mamfile --\n", "shell echo {{level}}\n", "shell kill -SEGV $$\n"];
     for draft in drafts {
@@ -83,7 +85,7 @@ fn record_blesses_no_failure_and_no_result_that_varies_by_level() {
 }
 
 #[test]
-fn help_manual_and_completions_know_every_command() {
+fn help_manual_and_completions_list_every_command() {
     let desk = Desk::new();
     let pages = ["--help", "manual", "completions bash", "completions zsh", "completions fish"]
         .map(|command| desk.stdout(command, 0));

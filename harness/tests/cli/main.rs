@@ -1,4 +1,5 @@
-//! `mamtest` as its users meet it.
+//! Tests of `mamtest` through its command line. Most modules are named after the command that they
+//! test, and those whose names end in `support` hold helpers.
 
 mod baseline_option;
 mod bench;

@@ -1,4 +1,6 @@
-//! A file is written whole or not at all, and never over one of another kind.
+//! Tests the options and commands that write result files, such as `--html`, `--trace`, `--patch` and
+//! `bundle`. A file must be written completely or not at all, and must never replace a file with
+//! another kind of content.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
@@ -9,7 +11,8 @@ use predicates::str::contains;
 use crate::support::{Desk, GREETING};
 
 const MAMFILE: &str = "setv MAMAKE_STRICT 5\nmake out\nexec - cat in > out\ndone\n";
-/// Each ends with the option that names its file.
+/// Shell commands that write a result file. Each ends with the option that takes the file's name, which
+/// a test appends.
 const WRITERS: &[&str] = &[
     "$mamtest bench tree --runs 1 --jobs 1 --html",
     "real/mamake -C tree -n --trace",
@@ -43,12 +46,14 @@ fn a_file_of_another_kind_is_refused() {
 #[test]
 fn a_file_is_replaced_behind_its_link_and_keeps_its_mode_and_owner() {
     for writer in WRITERS {
-        let (desk, write) = (desk(), format!("{writer} \"$PWD/link\"; [ $? -le 1 ]"));
+        let desk = desk();
+        let write = format!("{writer} \"$PWD/link\"; [ $? -le 1 ]");
         symlink("file", desk.path("link")).unwrap();
         shell(&desk, &write).success();
         desk.write("file", desk.read("file") + "old");
         fs::set_permissions(desk.path("file"), Permissions::from_mode(0o640)).unwrap();
-        // Only root can give a file away.
+        // Only root can change a file's owner. For any other user this call fails, and the test
+        // continues with the current owner.
         let _ = chown(desk.path("file"), Some(12), Some(34));
         let status = || fs::metadata(desk.path("file")).unwrap();
         let before = status();
@@ -73,7 +78,7 @@ fn standard_output_can_be_named_as_a_file() {
 }
 
 #[test]
-fn a_page_that_does_not_fit_leaves_the_old_one() {
+fn a_failed_write_of_a_page_keeps_the_old_page() {
     let desk = desk();
     let old = "<title>MAM build times</title>";
     desk.write("page", old);
@@ -83,7 +88,7 @@ fn a_page_that_does_not_fit_leaves_the_old_one() {
 }
 
 #[test]
-fn a_bundle_that_is_cut_short_never_passes() {
+fn a_truncated_bundle_never_passes() {
     for blocks in [0, 1, 4, 12] {
         let desk = desk();
         let bundle = "$mamtest bundle bundle --cases cases";

@@ -1,4 +1,5 @@
-//! What differs on other systems, tried here with stand-ins.
+//! Tests that the suite copes with conditions that occur on other systems, by simulating them: a low
+//! limit on the length of paths, and an editor's lock files among the cases.
 
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -7,8 +8,10 @@ use predicates::str::contains;
 
 use crate::support::{Desk, GREETING};
 
-/// A unit test finds the long paths that a case spells out. This one finds those that its shell code
-/// or its references put together, in the folders that it leaves and in the arguments that it gives.
+/// A case that uses a very long path must declare the need `long-paths`. A unit test checks this for
+/// the paths that are written literally in a case. This test checks the paths that a case builds at run
+/// time. It runs the cases through a wrapper, `spy`, which logs each long path in its arguments and in
+/// the case's folders.
 #[test]
 fn a_case_that_makes_a_long_path_declares_that_need() {
     let desk = Desk::new();
@@ -30,18 +33,19 @@ fn a_case_that_makes_a_long_path_declares_that_need() {
         }
     }
     let options = "--impl ./spy --edition all --timeout 60 --quiet";
-    // A case about the program's own name fails behind a script, which does not matter here.
+    // The exit status is not checked, because a case about the program's own name fails when the
+    // implementation is a wrapper script.
     desk.mamtest(&format!("run {options} --cases cases")).stdout(contains(" passed"));
     assert_eq!(desk.read("long-paths"), "");
 
-    // The spy does see a long path.
+    // Check that the wrapper really detects a long path.
     desk.write("long/one.case", format!("run -C {}\n-- Mamfile --\n", "./".repeat(501)));
     desk.mamtest(&format!("run {options} --cases long")).success();
     assert_ne!(desk.read("long-paths"), "");
 }
 
 #[test]
-fn the_lock_of_an_editor_is_no_case() {
+fn an_editors_lock_file_is_not_read_as_a_case() {
     let desk = Desk::with_case(GREETING);
     symlink("someone@somewhere.1:2", desk.path("cases/.#one.case")).unwrap();
     desk.mamtest("run --cases cases").success();

@@ -1,4 +1,5 @@
-//! `races` finds each kind of missing dependency, names both rules, and is silent otherwise.
+//! Tests `mamtest races`. It must find each kind of missing dependency and name both rules that are
+//! involved, and must report no race in a correct tree.
 
 use std::fs;
 use std::path::Path;
@@ -8,7 +9,8 @@ use walkdir::WalkDir;
 
 use crate::support::Desk;
 
-/// Each rule is a name, the code of its action, and perhaps a line before that.
+/// Returns a desk with the tree `my tree`. Each rule is given as its name, the code of its action, and
+/// a line to put before the action, which may be empty.
 fn tree(rules: &[(&str, &str, &str)]) -> Desk {
     let desk = Desk::new();
     let blocks: String = rules
@@ -22,7 +24,7 @@ fn tree(rules: &[(&str, &str, &str)]) -> Desk {
     desk
 }
 
-/// Each as `RULE needs RULE`, sorted.
+/// Runs `races`, and returns the races that it finds as sorted strings of the form `RULE needs RULE`.
 fn races(desk: &Desk, arguments: &str) -> Vec<String> {
     let output = desk.command(&format!("races --format json {arguments}")).output().unwrap();
     let report: serde_json::Value =
@@ -44,7 +46,7 @@ const WRITER: (&str, &str, &str) = ("header", "echo text > header", "");
 const BYSTANDER: (&str, &str, &str) = ("other", ": > other", "");
 
 #[test]
-fn finds_each_kind_of_race_and_the_line_that_mends_it() {
+fn finds_each_kind_of_race_and_the_line_that_fixes_it() {
     let kinds = [
         (WRITER, "cat header > user"),
         (WRITER, "cat header > user || echo default > user"),
@@ -59,13 +61,13 @@ fn finds_each_kind_of_race_and_the_line_that_mends_it() {
         desk.mamtest("races 'my tree'").code(1).stdout(contains(advice));
         assert_eq!(fs::read_dir(desk.path("my tree")).unwrap().count(), 1);
 
-        let mended = tree(&[needed, BYSTANDER, ("user", code, &format!("prev {}", needed.0))]);
-        assert!(races(&mended, "'my tree'").is_empty());
+        let fixed = tree(&[needed, BYSTANDER, ("user", code, &format!("prev {}", needed.0))]);
+        assert!(races(&fixed, "'my tree'").is_empty());
     }
 }
 
 #[test]
-fn finds_a_race_that_holding_everything_back_hides() {
+fn finds_a_race_that_delaying_every_action_does_not_reveal() {
     let desk =
         tree(&[WRITER, ("user", "cat header > user", ""), ("later", ": > later", "prev header")]);
     assert!(races(&desk, "'my tree' --quick --shuffles 0").is_empty());

@@ -1,4 +1,5 @@
-//! `races` on generated trees, whose rules may have a second output: its advice mends them.
+//! Tests `mamtest races` on generated trees, in which an action may write a second file besides its
+//! target. The lines that `races` suggests must fix every race without changing any output.
 
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -8,11 +9,13 @@ use crate::support::Desk;
 
 #[derive(Clone, Debug)]
 struct Rule {
-    /// The earlier file that it reads, and whether it declares that.
+    /// The earlier file that the action reads, and whether the Mamfile declares that dependency.
     read: (Index, bool),
-    /// Whether it writes a second file, and whether that file's rule names this one.
+    /// `Some` if the action writes a second file. The flag says whether the rule of that file has a
+    /// `prev` line for this rule.
     second_output: Option<bool>,
-    /// Whether its product holds `%{^}`, which a new prerequisite before the code would change.
+    /// Whether the action writes `%{^}` to its output. A `prev` line that is added before the action
+    /// would then change the output.
     lists_prerequisites: bool,
 }
 
@@ -54,8 +57,9 @@ proptest! {
     #![proptest_config(seeded(8))]
 
     #[test]
-    fn the_advice_mends_every_race_and_changes_no_product(rules in rules()) {
-        let (desk, mut lines) = (Desk::new(), mamfile(&rules));
+    fn the_advice_fixes_every_race_and_changes_no_output(rules in rules()) {
+        let desk = Desk::new();
+        let mut lines = mamfile(&rules);
         desk.write("tree/source", "text\n");
         desk.write("tree/Mamfile", lines.join("\n"));
         desk.mamtest("build tree before").success();

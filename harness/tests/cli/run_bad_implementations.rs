@@ -1,4 +1,5 @@
-//! Each gets the right verdict, and leaves no process or folder.
+//! Tests `mamtest run` with implementations that hang, crash, flood their output or leave things
+//! behind. Each must get the right verdict, and no process or temporary folder may remain afterwards.
 
 use std::os::unix::process::ExitStatusExt;
 use std::process::Stdio;
@@ -10,8 +11,11 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::{Desk, GREETING};
 
-const REFUSAL: &str = "run\n  status error\n-- Mamfile --\nnonsense\n";
+/// A case that expects the implementation to reject its Mamfile with an error.
+const EXPECTS_ERROR: &str = "run\n  status error\n-- Mamfile --\nnonsense\n";
 
+/// Runs `case` on an implementation that consists of the shell code `code`, and checks that the case
+/// fails. Returns the desk and the reported symptom, such as `timeout` or `crash`.
 fn symptom(case: &str, code: &str, options: &str) -> (Desk, String) {
     let desk = Desk::with_case(case);
     desk.script("bad", code);
@@ -29,15 +33,15 @@ fn a_faithful_wrapper_passes() {
 }
 
 #[test]
-fn a_hang_is_no_error_and_is_killed_with_its_children() {
+fn a_hang_does_not_count_as_the_expected_error_and_is_killed_with_its_children() {
     let code = "trap '' TERM INT; sleep 1000 & echo $$ $! >> $desk/pids; echo oops >&2; wait";
-    let (desk, symptom) = symptom(REFUSAL, code, "--timeout 1");
+    let (desk, symptom) = symptom(EXPECTS_ERROR, code, "--timeout 1");
     assert_eq!(symptom, "timeout");
     desk.assert_all_dead();
 }
 
 #[test]
-fn one_that_always_hangs_is_not_awaited_for_every_case() {
+fn the_run_stops_early_if_the_implementation_always_hangs() {
     let desk = Desk::new();
     desk.script("bad", "echo $$ >> $desk/pids; exec sleep 1000");
     let statuses = desk.statuses("run --impl ./bad --timeout 0.5 --jobs 2", 1);
@@ -65,14 +69,14 @@ fn a_child_that_leaves_the_process_group_is_killed_too() {
 }
 
 #[test]
-fn a_crash_is_no_error() {
-    assert_eq!(symptom(REFUSAL, "echo oops >&2; kill -SEGV $$", "").1, "crash");
-    assert_eq!(symptom(REFUSAL, "echo panicked >&2; exit 101", "").1, "mismatch");
-    assert_eq!(symptom(REFUSAL, "sh -c 'kill -SEGV $$'; exit $?", "").1, "mismatch");
+fn a_crash_does_not_count_as_the_expected_error() {
+    assert_eq!(symptom(EXPECTS_ERROR, "echo oops >&2; kill -SEGV $$", "").1, "crash");
+    assert_eq!(symptom(EXPECTS_ERROR, "echo panicked >&2; exit 101", "").1, "mismatch");
+    assert_eq!(symptom(EXPECTS_ERROR, "sh -c 'kill -SEGV $$'; exit $?", "").1, "mismatch");
 }
 
 #[test]
-fn a_flood_is_cut_off() {
+fn endless_output_is_cut_off() {
     assert_eq!(symptom(GREETING, "exec yes", "").1, "flood");
     assert_eq!(symptom(GREETING, "exec yes >&2", "").1, "flood");
 }
@@ -94,7 +98,7 @@ fn a_folder_without_permissions_is_removed() {
 }
 
 #[test]
-fn what_cannot_be_run_is_the_harness_error() {
+fn an_implementation_that_cannot_be_started_gives_status_2() {
     let desk = Desk::with_case(GREETING);
     desk.write("plain", "#!/bin/sh\n");
     desk.program("garbage", "\x7fELF, but not really");
@@ -114,7 +118,8 @@ fn what_cannot_be_run_is_the_harness_error() {
 #[test]
 fn an_interrupted_harness_cleans_up() {
     for signal in [Signal::TERM, Signal::HUP, Signal::INT] {
-        // A shell's background job, which this test may be, starts with SIGINT ignored.
+        // If this test runs in a shell's background job, SIGINT is ignored, and `mamtest` would
+        // inherit that. Skip any signal that is ignored.
         if mamake_common::signals::is_ignored(signal.as_raw()) {
             continue;
         }

@@ -1,4 +1,6 @@
-//! Malformed cases and profiles, and those that editors have saved in their own ways.
+//! Tests `mamtest run` with bad or unusual input. A malformed case or profile must give an error with
+//! the file, line and cause. A file with CRLF line endings or a byte-order mark must give the same
+//! result as a clean one.
 
 use predicates::str::contains;
 
@@ -6,7 +8,7 @@ use crate::support::{Desk, GREETING};
 
 #[test]
 fn a_malformed_case_is_an_error_with_file_line_and_cause() {
-    let faults = [
+    let bad_inputs = [
         ("tier: gold\nrun\n", 1, "unknown tier 'gold'"),
         ("# comment\nlevels: 2-100\nrun\n", 2, "'2-100' is no level"),
         ("levels: 1 2\nrun\n", 1, "several levels need"),
@@ -39,7 +41,7 @@ fn a_malformed_case_is_an_error_with_file_line_and_cause() {
         ("run\n-- a b --\n", 2, "needs quotes"),
         ("\u{0}r\u{0}u\u{0}n", 1, "UTF-16"),
     ];
-    for (source, line, cause) in faults {
+    for (source, line, cause) in bad_inputs {
         let outcome = Desk::with_case(source).mamtest("run --cases cases");
         outcome
             .code(2)
@@ -92,7 +94,7 @@ fn no_step_follows_a_link_out_of_the_folder() {
 
 #[test]
 fn a_malformed_profile_is_an_error_with_file_line_and_cause() {
-    let faults = [
+    let bad_inputs = [
         ("name = \"x\"\nmax-level = 100\n", 2, "highest level is 99"),
         ("\n\nedition = \"1999\"\n", 3, "1999"),
         ("format = 3\n", 1, "format 3"),
@@ -104,7 +106,7 @@ fn a_malformed_profile_is_an_error_with_file_line_and_cause() {
         ("name = \"x\"\nthis is not TOML\n", 2, "expected"),
         ("n\u{0}a\u{0}", 1, "UTF-16"),
     ];
-    for (source, line, cause) in faults {
+    for (source, line, cause) in bad_inputs {
         let desk = Desk::with_case(GREETING);
         desk.write("p.toml", source);
         let outcome = desk.mamtest("run --cases cases --profile p.toml");
@@ -119,13 +121,13 @@ fn a_malformed_profile_is_an_error_with_file_line_and_cause() {
 
 #[test]
 fn cases_and_profiles_read_the_same_however_they_were_saved() {
-    let savings: [fn(&str) -> String; 4] = [
+    let save_styles: [fn(&str) -> String; 4] = [
         |text| text.replace('\n', "\r\n"),
         |text| format!("\u{feff}{text}"),
         |text| text.trim_end().to_owned(),
         |text| text.replace('\n', " \t\n"),
     ];
-    for save in savings {
+    for save in save_styles {
         let desk = Desk::new();
         desk.write("my cases/é/good.case", save(GREETING));
         desk.write("my cases/bad.case", save("run\n  status 3\n-- Mamfile --\n"));
@@ -166,13 +168,13 @@ fn a_temporary_folder_with_a_blank_breaks_no_case() {
 }
 
 #[test]
-fn an_empty_tmpdir_is_as_good_as_none() {
+fn an_empty_tmpdir_variable_is_treated_as_unset() {
     let desk = Desk::with_case(GREETING);
     assert!(desk.command("run --cases cases").env("TMPDIR", "").output().unwrap().status.success());
 }
 
 #[test]
-fn a_report_that_has_no_place_is_refused_before_the_work() {
+fn a_report_path_in_a_missing_folder_is_refused_before_the_run() {
     for command in ["run --write-profile none/p", "bench . --html none/p"] {
         Desk::new().mamtest(command).code(2).stderr(contains("none/p: name a file"));
     }

@@ -1,12 +1,14 @@
-//! Every kind of expectation can hold, and can fail.
+//! Tests the steps and the expectations of the case format under `mamtest run`. Every kind of
+//! expectation must pass for a right result and fail for a wrong one.
 
 use crate::support::Desk;
 
 #[test]
-fn each_expectation_tells_right_from_wrong() {
+fn each_expectation_passes_a_right_result_and_fails_a_wrong_one() {
     let header = r"printf '\n# Mamfile: 1-2: make %s\n'";
     let trials = [
-        // The code, what holds for it, and what does not.
+        // Each entry has shell code, expectations that this code meets, and expectations that it does
+        // not meet. A `;` separates the lines of the expectations.
         ("exit 3", "status 2 3", "status 0 4"),
         ("echo no >&2; exit 3", "status error", ""),
         ("exit 3", "status 3", "status error"),
@@ -59,7 +61,7 @@ fn each_expectation_tells_right_from_wrong() {
 }
 
 #[test]
-fn wording_counts_for_others_only_on_request() {
+fn the_wording_of_other_implementations_is_checked_only_on_request() {
     let desk = Desk::with_case("run\n  status error\n  diagnostic unknown command\n");
     desk.script("other", "echo 'Befehl unbekannt' >&2; exit 2");
     desk.mamtest("run --cases cases --impl ./other").success();
@@ -67,7 +69,7 @@ fn wording_counts_for_others_only_on_request() {
 }
 
 #[test]
-fn steps_change_files_ages_and_environment() {
+fn steps_change_files_mtimes_and_environment() {
     let desk = Desk::with_case(
         "\
 shell [ plain -nt old ] && [ future -nt plain ] && [ -x bin/tool ] && [ -d empty ] && : > made

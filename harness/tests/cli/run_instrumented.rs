@@ -1,4 +1,5 @@
-//! Implementations under a sanitizer or a wrapper, and those that run away.
+//! Tests the memory limit of `mamtest run`, and the option `--wrapper` of `run` and `fuzz`. The tests
+//! for sanitizers are in `with_tools/run_sanitizers.rs`.
 
 use predicates::str::contains;
 

@@ -1,13 +1,16 @@
-//! A level above 5 inherits the cases and the pins of level 5, if the implementation claims it.
+//! Tests `mamtest run` with an implementation that claims a new strict level above 5. That level
+//! inherits the cases and the pins of level 5.
 
 use predicates::str::contains;
 
 use crate::bundle_support::assert_agreement;
 use crate::support::{Desk, GREETING};
 
+/// A profile that claims support for level 6.
 const CLAIM: &str = "format = 2\nmax-level = 6\n";
 
-/// `./impl` runs `at_level_6` if the Mamfile has that level, and otherwise `elsewhere`.
+/// Returns a desk with the implementation `./impl`. It runs the shell code `at_level_6` if the Mamfile
+/// sets level 6, and the code `elsewhere` otherwise.
 fn desk_with(at_level_6: &str, elsewhere: &str) -> Desk {
     let desk = Desk::with_case(GREETING);
     desk.write("six.toml", CLAIM);

@@ -1,10 +1,12 @@
-//! Excuses apply narrowly, and go stale loudly.
+//! Tests `mamtest run --profile`. A deviation in a profile must accept only the failures that it
+//! describes, and a listed case that now passes must fail the run.
 
 use predicates::str::contains;
 
 use crate::support::{Desk, GREETING};
 
-/// `./impl` is wrong at level 5 only.
+/// Returns a desk with the implementation `./impl`, which fails the case `one` at level 5 only. The
+/// profile `p.toml` has one deviation, whose remaining TOML lines are `deviation`.
 fn desk_with(deviation: &str) -> Desk {
     let desk = Desk::with_case(GREETING);
     desk.script("impl", "grep -q 'STRICT 5' Mamfile || exec $real");
@@ -22,7 +24,7 @@ fn status(desk: &Desk, options: &str, exit: i32) -> String {
 }
 
 #[test]
-fn a_known_failure_is_excused_only_under_its_profile() {
+fn a_known_failure_is_expected_only_under_its_profile() {
     let desk = desk_with("cases = ['o*']");
     assert_eq!(status(&desk, "--impl ./impl", 0), "xfail");
     assert_eq!(desk.statuses("run --cases cases --impl ./impl", 1)["one"], "fail");
@@ -30,18 +32,18 @@ fn a_known_failure_is_excused_only_under_its_profile() {
 }
 
 #[test]
-fn a_stale_excuse_fails_the_run_unless_it_is_intermittent() {
+fn an_unexpected_pass_fails_the_run_unless_the_deviation_is_intermittent() {
     assert_eq!(status(&desk_with("cases = ['one']"), "", 1), "xpass");
     assert_eq!(status(&desk_with("cases = ['one']\nintermittent = true"), "", 0), "pass");
 }
 
 #[test]
-fn an_excuse_is_not_stale_if_its_level_was_left_out() {
+fn a_pass_is_not_unexpected_if_the_failing_level_was_not_run() {
     assert_eq!(status(&desk_with("cases = ['one']"), "--impl ./impl --max-level 4", 0), "pass");
 }
 
 #[test]
-fn an_excuse_for_hangs_or_wording_hides_nothing_else() {
+fn a_deviation_for_hangs_or_wording_hides_no_other_failure() {
     let hangs = desk_with("cases = ['*']\nintermittent = true\nsymptom = 'timeout'");
     assert_eq!(status(&hangs, "--impl ./impl", 1), "fail");
     let wording = desk_with("cases = ['one']\nwording = true");
@@ -58,7 +60,7 @@ fn a_profile_limits_the_levels() {
 }
 
 #[test]
-fn a_written_profile_excuses_the_run_that_it_came_from() {
+fn a_written_profile_accepts_the_failures_of_the_run_that_wrote_it() {
     let desk = desk_with("");
     let write = "run --cases cases --impl ./impl --write-profile new.toml";
     desk.mamtest(write).code(1);
@@ -82,7 +84,7 @@ fn profiles_pair_with_implementations_in_order() {
 }
 
 #[test]
-fn a_failure_is_reproduced_without_judging_headers_that_the_profile_disclaims() {
+fn the_reproducing_command_also_ignores_trace_headers_if_the_profile_does() {
     let desk = Desk::with_case("run\n  actions a\nrun\n  stdout never\n-- Mamfile --\n");
     desk.write("p.toml", "trace-headers = false\n");
     let failure = |command: &str| desk.json(command, 1)["cases"][0]["failure"].clone();

@@ -1,4 +1,5 @@
-//! What each format says, and that the text of cases stays text in it.
+//! Tests the report formats of `mamtest run`: what each contains, and that each escapes markup and
+//! control characters in the names and the output of cases.
 
 use predicates::str::contains;
 
@@ -56,7 +57,7 @@ fn colour_follows_the_terminal_and_no_color() {
 }
 
 #[test]
-fn text_and_json_stay_inert() {
+fn text_and_json_reports_escape_control_characters() {
     let desk = Desk::hostile();
     assert_no_control_bytes(&desk.stdout("run --cases cases", 1));
     let report = desk.json("run --cases cases", 1);
@@ -106,7 +107,7 @@ fn html_is_one_page_whose_only_script_is_ours() {
 }
 
 #[test]
-fn a_reproducing_command_spells_any_bytes_for_the_shell() {
+fn a_reproducing_command_quotes_any_bytes_for_the_shell() {
     let desk = Desk::new();
     desk.write("it's\u{1}/one.case", "shell false\n");
     let report = desk.json("run --cases \"it's\u{1}\"", 1);

@@ -1,4 +1,4 @@
-//! Which cases run, and at which levels and editions.
+//! Tests how `mamtest run` selects cases, levels and editions.
 
 use predicates::str::contains;
 
@@ -19,6 +19,8 @@ fn desk() -> Desk {
     desk
 }
 
+/// Runs the cases with `options`, and returns the ids of those that passed, separated by spaces. Every
+/// case here passes unless it is skipped.
 fn ran(desk: &Desk, options: &str) -> String {
     let statuses = desk.statuses(&format!("run --cases cases {options}"), 0);
     let passed: Vec<_> =
@@ -37,7 +39,7 @@ fn filters_choose_by_id_part_pattern_or_clause() {
 }
 
 #[test]
-fn a_choice_of_nothing_is_an_error() {
+fn selecting_no_case_is_an_error() {
     let desk = desk();
     desk.mamtest("run --cases cases one typo").code(2).stderr(contains("no case matches 'typo'"));
     desk.mamtest("list --cases cases typo").code(2);
@@ -50,7 +52,7 @@ fn a_choice_of_nothing_is_an_error() {
 }
 
 #[test]
-fn levels_and_editions_out_of_reach_are_skipped() {
+fn cases_for_other_levels_and_editions_are_skipped() {
     let desk = desk();
     assert_eq!(ran(&desk, "b/"), "b/high b/new b/range");
     assert_eq!(ran(&desk, "b/ --impl real/mamake"), "b/high b/range");

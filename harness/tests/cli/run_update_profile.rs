@@ -1,10 +1,12 @@
-//! `run --update-profile` changes what the run has shown, and loses nothing else.
+//! Tests `mamtest run --update-profile`. It must change only the entries for which the run gives
+//! evidence, and must keep the rest of the file, including its comments and line endings.
 
 use predicates::str::contains;
 
 use crate::support::{Desk, GREETING};
 
-const GATE: &str = "run --cases cases --impl ./impl --profile p.toml";
+/// The arguments that run the cases on `./impl` with the profile `p.toml`.
+const RUN_WITH_PROFILE: &str = "run --cases cases --impl ./impl --profile p.toml";
 
 const FORMAT_1: &str = "\
 # Ours.
@@ -27,7 +29,8 @@ reason = 'It shouts.'
 cases = ['thr*']
 ";
 
-/// `./impl` fails each case that the file `broken` names.
+/// Returns a desk with four cases and the implementation `./impl`, which fails each case that the file
+/// `broken` names. At first those are `one`, `two` and `three`.
 fn desk_with(profile: &str) -> Desk {
     let desk = Desk::new();
     for name in ["one", "two", "three", "four"] {
@@ -43,27 +46,29 @@ fn break_cases(desk: &Desk, names: &str) {
     desk.write("broken", String::from_iter(names.split(' ').map(|name| format!("note {name}\n"))));
 }
 
+/// Updates the profile, and returns the standard error of `mamtest`, which lists the changes.
 fn update(desk: &Desk, options: &str) -> String {
-    let output = desk.command(&format!("{GATE} --update-profile {options}")).output().unwrap();
+    let output =
+        desk.command(&format!("{RUN_WITH_PROFILE} --update-profile {options}")).output().unwrap();
     String::from_utf8(output.stderr).unwrap()
 }
 
 #[test]
-fn format_1_gets_its_pins_and_keeps_every_byte_else() {
+fn a_profile_of_format_1_gets_pins_and_keeps_its_other_bytes() {
     for (mark, line_end) in [("", "\n"), ("\u{FEFF}", "\r\n")] {
         let before = format!("{mark}{}", FORMAT_1.replace('\n', line_end));
         let desk = desk_with(&before);
         assert!(update(&desk, "").contains("now of format 2"));
         let after = desk.read("p.toml");
         assert!(after.starts_with(&before.replace("format = 1", "format = 2")), "{after}");
-        desk.mamtest(GATE).code(0);
+        desk.mamtest(RUN_WITH_PROFILE).code(0);
         assert!(update(&desk, "").contains("Nothing in p.toml has changed"));
         assert_eq!(desk.read("p.toml"), after);
     }
 }
 
 #[test]
-fn a_narrow_run_leaves_the_rest_excused() {
+fn an_update_from_a_partial_run_keeps_the_other_expected_failures() {
     for is_pinned in [false, true] {
         for narrow in ["one", "--level 0", "--exclude two", "--shard 1/2"] {
             let desk = desk_with(FORMAT_1);
@@ -71,13 +76,13 @@ fn a_narrow_run_leaves_the_rest_excused() {
                 update(&desk, "");
             }
             update(&desk, narrow);
-            desk.mamtest(GATE).code(0);
+            desk.mamtest(RUN_WITH_PROFILE).code(0);
         }
     }
 }
 
 #[test]
-fn what_is_mended_goes_and_what_is_new_comes() {
+fn fixed_failures_are_removed_and_new_ones_are_added() {
     let desk = desk_with(FORMAT_1);
     update(&desk, "");
     break_cases(&desk, "one four");
@@ -89,11 +94,11 @@ fn what_is_mended_goes_and_what_is_new_comes() {
     let after = desk.read("p.toml");
     assert!(after.contains("# The hard one.") && after.contains("It is shy."), "{after}");
     assert!(!after.contains("two") && !after.contains("thr") && !after.contains("loud"), "{after}");
-    desk.mamtest(GATE).code(0);
+    desk.mamtest(RUN_WITH_PROFILE).code(0);
 }
 
 #[test]
-fn an_intermittent_deviation_goes_only_after_many_clean_rounds() {
+fn an_intermittent_deviation_is_removed_only_after_many_passing_runs() {
     let rare = "format = 2\n[[deviation]]\nname = 'rare'\nreason = 'Luck.'\nintermittent = true\ncases = ['four']\n";
     let desk = desk_with(rare);
     assert!(update(&desk, "four").contains("Nothing in"));
@@ -101,14 +106,14 @@ fn an_intermittent_deviation_goes_only_after_many_clean_rounds() {
 }
 
 #[test]
-fn a_built_in_profile_is_saved_first() {
+fn a_built_in_profile_must_be_saved_to_a_file_before_an_update() {
     let desk = Desk::new();
     desk.mamtest("run --profile ksh-2026-03 --update-profile")
         .code(2)
         .stderr(contains("mamtest show"));
     desk.write("p.toml", desk.stdout("show ksh-2026-03", 0));
-    let mend = "run --impl real/mamake --profile p.toml --update-profile whole-seconds";
-    desk.mamtest(mend).stderr(contains("whole-seconds is fixed"));
+    let update_arguments = "run --impl real/mamake --profile p.toml --update-profile whole-seconds";
+    desk.mamtest(update_arguments).stderr(contains("whole-seconds is fixed"));
     assert!(!desk.read("p.toml").contains("fractions-of-a-second"));
 }
 
@@ -134,11 +139,11 @@ fn an_edit_that_is_saved_during_the_run_stays() {
 }
 
 #[test]
-fn a_failure_without_a_reason_earns_a_warning_in_every_run() {
+fn a_failure_without_a_reason_causes_a_warning_in_every_run() {
     let desk = desk_with(FORMAT_1);
     break_cases(&desk, "one two three four");
     update(&desk, "");
-    desk.mamtest(&format!("{GATE} -q one"))
+    desk.mamtest(&format!("{RUN_WITH_PROFILE} -q one"))
         .code(0)
         .stderr(contains("not explained yet: actions.exec"));
     desk.mamtest("bundle suite --cases cases --profile p.toml").success();
@@ -146,7 +151,7 @@ fn a_failure_without_a_reason_earns_a_warning_in_every_run() {
     assert!(String::from_utf8_lossy(&bundle.stderr).contains("not explained yet"));
 }
 
-/// The case `four` may pass or fail.
+/// A profile whose pin allows the case `four` either to pass or to exit with status 3.
 const MAY_PASS: &str = "\
 format = 2
 [pins]
@@ -158,18 +163,22 @@ cases = ['four']
 ";
 
 #[test]
-fn a_deviation_that_does_not_show_is_named() {
+fn a_deviation_that_does_not_occur_is_reported() {
     let desk = desk_with(MAY_PASS);
-    desk.mamtest(&format!("{GATE} -q four"))
+    desk.mamtest(&format!("{RUN_WITH_PROFILE} -q four"))
         .code(0)
         .stdout(contains("not seen in this run: luck."));
     break_cases(&desk, "four");
-    assert_eq!(desk.json(&format!("{GATE} four"), 0)["unseen_deviations"], serde_json::json!([]));
+    assert_eq!(
+        desk.json(&format!("{RUN_WITH_PROFILE} four"), 0)["unseen_deviations"],
+        serde_json::json!([])
+    );
 }
 
 #[test]
-fn a_deviation_of_other_systems_is_not_dropped() {
-    // The second is known by its name, as in a copy that was saved from an earlier release.
+fn a_system_dependent_deviation_is_not_dropped() {
+    // The second profile lacks `system-dependent`, like a copy of a built-in profile that was saved
+    // from an earlier release. `mamtest` recognises its deviation by the name instead.
     for profile in [
         format!("{MAY_PASS}system-dependent = true\n"),
         MAY_PASS.replace("luck", "compiler-by-shell"),
@@ -181,7 +190,7 @@ fn a_deviation_of_other_systems_is_not_dropped() {
 }
 
 #[test]
-fn an_entry_that_stays_is_named_beside_its_dropped_twin() {
+fn a_kept_entry_is_reported_if_another_of_the_same_name_is_dropped() {
     let twin = "[[deviation]]\nname = 'luck'\nreason = 'It depends.'\nintermittent = true\ncases = ['one']\n";
     let changes = update(&desk_with(&format!("{MAY_PASS}{twin}")), "four");
     assert!(changes.contains("the intermittent entry of luck stays"), "{changes}");

@@ -1,4 +1,6 @@
-//! What helps while an implementation still fails.
+//! Tests the features of `mamtest run` that help while an implementation still fails many cases: the
+//! order and the detail of failure reports, `--fail-fast`, `--failed`, and support for implementations
+//! that are scripts.
 
 use std::fs;
 
@@ -7,9 +9,12 @@ use predicates::str::contains;
 use crate::html_support::Page;
 use crate::support::{Desk, GREETING};
 
+/// Case ids in *learning order*, which is the order in which `run` reports failures, with the basic
+/// chapters and the shorter cases first.
 const IDS: [&str; 5] = ["input/only", "rules/short", "rules/longer", "ages/only", "mine/only"];
 
-/// Cases in their learning order. The implementation fails one while the desk has a file of its name.
+/// Returns a desk with a case for each of `IDS`, and with the implementation `./mine`. That
+/// implementation fails the case at index N of `IDS` as long as the file `broken/N` exists.
 fn desk() -> Desk {
     let desk = Desk::new();
     for (place, id) in IDS.iter().enumerate() {
@@ -58,7 +63,7 @@ fn fail_fast_stops_at_the_same_case_whatever_the_job_count() {
 }
 
 #[test]
-fn failed_runs_what_this_implementation_failed_until_it_passes() {
+fn the_failed_option_reruns_this_implementations_failures_until_they_pass() {
     let desk = desk();
     let again = format!("{RUN} --failed");
     desk.mamtest(&again).code(2).stderr(contains("no earlier run"));
@@ -67,7 +72,8 @@ fn failed_runs_what_this_implementation_failed_until_it_passes() {
     desk.script("other", "true");
     desk.mamtest("run --cases cases --impl ./other").success();
     fs::remove_file(desk.path("broken/1")).unwrap();
-    // What it has not come to stays on record.
+    // This run stops at its first failure. The failed cases that it does not reach must stay on the
+    // list for `--failed`.
     desk.mamtest(&format!("{again} --fail-fast")).code(1);
     fs::remove_dir_all(desk.path("broken")).unwrap();
     let again_statuses = desk.statuses(&again, 0);
@@ -103,14 +109,14 @@ fn each_case_has_its_time_in_json_and_junit() {
 }
 
 #[test]
-fn the_page_opens_with_chapters_by_implementations() {
+fn the_page_has_a_table_of_results_by_chapter_and_implementation() {
     let page = Page::parse(&desk().stdout(&format!("{RUN} --impl /bin/true --format html"), 1));
     let words: String = page.text.split_whitespace().collect();
     assert!(words.contains("Chapterminetrueinput0/11/1rules0/22/2ages"), "{words}");
 }
 
 #[test]
-fn junit_tells_implementations_apart_by_class() {
+fn junit_distinguishes_implementations_by_class_name() {
     let one = desk().stdout(&format!("{RUN} --format junit"), 1);
     assert!(one.contains(r#"classname="required""#), "{one}");
     let two = desk().stdout(&format!("{RUN} --impl /bin/true --format junit"), 1);
@@ -138,7 +144,7 @@ fn a_script_inherits_what_a_program_would() {
 }
 
 #[test]
-fn a_script_gets_its_users_interpreter() {
+fn the_interpreter_of_a_script_is_found_in_the_users_path() {
     let desk = Desk::with_case(GREETING);
     fs::create_dir(desk.path("venv")).unwrap();
     desk.script("venv/cat", r#"shift; exec $real "$@""#);

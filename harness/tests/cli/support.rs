@@ -1,3 +1,6 @@
+//! Helpers for the tests that start `mamtest`. Most tests work in a `Desk`, which is a temporary
+//! folder.
+
 use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -10,6 +13,7 @@ use tempfile::TempDir;
 
 pub const MAMTEST: &str = env!("CARGO_BIN_EXE_mamtest");
 
+/// A small case that the reference passes at every level. Its one action prints `hello`.
 pub const GREETING: &str = "\
 clauses: actions.exec
 run
@@ -21,12 +25,15 @@ make all virtual
 done all
 ";
 
+/// The id of the failing case of `Desk::hostile`, as reports print it.
 pub const HOSTILE_ID: &str = "<script>x\"'&]]> # TODO \\x0aok 1";
 
-/// A folder to work in, with its own `TMPDIR`, and the reference as `real/mamake`.
+/// A temporary folder in which a test writes files and runs `mamtest`. Its subfolder `tmp` is the
+/// `TMPDIR` of those runs, and `real/mamake` is a symbolic link that starts the reference.
 pub struct Desk {
     folder: TempDir,
-    /// For `MAMAKE_EDITION`, unless it is empty.
+    /// The value of `MAMAKE_EDITION` for runs of `mamtest`. If it is empty, the desk does not set that
+    /// variable.
     pub edition: &'static str,
 }
 
@@ -39,13 +46,16 @@ impl Desk {
         desk
     }
 
+    /// Returns a desk in which the file `cases/one.case` holds `source`.
     pub fn with_case(source: &str) -> Desk {
         let desk = Desk::new();
         desk.write("cases/one.case", source);
         desk
     }
 
-    /// Beside a case that passes, one that fails, with markup of every report in its name and output.
+    /// Returns a desk with one case that passes and one that fails. The name and the output of the
+    /// failing case contain control characters and the markup of every report format, to test that
+    /// reports escape them.
     pub fn hostile() -> Desk {
         let desk = Desk::with_case(GREETING);
         let output = concat!(
@@ -73,19 +83,24 @@ impl Desk {
         fs::read_to_string(self.path(name)).unwrap()
     }
 
-    /// In `code`, `$real` is the reference and `$desk` this folder.
+    /// Writes an executable shell script. In `code`, `$real` is the path of the reference, and `$desk`
+    /// is the path of this folder.
     pub fn script(&self, name: &str, code: &str) {
         let desk = self.folder.path().display();
         self.program(name, &format!("#!/bin/sh\ndesk='{desk}'\nreal=$desk/real/mamake\n{code}\n"));
     }
 
-    /// Written by a child, since a program that another thread's child holds open cannot run.
+    /// Writes an executable file. A child process does the writing. If this process opened the file, a
+    /// child that another thread forks could inherit the descriptor, and running the file would then
+    /// fail with ETXTBSY.
     pub fn program(&self, name: &str, content: &str) {
         let mut shell = Command::new("sh");
         shell.args(["-c", r#"cat > "$0" && chmod +x "$0""#]).arg(self.path(name));
         shell.write_stdin(content).assert().success();
     }
 
+    /// Returns a command that runs `mamtest` in this folder. `arguments` is split into words as a shell
+    /// would split it.
     pub fn command(&self, arguments: &str) -> std::process::Command {
         let mut command = std::process::Command::new(MAMTEST);
         command.args(shlex::split(arguments).unwrap());
@@ -93,32 +108,40 @@ impl Desk {
             .current_dir(self.folder.path())
             .env("TMPDIR", self.path("tmp"))
             .env("XDG_CACHE_HOME", self.path("cache"))
-            .envs(Some(("MAMAKE_EDITION", self.edition)).filter(|_| !self.edition.is_empty()))
             .env_remove("CLICOLOR_FORCE");
+        if !self.edition.is_empty() {
+            command.env("MAMAKE_EDITION", self.edition);
+        }
         command
     }
 
+    /// Runs `mamtest`, and checks that it leaves no temporary files.
     pub fn mamtest(&self, arguments: &str) -> Assert {
         let outcome = Command::from_std(self.command(arguments)).assert();
         self.assert_tidy();
         outcome
     }
 
+    /// Checks that the desk's `TMPDIR` is empty.
     pub fn assert_tidy(&self) {
         let left: Vec<_> = fs::read_dir(self.path("tmp")).unwrap().collect();
         assert!(left.is_empty(), "left in TMPDIR: {left:?}");
     }
 
+    /// Runs `mamtest`, checks that it exits with `status`, and returns its standard output.
     pub fn stdout(&self, arguments: &str, status: i32) -> String {
         String::from_utf8(self.mamtest(arguments).code(status).get_output().stdout.clone()).unwrap()
     }
 
+    /// Runs `mamtest` with `--format json` after the first word of `arguments`, checks that it exits
+    /// with `status`, and returns the report.
     pub fn json(&self, arguments: &str, status: i32) -> Value {
         serde_json::from_str(&self.stdout(&arguments.replacen(' ', " --format json ", 1), status))
             .unwrap()
     }
 
-    /// Each case's id and status.
+    /// Runs `mamtest` as `json` does, and returns the status of each case, such as `pass` or `xfail`,
+    /// by the case's id.
     pub fn statuses(&self, arguments: &str, status: i32) -> BTreeMap<String, String> {
         let report = self.json(arguments, status);
         let text = |value: &Value| value.as_str().unwrap().to_owned();
@@ -130,7 +153,7 @@ impl Desk {
             .collect()
     }
 
-    /// Checks that the processes whose ids a script has written to `pids` are gone.
+    /// Checks that every process whose id a script has written to the file `pids` has ended.
     pub fn assert_all_dead(&self) {
         let pids = self.read("pids");
         assert!(!pids.is_empty());

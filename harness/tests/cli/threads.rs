@@ -20,7 +20,7 @@ mod before_main {
     }
 }
 
-/// Returns `None` if the user has chosen a number.
+/// Returns two threads for each core, or `None` if the user has set `RUST_TEST_THREADS`.
 fn default_thread_count() -> Option<usize> {
     if env::var_os(VARIABLE).is_some() {
         return None;

@@ -1,8 +1,10 @@
-//! Whatever happens to the Mamfiles and the operands, `build` gives what a fresh copy gives, and runs
-//! no action without a reason.
+//! Tests `mamtest build` after random edits to Mamfiles, included files, sources and operands. A
+//! rebuild in the existing copy must give the same outputs as a build in a fresh copy, and must not run
+//! any action needlessly.
 //!
-//! Each product holds all that its action's text and its prerequisites hold. So the test knows that
-//! an action ran in vain if its product came out as before, and no prerequisite was written since.
+//! Each output reflects the whole text of its action and the contents of its prerequisites. An action
+//! has therefore run needlessly if its output is the same as before, and none of its prerequisites has
+//! been written since its previous run.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -13,7 +15,7 @@ use proptest::prelude::*;
 use tempfile::TempDir;
 
 const TARGETS: usize = 5;
-/// The first two are required, and the others optional.
+/// The source files. The first two must exist, and the others are optional (`dontcare`).
 const SOURCES: [&str; 4] = ["s0", "s1", "s2", "s3"];
 const VARIABLES: [&str; 3] = ["A", "B", "C"];
 
@@ -27,12 +29,16 @@ make ./s3 virtual
 done
 ";
 const START_OF_ACTION: &str = "exec - exec > %{@}\n";
+/// The last lines of each generated action. They write the variables and the prerequisites to the
+/// output. They also run `$INCIDENT` if the target is `$AT`, and log the target, its checksum and its
+/// prerequisites to `$LOG`.
 const END_OF_ACTION: &str = r#"exec - echo %{A-} , %{B-} , %{C-} , %{mam_libx-} , $SHIM , %{^}
 exec - test %{@} != "$AT" || eval "$INCIDENT"
 exec - for f in %{^}; do cat $f 2>/dev/null || echo none; done
 exec - echo %{@} $(cksum < %{@} | tr -d ' ') %{^} >> "$LOG"
 "#;
-/// The shim is part of its text, so the product must show that too.
+/// The lines that generate the file `gen.mam` and include it. The shim is part of the action's text, so
+/// the action writes `$SHIM` to its output too.
 const GENERATED_INCLUDE: &str = r#"make gen.mam
   makp conf
   exec - { cat conf; echo note $SHIM; } > gen.mam
@@ -42,7 +48,8 @@ prev gen.mam
 incl gen.mam
 "#;
 
-/// What an edit can move or remove as a whole.
+/// A part of the Mamfile that an edit moves or removes as a whole: the start of a target's block, the
+/// end of that block, or some other lines.
 #[derive(Clone, Debug, PartialEq)]
 enum Item {
     Open(usize),
@@ -52,14 +59,15 @@ enum Item {
 
 #[derive(Clone, Debug)]
 enum Edit {
-    /// The kind of line, what it names, and its place.
+    /// Adds a line. The numbers choose the kind of line, the name in it, and its position.
     AddLine(usize, usize, usize),
     MoveLine(usize, usize),
     RemoveLine(usize),
-    /// Adds, or else moves, the block of a target.
+    /// Moves the block of a target to a position, or adds it there if the target has no block.
     PlaceBlock(usize, usize),
     RemoveBlock(usize),
-    /// The file, and a bit for each variable that it is to set.
+    /// Rewrites the named file with `setv` lines. The number has one bit for each of `VARIABLES`, which
+    /// says whether the file sets that variable.
     ChangeInclude(&'static str, usize),
     ChangeRequirements,
     ToggleOperand(usize),
@@ -70,7 +78,8 @@ enum Edit {
 #[derive(Clone, Debug)]
 struct Step {
     edits: Vec<Edit>,
-    /// Shell code that interferes with a first build, and the target whose action runs it.
+    /// Shell code that fails or interrupts an extra build before the checked one, and the number of the
+    /// target whose action runs that code.
     incident: Option<(&'static str, usize)>,
     is_parallel: bool,
 }
@@ -94,21 +103,24 @@ fn step() -> impl Strategy<Value = Step> {
     let incident =
         prop::option::weighted(0.4, (prop::sample::select(incidents.to_vec()), 0..TARGETS));
     (vec(edit, 1..4), incident, prop::bool::weighted(0.3)).prop_map(|(edits, incident, jobs)| {
-        // An interruption may catch a second action after its last command.
+        // An interrupted build is always serial. Under `-j`, the signal could hit another action after
+        // it has logged its run, and the necessary rerun of that action would then look needless.
         let is_interrupted = incident.is_some_and(|(code, _)| code.starts_with("kill"));
         Step { edits, incident, is_parallel: jobs && !is_interrupted }
     })
 }
 
+/// The tree under test, and the test's record of what has happened to it.
 struct World {
     top: TempDir,
     items: Vec<Item>,
     operands: BTreeMap<&'static str, u32>,
-    /// Counts all that happens. Each text that is written holds it, and so is new.
+    /// A counter that increases with each edit and each finished action. It serves as a clock, and
+    /// edits put it in the text that they write to make that text unique.
     serial: u32,
-    /// When each file was last written or removed.
+    /// For each file, the value of `serial` when the file was last written or removed.
     written: BTreeMap<String, u32>,
-    /// The checksum of each product when its action last finished.
+    /// The checksum that each output had when its action last finished.
     checksums: BTreeMap<String, String>,
 }
 
@@ -143,7 +155,9 @@ impl World {
         fs::create_dir(world.top.path().join("tree")).unwrap();
         std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_mamtest"), world.top.path().join("mamake"))
             .unwrap();
-        (0..SOURCES.len()).for_each(|source| world.apply(&Edit::WriteSource(source)));
+        for source in 0..SOURCES.len() {
+            world.apply(&Edit::WriteSource(source));
+        }
         world.apply(&Edit::ChangeInclude("plain.mam", 1));
         world.apply(&Edit::ChangeInclude("conf", 2));
         world
@@ -177,13 +191,16 @@ impl World {
         }
     }
 
-    /// The index of the item of lines that `choice` picks.
+    /// Maps the random number `choice` to the index of an `Item::Lines`. Returns `None` if there is no
+    /// such item.
     fn line_at(&self, choice: usize) -> Option<usize> {
         let lines = (0..self.items.len()).filter(|&at| matches!(self.items[at], Item::Lines(_)));
         let lines: Vec<usize> = lines.collect();
         lines.get(choice % lines.len().max(1)).copied()
     }
 
+    /// Removes the block of `target` from the Mamfile and returns it. Returns a new, empty block if the
+    /// target has none.
     fn take_block(&mut self, target: usize) -> Vec<Item> {
         let position = |item: Item| self.items.iter().position(|other| *other == item);
         match (position(Item::Open(target)), position(Item::Close(target))) {
@@ -209,7 +226,11 @@ impl World {
                 let lines = self.line_at(from).map(|at| self.items.remove(at));
                 self.insert(lines.into_iter().collect(), to);
             }
-            Edit::RemoveLine(choice) => drop(self.line_at(choice).map(|at| self.items.remove(at))),
+            Edit::RemoveLine(choice) => {
+                if let Some(at) = self.line_at(choice) {
+                    self.items.remove(at);
+                }
+            }
             Edit::PlaceBlock(target, at) => {
                 let block = self.take_block(target);
                 self.insert(block, at);
@@ -246,11 +267,11 @@ impl World {
         FIRST_LINES.to_owned() + &lines.collect::<String>()
     }
 
-    /// Returns the exit status, and what was said.
+    /// Runs `mamtest build` with the folder `out`, and returns its exit status and its standard error.
     fn build(&self, out: &str, options: &str, step: &Step) -> (Option<i32>, String) {
         let operands = self.operands.iter().map(|(name, value)| format!(" {name}=o{value}"));
-        let (operands, jobs) =
-            (operands.collect::<String>(), if step.is_parallel { "-j3" } else { "" });
+        let operands = operands.collect::<String>();
+        let jobs = if step.is_parallel { "-j3" } else { "" };
         let code = format!(
             "export OUTER=$$; exec $0 build tree {out} {options} -- mamake {jobs}{operands}"
         );
@@ -265,7 +286,8 @@ impl World {
         (output.status.code(), String::from_utf8_lossy(&output.stderr).into_owned())
     }
 
-    /// Reads and empties the log of the kept copy. Returns the targets that were made in vain.
+    /// Reads and empties the log of the actions that ran in the folder `kept`. Returns the targets
+    /// whose actions ran needlessly.
     fn take_needless_runs(&mut self) -> BTreeSet<String> {
         let log = self.top.path().join("kept.log");
         let lines = fs::read_to_string(&log).unwrap_or_default();
@@ -287,8 +309,9 @@ impl World {
         needless
     }
 
-    /// The contents of the files in `folder` that a fresh copy has.
-    fn products(&self, folder: &str) -> BTreeMap<String, Option<String>> {
+    /// For each file in the folder `fresh`, except hidden ones, returns the content of the file of that
+    /// name in `folder`.
+    fn outputs(&self, folder: &str) -> BTreeMap<String, Option<String>> {
         let entries = fs::read_dir(self.top.path().join("fresh")).unwrap();
         let names = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap());
         let read = |name: &str| fs::read_to_string(self.top.path().join(folder).join(name)).ok();
@@ -307,23 +330,27 @@ fn check(options: &str, steps: &[Step]) -> Result<(), TestCaseError> {
     world.take_needless_runs();
     for step in steps {
         let items_before = world.items.clone();
-        step.edits.iter().for_each(|edit| world.apply(edit));
-        let undisturbed = Step { incident: None, ..step.clone() };
-        let mut said = world.mamfile();
-        if step.incident.is_some() {
-            said += &world.build("kept", options, step).1;
+        for edit in &step.edits {
+            world.apply(edit);
         }
-        let (status, said_last) = world.build("kept", options, &undisturbed);
-        said += &said_last;
+        let undisturbed = Step { incident: None, ..step.clone() };
+        let mut messages = world.mamfile();
+        if step.incident.is_some() {
+            messages += &world.build("kept", options, step).1;
+        }
+        let (status, last_stderr) = world.build("kept", options, &undisturbed);
+        messages += &last_stderr;
         let _ = fs::remove_dir_all(world.top.path().join("fresh"));
-        prop_assert_eq!(status, world.build("fresh", "", &plain).0, "{}", said);
+        prop_assert_eq!(status, world.build("fresh", "", &plain).0, "{}", messages);
         let needless = world.take_needless_runs();
         if status == Some(0) {
-            prop_assert_eq!(world.products("kept"), world.products("fresh"), "{}", said);
-            prop_assert!(needless.is_empty(), "{:?} ran in vain:\n{}", needless, said);
+            prop_assert_eq!(world.outputs("kept"), world.outputs("fresh"), "{}", messages);
+            prop_assert!(needless.is_empty(), "{:?} ran in vain:\n{}", needless, messages);
         } else {
-            // The edit has broken the Mamfile, and is undone. Any text may have changed meanwhile.
-            prop_assert_eq!(status, Some(1), "{}", said);
+            // The edits have broken the Mamfile, so undo the changes to its lines. Forget the
+            // checksums too, because the text of any action may have been different in the failed
+            // build.
+            prop_assert_eq!(status, Some(1), "{}", messages);
             world.items = items_before;
             world.checksums.clear();
         }
@@ -340,10 +367,11 @@ proptest! {
 }
 
 proptest! {
-    // Few, since each edit waits for the next second.
+    // This test has few cases, because with `--impl` each build after an edit waits for the next
+    // second.
     #![proptest_config(crate::seeded(3))]
     #[test]
-    fn it_does_so_under_another_implementation(steps in vec(step(), 2..4)) {
+    fn a_build_with_another_implementation_reruns_only_what_an_edit_has_changed(steps in vec(step(), 2..4)) {
         check("--impl ./mamake", &steps)?;
     }
 }

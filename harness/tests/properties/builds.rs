@@ -1,4 +1,5 @@
-//! Spellings that mean the same, and incremental builds.
+//! Tests two properties of the reference on generated projects. Equivalent ways to write a Mamfile give
+//! the same build, and an incremental build reruns exactly the actions that depend on an edited source.
 
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -10,6 +11,7 @@ fn folder(project: &Project) -> Folder {
     Folder::new(&project.mamfile(&project.lines), &project.sources)
 }
 
+/// Builds a fresh copy of `project`, with `lines` in place of the lines of its Mamfile.
 fn build_as(project: &Project, lines: &[String]) -> Outcome {
     Folder::new(&project.mamfile(lines), &project.sources).build()
 }
@@ -22,7 +24,7 @@ proptest! {
     #![proptest_config(crate::seeded(48))]
 
     #[test]
-    fn layout_changes_nothing(
+    fn white_space_and_comments_do_not_change_a_build(
         project in project(""),
         layouts in vec((
             select(&["", "\t", "   ", " \x0c"][..]),
@@ -91,7 +93,7 @@ proptest! {
         let (first, second) = (folder.build(), folder.build());
         let targets: Vec<_> = project.targets.iter().map(|(name, _)| name.clone()).collect();
         prop_assert_eq!(first.actions, targets);
-        prop_assert_eq!(second, Outcome { actions: Vec::new(), products: first.products });
+        prop_assert_eq!(second, Outcome { actions: Vec::new(), outputs: first.outputs });
     }
 
     #[test]
@@ -112,6 +114,6 @@ proptest! {
             let names: Vec<_> = dependents.map(|(name, _)| name.clone()).collect();
             prop_assert_eq!(&last.actions, &names);
         }
-        prop_assert_eq!(last.products, clean.build().products);
+        prop_assert_eq!(last.outputs, clean.build().outputs);
     }
 }

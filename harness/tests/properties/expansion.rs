@@ -1,4 +1,5 @@
-//! The expander and the line reader, without a process.
+//! Tests variable expansion and the line reader on generated input. The tests call the interpreter's
+//! code directly, without starting a process.
 
 use std::collections::BTreeMap;
 
@@ -8,6 +9,7 @@ use proptest::collection::{btree_map, vec};
 use proptest::prelude::*;
 use proptest::sample::select;
 
+/// A part of a line: literal text, `%{NAME}`, `%{NAME-TEXT}`, `%{NAME+TEXT}` or `%{NAME?TEXT?YES?NO?}`.
 #[derive(Clone, Debug)]
 enum Term {
     Text(&'static str),
@@ -38,40 +40,42 @@ fn terms() -> impl Strategy<Value = Vec<Term>> {
     vec(term, 0..4)
 }
 
-fn spell(terms: &[Term]) -> String {
-    let spelled = terms.iter().map(|term| match term {
+/// Returns `terms` as they are written in a Mamfile.
+fn to_source_text(terms: &[Term]) -> String {
+    let texts = terms.iter().map(|term| match term {
         Term::Text(text) => text.to_string(),
         Term::Value(name) => format!("%{{{name}}}"),
-        Term::Fallback(name, text) => format!("%{{{name}-{}}}", spell(text)),
-        Term::Replacement(name, text) => format!("%{{{name}+{}}}", spell(text)),
+        Term::Fallback(name, text) => format!("%{{{name}-{}}}", to_source_text(text)),
+        Term::Replacement(name, text) => format!("%{{{name}+{}}}", to_source_text(text)),
         Term::Compare(name, text, yes, no) => {
-            format!("%{{{name}?{text}?{}?{}?}}", spell(yes), spell(no))
+            format!("%{{{name}?{text}?{}?{}?}}", to_source_text(yes), to_source_text(no))
         }
     });
-    spelled.collect()
+    texts.collect()
 }
 
-/// The model works on the tree, so it shares no parsing with the interpreter. `None` is an error.
-fn meaning(terms: &[Term], values: &Values) -> Option<String> {
+/// Returns the expected expansion of `terms`, or `None` if the expansion must fail. This model
+/// evaluates the syntax tree directly, so it shares no parsing code with the interpreter.
+fn model_expansion(terms: &[Term], values: &Values) -> Option<String> {
     let or_empty = |name| values.get(name).copied().unwrap_or("");
-    let meanings = terms.iter().map(|term| match term {
+    let expansions = terms.iter().map(|term| match term {
         Term::Text(text) => Some(text.to_string()),
         Term::Value(name) => values.get(name).map(|value| value.to_string()),
-        Term::Fallback(name, text) if or_empty(name).is_empty() => meaning(text, values),
+        Term::Fallback(name, text) if or_empty(name).is_empty() => model_expansion(text, values),
         Term::Fallback(name, _) => Some(or_empty(name).to_string()),
         Term::Replacement(name, _) if or_empty(name).is_empty() => Some(String::new()),
-        Term::Replacement(_, text) => meaning(text, values),
+        Term::Replacement(_, text) => model_expansion(text, values),
         Term::Compare(name, "*", yes, no) => {
-            meaning(if or_empty(name).is_empty() { no } else { yes }, values)
+            model_expansion(if or_empty(name).is_empty() { no } else { yes }, values)
         }
         Term::Compare(name, text, yes, no) => {
-            meaning(if or_empty(name) == *text { yes } else { no }, values)
+            model_expansion(if or_empty(name) == *text { yes } else { no }, values)
         }
     });
-    meanings.collect()
+    expansions.collect()
 }
 
-/// Any bytes, but mostly those that mean something.
+/// Generates arbitrary bytes, most of which are tokens that have a special meaning in a Mamfile.
 fn tricky_bytes() -> impl Strategy<Value = Vec<u8>> {
     let tokens = [
         "%{", "${", "}", "{", "?", "-", "+", "|", "@", ":", "=", "[", "A", "B", "AR", "mam_libx",
@@ -97,9 +101,9 @@ proptest! {
         level in 0..=5u8,
     ) {
         let stages = Stages::new(level, values.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())));
-        let expanded = stages.expand(spell(&terms).as_bytes()).ok();
+        let expanded = stages.expand(to_source_text(&terms).as_bytes()).ok();
         let expanded = expanded.map(|bytes| String::from_utf8(bytes).unwrap());
-        prop_assert_eq!(expanded, meaning(&terms, &values), "{}", spell(&terms));
+        prop_assert_eq!(expanded, model_expansion(&terms, &values), "{}", to_source_text(&terms));
     }
 
     #[test]

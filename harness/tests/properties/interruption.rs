@@ -1,4 +1,5 @@
-//! Interrupts a corpus build at random moments. Each must resume to the files of a clean build.
+//! Tests that the reference can resume an interrupted build. The tests send SIGTERM to builds of
+//! `corpus/numerals` at random moments, build again, and expect the same files as from a clean build.
 
 use std::collections::BTreeMap;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
@@ -13,14 +14,15 @@ use proptest::test_runner::{RngAlgorithm, TestRng};
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use tempfile::TempDir;
 
-/// For each of the two tests.
-const MOMENTS: usize = 50;
+/// The number of builds that each of the two tests interrupts.
+const INTERRUPTED_BUILDS: usize = 50;
 
-struct Copy(TempDir);
+/// A temporary copy of `corpus/numerals`.
+struct ProjectCopy(TempDir);
 
-impl Copy {
-    fn new() -> Copy {
-        let copy = Copy(TempDir::new().unwrap());
+impl ProjectCopy {
+    fn new() -> ProjectCopy {
+        let copy = ProjectCopy(TempDir::new().unwrap());
         for folder in ["tree", "tmp", "cc-tmp"] {
             fs::create_dir(copy.0.path().join(folder)).unwrap();
         }
@@ -32,7 +34,9 @@ impl Copy {
         copy
     }
 
-    /// The compiler has a `TMPDIR` of its own: what it leaves when it is killed is not our doing.
+    /// Returns the command that builds this copy. The compiler gets a separate `TMPDIR`, because a
+    /// killed compiler may leave temporary files, and the test checks only that the interpreter leaves
+    /// none.
     fn mamake(&self, jobs: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_mamtest"));
         command
@@ -48,6 +52,7 @@ impl Copy {
         command
     }
 
+    /// Runs a build to its end, and returns the content of each file in the tree.
     fn finish(&self, jobs: &str) -> BTreeMap<PathBuf, Vec<u8>> {
         assert!(self.mamake(jobs).status().unwrap().success());
         files_in(&self.0.path().join("tree"))
@@ -61,16 +66,17 @@ fn files_in(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
 
 fn check_resumption(jobs: &str) {
     let started = Instant::now();
-    let clean = Copy::new().finish(jobs);
-    let length = started.elapsed();
+    let clean = ProjectCopy::new().finish(jobs);
+    let build_time = started.elapsed();
     let mut random = TestRng::deterministic_rng(RngAlgorithm::ChaCha);
     let mut interrupted = 0;
-    // A signal that comes after the end does not count.
-    for attempt in 1..=20 * MOMENTS {
-        let copy = Copy::new();
+    // A signal may arrive after the build has finished. Such an attempt does not count as an
+    // interruption, so the loop allows many more attempts than it needs.
+    for attempt in 1..=20 * INTERRUPTED_BUILDS {
+        let copy = ProjectCopy::new();
         let mut build = copy.mamake(jobs).spawn().unwrap();
         let pid = Pid::from_child(&build);
-        thread::sleep(length.mul_f64(f64::from(random.next_u32()) / f64::from(u32::MAX)));
+        thread::sleep(build_time.mul_f64(f64::from(random.next_u32()) / f64::from(u32::MAX)));
         let send = if attempt % 2 == 0 { kill_process } else { kill_process_group };
         send(pid, Signal::TERM).unwrap();
         let status = build.wait().unwrap();
@@ -88,8 +94,10 @@ fn check_resumption(jobs: &str) {
             .filter(|name| clean.get(*name) != resumed.get(*name))
             .collect();
         assert!(differing.is_empty(), "attempt {attempt}: {differing:?}");
-        interrupted += usize::from(!status.success());
-        if interrupted == MOMENTS {
+        if !status.success() {
+            interrupted += 1;
+        }
+        if interrupted == INTERRUPTED_BUILDS {
             return;
         }
     }

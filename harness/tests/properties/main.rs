@@ -1,4 +1,4 @@
-//! Laws of the language and of the commands, tried on generated input.
+//! Property tests, which check general rules of the language and of the commands on generated input.
 
 mod build_edited_mamfiles;
 mod builds;

@@ -1,4 +1,5 @@
-//! Generated projects, the ways to spell them, and a folder in which to build them.
+//! Helpers for the tests in `builds.rs`: a generator of random projects, and a temporary folder in
+//! which to build one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
@@ -11,6 +12,8 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 use tempfile::TempDir;
 
+/// A part of a generated Mamfile: a `makp` line for a new source, a `prev` line for an earlier rule, or
+/// a `make` block.
 #[derive(Clone, Debug)]
 pub enum Node {
     Source,
@@ -18,18 +21,22 @@ pub enum Node {
     Rule { is_virtual: bool, children: Vec<Node> },
 }
 
-/// A Mamfile's lines, and what each target is made from.
+/// A generated project: the lines of its Mamfile, its sources, and the sources on which each target
+/// depends.
 #[derive(Clone, Debug, Default)]
 pub struct Project {
     pub level: u8,
     pub lines: Vec<String>,
     pub sources: Vec<String>,
-    /// In the order of their `done` lines, each with the sources below it.
+    /// The targets in the order of their `done` lines. Each has the sources on which it depends,
+    /// directly or indirectly.
     pub targets: Vec<(String, BTreeSet<String>)>,
+    /// All finished rules, including sources and virtual rules, in the same form as `targets`. A `prev`
+    /// line may name any of them.
     made: Vec<(String, BTreeSet<String>)>,
 }
 
-/// Every name in it ends in `suffix`.
+/// Generates a project in which the name of every rule ends in `suffix`.
 pub fn project(suffix: &'static str) -> impl Strategy<Value = Project> {
     let leaf = prop_oneof![2 => Just(Node::Source), 1 => any::<Index>().prop_map(Node::Prev)];
     let node = leaf.prop_recursive(4, 16, 4, |inner| {
@@ -44,7 +51,7 @@ pub fn project(suffix: &'static str) -> impl Strategy<Value = Project> {
 }
 
 impl Project {
-    /// Returns the sources below `node`.
+    /// Appends the lines for `node` to the Mamfile, and returns the sources on which `node` depends.
     fn add(&mut self, node: &Node, suffix: &str) -> BTreeSet<String> {
         let number = self.lines.len();
         let (name, below) = match node {
@@ -89,9 +96,10 @@ impl Project {
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Outcome {
-    /// Each action prints its target.
+    /// The targets whose actions ran, in order. Each action prints the name of its target.
     pub actions: Vec<String>,
-    pub products: BTreeMap<String, String>,
+    /// The content of each target's file after the build.
+    pub outputs: BTreeMap<String, String>,
 }
 
 pub struct Folder(TempDir);
@@ -100,9 +108,9 @@ impl Folder {
     pub fn new(mamfile: &str, sources: impl IntoIterator<Item: AsRef<str>>) -> Folder {
         let folder = Folder(TempDir::new().unwrap());
         folder.write("Mamfile", mamfile);
-        sources
-            .into_iter()
-            .for_each(|name| folder.write(name.as_ref(), &format!("{}\n", name.as_ref())));
+        for name in sources {
+            folder.write(name.as_ref(), &format!("{}\n", name.as_ref()));
+        }
         folder
     }
 
@@ -110,12 +118,13 @@ impl Folder {
         fs::write(self.0.path().join(name), content).unwrap();
     }
 
-    /// Then makes every file an hour older, so that what is written next is newer.
+    /// Runs the reference. Afterwards it moves the mtime of every file back by an hour, so that any
+    /// file that is written later is newer.
     pub fn build(&self) -> Outcome {
         let mut mamake = Command::new(env!("CARGO_BIN_EXE_mamtest"));
         let output = mamake.arg0("mamake").env_clear().current_dir(&self.0).output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        let mut products = BTreeMap::new();
+        let mut outputs = BTreeMap::new();
         for entry in fs::read_dir(&self.0).unwrap().map(Result::unwrap) {
             let modified: SystemTime = entry.metadata().unwrap().modified().unwrap();
             File::open(entry.path())
@@ -124,12 +133,12 @@ impl Folder {
                 .unwrap();
             let name = entry.file_name().into_string().unwrap();
             if name.starts_with('t') {
-                products.insert(name, fs::read_to_string(entry.path()).unwrap());
+                outputs.insert(name, fs::read_to_string(entry.path()).unwrap());
             }
         }
         Outcome {
             actions: String::from_utf8(output.stdout).unwrap().lines().map(str::to_owned).collect(),
-            products,
+            outputs,
         }
     }
 }

@@ -1,8 +1,9 @@
-//! What keeps a property test the same in every run.
+//! Helpers that make a property test behave in the same way in every run.
 
 use proptest::test_runner::{Config, RngSeed};
 
-/// The same inputs in every run, unless `PROPTEST_RNG_SEED` or `PROPTEST_CASES` asks for others.
+/// Returns a configuration that generates `cases` inputs from a fixed seed. The variable
+/// `PROPTEST_RNG_SEED` chooses another seed, and `PROPTEST_CASES` another number of inputs.
 pub fn seeded(cases: u32) -> Config {
     let mut config = Config { cases, failure_persistence: None, ..Config::default() };
     if config.rng_seed == RngSeed::Random {
@@ -11,7 +12,11 @@ pub fn seeded(cases: u32) -> Config {
     config
 }
 
-/// Under `nohup` or `&` some signals are ignored, and children inherit that. They do not inherit a handler.
+/// Makes sure that a test can interrupt its child processes with a signal.
+///
+/// Under `nohup` or `&`, some signals are ignored, and child processes inherit that setting. This
+/// function installs a handler for each such signal, because `exec` resets a handled signal to its
+/// default action.
 pub fn let_children_be_interrupted() {
     use mamake_common::signals::{INTERRUPTIONS, is_ignored};
     for signal in INTERRUPTIONS.into_iter().filter(|&signal| is_ignored(signal)) {

@@ -1,5 +1,6 @@
-//! Whatever happens between and during builds, a kept copy gives what a fresh one gives, and the
-//! user's files are not touched.
+//! Tests `mamtest build` with random edits between builds, and with random failures and signals during
+//! builds. A rebuild in the existing copy (the folder `kept`) must give the same files as a build in a
+//! fresh copy, and no build may change the user's own files.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, Permissions};
@@ -15,16 +16,17 @@ use walkdir::WalkDir;
 
 use crate::seeds::{let_children_be_interrupted, seeded};
 
-/// The first two are required, and the others optional.
+/// The source files. The first two must exist, and the others are optional (`dontcare`).
 const SOURCES: [&str; 4] = ["a", "sub/b", "c", "sub/deep/d"];
 const RULES: usize = 3;
 
+/// A change that the user makes between builds. The numbers are indices of sources or of rules.
 #[derive(Clone, Debug)]
 enum Edit {
     Write(usize),
-    WriteKeepingSizeAndAge(usize),
+    WriteKeepingSizeAndMtime(usize),
     ReplaceByOlder(usize),
-    DateInFuture(usize),
+    SetMtimeInFuture(usize),
     Remove(usize),
     ToggleMode(usize),
     Swap(usize, usize),
@@ -35,20 +37,21 @@ enum Edit {
     ChangeAction(usize),
     ChangeVariable,
     TogglePrerequisite(usize, usize),
-    PutOldProductInTree(usize),
+    PutOldOutputInTree(usize),
     Commit,
     WriteInCopy(usize),
     RemoveFromCopy(usize),
     AddOwnFileToCopy,
 }
 
-/// What happens when an action has written half of its target.
+/// Something that disturbs a build at the moment when an action has written half of its target.
 #[derive(Clone, Debug)]
 enum Incident {
     Signal(&'static str),
     KillImplementation,
     SaveInTree(usize),
-    /// Undoes the user's edits and removes all else, if git can be reached.
+    /// The action runs `git clean` and `git checkout`. If git reached the user's repository, this would
+    /// undo the user's edits and remove all untracked files.
     GitClean,
     Fail,
 }
@@ -59,6 +62,7 @@ struct Step {
     incident: Option<(Incident, usize)>,
 }
 
+/// The kind of git checkout that holds the user's tree.
 #[derive(Clone, Copy, Debug)]
 enum Checkout {
     None,
@@ -71,9 +75,9 @@ fn edit() -> impl Strategy<Value = Edit> {
     (0..19, 0..SOURCES.len(), 0..SOURCES.len(), 0..RULES).prop_map(|(kind, one, other, rule)| {
         let all = [
             Edit::Write(one),
-            Edit::WriteKeepingSizeAndAge(one),
+            Edit::WriteKeepingSizeAndMtime(one),
             Edit::ReplaceByOlder(one),
-            Edit::DateInFuture(one),
+            Edit::SetMtimeInFuture(one),
             Edit::Remove(one),
             Edit::ToggleMode(one),
             Edit::Swap(one, other),
@@ -84,7 +88,7 @@ fn edit() -> impl Strategy<Value = Edit> {
             Edit::ChangeAction(rule),
             Edit::ChangeVariable,
             Edit::TogglePrerequisite(rule, one),
-            Edit::PutOldProductInTree(rule),
+            Edit::PutOldOutputInTree(rule),
             Edit::Commit,
             Edit::WriteInCopy(one),
             Edit::RemoveFromCopy(one),
@@ -106,15 +110,17 @@ fn step() -> impl Strategy<Value = Step> {
         .prop_map(|(edits, incident)| Step { edits, incident })
 }
 
+/// The user's tree, and the state from which its Mamfile is generated.
 struct World {
     top: TempDir,
     tree: PathBuf,
     checkout: Checkout,
-    /// Each text that is written is new.
+    /// A counter that is written to each changed source, so that every new content is unique.
     serial: u32,
     variable: u32,
     actions: [u32; RULES],
     prerequisites: [[bool; SOURCES.len()]; RULES],
+    /// The files that the user has added to the copy. No build may remove them.
     own_files: Vec<PathBuf>,
 }
 
@@ -166,7 +172,7 @@ impl World {
         assert!(output.status.success(), "{code}: {output:?}");
     }
 
-    /// Frees the name, and writes a new file there.
+    /// Removes any file, link or folder at `path`, and writes a file with new content there.
     fn write(&mut self, path: &Path) {
         remove(path);
         self.serial += 1;
@@ -179,7 +185,8 @@ impl World {
             text += &format!("makp {source}{}\n", if index < 2 { "" } else { " dontcare" });
         }
         for rule in 0..RULES {
-            let sources = SOURCES.iter().zip(self.prerequisites[rule]).filter(|(_, is)| *is);
+            let sources =
+                SOURCES.iter().zip(self.prerequisites[rule]).filter(|(_, is_used)| *is_used);
             let earlier = (0..rule).map(|earlier| format!("t{earlier}"));
             text += &format!("make t{rule}\nprev base\n");
             for name in sources.map(|(name, _)| name.to_string()).chain(earlier) {
@@ -201,23 +208,24 @@ impl World {
     }
 
     fn apply(&mut self, edit: &Edit) {
-        let (tree, copy) = (self.tree.clone(), self.top.path().join("kept"));
+        let tree = self.tree.clone();
+        let copy = self.top.path().join("kept");
         let source = |index: usize| tree.join(SOURCES[index]);
         let long_ago = |years: u64| UNIX_EPOCH + Duration::from_secs(years * 365 * 86_400);
         match *edit {
             Edit::Write(one) => self.write(&source(one)),
-            Edit::WriteKeepingSizeAndAge(one) if source(one).is_file() => {
-                let age = source(one).metadata().unwrap().modified().unwrap();
+            Edit::WriteKeepingSizeAndMtime(one) if source(one).is_file() => {
+                let mtime = source(one).metadata().unwrap().modified().unwrap();
                 self.serial += 1;
                 fs::write(source(one), format!("{}\n", self.serial)).unwrap();
-                date(&source(one), age);
+                set_mtime(&source(one), mtime);
             }
             Edit::ReplaceByOlder(one) => {
                 self.write(&source(one));
-                date(&source(one), long_ago(30));
+                set_mtime(&source(one), long_ago(30));
             }
-            Edit::DateInFuture(one) if source(one).is_file() => {
-                date(&source(one), SystemTime::now() + Duration::from_secs(3600));
+            Edit::SetMtimeInFuture(one) if source(one).is_file() => {
+                set_mtime(&source(one), SystemTime::now() + Duration::from_secs(3600));
             }
             Edit::Remove(one) => remove(&source(one)),
             Edit::ToggleMode(one) if source(one).is_file() => {
@@ -240,18 +248,18 @@ impl World {
             }
             Edit::ReplaceOutside => {
                 self.write(&tree.join("../outside"));
-                date(&tree.join("../outside"), long_ago(30));
+                set_mtime(&tree.join("../outside"), long_ago(30));
             }
-            Edit::ReplaceByFolder(one) => self.write(&{
+            Edit::ReplaceByFolder(one) => {
                 remove(&source(one));
-                source(one).join("inner")
-            }),
+                self.write(&source(one).join("inner"));
+            }
             Edit::ChangeAction(rule) => self.actions[rule] += 1,
             Edit::ChangeVariable => self.variable += 1,
             Edit::TogglePrerequisite(rule, one) => self.prerequisites[rule][one] ^= true,
-            Edit::PutOldProductInTree(rule) => {
+            Edit::PutOldOutputInTree(rule) => {
                 self.write(&tree.join(format!("t{rule}")));
-                date(&tree.join(format!("t{rule}")), long_ago(20));
+                set_mtime(&tree.join(format!("t{rule}")), long_ago(20));
             }
             Edit::Commit if !matches!(self.checkout, Checkout::None) => {
                 self.shell("cd user/tree; git add -A; git commit -qm more --allow-empty");
@@ -268,7 +276,8 @@ impl World {
         self.write_mamfile();
     }
 
-    /// Returns the exit status, and what was said.
+    /// Runs `mamtest build` with the folder `out`, and returns its exit status and its standard error.
+    /// Also checks that the user's files are unchanged, unless the incident itself writes to the tree.
     fn build(
         &mut self,
         out: &str,
@@ -295,7 +304,8 @@ impl World {
                     format!("rm -rf {0}; echo {1} > {0}", file.display(), self.serial)
                 }
             };
-            // In a variable, a path into the tree would be pointed at the copy.
+            // The code is passed in a file, because `mamtest` would redirect a path into the tree to
+            // the copy if that path appeared in an environment variable.
             let script = self.top.path().join("incident");
             fs::write(&script, code).unwrap();
             command.env("AT", format!("t{rule}")).env("INCIDENT", script);
@@ -309,16 +319,19 @@ impl World {
     }
 }
 
+/// Removes any file, link or folder at `path`, and makes sure that the parent folder exists.
 fn remove(path: &Path) {
     fs::create_dir_all(path.parent().unwrap()).unwrap();
     let _ = fs::remove_file(path).or_else(|_| fs::remove_dir_all(path));
 }
 
-fn date(path: &Path, age: SystemTime) {
-    File::open(path).unwrap().set_modified(age).unwrap();
+fn set_mtime(path: &Path, mtime: SystemTime) {
+    File::open(path).unwrap().set_modified(mtime).unwrap();
 }
 
-/// Each file's mode and content. With `is_exact` also its ages, and the repositories.
+/// Describes the mode and the content of each file under `folder`. With `is_exact`, the description
+/// includes the mtime and the ctime. Without it, the Mamfile, hidden files such as `.git`, and the
+/// user's own files in the copy are skipped.
 fn files(folder: &Path, is_exact: bool) -> BTreeMap<PathBuf, String> {
     let is_wanted = |entry: &walkdir::DirEntry| {
         let name = entry.file_name().to_string_lossy();
@@ -329,9 +342,10 @@ fn files(folder: &Path, is_exact: bool) -> BTreeMap<PathBuf, String> {
     let described = entries.map(|entry| {
         let file = entry.metadata().unwrap();
         let content = fs::read(entry.path()).unwrap_or_default();
-        let ages = is_exact.then(|| (file.modified().unwrap(), file.ctime(), file.ctime_nsec()));
+        let timestamps =
+            is_exact.then(|| (file.modified().unwrap(), file.ctime(), file.ctime_nsec()));
         let description =
-            format!("{:o} {:?} {ages:?}", file.mode(), String::from_utf8_lossy(&content));
+            format!("{:o} {:?} {timestamps:?}", file.mode(), String::from_utf8_lossy(&content));
         (entry.path().strip_prefix(folder).unwrap().to_owned(), description)
     });
     described.collect()
@@ -340,7 +354,8 @@ fn files(folder: &Path, is_exact: bool) -> BTreeMap<PathBuf, String> {
 fn check(checkout: Checkout, options: &str, steps: &[Step]) -> Result<(), TestCaseError> {
     let_children_be_interrupted();
     let mut world = World::new(checkout);
-    // It is killed by any signal, and removes no target.
+    // The implementation `careless` kills its whole process group with SIGKILL when it is interrupted,
+    // so it never removes a half-written target.
     world.shell(
         r#"ln -s "$MAMTEST" mamake
         printf '#!/bin/sh\n%s\n' "trap 'kill -s KILL 0' INT TERM HUP" \
@@ -349,24 +364,26 @@ fn check(checkout: Checkout, options: &str, steps: &[Step]) -> Result<(), TestCa
     );
     prop_assert_eq!(world.build("kept", options, None).0, Some(0));
     for step in steps {
-        step.edits.iter().for_each(|edit| world.apply(edit));
+        for edit in &step.edits {
+            world.apply(edit);
+        }
         if let Some(incident) = &step.incident {
             world.build("kept", options, Some(incident));
         }
-        let (status, said) = world.build("kept", options, None);
+        let (status, stderr) = world.build("kept", options, None);
         let fresh = world.top.path().join("fresh");
         let _ = fs::remove_dir_all(&fresh);
-        prop_assert_eq!(status, world.build("fresh", "", None).0, "{}", said);
-        prop_assert!(matches!(status, Some(0 | 1)), "{}", said);
+        prop_assert_eq!(status, world.build("fresh", "", None).0, "{}", stderr);
+        prop_assert!(matches!(status, Some(0 | 1)), "{}", stderr);
         if status == Some(0) {
             prop_assert_eq!(
                 files(&world.top.path().join("kept"), false),
                 files(&fresh, false),
                 "{}",
-                said
+                stderr
             );
         }
-        prop_assert!(world.own_files.iter().all(|file| file.exists()), "{}", said);
+        prop_assert!(world.own_files.iter().all(|file| file.exists()), "{}", stderr);
     }
     Ok(())
 }
@@ -377,22 +394,23 @@ fn checkout() -> impl Strategy<Value = Checkout> {
 
 proptest! {
     #![proptest_config(seeded(32))]
-    fn a_kept_copy_gives_what_a_fresh_one_gives(checkout in checkout(), steps in vec(step(), 1..6)) {
+    fn a_rebuild_matches_a_fresh_build_in_a_checkout(checkout in checkout(), steps in vec(step(), 1..6)) {
         check(checkout, "", &steps)?;
     }
 }
 
 proptest! {
     #![proptest_config(seeded(8))]
-    fn it_does_so_outside_a_checkout(steps in vec(step(), 1..6)) {
+    fn a_rebuild_matches_a_fresh_build_outside_a_checkout(steps in vec(step(), 1..6)) {
         check(Checkout::None, "", &steps)?;
     }
 }
 
 proptest! {
-    // Few, since each edit waits for the next second.
+    // This test has few cases, because with `--impl` each build after an edit waits for the next
+    // second.
     #![proptest_config(seeded(5))]
-    fn it_does_so_under_an_implementation_that_leaves_half_a_file(steps in vec(step(), 2..4)) {
+    fn a_rebuild_matches_a_fresh_build_if_the_implementation_leaves_partial_files(steps in vec(step(), 2..4)) {
         check(Checkout::Clone, "--impl ./careless", &steps)?;
     }
 }
@@ -400,9 +418,9 @@ proptest! {
 pub fn trials() -> Vec<libtest_mimic::Trial> {
     let mut trials = requiring!(
         crate::GIT;
-        a_kept_copy_gives_what_a_fresh_one_gives,
-        it_does_so_under_an_implementation_that_leaves_half_a_file,
+        a_rebuild_matches_a_fresh_build_in_a_checkout,
+        a_rebuild_matches_a_fresh_build_if_the_implementation_leaves_partial_files,
     );
-    trials.extend(requiring!("true"; it_does_so_outside_a_checkout));
+    trials.extend(requiring!("true"; a_rebuild_matches_a_fresh_build_outside_a_checkout));
     trials
 }

@@ -1,4 +1,5 @@
-//! Git in a copy answers as in the tree, and never reaches the user's repository.
+//! Tests `mamtest build` on trees that are git checkouts. Git must give the same answers in the copy as
+//! in the tree, and must never change the user's repository.
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
@@ -9,13 +10,17 @@ use walkdir::WalkDir;
 
 use crate::support::{Desk, MAMTEST};
 
+/// Git commands that a build might use to find out the version and the state of its checkout.
 const QUESTIONS: &str = "git rev-parse HEAD; git describe --always --dirty; git symbolic-ref -q HEAD; \
     git diff-index --quiet HEAD; echo $?; git status --porcelain | cut -c1-2; git log --format=%s";
+/// Git commands that would damage the user's checkout if they could reach it.
 const HAVOC: &str = "git update-index --really-refresh; git stash; git stash pop; git add -A; git commit -m x; \
     git tag havoc; git worktree repair; git worktree prune; git submodule update --force --recursive; \
     git submodule foreach --recursive git clean -fdx; git reset --hard HEAD^; git clean -fdx; git gc";
 
-/// `user/origin` has a stand-in to come, a link to redirect and a folder to leave out.
+/// Shell code that creates the repository `user/origin`. It has three things that `mamtest` changes in
+/// a copy: a `mamake.c`, which is replaced; a symbolic link into the tree, which is redirected; and the
+/// folder `src/cmd/nmake`, which is omitted.
 const ORIGIN: &str = r#"
     mkdir -p user/origin; cd user/origin; git init -q
     mkdir -p src/cmd/INIT src/cmd/nmake
@@ -25,7 +30,8 @@ const ORIGIN: &str = r#"
     git add .; git commit -qm first; git tag -am v1 v1; git commit -qm second --allow-empty; cd ..
 "#;
 
-/// Each makes `user/tree`, or names another.
+/// Each entry is shell code that creates `user/tree` as a different kind of checkout, such as a clone,
+/// a linked worktree or a submodule.
 const LAYOUTS: [&str; 11] = [
     "git clone -q origin tree",
     "git clone -q --shared origin tree; echo ../../../origin/.git/objects > tree/.git/objects/info/alternates",
@@ -63,7 +69,8 @@ fn desk_with(layout: &str) -> Desk {
     desk
 }
 
-/// Any change to a file changes its `ctime`.
+/// Returns the ctime of each of the user's files. Any change to a file's content or metadata changes
+/// its ctime.
 fn users_files(desk: &Desk) -> BTreeMap<PathBuf, (i64, i64)> {
     let entries = WalkDir::new(desk.path("user")).into_iter();
     let entries = entries.filter_entry(|entry| entry.file_name() != "out").map(Result::unwrap);
@@ -98,7 +105,7 @@ fn git_answers_as_in_the_tree_and_changes_only_the_copy() {
     }
 }
 
-fn the_variables_of_a_hook_do_not_reach_the_build() {
+fn the_variables_of_a_git_hook_do_not_reach_the_build() {
     let desk = desk_with(
         "git clone -q origin tree; echo edited > tree/source; git clone -q origin plain; mv plain/.git apart",
     );
@@ -120,7 +127,7 @@ fn the_variables_of_a_hook_do_not_reach_the_build() {
     }
 }
 
-fn a_copy_inside_a_checkout_is_no_part_of_it() {
+fn git_in_a_copy_does_not_find_an_enclosing_checkout() {
     let desk = desk_with(
         "git clone -q origin around; echo edited > around/source; cp -R origin ../tree; rm -rf ../tree/.git",
     );
@@ -141,7 +148,7 @@ fn a_copy_inside_a_checkout_is_no_part_of_it() {
     assert!(users_files(&desk) == before);
 }
 
-fn a_copy_of_format_1_loses_its_way_back() {
+fn a_copy_of_format_1_is_detached_from_the_users_repository() {
     let desk = desk_with("git -C origin worktree add -q ../tree; echo edited > tree/source");
     shell(
         &desk,
@@ -178,9 +185,9 @@ pub fn trials() -> Vec<libtest_mimic::Trial> {
     requiring!(
         crate::GIT;
         git_answers_as_in_the_tree_and_changes_only_the_copy,
-        the_variables_of_a_hook_do_not_reach_the_build,
-        a_copy_inside_a_checkout_is_no_part_of_it,
-        a_copy_of_format_1_loses_its_way_back,
+        the_variables_of_a_git_hook_do_not_reach_the_build,
+        git_in_a_copy_does_not_find_an_enclosing_checkout,
+        a_copy_of_format_1_is_detached_from_the_users_repository,
         a_clean_subfolder_stays_clean_and_its_repository_is_not_written,
     )
 }

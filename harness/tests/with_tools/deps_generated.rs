@@ -1,4 +1,5 @@
-//! `deps` on generated trees: its patch changes nothing but the findings, and a kept copy hides nothing.
+//! Tests `mamtest deps` on generated trees. Its patch must fix all findings without changing any action
+//! or output, and a run with `--keep` must report the same findings as a run in a fresh copy.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -12,7 +13,8 @@ use crate::support::Desk;
 
 const HEADERS: usize = 4;
 
-/// Shows a file, and each that it includes. One of them only counts if it exists.
+/// A shell script that acts as a compiler. It prints each file, and then the files that it includes.
+/// After a file that contains the word `optional`, it also prints the file `extra` if that exists.
 const COMPILER: &str = r#"#!/bin/sh
 for file; do
 	cat "$file" || exit
@@ -23,16 +25,19 @@ done
 
 #[derive(Clone, Debug)]
 struct Rule {
-    /// Each earlier file that it reads, and whether it declares that.
+    /// The earlier files that the rule reads, each with a flag that says whether the Mamfile declares
+    /// that dependency.
     reads: Vec<(Index, bool)>,
-    /// What its action shows of its prerequisites.
+    /// The automatic variables, such as `%{^}`, that appear in the text of the action.
     variable: &'static str,
+    /// The number of iterations of the loop around the rule. With 1, there is no loop.
     rounds: usize,
     is_included: bool,
     is_nested: bool,
     in_folder: bool,
     has_scratch_file: bool,
-    /// Whether it writes a second file, and whether that file's rule, which has no action, names it.
+    /// `Some` if the action writes a second file, whose own rule has no action. The flag says whether
+    /// that rule has a `prev` line for this one.
     second_output: Option<bool>,
 }
 
@@ -40,7 +45,8 @@ struct Rule {
 struct Project {
     edition: &'static str,
     level: u8,
-    /// For each header, the earlier ones that it includes, and whether its block says so.
+    /// For each header, the earlier headers that it includes, each with a flag that says whether the
+    /// Mamfile declares that dependency.
     headers: Vec<Vec<(Index, bool)>>,
     rules: Vec<Rule>,
 }
@@ -97,7 +103,7 @@ impl Project {
         for (number, rule) in self.rules.iter().enumerate() {
             let stem = format!("{}r{number}", if rule.in_folder { "out/" } else { "" });
             let reads = picked(&rule.reads, &known);
-            // Each round of a loop has a source of its own, which includes other files.
+            // Each iteration of a loop has its own source, and those sources include different files.
             for round in 0..rule.rounds {
                 let own: Vec<_> = reads.iter().skip(round).step_by(rule.rounds).cloned().collect();
                 files.insert(format!("s{number}-{round}"), lines("include ", &own, false));
@@ -106,11 +112,9 @@ impl Project {
             let round = if rule.rounds > 1 { "%{n}" } else { "0" };
             let scratch = if rule.has_scratch_file { ": > scratch; " } else { "" };
             let mut block = format!("\tmake {stem}-{round}\n{}", lines("\t\tprev ", &reads, true));
-            block += &if rule.is_nested {
-                String::new()
-            } else {
-                format!("\t\tmakp s{number}-{round}\n")
-            };
+            if !rule.is_nested {
+                block += &format!("\t\tmakp s{number}-{round}\n");
+            }
             block +=
                 &format!("\t\texec - {scratch}sh compile s{number}-{round} | cksum > %{{@}}\n");
             if rule.second_output.is_some() {
@@ -118,11 +122,13 @@ impl Project {
             }
             block += &format!("\t\texec - : {}\n\tdone\n", rule.variable);
             if let Some(names_its_maker) = rule.second_output {
-                let second = match names_its_maker {
-                    true => format!("\tmake {stem}-{round}.2\n\t\tprev {stem}-{round}\n\tdone\n"),
-                    false => format!("\tmakp {stem}-{round}.2\n"),
+                let second = if names_its_maker {
+                    format!("\tmake {stem}-{round}.2\n\t\tprev {stem}-{round}\n\tdone\n")
+                } else {
+                    format!("\tmakp {stem}-{round}.2\n")
                 };
-                // No line can wait before that rule without entering the `%{^}` of the block around it.
+                // The second file's rule gets a virtual block of its own. `deps` must add a line
+                // before that rule, and in any block with an action such a line would change `%{^}`.
                 block += &format!("\tmake second{number}-{round} virtual\n{second}\tdone\n");
                 known.push(format!("{stem}-0.2"));
             }
@@ -144,7 +150,8 @@ impl Project {
         files
     }
 
-    fn lay_out(&self, desk: &Desk) {
+    /// Writes the project to the folder `tree`. Files whose content is unchanged keep their mtimes.
+    fn write_tree(&self, desk: &Desk) {
         for (name, text) in self.files() {
             if fs::read_to_string(desk.path("tree").join(&name)).ok().as_ref() != Some(&text) {
                 desk.write(format!("tree/{name}"), text);
@@ -153,6 +160,8 @@ impl Project {
     }
 }
 
+/// Resolves each random index to a name in `known`, and keeps the flag that says whether the dependency
+/// is declared.
 fn picked(picks: &[(Index, bool)], known: &[String]) -> Vec<(String, bool)> {
     let picks = picks.iter().filter(|_| !known.is_empty());
     picks.map(|(pick, is_declared)| (pick.get(known).clone(), *is_declared)).collect()
@@ -163,7 +172,8 @@ fn lines(start: &str, names: &[(String, bool)], only_declared: bool) -> String {
     names.map(|(name, _)| format!("{start}{name}\n")).collect()
 }
 
-fn products(desk: &Desk, folder: &str) -> BTreeMap<String, Vec<u8>> {
+/// Returns the content of each output of the generated rules in `folder`.
+fn outputs(desk: &Desk, folder: &str) -> BTreeMap<String, Vec<u8>> {
     let entries = [".", "out"]
         .into_iter()
         .flat_map(|inner| fs::read_dir(desk.path(folder).join(inner)).unwrap());
@@ -174,11 +184,13 @@ fn products(desk: &Desk, folder: &str) -> BTreeMap<String, Vec<u8>> {
     made.map(|(name, path)| (name, fs::read(path).unwrap())).collect()
 }
 
-/// The commands that a build traces.
+/// Runs `mamtest` with `arguments`. Returns the `:` and `echo` commands in the shell's trace, followed
+/// by the names of the rules whose actions ran.
 fn commands(desk: &Desk, arguments: &str) -> Vec<String> {
     let output = desk.mamtest(arguments).success().get_output().clone();
     let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-    // Those of a pipe come in any order, and may even mix.
+    // The other commands are skipped, because the trace lines of a pipeline come in any order and may
+    // even be interleaved.
     let mut lines: Vec<String> = text
         .lines()
         .filter(|line| line.starts_with("+ :") || line.starts_with("+ echo"))
@@ -196,9 +208,9 @@ enum Change {
     Rule(Index, Rule),
     NewRule(Rule),
     Header(Index, Vec<(Index, bool)>),
-    /// A file that actions only look for comes or goes.
+    /// Creates or removes the file `extra`, which actions read only if it exists.
     Extra,
-    /// `mamtest build` uses the same folder.
+    /// Runs `mamtest build` in the folder that `deps --keep` uses.
     Build,
 }
 
@@ -226,18 +238,18 @@ fn config(cases: u32) -> Config {
 proptest! {
     #![proptest_config(config(16))]
 
-    fn the_patch_mends_all_and_changes_no_action_and_no_product(project in projects()) {
+    fn the_patch_fixes_all_findings_and_changes_no_action_or_output(project in projects()) {
         let mut desk = Desk::new();
         desk.edition = project.edition;
-        project.lay_out(&desk);
+        project.write_tree(&desk);
         let before = commands(&desk, "build tree before");
         apply_patch(&desk);
         desk.mamtest("deps tree").success();
         prop_assert_eq!(commands(&desk, "build tree after"), before);
         prop_assert_eq!(commands(&desk, "build tree after"), [""; 0]);
         desk.mamtest("build tree late -- mamake --schedule late -j4").success();
-        prop_assert_eq!(products(&desk, "after"), products(&desk, "before"));
-        prop_assert_eq!(products(&desk, "late"), products(&desk, "before"));
+        prop_assert_eq!(outputs(&desk, "after"), outputs(&desk, "before"));
+        prop_assert_eq!(outputs(&desk, "late"), outputs(&desk, "before"));
     }
 }
 
@@ -249,7 +261,7 @@ proptest! {
     ) {
         let mut desk = Desk::new();
         desk.edition = project.edition;
-        project.lay_out(&desk);
+        project.write_tree(&desk);
         desk.json("deps tree --keep kept", 1);
         for change in changes {
             match change {
@@ -260,12 +272,12 @@ proptest! {
                 Change::Extra => desk.write("tree/extra", "more\n"),
                 Change::Build => drop(desk.mamtest("build tree kept").success()),
             }
-            project.lay_out(&desk);
+            project.write_tree(&desk);
             let _ = fs::remove_dir_all(desk.path("fresh"));
             let [mut kept, fresh] = ["kept", "fresh"].map(|out| desk.json(&format!("deps tree --unused --keep {out}"), 1));
             kept["reused"] = 0.into();
             prop_assert_eq!(kept, fresh);
-            prop_assert_eq!(products(&desk, "kept"), products(&desk, "fresh"));
+            prop_assert_eq!(outputs(&desk, "kept"), outputs(&desk, "fresh"));
         }
     }
 }
@@ -289,7 +301,8 @@ fn a_kept_copy_reruns_only_what_an_edit_can_affect() {
     for stored in fs::read_dir(desk.path("kept/.mamtest-actions/files")).unwrap() {
         fs::write(stored.unwrap().path(), "damaged").unwrap();
     }
-    // Once x has run, its product is sound again, and y has the same.
+    // The first run reruns x and z, whose saved outputs are damaged. It can still reuse y, because y's
+    // output has the same content as x's, and so is saved in the same file.
     assert_eq!([reused(), reused()], [1, 3]);
     assert_eq!(desk.read("kept/y").trim(), "2");
     desk.write("kept/.mamtest-actions/record.json", "{");
@@ -299,7 +312,7 @@ fn a_kept_copy_reruns_only_what_an_edit_can_affect() {
 pub fn trials() -> Vec<libtest_mimic::Trial> {
     requiring!(
         crate::GIT_ON_LINUX;
-        the_patch_mends_all_and_changes_no_action_and_no_product,
+        the_patch_fixes_all_findings_and_changes_no_action_or_output,
         a_kept_copy_reports_what_a_fresh_one_does,
         a_kept_copy_reruns_only_what_an_edit_can_affect,
     )

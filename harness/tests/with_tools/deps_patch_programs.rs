@@ -1,4 +1,5 @@
-//! The patch of `deps` applies in any layout, and with other programs than GNU's.
+//! Tests that git, the system's `patch` and BusyBox's `patch` can all apply the patch that
+//! `mamtest deps` writes, for various folder layouts and file names.
 
 use assert_cmd::Command;
 
@@ -6,7 +7,8 @@ use crate::support::Desk;
 
 const MAMFILE: &str = "setv MAMAKE_STRICT 5\nmake out\n\texec - cat in > out\ndone\n";
 
-/// `top` is a checkout, which holds the tree, which holds the folder `leaf`.
+/// Writes `mamfile` to the folder `top/TREE/LEAF`, where `top` is a git checkout, and runs `deps` on
+/// `top/TREE`. Then checks that the shell code `apply` applies the patch, whose path is in `$diff`.
 fn check(tree: &str, leaf: &str, mamfile: &str, apply: &str) {
     let desk = Desk::new();
     let folder = format!("top/{tree}/{leaf}");
@@ -22,10 +24,11 @@ fn check(tree: &str, leaf: &str, mamfile: &str, apply: &str) {
     assert_eq!(deps.arg(leaf).output().unwrap().status.code(), Some(1));
     shell(apply, &format!("top/{tree}"));
     let line_end = if mamfile.contains('\r') { "\r\n" } else { "\n" };
-    let mended = mamfile.replace("\texec", &format!("\tmakp in{line_end}\texec"));
-    // BusyBox ends a last line that has no end.
+    let expected = mamfile.replace("\texec", &format!("\tmakp in{line_end}\texec"));
+    // BusyBox adds a newline to a last line that has none, so the comparison ignores trailing white
+    // space.
     let patched = desk.read(&format!("{folder}/Mamfile"));
-    assert_eq!(patched.trim_end(), mended.trim_end(), "{tree}, {leaf}");
+    assert_eq!(patched.trim_end(), expected.trim_end(), "{tree}, {leaf}");
 }
 
 fn check_all(apply: &str) {
@@ -46,28 +49,28 @@ fn check_all(apply: &str) {
     check(".", ".", MAMFILE.trim_end(), apply);
 }
 
-fn git_applies_it() {
+fn git_applies_the_patch() {
     check_all("git apply \"$diff\"");
     check(".", "a\tb", MAMFILE, "git apply \"$diff\"");
 }
 
-fn the_patch_of_the_system_applies_it() {
+fn the_systems_patch_program_applies_the_patch() {
     check_all("patch -p1 < \"$diff\"");
 }
 
-fn the_patch_of_busybox_applies_it() {
+fn busybox_applies_the_patch() {
     check_all("busybox patch -p1 < \"$diff\"");
 }
 
 pub fn trials() -> Vec<libtest_mimic::Trial> {
-    let git = requiring!(crate::GIT_ON_LINUX; git_applies_it);
+    let git = requiring!(crate::GIT_ON_LINUX; git_applies_the_patch);
     let patch = requiring!(
         r#"[ "$(uname)" = Linux ] && git --version && command -v patch"#;
-        the_patch_of_the_system_applies_it
+        the_systems_patch_program_applies_the_patch
     );
     let busybox = requiring!(
         r#"[ "$(uname)" = Linux ] && git --version && busybox patch --help"#;
-        the_patch_of_busybox_applies_it
+        busybox_applies_the_patch
     );
     [git, patch, busybox].into_iter().flatten().collect()
 }

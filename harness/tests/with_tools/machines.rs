@@ -1,4 +1,6 @@
-//! Containers, other users and the terminal. What this machine does not allow is ignored.
+//! Tests `mamtest` and the reference in special environments: in containers, as another user, with
+//! unusual mounts, and under job control (Ctrl-Z and `fg`). A test is ignored if this machine lacks the
+//! tool or the privilege that it needs.
 
 use std::os::unix::process::CommandExt;
 use std::process::Stdio;
@@ -13,21 +15,33 @@ use rustix::process::{Pid, Signal, WaitOptions, kill_process_group, waitpid};
 
 use crate::support::{Desk, GREETING, MAMTEST};
 
+/// Shell code that succeeds if the tests may create process and mount namespaces.
 const CONTAINERS: &str = "unshare -pfm --mount-proc mount -t tmpfs none /proc";
+/// Shell code that succeeds if the tests run as a user other than root, or can switch to one.
 const ORDINARY_USER: &str = r#"[ "$(id -u)" != 0 ] || setpriv --reuid=65534 true"#;
 
 pub fn trials() -> Vec<Trial> {
+    // Each entry has the name of a test, shell code that must succeed for the test to run, and the
+    // test's function.
     let tests: [(&str, &str, fn()); 13] = [
         ("a_signal_ends_the_first_process_of_a_container", CONTAINERS, first_process),
         ("a_signal_stops_all_actions_without_proc", CONTAINERS, without_proc),
-        ("a_known_hog_is_skipped_where_nothing_would_stop_it", CONTAINERS, unguarded_hog),
-        ("a_noexec_tmpdir_is_passed_over_or_named", CONTAINERS, noexec),
+        (
+            "a_case_known_to_exhaust_memory_is_skipped_without_proc",
+            CONTAINERS,
+            memory_hog_without_proc,
+        ),
+        ("a_noexec_tmpdir_is_avoided_or_reported", CONTAINERS, noexec),
         ("the_suite_passes_with_bash_as_sh", "unshare -m mount --bind /bin/bash /bin/sh", bash),
-        ("touch_needs_only_the_right_to_write", "setpriv --reuid=65534 true", foreign_target),
-        ("a_user_can_replay_into_a_read_only_folder", "setpriv --reuid=65534 true", locked_folder),
-        ("a_read_only_product_folder_is_built_again", ORDINARY_USER, read_only_products),
+        ("touch_needs_only_write_permission", "setpriv --reuid=65534 true", target_of_another_user),
+        (
+            "a_user_can_replay_into_a_read_only_folder",
+            "setpriv --reuid=65534 true",
+            replay_into_read_only_folder,
+        ),
+        ("a_read_only_output_folder_is_built_again", ORDINARY_USER, read_only_outputs),
         ("graphviz_shows_names_as_they_are", "dot -V", graphviz),
-        ("an_implementation_can_catch_fg", "perl -e 1", caught_fg),
+        ("an_implementation_can_catch_sigcont", "perl -e 1", caught_sigcont),
         ("ctrl_z_and_fg_never_hang_the_suite", "true", suspended_suite),
         ("ctrl_z_and_fg_never_hang_the_start_of_a_run", "true", suspended_start),
         ("ctrl_z_and_fg_never_hang_the_reference", "true", suspended_build),
@@ -35,7 +49,8 @@ pub fn trials() -> Vec<Trial> {
     tests.map(|(name, requirement, test)| crate::trial(name, requirement, test)).into()
 }
 
-/// In `code`, `$0` is `mamtest`, and `real/mamake` the reference.
+/// Runs the shell code `code` through the command `within`, such as `unshare -m`, which may be empty.
+/// In `code`, `$0` is `mamtest`, and `real/mamake` is the reference.
 fn shell(desk: &Desk, within: &str, code: &str) -> Assert {
     let mut words = within.split_whitespace().chain(["sh", "-c", code, MAMTEST]);
     let mut command = Command::new(words.next().unwrap());
@@ -59,7 +74,7 @@ fn without_proc() {
     shell(&desk, "unshare -pfm", code).stdout(contains("143\n")).stdout(contains("1 passed"));
 }
 
-fn unguarded_hog() {
+fn memory_hog_without_proc() {
     let desk = Desk::with_case("run\n");
     desk.write("cases/two.case", "run\n");
     let deviation = "[[deviation]]\nname = 'hog'\nreason = 'It is.'\ncases = ['one']";
@@ -91,7 +106,7 @@ fn bash() {
     shell(&Desk::new(), "unshare -m", r#"mount --bind /bin/bash /bin/sh && "$0" run"#).success();
 }
 
-fn foreign_target() {
+fn target_of_another_user() {
     let desk = Desk::new();
     desk.write("Mamfile", "make out\nmakp Mamfile\nexec - : > out\ndone\n");
     let code = r#"cp "$0" mamake; touch -t 200101010000 out; chmod 666 out; chmod 755 .
@@ -99,7 +114,7 @@ fn foreign_target() {
     shell(&desk, "", code).success().stdout("touch out\n");
 }
 
-fn locked_folder() {
+fn replay_into_read_only_folder() {
     let desk = Desk::new();
     let first = "make a\nexec - mkdir locked; : > locked/a; chmod a-w locked; : > a\ndone\n";
     let second =
@@ -112,7 +127,7 @@ fn locked_folder() {
     desk.assert_tidy();
 }
 
-fn read_only_products() {
+fn read_only_outputs() {
     let desk = Desk::new();
     let action = "mkdir -p dist; cp in dist/x; chmod -R a-w dist";
     desk.write("tree/Mamfile", format!("make dist/x\nmakp in\nexec - {action}\ndone\n"));
@@ -129,8 +144,9 @@ fn graphviz() {
     outcome.stdout(contains(">%a</text>")).stdout(contains(">&amp;lt;</text>"));
 }
 
-/// Not a shell, since some unblock every signal as they start.
-fn caught_fg() {
+/// The implementation is a Perl script and not a shell script, because some shells unblock every signal
+/// when they start. That would hide a SIGCONT that `mamtest` has left blocked.
+fn caught_sigcont() {
     let desk = Desk::with_case("run\n");
     desk.program(
         "catcher",
@@ -144,14 +160,14 @@ fn caught_fg() {
 fn suspended_suite() {
     let desk = Desk::new();
     desk.write("many.case", "shell :\n".repeat(1500));
-    suspend_again_and_again(desk.command("run --cases many.case"));
+    suspend_and_resume_until_exit(desk.command("run --cases many.case"));
 }
 
 fn suspended_start() {
     let desk = Desk::new();
     desk.write("one.case", "shell :\n");
     for _ in 0..100 {
-        suspend_again_and_again(desk.command("run --cases one.case"));
+        suspend_and_resume_until_exit(desk.command("run --cases one.case"));
     }
 }
 
@@ -161,23 +177,28 @@ fn suspended_build() {
     desk.write("Mamfile", format!("loop n{words}\nmake %{{n}} virtual\nexec - :\ndone\ndone\n"));
     let mut command = desk.command("");
     command.arg0("mamake");
-    suspend_again_and_again(command);
+    suspend_and_resume_until_exit(command);
 }
 
-/// As a shell does, which continues a job only once it has seen it stop.
-fn suspend_again_and_again(mut command: std::process::Command) {
+/// Runs `command`, and repeatedly suspends and resumes it until it exits, which it must do
+/// successfully. Like a shell, this function sends SIGCONT only after it has seen the process stop.
+fn suspend_and_resume_until_exit(mut command: std::process::Command) {
     command.process_group(0).stdout(Stdio::null()).stderr(Stdio::null());
     let job = Pid::from_child(&command.spawn().unwrap());
-    // The shortest pauses let Ctrl-Z meet the `fg` before it.
+    // The pauses are in microseconds. The shortest ones let a SIGTSTP arrive while the process is
+    // still handling the previous SIGCONT.
     for pause in [0, 30, 0, 100, 0, 300, 1000].into_iter().cycle() {
         thread::sleep(Duration::from_micros(pause));
         kill_process_group(job, Signal::TSTP).unwrap();
-        let news = (0..150_000).find_map(|_| {
+        let state_change = (0..150_000).find_map(|_| {
             thread::sleep(Duration::from_micros(200));
             waitpid(Some(job), WaitOptions::UNTRACED | WaitOptions::NOHANG).unwrap()
         });
-        let _ = kill_process_group(job, if news.is_some() { Signal::CONT } else { Signal::KILL });
-        let (_, status) = news.expect("it neither stops nor ends");
+        let _ = kill_process_group(
+            job,
+            if state_change.is_some() { Signal::CONT } else { Signal::KILL },
+        );
+        let (_, status) = state_change.expect("it neither stops nor ends");
         if !status.stopped() {
             return assert_eq!(status.exit_status(), Some(0));
         }

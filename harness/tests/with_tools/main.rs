@@ -1,8 +1,11 @@
-//! The tests that need a tool or a right that a machine may lack. There they show as ignored.
+//! The tests that need a tool or a privilege that a machine may lack. On such a machine they are
+//! reported as ignored.
 //!
-//! The standard harness cannot ignore a test at run time, so each module lists its tests itself.
+//! Rust's standard test harness cannot ignore a test at run time. These tests therefore use
+//! libtest-mimic, and each module lists its tests in a function named `trials`.
 
-/// The tests with these function names, which need the shell code `$requirement` to succeed.
+/// Returns a `Vec` with a test for each of the named functions. The tests are ignored unless the shell
+/// code `$requirement` succeeds.
 macro_rules! requiring {
     ($requirement:expr; $($test:ident),+ $(,)?) => {{
         let module = module_path!().trim_start_matches("with_tools::");
@@ -38,14 +41,16 @@ use std::sync::Mutex;
 use assert_cmd::Command;
 use libtest_mimic::{Arguments, Trial};
 
-/// Git 2.35 is the first with all the options that the tests use.
+/// Shell code that succeeds with Git 2.35 or later. That version is the first that has all the options
+/// that the tests use.
 const GIT: &str = "git apply --allow-empty < /dev/null";
 const GIT_ON_LINUX: &str = r#"[ "$(uname)" = Linux ] && git apply --allow-empty < /dev/null"#;
 
-/// A test that is ignored unless the shell code `requirement` succeeds in an empty folder.
+/// Returns a test that is ignored unless the shell code `requirement` succeeds in an empty folder. Each
+/// requirement runs only once, and its result is cached.
 fn trial(name: &str, requirement: &'static str, test: fn()) -> Trial {
-    static ANSWERS: Mutex<BTreeMap<&str, bool>> = Mutex::new(BTreeMap::new());
-    let is_met = *ANSWERS.lock().unwrap().entry(requirement).or_insert_with(|| {
+    static CACHED_RESULTS: Mutex<BTreeMap<&str, bool>> = Mutex::new(BTreeMap::new());
+    let is_met = *CACHED_RESULTS.lock().unwrap().entry(requirement).or_insert_with(|| {
         let folder = tempfile::tempdir().unwrap();
         Command::new("sh").args(["-c", requirement]).current_dir(&folder).ok().is_ok()
     });
@@ -71,7 +76,7 @@ fn main() -> ExitCode {
     ];
     let trials = modules.into_iter().flat_map(|trials| trials()).collect();
     let mut arguments = Arguments::from_args();
-    // Unlike libtest, libtest-mimic does not read this variable.
+    // Unlike libtest, libtest-mimic does not read `RUST_TEST_THREADS`.
     let thread_count = std::env::var(threads::VARIABLE).ok().and_then(|count| count.parse().ok());
     arguments.test_threads = arguments.test_threads.or(thread_count);
     libtest_mimic::run(&arguments, trials).exit_code()

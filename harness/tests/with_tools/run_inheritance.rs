@@ -1,4 +1,6 @@
-//! What the caller has open or blocked reaches no case. The caller is bash, which passes both on.
+//! Tests that a case inherits neither the open file descriptors nor the blocked signals of the process
+//! that starts `mamtest run` or a bundle. That process is bash here, because bash passes both on to its
+//! children.
 
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -12,14 +14,14 @@ use crate::support::{Desk, MAMTEST};
 fn the_callers_descriptors_and_blocked_signals_reach_no_case() {
     let desk = Desk::with_case("shell (: <&7) 2>/dev/null && echo open; :\n");
     desk.write("cases/two.case", "run\n  status SIGTERM\n");
-    // A shell might clear the mask itself.
+    // The implementation is a C program, because a shell script might clear the signal mask by itself.
     compile(&desk, "", "kill(getpid(), 15); return 0");
     desk.mamtest("bundle suite --cases cases").success();
     for code in ["sh suite/run ./impl", r#""$0" run --cases cases --impl ./impl"#] {
         let mut shell = Command::new("bash");
         shell.args(["-c", &format!("exec {code} 7</dev/null"), MAMTEST]);
         shell.current_dir(desk.path("")).env("XDG_CACHE_HOME", desk.path("cache"));
-        // SAFETY: the mask may be changed between `fork` and `exec`.
+        // SAFETY: the signal mask may be changed between `fork` and `exec`.
         unsafe {
             shell.pre_exec(|| {
                 set_blocked(libc::SIGTERM, true);

@@ -1,4 +1,5 @@
-//! Perl's own parsers read the TAP and JSON reports of hostile text. Without them, these are ignored.
+//! Tests that Perl's parsers can read the TAP and JSON reports of `mamtest run` when a case's name and
+//! output contain markup and control characters. A test is ignored if its Perl module is missing.
 
 use assert_cmd::Command;
 use assert_cmd::assert::Assert;

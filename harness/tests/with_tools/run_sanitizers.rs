@@ -1,26 +1,31 @@
-//! Implementations under a sanitizer.
+//! Tests that `mamtest run`, `mamtest fuzz` and bundles detect the reports of AddressSanitizer and
+//! UndefinedBehaviorSanitizer in an instrumented implementation.
 
 use predicates::str::contains;
 
 use crate::bundle_support::{assert_agreement, compile, run_bundle};
 use crate::support::{Desk, GREETING};
 
+/// Shell code that succeeds if the C compiler can build a working program with both sanitizers.
 const SANITIZERS: &str =
     "echo 'int main(void) { return 0; }' > a.c && cc -fsanitize=address,undefined a.c && ./a.out";
-const REFUSAL: &str = "run\n  status error\n-- Mamfile --\nnonsense\n";
+/// A case that expects the implementation to reject its Mamfile with an error.
+const EXPECTS_ERROR: &str = "run\n  status error\n-- Mamfile --\nnonsense\n";
 
+/// C statements that read past the end of a heap block.
 const OVERREAD: &str = "volatile char *text = malloc(1); argc = text[argc]";
+/// C statements that overflow a signed integer.
 const OVERFLOW: &str = "volatile int most = 2147483647; most += argc";
 
-fn a_report_is_a_crash_whatever_the_status_and_wherever_standard_error_goes() {
-    let desk = Desk::with_case(REFUSAL);
+fn a_sanitizer_report_is_a_crash_whatever_the_status_and_wherever_standard_error_goes() {
+    let desk = Desk::with_case(EXPECTS_ERROR);
     desk.write("cases/plain.case", GREETING);
     desk.write("cases/hidden.case", "shell mamake 2>/dev/null; true\n-- Mamfile --\n");
-    for (flags, fault, kind) in [
+    for (flags, bug, kind) in [
         ("-fsanitize=address", OVERREAD, "AddressSanitizer: heap-buffer-overflow"),
         ("-fsanitize=undefined", OVERFLOW, "UndefinedBehaviorSanitizer: signed integer overflow"),
     ] {
-        compile(&desk, flags, fault);
+        compile(&desk, flags, bug);
         let report = desk.json("run --cases cases --impl ./impl --level 0", 1);
         for case in report["cases"].as_array().unwrap() {
             assert_eq!(case["failure"]["symptom"], "crash", "{case}");
@@ -32,19 +37,19 @@ fn a_report_is_a_crash_whatever_the_status_and_wherever_standard_error_goes() {
         desk.mamtest(&format!("run --impl ./impl {options} --write-profile {profile}")).code(1);
         let options = format!("{options} --profile {profile}");
         assert_eq!(assert_agreement(&desk, "./impl", &options), ["xfail"; 3]);
-        let (_, fault) = kind.split_once(": ").unwrap();
-        desk.mamtest("fuzz --impl ./impl --count 1").code(1).stdout(contains(fault));
+        let (_, bug) = kind.split_once(": ").unwrap();
+        desk.mamtest("fuzz --impl ./impl --count 1").code(1).stdout(contains(bug));
     }
     compile(&desk, "-fsanitize=address,undefined", "");
     desk.mamtest("run --cases cases --impl ./impl").code(0);
 }
 
-fn a_comma_in_tmpdir_and_a_longer_prefix_hide_no_report() {
+fn a_report_is_found_despite_a_comma_in_tmpdir_and_log_exe_name() {
     let desk = Desk::with_case("run\n  status 0 1\n-- Mamfile --\n");
     desk.write("a,b/keep", "");
     desk.mamtest("bundle suite --cases cases").success();
-    for (fault, status) in [("", 0), (OVERREAD, 1)] {
-        compile(&desk, "-fsanitize=address", fault);
+    for (bug, status) in [("", 0), (OVERREAD, 1)] {
+        compile(&desk, "-fsanitize=address", bug);
         for mut command in
             [desk.command("run --cases cases --impl ./impl"), run_bundle(&desk, "./impl")]
         {
@@ -57,7 +62,7 @@ fn a_comma_in_tmpdir_and_a_longer_prefix_hide_no_report() {
 pub fn trials() -> Vec<libtest_mimic::Trial> {
     requiring!(
         SANITIZERS;
-        a_report_is_a_crash_whatever_the_status_and_wherever_standard_error_goes,
-        a_comma_in_tmpdir_and_a_longer_prefix_hide_no_report,
+        a_sanitizer_report_is_a_crash_whatever_the_status_and_wherever_standard_error_goes,
+        a_report_is_found_despite_a_comma_in_tmpdir_and_log_exe_name,
     )
 }
