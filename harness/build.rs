@@ -7,9 +7,9 @@ fn main() {
     println!("cargo::rerun-if-changed=cases");
     println!("cargo::rerun-if-changed=harness/profiles");
 
-    // The tests start `mamtest` about 100,000 times, mostly as the reference or as a helper. A debug
-    // build has some 90,000 relocations, which the loader must apply at each start if the program is
-    // position-independent. That more than doubles the cost of a start, so link it at a fixed address.
+    // The tests start `mamtest` many thousands of times, mostly as the reference or as a helper. A debug
+    // build has tens of thousands of relocations, which the loader must apply at each start if the
+    // program is position-independent. Linking it at a fixed address nearly halves the cost of a start.
     let variable = |name: &str| env::var(name).unwrap_or_default();
     let is_dynamic_linux = variable("CARGO_CFG_TARGET_OS") == "linux"
         && !variable("CARGO_CFG_TARGET_FEATURE").contains("crt-static");

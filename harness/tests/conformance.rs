@@ -1,6 +1,11 @@
 //! Runs each conformance case as a test of its own. The reference must pass the case at every level and
 //! edition to which it applies.
 
+#[path = "cli/threads.rs"]
+mod threads;
+
+use std::env;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::LazyLock;
@@ -69,6 +74,15 @@ mod datatest {
 /// others.
 fn main() -> ExitCode {
     let arguments = Arguments::from_args();
+    // datatest-stable takes the number of threads only from the command line, so start again with it.
+    if arguments.test_threads.is_none()
+        && !arguments.exact
+        && let Ok(count) = env::var(threads::VARIABLE)
+    {
+        let mut again = std::process::Command::new(env::args_os().next().unwrap());
+        let error = again.args(["--test-threads", &count]).args(env::args_os().skip(1)).exec();
+        panic!("cannot start the tests again: {error}");
+    }
     if UNRUNNABLE_CASES.is_empty() {
         return datatest::run();
     }

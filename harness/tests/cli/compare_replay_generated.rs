@@ -3,9 +3,9 @@
 
 use proptest::prelude::*;
 use proptest::sample::Index;
-use proptest::test_runner::{Config, RngSeed};
 
 use crate::compare_replay::{KEEPS_ITS_FILES, differences, files_in};
+use crate::seeds::seeded;
 use crate::support::Desk;
 
 /// Shell commands that an action may run after it has written its target. `$t` is the name of that
@@ -80,14 +80,8 @@ fn desk_with(lines: &[String]) -> Desk {
     desk
 }
 
-fn config() -> Config {
-    let seed = RngSeed::Fixed(1);
-    let usual = Config { cases: 8, rng_seed: seed, failure_persistence: None, ..Config::default() };
-    proptest::test_runner::contextualize_config(usual)
-}
-
 proptest! {
-    #![proptest_config(config())]
+    #![proptest_config(seeded(8))]
 
     #[test]
     fn a_replay_in_any_legal_order_gives_the_files_of_a_real_build(

@@ -8,6 +8,7 @@ mod bench_replay;
 mod bench_workloads;
 mod build;
 mod build_again;
+mod build_edited_mamfiles;
 mod build_outdated_folders;
 mod build_outdated_targets;
 mod bundle;
@@ -31,6 +32,7 @@ mod doc_examples;
 mod fuzz;
 mod html_support;
 mod list_show_export_record;
+mod mamake_interrupted;
 mod output_files;
 mod portability;
 mod races;
@@ -46,7 +48,6 @@ mod run_reports;
 mod run_selection;
 mod run_update_profile;
 mod run_working_loop;
-#[allow(dead_code, reason = "shared with the property tests")]
 #[path = "../properties/seeds.rs"]
 mod seeds;
 mod support;

@@ -1,12 +1,9 @@
-//! Property tests, which check general rules of the language and of the commands on generated input.
+//! Property tests, which check general rules of the language on generated input.
 
-mod build_edited_mamfiles;
 mod builds;
 mod expansion;
-mod interruption;
 mod project;
+#[allow(dead_code, reason = "shared with the tests of the command line")]
 mod seeds;
-#[path = "../cli/threads.rs"]
-mod threads;
 
-use seeds::{let_children_be_interrupted, seeded};
+use seeds::seeded;

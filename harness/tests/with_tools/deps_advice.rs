@@ -8,9 +8,9 @@ use std::path::Path;
 use assert_cmd::Command;
 use predicates::str::contains;
 use proptest::prelude::*;
-use proptest::test_runner::{Config, RngSeed};
 
 use crate::deps_support::{findings, tree};
+use crate::seeds::seeded;
 use crate::support::Desk;
 
 /// Runs `deps --patch` and applies the patch with git. Checks that the edits in the JSON report give
@@ -211,7 +211,7 @@ fn leads_to(graph: &[BTreeSet<usize>], from: usize, to: usize) -> bool {
 }
 
 proptest! {
-    #![proptest_config(Config { cases: 40, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+    #![proptest_config(seeded(40))]
 
     fn a_removed_prev_is_reported_if_it_is_needed_and_the_advice_fixes_it(
         reads in graphs(), pick: prop::sample::Index, level in 4..=5u8,

@@ -6,9 +6,9 @@ use std::fs;
 
 use proptest::prelude::*;
 use proptest::sample::Index;
-use proptest::test_runner::{Config, RngSeed};
 
 use crate::deps_advice::apply_patch;
+use crate::seeds::seeded;
 use crate::support::Desk;
 
 const HEADERS: usize = 4;
@@ -225,18 +225,8 @@ fn changes() -> impl Strategy<Value = Change> {
     ]
 }
 
-fn config(cases: u32) -> Config {
-    let usual = Config {
-        cases,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Config::default()
-    };
-    proptest::test_runner::contextualize_config(usual)
-}
-
 proptest! {
-    #![proptest_config(config(16))]
+    #![proptest_config(seeded(16))]
 
     fn the_patch_fixes_all_findings_and_changes_no_action_or_output(project in projects()) {
         let mut desk = Desk::new();
@@ -254,7 +244,7 @@ proptest! {
 }
 
 proptest! {
-    #![proptest_config(config(8))]
+    #![proptest_config(seeded(8))]
 
     fn a_kept_copy_reports_what_a_fresh_one_does(
         mut project in projects(), changes in prop::collection::vec(changes(), 1..4),

@@ -14,6 +14,8 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use tempfile::TempDir;
 
+use crate::seeds::{let_children_be_interrupted, seeded};
+
 const TARGETS: usize = 5;
 /// The source files. The first two must exist, and the others are optional (`dontcare`).
 const SOURCES: [&str; 4] = ["s0", "s1", "s2", "s3"];
@@ -323,7 +325,7 @@ impl World {
 }
 
 fn check(options: &str, steps: &[Step]) -> Result<(), TestCaseError> {
-    crate::let_children_be_interrupted();
+    let_children_be_interrupted();
     let mut world = World::new();
     let plain = Step { edits: Vec::new(), incident: None, is_parallel: false };
     prop_assert_eq!(world.build("kept", options, &plain).0, Some(0));
@@ -359,7 +361,7 @@ fn check(options: &str, steps: &[Step]) -> Result<(), TestCaseError> {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(25))]
+    #![proptest_config(seeded(25))]
     #[test]
     fn a_build_reruns_what_an_edit_has_changed_and_nothing_else(steps in vec(step(), 2..7)) {
         check("", &steps)?;
@@ -369,7 +371,7 @@ proptest! {
 proptest! {
     // This test has few cases, because with `--impl` each build after an edit waits for the next
     // second.
-    #![proptest_config(crate::seeded(3))]
+    #![proptest_config(seeded(3))]
     #[test]
     fn a_build_with_another_implementation_reruns_only_what_an_edit_has_changed(steps in vec(step(), 2..4)) {
         check("--impl ./mamake", &steps)?;
