@@ -6,9 +6,10 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::strategy::ValueTree;
-use proptest::test_runner::{Config, RngSeed, TestRunner};
+use proptest::test_runner::TestRunner;
 
 use crate::bundle_support::assert_agreement;
+use crate::seeds::seeded;
 use crate::support::Desk;
 
 const CASES: u32 = 60;
@@ -121,12 +122,7 @@ fn case() -> impl Strategy<Value = String> {
 
 #[test]
 fn generated_cases_get_the_verdicts_of_run_with_and_without_pins() {
-    // The seed is fixed, unless `PROPTEST_RNG_SEED` chooses another one.
-    let mut config = Config::default();
-    if config.rng_seed == RngSeed::Random {
-        config.rng_seed = RngSeed::Fixed(1);
-    }
-    let mut runner = TestRunner::new(config);
+    let mut runner = TestRunner::new(seeded(1));
     let desk = Desk::new();
     for number in 0..CASES {
         desk.write(format!("cases/{number}.case"), case().new_tree(&mut runner).unwrap().current());
