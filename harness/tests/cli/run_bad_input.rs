@@ -35,7 +35,7 @@ fn a_malformed_case_is_an_error_with_file_line_and_cause() {
         ("run\n-- a --\n{{repeat 99999999999}}x{{end}}\n", 3, "128 MiB"),
         ("run\n-- a --\n-- a --\n", 3, "given twice"),
         ("run\n-- a mode=9 --\n", 2, "not an octal mode"),
-        ("run\n-- a age=-1 --\n", 2, "no age"),
+        ("run\n-- a age=-1 --\n", 2, "not a valid age"),
         ("run\n-- a --\n-- b -- age=1\n", 3, "between the dashes"),
         ("env 'A=b c'\nrun\n", 1, "without quotes"),
         ("run\n-- a b --\n", 2, "needs quotes"),

@@ -55,7 +55,7 @@ fn a_pin_accepts_its_own_bug_and_no_other() {
         for actual in &bugs {
             desk.write("fault", actual);
             let status = desk.command(RUN_WITH_PROFILE).output().unwrap().status;
-            assert_eq!(status.success(), pinned == actual, "{pinned} excuses {actual}");
+            assert_eq!(status.success(), pinned == actual, "the pin of {pinned} against {actual}");
         }
         desk.write("fault", "");
         assert_eq!(desk.statuses(RUN_WITH_PROFILE, 1)["one"], "xpass");

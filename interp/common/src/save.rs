@@ -85,7 +85,8 @@ fn regular_file_at(file: &Path) -> io::Result<Option<PathBuf>> {
         let folder = folder.ok_or(io::Error::other("name a file in a folder that exists"))?;
         match fs::read_link(&path) {
             Ok(target) => path = folder.join(target),
-            Err(_) => return Ok((path.is_file() || !path.exists()).then_some(path)),
+            Err(_) if path.is_file() || !path.exists() => return Ok(Some(path)),
+            Err(_) => return Ok(None),
         }
     }
     Err(rustix::io::Errno::LOOP.into())

@@ -148,7 +148,8 @@ fn offset_below<'a>(top: &[u8], working_directory: &'a [u8]) -> Result<&'a [u8]>
     working_directory
         .rfind_iter("/")
         .map(|slash| working_directory.split_at(slash + 1))
-        .find_map(|(above, offset)| is_top(above).then_some(offset))
+        .find(|(above, _)| is_top(above))
+        .map(|(_, offset)| offset)
         .ok_or_else(|| Cause::OutsideTopView.about(top).into())
 }
 

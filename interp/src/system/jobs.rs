@@ -146,9 +146,9 @@ impl<'a> Jobs<'a> {
             self.reap()?;
             let is_open = read_available(&mut pipe, &mut output).inspect_err(|_| self.kill(id))?;
             if let Some(ended) = self.take(id) {
-                return Ok((ended.status == 0).then_some(output));
+                return Ok(if ended.status == 0 { Some(output) } else { None });
             }
-            self.sleep(is_open.then_some(&pipe))?;
+            self.sleep(if is_open { Some(&pipe) } else { None })?;
         }
     }
 

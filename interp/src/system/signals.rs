@@ -53,7 +53,7 @@ impl Signals {
 
     pub fn received(&self) -> Option<i32> {
         let signal = self.received.load(Ordering::SeqCst);
-        (signal != 0).then_some(signal as i32)
+        if signal == 0 { None } else { Some(signal as i32) }
     }
 
     /// Sleeps until a signal arrives or `pipe` is readable.

@@ -97,8 +97,9 @@ pub fn parse_heading(heading: &[u8]) -> Result<File> {
                     .parse::<f64>()
                     .ok()
                     .filter(|seconds| (0.0..=MAX_AGE_SECONDS).contains(seconds));
-                let seconds = seconds
-                    .with_context(|| format!("'{number}' is no age: give seconds, or 'future'"))?;
+                let seconds = seconds.with_context(|| {
+                    format!("'{number}' is not a valid age: give seconds, or 'future'")
+                })?;
                 file.mtime = StatedMtime::Older(Duration::from_secs_f64(seconds));
             }
             _ => bail!("'{word}' is neither mode= nor age=; a name with blanks needs quotes"),

@@ -189,7 +189,10 @@ fn state_of(path: &Path, stamp: &Stamp) -> Option<FileState> {
     } else if kind.is_symlink() {
         Some(FileState::Link(StoredPath(fs::read_link(path).ok()?)))
     } else {
-        let digest = digest_of(path, stamp).ok().filter(|_| kind.is_file())?;
+        if !kind.is_file() {
+            return None;
+        }
+        let digest = digest_of(path, stamp).ok()?;
         Some(FileState::File { digest, mode: stamp.mode })
     }
 }
