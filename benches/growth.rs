@@ -39,8 +39,8 @@ fn with_rules(rules: &str) -> io::Result<TempDir> {
     Ok(tree)
 }
 
-/// Runs `mamtest deps` on `tree`. Returns the CPU time of all its processes in seconds, and the peak
-/// memory of the largest process in megabytes.
+/// Runs `mamtest deps` on `tree`, and returns two numbers. The first is the total CPU time of the
+/// command's processes, in seconds. The second is the peak memory of the largest one, in megabytes.
 fn cost(tree: &Path) -> io::Result<[f64; 2]> {
     let mut deps = Command::new(env!("CARGO_BIN_EXE_mamtest"));
     deps.args(["deps", "--format", "json"]).arg(tree).env_remove("LD_LIBRARY_PATH");

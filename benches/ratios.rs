@@ -1,7 +1,8 @@
 //! Measures the time ratios that `docs/performance.md` reports.
 //!
 //! Criterion times one tool after another, so a drift in the machine's speed would distort the
-//! ratios. Here the contestants take turns, and each ratio compares two times from the same round.
+//! ratios. Here the commands that are compared, the *contestants*, take turns. Each ratio compares
+//! two times from the same round.
 
 mod common;
 
@@ -71,7 +72,7 @@ fn compare_sizes(title: &str, tool: &Tool, large: &Path, small: &Path) {
     compare(title, &contestants, ROUNDS);
 }
 
-/// Times a whole `mamtest` command on 4,000 and on 400 recorded actions.
+/// Times a whole `mamtest` command on two recorded builds, one with 4,000 actions and one with 400.
 fn compare_replays(title: &str, command: &str) -> io::Result<()> {
     let lines = "make o#\nexec - echo # > o#\ndone\nmake p#\nprev o#\nexec - cp o# p#\ndone\n";
     let pairs =
@@ -89,7 +90,7 @@ fn compare_replays(title: &str, command: &str) -> io::Result<()> {
         assert!(output.is_ok_and(|output| output.status.success()), "{title} failed");
     };
     let contestants = [("4,000", large.path()), ("400", small.path())].map(|(name, tree)| {
-        // This first run makes the recording, and is not timed.
+        // This first run records the build that the later runs replay. It is not timed.
         replay(tree);
         Contestant { name, run: Box::new(move || replay(tree)) }
     });
@@ -97,8 +98,8 @@ fn compare_replays(title: &str, command: &str) -> io::Result<()> {
     Ok(())
 }
 
-/// Times the contestants for `rounds` rounds. It prints the median time of each, and the ratio of the
-/// first contestant's time to that of each other one.
+/// Times the contestants, which are the commands to compare, for `rounds` rounds. Prints the median
+/// time of each contestant. Also prints the ratio of the first contestant's time to each other time.
 fn compare(title: &str, contestants: &[Contestant], rounds: usize) {
     let mut seconds: Vec<Vec<f64>> = vec![Vec::new(); contestants.len()];
     for round in 0..rounds {

@@ -1,4 +1,5 @@
-//! Writes the generated projects of `mamtest bench` to folders, and translates them for other tools.
+//! Writes the projects that `mamtest bench` generates to folders on disk. It also translates their
+//! Mamfiles for ninja and GNU make.
 
 use std::io;
 
@@ -31,8 +32,8 @@ pub fn tiny_actions() -> io::Result<TempDir> {
 /// Writes `graph` to a temporary folder in three forms: a Mamfile, a `build.ninja` and a Makefile.
 fn for_every_tool(graph: &ObjectGraph) -> io::Result<TempDir> {
     let action = graph.action;
-    // Without `generator`, ninja reruns every action that is not in its log, and only a real build
-    // would fill that log.
+    // The setting `generator` makes ninja accept outputs that are missing from its build log. Without
+    // that setting ninja would rerun their actions, because only a real build fills the log.
     let mut ninja = format!("rule run\n  command = {action}\n  generator = 1\n");
     // All prerequisites of `all` are on one line, because GNU make takes quadratic time to merge many
     // rules for one target.

@@ -26,12 +26,12 @@ pub use test_suite::Suite;
 use trees::relay;
 use trees::replay::{meter, player};
 
-/// The entry point of a helper: this program, started under another name inside a build. It takes
-/// the path that it was started under, and its arguments.
+/// The entry point of a helper process. A helper is this program, started under another name inside a
+/// build. The entry point takes the path under which the helper was started, and its arguments.
 type Helper = fn(&Path, &[OsString]) -> anyhow::Result<Ending>;
 
-/// Does all that the `mamtest` command does with `arguments`, the first of which is its name.
-/// Under the name `mamake` it is the reference interpreter.
+/// Runs the `mamtest` command with `arguments`. The first argument is the name of the program. If
+/// that name is `mamake`, this function runs the reference interpreter instead.
 ///
 /// A run takes over the process's signals and children. Call it once, from `main`.
 pub fn run(arguments: Vec<OsString>) -> Ending {

@@ -1,7 +1,8 @@
 //! Runs the conformance suite as the tests of another crate.
 //!
-//! Running a case takes over the signal handlers and the child processes of the whole process. So each
-//! test starts the test program again under the name `mamtest-case`, and that process runs the case.
+//! The code that runs a case takes control of the signal handlers and of all child processes. Other
+//! tests cannot share a process with it. So each test starts the test program again under the name
+//! `mamtest-case`, and the new process runs the case.
 
 use std::env;
 use std::ffi::OsString;
@@ -49,10 +50,12 @@ const TIME_LIMIT: Duration = Duration::from_secs(60);
 /// }
 /// ```
 ///
-/// This works under `cargo test` and cargo-nextest, with their filters and `--list`. A test has the
-/// id of its case as its name. It is ignored if this system cannot run the case, or if the edition
-/// or the levels leave it out. A failure that the profile expects counts as a pass, and a pass
-/// that the profile does not expect counts as a failure. Each run may take 60 seconds.
+/// This works under `cargo test` and cargo-nextest, with their filters and `--list`. The name of a
+/// test is the id of its case. A test is ignored if this system cannot run the case, or if the case
+/// does not apply to the chosen edition and levels. Each run may take 60 seconds.
+///
+/// A *profile* lists the expected failures. An expected failure counts as a pass. If a case passes
+/// although the profile expects it to fail, that counts as a failure.
 ///
 /// A relative path is resolved against the working folder, which for a test is its package's folder.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -72,7 +75,7 @@ impl Suite {
         Suite { implementation, profile: None, edition: None, max_level: None, cases: Vec::new() }
     }
 
-    /// Sets the profile, which lists the expected failures. This is a file that
+    /// Sets the profile, which lists the expected failures. The argument is a file that
     /// `mamtest run --write-profile` has written, or the name of a built-in profile.
     pub fn profile(mut self, profile: impl AsRef<Path>) -> Suite {
         self.profile = Some(profile.as_ref().into());
@@ -92,8 +95,8 @@ impl Suite {
         self
     }
 
-    /// Takes the cases from this folder or file instead of the built-in ones. As with `--cases`,
-    /// it may be repeated, and `"built-in"` adds the built-in cases again.
+    /// Takes the cases from this folder or file instead of using the built-in cases. Like the option
+    /// `--cases`, this method may be repeated. The value `"built-in"` adds the built-in cases again.
     pub fn cases(mut self, cases: impl AsRef<Path>) -> Suite {
         self.cases.push(cases.as_ref().into());
         self
@@ -135,7 +138,8 @@ impl Suite {
         {
             progress::warn(&warning);
         }
-        // Remove the temporary folder of the candidate now. It would stay if the tests were interrupted.
+        // Dropping `candidate` removes the temporary folder in which the implementation is installed.
+        // Do that now, because the folder would be left behind if the tests were interrupted.
         drop(candidate);
         Ok(libtest_mimic::run(arguments, trials).exit_code())
     }

@@ -16,7 +16,7 @@ pub enum Stop {
 }
 
 impl Stop {
-    /// Gives an error its location, unless it has one.
+    /// Sets the location of an error, unless the error already has one.
     pub fn or_at(mut self, location: &Location) -> Stop {
         if let Stop::Error(diagnostic) = &mut self {
             diagnostic.location.get_or_insert_with(|| location.clone());

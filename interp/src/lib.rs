@@ -44,7 +44,7 @@ impl Termination for Ending {
     }
 }
 
-/// Does all that the `mamake` command does with `arguments`, the first of which is its name.
+/// Runs the `mamake` command with `arguments`. The first argument is the name of the program.
 ///
 /// A run takes over the process: it may change the working directory, handles signals,
 /// and collects every child. Call it once, from `main`.
@@ -57,7 +57,8 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> Ending {
     build_or_reply(extra_options, &options, &console, |extras| build(&options, &extras, &console))
 }
 
-/// Calls `build` if the command line has asked for a build, and otherwise prints the reply to it.
+/// Calls `build` if the command line has asked for a build. Otherwise prints the answer to the
+/// command line, such as the version or a usage error.
 fn build_or_reply<T>(
     parsed: std::result::Result<T, NoBuild>,
     options: &Options,

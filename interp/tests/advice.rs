@@ -1,6 +1,6 @@
-//! Tests the options with which the reference explains or inspects a build (`--why`, `--what-if`,
-//! `--touch`, `--list` and `--graph`), the hints that it adds to errors on a terminal, and its manual
-//! page.
+//! Tests the options with which the reference explains or inspects a build: `--why`, `--what-if`,
+//! `--touch`, `--list` and `--graph`. Also tests the reference's manual page, and the hints that it
+//! adds to errors on a terminal.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};

@@ -1,5 +1,6 @@
-//! The test that cargo-mutants runs for each mutant of the reference. It runs the conformance cases,
-//! starting with those that are most likely to fail.
+//! The test that cargo-mutants runs for each mutant, which is a copy of the reference with one
+//! deliberate bug. The test runs the conformance cases, starting with those that are most likely to
+//! fail.
 //!
 //! The variable `MAMTEST` names a `mamtest` that is already built, so that each mutant needs only a
 //! rebuild of `mamake`.
@@ -39,9 +40,10 @@ fn cases_pass() {
     assert!(run_cases("--edition all").success());
 }
 
-/// Returns the clauses that the comments of the mutated module name, as filters for `mamtest run`. If
-/// that module is `dialect.rs`, the clauses of the modules that call the mutated function are added.
-/// Returns `None` if no module in `src/language` is mutated.
+/// Returns filters for `mamtest run` that select the cases most likely to fail. The filters are the
+/// clause names in the comments of the mutated module. If that module is `dialect.rs`, they also
+/// include the clause names in the modules that call the mutated function. Returns `None` if no
+/// module in `src/language` is mutated.
 fn filters_near_mutant() -> Option<String> {
     let modules = fs::read_dir("src/language").unwrap();
     let sources: Vec<_> =

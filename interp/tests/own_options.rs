@@ -16,8 +16,8 @@ fn mamake(folder: &TempDir) -> Command {
     command
 }
 
-/// Returns a tree with one leaf. The leaf's action prints `y` at edition 2026-03, which exports
-/// `POSIXLY_CORRECT`, and `no` at the other editions.
+/// Returns a tree with one leaf, which is a subfolder with a Mamfile. The leaf's action prints `y` at
+/// edition 2026-03, which exports `POSIXLY_CORRECT`. It prints `no` at the other editions.
 fn tree() -> TempDir {
     let folder = TempDir::new().unwrap();
     fs::create_dir(folder.path().join("leaf")).unwrap();
@@ -135,8 +135,8 @@ fn the_late_schedule_delays_each_action_until_it_is_needed() {
         .stderr(contains("soon: unknown schedule"));
 }
 
-/// This cannot be a conformance case, because the original skips the second probe only if `mamprobe` is
-/// copied within the same second.
+/// This test cannot be a conformance case, because the original's result depends on timing. The
+/// original skips the second probe only if `mamprobe` is copied within the same second.
 #[test]
 fn at_2024_07_a_new_mamprobe_in_the_working_directory_does_not_repeat_the_probe() {
     let tree = TempDir::new().unwrap();

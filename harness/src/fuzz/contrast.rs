@@ -1,5 +1,5 @@
-//! Compares the expected and the actual result of one run. It tolerates the few known deviations that
-//! the generator cannot avoid, and that must therefore be recognised in the results.
+//! Compares the expected and the actual result of one run. The generator cannot avoid a few known
+//! deviations. This module recognises their symptoms in the results, and tolerates them.
 
 use std::collections::BTreeSet;
 
@@ -10,7 +10,7 @@ use super::graphs;
 use crate::conformance::recording::Observation;
 use crate::support::process::End;
 
-/// The respect in which two runs differ.
+/// The part of the result in which two runs differ, such as the exit status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Aspect {
     Sanitizer,
@@ -32,7 +32,7 @@ impl Aspect {
     }
 }
 
-/// The deviations that [`Contrast`] can recognise.
+/// The deviations that [`Contrast`] can recognise by their symptoms in the results.
 pub const RECOGNISABLE: [&str; 3] = ["litter", "ignore-status", "lost-wakeup"];
 
 pub struct Contrast<'a> {
@@ -40,15 +40,16 @@ pub struct Contrast<'a> {
     pub is_parallel: bool,
     /// Whether the expected results come from a `--baseline` program instead of the reference.
     pub has_baseline: bool,
-    /// Whether to compare the lists of actions, which are read from trace headers.
+    /// Whether to compare which actions have run. The actions are read from the trace headers that
+    /// the implementation prints to standard error.
     pub judges_actions: bool,
     /// The known deviations that have been recognised and tolerated so far.
     pub recognised: BTreeSet<&'static str>,
 }
 
 impl Contrast<'_> {
-    /// Returns the first aspect in which the runs differ, together with the expectation lines that a
-    /// case needs in order to show that difference. Returns `None` if the runs agree.
+    /// Returns the first aspect in which the runs differ. Also returns the expectation lines with
+    /// which a test case would detect that difference. Returns `None` if the runs agree.
     pub fn difference(
         &mut self,
         expected: &Observation,
@@ -86,8 +87,8 @@ impl Contrast<'_> {
         )
     }
 
-    /// Returns the expectation lines that a case needs for this run in any event, because the
-    /// defaults of the case format would expect something else.
+    /// Returns the expectation lines that a test case needs for this run even if the results agree.
+    /// Without these lines the case would use its defaults, such as exit status 0, and would fail.
     pub fn minimal_expectations(&self, expected: &Observation) -> Vec<String> {
         let mut lines: Vec<String> = Vec::new();
         if expected.end != End::Exit(0) {
@@ -112,9 +113,9 @@ impl Contrast<'_> {
             })
             .find(|&name| {
                 let last = name.rsplit_str("/").next().unwrap_or_default();
-                // The original removes the temporary files of a link test in the background. So it is
-                // a matter of chance whether the baseline or the program under test leaves them
-                // behind.
+                // The original removes the temporary files of a link test in the background. So
+                // either the baseline or the program under test may leave those files behind by
+                // chance.
                 if self.has_baseline && last.contains_str("libtest.") {
                     self.recognised.insert("litter");
                     return false;
@@ -132,8 +133,8 @@ impl Contrast<'_> {
         items
     }
 
-    /// Returns whether a difference is tolerated as `deviation`, and records the deviation if so.
-    /// That requires that the symptoms fit, and that the deviation is among the known ones.
+    /// Returns whether a difference is tolerated as an instance of `deviation`, and records the
+    /// deviation if so. The symptoms must fit the deviation, and the deviation must be a known one.
     fn recognises(&mut self, deviation: &'static str, fits: bool) -> bool {
         let is_recognised = fits && self.terms.knows(deviation);
         if is_recognised {
@@ -143,7 +144,7 @@ impl Contrast<'_> {
     }
 }
 
-/// Whether the run exits with the status of a failed action that it has itself reported as ignored.
+/// Whether `actual` has reported a failed action as ignored, but still exits with that action's status.
 fn is_ignored_status(expected: &Observation, actual: &Observation) -> bool {
     let (End::Exit(expected_status), End::Exit(status)) = (expected.end, actual.end) else {
         return false;
@@ -156,7 +157,8 @@ fn is_ignored_status(expected: &Observation, actual: &Observation) -> bool {
             .any(|line| line.contains_str(&report) && line.ends_with(b" ignored"))
 }
 
-/// Whether the log that the actions write has an end line (`-1`) for every start line.
+/// Whether every action that started has also ended. The actions write a shared log, with a line `1`
+/// for each start and a line `-1` for each end.
 fn all_jobs_ended(run: &Observation) -> bool {
     let log = run.files.get(graphs::LOG.as_bytes()).and_then(Option::as_deref).unwrap_or_default();
     !log.is_empty() && log.lines().count() == 2 * log.lines().filter(|line| line == b"-1").count()

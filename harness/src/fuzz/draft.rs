@@ -1,5 +1,5 @@
-//! A generated case while it is being written (a *draft*), and the constraints under which it is
-//! generated (the *terms*).
+//! Defines two types for the generator. A *draft* is a test case that is still being generated. The
+//! *terms* are the constraints under which it is generated.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -27,7 +27,7 @@ impl Terms {
     }
 }
 
-/// The language features that one generated build uses, and the deviations that it touches.
+/// The language features that one generated build uses, and the deviations that it risks or avoids.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Coverage {
     pub features: BTreeSet<String>,
@@ -38,8 +38,8 @@ pub struct Coverage {
     pub avoided: BTreeSet<&'static str>,
 }
 
-/// The files of a case by name. Each has the settings that follow the name in its heading, such as `
-/// age=10`, and its lines.
+/// The files of a case by name. Each entry holds the file's settings and the file's lines. The
+/// settings follow the name in the file's heading, as `age=10` does, and each begins with a space.
 pub type CaseFiles = BTreeMap<String, (String, Vec<String>)>;
 
 /// The text of a case without expectations.
@@ -75,8 +75,8 @@ impl<'a> Draft<'a> {
     }
 
     /// Returns whether the generator may write something that could trigger this deviation of the
-    /// original. It may not if the deviation is a known one. The deviation is recorded as either
-    /// risked or avoided.
+    /// original. The answer is no if the deviation is a known one. This function also records the
+    /// deviation as either risked or avoided.
     pub fn risks(&mut self, deviation: &'static str) -> bool {
         let is_known = self.terms.knows(deviation);
         if is_known {

@@ -22,7 +22,8 @@ pub struct Genome {
     /// The index of the built-in case to mutate, or `None` for a build that is generated from
     /// scratch.
     pub seed_case: Option<usize>,
-    /// The gene for the choices that affect the whole build, such as its level.
+    /// The gene (an array of random bytes) for the choices that affect the whole build, such as its
+    /// level.
     pub setup: Gene,
     pub lines: Vec<Gene>,
     pub steps: Vec<Gene>,
@@ -44,8 +45,8 @@ impl Genome {
     }
 
     /// Returns a smaller genome for which `interesting` is still true. Proptest's own shrinker makes
-    /// only one pass. This one repeats until nothing changes, because a gene often becomes
-    /// unnecessary only after another one has been removed.
+    /// only one pass. This function makes passes until nothing changes, because a gene often becomes
+    /// unnecessary only after another gene has been removed.
     pub fn shrink(
         mut self,
         mut interesting: impl FnMut(&Genome) -> Result<bool>,
@@ -103,8 +104,8 @@ impl Genome {
     }
 }
 
-/// Reads a gene as a sequence of choices, one for each byte. After the last byte, every choice is the
-/// simplest one.
+/// Reads a gene (an array of random bytes) as a sequence of choices, one for each byte. After the
+/// last byte, every choice gives the simplest option.
 pub struct Choices<'a>(std::slice::Iter<'a, u8>);
 
 impl Choices<'_> {

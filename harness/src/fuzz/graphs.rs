@@ -9,8 +9,8 @@ use super::draft::{Draft, Terms};
 use super::genome::{Choices, Gene, Genome};
 use crate::support::scope::HIGHEST_LEVEL;
 
-/// The log file to which each action appends the line `1` when it starts and `-1` when it ends. The
-/// sum of the lines is the number of running actions.
+/// The name of a log file that the actions share. Each action appends the line `1` when it starts,
+/// and `-1` when it ends. The sum of the lines is the number of running actions.
 pub const LOG: &str = "jobs.log";
 
 const SHIM: [&str; 3] = [
@@ -22,8 +22,9 @@ const SHIM: [&str; 3] = [
     "end() { echo '>'; echo -1 >> jobs.log; }",
 ];
 
-/// Shell code, with weights, that adds awkward bytes to the line that an action prints. An
-/// implementation that saves the output of jobs and copies it carelessly would corrupt these bytes.
+/// Pieces of shell code that add awkward bytes to the line that an action prints. The number is the
+/// weight of a piece in the random choice. An implementation that saves the output of jobs and copies
+/// it carelessly would corrupt these bytes.
 const OUTPUTS: [(usize, &str); 5] = [
     (20, ""),
     (1, r"printf '%%s%%n%%d\\n'; "),
@@ -58,7 +59,8 @@ struct GraphGenerator<'a> {
     has_failure: bool,
 }
 
-/// Chooses the parallel modes in which to build a graph. Only the reference supports schedules.
+/// Chooses the job counts and schedules with which to build a graph. A schedule delays the start of
+/// actions, and only the reference interpreter supports one.
 pub fn run_modes(genome: &Genome, with_schedules: bool) -> Vec<RunMode> {
     let mut choices = Choices::of(&genome.setup);
     let few = 2 + choices.below(2);
@@ -168,8 +170,8 @@ impl GraphGenerator<'_> {
         else {
             return;
         };
-        // A virtual rule writes a file for later actions to read. Its content must be constant,
-        // because running a virtual rule does not make those actions run again.
+        // A virtual rule writes a file for later actions to read. The file's content must be
+        // constant, because running a virtual rule does not make those actions run again.
         let content = if attributes.contains("virtual") { "%{@}" } else { "%{@}$seen new %{?}" };
         let last = if fails { "; exit 3" } else { "" };
         let inputs = archives.join(" ");

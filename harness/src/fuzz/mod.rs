@@ -1,9 +1,11 @@
 //! Generates builds, finds those on which two implementations differ, and shrinks them to small
 //! cases. See `docs/fuzzing.md`.
 //!
-//! The *subject* is the implementation under test. The *model* is the one that it is compared with:
-//! the reference, or a baseline. Each build is made from a *genome*, which is a list of random bytes.
-//! A *mutant* is a build that is made by changing one of the built-in cases, its *seed case*.
+//! - The *subject* is the implementation under test.
+//! - The *model* is the implementation that gives the expected results. It is the reference
+//!   interpreter, or a *baseline*, which is the program that `--baseline` names.
+//! - A *genome* is the list of random bytes from which a build is made.
+//! - A *mutant* is a build that is made by changing a built-in case. That case is its *seed case*.
 
 mod builds;
 mod contrast;
@@ -32,8 +34,8 @@ use crate::support::workers::Workers;
 /// Each timeout costs the whole time limit, so fuzzing stops early after this many.
 const MAX_TIMEOUTS: usize = 8;
 
-/// The original's deviations that appear only under `-j`. When a baseline's serial build is compared
-/// with a parallel build, only the parallel side has them.
+/// The original's deviations that appear only under `-j`. When the `--baseline` program builds
+/// serially and the program under test builds in parallel, only the parallel build can show them.
 pub const DEVIATIONS_UNDER_JOBS: [&str; 4] =
     ["job-limit", "litter", "lost-wakeup", "top-level-job"];
 
@@ -45,8 +47,8 @@ pub struct Campaign<'a> {
     pub terms: Terms,
     pub seed: u64,
     pub count: usize,
-    /// The maximum number of differences to shrink, not counting those that match a deviation of the
-    /// original.
+    /// The maximum number of differences to shrink. A difference that is explained by a deviation of
+    /// the original does not count.
     pub max_shrinks: usize,
     pub is_quiet: bool,
 }
@@ -65,15 +67,15 @@ pub struct Counterexample {
     pub builds: usize,
 }
 
-/// The results of a campaign. Every count is a number of builds.
+/// The results of one execution of `mamtest fuzz`. Every count is a number of builds.
 #[derive(Default)]
 pub struct Results {
     pub tried: usize,
     pub differing: usize,
     pub findings: Vec<Counterexample>,
     pub unshrunk: usize,
-    /// The number of builds in which the baseline crashed, hung or varied, so that there was no
-    /// reliable result to compare with.
+    /// The number of builds that had no reliable result to compare with. In these builds the
+    /// `--baseline` program crashed, hung, or gave different results from run to run.
     pub unjudged: usize,
     pub features: BTreeMap<String, usize>,
     pub avoided: BTreeMap<&'static str, usize>,
@@ -81,8 +83,8 @@ pub struct Results {
 }
 
 impl Campaign<'_> {
-    /// Runs the campaign. Each finding is passed to `save` as soon as it is shrunk, so that an
-    /// interruption does not lose it.
+    /// Generates and compares the builds. Each finding is passed to `save` as soon as it has been
+    /// shrunk, so that an interruption does not lose it.
     pub fn run(&self, workers: &Workers, save: &mut SaveCounterexample) -> Result<Results> {
         const BATCH: usize = 1000;
         let mut results = Results::default();
@@ -130,9 +132,10 @@ impl Campaign<'_> {
         Ok(results)
     }
 
-    /// Returns the genome of build `number`, counted from 1. Groups of generated builds alternate
-    /// with groups of mutants. The mutants step through the seed cases with a prime stride, so that
-    /// every seed case is used once before any is used again.
+    /// Returns the genome (the random input) of build `number`, counted from 1. Groups of generated
+    /// builds alternate with groups of mutants, which are changed copies of built-in cases. The
+    /// mutants step through those cases with a prime stride, so every case is used once before any is
+    /// reused.
     fn genome(&self, number: usize) -> Result<Genome> {
         const GROUP_SIZE: usize = 50;
         const PRIME_STRIDE: usize = 7919;
@@ -147,9 +150,10 @@ impl Campaign<'_> {
         Ok(Genome { seed_case, ..Genome::numbered(self.seed, number)? })
     }
 
-    /// Shrinks the differing builds into findings. Once a finding matches a deviation of the
-    /// original, later builds are generated again with that deviation avoided. So a common bug is not
-    /// shrunk repeatedly, and does not hide a rare bug in the same build.
+    /// Shrinks each build on which the implementations differ to a small case, called a finding. Once
+    /// a deviation of the original explains a finding, the remaining builds are generated again with
+    /// that deviation avoided. So a common bug is shrunk only once, and does not hide a rare bug in
+    /// the same build.
     fn shrink_differences(
         &self,
         differing: Vec<(usize, Discrepancy)>,
@@ -217,8 +221,9 @@ impl Campaign<'_> {
         Ok(())
     }
 
-    /// Shrinks `genome`, and updates `found` to the discrepancy of the smallest build. A smaller
-    /// build is accepted only if it differs in the same aspect, such as the exit status.
+    /// Shrinks `genome`, the random input of a build, and updates `found` to the discrepancy of the
+    /// smallest build. A smaller build is accepted only if the two implementations still differ in
+    /// the same aspect, such as the exit status.
     fn shrink(&self, genome: Genome, terms: &Terms, found: &mut Discrepancy) -> Result<Genome> {
         let text_of = |genome: &Genome| {
             self.runner
@@ -247,11 +252,12 @@ impl Campaign<'_> {
         })
     }
 
-    /// Returns a deviation of the original that explains the difference in this build, which means
-    /// that the difference disappears when that deviation is avoided or tolerated.
+    /// Returns a deviation of the original that explains the difference in this build. A deviation
+    /// explains the difference if avoiding or tolerating that deviation makes the difference
+    /// disappear.
     fn matching_deviation(&self, genome: &Genome, terms: &Terms) -> Result<Option<&'static str>> {
-        // A difference from a baseline is a new behaviour, even if the build also touches an old
-        // deviation.
+        // A difference from a `--baseline` program is new behaviour. An old deviation does not
+        // explain it, even if the build could trigger one.
         if !self.runner.model.is_reference() {
             return Ok(None);
         }

@@ -1,5 +1,5 @@
-//! Makes builds by mutating the built-in cases. These *mutants* reach corner cases that the generator
-//! does not know about.
+//! Makes builds by mutating the built-in cases. These *mutants* reach unusual situations that the
+//! generator of new builds never produces.
 //!
 //! A mutation may move or add whole lines of shell code. Within an existing line of shell code it
 //! changes only variable references and blanks.
@@ -18,7 +18,7 @@ const ATTRIBUTES: [&str; 8] =
 
 struct Mutant<'a, 's> {
     draft: Draft<'a>,
-    /// The cases from which `splice` may take a Mamfile.
+    /// The other cases from which the mutation `splice` may copy a Mamfile.
     donors: &'s [SeedCase],
 }
 
@@ -90,8 +90,8 @@ impl Mutant<'_, '_> {
         steps.get_mut(choices.among(&runs)?)
     }
 
-    /// Whether the build seems to start `mamake` again. Lines of such a build must not be moved,
-    /// removed or spliced in, because that could make the recursion endless.
+    /// Whether the build seems to start `mamake` again. In such a build, no mutation may move or
+    /// remove a line, or insert lines from another case. That could make the recursion endless.
     fn recurses(&self) -> bool {
         self.draft.files.values().flat_map(|(_, lines)| lines).any(|line| line.contains("mamake"))
     }
@@ -148,8 +148,8 @@ impl Mutant<'_, '_> {
         Some(())
     }
 
-    /// Adds a line that prints what an action or a script inherits: the umask, arguments,
-    /// environment, standard input, ignored signals and an open file descriptor.
+    /// Adds a line that prints what an action or a script inherits. It prints the umask, the
+    /// arguments, the environment, standard input, the ignored signals and an open file descriptor.
     fn print_inherited_state(&mut self, choices: &mut Choices) -> Option<()> {
         const SHOW: &str = "umask; echo \"$# [$KEPT] [$GONE]\"; read line && echo \"$line\"; \
             for s in PIPE USR1; do sh -c \"kill -$s \\$\\$; echo $s is ignored\"; done; echo 3 >&3";
@@ -167,8 +167,9 @@ impl Mutant<'_, '_> {
         Some(())
     }
 
-    /// Creates a file for each target with a simple name, and gives all files nearly equal mtimes, or
-    /// mtimes of now and in the future.
+    /// Creates a file for each target that has a simple name. Then it changes the mtimes of all
+    /// files. Either the mtimes are nearly equal, or each one is the current time or a time in the
+    /// future.
     fn set_close_mtimes(&mut self, choices: &mut Choices) -> Option<()> {
         let lines = self.draft.files.get("Mamfile")?.1.clone();
         for line in lines.iter().filter(|line| command_of(line) == "make") {
@@ -223,8 +224,8 @@ impl Mutant<'_, '_> {
         Some(())
     }
 
-    /// Whether a file called `name` can be added without a conflict with any file or folder that the
-    /// case already has, or that one of its steps names.
+    /// Whether a file called `name` can be added to the case. The name must not conflict with a file
+    /// or folder that the case already has, or with one that a step of the case names.
     fn is_name_free(&self, name: &str) -> bool {
         let overlap = |one: &str, other: &str| Path::new(one).starts_with(other);
         let in_steps = self.draft.steps.iter().filter(|step| !is_run(step));

@@ -7,9 +7,9 @@ use super::draft::CaseFiles;
 use crate::conformance::case::Case;
 use crate::support::scope::{Edition, Level};
 
-/// A case that contains any of these strings is not mutated. A mutant of it could hang, do damage, or
-/// depend on something that the language leaves unspecified: an order, the text of a message or a
-/// script, the program's name, or the behaviour beyond a limit.
+/// A case that contains any of these strings is not mutated. The mutated case could hang, do damage,
+/// or depend on something that the language leaves unspecified. That may be the order of events, the
+/// text of a message or a script, the program's name, or the behaviour beyond a limit.
 const UNSAFE_FRAGMENTS: [&str; 34] = [
     "rm ",
     "kill",
@@ -47,8 +47,8 @@ const UNSAFE_FRAGMENTS: [&str; 34] = [
     " -N",
 ];
 
-/// Fragments with a `/` that are allowed although they look like absolute paths, because they lead to
-/// no file that a mutant could damage.
+/// These strings look like absolute paths, but a case may contain them. They name no file that a
+/// mutated case could damage.
 const SAFE_PATHS: [&str; 11] = [
     "#!/bin/sh",
     ">/dev/null",

@@ -1,5 +1,6 @@
-//! Runs a *trial*: one generated build is run on the subject, which is the implementation under test,
-//! and on the model, which is the reference or a baseline. Then the results are compared.
+//! Runs a *trial*, which builds one generated case with two implementations and compares the results.
+//! The *subject* is the implementation under test. The *model* gives the expected results. It is the
+//! reference interpreter, or a *baseline*, which is the program that `--baseline` names.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
@@ -56,12 +57,13 @@ pub struct Discrepancy {
     /// shrink.
     pub has_timed_out: bool,
     pub report: Option<SanitizerReport>,
-    /// The text of a case that expects what the model did.
+    /// The text of a test case that expects the results of the reference or the baseline.
     pub case: Vec<u8>,
 }
 
 impl TrialRunner<'_> {
-    /// Returns the build for the model to run, and the variants of it for the subject to run.
+    /// Returns one build for `self.model`, which gives the expected results. Also returns the
+    /// variants of that build for `self.subject`, the implementation under test.
     pub fn builds(&self, genome: &Genome, terms: &Terms) -> (GeneratedCase, Vec<GeneratedCase>) {
         if !self.is_parallel {
             let build = match genome.seed_case {
@@ -79,8 +81,8 @@ impl TrialRunner<'_> {
         let (model_build, variants) = self.builds(genome, terms);
         let (_, mut expected) = self.observe(&model_build, terms, self.model)?;
         let has_baseline = !self.model.is_reference();
-        // If the last run crashed or hung, drop it. With a baseline, the earlier runs can still be
-        // compared.
+        // If the last run crashed or hung, drop its result. When the expected results come from a
+        // `--baseline` program, the earlier runs can still be compared.
         let abnormal_run = expected.pop_if(|run| !matches!(run.end, End::Exit(_)));
         if !has_baseline && let Some(Observation { end, line, .. }) = &abnormal_run {
             let (model, text) = (&self.model.label, model_build.text);
@@ -110,8 +112,9 @@ impl TrialRunner<'_> {
                 break;
             }
         }
-        // A difference counts only if the model agrees with itself. Even the reference may vary on a
-        // mutant, which can print something derived from its temporary folder's name, such as a hash.
+        // A difference counts only if the expected results are the same when the build is repeated.
+        // Even the reference may vary, because a mutated case can print something that depends on the
+        // name of its temporary folder, such as a hash.
         let repeats = if has_baseline {
             BASELINE_REPEATS
         } else if genome.seed_case.is_some() {

@@ -25,13 +25,14 @@ use super::children::living_children;
 
 static INTERRUPTION: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
 
-/// Installs the signal handlers and makes this process a subreaper. Call it once, before any thread starts.
+/// Installs the signal handlers, and makes this process a subreaper, so that it adopts its orphaned
+/// descendants. Call this function once, before any thread starts.
 pub fn take_charge() -> Result<()> {
     adopt_orphans();
     for signal in INTERRUPTIONS {
-        // A signal that was ignored at the start, as under `nohup`, must not interrupt us. It gets a
-        // handler that does nothing, because children would inherit an ignored signal, and some cases
-        // send these signals to the implementation.
+        // A signal that was ignored at the start, as under `nohup`, must not interrupt us. But we
+        // cannot leave it ignored: children would inherit that setting, and some cases send these
+        // signals to the implementation. So such a signal gets a handler that does nothing.
         let flag = if is_ignored(signal) { Arc::default() } else { INTERRUPTION.clone() };
         flag::register_usize(signal, flag, signal as usize)?;
     }
@@ -49,7 +50,8 @@ pub fn check_not_interrupted() -> Result<()> {
     Ok(())
 }
 
-/// Kills the processes that have left their run's process group and have become our children as orphans.
+/// Kills the orphans that we have adopted. These are processes that have left the process group of
+/// their run and have then lost their parent.
 pub fn kill_strays() {
     const ROUNDS: usize = 1000;
     for _ in 0..ROUNDS {
@@ -82,8 +84,8 @@ pub fn is_scratch(folder: &Path) -> bool {
 pub struct Scratch(TempDir);
 
 impl Scratch {
-    /// Creates the folder in `TMPDIR`. If that path needs quoting or is mounted `noexec`, uses `/tmp` or
-    /// `/var/tmp`, because builds and cases run programs from this folder.
+    /// Creates the folder in `TMPDIR`. Uses `/tmp` or `/var/tmp` instead if `TMPDIR` needs quoting or
+    /// is mounted `noexec`. Builds and cases must be able to run programs from the folder.
     pub fn new() -> Result<Scratch> {
         let preferred = Some(env::temp_dir()).filter(|folder| !folder.as_os_str().is_empty());
         let preferred = preferred.unwrap_or_else(|| PathBuf::from("/tmp"));

@@ -15,7 +15,8 @@ pub struct Difference {
 
 impl Difference {
     pub fn new(subject: &str, expected: &[u8], actual: &[u8]) -> Difference {
-        // Only an excerpt can be shown, so skip the lines that agree, except the last three.
+        // Only an excerpt can be shown. Skip the lines at the start that agree, but keep the last
+        // three of them as context.
         let pairs = expected.lines_with_terminator().zip(actual.lines_with_terminator());
         let common: Vec<usize> =
             pairs.take_while(|(one, other)| one == other).map(|(line, _)| line.len()).collect();

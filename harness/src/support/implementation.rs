@@ -20,7 +20,7 @@ pub const NAME: &str = "mamake";
 /// The value of `--impl` that selects the built-in reference interpreter.
 pub const REFERENCE: &str = "reference";
 
-/// The subfolder that holds the link to the implementation, if a wrapper starts it.
+/// The subfolder that holds the link to the implementation when a `--wrapper` command starts it.
 const WRAPPED: &str = "wrapped";
 
 pub struct Implementation {
@@ -32,7 +32,7 @@ pub struct Implementation {
     pub executable: PathBuf,
     /// The value of `--wrapper`: a command line that starts the implementation.
     pub wrapper: Option<String>,
-    /// Extra environment variables that its profile sets in every case.
+    /// Extra environment variables that the implementation's profile sets in every case.
     pub environment: BTreeMap<String, String>,
     is_script: bool,
     folder: Scratch,
@@ -111,13 +111,14 @@ impl Implementation {
         }
     }
 
-    /// Returns the path to link to, for a case that starts the implementation under another name.
+    /// Returns the path that a link to the implementation must point to. A case uses such a link to
+    /// start the implementation under another name.
     pub fn link_target(&self) -> PathBuf {
         if self.wrapper.is_some() { self.program() } else { self.executable.clone() }
     }
 
-    /// Checks that the system can execute the program. Later runs use `fork` and `execvp`, which would
-    /// hand a damaged executable to the shell as a script and so hide the real error.
+    /// Checks that the system can execute the program. Later runs use `fork` and `execvp`, and
+    /// `execvp` hands a damaged executable to the shell as a script. That would hide the real error.
     fn check_start(&self) -> io::Result<()> {
         let mut command = Command::new(self.program());
         command.arg("-V").current_dir(self.scratch_folder());
@@ -131,7 +132,7 @@ impl Implementation {
         self.given.is_none()
     }
 
-    /// Returns what messages call this implementation when another one is compared with it.
+    /// Returns the name that messages use for this implementation when it gives the expected results.
     pub fn role(&self) -> &'static str {
         if self.is_reference() { "the reference" } else { "the baseline" }
     }
@@ -140,7 +141,8 @@ impl Implementation {
         self.folder.path().join(NAME)
     }
 
-    /// Returns the folder for its sandboxes, so that any that are left are removed when it is dropped.
+    /// Returns the parent folder for the sandboxes, which are the temporary folders in which cases
+    /// run. Any sandbox that is left there is removed when this `Implementation` is dropped.
     pub fn scratch_folder(&self) -> &Path {
         self.folder.path()
     }
@@ -159,7 +161,8 @@ impl Implementation {
 }
 
 pub fn this_program() -> Result<PathBuf> {
-    // `current_exe` needs /proc on Linux. Without that, look up the name that we were started under.
+    // On Linux, `current_exe` needs /proc. If that is missing, look up the name that we were started
+    // under.
     let by_name = |_| locate(Path::new(&env::args_os().next().unwrap_or_default()));
     env::current_exe().or_else(by_name).context("cannot find the running program")
 }

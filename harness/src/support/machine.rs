@@ -1,4 +1,5 @@
-//! Describes the machine and the date, which a stored measurement needs so that it can be interpreted later.
+//! Describes the machine and the date. They are stored with a measurement, so that it can be
+//! interpreted later.
 
 use std::num::NonZero;
 use std::time::SystemTime;

@@ -1,7 +1,8 @@
 //! Detects a run that is about to exhaust the machine's memory.
 //!
-//! It measures the memory that is really in use. A limit on address space would be simpler, but it
-//! would keep a program built with a sanitizer, or a runtime such as Go's, from starting at all.
+//! This module measures the memory that is really in use. A limit on address space would be simpler,
+//! but some programs cannot start at all under such a limit. Examples are programs that are built
+//! with a sanitizer, and programs with a runtime such as Go's.
 
 use std::collections::HashMap;
 use std::fs;

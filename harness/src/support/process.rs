@@ -29,7 +29,8 @@ static WRITING_PROGRAM: RwLock<()> = RwLock::new(());
 
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(10);
 const MEMORY_CHECK_INTERVAL: Duration = Duration::from_millis(100);
-/// A longer gap between two polls means that we were suspended, so it does not count towards the timeout.
+/// If the gap between two polls is longer than this, we were suspended. Such a gap does not count
+/// towards the timeout.
 const MAX_GAP: Duration = Duration::from_secs(1);
 /// The descriptors that `without_inheritance` closes. No case looks at a higher one.
 const INHERITED_DESCRIPTORS: Range<RawFd> = 3..256;
@@ -51,7 +52,8 @@ pub struct Cue {
     pub whole_group: bool,
 }
 
-/// A function that takes a process and the time that it has run, and tells whether it hangs.
+/// A function that tells whether a process hangs. It takes the process id and the time that the
+/// process has run so far.
 pub type HangTest = Box<dyn FnMut(Pid, Duration) -> bool>;
 
 /// What to do while waiting for a process, apart from enforcing its limits.
@@ -59,7 +61,7 @@ pub type HangTest = Box<dyn FnMut(Pid, Duration) -> bool>;
 pub struct Watch {
     pub cue: Option<Cue>,
     pub hangs: Option<HangTest>,
-    /// Whether to copy its output to our own standard output and standard error as it arrives.
+    /// Whether to copy the process's output to our own standard output and standard error as it arrives.
     pub echoes: bool,
 }
 
@@ -88,7 +90,7 @@ impl From<ExitStatus> for End {
     }
 }
 
-/// A process that wraps a child uses this to end in the same way as the child.
+/// A wrapper process uses this conversion to end in the same way as its child.
 impl From<End> for Ending {
     fn from(end: End) -> Ending {
         match end {
@@ -120,7 +122,8 @@ pub struct Finished {
     pub end: End,
     pub stdout: Vec<u8>,
     pub stderr: Vec<u8>,
-    /// Whether other members of its process group were still running when it ended. They have been killed.
+    /// Whether other members of the process group were still running when the process ended. Those
+    /// members have been killed.
     pub had_survivors: bool,
     pub cost: ResourceUse,
 }
@@ -134,7 +137,8 @@ pub struct ResourceUse {
     pub peak_memory_bytes: u64,
 }
 
-/// Looks up a signal that a case may send or expect, by its name without `SIG`.
+/// Looks up a signal by its name without `SIG`. Only the signals that a case may send or expect are
+/// known.
 pub fn signal_named(name: &str) -> Option<i32> {
     INTERRUPTIONS.into_iter().find(|&signal| signal_name(signal) == Some(&format!("SIG{name}")))
 }
@@ -251,8 +255,9 @@ impl Running {
             if let Some(due) = cue.take_if(|cue| (cue.is_due)()) {
                 group.signal(due.signal, due.whole_group);
             }
-            // Output wakes us at once, but neither a cue nor an exit after the pipes have closed does.
-            // For those two, poll with short sleeps that grow longer.
+            // Output wakes us at once, but two events do not: the cue's signal becomes due, or the
+            // process exits after its pipes have closed. To notice those, poll with short sleeps that
+            // grow longer.
             let must_poll_for_cue = cue.is_some() && interval < MAX_POLL_INTERVAL;
             if !must_poll_for_cue && streams.iter().any(|stream| stream.pipe.is_some()) {
                 await_output(streams)?;
@@ -265,7 +270,8 @@ impl Running {
         Ok(end)
     }
 
-    /// Sends `signal` to what is left of the group, and returns whether all of it ended within `grace`.
+    /// Sends `signal` to the remaining members of the process group. Returns whether they all ended
+    /// within `grace`.
     pub fn ask_to_end(&mut self, signal: i32, grace: Duration) -> bool {
         self.group.signal(signal, true);
         self.group.signal(libc::SIGCONT, true);

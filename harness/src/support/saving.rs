@@ -1,4 +1,5 @@
-//! Saves a file through the function that all three programs share, and names the file in an error.
+//! Saves a file through `mamake_common::save`, which `mamtest`, `mamake` and `mamfrom` share. This
+//! module adds the name of the file to any error.
 
 use std::path::Path;
 
@@ -7,7 +8,8 @@ pub use mamake_common::save::{FileKind, is_temporary};
 
 use super::text;
 
-/// Fails if `save` would refuse `file`. Call it before long work whose result goes there.
+/// Fails if `save` would refuse `file`. Call this before a long task that will save its result in
+/// `file`.
 pub fn check(file: &Path, kind: FileKind) -> Result<()> {
     mamake_common::save::check(file, kind).with_context(|| cannot_write(file))
 }

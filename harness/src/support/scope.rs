@@ -11,7 +11,8 @@ pub type Level = u8;
 pub const EDITION_VARIABLE: &str = "MAMAKE_EDITION";
 /// The highest strict level in the specification.
 pub const HIGHEST_LEVEL: Level = 5;
-/// The highest level that a user's cases and profile may name, since upstream adds levels now and then.
+/// The highest level that a user's cases and profile may name. It is above the specification's
+/// highest level, because the ksh project adds new levels now and then.
 pub const HIGHEST_USER_LEVEL: Level = 99;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]
@@ -46,7 +47,8 @@ impl Edition {
         if self == Edition::July2024 { 4 } else { HIGHEST_LEVEL }
     }
 
-    /// Whether a case may run at `level`. An edition that has the highest known level also allows newer ones.
+    /// Whether a case may run at `level`. If an edition supports `HIGHEST_LEVEL`, it also allows
+    /// every level above that.
     pub fn allows(self, level: Level) -> bool {
         level <= self.highest_level() || self.highest_level() == HIGHEST_LEVEL
     }

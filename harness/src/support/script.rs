@@ -1,10 +1,14 @@
-//! Starts an implementation that is a script as its user would: by its own path, with no shell in between.
+//! Starts an implementation that is a script. The script is started as its user would start it: by
+//! its own path, with no shell in between.
 //!
-//! An implementation is normally installed as a symbolic link named `mamake`. For a script, a link
-//! would change `$0`, by which it finds its other files. A shell wrapper would change what the script
-//! inherits: for example, it would correct a stale `PWD`. So `mamake` is a stub whose `#!` line names
-//! `mamtest` under the name `STARTER`, which at once calls `exec` on the script. The command of
-//! `--wrapper`, such as valgrind, is started in the same way.
+//! An implementation is normally installed as a symbolic link named `mamake`. That does not work for
+//! a script, because the link would change `$0`, and a script uses `$0` to find its other files. A
+//! shell wrapper does not work either, because it would change what the script inherits. For example,
+//! it would correct a stale `PWD`.
+//!
+//! So `mamake` is a small executable file, the *stub*. Its `#!` line starts `mamtest` under the name
+//! `STARTER`, and `mamtest` at once calls `exec` on the script. The command of `--wrapper`, such as
+//! valgrind, is started in the same way.
 
 use std::convert::Infallible;
 use std::env;
@@ -25,9 +29,9 @@ use mamake_common::text::shell_word;
 
 use super::{process, progress, text};
 
-/// The name of the symbolic link to this program, which lies beside the stub.
+/// The name of a symbolic link to this program. The link is in the same folder as the stub.
 pub const STARTER: &str = "mamtest-starter";
-/// The name of the file beside the stub that holds the command to start, as JSON.
+/// The name of the file that holds the command to start, as JSON. It is in the same folder as the stub.
 const COMMAND: &str = "mamtest-command";
 
 /// Tells whether `file` is a script. Returns an error if its `#!` line cannot work.
@@ -43,8 +47,8 @@ pub fn is_script(file: &Path) -> Result<bool> {
     Ok(is_read && !start.contains(&0) && !start.starts_with(b"\x7fELF"))
 }
 
-/// Creates `stub`, which runs `command`: a script, or a wrapper with its arguments. The path of `stub`
-/// must need no quoting.
+/// Creates the executable file `stub`, which runs `command`. The command is a script, or a wrapper
+/// with its arguments. The path of `stub` must need no quoting.
 pub fn install(command: &[OsString], stub: &Path, this_program: &Path) -> io::Result<()> {
     let starter = stub.with_file_name(STARTER);
     symlink(this_program, &starter)?;
@@ -59,8 +63,9 @@ pub fn write_stub(stub: &Path, starter: &Path) -> io::Result<()> {
     process::write_file(stub, code.as_bytes(), Some(0o755))
 }
 
-/// The entry point under the name `STARTER`. `arguments` are the path of the stub and then its
-/// arguments. This function returns only if the `exec` fails.
+/// The entry point when this program is started under the name `STARTER`. The first of `arguments` is
+/// the path of the stub file, and the rest are the stub's arguments. This function returns only if it
+/// cannot start the implementation.
 pub fn run_as_starter(starter: &Path, arguments: &[OsString]) -> Ending {
     let Err(error) = become_script(starter, arguments);
     progress::say(&format!("mamtest: cannot start the implementation: {error}"));
@@ -81,7 +86,8 @@ fn become_script(starter: &Path, arguments: &[OsString]) -> Result<Infallible> {
     Err(command.args(wrapped).args(arguments).exec().into())
 }
 
-/// Returns shell code that starts `stub`: its bare name if `PATH` finds it, and otherwise its path.
+/// Returns shell code that starts `stub`. The code is the bare file name if a search of `PATH` finds
+/// this stub first. Otherwise it is the full path.
 fn shortest_name(stub: &Path) -> OsString {
     let name = stub.file_name().unwrap_or_default();
     let search_path = env::var_os("PATH").unwrap_or_default();

@@ -20,7 +20,8 @@ pub fn traced_rules(stderr: &[u8]) -> Vec<Vec<u8>> {
     stderr.split_str("\n").filter_map(parse_trace_header).map(|(_, rule)| rule.to_vec()).collect()
 }
 
-/// Returns every line that is not blank, and begins neither with the `+` of xtrace nor with the `#` of a header.
+/// Returns the diagnostics in `stderr`. These are all lines except blank lines, xtrace lines (which
+/// begin with `+`) and trace headers (which begin with `#`).
 pub fn diagnostics(stderr: &[u8]) -> impl Iterator<Item = &[u8]> {
     stderr.lines().filter(|line| !matches!(line.trim_ascii(), [] | [b'+' | b'#', ..]))
 }

@@ -1,9 +1,9 @@
-//! Passes Ctrl-Z and `fg` on to our children, which the terminal cannot reach because they run in
-//! process groups of their own.
+//! Passes Ctrl-Z and `fg` on to our children. The terminal's signals do not reach the children,
+//! because they run in process groups of their own.
 //!
 //! Catching SIGTSTP also protects a child between its `fork` and its move to a new process group. If
-//! it stopped in that moment, `fg` would not continue it, and we would wait for it for ever. So every
-//! child must be started through `prepare` or `postponed`.
+//! the child stopped in that moment, `fg` would not continue it, and we would wait for ever. So every
+//! child must be started through the function `prepare` or the function `postponed`.
 
 use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
@@ -26,7 +26,8 @@ pub fn pass_on_to_children() -> io::Result<()> {
     }
     set_blocked(SIGCONT, true);
     let (mut wake_ups, waker) = UnixStream::pair()?;
-    // signal-hook would lose a signal that arrived while it installs the handler, so block it meanwhile.
+    // signal-hook would lose a signal that arrived while the handler was being installed. So block
+    // SIGTSTP during the installation.
     postponed(|| low_level::pipe::register(SIGTSTP, waker))?;
     thread::Builder::new().spawn(move || {
         while wake_ups.read_exact(&mut [0]).is_ok() {
@@ -55,7 +56,8 @@ pub fn prepare(command: &mut Command) -> &mut Command {
     }
 }
 
-/// Runs `step` with SIGTSTP blocked in this thread. A child that `step` starts keeps it blocked.
+/// Runs `step` with SIGTSTP blocked in this thread. If `step` starts a child, the signal stays
+/// blocked in that child.
 pub fn postponed<T>(step: impl FnOnce() -> T) -> T {
     set_blocked(SIGTSTP, true);
     let result = step();
@@ -63,9 +65,9 @@ pub fn postponed<T>(step: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Whether the latest of SIGTSTP and SIGCONT was SIGCONT. A blocked SIGCONT still continues the process,
-/// and then stays pending until the next SIGTSTP discards it. Signal handlers could not tell the
-/// order, because the handlers of two signals may run in either order.
+/// Whether SIGCONT has arrived after the last SIGTSTP. We keep SIGCONT blocked. It still continues
+/// the process, and then stays pending until the next SIGTSTP discards it. Signal handlers could not
+/// tell which signal came last, because the handlers of two signals may run in either order.
 #[allow(unsafe_code, reason = "neither std nor rustix offers a safe way to see pending signals")]
 fn fg_came_last() -> bool {
     // SAFETY: all zeroes is a valid set, and the calls keep no pointer to it.

@@ -55,7 +55,8 @@ pub fn paths(files: impl IntoIterator<Item: AsRef<Path>>) -> Vec<String> {
     files.into_iter().map(path).collect()
 }
 
-/// Returns an indented list of the first 20 files, one to a line, and the number of the others.
+/// Returns an indented list of the first 20 files, one to a line. If there are more files, a last
+/// line says how many.
 pub fn file_list(files: impl IntoIterator<Item: AsRef<Path>>) -> String {
     let mut files = files.into_iter();
     let mut list: String = files.by_ref().take(20).map(|file| path(file) + "\n").collect();

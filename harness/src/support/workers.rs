@@ -19,7 +19,7 @@ pub struct Workers {
     /// The time limit for one run of the implementation
     #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = parse_seconds)]
     pub timeout: Duration,
-    /// Stop after the first failure, or the Nth
+    /// Stop after the first failure, or after N failures
     #[arg(long, value_name = "N", num_args = 0..=1, require_equals = true, default_missing_value = "1")]
     fail_fast: Option<NonZero<usize>>,
 }
@@ -29,9 +29,9 @@ impl Workers {
         self.fail_fast.map_or(usize::MAX, NonZero::get)
     }
 
-    /// Calls `work` on the items in parallel, and returns the results in the order of `items`. The list
-    /// ends with failure number `max_failures`. Items are started in order, so where it ends does not
-    /// depend on timing.
+    /// Calls `work` on the items in parallel, and returns the results in the order of `items`. The
+    /// results are cut off after `max_failures` failures. Items are started in order, so the place of
+    /// the cut does not depend on timing.
     pub fn map<T: Sync, R: Send>(
         &self,
         items: &[T],
@@ -39,7 +39,7 @@ impl Workers {
         is_failure: impl Fn(&R) -> bool + Sync,
         max_failures: usize,
     ) -> Result<Vec<R>> {
-        // A worker mostly waits for a process, so one for each core would leave cores idle.
+        // A worker mostly waits for a process, so one worker for each core would leave cores idle.
         let by_default = || 2 * thread::available_parallelism().map_or(1, NonZero::get);
         let count = self.jobs.map_or_else(by_default, |jobs| usize::from(jobs.get()));
         let pool = ThreadPoolBuilder::new().num_threads(count.min(items.len()).max(1)).build()?;
@@ -53,7 +53,8 @@ impl Workers {
             Ok((index, result))
         });
         let results: BTreeMap<usize, R> = pool.install(|| results.collect::<Result<_>>())?;
-        // Items that were already running may have added results after the last failure that counts.
+        // Other items may still have been running when `max_failures` was reached. Drop the results
+        // that come after that failure.
         let mut kept: Vec<R> = Vec::new();
         let mut kept_failures: usize = 0;
         for result in results.into_values() {

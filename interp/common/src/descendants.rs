@@ -1,7 +1,7 @@
 //! Finds and stops our jobs and every process that they have started.
 //!
-//! It is not enough to signal the shell of a job. Its compiler would keep running, and would write
-//! the target after we had removed it.
+//! It is not enough to signal the shell of a job. A compiler that the shell has started would keep
+//! running, and would write the target after we had removed it.
 
 use std::collections::HashSet;
 use std::thread;
@@ -14,8 +14,9 @@ use crate::process_table::{Process, has_ended, living_processes, lost_orphans, o
 /// How long a process may take to clean up before it is killed.
 const GRACE_PERIOD: Duration = Duration::from_secs(1);
 
-/// Returns the children that this process has before it starts any job. A shell leaves us its own
-/// children, such as the writer of a log, when it starts us with `exec`. We must not stop those.
+/// Returns the children that this process has before it starts any job. If a shell starts us with
+/// `exec`, the shell's children become ours. One of them may be writing a log, for example, so we
+/// must not stop them.
 pub fn inherited_children() -> Vec<Pid> {
     let has_children = has_ended(None).is_ok();
     if !has_children {
@@ -37,8 +38,9 @@ pub fn stop_all(signal: i32, inherited: &[Pid], jobs: impl Iterator<Item = Pid>)
     for pid in generations(inherited).into_iter().flatten().chain(jobs) {
         signal_once(pid);
     }
-    // A process that started just after that listing is signalled when it is orphaned and becomes
-    // our child. New processes whose parent still runs are left alone: they may be cleaning up.
+    // A process that started after the loop above has missed the signal. It gets the signal when it
+    // is orphaned and becomes our child. A new process whose parent still runs is left alone, because
+    // it may be cleaning up.
     poll_children(inherited, GRACE_PERIOD, signal_once);
     // Kill one generation at a time, the youngest first, so that a recursive run of mamake has time
     // to remove the targets of its own actions.
@@ -66,8 +68,8 @@ fn poll_children(inherited: &[Pid], timeout: Duration, mut visit: impl FnMut(Pid
     }
 }
 
-/// Returns our living children, then their children, and so on. It leaves out the `inherited`
-/// children, and daemons, which have left our process group.
+/// Returns our living children, then their children, and so on. The `inherited` children are left
+/// out. So are daemons, which are the processes that have left our process group.
 pub fn generations(inherited: &[Pid]) -> Vec<Vec<Pid>> {
     let us = process::getpid();
     let our_group = own_group();

@@ -1,11 +1,12 @@
 //! The records of the journal, in which the reference interpreter tells `mamtest` what a Mamfile
 //! declares and when each action starts and ends. The journal is not a stable interface.
 //!
-//! The environment variable names a folder with two FIFOs. The reference writes records to one of
-//! them. After some records it pauses until the reader has written one byte to the other. So the
-//! reader can tell which action has caused each access to a file.
+//! The environment variable `MAMAKE_JOURNAL` names a folder with two FIFOs. The reference writes
+//! records to one FIFO, and the reader writes replies to the other. After some records the reference
+//! pauses until it gets a reply of one byte. These pauses let the reader tell which action has caused
+//! each access to a file.
 //!
-//! In the FIFO, a record is its length followed by fields that NUL bytes separate.
+//! In the FIFO, a record consists of its length and then its fields. NUL bytes separate the fields.
 
 use bstr::ByteSlice;
 
@@ -18,7 +19,7 @@ pub const REPLIES_FIFO: &str = "replies";
 #[repr(u8)]
 pub enum Reply {
     Continue = b'\n',
-    /// The reader has restored the outputs of the action that is about to start, so it must not run.
+    /// The action that is about to start must not run, because the reader has restored its outputs.
     Skip = b's',
 }
 
@@ -57,7 +58,8 @@ pub enum Record<'a> {
     },
 }
 
-/// A line of a Mamfile. A relative `file` starts from the working directory of the run.
+/// A line of a Mamfile. If `file` is a relative path, it is relative to the working directory of the
+/// run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Line<'a> {
     pub file: &'a [u8],
@@ -72,7 +74,8 @@ pub struct RunStart<'a> {
     /// The values of `INSTALLROOT` and `PACKAGEROOT`, which are empty if they are not set.
     pub install_root: &'a [u8],
     pub package_root: &'a [u8],
-    /// Whether an action that leaves no target counts as newly made, and so makes its parent due.
+    /// Whether a rule counts as newly made if its action creates no target. The parent rule then
+    /// becomes due.
     pub allows_missing_targets: bool,
     /// How many actions `-j` would let run at once.
     pub slots: usize,
@@ -83,7 +86,7 @@ pub struct RunStart<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MadeRule<'a> {
     pub name: &'a [u8],
-    /// The path at which its file was found, if that is not its name.
+    /// The path at which the rule's file was found, if that path differs from the rule's name.
     pub found_elsewhere: Option<&'a [u8]>,
     pub opened_at: Line<'a>,
     pub done_at: Line<'a>,
@@ -96,15 +99,17 @@ pub struct MadeRule<'a> {
     pub is_optional: bool,
 }
 
-/// The compiler probe is reported as an action with an empty target and no prelude.
+/// An action that is about to start. The compiler probe is reported as an action too, with an empty
+/// target and no prelude.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ActionStart<'a> {
     pub target: &'a [u8],
     /// Whether `-j` could run it in the background.
     pub may_overlap: bool,
-    /// All the code that the shell gets: the prelude, the shim and the action.
+    /// All the code that the shell gets. It consists of the interpreter's set-up code (the prelude),
+    /// the code from `shim` lines, and the action.
     pub script: &'a [u8],
-    /// The end of `script`, without the prelude.
+    /// The part of `script` that follows the prelude.
     pub code: &'a [u8],
     /// The line of the rule's `make`.
     pub at: Line<'a>,
@@ -168,8 +173,8 @@ impl<'a> Record<'a> {
         output.extend(fields.0);
     }
 
-    /// Decodes the fields that `split_fields` has returned. Returns `None` if they are not a record
-    /// of this release.
+    /// Decodes the fields that `split_fields` has returned. Returns `None` if they do not form a
+    /// record that this release knows.
     pub fn decode(fields: &[&'a [u8]]) -> Option<Record<'a>> {
         let (kind, fields) = fields.split_first()?;
         let mut fields = FieldReader(fields.iter());

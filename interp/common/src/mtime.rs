@@ -15,8 +15,9 @@ pub fn is_older(target: Mtime, other: Mtime) -> bool {
     let Some(time) = target else { return other.is_some() };
     let from_epoch = time.duration_since(UNIX_EPOCH).unwrap_or_else(|before| before.duration());
     match time.checked_add(Duration::from_secs(1)) {
-        // `ages.resolution`: `tar` or the file system may have dropped the fraction of the target's
-        // mtime, so a target with no fraction is older only than a file from a later second.
+        // `ages.resolution`: `tar` or the file system may have dropped the fraction of a second from
+        // the target's mtime. So if that mtime has no fraction, the target counts as older only if
+        // the other file is from a later second.
         Some(next_second) if from_epoch.subsec_nanos() == 0 => Some(next_second) <= other,
         // `ages.equal`: a target with the same mtime is not older.
         _ => target < other,
@@ -25,8 +26,8 @@ pub fn is_older(target: Mtime, other: Mtime) -> bool {
 
 /// Returns the mtime of the file `name`, following symbolic links.
 ///
-/// This calls `stat` directly because `fs::metadata` asks the system for more, and a build with
-/// nothing to do spends half of its time here.
+/// This calls `stat` directly, because `fs::metadata` asks the system for more information. Speed
+/// matters: a build with nothing to do spends half of its time here.
 pub fn mtime_of(name: &[u8]) -> Mtime {
     let file = rustix::fs::stat(name).ok()?;
     let seconds = Duration::from_secs(file.st_mtime.unsigned_abs());
@@ -40,7 +41,7 @@ pub fn mtime_of(name: &[u8]) -> Mtime {
 /// The time that `set_mtime` gives to a file.
 #[derive(Clone, Copy, Debug)]
 pub enum NewMtime {
-    /// Only the owner of a file may choose its mtime.
+    /// The given time. Only the owner of a file may set such a time.
     At(SystemTime),
     /// The current time by the file system's clock, which can lag behind `SystemTime::now`.
     /// Anyone who may write a file may set this time.

@@ -9,17 +9,20 @@ use std::{fs, io, iter};
 use bstr::ByteSlice;
 use rustix::process::{Pid, getpid};
 
-/// A field is `None` if the system does not report it, or if it names a process outside our container.
+/// One entry of the process table. A field is `None` if the system does not report it, or if it names
+/// a process outside our container.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Process {
     pub pid: Pid,
     pub parent: Option<Pid>,
     pub group: Option<Pid>,
-    /// The CPU time so far, in the system's own format. It only serves to tell whether that has changed.
+    /// The CPU time so far, in the system's own format. It is only used to tell whether the time has
+    /// changed.
     pub cpu: Option<String>,
     /// The resident set size.
     pub memory_bytes: Option<u64>,
-    /// A number that is higher for a process that has started later, within one listing.
+    /// A number that is higher for a process that has started later. It can be compared only with
+    /// numbers from the same reading of the process table.
     started: Option<i64>,
 }
 
@@ -35,9 +38,9 @@ pub fn adopt_orphans() {
     LOSES_ORPHANS.store(!is_allowed, Ordering::Relaxed);
 }
 
-/// Returns the processes that `adopt_orphans` would have made our children if the system had allowed
-/// it. Such a process is in our process group, has started after us, and has lost its parent.
-/// An orphan of another member of the group looks the same, and so is returned too.
+/// Returns our orphaned descendants on a system where `adopt_orphans` cannot make them our children.
+/// Such a process is in our process group, has started after us, and has lost its parent. An orphan
+/// of another member of the group looks the same, and so is returned too.
 pub fn lost_orphans(all: &[Process]) -> Vec<Pid> {
     let us = all.iter().find(|process| process.pid == getpid());
     let Some(us) = us else { return Vec::new() };
@@ -197,9 +200,10 @@ fn seconds_in(elapsed: &str) -> Option<i64> {
     parts.map(|(part, unit)| part.parse::<i64>().ok()?.checked_mul(unit)).sum()
 }
 
-/// Finds processes without a table, by asking the system about the lowest and the most recent
-/// process ids. This tells the parent only of our own children. That is enough to stop all our
-/// descendants, because each becomes our child when its parent dies.
+/// Finds processes when there is no process table, by asking the system about the lowest and the most
+/// recent process ids. This method finds out which processes are our children, but not the parents of
+/// the others. That is enough to stop all our descendants, because each one becomes our child when
+/// its parent dies.
 fn probe_process_ids() -> Vec<Process> {
     const SPAN: i32 = 32_768;
     let newest = newest_pid().unwrap_or_else(getpid).as_raw_pid();

@@ -34,7 +34,8 @@ pub fn is_temporary(name: &OsStr) -> bool {
     name.as_encoded_bytes().starts_with(TEMPORARY_PREFIX.as_bytes())
 }
 
-/// Fails if `save` would refuse `file`. Call it before long work whose result goes there.
+/// Fails if `save` would refuse `file`. Call this before a long task that will save its result in
+/// `file`.
 pub fn check(file: &Path, kind: FileKind) -> io::Result<()> {
     if regular_file_at(file)?.is_none() {
         return Ok(());
@@ -64,8 +65,8 @@ pub fn save(file: &Path, content: &[u8], kind: FileKind) -> io::Result<()> {
         return File::options().append(true).open(file)?.write_all(content);
     };
     match replace(&file, content) {
-        // The file may be writable although we cannot replace it: its folder is read-only, or it
-        // belongs to another user.
+        // We cannot replace the file if its folder is read-only, or if the file belongs to another
+        // user. We may still be able to write to the file.
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied && file.exists() => {
             overwrite(&file, content)
         }

@@ -61,8 +61,8 @@ pub fn path(name: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(name))
 }
 
-/// Takes the content of a text file, or its first bytes, and returns them without a UTF-8 byte-order
-/// mark. Returns `None` if the file is in UTF-16.
+/// Returns `start` without its UTF-8 byte-order mark, if it has one. `start` is the content of a text
+/// file, or its first bytes. Returns `None` if the file is in UTF-16.
 pub fn saved_text(start: &[u8]) -> Option<&[u8]> {
     if looks_like_utf16(start) {
         return None;

@@ -6,7 +6,8 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-/// The name of the event that waits for the compiler probe, which has no target to name it by.
+/// The name of the event for a wait on the compiler probe. Other waits are named after a target, but
+/// the probe has none.
 pub const PROBE: &str = "the compiler probe";
 
 /// One line of the trace. Times are in microseconds since 1970.
@@ -53,7 +54,7 @@ pub enum Phase {
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Details {
-    /// When the action became due. It may have waited for a free slot after that.
+    /// When the action became due. After that it may have waited because `-j` allowed no more jobs.
     pub due: u64,
     pub file: String,
     /// The line of the rule's `make`.
@@ -65,7 +66,7 @@ pub struct Details {
     pub status: u8,
 }
 
-/// The details of a wait name the line that has waited.
+/// The details of a wait. They name the line of the Mamfile at which the interpreter waited.
 #[derive(Serialize)]
 pub struct WaitDetails {
     pub file: String,
@@ -73,7 +74,7 @@ pub struct WaitDetails {
     pub line: usize,
 }
 
-/// A run has no details.
+/// The details of the event for a whole run, which are empty.
 #[derive(Serialize)]
 pub struct RunDetails {}
 

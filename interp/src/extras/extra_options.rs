@@ -1,7 +1,8 @@
 //! Parses the long options that the reference has and the original lacks.
 //!
-//! Each of them sets an environment variable, and so reaches every run of a recursive build.
-//! `%{MAMAKEARGS}` cannot carry them, because it may reach the original, which would refuse them.
+//! Each of these options sets an environment variable, and so reaches every run of a recursive build.
+//! They cannot be passed on in `%{MAMAKEARGS}`, because a recursive action may give that value to the
+//! original `mamake`, which would refuse them.
 
 use std::env;
 use std::ffi::OsString;
@@ -75,7 +76,7 @@ pub struct ExtraOptions {
     /// The target of `--graph=TARGET`, or empty if the whole graph is wanted.
     pub graph_of: Vec<u8>,
     pub trace: Option<TraceFile>,
-    /// How many warnings about tolerated constructs one run may print.
+    /// How many warnings one run may print about constructs that the strict level only tolerates.
     pub max_warnings: Option<usize>,
 }
 
@@ -98,8 +99,9 @@ impl ExtraOptions {
         let why = !options.export_or_inherit(WHY_VARIABLE, given.why).is_empty();
         let what_if = choose_what_if(options, &given.what_if);
 
-        // `--touch` gives way to `-n` and `--what-if`, which must not change any file. A mode that is
-        // inherited does not, because the run that exported it has also added the `-n`.
+        // Ignore `--touch` under `-n` or `--what-if`, because those must not change any file. But do
+        // not ignore a touch mode that is inherited through the environment. In that case the parent
+        // run has added the `-n` itself.
         let is_read_only = options.execution != Execution::Everything || !what_if.is_empty();
         if is_read_only && given.mode.as_deref() == Some(b"touch") {
             given.mode = None;
@@ -128,13 +130,14 @@ impl ExtraOptions {
     fn set_up_dry_run(&self, options: &mut Options, graphs_every_mamfile: bool) {
         if self.implies_dry_run() && options.execution == Execution::Everything {
             options.execution = Execution::OnlyRecursion;
-            // Recursive runs get `-n` too, so that even the original would run no action.
+            // Pass `-n` on to recursive runs, so that they run no action even if they use the
+            // original `mamake`.
             options.handed_down.insert(0, b"-n".to_vec());
         }
         if self.is_overview() {
             // A missing source must not cut the list or the graph short.
             options.keep_going = true;
-            // An overview normally covers one Mamfile, so it runs not even a recursive action.
+            // `--list` and `--graph` normally cover one Mamfile, so not even a recursive action runs.
             if options.leaf_pattern.is_none() && !graphs_every_mamfile {
                 options.execution = Execution::Nothing;
             }
@@ -168,8 +171,8 @@ fn choose_what_if(options: &mut Options, given: &[Vec<u8>]) -> Vec<u8> {
     options.export_or_inherit(WHAT_IF_VARIABLE, files)
 }
 
-/// Makes `file` absolute, starting from the folder of `-C`. Recursive runs work in other folders, so
-/// a relative path would mean another file to them.
+/// Makes `file` absolute. A relative `file` is taken as relative to the folder of `-C`. Recursive
+/// runs work in other folders, where a relative path would name a different file.
 fn absolute(options: &Options, file: &[u8]) -> Vec<u8> {
     let folder = text::path(options.directory.as_deref().unwrap_or(b"."));
     let path = folder.canonicalize().unwrap_or_default().join(text::path(file));

@@ -13,8 +13,8 @@ use crate::language::input::Source;
 
 const ATTRIBUTES: [&str; 4] = ["dontcare", "ignore", "notrace", "virtual"];
 
-/// Returns nothing unless standard error is a terminal. Programs that read the output expect it to
-/// match that of the original.
+/// Returns the text to print after `error`. The text is empty unless standard error is a terminal,
+/// because programs that read the output expect it to match the output of the original `mamake`.
 pub fn for_error(error: &Diagnostic) -> String {
     if !io::stderr().is_terminal() {
         return String::new();
@@ -29,7 +29,8 @@ pub fn for_error(error: &Diagnostic) -> String {
     quotation.into_iter().chain(hint.map(|hint| format!("  hint: {hint}\n"))).collect()
 }
 
-/// Reads the file again, so that a run need not keep its lines in case of an error. Long lines are truncated.
+/// Reads the lines of the file again, so that a run need not keep them in memory for a possible
+/// error. Long lines are truncated.
 fn lines_of(location: &Location) -> Option<Vec<Vec<u8>>> {
     const MAX_BYTES: usize = 1000;
     let file = &*location.file;
@@ -51,7 +52,7 @@ fn printable(text: &[u8]) -> String {
     text.chars().take(MAX_SHOWN).map(blanked).collect()
 }
 
-/// Returns a hint for an error in line `number` whose real cause is another line.
+/// Returns a hint if the error is reported in line `number`, but its real cause is in another line.
 fn hint_about_other_line(error: &Diagnostic, lines: &[Vec<u8>], number: usize) -> Option<String> {
     let made_at = |at: &Location| format!("it was made at {}:{}", printable(&at.file), at.line);
     match &error.cause {

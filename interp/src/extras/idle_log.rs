@@ -1,8 +1,8 @@
 //! Lists the targets that were up to date, so that `mamtest` can tell whether a build was a clean
 //! build. This is not a stable interface.
 //!
-//! The environment variable names a file. Each run appends absolute paths to it, each followed by a
-//! NUL byte.
+//! The environment variable `MAMAKE_IDLE_LOG` names a file. Each run appends the absolute paths of
+//! its up-to-date targets to that file. A NUL byte follows each path.
 
 use std::env;
 use std::fs::File;

@@ -1,5 +1,6 @@
-//! Writes the journal that `mamtest deps` and the recording of replays read.
-//! `mamake_common::journal` defines its records and its protocol.
+//! Writes the journal, which reports each rule and action of a run to `mamtest`. `mamtest` reads it
+//! for `mamtest deps`, and when it records a build for replay. `mamake_common::journal` defines the
+//! records and the protocol.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -81,7 +82,8 @@ impl Journal {
         self.start(start, launch);
     }
 
-    /// Reports the start of an action. If the reader wants it skipped, `launch` becomes an empty script.
+    /// Reports the start of an action. If the journal's reader replies that the action must be
+    /// skipped, `launch` becomes an empty script.
     fn start(&mut self, start: ActionStart, launch: &mut Launch) {
         if self.write(&Record::ActionStarted(start)) == Reply::Skip {
             launch.command = Command::new("/bin/sh");
@@ -149,7 +151,8 @@ fn line_of(location: &Location) -> Line<'_> {
     Line { file: &location.file, number: location.line }
 }
 
-/// Returns the shell code that `launch` runs, which is in a file if it is too long for an argument.
+/// Returns the shell code that `launch` runs. Code that is too long for an argument is read from its
+/// temporary file.
 pub fn script_of(launch: &Launch) -> Vec<u8> {
     let long_code = launch.script_file.as_ref().and_then(|file| fs::read(file).ok());
     let argument = launch.command.get_args().nth(1).unwrap_or_default();

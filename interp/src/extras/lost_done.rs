@@ -15,12 +15,14 @@ struct IndentedBlock {
     line: usize,
     column: usize,
     ended_by: Option<usize>,
-    /// The inner block that lacks its `done`, if this block has lost its own `done` to an inner block.
+    /// If an inner block has taken this block's `done`, this is the inner block whose `done` is
+    /// really missing.
     culprit: Option<Unclosed>,
 }
 
-/// When a block lacks its `done`, it takes the `done` of its parent, which takes that of its own parent,
-/// and so on. This function follows that chain back to the block where it started.
+/// Finds the block whose `done` is missing. Such a block takes the `done` of its parent. The parent
+/// then takes the `done` of the grandparent, and so on. This function follows that chain back to the
+/// block where it started.
 pub fn find(lines: &[Vec<u8>]) -> Option<Unclosed> {
     let mut open: Vec<IndentedBlock> = Vec::new();
     let mut is_indented = false;

@@ -1,5 +1,5 @@
-//! The reference's own options, such as `--why`, `--trace` and `--schedule`. None of this is part of
-//! the language, which reaches it only through the trait [`Hooks`].
+//! The reference's own options, such as `--why`, `--trace` and `--schedule`. None of them is part of
+//! the language. The module `language` calls this code only through the trait [`Hooks`].
 
 pub mod extra_options;
 pub mod hints;
@@ -46,10 +46,11 @@ pub struct Extras<'a> {
     pretended_changes: Vec<Box<[u8]>>,
     prerequisites: Prerequisites,
     origins: Origins,
-    /// A plain `-n` counts a virtual rule as newly made when its action is due, but a real run does
-    /// not, except in the oldest edition. Options such as `--why` must predict the real run.
+    /// Whether a dry run counts a virtual rule as newly made when its action is due. A plain `-n`
+    /// does. A real run does not, except in the oldest edition. Options such as `--why` must predict
+    /// the real run.
     dry_run_updates_virtual_rules: bool,
-    /// How many warnings about tolerated constructs have come up so far.
+    /// How many warnings there have been so far about constructs that the strict level only tolerates.
     warnings: Cell<usize>,
 }
 
@@ -106,7 +107,7 @@ impl<'a> Extras<'a> {
 
 fn find_what_if_files(extra_options: &ExtraOptions, build: &Build) -> Result<Vec<Box<[u8]>>> {
     let mut paths: Vec<Box<[u8]>> = Vec::new();
-    // Under `-r`, the run of each leaf looks for the files itself.
+    // Under `-r`, this run only starts a new run in each leaf folder. Those runs look for the files.
     if build.options.leaf_pattern.is_some() {
         return Ok(paths);
     }

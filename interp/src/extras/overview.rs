@@ -7,7 +7,7 @@ use indexmap::IndexSet;
 
 use crate::language::rules::{RuleId, Rules};
 
-/// The prerequisites of each rule. The language itself does not keep them.
+/// The prerequisites of each rule. They are collected here because the interpreter does not keep them.
 #[derive(Default)]
 pub struct Prerequisites(HashMap<RuleId, IndexSet<RuleId>>);
 
@@ -20,7 +20,8 @@ impl Prerequisites {
         self.0.get(&rule).into_iter().flatten().copied()
     }
 
-    /// Returns a line for each rule, with its name, its kind, and after a colon its prerequisites.
+    /// Returns a line for each rule. The line has the rule's name, its kind, a colon, and its
+    /// prerequisites.
     pub fn list(&self, rules: &Rules) -> Vec<u8> {
         let mut text = Vec::new();
         for rule in rules.named() {
@@ -44,9 +45,9 @@ impl Prerequisites {
         found
     }
 
-    /// Returns a Graphviz graph of all rules, or only of `roots` and what they depend on. An arrow leads
-    /// from a rule to its prerequisite. `folder` is the value of `-C`, and becomes the label that tells
-    /// the graphs of a recursive run apart.
+    /// Returns a Graphviz graph of all rules, or only of `roots` and what they depend on. An arrow
+    /// leads from a rule to its prerequisite. `folder` is the value of `-C`. It becomes the label of
+    /// the graph, so that a reader can tell the graphs of a recursive run apart.
     pub fn graph(
         &self,
         rules: &Rules,
@@ -71,7 +72,8 @@ impl Prerequisites {
                 _ => "plaintext",
             };
             text.extend([b"\t", &node(rule)[..], b" [shape=", shape.as_bytes()].concat());
-            // Graphviz treats a name that begins with `%` as an internal one, and would show a number.
+            // Graphviz treats a name that begins with `%` as an internal name, and would show a
+            // number instead.
             let name = rules.name(rule);
             if name.starts_with(b"%") || label(name) != node(rule) {
                 text.extend([b", label=", &label(name)[..]].concat());

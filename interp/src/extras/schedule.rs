@@ -39,12 +39,13 @@ impl Schedule {
         Ok(Schedule { order, folder: folder.to_vec(), held: Vec::new() })
     }
 
-    /// Whether a plan fixes the order of all actions, in which case `-j` must have no effect.
+    /// Whether the schedule comes from a plan file, which fixes the order of all actions. If so, `-j`
+    /// must have no effect.
     pub fn is_exact(&self) -> bool {
         matches!(self.order, Order::Planned(_))
     }
 
-    /// Takes an action that has come due, and returns those that are to start now.
+    /// Takes an action that has become due, and returns the actions that must start now.
     pub fn admit(&mut self, target: &[u8], action: ReadyAction) -> Vec<ReadyAction> {
         for held in &mut self.held {
             held.delay -= 1;
@@ -54,8 +55,9 @@ impl Schedule {
         self.release(|delay, _| delay == 0)
     }
 
-    /// Returns the held actions for whose delay and details `is_wanted` is true. The newest action comes
-    /// first, because that order differs most from a serial build.
+    /// Releases and returns the delayed actions that `is_wanted` selects. `is_wanted` gets the
+    /// remaining delay and the details of each action. The newest action comes first in the result,
+    /// because that order differs most from a serial build.
     pub fn release(&mut self, is_wanted: impl Fn(usize, &DueAction) -> bool) -> Vec<ReadyAction> {
         let wanted = self.held.extract_if(.., |held| is_wanted(held.delay, &held.action.due));
         let mut actions: Vec<ReadyAction> = wanted.map(|held| held.action).collect();
@@ -65,7 +67,8 @@ impl Schedule {
 }
 
 impl Order {
-    /// Parses `late`, a seed, or the absolute path of a plan: a file with lines of `DELAY FOLDER/TARGET`.
+    /// Parses the value of `--schedule`. It is `late`, a seed, or the absolute path of a plan file.
+    /// Each line of a plan file has the form `DELAY FOLDER/TARGET`.
     fn parse(value: &[u8]) -> Result<Order> {
         let unknown = |subject: &[u8]| Cause::UnknownSchedule.about(subject).into();
         if value == b"late" {
@@ -84,14 +87,16 @@ impl Order {
         entries.collect::<Result<_>>().map(Order::Planned)
     }
 
-    /// Returns how many later actions may start before the action of `target`, unless a line needs it sooner.
+    /// Returns how many later actions may start before the action of `target`. The action still
+    /// starts sooner if a line of the Mamfile waits for it.
     fn delay(&self, folder: &[u8], target: &[u8]) -> usize {
         match self {
             Order::Immediate => 0,
             Order::Late => usize::MAX,
             Order::Shuffled { seed } => seeded_delay(*seed, target),
             Order::Planned(counts) => {
-                // A plan is made from a trace, in which bytes that are not UTF-8 have been replaced.
+                // A plan file is made from `--trace` output, which replaces bytes that are not UTF-8.
+                // So replace them in the name here too.
                 let action = [folder, b"/", target].concat();
                 counts.get(action.to_str_lossy().as_bytes()).copied().unwrap_or(0)
             }
@@ -102,8 +107,8 @@ impl Order {
 /// Returns the delay that `seed` gives to the action of `target`.
 ///
 /// Users keep a seed to reproduce a failure, so this function must give the same result on every
-/// platform and in every release. That is why it does not use a hash from a library. It is 64-bit
-/// FNV-1a over the seed and the name, followed by the finalizer of SplitMix64.
+/// platform and in every release. That is why it does not use a hash from a library. The hash is
+/// 64-bit FNV-1a over the seed and the name, followed by the finalizer of SplitMix64.
 fn seeded_delay(seed: u64, target: &[u8]) -> usize {
     const DELAYS: [usize; 8] = [0, 0, 0, 1, 2, 5, usize::MAX, usize::MAX];
     let mut hash: u64 = 0xcbf2_9ce4_8422_2325;
@@ -120,7 +125,8 @@ fn seeded_delay(seed: u64, target: &[u8]) -> usize {
 mod tests {
     use super::*;
 
-    /// If this fails, the seeds that users have saved give other orders. Do not update the table.
+    /// If this test fails, the seeds that users have saved now give a different order of actions. Fix
+    /// the code, and do not update the expected values.
     #[test]
     fn a_seed_gives_the_same_delays_in_every_release() {
         const LATE: usize = usize::MAX;

@@ -62,7 +62,8 @@ fn makes_folder(code: &[u8], target: &Path) -> bool {
 
 /// Only the owner of a file may choose its mtime, but anyone who may write it can set the current time.
 fn touch_file_of_other_user(path: &Path) -> io::Result<()> {
-    // A prerequisite may just have been touched by our clock. Let the file system's clock catch up.
+    // A prerequisite may just have been given the time of `SystemTime::now`. The file system's clock
+    // can lag behind that time, so wait for it to catch up.
     thread::sleep(Duration::from_millis(20));
     set_mtime(path, NewMtime::Now, Symlinks::Follow)
 }

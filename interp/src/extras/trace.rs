@@ -19,7 +19,9 @@ use crate::language::hooks::Event;
 use crate::language::rules::{DueAction, Rules};
 use crate::system::jobs::Ended;
 
-/// A trace has no opening bracket if only `MAMAKE_TRACE` named it, so an event identifies it too.
+/// Tells whether an existing file is a trace, which may be overwritten. A trace has no opening
+/// bracket if only `MAMAKE_TRACE` named the file. So a file that contains an event also counts as a
+/// trace.
 const TRACE: FileKind = FileKind {
     name: "a trace",
     matches: |head| head.trim_ascii_end() == b"[" || head.contains_str(r#""ph":"X""#),

@@ -8,8 +8,9 @@ use crate::language::rules::{DueAction, RuleId, Rules};
 
 const MAX_NAMED: usize = 10;
 
-/// For each rule, the mtime of its newest prerequisite, and the rule whose file that mtime comes
-/// from. That file may be a prerequisite of the prerequisite, at any depth.
+/// Holds two things for each rule: the mtime of its newest prerequisite, and the origin of that
+/// mtime. The origin is the rule whose file has the mtime. It may be an indirect prerequisite, at any
+/// depth.
 #[derive(Default)]
 pub struct Origins(HashMap<RuleId, (Mtime, RuleId)>);
 
@@ -22,8 +23,8 @@ impl Origins {
         }
     }
 
-    /// Returns the rule whose file has given `id` its mtime. That is `id` itself, unless it only passes on
-    /// the mtime of a prerequisite.
+    /// Returns the rule whose file has given the rule `id` its mtime. That is `id` itself, unless
+    /// `id` only passes on the mtime of a prerequisite.
     fn origin_of(&self, rules: &Rules, id: RuleId) -> RuleId {
         let rule = &rules[id];
         let is_remade = rule.state.action_was_due() && !rule.attributes.is_virtual;

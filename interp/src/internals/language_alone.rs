@@ -1,4 +1,5 @@
-//! A `mamake` without any of the extras. A test uses it to show that the language does not need them.
+//! A `mamake` without the module `extras`, which adds options such as `--trace`. A test uses this
+//! program to show that the language does not depend on that module.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;

@@ -28,7 +28,8 @@ impl Stages {
         stages
     }
 
-    /// Expands `line`. A script reference runs no script, and gives its own code instead.
+    /// Expands `line`. A script reference such as `%{NAME|SCRIPT}` does not run its script here. It
+    /// expands to the code of the script instead.
     pub fn expand(&self, line: &[u8]) -> Result<Vec<u8>, Vec<u8>> {
         let mut output = Vec::new();
         let mut echo = |script: Script| Ok(Some(script.code.to_vec()));
@@ -53,7 +54,8 @@ pub fn read_lines(file: &[u8], mut visit: impl FnMut(&[u8])) -> Result<(), Vec<u
     }
 }
 
-/// Returns a function that applies the viewpath to shell code, as if `sources` had been found in `/source`.
+/// Returns a function that replaces the names of source files in shell code with their paths. It
+/// works as if the viewpath had found `sources` in the folder `/source`.
 pub fn viewpather(sources: &[&[u8]]) -> Result<impl Fn(&[u8]) -> Vec<u8> + use<>, Vec<u8>> {
     let viewpath = Viewpath::new(b"/:/source", b"/").map_err(message)?;
     let mut rules = Rules::default();

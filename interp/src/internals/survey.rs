@@ -1,5 +1,6 @@
-//! A survey is a forced dry run of one Mamfile that returns its rules as data: each rule's file, its
-//! prerequisites, and the script that its action would give to the shell.
+//! A *survey* reads one Mamfile and returns its rules as data. It is a dry run in which every target
+//! counts as out of date. For each rule it returns the file, the prerequisites, and the script that
+//! the action would give to the shell.
 //!
 //! No action runs, and neither does the compiler probe. Script references do run, as in any dry run.
 
@@ -21,14 +22,17 @@ use crate::language::rules::{RuleId, Rules};
 use crate::system::console::Console;
 use crate::system::jobs::Launch;
 
-/// Paths are relative to the working directory in which the survey leaves the process.
+/// The rules and files of one Mamfile. Paths are relative to the working directory that the process
+/// has after the call to `survey`.
 #[derive(Default)]
 pub struct Survey {
     /// The name of the Mamfile, as the command line gives it.
     pub mamfile: Vec<u8>,
-    /// The path at which the Mamfile was found, followed by each file that its lines have read.
+    /// The path at which the Mamfile was found, followed by each file that a line such as `incl` has
+    /// read.
     pub files_read: Vec<Vec<u8>>,
-    /// A prerequisite comes before the rules that need it, unless a rule is repeated.
+    /// The rules in order. A prerequisite comes before the rules that need it, unless a rule is
+    /// repeated.
     pub rules: Vec<Rule>,
     /// The error that has ended the survey before the end of the Mamfile, if there was one.
     pub error: Option<Vec<u8>>,
@@ -41,7 +45,7 @@ pub struct Survey {
 #[derive(Default)]
 pub struct Rule {
     pub name: Vec<u8>,
-    /// Where its file was found, if not under its own name.
+    /// The path at which the rule's file was found, if that path differs from the rule's name.
     pub found_elsewhere: Option<Vec<u8>>,
     pub is_virtual: bool,
     /// Whether it has the attribute `ignore`, and so passes on no modification time.
@@ -57,8 +61,9 @@ pub struct Rule {
     pub uses_updated_list: bool,
 }
 
-/// Surveys the run that `mamake` would make with `arguments`. Returns `None` if that run would
-/// carry out no action itself, as under `-r` or `-n`. It takes over the process, as `run` does.
+/// Collects the rules that `mamake` would read if it were started with `arguments`. Returns `None` if
+/// that `mamake` would carry out no action itself, as under `-r` or `-n`. Like `run`, this function
+/// may change the working directory and takes control of signals and children.
 pub fn survey(arguments: Vec<OsString>) -> Option<Survey> {
     let mut options = Options::new(b"mamake".to_vec());
     let parsed = ExtraOptions::parse(arguments.into_iter(), &mut options);
@@ -74,10 +79,12 @@ pub fn survey(arguments: Vec<OsString>) -> Option<Survey> {
         Ok(_) if options.execution != Execution::Everything => return None,
         Ok(_) => {}
     }
-    // Setting this here and not with `-F` keeps `%{MAMAKEARGS}` the same as in the real run.
+    // Force every action here instead of adding `-F` to the arguments. That keeps `%{MAMAKEARGS}` the
+    // same as in the real run.
     options.force = true;
     let console = Console::new(options.label(), 0, |_| String::new());
-    // The interpreter reports an error in a Mamfile itself. The survey keeps the rules before that line.
+    // If the Mamfile has an error, the interpreter reports it. The rules before the faulty line are
+    // kept.
     let was_ended = surveyor.read(&options, &console).or_else(|stop| console.report(stop)).is_err();
     if let Some(error) = console.first_error() {
         surveyor.survey.error = Some(error.to_vec());
@@ -115,7 +122,8 @@ impl Surveyor {
         interpreter::interpret(&mut build, self).map(drop)
     }
 
-    /// Adds the rule to the survey if it is new, updates its attributes there, and returns its index.
+    /// Returns the index of the rule in `Survey::rules`. Adds the rule to that list if it is new, and
+    /// updates its attributes there.
     fn index_of(&mut self, rules: &Rules, id: RuleId) -> usize {
         let index = *self.indexes.entry(id).or_insert_with(|| {
             self.survey.rules.push(Rule { name: rules.name(id).to_vec(), ..Rule::default() });
@@ -153,8 +161,8 @@ impl Hooks for Surveyor {
         Ok(())
     }
 
-    /// Skips the probe. Existing results are included even if they are out of date. If there are none,
-    /// the survey ends with an error.
+    /// Skips the compiler probe. The interpreter then includes the existing probe results, even if
+    /// they are out of date. If there are no results, reading the Mamfile ends with an error.
     fn probe_due(&mut self, _: &Location, launch: &mut Launch) {
         *launch = Launch::new(Command::new("/bin/sh"));
         launch.command.args(["-c", ":"]);
@@ -169,7 +177,8 @@ impl Hooks for Surveyor {
         Vec::new()
     }
 
-    /// A file may be missing only because the earlier action that writes it has not run.
+    /// A missing source is not an error here. An earlier action might have written the file, but no
+    /// action runs.
     fn requires_sources(&self) -> bool {
         false
     }

@@ -15,7 +15,8 @@ use crate::diagnostic::Result;
 
 impl Interpreter<'_, '_> {
     /// `actions.exec`: adds one line to the action of the current rule.
-    /// `actions.code`: outside any block the line goes to the Mamfile's own rule, which never runs.
+    /// `actions.code`: outside any block, the line is added to the unnamed rule that stands for the
+    /// Mamfile itself. The action of that rule never runs.
     pub(super) fn exec(&mut self, code: &[u8]) -> Result<()> {
         self.rules[self.block.rule].attributes.generated = true;
         self.shim.complete();
@@ -66,13 +67,15 @@ impl Interpreter<'_, '_> {
         self.build.console.print(printed.as_slice())
     }
 
-    /// Builds the script of an action from the prelude, the shim and the action's own code.
+    /// Builds the script of an action. It consists of the interpreter's set-up code (the prelude),
+    /// the code from `shim` lines, and the action's own code.
     fn prepare(&self, due: DueAction, code: &[u8]) -> Result<ReadyAction> {
         let attributes = self.rules[due.rule].attributes;
         let mut script = shell::prelude(self.build.dialect, !attributes.notrace);
         let prelude_length = script.len();
         // `shim.trace`: the shim follows the prelude, so it is traced together with the action.
-        // `shim.expansion`: the viewpath is applied to it anew for each action.
+        // `shim.expansion`: the source file names in the shim are replaced with paths anew for each
+        // action.
         self.build.viewpath.rewrite(self.shim.code(), &self.rules, &mut script)?;
         self.build.viewpath.rewrite(code, &self.rules, &mut script)?;
         let mut launch = self.build.launch(&script)?;
@@ -85,7 +88,7 @@ impl Interpreter<'_, '_> {
 
     /// `actions.header`: writes the trace header of an action to standard error.
     pub(super) fn print_header(&self, due: &DueAction) {
-        // `actions.header-roots`: paths below the two roots are shortened.
+        // `actions.header-roots`: a path below `PACKAGEROOT` or `INSTALLROOT` is shortened.
         let file = self.below_root("PACKAGEROOT", &due.done_at.file).unwrap_or(&due.done_at.file);
         let target = self.rules.name(due.rule);
         let (root, target) = match self.below_root("INSTALLROOT", target) {
@@ -104,7 +107,8 @@ impl Interpreter<'_, '_> {
         ]);
     }
 
-    /// Returns `path` relative to the absolute folder in the variable `root`, if it lies below that.
+    /// Returns `path` relative to the absolute folder that the variable `root` names. Returns `None`
+    /// if `path` is not inside that folder.
     fn below_root<'p>(&self, root: &str, path: &'p [u8]) -> Option<&'p [u8]> {
         let root = self.build.variables.non_empty(root).filter(|root| root.starts_with(b"/"))?;
         text::below(root, path)

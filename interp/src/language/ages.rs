@@ -13,8 +13,9 @@ use super::viewpath;
 use crate::diagnostic::{Cause, Result};
 
 impl Interpreter<'_, '_> {
-    /// The central rule of the language. At the `done` of the current rule, it settles the rule's
-    /// mtime and starts the rule's action if that is due. All prerequisites have finished by then.
+    /// This is the heart of the language, and runs at the `done` of the current rule. It computes the
+    /// rule's mtime, and starts the rule's action if the action is due. All prerequisites have
+    /// finished by then.
     pub(super) fn update_target(&mut self) -> Result<()> {
         let id = self.block.rule;
         self.rules[id].mtime = self.effective_mtime();
@@ -40,8 +41,9 @@ impl Interpreter<'_, '_> {
     /// effective mtimes of its prerequisites.
     fn effective_mtime(&self) -> Mtime {
         let from_this_block = self.file_mtime().max(self.block.newest_prerequisite);
-        // `rules.repeated`: an earlier block may have given the rule an mtime. That one still counts
-        // if the file is missing, or if this block repeats an action that has already been due.
+        // `rules.repeated`: an earlier block of the same rule may have given it an mtime. The earlier
+        // mtime still counts if the file is missing, or if this block repeats an action that has
+        // already been due.
         let rule = &self.rules[self.block.rule];
         let repeats_action = rule.state.action_was_due() && !self.block.action.is_empty();
         if self.is_file_missing() || repeats_action {
@@ -53,7 +55,7 @@ impl Interpreter<'_, '_> {
 
     /// `rules.source`: a rule without an action stands for a source file, which must exist.
     /// `rules.dontcare`: the file of a `dontcare` rule need not exist.
-    /// `ages.named-prev`: this holds even outside the targets that the command line names.
+    /// `ages.named-prev`: a source must exist even outside the targets that the command line names.
     fn is_missing_source(&self) -> bool {
         let rule = &self.rules[self.block.rule];
         let is_required_source = !rule.attributes.generated && !rule.attributes.dontcare;
@@ -69,7 +71,8 @@ impl Interpreter<'_, '_> {
         let has_action = !self.block.action.is_empty();
         // `rules.repeated`: the action of a rule is due at most once in a run.
         let was_due_before = self.rules[self.block.rule].state.action_was_due();
-        // `ages.named`: only the actions inside the named targets can be due.
+        // `ages.named`: if the command line names targets, only the actions inside their blocks can
+        // be due.
         has_action && !was_due_before && self.block.is_selected
     }
 
@@ -153,7 +156,7 @@ impl Interpreter<'_, '_> {
             // `ages.no-target`: a rule whose action leaves no file counts as made just now.
             file_mtime.or_else(|| Some(SystemTime::now()))
         } else if self.rules[id].attributes.is_virtual {
-            // `ages.virtual`: the action of a virtual rule does not give it an mtime of its own.
+            // `ages.virtual`: a virtual rule gets no mtime from running its action.
             None
         } else {
             file_mtime
@@ -176,10 +179,11 @@ impl Interpreter<'_, '_> {
         None
     }
 
-    /// `ages.named-unknown`: at the end of the run, reports each target on the command line that no
-    /// rule was made for. `ages.named-source`: the rule of a source file counts as made.
+    /// `ages.named-unknown`: at the end of the run, reports each target on the command line for which
+    /// the Mamfile has made no rule.
+    /// `ages.named-source`: the rule of a source file counts as made.
     pub(super) fn check_named_targets_made(&self) {
-        // A recursive run was given the same targets, and one of its Mamfiles may know them.
+        // A recursive run was given the same targets, and one of its Mamfiles may have rules for them.
         if self.has_recursed {
             return;
         }
@@ -199,7 +203,8 @@ impl Interpreter<'_, '_> {
 /// `ages.not-updated`: after its action, a target must be newer than it was before, and no older
 /// than its prerequisites.
 fn is_updated(due: &DueAction, new_mtime: Mtime) -> bool {
-    // No action can catch up with a prerequisite whose mtime is in the future, so that is not required.
+    // A prerequisite may have an mtime in the future. No action could make the target that new, so
+    // the target is not compared with such an mtime.
     let reachable_mtime = due.newest_prerequisite.filter(|&time| time <= SystemTime::now());
     new_mtime > due.target_mtime && !is_older(new_mtime, reachable_mtime)
 }

@@ -23,8 +23,9 @@ pub fn memory_of(files: &Files) -> usize {
     files.iter().map(|file| file.len() + OVERHEAD_OF_AN_ENTRY).sum()
 }
 
-/// The position of a library within the nested `.req` lists that have led to it. It serves to check
-/// the limits before the whole value has been built.
+/// The position of a library within nested `.req` files, each of which lists the libraries that one
+/// library needs. The position is used to check the limits before the value of the outermost
+/// library's variable is complete.
 #[derive(Clone, Copy, Default)]
 struct Nesting {
     depth: usize,
@@ -45,7 +46,8 @@ impl Linkage {
         Linkage { arguments: word.to_vec(), files: files_among([word]) }
     }
 
-    /// `bind.list-value`: each word of a list contributes a space and its own arguments.
+    /// `bind.list-value`: each word in a `.req` file adds a space and the linker arguments for that
+    /// word.
     fn append(&mut self, more: Linkage) -> Result<()> {
         Limit::Expansion.check(self.arguments.len() + 1 + more.arguments.len())?;
         self.arguments.push(b' ');
@@ -75,14 +77,15 @@ impl Interpreter<'_, '_> {
         for file in &linkage.files {
             self.depend_on_file(file, attributes)?;
         }
-        // `bind.own-library`: a library that this Mamfile has made has declared its headers already.
+        // `bind.own-library`: if this Mamfile has made the library, it has already declared the headers.
         if own_rule.is_some_and(|id| self.rules[id].state.is_made()) {
             return Ok(());
         }
         self.depend_on_headers(library)
     }
 
-    /// `bind.variable`: returns the linkage in `%{mam_libNAME}`, and defines that variable first if necessary.
+    /// `bind.variable`: returns the linker arguments in `%{mam_libNAME}`. Defines that variable first
+    /// if necessary.
     fn linkage(&mut self, library: &[u8], optional: bool, nesting: Nesting) -> Result<Linkage> {
         let variable = [b"mam_lib", library].concat();
         // `bind.once`: a variable that is defined keeps its value.
@@ -93,12 +96,12 @@ impl Interpreter<'_, '_> {
                 files: known_files.unwrap_or_else(|| files_among(text::words(value))),
             });
         }
-        // `limits.libraries`: lists may be nested only so deep.
+        // `limits.libraries`: there is a limit on how deeply `.req` files may lead to further libraries.
         Limit::Libraries.check(nesting.depth + 1)?;
         Limit::Expansion.check(nesting.preceding_bytes)?;
         let own_word = self.archive_or_flag(library)?;
-        // `bind.cycle`: the variable is set before the list is read, so that a list that leads back
-        // to this library finds only its archive or flag.
+        // `bind.cycle`: set the variable before reading the library's `.req` file. If the
+        // requirements lead back to this library, they then get only its archive or `-l` flag.
         let mut linkage = Linkage::of_word(&own_word);
         self.remember(library, &variable, &linkage)?;
         if let Some(words) = self.requirements(library)? {
@@ -129,8 +132,8 @@ impl Interpreter<'_, '_> {
         self.check_memory(linkage.arguments.len() + memory_of(&linkage.files))
     }
 
-    /// `bind.archive`: returns the path of the library's archive, in the working directory or else
-    /// installed. If there is no archive, returns the flag `-lNAME`.
+    /// `bind.archive`: returns the path of the library's archive. An archive in the working directory
+    /// is preferred to an installed one. If there is no archive, returns the flag `-lNAME`.
     fn archive_or_flag(&mut self, library: &[u8]) -> Result<Vec<u8>> {
         let local = archive_name(library);
         if self.exists_when_made(&local)? {
@@ -140,7 +143,8 @@ impl Interpreter<'_, '_> {
         Ok(if self.exists_when_made(&installed)? { installed } else { [b"-l", library].concat() })
     }
 
-    /// `parallel.bind`: waits for any action that makes `archive`, and then tells whether it exists.
+    /// `parallel.bind`: waits for any action that makes `archive`, and then tells whether the archive
+    /// exists.
     fn exists_when_made(&mut self, archive: &[u8]) -> Result<bool> {
         if let Some(id) = self.rules.find(archive) {
             self.await_rule(id)?;
@@ -148,8 +152,8 @@ impl Interpreter<'_, '_> {
         Ok(mtime_of(archive).is_some())
     }
 
-    /// `bind.requirements`: returns the words of the library's list, which is `NAME.req` or else its
-    /// installed copy.
+    /// `bind.requirements`: returns the list of what the library needs for linking. The list is read
+    /// from `NAME.req`, or else from the installed copy of that file.
     fn requirements(&mut self, library: &[u8]) -> Result<Option<Vec<u8>>> {
         let paths = [Some([library, b".req"].concat()), self.installed(b"/lib/lib/", library)];
         let Some(file) = paths.into_iter().flatten().find(|file| text::path(file).is_file()) else {
@@ -194,7 +198,8 @@ impl Interpreter<'_, '_> {
         Ok(status? == 0)
     }
 
-    /// `bind.ages`: a file in the value passes its mtime to the current rule. It may be missing.
+    /// `bind.ages`: a file that the library's variable names passes its mtime to the current rule.
+    /// The file may be missing.
     fn depend_on_file(&mut self, file: &[u8], attributes: Attributes) -> Result<()> {
         let id = self.rules.find_or_add(file);
         self.await_rule(id)?;
@@ -204,7 +209,8 @@ impl Interpreter<'_, '_> {
     }
 
     /// `bind.headers`: makes the current rule depend on the library's installed headers. The first
-    /// `bind` includes the file with their rules, and later ones only refer to those rules.
+    /// `bind` of a library includes the file that has the rules for those headers. A later `bind`
+    /// only refers to those rules.
     fn depend_on_headers(&mut self, library: &[u8]) -> Result<()> {
         let headers = self.rules.find(&[b"_hdrdeps_lib", library, b"_"].concat());
         if let Some(id) = headers.filter(|&id| self.rules[id].state.is_made()) {
@@ -213,7 +219,7 @@ impl Interpreter<'_, '_> {
         let Some(file) = self.installed(b"/lib/mam/", library) else {
             return Ok(());
         };
-        // `bind.headers-scope`: the file is read with empty lists of prerequisites.
+        // `bind.headers-scope`: automatic variables such as `%{^}` start empty while the file is read.
         let fresh = Automatic::for_target(self.rules.name(self.block.rule));
         let own = mem::replace(&mut self.build.variables.automatic, fresh);
         self.include_if_found(&file)?;

@@ -24,7 +24,8 @@ impl Interpreter<'_, '_> {
             let repetition = Cause::AlreadyMade(self.rules[id].opened_at.clone());
             self.warn_or_refuse(tolerance, repetition.about(target))?;
         }
-        // `rules.inside-itself`: if the level allows a block inside its own rule, it is skipped.
+        // `rules.inside-itself`: this `make` is inside the block of the same rule. If the level
+        // allows that, the inner block is skipped.
         if self.rules[id].state.is_open() {
             self.warn_or_refuse(tolerance, Cause::BeingMade.about(target))?;
             self.list_prerequisite(id);
@@ -34,8 +35,8 @@ impl Interpreter<'_, '_> {
         self.open_block(id, attributes)
     }
 
-    /// Skips one line of a block that lies inside its own rule. The line is not expanded, so no
-    /// script reference in it runs.
+    /// Skips one line of a block that is nested inside another block of the same rule. The line is
+    /// not expanded, so no script reference in it runs.
     pub(super) fn skip(&mut self, line: &[u8]) {
         match text::split_word(line).0 {
             b"make" | b"loop" => self.skipped_depth += 1,
@@ -159,8 +160,8 @@ impl Interpreter<'_, '_> {
         self.hooks.notify(&self.rules, made)?;
         self.leave_block();
 
-        // `rules.nesting`: the rule becomes a prerequisite of the block around it. If its action may
-        // still be running, that block waits for it only when it reaches its own `done`.
+        // `rules.nesting`: the rule becomes a prerequisite of the enclosing block. If the rule's
+        // action may still be running, the wait is put off until the `done` of the enclosing block.
         if self.rules[id].state == RuleState::ActionUnawaited {
             self.block.unawaited.push(id);
         } else {
@@ -189,7 +190,7 @@ impl Interpreter<'_, '_> {
     }
 
     /// `rules.missing-done`: at the end of the input, reports each block or loop that is still open,
-    /// from the innermost to the outermost. Their actions do not run.
+    /// from the innermost to the outermost. The actions of those blocks do not run.
     pub(super) fn check_all_blocks_closed(&mut self) -> Result<()> {
         while let Some(unclosed) = self.abandon_innermost_block() {
             self.warn_or_refuse(self.build.dialect.missing_done(), unclosed)?;
@@ -243,8 +244,8 @@ impl Interpreter<'_, '_> {
         if prerequisite.state.action_was_due() {
             return true;
         }
-        // `variables.newer`: the latest edition also lists one that has an action and is newer than
-        // the current target.
+        // `variables.newer`: the latest edition also lists a prerequisite that has an action and is
+        // newer than the current target.
         let has_action = prerequisite.attributes.generated && prerequisite.had_block;
         self.build.dialect.lists_newer_prerequisites()
             && has_action

@@ -1,5 +1,5 @@
-//! Sets up a run: its working directory, variables, viewpath and shell. A run needs these whether it
-//! reads a Mamfile or, under `-r`, looks for leaves.
+//! Sets up a run: its working directory, variables, viewpath and shell. Every run needs these. That
+//! includes a run under `-r`, which looks for subfolders to build instead of reading a Mamfile.
 
 use std::env;
 use std::ffi::OsStr;
@@ -84,17 +84,20 @@ impl<'a> Build<'a> {
 /// Returns the variables to add to the environment of every child.
 fn exports(options: &Options, dialect: Dialect) -> Exports {
     let mut exports = options.exports.clone();
-    // `actions.posix`: the latest edition asks utilities to follow POSIX.
+    // `actions.posix`: the latest edition exports `POSIXLY_CORRECT`, which asks utilities to follow
+    // POSIX.
     if dialect.exports_posixly_correct() {
         exports.push(("POSIXLY_CORRECT", b"y".to_vec()));
     }
-    // Drop the variables that we have inherited with the same value, as the run of a leaf does.
-    // With even one export, the whole environment is copied each time that a job starts.
+    // Do not export a variable that our own environment already has with the same value. That is the
+    // usual case in a run that `-r` has started. This saves time: if there is even one export, the
+    // whole environment is copied each time that a job starts.
     exports.retain(|(name, value)| env::var_os(name).as_deref() != Some(OsStr::from_bytes(value)));
     exports
 }
 
-/// Defines the variables that exist before the first line. Later sources override earlier ones.
+/// Defines the variables that exist before the first line. Each definition below overrides those
+/// above it.
 fn initial_variables(options: &Options, exports: &Exports) -> Variables {
     let mut variables = Variables::default();
     // `variables.mamake`: this comes first, so that the environment can override it.
@@ -117,8 +120,8 @@ fn initial_variables(options: &Options, exports: &Exports) -> Variables {
     variables
 }
 
-/// `variables.pwd`: keeps the inherited `PWD` if it names the working directory, because it preserves
-/// the symbolic links through which the user got there.
+/// `variables.pwd`: keeps the inherited `PWD` if it names the working directory. The inherited value
+/// preserves any symbolic links that the user followed to reach that directory.
 fn working_directory(variables: &Variables) -> Result<Vec<u8>> {
     match variables.get(b"PWD") {
         Some(pwd) if same_file(text::path(pwd), Path::new(".")) => Ok(pwd.to_vec()),

@@ -16,7 +16,8 @@ pub struct Parts<'a> {
 }
 
 impl<'a> Parts<'a> {
-    /// `input.line`: a line is a command name, an argument of one word, and an operand, which is the rest.
+    /// `input.line`: a line has three parts: a command name, an argument and an operand. The argument
+    /// is one word, and the operand is the rest of the line.
     pub fn of(line: &'a [u8]) -> Parts<'a> {
         let (name, rest) = text::split_word(line);
         let (argument, operand) = text::split_word(rest);

@@ -1,5 +1,5 @@
-//! The differences between strict levels and editions. The rest of the interpreter asks the named
-//! questions of `Dialect`, so no level number appears outside this file.
+//! The differences between strict levels and editions. `Dialect` has one method for each difference,
+//! and the rest of the interpreter calls those methods. So no level number appears outside this file.
 
 use mamake_common::text;
 
@@ -44,8 +44,9 @@ pub enum UnknownPrev {
     Refuse,
 }
 
-/// The clauses of other editions that a run follows beside those of its own. Upstream made its
-/// changes one at a time, so a tree from between two editions needs some clauses of each.
+/// The clauses that a run takes from other editions, in addition to those of its own edition. The ksh
+/// project made its changes one at a time. So a source tree that dates from between two editions
+/// needs some clauses from each of them.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct AdoptedClauses {
     ages_no_target: bool,
@@ -59,7 +60,7 @@ pub struct AdoptedClauses {
 }
 
 impl AdoptedClauses {
-    /// Parses a list of clause names that blanks separate.
+    /// Parses a list of clause names that are separated by blanks.
     pub fn named(names: &[u8]) -> AdoptedClauses {
         let has = |clause: &str| text::words(names).any(|name| name == clause.as_bytes());
         AdoptedClauses {
@@ -93,7 +94,8 @@ impl Dialect {
     }
 
     /// `levels.set`: takes the level from a value of `MAMAKE_STRICT`.
-    /// `levels.unknown`: if the value is not a known level, chooses one and returns a warning.
+    /// `levels.unknown`: if the value is not a known level, returns a warning. The level is then the
+    /// highest one if the value is a number, and otherwise 0.
     pub fn set_level(&mut self, value: &[u8]) -> Option<Diagnostic> {
         let value = text::trim(value);
         let highest = self.edition.highest_level();
@@ -167,7 +169,8 @@ impl Dialect {
         self.level < 2
     }
 
-    /// Whether every `${...}` that is not a MAM reference is left for the shell, such as `${v#x}` or `${v:-x}`.
+    /// Whether a `${...}` that is not a MAM reference is always left for the shell. Examples are
+    /// `${v#x}` and `${v:-x}`.
     pub fn keeps_all_shell_expansions(self) -> bool {
         self.level >= 2
     }
@@ -224,7 +227,8 @@ impl Dialect {
         self.edition == Edition::July2024
     }
 
-    /// `rules.makp-open-passes`: whether `makp` of a rule whose block is open only lists that rule.
+    /// `rules.makp-open-passes`: whether `makp` may name a rule whose block is still open. Such a
+    /// line only adds the rule to the automatic variables, such as `%{^}`.
     pub fn allows_makp_of_open_rule(self) -> bool {
         self.edition == Edition::July2024 || self.adopted.rules_makp_open_passes
     }
@@ -252,7 +256,8 @@ impl Dialect {
         self.edition == Edition::July2024 || self.adopted.probe_through_path
     }
 
-    /// `probe.name-letters`: the sixteen digits that spell the file name of the probe results.
+    /// `probe.name-letters`: the sixteen digits for the hash that names the results file of the
+    /// compiler probe.
     pub fn probe_digits(self) -> &'static [u8; 16] {
         if self.edition == Edition::July2024 || self.adopted.probe_name_letters {
             b"ABCDEFGHIJKLMNOP"
@@ -261,7 +266,7 @@ impl Dialect {
         }
     }
 
-    /// Whether to accept `-K` and the operands that old build scripts mean for nmake.
+    /// Whether to accept `-K` and the operands that old build scripts pass for the build tool nmake.
     pub fn accepts_nmake_arguments(self) -> bool {
         self.edition == Edition::July2024
     }

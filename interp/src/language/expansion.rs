@@ -48,8 +48,9 @@ struct Expander<'a, 'run> {
     depth: usize,
     /// The variables whose values are being expanded, outermost first.
     open_values: Vec<&'a [u8]>,
-    /// The total length of the values that were themselves expanded. It has the same limit as the
-    /// output, because nested values can cause exponential work while producing no output at all.
+    /// The total length of the variable values that were expanded in turn. This total has the same
+    /// limit as the output, because nested values can cause exponential work while producing no
+    /// output at all.
     bytes_expanded_again: usize,
 }
 
@@ -62,7 +63,8 @@ impl<'a> Expander<'a, '_> {
             let value = self.variables.get(reference.name);
             follows_archiver |= reference.has_dollar && reference.name == b"AR";
             if self.belongs_to_shell(&reference, value) {
-                // Copy only the start, because references inside the braces must still be expanded.
+                // Copy only `${` and the name, because references inside the braces must still be
+                // expanded.
                 self.emit(b"${")?;
                 self.emit(reference.name)?;
                 text = reference.after_name;
@@ -71,8 +73,9 @@ impl<'a> Expander<'a, '_> {
             let value = value.map(|value| self.part_in_use(&reference, value, follows_archiver));
             let (operand, rest) = reference.operand_and_rest();
             self.depth += 1;
-            // `limits.references`: each level of nesting scans its whole operand, which takes quadratic
-            // time. So the outermost reference checks the depth of all braces inside it in advance.
+            // `limits.references`: each level of nesting scans its whole operand, so deep nesting
+            // takes quadratic time. To fail early, the outermost reference checks the depth of all
+            // braces inside it in advance.
             let inner_depth = if self.depth == 1 { deepest_braces(operand) } else { 0 };
             Limit::References.check(self.depth + inner_depth)?;
             self.reference(&reference, value, operand)?;
@@ -99,8 +102,9 @@ impl<'a> Expander<'a, '_> {
         }
     }
 
-    /// `expansion.archiver`: cuts a `mam_lib` value after its first word if `${AR}` precedes it. Old
-    /// Mamfiles write `${AR} x ${mam_libsum}`, and mean the archive without the libraries that it needs.
+    /// `expansion.archiver`: keeps only the first word of a `mam_lib` value if `${AR}` comes earlier
+    /// in the text. Old Mamfiles write `${AR} x ${mam_libsum}`. They mean only the archive, and not
+    /// the other libraries that the variable lists.
     fn part_in_use(
         &self,
         reference: &Reference,
@@ -223,7 +227,8 @@ fn check_not_truncated(value: &[u8]) -> Result<()> {
 }
 
 /// `expansion.compare`: given the operand `TEXT?THEN?ELSE?`, returns THEN if `value` equals TEXT, and
-/// otherwise ELSE. `expansion.compare-parts`: TEXT is compared as it is written.
+/// otherwise ELSE.
+/// `expansion.compare-parts`: references in TEXT are not expanded.
 fn chosen_branch<'a>(value: &[u8], operand: &'a [u8]) -> &'a [u8] {
     let (wanted, branches) = split_outside_braces(operand, b'?');
     let (then, rest) = split_outside_braces(branches, b'?');

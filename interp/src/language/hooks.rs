@@ -1,7 +1,8 @@
 //! The points at which the reference's own options, such as `--trace`, take part in a run.
 //!
-//! No clause of the specification is implemented here. The default body of each hook is what the
-//! language itself does, so a reader of the language can read each call as that default.
+//! No clause of the specification is implemented here. The default body of each hook does what the
+//! language itself requires. When you read the interpreter, you can assume that each call to a hook
+//! runs that default body.
 
 use std::time::SystemTime;
 
@@ -16,7 +17,8 @@ use crate::system::jobs::{Ended, Launch};
 pub struct ReadyAction {
     pub due: DueAction,
     pub launch: Launch,
-    /// The length of the shim and the action's own code, which follow the prelude in the script.
+    /// The length of the `shim` code and the action's own code together. They form the end of the
+    /// script, after the interpreter's set-up code.
     pub code_length: usize,
 }
 
@@ -49,7 +51,7 @@ pub enum Event<'a> {
         file: &'a [u8],
         at: &'a Location,
     },
-    /// `rule` has an action, but that is not due.
+    /// `rule` has an action, but the action is not due.
     UpToDate {
         rule: RuleId,
     },
@@ -77,8 +79,8 @@ pub enum Event<'a> {
 
 #[allow(unused_variables, reason = "the default bodies need none of their arguments")]
 pub trait Hooks {
-    /// Listens to the run. This hook fails only if it cannot record the event. Each of the other
-    /// hooks decides something.
+    /// Reports an event of the run. This hook only observes, whereas each of the other hooks decides
+    /// something. It fails only if it cannot record the event.
     fn notify(&mut self, rules: &Rules, event: Event) -> Result<()> {
         Ok(())
     }
@@ -103,7 +105,7 @@ pub trait Hooks {
         Vec::new()
     }
 
-    /// Returns an mtime that the run must pretend `file` to have, unless its real one is newer.
+    /// Returns a pretended mtime for `file`. The run uses that mtime unless the real one is newer.
     fn pretended_mtime(&self, file: &[u8]) -> Mtime {
         None
     }

@@ -1,4 +1,5 @@
-//! Reads another file in place of a line. The `incl` command does this, and so do `bind` and the probe.
+//! Reads another file in place of a line. The `incl` command does this, and so do `bind` and the
+//! compiler probe.
 
 use std::mem;
 
@@ -9,8 +10,9 @@ use crate::diagnostic::{Cause, Result};
 use crate::limits::Limit;
 
 impl Interpreter<'_, '_> {
-    /// `include.search`: looks for the file through the viewpath, and then in the package's folder of
-    /// includes. `include.errors`: it is an error if the file is not found.
+    /// `include.search`: looks for the file through the viewpath, and then in the include folder
+    /// below `PACKAGEROOT`.
+    /// `include.errors`: it is an error if the file is not found.
     pub(super) fn incl(&mut self, file: &[u8]) -> Result<()> {
         if self.include_if_found(file)? {
             return Ok(());
@@ -46,7 +48,7 @@ impl Interpreter<'_, '_> {
             self.source = outer;
         }
         outcome?;
-        // `loop.unclosed`: a loop that the file has begun must have ended.
+        // `loop.unclosed`: a loop that begins in the included file must also end in that file.
         match self.loops.last().filter(|open| open.source_depth == depth) {
             Some(open) => Err(Cause::LoopLeavesFile.alone().at(&open.opened_at).into()),
             None => Ok(true),

@@ -69,7 +69,8 @@ impl Interpreter<'_, '_> {
             self.build.jobs.check_signals()?;
             self.interpret_line(text::trim_start(&line), &mut expanded)
                 .map_err(|stop| stop.or_at(self.location()))?;
-            // Each open file has its own buffer, so a very large one must not be kept.
+            // Each open file has its own buffer for expanded lines, so a very large buffer must not
+            // be kept.
             expanded.clear();
             expanded.shrink_to(Limit::Line.max());
         }
@@ -148,8 +149,9 @@ impl Interpreter<'_, '_> {
     fn expand(&mut self, line: &[u8], expanded: &mut Vec<u8>) -> Result<()> {
         self.hooks.notify(&self.rules, Event::Expanding { text: line })?;
         let Build { dialect, variables, shell, jobs, .. } = &mut self.build;
-        // `expansion.script-run`: the script of a reference runs at once, even in a dry run. It gets
-        // no prelude, no shim and no viewpath.
+        // `expansion.script-run`: the script of a reference runs at once, even in a dry run. Unlike
+        // an action, it gets no set-up code and no `shim` code, and the viewpath is not applied to
+        // it.
         let mut run_script = |script: Script| {
             let mut launch = shell.launch(variables, script.code, &script.parameters)?;
             if let Some(input) = script.input {

@@ -1,4 +1,5 @@
-//! Reads one line of a file, however the file was saved, and refuses files that are not text.
+//! Reads one line of a file, with Unix or Windows line ends and with or without a byte-order mark.
+//! Refuses files that are not text.
 
 use std::io::{BufRead, Read};
 
@@ -42,9 +43,9 @@ pub fn read_line(reader: &mut impl BufRead, is_first: bool, line: &mut Vec<u8>) 
     Ok(taken)
 }
 
-/// `input.bare-return`: whether a command follows a carriage return within `line`, which means that the
-/// file uses CR alone as its line end. In an `exec` or `shim` line a CR may be data, so those are
-/// exempt, except as the first line of a file.
+/// `input.bare-return`: whether a command follows a carriage return (CR) within `line`. If so, the
+/// file uses CR alone as its line end. An `exec` or `shim` line may have a CR as data, so such a line
+/// is checked only if it is the first line of the file.
 fn hides_commands(line: &[u8], is_first: bool) -> bool {
     let mut names = text::trim_start(line).split_str("\r").map(|part| text::words(part).next());
     let is_code = matches!(names.next(), Some(Some(b"exec" | b"shim"))) && !is_first;

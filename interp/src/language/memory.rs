@@ -5,7 +5,7 @@ use super::state::{Block, Interpreter, Loop};
 use crate::diagnostic::Result;
 use crate::limits::Limit;
 
-/// Adding up the memory in use is slow, so it is done only each time that this much text has been read.
+/// Adding up the memory in use is slow. So it is done only once for every this many bytes of text.
 const CHECK_AFTER_BYTES: usize = 16 << 20;
 
 impl Interpreter<'_, '_> {
@@ -14,8 +14,8 @@ impl Interpreter<'_, '_> {
         Limit::Blocks.check(self.outer_blocks.len() + self.loops.len() + 1)
     }
 
-    /// `limits.counts`: only memory limits the number of rules and variables. Call this with the length
-    /// of each expanded line, and of each value that `bind` sets.
+    /// `limits.counts`: the number of rules and variables is limited only by the memory that they
+    /// use. Call this with the length of each expanded line, and of each value that `bind` sets.
     pub(super) fn check_memory(&mut self, new_bytes: usize) -> Result<()> {
         self.unchecked_bytes += new_bytes;
         if self.unchecked_bytes < CHECK_AFTER_BYTES {

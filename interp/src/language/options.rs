@@ -15,16 +15,19 @@ use crate::diagnostic::{Cause, Diagnostic};
 
 pub const DEFAULT_MAMFILE: &[u8] = b"Mamfile";
 
-/// A program that has several editions takes the one to follow from this environment variable.
+/// The environment variable that selects the edition, in an implementation that supports several
+/// editions.
 const EDITION_VARIABLE: &str = "MAMAKE_EDITION";
 
 /// The reason why a command line does not lead to a build.
 pub enum NoBuild {
     /// The command line asks for this text, such as the version.
     Print(String),
-    /// A build script is testing whether this program is nmake. A silent failure tells it that it is not.
+    /// A build script is testing whether this program is nmake. The program answers no by failing
+    /// silently.
     Decline,
-    /// `options.misuse`: the command line is wrong. The usage line is printed, after the diagnostic if there is one.
+    /// `options.misuse`: the command line is wrong. The diagnostic, if there is one, is printed
+    /// before the usage line.
     Misuse(Option<Diagnostic>),
 }
 
@@ -70,7 +73,8 @@ pub struct Options {
     /// `variables.quoting`: each word is quoted so that the shell reads it back unchanged.
     pub handed_down: Vec<Vec<u8>>,
     pub exports: Exports,
-    /// Whether `-K` was given. That is an error unless the edition, which is chosen later, accepts it.
+    /// Whether `-K` was given. That option is an error unless the edition accepts it, but the edition
+    /// is not yet known while the options are parsed.
     has_capital_k: bool,
 }
 
@@ -96,7 +100,8 @@ impl Options {
 
     /// `options.syntax`: parses the options, and returns the operands that follow them.
     ///
-    /// After an error, `self` keeps the options before it, because `-C` appears in the error message.
+    /// After an error, `self` keeps the options that were parsed before the error. The error message
+    /// needs the value of `-C`.
     pub fn take_options(
         &mut self,
         arguments: impl Iterator<Item = OsString>,
@@ -143,7 +148,8 @@ impl Options {
         Ok(None)
     }
 
-    /// Selects the edition that an option has `given`, or else the one in `MAMAKE_EDITION`.
+    /// Selects the edition. It is `given` if an option has named one, and otherwise comes from
+    /// `MAMAKE_EDITION`.
     pub fn choose_edition(&mut self, given: Option<Vec<u8>>) -> Result<(), NoBuild> {
         let name = self.export_or_inherit(EDITION_VARIABLE, given);
         if !name.is_empty() {
@@ -153,8 +159,9 @@ impl Options {
         Ok(())
     }
 
-    /// Returns the value of a setting that applies to every run of a recursive build. A `given` value
-    /// is exported to our children as `variable`. Without one, the value comes from our environment.
+    /// Returns the value of a setting that applies to every run of a recursive build. If the value is
+    /// `given`, it is also exported to our children as the environment variable `variable`. Otherwise
+    /// the value is read from that variable in our own environment.
     pub fn export_or_inherit(&mut self, variable: &'static str, given: Option<Vec<u8>>) -> Vec<u8> {
         match given {
             Some(value) => {
@@ -167,7 +174,8 @@ impl Options {
 
     /// Takes the targets and assignments. Call `choose_edition` first.
     pub fn take_operands(&mut self, operands: Vec<OsString>) -> Result<(), NoBuild> {
-        // `options.nmake`: the oldest edition ignores what old build scripts mean for nmake.
+        // `options.nmake`: the oldest edition ignores the arguments that old build scripts pass for
+        // nmake.
         let accepts_nmake = Dialect::new(self.edition).accepts_nmake_arguments();
         if self.has_capital_k && !accepts_nmake {
             return Err(NoBuild::Misuse(Some(Cause::UnknownOption.about(b"K"))));
@@ -252,7 +260,8 @@ impl Options {
     /// `variables.operands`: an operand with `=` defines a variable. Any other operand names a target.
     fn operand(&mut self, operand: Vec<u8>) {
         let assignment = operand.split_once_str("=");
-        // Under `-r` a target may name a leaf, so `make_leaves` decides which targets to pass on.
+        // Under `-r`, a target may name a leaf (a subfolder to build). So `make_leaves` decides later
+        // which targets to pass on.
         if assignment.is_some() || self.leaf_pattern.is_none() {
             self.handed_down.push(text::quoted(&operand));
         }
@@ -277,7 +286,7 @@ fn is_nmake_target(operand: &[u8]) -> bool {
     operand == b"recurse" || operand.starts_with(b"cc-") && !operand.contains(&b'=')
 }
 
-/// `options.version`: the text of this line is our own choice.
+/// `options.version`: the specification leaves the text of the version line to the implementation.
 fn version() -> NoBuild {
     let version = env!("CARGO_PKG_VERSION");
     NoBuild::Print(format!("mamake (MAM reference interpreter) {version}\n"))
@@ -300,8 +309,8 @@ fn leading_number(value: &[u8]) -> usize {
     number
 }
 
-/// Spells the value of `-j` or `-D` for `%{MAMAKEARGS}`, where it is attached to its option. An empty
-/// value becomes 0, or else the option would take the next word as its value.
+/// Returns the value of `-j` or `-D` as it must appear in `%{MAMAKEARGS}`, directly after the option
+/// letter. An empty value becomes 0, or else the option would take the next word as its value.
 fn spell_number(value: &[u8]) -> Vec<u8> {
     if value.is_empty() { b"0".to_vec() } else { text::shell_word(value) }
 }

@@ -1,11 +1,12 @@
 //! Starts actions, waits for them, and handles their results, with or without `-j`.
 //!
-//! Two things track an action that may overlap with later lines:
+//! An action may keep running while later lines are read. Such an action is tracked in two places:
 //!
-//! - Its rule is in the state `ActionUnawaited` until a line needs the result. The parent's `done`
-//!   does so at the latest.
-//! - It is in the list `background` from its start until its result has been handled. That may
-//!   happen earlier, whenever the interpreter waits for some other action or for a free slot.
+//! - Its rule is in the state `ActionUnawaited` until a line needs the result. At the latest, that
+//!   line is the `done` of the parent rule.
+//! - The action is in the list `background` from its start until its result has been handled. The
+//!   result may be handled before a line needs it, whenever the interpreter waits for some other
+//!   action or for a free job slot.
 
 use std::time::SystemTime;
 
@@ -36,18 +37,21 @@ impl Interpreter<'_, '_> {
         self.await_foreground_action(job, &due)
     }
 
-    /// Background actions that end meanwhile are handled later, so that outputs do not mix.
+    /// Waits for a foreground action. Background actions that end in the meantime are handled later,
+    /// so that outputs do not mix.
     fn await_foreground_action(&mut self, job: JobId, due: &DueAction) -> Result<()> {
         let ended = self.build.jobs.wait_for(job)?;
         self.hooks.notify(&self.rules, Event::ActionEnded { due, ended: &ended })?;
-        // If the action could have overlapped, the wait is reported by the line that needs its result.
+        // If `-j` could have run the action in the background, do not report the wait here. It is
+        // reported later, at the line that needs the action's result.
         if !due.may_overlap {
             self.notify_wait(Some(due.rule), ended.ran.start)?;
         }
         self.handle_status(due, ended.status)
     }
 
-    /// Starts the needed actions that a hook has held back. The language itself holds back none.
+    /// Starts the actions that `is_needed` selects, if an option such as `--schedule` has held them
+    /// back. The language itself never holds an action back.
     pub(super) fn start_held_actions(&mut self, is_needed: &dyn Fn(RuleId) -> bool) -> Result<()> {
         for action in self.hooks.actions_needed(is_needed) {
             self.start(action)?;
@@ -82,7 +86,8 @@ impl Interpreter<'_, '_> {
 
     /// `parallel.limit`: waits until fewer actions run than `-j` allows.
     fn await_free_slot(&mut self) -> Result<()> {
-        // Handle every action that has already ended, so that none starts after a known failure.
+        // Handle every action that has already ended, so that no new action starts after a known
+        // failure.
         self.build.jobs.reap()?;
         while let Some(ended) = self.build.jobs.take_ended() {
             self.finish_background_action(ended)?;
@@ -91,8 +96,8 @@ impl Interpreter<'_, '_> {
         self.await_until(|background| background.len() < slots)
     }
 
-    /// Handles background actions as they end, until `is_enough` is true of the remaining ones.
-    /// It must be true of an empty list.
+    /// Handles background actions as they end, until `is_enough` returns true for the remaining ones.
+    /// `is_enough` must return true for an empty list.
     fn await_until(&mut self, is_enough: impl Fn(&[(JobId, DueAction)]) -> bool) -> Result<()> {
         while !is_enough(&self.background) {
             match self.build.jobs.take_ended() {
@@ -119,7 +124,7 @@ impl Interpreter<'_, '_> {
             return Ok(None);
         };
         let (_, due) = self.background.swap_remove(index);
-        // The output is shown even if the listener fails.
+        // Show the output even if the `notify` hook fails.
         let notified =
             self.hooks.notify(&self.rules, Event::ActionEnded { due: &due, ended: &ended });
         if let Some(output) = ended.output {
@@ -131,7 +136,7 @@ impl Interpreter<'_, '_> {
     }
 
     /// `parallel.wind-down`: after a failure or an error, waits for the actions that are still
-    /// running and shows their output. `outcome` is how the reading of the Mamfile has ended.
+    /// running and shows their output. `outcome` is the result of reading the Mamfile.
     pub(super) fn wind_down(&mut self, mut outcome: Result<()>) -> Result<()> {
         // Each failure interrupts the wait, so it may take one attempt for each background action.
         for _ in 0..=self.background.len() {

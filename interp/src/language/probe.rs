@@ -1,5 +1,6 @@
-//! The compiler probe. The first `setv CC` includes a file of facts about that compiler, and runs
-//! the script `mamprobe` first if that file is missing or out of date.
+//! The compiler probe. The first `setv CC` line includes a file of facts about the C compiler, called
+//! the *results*. If that file is missing or out of date, the script `mamprobe` runs first to write
+//! it.
 
 use std::env;
 use std::ffi::{OsString, c_char};
@@ -19,7 +20,7 @@ use crate::diagnostic::{Cause, Result};
 struct Compiler {
     /// The text from which the file name of the results is computed.
     path: Vec<u8>,
-    /// The shell code that names the compiler to `mamprobe`.
+    /// The shell code for the argument that tells `mamprobe` which compiler to probe.
     code: Vec<u8>,
 }
 
@@ -47,15 +48,15 @@ impl Interpreter<'_, '_> {
         if !self.build.dialect.probes_through_path() {
             return Ok(installed);
         }
-        // `probe.through-path`: the oldest edition looks in `PATH` first. An absolute folder there is
-        // preferred. Old trees put `.` first in `PATH` and create a new copy of the script in it just
-        // after probing, which would make the results look out of date.
+        // `probe.through-path`: the oldest edition looks in `PATH` first, and prefers an absolute
+        // folder to a relative one. The reason is that old trees put `.` first in `PATH`, and copy
+        // the script there just after probing. That new copy would make the results look out of date.
         let is_relative = |path: &Vec<u8>| !path.starts_with(b"/");
         Ok(find_programs(b"mamprobe").into_iter().min_by_key(is_relative).unwrap_or(installed))
     }
 
-    /// `probe.compiler`: a `%{CC}` that begins with `/` is used whole, with any options. Otherwise only
-    /// the program that it names is used, as `PATH` finds it.
+    /// `probe.compiler`: if `%{CC}` begins with `/`, its whole value is used, including any options.
+    /// Otherwise its program is looked up in `PATH`, and only that program's path is used.
     fn find_compiler(&mut self) -> Result<Compiler> {
         let cc = self.build.variables.get(b"CC").unwrap_or_default().to_vec();
         if cc.starts_with(b"/") {
@@ -111,11 +112,12 @@ fn find_programs(name: &[u8]) -> Vec<Vec<u8>> {
 }
 
 /// `probe.name`: the file name of the results is a hash of the compiler's path, in base 16 with the
-/// lowest digit first. The original uses the same name, so the two can share a build folder.
+/// lowest digit first. The original `mamake` uses the same name, so both programs can share a build
+/// folder.
 fn results_name(compiler: &[u8], digits: &[u8; 16]) -> Vec<u8> {
     let mut hash: u32 = 0;
     for &byte in compiler {
-        // The byte is sign-extended exactly if this machine's C `char` is signed.
+        // The byte is sign-extended if C's `char` is signed on this machine, and not otherwise.
         let byte = byte as c_char as u32;
         hash = hash.wrapping_mul(0x63c6_3cd9).wrapping_add(byte).wrapping_add(0x9c39_c33d);
     }

@@ -16,7 +16,8 @@ use crate::diagnostic::{Cause, Result};
 struct Leaves {
     /// The paths of the leaves, in byte order.
     folders: Vec<Vec<u8>>,
-    /// The leaves by the last component of their paths. If two have the same name, the later one wins.
+    /// The leaves by the last component of their paths. If two leaves have the same last component,
+    /// the map holds the leaf that comes later in `folders`.
     by_name: HashMap<Vec<u8>, usize>,
 }
 
@@ -57,7 +58,8 @@ pub fn make_leaves(build: &mut Build, pattern: &[u8]) -> Result<()> {
 
 /// `recursion.leaves`: returns the folders that match `pattern` and have a Mamfile.
 fn find_leaves(build: &mut Build, pattern: &[u8]) -> Result<Leaves> {
-    // The shell gets the pattern as a parameter, so it splits and matches it but never runs it as code.
+    // The pattern is passed to the shell as a parameter. The shell splits it into words and matches
+    // them with file names, but never runs it as code.
     let mut launch = shell::list_words(b"$1");
     launch.command.arg(text::path(pattern));
     let listing = build.jobs.output_of(launch)?;
@@ -65,7 +67,7 @@ fn find_leaves(build: &mut Build, pattern: &[u8]) -> Result<Leaves> {
     let names: BTreeSet<&[u8]> = listing.split_str("\0").filter(|name| !name.is_empty()).collect();
     let mut folders = Vec::new();
     for name in names {
-        // `recursion.no-match`: the shell leaves a pattern that matches nothing as it is.
+        // `recursion.no-match`: if a pattern matches nothing, the shell returns the pattern itself.
         if text::path(name).symlink_metadata().is_err() {
             build.console.warning(&Cause::NoLeafMatches.about(name));
         } else if build.viewpath.find(&mamfile_in(name)).is_some() {
@@ -76,8 +78,8 @@ fn find_leaves(build: &mut Build, pattern: &[u8]) -> Result<Leaves> {
     Ok(Leaves { folders, by_name })
 }
 
-/// `recursion.order`: returns the `wanted` leaves and their libraries, each after the libraries that
-/// it binds. Leaves that are already marked in `seen` are left out.
+/// `recursion.order`: returns the `wanted` leaves and the leaves of the libraries that they bind.
+/// Each leaf comes after its libraries. A leaf is left out if its entry in `seen` is already true.
 ///
 /// This is a depth-first search with its own stack, so that a long chain cannot overflow the call stack.
 fn libraries_first(
@@ -87,14 +89,16 @@ fn libraries_first(
     mut seen: Vec<bool>,
 ) -> Result<Vec<usize>> {
     let mut order = Vec::new();
-    // This stack holds each leaf that waits for its libraries, with the libraries that are still to
-    // be visited. All these lists are consumed from their ends.
+    // Each entry of this stack is a leaf that waits for its libraries, and a list of the libraries
+    // that are still to be visited. The next leaf to visit is popped from the end of the top entry's
+    // list, or from `wanted` if the stack is empty.
     let mut waiting: Vec<(usize, Vec<usize>)> = Vec::new();
     wanted.reverse();
     loop {
         let to_visit = waiting.last_mut().map_or(&mut wanted, |(_, libraries)| libraries);
         if let Some(leaf) = to_visit.pop() {
-            // `recursion.cycle`: no leaf is visited twice, which cuts a cycle where it closes.
+            // `recursion.cycle`: no leaf is visited twice, so the dependency that closes a cycle is
+            // ignored.
             if !seen[leaf] {
                 seen[leaf] = true;
                 waiting.push((leaf, libraries_bound(build, leaves, leaf)?));
@@ -107,8 +111,8 @@ fn libraries_first(
     }
 }
 
-/// `recursion.scan`: returns the leaves that the `bind` lines of a leaf's Mamfile name. The lines are
-/// not expanded.
+/// `recursion.scan`: reads the Mamfile of `leaf`, and returns the leaves that its `bind` lines name.
+/// The lines are not expanded.
 fn libraries_bound(build: &Build, leaves: &Leaves, leaf: usize) -> Result<Vec<usize>> {
     let mut libraries = Vec::new();
     let mut source = Source::find(&mamfile_in(&leaves.folders[leaf]), &build.viewpath)?;
@@ -132,7 +136,7 @@ fn make_leaf(build: &mut Build, folder: &[u8], arguments: &[u8]) -> Result<()> {
     announce(build, folder, arguments);
     // `recursion.program`: `%{MAMAKE}` is used as it is, even if it is a relative path.
     let program = build.variables.get(b"MAMAKE").unwrap_or_default();
-    // `recursion.debug-prefix`: the shell expands the prefix from the environment.
+    // `recursion.debug-prefix`: the shell expands `$MAMAKE_DEBUG_PREFIX` from the environment.
     // `recursion.quoting`: the leaf's name is quoted as needed.
     let words = [b"$MAMAKE_DEBUG_PREFIX", program, b"-C", &text::shell_word(folder), arguments];
     let code = words.join(&b' ');

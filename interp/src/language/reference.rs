@@ -43,13 +43,15 @@ impl<'a> Reference<'a> {
         })?;
         let has_dollar = text[start] == b'$';
         let inside = &text[start + 2..];
-        // `expansion.no-scripts`: where there are no script references, `|` and `@` belong to the name.
+        // `expansion.no-scripts`: if script references are not available, `|` and `@` are part of the
+        // name.
         let has_scripts = !has_dollar && dialect.has_script_references();
         let form_of = |byte: u8| match byte {
             b'}' => Some(Form::Value),
             b'?' => Some(Form::Compare),
             b'+' => Some(Form::Replacement),
-            // `expansion.dash-names`: in a name such as `-debug-symbols`, a `-` is no operator.
+            // `expansion.dash-names`: if a name begins with `-`, as `-debug-symbols` does, no `-` in
+            // it is an operator.
             b'-' if !inside.starts_with(b"-") => Some(Form::Fallback),
             b'|' if has_scripts => Some(Form::Filter),
             b'@' if has_scripts => Some(Form::Parameters),
@@ -58,8 +60,8 @@ impl<'a> Reference<'a> {
             b'[' if has_dollar => Some(Form::ShellSubscript),
             _ => None,
         };
-        // `expansion.name`: the name runs up to the first operator. Its first byte is never taken as
-        // an operator, which makes `%{?}` and `%{@}` possible.
+        // `expansion.name`: the name runs up to the first operator. The first byte of the name is
+        // never taken as an operator, which makes `%{?}` and `%{@}` possible.
         let (length, form) = (1..inside.len())
             .find_map(|index| Some((index, form_of(inside[index])?)))
             .unwrap_or((inside.len(), Form::Value));

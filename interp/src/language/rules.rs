@@ -1,7 +1,7 @@
 //! The table of rules, with all that a run remembers about each target.
 //!
 //! The table holds no dependency graph. Each prerequisite passes its mtime and any failure to its
-//! parent while the parent's block is being read, and nothing needs the edge after that.
+//! parent while the parent's block is being read. After that, nothing needs to know the dependency.
 
 use std::ops::{Index, IndexMut};
 use std::time::SystemTime;
@@ -17,7 +17,8 @@ pub struct Attributes {
     pub ignore: bool,
     pub notrace: bool,
     pub is_virtual: bool,
-    /// An `exec` line sets this. The oldest Mamfiles also write it out as an attribute.
+    /// Whether the rule's file is generated. An `exec` line sets this, and so does the attribute
+    /// `generated` in the oldest Mamfiles.
     pub generated: bool,
 }
 
@@ -31,7 +32,8 @@ pub struct Attributes {
 /// ```
 ///
 /// Below strict level 3, a second `make` takes a rule from `NotDue` or `ActionFinished` to
-/// `Reopened`. Its `done` then leads on as it does from `Open`, but the action runs at most once.
+/// `Reopened`. The second `done` has the same transitions as a `done` from `Open`, except that the
+/// action runs at most once.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum RuleState {
     /// The name is known, but no block has begun. A rule stays in this state if only `bind`, or a
@@ -46,8 +48,8 @@ pub enum RuleState {
     /// The action was due and may be running in the background. No line has waited for it yet, so
     /// the rule's mtime and `failed` may still change.
     ActionUnawaited,
-    /// The action was due, and there is nothing left to wait for. It has run, a dry run has printed
-    /// it, or it was skipped because a prerequisite has failed.
+    /// The action was due, and there is nothing left to wait for. The action has run, or a dry run
+    /// has printed it, or it was skipped because a prerequisite has failed.
     ActionFinished,
     /// A repeated block of the rule is being read.
     Reopened { action_was_due: bool },
@@ -114,7 +116,7 @@ impl Rule {
         attributes.notrace |= more.notrace;
         attributes.generated |= more.generated;
         // A repeated block cannot make a rule virtual. Mamfiles that nmake has generated repeat the
-        // rule of a folder with `virtual`, and do not mean its action to run again.
+        // rule of a folder with `virtual`, but the action of that rule is not meant to run again.
         attributes.is_virtual |= more.is_virtual && !self.state.is_made();
     }
 }
@@ -153,8 +155,10 @@ impl Rules {
         names::memory_of(&self.by_name)
     }
 
-    /// If `name` is a source file that was found elsewhere, returns the path to use in actions.
-    /// `viewpath.any-source`: every source that is known so far counts, not only a prerequisite.
+    /// If `name` is a source file that was found under another path, returns that path for use in
+    /// actions.
+    /// `viewpath.any-source`: this applies to every source that is known so far, and not only to the
+    /// prerequisites of the current rule.
     pub fn source_path(&self, name: &[u8]) -> Option<&[u8]> {
         let rule = self.by_name.get(name).filter(|rule| !rule.attributes.generated)?;
         rule.found_elsewhere.as_deref()

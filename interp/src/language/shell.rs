@@ -17,11 +17,13 @@ use crate::system::scratch;
 
 const STANDARD_SHELL: &str = "/bin/sh";
 
-/// Longer code is passed in a file, because systems limit arguments. Linux allows 128 KiB for each.
+/// Code that is longer than this is passed in a file, because systems limit the size of arguments.
+/// Linux allows 128 KiB for each argument.
 const MAX_COMMAND_LINE: usize = 100_000;
 
-/// `actions.prefixes`: nmake wrote `silent` and `ignore` before commands. `silent` is an alias and not
-/// a function, so that it can precede an assignment.
+/// `actions.prefixes`: defines the words `silent` and `ignore`, which nmake wrote before commands in
+/// the Mamfiles that it generated. `silent` is an alias and not a function, so that it can precede an
+/// assignment.
 const COMMAND_PREFIXES: &str = "\
 alias silent=''
 ignore() { env \"$@\" || true; }
@@ -112,8 +114,8 @@ impl Shell {
     }
 }
 
-/// Returns a command that has `/bin/sh` expand and split `code`, and prints each resulting word with
-/// a NUL byte after it.
+/// Returns a `/bin/sh` command that expands `code` and splits it into words. The command prints each
+/// word with a NUL byte after it.
 pub fn list_words(code: &[u8]) -> Launch {
     let mut command = Command::new(STANDARD_SHELL);
     command.arg("-c").arg(text::path(&[br"printf '%s\0' ", code].concat())).arg("sh");

@@ -49,7 +49,8 @@ pub struct Interpreter<'a, 'b> {
 pub struct Block {
     pub rule: RuleId,
     pub opened_at: Location,
-    /// Whether the block lies within a target that the command line names, or no target is named.
+    /// Whether the block is inside a target that the command line names. This is true for every block
+    /// if the command line names no target.
     pub is_selected: bool,
     /// The mtime of the rule's file at the `make` line, wherever the file was found.
     pub found_mtime: Mtime,
@@ -81,15 +82,16 @@ pub struct Loop {
     pub source_depth: usize,
 }
 
-/// For each library whose variable `bind` has set, the files that the value names. They are stored
-/// because splitting the value into words again would break up a path that has blanks.
+/// For each library whose variable `bind` has set, the files that the variable's value names. The
+/// files are stored because splitting the value into words again would break up a path that has
+/// blanks.
 pub type Libraries = HashMap<Vec<u8>, Files>;
 
 pub type Files = IndexSet<Vec<u8>>;
 
 impl Interpreter<'_, '_> {
     /// Ignores `diagnostic`, prints it as a warning, or returns it as an error, as `tolerance` says.
-    /// If it has no location, it gets that of the current line.
+    /// A diagnostic without a location gets the location of the current line.
     pub fn warn_or_refuse(&self, tolerance: Tolerance, mut diagnostic: Diagnostic) -> Result<()> {
         diagnostic.location.get_or_insert_with(|| self.location().clone());
         match tolerance {

@@ -8,7 +8,7 @@ use crate::names::{self, Name, NameMap};
 pub struct Variables {
     /// `variables.names`: a name is any sequence of bytes, and case matters.
     values: NameMap<Vec<u8>>,
-    /// The automatic variables of the current rule. Those of its parent are saved in its `Block`.
+    /// The automatic variables of the current rule. The parent rule's are saved in the current `Block`.
     pub automatic: Automatic,
 }
 
@@ -29,8 +29,8 @@ impl Variables {
         self.get(name.as_bytes()).filter(|value| !value.is_empty())
     }
 
-    /// `variables.roots`: returns the value of a setting such as `INSTALLROOT` at the moment when a
-    /// command needs it. It is an error if the variable is missing or empty.
+    /// `variables.roots`: returns the current value of a setting such as `INSTALLROOT`, for a command
+    /// that needs it. It is an error if the variable is missing or empty.
     pub fn required(&self, name: &str) -> Result<&[u8]> {
         self.non_empty(name).ok_or_else(|| Cause::UndefinedVariable.about(name.as_bytes()).into())
     }
@@ -88,8 +88,8 @@ impl Automatic {
 
 fn append_word(list: &mut Vec<u8>, word: &[u8]) {
     const USUAL_LIST_LENGTH: usize = 128;
-    // Expanding a list that exceeds the limit is an error, so such a list need not grow further.
-    // The word that is appended after the truncation keeps it over the limit.
+    // Expanding a list that exceeds the limit is an error, so such a list need not grow further. The
+    // new word is appended after the truncation, so a truncated list still exceeds the limit.
     list.truncate(Limit::Expansion.max());
     if list.is_empty() {
         list.reserve(USUAL_LIST_LENGTH);

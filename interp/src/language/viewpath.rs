@@ -1,5 +1,6 @@
 //! The viewpath. `VPATH` names a build tree and one or more source trees. A file that is missing in
-//! the build tree is looked for in the source trees, and actions are rewritten to use it there.
+//! the build tree is looked for in the source trees. Its name in an action is then replaced with the
+//! path at which it was found.
 
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
@@ -23,8 +24,8 @@ struct View {
     here: Vec<u8>,
 }
 
-/// The first view is the build tree, and the others are the source trees in search order. There are
-/// no views if `VPATH` is not set.
+/// The trees that `VPATH` names, which are called views. The first view is the build tree, and the
+/// others are the source trees in search order. There are no views if `VPATH` is not set.
 #[derive(Debug, Default)]
 pub struct Viewpath {
     views: Vec<View>,
@@ -55,22 +56,24 @@ impl Viewpath {
         if !name.starts_with(b"/") {
             return self.sources().find_map(|folder| find_elsewhere([folder, b"/", name].concat()));
         }
-        // `viewpath.absolute`: a path below one root is looked for at the same place below each later one.
+        // `viewpath.absolute`: if the path is inside one tree of `VPATH`, look for the same relative
+        // path in each tree that comes later in `VPATH`.
         let mut views = self.views.iter();
         let relative = views.find_map(|view| name.strip_prefix(view.root.as_slice()))?;
         views.find_map(|later| find_elsewhere([&later.root, relative].concat()))
     }
 
-    /// Takes a canonical path in the build tree, and returns it with the root spelled as in `VPATH`,
-    /// which may lead through symbolic links.
+    /// Takes a canonical path in the build tree, and replaces the root of that tree with the first
+    /// element of `VPATH`. The two differ if that element leads through symbolic links.
     pub fn respell(&self, path: &[u8]) -> Option<Vec<u8>> {
         let root = &self.views.first()?.root;
         let real_root = fs::canonicalize(text::path(root)).ok()?;
         Some([root, text::below(real_root.as_os_str().as_bytes(), path)?].concat())
     }
 
-    /// Appends the shell code `code` to `output`, with the names of source files replaced by their
-    /// paths, and each relative `-I` option repeated for every source folder.
+    /// Appends the shell code `code` to `output`, with two changes. The name of each source file is
+    /// replaced by its path. Each `-I` option with a relative folder is repeated for every source
+    /// folder.
     pub fn rewrite(&self, mut code: &[u8], rules: &Rules, output: &mut Vec<u8>) -> Result<()> {
         let start = output.len();
         let mut quoting = Quoting::starting_at(start);
@@ -86,7 +89,8 @@ impl Viewpath {
                 // `viewpath.replace`: the name of a source file becomes the path where it was found.
                 quoting.append(path, output);
             } else if word == b"-I" && rest.first().copied().is_some_and(text::is_blank) {
-                // `viewpath.include-forms`: the folder may also be the next word.
+                // `viewpath.include-forms`: the folder of `-I` may also be a separate word, as in
+                // `-I dir`.
                 let from_folder = text::trim_start(rest);
                 let (folder, rest) = text::split_at_first(from_folder, text::is_blank);
                 let flag = &from_word[..from_word.len() - from_folder.len()];
@@ -159,7 +163,7 @@ fn find_elsewhere(path: Vec<u8>) -> Option<Found> {
     Some(Found { elsewhere: found.elsewhere.or(Some(path.into())), ..found })
 }
 
-/// Looks for a file without the viewpath. `ages.exe`: if NAME is missing, `NAME.exe` stands in for it.
+/// Looks for a file without the viewpath. `ages.exe`: if NAME is missing, `NAME.exe` is used instead.
 pub fn find_here(name: &[u8]) -> Option<Found> {
     if let Some(modified) = mtime_of(name) {
         return Some(Found { modified, elsewhere: None });

@@ -51,7 +51,7 @@ impl Console {
     }
 
     /// Writes to standard output without buffering, so that the text stays in order with the output
-    /// of actions. `failure.output`: it is an error if that fails.
+    /// of actions. `failure.output`: a failed write is an error.
     pub fn print(&self, mut text: impl Read) -> Result<()> {
         match io::copy(&mut text, &mut self.output_stream(io::stdout().as_fd())) {
             // The write has timed out after a signal, and the run will end with that signal.
@@ -83,7 +83,8 @@ impl Console {
         self.raise_status(ERROR_STATUS);
     }
 
-    /// Reports `stop` if it is an error that has not been reported yet. Fails only if it is a signal.
+    /// Reports `stop` if it is an error that has not been reported yet. If `stop` is a signal,
+    /// returns it as an error. Otherwise returns `Ok`.
     pub fn report(&self, stop: Stop) -> Result<()> {
         match stop {
             Stop::Error(diagnostic) => self.error(&diagnostic),

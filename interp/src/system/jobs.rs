@@ -27,10 +27,12 @@ use crate::limits::Limit;
 /// A process that is ready to start.
 pub struct Launch {
     pub command: Command,
-    /// The file that the process writes. It is removed if the process fails, or is interrupted after
-    /// changing it, because a half-written file would look up to date to the next run.
+    /// The file that the process writes. The file is removed if the process fails. It is also removed
+    /// if the process has changed it and is then interrupted. A half-written file would otherwise
+    /// look up to date to the next run.
     pub target: Option<PathBuf>,
-    /// Whether to save its standard output and standard error in one file until it has ended.
+    /// Whether to save the process's standard output and standard error in one file until the process
+    /// ends.
     pub saves_output: bool,
     /// A temporary file that holds a long script. It is deleted when the process has ended.
     pub script_file: Option<TempPath>,
@@ -48,7 +50,7 @@ pub struct JobId(usize);
 struct Job {
     id: JobId,
     started: SystemTime,
-    /// The path of the target, with its fingerprint from before the job started.
+    /// The target's fingerprint (its inode, size and times) from before the job started, and its path.
     target: Option<(Option<Fingerprint>, PathBuf)>,
     output: Option<File>,
     script_file: Option<TempPath>,
@@ -177,8 +179,8 @@ impl<'a> Jobs<'a> {
         while !self.running.is_empty() {
             let child =
                 process::wait(WaitOptions::NOHANG).map_err(system("cannot wait for a job"))?;
-            // Check this after the wait. The same signal may have ended the job, and then the job must be
-            // treated as interrupted and not as finished.
+            // Check for signals after the wait. A signal that we have received may also have ended
+            // the job. The job must then be treated as interrupted and not as finished.
             self.check_signals()?;
             let Some((pid, status)) = child else { break };
             if let Some(index) = self.running.iter().position(|(other, _)| *other == pid) {
@@ -210,11 +212,13 @@ impl<'a> Jobs<'a> {
         Err(Stop::Signal(signal))
     }
 
-    /// Records the end of a job. `limits.descriptors`: only its saved output stays open, until that is printed.
+    /// Records the end of a job. `limits.descriptors`: the only file that stays open for the job is
+    /// its saved output. That file is closed when the output has been printed.
     fn end(&mut self, job: Job, status: u8, removes_target: bool) {
         let Job { id, started, target, output, script_file } = job;
         if removes_target && let Some((_, path)) = target {
-            // This fails if the target does not exist, or is a folder, which must stay.
+            // This fails if the target does not exist or is a folder. Ignore that, because a folder
+            // must stay.
             let _ = fs::remove_file(path);
         }
         drop(script_file);

@@ -1,7 +1,7 @@
 //! Writes to a stream whose reader may have stopped reading, as a pager does.
 //!
-//! A plain write would block, and so delay the handling of a signal. It would also fail if another
-//! process had made the stream non-blocking.
+//! A plain write would block, and so delay the handling of a signal. A plain write would also fail if
+//! another process had made the stream non-blocking.
 
 use std::cell::Cell;
 use std::io::{self, Write};
@@ -54,7 +54,8 @@ impl OutputStream<'_> {
             if signal.load(Ordering::SeqCst) != 0 {
                 polls_after_signal.update(|polls| polls + 1);
             }
-            // `poll` never reports room in a pipe that is open only for reading. An empty write detects that.
+            // `poll` never reports room in a pipe that is open only for reading. An empty write
+            // detects such a pipe.
             if rustix::io::write(self.stream, b"") == Err(Errno::BADF) {
                 return Err(Errno::BADF.into());
             }

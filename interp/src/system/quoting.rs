@@ -65,8 +65,8 @@ impl Quoting {
         Quoting { start, scanned: start, ..Quoting::default() }
     }
 
-    /// `viewpath.text`: appends `path` to `code`, escaped for the context. An ordinary path is appended
-    /// as it is.
+    /// `viewpath.text`: appends `path` to `code`. The path is escaped to suit any quotes or
+    /// here-document that are open at the end of `code`. An ordinary path is appended as it is.
     pub fn append(&mut self, path: &[u8], code: &mut Vec<u8>) {
         if path.find_byteset(SPECIAL).is_none() {
             code.extend(path);
@@ -153,7 +153,7 @@ impl Quoting {
         1
     }
 
-    /// Does the work of `scan` outside quotes, where the shell reads commands.
+    /// Scans one token like `scan`, but for code outside quotes, where the shell reads commands.
     fn scan_command(&mut self, before: &[u8], rest: &[u8]) -> usize {
         let starts_word = before.last().is_none_or(|&byte| ends_word(byte));
         let is_keyword = |keyword: &[u8]| {

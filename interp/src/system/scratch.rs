@@ -10,8 +10,8 @@ use tempfile::{NamedTempFile, TempDir, TempPath};
 
 use crate::diagnostic::{Result, system};
 
-/// Returns a file with `content`, ready to be read. It has no name, so nothing is left behind however
-/// the run ends.
+/// Returns a file with `content`, ready to be read. The file has no name, so nothing is left behind,
+/// even if the run is killed.
 pub fn file(content: &[u8]) -> Result<File> {
     create(|folder| {
         let mut file = in_memory().map_or_else(|| tempfile::tempfile_in(folder), Ok)?;
@@ -55,7 +55,7 @@ pub fn remove_files_named_after(stem: &OsStr) {
 }
 
 /// `actions.no-litter`: temporary files go in `TMPDIR`, never in the build folder. If `TMPDIR` cannot
-/// be used, `/tmp` is tried, because the original works in that situation too.
+/// be used, `/tmp` is tried, because the original `mamake` also works with an unusable `TMPDIR`.
 fn create<T>(in_folder: impl Fn(&Path) -> io::Result<T>) -> Result<T> {
     std::path::absolute(std::env::temp_dir())
         .and_then(|folder| in_folder(&folder))

@@ -46,7 +46,8 @@ impl Signals {
         Ok(signals)
     }
 
-    /// Sets whether an interrupting signal must wait until the running jobs have been stopped.
+    /// Sets whether an interrupting signal is deferred. A deferred signal ends the process only after
+    /// the running jobs have been stopped.
     pub fn defer(&self, defer: bool) {
         self.act_at_once.store(!defer, Ordering::SeqCst);
     }

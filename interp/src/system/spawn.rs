@@ -11,21 +11,24 @@ use rustix::process::Pid;
 
 use super::signals::Signals;
 
-/// Starts `command`. If the program cannot be run, one of two things happens. With `posix_spawn`, this
-/// function returns the error. With `fork`, the child calls `report` and exits with the status that it returns.
+/// Starts `command`, through `posix_spawn` or through `fork`. The two differ if the program cannot be
+/// run. With `posix_spawn`, this function returns the error. With `fork`, the child calls `report`
+/// and exits with the status that `report` returns.
 #[allow(unsafe_code, reason = "std cannot fork without waiting for the child's exec")]
 pub(super) fn spawn(
     mut command: Command,
     signals: &Signals,
     report: impl FnOnce(io::Error) -> u8,
 ) -> io::Result<Pid> {
-    // `Command::spawn` uses `posix_spawn`, which is fastest. But Ctrl-Z can hang it, and it resets an
-    // ignored SIGPIPE, so it is used only where neither can matter.
+    // `Command::spawn` uses `posix_spawn`, which is fastest. But Ctrl-Z can make `posix_spawn` hang,
+    // and `Command::spawn` resets an ignored SIGPIPE. So use it only if Ctrl-Z cannot stop us and
+    // SIGPIPE was not ignored.
     if is_beyond_job_control() && !sigpipe_was_ignored() {
         return command.spawn().map(|child| Pid::from_child(&child));
     }
-    // We call `fork` ourselves, because `Command::spawn` would wait for the child to call `exec`. No line
-    // is read during that wait, which makes a `-j` build of small actions 20% slower.
+    // We call `fork` ourselves, because `Command::spawn` would wait for the child to call `exec`. The
+    // interpreter could not read on in the Mamfile during that wait. That would make a `-j` build of
+    // small actions 20% slower.
     start_by_fork(&mut command, sigpipe_was_ignored());
     // SAFETY: the interpreter has only one thread, so the child may call anything. `_exit` skips
     // the clean-up, which is left to the parent.

@@ -87,8 +87,8 @@ impl BuildGenerator<'_> {
         }
     }
 
-    /// Adds the line that writes the target, if the innermost open block is a rule that should have
-    /// one. Call this before writing `done`.
+    /// Adds the `exec` line that writes the target file. This happens only if the innermost open
+    /// block is a rule that should write a file. Call this before writing `done`.
     pub(super) fn finish_action(&mut self) {
         if let Some(OpenScope::Rule(rule)) = self.mamfile.open.last()
             && rule.writes_file

@@ -1,8 +1,8 @@
 //! Generates extreme values that C programs often get wrong. They come from the table in
 //! `docs/extremes.md`.
 //!
-//! All of them are within the original's limits (the deviation `small-limits`), so no profile has to
-//! avoid them.
+//! The original `mamake` has small limits, which is the deviation `small-limits`. All these values
+//! are within those limits, so the generator may use them under every profile.
 
 use super::{BuildGenerator, Choices};
 
@@ -18,7 +18,8 @@ impl BuildGenerator<'_> {
     pub(super) fn choose_extreme_names(&mut self, choices: &mut Choices) {
         if choices.chance(15) {
             self.draft.add_feature("extreme names");
-            // With a long filler, names differ only in their last bytes.
+            // The filler is the middle part of every rule name. If it is long, the names differ only
+            // in their last bytes.
             self.name_filler = match choices.below(4) {
                 0 => "%s%n".to_owned(),
                 1 => "é".to_owned(),
@@ -40,8 +41,8 @@ impl BuildGenerator<'_> {
         }
     }
 
-    /// Passes a text with format specifiers, unusual bytes or a critical length through a variable
-    /// into an action.
+    /// Passes a text through a variable into an action. The text has format specifiers, unusual bytes
+    /// or a critical length.
     pub(super) fn extreme_text(&mut self, choices: &mut Choices) {
         self.draft.add_feature("extreme text");
         let text = match choices.below(4) {

@@ -94,7 +94,7 @@ impl BuildGenerator<'_> {
     }
 
     /// Adds a fake compiler that can link every library except `b`. `CC` has the same value in every
-    /// run, because the file with the probe's results is named after a hash of that value.
+    /// run, because the compiler probe names its results file after a hash of that value.
     fn install_compiler(&mut self) {
         self.draft.create("bin/cc", " mode=755", &["#!/bin/sh", "case $* in *-lb) exit 1; esac"]);
         self.export("CC=/usr/bin/env cc");

@@ -1,5 +1,5 @@
-//! Generates complete builds whose outcome the language fully specifies, so that any two correct
-//! implementations must agree on them.
+//! Generates complete builds. The language fully specifies the outcome of each build, so any two
+//! correct implementations must agree on it.
 
 mod actions;
 mod extremes;
@@ -14,8 +14,8 @@ use super::draft::{Draft, Terms};
 use super::genome::{Choices, Genome};
 use crate::support::scope::{Edition, Level};
 
-/// The names of the leaves of a recursive build. They are deliberately not in the order in which they
-/// must be built.
+/// The names of the leaves, which are the subfolders of a recursive build. The list is deliberately
+/// not in the order in which the leaves must be built.
 const LEAVES: [&str; 5] = ["app", "libb", "liba", "INIT", "zed"];
 
 struct BuildGenerator<'a> {
@@ -44,18 +44,19 @@ struct BuildGenerator<'a> {
     outputs: Vec<String>,
     /// The rule names that a run may give as its target.
     targets: Vec<String>,
-    /// Whether a rule that is not virtual writes no file. The option `-i` could then trigger the
-    /// deviation `ignore-status`.
+    /// Whether the build has a rule that writes no file although it is not virtual. The option `-i`
+    /// could then trigger the deviation `ignore-status`.
     has_rule_without_output: bool,
     /// The targets that are declared without a `make` block. Naming one on the command line could
     /// trigger the deviation `named-target`.
     makp_targets: BTreeSet<String>,
 }
 
-/// The state of the generator that belongs to one Mamfile.
+/// The part of the generator's state that belongs to one Mamfile.
 #[derive(Default)]
 struct MamfileDraft {
-    /// The folder of the Mamfile: empty for the top, or a leaf's path with a final `/`.
+    /// The folder of the Mamfile. It is empty for the top-level Mamfile. For a leaf, it is the leaf's
+    /// path with a final `/`.
     path: String,
     open: Vec<OpenScope>,
     /// The names of the finished rules. Inside a loop, a name still contains the reference to the
@@ -213,8 +214,8 @@ impl<'a> BuildGenerator<'a> {
             11 if !self.mamfile.open.is_empty() && !self.is_in_include() => "done mismatched",
             _ => "prev nowhere",
         };
-        // Give the missing file a new name each time. Below level 4 the line defines a rule, and a
-        // second line with the same name would repeat that rule.
+        // Give the missing file a new name each time. Below level 4, `prev nowhere` defines a rule,
+        // and a second line with the same name would repeat that rule.
         let line = line.replace("nowhere", &self.new_name("nowhere"));
         self.write(&line);
     }
@@ -298,8 +299,8 @@ impl<'a> BuildGenerator<'a> {
         })
     }
 
-    /// Returns an unused name. It refers to the variable of each open loop, so that it is different
-    /// in every iteration.
+    /// Returns an unused name. The name contains a reference to the variable of each open loop, so it
+    /// expands differently in every iteration.
     fn new_name(&mut self, stem: &str) -> String {
         self.mamfile.names_used += 1;
         let variables: String =

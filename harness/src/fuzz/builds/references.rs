@@ -3,8 +3,9 @@
 use super::{BuildGenerator, Choices};
 use crate::support::scope::Edition;
 
-/// The variables that only ever hold one of [`PLAIN_VALUES`]. No non-empty value there is a prefix of
-/// another, so comparing these variables does not trigger the deviation `prefix-equals` by accident.
+/// The variables that only ever hold one of [`PLAIN_VALUES`]. No non-empty value in that list is a
+/// prefix of another. So a comparison of these variables cannot trigger the deviation `prefix-equals`
+/// by accident.
 pub const PLAIN_VARIABLES: [&str; 3] = ["A", "B", "C"];
 pub const PLAIN_VALUES: [&str; 4] = ["aa", "bb", "cc", ""];
 
@@ -80,8 +81,8 @@ impl BuildGenerator<'_> {
             }
             "shell" if self.draft.level < 4 => {
                 self.draft.add_feature("shell's own ${}");
-                // Inside the value of a `setv`, this variable could be the one that is being defined,
-                // which would trigger the deviation `self-reference`.
+                // This reference may be part of the value in a `setv` line. If `any_variable` is the
+                // variable that the line defines, that triggers the deviation `self-reference`.
                 let is_safe =
                     depth == 0 || self.draft.level >= 2 || !RICH_VARIABLES.contains(&any_variable);
                 let any_variable =

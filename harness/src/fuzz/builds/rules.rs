@@ -2,7 +2,8 @@
 
 use super::{BuildGenerator, Choices, OpenRule, OpenScope};
 
-/// The `age=` settings that a file's heading in a case may have. They set the file's mtime.
+/// The `age=` settings, which set the mtime of a file in a test case. A setting follows the file's
+/// name in its heading.
 const AGE_SETTINGS: [&str; 4] = ["", " age=10", " age=20", " age=30"];
 
 impl BuildGenerator<'_> {
@@ -129,8 +130,8 @@ impl BuildGenerator<'_> {
         self.write(&format!("prev {name}{attributes}"));
     }
 
-    /// Repeats a finished rule, or refers to a rule from inside its own block. That is a warning
-    /// below level 3, and an error from level 3 on, where it is generated less often.
+    /// Repeats a finished rule, or refers to a rule from inside its own block. Either mistake is a
+    /// warning below level 3. From level 3 on it is an error, so the generator makes it less often.
     pub(super) fn repeat_rule(&mut self, choices: &mut Choices) {
         let form = choices.below(4);
         let is_fatal = self.draft.level >= 3;

@@ -30,8 +30,8 @@ impl BuildGenerator<'_> {
         }
     }
 
-    /// Turns each of the first four genes into a run. Every run except the first is preceded by an
-    /// edit that the same gene chooses.
+    /// Generates one run from each of the first four genes (arrays of random bytes). Before every run
+    /// except the first, it adds an edit to a file. The run's gene also chooses that edit.
     pub(super) fn steps(&mut self, genes: &[Gene]) {
         if genes.is_empty() {
             self.draft.steps.push("run".to_owned());
@@ -88,8 +88,8 @@ impl BuildGenerator<'_> {
                 words.push(option.to_owned());
             }
         }
-        // `-r` is not combined with `-N`, because that prints the program's own name, which
-        // `--wrapper` changes.
+        // Do not combine `-r` with `-N`. Together they print the program's own name, and `--wrapper`
+        // changes that name.
         if choices.chance(40) && self.recursive && !words.iter().any(|word| word == "-N") {
             self.draft.add_feature("option -r");
             words.push("-r 'pkg/*'".to_owned());
@@ -121,7 +121,7 @@ impl BuildGenerator<'_> {
         let is_dry = earlier.iter().any(|word| word == "-n" || word == "-N");
         match option {
             // At level 5, `-j` is allowed only in a dry run, because a real parallel run has no fixed
-            // order. Real parallel runs are tested by `graphs.rs`, against a serial build.
+            // order. `graphs.rs` tests real parallel runs by comparing them with a serial build.
             "-j2" if self.draft.terms.edition.highest_level() < 5 => false,
             "-j2" if self.draft.level >= 5 => is_dry && self.draft.risks("dry-run-headers"),
             "-c" => self.draft.terms.edition.highest_level() >= 5,
