@@ -36,8 +36,8 @@ pub struct BenchArgs {
     /// Compare with this executable instead of the reference, for example a build of your last commit
     #[arg(long, value_name = "EXE")]
     baseline: Option<PathBuf>,
-    /// Exit with status 1 if an implementation's elapsed time, own CPU time or peak memory is more
-    /// than R times the baseline's
+    /// Exit with status 1 if an implementation exceeds R times the baseline's elapsed time, CPU time
+    /// or peak memory. The CPU time is the implementation's own, without that of its actions
     #[arg(long, value_name = "R", value_parser = parse_limit)]
     fail_above: Option<f64>,
     /// Without DIR, run only this built-in workload; may be repeated
@@ -47,8 +47,8 @@ pub struct BenchArgs {
     /// two trees alternate
     #[arg(long, value_name = "DIR", requires = "dir")]
     against: Option<PathBuf>,
-    /// The number of job slots for which to predict the time saved by halving an action or removing a
-    /// wait
+    /// The number of parallel jobs to assume when predicting the time that a change would save. The
+    /// changes are halving an action's duration, and removing a wait for an action
     #[arg(long, value_name = "N", default_value = "8", requires = "dir")]
     slots: NonZero<usize>,
     /// The job counts (-j) at which to time a clean build [default: 1, and the number of cores]
@@ -67,8 +67,8 @@ pub struct BenchArgs {
     /// Also write the HTML report, with its timeline, to this file
     #[arg(long, value_name = "FILE", requires = "dir")]
     html: Option<PathBuf>,
-    /// Time replays of the recording in this folder instead of real builds. If the folder has no
-    /// matching recording, one real build is recorded first
+    /// Time replays instead of real builds. A replay reproduces the actions from the recording in
+    /// this folder. If the folder has no matching recording, one real build is recorded first
     #[arg(long, value_name = "FOLDER", requires = "dir")]
     replay: Option<PathBuf>,
     /// In a replay, each action takes its recorded time multiplied by FACTOR. With 0, actions do not

@@ -19,7 +19,7 @@ use crate::support::text;
 pub struct ListArgs {
     #[command(flatten)]
     selection: Selection,
-    /// The profile in which filters look up the names of deviations [default: the built-in profiles]
+    /// The profile whose deviation names can be used as a FILTER [default: the built-in profiles]
     #[arg(long)]
     profile: Option<PathBuf>,
     /// Also print each case's tier, levels, editions and clauses
@@ -90,7 +90,8 @@ impl ShowArgs {
                 if let Some(text) = self.profile_or_deviation()? {
                     return print(text.as_bytes()).map(|()| Conclusion::Success);
                 }
-                // A name with a slash is meant as a case id, and `error` already suggests one.
+                // A name with a slash is meant as a case id, and `error` already suggests a similar
+                // id.
                 if self.id.contains('/') {
                     return Err(error);
                 }
@@ -112,8 +113,8 @@ impl ShowArgs {
         Ok(Conclusion::Success)
     }
 
-    /// Returns the text of the built-in profile that `id` names, or else a description of that
-    /// deviation.
+    /// If `id` names a built-in profile, returns the profile's text. If `id` names a deviation,
+    /// returns a description of the deviation.
     fn profile_or_deviation(&self) -> Result<Option<String>> {
         if let Some(profile) = Profile::built_in(&self.id) {
             return Ok(Some(profile?.text));

@@ -28,7 +28,7 @@ pub enum Command {
     /// List the cases
     #[command(after_help = "Example:\n  mamtest list --tier required loop/")]
     List(browse::ListArgs),
-    /// Print a case with its clauses, a clause or a deviation with its cases, or a built-in profile
+    /// Print a case, a clause of the specification, a known deviation or a built-in profile
     #[command(
         after_help = "Examples:\n  mamtest show rules/nested-block-runs-first\n  mamtest show ages.stale\n  mamtest show killed-action\n  mamtest show ksh-2026-03 > mine.toml"
     )]
@@ -39,10 +39,10 @@ pub enum Command {
     /// Run a case file, and fill in its missing expectations from the results
     #[command(after_help = "Example:\n  mamtest record new.case")]
     Record(record::RecordArgs),
-    /// Compare two implementations on generated builds, or check one under -j
+    /// Compare two implementations on generated builds, or test the -j option of one
     #[command(after_help = "Example:\n  mamtest fuzz --impl ./mymake --count 2000 --out findings")]
     Fuzz(fuzz::FuzzArgs),
-    /// Extra: build a copy of a tree, such as ksh's, using only the reference or another implementation
+    /// Extra: build a copy of a source tree, such as ksh's, with one implementation of your choice
     #[command(after_help = "Example:\n  mamtest build ksh out -- bin/package make CCFLAGS=-O0")]
     Build(build::BuildArgs),
     /// Build a real tree with two implementations, and report the differences
@@ -66,7 +66,7 @@ pub enum Command {
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  mamtest completions bash > mamtest.bash")]
     Completions(manual::CompletionsArgs),
-    /// Print the manual page, for `man -l -`
+    /// Print the manual page. To read it, pipe it to `man -l -`
     #[command(long_flag = "manual")]
     Manual,
 }

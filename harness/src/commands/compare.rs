@@ -30,14 +30,15 @@ pub struct CompareArgs {
     /// Compare with this executable instead of the reference, such as a build of your last commit
     #[arg(long, value_name = "EXE")]
     baseline: Option<PathBuf>,
-    /// Accept the actions in any order. Use this if COMMAND has -j; --replay does not need it
+    /// Accept the actions in any order. Use this option if COMMAND has -j. It is not needed with
+    /// --replay
     #[arg(long)]
     any_order: bool,
     /// The format of the report
     #[arg(long, default_value = "text")]
     format: PlainFormat,
-    /// Replay the recording in this folder instead of running the actions. If necessary, one real
-    /// build is recorded there first
+    /// Reproduce the actions from the recording in this folder, instead of running them. If
+    /// necessary, one real build is recorded there first
     #[arg(long, value_name = "FOLDER")]
     replay: Option<PathBuf>,
     #[command(flatten)]

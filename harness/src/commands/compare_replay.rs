@@ -29,15 +29,16 @@ pub struct ReplayOptions {
     /// The number of source files to touch. Each one is tested in a rebuild of its own
     #[arg(long, value_name = "N", default_value = "6", requires = "replay")]
     touches: usize,
-    /// The maximum number of clean builds. Each build tests whether the implementation waits for a
-    /// different set of actions [default: 3 to 16, fewer for a larger tree]
+    /// The maximum number of clean builds. Each build tests a different set of waits. A wait is a
+    /// point at which a Mamfile line must wait for an action [default: 3 to 16, fewer for a larger
+    /// tree]
     #[arg(long, value_name = "N", requires = "replay")]
     orders: Option<NonZero<usize>>,
     /// The random seed that selects which source files to touch and which waits to test
     #[arg(long, value_name = "N", default_value = "1", requires = "replay")]
     seed: u64,
-    /// Accept the deviations that this profile lists, such as ksh-2026-03. They are still reported,
-    /// but do not cause a failure
+    /// A profile, such as ksh-2026-03, that lists the deviations to accept. Those deviations are
+    /// still reported, but do not cause a failure
     #[arg(long, value_name = "FILE|NAME", requires = "replay")]
     profile: Option<PathBuf>,
 }
@@ -262,7 +263,7 @@ impl Report<'_> {
     }
 
     /// Returns the JSON field `builds`, which describes the reference's clean build and the
-    /// implementation's last one. It has the same form as in `compare` without `--replay`.
+    /// implementation's last clean build. The field has the same form as without `--replay`.
     fn clean_builds_json(&self) -> Value {
         let comparison = &self.comparison;
         let last_clean = comparison.builds.iter().rfind(|build| build.start == Start::Clean);

@@ -1,6 +1,6 @@
 //! `mamtest fuzz` compares two implementations on generated builds, and saves each difference as a
-//! case. The subject is the implementation under test, and the model is the reference or the
-//! baseline.
+//! case. In this module, the *subject* is the implementation under test. The *model* is what it is
+//! compared with: the reference, or the executable given to `--baseline`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{Display, Write};
@@ -25,7 +25,8 @@ use crate::support::{progress, text};
 
 #[derive(Args, Debug)]
 pub struct FuzzArgs {
-    /// The executable to compare with the reference [default: the reference, with --parallel]
+    /// The executable to compare with the reference. Without this option, the reference itself is
+    /// tested, as with --parallel
     #[arg(long = "impl", value_name = "EXE")]
     implementation: Option<PathBuf>,
     /// Compare with this executable instead of the reference, such as a build of your last commit
@@ -37,7 +38,8 @@ pub struct FuzzArgs {
     /// Test -j: compare the implementation's parallel builds with serial builds
     #[arg(long)]
     parallel: bool,
-    /// A profile of known deviations, which are avoided or tolerated: a file or a built-in name
+    /// A profile, as a file or a built-in name. The fuzzer avoids or tolerates the deviations that it
+    /// lists
     #[arg(long)]
     profile: Option<PathBuf>,
     /// The edition to generate builds for [default: the profile's, or 2024-12]
@@ -53,7 +55,8 @@ pub struct FuzzArgs {
     /// difference
     #[arg(long, value_name = "DIR", default_value = "findings")]
     out: PathBuf,
-    /// Shrink at most this many differences of unknown kinds, and only count the rest
+    /// Shrink at most N differences to a small case. The limit applies to differences that match no
+    /// known deviation. Further ones are only counted
     #[arg(long, value_name = "N", default_value = "10")]
     max_shrinks: usize,
     /// Print no progress and no tables
@@ -88,8 +91,8 @@ impl FuzzArgs {
         );
         ensure!(self.out.is_dir() || !self.out.exists(), "{} is not a folder", self.out.display());
         let known = self.deviations_to_avoid(&profile, &model);
-        // Mutants of the built-in cases are used only if there is no deviation to avoid, because only
-        // generated builds can avoid one.
+        // A mutant is a build that is made by changing a built-in case. Only generated builds can
+        // avoid a deviation, so mutants are used only if there is no deviation to avoid.
         let has_mutants = !is_parallel && known.is_empty();
         let cases = if has_mutants { suite::load(None)? } else { Vec::new() };
         let campaign = Campaign {
@@ -149,8 +152,8 @@ impl FuzzArgs {
         }
     }
 
-    /// Saves `finding` as a case file, and returns the file's name. It never overwrites a different
-    /// finding.
+    /// Saves `finding` as a case file, and returns the file's name. A file that holds a different
+    /// finding is never overwritten.
     fn save(&self, finding: &fuzz::Counterexample) -> Result<String> {
         let likeness = finding
             .resembles

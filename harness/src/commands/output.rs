@@ -1,4 +1,4 @@
-//! The results of commands: their conclusion, and the printing of their reports.
+//! Defines how a command reports success or a difference, and prints the command's report.
 
 use std::io::{self, Write};
 

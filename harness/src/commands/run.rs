@@ -33,12 +33,13 @@ pub struct RunArgs {
     /// Start the implementation through this command, such as 'valgrind -q' or an emulator
     #[arg(long, value_name = "COMMAND")]
     wrapper: Option<String>,
-    /// The profile that lists the expected failures: a file, a built-in name or `none`; give it once for all implementations, or once for each --impl
+    /// The profile that lists the expected failures: a file, a built-in name or `none`. Give this
+    /// option once for all implementations, or once for each --impl
     #[arg(long = "profile", value_name = "PROFILE")]
     profiles: Vec<PathBuf>,
     #[command(flatten)]
     scope: ScopeArgs,
-    /// Also check the exact text of diagnostics, which is always done for the reference
+    /// Also check the exact text of diagnostics. For the reference, the text is always checked
     #[arg(long)]
     wording: bool,
     #[command(flatten)]
@@ -58,7 +59,8 @@ pub struct RunArgs {
     /// Write a new profile to FILE that lists each failure of this run as expected
     #[arg(long, value_name = "FILE", conflicts_with = "fail_fast")]
     write_profile: Option<PathBuf>,
-    /// Update the file given to --profile: pin new and changed failures, and drop fixed ones
+    /// Update the file given to --profile: record exactly how each new or changed failure looks, and
+    /// remove the failures that are fixed
     #[arg(long, requires = "profiles", conflicts_with_all = ["fail_fast", "write_profile"])]
     update_profile: bool,
     #[command(flatten)]
@@ -99,7 +101,8 @@ impl RunArgs {
             }
             let progress = Progress::new(cases.len(), &candidate.implementation.label, self.quiet);
             let verdicts = candidate.run_cases(&cases, &self.workers, progress)?;
-            // Ignore errors: the cache folder may be read-only, and only `--failed` needs the record.
+            // Ignore errors in saving the list of failed cases. The cache folder may be read-only,
+            // and only `--failed` needs the list.
             let _ = self.history(candidate).and_then(|history| history.add(candidate, &verdicts));
             let options = options_to_reproduce(candidate, &self.selection.origin.cases);
             let profile =
@@ -161,8 +164,9 @@ impl RunArgs {
         FailureList::of(&candidate.implementation, &self.selection.origin.cases)
     }
 
-    /// Returns the ids of the cases that any of the candidates failed last time. Every candidate runs
-    /// all of them, because all columns of a report have the same cases.
+    /// Returns the ids of the cases that failed last time on any of the implementations. Every
+    /// implementation then runs all of these cases, because each column of a report must have the
+    /// same cases.
     fn last_failures(&self, candidates: &[Candidate]) -> Result<BTreeSet<String>> {
         let mut ids = BTreeSet::new();
         for candidate in candidates {
@@ -213,8 +217,8 @@ impl RunArgs {
     }
 }
 
-/// Returns the profile of the implementation at `index`: its own, or the single one that was given
-/// for all.
+/// Returns the profile for the implementation at `index`. If only one profile was given, it applies
+/// to all implementations.
 fn paired<T>(profiles: &[T], index: usize) -> Option<&T> {
     profiles.get(index).or(profiles.first())
 }

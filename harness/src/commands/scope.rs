@@ -8,10 +8,12 @@ use crate::support::scope::{HIGHEST_USER_LEVEL, Level};
 
 #[derive(Args, Debug)]
 pub struct ScopeArgs {
-    /// The edition to test: 2024-07, 2024-12, 2026-03 or all [default: the profile's, or 2024-12; the reference runs every case]
+    /// The edition to test: 2024-07, 2024-12, 2026-03 or all [default: the profile's edition, or else
+    /// 2024-12; for the reference, an edition that suits each case]
     #[arg(long, value_parser = Editions::named)]
     edition: Option<Editions>,
-    /// The highest strict level to test; a level above 5 inherits the cases of level 5 [default: the profile's]
+    /// The highest strict level to test. A level above 5 is tested with the cases of level 5
+    /// [default: the profile's highest level]
     #[arg(long, value_name = "N", value_parser = level_parser())]
     max_level: Option<Level>,
     /// Test only this strict level
@@ -26,8 +28,8 @@ impl ScopeArgs {
 
     pub fn levels(&self, highest_by_default: Level) -> Levels {
         let highest = self.level.or(self.max_level).unwrap_or(highest_by_default);
-        // Running fewer levels than the profile names does not lower the level that it claims to
-        // support.
+        // The implementation still claims to support the profile's highest level, even if the user
+        // asks to run fewer levels.
         let claimed = Levels::claim(Some(highest)).max(Levels::claim(Some(highest_by_default)));
         Levels { wanted: self.level.unwrap_or(0)..=highest, claimed }
     }

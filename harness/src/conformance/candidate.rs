@@ -1,5 +1,5 @@
-//! Runs cases on one implementation, at each of their editions and levels, and combines the results
-//! into verdicts. The module `retry` decides how many times each of them runs.
+//! Runs each case on one implementation, at each of the case's editions and levels. Combines the
+//! results of a case into one verdict. The module `retry` decides how many times a case runs.
 
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -23,8 +23,8 @@ use crate::support::progress::Progress;
 use crate::support::scope::{Edition, HIGHEST_LEVEL, HIGHEST_USER_LEVEL, Level};
 use crate::support::workers::Workers;
 
-/// If an implementation times out this many times before any of its runs has ended, the remaining
-/// cases fail without being run.
+/// If this many runs time out before any run finishes in time, the implementation is assumed to hang
+/// always. The remaining cases then fail without being run.
 const MAX_INITIAL_TIMEOUTS: usize = 3;
 
 /// An implementation under test, with the profile and the settings by which it is judged.
@@ -128,7 +128,8 @@ impl Candidate {
         Ok(verdicts)
     }
 
-    /// Runs `case` at each chosen edition and level. The most severe status becomes that of the verdict.
+    /// Runs `case` at each chosen edition and level. The verdict gets the most severe of the
+    /// statuses.
     pub fn run_case<'a>(&'a self, case: &'a Case) -> Result<Verdict<'a>> {
         let started = Instant::now();
         let variants = self.editions.variants(case, &self.levels);
@@ -147,8 +148,9 @@ impl Candidate {
         let statuses = attempts.iter().map(|attempt| attempt.status);
         let mut status = statuses.max_by_key(|status| status.severity()).unwrap_or(Status::Skip);
         let mut deviations = distinct_deviations(&attempts, status);
-        // A case that the profile lists without pins is an unexpected pass only if it passed at every
-        // claimed level. After a partial run, the failure may lie at a level that was left out.
+        // The profile may list a case as failing without pins, which would say at which levels it
+        // fails. Such a case is an unexpected pass only if it passed at every level that the profile
+        // claims. After a partial run, the case may still fail at a level that was left out.
         let is_pinned = |attempt: &Attempt| {
             self.expected_failures(case, attempt.edition, attempt.level).is_pinned()
         };
@@ -201,8 +203,9 @@ impl Candidate {
         ExpectedFailures::of(&self.profile, case, edition, level, self.wording)
     }
 
-    /// Returns the result of `case` at one edition and level. If the retry policy allows it, this is
-    /// a copy of `previous`, the result at the edition and level before, and the case does not run.
+    /// Returns the result of `case` at one edition and level. `previous` is the result at the
+    /// preceding edition and level. If the retry policy allows it, `previous` is copied and the case
+    /// does not run.
     fn attempt<'a>(
         &'a self,
         case: &Case,
@@ -241,8 +244,9 @@ impl Candidate {
             return Ok(RunResult { failures: vec![failure], ..RunResult::default() });
         }
         let checks = Checks { wording: self.wording, actions: self.profile.trace_headers };
-        // Pins describe every failing step, so comparing with pins or writing them takes all steps.
-        // An expected failure in wording has no pin, but must not hide a failure of a later step.
+        // Pins record what every failing step does. So all steps must run when the result is compared
+        // with pins or written as pins. All steps also run if a wrong diagnostic text may be
+        // expected, because that failure has no pin and must not hide a failure of a later step.
         let may_expect_wrong_wording =
             self.wording && expected.profile_has_pins() && !expected.deviations.is_empty();
         let extent = if expected.is_pinned() || self.retry.is_pinning || may_expect_wrong_wording {

@@ -46,8 +46,9 @@ pub enum CaseEnding<'a, T> {
 impl<'a> CaseRun<'a> {
     /// Runs the case in a fresh sandbox, and calls `on_step` after each `run` or `shell` step.
     ///
-    /// If a step is impossible before any program has run, the case itself is wrong, and the result is
-    /// an error. Later it is blamed on the implementation, and the result is `CaseEnding::Stuck`.
+    /// If a step is impossible before any program has run, the case itself is wrong, and the result
+    /// is an error. Once a program has run, an impossible step is blamed on the implementation, and
+    /// the result is `CaseEnding::Stuck`.
     pub fn execute<T>(
         &self,
         mut on_step: impl FnMut(EndedStep) -> ControlFlow<T>,

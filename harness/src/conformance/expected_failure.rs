@@ -12,8 +12,9 @@ use crate::support::scope::{Edition, Level};
 pub struct ExpectedFailures<'a> {
     /// The deviations that list the case.
     pub deviations: Vec<&'a Deviation>,
-    /// The exact way in which the case is known to fail. This is `None` for a profile of format 1,
-    /// which has no pins and accepts any failure with the symptom of one of the deviations.
+    /// The pins, which record exactly how the case is known to fail. This is `None` for a profile of
+    /// format 1, because that format has no pins. Format 1 accepts any failure that has the symptom
+    /// (such as a crash or a timeout) of one of the deviations.
     pub pins: Option<Pins>,
 }
 
@@ -28,7 +29,7 @@ pub struct Outcome<'a> {
     /// that predicted a failure.
     pub deviations: Vec<&'a Deviation>,
     /// Whether the failure matches an intermittent deviation. Such a failure counts as expected only
-    /// if a retry runs without it.
+    /// if it is absent from at least one retry.
     pub needs_retry: bool,
 }
 
@@ -51,7 +52,7 @@ impl<'a> ExpectedFailures<'a> {
         if !profile.has_pins() {
             return ExpectedFailures { deviations, pins: None };
         }
-        // Pins apply only if a deviation that is not intermittent gives a reason for the failure.
+        // The pins apply only if the case is also listed under a deviation that is not intermittent.
         let has_reason = deviations.iter().any(|known| !known.intermittent);
         let pins = match profile.pins.get(&case.id) {
             Some(case_pins) if has_reason => case_pins.at(edition, level),
@@ -118,16 +119,17 @@ impl<'a> ExpectedFailures<'a> {
         }
     }
 
-    /// Returns the intermittent deviations that have `symptom`. In format 2, a deviation that names
-    /// no symptom covers only a mismatch, and not a crash, a timeout or a flood.
+    /// Returns the intermittent deviations that have `symptom`. In profile format 2, a deviation that
+    /// names no symptom covers only a wrong result. It does not cover a crash, a timeout or a flood
+    /// (too much output or memory).
     fn intermittent_for(&self, symptom: Symptom) -> Vec<&'a Deviation> {
         self.matching(|known| {
             known.intermittent && known.symptom.unwrap_or(Symptom::Mismatch) == symptom
         })
     }
 
-    /// Whether the profile says that the case sometimes fails with `symptom`. In format 1, an
-    /// intermittent deviation that names no symptom covers all of them.
+    /// Whether the profile says that the case sometimes fails with `symptom`. In profile format 1, an
+    /// intermittent deviation that names no symptom covers every symptom.
     pub fn may_be_intermittent(&self, symptom: Symptom) -> bool {
         let covers_any = |known: &&Deviation| known.intermittent && known.symptom.is_none();
         !self.intermittent_for(symptom).is_empty()
@@ -139,8 +141,9 @@ impl<'a> ExpectedFailures<'a> {
     }
 }
 
-/// Returns the failure of the step that differs from its pin. If that step passes although it is
-/// pinned to fail, the result is a new failure without differences, which points at the step.
+/// Returns the failure of the step that differs from its pin. That step may have passed although its
+/// pin says that it fails. In that case, returns a new `Failure` that names the step and lists no
+/// differences.
 fn failure_at(case: &Case, run: &RunResult, mismatch: &PinMismatch) -> Failure {
     let failed = run.failures.iter().find(|failure| failure.step_number == mismatch.step);
     let last_step = case.steps.len().saturating_sub(1);

@@ -77,7 +77,8 @@ fn steps_as_shell(case: &Case, folder: &Folder, context: Context) -> Result<Vec<
             }
             StepKind::UnsetVariables(names) => line("unset", names),
             StepKind::ChangeFolder(name) => line("cd", [path_of(name)]),
-            // No harness sets the mtimes in a manual run, so `sleep` makes the changed file newer.
+            // In a manual run, no harness sets the mtimes. So `sleep` first, to give the changed file
+            // a newer mtime than the others.
             StepKind::Touch(names) => line("sleep 1; touch", names.iter().map(path_of)),
             StepKind::Remove(names) => line("rm -r", names.iter().map(path_of)),
             StepKind::Copy { from, to } => line("sleep 1; cp", [path_of(from), path_of(to)]),

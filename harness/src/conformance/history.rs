@@ -22,8 +22,8 @@ const FORMAT: u32 = 2;
 struct FailureRecord {
     format: u32,
     failed: BTreeSet<String>,
-    /// The editions and levels at which each case failed. A record of format 1 lacks them, so its
-    /// cases are cleared only by a run at all levels.
+    /// The editions and levels at which each case failed. A record of format 1 lacks this field. A
+    /// case from such a record is removed from `failed` only after it has run at all levels.
     #[serde(default)]
     variants: BTreeMap<String, BTreeSet<Variant>>,
 }
@@ -75,7 +75,8 @@ impl FailureList {
     }
 
     /// Merges `verdicts` into the record. A case, level or edition that did not run keeps its earlier
-    /// result, and so does a failure in wording if this run did not judge wording.
+    /// result. A failure in the wording of a diagnostic is also kept if this run did not judge
+    /// wording.
     pub fn add(&self, candidate: &Candidate, verdicts: &[Verdict]) -> Result<()> {
         let mut record = FailureRecord { format: FORMAT, ..self.read().unwrap_or_default() };
         for verdict in verdicts.iter().filter(|verdict| verdict.status != Status::Skip) {

@@ -1,7 +1,8 @@
 //! Compares what each step of a case did with what the case expects.
 //!
-//! Each mismatch is recorded twice: as a `Difference`, which the report shows, and as a *fact*, a short
-//! description of the actual result that is the same on every machine. Pins are compared with the facts.
+//! Each mismatch is recorded twice. The report shows it as a `Difference`. It is also recorded as a
+//! *fact*: a short description of the actual result that is the same on every machine. The facts are
+//! compared with the profile's *pins*, which record exactly how a case is known to fail.
 
 use std::ops::ControlFlow;
 
@@ -25,7 +26,8 @@ use crate::support::{stderr, text};
 /// panic, a program that could not be started, or death by a signal.
 const ERROR_STATUSES: std::ops::RangeInclusive<u8> = 1..=99;
 
-/// The subject of a `Difference` between the failure that the profile expects and the actual one.
+/// The subject of the `Difference` that is reported when a case fails in another way than the profile
+/// expects.
 pub const KNOWN_FAILURE: &str = "the known failure";
 
 /// The optional checks. Exit status, standard output and files are always checked.
@@ -33,7 +35,8 @@ pub const KNOWN_FAILURE: &str = "the known failure";
 pub struct Checks {
     /// Whether the exact text of diagnostics is checked.
     pub wording: bool,
-    /// Whether the list of actions is checked. This needs an implementation that prints trace headers.
+    /// Whether the list of actions is checked. For this check, the implementation must print a trace
+    /// header, the line that announces an action.
     pub actions: bool,
 }
 
@@ -63,7 +66,8 @@ pub struct Failure {
     /// The position of the step among the `run` and `shell` steps, starting at 1.
     #[serde(skip)]
     pub step_number: usize,
-    /// What the step did, for comparison with pins. This is empty if only the wording is wrong.
+    /// What the step did, for comparison with the known failures that the profile has pinned. This is
+    /// empty if only the wording of a diagnostic is wrong.
     #[serde(skip)]
     pub facts: Facts,
 }
@@ -137,7 +141,8 @@ fn judge_step(case: &Case, ended: &EndedStep, checks: Checks) -> Option<Failure>
         judges.min_by_key(|judge| judge.differences.len())
     };
     let judge = nearest(checks).filter(|judge| !judge.differences.is_empty())?;
-    // Wording is never pinned, so the facts come from a comparison that ignores it.
+    // The facts are compared with pins, and pins never record the wording of diagnostics. So the
+    // facts come from a comparison that ignores wording.
     let mut facts = if checks.wording {
         nearest(Checks { wording: false, ..checks })?.facts
     } else {
@@ -376,8 +381,8 @@ impl Judge<'_> {
         if self.ended.finished.had_survivors {
             let outlived = "some outlived the run";
             self.differences.push(Difference::of_lines("processes", "all have ended", outlived));
-            // Whether a process outlives the run often depends on timing, so this becomes a fact for
-            // the pins only if nothing else is wrong.
+            // Whether a process outlives the run often depends on timing. So record it as a fact,
+            // which a profile's pin would have to match, only if nothing else is wrong.
             if self.facts.is_empty() {
                 self.add_fact("processes", outlived.as_bytes());
             }

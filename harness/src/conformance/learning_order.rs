@@ -31,8 +31,8 @@ pub fn chapter(case: &Case) -> &str {
     case.id.split_once('/').map_or(".", |(folder, _)| folder)
 }
 
-/// Returns a key that sorts by chapter, tier, clause and then length, with the shortest case first.
-/// A user's own folders come after the built-in chapters, in alphabetical order.
+/// Returns a key that sorts cases by chapter, then tier, then clause, and then length, with the
+/// shortest case first. A user's own folders come after the built-in chapters, in alphabetical order.
 pub fn rank(case: &Case) -> impl Ord {
     let rank = CHAPTERS.iter().position(|name| *name == chapter(case)).unwrap_or(CHAPTERS.len());
     let clause = case.clauses.first().and_then(|name| spec::clause(name));

@@ -13,7 +13,7 @@
 //! - A *profile* says what an implementation supports and how it is known to fail.
 //! - A *deviation* is a named bug or difference in a profile, with the cases that it affects.
 //! - A *fact* is one thing that a failing step did, such as its exit status or its wrong output.
-//! - A *pin* lists the facts of a known failure, so that any other failure of the case is noticed.
+//! - A *pin* lists the facts of a known failure, so that a different failure of the case is noticed.
 //! - *Wording* is the exact text of diagnostics. It is judged only on request, or for the reference.
 
 pub mod candidate;

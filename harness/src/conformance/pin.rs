@@ -14,11 +14,11 @@ use super::pin_pattern;
 use crate::support::process::End;
 use crate::support::scope::{self, Edition, HIGHEST_LEVEL, Level};
 
-/// The value of a subject in which the step does what the case expects.
+/// The value that a subject, such as `stdout`, has when it is what the case expects.
 const AS_EXPECTED: &str = "as expected";
 
-/// The facts of a failing step, keyed by subject: its status, and everything that the case did not
-/// expect.
+/// The facts of a failing step, keyed by subject. They include the step's status, and every result
+/// that differs from what the case expects.
 pub type Facts = BTreeMap<String, String>;
 /// The facts of one run, keyed by step number. Only `run` and `shell` steps are numbered, starting at 1.
 pub type Sample = BTreeMap<usize, Facts>;
@@ -80,8 +80,9 @@ impl CasePins {
         self.0.get(&(edition, level)).or_else(|| self.inherited(edition, level))
     }
 
-    /// Returns the pins that apply if `edition` and `level` have none of their own. Pins that name no
-    /// edition come first. Otherwise, a level above the specification's highest inherits from that one.
+    /// Returns the pins that apply if `edition` and `level` have none of their own. The first choice
+    /// is the pins at `level` that name no edition. Failing that, a level above `HIGHEST_LEVEL`
+    /// inherits the pins of `HIGHEST_LEVEL`.
     fn inherited(&self, edition: Option<Edition>, level: Level) -> Option<&Pins> {
         if edition.is_some()
             && let Some(usual) = self.0.get(&(None, level))
@@ -94,7 +95,8 @@ impl CasePins {
     /// Replaces the pins at `edition` and `level`. Pins that would be inherited anyway are not stored.
     pub fn set(&mut self, edition: Option<Edition>, level: Level, mut pins: Pins) {
         let inherited = self.inherited(edition, level);
-        // To override an inherited failure, a passing case needs an explicit pin that says so.
+        // The case passes here, but would inherit a failure. Override that with a pin that expects a
+        // pass.
         if pins.is_empty() && inherited.is_some() {
             pins.0.insert(1, [("status".to_owned(), vec![AS_EXPECTED.to_owned()])].into());
         }
@@ -109,8 +111,8 @@ impl CasePins {
         self.0.is_empty()
     }
 
-    /// Returns the pins as a profile lists them. Levels at which a step fails in the same way share
-    /// a line.
+    /// Returns the pins as a profile lists them. If a step fails in the same way at several levels,
+    /// one line covers all those levels.
     pub fn lines(&self) -> Vec<Pin> {
         let mut lines: Vec<Pin> = Vec::new();
         for (&(edition, level), pins) in &self.0 {
@@ -203,7 +205,8 @@ impl Pins {
     }
 }
 
-/// Whether the pin also allows its step to pass, as for a failure that depends on the machine's load.
+/// Whether the pin also allows its step to pass. A pin does so, for example, if the failure depends
+/// on the machine's load.
 fn may_pass(pinned: &PinnedFacts) -> bool {
     pinned.get("status").is_some_and(|values| values.iter().any(|value| value == AS_EXPECTED))
 }

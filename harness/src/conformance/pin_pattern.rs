@@ -1,4 +1,5 @@
-//! Matches the wildcards in the values of pins, and chooses the wildcards for a new pin.
+//! A pin records exactly how a case is known to fail, and its values may contain wildcards. This
+//! module matches those wildcards, and chooses the wildcards for a new pin.
 //!
 //! The function `like` in `harness/bundle/helper.c` must match in the same way.
 
@@ -78,7 +79,8 @@ fn with_varying_numbers(values: &BTreeSet<String>) -> Option<String> {
     Some(pattern.concat())
 }
 
-/// Replaces a word of `value` with a wildcard if it looks generated and is missing from one of `values`.
+/// Returns `value` with some words replaced by wildcards. A word is replaced if it looks generated,
+/// like a process id or a temporary name, and at least one of `values` lacks it.
 fn with_varying_words(value: &str, values: &BTreeSet<String>) -> String {
     let words_of = |text| runs(text, u8::is_ascii_alphanumeric);
     let mut pattern = String::new();

@@ -22,10 +22,12 @@ use crate::support::text;
 
 static BUILT_IN: Dir = include_dir!("$CARGO_MANIFEST_DIR/harness/profiles");
 
-/// The current version of the profile format. Format 1 is still read, but has no pins.
+/// The current version of the profile format. Format 1 is still read. It has no pins, the records of
+/// exactly how each case fails.
 pub const FORMAT: u32 = 2;
 
-/// The start of the placeholder reason that a new deviation has until the user writes the real one.
+/// A new deviation has a placeholder as its reason until the user writes the real one. The
+/// placeholder starts with this text.
 pub const UNEXPLAINED: &str = "Not explained yet";
 
 #[derive(Clone, Debug, Deserialize)]
@@ -47,7 +49,7 @@ pub struct Profile {
     pub environment: BTreeMap<String, String>,
     #[serde(rename = "deviation")]
     pub deviations: Vec<Deviation>,
-    /// The pins of each case, keyed by case id.
+    /// The pins of each case, keyed by case id. A pin records exactly how a step of the case fails.
     pub pins: BTreeMap<String, CasePins>,
     /// The text of the file, with LF line endings and without a byte-order mark.
     #[serde(skip)]
@@ -67,8 +69,8 @@ pub struct Deviation {
     pub reason: String,
     #[serde(default)]
     pub cases: Vec<IdPattern>,
-    /// Whether the cases fail only sometimes. In format 2, one of several tries must be free of the
-    /// failure.
+    /// Whether the cases fail only sometimes. In format 2, such a case is retried, and the failure
+    /// must be absent from at least one try.
     #[serde(default)]
     pub intermittent: bool,
     /// The only kind of failure that the deviation covers, if it is restricted to one.
@@ -76,8 +78,8 @@ pub struct Deviation {
     /// Whether the cases fail only when the text of diagnostics is judged.
     #[serde(default)]
     pub wording: bool,
-    /// Whether the bug shows only on some systems. If so, `--update-profile` never drops an
-    /// intermittent entry of it, or a pin of it that allows a pass.
+    /// Whether the bug shows only on some systems. If so, `--update-profile` keeps the deviation's
+    /// intermittent entries even if the cases pass. It also keeps the pins that allow a pass.
     #[serde(default)]
     pub system_dependent: bool,
 }
@@ -106,8 +108,8 @@ impl Default for Profile {
 }
 
 impl Profile {
-    /// Loads the profile that `--profile` names: a file, a built-in profile, or `none`. A file has
-    /// priority.
+    /// Loads the profile that `--profile` names: a file, a built-in profile, or `none`. If a file
+    /// with that name exists, the file is used.
     pub fn named(given: &Path) -> Result<Profile> {
         let origin = given.display().to_string();
         if !given.is_file() {
@@ -204,8 +206,9 @@ pub fn built_in_names() -> Vec<String> {
         .collect()
 }
 
-/// The names of the system-dependent deviations in the built-in profiles. They also count in a user's
-/// profile, which may be a copy of a built-in one from a release without the key `system-dependent`.
+/// The names of the system-dependent deviations in the built-in profiles. A deviation with one of
+/// these names is also system-dependent in a user's profile. The user may have copied a built-in
+/// profile from a release that lacked the key `system-dependent`.
 static SYSTEM_DEPENDENT_NAMES: LazyLock<BTreeSet<String>> = LazyLock::new(|| {
     let profiles = Profile::all_built_in().unwrap_or_default();
     let deviations = profiles.into_iter().flat_map(|(_, profile)| profile.deviations);

@@ -106,8 +106,9 @@ fn write_cases(list: &mut Array, cases: &[IdPattern]) {
     }
 }
 
-/// Removes an element, and keeps the comments of its neighbours. `toml_edit` stores a comment that
-/// follows an element in the prefix of the next element, so the prefixes have to be merged.
+/// Removes an element, and keeps the comments of its neighbours. In `toml_edit`, the comment after an
+/// element is part of the next element's prefix. So the prefixes of the removed element and of the
+/// next one have to be merged.
 fn remove_keeping_comments(list: &mut Array, index: usize) {
     let removed = list.remove(index);
     let before = removed.decor().prefix().and_then(|text| text.as_str()).unwrap_or_default();

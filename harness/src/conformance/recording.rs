@@ -19,8 +19,8 @@ use crate::support::implementation::Implementation;
 use crate::support::process::End;
 use crate::support::stderr;
 
-/// A marker that replaces the path of the case's folder, which differs from run to run. It contains NUL
-/// bytes, so real output is very unlikely to contain it.
+/// A marker that replaces the path of the case's folder, because that path differs from run to run.
+/// The marker contains NUL bytes, so it is very unlikely to occur in real output.
 const ROOT: &[u8] = b"\0root\0";
 
 /// Everything that one `run` or `shell` step did.
@@ -158,8 +158,9 @@ fn expectations(ended: &EndedStep) -> Vec<String> {
     lines
 }
 
-/// Returns the text of `case` with `additions` inserted. Each key is the number of the line below which
-/// its expectations go. The rest of the text, including its line endings, is unchanged.
+/// Returns the text of `case` with `additions` inserted. `additions` maps a line number to the
+/// expectations to insert below that line. The rest of the text, including its line endings, is
+/// unchanged.
 pub fn with_expectations(case: &Case, additions: &BTreeMap<usize, Vec<String>>) -> Vec<u8> {
     let end = if case.source.contains_str("\r\n") { "\r\n" } else { "\n" };
     let mut source = Vec::new();

@@ -3,11 +3,11 @@
 //!
 //! # The problem
 //!
-//! One run is enough for a failure that always happens, because the profile pins it, that is,
-//! records exactly how the case fails. But a profile may also mark a failure as intermittent. If
-//! one run were enough for that too, a bug that has become permanent would stay hidden, and a bug
-//! that did not happen to show would look fixed. More runs settle both questions. They are
-//! expensive, though, when a run hits the limit of time, output or memory.
+//! One run is enough for a failure that always happens, because the profile *pins* it: the profile
+//! records exactly how the case fails. But a profile may also mark a failure as intermittent. With
+//! only one run of such a case, a bug that has become permanent would stay hidden. A bug that
+//! happened not to occur would look fixed. More runs prevent both mistakes. They are expensive,
+//! though, when a run hits the limit of time, output or memory.
 //!
 //! # The policy
 //!
@@ -19,20 +19,23 @@
 //! | A failure is about to be pinned, but is marked as intermittent | At least 30 | At least 5 |
 //! | A pinned case passes while the profile is being updated | 20, or until it does not pass | |
 //!
-//! `--repeat N` applies the first two rows N times, and the most severe outcome counts. An update
-//! drops an intermittent deviation only if N is at least 20. A profile of format 1 has no pins, and
-//! its intermittent failures are accepted without a retry.
+//! `--repeat N` applies the first two rows N times, and the most severe outcome counts.
+//! `--update-profile` drops an intermittent deviation only if N is at least 20. A profile of format 1
+//! has no pins, and its intermittent failures are accepted without a retry.
 //!
 //! # The reasons
 //!
 //! - An intermittent failure that shows in every try is no longer intermittent, so the case fails.
 //!   With 30 tries, even a bug that shows in half of all runs is almost never misjudged.
 //! - A new pin needs several samples, so that what varies, such as a process id, becomes a wildcard.
-//! - A pin may allow a pass, for example for a race. One pass therefore does not show a fix.
-//! - Three shortcuts bound the cost of runs that hit a limit. Once a deviation has used up its 5
-//!   tries in one case, it gets no more such retries in any case. `--repeat` stops for a
-//!   failed case after 5 runs if they all hit a limit. And if every run at one level hit a limit,
-//!   the result is reused for the next level, provided that both levels have the same pins.
+//! - A pin may also allow the case to pass, for example if the bug is a race. One pass therefore does
+//!   not prove that the bug is fixed.
+//! - Three shortcuts bound the cost of runs that hit a limit:
+//!   - Once a deviation has used up its 5 tries in one case, no other case retries a run that hits a
+//!     limit because of that deviation.
+//!   - `--repeat` stops repeating a failed case after 5 runs if they all hit a limit.
+//!   - If every run at one level hit a limit, the result is reused for the next level, provided that
+//!     both levels have the same pins.
 //!
 //! `run_until_settled` and `judge` in `harness/bundle/verdict.sh` repeat the retries and the reuse
 //! of results in shell code, so a change here may need a change there.
@@ -98,7 +101,8 @@ impl RetryPolicy {
             }
         }
         if self.is_pinning {
-            // The update would drop the pin of a passing case, so make sure that it keeps passing.
+            // Updating the profile would drop the pin of a case that passes. So first run the case
+            // again, to make sure that it keeps passing.
             while expected.is_pinned()
                 && worst.status == Status::Pass
                 && runs.len() < RUNS_TO_CONFIRM_FIX
@@ -120,9 +124,9 @@ impl RetryPolicy {
         expected_earlier: &ExpectedFailures,
         expected_next: &ExpectedFailures,
     ) -> bool {
-        // A result that was itself reused has no runs, so it qualifies again.
+        // A result that was itself reused has no runs. `all` is then true, so it can be reused again.
         let always_hit_limit = earlier.runs.iter().all(RunResult::hit_limit);
-        // New pins are made only from runs at their own level.
+        // A new pin for a level must be made from runs at that level, and not from a reused result.
         let needs_own_pins = self.is_pinning
             && (earlier.status == Status::Fail || !expected_next.profile_has_pins());
         always_hit_limit && !needs_own_pins && expected_next.pins == expected_earlier.pins
@@ -134,8 +138,8 @@ impl RetryPolicy {
         self.repeats >= RUNS_TO_CONFIRM_FIX
     }
 
-    /// Runs the case once, and again for as long as it shows an intermittent failure and has tries
-    /// left. Appends each result to `runs`.
+    /// Runs the case once. Retries it while it has an intermittent failure and there are tries left.
+    /// Appends each result to `runs`.
     fn run_until_settled<'a>(
         &self,
         case: &Case,
@@ -168,8 +172,9 @@ impl RetryPolicy {
         }
     }
 
-    /// Whether to stop retrying after `tries` intermittent failures, of which `outcome` is the last.
-    /// Records the deviations that have used up their tries by hitting a limit.
+    /// Whether to stop retrying after `tries` intermittent failures. `outcome` is the last of those
+    /// failures. If it hit a limit and used up the tries, adds its deviations to
+    /// `exhausted_deviations`.
     fn is_out_of_tries(&self, outcome: &Outcome, tries: usize, hit_limit: bool) -> bool {
         if hit_limit && let Ok(mut exhausted) = self.exhausted_deviations.lock() {
             if tries >= MAX_TRIES_AT_LIMIT {
@@ -181,7 +186,8 @@ impl RetryPolicy {
     }
 }
 
-/// Turns an intermittent failure that showed in every try into an unexpected failure that says so.
+/// Turns an intermittent failure that occurred in every try into an unexpected failure. Adds a
+/// difference that tells the user that no try was free of the failure.
 fn as_permanent_failure(mut outcome: Outcome<'_>) -> Outcome<'_> {
     let claim = format!("{} is intermittent", outcome.deviation_names().join(", "));
     if let Some(failure) = &mut outcome.failure {
@@ -191,8 +197,8 @@ fn as_permanent_failure(mut outcome: Outcome<'_>) -> Outcome<'_> {
     Outcome { status: Status::Fail, differs_from_pin: true, deviations: Vec::new(), ..outcome }
 }
 
-/// Whether an update must work out the pins anew. A profile of format 1 has no pins yet, so there
-/// even an expected failure needs them.
+/// Whether updating the profile must compute new pins for this outcome. A profile of format 1 has no
+/// pins yet, so in that format even an expected failure needs new pins.
 fn needs_new_pins(outcome: &Outcome, expected: &ExpectedFailures) -> bool {
     if expected.profile_has_pins() {
         outcome.status.fails_the_run()
@@ -201,8 +207,9 @@ fn needs_new_pins(outcome: &Outcome, expected: &ExpectedFailures) -> bool {
     }
 }
 
-/// Returns how many runs a new pin needs, given the `runs` so far. A failure that the profile calls
-/// intermittent gets all its tries to pass once, before it is pinned as permanent.
+/// Returns how many runs a new pin needs, given the `runs` so far. If the profile marks the failure
+/// as intermittent, the case gets the full number of tries. The failure is pinned as permanent only
+/// if none of them passes.
 fn samples_needed(runs: &[RunResult], expected: &ExpectedFailures) -> usize {
     let is_intermittent = |run: &RunResult| {
         run.failures.first().is_some_and(|failure| expected.may_be_intermittent(failure.symptom))
@@ -347,7 +354,7 @@ mod tests {
         let profile = intermittent("race", "mismatch");
         let (failure, _) = check(&policy, &profile, &"m".repeat(30), Fail);
         assert!(failure.unwrap().differences[0].diff.contains("race is intermittent"));
-        // These runs were cheap, so the next case gets all its tries too.
+        // These runs hit no limit, so the next case also gets the full number of tries.
         check(&policy, &profile, &("m".repeat(29) + "p"), Xfail);
     }
 

@@ -26,7 +26,8 @@ pub struct Revision<'a> {
     pub changes: Vec<String>,
 }
 
-/// What the runs of a case at one edition and level mean for its pins.
+/// What the runs of a case at one edition and level mean for its pins, which record exactly how the
+/// case is known to fail.
 enum Behaviour {
     /// The profile already describes the result, so the pins stay as they are.
     AsPinned,
@@ -69,8 +70,9 @@ impl<'a> Revision<'a> {
         revision
     }
 
-    /// Reports the entries that remain of a deviation which has lost another entry. Several entries
-    /// can share a name, and the deviation stays in effect until the last of them is dropped.
+    /// Several `[[deviation]]` entries in a profile can share a name. The deviation stays in effect
+    /// until the last of them is dropped. If only some entries of a name were dropped, this tells the
+    /// user about each entry that remains.
     fn report_remaining_entries(&mut self) {
         let deviations = &self.profile.deviations;
         for (index, known) in deviations.iter().enumerate() {
@@ -94,7 +96,8 @@ impl<'a> Revision<'a> {
     }
 
     /// Upgrades a profile of format 1 to format 2 if possible. Format 2 accepts a permanent failure
-    /// only if it is pinned, so this run must have covered every such case that the profile lists.
+    /// only if it is pinned. So the upgrade requires that this run covered every case that the
+    /// profile lists as always failing.
     fn choose_format(&mut self, all_ids: &[&str]) {
         let was_run = |id: &str| {
             let verdict = self.verdict(id);
@@ -123,14 +126,14 @@ impl<'a> Revision<'a> {
         index.ok().map(|index| &self.verdicts[index])
     }
 
-    /// Updates the pins of one case, and lists any new failure under a deviation. Returns whether
-    /// the case is fixed, so that it can be removed from the deviations that are not intermittent.
+    /// Updates the pins of one case, and lists any new failure under a deviation. Returns whether the
+    /// case is fixed. The caller removes a fixed case from the deviations that are not intermittent.
     fn revise(&mut self, verdict: &Verdict) -> bool {
         let id = &verdict.case.id;
         let before = self.profile.pins.get(id).cloned().unwrap_or_default();
         let mut after = before.clone();
-        // Each failure that needs a deviation adds an element: the symptom of an intermittent
-        // failure, or `None` for a permanent one.
+        // This list has one element for each failure that must be listed under a deviation. The
+        // element is the symptom for an intermittent failure, and `None` for a permanent one.
         let mut new_failures: Vec<Option<Symptom>> = Vec::new();
         for attempt in &verdict.attempts {
             let pins = match self.behaviour(verdict, attempt) {
@@ -196,7 +199,8 @@ impl<'a> Revision<'a> {
         if self.candidate.profile.has_pins() && !attempt.status.fails_the_run() {
             return Behaviour::AsPinned;
         }
-        // A failure without facts is wrong only in its wording, and counts as a pass here.
+        // If a failure has no facts, only the wording of a diagnostic is wrong. Here that counts as a
+        // pass.
         let symptom = |run: &RunResult| {
             let failure = run.failures.iter().find(|failure| !failure.facts.is_empty());
             failure.map(|failure| failure.symptom)
@@ -220,9 +224,9 @@ impl<'a> Revision<'a> {
         }
     }
 
-    /// Lists the case under a suitable deviation unless it already is, and creates one if necessary.
-    /// `intermittent` is the symptom of an intermittent failure, or `None` for a permanent failure.
-    /// `wording` says that only the text of a diagnostic is wrong.
+    /// Lists the case under a suitable deviation, unless it is already listed under one. Creates the
+    /// deviation if necessary. `intermittent` is the symptom of an intermittent failure, or `None`
+    /// for a permanent failure. `wording` says that only the text of a diagnostic is wrong.
     fn add_to_deviation(
         &mut self,
         verdict: &Verdict,
@@ -292,8 +296,8 @@ impl<'a> Revision<'a> {
         if gone.is_empty() {
             return;
         }
-        // A case that is listed under two deviations still fails when only one is fixed. It stays
-        // listed under the other, so it is no reason to keep this one.
+        // A case that is listed under two deviations still fails when only one is fixed. The other
+        // deviation explains that failure, so the case does not prevent dropping this deviation.
         let has_other_reason = |id: &&str| {
             let mut others = self
                 .profile
@@ -337,8 +341,9 @@ impl<'a> Revision<'a> {
         );
     }
 
-    /// Whether this run shows that the intermittent deviation `known` is fixed: its cases, `ids`, ran
-    /// at all their levels and often enough, and it did not show in any run.
+    /// Whether this run shows that the intermittent deviation `known` is fixed. `ids` are its cases.
+    /// They must have run often enough at all their levels, and the failure must not have occurred in
+    /// any run.
     fn is_never_seen(&self, known: &Deviation, ids: &BTreeSet<&str>) -> bool {
         let is_clear = |id: &&str| {
             self.verdict(id).is_some_and(|verdict| {

@@ -11,9 +11,9 @@ use serde::Serialize;
 use crate::support::process::Finished;
 use crate::support::text;
 
-/// The variable of each sanitizer, with our default options. When gcc links both ASan and UBSan,
-/// UBSan ignores `log_path`. So UBSan is told to abort, which reveals the bug even if a case hides
-/// standard error.
+/// The environment variable of each sanitizer, with our default options. When gcc links both ASan and
+/// UBSan, UBSan ignores `log_path`. So UBSan is told to abort. The abort reveals the bug even if a
+/// case hides standard error.
 const OPTIONS: [(&str, &str); 5] = [
     ("ASAN_OPTIONS", ""),
     ("LSAN_OPTIONS", ""),
@@ -108,7 +108,7 @@ fn kind_of(line: &str, after: &[u8]) -> Option<String> {
     {
         return Some(without_details(bug));
     }
-    // A message of valgrind reports a bug if a stack trace follows it.
+    // A message from valgrind counts as a bug only if a stack trace follows it.
     if !after.lines().next()?.contains_str("==    at 0x") {
         return None;
     }

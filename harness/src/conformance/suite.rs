@@ -22,14 +22,16 @@ static EMBEDDED: Dir = include_dir!("$CARGO_MANIFEST_DIR/cases");
 
 #[derive(Args, Debug)]
 pub struct CaseSources {
-    /// Use the cases in this folder or file instead of the built-in ones; may be repeated, and `built-in` adds the built-in cases
+    /// Use the cases in this folder or file instead of the built-in ones; may be repeated. The value
+    /// `built-in` adds the built-in cases
     #[arg(long, value_name = "DIR")]
     pub cases: Vec<PathBuf>,
 }
 
 #[derive(Args, Debug)]
 pub struct Selection {
-    /// Select cases by id, part of an id, pattern with `*`, or the name of a clause or a deviation
+    /// Select the cases that match FILTER. It can be an id, part of an id, a pattern with `*`, or the
+    /// name of a clause or a deviation
     #[arg(value_name = "FILTER")]
     pub filters: Vec<String>,
     /// Leave out the cases that this filter matches; may be repeated
@@ -217,8 +219,8 @@ fn add_folder(folder: &Path, files: &mut Vec<CaseFile>) -> Result<()> {
         |path: &Path| path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
     let entries = WalkDir::new(folder).min_depth(1).follow_links(true).into_iter();
     for entry in entries.filter_entry(|entry| !is_hidden(entry.path())) {
-        // An Emacs lock file is a hidden dangling link. It causes an error before `filter_entry`
-        // can skip it.
+        // An Emacs lock file is a hidden, dangling symbolic link. Reading it fails before
+        // `filter_entry` can skip it as hidden, so ignore that error here.
         if entry.as_ref().is_err_and(|error| error.path().is_some_and(is_hidden)) {
             continue;
         }
@@ -259,7 +261,8 @@ mod tests {
         }
     }
 
-    /// This test sees only literal paths. `tests/cli/portability.rs` finds those that shell code builds.
+    /// This test finds only the long paths that a case contains literally. `tests/cli/portability.rs`
+    /// finds the long paths that a case's shell code constructs.
     #[test]
     fn a_case_that_spells_out_a_long_path_declares_that_need() {
         let context = case::template::Context { level: 0, root: b"/root", search_path: b"/bin" };

@@ -20,8 +20,8 @@ pub enum Editions {
 pub struct Levels {
     /// The levels at which cases are run.
     pub wanted: RangeInclusive<Level>,
-    /// The highest level that the implementation claims to support. It is never below the
-    /// specification's.
+    /// The highest level that the implementation claims to support. It is never below
+    /// `HIGHEST_LEVEL`, the highest level in the specification.
     pub claimed: Level,
 }
 
@@ -31,8 +31,9 @@ impl Levels {
         Levels { wanted: 0..=profile.highest_level(), claimed: Levels::claim(profile.max_level) }
     }
 
-    /// Returns the highest level that an implementation claims when the user gives `max_level`.
-    /// `HIGHEST_USER_LEVEL` means only "no limit", and claims no level beyond the specification's.
+    /// Returns the highest level that an implementation claims when the user gives `max_level`. The
+    /// value `HIGHEST_USER_LEVEL` stands for "no limit". It does not claim any level above the
+    /// specification's highest.
     pub fn claim(max_level: Option<Level>) -> Level {
         match max_level {
             Some(level @ HIGHEST_LEVEL..HIGHEST_USER_LEVEL) => level,

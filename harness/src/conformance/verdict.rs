@@ -54,8 +54,9 @@ pub struct RunResult {
 }
 
 impl RunResult {
-    /// Returns the facts of each failing step, for comparison with pins. A step that fails only in the
-    /// wording of a diagnostic is left out, because wording is never pinned.
+    /// Returns the facts of each failing step, which say what the step did. They are compared with
+    /// the profile's pins, its records of known failures. A step that fails only in the wording of a
+    /// diagnostic is left out, because wording is never pinned.
     pub fn sample(&self) -> Sample {
         let failures = self.failures.iter().filter(|failure| !failure.facts.is_empty());
         failures.map(|failure| (failure.step_number, failure.facts.clone())).collect()
@@ -81,8 +82,9 @@ pub struct Attempt<'a> {
     pub differs_from_pin: bool,
     /// The deviations that explain an expected failure, or that an unexpected pass contradicts.
     pub deviations: Vec<&'a Deviation>,
-    /// The result of each run. There are several with `--repeat`, after an intermittent failure, and
-    /// when pins are being written. There are none if the result of the previous level was reused.
+    /// The result of each run. There are several runs with `--repeat`, after an intermittent failure,
+    /// and when a profile is being written or updated. The list is empty if the result of the
+    /// previous level was reused.
     pub runs: Vec<RunResult>,
 }
 
@@ -125,8 +127,8 @@ impl<'a> Verdict<'a> {
         }
     }
 
-    /// Returns the failures of the attempts that determined the verdict's status. Unexpected failures
-    /// therefore hide expected ones.
+    /// Returns the failures of the attempts that have the same status as the verdict. So if any
+    /// failure is unexpected, the expected ones are left out.
     pub fn failures(&self) -> impl Iterator<Item = (&Attempt<'a>, &Failure)> {
         let attempts = self.attempts.iter().filter(|attempt| attempt.status == self.status);
         attempts.filter_map(|attempt| Some((attempt, attempt.failure.as_ref()?)))

@@ -33,12 +33,12 @@ pub struct BuildArgs {
     /// Explain why each action is due
     #[arg(long)]
     why: bool,
-    /// Show which actions a change to this file of DIR would rerun, instead of building; may be
+    /// Do not build, but show which actions would run again if this file in DIR changed; may be
     /// repeated
     #[arg(long, value_name = "FILE")]
     what_if: Vec<PathBuf>,
-    /// Print a Graphviz graph of each Mamfile's rules, or of the rules that TARGET needs, instead of
-    /// building
+    /// Do not build, but print a Graphviz graph of each Mamfile's rules. With TARGET, print only the
+    /// rules that TARGET needs
     #[arg(long, value_name = "TARGET", conflicts_with_all = ["why", "what_if"])]
     graph: Option<Option<OsString>>,
 }
@@ -55,8 +55,9 @@ impl BuildArgs {
         let mut build_dir = BuildDir::open(&self.out, &tree_copy.original)?;
         tree_copy.root = build_dir.path.clone();
         if implementation.is_reference() {
-            // Without the clause `variables.newer`, `%{?}` omits what an earlier run has made. A
-            // resumed build would then leave old members in an archive.
+            // Turn on the clause `variables.newer`. Without it, the variable `%{?}` omits the
+            // prerequisites that an earlier run has made. A resumed build would then leave outdated
+            // members in an archive.
             tree_copy.adopted_clauses.push(bootstrap::NEWER_LIST_CLAUSE);
         }
         let variables = self.variables(&tree_copy)?;
@@ -82,8 +83,8 @@ impl BuildArgs {
         Ok(Conclusion::difference_if(!built.succeeded()))
     }
 
-    /// Returns the reference's options as environment variables. Unlike long options, variables pass
-    /// through a script such as `bin/package`.
+    /// Returns the reference's options as environment variables. A build script such as `bin/package`
+    /// passes variables on to the reference, but not long options.
     fn variables(&self, tree_copy: &TreeCopy) -> Result<Vec<(&'static str, OsString)>> {
         let is_too_old = bootstrap::predates_syntax_warnings(&tree_copy.original);
         let max_warnings = if is_too_old { 0 } else { MAX_WARNINGS_FOR_EACH_RUN };
@@ -119,7 +120,7 @@ fn in_copy(file: &Path, tree_copy: &TreeCopy) -> Result<PathBuf> {
     })
 }
 
-/// Prints the graphs that the build command has printed, without the text around them.
+/// Extracts the graphs from the output of the build command, and prints only those.
 fn print_graphs(built: &Built, target: Option<&OsString>) -> Result<()> {
     let output = built.output();
     let mut graphs = Vec::new();

@@ -52,8 +52,8 @@ impl BundleArgs {
             is_bundle || fs::read_dir(&self.dir)?.next().is_none(),
             "{dir} is not empty, and holds no bundle"
         );
-        // The files of an old and a new bundle must never run together. So replace `run` first with a
-        // script that refuses to run, and write the real one last.
+        // A mixture of old and new bundle files must never run. So first replace the script `run`
+        // with one that refuses to start, and write the real `run` last.
         let run = self.dir.join("run");
         let refusal = format!(
             "#!/bin/sh\n# {SIGNATURE}.\necho 'run: this bundle is incomplete: write it again' >&2\nexit 2\n"

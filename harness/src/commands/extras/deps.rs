@@ -23,24 +23,26 @@ pub struct DepsArgs {
     dir: PathBuf,
     #[command(flatten)]
     tree: TreeOptions,
-    /// Write the edits that fix the findings to this file, as a unified diff for `git apply` or
+    /// Write a patch that fixes the findings to this file. It is a unified diff, for `git apply` or
     /// `patch -p1` in DIR
     #[arg(long, value_name = "FILE")]
     patch: Option<PathBuf>,
-    /// Keep the copy in this folder, so that a later run repeats only the actions that a change
-    /// affects
+    /// Keep the copy of the tree in this folder, so that a later run repeats only the actions that a
+    /// change affects
     #[arg(long, value_name = "OUT")]
     keep: Option<PathBuf>,
-    /// Ignore undeclared reads of files that belong to other leaves
+    /// Ignore undeclared reads of files that belong to another leaf. A leaf is a folder with its own
+    /// Mamfile
     #[arg(long)]
     own_leaf: bool,
     /// Also list the sources that are declared but never read
     #[arg(long)]
     unused: bool,
-    /// Ignore the known findings that this accept-list contains
+    /// Ignore the findings that are listed in this file, the accept-list
     #[arg(long, value_name = "FILE")]
     accept: Option<PathBuf>,
-    /// Add every finding to this accept-list, which may be new, and exit with status 0
+    /// Add every finding to this file for later use with --accept, and exit with status 0. The file
+    /// is created if necessary
     #[arg(long, value_name = "FILE", conflicts_with = "accept")]
     write_accept: Option<PathBuf>,
     /// The kind of report to print

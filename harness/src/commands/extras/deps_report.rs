@@ -12,12 +12,13 @@ use crate::extras::deps::finding::{
 use crate::support::scope;
 use crate::support::text::{self, counted};
 
-/// How many rules for one file, or how many possible races, the report names before it only counts
-/// the rest.
+/// The report names at most this many rules for one file, and at most this many possible races. It
+/// only counts the rest.
 const MAX_NAMED: usize = 4;
 
-/// Returns the report. `accepted` is the number of findings that the accept-list has suppressed,
-/// `list` is that list's file name, and `unmatched` are its entries that matched no finding.
+/// Returns the report. The last three parameters describe the accept-list, the file of known findings
+/// to ignore. `accepted` is the number of findings that it has suppressed, and `list` is its file
+/// name. `unmatched` are its entries that matched no finding.
 pub fn describe(
     found: &Examination,
     accepted: usize,
@@ -120,7 +121,7 @@ fn describe_file(out: &mut String, group: &[Finding]) -> fmt::Result {
     describe_obstacles(out, group.iter())
 }
 
-/// Writes one line for each reason why some of `findings` are not fixed.
+/// Explains why the patch does not fix some of `findings`, with one line for each reason.
 fn describe_obstacles<'a>(
     out: &mut String,
     findings: impl Iterator<Item = &'a Finding>,

@@ -25,7 +25,8 @@ pub struct Expectation {
     pub any_stdout: bool,
     pub actions: Option<Vec<Vec<u8>>>,
     pub any_order: bool,
-    /// Texts that diagnostics must contain. Unless wording is judged, any diagnostic satisfies them.
+    /// Texts that diagnostics must contain. If the exact wording is not being judged, it is enough
+    /// that the step prints any diagnostic.
     pub diagnostics: Vec<Template>,
     pub quiet: bool,
     pub in_stderr: Vec<Template>,

@@ -47,8 +47,8 @@ impl File {
 }
 
 impl StatedMtime {
-    /// Returns the offset from the mtime of a file without `age=`, as whole seconds, which may be
-    /// negative, plus nanoseconds, which never are.
+    /// Returns the offset from the mtime of a file without `age=`, as seconds and nanoseconds. The
+    /// seconds may be negative, but the nanoseconds are never negative.
     pub fn offset(self) -> (i64, u32) {
         const NANOSECONDS: i128 = 1_000_000_000;
         let offset = match self {
@@ -118,7 +118,8 @@ pub fn words(text: &[u8]) -> Result<Vec<Vec<u8>>> {
 /// Splits `text` into words at blanks, with the quoting rules of the shell. A `#` does not start a
 /// comment.
 pub fn split(text: &[u8]) -> Result<Vec<Vec<u8>>> {
-    // `shlex` treats `#` as a comment, so replace it temporarily with NUL, which no word can contain.
+    // `shlex` treats `#` as the start of a comment. So replace each `#` temporarily with NUL, a byte
+    // that no word can contain.
     let words = shlex::bytes::split(&text.replace("#", "\0")).context("a quote is not closed")?;
     Ok(words.iter().map(|word| word.replace("\0", "#")).collect())
 }
@@ -132,8 +133,8 @@ pub fn at_least_one<T>(names: Vec<T>) -> Result<Vec<T>> {
     Ok(names)
 }
 
-/// Splits `text` into a file name, which may be quoted, and the text after the blank that follows the
-/// name. The second part is `None` if there is no such blank.
+/// Splits `text` at the blank that follows a file name. The name may be quoted. Returns the name and
+/// the rest of the text, or `None` for the rest if no blank follows the name.
 pub fn name_and_text(text: &[u8]) -> Result<(FileName, Option<&[u8]>)> {
     for end in text.find_iter(" ").take(100).chain([text.len()]) {
         if let Ok([word]) = words(&text[..end]).as_deref() {

@@ -39,9 +39,10 @@ pub struct Case {
 }
 
 impl Case {
-    /// Returns the levels of this case for an implementation that supports levels up to `claimed`.
-    /// A case whose last level is the specification's highest also runs at the levels above that.
-    /// A case has no levels if the implementation supports its `unknown_level`.
+    /// Returns the levels of this case for an implementation that supports levels up to `claimed`. If
+    /// the case varies with the level and includes the specification's highest level, it also runs at
+    /// the levels above that. If the implementation supports the case's `unknown_level`, the result
+    /// is empty.
     pub fn levels_up_to(&self, claimed: Level) -> Vec<Level> {
         if self.unknown_level.is_some_and(|unknown| unknown <= claimed) {
             return Vec::new();
@@ -68,14 +69,14 @@ impl Case {
         self.steps.iter().filter(|step| matches!(step.kind, StepKind::Run(_)))
     }
 
-    /// Returns the fractions of a second, in nanoseconds, that the mtimes of the case's files have.
-    /// The case can only run on a file system that stores them exactly.
+    /// Returns the fractional parts of the mtimes of the case's files, in nanoseconds. The case can
+    /// only run on a file system that stores these fractions exactly.
     pub fn fractions(&self) -> BTreeSet<u32> {
         self.files.iter().map(|file| file.mtime.offset().1).filter(|&part| part != 0).collect()
     }
 
-    /// Returns the edition at which the case runs unless the user chooses one: the default edition if
-    /// the case applies to it, and otherwise the last edition of the case.
+    /// Returns the edition at which the case runs unless the user chooses one. That is the default
+    /// edition if the case applies to it. Otherwise it is the last edition of the case.
     pub fn home_edition(&self) -> Edition {
         if self.editions.contains(&Edition::default()) {
             return Edition::default();

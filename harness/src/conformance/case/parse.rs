@@ -41,8 +41,8 @@ impl Case {
         let levels_line =
             parser.keys_seen.iter().find(|(key, _)| key == "levels").map_or(1, |seen| seen.1);
         parser.settle_levels().map_err(at(levels_line))?;
-        // Placeholders in names are expanded only once, with level 0, so they would be wrong at
-        // other levels.
+        // Placeholders in the name of a file, rule or variable are expanded only once, for level 0.
+        // Such a name would be wrong at any other level.
         if let Some(number) = parser.line_with_level_in_name
             && parser.case.levels != [0]
         {

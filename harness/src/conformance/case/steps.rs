@@ -30,7 +30,8 @@ pub enum StepKind {
 pub struct RunStep {
     pub program: Program,
     pub interruption: Option<Interruption>,
-    /// The acceptable results, which `or` lines separate. There is at least one, and one must match.
+    /// The acceptable results, separated by `or` lines in the case file. The list is never empty. The
+    /// step passes if it matches any of them.
     pub alternatives: Vec<Expectation>,
 }
 

@@ -6,7 +6,8 @@ use bstr::ByteSlice;
 
 use crate::support::scope::Level;
 
-/// The most text that `{{repeat}}` may produce in one template. It exceeds every limit of the language.
+/// The maximum number of bytes that `{{repeat}}` may produce in one template. This number is greater
+/// than every limit of the MAM language.
 const MAX_REPEATED_BYTES: usize = 128 << 20;
 
 /// The values of the placeholders in one run of a case.
@@ -33,7 +34,7 @@ pub enum Piece {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Template {
     pieces: Vec<Piece>,
-    /// The count and the body so far of a `{{repeat}}` whose `{{end}}` has not been read yet.
+    /// The `{{repeat}}` whose `{{end}}` has not been read yet: its count, and the body read so far.
     open_repeat: Option<(usize, Vec<Piece>)>,
     repeated_bytes: usize,
 }
@@ -137,8 +138,8 @@ impl Template {
     }
 }
 
-/// Appends the expansion of `pieces` to `last`. Each `{{any}}` moves `last` to `segments` and
-/// starts anew.
+/// Appends the expansion of `pieces` to `last`, the current segment. At each `{{any}}`, the current
+/// segment is moved to `segments`, and an empty one begins.
 fn render_pieces(
     pieces: &[Piece],
     context: Context,

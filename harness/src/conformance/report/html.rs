@@ -68,7 +68,7 @@ pub fn render(report: &Report) -> askama::Result<String> {
 
 struct Heading<'a> {
     label: &'a str,
-    /// The shortest trailing part of the path in `label` that distinguishes it from the other columns.
+    /// The shortest trailing part of the path in `label` that no other column's label ends with.
     short: &'a str,
 }
 

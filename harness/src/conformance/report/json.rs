@@ -47,8 +47,8 @@ fn case_json(verdict: &Verdict, column: &Column) -> Value {
         "seconds": verdict.time.as_secs_f64(),
         "runs": runs.collect::<Vec<Value>>(),
         "tally": verdict.tally(),
-        // This repeats the first of `deviations`. It stays because programs written for earlier
-        // releases read it.
+        // The field `deviation` repeats the first element of `deviations`. Programs written for
+        // earlier releases read it, so it must stay.
         "deviation": deviations.first(),
         "deviations": deviations,
         "failure": Explanation::of(verdict, column),

@@ -25,8 +25,8 @@ pub fn render(report: &Report) -> Result<String> {
                 status.set_description(why.to_text(str::to_owned));
             }
             let mut test = TestCase::new(verdict.case.id.as_str(), status);
-            // JUnit viewers merge tests that have the same class and name, so with several
-            // implementations the class includes the implementation.
+            // JUnit viewers merge tests that have the same class and name. So if there are several
+            // implementations, the class name includes the implementation.
             let owner = if report.columns.len() > 1 {
                 format!("{}.", column.label())
             } else {

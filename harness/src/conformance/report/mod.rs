@@ -80,7 +80,7 @@ pub struct ChapterScore<'a> {
     pub score: Score,
 }
 
-/// How often one deviation of the profile showed in the run.
+/// How often one deviation of the profile caused a failure in the run.
 #[derive(Debug, Serialize)]
 pub struct DeviationScore<'a> {
     pub name: &'a str,
@@ -89,7 +89,8 @@ pub struct DeviationScore<'a> {
     pub kind: Option<&'static str>,
     /// The number of cases that failed as expected because of the deviation.
     pub cases: usize,
-    /// For an intermittent deviation, the number of runs of its cases, and how many of them showed it.
+    /// For an intermittent deviation, how many times its cases ran, and how many of those runs had
+    /// the failure.
     pub intermittent: Option<Tally>,
 }
 
@@ -153,8 +154,9 @@ impl<'a> Column<'a> {
         attempts.map(|attempt| attempt.level).fold(HIGHEST_LEVEL, Level::max)
     }
 
-    /// Returns the deviations that showed, in the order of `docs/deviations.md`. With `--repeat`, the
-    /// list also has the intermittent deviations whose cases ran without showing them.
+    /// Returns the deviations that caused a failure, in the order of `docs/deviations.md`. With
+    /// `--repeat`, the list also includes each intermittent deviation whose cases ran without that
+    /// failure.
     pub fn deviations(&self) -> Vec<DeviationScore<'a>> {
         let mut scores: Vec<DeviationScore> = Vec::new();
         for known in &self.candidate.profile.deviations {
@@ -196,9 +198,9 @@ impl<'a> Column<'a> {
         scores
     }
 
-    /// Returns the deviations that did not show, where the profile allows their cases to pass. Such a
-    /// pass does not fail the run. So only this list tells the user that the bug may be fixed, and
-    /// that the deviation would hide the bug if it came back.
+    /// Returns the deviations whose failure did not occur, and whose cases the profile allows to
+    /// pass. Such a pass does not fail the run, so only this list tells the user that the bug may be
+    /// fixed. A fixed deviation that stays in the profile would hide the bug if it came back.
     pub fn unseen_deviations(&self) -> Vec<&'a str> {
         let all = &self.candidate.profile.deviations;
         let mut names: Vec<&str> = all.iter().map(|known| known.name.as_str()).collect();
@@ -219,7 +221,8 @@ impl<'a> Column<'a> {
             if covering.clone().next().is_none() {
                 continue;
             }
-            // A case that is listed under two deviations may have failed only because of the other one.
+            // If a case is also listed under a second deviation, that deviation alone may have caused
+            // the failure.
             let is_only_cause = verdict.deviations.iter().all(|known| known.name == name);
             match verdict.status {
                 Status::Xfail if is_only_cause => return false,

@@ -19,7 +19,8 @@ pub fn render(report: &Report) -> Result<String, fmt::Error> {
         if report.columns.len() > 1 {
             write!(name, " [{}]", column.label())?;
         }
-        // Escape `#`, or a name that contains `# TODO` would turn a failure into an expected one.
+        // Escape `#`. Otherwise a name that contains `# TODO` would turn a failure into an expected
+        // one.
         let test = format!("{} - {}", index + 1, name.replace('\\', r"\\").replace('#', r"\#"));
         match verdict.status {
             Status::Pass => writeln!(out, "ok {test}")?,

@@ -16,7 +16,8 @@ use crate::conformance::case::StatedMtime;
 
 const DAY: Duration = Duration::from_secs(86_400);
 const STEP: Duration = Duration::from_secs(2);
-/// The tolerance for recognizing a real mtime. File systems use a coarser clock than `SystemTime`.
+/// The tolerance for deciding whether an mtime comes from the real clock. It is needed because file
+/// systems use a coarser clock than `SystemTime`.
 const SLACK: Duration = Duration::from_secs(5);
 
 pub struct Clock {

@@ -19,7 +19,7 @@ use crate::support::{cleanup, process, text};
 const MAX_BYTES_READ: u64 = 256 << 20;
 
 pub struct Folder {
-    /// The path of the folder, which contains no symbolic links.
+    /// The path of the folder. No component of the path is a symbolic link.
     pub root: PathBuf,
     clock: Clock,
     /// The files that the case itself has written, as opposed to the programs that it runs.
@@ -38,8 +38,8 @@ impl Folder {
                 .with_context(|| format!("cannot create {}", text::one_line(file.name.bytes())))?;
         }
         self.clock.backdate_changes(&self.root);
-        // Set mtimes and the modes of folders last. Creating a file changes its folder's mtime, and
-        // a folder's mode may forbid creating files in it.
+        // Leave the mtimes, and the modes of folders, until all files exist. Creating a file changes
+        // its folder's mtime, and a folder's mode may forbid creating files in it.
         for file in files {
             let full_path = self.path_of(&file.name);
             self.clock.set_stated_mtime(&full_path, file.mtime)?;
@@ -72,8 +72,8 @@ impl Folder {
         self.root.join(path(name.bytes())).components().collect()
     }
 
-    /// Returns an error if a symbolic link, made by an earlier step, leads `full_path` out of the
-    /// folder.
+    /// Returns an error if `full_path` resolves to a place outside the folder. That can happen if an
+    /// earlier step has made a symbolic link.
     fn check_inside(&self, full_path: &Path) -> Result<()> {
         let existing = full_path.ancestors().find(|part| part.symlink_metadata().is_ok());
         let real = existing.and_then(|part| part.canonicalize().ok());
@@ -84,8 +84,8 @@ impl Folder {
         Ok(())
     }
 
-    /// Gives the simulated time to the files that have changed, and advances it so that later
-    /// changes are newer.
+    /// Sets the mtime of each changed file to the simulated time. Then advances the simulated clock,
+    /// so that later changes are newer.
     pub fn advance_clock(&mut self) {
         self.clock.backdate_changes(&self.root);
         self.clock.tick();

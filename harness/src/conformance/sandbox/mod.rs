@@ -61,8 +61,8 @@ impl Setting {
     }
 }
 
-/// Returns the variables that give an implementation its install and package folders, locale and
-/// edition.
+/// Returns the environment variables that tell an implementation the install folder, the package
+/// folder, the locale and the edition.
 pub fn build_variables(root: &Path, edition: Edition) -> Vec<(&'static str, OsString)> {
     let mut variables: Vec<(&str, OsString)> = vec![
         ("INSTALLROOT", root.join("install").into()),

@@ -1,7 +1,8 @@
 //! Generates a *bundle*: the suite as a folder that needs only `sh` and a C compiler to run.
 //!
-//! Each case and its pins become calls of the shell functions in `harness/bundle`, so the bundle
-//! does not have to parse case files or profiles.
+//! Each case becomes a sequence of calls to the shell functions in `harness/bundle`. So do its pins,
+//! the profile's records of exactly how the case is known to fail. The bundle therefore does not have
+//! to parse case files or profiles.
 
 mod script;
 mod words;
@@ -56,7 +57,8 @@ impl Bundle<'_> {
                 case.clauses.join(" "),
                 Vec::from_iter(deviations).join(" ")
             )?;
-            // Escape `#` for TAP, or a name with `# TODO` would turn a failure into an expected one.
+            // Escape `#` for TAP. Otherwise a name with `# TODO` would turn a failure into an
+            // expected one.
             let name = word(case.id.replace('\\', r"\\").replace('#', r"\#").as_bytes());
             write!(cases, "\nif wanted {number} {name}; then\n{}fi\n", self.code_of(case)?)?;
         }
@@ -96,8 +98,9 @@ impl Bundle<'_> {
         if variants.is_empty() {
             return Ok(format!("skip {}\n", word(terms::out_of_scope(case).as_bytes())));
         }
-        // Each variant becomes an argument `EDITION/LEVEL/SET` of `judge`. SET is the number of its set
-        // of pins, or empty if it has none. Variants with the same pins share a set.
+        // A variant is one edition and level at which the case runs. Each variant becomes an argument
+        // `EDITION/LEVEL/SET` of the shell function `judge`. SET is the number of the variant's set
+        // of pins, or empty if it has no pins. Variants with the same pins share a set.
         let mut pin_sets: Vec<Pins> = Vec::new();
         let mut variant_words = String::new();
         for (edition, level) in variants {
@@ -111,7 +114,8 @@ impl Bundle<'_> {
             }
         }
         let pinned_steps = pin_sets.iter().flat_map(Pins::steps).map(|(&step, _)| step);
-        // Allow for one step after the last run, because a step that changes files can fail too.
+        // Count one more step than there are `run` and `shell` steps. A step that changes files may
+        // follow the last of them, and it can fail too.
         let last_step = pinned_steps.fold(case.runs().count() + 1, usize::max);
         let mut code = needs(case, &pin_sets)?;
         code += &script::steps(case, self.profile)?;
@@ -147,7 +151,8 @@ impl Bundle<'_> {
     }
 }
 
-/// Returns the shell code that skips `case` if the system lacks something that it or its pins need.
+/// Returns the shell code that skips `case` if the system lacks a feature. The case itself may need
+/// the feature, or the check of its pins may.
 fn needs(case: &Case, pin_sets: &[Pins]) -> Result<String> {
     let mut code = String::new();
     for need in &case.needs {
@@ -172,7 +177,8 @@ fn needs(case: &Case, pin_sets: &[Pins]) -> Result<String> {
     Ok(code)
 }
 
-/// Returns the shell function `pins`, which checks a step against its pin. Its argument is `SET/STEP`.
+/// Returns the shell function `pins`, which checks a step against its pin. The function's argument is
+/// `SET/STEP`: the number of a set in `pin_sets`, counted from 1, and the number of the step.
 fn pins(pin_sets: &[Pins]) -> Result<String> {
     if pin_sets.is_empty() {
         return Ok(String::new());

@@ -132,7 +132,8 @@ impl Script {
     }
 
     /// Adds the checks of the status and the output. They must be in the same order as in
-    /// `conformance/judge.rs`, because that order affects the facts that pins are compared with.
+    /// `conformance/judge.rs`. The order affects which facts a failing step records, and those facts
+    /// must match the profile's pins of known failures.
     fn output(&mut self, expected: &Expectation) {
         let statuses = expected.statuses.iter().map(|status| match *status {
             ExpectedStatus::Exactly(status) => status.to_string(),

@@ -7,18 +7,19 @@ use bstr::ByteSlice;
 use crate::conformance::case::split;
 use crate::conformance::case::template::{Piece, Template};
 
-/// The length at which text is split. If `printf` is not a shell built-in, its arguments have a
-/// size limit.
+/// Longer text is split into several shell words. If `printf` is not a shell built-in, its arguments
+/// have a size limit.
 const MAX_WORD_BYTES: usize = 20_000;
-/// The bytes on both sides of the name of a variable, which mark it while the text is split into words.
+/// These bytes are put before and after the name of a variable, so that the name can be found again
+/// after the text has been split into words.
 const MARK: &[u8] = b"\xFF\xFE\xFD";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     /// The text is the content of a file.
     Content,
-    /// The text is a pattern for `helper.c`, in which the bytes 0 0 are a wildcard and 0 1 stands
-    /// for a NUL.
+    /// The text is a pattern for `helper.c`. In a pattern, the byte pair `00 00` is a wildcard, and
+    /// the pair `00 01` stands for a NUL.
     Pattern,
 }
 
@@ -45,8 +46,8 @@ pub fn word(text: &[u8]) -> String {
     if word.is_empty() { "''".to_owned() } else { word }
 }
 
-/// Escapes every byte that is not printable ASCII as `\xNN`, as `helper.c` does for the facts of a
-/// failure.
+/// Escapes every byte that is not printable ASCII as `\xNN`. `helper.c` escapes the actual results of
+/// a failing step in the same way.
 pub fn ascii(text: &str) -> String {
     let spell = |byte: u8| match byte {
         b' '..=b'~' => char::from(byte).to_string(),
@@ -66,8 +67,8 @@ fn variable(piece: &Piece) -> Option<&'static str> {
     }
 }
 
-/// Expands `pieces`, but writes each placeholder that has a shell variable as its name between two
-/// `MARK`s.
+/// Expands `pieces`. If a shell variable holds the value of a placeholder, the placeholder becomes
+/// the name of that variable between two `MARK`s.
 fn marked(pieces: &[Piece], round: usize) -> Vec<u8> {
     bstr::concat(pieces.iter().map(|piece| match piece {
         Piece::Text(text) => text.clone(),
@@ -100,8 +101,8 @@ pub fn template_word(template: &Template) -> String {
     word_with_variables(&marked(template.pieces(), 0), word)
 }
 
-/// Returns a shell word that expands to `template` as a pin writes it: escaped, and with `{{root}}`
-/// kept.
+/// Returns a shell word that expands to `template` in the form that a profile's pins use. In that
+/// form the text is escaped, and `{{root}}` is not expanded.
 pub fn shown_word(template: &Template) -> String {
     let text = marked(template.pieces(), 0).replace([MARK, b"root", MARK].concat(), "{{root}}");
     word_with_variables(&text, |part| word(ascii(&crate::support::text::visible(part)).as_bytes()))
@@ -144,8 +145,8 @@ pub fn text_commands(pieces: &[Piece], purpose: Purpose) -> Vec<String> {
     commands
 }
 
-/// Encodes `pieces` as arguments for the command `repeat` of `helper.c`: `=TEXT` for literal text,
-/// `n` for the number of the round, or bytes in hexadecimal.
+/// Encodes `pieces` as arguments for the command `repeat` of `helper.c`. An argument is `=TEXT` for
+/// literal text, `n` for the number of the current repetition, or bytes in hexadecimal.
 fn parts(pieces: &[Piece], purpose: Purpose) -> Vec<String> {
     let hexadecimal = |byte: &u8| match (byte, purpose) {
         (0, Purpose::Pattern) => "0001".to_owned(),
