@@ -1,5 +1,5 @@
-//! Collects the text of a build's actions, and compares the texts of two builds. In a real build the
-//! text is the scripts that the shell was given. In a dry run it is what the run printed.
+//! Collects the text of a build's actions, and compares the texts of two builds. In a real build, the
+//! text consists of the scripts that the shell was given. In a dry run, it is the printed output.
 //!
 //! The amount of whitespace between words is ignored, because the original `mamake` keeps the blanks
 //! at the end of a value.
@@ -28,9 +28,9 @@ pub struct ActionText {
 /// How the text of a build differs from the baseline's.
 #[derive(Default)]
 pub struct TextDifference {
-    /// The first list has the pieces of text that only the baseline has, and the second has those
-    /// that only the other build has. If the builds differ only in order, each list has that build's
-    /// piece at the first position where they differ.
+    /// The pieces of text that only the baseline has, and then the pieces that only the other build
+    /// has. If the builds differ only in order, each list holds one piece: the piece that its build
+    /// has at the first position where the builds differ.
     pub pieces: [Vec<String>; 2],
     /// The number of pieces that differ between two builds by the baseline itself. These are left out
     /// of the comparison.
@@ -65,9 +65,10 @@ impl ActionText {
         self.is_empty() && !self.is_dry
     }
 
-    /// Removes the postlude, which is the commands that an implementation appends to the code of
-    /// every action. Last lines that all the actions of `plain` (the reference's text) share too
-    /// belong to the Mamfile, and stay. Returns whether anything was removed.
+    /// Removes the postlude: the commands that an implementation appends to the code of every action.
+    /// `plain` is the text of the reference's build. If all actions in `plain` end with the same
+    /// commands too, those commands come from the Mamfile and are kept. Returns whether anything was
+    /// removed.
     pub fn remove_postlude(&mut self, plain: &ActionText) -> bool {
         let mut has_postlude = false;
         while self.pieces.len() > 1
@@ -84,8 +85,8 @@ impl ActionText {
         has_postlude
     }
 
-    /// Returns the names of the commands in the last line of each piece, if all pieces have the same
-    /// names.
+    /// Returns the names of the commands in the last line of a piece, if those names are the same for
+    /// all pieces.
     fn common_last_commands(&self) -> Option<HashSet<Vec<u8>>> {
         let last_lines = self.pieces.iter().filter_map(|piece| piece.lines().next_back());
         let mut all = last_lines.map(|line| wrappers::command_names(line.as_bytes()));
@@ -100,8 +101,9 @@ impl ActionText {
 }
 
 impl TextDifference {
-    /// Compares `other` with `baseline`. `again` is the text of a second build by the baseline, which
-    /// shows which pieces vary by themselves. If there was no second build, pass `baseline` again.
+    /// Compares `other` with `baseline`. `again` is the text of a second build by the baseline. It
+    /// shows which pieces are unstable, meaning that they vary even under one implementation. If there
+    /// was no second build, pass `baseline` as `again`.
     pub fn of(
         baseline: &ActionText,
         again: &ActionText,

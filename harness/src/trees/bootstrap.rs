@@ -1,9 +1,10 @@
 //! Supports trees in AT&T's style, such as ksh's, which first compile their own `mamake.c` and then
 //! build with the result.
 //!
-//! To put another implementation in charge, the copy of the tree gets a *stand-in* in place of
-//! `mamake.c`: a few lines of C (`stand_in.c`) that only start that implementation. This module also
-//! reads the date in the tree's own `mamake.c`, to learn which behaviour its Mamfiles expect.
+//! To make such a tree build with another implementation, its copy gets a *stand-in* in place of
+//! `mamake.c`. The stand-in is a few lines of C (`stand_in.c`) that only start that implementation.
+//! This module also reads the date in the tree's own `mamake.c`, to learn which behaviour the tree's
+//! Mamfiles expect.
 
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
@@ -18,8 +19,8 @@ use crate::support::scope::Edition;
 
 /// The source file of the tree's own `mamake`.
 pub const SOURCE: &str = "src/cmd/INIT/mamake.c";
-/// The source folder of AT&T's `nmake`. Copies leave it out, because a tree that has it builds
-/// `nmake` first and then uses that instead of `mamake` for the rest of the build.
+/// The source folder of AT&T's `nmake`, which is left out of every copy. A tree that has this folder
+/// builds `nmake` first, and then uses `nmake` instead of `mamake` for the rest of the build.
 pub const NMAKE: &str = "src/cmd/nmake";
 pub const USUAL_COMMAND: [&str; 2] = ["bin/package", "make"];
 
@@ -30,16 +31,16 @@ pub const PROGRAM_VARIABLE: &str = "MAMTEST_MAMAKE";
 const LINK: &str = ".mamtest-mamake";
 const STAND_IN: &str = include_str!("stand_in.c");
 
-/// For each edition, the date from which the Mamfiles of upstream ksh need it.
+/// Each edition, with the date from which the Mamfiles of upstream ksh need that edition.
 const EDITIONS: [(&str, Edition); 3] = [
     ("", Edition::July2024),
     ("2024-08-01", Edition::December2024),
     ("2026-02-18", Edition::March2026),
 ];
 
-/// Upstream changed its `mamake` one clause at a time, so on some dates it followed clauses of a
-/// neighbouring edition. Each entry has the clause, the first date on which that applies, and the
-/// first date on which it no longer applies.
+/// Upstream ksh changed its `mamake` one clause at a time, so on some dates that `mamake` followed
+/// clauses of a neighbouring edition. Each entry has such a clause, the date on which this period
+/// began, and the first date after the period.
 const CLAUSES_BETWEEN_EDITIONS: [(&str, &str, &str); 8] = [
     ("ages.no-target", "2024-08-01", "2024-08-07"),
     ("ages.named-unknown-warns", "2024-08-01", "2024-08-07"),
@@ -90,13 +91,14 @@ pub fn supports_debug_prefix(tree: &Path) -> bool {
     mentions_prefix(USUAL_COMMAND[0]) && mentions_prefix(SOURCE)
 }
 
-/// Whether the tree's own `mamake` fails on a target that no rule has. Later ones only warn.
+/// Whether the tree's own `mamake` fails if it is asked for a target that has no rule. Later versions
+/// only print a warning.
 pub fn refuses_unknown_targets(tree: &Path) -> bool {
     date_and_edition(tree).is_some_and(|(date, _)| *date < *"2023-04-16")
 }
 
-/// Replaces the tree's `mamake.c` with the stand-in, so that the `mamake` which the copy compiles
-/// starts the implementation under test.
+/// Replaces the tree's `mamake.c` with the stand-in, a small C program. The `mamake` that is compiled
+/// in the copy then only starts the implementation under test.
 pub fn add_stand_in(listing: &mut Listing) {
     let link = listing.copy.join(LINK);
     // The path goes into a C string literal, so every unusual byte becomes an octal escape.

@@ -72,8 +72,9 @@ impl CleanBuilds {
             }
         }
 
-        // Other implementations do not report up-to-date targets. For them, the only sign is that
-        // fewer actions run than in the first build while `INSTALLROOT` is outside the copy.
+        // Only the reference reports up-to-date targets. With another implementation, old outputs show
+        // in just one way: `INSTALLROOT` is outside the copy, and fewer actions run than in the first
+        // build.
         let actions = built.action_count();
         if built.succeeded()
             && actions < *self.actions_of_first.get_or_insert(actions)

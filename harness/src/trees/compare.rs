@@ -30,7 +30,8 @@ pub struct Side {
     tree: PathBuf,
 }
 
-/// An action as its trace header on standard error announces it.
+/// An action as it is named by its trace header, the line that `mamake` prints on standard error
+/// before the action runs.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct TracedAction {
     /// The text by which actions are compared. It equals `shown`, except that `--any-order` leaves
@@ -85,7 +86,7 @@ impl Comparison {
         );
         let longest = ours.actions.len().max(theirs.actions.len());
         // An original `mamake` from before 2024 prints no trace headers. Its actions may also differ
-        // from the reference's in other ways, so they are not compared with the reference's.
+        // from the reference's actions in other ways, so the two lists of actions are not compared.
         let judges_actions = !(baseline.is_reference() && theirs.lacks_headers());
         let mut first_differing_action = None;
         if judges_actions && !ours.lacks_headers() {
@@ -106,8 +107,8 @@ impl Comparison {
         let mut noise = Noise::default();
         let all_files = ours.files.differences(&theirs.files, &noise);
         if !all_files.is_empty() || !text.is_empty() || first_differing_action.is_some() {
-            // Build with the baseline again to find out what varies by itself. This build comes last,
-            // so that a file which contains the current time is seen to change.
+            // Build with the baseline again, to find out what varies even under one implementation.
+            // This build comes last, so that a file that contains the current time is seen to change.
             let third = build(baseline, "third")?;
             noise.learn(&ours.files, &third.files);
             text = TextDifference::of(&ours.text, &third.text, &their_text, any_order);

@@ -1,4 +1,4 @@
-//! Tells a build that hangs from one that is only slow, long before the build's timeout.
+//! Distinguishes a build that hangs from one that is only slow, long before the build's timeout.
 //!
 //! Each function here returns a `HangTest`, which is polled while the build runs. A "run" is one
 //! invocation of the implementation. The typical hang is a lost wake-up: a run waits for an action
@@ -26,14 +26,15 @@ const STRICT_BLOCKED_LIMIT: Duration = Duration::from_millis(200);
 /// its Mamfile.
 const EARLY_BLOCKED_LIMIT: Duration = Duration::from_secs(2);
 
-/// Works like [`test`], but on Linux it detects a lost wake-up within seconds. It may wrongly report
-/// a run that waits for another process, so use it only for a build that can be retried.
+/// Works like [`test`], but on Linux it detects a lost wake-up within seconds. It may mistake a run
+/// that waits for another process for a hang, so use it only for a build that can be retried.
 pub fn early_test(relay: Relay) -> HangTest {
     blocked_test(relay, EARLY_BLOCKED_LIMIT)
 }
 
-/// Reports a hang if [`test`] does. It also reports a hang if, for the duration `limit`, a run has no
-/// running action, and the run and its helper processes are all blocked without a timeout.
+/// Reports a hang whenever [`test`] does. It also reports a hang if a run stays stuck for the duration
+/// `limit`. A run is stuck if it has no running action, and it and its helper processes are all
+/// blocked without a timeout.
 fn blocked_test(relay: Relay, limit: Duration) -> HangTest {
     let mut slow_test = test(relay.clone());
     let switches = |pid: u32| processes::switches_if_all_blocked(vec![pid]);
@@ -41,17 +42,19 @@ fn blocked_test(relay: Relay, limit: Duration) -> HangTest {
     Box::new(move |leader: Pid, now: Duration| is_blocked(leader, now) || slow_test(leader, now))
 }
 
-/// Returns the test for a build whose runs wait for nothing but their own actions. On Linux it
-/// detects a lost wake-up within half a second. It also reports a hang if, for the duration `limit`,
-/// a run has no running action, and the run and its helper processes use no CPU time.
+/// Returns the hang test for a build whose runs wait for nothing but their own actions. On Linux it
+/// detects a lost wake-up within half a second. It also reports a hang if a run stays idle for the
+/// duration `limit`. A run is idle if it has no running action, and it and its helper processes use no
+/// CPU time.
 pub fn strict_test(relay: Relay, limit: Duration) -> HangTest {
     let mut is_blocked = blocked_test(relay.clone(), STRICT_BLOCKED_LIMIT);
     let mut is_idle = unchanged_state_test(relay, limit, processes::cpu_times_from);
     Box::new(move |leader: Pid, now: Duration| is_idle(leader, now) || is_blocked(leader, now))
 }
 
-/// Reports a hang if, for a run that has no running action, `state_of` returns the same `Some` value
-/// for the duration `limit`. `state_of` gets the run's process id.
+/// Reports a hang if the state of a run does not change for the duration `limit`. Only runs without a
+/// running action are checked. `state_of` returns the state for a run's process id, and a state of
+/// `None` never counts as a hang.
 fn unchanged_state_test<State: PartialEq + 'static>(
     relay: Relay,
     limit: Duration,
@@ -75,8 +78,9 @@ fn unchanged_state_test<State: PartialEq + 'static>(
     })
 }
 
-/// Returns the default test. It reports a hang if, for `IDLE_LIMIT`, no process in the build's
-/// process group uses CPU time, and some run of the implementation has no child to wait for.
+/// Returns the default hang test. It reports a hang if two conditions hold for `IDLE_LIMIT`: no
+/// process in the build's process group uses CPU time, and some run of the implementation has no child
+/// to wait for.
 pub fn test(relay: Relay) -> HangTest {
     let mut last_poll = Duration::ZERO;
     let mut last_change = Duration::ZERO;

@@ -11,9 +11,9 @@ use crate::support::machine::proc_field;
 /// Whether every descendant of this process is blocked, so that the build cannot continue until this
 /// process does something.
 ///
-/// One sample is not enough, because a process may wake another one that the sample has already seen
-/// asleep. If a second sample shows that no thread has had a context switch since the first, then all
-/// threads were asleep at the same moment.
+/// One sample is not enough, because a process may wake another process after the sample has seen that
+/// one asleep. So a second sample is taken. If no thread has had a context switch between the samples,
+/// then all threads were asleep at the same moment.
 pub fn is_build_blocked() -> bool {
     let sample = || switches_if_all_blocked(children_of(std::process::id())?);
     let first = sample();
@@ -95,8 +95,8 @@ pub fn children_of(pid: u32) -> Option<Vec<u32>> {
 /// implementation.
 ///
 /// The clause `actions.shell-call` says that an action is started as `sh -c`. That shell may have
-/// replaced itself with its last command by `exec`. The process can then still be recognised by the
-/// `.` that the clause `actions.path` adds to its `PATH`.
+/// replaced itself with its last command by `exec`. The process is then still known to be an action,
+/// because the clause `actions.path` adds `.` to the `PATH` of an action.
 pub fn is_action(pid: u32) -> bool {
     let read = |file: &str| fs::read(format!("/proc/{pid}/{file}")).unwrap_or_default();
     let arguments = read("cmdline");
@@ -150,8 +150,8 @@ pub fn cpu_time(pid: u32) -> Option<Duration> {
     Some(Duration::new(time.tv_sec.try_into().ok()?, time.tv_nsec.try_into().ok()?))
 }
 
-/// Waits until `child` has exited, and returns its CPU time. The child is not reaped, because its
-/// clock can be read only until then.
+/// Waits until `child` has exited, and returns its CPU time. The child is not reaped, because its CPU
+/// clock cannot be read after that.
 #[cfg(target_os = "linux")]
 pub fn cpu_time_at_end(child: &Child) -> Option<Duration> {
     use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};

@@ -1,6 +1,6 @@
-//! The *relay* is `mamtest` started under the name `mamtest-relay`. However a tree's build starts
-//! `mamake`, it reaches the relay first. The relay logs the run, and then executes the implementation
-//! under test. So `mamtest` knows of every run.
+//! The *relay* is `mamtest` started under the name `mamtest-relay`. Every call of `mamake` in a tree's
+//! build starts the relay instead. The relay logs the run, and then executes the implementation under
+//! test. So `mamtest` knows of every run.
 //!
 //! A *run* is one invocation of the implementation. An *outermost* run is one that no other run has
 //! started. A *stub* is a small script in the relay's folder that starts the relay.
@@ -67,8 +67,9 @@ pub struct Settings {
     /// Whether to record the exit status of outermost runs. AT&T's `bin/package` exits with 0 even if
     /// `mamake` has failed, so its own status is not enough.
     pub notes_status: bool,
-    /// Whether a run must fail if it is asked for a target that has no rule. The tree's own `mamake`
-    /// may be old enough to do that, although its edition only prints a warning.
+    /// Whether a run must fail if it is asked for a target that has no rule. An old `mamake` in the
+    /// tree may fail in that case, although the edition that is chosen for the tree only prints a
+    /// warning.
     pub refuses_unknown_targets: bool,
     /// Whether to record the folder, arguments and environment of each outermost run.
     pub notes_launches: bool,
@@ -76,17 +77,18 @@ pub struct Settings {
     pub measures_runs: bool,
     /// Whether to record each script that a run gives to its shell.
     pub logs_scripts: bool,
-    /// Whether `mamtest build` surveys each run: it lists the rules with a dry run of the reference,
-    /// in order to move outdated targets out of the way.
+    /// Whether `mamtest build` checks each run for outdated targets. It lists the run's rules with a
+    /// dry run of the reference, and moves the outdated targets out of the way.
     pub checks_targets: bool,
-    /// Whether the build command is `mamake` itself. No script can then have changed `PATH`, so the
-    /// name `mamake` is certain to lead to the relay.
+    /// Whether the build command is `mamake` itself. No script can then have changed `PATH`, so a
+    /// search of `PATH` for `mamake` is certain to find the relay.
     pub is_direct: bool,
 }
 
 /// The function through which `mamtest build` takes control of a run if `checks_targets` is set. It
 /// gets the relay's folder, the run's command, the signal forwarder, and a closure that runs the
-/// command once. It is passed in so that the core does not depend on that extra.
+/// command once. The function is passed in so that this core module does not depend on the code of
+/// `mamtest build`.
 pub type RunChecked = fn(
     &Path,
     &mut Command,
@@ -125,8 +127,8 @@ impl Invocation {
 }
 
 impl Relay {
-    /// Creates the relay's folder and its stubs. `folder` must be new, and its path must not need
-    /// quoting in a shell.
+    /// Creates the relay's folder and its stubs, the small scripts that start the relay. `folder` must
+    /// be new, and its path must not need quoting in a shell.
     pub fn install(folder: PathBuf) -> Result<Relay> {
         let relay = Relay { folder, is_pausing_a_run: Arc::default() };
         fs::create_dir_all(relay.bin())?;
@@ -197,7 +199,7 @@ impl Relay {
         lines.lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
     }
 
-    /// Records how `command`, which is about to start an outermost run, will start it.
+    /// Records the folder, arguments and environment with which `command` will start an outermost run.
     pub fn record_launch(&self, command: &Command) -> Result<()> {
         let mut environment: BTreeMap<OsString, OsString> = env::vars_os().collect();
         for (name, value) in command.get_envs() {
@@ -292,8 +294,8 @@ pub fn run(starter: &Path, arguments: &[OsString], run_checked: RunChecked) -> R
     };
 
     let mut command = Command::new(&settings.program);
-    // An implementation begins each message with its own name, and build scripts search their logs
-    // for `mamake`.
+    // An implementation begins each message with the name under which it was started. That name must
+    // be `mamake`, because build scripts search their logs for it.
     command.arg0(implementation::NAME).env(NESTED_RUN_VARIABLE, "1");
     start_by_fork(&mut command, sigpipe_was_ignored());
     let is_outermost = env::var_os(NESTED_RUN_VARIABLE).is_none();
@@ -327,8 +329,8 @@ pub fn job_count(arguments: &[OsString]) -> Option<usize> {
     RunOptions::parse(arguments).jobs
 }
 
-/// Uses a dry run of the reference to find the targets that the command `run` names but that have no
-/// rule. Prints an error for each of them, and returns whether there were any.
+/// Finds the targets that are named in the command `run` but have no rule, by means of a dry run of
+/// the reference. Prints an error for each such target, and returns whether there were any.
 fn report_unknown_targets(run: &Command) -> Result<bool> {
     // A Mamfile on standard input cannot be read again, because the real run has consumed it.
     if run.get_args().any(|word| word == "-" || word == "-f-") {

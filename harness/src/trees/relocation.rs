@@ -1,5 +1,5 @@
-//! Rewrites the absolute paths in a command or an environment variable, so that those which point
-//! into the user's tree point into its copy instead.
+//! Rewrites the absolute paths in a command or an environment variable. A path that points into the
+//! user's tree is changed to point into the tree's copy.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -42,11 +42,12 @@ impl Relocation<'_> {
         relocated
     }
 
-    /// If `text` starts with a path into the tree, returns the length of the prefix that reaches the
-    /// tree, and the path in the copy that replaces this prefix.
+    /// If `text` starts with a path into the tree, returns the length of the prefix to replace, and
+    /// the path in the copy that replaces it. The prefix is the part of the path up to where it enters
+    /// the tree.
     fn replacement_at(&self, text: &[u8]) -> Option<(usize, Vec<u8>)> {
         // A path normally ends at the first separator. But the tree's own path may contain separators
-        // such as spaces, so the search for a separator starts after it.
+        // such as spaces, so the search for a separator starts after the tree's path.
         let spellings = self.other_spelling.into_iter().chain([self.tree]);
         let spellings = spellings.map(|spelling| spelling.as_os_str().as_bytes());
         let known_length =
@@ -92,8 +93,8 @@ fn may_precede_path(before: &[u8]) -> bool {
 mod tests {
     use super::*;
 
-    /// In `text` and in the result, `~` stands for a folder that holds the tree `src`, the copy
-    /// `src/out`, and links to the tree and into it.
+    /// Returns `text` after relocation. In `text` and in the result, `~` stands for a test folder.
+    /// That folder holds the tree `src`, the copy `src/out`, and links to the tree and into it.
     fn moved(text: &str) -> String {
         let folder = tempfile::TempDir::new().unwrap();
         let top = folder.path().canonicalize().unwrap();

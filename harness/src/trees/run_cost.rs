@@ -1,11 +1,12 @@
 //! Measures the cost of one run of the implementation, without the cost of the actions that it
 //! starts.
 //!
-//! The kernel adds a child's resource usage to its parent's, so in the usual totals the compilers
-//! hide the run itself. This module reads the run's own CPU time exactly when the run exits. The
-//! run's memory, and the cost of its helper processes, are sampled while they are alive. For a
-//! replay, `replay/own_cost.rs` does the same job. There the players, which replace the shell, report
-//! which processes are actions.
+//! The kernel adds a child's resource usage to its parent's, so the usual totals mostly show the cost
+//! of the compilers. This module reads the run's own CPU time exactly when the run exits. The run's
+//! memory, and the cost of its helper processes, are sampled while they are alive.
+//!
+//! For a replay of a recorded build, `replay/own_cost.rs` does the same job. There, a program of ours
+//! takes the place of the shell and reports which processes are actions.
 
 use std::collections::{HashMap, HashSet};
 use std::process::{Child, ExitStatus};
@@ -39,9 +40,9 @@ pub struct RunCost {
     pub elapsed: Duration,
     /// The cost without the actions. It is known only on Linux.
     pub own: Option<OwnCost>,
-    /// The exact peak memory of the largest process, actions included. A child inherits its parent's
-    /// figure, so a peak that is no higher than that of the measuring process means nothing, and is
-    /// given as 0.
+    /// The exact peak memory of the largest process, actions included. A child inherits the peak of
+    /// its parent. So a peak that is no higher than that of the measuring process means nothing, and
+    /// is given as 0.
     pub largest_process_bytes: u64,
 }
 

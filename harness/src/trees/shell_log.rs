@@ -1,9 +1,9 @@
 //! Replaces the implementation's `SHELL` with a program of ours, the *stand-in*, in order to learn
 //! the exact text of each script.
 //!
-//! For `compare`, the stand-in logs the script and then executes the real shell. The shell's own
-//! trace (`set -x`) is not good enough, because the traces of the commands in a pipeline get mixed
-//! up. A replay's player, which imitates recorded actions, is another such stand-in.
+//! For `compare`, the stand-in logs the script and then executes the real shell. The shell's own trace
+//! (`set -x`) is not good enough, because the traces of the commands in a pipeline get mixed up. A
+//! replay uses another stand-in, the *player*, which imitates recorded actions.
 
 use std::ffi::{OsStr, OsString};
 use std::io::Write;
@@ -58,8 +58,9 @@ pub fn log_and_run(log: &Path, stand_in: &OsStr, arguments: &[OsString]) -> Resu
     Err(shell.exec().into())
 }
 
-/// Returns the code that a shell would run if it were given `arguments`. An implementation passes
-/// long code in a file, either as `sh FILE` or as `sh -c '. FILE'`, and then that file is read.
+/// Returns the code that a shell would run if it were given `arguments`. An implementation passes long
+/// code in a file, either as `sh FILE` or as `sh -c '. FILE'`. In that case the code is read from the
+/// file.
 fn script_in(arguments: &[OsString]) -> Option<Vec<u8>> {
     let is_option = |word: &OsStr| word.as_bytes().starts_with(b"-");
     let options = arguments.iter().take_while(|word| is_option(word)).count();
@@ -75,8 +76,8 @@ fn script_in(arguments: &[OsString]) -> Option<Vec<u8>> {
     Some(file_content.unwrap_or_else(|| operand.as_bytes().to_vec()))
 }
 
-/// Adds `arguments` to `command`, and sets `SHELL` to `stand_in`. The variable is replaced both in
-/// the environment and in any `SHELL=...` operand.
+/// Adds `arguments` to `command`, and sets `SHELL` to `stand_in`, our replacement for the shell. The
+/// variable is replaced both in the environment and in any `SHELL=...` operand.
 pub fn add_arguments_and_shell(command: &mut Command, arguments: &[OsString], stand_in: &Path) {
     let mut real_shell = env::var_os("SHELL");
     for word in arguments {

@@ -60,9 +60,9 @@ impl Snapshot {
         self.0.contains_key(file)
     }
 
-    /// Returns the files that differ between the snapshots, apart from `noise`. A file whose content
-    /// is known to vary still counts as a difference if only one snapshot has it, unless its
-    /// existence is known to vary too.
+    /// Returns the files that differ between the snapshots, apart from the files in `noise`, which are
+    /// known to vary. A file in `noise` still counts if only one snapshot has it, unless that file is
+    /// known to be missing after some builds.
     pub fn differences(&self, other: &Snapshot, noise: &Noise) -> BTreeSet<PathBuf> {
         let differs = |file: &&PathBuf| {
             let ignored =

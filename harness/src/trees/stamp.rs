@@ -66,8 +66,9 @@ impl std::borrow::Borrow<Path> for StoredPath {
     }
 }
 
-/// The size and mtime of an output, which show whether anyone has written to it. Unlike a [`Stamp`],
-/// a fingerprint has no inode or ctime, so it stays valid when the folder is copied with its mtimes.
+/// The size and mtime of an output, which show whether anyone has written to it. Unlike a [`Stamp`], a
+/// fingerprint has no inode or ctime. So it stays valid when the output's folder is copied in a way
+/// that preserves mtimes.
 #[derive(Clone, Copy, Deserialize, Serialize)]
 pub struct Fingerprint {
     size: u64,

@@ -35,8 +35,8 @@ impl Timeline {
         Ok(timeline)
     }
 
-    /// Returns the compiler probes in the form of actions. The trace records only the wait for a
-    /// probe, but a probe occupies a job slot just as an action does.
+    /// Returns the runs of the compiler probe, each as an action. The trace records only the wait for
+    /// a probe, but a probe occupies a job slot just as an action does.
     pub fn probes(&self) -> Vec<Event> {
         let as_action = |wait: &Event| {
             let details =
@@ -57,8 +57,9 @@ impl Timeline {
         })
     }
 
-    /// Returns, for each action, the time at which its run first began to wait for it, or `u64::MAX`
-    /// if it never did. Every action that became due after that time depends on this action.
+    /// Returns, for each action, the time at which its run first began to wait for the action. The
+    /// time is `u64::MAX` if the run never waited. Every action that became due after that time
+    /// depends on this action.
     pub fn needed_times(&self) -> Vec<u64> {
         let mut waits: HashMap<(u32, &str), Vec<&Event>> = HashMap::new();
         for wait in &self.waits {

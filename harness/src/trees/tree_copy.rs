@@ -1,8 +1,8 @@
-//! Builds a copy of a user's tree, with one implementation in charge of the whole build.
+//! Builds a copy of a user's tree, with one implementation serving every call of `mamake`.
 //!
 //! Every build takes place under the same path, so that outputs which contain that path are the same
-//! in every build. The build's calls of `mamake` go through the relay (see `relay.rs`), which logs
-//! each run and starts the implementation.
+//! in every build. The build's calls of `mamake` go through a wrapper, the *relay* (see `relay.rs`),
+//! which logs each run and starts the implementation.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -45,7 +45,7 @@ pub struct TreeOptions {
     pub timeout: Duration,
 }
 
-/// A user's tree, the place of its copy, and the command that builds the copy.
+/// A user's tree, the path of its copy, and the command that builds the copy.
 pub struct TreeCopy<'a> {
     options: &'a TreeOptions,
     /// The path of the tree as the user typed it.
@@ -107,8 +107,9 @@ impl Built {
         self.output().lines().filter(|line| line.starts_with(b"# ... making ")).count()
     }
 
-    /// Returns an error if the build succeeded although the implementation was not started once for
-    /// the top folder and once for each leaf. Some other `mamake` must then have done the work.
+    /// Returns an error if the build succeeded but started the implementation too few times. It must
+    /// be started once for the top folder and once for each leaf. Otherwise some other `mamake` has
+    /// done the work.
     pub fn check_that_implementation_ran(&self, implementation: &Implementation) -> Result<()> {
         let (invocations, leaves) = (self.invocations, self.leaf_count());
         ensure!(
@@ -210,10 +211,11 @@ impl<'a> TreeCopy<'a> {
         self.listing(true)?.write()
     }
 
-    /// Lists the files of a copy that keeps the tree's own `mamake.c` if possible, so that its
-    /// compilation reads the same headers as in the user's build. This is possible if
-    /// `MAMAKE_DEBUG_PREFIX` can lead the build to the implementation. Otherwise the stand-in
-    /// replaces the file.
+    /// Lists the files of the copy, and keeps the tree's own `mamake.c` if possible. Compiling that
+    /// file then reads the same headers as in the user's build.
+    ///
+    /// The file can be kept if the build will start the implementation through `MAMAKE_DEBUG_PREFIX`.
+    /// Otherwise the file is replaced with a small C program that starts the implementation.
     pub fn faithful_listing(&self) -> Result<Listing> {
         let may_clear_environment =
             self.command.iter().any(|word| Path::new(word).ends_with("env"));
@@ -312,8 +314,9 @@ impl<'a> TreeCopy<'a> {
             .with_context(|| format!("cannot run {}", command.get_program().display()))
     }
 
-    /// Cleans up after a build and returns its result. If the command exited with 0 but the relay has
-    /// recorded an exit status for the last outermost run, that status counts instead.
+    /// Cleans up after a build and returns its result. The relay, our wrapper around each run, may
+    /// have recorded the exit status of the last outermost run. If the build command exited with 0,
+    /// that recorded status is used instead.
     pub fn conclude(&self, mut finished: Finished) -> Built {
         bootstrap::unlink_stand_in(&self.root);
         if let (End::Exit(0), Some(status)) = (finished.end, self.relay.status()) {
@@ -383,8 +386,9 @@ impl<'a> TreeCopy<'a> {
         OsString::from_vec(relocation.apply(text.as_bytes()))
     }
 
-    /// Returns an error if `built`, the serial build on which the rest of a command depends, has
-    /// failed. `lacking` completes the message "the serial build failed, so there is ...".
+    /// Returns an error if `built` has failed. `built` is the serial build on which the rest of a
+    /// `mamtest` command depends. `lacking` completes the message "the serial build failed, so there
+    /// is ...".
     pub fn require_success(&self, built: &Built, lacking: &str) -> Result<()> {
         let output = text::indented(&self.relative(&built.last_lines()), "    ");
         let ending = built.ending();
@@ -392,8 +396,8 @@ impl<'a> TreeCopy<'a> {
         Ok(())
     }
 
-    /// Prepares `text` for a report. It removes the path of the copy, which means nothing to the
-    /// user, and escapes control characters.
+    /// Prepares `text` for a report: escapes control characters, and removes the path of the copy,
+    /// which means nothing to the user.
     pub fn relative(&self, text: &str) -> String {
         let root = self.root.display().to_string();
         let text = text.replace(&format!("{root}/./"), "").replace(&format!("{root}/"), "");
@@ -401,8 +405,8 @@ impl<'a> TreeCopy<'a> {
     }
 }
 
-/// Returns the edition of the tree's own `mamake`, and the clauses of other editions that it follows.
-/// Returns neither if `MAMAKE_EDITION` has chosen an edition.
+/// Returns the edition of the tree's own `mamake`, and the clauses of other editions that this
+/// `mamake` follows. Returns neither if `MAMAKE_EDITION` has chosen an edition.
 fn edition_of(tree: &Path) -> (Option<Edition>, Vec<&'static str>) {
     let is_chosen = env::var_os(EDITION_VARIABLE).is_some_and(|chosen| !chosen.is_empty());
     if is_chosen {

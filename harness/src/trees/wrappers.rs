@@ -1,18 +1,20 @@
-//! Tells the commands that an implementation may wrap around an action's code from commands that it
-//! has wrongly added to the action. In a script, the *prelude* is what comes before the action's
-//! code, and the *postlude* is what comes after it.
+//! An implementation may wrap commands around an action's code. This module distinguishes those from
+//! commands that it has wrongly added to the action. In a script, the *prelude* is what comes before
+//! the action's code, and the *postlude* is what comes after it.
 //!
-//! The clause `actions.xtrace` says that only the shim and the action's own code are traced. So a
-//! command between `set -x` and the code counts as part of the action. A command after the code also
-//! counts as part of it, unless every action, or every background action, has that command.
+//! The clause `actions.xtrace` allows tracing only of the action's own code and of the shim, which is
+//! code that a Mamfile puts before its actions. So a command between `set -x` and the code counts as
+//! part of the action. A command after the code also counts as part of the action, unless every
+//! action, or every background action, has that command.
 
 use std::collections::{HashMap, HashSet};
 
 use bstr::ByteSlice;
 
-/// Whether `script` seems to be an action. An action runs commands under `set -x`, whereas a script
-/// reference or a link test does not. The command that builds a leaf is traced too, but the clause
-/// `recursion.command` makes it begin with `$MAMAKE_DEBUG_PREFIX`.
+/// Whether `script` seems to be an action. An action runs its commands under `set -x`. A script
+/// reference (a variable reference that runs a script) does not, and neither does the link test with
+/// which `bind` checks a library. The command that builds a leaf does use `set -x`. It is excluded
+/// because it begins with `$MAMAKE_DEBUG_PREFIX`, as the clause `recursion.command` requires.
 pub fn looks_like_action(script: &[u8]) -> bool {
     let traced = traced_commands(script);
     traced.first().is_some_and(|first| !first.starts_with(b"$MAMAKE_DEBUG_PREFIX "))
@@ -36,8 +38,8 @@ pub fn without_prelude(script: &[u8]) -> &[u8] {
 }
 
 /// Returns the lines of the shim and of the action's code, or `None` if `script` is not an action.
-/// These lines follow `set -x`, or `set -f` in a `notrace` rule. Below level 2, a `notrace` action
-/// has neither command, so it cannot be told from a script reference and gives `None`.
+/// These lines follow `set -x`, or `set -f` in a `notrace` rule. Below strict level 2, a `notrace`
+/// action has neither command. It then looks like a script reference, and the result is `None`.
 pub fn action_lines(script: &[u8]) -> Option<Vec<&[u8]>> {
     let after_command = |is_last: fn(&[u8]) -> bool| {
         let mut rest = script;
@@ -81,8 +83,9 @@ pub fn command_names(postlude: &[u8]) -> HashSet<Vec<u8>> {
 pub struct Postlude(HashSet<Vec<u8>>);
 
 impl Postlude {
-    /// Adds the command names that all the actions of a group have after their code. `group` yields
-    /// one set of names for each action. A group of one action proves nothing, and adds no names.
+    /// Accepts as part of the postlude each command that follows the code of every action in `group`.
+    /// `group` yields one set of command names for each action. A group of one action proves nothing,
+    /// and adds no names.
     pub fn learn<'a>(&mut self, group: impl Iterator<Item = &'a HashSet<Vec<u8>>>) {
         let mut size: usize = 0;
         let mut counts: HashMap<&Vec<u8>, usize> = HashMap::new();

@@ -1,4 +1,5 @@
-//! Computes the summary statistics of a series of builds.
+//! Computes the summary statistics of a *series*: all builds of one kind by one implementation in one
+//! tree.
 
 use serde::Serialize;
 

@@ -1,5 +1,5 @@
-//! Predicts a build's time with other numbers of job slots. It simulates the trace of one build, and
-//! observes the waits that the language requires.
+//! Predicts a build's time with other numbers of job slots. It simulates the build from the trace of
+//! one real build, and respects the waits that the language requires.
 //!
 //! The simulation assumes that each action takes as long as it did in the trace, so the prediction
 //! holds only if there is a core for each slot.
@@ -14,8 +14,8 @@ use crate::support::process::ResourceUse;
 use crate::trees::timeline::{Event, Timeline, Waits, seconds};
 
 const SLOT_COUNTS: [usize; 6] = [1, 2, 4, 8, 16, 64];
-/// The number of the longest actions, and of the lines that wait longest, for which a gain is
-/// simulated.
+/// A possible gain in time is simulated for this many of the longest actions, and for this many of the
+/// Mamfile lines that wait longest.
 const MAX_CANDIDATES: usize = 40;
 
 #[derive(Debug, Serialize)]
@@ -28,9 +28,11 @@ pub struct Forecast {
     /// The prediction for the slot count of `--slots`. The gains in `halving` and `removing` are
     /// relative to it.
     pub chosen: Prediction,
-    /// The time that halving the duration of an action would save, greatest gain first.
+    /// The time that the build would save if one action took half as long. Each entry is for one
+    /// action, and the greatest gain comes first.
     pub halving: Vec<Gain>,
-    /// The time that removing the wait of a Mamfile line would save, greatest gain first.
+    /// The time that the build would save if one Mamfile line did not wait. Each entry is for one
+    /// line, and the greatest gain comes first.
     pub removing: Vec<Gain>,
 }
 
@@ -58,7 +60,7 @@ enum SimulatedStep {
     Start(usize),
     /// The Mamfile line `line` waits for `action`, or for all actions if that is `None`.
     Await { action: Option<usize>, line: usize },
-    /// The run starts this run for a leaf, and waits for it.
+    /// The run starts the run with this index, which builds a leaf, and waits for it to end.
     Leaf(usize),
 }
 
@@ -87,7 +89,7 @@ type WaitsByLine = HashMap<usize, Waits<Option<usize>>>;
 /// A change whose gain may be worth simulating.
 struct Candidate<'a> {
     /// The duration of the action, or the total time that the line waits. Candidates are ranked by
-    /// it.
+    /// this time.
     time: u64,
     change: WhatIf,
     target: &'a str,
@@ -168,8 +170,8 @@ impl<'a> Model<'a> {
         let run_of = |event: &Event| {
             runs.iter().position(|run| run.pid == event.pid && encloses(run, event))
         };
-        // For each run, collect its steps. Each comes with the time at which the run stopped reading
-        // the Mamfile for that step, and the time at which it resumed.
+        // Collect the steps of each run. Each step comes with two times: when the run stopped reading
+        // the Mamfile for that step, and when it resumed reading.
         let mut timed: Vec<Vec<(u64, u64, SimulatedStep)>> =
             runs.iter().map(|_| Vec::new()).collect();
         let mut by_name = HashMap::new();
@@ -194,12 +196,12 @@ impl<'a> Model<'a> {
             }
         }
         for (index, run) in runs.iter().enumerate() {
-            // The parent of a run is the shortest run or action of another process that encloses it
-            // in time. In this numbering the runs come first, and the actions follow.
+            // The parent of a run is the shortest run or action that encloses it in time and belongs
+            // to another process. In `events`, the runs are numbered first, and the actions follow.
             let events = runs.iter().chain(actions).enumerate();
             let enclosing =
                 events.filter(|(_, other)| other.pid != run.pid && encloses(other, run));
-            // If an action lasts exactly as long as the run that it belongs to, the action is the
+            // If an enclosing action and an enclosing run have the same duration, the action is the
             // parent.
             let nearest =
                 enclosing.min_by_key(|&(index, other)| (other.duration, index < runs.len()));
@@ -228,8 +230,8 @@ impl<'a> Model<'a> {
     }
 
     /// Returns the simulated duration of `action`, or of the whole build command for `None`.
-    /// `measured` is its duration in the trace. The part of that which was spent in nested runs is
-    /// replaced by the simulated time of those runs.
+    /// `measured` is the duration in the trace. The result is `measured`, with the time spent in
+    /// nested runs replaced by the simulated time of those runs.
     fn simulate_action(
         &self,
         action: Option<usize>,
@@ -307,9 +309,9 @@ mod tests {
     use super::*;
     use crate::trees::timeline::event;
 
-    /// Returns the forecast for a serial build of 17 s. After 1 s, the outer run starts an action
-    /// with a nested run, which begins 1 s later. In the nested run, `long` and two short actions may
-    /// overlap, line 8 waits for `long`, and `late` follows.
+    /// Returns the forecast for a serial build of 17 s. After 1 s, the outer run starts an action.
+    /// That action starts a nested run 1 s later. In the nested run, `long` and two short actions may
+    /// overlap. Line 8 waits for `long`, and then the action `late` follows.
     fn serial_forecast(slots: usize) -> Forecast {
         let mut actions = vec![
             event("action", "long", 2, [2, 2, 10], 1),

@@ -13,7 +13,7 @@ use super::measurement::Measurement;
 
 /// The minimum number of rounds before a figure above the limit can count as a failure.
 const MIN_ROUNDS_TO_FAIL: usize = 5;
-/// The total number of rounds up to which rounds are added for a figure that may be above the limit.
+/// While a figure may be above the limit, rounds are added until there are this many in total.
 pub const MAX_ROUNDS: usize = 9;
 
 /// A smaller difference in time is ignored, because it is within the granularity of the scheduler.
@@ -96,8 +96,8 @@ impl Excess {
         })
     }
 
-    /// Describes the excess for a report, where it follows the names of the work and the
-    /// implementation.
+    /// Describes the excess for a report. The report puts the kind of build and the implementation's
+    /// name before this text.
     pub fn sentence(&self) -> String {
         let (name, factor, unit) = match self.metric {
             Metric::Elapsed => ("elapsed time", 1e3, "ms"),

@@ -40,8 +40,8 @@ pub struct Contestant<'a> {
 
 pub struct Measurement {
     pub cost: ResourceUse,
-    /// The number of actions that ran. If the build command redirects the output of `mamake`, it is
-    /// known only for the reference, which writes a trace.
+    /// The number of actions that ran. If the build command redirects the output of `mamake`, this
+    /// number is known only for the reference, which writes a trace.
     pub actions: Option<usize>,
     /// The implementation's cost apart from that of its actions, if that was measured.
     pub own_cost: Option<OwnCost>,
@@ -69,9 +69,10 @@ impl WrongBuild {
     }
 }
 
-/// Fails if the build ran with a different job count than `wanted`, which the report will name.
+/// Fails if the build did not run with `wanted` jobs, which is the job count that the report will
+/// show.
 ///
-/// `highest` is the highest job count of any run in the build. Lower counts are accepted, because a
+/// `highest` is the highest job count of any run in the build. The other runs may have lower counts: a
 /// nested run may have fewer jobs, and so may one of several runs that a script starts.
 pub fn check_job_count(highest: usize, wanted: usize) -> Result<()> {
     ensure!(

@@ -46,15 +46,15 @@ use crate::trees::run_cost::OwnCost;
 use crate::trees::timeline::Timeline;
 use crate::trees::tree_copy::CommandAdditions;
 
-/// The number of builds with nothing to do that each contestant makes in a round. Such builds are
-/// short, so the time of a single one is noisy.
+/// The number of builds with nothing to do that are timed for each implementation and tree in a round.
+/// Such builds are short, so the time of a single one is noisy.
 const NOTHING_TO_DO_BUILDS_PER_ROUND: usize = 5;
 
 /// The maximum number of attempts at a parallel build that hangs. The original `mamake` sometimes
 /// hangs under `-j`.
 const MAX_TRIES: usize = 5;
 
-/// All builds of one kind by one contestant.
+/// All builds of one kind by one contestant, which is one implementation in one tree.
 pub struct Series<'a> {
     pub work: Work,
     pub contestant: Contestant<'a>,
@@ -90,10 +90,10 @@ pub struct Timing<'a> {
     /// The times of the actions in the baseline's last traced clean build at the lowest job count.
     pub action_times: Option<ActionTimes>,
     forecast_slots: usize,
-    /// The number of files after the baseline's clean build, by the root of each tree's copy.
+    /// The number of files after the baseline's clean build. The key is the root of a tree's copy.
     files_after_build: HashMap<&'a Path, usize>,
-    /// The checks that a clean build really starts without old outputs, by the root of each tree's
-    /// copy.
+    /// The checks that a clean build really starts without old outputs. The key is the root of a
+    /// tree's copy.
     clean_builds: BTreeMap<&'a Path, CleanBuilds>,
     /// Whether the build command redirects the output of `mamake`, for example to a log. The actions
     /// can then be counted only from the reference's trace.
@@ -102,8 +102,8 @@ pub struct Timing<'a> {
 }
 
 impl<'a> Timing<'a> {
-    /// Prepares an empty series for each kind of work and each contestant. `contestants` must not be
-    /// empty.
+    /// Prepares an empty series of builds for each kind of work and each contestant (an implementation
+    /// in a tree). `contestants` must not be empty.
     pub fn new(
         contestants: Vec<Contestant<'a>>,
         mut job_counts: Vec<usize>,
@@ -116,7 +116,8 @@ impl<'a> Timing<'a> {
             contestants.iter().map(|contestant| contestant.tree_copy.original.as_path()).collect();
         let touched = match touched {
             Some(file) => {
-                // The file must exist in every tree. The path that is kept is that in the first tree.
+                // The file must exist in every tree. The loop ends with the first tree, so the path in
+                // that tree is the one that is kept.
                 let mut relative_path: Option<PathBuf> = None;
                 for tree in trees.iter().rev() {
                     relative_path = Some(path_within_tree(tree, &file)?);
@@ -197,8 +198,8 @@ impl<'a> Timing<'a> {
         self.clean_builds.values().filter_map(CleanBuilds::caveat).collect()
     }
 
-    /// Returns the metrics in which the series at `index` exceeds the `--fail-above` limit, compared
-    /// with the baseline's series for the same work.
+    /// Compares the series of builds at `index` with the baseline's series for the same kind of build.
+    /// Returns the metrics that exceed the `--fail-above` limit.
     fn excesses(&self, index: usize) -> Vec<Excess> {
         let baseline = index - index % self.contestants.len();
         match self.limit {
@@ -217,16 +218,17 @@ impl<'a> Timing<'a> {
         limit::is_undecided(&excesses) && self.series.iter().all(|series| series.failure.is_none())
     }
 
-    /// Returns the indices of the contestants, rotated by `first`. Callers vary which contestant goes
-    /// first, so that a drift in the machine's speed favours none of them.
+    /// Returns the order in which the contestants (each implementation in each tree) take their turns:
+    /// their indices, rotated by `first`. Callers vary which contestant goes first, so that a drift in
+    /// the machine's speed favours none of them.
     fn turn_order(&self, first: usize) -> impl Iterator<Item = usize> + use<> {
         let count = self.contestants.len();
         (0..count).map(move |offset| (offset + first) % count)
     }
 
     /// Returns the folder to which a contestant's built tree is moved between its builds. All
-    /// contestants build at the same path, so this lets their rebuilds alternate without another
-    /// clean build.
+    /// contestants build at the same path. Moving their trees aside lets them take turns at rebuilds
+    /// without another clean build.
     fn parked_tree(&self, contestant_index: usize) -> PathBuf {
         self.contestants[contestant_index]
             .tree_copy
@@ -251,8 +253,8 @@ impl<'a> Timing<'a> {
         Ok(())
     }
 
-    /// Times a rebuild in the tree that the contestant's first successful clean build of this round
-    /// has left. It does nothing if no clean build has succeeded in this round.
+    /// Times a rebuild by one contestant. The rebuild uses the tree from that contestant's first
+    /// successful clean build of this round. If there was no such build, nothing is done.
     fn build_again(&mut self, work: Work, contestant_index: usize) -> Result<()> {
         let mut own_series =
             self.series.iter().skip(contestant_index).step_by(self.contestants.len());
@@ -277,8 +279,9 @@ impl<'a> Timing<'a> {
         Ok(fs::rename(&tree_copy.root, self.parked_tree(contestant_index))?)
     }
 
-    /// Times one build, adds it to its series, and returns whether it succeeded. If the series has
-    /// already had a failure, nothing is built.
+    /// Times one build, and returns whether it succeeded. The build is added to its series, the list
+    /// of this contestant's builds of the same kind. If that series already has a failure, nothing is
+    /// built.
     fn time(&mut self, work: Work, contestant_index: usize) -> Result<bool> {
         let first_of_this_work = self.series.iter().position(|series| series.work == work);
         let index = first_of_this_work.map(|first| first + contestant_index);
@@ -342,12 +345,12 @@ impl<'a> Timing<'a> {
         }
     }
 
-    /// Whether the reference must write a trace of this build. With `--against` it does so in both
-    /// trees, so that the cost of tracing does not bias the comparison.
+    /// Whether the reference must write a trace of this build. With `--against` it writes a trace in
+    /// both trees, so that the cost of tracing does not bias the comparison.
     fn needs_trace(&self, work: Work) -> bool {
         if self.replays.is_some() {
             // A replay is so short that tracing would affect its time. So only the first round is
-            // traced, which does not affect the median.
+            // traced, and one slower round does not affect the median.
             return work.is_clean() && self.round == 0;
         }
         work.is_clean() || self.hides_output
@@ -417,8 +420,9 @@ impl<'a> Timing<'a> {
         } else {
             Some(built.action_count())
         };
-        // A deviation may skip a few actions. But `--fail-above` must not mistake skipped work for
-        // speed, so a build that runs fewer than half of the baseline's actions is a failure.
+        // An implementation with a known deviation may skip a few actions. But `--fail-above` must not
+        // mistake skipped work for speed, so a build that runs fewer than half of the baseline's
+        // actions is a failure.
         if self.limit.is_some()
             && let Some(ran) = actions
             && let Some(baseline_ran) = self.actions_of_baseline(contestant_index, work)
@@ -432,8 +436,8 @@ impl<'a> Timing<'a> {
         Ok(Ok(Measurement { cost: built.finished.cost, actions, own_cost, best_time: None }))
     }
 
-    /// Returns the number of actions in the baseline's last build of `work`, in the same tree as the
-    /// given contestant.
+    /// Returns the number of actions in the baseline's last build of `work`. That build is taken from
+    /// the tree that the implementation at `contestant_index` is timed in.
     fn actions_of_baseline(&self, contestant_index: usize, work: Work) -> Option<usize> {
         let root = &self.contestants[contestant_index].tree_copy.root;
         let is_wanted =
@@ -477,8 +481,8 @@ fn path_within_tree(tree: &Path, file: &Path) -> Result<PathBuf> {
     Ok(real.strip_prefix(tree)?.to_owned())
 }
 
-/// Chooses the default file to touch: the last C file whose name occurs in a Mamfile, or else the
-/// last such file of any kind.
+/// Chooses the default file to touch among the files whose names occur in a Mamfile. It takes the last
+/// C file, or the last file of any kind if there is no C file.
 fn likely_source(tree: &Path) -> Option<PathBuf> {
     let entries = WalkDir::new(tree).sort_by_file_name().into_iter().flatten();
     let files =

@@ -57,7 +57,8 @@ impl SlotUsage {
         format!("{:.3}%", 100.0 * seconds / self.seconds)
     }
 
-    /// Returns at most ten marks for the time axis. Their distance is 1, 2 or 5 times a power of ten.
+    /// Returns at most ten marks for the time axis. The interval between them is 1, 2 or 5 times a
+    /// power of ten.
     pub fn ticks(&self) -> Vec<Tick> {
         let exponent = (self.seconds / 10.0).log10().floor();
         let mut steps = [1.0, 2.0, 5.0].map(|digit| digit * 10_f64.powf(exponent)).into_iter();
@@ -75,7 +76,8 @@ impl Forecast {
         format!("Predicted from the build at -j{}, given a core for each slot", self.from_jobs)
     }
 
-    /// Returns the title and the best entries of each list of predicted gains that is not empty.
+    /// Returns a title and the best entries for each list of predicted gains. Empty lists are left
+    /// out.
     pub fn rankings(&self) -> Vec<(String, &[Gain])> {
         let at = text::counted(self.chosen.slots, "slot");
         let lists =

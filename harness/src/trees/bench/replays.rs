@@ -21,7 +21,8 @@ use crate::trees::tree_copy::TreeCopy;
 pub struct Replays<'a> {
     pub summary: ReplaySummary,
     trees: Vec<ReplayedTree<'a>>,
-    /// What the replays have shown about each contestant's implementation, by the contestant's index.
+    /// What the replays have shown about each implementation. The key is the index of the contestant,
+    /// which is an implementation in one tree.
     subjects: HashMap<usize, Subject<'a>>,
 }
 
@@ -35,15 +36,15 @@ pub struct ReplaySummary {
     /// include this time.
     pub command_seconds: f64,
     /// With `--against`, the number of actions in the second tree that were not in the recording, and
-    /// so really ran.
+    /// therefore had to run for real.
     pub new_actions: Option<usize>,
     pub caveats: Vec<String>,
 }
 
 struct ReplayedTree<'a> {
     replayer: Replayer<'a>,
-    /// The expected build for each kind of work, cached. An error describes how the reference's build
-    /// failed.
+    /// A cache of the reference's build for each kind of work. Replays are compared with these builds.
+    /// An error describes how the reference's build failed.
     plans: HashMap<Work, Result<Rc<ExpectedBuild>, String>>,
 }
 

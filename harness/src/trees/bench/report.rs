@@ -223,8 +223,8 @@ impl<'a> BenchReport<'a> {
         Ok(out)
     }
 
-    /// Returns the suffix for the titles of the action times. It warns that a replay does not scale
-    /// them.
+    /// Returns the suffix for the titles above the action times. In a replay, the suffix says that
+    /// these times are shown as recorded and are not scaled.
     fn as_recorded(&self) -> &'static str {
         if self.replay.is_some() { ", as recorded and not scaled" } else { "" }
     }
@@ -282,8 +282,8 @@ impl<'a> BenchRow<'a> {
         }
     }
 
-    /// In a row of the second tree, returns a sentence that compares its time with that in the first
-    /// tree.
+    /// For a row of the second tree, returns a sentence that compares the row's time with the
+    /// corresponding time in the first tree.
     fn verdict(&self) -> Option<String> {
         let TimeDifference { difference_seconds: difference, noise_seconds, exceeds_noise } =
             self.against.as_ref()?;

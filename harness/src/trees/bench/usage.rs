@@ -113,8 +113,8 @@ impl SlotUsage {
 }
 
 /// Returns the indices of the actions on the critical path. `actions` must be sorted by the time at
-/// which they became due. An action depends on every action that some line had begun to wait for by
-/// that time.
+/// which they became due. An action A depends on an action B if some Mamfile line had begun to wait
+/// for B by the time that A became due.
 fn critical_path(actions: &[NeededAction]) -> BTreeSet<usize> {
     let mut by_need: Vec<usize> = (0..actions.len()).collect();
     by_need.sort_by_key(|&index| actions[index].1);

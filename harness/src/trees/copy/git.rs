@@ -11,8 +11,8 @@ use mamake_common::text::path as as_path;
 
 use crate::support::{suspension, text};
 
-/// The environment variables that point git at a repository, whatever its working directory is. Some
-/// of them are set when `mamtest` is run from a git hook.
+/// The environment variables that point git at a repository, regardless of git's working directory.
+/// Some of them are set when `mamtest` is run from a git hook.
 const VARIABLES: [&str; 13] = [
     "GIT_ALTERNATE_OBJECT_DIRECTORIES",
     "GIT_COMMON_DIR",
@@ -43,8 +43,8 @@ pub struct Repository {
     pub top: PathBuf,
 }
 
-/// Sets the environment of `command` so that no git command that it starts finds a repository outside
-/// `copy`.
+/// Sets the environment of `command` so that git, if the command starts it, cannot find a repository
+/// outside `copy`.
 pub fn confine<'a>(command: &'a mut Command, copy: &Path) -> &'a mut Command {
     for name in VARIABLES {
         command.env_remove(name);
@@ -84,8 +84,8 @@ pub fn common_dir(git_dir: &Path) -> Option<PathBuf> {
     path_in_file(&git_dir.join("commondir"), "", git_dir)?.canonicalize().ok()
 }
 
-/// Returns the canonical path of the git folder that `dot_git` is or points to, if that is a valid
-/// repository.
+/// Returns the canonical path of the git folder for `dot_git`, which is either that folder itself or a
+/// pointer to it. Returns `None` if the folder is not a valid repository.
 pub fn git_dir_at(dot_git: &Path) -> Option<PathBuf> {
     let named = pointer_in(dot_git);
     let git_dir = named.as_deref().unwrap_or(dot_git).canonicalize().ok()?;
@@ -100,8 +100,8 @@ pub fn lies_in_checkout(folder: &Path) -> bool {
         .any(|above| above.join(".git").exists() || git_dir_at(above).is_some())
 }
 
-/// Returns the repository that git would use in `tree`, which has no `.git` of its own. Git finds it
-/// in a folder above the tree, or through `GIT_DIR`.
+/// Returns the repository that git would use in `tree`, when `tree` has no `.git` of its own. Git
+/// finds that repository in a folder above the tree, or through `GIT_DIR`.
 pub fn repository_around(tree: &Path) -> Option<Repository> {
     let named = |variable: &str| Path::new(&env::var_os(variable)?).canonicalize().ok();
     let by_search = || {

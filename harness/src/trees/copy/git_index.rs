@@ -14,9 +14,9 @@ use super::listing::Listing;
 use crate::support::{cleanup, progress, text};
 
 impl Listing {
-    /// Checks that no repository of the copy leads git outside the copy. Then it updates each index,
-    /// so that git sees a file as unchanged if it is unchanged in the user's tree. Call this after
-    /// the files of the copy have been written.
+    /// Checks that no repository in the copy makes git use a folder outside the copy. Then it updates
+    /// each index, so that git sees a file as unchanged if it is unchanged in the user's tree. Call
+    /// this after the files of the copy have been written.
     pub fn prepare_repositories(&self) -> Result<()> {
         for repository in &self.repositories {
             let checkout = self.copy.join(&repository.name);

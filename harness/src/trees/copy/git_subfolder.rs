@@ -51,8 +51,8 @@ fn replace_head(users_view: &UsersView, copy: &Path) -> Result<()> {
     git_in_copy(copy, &["update-ref", &reference, &object_name(replacement)], b"").map(drop)
 }
 
-/// Hides the files that git sees as modified in the copy but not in the user's tree. There can be
-/// such files because the copy lacks some git attributes of the folders above the tree, and its index
+/// Hides the files that git sees as modified in the copy but not in the user's tree. Such files have
+/// two causes. The copy lacks some git attributes of the folders above the tree, and the copy's index
 /// lacks the `skip-worktree` bits of a sparse checkout.
 fn hide_false_changes(users_view: &UsersView, copy: &Path) -> Result<()> {
     let in_tree = users_view.ask(&MODIFIED)?;
@@ -61,8 +61,8 @@ fn hide_false_changes(users_view: &UsersView, copy: &Path) -> Result<()> {
     git_in_copy(copy, &["update-index", "--skip-worktree", "-z", "--stdin"], &unchanged).map(drop)
 }
 
-/// Adds to the copy's `info/exclude` each file that git ignores in the user's tree, but that no
-/// ignore pattern of the copy matches.
+/// Makes git ignore the same files in the copy as in the user's tree. Each ignored file that no
+/// pattern of the copy matches is added to the copy's `info/exclude`.
 fn hide_ignored_files(users_view: &UsersView, copy: &Path) -> Result<()> {
     let patterns: Vec<u8> = if users_view.ask(&["check-ignore", "-q", "."]).is_ok() {
         b"\n*".to_vec()

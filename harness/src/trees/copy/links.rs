@@ -5,12 +5,12 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
-/// The folder of the copy that holds the targets of links that point outside the tree. Each target is
-/// copied to its full original path below this folder.
+/// If a link points outside the tree, its target is copied into this folder of the copy. Each target
+/// keeps its full original path below this folder.
 pub const OUTSIDE: &str = ".mamtest-outside";
 
-/// The names of the system's folders in `/`, `/usr` and `/usr/local`. Links into these are kept,
-/// because builds only read there, and because a compiler would not work if it were copied elsewhere.
+/// The names of the system's folders in `/`, `/usr` and `/usr/local`. Links into these folders are
+/// left unchanged. Builds only read there, and a compiler would not work if it were copied elsewhere.
 const SYSTEM_FOLDERS: [&str; 13] = [
     "bin", "dev", "etc", "include", "lib", "lib32", "lib64", "libexec", "nix", "proc", "sbin",
     "share", "sys",
@@ -23,7 +23,8 @@ pub struct Redirection {
     pub outside: Option<PathBuf>,
 }
 
-/// Returns the place of the canonical path `path` in the copy of `tree`, relative to that copy.
+/// Returns where the canonical path `path` goes in the copy of `tree`. The result is relative to the
+/// copy.
 pub fn name_in_copy(path: &Path, tree: &Path) -> PathBuf {
     match path.strip_prefix(tree) {
         Ok(inside) => inside.to_owned(),
@@ -53,8 +54,8 @@ pub fn redirect(link: &Path, tree: &Path, copy: &Path) -> Result<Redirection> {
         "it is a link to {}, which holds the tree: name that folder instead, or remove the link",
         real.display()
     );
-    // The target of a dangling link can be created only if its folder exists. If it does not, the
-    // copy needs no such folder either.
+    // A build can create the target of a dangling link only if the target's folder exists. If that
+    // folder does not exist, the copy does not need it either.
     let can_exist = real.parent().is_some_and(Path::is_dir);
     let outside = if can_exist { Some(real) } else { None };
     Ok(Redirection { target: in_copy, outside })

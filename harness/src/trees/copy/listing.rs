@@ -15,8 +15,8 @@ use crate::support::cleanup;
 
 /// The name of the file that marks a build folder of `mamtest build`.
 pub const MARKER: &str = ".mamtest-copy";
-/// Either this file or `RECORDING_INDEX` marks the folder of a recording. A recording that has lost
-/// one of the two is therefore still recognised, and can be repaired.
+/// Either this file or `RECORDING_INDEX` marks the folder of a recorded build. A folder that has lost
+/// one of the two files is therefore still recognised as a recording, and can be repaired.
 pub const RECORDING_MARKER: &str = "mamtest-recording";
 pub const RECORDING_INDEX: &str = "mamtest-recording.index";
 
@@ -112,8 +112,8 @@ impl Listing {
             self.repositories.push(Repository { name: name.with_file_name(""), git_dir, top });
             return true;
         }
-        // A `gitdir:` file that finds no repository from the tree might find one from the copy, so it
-        // is replaced with a file that never does.
+        // The path in a `gitdir:` file may reach no repository from the tree, and yet reach one from
+        // the copy. So such a file is replaced with one that never points to a repository.
         let is_pointer = git::pointer_in(dot_git).is_some();
         if is_pointer {
             self.sources.insert(name, Source::ours(FileKind::Text(git::NO_REPOSITORY.to_vec())));

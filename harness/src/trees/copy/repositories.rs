@@ -1,8 +1,8 @@
 //! Gives each git checkout in a copy a repository of its own.
 //!
 //! A `.git` may be a file or a symbolic link that points anywhere, and a repository stores the paths
-//! of its work trees. Copying these unchanged would lead git back to the user's files. So each `.git`
-//! becomes a real folder in the copy, without the stored paths.
+//! of its work trees. If these were copied unchanged, git in the copy would work on the user's files.
+//! So each `.git` becomes a real folder in the copy, without the stored paths.
 
 use std::path::{Path, PathBuf};
 
@@ -18,13 +18,13 @@ use super::source::{FileKind, Source};
 
 /// The entries of a git folder that belong to other work trees or point to them. They are not copied.
 const LEFT_OUT: [&str; 4] = ["worktrees", "modules", "gitdir", "commondir"];
-/// The entries of a git folder that are copied if the tree is only a subfolder of the checkout. The
-/// objects are handled separately, as borrowed objects.
+/// The entries of a git folder that are copied if the tree is only a subfolder of the checkout. Git's
+/// objects are not in this list. The copy borrows them through git's alternates mechanism.
 const FOR_SUBFOLDER: [&str; 7] =
     ["HEAD", "config", "info", "packed-refs", "refs", "reftable", "shallow"];
-/// A store of borrowed objects that is larger than this is not copied, but read in place. The
-/// drawback is that git updates the mtime of an object there when the build writes an identical
-/// object.
+/// An alternate object store that is larger than this is not copied, and git reads the user's store
+/// instead. The drawback is that git updates the mtime of an object in that store when the build
+/// writes an identical object.
 const MAX_OBJECT_BYTES: u64 = 500_000_000;
 /// The git settings that refer to the work tree. They are disabled in the copy.
 const DROPPED_SETTINGS: [&str; 3] = ["worktree", "bare", "fsmonitor"];
@@ -83,8 +83,9 @@ impl Listing {
         Ok(())
     }
 
-    /// Makes the object stores `stores`, and those from which they borrow in turn, the alternates of
-    /// the copy's `git_dir`. Each store is copied unless it is huge.
+    /// Makes `stores` the alternates of the copy's `git_dir`, which are the other object stores that
+    /// git reads. The alternates of those stores are added too. Each store is copied unless it is
+    /// huge.
     fn add_borrowed_objects(&mut self, mut stores: Vec<PathBuf>, git_dir: &Path) -> Result<()> {
         const ALTERNATES: &str = "info/alternates";
         let own_list = git_dir.join("objects").join(ALTERNATES);

@@ -15,7 +15,7 @@ pub fn now() -> Time {
 /// Waits until any file that is written from now on gets a timestamp later than `time`. `time` must
 /// not be in the future.
 pub fn await_file_clock(time: Time) {
-    // The wait ends if the clock is more than a second behind, because it has then been set back.
+    // If the file clock is more than a second behind `time`, it has been set back, so stop waiting.
     while (time - SECOND..=time).contains(&file_clock()) {
         thread::sleep(Duration::from_micros(200));
     }

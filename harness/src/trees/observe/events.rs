@@ -13,7 +13,8 @@ use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use rustix::io::Errno;
 
 /// The events that must not be lost. A close event reveals every use of a file, even if the file is
-/// empty, mapped into memory or executed, and there is only one for each time that it is opened.
+/// empty, mapped into memory or executed. There is only one close event each time that a file is
+/// opened.
 const ESSENTIAL: WatchFlags = WatchFlags::CLOSE
     .union(WatchFlags::MOVE)
     .union(WatchFlags::CREATE)
@@ -41,8 +42,9 @@ pub struct Watcher {
     events: Events,
 }
 
-/// Whether events for a file of this name are ignored. Git repositories and the files of `mamtest`
-/// are not part of the build, except for the folder that holds copies from outside the tree.
+/// Whether events for a file of this name are ignored. Git repositories and the files of `mamtest` are
+/// ignored, because they are not part of the build. The exception is the folder into which `mamtest`
+/// copies files from outside the tree.
 pub fn is_ignored(name: &OsStr) -> bool {
     name == ".git"
         || name.as_bytes().starts_with(b".mamtest-") && name != crate::trees::copy::OUTSIDE
@@ -151,12 +153,13 @@ impl Watcher {
         }
     }
 
-    /// Returns all events since the last call. If the queue of details has overflowed, every folder
-    /// that was opened is assumed to have been listed.
+    /// Returns all events since the last call. If the queue of read and write events (`DETAILS`) has
+    /// overflowed, every folder that was opened is assumed to have been listed.
     pub fn take(&mut self) -> Result<Events> {
         self.gather()?;
-        // A detail counts only for a path that also has an essential event. A file that stays open,
-        // such as the build's log, has none, and so is not attributed to the action.
+        // A read or write event counts only if its path also has an `ESSENTIAL` event, such as a
+        // close. A file that stays open, such as the build's log, has no such event, and so is not
+        // attributed to the action.
         let has_all_details = self.details.drain(|path, flags| {
             self.events.entry(path).and_modify(|known| *known |= flags);
         })?;

@@ -28,9 +28,9 @@ pub struct FileStates {
     known: BTreeMap<PathBuf, (FileState, Stamp)>,
     by_inode: HashMap<u64, PathBuf>,
     pub links: Links,
-    /// The FIFOs that were used outside any action. Their later events are ignored: ksh's build
-    /// script writes its log through a FIFO and removes it in the background, which no action must be
-    /// blamed for.
+    /// The FIFOs that were used outside any action. Their later events are ignored. ksh's build script
+    /// writes its log through a FIFO and removes the FIFO in the background, and that removal must not
+    /// be attributed to an action.
     script_pipes: BTreeSet<PathBuf>,
 }
 
@@ -85,7 +85,7 @@ impl FileStates {
     }
 
     /// Turns `events` into effects, and updates the known states. `is_action` says that the events
-    /// come from an action, before which `Links::reset` was called.
+    /// come from an action. In that case, `Links::reset` must have been called before the action.
     pub fn take(&mut self, events: &Events, is_action: bool) -> Vec<Effect> {
         let mut usages: BTreeMap<PathBuf, FileUsage> = BTreeMap::new();
         let mut add =
@@ -100,8 +100,8 @@ impl FileStates {
         for (path, &flags) in events.iter().filter(|(path, _)| !self.script_pipes.contains(*path)) {
             let usage = self.usage_of(path, flags);
             add(path, usage);
-            // Only a change counts as a use of the folder. A reader depends just on its file, and the
-            // folder exists whenever the file does.
+            // An action uses a file's folder only if it changes the file. An action that only reads
+            // the file depends just on that file, because the folder exists whenever the file does.
             if usage.changes()
                 && let Some(folder) = path.parent()
             {
@@ -147,7 +147,8 @@ impl FileStates {
                 sets_mode,
                 writes: flags.intersects(VANISHED),
                 uses_folder: true,
-                // `Watcher::gather` lists each new folder, so that access is not the action's.
+                // `Watcher::gather` lists each new folder, so a listing of a new folder is not
+                // attributed to the action.
                 lists: flags.contains(ReadFlags::ACCESS) && !makes_folder,
                 ..FileUsage::default()
             };

@@ -1,8 +1,8 @@
 //! The *history* of a build: what each action has read and written, together with a copy of each file
-//! that it has written.
+//! that an action has written.
 //!
-//! `deps --keep` stores the history as `record.json`. The copies are beside it in the folder `files`,
-//! where each is named after the hash of its content.
+//! `deps --keep` stores the history as `record.json`. The copies are in the folder `files`, next to
+//! `record.json`. Each copy is named after the hash of its content.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fs::{self, Permissions};

@@ -46,8 +46,8 @@ pub fn follow<T>(
         let fifo = tree_copy.scratch_path(name);
         let _ = fs::remove_file(&fifo);
         Source::ours(FileKind::Fifo).write(&fifo)?;
-        // Opening the FIFO for both reading and writing prevents an end of file when one run of the
-        // reference exits.
+        // The FIFO is opened for both reading and writing, so that a read does not see an end of file
+        // when one run of the reference exits.
         Ok(File::options().read(true).write(true).open(fifo)?)
     });
     let records = records?;

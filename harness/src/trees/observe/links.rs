@@ -2,8 +2,8 @@
 //!
 //! Following a link causes no inotify event, but it updates the link's access time (atime). So the
 //! atime is reset to a fixed old value before an action, and checked afterwards. If there are few
-//! links, all of them are checked. If there are many, only those are checked that the action's code
-//! names or whose targets the action has used.
+//! links, all of them are checked. If there are many, a link is checked only if the action's code
+//! names it or the action has used its target.
 
 use std::collections::{BTreeSet, HashMap};
 use std::os::unix::fs::{MetadataExt, symlink};
@@ -26,8 +26,8 @@ const FEW_LINKS: usize = 64;
 #[derive(Default)]
 pub struct Links {
     all: BTreeSet<PathBuf>,
-    /// For each path, the links that point to it. Some of these may have been removed or changed
-    /// since.
+    /// For each path, the links that point to it. Some of these links may have been removed or changed
+    /// since they were recorded.
     by_target: HashMap<PathBuf, Vec<PathBuf>>,
     /// The links that may have been followed since their atime was last reset.
     to_reset: BTreeSet<PathBuf>,
@@ -105,7 +105,8 @@ impl Links {
         for link in candidates.into_iter().filter(|link| self.all.contains(link)) {
             let Some(time) = accessed(&link) else { continue };
             // The atime of a link in `named` was reset just before this action. Any other link may
-            // have been followed by an earlier action, so its atime must be recent enough.
+            // have been followed by an earlier action, so it counts only if its atime is no older than
+            // the start of this action, within one clock tick.
             if named.contains(&link) || time >= self.action_started - TICK {
                 followed.push(link.clone());
             }

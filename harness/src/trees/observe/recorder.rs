@@ -1,5 +1,5 @@
-//! Finds out what happens to files between two pauses of the reference, and adds it to the build's
-//! history. The reference pauses at the start and at the end of each action and each run.
+//! Finds out what happens to files between two pauses of the reference, and adds those effects to the
+//! build's history. The reference pauses at the start and at the end of each action and each run.
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -18,12 +18,13 @@ use crate::trees::stamp::{StoredPath, Time, digest_of_bytes};
 pub struct Recorder<'a> {
     root: &'a Path,
     store: &'a Store,
-    /// Everything that affects all actions, such as the build command. It is part of each action's
-    /// key in the history.
+    /// Everything that affects all actions, such as the build command. These bytes are part of each
+    /// action's key in the history.
     setting: &'a [u8],
     pub watcher: Watcher,
     files: FileStates,
-    /// For each earlier build, the state that decides whether its actions can be reused.
+    /// For each earlier build, the state that decides whether the results of its actions can be
+    /// reused.
     reuses: Vec<Reuse<'a>>,
     pub history: ActionHistory,
     /// The number of actions that have started.
@@ -37,8 +38,8 @@ struct Current<'a> {
     /// The action's key in `ActionHistory::actions`.
     key: String,
     since: Time,
-    /// The recorded accesses and their effects, if the action's outputs were restored instead of
-    /// running it.
+    /// The recorded accesses and their effects, if the action did not run and its outputs were
+    /// restored instead.
     restored: Option<(Vec<&'a Access>, Vec<Effect>)>,
 }
 

@@ -32,8 +32,9 @@ pub enum Content {
 /// Restores `outputs`, in which each folder must come before its contents. The files are written, and
 /// get their mtimes, in the order of the list.
 ///
-/// The recorded paths had no symbolic links among their folders. An output whose path goes through a
-/// link now is skipped, because the link may lead out of the copy.
+/// When the outputs were recorded, none of the folders in their paths was a symbolic link. If an
+/// output's path now goes through a link, the output is skipped, because the link may lead out of the
+/// copy.
 pub fn restore(outputs: &[Output]) -> Result<()> {
     let failure = |output: &Output| format!("cannot restore {}", text::path(&output.path));
     let mut modes: BTreeMap<&Path, u32> = BTreeMap::new();
@@ -78,7 +79,8 @@ impl Output<'_> {
         Ok(())
     }
 
-    /// Removes whatever is at the output's path, unless both that and the output are folders.
+    /// Removes whatever is at the output's path. An existing folder is kept if the output is a folder
+    /// too.
     fn clear(&self) -> io::Result<()> {
         let Ok(present) = self.path.symlink_metadata() else { return Ok(()) };
         match (present.is_dir(), self.state) {

@@ -16,12 +16,13 @@ use super::history::{Access, ActionHistory, FileState, PastAction, RecordedMtime
 use super::restore::{Content, Output, restore, restore_mtime};
 use crate::trees::stamp::StoredPath;
 
-/// If more files than this have appeared or disappeared since the earlier build, an action is simply
-/// run, instead of being searched for the names of all those files.
+/// The code and inputs of an action are searched for the name of each file that has appeared or
+/// disappeared since the earlier build. If there are more such files than this, the action is simply
+/// run again.
 const MAX_DIFFERENCES: usize = 200;
 
-/// The number of actions that had started when a file first existed in the earlier build, and the
-/// file's name. The number is `usize::MAX` for a file that the earlier build never had.
+/// A pair of a number and a file's name. The number is how many actions had started when the file
+/// first existed in the earlier build. It is `usize::MAX` for a file that the earlier build never had.
 type Birth = (usize, StoredPath);
 
 /// Compares the current build with one earlier build, `past`.
@@ -87,18 +88,22 @@ impl<'a> Reuse<'a> {
             && access.after.as_ref().is_none_or(|(state, _)| self.store.has(state))
     }
 
-    /// Whether the action may be affected by a file that has appeared or disappeared since the
-    /// earlier build. Looking up a file causes no inotify event, so this has to guess. Such a file
-    /// counts if its name is in the action's code or in a file that the action read, if the action
-    /// used a file of the same name or listed the file's folder, or if it was a symbolic link.
+    /// Whether the action may be affected by a file that has appeared or disappeared since the earlier
+    /// build. Looking up a file causes no inotify event, so this has to guess. Such a file counts in
+    /// any of these cases:
+    ///
+    /// - Its name is in the action's code, or in a file that the action read.
+    /// - The action used a file of the same name, or listed the file's folder.
+    /// - The file was a symbolic link.
     fn may_notice_other_files(
         &mut self,
         action: &PastAction,
         accesses: &[&'a Access],
         code: &[u8],
     ) -> bool {
-        // The differences are the files that exist now but did not exist before the action in the
-        // earlier build, and the files that existed then but have not appeared yet.
+        // Compare the current files with those that existed just before this action in the earlier
+        // build. A file is a difference if it exists now but did not then, or if it existed then but
+        // has not appeared yet.
         let start: Birth = (action.number, StoredPath(PathBuf::new()));
         let differences = self.present.range(&start..).chain(self.missing.range(..&start));
         let differences: Vec<PathBuf> =

@@ -80,7 +80,8 @@ impl Checkpoint {
     }
 }
 
-/// Gives the files in `root` mtimes that are whole seconds in the past, and keeps their order.
+/// Gives the files in `root` mtimes that are whole seconds and lie in the past. The order of the
+/// mtimes is preserved.
 ///
 /// An implementation that compares only whole seconds then finds the same files out of date as the
 /// reference does, and no build has to sleep until the next second.

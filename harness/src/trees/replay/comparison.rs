@@ -17,10 +17,11 @@ use crate::support::implementation::Implementation;
 use crate::support::{progress, random, text};
 use crate::trees::snapshot::{Noise, Snapshot};
 
-/// By default, the number of clean builds is chosen so that they play about this many actions in
+/// By default, the number of clean builds is chosen so that about this many actions are replayed in
 /// total.
 const DEFAULT_ACTIONS: usize = 5000;
-/// The default number of clean builds is at least this, unless fewer have tested every wait.
+/// The default number of clean builds is at least this. Fewer are replayed only if every wait has
+/// already been tested.
 const MIN_DEFAULT_ORDERS: usize = 3;
 /// The default number of clean builds is at most this.
 const MAX_DEFAULT_ORDERS: usize = 16;
@@ -169,9 +170,9 @@ impl Examiner<'_, '_> {
         Ok(())
     }
 
-    /// Chooses the source files to touch, at random from three groups in turn: those that many rules
-    /// depend on (such as headers), those that a few do, and those that only one does. The groups
-    /// test different ways in which an mtime propagates.
+    /// Chooses the source files to touch. They are picked at random from three groups in turn: files
+    /// that many rules depend on (such as headers), files that a few rules depend on, and files that
+    /// only one rule depends on. The groups test different ways in which an mtime propagates.
     fn sample_of_sources(&self) -> Vec<PathBuf> {
         let tree_copy = self.replayer.tree_copy;
         let mut users_by_source: BTreeMap<PathBuf, usize> = BTreeMap::new();
@@ -216,7 +217,7 @@ impl Examiner<'_, '_> {
         build.files.retain(|file| !self.comparison.unstable_files.contains(file));
         let baseline = self.baseline.implementation;
         // A baseline other than the reference may have the same documented deviations as the
-        // implementation, so it is replayed even if those explain every difference.
+        // implementation. So such a baseline is replayed even if deviations explain every difference.
         let may_share_deviation =
             !baseline.is_reference() && !build.replayed.differences.is_empty();
         if !build.has_new_difference() && !may_share_deviation {
@@ -257,14 +258,15 @@ impl Examiner<'_, '_> {
 
 /// Whether the implementation's difference `own` is the same as the baseline's difference `shared`.
 fn is_shared(own: &ActionDifference, shared: &ActionDifference, baseline: &Implementation) -> bool {
-    // Timing can decide which actions a deviation affects, so the same deviation is enough.
+    // Timing can decide which actions a deviation affects. So two differences count as the same if the
+    // same deviation explains both.
     if own.deviation.is_some() && own.deviation == shared.deviation {
         return true;
     }
     let is_same_place =
         (own.kind, &own.rule, &own.location) == (shared.kind, &shared.rule, &shared.location);
-    // If the reference differs from its own plan, the action's code varies from build to build, so
-    // the two diffs need not be equal.
+    // If the reference's replay differs from the reference's own plan, the action's code varies from
+    // build to build. The two diffs then need not be equal.
     is_same_place && (baseline.is_reference() || own.diff == shared.diff)
 }
 

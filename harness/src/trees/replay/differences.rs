@@ -1,4 +1,5 @@
-//! Compares the scripts that an implementation has started with the plan of the build.
+//! Compares the scripts that an implementation has started with the plan of the build. The plan lists
+//! the actions that the reference finds due, and the waits between them.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ops::Range;
@@ -28,8 +29,8 @@ const WHOLE_SECONDS: &str = "whole-seconds";
 pub enum DifferenceKind {
     /// The action's code differs from the code under the reference.
     OtherText,
-    /// The action started before an action that it must wait for had ended, or it was still running
-    /// when the build ended.
+    /// The action started before the end of an action that it must wait for. This kind is also used
+    /// for an action that was still running when the build ended.
     Early,
     /// The action was started although it is not due.
     Extra,
@@ -86,8 +87,9 @@ impl Judge<'_> {
         let plan = &self.expected.plan;
         let mut spans: Vec<Option<Span>> = vec![None; plan.actions.len()];
         let mut found = self.changed_texts(postlude);
-        // These are the trace headers in the build's output. The loop removes the header of each
-        // recognised script, which leaves the headers of unrecognised actions.
+        // These are the trace headers in the build's output, each of which names a rule before its
+        // action runs. The loop removes the header of each recognised script, which leaves the headers
+        // of unrecognised actions.
         let mut announced = Headers::of(&stderr::traced_rules(&self.built.output()));
         for script in self.scripts {
             let (plan, action) = match script.identity {
@@ -135,7 +137,8 @@ impl Judge<'_> {
         actions.filter(|action| !action.is_probe()).count()
     }
 
-    /// Returns the largest number of simultaneous actions by which any run exceeded its job count.
+    /// Returns the largest amount by which the number of simultaneous actions in any run exceeded that
+    /// run's job count.
     pub fn excess_jobs(&self) -> usize {
         let plan = &self.expected.plan;
         // Each entry is a sequence number, a run, and the change in that run's number of running
@@ -193,15 +196,16 @@ impl Judge<'_> {
     }
 
     /// Whether the rule for `target` may legitimately be either due or up to date. That happens in a
-    /// parallel build if another action also writes the file: its mtime is read at the rule's `make`
-    /// line, and the other action may or may not have written it by then.
+    /// parallel build if another action also writes the file. The file's mtime is read at the rule's
+    /// `make` line, and the other action may or may not have written the file by then.
     fn may_be_due(&self, target: &Path) -> bool {
         self.expected.plan.slots() > 1 && self.expected.side_outputs.contains(target)
     }
 
-    /// Pairs each of the `missing` actions with a similar unrecognised script, and reports the pair
-    /// as an action with different code. The scripts and actions that remain are reported as extra
-    /// and as missing. `announced` holds the trace headers that belong to no recognised script.
+    /// Pairs each of the `missing` actions with a similar unrecognised script, and reports the pair as
+    /// an action with different code. A script without a partner is reported as extra, and an action
+    /// without a partner as missing. `announced` holds the trace headers that belong to no recognised
+    /// script.
     fn unmatched(&self, missing: Vec<usize>, mut announced: Headers) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let mut found: Vec<ActionDifference> = Vec::new();
@@ -235,9 +239,9 @@ impl Judge<'_> {
         found
     }
 
-    /// Reports the scripts in a rebuild that match an action of the clean build, but none that is
-    /// due. If the action's rule is in `missing`, the rule was due but ran with different code, and
-    /// it is removed from `missing`. Otherwise the action is extra.
+    /// Reports each script in a rebuild that matches an action of the clean build, but no action that
+    /// is due. If the action's rule is in `missing`, the rule was due but ran with different code, and
+    /// the rule is removed from `missing`. Otherwise the action is reported as extra.
     fn not_due(&self, missing: &mut BTreeSet<usize>) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let rule_of = |plan: &Plan, action: usize| {
@@ -267,8 +271,9 @@ impl Judge<'_> {
     /// Reports the actions that were started but are in no plan. The remaining trace headers in
     /// `announced` supply their names, and the `unknown` scripts supply their code.
     fn extra(&self, unknown: &[&StartedScript], mut announced: Headers) -> Vec<ActionDifference> {
-        // Ignore the surplus headers that the reference's build printed too. They belong to actions
-        // without code, or are part of the output of actions that really ran.
+        // The reference's build may also have printed headers that match no recognisable action, so
+        // ignore those. They belong to actions without code, or are part of the output of actions that
+        // really ran.
         let mut expected = Headers::of(&self.expected.headers);
         let plan = &self.expected.plan;
         for action in (0..plan.actions.len()).filter(|&action| !plan.actions[action].is_empty()) {
@@ -312,7 +317,7 @@ impl Judge<'_> {
     }
 
     /// Reports `actions` as due but never started. If the build has failed, all actions after the
-    /// failure are missing, so only the first is reported, with the number of the others.
+    /// failure are missing. In that case only the first is reported, with a count of the others.
     fn missing(&self, actions: &[usize]) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let describe = |action: usize, explanation: String| {

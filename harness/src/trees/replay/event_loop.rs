@@ -1,9 +1,10 @@
-//! The event loop of the replay server. It passes `Server` the messages of the players (one for each
-//! script that the implementation starts) and of the meters (one for each run of `mamake`).
+//! The event loop of the replay server. It passes messages to `Server` from two kinds of process. A
+//! *player* takes the place of the shell for each script that the implementation starts. A *meter*
+//! wraps and measures each run of `mamake`.
 //!
-//! While no message arrives, it checks whether the build is at rest, which means that all its
-//! processes are blocked. If so, it releases an action that the server is holding back to test a
-//! wait. It also detects a build that hangs.
+//! While no message arrives, the loop checks whether the build is *at rest*, which means that all its
+//! processes are blocked. The server may be *holding* an action, by delaying its end to test a wait.
+//! If the build is at rest, the loop releases such an action. It also detects a build that hangs.
 
 use std::io::{ErrorKind, PipeReader, Read};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -49,7 +50,8 @@ pub struct EventLoop<'a> {
     listener: UnixListener,
     /// The connections on which a further message is expected.
     connections: Vec<Connection>,
-    /// Whether the meter of the current outer run has connected.
+    /// Whether the meter (the wrapper process) of the current outer run has connected. An outer run is
+    /// a run of `mamake` that the build command starts itself.
     has_outer_run: bool,
     last_activity: Instant,
 }
@@ -67,9 +69,9 @@ struct Connection {
 enum Peer {
     /// A peer that has not sent its first message yet.
     New,
-    /// A player that really runs the script with this index.
+    /// A player (our replacement for the shell) that runs the script with this index for real.
     Player(usize),
-    /// The meter of the run with this process id.
+    /// The meter (the measuring wrapper) of the run with this process id.
     Meter(u32),
 }
 
@@ -87,8 +89,8 @@ impl<'a> EventLoop<'a> {
     }
 
     /// Serves one outer run until the writing end of the pipe `run_is_over` is closed, the run hangs,
-    /// or an error occurs. It then sets `must_stop`, which makes the launcher kill a run that is
-    /// still alive.
+    /// or an error occurs. It then sets `must_stop`. That flag makes the thread that launched the run
+    /// kill it, if it is still alive.
     pub fn serve(&mut self, run_is_over: PipeReader, must_stop: &AtomicBool) -> Result<()> {
         self.has_outer_run = false;
         self.last_activity = Instant::now();
@@ -107,8 +109,9 @@ impl<'a> EventLoop<'a> {
             if let Some(sampler) = &mut self.sampler {
                 sampler.sample_if_due();
             }
-            // A player may have sent its script just before the build was seen at rest. So poll once
-            // more, without sleeping, before a held action is released.
+            // A script may have been sent to the server just before all processes of the build were
+            // seen blocked. So poll once more, without sleeping, before a held action is allowed to
+            // end.
             let timeout = if was_at_rest { Duration::ZERO } else { self.poll_timeout() };
             let (has_messages, is_over) = self.take_messages(run_is_over, timeout)?;
             let silence = self.last_activity.elapsed();
@@ -170,8 +173,8 @@ impl<'a> EventLoop<'a> {
         run_is_over: BorrowedFd,
         timeout: Duration,
     ) -> Result<(bool, bool)> {
-        // If we are out of file descriptors, new players stay in the socket's backlog until one is
-        // free.
+        // If we are out of file descriptors, new connections stay in the socket's backlog until a
+        // descriptor is free.
         let has_room = self.connections.len() + self.server.waiting_players() < max_peers();
         let accepts = if has_room { PollFlags::IN } else { PollFlags::empty() };
         let mut polled = vec![
@@ -252,7 +255,8 @@ impl<'a> EventLoop<'a> {
         if is_open {
             self.connections.push(Connection { stream, unread: rest.to_vec(), peer, is_outer_run });
         } else if let Peer::Player(script) = peer {
-            // The player closed the connection without reporting its script's end, so it was killed.
+            // The player, which ran the script, closed the connection without reporting the script's
+            // end. This means that the player was killed.
             self.server.end_script(script, stream)?;
         }
         Ok(())

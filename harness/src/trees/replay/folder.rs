@@ -112,7 +112,7 @@ impl RecordingFolder {
     }
 
     /// Writes the index, and removes the stored files that `recording` does not use. The contents of
-    /// its outputs must already be in the store.
+    /// the recording's outputs must already be stored in the folder.
     pub fn write(&self, recording: &Recording) -> Result<()> {
         let json = serde_json::to_string(recording)?;
         let index = format!("{}\n{json}\n", digest_of_bytes(json.as_bytes()));

@@ -22,7 +22,7 @@ pub fn header_of(plan: &Plan, action: usize) -> Vec<u8> {
     }
 }
 
-/// Returns the path of the target that the name `rule` refers to in a header printed by `run`.
+/// Returns the path of the target of `rule`, which is a rule's name in a header that `run` printed.
 pub fn target_in(run: &PlannedRun, rule: &[u8]) -> PathBuf {
     let file = match rule.strip_prefix(INSTALL_ROOT) {
         Some(below) => path(&run.install_root).join(path(below)),

@@ -5,8 +5,9 @@
 //! build is at rest, with all its processes blocked. All other actions end at once. An implementation
 //! that fails to wait will have started the next action by then, however slow it is.
 //!
-//! If several waits come before the same action, only the wait whose action ends last is really
-//! tested. So each replay tests one of them, and further replays test the others.
+//! Several waits may come before the same action. Of those waits, a replay really tests only the one
+//! whose awaited action ends last. So each replay tests one of them, and further replays test the
+//! others.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
@@ -26,7 +27,7 @@ pub struct Coverage<'a> {
     pub tested: usize,
 }
 
-/// The actions to hold back during one replay, and the waits that this has tested.
+/// The actions to hold back during one replay, and the waits that holding them has tested.
 #[derive(Clone, Default)]
 pub struct Holds {
     /// Maps each action that is still to be held to the wait that holding it will test.
@@ -68,8 +69,9 @@ impl<'a> Coverage<'a> {
         }
     }
 
-    /// Chooses the waits to test in replay number `replay`: before each action, one untested wait at
-    /// random. A wait on a line that has never been tested is preferred.
+    /// Chooses the waits to test in replay number `replay`. Among the untested waits before each
+    /// action, it picks one at random. A wait on a Mamfile line that has never been tested is
+    /// preferred.
     pub fn choose(&self, seed: u64, replay: u64) -> Holds {
         let mut random = random::seeded(seed, replay);
         let mut best_by_next_action: BTreeMap<usize, (bool, u32, usize)> = BTreeMap::new();
@@ -93,14 +95,14 @@ impl Holds {
         !self.held.is_empty()
     }
 
-    /// Call this when `action`, which runs as `script`, is ready to end, and holds it if it was
-    /// chosen. Returns the script to release now, if any. That is `script` itself if it is not to be
-    /// held, or a held script if a job slot must be freed.
+    /// Call this when `action`, which runs as `script`, is ready to end. If the action was chosen, it
+    /// is held, which delays its end. Returns the script that may end now, if any. That is `script`
+    /// itself if the action is not to be held, or a held script if a job slot must be freed.
     pub fn offer(&mut self, plan: &Plan, action: usize, script: usize) -> Option<usize> {
         let Some(wait) = self.chosen.remove(&action) else { return Some(script) };
         self.held.insert(wait, script);
-        // One job slot must stay free. If the build came to rest only because it had no free slot,
-        // that would not show that it waits.
+        // One job slot must stay free. Otherwise the build could block just because it has no free
+        // slot, which would not prove that it waits for the held action.
         let slots = plan.runs[plan.actions[action].run].slots;
         if self.held.len() < slots.max(2) {
             return None;
@@ -108,8 +110,8 @@ impl Holds {
         self.held.pop_last().map(|(_, script)| script)
     }
 
-    /// Chooses a held action to end because the build is at rest, and returns its script.
-    /// `is_started` says for each action of the plan whether it has started.
+    /// Chooses a held action to end because all processes of the build are blocked, and returns the
+    /// action's script. `is_started` says for each action of the plan whether it has started.
     pub fn release_one(&mut self, plan: &Plan, is_started: &[bool]) -> Option<usize> {
         let (&wait, _) = self.held.first_key_value()?;
         // The subtraction cannot overflow, because the awaited action itself comes before the wait.
@@ -118,8 +120,9 @@ impl Holds {
             self.tested.push(wait);
             return self.held.remove(&wait);
         }
-        // The implementation has stopped before it reached the first held wait, and we cannot tell
-        // which action it is waiting for. Release the last one, without counting its wait as tested.
+        // The implementation has stopped before it reached the wait for the first held action, and we
+        // cannot tell which action it is waiting for. Release the last held action, without counting
+        // its wait as tested.
         self.held.pop_last().map(|(_, script)| script)
     }
 

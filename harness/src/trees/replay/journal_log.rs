@@ -35,8 +35,8 @@ struct OpenRun {
     /// The background actions that no line has waited for by name yet.
     unawaited: IndexSet<usize>,
     action_by_target: HashMap<Vec<u8>, usize>,
-    /// The waits that were added by the latest line that waited for all actions. If the next action
-    /// is the compiler probe, they are marked as waits for the probe.
+    /// The waits that were added by the most recent Mamfile line that waited for all actions. If the
+    /// next action is the compiler probe, these waits get the flag `is_for_probe`.
     waits_for_all: Vec<usize>,
     /// The file of each source rule, which is a rule that is neither virtual nor generated.
     source_by_name: HashMap<Vec<u8>, PathBuf>,
@@ -138,8 +138,8 @@ impl OpenRun {
     /// actions if `target` is empty.
     fn wait(&mut self, plan: &mut Plan, target: &[u8], location: String) {
         if target.is_empty() {
-            // The actions stay in `unawaited`, so that a later wait for one of them by name is still
-            // checked if the implementation misses this wait.
+            // The actions stay in `unawaited`. The implementation may miss this wait, and a later wait
+            // for one of those actions by name must then still be checked.
             let waits =
                 self.unawaited.iter().map(|&action| self.add_wait(plan, action, location.clone()));
             self.waits_for_all = waits.collect();

@@ -18,8 +18,9 @@ use crate::trees::tree_copy::{Built, TreeCopy};
 
 pub struct Launcher<'a> {
     pub tree_copy: &'a TreeCopy<'a>,
-    /// The program to start as `mamake`. The launcher starts it directly for an outer run. Nested
-    /// runs reach it through the relay, which is the `mamake` that the tree's actions find.
+    /// The program to start as `mamake`. The launcher starts it directly for an outer run. For a
+    /// nested run, an action starts our wrapper, the relay, under the name `mamake`, and the relay
+    /// starts this program.
     pub program: &'a Path,
     pub jobs: usize,
     pub variables: Vec<(&'static str, OsString)>,
@@ -48,8 +49,9 @@ impl Launcher<'_> {
                 None => command.env_remove(name.to_os_string()),
             };
         }
-        // The recording may contain a compiled stand-in for the tree's own `mamake`, with the path of
-        // the recording's relay built in. This variable overrides that path.
+        // The recording may contain a compiled stand-in, the small program that replaces the tree's
+        // own `mamake`. That program has the path of the relay from the time of the recording built
+        // in. This variable overrides that path.
         command.env(bootstrap::PROGRAM_VARIABLE, self.tree_copy.relay.mamake());
         command.envs(settings.variables);
         let mut running = self.tree_copy.spawn(&mut command)?;
@@ -62,8 +64,9 @@ impl Launcher<'_> {
 /// Calls `launch` for each outer run, and combines the results. In a clean build, it also restores
 /// the files that the build command wrote before, between and after these runs.
 ///
-/// A failed run ends the build, unless `may_fail` returns true for its index, which means that the
-/// recorded command continued after that failure. A run that had to be killed always ends the build.
+/// A failed run ends the build, unless `may_fail` returns true for the run's index. A true result
+/// means that the recorded build command continued after that failure. A run that had to be killed
+/// always ends the build.
 pub fn launch_all(
     outputs: &Outputs,
     is_clean: bool,
@@ -92,7 +95,7 @@ pub fn launch_all(
     Ok(total)
 }
 
-/// Combines the results of two consecutive runs. The exit status is that of the later run.
+/// Combines the results of two consecutive runs. The exit status is taken from `later`.
 fn combine_results(earlier: Built, later: Built) -> Built {
     let first = earlier.finished;
     let second = later.finished;

@@ -1,8 +1,8 @@
-//! Identifies a script by finding the code of a planned action in it, whatever prelude the
-//! implementation has put around that code.
+//! Identifies a script by finding the code of a planned action in it. The implementation may have put
+//! any commands of its own around that code.
 //!
 //! Matching ignores the number of blanks between words, so an action with an extra blank is still
-//! recognised and played. `differences.rs` reports the extra blank afterwards.
+//! recognised and replayed. `differences.rs` reports the extra blank afterwards.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -28,8 +28,8 @@ pub struct Match<'a> {
     /// The byte range of the action's code in the script.
     pub code: Range<usize>,
     /// The end position and the length of the match, by which matches are compared. An action's code
-    /// comes at the end of its script, so the best match is the one that ends last, and then the
-    /// longest.
+    /// comes at the end of its script, so the best match is the one that ends last. In a tie, the
+    /// longer match wins.
     pub rank: (usize, usize),
     /// The actions that have this code in this folder. There is nearly always just one.
     pub actions: &'a [usize],
@@ -79,8 +79,8 @@ impl Matcher {
     /// Returns the sets of *lookalikes*: actions that have the same code and folder, and may run at
     /// the same time. The server cannot tell which member of such a set a script belongs to.
     pub fn lookalikes(&self, plan: &Plan) -> Vec<Vec<usize>> {
-        // For each action, this is the index of the first action that starts after the last wait for
-        // it.
+        // For an action A, this holds the index of the first action that starts after the last wait
+        // for A.
         let mut awaited_before: Vec<usize> = vec![0; plan.actions.len()];
         for wait in &plan.waits {
             awaited_before[wait.action] = awaited_before[wait.action].max(wait.next_action);
@@ -101,8 +101,9 @@ impl Matcher {
     }
 }
 
-/// Returns the text by which a compiler probe is recognised: its first argument, which is the file
-/// that it writes. Implementations spell the rest of the probe's command in different ways.
+/// Returns the text by which a script is recognised as the compiler probe. That text is the probe's
+/// first argument, the file that the probe writes. Implementations spell the rest of the probe's
+/// command in different ways.
 fn probe_results_file(code: &[u8]) -> Vec<u8> {
     let words = shlex::bytes::split(code).unwrap_or_default();
     normalise_blanks(words.get(1).map_or(code, Vec::as_slice)).0

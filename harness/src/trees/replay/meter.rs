@@ -1,5 +1,6 @@
-//! The meter is a wrapper process around each run of the implementation in a replay. It sets the
-//! run's `SHELL` to the player, and reports the run's own CPU time and its peak memory to the server.
+//! The meter is a wrapper process around each run of the implementation in a replay. It sets the run's
+//! `SHELL` to the player, our program that imitates recorded actions. It reports the run's own CPU
+//! time and peak memory to the replay server.
 //!
 //! The meter is the `mamtest` executable, started under another name.
 

@@ -1,5 +1,5 @@
-//! Finds the waits of the plan that a replay has missed, from the order in which its actions started
-//! and ended.
+//! Finds the waits that the plan requires but the implementation skipped in a replay. They are found
+//! from the order in which the actions started and ended.
 
 use std::collections::HashSet;
 
@@ -20,13 +20,13 @@ pub struct MissedWait {
     pub action: Option<usize>,
 }
 
-/// Among the waits that precede a step of the plan, the one whose action ended last. The pair holds
-/// the sequence number of that end, and the index of the wait.
+/// Of all waits that precede a step of the plan, this describes the wait whose action ended last. The
+/// pair holds the sequence number of that action's end, and the index of the wait.
 type LatestEnd = Option<(usize, usize)>;
 
-/// Summarises the waits that precede a step of the plan. The waits before the compiler probe are
-/// tracked separately, so that missing one of them (the deviation `probe-race`) cannot hide another
-/// missed wait.
+/// Summarises the waits that precede a step of the plan. An implementation with the deviation
+/// `probe-race` misses the waits before the compiler probe. Those waits are tracked separately, so
+/// that they cannot hide another missed wait.
 #[derive(Clone, Copy, Default)]
 struct PassedWaits {
     ordinary: LatestEnd,
@@ -36,7 +36,8 @@ struct PassedWaits {
 struct OrderCheck<'a> {
     plan: &'a Plan,
     spans: Vec<Option<Span>>,
-    /// For each action, the waits that precede the end of the nested runs that it starts.
+    /// For each action, a summary of the waits that have been passed when the action's nested runs
+    /// end.
     passed_within: Vec<PassedWaits>,
     missed: Vec<MissedWait>,
     reported_waits: HashSet<usize>,

@@ -19,8 +19,8 @@ pub struct Outputs {
     pub recording: Recording,
     store: Store,
     root: PathBuf,
-    /// Maps each stored file that contains the recording's temporary path to a version that contains
-    /// the path of this copy instead.
+    /// Some stored files contain the path of the temporary folder in which the recording was made.
+    /// This maps each such file to a version that contains the path for this copy instead.
     relocated: HashMap<PathBuf, PathBuf>,
     /// The folder in which `stage` prepares files.
     staging: PathBuf,
@@ -69,7 +69,7 @@ impl Outputs {
         Ok(())
     }
 
-    /// Restores the outputs of a recorded action for which `is_wanted` returns true.
+    /// Restores those outputs of a recorded action that `is_wanted` accepts.
     ///
     /// The action of a virtual rule runs in every build, so it usually avoids rewriting a file that
     /// is up to date. In a rebuild, such an action is therefore assumed not to overwrite any existing
@@ -130,8 +130,8 @@ impl Outputs {
         outputs.iter().map(describe).collect()
     }
 
-    /// Returns the paths of the files and symbolic links in `outputs` that get the current time as
-    /// their mtime when they are restored.
+    /// Returns the paths of the files and symbolic links in `outputs` whose mtime is set to the
+    /// current time when they are restored.
     pub fn new_files(&self, outputs: &[RecordedOutput]) -> impl Iterator<Item = PathBuf> {
         let is_new_file = |output: &&RecordedOutput| {
             matches!(output.state, FileState::File { .. } | FileState::Link(_))

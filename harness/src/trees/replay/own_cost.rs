@@ -1,9 +1,9 @@
 //! Measures the implementation's own CPU time and memory, without those of its actions.
 //!
 //! The kernel adds the resource usage of a child to that of its parent, so the usual totals include
-//! the actions. We count the process of each run and its descendants, except for the players (which
-//! run the actions) and their descendants. The CPU time of a run is read exactly when the run ends.
-//! All other figures are sampled while the processes are alive.
+//! the actions. We count the process of each run and its descendants. We leave out the players, which
+//! take the place of the shell for each action, and their descendants. The CPU time of a run is read
+//! exactly when the run ends. All other figures are sampled while the processes are alive.
 
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};

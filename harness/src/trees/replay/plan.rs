@@ -15,8 +15,8 @@ use mamake_common::trace::PROBE;
 use super::trimmed::TrimmedValues;
 use crate::support::text;
 
-/// The actions, runs and waits of one build. They refer to each other by their indices in these
-/// lists.
+/// The actions, runs and waits of one build. They refer to each other by their indices in `actions`,
+/// `runs` and `waits`.
 #[derive(Default)]
 pub struct Plan {
     /// The actions and compiler probes, in the order in which a serial build runs them.
@@ -37,13 +37,13 @@ pub struct PlannedAction {
     pub target: Vec<u8>,
     /// The `FILE:LINE` of the rule's `make` line.
     pub location: String,
-    /// The shim and the action's own code.
+    /// The action's own code, after the shim (the code that the Mamfile puts before its actions).
     pub code: Vec<u8>,
     pub is_virtual: bool,
     /// Whether the action runs in the background, and so may overlap with later actions.
     pub is_background: bool,
-    /// The index of the recorded action whose outputs are restored instead of running this action. If
-    /// it is `None`, the action really runs.
+    /// The index of the matching action in the recording. A replay restores the recorded outputs and
+    /// does not run this action. If the index is `None`, the action really runs.
     pub recorded: Option<usize>,
     /// How long the recorded action took.
     pub duration: Duration,

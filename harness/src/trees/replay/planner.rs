@@ -1,5 +1,6 @@
-//! Obtains the plan of a build by running the reference on the copy of the tree. A recorded action
-//! does not run in that build: its outputs are restored immediately.
+//! Obtains the plan of a build, which lists its due actions and its waits, by running the reference on
+//! the copy of the tree. A recorded action does not run in that build: its outputs are restored
+//! immediately.
 
 use std::collections::HashSet;
 use std::path::PathBuf;
@@ -29,8 +30,8 @@ pub struct ExpectedBuild {
     /// The files that actions write in addition to their own targets.
     pub side_outputs: HashSet<PathBuf>,
     /// The actions that are due although their targets were written earlier in the same build. In a
-    /// replay that was less than a second earlier, so an implementation that compares mtimes in whole
-    /// seconds may skip these actions.
+    /// replay, such a target is less than a second old. So an implementation that compares mtimes in
+    /// whole seconds may skip these actions.
     pub just_written: HashSet<usize>,
     /// The files in the tree after the reference's build.
     pub files: Snapshot,
@@ -102,7 +103,8 @@ fn side_outputs(plan: &Plan, outputs: &Outputs) -> HashSet<PathBuf> {
     files
 }
 
-/// Computes `ExpectedBuild::just_written`. Every compiler probe after the first is included.
+/// Computes `ExpectedBuild::just_written`: the due actions whose targets were written earlier in the
+/// same build. Every compiler probe after the first is included.
 fn just_written(plan: &Plan, outputs: &Outputs, is_clean: bool) -> HashSet<usize> {
     let mut written: HashSet<PathBuf> = HashSet::new();
     if is_clean {

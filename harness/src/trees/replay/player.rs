@@ -1,10 +1,10 @@
 //! The player is the implementation's `SHELL` in a replay. It is the `mamtest` executable, started
 //! under another name.
 //!
-//! The player sends its script to the server, which identifies it. If the script is a recorded
-//! action, the player replaces the action's code with a command that waits for the server, and runs
-//! the result in a real shell. So the prelude that the implementation has put around the code, such
-//! as a redirection of the output, still takes effect.
+//! The player sends its script to the replay server, which identifies the action in the script. If the
+//! action is recorded, the player replaces the action's code with a command that waits for the server.
+//! It then runs the changed script in a real shell. So any commands that the implementation has put
+//! around the code, such as a redirection of the output, still take effect.
 
 use std::env;
 use std::ffi::OsString;
@@ -30,8 +30,8 @@ use crate::trees::shell_log::{STANDARD_SHELL, ShellCall};
 pub const NAME: &str = "mamtest-player";
 
 /// The file descriptors through which the shell may inherit the connection to the server. A portable
-/// redirection can name only descriptors 0 to 9, and a prelude is least likely to use the highest
-/// two.
+/// redirection can name only descriptors 0 to 9. The implementation's own commands in a script are
+/// least likely to use the highest two.
 const SERVER_DESCRIPTORS: Range<i32> = 8..10;
 
 /// The entry point of the player. `starter` is the path by which the player was started. `arguments`
@@ -64,9 +64,9 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
     }
 }
 
-/// Executes a shell on `script`, with the range `code` replaced by a wait for the server's release.
-/// The shell starts up and runs the prelude while the action's recorded time passes, which hides that
-/// cost.
+/// Executes a shell on `script`, with the range `code` replaced by a command that waits until the
+/// server lets the action end. The shell starts up and runs the commands before `code` while the
+/// action's recorded time passes, so the cost of that start-up is hidden.
 fn play(script: &[u8], code: Range<usize>, mut server: UnixStream) -> Result<Ending> {
     let (Some(before), Some(after)) = (script.get(..code.start), script.get(code.end..)) else {
         bail!("the server's answer does not fit the script");

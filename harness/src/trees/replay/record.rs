@@ -39,8 +39,8 @@ struct BuildRecorder<'a> {
     known: Option<&'a Outputs>,
     /// The actions of `known`, by their folder and code.
     known_actions: ActionQueues,
-    /// The index of the action in `known` whose outputs were restored instead of running the current
-    /// action.
+    /// If the current action did not run, the index of the action in `known` whose outputs were
+    /// restored instead.
     restored: Option<usize>,
     /// The number of actions that were not found in `known`.
     new_actions: usize,
@@ -49,8 +49,9 @@ struct BuildRecorder<'a> {
     resumed: (Instant, Time),
 }
 
-/// Builds `tree_copy`, which must be a fresh copy, and records the build. If `known` has an action
-/// with the same folder and code, its outputs are restored and the action does not run.
+/// Builds `tree_copy`, which must be a fresh copy, and records the build. `known` is an existing
+/// recording. An action does not run if `known` has one with the same folder and code, and the outputs
+/// from `known` are restored instead.
 ///
 /// Returns the recording, and the number of actions that `known` lacked (0 without `known`).
 pub fn record(
@@ -143,8 +144,9 @@ impl BuildRecorder<'_> {
         let launch = self.tree_copy.relay.last_launch()?;
         let mut environment: BTreeMap<OsString, Option<OsString>> =
             launch.environment.into_iter().map(|(name, value)| (name, Some(value))).collect();
-        // Drop the variables that the run has inherited from us unchanged. A variable of ours that
-        // the run lacks gets the value `None`, which records that the command removed it.
+        // Drop the variables that the run has inherited from `mamtest` unchanged. If `mamtest` has a
+        // variable that the run lacks, the build command has removed it, which is recorded as the
+        // value `None`.
         for (name, our_value) in env::vars_os() {
             if environment.entry(name.clone()).or_default().as_ref() == Some(&our_value) {
                 environment.remove(&name);
@@ -165,9 +167,9 @@ impl BuildRecorder<'_> {
         Ok(())
     }
 
-    /// Adds the action to the recording, and restores its outputs if `known` has them. The caller
-    /// must first discard the file events that the recorder itself has caused, because every later
-    /// event, including those of the restore, is attributed to the action.
+    /// Adds the action to the recording, and restores its outputs if the existing recording, `known`,
+    /// has them. The caller must first discard the file events that the recorder itself has caused.
+    /// Every later event is attributed to the action, including the events of the restore.
     fn start_action(&mut self, index: usize) -> Result<Reply> {
         let (action, folder) = (&self.log.plan.actions[index], self.log.plan.folder_of(index));
         self.recording.actions.push(RecordedAction {

@@ -54,13 +54,13 @@ pub struct Origin {
 /// A run of `mamake` that the build command started directly, and not through another run.
 #[derive(Deserialize, Serialize)]
 pub struct OuterRun {
-    /// The files that the build command wrote before this run, since the end of the previous run or
-    /// since the command started.
+    /// The files that the build command wrote between the end of the previous run and the start of
+    /// this one. For the first run, the period begins when the command starts.
     pub earlier_outputs: Vec<RecordedOutput>,
     pub folder: StoredPath,
     pub arguments: Vec<StoredText>,
     /// The environment variables that the build command had set, or removed (`None`). Variables that
-    /// it only inherited are not stored, because they may hold secrets.
+    /// the command only inherited are not stored, because they may hold secrets.
     pub variables: Vec<(StoredText, Option<StoredText>)>,
 }
 
@@ -167,8 +167,8 @@ impl ActionQueues {
 }
 
 impl Origin {
-    /// Computes the origin of `tree_copy`, whose files are in `listing`. The caller must already have
-    /// removed the job count from the build command.
+    /// Identifies what `tree_copy` builds. `listing` names the files of the copy. The caller must
+    /// already have removed the job count from the build command.
     pub fn of(tree_copy: &TreeCopy, listing: &Listing) -> Result<Origin> {
         let root = tree_copy.root.as_os_str().as_bytes();
         let mut hasher = Sha256::new();
@@ -186,8 +186,9 @@ impl Origin {
                 (FileKind::Link(target), _) => {
                     [b"link ", &target.as_os_str().as_bytes().replace(root, "")[..]].concat()
                 }
-                // Other entries are hashed by name only. They include the generated stand-in for the
-                // tree's `mamake.c`, so an edit to that file does not invalidate the recording.
+                // Other entries are hashed by name only. One of them is the C program that `mamtest`
+                // puts in place of the tree's `mamake.c`, so an edit to the tree's `mamake.c` does not
+                // invalidate the recording.
                 _ => Vec::new(),
             };
             hasher.update([name.as_os_str().as_bytes(), b"\0", &content, b"\0"].concat());

@@ -59,8 +59,9 @@ pub struct Subject<'a> {
     pub implementation: &'a Implementation,
     /// The commands that the implementation is known to append to the code of its actions.
     pub(super) postlude: Postlude,
-    /// The number of times that an action held back by the server was released by a timeout, because
-    /// the build's processes were never all blocked.
+    /// How often the server had to end a held action after a timeout. The server delays the end of
+    /// such an action until all processes of the build are blocked, and in these cases they never
+    /// were.
     pub hold_timeouts: usize,
 }
 
@@ -73,12 +74,13 @@ pub struct Request<'a> {
     pub variables: Vec<(&'static str, OsString)>,
 }
 
-/// Determines when the played actions of a replay end.
+/// Determines when the actions of a replay end, if they are imitated from the recording.
 pub enum Pace {
     /// Each action takes its recorded time, multiplied by this factor. The implementation's own CPU
     /// time and memory are measured.
     Scaled(f64),
-    /// The chosen actions are held back to test the waits for them, and all others end at once.
+    /// The ends of the chosen actions are delayed, to test whether the implementation waits for them.
+    /// All other actions end at once.
     Held(Holds),
 }
 
@@ -88,7 +90,8 @@ pub struct Replayed {
     pub differences: Vec<ActionDifference>,
     /// The number of scripts that were recognised as actions.
     pub actions: usize,
-    /// The largest number of actions by which any run exceeded its job count.
+    /// The largest amount by which the number of simultaneous actions in any run exceeded that run's
+    /// job count.
     pub excess_jobs: usize,
     pub tested_waits: Vec<usize>,
     pub own_cost: Option<OwnCost>,
@@ -196,7 +199,8 @@ impl Replayer<'_> {
     }
 }
 
-/// Starts one outer run, and serves its players and meters from a second thread until it ends.
+/// Starts one outer run. Until the run ends, a second thread answers the messages from its players
+/// (which replace the shell) and its meters (which measure each run).
 fn launch_and_serve(launcher: &Launcher, run: &OuterRun, events: &mut EventLoop) -> Result<Built> {
     let (run_is_over, running) = io::pipe()?;
     let must_stop: Arc<AtomicBool> = Arc::default();

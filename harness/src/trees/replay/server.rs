@@ -21,12 +21,12 @@ use super::protocol::{Answer, RELEASE};
 use crate::trees::observe::clock;
 use crate::trees::{processes, wrappers};
 
-/// The total time for which actions that match no plan may really run. After that, further unknown
-/// actions fail. Without this limit, the replay of a buggy implementation could take as long as a
-/// real build.
+/// An action that matches no planned action has to run for real. Once such actions have used this much
+/// time in total, further ones fail. Without this limit, the replay of a buggy implementation could
+/// take as long as a real build.
 const TIME_FOR_UNKNOWN_ACTIONS: Duration = Duration::from_secs(5);
 
-/// What the server has recognised a script as.
+/// The server's conclusion about which action a script is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Identity {
     /// An action of this build's plan.
@@ -35,7 +35,8 @@ pub enum Identity {
     Repeated(usize),
     /// An action of the clean build's plan that is not due in this build.
     NotDue(usize),
-    /// A script that matches no action: a script reference, a link test, the command that builds a
+    /// A script that matches no action. It may be a script reference (a script that a variable
+    /// reference runs), the link test with which `bind` checks a library, the command that builds a
     /// leaf, or an action whose code differs from the plan.
     Unknown,
 }
@@ -59,8 +60,8 @@ pub struct StartedScript {
 pub struct Server<'a> {
     outputs: &'a Outputs,
     expected: &'a ExpectedBuild,
-    /// In a rebuild, the reference's clean build. It identifies actions that are not due in the
-    /// rebuild.
+    /// In a rebuild, the reference's clean build. Its plan is used to identify actions that are not
+    /// due in the rebuild.
     clean: Option<&'a ExpectedBuild>,
     scale: f64,
     pub holds: Holds,
@@ -74,16 +75,18 @@ pub struct Server<'a> {
     /// For each group of actions with the same code and folder, how many have started. The key is the
     /// first action of the group.
     started_with_code: HashMap<usize, usize>,
-    /// The players that are waiting to be released, by script. Each has its connection, and the
-    /// recorded action whose outputs must be restored, if any.
+    /// The players (our replacements for the shell) that are waiting for permission to exit, by
+    /// script. Each entry has the player's connection, and the recorded action whose outputs must be
+    /// restored, if any.
     waiting: HashMap<usize, (UnixStream, Option<usize>)>,
-    /// The time at which each played script is due to end, earliest first.
+    /// The time at which each script that imitates a recorded action must end, earliest first.
     deadlines: BinaryHeap<Reverse<(Instant, usize)>>,
     /// The start time of each unknown action that is running. A script is removed as soon as it
     /// starts `mamake`, so a nested run does not count towards `TIME_FOR_UNKNOWN_ACTIONS`.
     unknown_actions: HashMap<usize, Instant>,
     time_of_unknown_actions: Duration,
-    /// For each restored file, the last action in the recording's order that has written it so far.
+    /// For each restored file, the action that has written it. If several actions have, this is the
+    /// one that comes last in the recording.
     writers: HashMap<PathBuf, usize>,
 }
 
@@ -114,8 +117,9 @@ impl<'a> Server<'a> {
         }
     }
 
-    /// Identifies a script that the player `pid` has sent, and answers the player. If the player
-    /// really runs the script and will report its end, returns the script's index and the connection.
+    /// Identifies a script and answers its player, the process `pid` that replaces the shell for that
+    /// script. If the player really runs the script and will report its end, returns the script's
+    /// index and the connection.
     pub fn start_script(
         &mut self,
         pid: u32,
@@ -205,8 +209,8 @@ impl<'a> Server<'a> {
         }
     }
 
-    /// Handles the end of a script that really ran. Its player is then held or released like any
-    /// other.
+    /// Handles the end of a script that really ran. As for a recorded action, the script's player is
+    /// then either allowed to exit, or held back to test a wait.
     pub fn end_script(&mut self, script: usize, stream: UnixStream) -> Result<()> {
         if let Some(began) = self.unknown_actions.remove(&script) {
             self.time_of_unknown_actions += began.elapsed();
@@ -219,7 +223,8 @@ impl<'a> Server<'a> {
         self.deadlines.peek().map(|Reverse((deadline, _))| *deadline)
     }
 
-    /// Holds or releases each played action whose scaled duration has passed.
+    /// Handles each imitated action whose scaled duration has passed. The action either ends now, or
+    /// is held back to test a wait.
     pub fn pass_deadlines(&mut self) -> Result<()> {
         while self.next_deadline().is_some_and(|deadline| deadline <= Instant::now())
             && let Some(Reverse((_, script))) = self.deadlines.pop()
@@ -261,7 +266,7 @@ impl<'a> Server<'a> {
         Ok(())
     }
 
-    /// Drops the actions that are still being played when the outer run ends. They are recorded as
+    /// Drops the actions that are still being imitated when the outer run ends. They are recorded as
     /// never having ended.
     pub fn abandon_actions(&mut self) {
         self.waiting.clear();
@@ -274,8 +279,8 @@ impl<'a> Server<'a> {
         self.waiting.len()
     }
 
-    /// Whether a player is waiting or an unknown action is running. The build does not count as hung
-    /// during that time, however long it sends no message.
+    /// Whether a player is waiting for permission to exit, or an unknown action is running. During
+    /// that time the build does not count as hung, even if no message arrives for a long time.
     pub fn is_action_running(&self) -> bool {
         !self.waiting.is_empty() || !self.unknown_actions.is_empty()
     }

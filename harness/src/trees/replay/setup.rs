@@ -59,9 +59,9 @@ pub fn open<'a>(
     Ok((setup.finish(replay)?, recording))
 }
 
-/// Prepares an edited version of the recorded tree for replays, without changing `folder`. Each
-/// action whose folder and code are not in `recording` really runs, once. Also returns the number of
-/// those actions.
+/// Prepares an edited version of the recorded tree for replays, without changing `folder`. An action
+/// runs for real, once, if `recording` has no action with the same folder and code. Also returns the
+/// number of those actions.
 pub fn open_edited<'a>(
     tree_copy: &'a TreeCopy<'a>,
     folder: &RecordingFolder,
@@ -85,8 +85,8 @@ impl<'a> Setup<'a> {
         Ok((Setup { tree_copy, fresh, jobs }, origin))
     }
 
-    /// Records a real build, and checks that the reference can replay it. The last value of the
-    /// result is the number of actions that `known` lacked.
+    /// Records a real build, and checks that the reference can replay it. The last value of the result
+    /// is the number of actions that were not found in `known`, an existing recording.
     fn record(
         &mut self,
         origin: Origin,

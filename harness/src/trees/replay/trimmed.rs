@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use mamake_common::text::{is_blank, words};
 
-/// The words at the start and at the end of values, next to which the reference has stripped blanks.
+/// The first and last words of values from whose start or end the reference has stripped blanks.
 #[derive(Default)]
 pub struct TrimmedValues {
     first_words: BTreeSet<Vec<u8>>,
@@ -14,7 +14,7 @@ pub struct TrimmedValues {
 }
 
 impl TrimmedValues {
-    /// Records a value, which is given as it was before its blanks were stripped.
+    /// Records a value. Pass the value as it was before its blanks were stripped.
     pub fn add(&mut self, value: &[u8]) {
         if value.first().copied().is_some_and(is_blank) {
             self.first_words.extend(words(value).next().map(<[u8]>::to_vec));

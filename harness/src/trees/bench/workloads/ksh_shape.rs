@@ -1,9 +1,10 @@
 //! Generates a tree that has the proportions of the ksh source tree, but none of its text.
 //!
-//! The proportions were counted in ksh's Mamfiles at commit 7cb7a458. That tree has 7 leaves below
-//! two levels of recursion, 6,500 lines, 1,300 `make` and 1,700 `prev` lines, 29 loops and 19 `bind`
-//! lines. Its blocks nest 7 deep, and one header is named by 174 `prev` lines. A clean build runs 909
-//! actions, two thirds of them in the first library. Sources are found through the viewpath.
+//! The proportions were counted in ksh's Mamfiles at commit 7cb7a458. That tree has 7 leaves below two
+//! levels of recursion. Its Mamfiles have 6,500 lines, with 1,300 `make` lines, 1,700 `prev` lines, 29
+//! loops and 19 `bind` lines. Blocks nest 7 deep, and one header is named by 174 `prev` lines. A clean
+//! build runs 909 actions, two thirds of them in the first library. Sources are found through the
+//! viewpath.
 
 use super::project::{BUILD, Project, SOURCE, numbered};
 

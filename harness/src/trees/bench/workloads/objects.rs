@@ -21,8 +21,8 @@ pub struct ObjectGraph {
 }
 
 impl ObjectGraph {
-    /// Returns `size` objects that are up to date, each with one source and five headers. Their
-    /// action is `exit 1`, so a build fails if it wrongly finds one of them due.
+    /// Returns `size` objects that are up to date, each with one source and five headers. Their action
+    /// is `exit 1`, so a build fails if it wrongly decides that one of them is due.
     pub fn up_to_date(size: usize) -> ObjectGraph {
         let headers: Vec<String> = (0..HEADERS).map(|number| format!("h{number}.h")).collect();
         let object = |number: usize| {

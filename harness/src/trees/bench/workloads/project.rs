@@ -38,8 +38,8 @@ impl Project {
         project
     }
 
-    /// Adds a Mamfile that consists of `body` after a line that sets the strict level. The level is
-    /// that in the variable `LEVEL`, or the highest level if that is not set.
+    /// Adds a Mamfile that consists of a line that sets the strict level, followed by `body`. The
+    /// level is the value of the variable `LEVEL`, or the highest level if `LEVEL` is not set.
     pub fn add_mamfile(&mut self, path: &str, body: &str) {
         self.add(path, &format!("setv MAMAKE_STRICT %{{LEVEL-5}}\n{body}"));
     }

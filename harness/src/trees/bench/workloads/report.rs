@@ -18,8 +18,8 @@ use crate::trees::bench::limit::{self, Excess};
 const HEADINGS: [&str; 6] = ["size", "elapsed", "own CPU", "memory", "ratio", "growth"];
 
 /// With `--fail-above`, an implementation fails if it hangs more often than `HANG_FACTOR` times the
-/// baseline's number of hangs, plus `HANG_MARGIN`. Two builds of the original `mamake` differ by far
-/// less than that.
+/// baseline's number of hangs, plus `HANG_MARGIN`. The hang counts of two builds of the original
+/// `mamake` differ by far less than that.
 const HANG_FACTOR: usize = 3;
 const HANG_MARGIN: usize = 15;
 
@@ -190,7 +190,8 @@ fn measure_workload<'a>(
     Ok(rows)
 }
 
-/// Returns the implementation's own CPU time, or that of the whole build if the former is unknown.
+/// Returns the implementation's own CPU time. If that is unknown, returns the CPU time of the whole
+/// build.
 fn cpu_seconds(figures: &Figures) -> f64 {
     figures.own_cpu_seconds.unwrap_or(figures.cpu_seconds)
 }

@@ -29,13 +29,12 @@ use crate::trees::run_cost::OwnCost;
 use crate::trees::snapshot::{Noise, Snapshot};
 use crate::trees::tree_copy::Built;
 
-/// The number of consecutive hangs under `-j` at which a run counts as a failure. Until then it is
-/// retried.
+/// A run that hangs under `-j` is retried. It counts as a failure after this many hangs in a row.
 const MAX_TRIES: usize = 30;
 
-/// With `--fail-above`, a run is killed once it has taken this many times as long as the limit
-/// allows, but not before `MIN_TIMEOUT`. Without this timeout, an implementation with a quadratic
-/// lookup could take hours.
+/// With `--fail-above`, a run's timeout is this many times the duration that the limit allows, and at
+/// least `MIN_TIMEOUT`. Without this timeout, an implementation with a quadratic lookup could take
+/// hours.
 const TIMEOUT_FACTOR: f64 = 10.0;
 const MIN_TIMEOUT: Duration = Duration::from_secs(3);
 /// The number of consecutive timeouts that count as a failure. A single timeout may only mean that
@@ -293,9 +292,9 @@ impl<'a> Runner<'a> {
         if let Some(outermost) = costs.last() {
             cost.elapsed = outermost.elapsed;
         }
-        // The actions of a workload are small. So if there is only one run, and thus no relay of a
-        // nested run, the largest process is the implementation. The kernel's exact peak for that
-        // process is better than a sampled one.
+        // The actions of a workload use little memory. A nested run would add a relay process, but
+        // with only one run the largest process is the implementation. The kernel's exact peak for
+        // that process is better than a sampled one.
         if let (Some(own), [only]) = (&mut own_cost, &costs[..]) {
             own.peak_memory_bytes = own.peak_memory_bytes.max(only.largest_process_bytes);
         }

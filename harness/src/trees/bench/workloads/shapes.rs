@@ -75,7 +75,7 @@ pub fn variables(size: usize) -> Project {
     Project::of_rule(&body, &format!("%{{w0}} %{{w{}}}", size - 1))
 }
 
-/// Has `size` lines that add nothing to what an implementation must keep in memory.
+/// Has `size` lines, none of which makes an implementation keep more data in memory.
 pub fn lines(size: usize) -> Project {
     let five = "note a comment of an ordinary length, with %{nothing} to expand\n\n\
                 setv A a value that is only kept the first time\n\
@@ -179,8 +179,8 @@ pub fn leaves(size: usize) -> Project {
     project
 }
 
-/// Passes `size` each of environment variables, `NAME=value` operands, and targets on the command
-/// line.
+/// Passes `size` environment variables, `size` `NAME=value` operands, and `size` targets on the
+/// command line.
 pub fn arguments(size: usize) -> Project {
     let body = in_groups("group", "make t# virtual\nsetv used# %{E#} %{O#}\ndone\n", size);
     let mut project = Project::of_rule(&body, &format!("%{{used{}}}", size - 1));
@@ -203,8 +203,9 @@ pub fn script_output(size: usize) -> Project {
     Project::of_rule(&body, "%{B}").with_arguments(&["-n"])
 }
 
-/// Runs `size` actions with a shim of 40 KB. The shim has only comments, so it costs the shell almost
-/// no time. But an implementation that keeps a copy for each action needs noticeably more memory.
+/// Runs `size` actions with a shim of 40 KB, which is code that is put before each action. The shim
+/// has only comments, so it costs the shell almost no time. But an implementation that keeps a copy of
+/// the shim for each action needs noticeably more memory.
 pub fn actions(size: usize) -> Project {
     let shim = format!("shim - # {}\n", "s".repeat(2000)).repeat(20);
     let rule = "make t# dontcare notrace\nexec - echo #\ndone\n";
