@@ -1,5 +1,6 @@
-//! Sets files aside: an outdated output, or a user's file that is in the way, moves to the folder
-//! `.mamtest-aside`. Only files that we have copied from the tree are ever deleted.
+//! Sets files aside, which means moving them to the folder `.mamtest-aside` instead of deleting them.
+//! This is done to outdated outputs, and to a user's file that is in the way. Outside a git
+//! repository, we delete only files that we have copied from the tree.
 
 use std::fs::{self};
 use std::os::unix::fs::PermissionsExt;
@@ -19,7 +20,7 @@ use crate::trees::stamp::{SECOND, Stamp, StoredPath, Time};
 pub const ANCIENT_MTIME: Time = SECOND;
 
 impl BuildDir {
-    /// Keeps a copy of a file that the user has edited, and that a build may overwrite.
+    /// Backs up a file that the user has edited, because a build may overwrite it.
     pub(super) fn back_up(&mut self, name: &Path) -> Result<()> {
         let path = self.path.join(name);
         let aside = self.free_name(name, "edits")?;
@@ -32,8 +33,8 @@ impl BuildDir {
         Ok(())
     }
 
-    /// Sets a file or a whole folder aside, and warns about each file that is not an output of a
-    /// build.
+    /// Moves a file or a whole folder to `.mamtest-aside`, and warns about each file that is not an
+    /// output of a build.
     ///
     /// A folder is moved file by file, because overlayfs cannot rename a folder of a lower layer.
     pub(super) fn set_aside(&mut self, name: &Path) -> Result<()> {
@@ -53,8 +54,8 @@ impl BuildDir {
         Ok(())
     }
 
-    /// Sets aside the files among `names`, and removes the folders among them that are then empty.
-    /// Returns the number of files that were moved.
+    /// Moves the files among `names` to `.mamtest-aside`, and removes the folders among `names` that
+    /// are then empty. Returns the number of files that were moved.
     ///
     /// A folder that is not empty gets a very old mtime. It may be a target that now lacks some of
     /// its files, so its action must be due.
@@ -109,9 +110,9 @@ impl BuildDir {
     /// Chooses the path `.mamtest-aside/KIND/NAME` to which the file `name` can be moved, and creates
     /// its parent folders.
     ///
-    /// The path is either unused, or holds an earlier output that is unchanged and may be
-    /// overwritten. If any other file is in the way, that part of the path gets a suffix such as
-    /// `~1`.
+    /// The path is either unused, or holds an output that we set aside earlier. Such an output may be
+    /// overwritten if nobody has changed it since. If any other file is in the way, that part of the
+    /// path gets a suffix such as `~1`.
     fn free_name(&self, name: &Path, kind: &str) -> Result<PathBuf> {
         let mut aside = PathBuf::from(ASIDE);
         let mut parts = Path::new(kind).iter().chain(name).peekable();

@@ -1,5 +1,5 @@
-//! Runs a build in a build folder. Afterwards it sets aside every output that may be half made, so
-//! that the next build does not take such a file for up to date.
+//! Runs a build in a build folder. Afterwards, every output that may be half made is moved to
+//! `.mamtest-aside`, so that the next build does not treat such a file as up to date.
 
 use std::collections::{BTreeSet, HashSet};
 use std::fs;
@@ -31,7 +31,7 @@ const GRACE_PERIOD: Duration = Duration::from_secs(7);
 
 /// Which of the files that a build has written may be half made.
 enum Doubt {
-    /// The listed targets may be half made. If a target is a folder, so may the files in it.
+    /// The listed targets may be half made. If a target is a folder, this includes the files in it.
     Targets(HashSet<PathBuf>),
     /// Every file that the build has written may be half made. The text gives the reason.
     All(&'static str),
@@ -50,8 +50,9 @@ impl BuildDir {
     /// Brings the copy up to date, and builds there. The root of `tree_copy` must be this build
     /// folder.
     ///
-    /// The build is repeated if the checker asks for a fresh copy, or if an outdated target may have
-    /// caused a failure.
+    /// The build is repeated if an outdated target may have caused a failure. It is also repeated if
+    /// the checker, which looks for outdated targets during the build, asks for a fresh copy (one
+    /// without outputs).
     pub fn build(
         &mut self,
         tree_copy: &TreeCopy,
@@ -109,14 +110,15 @@ impl BuildDir {
     }
 
     /// Turns the copy into a fresh one, by setting all outputs aside and copying what has changed.
-    /// `listed_at` is the time just before `listing` was read from the tree.
+    /// `listing` is the list of the tree's files, and `listed_at` is the time just before that list
+    /// was made.
     pub fn renew(&mut self, listing: &Listing, listed_at: Time) -> Result<()> {
         self.recover()?;
         self.update(listing, listed_at, Aim::Fresh { reason: None }).map(drop)
     }
 
-    /// Sets aside each of `targets` that is a file which the user has put into the copy. Returns
-    /// whether there was any.
+    /// Looks among `targets` for files that the user has put into the copy, and moves those files to
+    /// `.mamtest-aside`. Returns whether any file was moved.
     pub fn clear_targets(&mut self, targets: &[PathBuf]) -> Result<bool> {
         let mut has_cleared = false;
         for target in targets {
@@ -134,9 +136,9 @@ impl BuildDir {
         folder::now(&self.path)
     }
 
-    /// Builds with the reference, without updating the copy and without surveys (the checker's dry
-    /// runs). `deps` watches file accesses, and would mistake those of a survey for a part of the
-    /// build.
+    /// Builds with the reference, without updating the copy first. It takes no surveys (the dry runs
+    /// that find outdated targets), because `deps` watches file accesses and would count a survey's
+    /// accesses as part of the build.
     pub fn build_as_it_is(
         &mut self,
         tree_copy: &TreeCopy,
@@ -158,16 +160,16 @@ impl BuildDir {
     }
 
     /// Records the digests of the scripts that `build_as_it_is` has run, so that a later `build` can
-    /// keep their outputs.
+    /// keep the outputs of those scripts.
     pub fn record_scripts(&mut self, digests: BTreeSet<String>) -> Result<()> {
         let inheritance = Inheritance { made_until: self.now()?, scripts: Some(digests) };
         self.record.ledger.inheritance = Some(inheritance);
         self.save()
     }
 
-    /// Records that a build is starting, and starts the watchdog that ends it if we are killed. Also
-    /// returns the start time: every file that is changed from then on counts as written by the
-    /// build.
+    /// Records that a build is starting, and starts the watchdog, a process that kills the build if
+    /// `mamtest` is killed. Returns the start time and the watchdog. Every file that changes from
+    /// that time on counts as written by the build.
     fn begin(&mut self) -> Result<(Time, Watchdog)> {
         let since = folder::wait_until(&self.path, folder::now(&self.path)? + 1)?;
         let watchdog = Watchdog::start(&self.lock, &self.path.join(folder::ENDED))?;
@@ -211,7 +213,8 @@ impl BuildDir {
         outcome
     }
 
-    /// Cleans up after the previous build, if its `mamtest` was killed before it could do so itself.
+    /// Cleans up after the previous build, if the `mamtest` that ran it was killed before it could
+    /// clean up.
     fn recover(&mut self) -> Result<()> {
         let end_file = self.path.join(folder::ENDED);
         if let CopyState::Building { since } = self.record.state {
@@ -230,8 +233,8 @@ impl BuildDir {
         Ok(())
     }
 
-    /// Records the files that were written in the period `during` as outputs, sets aside those that
-    /// `doubt` says may be half made, and saves the record.
+    /// Finishes a build. The files that were written in the period `during` are recorded as outputs.
+    /// Those that may be half made, according to `doubt`, are set aside. The record is then saved.
     fn conclude(&mut self, during: RangeInclusive<Time>, doubt: Option<Doubt>) -> Result<()> {
         let mut contents = folder::contents(&self.path);
         let is_as_copied = |name: &Path, stamp: &Stamp| {
@@ -243,8 +246,8 @@ impl BuildDir {
             })
         };
         let touched = contents.iter().filter(|(_, stamp)| during.contains(&stamp.changed));
-        // A user's file does not become an output by changing during a build. It may be a log to
-        // which the user has redirected the build's messages.
+        // A file that the user has created does not count as an output, even if it changes during a
+        // build. It may be a log to which the user has redirected the build's messages.
         let is_users = |name: &Path| self.record.ledger.users_files.contains(name);
         let written = touched.filter(|(name, stamp)| {
             !git::is_in_repository(name) && !is_users(name) && !is_as_copied(name, stamp)
@@ -252,8 +255,8 @@ impl BuildDir {
         let mut written: BTreeSet<PathBuf> = written.map(|(name, _)| name.clone()).collect();
         self.record.made.extend(written.iter().cloned().map(StoredPath));
 
-        // Forget which script has made a target if its file is gone, new or rewritten. A changed
-        // mode, or a new entry in a folder, does not count as rewriting.
+        // Forget which script has made a target if the target's file is gone, new or rewritten. A
+        // changed mode, or a new entry in a folder, does not count as rewriting.
         let earlier = std::mem::take(&mut self.record.ledger.outputs);
         self.record.ledger.forget_origins(|name| {
             let Some(stamp) = contents.get(name) else { return true };
@@ -264,9 +267,9 @@ impl BuildDir {
             let reason = match doubt {
                 Doubt::All(reason) => reason,
                 Doubt::Targets(doubted) => {
-                    // A file is doubted if it is a doubted target, or if the nearest target above it
-                    // is one. So another rule's target inside a half-made folder is judged
-                    // separately.
+                    // A file may be half made if it is one of the `doubted` targets, or if the
+                    // nearest target folder that contains it is one of them. So a file that is
+                    // another rule's target is judged separately, even inside a half-made folder.
                     let targets = self.record.ledger.targets();
                     written.retain(|name| {
                         let mut holders = name.ancestors();
@@ -281,8 +284,8 @@ impl BuildDir {
             self.report_discarded_outputs(count, reason);
         }
         for name in &self.record.made {
-            // The user may have edited an output after the end of a killed build. Keep its old
-            // fingerprint then, so that the next update notices the edit.
+            // The user may have edited an output after the end of a killed build. In that case keep
+            // the old fingerprint (size and mtime), so that the next update notices the edit.
             let fingerprint = match contents.get(&name.0) {
                 Some(stamp) if stamp.changed <= *during.end() => Some(stamp.fingerprint()),
                 _ => earlier.get(name).copied(),
@@ -313,8 +316,8 @@ fn doubt_after(ending: &Ending, findings: &Findings, is_reference: bool) -> Opti
     if doubted.is_empty() { None } else { Some(Doubt::Targets(doubted)) }
 }
 
-/// Runs the build command and waits for it. Whatever ends the wait, the remaining processes first get
-/// a signal and time to clean up, and are killed only after that.
+/// Runs the build command and waits for it. However the wait ends, the remaining processes get a
+/// signal and some time to clean up before they are killed.
 fn run(
     tree_copy: &TreeCopy,
     implementation: &Implementation,

@@ -30,8 +30,9 @@ pub struct Changes<'a> {
 }
 
 impl<'a> Changes<'a> {
-    /// Compares the tree (`listing`) and the copy (`contents`) with `record`. It also refreshes the
-    /// recorded metadata of unchanged files. `now` is the time just before the tree was listed.
+    /// Compares the files of the tree (`listing`) and of the copy (`contents`) with the state that
+    /// `record` has stored for them. It also refreshes the recorded metadata of unchanged files.
+    /// `now` is the time just before the tree was listed.
     pub fn find(
         listing: &'a Listing,
         contents: &Contents,
@@ -92,7 +93,7 @@ fn compare(
 }
 
 /// Checks a file that exists in both the tree and the copy, but is not in the record. That is true of
-/// every file in a build folder of format 1.
+/// every file in a build folder of format 1, the old format that recorded no files.
 fn adopt(both: Copied, source: &Source) -> FileCheck {
     let is_touched = matches!(source.kind, FileKind::File)
         && both.source.stamp.modified > both.copy.stamp.modified;
@@ -114,8 +115,8 @@ pub fn is_same(one: &Version, other: &Version) -> bool {
     kind == other_kind && has_same_mode && one.digest == other.digest
 }
 
-/// Returns the recorded digest if the metadata proves that the file is unchanged, to avoid reading
-/// it.
+/// Returns the recorded digest if the metadata proves that the file is unchanged. The file then need
+/// not be read.
 fn known_digest(stamp: &Stamp, earlier: Option<&Version>) -> Option<String> {
     earlier
         .filter(|earlier| earlier.is_settled && earlier.stamp == *stamp)
@@ -127,8 +128,8 @@ fn known_digest(stamp: &Stamp, earlier: Option<&Version>) -> Option<String> {
 pub fn copy_version(path: &Path, stamp: &Stamp, earlier: Option<&Version>) -> Version {
     let digest =
         known_digest(stamp, earlier).unwrap_or_else(|| digest_of(path, stamp).unwrap_or_default());
-    // The version is settled because a build waits for the next clock tick before it starts. Any
-    // write by the build therefore changes the stamp.
+    // `is_settled` means that any later write will change the stamp. That holds here, because a build
+    // waits for the next clock tick before it starts.
     Version { stamp: *stamp, is_settled: true, digest }
 }
 

@@ -12,13 +12,13 @@ use super::record::is_unfinished_marker;
 use crate::trees::copy::{self, MARKER};
 use crate::trees::stamp::{Stamp, Time};
 
-/// The folder for files that were outdated or in the way. They are moved here because only files that
-/// we have copied from the tree are ever deleted.
+/// The folder for files that were outdated or in the way. They are moved here instead of being
+/// deleted. Outside a git repository, we delete only files that we have copied from the tree.
 pub const ASIDE: &str = ".mamtest-aside";
 /// The temporary name of a file that is being copied. `now` also uses it to read the clock.
 pub const PARTIAL: &str = ".mamtest-partial";
-/// The file that the watchdog writes after it has ended a build whose `mamtest` was killed. Its mtime
-/// is the time at which that build ended.
+/// The file whose mtime records when a killed build ended. If `mamtest` is killed, a watchdog process
+/// kills the build and then writes this file.
 pub const ENDED: &str = ".mamtest-ended";
 /// The folder in which `deps --keep` stores what each action has read and written.
 pub const ACTIONS: &str = ".mamtest-actions";

@@ -1,8 +1,8 @@
 //! Finds the targets that a failed or interrupted run of `mamake` may have left half made.
 //!
-//! The survey (a dry run of the reference) gives the exact names of the run's rules. Which of their
-//! actions were running or have failed can only be read from the trace headers and the error messages
-//! that the implementation has printed.
+//! The survey (a dry run of the reference) gives the exact names of the run's rules. It does not show
+//! which actions were running or have failed. That can only be read from the implementation's output:
+//! the trace header that announces each action, and the error messages.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -27,7 +27,7 @@ pub struct RuleWithAction {
     pub name: PathBuf,
     /// The path of the target, relative to the copy.
     pub target: Option<PathBuf>,
-    /// Whether the run has written the target, if that is a file, or has created it, if it is a folder.
+    /// Whether the run has written the target file, or has created the target folder.
     pub is_written: bool,
     pub is_folder: bool,
 }
@@ -36,8 +36,8 @@ impl UnfinishedRun {
     /// Returns the targets that may be half made. `output` is everything that the whole build has
     /// printed.
     ///
-    /// The reference removes a half-made file itself, but not a folder. So if `is_reference`, the
-    /// only targets of actions that are returned are folders.
+    /// The reference removes a half-made file itself, but not a folder. So if `is_reference` is true,
+    /// the target of an action is returned only if it is a folder.
     pub fn doubtful_targets(&self, output: &[u8], is_reference: bool) -> Vec<&Path> {
         let own_names: HashSet<&Path> = self.rules.iter().map(|rule| rule.name.as_path()).collect();
         let headers = output.lines().filter_map(stderr::parse_trace_header);
@@ -49,7 +49,8 @@ impl UnfinishedRun {
         let mut suspects: HashSet<&Path> =
             failures.filter(|name| own_names.contains(name)).collect();
 
-        // After a failure the reference waits for every action, and names each that has failed.
+        // After a failure, the reference waits for all running actions and names each one that has
+        // failed.
         let has_named_all = is_reference || self.jobs == 1 && !suspects.is_empty();
         if self.was_interrupted || !has_named_all {
             suspects.extend(announced.iter().rev().take(self.jobs).map(PathBuf::as_path));

@@ -31,14 +31,15 @@ pub struct Ledger {
     pub aside: BTreeMap<StoredPath, Fingerprint>,
 }
 
-/// Describes inherited outputs, whose scripts are not in the ledger because they were built without
-/// surveys, by an earlier release or by `deps`.
+/// Describes the inherited outputs: those that an earlier release or `deps` has built. Such builds
+/// take no surveys (dry runs), so the ledger does not know which script made each output.
 #[derive(Deserialize, Serialize)]
 pub struct Inheritance {
     /// The time by which all inherited outputs had been written.
     pub made_until: Time,
-    /// The digests of the scripts that `deps` has seen. If there are none, an output is assumed to
-    /// come from its current script, unless a Mamfile has changed since `made_until`.
+    /// The digests of the scripts that `deps` has seen. If this is `None`, each output is assumed to
+    /// have been made by the script that its action has now, unless a Mamfile has changed since
+    /// `made_until`.
     pub scripts: Option<BTreeSet<String>>,
 }
 
@@ -47,11 +48,12 @@ pub struct Inheritance {
 pub struct KnownRun {
     /// The digest of the build command that last started this run.
     pub command: String,
-    /// The Mamfile, followed by each file that its lines read, as `incl` does.
+    /// The Mamfile, followed by each file that is read by one of its lines, such as an `incl`.
     pub files_read: Vec<StoredPath>,
     /// Whether one of `files_read` has changed since the last survey.
     pub has_changed: bool,
-    /// Why the reference could not survey the run, although the real run succeeded.
+    /// Why the survey (a dry run of the reference) could not determine the run's actions, although
+    /// the real run succeeded.
     pub unanswered: Option<String>,
     /// The rules by name. A rule that was removed from the Mamfile stays here as long as its file
     /// exists.
@@ -60,10 +62,10 @@ pub struct KnownRun {
 
 #[derive(Default, Deserialize, Serialize)]
 pub struct KnownRule {
-    /// The real path of the file of a rule without an action.
+    /// The real path of the rule's file, if the rule has no action.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<StoredPath>,
-    /// The file of a rule with an action.
+    /// The path of the rule's file, if the rule has an action.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub target: Option<StoredPath>,
     /// The names of the prerequisites that pass on their mtimes, that is, those without `ignore`.
@@ -117,8 +119,9 @@ impl Ledger {
         }
     }
 
-    /// Resets the origin of each target for which `is_written` is true, unless a survey in this build
-    /// has confirmed that origin. Something other than the target's rule may have written the file.
+    /// Sets the origin to `Unknown` for each target for which `is_written` is true, because something
+    /// other than the target's rule may have written the file. An origin is kept if a survey (dry
+    /// run) in this build has confirmed it.
     pub fn forget_origins(&mut self, is_written: impl Fn(&Path) -> bool) {
         for rule in self.runs.values_mut().flat_map(|run| run.rules.values_mut()) {
             let is_confirmed = std::mem::take(&mut rule.is_confirmed);
@@ -131,7 +134,8 @@ impl Ledger {
 
 impl KnownRun {
     /// Marks as outdated each target that depends on one of the `changed` rules, either directly or
-    /// through rules without a target. Targets that depend on those become due through mtimes.
+    /// through rules without a target. Targets that depend on a marked target need no mark, because
+    /// they become due when it is remade.
     pub fn outdate_users_of(&mut self, mut changed: Vec<String>) {
         if changed.is_empty() {
             return;

@@ -7,9 +7,9 @@
 //!                           each run's survey -> server -> checker, with the ledger
 //! ```
 //!
-//! Before a build, `update` copies each changed file and gives it a modification time (mtime) later
-//! than that of every output. During the build, `checker` handles the changes that mtimes cannot
-//! show, such as a changed action.
+//! Before a build, `update` copies each changed file from the user's source folder and gives it a
+//! modification time (mtime) later than that of every output. During the build, `checker` handles the
+//! changes that mtimes cannot show, such as a changed action.
 //!
 //! These terms are used throughout:
 //!

@@ -1,8 +1,8 @@
 //! Decides which files to copy from the tree, and which mtimes to give them.
 //!
 //! Usually a changed file only needs an mtime later than that of every output. Sometimes that is not
-//! enough, and the checker's dry runs cannot help either. Then all outputs are set aside, and the
-//! build starts from a fresh copy.
+//! enough, and the dry runs that look for outdated targets cannot help either. Then all outputs are
+//! moved to `.mamtest-aside`, so that the build starts from a fresh copy.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -50,7 +50,8 @@ impl<'a> UpdatePlanner<'a, '_> {
         };
         let files = self.listing.sources.iter().filter(|(name, source)| differs(name, source));
 
-        // Besides the outputs, a user's file must be set aside too if it has the path of a target.
+        // Besides the outputs, a file that the user has created must be set aside too if it has the
+        // path of a target.
         let targets = self.record.ledger.targets();
         let not_copied = self.contents.keys().filter(|name| {
             !self.listing.sources.contains_key(*name)
@@ -66,7 +67,7 @@ impl<'a> UpdatePlanner<'a, '_> {
     }
 
     /// Plans an incremental update, which keeps the outputs and makes each changed file newer than
-    /// them. Returns the reason if a fresh copy is needed instead.
+    /// all outputs. Returns the reason if a fresh copy is needed instead.
     ///
     /// `compares_fractions` says whether the implementation compares mtimes to fractions of a second.
     pub fn plan_incremental_update(
@@ -103,9 +104,10 @@ impl<'a> UpdatePlanner<'a, '_> {
 
     /// Returns the changed files that an incremental update must copy.
     ///
-    /// Files of the tree that a build has overwritten are treated as one group. They are all kept if
-    /// at least one of them is a target and none is a pure source, since they are then generated
-    /// files that the tree happens to contain. Otherwise they are all restored from the tree.
+    /// A build may have overwritten some files that were copied from the tree. These files are either
+    /// all kept or all restored from the tree. They are kept if at least one is a target, and none is
+    /// a source without also being a target. In that case they are generated files that the tree
+    /// happens to contain.
     fn files_to_copy(&self) -> Result<BTreeSet<&'a Path>, Reason> {
         let is_rewritten = |name: &&Path| {
             self.changes.changed[name] == Change::Rewritten && !git::is_in_repository(name)
@@ -118,8 +120,9 @@ impl<'a> UpdatePlanner<'a, '_> {
         let targets = self.record.ledger.targets();
         let sources = self.record.ledger.sources();
 
-        // The tree may have a new version of a file that some action writes beside its target. We do
-        // not know which action that is, so we cannot make it due, and need a fresh copy.
+        // The tree may have a new version of a file that some action writes in addition to its
+        // target. We do not know which action that is, so we cannot make it due, and need a fresh
+        // copy.
         let replaces_side_output = |name: &&Path| {
             self.changes.changed[name] == Change::Edited
                 && self.is_made(name)
@@ -150,8 +153,9 @@ impl<'a> UpdatePlanner<'a, '_> {
             .filter(|(name, _)| !self.record.copied.contains_key(name.as_path()));
         let candidates = others.filter(|(name, stamp)| stamp.modified <= now || self.is_made(name));
         let newest = candidates.map(|(_, stamp)| stamp.modified).fold(idle_since, Time::max);
-        // `ages.resolution`: an mtime without a fraction is compared in whole seconds. If an output
-        // has such an mtime in the newest second, only the next second counts as newer.
+        // `ages.resolution`: an mtime without a fraction is compared in whole seconds. If an output's
+        // mtime is exactly the start of the second that contains `newest`, a file must be from the
+        // next second to count as newer.
         let whole_second = newest - newest % SECOND;
         let has_whole_second = |name: &StoredPath| {
             self.contents.get(&name.0).is_some_and(|stamp| stamp.modified == whole_second)

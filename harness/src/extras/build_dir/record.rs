@@ -1,5 +1,6 @@
 //! Reads and writes the record of a build folder, which is stored in the marker file `.mamtest-copy`.
-//! Line 1 of that file names the format, line 2 is the tree's path, and in format 2, line 3 is JSON.
+//! Line 1 of that file names the format, and line 2 is the tree's path. Format 2 adds a third line,
+//! which holds the record as JSON.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
@@ -36,8 +37,8 @@ pub struct BuildRecord {
     pub copied: BTreeMap<StoredPath, Copied>,
     /// The files and folders that builds have written in the copy.
     pub made: BTreeSet<StoredPath>,
-    /// The rules and scripts of earlier builds. An older release without ledgers drops this field
-    /// when it builds here, so a ledger that is present is never out of date.
+    /// The rules and scripts of earlier builds. An older release does not know this field, and drops
+    /// it when it builds here. So if the field is present, it is up to date.
     #[serde(default)]
     pub ledger: Ledger,
 }
@@ -105,8 +106,8 @@ impl BuildRecord {
         Ok(Found::Record(Box::new(record)))
     }
 
-    /// Writes the marker atomically, so that the folder always has either the whole old or the whole
-    /// new one.
+    /// Writes the marker atomically, so that the folder always has a complete marker, either the old
+    /// one or the new one.
     pub fn write(&self, folder: &Path, tree: &Path) -> Result<()> {
         let content = [header(FORMAT_2, tree), serde_json::to_vec(self)?, b"\n".to_vec()].concat();
         saving::save(&folder.join(MARKER), &content, FileKind::ANY)

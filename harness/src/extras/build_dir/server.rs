@@ -1,5 +1,6 @@
-//! The server that connects the checker to a running build. Each run of `mamake` is wrapped by a
-//! relay process, which sends requests over a Unix socket. They are answered one at a time.
+//! The server through which a running build talks to the checker, which looks for outdated targets.
+//! Each run of `mamake` is wrapped by a relay process, which sends requests over a Unix socket. The
+//! requests are answered one at a time.
 
 use std::io::{BufReader, PipeReader};
 use std::os::fd::AsFd;
@@ -21,8 +22,8 @@ struct Connection {
     run: Option<Run>,
 }
 
-/// Calls `build`, while another thread lets `checker` answer the requests of the relays. `build` must
-/// not return before all of its processes have ended.
+/// Calls `build`. Meanwhile, another thread passes the requests of the relays to `checker` and sends
+/// back its replies. `build` must not return before all of its processes have ended.
 pub fn serve<T>(
     relay_folder: &Path,
     checker: &mut Checker,
@@ -72,7 +73,8 @@ fn answer_all(
     }
 }
 
-/// Reads and answers one request. Returns whether the relay will send another one.
+/// Reads and answers one request. Returns whether the relay (the wrapper around one run of `mamake`)
+/// will send another request.
 fn answer(connection: &mut Connection, checker: &mut Checker) -> bool {
     let Ok(request) = protocol::receive::<Request>(&mut connection.stream) else {
         checker.has_lost_run |= connection.run.is_some();

@@ -37,7 +37,8 @@ pub struct Updated {
 
 impl BuildDir {
     /// Copies new and changed files from the tree, and removes the files that the tree no longer has.
-    /// `listed_at` is the time just before `listing` was read from the tree.
+    /// `listing` is the list of the tree's files, and `listed_at` is the time just before that list
+    /// was made.
     pub(super) fn update(
         &mut self,
         listing: &Listing,
@@ -67,8 +68,8 @@ impl BuildDir {
         let touches_sources = touched.any(|name| !git::is_in_repository(name));
         if touches_sources {
             self.record.is_current = false;
-            // Copy git's index files again too. The list of our own changes that git must ignore in
-            // the copy is computed from the tree's index.
+            // Copy git's index files again too. Git must ignore the changes that we make in the copy,
+            // and the list of those changes is computed from the tree's index.
             plan.files.extend(
                 indexes
                     .iter()
@@ -127,9 +128,9 @@ impl BuildDir {
         if edited.is_empty() {
             return Ok(());
         }
-        // An edited target, or an edited file of the tree, is set aside later, just before it is
-        // replaced. For a side output we cannot know when an action will overwrite it, so it is
-        // backed up now.
+        // An edited target, or an edited file that came from the tree, is set aside later, just
+        // before it is replaced. A side output (an output that is no rule's target) is backed up now,
+        // because we cannot know when an action will overwrite it.
         let targets = ledger.targets();
         let is_side_output = |name: &&Path| {
             contents[*name].kind().is_file()
@@ -138,8 +139,8 @@ impl BuildDir {
         };
         let side_outputs: Vec<&Path> =
             edited.iter().map(|name| name.0.as_path()).filter(is_side_output).collect();
-        // If a side output lies in a folder that is a target, that folder's action may have written
-        // it, and must run again.
+        // If a side output lies in a folder that is a target, the folder's action may have written
+        // the side output. So that action must run again.
         let folders = side_outputs
             .iter()
             .filter_map(|name| name.ancestors().find(|folder| targets.contains(folder)));
@@ -154,8 +155,9 @@ impl BuildDir {
         Ok(())
     }
 
-    /// Marks the runs whose Mamfiles have changed, and drops what the changes have invalidated in the
-    /// ledger.
+    /// Updates the ledger, which stores the runs and rules of earlier builds. It sets `has_changed`
+    /// on each run whose Mamfile or included files have changed. For a fresh copy, it forgets all
+    /// runs.
     fn update_ledger(&mut self, listing: &Listing, changes: &Changes, is_fresh: bool) {
         let ledger = &mut self.record.ledger;
         if is_fresh {
@@ -165,8 +167,9 @@ impl BuildDir {
             let is_changed = |file: &StoredPath| changes.changed.contains_key(file.0.as_path());
             run.has_changed |= run.files_read.iter().any(is_changed);
         }
-        // Inherited outputs were built without surveys, so their sources are unknown. None of them
-        // can be trusted once a file has been removed or a link has changed.
+        // Inherited outputs come from an earlier release or from `deps`, which did not record their
+        // sources. So none of these outputs can be trusted once a file has been removed or a link has
+        // changed.
         let is_link = |name: &&Path| matches!(listing.sources[*name].kind, FileKind::Link(_));
         let has_lost_file = changes.removed.iter().any(|name| !git::is_in_repository(name));
         if is_fresh || has_lost_file || changes.changed.keys().any(is_link) {
@@ -174,9 +177,9 @@ impl BuildDir {
         }
     }
 
-    /// Saves that copying has begun, and which new files it will create. If we are killed while
-    /// copying, the next build then knows that the copy is incomplete and that those files may be
-    /// ours.
+    /// Records on disk that copying has begun, and which new files will be created. If we are killed
+    /// while copying, the next build then knows that the copy is incomplete and that we may have
+    /// created those files.
     fn begin_copying(&mut self, names: &BTreeSet<&Path>, contents: &Contents) -> Result<()> {
         for &name in names.iter().filter(|name| !contents.contains_key(**name)) {
             self.record.copied.entry(StoredPath(name.to_owned())).or_default();
@@ -270,8 +273,8 @@ impl BuildDir {
         Ok(())
     }
 
-    /// Resets the git repositories in the copy. They hold nothing of the user's, so any file that a
-    /// build has added, such as a branch or a lock, is deleted.
+    /// Resets the git repositories in the copy. Any file that a build has added to them, such as a
+    /// branch or a lock, is deleted. That is safe because they hold none of the user's own work.
     fn prepare_repositories(
         &mut self,
         listing: &Listing,

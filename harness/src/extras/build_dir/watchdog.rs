@@ -1,5 +1,6 @@
-//! The watchdog is a small shell process that kills the build if `mamtest` itself is killed, as by
-//! SIGKILL. Without it, the build would keep running in a folder that is no longer locked.
+//! The watchdog is a small shell process that kills the build if `mamtest` itself is killed, for
+//! example by SIGKILL. Without the watchdog, the build would keep running in a folder that is no
+//! longer locked.
 
 use std::fs::File;
 use std::io::Write;

@@ -25,7 +25,8 @@ const PREAMBLE: &str = "\
 pub struct Accepted {
     entries: Vec<AcceptedFinding>,
     /// Maps the text of an entry to its indexes in `entries`. Each entry is stored both with and
-    /// without its comment, because in format 1 what looks like a comment may be part of a name.
+    /// without its comment, because format 1 does not escape `#`, so an apparent comment may be part
+    /// of a name.
     by_text: HashMap<String, Vec<usize>>,
     /// The entries that contain a `*`, each with its index in `entries`.
     patterns: Vec<(WildMatch, usize)>,
@@ -136,7 +137,7 @@ fn without_comment(line: &str) -> &str {
     line[..start.unwrap_or(line.len())].trim_end()
 }
 
-/// Formats a finding as an entry of format 1, with its paths spelled out.
+/// Formats a finding as an entry of format 1, with literal paths and no `%{INSTALLROOT}`.
 fn literal_line(Finding { kind, file, rule, .. }: &Finding) -> String {
     format!("{}\t{}\t{}\t{file}", scope::name_of(kind), rule.folder, rule.name)
 }

@@ -17,7 +17,8 @@ pub struct Analysis<'a> {
     pub id: RunId,
     pub defects: Vec<Defect>,
     pub doubts: Vec<Doubt>,
-    /// For each file, the rules whose names lead to it or through it, if it is a link.
+    /// For each file, the rules whose names resolve to that file. For a symbolic link, this includes
+    /// the rules whose names are resolved through the link.
     pub rules_of: HashMap<FileId, Vec<RuleId>>,
     /// For each rule, whether it is due in every build.
     pub always_due: PerRule<bool>,
@@ -85,8 +86,8 @@ impl<'a> Analysis<'a> {
         reads
     }
 
-    /// Whether an action has run whose target is missing at the end of the build. Such an action is
-    /// due in every build, so its undeclared reads are not reported.
+    /// Whether some action has run, but its target is missing at the end of the build. Such an action
+    /// is due in every build, so its undeclared reads are not reported.
     pub fn lacks_a_target(&self) -> bool {
         let made = self.run.rule_ids().filter(|&rule| self.run.rules[rule].action.is_some());
         let mut files = made.filter(|&rule| !self.run.rules[rule].is_virtual);
@@ -121,13 +122,13 @@ impl<'a> Analysis<'a> {
         }
     }
 
-    /// Returns a set that contains each of `pairs` whose second rule is the first rule itself, or is
-    /// a direct or indirect prerequisite of it. A path through `ignore` counts, since it is
-    /// deliberate.
+    /// Finds out which `(rule, owner)` pairs in `pairs` are declared, and returns a set that contains
+    /// those. A pair is declared if `owner` is `rule` itself, or is a direct or indirect prerequisite
+    /// of `rule`. A dependency through `ignore` counts, since it is deliberate.
     ///
-    /// Most pairs are direct edges, and the set contains all of those. For the other pairs, each
-    /// second rule gets one bit, and the bits are propagated along the edges as mtimes were. One
-    /// sweep over the edges handles 128 rules.
+    /// Most pairs are direct edges, so the set starts with all edges of the run. For the other pairs,
+    /// each owner gets one bit. The bits are propagated from prerequisites to their dependents, in
+    /// the same order as the build propagated mtimes. One sweep over the edges handles 128 rules.
     fn reached(&self, pairs: impl Iterator<Item = (RuleId, RuleId)>) -> HashSet<(RuleId, RuleId)> {
         let mut reached: HashSet<(RuleId, RuleId)> = self.run.edges.iter().copied().collect();
         let mut askers: BTreeMap<RuleId, Vec<RuleId>> = BTreeMap::new();
@@ -190,7 +191,7 @@ impl<'a> Analysis<'a> {
 }
 
 /// Finds the rules that are due in every build, because their actions leave no file. In a dialect
-/// that allows missing targets, the rules that depend on those are always due too.
+/// that allows missing targets, every rule that depends on such a rule is always due too.
 fn always_due(run: &LoggedRun) -> PerRule<bool> {
     let lacks_file = |rule: RuleId| run.rules[rule].is_virtual || !run.target(rule).exists();
     let mut due = run.per_rule(|rule| run.rules[rule].action.is_some() && lacks_file(rule));

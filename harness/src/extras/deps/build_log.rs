@@ -1,5 +1,6 @@
 //! The build log holds what a build has declared and what it has really done. The rules and actions
-//! come from the reference's journal, and the file accesses come from watching the copy.
+//! come from the journal, which is the stream of records that the reference writes as it builds. The
+//! file accesses come from watching the copy of the tree.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Index;
@@ -49,7 +50,8 @@ impl Index<RuleId> for IndexMap<Vec<u8>, LoggedRule> {
 
 #[derive(Default)]
 pub struct BuildLog {
-    /// The paths of all known files. Each is absolute, with the links among its folders resolved.
+    /// The paths of all known files. Each path is absolute, and symbolic links in its folder part are
+    /// resolved.
     pub files: IndexSet<PathBuf>,
     pub runs: IndexVec<RunId, LoggedRun>,
     /// The actions of all runs, in the order in which they started.
@@ -59,10 +61,10 @@ pub struct BuildLog {
     /// For each file that the build has written, the last action to write it. The value is `None` if
     /// the last write happened outside any action.
     pub writers: HashMap<FileId, Option<ActionId>>,
-    /// A cache of the canonical path of each Mamfile. Different leaves may reach one Mamfile by
-    /// different paths.
+    /// A cache of the canonical path of each Mamfile. Different leaves (subdirectories of a recursive
+    /// build) may reach one Mamfile by different paths.
     mamfiles: HashMap<PathBuf, PathBuf>,
-    /// The runs, actions and probes that have started but not ended, outermost first.
+    /// The runs, actions and compiler probes that have started but not ended, outermost first.
     open: Vec<InProgress>,
     now: Moment,
 }
@@ -82,7 +84,7 @@ pub struct LoggedRun {
     pub mamfile: PathBuf,
     /// The names and canonical paths of `INSTALLROOT` and `PACKAGEROOT`, if they are set.
     pub roots: Vec<(&'static str, PathBuf)>,
-    /// Whether an action that leaves no target makes its parent due.
+    /// Whether an action that leaves no target makes its parent rule due.
     pub allows_missing_targets: bool,
     /// The action that started this run, if it is a recursive one.
     pub parent: Option<ActionId>,
@@ -142,11 +144,12 @@ pub struct LoggedAction {
     pub run: RunId,
     pub rule: RuleId,
     pub started: Moment,
-    /// When the run waited for this action. Under `-j`, nothing that starts later can overlap with
-    /// it.
+    /// When the run waited for this action. Even under `-j`, nothing that starts after this moment
+    /// can overlap with the action.
     pub awaited: Moment,
     pub code: Vec<u8>,
-    /// Whether the action's outputs were restored from an earlier build instead of running it.
+    /// Whether the action's outputs were restored from an earlier build, so that the action did not
+    /// run.
     pub is_reused: bool,
     /// The files that the action has used, including those used by actions in the runs that it
     /// started.
@@ -178,8 +181,8 @@ impl BuildLog {
             (Record::ActionEnded { .. }, Some(InProgress::Action(_) | InProgress::Probe)) => {
                 self.open.pop();
             }
-            // A failed compiler probe ends its run without a record of its own end, so close both
-            // here.
+            // When a compiler probe fails, the run ends, and the journal has no record of the probe's
+            // end. So close both the probe and the run here.
             (Record::RunEnded, Some(InProgress::Probe)) => {
                 self.open.truncate(self.open.len().saturating_sub(2))
             }
@@ -353,8 +356,8 @@ impl BuildLog {
         self.open.iter().filter_map(action).collect()
     }
 
-    /// Returns `action` if it belongs to `run`. Otherwise returns the action of `run` that started
-    /// the recursive run in which `action` lies, if there is one.
+    /// Returns `action` if it belongs to `run`. If `action` belongs to a recursive run below `run`,
+    /// returns the action of `run` that started the recursion. Otherwise returns `None`.
     pub fn enclosing_action(&self, action: ActionId, run: RunId) -> Option<ActionId> {
         let parent = |&action: &ActionId| self.runs[self.actions[action].run].parent;
         std::iter::successors(Some(action), parent).find(|&action| self.actions[action].run == run)

@@ -31,7 +31,8 @@ pub struct Builder<'a> {
     store: Store,
     /// Whether the user keeps the copy with `--keep`.
     is_kept: bool,
-    /// The command, the edition and `PATH`. An action is reused only if these are unchanged.
+    /// The build command, the edition of the language, and `PATH`. An action is reused only if these
+    /// are unchanged.
     setting: Vec<u8>,
     /// The builds whose actions may be reused, the latest first.
     histories: Vec<ActionHistory>,
@@ -67,9 +68,9 @@ impl<'a> Builder<'a> {
         self.renew()?;
         let (mut built, build_log, mut history) = self.record()?;
         let mut build_log = build_log?;
-        // A file that the user has left in the build folder may have the name of a target, so that
-        // the target's action did not run. That shows only after a build, so set it aside and build
-        // again.
+        // A file that the user has left in the build folder may have the name of a target. The
+        // target's action then does not run. We can see that only after a build. In that case, set
+        // the file aside and build again.
         if self.copy.clear_targets(&idle_targets(&build_log))? {
             self.histories.insert(0, history);
             self.renew()?;
@@ -110,8 +111,8 @@ impl<'a> Builder<'a> {
         Ok((built, build_log?))
     }
 
-    /// Rebuilds a kept build folder from the unmodified tree, if it holds the outputs of a trial
-    /// edit.
+    /// If the user keeps the build folder, and it holds the outputs of a trial build with edited
+    /// Mamfiles, rebuilds it from the unmodified tree.
     pub fn leave_built(&mut self) -> Result<()> {
         if self.is_kept && !self.has_first_outputs {
             self.renew()?;

@@ -16,18 +16,18 @@ pub enum DefectKind {
 pub struct Defect {
     pub kind: DefectKind,
     pub file: FileId,
-    /// The run and the rule to report: the rule that reads the file, that writes it second, or that
-    /// declares it without reading it.
+    /// The run and the rule to report. Depending on the defect, this rule reads the file, is the
+    /// second to write the file, or declares the file without reading it.
     pub culprit: (RunId, RuleId),
     /// The other action, if the defect is a race.
     pub rival: Option<ActionId>,
     /// The rule of the analyzed run that lacks a prerequisite. It may differ from `culprit`, for
-    /// example if that lies in a recursive run.
+    /// example if `culprit` lies in a recursive run.
     pub lacking: RuleId,
     /// The missing prerequisite, if a rule for it exists already. For an unused source, this is the
     /// rule of that source.
     pub needed: Option<RuleId>,
-    /// Whether `lacking` only has to wait for `needed`, and need not be remade when that changes.
+    /// Whether `lacking` only has to wait for `needed`, and need not be remade when `needed` changes.
     pub only_waits: bool,
     /// The line that needs the file, if it is needed by a line of the Mamfile and not by an action.
     pub line: Option<Location>,

@@ -19,7 +19,8 @@ use crate::trees::copy::OUTSIDE;
 use crate::trees::tree_copy::TreeCopy;
 
 const MAX_COSTS: usize = 5;
-/// The kinds of file access that `deps` cannot see. A clean report lists them.
+/// The kinds of file access that `deps` cannot see. The report lists them if it has found no race and
+/// no undeclared read.
 const UNSEEN: [&str; 4] = [
     "a mere test for a file",
     "files outside the tree or in .git",
@@ -87,7 +88,8 @@ pub fn examine(
 }
 
 /// Adds the edits, costs and caveats of `patch` to the report. `findings` must be in the same order
-/// as the needs that the patch was made for, because a `NeedId` is used as an index into it.
+/// as the `Needs` (the defects to fix) from which the patch was made, because each `NeedId` is used
+/// as an index into `findings`.
 fn add_patch(
     found: &mut Examination,
     findings: &mut [Finding],
@@ -211,8 +213,8 @@ fn is_linked_into_program(analysis: &Analysis, defect: &Defect) -> bool {
     is_library && analysis.run.target(defect.lacking).metadata().is_ok_and(can_run)
 }
 
-/// Whether `file` was made outside the analyzed run's folder, or is a source in another leaf's
-/// folders.
+/// Whether `file` was made outside the analyzed run's folder, or is a source in the folders of
+/// another leaf (another subdirectory of a recursive build).
 fn is_of_another_leaf(analysis: &Analysis, file: FileId) -> bool {
     let Analysis { build_log, run, .. } = analysis;
     match build_log.writers.get(&file) {

@@ -18,7 +18,8 @@ pub struct Examination {
     pub edits: Vec<Advice>,
     #[serde(skip)]
     pub diff: Vec<u8>,
-    /// The sources for which the patch adds the most reruns, with the most expensive first.
+    /// The sources whose changes rerun more actions with the patch than without it. Only those with
+    /// the largest increase are listed, the largest first.
     pub costs: Vec<RerunCost>,
     /// Sentences about what the trial builds could not verify about the edits.
     pub caveats: Vec<String>,
@@ -27,7 +28,8 @@ pub struct Examination {
     /// The possible races that could be neither confirmed nor ruled out.
     pub not_judged: Vec<PossibleRace>,
     pub actions: usize,
-    /// The number of actions that did not run, because the folder of `--keep` had their results.
+    /// The number of actions that did not run, because their results were stored in the folder that
+    /// `--keep` names.
     pub reused: usize,
     /// The number of rules whose actions were not due, so that their file accesses are unknown.
     pub idle_rules: usize,
@@ -41,15 +43,17 @@ pub struct Finding {
     pub rule: ReportedRule,
     /// In a race, the rule of the other action.
     pub rival: Option<ReportedRule>,
-    /// Whether the file is an output or a source of another leaf than the rule's own.
+    /// Whether the file is an output or a source of another leaf, that is, of another subdirectory of
+    /// a recursive build.
     pub other_leaf: bool,
     /// Whether the rule makes a program, and the file is a library or an object.
     pub not_relinked: bool,
     pub advice: Vec<Advice>,
     /// Why the edits do not fix this finding, or `None` if they do.
     pub not_mended: Option<String>,
-    /// The path of `INSTALLROOT`, if it lies below the top of the tree. The accept-list replaces this
-    /// prefix, because it may differ from host to host.
+    /// The path of `INSTALLROOT`, if it lies below the top of the tree. The accept-list (the file of
+    /// tolerated findings) writes `%{INSTALLROOT}` in its place, because the path may differ from
+    /// host to host.
     #[serde(skip)]
     pub install_root: Option<String>,
 }
@@ -65,7 +69,7 @@ pub struct ReportedRule {
 }
 
 /// A possible race for the folder `file`. `rule` writes in that folder, and `rival` creates it.
-/// `rule` also has a `mkdir` of its own, but we cannot tell which path that creates.
+/// `rule` also has a `mkdir` of its own, but we cannot tell which path that `mkdir` creates.
 #[derive(Debug, Serialize)]
 pub struct PossibleRace {
     pub file: String,

@@ -51,8 +51,9 @@ impl FolderMakers {
         let folder = &files[folder];
         let programs: Vec<&Path> = commands(&user.code).filter_map(program).collect();
         // Only scripts that the action runs count, not those that it merely reads or copies. We
-        // assume that a file is run if a command names it as its program, or if it is executable and
-        // `maker` has used it too, since that script may be what created the folder.
+        // assume that a file is run if a command names it as its program. We also assume so if the
+        // file is executable and `maker` has used it too, because that script may be what created the
+        // folder.
         let is_run = |file: FileId| {
             programs.iter().any(|program| program.file_name() == files[file].file_name())
                 || build_log.actions[maker].touches.contains_key(&file) && can_run(&files[file])
@@ -104,8 +105,9 @@ impl FolderCommands {
                 MakesFolder::No
             }
         };
-        // `possible_names` splits text at blanks and punctuation, so it never yields a folder name
-        // that contains them. Any folder-creating command might create such a folder.
+        // `possible_names` splits text at blanks and punctuation, so it cannot find a folder whose
+        // name contains such characters. We assume that any folder-creating command might create such
+        // a folder.
         let name = folder.file_name().unwrap_or_default().as_encoded_bytes();
         let is_split = names::possible_names(name).ne([name]);
         let least =

@@ -1,5 +1,5 @@
-//! Finds races: places where `-j` may run two users of a file at the same time, and one of them
-//! changes the file.
+//! Finds races: cases in which `-j` may run two actions at the same time, although both use a file
+//! and one of them changes it.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -38,8 +38,8 @@ struct ConflictSearch<'a> {
     doubts: Vec<Doubt>,
 }
 
-/// A possible race for `folder`, which `maker` created. It is no race if the action `user` would
-/// create the folder itself, but the text of `user` does not show whether it would.
+/// A possible race for `folder`, which `maker` created. There is no race if the action `user` would
+/// create the missing folder itself. The code of `user` does not show whether it would.
 pub struct Doubt {
     pub folder: FileId,
     pub user: ActionId,
@@ -71,8 +71,8 @@ impl ConflictSearch<'_> {
             < self.build_log.actions[earlier.action].awaited
     }
 
-    /// Finds the races between `user` and earlier users for the content, mode or existence of `file`.
-    /// Then adds `user` to `users`.
+    /// Finds the races over the content, mode or existence of `file`, between `user` and the file's
+    /// earlier users. Then adds `user` to `users`.
     fn check_content(&mut self, file: FileId, user: User, touch: &Touch, users: &mut Users) {
         let usage = touch.usage;
         let action = &self.build_log.actions[user.action];
@@ -122,7 +122,7 @@ impl ConflictSearch<'_> {
     }
 
     /// Finds the races between an action that lists `folder` and one that adds or removes entries
-    /// there. The result of the listing depends on which of them runs first.
+    /// there. The result of the listing depends on which of the two actions runs first.
     fn check_entries(&mut self, folder: FileId, user: User, touch: &Touch, users: &mut Users) {
         if touch.usage.lists {
             for adder in self.overlapping(&mut users.adders, user) {
@@ -173,9 +173,8 @@ impl ConflictSearch<'_> {
         });
     }
 
-    /// Finds the races between an action and a line of the Mamfile. `incl` reads its file, and the
-    /// rule of a source looks its file up, without waiting for an action that may be writing that
-    /// file.
+    /// Finds the races between an action and a line of the Mamfile. An `incl` reads its file, and the
+    /// rule of a source looks its file up. Neither waits for an action that may be writing that file.
     fn check_lines(&mut self, run_id: RunId) {
         let build_log = self.build_log;
         let run = &build_log.runs[run_id];

@@ -1,5 +1,6 @@
-//! Builds the copy with the reference, and enters the reference's journal records and the observed
-//! file accesses in a build log.
+//! Builds the copy of the tree with the reference, and fills a build log. The log gets the observed
+//! file accesses, and the records of the journal, in which the reference reports its rules and
+//! actions.
 
 use std::os::fd::BorrowedFd;
 
@@ -38,8 +39,8 @@ pub fn build(
 }
 
 impl Follower<'_, '_> {
-    /// Moves the file accesses since the last pause into the build log. `has_succeeded` says whether
-    /// an action has just ended successfully.
+    /// Adds to the build log the file accesses that have happened since the reference last paused for
+    /// our reply. `has_succeeded` says whether an action has just ended successfully.
     fn take_effects(&mut self, has_succeeded: bool) -> Result<()> {
         if let Some(recorder) = &mut self.recorder {
             for effect in recorder.take(has_succeeded)? {
@@ -49,8 +50,9 @@ impl Follower<'_, '_> {
         Ok(())
     }
 
-    /// Handles a record at which the reference pauses for our reply. The reply makes it skip an
-    /// action whose outputs could be restored from an earlier build.
+    /// Handles a record at which the reference pauses for our reply. If the record starts an action,
+    /// and the action's outputs have been restored from an earlier build, the reply tells the
+    /// reference to skip the action.
     fn take_pausing_record(&mut self, record: &Record) -> Result<Reply> {
         self.take_effects(matches!(record, Record::ActionEnded { has_succeeded: true }))?;
         self.build_log.take(record)?;

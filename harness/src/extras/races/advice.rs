@@ -1,4 +1,5 @@
-//! Proposes `prev` lines that may fix a race. The caller tries each in a build to see which one does.
+//! Proposes `prev` lines that may fix a race. The caller tries each line in a build to see whether it
+//! fixes the race.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -40,9 +41,9 @@ impl Advice {
     }
 }
 
-/// Returns the lines that may make `reader` wait for `needed`, with the most likely first. `failure`
-/// is what the build has printed if it failed, and is empty otherwise. The copy of the tree must
-/// still exist.
+/// Returns the `prev` lines that may make the action `reader` wait for the action `needed`, with the
+/// most likely first. `failure` is what the build has printed if it failed, and is empty otherwise.
+/// The copy of the tree must still exist.
 pub fn candidates(
     tree_copy: &TreeCopy,
     needed: &Event,
@@ -54,8 +55,9 @@ pub fn candidates(
     if let Some(reader) = reader
         && let Some(mamfile) = Mamfile::of(tree_copy, Path::new(&reader.mamfile()))
     {
-        // Try the start of the block, its end, and the line before it. At the end, after the action's
-        // code, the new prerequisite does not change the automatic variables in that code.
+        // Try three places: the start of the reader's block, the end of the block, and just before
+        // the block. A line at the end comes after the action's code, so it does not change the
+        // automatic variables in that code.
         let make = reader.details.first_line;
         let done = reader.details.line;
         let lines = [make, done.saturating_sub(1), make.saturating_sub(1)];
@@ -71,8 +73,9 @@ pub fn candidates(
         places.push((mamfile.name.clone(), needed.details.line));
     }
 
-    // Try both the expanded name and the name as written, since in a loop only the latter may work.
-    // Skip a name that contains the path of the copy, which means nothing in the user's tree.
+    // Try both the expanded name and the name as written, because in a loop the written name may be
+    // the only one that works. Skip a name that contains the path of the copy, because that path
+    // means nothing in the user's tree.
     let is_portable = |name: &&str| !name.contains(&*tree_copy.root.to_string_lossy());
     let written = needed_in.as_ref().and_then(|file| file.target_at(needed.details.first_line));
     let names: Vec<&str> = [&*needed.name].into_iter().chain(written).filter(is_portable).collect();

@@ -3,12 +3,12 @@
 //!
 //! An order is given by a *plan*, which holds some actions back. The *delay* of an action is the
 //! number of later actions that may *overtake* it, that is, run before it. A plan does *harm* if its
-//! build fails, or gives other files than the serial build. *Noise* is what differs even between
-//! serial builds.
+//! build fails, or gives other files than the serial build. The *serial build* is the one that holds
+//! no action back. *Noise* is what differs even between two serial builds.
 //!
 //! Actions still run one at a time, so each plan gives the same result every time. Once a plan does
-//! harm, bisection finds the action that must not be held back, and the first action that must not
-//! overtake it.
+//! harm, bisection finds two actions: the *needed* action, which must not be held back, and the first
+//! action that must not overtake the needed one.
 
 mod advice;
 mod plan;
@@ -47,8 +47,8 @@ pub enum Harm {
 pub struct Race {
     /// The action that must not be held back, or `None` if no single such action was found.
     pub needed: Option<Event>,
-    /// The action that must not overtake `needed`. It is `None` if no such action is known, as when a
-    /// line of the Mamfile fails instead.
+    /// The action that must not overtake `needed`. It is `None` if no such action is known, for
+    /// example because the failure is in a line of the Mamfile and not in an action.
     pub reader: Option<Event>,
     pub harm: Harm,
     /// A line that has fixed the race in a trial build.
@@ -69,8 +69,9 @@ pub struct RaceSearch<'a> {
     reference: Implementation,
     serial: Snapshot,
     freedom: Freedom,
-    /// For each needed action found so far, the largest delay that does no harm. Later plans are
-    /// capped by it, as if the missing `prev` had been added, so that they can find further races.
+    /// The largest harmless delay for each action that has turned out to be `needed` in a race. Later
+    /// plans never delay the action more than this, as if the missing `prev` had been added. That
+    /// lets them find further races.
     max_safe_delays: DelayPlan,
 }
 
@@ -129,8 +130,9 @@ impl<'a> RaceSearch<'a> {
         Ok(())
     }
 
-    /// Finds one race after another, until `plan` does no more harm or no single action is to blame.
-    /// Returns the timeline of the last build with the whole plan.
+    /// Finds one race after another. It stops when the build with `plan` gives the same result as the
+    /// serial build, or when no single action is to blame. Returns the timeline of the last build
+    /// that used the whole plan.
     fn exhaust(&mut self, plan: &DelayPlan, purpose: &str) -> Result<Timeline> {
         loop {
             let (harm, timeline) = self.try_plan(plan, purpose, None)?;
@@ -156,8 +158,9 @@ impl<'a> RaceSearch<'a> {
     }
 
     /// Filters out the differences that are not caused by `plan`. A file counts only if it differs
-    /// again when the plan is repeated, and is the same in another serial build. That serial build is
-    /// made after the suspect one, so that a file which contains the time of day is seen to change.
+    /// again when the plan is repeated, and does not differ in another serial build. That serial
+    /// build is made after the build with `plan`, so that a file which contains the time of day
+    /// differs there too.
     fn confirm(&mut self, plan: &DelayPlan, harm: Option<Harm>) -> Result<Option<Harm>> {
         let Some(Harm::Files(_)) = harm else { return Ok(harm) };
         let disordered = Snapshot::of(&self.tree_copy.root);
@@ -208,8 +211,9 @@ impl<'a> RaceSearch<'a> {
         Ok(None)
     }
 
-    /// Narrows the harm of `plan` down to one pair of actions, and looks for a line that fixes it. It
-    /// also caps the delay of the needed action, so that later builds do not hit the same race.
+    /// Finds the pair of actions whose order causes `harm`, the failure or difference that `plan` has
+    /// led to. It then looks for a `prev` line that fixes this race. It also caps the delay of the
+    /// needed action, so that later builds do not hit the same race.
     fn isolate(&mut self, plan: &DelayPlan, harm: Harm) -> Result<Race> {
         let Some((index, delay, harm)) = self.find_needed(plan, &harm)? else {
             return Ok(Race { needed: None, reader: None, harm, advice: None });
@@ -219,16 +223,17 @@ impl<'a> RaceSearch<'a> {
         let key = needed.key();
         let alone = |delay: usize| DelayPlan::from([(key.clone(), delay)]);
         let Some(harm_alone) = self.harm_like(&alone(delay), &harm)? else {
-            // The harm appears only when several actions are held back together. Never holding this
-            // one back is enough to avoid it.
+            // The harm appears only when several actions are held back together. To avoid the harm,
+            // it is enough never to hold this action back.
             let reader =
                 if let Harm::Failure { action, .. } = &harm { action.clone() } else { None };
             let advice = self.find_advice(plan, &needed, reader.as_ref(), &harm)?;
             self.max_safe_delays.insert(key, 0);
             return Ok(Race { needed: Some(needed), reader, harm, advice });
         };
-        // Find the smallest harmful delay. A delay of one more than the number of overtakers also
-        // holds the action back past the Mamfile's lines between the last overtaker and the wait.
+        // Find the smallest harmful delay. The overtakers are the later actions that may run before
+        // this one. A delay of their number plus one holds the action back even longer: past the
+        // Mamfile's remaining lines, up to the line that waits for the action.
         let failed = self
             .index_of_failure(&harm_alone)
             .and_then(|failed| overtakers.iter().position(|&other| other == failed));
@@ -247,9 +252,10 @@ impl<'a> RaceSearch<'a> {
     /// Finds an action that must not be held back. Returns its index, its delay in `plan`, and the
     /// harm.
     ///
-    /// Builds are expensive, so the search begins with the most likely suspects: the actions that the
-    /// failed action has overtaken and that the build's messages name. It then widens to all that the
-    /// failed action has overtaken, and finally to all that `plan` holds back.
+    /// Builds are expensive, so the search tries three groups of suspects, with the most likely group
+    /// first. The first group is the actions that the failed action has overtaken and that the
+    /// build's messages name. The second is all actions that the failed action has overtaken. The
+    /// third is all actions that `plan` holds back.
     fn find_needed(
         &mut self,
         plan: &DelayPlan,
@@ -327,8 +333,8 @@ impl<'a> RaceSearch<'a> {
         Ok((harmful, harm))
     }
 
-    /// Builds with `plan`, and returns its harm if that is a failure, or a difference in some of the
-    /// files of `known`.
+    /// Builds with `plan`, and returns how the result differs from the serial build. A failure always
+    /// counts. A differing file counts only if `known` lists that file too.
     fn harm_like(&mut self, plan: &DelayPlan, known: &Harm) -> Result<Option<Harm>> {
         let witness = if let Harm::Failure { action, .. } = known { action.as_ref() } else { None };
         let harm = self.try_plan(plan, "narrowing down", witness)?.0;
@@ -344,7 +350,8 @@ impl<'a> RaceSearch<'a> {
     }
 
     /// Builds with `plan`, and compares the result with the serial build. `witness` is an action that
-    /// has failed before. As soon as it succeeds, the build is stopped and counts as harmless.
+    /// has failed before. As soon as that action succeeds, the build is stopped and counts as
+    /// harmless.
     fn try_plan(
         &mut self,
         plan: &DelayPlan,
@@ -360,8 +367,8 @@ impl<'a> RaceSearch<'a> {
             let files = self.serial.differences(&Snapshot::of(&self.tree_copy.root), &self.noise);
             if files.is_empty() { None } else { Some(Harm::Files(files)) }
         } else {
-            // The failed action that ended first is the cause. Any other one either started it
-            // through a recursive run, or came after it.
+            // The failed action that ended first is the cause. Any other failed action either came
+            // after the cause, or started the recursive run that contains the cause.
             let failed = timeline.actions.iter().filter(|action| action.details.status != 0);
             let action = failed
                 .min_by_key(|action| action.end())
@@ -411,7 +418,8 @@ impl<'a> RaceSearch<'a> {
     }
 }
 
-/// Returns a cue that ends the build as soon as the file `trace` shows that `action` has succeeded.
+/// Returns a `Cue` that sends SIGTERM to the build as soon as the file `trace` shows that `action`
+/// has succeeded.
 fn stop_after(action: String, trace: PathBuf) -> Cue {
     let mut size_seen = 0;
     let is_due = move || {

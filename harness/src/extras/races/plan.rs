@@ -7,14 +7,15 @@ use proptest::prelude::Rng;
 use crate::support::random;
 use crate::trees::timeline::{Event, Timeline};
 
-/// For the key of each action that is held back, its delay: how many later actions may run before it.
+/// Maps the key of each action that is held back to its delay. The delay is the number of later
+/// actions that may run before the held action.
 pub type DelayPlan = BTreeMap<String, usize>;
 
 /// The actions of a serial build, and the freedom that the language gives to reorder them.
 pub struct Freedom {
     pub actions: Vec<Event>,
-    /// For each action, the indexes of the actions that may run before it although they come later.
-    /// Those are the actions of the same run that become due before anything waits for it.
+    /// For each action A, the indexes of the later actions that may run before A. Those are the
+    /// actions of the same run that become due before anything waits for A.
     pub overtakers: Vec<Vec<usize>>,
 }
 
@@ -52,13 +53,17 @@ impl Freedom {
         plan
     }
 
-    /// Returns the plans that swap every pair of actions that may be swapped, and that the build
-    /// `late` has not swapped. In that build, every action was held back.
+    /// Returns the plans that swap the pairs of actions which may be swapped but have not been yet.
+    /// `late` is the timeline of the build in which every action was held back. The pairs that this
+    /// build has swapped need no further plan.
     ///
-    /// Holding everything back is not enough, because something else may need a writer before its
-    /// reader runs. But at the highest bit in which the indexes of two actions differ, the earlier
-    /// action has a 0. So one plan for each bit, which holds back the actions with a 0 in that bit,
-    /// swaps every pair.
+    /// Holding everything back is not enough. A third action may need the writer of a file, and so
+    /// force the writer to run before the file's reader.
+    ///
+    /// Instead, there is one plan for each bit of an action's index, and it holds back the actions
+    /// with a 0 in that bit. Take any two actions, and the highest bit in which their indexes differ.
+    /// The earlier action has a 0 there and the later one has a 1, so the plan for that bit swaps the
+    /// two.
     pub fn splits_beyond(&self, late: &Timeline) -> Vec<DelayPlan> {
         let starts: BTreeMap<String, u64> =
             late.actions.iter().map(|action| (action.key(), action.start)).collect();

@@ -1,5 +1,6 @@
-//! The client side of the protocol, which runs in the relay, the wrapper around each run of `mamake`.
-//! It takes surveys (dry runs) and runs the real `mamake` as often as the server asks.
+//! The client side of the protocol. It runs in the relay, which is the wrapper process around each
+//! run of `mamake`. It takes surveys (dry runs), and runs the real `mamake` as often as the server in
+//! the main `mamtest` process asks.
 
 use std::io::BufReader;
 use std::os::unix::net::UnixStream;
@@ -62,8 +63,8 @@ pub fn run_checked(
     }
 }
 
-/// Takes a survey of `run` in a child process. Returns `None` if the run would execute no action
-/// itself.
+/// Takes a survey (dry run) of the command `run` in a child process. Returns `None` if the run would
+/// execute no action itself.
 fn survey(relay_folder: &Path, run: &Command) -> Result<Option<Survey>> {
     let mut surveyor = Command::new(this_program()?);
     surveyor.arg0(relay_folder.join(surveyor::NAME)).args(run.get_args());

@@ -8,8 +8,8 @@
 //!
 //! The *relay* is the wrapper that the build starts in place of `mamake`, and the *server* is a
 //! thread of the main `mamtest` process. The relay takes surveys around every run, and not once
-//! around the whole build. That way a survey has the run's own folder, operands and environment, and
-//! sees the files that earlier runs have made.
+//! around the whole build. That way each survey uses the run's own folder, operands and environment,
+//! and sees the files that earlier runs have made.
 
 pub mod client;
 pub mod protocol;

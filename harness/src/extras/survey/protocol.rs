@@ -9,15 +9,16 @@ use serde::{Deserialize, Serialize};
 
 use crate::trees::stamp::StoredPath;
 
-/// What a dry run of the reference has found out about one run of `mamake`. The paths that it has
-/// resolved are absolute.
+/// What a dry run of the reference has found out about one run of `mamake`. Each path that the dry
+/// run has resolved is absolute.
 #[derive(Default, Deserialize, PartialEq, Serialize)]
 pub struct Survey {
     /// The working folder of the run.
     pub folder: StoredPath,
     /// The name of the Mamfile, as the command line gives it.
     pub mamfile: StoredPath,
-    /// The canonical paths of the Mamfile and then of each file that its lines read, as `incl` does.
+    /// The canonical path of the Mamfile, followed by that of each file that is read by one of its
+    /// lines, such as an `incl`.
     pub files_read: Vec<StoredPath>,
     /// The rules of the run. A prerequisite comes before the rules that need it, unless a rule is
     /// repeated.
@@ -34,8 +35,8 @@ pub struct Survey {
 pub struct Rule {
     /// The name of the rule, escaped in the same way as a `StoredPath`.
     pub name: String,
-    /// The path at which an action would write the file, with the links among its folders resolved. A
-    /// virtual rule has no such path.
+    /// The path at which an action would write the rule's file. Symbolic links in the folder part of
+    /// the path are resolved. A virtual rule has no such path.
     pub target: Option<StoredPath>,
     /// The canonical path of the existing file, which was found in the run's folder or through the
     /// viewpath.
@@ -77,13 +78,14 @@ pub enum Outcome {
     Killed,
 }
 
-/// What the relay is to do next.
+/// What the relay (the wrapper around one run of `mamake`) must do next.
 #[derive(Clone, Copy, Deserialize, PartialEq, Eq, Serialize)]
 pub enum Reply {
     Run,
     Survey,
     Finish,
-    /// The relay must end the whole build. The main process then restarts it or reports an error.
+    /// The relay must end the whole build. The main process then restarts the build or reports an
+    /// error.
     Abort,
 }
 

@@ -1,6 +1,7 @@
-//! The surveyor is this program when it is started under the name `mamtest-survey`. It takes the
-//! arguments of a run of `mamake`, and prints the reference's survey (dry run) of that run as JSON.
-//! It prints `null` if the run would execute no action.
+//! Implements the surveyor, which is what this program becomes when it is started under the name
+//! `mamtest-survey`. The surveyor takes the arguments of a run of `mamake`, makes a dry run with the
+//! reference, and prints the result (the survey) as JSON. It prints `null` if the run would execute
+//! no action.
 
 use std::collections::HashMap;
 use std::ffi::OsString;
@@ -20,7 +21,8 @@ use crate::trees::stamp::{StoredPath, digest_of_bytes};
 
 pub const NAME: &str = "mamtest-survey";
 
-/// Prints the survey. `own_name` is this process's `argv[0]`, which is a path in the relay's folder.
+/// Prints the survey. `own_name` is this process's `argv[0]`, which is a path in the folder of the
+/// relay (the wrapper that the build starts in place of `mamake`).
 pub fn run(own_name: &Path, arguments: &[OsString]) -> Result<Ending> {
     let relay_folder = own_name.parent().unwrap_or(own_name);
     let survey = reference::survey(arguments.to_vec());
@@ -72,10 +74,11 @@ fn describe_rule(rule: reference::Rule, paths: &mut RealPaths, relay_folder: &Pa
     }
 }
 
-/// Returns the digest of the name `target` and of its action's script. The relay's folder and the
-/// tracing command `set -x` are left out, because they do not affect what the action makes.
+/// Returns the digest of the name `target` and of its action's script. The tracing command `set -x`
+/// and the path `relay_folder` are left out, because they do not affect what the action makes. That
+/// folder holds the wrapper that the build starts in place of `mamake`.
 pub fn script_digest(target: &[u8], script: &[u8], relay_folder: &Path) -> String {
-    // `%{MAMAKE}` and `%{PATH}` contain the relay's folder, which is a new one in each build.
+    // `%{MAMAKE}` and `%{PATH}` contain the relay's folder, whose path differs in each build.
     let script = script.replace(relay_folder.as_os_str().as_bytes(), "");
     let without_tracing = script.replacen("set -x\n", "", 1);
     digest_of_bytes(&[target, b"\0", &without_tracing].concat())

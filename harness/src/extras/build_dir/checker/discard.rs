@@ -1,5 +1,5 @@
-//! Discards outdated targets so that their actions become due. A target is set aside or, if the tree
-//! has a file of that name, replaced by the tree's version.
+//! Discards outdated targets so that their actions become due. A discarded target is moved to
+//! `.mamtest-aside`. If the tree has a file of the same name, that file is copied in its place.
 
 use std::collections::BTreeSet;
 use std::mem;
@@ -19,7 +19,7 @@ use crate::support::{progress, text};
 use crate::trees::copy::source::FileKind;
 use crate::trees::stamp::{SECOND, Stamp, StoredPath, Time};
 
-/// The targets that were discarded after one survey, as paths relative to the copy.
+/// The targets that were discarded after one survey (dry run), as paths relative to the copy.
 pub type Discards = BTreeSet<PathBuf>;
 
 impl Checker<'_> {
@@ -52,8 +52,8 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// Discards the target of `rule`, if the rule has a selected action and the target lies in the
-    /// copy.
+    /// Discards the target of `rule`, if the command line selects the rule's action and the target
+    /// lies in the copy.
     pub(super) fn discard(
         &mut self,
         run: &Run,
@@ -94,8 +94,9 @@ impl Checker<'_> {
         name: &Path,
         discards: &mut Discards,
     ) -> Result<()> {
-        // A folder that was copied from the tree is kept. In a fresh copy its action runs only
-        // because a prerequisite is newer, so an old mtime has the same effect.
+        // A folder that was copied from the tree is kept, because a fresh copy would have it too.
+        // There, the folder's action runs only if a prerequisite is newer than the folder. Giving the
+        // folder a very old mtime has the same effect here.
         if self.dir.record.copied.contains_key(name) {
             set_ancient_mtime(&self.dir.path.join(name))?;
             let known = self.dir.record.ledger.runs.entry(run.key.clone()).or_default();
@@ -147,8 +148,8 @@ impl Checker<'_> {
         }
     }
 
-    /// Copies the file `name` from the tree again. It keeps the mtime that it has in the tree, unless
-    /// that is before `earliest_mtime`, in which case it gets the current time.
+    /// Copies the file `name` from the tree again. The new file gets the mtime of the tree's file. If
+    /// that mtime is before `earliest_mtime`, the new file gets the current time instead.
     fn restore(&mut self, name: &Path, earliest_mtime: Option<Time>) -> Result<()> {
         let source = &self.setting.listing.sources[name];
         if let Some(stamp) = Stamp::at(&self.dir.path.join(name)) {
@@ -158,7 +159,7 @@ impl Checker<'_> {
     }
 
     /// Returns the mtime that the file of `rule` would have in a fresh copy. Returns `None` if the
-    /// tree has no such file, or if the current build has written it.
+    /// tree has no such file, or if the current build has written the file in the copy.
     pub(super) fn mtime_in_tree(&self, rule: &Rule) -> Option<Time> {
         let path = match rule.action {
             Action::None => rule.found.as_ref()?,
@@ -175,9 +176,10 @@ impl Checker<'_> {
 
     /// Handles a target that also exists in the tree, such as a generated file under version control.
     ///
-    /// In a fresh copy, the tree's mtimes decide whether its action is due. The mtimes in this copy
-    /// may decide otherwise, because each changed file got a new one. So this function restores the
-    /// tree's file where needed, with an mtime that leads to the same decision as in a fresh copy.
+    /// In a fresh copy, the tree's mtimes decide whether the target's action is due. The mtimes in
+    /// this copy may give another answer, because each changed file got a new mtime when it was
+    /// copied. So this function restores the tree's file where needed, with an mtime that leads to
+    /// the same decision as in a fresh copy.
     pub(super) fn align_output_with_tree(
         &mut self,
         rule: &Rule,
@@ -203,8 +205,8 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// Reports the discarded targets. It then waits until the clock has advanced enough for the
-    /// remade targets to be newer than the targets that depend on them.
+    /// Reports the discarded targets. It then waits for the clock to advance, so that each target,
+    /// once it is remade, will be newer than the targets that depend on it.
     pub(super) fn report_discards(&mut self, run: &Run, discards: &Discards) -> Result<()> {
         let Some(first) = discards.first() else { return Ok(()) };
         let others = match discards.len() - 1 {
@@ -218,7 +220,8 @@ impl Checker<'_> {
     }
 
     /// Waits until a newly written file would be newer than every output of earlier builds. With
-    /// `counts_this_build`, it must also be newer than everything that the current build has written.
+    /// `counts_this_build`, the file must also be newer than everything that the current build has
+    /// written.
     fn wait_for_later_mtime(&mut self, counts_this_build: bool) -> Result<()> {
         let now = folder::now(&self.dir.path)?;
         let mut earliest = self.earliest_mtime.unwrap_or(now);

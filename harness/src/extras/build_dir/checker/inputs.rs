@@ -1,6 +1,8 @@
-//! Enters the rules of a survey (a dry run) in the ledger, which remembers them between builds. It
-//! marks a target as outdated if one of its sources has been removed or replaced by an older file,
-//! because mtimes do not show such a change.
+//! Stores the rules that a survey (a dry run) has found in the ledger, which is the record of rules
+//! that is kept between builds.
+//!
+//! A target is marked as outdated here if one of its sources has been removed or replaced by an older
+//! file, because mtimes do not show such a change.
 
 use std::collections::HashSet;
 use std::mem;
@@ -14,9 +16,10 @@ use crate::support::{progress, text};
 use crate::trees::stamp::{Stamp, StoredPath};
 
 impl Checker<'_> {
-    /// Updates `known`, the ledger's entry for this run, from the latest survey. Returns the files
-    /// that must be discarded because they would be mistaken for sources: their rules have no action,
-    /// and a fresh copy would not have these files at this point.
+    /// Updates `known`, the ledger's entry for this run, from the latest survey.
+    ///
+    /// Returns the old outputs that must be discarded. Their rules have no action, so the files would
+    /// be mistaken for sources. A fresh copy would not have them at this point.
     pub(super) fn enter_rules(&self, run: &Run, known: &mut KnownRun) -> Vec<PathBuf> {
         let rules = &run.survey.rules;
         let names: HashSet<&String> = rules.iter().map(|rule| &rule.name).collect();
@@ -49,16 +52,18 @@ impl Checker<'_> {
         }
         changed.extend(self.changed_without_new_mtime(run, known));
         known.outdate_users_of(changed);
-        // If an output belongs to a rule without an action, assume that the action of one of that
-        // rule's prerequisites writes it as a second output. Those actions must run again.
+        // The rules in `second_outputs` have no action, yet a build has written their files. Assume
+        // that the action of a prerequisite writes such a file in addition to its own target. So the
+        // actions of all the prerequisites must run again.
         for prerequisite in second_outputs.iter().flat_map(|rule| &rule.prerequisites) {
             if let Some(rule) = known.rules.get_mut(&rules[*prerequisite].name) {
                 rule.outdate();
             }
         }
 
-        // Forget rules that are no longer in the Mamfile and have left nothing behind. A survey that
-        // ended early says nothing about the rules after that point, so all rules are kept then.
+        // Forget rules that are no longer in the Mamfile and have neither a file nor prerequisites.
+        // If the survey (dry run) ended early, keep all rules, because it has not seen the rest of
+        // the Mamfile.
         let is_complete = run.survey.error.is_none();
         known.rules.retain(|name, rule| {
             let has_file = rule.source.iter().chain(&rule.target).any(exists);
@@ -94,8 +99,8 @@ impl Checker<'_> {
         }
     }
 
-    /// `rule` has no action now. If it had one earlier, and the output of that action is still in the
-    /// copy, returns that file, which would otherwise be mistaken for a source.
+    /// Returns the output of an earlier action of `rule`, if that file is still in the copy. The rule
+    /// has no action now, so the file would be mistaken for a source.
     fn former_target(
         &self,
         rule: &Rule,
@@ -110,8 +115,8 @@ impl Checker<'_> {
         if is_old_output { Some(name.clone()) } else { None }
     }
 
-    /// `rule` has no action. Returns its file if a build had written that file, and the user has
-    /// since edited or removed it.
+    /// Returns the file of `rule`, a rule without an action, if a build wrote that file and the user
+    /// has since edited or removed it.
     fn spoiled_output(&self, rule: &Rule, earlier: &Option<StoredPath>) -> Option<PathBuf> {
         let name = earlier.as_ref()?;
         let record = &self.dir.record;
@@ -124,9 +129,9 @@ impl Checker<'_> {
         if is_spoiled { Some(name.0.clone()) } else { None }
     }
 
-    /// Returns the names of the targets that the last pass has changed without giving them a new
-    /// mtime. Either the target was remade with the mtime of another file, as by `cp -p` or `ln -s`,
-    /// or its action no longer writes it.
+    /// Returns the names of the targets that have changed in the last pass (execution of `mamake`)
+    /// without getting a new mtime. Either the target was remade with the mtime of another file, as
+    /// by `cp -p` or `ln -s`, or its action no longer writes it.
     fn changed_without_new_mtime(&self, run: &Run, known: &mut KnownRun) -> Vec<String> {
         let mut changed = Vec::new();
         if run.passes == 0 {

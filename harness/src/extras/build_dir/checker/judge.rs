@@ -1,5 +1,6 @@
-//! Decides which targets are outdated. It compares the script of each target in a survey (a dry run)
-//! with the script that made the target, which the ledger has recorded.
+//! Decides which targets are outdated. A survey (a dry run) shows the script that each target's
+//! action has now. The ledger, which is kept between builds, records the script that made the target.
+//! This module compares the two.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -15,7 +16,7 @@ use crate::extras::build_dir::ledger::{KnownRule, KnownRun, Origin};
 use crate::extras::survey::protocol::{Action, Rule};
 use crate::trees::stamp::{Stamp, StoredPath, Time};
 
-/// When a survey was taken, relative to the real run of `mamake`.
+/// When a survey (dry run) was taken, relative to the real run of `mamake`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Moment {
     BeforeRun,
@@ -34,8 +35,8 @@ struct Target<'a> {
 }
 
 impl Checker<'_> {
-    /// Updates the ledger from the latest survey of `run`, and discards the outdated targets. Returns
-    /// whether any target was discarded.
+    /// Stores the rules from the latest survey (dry run) of `run` for later builds, and discards the
+    /// outdated targets. Returns whether any target was discarded.
     pub(super) fn judge(&mut self, run: &mut Run, moment: Moment) -> Result<bool> {
         let mut known = self.dir.record.ledger.runs.remove(&run.key).unwrap_or_default();
         let former_targets = self.enter_rules(run, &mut known);
@@ -60,8 +61,8 @@ impl Checker<'_> {
         Ok(!discards.is_empty())
     }
 
-    /// Finishes a run in which no action has run. Its first survey is still valid, so the ledger's
-    /// entries are confirmed as they are.
+    /// Finishes a run in which no action has run. The survey (dry run) from before the run is still
+    /// valid, so the recorded origin of each target is marked as confirmed.
     pub(super) fn confirm_unchanged(&mut self, run: &Run) {
         let known = self.dir.record.ledger.runs.entry(run.key.clone()).or_default();
         known.command = self.setting.command.clone();
@@ -72,8 +73,8 @@ impl Checker<'_> {
         self.settle(run);
     }
 
-    /// Marks the existing targets of `run` as settled, so that later runs of this build leave them
-    /// alone.
+    /// Adds the existing targets of `run` to `self.settled`, so that later runs of this build do not
+    /// discard them.
     fn settle(&mut self, run: &Run) {
         for target in selected_rules(run).filter_map(|rule| rule.target.as_ref()) {
             if let Some(name) = self.name_in_copy(&target.0)
@@ -121,9 +122,9 @@ impl Checker<'_> {
         outdated
     }
 
-    /// Whether the target's own action has run in the last pass. A new mtime does not prove that,
-    /// because another action may have modified the file, as `strip` does. So the target must also
-    /// have been due.
+    /// Whether the target's own action has run in the last pass (execution of `mamake`). A new mtime
+    /// does not prove that, because another action may have modified the file, as `strip` does. So
+    /// the target must also have been due.
     fn is_remade(&self, run: &Run, target: &Target, newest_prerequisite: Option<Time>) -> bool {
         let path = self.dir.path.join(target.name);
         match self.before_pass(run, &path) {
@@ -135,7 +136,8 @@ impl Checker<'_> {
         }
     }
 
-    /// Whether a target that the last pass has not remade is what a fresh copy would have.
+    /// Whether `target` is the same as it would be after a build in a fresh copy. This is asked only
+    /// if the last pass (execution of `mamake`) has not remade the target.
     fn is_still_right(
         &mut self,
         run: &Run,
@@ -183,7 +185,7 @@ impl Checker<'_> {
     }
 
     /// Whether the Mamfile of `run` and the files that it reads are unchanged since the inherited
-    /// outputs were made. Those are the outputs of a build that took no surveys.
+    /// outputs were made. Inherited outputs come from a build that took no surveys (dry runs).
     fn has_inherited_mamfiles(&self, run: &Run) -> bool {
         self.dir.record.ledger.inheritance.as_ref().is_some_and(|inheritance| {
             let mut stamps = run.survey.files_read.iter().filter_map(|file| Stamp::at(&file.0));
@@ -191,8 +193,9 @@ impl Checker<'_> {
         })
     }
 
-    /// Predicts from mtimes which actions will be due in the next pass. It discards or restores each
-    /// file that would make that pass give another result than in a fresh copy.
+    /// Predicts from mtimes which actions will be due in the next pass (execution of `mamake`). If a
+    /// file would make the result of that pass differ from the result in a fresh copy, the file is
+    /// discarded or restored from the tree.
     fn prepare_next_pass(
         &mut self,
         run: &mut Run,
@@ -262,10 +265,12 @@ impl Checker<'_> {
     }
 }
 
-/// Postpones the decision about targets that come after a generated include which is about to be
-/// remade. The survey has read the old include, so the scripts that it shows for them may be wrong.
-/// These targets are removed from `outdated`, and the next survey judges them. Returns whether any
-/// were removed.
+/// Postpones the decision about some targets if the Mamfile includes a generated file that is about
+/// to be remade. The survey (dry run) has read the old version of that file, so it may show wrong
+/// scripts for the targets that come later in the Mamfile.
+///
+/// Those later targets are removed from `outdated`, and are checked again after the next survey.
+/// Returns whether any were removed.
 fn postpone_after_stale_include(
     run: &Run,
     known: &KnownRun,
@@ -284,8 +289,9 @@ fn postpone_after_stale_include(
         let modified = if is_outdated { None } else { modified_time(rule) };
         let will_be_made = match moment {
             Moment::BeforeRun => mtimes.is_due(rule, modified),
-            // After a run, an include that still looks due is due in every run, and has just been
-            // made. It can change again only if it, or a rule before it, is outdated.
+            // If an included file still looks due after a run, then it is due in every run and has
+            // just been made. It can change again only if its own rule or an earlier rule is
+            // outdated.
             _ => mtimes.is_due(rule, modified) && outdated[0] <= index,
         };
         if will_be_made && rule.target.as_ref().is_some_and(|target| files_read.contains(target)) {

@@ -1,14 +1,18 @@
 //! Finds the targets that are outdated although their mtimes say that they are up to date.
 //!
 //! As in ninja, a target is outdated when the script of its action differs from the script that made
-//! it. It is also outdated if one of its sources has been removed, or if a source's name now leads to
-//! another file. The checker learns the scripts from *surveys*, which are dry runs of the reference.
+//! the target. A target is also outdated if one of its sources has been removed, or if a source's
+//! name now leads to another file. The checker learns the scripts from *surveys*, which are dry runs
+//! of the reference.
 //!
-//! Each run of `mamake` is surveyed before it starts, and its outdated targets are set aside. It is
-//! surveyed again when it has ended, because it may have rewritten a file that its Mamfile includes.
+//! Each run of `mamake` is surveyed before it starts, and its outdated targets are moved to
+//! `.mamtest-aside`. The run is surveyed again when it has ended, because it may have rewritten a
+//! file that its Mamfile includes.
+//!
 //! The second survey is the authoritative one: it gives the digests of the scripts that have run. If
-//! it finds further outdated targets, `mamake` is executed again; each such execution is a *pass*.
-//! The first survey may therefore be incomplete, as it is while a generated include is still missing.
+//! it finds further outdated targets, `mamake` is executed again. Each execution is called a *pass*.
+//! So it does no harm if the first survey is incomplete, for example because an included file has not
+//! been generated yet.
 
 mod discard;
 mod inputs;
@@ -105,8 +109,9 @@ impl Checker<'_> {
         Ok(Reply::Finish)
     }
 
-    /// Records whether the survey could describe the run; `error` says why not. If it could not, the
-    /// run's outputs can be trusted only as long as neither the tree nor the command changes.
+    /// Records whether the survey (dry run) could determine the run's actions. If it could not,
+    /// `error` gives the reason, and the run's outputs can be trusted only as long as neither the
+    /// tree nor the command changes.
     fn record_survey_result(&mut self, run: &Run, error: Option<&str>) {
         let is_current = self.dir.record.is_current;
         let command = self.setting.command.clone();
@@ -136,8 +141,9 @@ impl Checker<'_> {
         for rule in &run.survey.rules {
             let path = rule.target.as_ref().map(|target| target.0.as_path());
             let Action::Selected { .. } = rule.action else {
-                // If no action comes before this rule, its missing file cannot be the regular second
-                // output of an action. So the file is suspect if it has appeared during the run.
+                // This rule has no action. If no rule with an action comes before it, its file cannot
+                // be a regular extra output of an action. So if that file appears during the run, a
+                // failed action may have left it behind.
                 if rules.is_empty()
                     && let Some(name) = path.and_then(|path| self.name_in_copy(path))
                     && run.missing_sources.contains(&rule.name)
@@ -166,8 +172,9 @@ impl Checker<'_> {
         self.findings
     }
 
-    /// Looks for a Mamfile that has changed but was not surveyed in this build, and returns that as a
-    /// reason for a fresh copy. This happens when the action that starts `mamake` for it was not due.
+    /// Looks for a Mamfile that has changed, but that no run has read in this build. That happens
+    /// when the action that starts `mamake` for the Mamfile was not due. If there is such a Mamfile,
+    /// returns a message that says why a fresh copy is needed.
     fn find_changed_run_that_was_skipped(&self) -> Option<String> {
         let runs = self.dir.record.ledger.runs.values();
         let skipped = runs.filter(|run| run.has_changed && run.command == self.setting.command);

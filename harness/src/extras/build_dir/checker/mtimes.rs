@@ -24,8 +24,8 @@ impl Mtimes {
             && (modified.is_none() || modified < self.newest_prerequisite(rule))
     }
 
-    /// Adds the next rule after a run, when its action has already run if it was due. `modified` is
-    /// the mtime of its file.
+    /// Adds the next rule with the real mtime of its file, `modified`. Use this after a run, when the
+    /// due actions have already run.
     pub fn add_as_it_is(&mut self, rule: &Rule, modified: Option<Time>) {
         let passed_on = modified.max(self.newest_prerequisite(rule));
         self.0.push(if rule.is_ignored { None } else { passed_on });

@@ -1,4 +1,4 @@
-//! The state of the checker during one build.
+//! The state of the checker, which looks for outdated targets, during one build.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
@@ -16,7 +16,7 @@ use crate::trees::stamp::{Stamp, StoredPath, Time};
 /// The inputs of the checker that stay the same throughout a build.
 pub struct Setting<'a> {
     pub listing: &'a Listing,
-    /// The time just before `listing` was read from the tree.
+    /// The time just before `listing`, the list of the tree's files, was made.
     pub listed_at: Time,
     /// The digest of the build command.
     pub command: String,
@@ -32,9 +32,9 @@ pub struct Checker<'a> {
     /// The earliest mtime that is newer than every output of earlier builds. It is `None` in a fresh
     /// copy.
     pub(super) earliest_mtime: Option<Time>,
-    /// The targets that an earlier run of this build has finished with. If a later run has a rule for
-    /// the same file, it would find the file up to date in a fresh copy. So the script of that later
-    /// rule is not compared.
+    /// The targets that an earlier run of `mamake` in this build has finished with. A later run may
+    /// have its own rule for one of these files. In a fresh copy, that later run would find the file
+    /// up to date, so we do not check the later rule's script.
     pub(super) settled: HashSet<PathBuf>,
     pub(super) findings: Findings,
     /// Whether a run was killed, so that it could not clean up.
@@ -54,10 +54,11 @@ pub struct Findings {
     pub error: Option<anyhow::Error>,
 }
 
-/// One invocation of `mamake` by the build. The checker may have it repeated; each execution is a
-/// pass.
+/// One invocation of `mamake` by the build. The checker may ask for the invocation to be repeated.
+/// Each execution is called a pass.
 pub struct Run {
-    /// The key of the run in the ledger, which is the path of its Mamfile.
+    /// The path of the run's Mamfile. It is the run's key in the ledger, which stores the rules of
+    /// each run between builds.
     pub(super) key: StoredPath,
     /// The names of the rules without an action whose files were missing when the run started.
     pub(super) missing_sources: HashSet<String>,
@@ -68,7 +69,7 @@ pub struct Run {
     pub(super) before_pass: HashMap<PathBuf, Option<Stamp>>,
     /// Whether the mtimes predict that some action is due in the next pass.
     pub(super) expects_action: bool,
-    /// Whether the latest survey has left some targets to be judged by the next.
+    /// Whether the check of some targets was postponed until the next survey.
     pub(super) has_postponed: bool,
     pub(super) outcome: Outcome,
     /// Whether the latest pass has succeeded after a complete survey, and has written no target.
@@ -128,7 +129,8 @@ impl<'a> Checker<'a> {
         Some(Path::new(OsStr::from_bytes(below.strip_prefix(b"/")?)))
     }
 
-    /// Converts `path` to the form that the ledger stores: relative to the copy if it lies inside it.
+    /// Converts `path` to the form that is stored between builds. A path inside the copy becomes
+    /// relative to the copy, and any other path is unchanged.
     pub(super) fn stored(&self, path: &StoredPath) -> StoredPath {
         StoredPath(self.name_in_copy(&path.0).unwrap_or(&path.0).to_owned())
     }
@@ -151,7 +153,7 @@ impl<'a> Checker<'a> {
         }
     }
 
-    /// Whether `name` is a file of the tree that no build has written since we copied it.
+    /// Whether the file `name` was copied from the tree, and no build has written it since.
     pub(super) fn is_as_copied(&self, name: &Path, stamp: &Stamp) -> bool {
         let copied = self.dir.record.copied.get(name);
         copied.is_some_and(|copied| copied.copy.stamp.fingerprint().matches(stamp))

@@ -1,4 +1,5 @@
-//! Computes the cost of a change to each source: how many actions it reruns, in all leaves together.
+//! Computes the cost of a change to each source: how many actions it reruns, summed over all runs of
+//! `mamake` in the build.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -45,7 +46,8 @@ pub fn reruns_by_source(analyses: &Analyses) -> HashMap<PathBuf, usize> {
             makers.extend(written.map(|(&file, _)| (first + action.rule.index(), file)));
         }
     }
-    // Link each action to the rules that name one of its outputs as a source, as another leaf may.
+    // One run may name the output of another run as a source. So add an edge from each action to the
+    // rules that name one of its outputs as a source.
     for (maker, file) in makers {
         if nodes[maker].counts {
             nodes[maker].dependents.extend(of_file.get(&file).into_iter().flatten());

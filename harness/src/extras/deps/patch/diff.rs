@@ -59,9 +59,9 @@ pub fn unified(changed: &BTreeMap<&Path, Versions>, tree_copy: &TreeCopy) -> Res
     Ok(patch)
 }
 
-/// Whether `git apply` might misread `name`. When git runs in a subfolder of a checkout, it takes a
-/// name that begins with that subfolder for a path from the top of the checkout. It makes no such
-/// guess if the diff's old name has no folder at all.
+/// Whether `git apply` might misread `name`. Suppose that git runs in the subfolder `sub` of a
+/// checkout. It then assumes that a name which begins with `sub/` is relative to the top of the
+/// checkout. Git makes no such guess if the diff's old name has no folder at all.
 fn misleads_git(name: &Path, tree: &Path) -> bool {
     let with_prefix = Path::new("b").join(name);
     let mut folders = name.ancestors().skip(1).chain(with_prefix.ancestors().skip(1));
@@ -69,8 +69,8 @@ fn misleads_git(name: &Path, tree: &Path) -> bool {
 }
 
 /// Formats a `---` or `+++` line. A name that contains spaces is followed by a tab. A name with
-/// control characters is quoted as a C string; other names are not, because only git and GNU patch
-/// read that form.
+/// control characters is quoted as a C string. Other names are not quoted, because only git and GNU
+/// patch understand the quoted form.
 fn header(mark: &str, name: &Path) -> Vec<u8> {
     let name = name.as_os_str().as_encoded_bytes();
     if !name.iter().any(u8::is_ascii_control) {

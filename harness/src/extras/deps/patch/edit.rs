@@ -8,10 +8,12 @@ use super::plan::{Addition, NeedId};
 use crate::extras::deps::build_log::Location;
 
 /// The name of an empty virtual rule. A conditional `prev` in a loop must name some rule in every
-/// iteration. It names this one if the iteration needs nothing new and has no prerequisite to repeat.
+/// iteration. It names this empty rule if the iteration needs no new prerequisite, and the block has
+/// no existing prerequisite that could be named again.
 pub const NOTHING: &str = "nothing-to-add";
-/// Each finding shows the whole edit that fixes it, up to this many lines. Of a longer edit it shows
-/// only its own part, because the report would otherwise grow quadratically.
+/// The report shows with each finding the whole edit that fixes it, if the edit has at most this many
+/// lines. For a longer edit, it shows only the lines that concern the finding, because the report
+/// would otherwise grow quadratically.
 const MAX_SHARED_LINES: usize = 40;
 
 #[derive(Default)]
@@ -68,7 +70,8 @@ impl Line {
     }
 }
 
-/// Marks `lines` as the fix for the defects that `additions` address.
+/// Records in each of `lines` that it fixes the defects of `additions`, the prerequisites that these
+/// lines add.
 pub fn written_for(additions: &[&Addition], mut lines: Vec<Line>) -> Vec<Line> {
     for line in &mut lines {
         line.needs = additions.iter().flat_map(|addition| &addition.needs).copied().collect();
@@ -77,8 +80,8 @@ pub fn written_for(additions: &[&Addition], mut lines: Vec<Line>) -> Vec<Line> {
 }
 
 impl Edit {
-    /// For each idiom that the edit uses, inserts an explanatory `note` above the first line that
-    /// uses it.
+    /// For each of the `IDIOMS` (unusual forms of line) that the edit uses, inserts an explanatory
+    /// `note` above the first line that uses it.
     pub fn explain_idioms(&mut self) {
         // Skip the first line of a replacement. Its target name is the user's own, even if it looks
         // like one of our idioms.

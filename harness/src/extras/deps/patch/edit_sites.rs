@@ -1,6 +1,6 @@
-//! Chooses the block to which a missing prerequisite is added. The best site is the block of the
-//! source or header that includes the file, because one line there serves every action that reads
-//! that source.
+//! Chooses the block to which a missing prerequisite is added. The best site is the block of a source
+//! or header that has an `#include` of the missing file. One line in that block fixes every action
+//! that reads the source or header.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::fs;
@@ -12,11 +12,11 @@ use super::rounds;
 use crate::extras::deps::analysis::Analysis;
 use crate::extras::deps::build_log::{FileId, PerRule, RuleId};
 
-/// The minimum number of readers that must share a header before the line is added to that header's
-/// block, if the header does not include the missing file.
+/// A *reader* is an action that reads the missing file. The new line may go into the block of a
+/// header that does not include the missing file, if at least this many readers use that header.
 const MIN_SHARING_READERS: usize = 3;
-/// An edit may cause one needless rerun for every this many readers that it fixes. A bystander is an
-/// action that the edit makes depend on the file although it does not read the file.
+/// An edit may have one bystander for every this many readers that it fixes. A bystander is an action
+/// that does not read the file but depends on it after the edit, and so is rerun needlessly.
 const READERS_PER_BYSTANDER: usize = 10;
 
 /// The dependency graph of one run, including the prerequisites that the patch has added so far.
@@ -78,9 +78,10 @@ impl<'a> EditSites<'a> {
         found
     }
 
-    /// Chooses sources in whose blocks `file` should be added as a prerequisite. Each is returned
-    /// with the rules from `lacking` that then depend on the file. The remaining rules need a line in
-    /// their own blocks. `needed` is the existing rule for the file, if there is one.
+    /// Chooses sources in whose blocks `file` should be added as a prerequisite. `lacking` holds the
+    /// rules that read the file without declaring it. Each chosen source is returned with those of
+    /// the rules that it fixes. The remaining rules need a line in their own blocks. `needed` is the
+    /// existing rule for the file, if there is one.
     pub fn choose(
         &self,
         file: FileId,
@@ -110,8 +111,9 @@ impl<'a> EditSites<'a> {
         chosen
     }
 
-    /// Ranks a candidate. More readers count most, then a stronger mention of the file, and then a
-    /// site that needs only one new line because it is not a `makp`.
+    /// Ranks a candidate. The number of readers that it fixes counts most. Next comes how strongly
+    /// its text mentions the file. Last, a `make` block is preferred to a `makp`, because the block
+    /// needs only one new line.
     fn merit(&self, candidate: &EditSite) -> (usize, Mention, bool) {
         let block = self.analysis.run.block(candidate.site);
         let takes_one_line = block.is_some_and(|block| block.opened_at != block.done_at);
@@ -123,8 +125,9 @@ impl<'a> EditSites<'a> {
         let Analysis { build_log, run, .. } = self.analysis;
         let name = build_log.files[file].file_name().unwrap_or_default().to_string_lossy();
         // A reader in a loop would need a conditional line in its own block, so prefer the candidate.
-        // The exception is a file that the candidate does not mention and whose name contains the
-        // loop's value: one line such as `prev %{obj}.h` in the loop may then serve all iterations.
+        // There is one exception: the candidate does not mention the file, and the file's name
+        // contains the value of the loop variable. Then one line in the loop, such as
+        // `prev %{obj}.h`, may be right for all iterations.
         let needs_conditional_line = |&rule: &RuleId| {
             let values = rounds::values(
                 build_log,
@@ -163,8 +166,8 @@ impl<'a> EditSites<'a> {
         if sources.is_empty() {
             return Vec::new();
         }
-        // These rules read the file or depend on one that does, so a change to it should rerun them
-        // anyway.
+        // These rules read the file, or depend on a rule that reads it. A change to the file should
+        // rerun them anyway, so their reruns are not needless.
         let outdated =
             self.above(self.readers.get(&file).into_iter().flatten().copied().chain(needed));
         let possible = sources.into_iter().filter(|(site, _)| self.can_hold(*site, needed));
@@ -185,8 +188,9 @@ impl<'a> EditSites<'a> {
         candidates
     }
 
-    /// Whether the new line may go into the block of `site`. That must be the only block of a plain
-    /// source, be editable, be read only once, and end after the block of `needed`.
+    /// Whether the new line may go into the block of `site`. `site` must be a source without
+    /// `ignore`, and must have only one block. That block must be editable, must be read only once,
+    /// and must end after the block of `needed`.
     fn can_hold(&self, site: RuleId, needed: Option<RuleId>) -> bool {
         let run = self.analysis.run;
         let rule = &run.rules[site];

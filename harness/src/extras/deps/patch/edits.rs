@@ -1,7 +1,7 @@
 //! Turns the additions of a plan (the prerequisites to add) into lines of text, in each Mamfile's own
 //! style.
 //!
-//! A block in a loop, or in a file that several leaves include, is read several times. Each reading
+//! A block in a loop, or in a file that several Mamfiles include, is read several times. Each reading
 //! is a *round*. A line that is added to such a block must be right for all of its rounds.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -27,20 +27,21 @@ enum Site<'a> {
     Block(&'a Location),
 }
 
-/// Identifies a declared name: the main Mamfile of a run, and the name.
+/// Identifies a declaration by the main Mamfile of its run and by the name that it declares.
 type Declared<'a> = (&'a Path, &'a str);
 
 struct Writer<'a> {
     build_log: &'a BuildLog,
     mamfiles: &'a Mamfiles,
     edits: Edits,
-    /// For each new source, the additions that name it, in the order in which they are read.
+    /// For each source that the patch declares, the additions that name it. They are in the order in
+    /// which their blocks are read.
     users_of_source: HashMap<Declared<'a>, Vec<&'a Addition>>,
     /// The names that the patch has already declared before the first block of a Mamfile.
     declared_at_top: BTreeSet<Declared<'a>>,
 }
 
-/// Returns the edits that make `additions`.
+/// Returns the edits that write `additions`, the new prerequisites, into the Mamfiles.
 pub fn write(build_log: &BuildLog, mamfiles: &Mamfiles, additions: &[Addition]) -> Edits {
     let mut writer = Writer {
         build_log,
@@ -82,7 +83,8 @@ impl<'a> Writer<'a> {
         (&self.build_log.runs[addition.run].mamfile, &addition.name)
     }
 
-    /// Returns the edit just before `line`, which may be new, and records that it serves `additions`.
+    /// Returns the edit that inserts text just before `line`, and creates that edit if necessary. It
+    /// also records that the edit fixes the defects of `additions`.
     fn edit_before(&mut self, mamfile: &Path, line: usize, additions: &[&Addition]) -> &mut Edit {
         let edit = self
             .edits
@@ -92,7 +94,7 @@ impl<'a> Writer<'a> {
         edit
     }
 
-    /// Inserts a `virtual ignore` block before the line `at`, which waits for the rules of
+    /// Inserts a `virtual ignore` block before the line `at`. The new block waits for the rules of
     /// `additions`.
     fn wait_before(&mut self, at: &Location, additions: &[&'a Addition]) {
         let Some(text) = self.mamfiles.texts.get(&at.mamfile) else { return };
@@ -101,8 +103,8 @@ impl<'a> Writer<'a> {
         let in_loop = self.block(additions[0]).filter(is_read_again);
         let written_name = in_loop.and_then(|block| self.mamfiles.written_name(block));
         let (name, waits) = match in_loop.zip(written_name) {
-            // The line is read several times, as in a loop. The new block needs another name each
-            // time, and may have to wait for another rule each time.
+            // The line is read several times, as in a loop. The new block needs a different name each
+            // time, and may have to wait for a different rule each time.
             Some((block, name)) => {
                 (format!("{name}.wait"), self.lines_for(text, block, additions, false))
             }
@@ -223,8 +225,8 @@ impl<'a> Writer<'a> {
         lines
     }
 
-    /// Declares the new source of `addition` at the top of the Mamfile, unless its first user
-    /// declares it.
+    /// Declares the new source of `addition` at the top of the Mamfile. Does nothing if the first
+    /// block that names the source will declare it.
     fn ensure_declared(&mut self, addition: &'a Addition, is_optional: bool) {
         if !self.declares(self.users_of_source[&self.declared(addition)][0]) {
             let declaration = |writer: &Self, text: &Mamfile| {
@@ -274,8 +276,10 @@ impl<'a> Writer<'a> {
     }
 
     /// Returns the lines for a prerequisite that only some rounds (readings) of `block` may need. All
-    /// of `additions` name the same prerequisite. The other rounds must neither fail on it nor rerun
-    /// for it, so the name in the `prev` is conditional unless it is harmless to them.
+    /// of `additions` name the same prerequisite.
+    ///
+    /// The other rounds must not fail or rerun because of that prerequisite. So the `prev` gets a
+    /// conditional name, unless a plain name is harmless to those rounds.
     fn for_some_rounds(
         &mut self,
         block: &LoggedBlock,
@@ -324,8 +328,8 @@ impl<'a> Writer<'a> {
         additions.iter().flat_map(line).collect()
     }
 
-    /// Declares `name` once, before the first block of the run's Mamfile. In that place it does not
-    /// become a prerequisite of any rule.
+    /// Declares `name` once, before the first block of the run's Mamfile. In that place, the declared
+    /// rule does not become a prerequisite of any rule.
     fn declare_at_top(
         &mut self,
         run: RunId,
@@ -365,8 +369,9 @@ fn prev(name: &str) -> Vec<Line> {
 }
 
 /// Returns the line before which a new prerequisite goes, in the block that ends at line `done`. That
-/// is normally the start of the `exec` lines at the end of the block. It is the `done` itself if
-/// there are none, or if they use `%{<}`, `%{^}` or `%{?}`, which the new prerequisite would change.
+/// is normally the first of the `exec` lines at the end of the block. It is the `done` line if there
+/// are no such `exec` lines. It is also the `done` line if they use `%{<}`, `%{^}` or `%{?}`, because
+/// the new prerequisite would change those values.
 fn before_plain_action(text: &Mamfile, done: usize) -> usize {
     let is_code = |line: &usize| matches!(command_of(text.line(*line)), b"exec" | b"note" | b"");
     let tail: Vec<usize> = (1..done).rev().take_while(is_code).collect();

@@ -23,8 +23,8 @@ pub struct Mamfile {
     pub names_done: bool,
 }
 
-/// One reading of a block, also called a round. A block in a loop, or in a file that several leaves
-/// include, has several.
+/// One reading of a block, also called a round. A block is read several times if it is in a loop, or
+/// in a file that several Mamfiles include.
 #[derive(Clone, Copy, Hash, PartialEq, Eq)]
 pub struct BlockReading {
     pub run: RunId,
@@ -37,7 +37,7 @@ pub struct Mamfiles {
     /// The readings of each block, keyed by the line that opens it. If several runs in one folder
     /// read the block for the same target, that counts once.
     rounds: HashMap<Location, Vec<BlockReading>>,
-    /// Whether the tree's own `mamake` may not know `makp`.
+    /// Whether the tree's own `mamake` may be too old to support `makp`.
     pub lacks_makp: bool,
     /// The character that begins a variable reference: `%`, or `$` in an old tree.
     pub sigil: char,
@@ -107,7 +107,7 @@ impl Mamfiles {
     }
 
     /// Whether a prerequisite can be added to `block`. A one-line block such as a `makp` has to be
-    /// rewritten, so it must be plain text: the report cannot show bytes that are not UTF-8.
+    /// rewritten, so it must be plain text, because the report cannot show bytes that are not UTF-8.
     pub fn can_edit(&self, block: &LoggedBlock) -> bool {
         match command_of(self.line(&block.done_at)) {
             b"done" => true,

@@ -14,9 +14,9 @@ use crate::extras::deps::defect::Defect;
 
 const NOT_EDITABLE: Obstacle = "its block is not in a Mamfile of the tree that can be edited";
 
-/// If an action has more undeclared reads than this, we assume that it copies or packs those files,
-/// and do not look for a header that includes them. That search would take time proportional to the
-/// number of its reads for each of the files.
+/// If an action has more undeclared reads than this, we assume that it copies or packs those files.
+/// We then do not look for a header that includes them. That search is quadratic: for each file, it
+/// goes through all reads of the action.
 const MAX_INCLUDED_FILES: usize = 200;
 
 define_index_type! { pub struct NeedId = usize; }
@@ -34,7 +34,7 @@ pub struct Need<'a> {
 pub enum EditStyle {
     /// Write the edit as a maintainer would.
     Usual,
-    /// Write the edit that is least likely to change the build, because the usual one has failed a
+    /// Write the edit that is least likely to change the build, because the usual edit has failed a
     /// trial build.
     Cautious,
     /// Do not try to fix the defect. The text gives the reason.
@@ -50,7 +50,7 @@ pub enum Prerequisite {
     NewSource { is_optional: bool },
     /// A library, which a `bind` names.
     Library,
-    /// An existing rule that must be waited for, but whose mtime must not make the site due.
+    /// An existing rule that must be waited for, but whose mtime must not make the waiting rule due.
     Awaited(RuleId),
 }
 
@@ -155,8 +155,9 @@ impl PatchPlanner<'_> {
             lacks.entry(lack).or_default().entry(defect.lacking).or_default().push(id);
             *self.lack_counts.entry(defect.lacking).or_default() += 1;
         }
-        // Handle libraries first, and then rules from the last to the first. Binding a library also
-        // adds its headers, and a later rule may depend on an earlier one, so this order saves lines.
+        // Handle libraries first, and then rules from the last to the first. This order saves lines:
+        // a `bind` of a library also adds the library's headers, and adding a later rule also adds
+        // the earlier rules that it depends on.
         let mut lacks: Vec<(Lack, Lacking)> = lacks.into_iter().collect();
         let order = |lack: &Lack| Some(self.analysis.run.block(lack.needed?)?.order);
         lacks.sort_by_cached_key(|(lack, _)| {
@@ -202,7 +203,8 @@ impl PatchPlanner<'_> {
             self.add(site, prerequisite, &name, lack, needs);
         }
         // Each remaining reader gets a line of its own, in the order of the Mamfile. A reader passes
-        // the file's mtime on to the later rules that depend on it, so those need no line.
+        // the file's mtime on to the later readers that depend on it, so those later readers need no
+        // line.
         let mut readers: Vec<RuleId> = lacking.keys().copied().collect();
         readers.sort_by_key(|&reader| self.analysis.run.block(reader).map(|block| block.order));
         for reader in readers {
@@ -219,7 +221,7 @@ impl PatchPlanner<'_> {
     }
 
     /// Removes from `lacking` the rules that already depend on the file through an earlier addition,
-    /// and credits their defects to that addition.
+    /// and records that this earlier addition fixes their defects too.
     fn skip_already_supplied(&mut self, lack: Lack, lacking: &mut Lacking) {
         if lack.is_cautious {
             return;
@@ -247,8 +249,8 @@ impl PatchPlanner<'_> {
         lacking.extend(unexplained);
     }
 
-    /// Returns NAME if the lacking file is an archive `libNAME.a` that `bind -lNAME` would find. A
-    /// cautious edit never uses `bind`.
+    /// Returns NAME if the lacking file is an archive `libNAME.a` that `bind -lNAME` would find.
+    /// Returns `None` for `EditStyle::Cautious`, which never uses `bind`.
     fn name_for_bind(&self, lack: &Lack) -> Option<String> {
         let Analysis { build_log, run, .. } = self.analysis;
         let file = &build_log.files[lack.file];
@@ -262,8 +264,8 @@ impl PatchPlanner<'_> {
         spellable_name(name.as_bytes()).ok()
     }
 
-    /// Adds a `bind` of `library` to the rules in `lacking` that can take one, and removes them from
-    /// `lacking`.
+    /// Adds a `bind` of `library` to each rule in `lacking` whose block allows it, and removes that
+    /// rule from `lacking`.
     fn bind(&mut self, lack: Lack, library: &str, lacking: &mut Lacking) {
         let run = self.analysis.run;
         let headers = run.rule_id(format!("_hdrdeps_lib{library}_").as_bytes());
@@ -314,7 +316,7 @@ impl PatchPlanner<'_> {
         });
     }
 
-    /// Records that the addition which is about to be pushed waits for `needed` at the moment `when`.
+    /// Records that the next addition to the plan waits for `needed` at the moment `when`.
     fn record_awaited(&mut self, needed: RuleId, when: Moment) {
         let next = FirstWait { addition: self.plan.additions.len(), when };
         let first = self.added.entry(needed).or_insert(next);

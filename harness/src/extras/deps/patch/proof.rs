@@ -1,5 +1,6 @@
-//! Proves edits by trying them in the copy. A clean build with the edits must run the same actions as
-//! before, and have no new finding. In a second build, no action may be due that was not due before.
+//! Verifies edits of the Mamfiles by building with them in the copy of the tree. A clean build with
+//! the edits must run the same actions as before, and have no new finding. A second build must run no
+//! action that a second build without the edits does not run.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::{self, File, Permissions};
@@ -90,8 +91,8 @@ fn warnings(built: &Built) -> usize {
 }
 
 impl<'a, 'w> Prover<'a, 'w> {
-    /// Builds the unmodified tree a second time, as the baseline for trials. The copy must still be
-    /// as the build of `build_log` has left it.
+    /// Builds the unmodified tree a second time, as the baseline for the trial builds with edits. The
+    /// copy must still be as the build of `build_log` has left it.
     pub fn new(
         builder: &'a mut Builder<'w>,
         build_log: &'a BuildLog,
@@ -142,8 +143,8 @@ impl<'a, 'w> Prover<'a, 'w> {
         }
     }
 
-    /// Compares the sequence of actions in `other` with that of the first build. Returns the actions
-    /// of both builds at each position where the rule or the code differs.
+    /// Compares the sequence of actions in `other` with that of the first build. At each position
+    /// where the rule or the code differs, the result gets the action from each of the two builds.
     fn other_actions(&self, other: &BuildLog) -> Vec<Identity> {
         let actions = |build_log| {
             identities(build_log).zip(build_log.actions.iter().map(|action| &action.code))
@@ -156,8 +157,9 @@ impl<'a, 'w> Prover<'a, 'w> {
         names.map(|(identity, _)| identity.clone()).collect()
     }
 
-    /// Builds the edited copy and checks the result. Returns `None` if an action differs and
-    /// `self.unsteady` is not known yet. The caller must then compute that set and try again.
+    /// Builds the edited copy and checks the result. Returns `None` if an action differs from the
+    /// first build, and we do not know yet which actions differ even without edits (`self.unsteady`).
+    /// The caller must then compute that set and try again.
     fn try_copy(&mut self, changed: &BTreeMap<&Path, Versions>) -> Result<Option<ProofResult>> {
         let refusal = |reason: String| Ok(Some(Err(reason)));
         let (built, build_log) = self.builder.clean_build()?;

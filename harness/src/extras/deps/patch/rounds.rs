@@ -1,5 +1,6 @@
-//! Distinguishes the rounds of a block, which are its repeated readings in a loop or a shared
-//! include. It uses the values of the variable references in the name of the block's target.
+//! Tells the rounds of a block apart. A block in a loop or in a shared include is read several times,
+//! and each reading is a round. Rounds are identified by the values of the variables in the name of
+//! the block's target.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -66,8 +67,8 @@ pub fn distinguishing_reference<'a>(
     all.first()?.keys().copied().find(differs)
 }
 
-/// Returns the ways to write `name` with `reference` in place of `value`: once for each single
-/// occurrence, and once with all occurrences replaced.
+/// Returns the ways to write `name` with `reference` in place of `value`. There is one pattern for
+/// each occurrence of `value`. If there are several occurrences, a last pattern replaces them all.
 pub fn patterns(name: &str, reference: &str, value: &str) -> Vec<String> {
     let at = |(start, _): (usize, &str)| {
         format!("{}{reference}{}", &name[..start], &name[start + value.len()..])

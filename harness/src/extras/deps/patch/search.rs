@@ -20,8 +20,8 @@ use crate::support::progress;
 use crate::support::scope::Edition;
 use crate::trees::tree_copy::TreeCopy;
 
-/// The limit on attempts. From this plan on, a failure gives up the first failing addition and all
-/// additions after it.
+/// The limit on the number of plans to try. Once it is reached, a failed trial build makes the search
+/// drop the first failing addition (new prerequisite) and all additions after it.
 const MAX_PLANS: usize = 24;
 
 #[derive(Default)]
@@ -30,11 +30,12 @@ pub struct Patch {
     pub diff: Vec<u8>,
     /// The reason for each defect that the patch does not fix.
     pub obstacles: HashMap<NeedId, String>,
-    /// The sources for which the patch adds reruns, with the largest increase first.
+    /// The sources whose changes rerun more actions with the patch than without it, with the largest
+    /// increase first.
     pub costs: Vec<Reruns>,
     /// The outputs of actions that read an edited Mamfile.
     pub outputs_of_mamfile_readers: Vec<PathBuf>,
-    /// Whether it was verified that the edits make nothing more due in a second build.
+    /// Whether a second build has verified that the edits make no further action due.
     pub is_checked_for_reruns: bool,
 }
 
@@ -52,8 +53,8 @@ struct PatchSearch<'a, 'w> {
     needs: Needs<'a>,
 }
 
-/// Returns a verified patch that fixes as many of `needs` as possible. The copy must still be as the
-/// build of `build_log` has left it.
+/// Returns a verified patch that fixes as many of the defects in `needs` as possible. The copy must
+/// still be as the build of `build_log` has left it.
 pub fn find<'a>(
     tree_copy: &TreeCopy,
     builder: &mut Builder,
@@ -89,9 +90,10 @@ pub fn find<'a>(
 }
 
 impl PatchSearch<'_, '_> {
-    /// Gives up in advance on the most common kind of edit that would fail a trial build. If the
-    /// build writes a file after the target of its reader, declaring the file would make that reader
-    /// due again with nothing changed.
+    /// Gives up in advance on the most common kind of edit that would fail a trial build. Suppose
+    /// that an action reads a file, and the build writes that file again after the action has made
+    /// its target. If the file were declared as a prerequisite, the action would be due in the next
+    /// build although nothing has changed.
     fn refuse_what_would_stay_due(&mut self, analyses: &Analyses) {
         let mtime = |file: &std::path::Path| file.metadata().and_then(|file| file.modified()).ok();
         for need in self.needs.iter_mut().filter(|need| !need.defect.only_waits) {
@@ -123,8 +125,8 @@ impl PatchSearch<'_, '_> {
         self.prover.prove(&diff::apply(self.mamfiles, &edits))
     }
 
-    /// Returns whether the trial build has fixed every defect that was attempted. Each defect that
-    /// remains falls back to its next edit style.
+    /// Returns whether the trial build has fixed every defect that was attempted. For each defect
+    /// that remains, `fall_back` switches to the cautious edit style or gives up.
     fn fixes_all(&mut self, proved: &Proved, is_last: bool) -> bool {
         let signature = |need: &Need| Signature::of(self.build_log, need.defect);
         let is_tried = |need: &Need| !matches!(need.style, EditStyle::Never(_));
@@ -138,8 +140,9 @@ impl PatchSearch<'_, '_> {
         left.is_empty()
     }
 
-    /// Finds by bisection the first addition that makes the trial build fail. Its defects fall back
-    /// to their next edit style. If `is_last`, the defects of all later additions are given up too.
+    /// Finds by bisection the first addition that makes the trial build fail. For the defects of that
+    /// addition, `fall_back` switches to the cautious edit style or gives up. If `is_last`, the
+    /// defects of all later additions are given up too.
     fn blame(&mut self, additions: &[Addition], mut reason: String, is_last: bool) -> Result<()> {
         let mut good = 0;
         let mut bad = additions.len();

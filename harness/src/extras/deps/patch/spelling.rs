@@ -18,7 +18,7 @@ pub struct Speller<'a> {
     mamfiles: &'a Mamfiles,
     copy: &'a Path,
     /// The variables among `INSTALLROOT` and `PACKAGEROOT` that the Mamfiles already mention. New
-    /// lines use only these, because the tree may be built without the others.
+    /// lines use only these, because the tree may be built without the other variables being set.
     roots: Vec<&'static str>,
 }
 
@@ -55,8 +55,9 @@ impl<'a> Speller<'a> {
         }
     }
 
-    /// Returns the name for a new rule that declares `file`. With `avoids_viewpath`, the name gets a
-    /// `./`. It then matches no word in any action, so the viewpath cannot change an action's text.
+    /// Returns the name for a new rule that declares `file`. With `avoids_viewpath`, `./` is inserted
+    /// before the last part of the name. The name then matches no word in any action, so the viewpath
+    /// cannot change an action's text.
     pub fn source(
         &self,
         analysis: &Analysis,
@@ -70,7 +71,8 @@ impl<'a> Speller<'a> {
         }
         let in_view = homes.iter().find_map(|home| path.strip_prefix(home).ok());
         let rooted = self.below_root(analysis, path);
-        // INSTALLROOT may lie within a source folder, but its name there differs between machines.
+        // INSTALLROOT may lie within a source folder, but its path within that folder differs between
+        // machines. So prefer `%{INSTALLROOT}` to a relative name for an installed file.
         let mut roots = analysis.run.roots.iter();
         let is_installed =
             roots.any(|(name, root)| *name == "INSTALLROOT" && path.starts_with(root));

@@ -37,8 +37,8 @@ impl<'a> Unwritten<'a> {
         self.find(round_of(addition), addition.name.clone(), addition).is_some()
     }
 
-    /// Returns the unwritten addition of `name` to `round` that has the same kind of prerequisite as
-    /// `model`.
+    /// Returns the unwritten addition that adds the prerequisite `name` in `round`, if that
+    /// prerequisite is of the same kind as in `model`.
     pub fn find(
         &self,
         round: BlockReading,
