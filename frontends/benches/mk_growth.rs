@@ -17,15 +17,15 @@ fn many_targets(count: usize) -> String {
     format!("all:V: {targets}\n{targets}:\n\ttouch $target\ng%:\n\ttouch $target\n{needs}")
 }
 
-/// Returns a mkfile with `count` assignments that each add a word to a list, and one recipe that
-/// uses the list.
+/// Returns a mkfile with `count` assignments and one recipe. Each assignment adds a word to a list,
+/// and the recipe uses that list.
 fn growing_list(count: usize) -> String {
     let lines = String::from_iter((0..count).map(|number| format!("O=$O object{number}.o\n")));
     format!("{lines}all:V:\n\techo $O\n")
 }
 
-/// Runs `mamfrom`, and returns the CPU seconds of all its processes and the peak memory of the
-/// largest process in megabytes.
+/// Runs `mamfrom`, and returns two figures: the CPU seconds of all its processes, and the peak
+/// memory of the largest process in megabytes.
 fn cost(arguments: &[&str], folder: &Path) -> io::Result<[f64; 2]> {
     let mut mamfrom = Command::new(env!("CARGO_BIN_EXE_mamfrom"));
     mamfrom.args(arguments).current_dir(folder).stdout(Stdio::null()).stderr(Stdio::null());
@@ -52,7 +52,8 @@ fn report(work: &str, arguments: &[&str], large: &Path, small: &Path) -> io::Res
 }
 
 fn main() -> io::Result<()> {
-    // `cargo test --benches` also starts this program, but without `--bench`. Measure nothing then.
+    // `cargo test --benches` also starts this program, but without `--bench`. In that case, nothing
+    // is measured.
     if !env::args().any(|argument| argument == "--bench") {
         return Ok(());
     }

@@ -1,4 +1,5 @@
-//! The input is a mkfile, and a makefile for am.
+//! The fuzz target for the makefile readers. Each input is read twice: as a mkfile, and as a
+//! makefile for am (a very small make).
 
 #![no_main]
 

@@ -23,8 +23,9 @@ pub enum Stage {
     Waiting,
     /// The node has been examined, and is being made or has failed.
     Taken,
-    /// The node is a missing intermediate file that mk has skipped for now. Its parents go on
-    /// without it, but it is revived and made if one of them turns out to need it.
+    /// The node is a missing intermediate file that mk has skipped for now. Its parents do not wait
+    /// for it. If a parent turns out to need the file, the node is revived: it is queued again and
+    /// made.
     Spared,
     /// The node was up to date, or has been made.
     Finished,
@@ -44,10 +45,11 @@ pub struct NodeState {
 #[derive(Default)]
 pub struct Frontier {
     pub states: PerNode<NodeState>,
-    /// The nodes that may be ready, keyed by the rank at which a round reaches them.
+    /// The nodes that may be ready. Each key is the node's rank, which is the position in the
+    /// depth-first walk at which the node is visited.
     visits: BTreeMap<Rank, NodeId>,
-    /// The spared nodes that a parent needs after all. They are examined before any node in
-    /// `visits`.
+    /// The spared (skipped) nodes that a parent needs after all. They are examined before any node
+    /// in `visits`.
     revived: VecDeque<NodeId>,
     /// The position that the current round has reached.
     now: Rank,
@@ -112,8 +114,8 @@ impl Frontier {
         self.set_stage(node, Stage::Finished);
     }
 
-    /// Marks `node` as spared. If `until` is given, the node is examined again when a round reaches
-    /// that rank.
+    /// Marks `node` as spared, which means skipped for now. If `until` is given, the node is
+    /// examined again when the walk reaches that rank.
     pub fn spare(&mut self, node: NodeId, until: Option<Rank>) {
         self.set_stage(node, Stage::Spared);
         if let Some(rank) = until {
@@ -121,8 +123,8 @@ impl Frontier {
         }
     }
 
-    /// Queues the spared `node` to be examined at once. `parent` waits for it, and is then examined
-    /// again.
+    /// Queues `node`, which was spared (skipped), to be examined at once. `parent` waits for
+    /// `node`, and is then examined again.
     pub fn revive(&mut self, node: NodeId, parent: NodeId) {
         self.set_stage(parent, Stage::Waiting);
         self.set_stage(node, Stage::Waiting);

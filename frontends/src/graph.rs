@@ -1,5 +1,5 @@
-//! The dependency graph that the reader of every make produces: the targets, their prerequisites,
-//! and how each target is made.
+//! The dependency graph: the targets, their prerequisites, and how each target is made. The front
+//! ends for all three makes produce this same structure.
 
 use bstr::ByteSlice;
 use index_vec::{IndexVec, define_index_type};

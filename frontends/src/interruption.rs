@@ -17,7 +17,7 @@ use signal_hook::iterator::Signals;
 use tempfile::TempDir;
 
 /// How long to wait for the running recipes after a signal. A recipe that takes longer is left
-/// running, as the real makes leave it.
+/// running. The real makes also leave their recipes running.
 const RECIPE_EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Starts the thread that handles signals, and gives access to the state shared with that thread.
@@ -38,19 +38,20 @@ pub struct Processes {
     /// recipe.
     pub ended: HashMap<Pid, ExitStatus>,
     pub scratch: Option<TempDir>,
-    /// The children that this process inherited from a shell that started it with `exec`. They are
-    /// not part of the build, so they are never signalled.
+    /// The children of the shell that started this program with `exec`. This process has inherited
+    /// them, but they are not part of the build. They are therefore never signalled.
     inherited_children: Vec<Pid>,
-    /// An idle shell that shows where a signal was sent. If the signal has killed this shell, it
-    /// went to the whole process group, and the recipes have already received it. Forwarding the
-    /// signal again would kill the commands that their trap handlers run.
+    /// An idle shell, used to find out whether a signal was sent to the whole process group. If the
+    /// signal has killed this shell, the recipes have received the signal too. It must then not be
+    /// forwarded, because a second signal would kill the commands that the recipes' trap handlers
+    /// run.
     sentinel: Option<Child>,
 }
 
 impl SignalWatcher {
     pub fn new() -> io::Result<SignalWatcher> {
-        // If SIGCHLD is ignored, `wait` cannot return exit statuses. Installing a handler undoes
-        // that.
+        // If SIGCHLD is ignored, `wait` cannot return exit statuses. Installing a handler makes
+        // sure that the signal is not ignored.
         signal_hook::flag::register(signal_hook::consts::SIGCHLD, Arc::default())?;
         let mut signals =
             Signals::new(INTERRUPTIONS.into_iter().filter(|&one| !signals::is_ignored(one)))?;
@@ -119,9 +120,9 @@ impl Processes {
 }
 
 pub fn spawn(mut command: Command) -> io::Result<Child> {
-    // With `posix_spawn`, Ctrl-Z just after the start can hang the terminal. `fork` avoids that, but
-    // makes a small recipe a quarter slower. So `fork` is used only when there is a terminal, or when
-    // SIGPIPE must stay ignored in the child.
+    // If a child is started with `posix_spawn`, a Ctrl-Z just afterwards can hang the terminal.
+    // `fork` avoids that, but makes a small recipe a quarter slower. So `fork` is used only when
+    // there is a terminal, or when SIGPIPE must stay ignored in the child.
     static HAS_TERMINAL: LazyLock<bool> = LazyLock::new(|| fs::File::open("/dev/tty").is_ok());
     if *HAS_TERMINAL || signals::sigpipe_was_ignored() {
         signals::start_by_fork(&mut command, signals::sigpipe_was_ignored());

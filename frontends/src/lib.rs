@@ -58,8 +58,8 @@ pub fn run(mut arguments: Vec<OsString>) -> Ending {
     outcome.map_or_else(|error| error.report(label), |()| Ending::Status(0))
 }
 
-/// Parses the options of `mamfrom` itself, and runs the make that `words` name. It sets `label` to
-/// the program name with which error messages must begin.
+/// Parses the options of `mamfrom` itself, and runs the make that is named in `words`. Also sets
+/// `label` to the program name with which error messages must begin.
 fn dispatch(words: Vec<OsString>, label: &mut &str) -> Result<()> {
     let misuse = |cause: &dyn std::fmt::Display| {
         Error::new(format!("{cause}; see mamfrom --help")).with_status(2)
@@ -112,8 +112,8 @@ fn dispatch(words: Vec<OsString>, label: &mut &str) -> Result<()> {
     }
 }
 
-/// The entry point of the fuzz target. It passes the content `file` through the readers of mk and
-/// am and through the Mamfile writer, without opening a file or running a command.
+/// The entry point of the fuzz target. It parses the bytes in `file` as a makefile for mk and for
+/// am, and translates the results to Mamfiles. It never opens a file or runs a command.
 #[doc(hidden)]
 pub fn read_without_effects(file: &[u8]) {
     let world = source::FakeWorld(file);

@@ -17,7 +17,7 @@ use crate::session::Session;
 /// The decisions that differ between the makes.
 ///
 /// An implementation must call `Frontier::finish` for each target that is up to date or has been
-/// made. It does not do so for a failed target, so the dependents of that target never become
+/// made. It must not do so for a failed target, so that the dependents of that target never become
 /// ready. Returning an error stops the build.
 pub trait Make {
     /// The commands that make one or more targets, with a record of how many of them have run.

@@ -53,10 +53,10 @@ impl Session {
 
     /// Locks the state after a child has ended with `status`.
     ///
-    /// A signal to the process group may kill a child before our signal thread wakes up, and that
+    /// A signal to the process group may kill a child before our signal thread wakes up. That death
     /// must not be reported as a failure of the child. Such a signal also kills the sentinel, an
-    /// idle shell. So if the sentinel is dead, this function sleeps to let the signal thread end
-    /// the run.
+    /// idle shell that exists for this check. So if the sentinel is dead, this function sleeps to
+    /// let the signal thread end the run.
     fn state_after(&self, status: ExitStatus) -> Result<MutexGuard<'_, Processes>> {
         if !status.success() && !self.state()?.sentinel_is_alive() {
             thread::sleep(Duration::from_secs(1));
@@ -69,7 +69,7 @@ impl Session {
     fn scratch(&self) -> Result<PathBuf> {
         let mut state = self.state()?;
         let top = std::path::absolute(env::temp_dir()).ok();
-        // A subfolder may be added to `PATH`, where a colon would split its path in two.
+        // A subfolder of this folder may be added to `PATH`, so the path must not contain a colon.
         let top = top.filter(|top| !top.as_os_str().as_bytes().contains(&b':'));
         let folder =
             state.scratch.take().or_else(|| TempDir::with_prefix_in("mamfrom-", top?).ok());
@@ -78,8 +78,8 @@ impl Session {
         Ok(state.scratch.insert(folder).path().to_owned())
     }
 
-    /// Returns a folder to add to `PATH`. The folder contains a symlink called `name` to this
-    /// program.
+    /// Returns a folder to add to `PATH`. The folder contains a symlink that is called `name` and
+    /// points to this program.
     pub fn folder_with_link(&self, name: &str) -> Result<Vec<u8>> {
         let folder = self.scratch()?.join(name);
         if !folder.exists() {

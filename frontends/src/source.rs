@@ -1,5 +1,5 @@
-//! What the readers of makefiles need from outside: access to the system through `World`, and the
-//! conversion of a saved file to plain text.
+//! Input for the makefile readers. The trait `World` gives them access to the system, and the
+//! function `text` converts the bytes of a file to plain text.
 
 use std::io;
 

@@ -1,5 +1,5 @@
-//! The option `--mamake`, with which an implementation of MAM runs each recipe. The recipe becomes
-//! the action of a temporary Mamfile that has a single rule.
+//! The option `--mamake`, which hands each recipe to an implementation of MAM to run. The recipe
+//! becomes the action of a temporary Mamfile that has a single rule.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
@@ -46,7 +46,8 @@ impl Implementation {
     }
 
     /// Returns the command that makes the implementation run `recipe`. The Mamfile and its helper
-    /// files are written to `folder`, where `status` later finds the result.
+    /// files are written to `folder`. The function `status` later reads the recipe's exit status
+    /// from there.
     pub fn command(&self, recipe: &Invocation, folder: &Path) -> io::Result<Command> {
         let stderr = self.stderr.as_raw_fd();
         let mut variables = recipe.variables.clone();
@@ -86,9 +87,9 @@ impl Implementation {
     }
 }
 
-/// Returns the exit status of the recipe, which the action has written to a file in `folder`. `own`
-/// is the implementation's exit status. It is used only in the error message, because it does not
-/// prove that the recipe has run.
+/// Returns the exit status of the recipe. The action has written that status to a file in `folder`.
+/// `own` is the exit status of the MAM implementation. It is used only in the error message,
+/// because it does not prove that the recipe has run.
 pub fn status(folder: &Path, own: ExitStatus) -> Result<ExitStatus> {
     let recorded = fs::read_to_string(folder.join("status")).unwrap_or_default();
     if let Ok(code) = recorded.trim().parse::<i32>() {

@@ -1,5 +1,6 @@
-//! Checks that a series of mk assignments gives the expected values, both in a direct run and in an
-//! emitted Mamfile. Each of the two has an optimization for assignments that extend a list.
+//! Checks that a series of mk assignments gives the expected values, both under `mamfrom mk` and in
+//! an emitted Mamfile. Each of these two code paths has its own optimization for assignments that
+//! extend a list.
 
 use std::collections::HashMap;
 use std::fs;

@@ -1,5 +1,5 @@
-//! Runs each conformance case as a test of its own. The reference must pass the case at every level and
-//! edition to which it applies.
+//! Runs each conformance case as a test of its own. The reference interpreter must pass the case at
+//! every level and edition to which it applies.
 
 #[path = "cli/threads.rs"]
 mod threads;
@@ -32,8 +32,8 @@ fn trial_for(case: &str) -> Trial {
     Trial::test(format!("reference_passes::{case}"), move || Ok(reference_passes(&path)?))
 }
 
-/// The cases that the command line selects, but that need something that this system lacks. Each is
-/// given by its path relative to `cases`.
+/// The cases that the command line selects, but that cannot run because this system lacks a feature
+/// that they need. Each is given by its path relative to `cases`.
 static UNRUNNABLE_CASES: LazyLock<Vec<String>> = LazyLock::new(|| {
     let by_name = Arguments { ignored: false, ..Arguments::from_args() };
     let mut unmet = Vec::new();
@@ -69,12 +69,13 @@ mod datatest {
     }
 }
 
-/// datatest-stable cannot mark a test as ignored. The cases that cannot run on this system are
-/// therefore reported as ignored in a separate run of libtest-mimic, before datatest-stable runs the
+/// The test runner datatest-stable cannot mark a test as ignored. So a second runner, libtest-mimic,
+/// first reports as ignored the cases that cannot run on this system. datatest-stable then runs the
 /// others.
 fn main() -> ExitCode {
     let arguments = Arguments::from_args();
-    // datatest-stable takes the number of threads only from the command line, so start again with it.
+    // datatest-stable takes the number of threads only from the command line. So restart this program
+    // with the option `--test-threads`.
     if arguments.test_threads.is_none()
         && !arguments.exact
         && let Ok(count) = env::var(threads::VARIABLE)

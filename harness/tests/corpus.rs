@@ -1,5 +1,5 @@
-//! Builds the C projects in `corpus/` with the reference and the machine's C compiler. The tests run
-//! the resulting programs, and check which targets are rebuilt after a change.
+//! Builds the C projects in `corpus/` with the reference interpreter and the machine's C compiler. The
+//! tests run the resulting programs, and check which targets are rebuilt after a change.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -105,8 +105,8 @@ impl Project {
         self.build()
     }
 
-    /// For each pair of a file and a list of rules, touches the file and checks that a build runs the
-    /// actions of exactly those rules.
+    /// Each pair holds a file and a list of rules. For each pair, touches the file and checks that a
+    /// build runs the actions of exactly those rules.
     #[track_caller]
     fn assert_rebuilds(&self, expectations: &[(&str, &str)]) {
         for (file, rules) in expectations {

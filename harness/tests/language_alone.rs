@@ -1,8 +1,8 @@
-//! Tests that the interpreter passes the conformance cases with only the default `Hooks`, that is,
-//! without any of its extras.
+//! Tests that the interpreter passes the conformance cases with only the default `Hooks`. That leaves
+//! out all of its extras, which are features beyond the language, such as `--why` and `--trace`.
 //!
-//! This program is both the test and the implementation under test. When a case starts it, it acts as
-//! such an interpreter.
+//! This program is both the test and the implementation under test. When a case starts this program, it
+//! acts as the interpreter without extras.
 
 use std::env;
 use std::process::{ExitCode, Termination};

@@ -1,5 +1,6 @@
 //! Tests that the source code is organized as `docs/architecture.md` says: the folders form layers, no
-//! modules import each other in a cycle, and the interpreter's comments name every clause.
+//! modules import each other in a cycle, and the interpreter's comments name every clause of the
+//! specification.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;

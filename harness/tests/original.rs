@@ -1,5 +1,6 @@
-//! Runs the conformance cases on the original, whose executable the variable `MAMAKE_ORIGINAL` names.
-//! It may fail only as its profile expects. The test is ignored if that variable is unset or empty.
+//! Runs the conformance cases on the original `mamake`. The variable `MAMAKE_ORIGINAL` gives the path
+//! of that program, and the test is ignored if the variable is unset or empty. The only failures
+//! allowed are the known ones that the original's profile lists.
 
 use std::env;
 use std::ffi::OsStr;

@@ -15,8 +15,8 @@ fn seconds((words, folder): (&[&str], &Path)) -> io::Result<f64> {
     Ok(start.elapsed().as_secs_f64())
 }
 
-/// Prints the ratio of the elapsed time of `first` to that of `second`: the median of the rounds,
-/// and then the range.
+/// Times both commands over several rounds. Each round gives a ratio: the elapsed time of `first`
+/// divided by that of `second`. Prints the median of those ratios, and then their range.
 pub fn report(work: &str, first: (&[&str], &Path), second: (&[&str], &Path)) -> io::Result<()> {
     let ratios = (0..ROUNDS).map(|_| Ok(seconds(first)? / seconds(second)?));
     let mut ratios: Vec<f64> = ratios.collect::<io::Result<_>>()?;

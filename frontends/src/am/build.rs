@@ -1,5 +1,6 @@
-//! Builds an am makefile with the scheduler. The mtimes of a target are read just before it would
-//! be made, and each command runs in a shell of its own.
+//! Builds the targets of a makefile for am (a very small make), using the shared scheduler. The
+//! mtimes that decide whether a target is out of date are read just before the target would be
+//! made. Each command runs in a shell of its own.
 
 use bstr::ByteSlice;
 use mamake_common::mtime::is_older;

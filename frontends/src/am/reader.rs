@@ -1,4 +1,5 @@
-//! Reads an am makefile. Each macro is expanded as soon as the line that uses it is read.
+//! Reads a makefile for am, a very small make. Each macro is expanded as soon as the line that uses
+//! it is read.
 
 use bstr::ByteSlice;
 use foldhash::{HashMap, HashSet};
@@ -139,7 +140,8 @@ impl Makefile {
     }
 
     /// Expands the macros in `line`. `names_files` is true if the result is a list of targets or
-    /// prerequisites, in which case an emitted Mamfile contains the macros' values as fixed text.
+    /// prerequisites. In that case, the values of the macros become fixed text in an emitted
+    /// Mamfile.
     fn expand(&mut self, mut line: &[u8], origin: &Origin, names_files: bool) -> Result<Expanded> {
         let mut expanded = Expanded::default();
         while !line.is_empty() {
@@ -214,7 +216,7 @@ struct GraphBuilder<'a> {
     makefile: &'a Makefile,
     graph: Graph,
     /// The node for each name seen so far. The value is `None` while the name's prerequisites are
-    /// being visited, which is how a cycle is detected.
+    /// being visited. Reaching a name whose value is `None` therefore means that there is a cycle.
     nodes: HashMap<&'a [u8], Option<NodeId>>,
     depth: usize,
 }

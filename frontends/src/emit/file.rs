@@ -1,5 +1,5 @@
-//! Saves an emitted Mamfile atomically. A file that `mamfrom` did not write is never replaced, and
-//! one that has been edited is backed up first.
+//! Saves an emitted Mamfile atomically. An existing file is replaced only if `mamfrom` wrote it. If
+//! the user has edited that file since, it is backed up first.
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -36,8 +36,9 @@ pub struct Guards<'a> {
     roots: &'a [Root],
     missing: fn(&Node) -> Missing,
     accuracy: PerNode<Accuracy>,
-    /// The number of further nodes that guards may reach through virtual prerequisites. This limit
-    /// keeps the size of the Mamfile linear in the size of the graph.
+    /// A guard replaces each virtual prerequisite with that target's own prerequisites. This is the
+    /// number of nodes that all guards together may still add in that way. The limit keeps the size
+    /// of the Mamfile linear in the size of the graph.
     budget: Cell<usize>,
 }
 
@@ -59,14 +60,16 @@ impl<'a> Guards<'a> {
         Guards { graph, roots, missing, accuracy, budget: Cell::new(1000 + 4 * edges) }
     }
 
-    /// Quotes `text` as a shell word, with variables in place of the paths in `roots`.
+    /// Quotes `text` as a shell word. The path of each folder in `roots` is replaced with a
+    /// reference to that folder's variable.
     pub fn word(&self, text: &[u8]) -> Vec<u8> {
         Phrase::of(text).rooted(self.roots).word()
     }
 
-    /// Returns the start of the action for `target`: a guard that exits if the target is up to
-    /// date, or no code if MAM's own decision is right. If `always_check` is true, the guard runs
-    /// in every build, whatever MAM concludes from the mtimes.
+    /// Returns the code with which the action for `target` starts. That code is a guard, which
+    /// exits if the target is up to date. There is no code if MAM's own comparison of mtimes gives
+    /// the right answer. If `always_check` is true, the guard runs in every build, whatever the
+    /// mtimes are.
     pub fn start_of_action(
         &self,
         target: NodeId,
@@ -108,8 +111,9 @@ impl<'a> Guards<'a> {
         };
         let (stale_if_missing, others): (Vec<&Node>, Vec<&Node>) =
             files.into_iter().partition(|file| (self.missing)(file) == Missing::IsNew);
-        // For `mamfrom_is_stale`, an empty argument separates the two kinds of files. A missing
-        // file makes the target out of date only if it is listed after that argument.
+        // The shell function `mamfrom_is_stale` takes two lists of files, with an empty argument
+        // between them. A missing file makes the target out of date only if it is in the second
+        // list.
         let mut names: Vec<Vec<u8>> = others.iter().map(|file| self.word(&file.name)).collect();
         if !stale_if_missing.is_empty() {
             names.push(b"''".to_vec());
@@ -128,8 +132,9 @@ impl<'a> Guards<'a> {
         code
     }
 
-    /// Returns the files that `nodes` stand for. A node with no mtime of its own, such as a virtual
-    /// target, is replaced with its prerequisites. Returns `None` if that would exceed `budget`.
+    /// Returns the files whose mtimes must be compared for the prerequisites `nodes`. A node with
+    /// no mtime of its own, such as a virtual target, is replaced with its prerequisites. Returns
+    /// `None` if those replacements would exceed `budget`.
     fn files_behind(&self, mut nodes: Vec<NodeId>) -> Option<Vec<&'a Node>> {
         let mut files = Vec::new();
         let mut seen = HashSet::new();

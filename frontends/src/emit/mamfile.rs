@@ -23,9 +23,9 @@ struct Writer<'a> {
     parts: &'a Parts,
     text: Vec<u8>,
     depth: usize,
-    /// A prefix for every MAM command. In a Mamfile with several goals, the prefix expands to
-    /// `note ` while the current part (a group of rules) is not wanted, which comments the command
-    /// out.
+    /// A prefix for every MAM command. A Mamfile with several goals is divided into parts, which
+    /// are groups of rules. While the requested goal does not need the current part, the prefix
+    /// expands to `note `. That turns the command into a comment.
     switch: &'static str,
     taken_names: HashSet<Vec<u8>>,
     /// For each node that has been written, the names of the MAM rules that a dependent must refer
@@ -106,8 +106,8 @@ impl Writer<'_> {
         self.long_variable(name, references);
     }
 
-    /// Writes the code that every action shares, and the check that warns when the user overrides a
-    /// variable whose value is frozen in the Mamfile.
+    /// Writes the code that every action shares. Also writes a check that warns when the user
+    /// overrides a frozen variable, that is, a variable whose value is fixed text in the Mamfile.
     fn start(&mut self) {
         let Translation { readings, roots, prologue, actions, .. } = self.translation;
         self.text.extend(include_bytes!("start.mam"));
@@ -141,8 +141,9 @@ impl Writer<'_> {
         self.line(&format!("setv .warned %{{.changed@{script}}}"), b"");
     }
 
-    /// Writes the rules of a Mamfile with several goals: a table of the parts that each goal needs,
-    /// and then the parts inside a loop. The module `parts` explains the method.
+    /// Writes the rules of a Mamfile with several goals. The rules are divided into groups called
+    /// parts. First comes a table of the parts that each goal needs, and then a loop that contains
+    /// the parts. The module `parts` explains the method.
     fn several_goals(&mut self, goals: &[Vec<u8>]) {
         let every_part: Vec<Pass> = vec![iter::once(0..self.parts.rules.len()).collect()];
         let entries = goals.iter().map(Vec::as_slice).zip(&self.parts.passes);
@@ -252,9 +253,9 @@ impl Writer<'_> {
     fn source(&mut self, id: NodeId, is_first: bool, attributes: &[u8]) {
         let name = self.written[id].concat();
         if self.parts.is_shared[id] && !self.switch.is_empty() {
-            // Several parts use this source, and the goals decide which part is read first. So a
-            // variable chooses at run time between `makp` for the first use and `prev` for later
-            // uses.
+            // Several parts (groups of rules) use this source, and the requested goals decide which
+            // part is read first. The first use must be a `makp` and each later use a `prev`, so a
+            // variable chooses the command at run time.
             let seen = format!(".seen{}", id.index());
             let attributes = attributes.as_bstr();
             let operand = [&name[..], format!("%{{{seen}?*??{attributes}?}}").as_bytes()].concat();

@@ -1,9 +1,9 @@
 //! The option `--emit`, which translates a makefile to a readable Mamfile that the user can keep.
 //! The Mamfile is plain MAM at strict level 5, and relies on MAM's own comparison of mtimes.
 //!
-//! Each make fills in a `Translation`. Where MAM's mtimes are not enough to decide whether a target
-//! is out of date, `guards` adds a test in the shell. Then `parts` orders the rules, `mamfile`
-//! generates the text, and `file` saves it.
+//! The front end for each make fills in a `Translation`. Where MAM's mtimes are not enough to
+//! decide whether a target is out of date, `guards` adds a test in the shell. Then `parts` orders
+//! the rules, `mamfile` generates the text, and `file` saves it.
 //!
 //! A value is called frozen if the Mamfile contains it as fixed text, although the original make
 //! would compute it again in every run. An operand is a `NAME=VALUE` argument of `mamake`.
@@ -21,9 +21,9 @@ use readings::Readings;
 use crate::error::Origin;
 use crate::graph::{Graph, PerNode};
 
-/// The shell functions that the code from `Action::add_command` calls. A make that uses that method
-/// must add them to its prologue. A very long command is run with `eval` in a subshell, because it
-/// cannot be passed to `/bin/sh` as an argument.
+/// The shell functions that run one command. `Action::add_command` generates calls to them, so a
+/// front end that uses that method must add them to `Translation::prologue`. A very long command is
+/// run with `eval` in a subshell, because it cannot be passed to `/bin/sh` as an argument.
 pub const RUNNERS: &str = r#"mamfrom_silently() { if [ ${#1} -lt 30000 ]; then /bin/sh -c "$1"; else (eval "shift; $1"); fi; }
 mamfrom_run() { printf '%s\n' "$1"; mamfrom_silently "$1"; }
 "#;
@@ -67,8 +67,8 @@ impl Translation {
         Translation { graph, readings, roots, prologue: Vec::new(), actions }
     }
 
-    /// Returns a single warning for all the targets that MAM removes when their recipe fails, but
-    /// that the original make would keep. Returns `None` if there are no such targets.
+    /// When a recipe fails, MAM may remove a target that the original make would keep. Returns a
+    /// single warning for all such targets, or `None` if there are none.
     pub fn warning_of_removal(&self) -> Option<(Origin, String)> {
         let made = self.graph.nodes.iter().filter(|node| node.has_recipe());
         let mut kept = made.filter(|node| !node.is_virtual && !node.is_deleted_on_failure);

@@ -1,10 +1,10 @@
-//! Orders the rules of a Mamfile so that each is written only once, and yet each goal runs the
-//! rules in its own order.
+//! Orders the rules of a Mamfile that may have several goals. Each rule is written only once,
+//! although different goals may need to run the rules in different orders.
 //!
-//! MAM has no jump. So the list of rules is cut into *parts*, and the Mamfile loops over the parts.
-//! In each *pass* of the loop, a goal enables some of them. A goal needs another pass whenever its
-//! next part lies earlier in the file. Sources have no action, so their order does not matter, and
-//! they are written wherever they are needed.
+//! MAM has no jump command. So the list of rules is cut into *parts*, and the Mamfile loops over
+//! the parts. In each *pass* of the loop, a goal enables some of the parts. A goal needs another
+//! pass whenever its next part lies earlier in the file. Sources have no action, so their order
+//! does not matter, and they are written wherever they are needed.
 //!
 //! A *span* is a rule together with the rules nested in it. A *stretch* is a range of adjacent
 //! rules that a goal runs one after another. A *run* is a stretch expressed as a range of parts.
@@ -23,7 +23,7 @@ pub type Pass = Vec<Range<usize>>;
 pub struct Parts {
     /// The outermost rules of each part. The part's other rules are nested inside these.
     pub rules: Vec<Vec<NodeId>>,
-    /// For each goal, the passes over the Mamfile that make it.
+    /// For each goal, the passes over the Mamfile that are needed to build that goal.
     pub passes: Vec<Vec<Pass>>,
     /// For each node, whether it is a source that more than one part needs.
     pub is_shared: PerNode<bool>,
@@ -51,8 +51,8 @@ impl<'a> RuleOrder<'a> {
         walk
     }
 
-    /// Adds `node` and its unvisited prerequisites to `order`. Returns the depth of the nested
-    /// blocks that this adds to the parent's block.
+    /// Adds `node` and its unvisited prerequisites to `order`. Returns the number of levels of
+    /// `make` blocks that these rules add inside the block of the node's parent.
     fn visit(&mut self, node: NodeId) -> usize {
         if !self.is_rule[node] || self.spans[node].is_some() {
             return 0;
@@ -113,8 +113,8 @@ impl Parts {
         for node in graph.nodes.iter().flat_map(|node| node.needs()) {
             is_needed[node] = true;
         }
-        // A goal that another goal depends on is written inside that other goal's rules, which
-        // reduces the number of passes.
+        // If goal A depends on goal B, then B is written inside the rules of A. This reduces the
+        // number of passes.
         let outer: Vec<NodeId> =
             graph.goals.iter().copied().filter(|&goal| !is_needed[goal]).collect();
         let walk = RuleOrder::from(graph, &is_rule, &outer);

@@ -25,8 +25,8 @@ enum Piece {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Phrase(Vec<Piece>);
 
-/// The absolute path of a folder, and the variable that replaces the path in the Mamfile so that
-/// the Mamfile also works elsewhere.
+/// The absolute path of a folder, and a variable for that folder. The Mamfile uses the variable in
+/// place of the path, so that it still works when the folder is somewhere else.
 pub struct Root {
     pub variable: Vec<u8>,
     pub path: Vec<u8>,
@@ -58,8 +58,8 @@ impl Phrase {
         }
     }
 
-    /// Returns a copy in which each path that begins with one of `roots` uses that root's variable
-    /// instead.
+    /// Returns a copy in which the path of each folder in `roots` is replaced with a reference to
+    /// that folder's variable. This also applies where a longer path begins with the folder.
     pub fn rooted(&self, roots: &[Root]) -> Phrase {
         let mut phrase = Phrase::default();
         for piece in &self.0 {
@@ -91,17 +91,18 @@ impl Phrase {
         })
     }
 
-    /// Merges two assignments to the variable `name`. `self` is the first value, and `later` is the
-    /// second, which must refer to the variable exactly once. On success, `self` becomes `later`
-    /// with the first value substituted. If the merge could change the result, this function
-    /// returns false and changes nothing.
+    /// Merges two assignments to the variable `name`. `self` is the value of the first assignment.
+    /// `later` is the value of the second, and must refer to `name` exactly once. On success,
+    /// `self` becomes `later` with the first value in place of that reference. If the merge could
+    /// change the variable's final value, this function returns false and changes nothing.
     pub fn extend_by(&mut self, name: &[u8], later: &Phrase) -> bool {
         let is_use = |piece: &Piece| matches!(piece, Piece::Variable(used) if used == name);
         let [before, after] = later.0.split(is_use).collect::<Vec<&[Piece]>>()[..] else {
             return false;
         };
-        // Text that touches the variable joins the first or last non-empty word of its value. If
-        // the value has gaps, that word is not known until run time, so the merge is not safe.
+        // Text directly next to the reference is joined to the first or last non-empty word of the
+        // variable's value. If the value has gaps (word separators), that word is not known until
+        // run time, so the merge is not safe.
         let touches_text =
             first_word(before.iter().rev()).chain(first_word(after.iter())).count() > 0;
         if touches_text && self.0.contains(&Piece::Gap) {
@@ -115,8 +116,8 @@ impl Phrase {
         true
     }
 
-    /// Appends `pieces`. A gap between two words that cannot be empty is stored as a literal space,
-    /// which saves the shell the work of joining the words.
+    /// Appends `pieces`. If the words on both sides of a gap can never be empty, the gap is stored
+    /// as a literal space. That saves the shell the work of joining the words.
     fn append(&mut self, pieces: &[Piece]) {
         let is_text = |piece: &Piece| matches!(piece, Piece::Text(_));
         for (index, piece) in pieces.iter().enumerate() {
@@ -157,8 +158,9 @@ impl Phrase {
         }))
     }
 
-    /// Quotes the phrase for the shell as one word, plus one more word for each gap. The result is
-    /// safe in a Mamfile: no line is long, begins with whitespace or contains a CR.
+    /// Quotes the phrase for the shell. Each gap (word separator) starts a new shell word. The
+    /// result is safe in a Mamfile: its lines are short, do not begin with whitespace, and contain
+    /// no CR.
     pub fn word(&self) -> Vec<u8> {
         if let [Piece::Text(text)] = &self.0[..]
             && text.len() <= MAX_PIECE_BYTES

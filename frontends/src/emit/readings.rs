@@ -1,5 +1,5 @@
-//! What a reader records for `--emit` while it reads a makefile: the assignments, the uses of
-//! variables, and warnings about values that the Mamfile cannot compute again.
+//! The facts that are recorded for `--emit` while a makefile is parsed: the assignments, the uses
+//! of variables, and warnings about values that the Mamfile cannot compute again.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::env;
@@ -30,9 +30,9 @@ impl Readings {
         self.warnings.insert((origin.clone(), warning.into()));
     }
 
-    /// Records a use of the variable `name`. `inherited` is its value if that came from the
-    /// environment. `frozen_at` is the line of the use, if the value becomes fixed text in the
-    /// Mamfile.
+    /// Records a use of the variable `name`. If the variable came from the environment, `inherited`
+    /// is its value. If the value becomes fixed text in the Mamfile, `frozen_at` is the line that
+    /// uses it.
     pub fn record_use(
         &mut self,
         name: &[u8],
@@ -63,9 +63,9 @@ impl Readings {
         let mut read_at: HashMap<Vec<u8>, usize> = HashMap::new();
         for (name, value) in std::mem::take(&mut self.assignments) {
             let used: Vec<Vec<u8>> = value.variables().map(<[u8]>::to_vec).collect();
-            // This assignment can be merged into the previous one to the same variable, unless an
-            // assignment between the two reads that variable or sets a variable that this one
-            // reads.
+            // This assignment can be merged into the previous assignment to the same variable. An
+            // assignment between the two prevents the merge in two cases: if it reads that
+            // variable, or if it sets a variable that this assignment reads.
             let earlier = assigned_at.get(&name).copied().filter(|earlier| {
                 read_at.get(&name) <= Some(earlier)
                     && used.iter().all(|other| assigned_at.get(other) <= Some(earlier))
@@ -86,9 +86,9 @@ impl Readings {
         self.assignments = merged;
     }
 
-    /// Returns the folders that the Mamfile refers to through variables: the working folder, and
-    /// each environment variable that holds an absolute path and that the makefile uses but does
-    /// not assign.
+    /// Returns the folders that the Mamfile refers to through variables. One is the working folder.
+    /// The others are absolute paths in environment variables that the makefile uses but does not
+    /// assign.
     pub fn roots(&self) -> Vec<Root> {
         let here = [env::current_dir().ok().map(Into::into), env::var_os("PWD")];
         let here = here.into_iter().flatten().map(|folder| (b"PWD".to_vec(), folder.into_vec()));
@@ -102,9 +102,10 @@ impl Readings {
         roots
     }
 
-    /// Also marks as frozen every variable from which a frozen variable was computed, and warns
-    /// about frozen environment variables. The variables of `roots` are not frozen, because the
-    /// Mamfile refers to them by name.
+    /// A variable is frozen if its value is fixed text in the Mamfile. This function marks as
+    /// frozen every variable from which a frozen variable was computed. It also warns about frozen
+    /// environment variables. The variables of `roots` are not frozen, because the Mamfile refers
+    /// to them by name.
     pub fn follow_frozen_variables(&mut self, roots: &[Root]) {
         for (name, value) in self.assignments.iter().rev() {
             let Some(origin) = self.frozen.get(name).cloned() else { continue };

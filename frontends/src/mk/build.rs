@@ -1,9 +1,10 @@
 //! Builds goals with the scheduler, following mk's logic. Under `-n` it only prints the recipes,
 //! and under `-t` it only touches the targets.
 //!
-//! Like the real mk, it *spares* a missing intermediate file: it does not make the file as long as
-//! the targets that depend on it are up to date. If one of those must be made after all, the file
-//! is *revived* and made first. The output of `-e` calls this "pretending" and "unpretending".
+//! Like the real mk, this module *spares* (skips) a missing intermediate file as long as the
+//! targets that depend on the file are up to date. If one of those targets must be made after all,
+//! the file is *revived* and made first. The output of `-e` calls this "pretending" and
+//! "unpretending".
 
 use std::collections::HashSet;
 use std::fs;
@@ -35,7 +36,8 @@ struct MkBuild<'a> {
     siblings: Siblings,
     staleness: Staleness<'a>,
     assumed: &'a mut AssumedMtimes,
-    /// Whether each target has already been spared. A target is spared at most once.
+    /// Whether each target has already been spared, that is, skipped as a missing intermediate
+    /// file. A target is spared at most once.
     was_spared: PerNode<bool>,
     has_run_any: bool,
 }
@@ -48,8 +50,8 @@ pub struct MkJob {
     newer: Vec<NodeId>,
 }
 
-/// Makes `goals`. It adds to `assumed` the mtimes that later goals cannot read from the file
-/// system, such as those of targets that `-n` has only pretended to make.
+/// Makes `goals`. Later goals need some mtimes that the file system does not show, such as those of
+/// targets that `-n` has only pretended to make. This function adds those mtimes to `assumed`.
 pub fn make(
     session: &Session,
     mkfile: &Mkfile,
@@ -175,9 +177,9 @@ impl MkBuild<'_> {
         if self.options.explains { print(&[&parts.concat()[..], b"\n"].concat()) } else { Ok(()) }
     }
 
-    /// Spares (skips) `node` if it is a missing intermediate file that can wait, and returns
-    /// whether it did. The node is examined again when the depth-first walk reaches it from the
-    /// first parent that needs it.
+    /// Spares (skips) `node` if it is a missing intermediate file that is not needed yet. Returns
+    /// true if the node was spared. If a parent needs the node, the node is examined again when the
+    /// depth-first walk reaches it from the first such parent.
     fn spares(&mut self, node: NodeId, frontier: &mut Frontier) -> Result<bool> {
         if self.options.makes_intermediates
             || self.was_spared[node]
@@ -197,8 +199,9 @@ impl MkBuild<'_> {
         self.explain(&[b"pretending ", self.name(node), b" has time 0"]).map(|()| true)
     }
 
-    /// Queues the spared prerequisites of the out-of-date `node`, which must be made after all.
-    /// Returns true if there were any, in which case `node` must wait for them.
+    /// `node` is out of date, so any prerequisites that were spared (skipped) must be made after
+    /// all. This function queues them. It returns true if there were any, in which case `node` must
+    /// wait for them.
     fn revives_prerequisites(
         &self,
         node: NodeId,
@@ -267,8 +270,8 @@ impl MkBuild<'_> {
             self.session.mtimes.touch(self.name(id))?;
         }
         self.has_run_any |= is_touched;
-        // A member that is missing from its archive keeps no mtime, so that the archive is out of
-        // date.
+        // A member that is missing from its archive is left without an mtime, so that the archive
+        // counts as out of date.
         let is_missing_member = self.staleness.is_missing_member(id);
         self.finish(id, is_touched, frontier)?;
         if is_missing_member {

@@ -31,7 +31,7 @@ struct Reader<'a> {
     shell: Rc<Words>,
     /// The line that is being read.
     at: Origin,
-    /// The stack of the lines that have included the current file, outermost first.
+    /// The include lines that have led to the current file, outermost first.
     includers: Vec<Origin>,
     includes: usize,
 }

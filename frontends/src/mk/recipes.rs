@@ -105,8 +105,9 @@ impl Task<'_> {
         Syntax::of(&self.rule.shell)
     }
 
-    /// Returns the recipe as mk prints it. Outside quotes, references to the recipe's own variables
-    /// and to those from the mkfile or the command line are expanded.
+    /// Returns the recipe as mk prints it, with some variables expanded. Those are the variables
+    /// that mk sets for the recipe, and the ones from the mkfile or the command line. A reference
+    /// inside quotes is not expanded.
     pub fn text(&self) -> Vec<u8> {
         let mut text = Vec::new();
         let mut rest = &self.rule.recipe[..];
@@ -138,9 +139,9 @@ impl Task<'_> {
         own.or(set.map(|variable| &variable.words[..]))
     }
 
-    /// Prints the recipe unless its rule has the attribute Q, and starts its shell.
-    /// `delete_on_failure` lists the targets with the attribute D, which are removed if the run is
-    /// interrupted.
+    /// Starts the recipe's shell. The recipe is printed first, unless its rule has the attribute Q
+    /// (quiet). `delete_on_failure` lists the targets with the attribute D. Their files are removed
+    /// if the run is interrupted.
     pub fn start(&self, session: &Session, delete_on_failure: Words) -> Result<Pid> {
         if !self.rule.has(b'Q') {
             print(&self.text())?;

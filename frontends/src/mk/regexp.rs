@@ -1,4 +1,5 @@
-//! Plan 9's regular expressions, as described in regexp(7). They take the leftmost longest match.
+//! Plan 9's regular expressions, as described in regexp(7). Of the matches that start furthest to
+//! the left, the longest is chosen.
 
 use bstr::ByteSlice;
 use regex_automata::nfa::thompson::Compiler;
@@ -50,8 +51,9 @@ impl Regexp {
     }
 }
 
-/// Sorts the branches of every alternation by their maximum length, longest first. When two
-/// branches lead to the same overall match, the library fills the groups from the first one.
+/// Sorts the branches of every alternation by their maximum length, longest first. The order
+/// matters when two branches give the same overall match, because the regex library then takes the
+/// capture groups from the earlier branch.
 fn longest_first(tree: Hir) -> Hir {
     let each = |parts: &[Hir]| parts.iter().cloned().map(longest_first).collect::<Vec<Hir>>();
     let inner = |part: &Hir| Box::new(longest_first(part.clone()));

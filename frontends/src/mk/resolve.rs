@@ -1,8 +1,8 @@
 //! Builds the dependency graph by applying the mkfile's rules to the goals.
 //!
-//! The first step, `try_rules`, recursively tries every rule that matches, and drops each meta-rule
-//! of which no prerequisite exists or can be made. The second step, `choose`, picks one recipe for
-//! each target and adds the target to the graph.
+//! The first step, `try_rules`, recursively tries every rule that matches. It drops a meta-rule (a
+//! pattern rule) if none of the rule's prerequisites exists or can be made. The second step,
+//! `choose`, picks one recipe for each target and adds the target to the graph.
 
 use std::fmt::Write;
 
@@ -19,9 +19,9 @@ use crate::graph::{Edge, Graph, MAX_DEPTH, Making, Node, NodeId, RecipeId, membe
 use crate::script::{is_rc, quoted_for_rc};
 use crate::source::World;
 
-/// Real mkfiles chain only a few meta-rules, while the number of possible chains grows
-/// exponentially with their length. So each name that is tried through a longer chain than this
-/// counts towards `MAX_UNUSUAL_TRIES`.
+/// The length of the longest chain of meta-rules (pattern rules) that counts as usual. Real mkfiles
+/// chain only a few, and the number of possible chains grows exponentially with their length. So
+/// each name that is tried through a longer chain counts towards `MAX_UNUSUAL_TRIES`.
 const USUAL_CHAIN: usize = 4;
 const MAX_CHAIN: usize = 100;
 const MAX_UNUSUAL_TRIES: usize = 100_000;
@@ -39,8 +39,8 @@ pub struct AppliedRule {
     pub rule: RuleId,
     /// The text that the rule has matched, if it is a meta-rule.
     pub stems: Option<Stems>,
-    /// The target, if the rule is a regular expression. The other targets of such a rule cannot be
-    /// derived from a match, so each target gets a recipe of its own.
+    /// The target, if the rule matches by regular expression. A match of one target does not reveal
+    /// the other targets of such a rule, so each target gets a recipe of its own.
     only_for: Option<CandidateId>,
 }
 
@@ -74,7 +74,7 @@ struct Resolver<'a> {
     path: Vec<(CandidateId, RuleId)>,
     /// The number of times that each pattern is in use on `path`.
     pattern_uses: Vec<usize>,
-    /// The limit for each entry of `pattern_uses`, which the variable `NREP` sets.
+    /// The limit for each entry of `pattern_uses`. The mk variable `NREP` sets this limit.
     max_uses: usize,
     /// The number of meta-rules on `path`.
     chain: usize,
@@ -290,7 +290,8 @@ impl Resolver<'_> {
     }
 }
 
-/// Returns the command that compares `target` with `prerequisite`, if `rule` has the attribute P.
+/// If `rule` has the attribute P, which names a comparison program, returns the command that
+/// compares `target` with `prerequisite`.
 fn comparison(rule: &Rule, target: &[u8], prerequisite: &[u8]) -> Option<Box<[Vec<u8>]>> {
     let program = rule.comparer.clone()?;
     let quote = if is_rc(&rule.shell) { quoted_for_rc } else { quoted };

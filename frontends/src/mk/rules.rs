@@ -51,14 +51,14 @@ impl Rule {
         self.attributes.contains(&attribute)
     }
 
-    /// Returns whether the rule has a recipe or a prerequisite. mk ignores any other rule,
-    /// including its attributes.
+    /// Returns whether the rule has a recipe or a prerequisite. If it has neither, mk ignores the
+    /// rule and its attributes.
     pub fn has_effect(&self) -> bool {
         !self.recipe.is_empty() || !self.prerequisites.is_empty()
     }
 
-    /// Returns `template`, a target or prerequisite of this rule, with `stems` substituted for `%`,
-    /// `&` and references to groups such as `\1`.
+    /// Returns `template` with the matched text in `stems` filled in. That text replaces `%`, `&`
+    /// and group references such as `\1`. `template` is a target or a prerequisite of this rule.
     pub fn filled(&self, template: &[u8], stems: Option<&Stems>) -> Vec<u8> {
         let Some(stems) = stems else { return template.to_vec() };
         let stem = |group: u8| stems.get(usize::from(group)).map_or(&[][..], Vec::as_slice);
@@ -93,8 +93,8 @@ impl Rules {
         for target in &rule.targets {
             if !is_meta(target) {
                 let rules = self.plain.entry(target.clone()).or_default();
-                // Only the target's most recent rules are compared, because comparing all of them
-                // would take quadratic time.
+                // The new rule is compared only with the target's most recent rules, because
+                // comparing it with all of them would take quadratic time.
                 match rules.iter_mut().rev().take(1000).find(|old| is_overridden(**old)) {
                     Some(old) => *old = new,
                     None => rules.push(new),

@@ -1,9 +1,9 @@
-//! Tracks the siblings of a target: the other targets of the same rule, which one run of the recipe
-//! may make together with it.
+//! Tracks the siblings of a target, which are the other targets of the same rule. One run of the
+//! recipe may make a target together with its siblings.
 //!
 //! Checking every sibling for every run would take quadratic time. So a sibling that cannot join a
-//! run is put aside. It becomes a candidate again when its own stage in the frontier changes, or
-//! when the stage of the node that it is waiting for changes.
+//! run is put aside. It becomes a candidate again when its own `Stage` (waiting, finished and so
+//! on) changes, or when the stage of the node that it is waiting for changes.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Bound;
@@ -14,8 +14,8 @@ use crate::graph::{NodeId, RecipeId};
 #[derive(Default)]
 pub struct Siblings {
     candidates: HashMap<RecipeId, BTreeSet<NodeId>>,
-    /// The siblings that were put aside, keyed by the node whose change of stage makes them
-    /// candidates again.
+    /// The siblings that were put aside, each listed under a node. When that node's stage changes,
+    /// the siblings listed under it become candidates again.
     put_aside: HashMap<NodeId, Vec<(RecipeId, NodeId)>>,
 }
 

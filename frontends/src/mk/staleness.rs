@@ -72,9 +72,9 @@ impl<'a> Staleness<'a> {
         self.mtimes[node].is_none() && member_of(&self.graph.nodes[node].name).is_some()
     }
 
-    /// Returns whether `node` is a missing file that mk may skip. Its newest prerequisite then
-    /// takes its place in comparisons, so that prerequisite must be compared by mtime and not by
-    /// the program of the attribute P.
+    /// Returns whether `node` is a missing file that mk may skip. When a file is skipped, its
+    /// newest prerequisite is compared in its place. The file can therefore be skipped only if that
+    /// prerequisite is compared by mtime, and not by a program (mk's attribute P).
     pub fn is_missing_intermediate(&self, node: NodeId) -> bool {
         let edges = self.graph.nodes[node].prerequisites.iter();
         let newest = edges.rev().max_by_key(|edge| self.mtimes[edge.node]);

@@ -28,9 +28,9 @@ impl Syntax {
         if is_rc(shell) { Syntax::Rc } else { Syntax::Sh }
     }
 
-    /// Returns the name and the value of a variable for the shell's environment. rc expects the
-    /// words of a list to be joined by the byte 1. It reads a missing variable as an empty list, so
-    /// the result for an empty variable is `None` with rc.
+    /// Returns the name and the value of a variable for the shell's environment. The shell rc
+    /// expects the words of a list to be separated by the byte 0x01. It also reads an unset
+    /// variable as an empty list. So for rc, this function returns `None` if the variable is empty.
     pub fn exported(self, name: &[u8], words: &[Vec<u8>]) -> Option<(Vec<u8>, Vec<u8>)> {
         let value = words.join(if self == Syntax::Rc { &1 } else { &b' ' });
         if self == Syntax::Rc && value.is_empty() {

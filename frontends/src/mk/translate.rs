@@ -22,14 +22,14 @@ use crate::script::{is_name, may_call};
 use crate::source::World;
 
 const MAX_VERBATIM_LINE_BYTES: usize = 500;
-/// Shell functions that export a variable of sh in the format that rc reads as a list.
+/// Shell functions that export an sh variable in the format that Plan 9's shell rc reads as a list.
 const AS_LISTS: &str = r#"mamfrom_list() { IFS=$(printf '\1'); export "$1=$(shift; printf %s "$*")"; unset IFS; [ $# != 1 ] || unset "$1"; }
 mamfrom_as_lists() { set -f; while [ $# != 0 ]; do eval "mamfrom_list $1 \$$1"; shift; done; set +f; }
 "#;
 
 /// Shell code that sets `$target` to the oldest of the targets in the positional parameters. It
-/// uses `target` and `prereq` as temporary variables, because mk reserves those names and so they
-/// cannot clash with a variable of the mkfile.
+/// uses `target` and `prereq` as temporary variables. mk reserves those names, so they cannot clash
+/// with a variable of the mkfile.
 const FIND_OLDEST: &str = r#"unset newprereq newmember; target=$1
 for prereq; do [ "$prereq" = "$target" ] || ! mamfrom_is_stale "$prereq" "$target" || target=$prereq; done
 "#;
@@ -176,8 +176,8 @@ fn warn_of_rules(translation: &mut Translation) {
             readings.warn(origin, warning);
         }
     }
-    // The warnings about failed targets and about missing intermediates apply to nearly every
-    // mkfile, so they are combined in one line.
+    // Two warnings apply to nearly every mkfile: one about failed targets, and one about missing
+    // intermediate files. They are therefore combined in one line.
     let intermediate =
         can_be_spared.position(|&is_one| is_one).and_then(|id| graph.nodes[id].origin.clone());
     let remaking = "MAM remakes a missing intermediate, as mk -i does";
@@ -218,16 +218,17 @@ impl Translator<'_> {
         // If the recipe may start a script, assume that the script uses every variable.
         let runs_script = words.iter().any(|word| may_call(word, "mk"));
         let mentions = |name: &[u8]| runs_script || task.rule.recipe.contains_str(name);
-        // An action for several files tests each of them, and collects those that are out of date
-        // in the positional parameters.
+        // An action that makes several files tests each file. It collects the out-of-date files in
+        // the shell's positional parameters.
         let chooses_targets = targets.len() > 1 && !node.is_virtual;
         let mut action = if chooses_targets {
             Action { code: self.code_to_choose_targets(task, node), is_always_run: true }
         } else {
             self.guards.start_of_action(targets[0], false, self.readings)
         };
-        // An action that always runs belongs to a virtual rule, so MAM does not remove its target
-        // after a failure. For the attribute D, the action must remove the target itself.
+        // The attribute D requires the target to be removed after a failure. An action that always
+        // runs belongs to a virtual rule, whose target MAM never removes. So such an action must
+        // remove the target itself.
         let must_delete = action.is_always_run && node.is_deleted_on_failure;
         let finds_newer = !node.is_virtual && (mentions(b"newprereq") || mentions(b"newmember"));
         if !chooses_targets && (must_delete || finds_newer) {
@@ -297,7 +298,8 @@ impl Translator<'_> {
         code
     }
 
-    /// Returns shell code that exports, as rc lists, the variables that the recipe mentions.
+    /// Returns shell code that exports the variables that the recipe mentions. They are exported in
+    /// the list format of Plan 9's shell rc.
     fn code_to_make_lists(&self, task: &Task) -> Vec<u8> {
         let set = self.mkfile.variables.all.iter();
         let set = set.filter(|(_, variable)| variable.setter != Setter::Environment);
@@ -324,9 +326,10 @@ impl Translator<'_> {
         [&code[..], &folded(plain.into_iter()), b"\n"].concat()
     }
 
-    /// Returns shell code that runs the recipe. Where possible, this is the recipe itself, and
-    /// otherwise the recipe is piped to a new shell. `needs_own_shell` forces a new shell, so that
-    /// the recipe cannot change the trap and the positional parameters of the action.
+    /// Returns shell code that runs the recipe. Where possible, that code is the text of the recipe
+    /// itself. Otherwise the code pipes the recipe to a new shell. `needs_own_shell` forces a new
+    /// shell, so that the recipe cannot change the trap and the positional parameters of the
+    /// action.
     fn invocation(&self, task: &Task, needs_own_shell: bool) -> Vec<u8> {
         let recipe = &task.rule.recipe;
         let stops = if task.rule.has(b'E') { "" } else { "e" };

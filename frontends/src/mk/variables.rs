@@ -42,8 +42,8 @@ pub struct Variable {
 
 pub struct Variables {
     pub all: IndexMap<Vec<u8>, Variable>,
-    /// The variables that the current line has used, for `--emit`. Each is mapped to its value if
-    /// that came from the environment.
+    /// The variables that the current line has used, for `--emit`. The entry holds the variable's
+    /// value if the variable came from the environment, and `None` otherwise.
     pub used: RefCell<BTreeMap<Vec<u8>, Option<Vec<u8>>>>,
     bytes_expanded: Cell<usize>,
 }
@@ -112,7 +112,7 @@ impl Variables {
     }
 
     /// Returns the environment for a shell that will run `code`. If the code may call `mk`, this
-    /// function makes sure that `PATH` contains one.
+    /// function makes sure that a program called `mk` can be found through `PATH`.
     pub fn environment(
         &self,
         world: &dyn World,
@@ -161,8 +161,8 @@ impl Variables {
         self.words_of_tokens(&syntax.tokens(text)?, syntax, depth)
     }
 
-    /// Expands `tokens` into words. Text that touches a variable is joined to the first or last
-    /// word of the variable's value.
+    /// Expands `tokens` into words. Text directly next to a variable reference is joined to the
+    /// first or last word of the variable's value.
     fn words_of_tokens(
         &self,
         tokens: &[Token],
@@ -210,9 +210,10 @@ impl Variables {
         Ok(())
     }
 
-    /// Expands `${name:A%B=C%D}`, where `patterns` is `A%B=C%D`. Each word of the form `A`, stem,
-    /// `B` is replaced with `C`, stem, `D`. A word that does not match is kept unchanged. A
-    /// matching word is also kept if `C`, its stem and `D` are all empty.
+    /// Expands `${name:A%B=C%D}`, where `patterns` is `A%B=C%D`. A word matches if it begins with
+    /// `A` and ends with `B`, and the text between them is its stem. Each matching word is replaced
+    /// with `C`, the stem and `D`, joined together. The word is kept unchanged if it does not
+    /// match, or if that replacement would be empty.
     fn substitute(
         &self,
         name: &[u8],

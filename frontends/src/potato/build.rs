@@ -24,8 +24,8 @@ struct PotatoBuild<'a> {
     mtimes: MtimeCache,
     /// Under `-n`, the targets that would have been made.
     would_be_new: PerNode<bool>,
-    /// After a failure, the last node to skip. Nodes are examined in the order of their IDs, and
-    /// none up to and including this one is made.
+    /// After a failure, the last node to skip. Nodes are examined in the order of their IDs, so
+    /// every node with an ID up to and including this one is skipped.
     skipped_through: Option<NodeId>,
 }
 
@@ -161,8 +161,8 @@ impl PotatoBuild<'_> {
     }
 
     /// Reports that `target` has failed, and skips the rest of the graph. Under `-k`, it skips only
-    /// the target's parent and later siblings, which are the nodes up to the parent in the graph's
-    /// order.
+    /// the target's later siblings and its parent. In the graph's order, those are the nodes from
+    /// here up to the parent.
     fn fail(&mut self, target: NodeId, message: &str, frontier: &Frontier) {
         print_to_stderr(&format!("potato: {message}"));
         self.skipped_through = match frontier.states[target].parents.first() {

@@ -49,8 +49,8 @@ fn find(names: &[&[u8]]) -> Result<PathBuf> {
     found.ok_or_else(|| Error::new(ADVICE).with_status(2))
 }
 
-/// Returns a command for a Guile process that evaluates the code that it reads from the file
-/// descriptor `input`. That code can refer to the port as `mamfrom-input`.
+/// Returns a command that starts Guile. That Guile process reads Scheme code from the file
+/// descriptor `input`, and evaluates it. The code can refer to the input port as `mamfrom-input`.
 pub fn reading_from(input: i32, options: &[Vec<u8>]) -> Result<Command> {
     let mut command = Command::new(find(&NAMES)?);
     let code = format!(

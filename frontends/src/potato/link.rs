@@ -31,8 +31,8 @@ pub struct Link {
     requests: PipeWriter,
     replies: BufReader<PipeReader>,
     first_environment: Environment,
-    /// The current environment of the Guile process. This process also copies Guile's working
-    /// folder and umask, so that commands inherit the changes that Scheme procedures make.
+    /// The current environment of the Guile process. `mamfrom` also adopts Guile's working folder
+    /// and umask. Shell commands therefore inherit the changes that Scheme procedures make.
     pub environment: Environment,
     /// Whether the script has changed its environment, working folder or umask.
     pub has_changed: bool,

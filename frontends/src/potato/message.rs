@@ -7,7 +7,8 @@ use serde::Deserialize;
 use crate::error::Origin;
 use crate::graph::{Graph, Making, Node, NodeId, PerNode};
 
-/// A graph that the script's call of `execute` asks us to build, with the options for the build.
+/// A graph to build, with the options for the build. Guile sends it when the script calls
+/// `execute`.
 #[derive(Deserialize)]
 pub struct Plan {
     /// The line that calls `execute`, or the script's last line if there is no such call.
@@ -30,8 +31,8 @@ pub struct Target {
     needs: Vec<NodeId>,
     /// The rule that makes this target, or `None` if the target is a source.
     pub own: Option<PotatoRule>,
-    /// For a missing file without a rule, the suffix rules that match its name. One of them is used
-    /// if an earlier recipe happens to create that rule's source file.
+    /// For a missing file without a rule, the suffix rules that match the file's name. Such a rule
+    /// is used if an earlier recipe happens to create the source file that the rule needs.
     pub offers: Vec<PotatoRule>,
 }
 
@@ -62,8 +63,8 @@ pub struct Marks {
 #[derive(PartialEq, Deserialize)]
 pub enum Part {
     Text(BString),
-    /// The value of a makevar (a Potato Make variable) that the command line of the emitted Mamfile
-    /// can override. This variant is sent only for `--emit`.
+    /// The value of a makevar (a Potato Make variable). The user can override it on the command
+    /// line when running the emitted Mamfile. This variant is sent only for `--emit`.
     Makevar {
         name: BString,
         value: BString,

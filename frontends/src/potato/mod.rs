@@ -30,8 +30,8 @@ pub fn main(session: &Session, arguments: Vec<Vec<u8>>, emit: Option<&Path>) -> 
     run_script(session, &[], &arguments, emit)
 }
 
-/// Handles a run under the name `guile`, which is how the `#!` lines of a script start this
-/// program. Anything other than a Potato Make script is passed on to the real Guile.
+/// Handles a run of this program under the name `guile`. That happens when a script starts `guile`
+/// from its `#!` header. Anything other than a Potato Make script is passed on to the real Guile.
 pub fn as_guile(session: &Session, arguments: Vec<Vec<u8>>) -> Result<()> {
     let Some(index) = guile::index_of_script(session, &arguments) else {
         return guile::exec_real_guile(&arguments);
@@ -70,7 +70,8 @@ fn run_script(
     );
     let mut command = guile::reading_from(their_input.as_raw_fd(), options)?;
     let mut environment = session.environment();
-    // Skip the `#!` ... `!#` header, in which the word `guile` does not indicate a recursive call.
+    // Skip the `#!` ... `!#` header. The word `guile` in that header does not mean that the script
+    // starts Guile recursively.
     let body = text.split_once_str("\n!#").map_or(&text[..], |(_, body)| body);
     if emit.is_some() {
         // Send the script's output to standard error, because the Mamfile may go to standard

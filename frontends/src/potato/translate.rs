@@ -58,8 +58,9 @@ pub fn translate(world: &dyn World, plan: Plan, has_changed_process: bool) -> Re
     let guards = Guards::new(graph, roots, |_| Missing::IsNew);
     for (id, node) in graph.nodes.iter_enumerated().filter(|(_, node)| node.has_recipe()) {
         let Some(rule) = &plan.targets[id].own else { continue };
-        // In Potato Make, a prerequisite whose recipe creates no file makes its dependents out of
-        // date. In MAM it does not, so such a dependent must test its prerequisites in every build.
+        // If the recipe of a prerequisite creates no file, Potato Make treats the dependents as out
+        // of date, but MAM does not. So the action of such a dependent must run in every build, and
+        // check the prerequisites itself.
         actions[id] =
             guards.start_of_action(id, node.needs().any(|other| !is_file[other]), readings);
         if parts(rule).any(|part| *part == Part::Newer) {
@@ -87,7 +88,8 @@ pub fn translate(world: &dyn World, plan: Plan, has_changed_process: bool) -> Re
 }
 
 /// Checks that the sources exist and that every recipe can be written in a Mamfile, and records the
-/// warnings. Returns the makevars that `NAME=VALUE` can override, with their default values.
+/// warnings. Returns the makevars (Potato Make variables) that `NAME=VALUE` can override, with
+/// their default values.
 fn check_recipes(
     world: &dyn World,
     plan: &Plan,
@@ -138,8 +140,9 @@ fn check_recipes(
 /// Make builds each goal separately, so it runs such a recipe once for each goal, whereas MAM runs
 /// it only once.
 ///
-/// The result marks the other shared recipes that have prerequisites. Potato Make repeats one of
-/// those only if it leaves its target out of date, which is not known until the recipe has run.
+/// The result is true for each node that Potato Make might also repeat: a shared node that has a
+/// recipe and prerequisites, but got no warning. Potato Make repeats such a recipe only if the
+/// recipe leaves its target out of date, which is not known until the recipe has run.
 fn warn_of_shared_steps(
     graph: &Graph,
     is_file: &PerNode<bool>,
@@ -170,8 +173,8 @@ fn warn_of_shared_steps(
     may_repeat
 }
 
-/// Returns shell code for the end of an action. The code warns if several goals were named and the
-/// recipe has left its target out of date.
+/// Returns shell code for the end of an action. The code warns if the command line named several
+/// goals and the recipe has left its target out of date.
 fn warning_if_stale(node: &Node, guards: &Guards, readings: &mut Readings) -> Vec<u8> {
     let name = guards.word(&node.name);
     let is_stale = guards.is_stale(&name, node, &node.prerequisites, readings);

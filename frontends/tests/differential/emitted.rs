@@ -1,4 +1,5 @@
-//! Compares the runs of an emitted Mamfile with direct runs of the same makefile.
+//! Compares the runs of an emitted Mamfile with direct runs, in which `mamfrom` builds the same
+//! makefile itself.
 //!
 //! A warning from `--emit` permits only the difference that it describes. The comparison is then
 //! adjusted for that one difference, and everything else must still agree.
@@ -24,13 +25,14 @@ struct Seen {
 
 /// Fails if the emitted Mamfile and the direct run differ in a way that no warning describes.
 ///
-/// Returns true if they agreed without further adjustment, and `--emit` printed no warning except
-/// the usual line about the removal of failed targets.
+/// Returns true if the two agree without needing a special warning. That is, their results are
+/// equal at the first comparison, and the only warning from `--emit` is the usual one about the
+/// removal of failed targets.
 pub fn agrees(history: &History, make: &[&str]) -> Result<bool, TestCaseError> {
     let direct = [&[MAMFROM], make].concat();
     let is_mk = make[0] == "mk";
-    // The last of `files` is a target of the makefile's first rule. It is passed first, so that it
-    // becomes the Mamfile's default goal.
+    // The last entry of `history.files` is a target of the makefile's first rule. That target is
+    // passed as the first goal, so that it becomes the Mamfile's default goal.
     let named = history.runs.iter().flat_map(|run| &run.goals);
     let goals: Vec<String> = history.files.last().into_iter().chain(named).cloned().collect();
     let first = history.start();
@@ -91,8 +93,8 @@ pub fn agrees(history: &History, make: &[&str]) -> Result<bool, TestCaseError> {
         }
         if warns(RUNS_ONCE) || has_run_once.get() {
             // Compare only which recipes ran and which files exist. Each recipe first logs its
-            // target's name. Its other log lines, and the files' contents, depend on how often it
-            // ran.
+            // target's name, and only that line is kept. The other log lines, and the files'
+            // contents, depend on how often the recipe ran.
             seen.log.retain(|line| line.starts_with('t') && !line.contains(' '));
             seen.log.sort();
             seen.log.dedup();

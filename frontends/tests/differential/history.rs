@@ -32,7 +32,8 @@ pub enum Edit {
     RemoveOutput(Index),
 }
 
-/// A temporary folder in which one of the compared programs goes through a history.
+/// A temporary folder in which the edits and runs of a history are carried out, using one of the
+/// programs under comparison.
 pub struct Folder<'a> {
     history: &'a History,
     folder: TempDir,

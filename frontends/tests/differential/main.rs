@@ -47,9 +47,10 @@ fn for_all(
     Ok(cases)
 }
 
-/// Checks that the emitted Mamfiles agree with direct runs, and that at least 80% of them need no
-/// warning beyond the usual one. A warning permits a difference, so without that minimum the
-/// emitter could pass by warning about everything.
+/// Checks that the emitted Mamfiles agree with direct runs of their makefiles. At least 80% of them
+/// must get no warning, apart from the usual one about the removal of failed targets. A warning
+/// permits a difference, so without that minimum the emitter could pass by warning about
+/// everything.
 fn check_emitted_mamfiles(
     default_count: u32,
     histories: impl Strategy<Value = History>,

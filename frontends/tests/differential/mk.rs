@@ -50,9 +50,9 @@ enum Kind {
     File(&'static str, &'static str),
     /// A rule that creates its target only if the file does not exist yet.
     Lazy,
-    /// A rule with the attribute P, which compares its target's content with a source. The
-    /// prerequisite is never a generated file, because 9base's mk would compare that before it is
-    /// made.
+    /// A rule with the attribute P, whose program compares the content of the target with that of a
+    /// source. The prerequisite is never a generated file, because 9base's mk would run the
+    /// comparison before it has made that file.
     Compared,
     /// A rule with the attribute P that creates no file, and is out of date once the source `h` has
     /// been edited. The field holds further attributes.
@@ -128,8 +128,9 @@ pub fn histories() -> impl Strategy<Value = History> {
                 Kind::Pair => format!("{targets}: {needs}\n{LOG}\t{write}\n"),
                 Kind::VirtualPair => format!("{targets}:V: {needs}\n{LOG}"),
             });
-            // A pair of targets gets no second rule. 9base's mk would run their shared recipe
-            // before it has made a prerequisite that only one of them needs.
+            // A pair (two targets that share a rule) gets no second rule. 9base's mk would run the
+            // shared recipe before it has made a prerequisite that only one of the two targets
+            // needs.
             if !is_pair && let Some(index) = addition {
                 additions += &format!("{targets}: {} $SRC h\n", name(index));
             }
@@ -141,15 +142,17 @@ pub fn histories() -> impl Strategy<Value = History> {
         let runs = runs.into_iter().map(|(edits, options, goals)| {
             let mut goals: Vec<String> =
                 goals.iter().map(|index| index.get(&files[SOURCES.len()..]).clone()).collect();
-            // When goals are made one by one, 9base's mk remakes some targets for each goal,
-            // because they are no newer than their prerequisites. This affects pairs, and recipes
-            // that create no file. We deliberately differ there, so such a run gets a single goal.
+            // When goals are made one by one, 9base's mk remakes some targets once for each goal,
+            // because those targets are no newer than their prerequisites. This affects rules with
+            // two targets, and recipes that create no file. `mamfrom` deliberately differs there,
+            // so such a run gets a single goal.
             if repeats && (options == "-s" || goals.is_empty()) {
                 goals = Vec::from_iter(files.last().cloned());
             }
             let mut options: Vec<String> = options.split_whitespace().map(String::from).collect();
-            // While 9base's mk waits for the program of a P rule, it may or may not notice that a
-            // recipe has ended. With `-k`, that timing does not affect which recipes run.
+            // While 9base's mk waits for the comparison program of a rule with the attribute P, it
+            // may or may not notice that a recipe has ended. With `-k`, that timing does not affect
+            // which recipes run.
             if rules
                 .iter()
                 .any(|(kind, ..)| matches!(kind, Kind::Compared | Kind::ComparedWithoutFile(_)))

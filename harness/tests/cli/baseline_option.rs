@@ -1,5 +1,5 @@
-//! Tests `--baseline` in `mamtest fuzz` and `mamtest compare`. A bug that the implementation shares
-//! with the baseline is accepted, and a new bug is reported.
+//! Tests `--baseline` in `mamtest fuzz` and `mamtest compare`. The baseline is a second implementation
+//! to compare with. A bug that both implementations have is accepted, and a new bug is reported.
 
 use std::process::Command;
 
@@ -8,8 +8,9 @@ use predicates::str::contains;
 
 use crate::support::Desk;
 
-/// Returns a desk with three wrappers of the reference. `./old` and `./same` have `old_bug`, and
-/// `./new` has both bugs. A bug is extra text on the reference's command line, such as the option `-F`.
+/// Returns a `Desk` (a temporary folder) with three scripts that wrap the reference interpreter. Each
+/// simulates a bug by adding text to the reference's command line, such as the option `-F`. `./old` and
+/// `./same` add `old_bug`, and `./new` adds both `old_bug` and `new_bug`.
 fn desk_with(old_bug: &str, new_bug: &str) -> Desk {
     let desk = Desk::new();
     desk.script("old", &format!("exec $real {old_bug} \"$@\""));

@@ -21,8 +21,8 @@ make all
 done
 ";
 
-/// Returns a desk with a small tree, and with the implementation `./other`, which is a script that runs
-/// `code`.
+/// Returns a `Desk` (a temporary folder) with a small tree, and with the implementation `./other`,
+/// which is a script that runs `code`.
 fn desk_with(code: &str) -> Desk {
     let desk = Desk::new();
     desk.write("tree/Mamfile", MAMFILE);
@@ -131,8 +131,8 @@ fn predicts_from_the_serial_build_and_says_that_it_does() {
         times.iter().map(|time| time["slots"].clone()).collect::<Vec<_>>(),
         [1, 2, 4, 8, 16, 64]
     );
-    // The actions of the two objects may run in parallel, so the prediction for two slots is shorter
-    // than for one, however long the actions take.
+    // The actions of the two object files may run in parallel. The predicted build time for two
+    // parallel jobs is therefore shorter than for one, however long the actions take.
     assert!(times[1]["seconds"].as_f64() < times[0]["seconds"].as_f64());
     assert!(prediction["halving"].as_array().unwrap().iter().any(|gain| gain["target"] == "all"));
     let page = Page::parse(&desk.read("page.html"));

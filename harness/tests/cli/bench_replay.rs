@@ -1,5 +1,6 @@
-//! Tests which builds `mamtest bench --replay` runs, and what it reports. No test here depends on how
-//! fast a build is.
+//! Tests which builds `mamtest bench --replay` runs, and what it reports. A replay restores the
+//! recorded outputs of each action instead of running the action. No test here depends on how fast a
+//! build is.
 
 use predicates::str::contains;
 use serde_json::{Value, json};
@@ -26,9 +27,9 @@ make all
 done
 ";
 
-/// Returns a desk with a small tree, and with the script `./other`, which runs the code
-/// `implementation`. The actions of `quick` and `all` append a line to the file `real-runs` whenever
-/// they really run, which they do not in a replay.
+/// Returns a `Desk` (a temporary folder) with a small tree and the script `./other`. The script runs
+/// the shell code `implementation`. The actions of `quick` and `all` append a line to the file
+/// `real-runs` whenever they really run. A replay does not run them, so it appends nothing.
 fn desk_with(implementation: &str) -> Desk {
     let desk = Desk::new();
     desk.write("tree/Mamfile", MAMFILE.replace("LOG", desk.path("real-runs").to_str().unwrap()));

@@ -1,6 +1,7 @@
 //! Tests `mamtest bench` on its built-in workloads, which it runs when no tree is given. Also tests the
-//! *gate*: the option `--fail-above`, which fails an implementation that costs too much more than the
-//! baseline. The tests exceed that limit with memory use, so none depends on speed.
+//! *gate*, which is the option `--fail-above`. That option limits how much more time or memory an
+//! implementation may use than the baseline implementation. The tests exceed the limit by using memory,
+//! so no test depends on speed.
 
 use predicates::prelude::*;
 use predicates::str::contains;
@@ -8,9 +9,9 @@ use serde_json::Value;
 
 use crate::support::Desk;
 
-/// A wrapper script that holds 63 MB of memory while the reference runs, unless the file `a` has been
-/// built. It fills the memory by doubling a string, because a shell would be far slower to read that
-/// much from a pipe.
+/// A wrapper script that holds 63 MB of memory while the reference interpreter runs, unless the file
+/// `a` has been built. It fills the memory by doubling a string, because a shell would be far slower to
+/// read that much from a pipe.
 const BLOATED: &str = "\
 x=123456789012345; [ -e a ] || for i in 1 2 3 4 5 6 7 8 9 0 1 2 3 4 5 6 7 8 9 0 1 2; do x=$x$x; done
 $real \"$@\"; exit";
@@ -50,8 +51,8 @@ fn the_gate_fails_on_memory_in_a_workload_and_in_a_tree() {
     desk.script("old", "exec $real \"$@\"");
     desk.script("new", BLOATED);
     desk.write("tree/Mamfile", "make a\nexec - : > a\ndone\n");
-    // A limit of 4 is too high for noise to exceed it. The timeout that `bench` derives from that
-    // limit is also far longer than these builds take.
+    // `--fail-above 4` is too high a limit for measurement noise to exceed. `bench` also derives a
+    // timeout from that limit, and the timeout is far longer than these builds take.
     let mut inputs = vec!["tree --jobs 1", "--workload waits"];
     if cfg!(target_os = "linux") {
         inputs.push("tree --jobs 1 --replay rec");

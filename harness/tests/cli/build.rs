@@ -1,5 +1,5 @@
-//! Tests `mamtest build`, and behaviour that all commands for trees share: how they copy a tree, and
-//! how they detect a build that hangs.
+//! Tests `mamtest build`. Also tests behaviour that is shared by all commands that build a source tree:
+//! how they copy the tree, and how they detect a build that hangs.
 
 use std::fs;
 use std::os::unix::fs::symlink;

@@ -37,7 +37,7 @@ fn desk() -> Desk {
     desk
 }
 
-/// Returns a desk whose tree has already been built in the folder `out`.
+/// Returns a `Desk` (a temporary folder) whose tree has already been built in the folder `out`.
 fn built() -> Desk {
     let desk = desk();
     desk.mamtest("build tree out").success().stdout(ALL);

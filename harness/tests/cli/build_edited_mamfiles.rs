@@ -1,10 +1,10 @@
-//! Tests `mamtest build` after random edits to Mamfiles, included files, sources and operands. A
-//! rebuild in the existing copy must give the same outputs as a build in a fresh copy, and must not run
-//! any action needlessly.
+//! Tests `mamtest build` after random edits to Mamfiles, included files, sources and `NAME=VALUE`
+//! arguments. A rebuild in the existing copy of the tree must give the same outputs as a build in a
+//! fresh copy, and must not run any action needlessly.
 //!
-//! Each output reflects the whole text of its action and the contents of its prerequisites. An action
-//! has therefore run needlessly if its output is the same as before, and none of its prerequisites has
-//! been written since its previous run.
+//! Each output depends on the whole text of its action and on the contents of its prerequisites. An
+//! action has therefore run needlessly if its output is the same as before, and no prerequisite has
+//! been written since the action last ran.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -39,8 +39,9 @@ exec - test %{@} != "$AT" || eval "$INCIDENT"
 exec - for f in %{^}; do cat $f 2>/dev/null || echo none; done
 exec - echo %{@} $(cksum < %{@} | tr -d ' ') %{^} >> "$LOG"
 "#;
-/// The lines that generate the file `gen.mam` and include it. The shim is part of the action's text, so
-/// the action writes `$SHIM` to its output too.
+/// The lines that generate the file `gen.mam` and include it. A `shim` line adds code to the text of
+/// later actions, and in this test that code sets `$SHIM`. Each output must depend on the whole text of
+/// its action, so this action writes `$SHIM` to its output too.
 const GENERATED_INCLUDE: &str = r#"make gen.mam
   makp conf
   exec - { cat conf; echo note $SHIM; } > gen.mam
@@ -68,8 +69,8 @@ enum Edit {
     /// Moves the block of a target to a position, or adds it there if the target has no block.
     PlaceBlock(usize, usize),
     RemoveBlock(usize),
-    /// Rewrites the named file with `setv` lines. The number has one bit for each of `VARIABLES`, which
-    /// says whether the file sets that variable.
+    /// Rewrites the named file so that it consists of `setv` lines. The number is a bit mask with one
+    /// bit for each of `VARIABLES`. The file sets the variables whose bits are set.
     ChangeInclude(&'static str, usize),
     ChangeRequirements,
     ToggleOperand(usize),
@@ -80,8 +81,9 @@ enum Edit {
 #[derive(Clone, Debug)]
 struct Step {
     edits: Vec<Edit>,
-    /// Shell code that fails or interrupts an extra build before the checked one, and the number of the
-    /// target whose action runs that code.
+    /// If set, an extra build runs before the build that is checked, and is made to fail or is
+    /// interrupted. The fields are the shell code that does this, and the number of the target whose
+    /// action runs that code.
     incident: Option<(&'static str, usize)>,
     is_parallel: bool,
 }
@@ -105,8 +107,9 @@ fn step() -> impl Strategy<Value = Step> {
     let incident =
         prop::option::weighted(0.4, (prop::sample::select(incidents.to_vec()), 0..TARGETS));
     (vec(edit, 1..4), incident, prop::bool::weighted(0.3)).prop_map(|(edits, incident, jobs)| {
-        // An interrupted build is always serial. Under `-j`, the signal could hit another action after
-        // it has logged its run, and the necessary rerun of that action would then look needless.
+        // An interrupted build is always serial. Under `-j`, the signal could hit a second action that
+        // has already logged its run. That action would have to run again, and the test would wrongly
+        // count the rerun as needless.
         let is_interrupted = incident.is_some_and(|(code, _)| code.starts_with("kill"));
         Step { edits, incident, is_parallel: jobs && !is_interrupted }
     })
@@ -117,8 +120,8 @@ struct World {
     top: TempDir,
     items: Vec<Item>,
     operands: BTreeMap<&'static str, u32>,
-    /// A counter that increases with each edit and each finished action. It serves as a clock, and
-    /// edits put it in the text that they write to make that text unique.
+    /// A counter that increases with each edit and each finished action. It serves as a clock. Each
+    /// edit also includes the counter in the text that it writes, so that the text is unique.
     serial: u32,
     /// For each file, the value of `serial` when the file was last written or removed.
     written: BTreeMap<String, u32>,
@@ -311,8 +314,8 @@ impl World {
         needless
     }
 
-    /// For each file in the folder `fresh`, except hidden ones, returns the content of the file of that
-    /// name in `folder`.
+    /// Returns the contents of the outputs in `folder`. The names to read are those of the files in the
+    /// folder `fresh`, except hidden files.
     fn outputs(&self, folder: &str) -> BTreeMap<String, Option<String>> {
         let entries = fs::read_dir(self.top.path().join("fresh")).unwrap();
         let names = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap());
@@ -369,8 +372,8 @@ proptest! {
 }
 
 proptest! {
-    // This test has few cases, because with `--impl` each build after an edit waits for the next
-    // second.
+    // This test generates few inputs, because it is slow. With `--impl`, each build after an edit waits
+    // until the clock reaches the next second.
     #![proptest_config(seeded(3))]
     #[test]
     fn a_build_with_another_implementation_reruns_only_what_an_edit_has_changed(steps in vec(step(), 2..4)) {

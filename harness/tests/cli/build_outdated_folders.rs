@@ -1,5 +1,5 @@
-//! Tests that `mamtest build` remakes outdated targets that are folders, symbolic links or optional
-//! files, and files that an action writes besides its target.
+//! Tests that `mamtest build` remakes unusual kinds of outdated outputs: folders, symbolic links,
+//! optional files, and files that an action writes in addition to its target.
 
 use std::fs;
 

@@ -1,8 +1,8 @@
 //! Tests that `mamtest build` remakes targets that are out of date although their mtimes do not show
 //! it, for example because the text of an action has changed.
 //!
-//! `build` learns the text of the actions from a *survey*, which is a forced dry run of the reference.
-//! It does so in the *relay*, the program through which each run of `mamake` is started.
+//! `build` learns the text of the actions from a *survey*, which is a forced dry run of the reference
+//! interpreter. The survey is done by the *relay*, a wrapper program that starts each run of `mamake`.
 
 use std::fs::{self, File};
 use std::time::{Duration, SystemTime};
@@ -272,8 +272,9 @@ fn what_the_user_writes_in_the_copy_or_beside_it_is_never_lost() {
     assert_eq!(kept, ["first of mine", "second of mine", "third of mine"]);
 }
 
-/// Returns a desk whose Mamfile appends the newer of two members, `one` and `two`, to an archive. The
-/// action of `two` interrupts the build if the file `stop` exists.
+/// Returns a `Desk` (a temporary folder) whose Mamfile builds an archive with two members, `one` and
+/// `two`. The archive's action appends each member that is newer than the archive. The action of `two`
+/// interrupts the build if the file `stop` exists.
 fn desk_with_archive() -> Desk {
     let desk = desk_with(
         "make archive\nmake one\nmakp source\nexec - echo one; cp source one\ndone\n\

@@ -117,7 +117,8 @@ fn a_bundle_has_the_statuses_and_filters_of_run_and_overwrites_only_a_bundle() {
 fn a_case_whose_need_is_not_met_is_skipped_by_both() {
     let desk = Desk::with_case(GREETING);
     desk.write("cases/two.case", format!("needs: dev-fd\n{GREETING}"));
-    // The check for the need `dev-fd` calls `ls`, so an `ls` that always fails makes that need unmet.
+    // A case can declare that it needs the system feature `dev-fd`. The check for that feature calls
+    // `ls`, so an `ls` that always fails makes the feature appear to be missing.
     fs::create_dir(desk.path("tools")).unwrap();
     desk.script("tools/ls", "exit 1");
     desk.mamtest("bundle suite --cases cases").success();
@@ -203,7 +204,7 @@ fn the_helper_is_plain_c90() {
 fn in_any_order_each_pattern_needs_a_line_of_its_own() {
     for (lines, patterns, verdict) in [
         ("b cz", "b {{any}}z", "pass"),
-        // Both patterns match `ab`, so the first must be paired with `ac` for the case to pass.
+        // Both patterns match `ab`. For the case to pass, the first pattern must be paired with `ac`.
         ("ab ac", "a{{any}} {{any}}b", "pass"),
         ("ab c", "a{{any}} {{any}}b", "fail"),
         ("a a", "{{any}} b", "fail"),

@@ -1,6 +1,6 @@
-//! Tests that a bundle and `mamtest run` give the same verdicts on generated cases. The cases also run
-//! with the pins that `run` has written. A pin records every detail of a failure, so this checks that
-//! the two agree on those details too.
+//! Tests that `mamtest run` and a bundle (the cases written as a shell script) give the same verdicts
+//! on generated cases. The cases also run with a profile in which `run` has pinned each failure. A pin
+//! records every detail of a failure, so this checks that the two agree on those details too.
 
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -15,7 +15,7 @@ use crate::support::Desk;
 const CASES: u32 = 60;
 
 /// Templates for the shell commands of a case. `@` stands for one of `NAMES`, and `~` for one of
-/// `PRINTED`, which are written in the syntax of `printf`.
+/// `PRINTED`. The entries of `PRINTED` are written in the syntax of `printf`.
 const COMMANDS: &[&str] = &[
     r"printf '~\n'",
     "printf '~'",
@@ -54,7 +54,7 @@ const PRINTED: &[&str] = &[
     r"==5== Invalid read of size 1\n==5==    at 0x1",
 ];
 /// Templates for the steps between runs. Here and in `EXPECTATIONS`, `@` stands for one of `NAMES`, and
-/// `~` for one of `EXPECTED`, which are written in the syntax of case files.
+/// `~` for one of `EXPECTED`. The entries of `EXPECTED` are written in the syntax of case files.
 const STEPS: &[&str] =
     &["touch @", "write @ ~", "write @", "copy @ @", "remove @", "cd d", "env V=a b", "unset V"];
 const EXPECTATIONS: &[&str] = &[

@@ -1,5 +1,5 @@
-//! Helpers that run a bundle, compare its verdicts with those of `mamtest run`, and compile small
-//! implementations in C.
+//! Helpers for testing a bundle, which is the shell script that `mamtest bundle` writes. They run the
+//! bundle, compare its verdicts with those of `mamtest run`, and compile small implementations in C.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -7,7 +7,7 @@ use std::process::{Command, Output};
 
 use crate::support::Desk;
 
-/// Returns a command that runs the bundle in the desk's folder `suite`.
+/// Returns a command that runs the bundle in `suite`, a subfolder of the test's temporary folder.
 pub fn run_bundle(desk: &Desk, arguments: &str) -> Command {
     let mut command = Command::new("sh");
     command.arg("suite/run").args(shlex::split(arguments).unwrap());
@@ -15,8 +15,8 @@ pub fn run_bundle(desk: &Desk, arguments: &str) -> Command {
     command
 }
 
-/// Parses TAP output. Returns the verdict of each case (`pass`, `fail`, `xfail` or `skip`) by the
-/// case's id, and the exit status.
+/// Parses TAP output. Returns a map from each case's id to its verdict (`pass`, `fail`, `xfail` or
+/// `skip`), together with the exit status.
 pub fn verdicts(output: &Output) -> (BTreeMap<String, &'static str>, Option<i32>) {
     let tap = String::from_utf8_lossy(&output.stdout);
     let tests = tap.lines().filter(|line| line.starts_with("ok ") || line.starts_with("not ok "));
@@ -58,7 +58,8 @@ pub fn assert_agreement(desk: &Desk, program: &str, options: &str) -> Vec<&'stat
     from_bundle.0.into_values().collect()
 }
 
-/// Compiles the program `./impl`, which runs the C statements `bug` and then executes the reference.
+/// Compiles the program `./impl`, which runs the C statements `bug` and then executes the reference
+/// interpreter.
 pub fn compile(desk: &Desk, flags: &str, bug: &str) {
     let real = desk.path("real/mamake");
     let main = format!("int main(int argc, char **argv) {{ {bug}; execv({real:?}, argv); }}");

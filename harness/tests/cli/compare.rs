@@ -17,8 +17,8 @@ make word
 done
 ";
 
-/// Returns a desk with a small tree, and with the implementation `./other`, which is a script that runs
-/// `code`.
+/// Returns a `Desk` (a temporary folder) with a small tree, and with the implementation `./other`,
+/// which is a script that runs `code`.
 fn desk_with(code: &str) -> Desk {
     let desk = Desk::new();
     desk.write("tree/Mamfile", MAMFILE);

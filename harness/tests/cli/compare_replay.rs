@@ -46,7 +46,7 @@ done
 ";
 
 /// Returns the shell code of a buggy implementation, which applies the `sed` script `edit` to the
-/// Mamfile and runs the reference on the result.
+/// Mamfile and runs the reference interpreter on the result.
 pub fn misreading(edit: &str) -> String {
     format!(r#"sed '{edit}' Mamfile > $desk/misread; exec $real -f $desk/misread "$@""#)
 }
@@ -171,9 +171,9 @@ fn overlap_without_a_job_count_and_an_early_exit_are_caught() {
     assert!(differences(&serial).contains(&"early one".to_owned()));
 
     let mamfile = "setv MAMAKE_STRICT 5\nmake last\nexec - : > last\ndone\n";
-    // This implementation starts the action in the background, and exits without waiting for its end.
-    // It exits only once the `mkdir` has run, because by then the player has told `mamtest` that the
-    // action has started.
+    // This implementation starts the action in the background, and exits before the action has ended.
+    // It waits only until the `mkdir` has run. By then the player (the program that replaces `$SHELL`
+    // in a replay) has told `mamtest` that the action has started.
     let exits_early = r#"$SHELL -c "mkdir $desk/\$\$
 : > last" sh & until test -d $desk/$!; do :; done"#;
     let desk = desk_with(mamfile, exits_early);

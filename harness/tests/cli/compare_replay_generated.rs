@@ -1,5 +1,6 @@
-//! Tests `mamtest compare --replay` on generated dependency graphs. A replay must give the same files
-//! as a real build, and must catch an implementation that fails to wait for any one prerequisite.
+//! Tests `mamtest compare --replay` on generated dependency graphs. A replay restores the recorded
+//! outputs of each action instead of running the action. It must give the same files as a real build.
+//! It must also catch an implementation that fails to wait for a prerequisite, whichever one that is.
 
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -40,9 +41,9 @@ fn graphs() -> impl Strategy<Value = Vec<Rule>> {
     prop::collection::vec(rule, 2..9)
 }
 
-/// Returns the lines of a Mamfile, and a list of the `prev` lines that are the first to wait for some
-/// rule. Each entry of that list has the index of the line, and the name of the rule whose block
-/// contains the line.
+/// Returns the lines of a Mamfile, and a list of some of its `prev` lines. For each rule, the list has
+/// the first `prev` line that names the rule, because that line must wait for the rule's action. An
+/// entry holds the index of the line, and the name of the rule whose block contains the line.
 fn mamfile(rules: &[Rule]) -> (Vec<String>, Vec<(usize, String)>) {
     let mut lines = vec!["setv MAMAKE_STRICT 5".to_owned(), "make all virtual".to_owned()];
     let mut awaited = Vec::new();

@@ -11,8 +11,9 @@ use crate::support::Desk;
 
 const COMPARE: &str = "compare tree --replay rec --impl reference --orders 1 --touches 1";
 
-/// Returns a desk whose tree has one action. The action appends one byte to the file `real-runs`
-/// whenever it really runs, which it does not in a replay.
+/// Returns a `Desk` (a temporary folder) whose tree has one action. The action appends one byte to the
+/// file `real-runs` whenever it really runs. A replay only restores the recorded outputs, so it appends
+/// nothing.
 fn desk() -> Desk {
     let desk = Desk::new();
     let log = desk.path("real-runs");

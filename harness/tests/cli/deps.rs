@@ -5,8 +5,8 @@ use predicates::str::contains;
 
 use crate::deps_support::{findings, tree};
 
-/// Runs `deps` on a Mamfile with `lines` at the strict level `level`, and checks that its findings,
-/// each in the form `KIND RULE FILE`, are exactly `expected`.
+/// Runs `deps` on a Mamfile with `lines` at the strict level `level`. Checks that the findings are
+/// exactly `expected`. Each finding is written as `KIND RULE FILE`.
 #[track_caller]
 fn assert_finds(level: u8, lines: &str, expected: &[&str]) {
     assert_eq!(findings(&tree(level, lines), ""), expected);

@@ -1,5 +1,6 @@
-//! Tests edge cases of `mamtest deps`: inputs that are large enough to change how it works (a long
-//! edit, or many symbolic links), the arguments of `mkdir`, and failed builds under `--keep`.
+//! Tests edge cases of `mamtest deps`. One kind is an input so large that `deps` handles it
+//! differently, such as a long edit or many symbolic links. The others are the arguments of `mkdir`,
+//! and failed builds under `--keep`.
 
 use crate::deps_support::{findings, tree};
 

@@ -5,9 +5,9 @@ use std::fs;
 
 use crate::support::Desk;
 
-/// Checks that `fuzz` finds a difference in a wrapper script that runs `code`, within the first 40 of
-/// the default 500 builds. Also checks that each saved finding is a case that the reference passes and
-/// the wrapper fails.
+/// Runs `fuzz` on a wrapper script that runs `code`. Checks that `fuzz` finds a difference within the
+/// first 40 builds (it runs 500 by default). Also checks that each saved finding is a case that the
+/// reference interpreter passes and the wrapper fails.
 fn assert_caught(code: &str) {
     let desk = Desk::new();
     desk.script("wrapper", code);

@@ -1,5 +1,6 @@
-//! Tests that the reference can resume an interrupted build. The tests send SIGTERM to builds of
-//! `corpus/numerals` at random moments, build again, and expect the same files as from a clean build.
+//! Tests that the reference interpreter can resume an interrupted build. The tests send SIGTERM to
+//! builds of `corpus/numerals` at random moments, build again, and expect the same files as from a
+//! clean build.
 
 use std::collections::BTreeMap;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
@@ -34,9 +35,9 @@ impl ProjectCopy {
         copy
     }
 
-    /// Returns the command that builds this copy. The compiler gets a separate `TMPDIR`, because a
-    /// killed compiler may leave temporary files, and the test checks only that the interpreter leaves
-    /// none.
+    /// Returns the command that builds this copy. The test checks that the interpreter leaves no
+    /// temporary files. A killed compiler may leave some of its own, so the compiler gets a separate
+    /// `TMPDIR`.
     fn mamake(&self, jobs: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_mamtest"));
         command

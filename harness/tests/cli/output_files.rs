@@ -11,8 +11,8 @@ use predicates::str::contains;
 use crate::support::{Desk, GREETING};
 
 const MAMFILE: &str = "setv MAMAKE_STRICT 5\nmake out\nexec - cat in > out\ndone\n";
-/// Shell commands that write a result file. Each ends with the option that takes the file's name, which
-/// a test appends.
+/// Shell commands that write a result file. Each ends with the option that takes the file's name. A
+/// test appends the name.
 const WRITERS: &[&str] = &[
     "$mamtest bench tree --runs 1 --jobs 1 --html",
     "real/mamake -C tree -n --trace",

@@ -8,10 +8,10 @@ use predicates::str::contains;
 
 use crate::support::{Desk, GREETING};
 
-/// A case that uses a very long path must declare the need `long-paths`. A unit test checks this for
-/// the paths that are written literally in a case. This test checks the paths that a case builds at run
-/// time. It runs the cases through a wrapper, `spy`, which logs each long path in its arguments and in
-/// the case's folders.
+/// A case that uses a very long path must declare that it needs the system feature `long-paths`. A unit
+/// test checks this for the paths that are written literally in a case. This test checks the paths that
+/// a case builds at run time. It runs the cases through a wrapper, `spy`. The wrapper logs each long
+/// path that it finds in its arguments or in the case's folders.
 #[test]
 fn a_case_that_makes_a_long_path_declares_that_need() {
     let desk = Desk::new();
@@ -33,8 +33,8 @@ fn a_case_that_makes_a_long_path_declares_that_need() {
         }
     }
     let options = "--impl ./spy --edition all --timeout 60 --quiet";
-    // The exit status is not checked, because a case about the program's own name fails when the
-    // implementation is a wrapper script.
+    // The exit status is not checked. One case tests the implementation's own program name, and that
+    // case fails when the implementation is a wrapper script.
     desk.mamtest(&format!("run {options} --cases cases")).stdout(contains(" passed"));
     assert_eq!(desk.read("long-paths"), "");
 

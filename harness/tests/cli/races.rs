@@ -9,8 +9,8 @@ use walkdir::WalkDir;
 
 use crate::support::Desk;
 
-/// Returns a desk with the tree `my tree`. Each rule is given as its name, the code of its action, and
-/// a line to put before the action, which may be empty.
+/// Returns a `Desk` (a temporary folder) with the tree `my tree`. Each rule is given as its name, the
+/// code of its action, and a line to put before the action, which may be empty.
 fn tree(rules: &[(&str, &str, &str)]) -> Desk {
     let desk = Desk::new();
     let blocks: String = rules

@@ -11,8 +11,8 @@ use crate::support::Desk;
 struct Rule {
     /// The earlier file that the action reads, and whether the Mamfile declares that dependency.
     read: (Index, bool),
-    /// `Some` if the action writes a second file. The flag says whether the rule of that file has a
-    /// `prev` line for this rule.
+    /// `Some` if the action writes a second file. That file has a rule of its own, and the flag says
+    /// whether the file's rule has a `prev` line for this rule.
     second_output: Option<bool>,
     /// Whether the action writes `%{^}` to its output. A `prev` line that is added before the action
     /// would then change the output.

@@ -15,7 +15,8 @@ use crate::support::{Desk, GREETING};
 const EXPECTS_ERROR: &str = "run\n  status error\n-- Mamfile --\nnonsense\n";
 
 /// Runs `case` on an implementation that consists of the shell code `code`, and checks that the case
-/// fails. Returns the desk and the reported symptom, such as `timeout` or `crash`.
+/// fails. Returns the temporary folder of the run, and the reported symptom, such as `timeout` or
+/// `crash`.
 fn symptom(case: &str, code: &str, options: &str) -> (Desk, String) {
     let desk = Desk::with_case(case);
     desk.script("bad", code);

@@ -1,16 +1,16 @@
 //! Tests `mamtest run` with an implementation that claims a new strict level above 5. That level
-//! inherits the cases and the pins of level 5.
+//! inherits the cases of level 5, and also its pins (the exact records of known failures).
 
 use predicates::str::contains;
 
 use crate::bundle_support::assert_agreement;
 use crate::support::{Desk, GREETING};
 
-/// A profile that claims support for level 6.
+/// A profile (the file that describes an implementation) that claims support for level 6.
 const CLAIM: &str = "format = 2\nmax-level = 6\n";
 
-/// Returns a desk with the implementation `./impl`. It runs the shell code `at_level_6` if the Mamfile
-/// sets level 6, and the code `elsewhere` otherwise.
+/// Returns a `Desk` (a temporary folder) with the implementation `./impl`. That implementation runs the
+/// shell code `at_level_6` if the Mamfile sets level 6, and the code `elsewhere` otherwise.
 fn desk_with(at_level_6: &str, elsewhere: &str) -> Desk {
     let desk = Desk::with_case(GREETING);
     desk.write("six.toml", CLAIM);

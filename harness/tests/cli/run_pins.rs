@@ -27,8 +27,8 @@ done second
 /// The arguments that run the cases on `./impl` with the profile `p.toml`.
 const RUN_WITH_PROFILE: &str = "run --cases cases --impl ./impl --profile p.toml";
 
-/// Returns a desk with the implementation `./impl`, which runs the shell code in the file `fault` and
-/// then the reference. A test injects a bug by writing that file.
+/// Returns a `Desk` (a temporary folder) with the implementation `./impl`, which runs the shell code in
+/// the file `fault` and then the reference interpreter. A test injects a bug by writing that file.
 fn desk_with(case: &str, profile: &str) -> Desk {
     let desk = Desk::with_case(case);
     desk.script("impl", ". \"$desk/fault\"\nexec $real \"$@\"");
@@ -76,7 +76,7 @@ fn a_pin_matches_in_another_folder_and_with_another_process_id() {
     desk.mamtest(RUN_WITH_PROFILE).code(1).stdout(contains("unlike its known failure"));
 }
 
-/// A deviation that lists the case `one` as a known failure.
+/// A profile's entry for one deviation (a known bug), which lists the case `one` as failing.
 const KNOWN: &str = "[[deviation]]\nname = 'odd'\nreason = 'It is odd.'\ncases = ['one']\n";
 
 #[test]

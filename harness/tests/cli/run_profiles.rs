@@ -1,12 +1,14 @@
-//! Tests `mamtest run --profile`. A deviation in a profile must accept only the failures that it
-//! describes, and a listed case that now passes must fail the run.
+//! Tests `mamtest run --profile`. A profile lists an implementation's deviations, which are its known
+//! bugs. A deviation must accept only the failures that it describes. If a case that is listed as
+//! failing now passes, the run must fail.
 
 use predicates::str::contains;
 
 use crate::support::{Desk, GREETING};
 
-/// Returns a desk with the implementation `./impl`, which fails the case `one` at level 5 only. The
-/// profile `p.toml` has one deviation, whose remaining TOML lines are `deviation`.
+/// Returns a `Desk` (a temporary folder) with the implementation `./impl`, which fails the case `one`
+/// at level 5 only. The profile `p.toml` has one deviation with a name and a reason. The argument
+/// `deviation` holds the other TOML lines of that entry.
 fn desk_with(deviation: &str) -> Desk {
     let desk = Desk::with_case(GREETING);
     desk.script("impl", "grep -q 'STRICT 5' Mamfile || exec $real");

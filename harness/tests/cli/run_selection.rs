@@ -1,4 +1,4 @@
-//! Tests how `mamtest run` selects cases, levels and editions.
+//! Tests how `mamtest run` selects cases, strict levels and editions (dated versions of the language).
 
 use predicates::str::contains;
 

@@ -1,5 +1,6 @@
-//! Tests `mamtest run --update-profile`. It must change only the entries for which the run gives
-//! evidence, and must keep the rest of the file, including its comments and line endings.
+//! Tests `mamtest run --update-profile`, which updates the file of an implementation's known failures.
+//! It must change only the entries for which the run gives evidence. It must keep the rest of the file,
+//! including its comments and line endings.
 
 use predicates::str::contains;
 
@@ -29,8 +30,8 @@ reason = 'It shouts.'
 cases = ['thr*']
 ";
 
-/// Returns a desk with four cases and the implementation `./impl`, which fails each case that the file
-/// `broken` names. At first those are `one`, `two` and `three`.
+/// Returns a `Desk` (a temporary folder) with four cases and the implementation `./impl`, which fails
+/// each case that the file `broken` names. At first those are `one`, `two` and `three`.
 fn desk_with(profile: &str) -> Desk {
     let desk = Desk::new();
     for name in ["one", "two", "three", "four"] {
@@ -151,7 +152,8 @@ fn a_failure_without_a_reason_causes_a_warning_in_every_run() {
     assert!(String::from_utf8_lossy(&bundle.stderr).contains("not explained yet"));
 }
 
-/// A profile whose pin allows the case `four` either to pass or to exit with status 3.
+/// A profile that allows the case `four` either to pass or to exit with status 3. The table `[pins]`
+/// records those two results.
 const MAY_PASS: &str = "\
 format = 2
 [pins]
@@ -177,8 +179,9 @@ fn a_deviation_that_does_not_occur_is_reported() {
 
 #[test]
 fn a_system_dependent_deviation_is_not_dropped() {
-    // The second profile lacks `system-dependent`, like a copy of a built-in profile that was saved
-    // from an earlier release. `mamtest` recognises its deviation by the name instead.
+    // The second profile lacks the key `system-dependent`, as does a copy of a built-in profile from an
+    // earlier release. `mamtest` still treats the deviation as system-dependent, because it knows the
+    // name `compiler-by-shell`.
     for profile in [
         format!("{MAY_PASS}system-dependent = true\n"),
         MAY_PASS.replace("luck", "compiler-by-shell"),

@@ -9,12 +9,13 @@ use predicates::str::contains;
 use crate::html_support::Page;
 use crate::support::{Desk, GREETING};
 
-/// Case ids in *learning order*, which is the order in which `run` reports failures, with the basic
-/// chapters and the shorter cases first.
+/// Case ids in *learning order*, which puts the basic chapters of the specification and the shorter
+/// cases first. `run` reports failures in this order.
 const IDS: [&str; 5] = ["input/only", "rules/short", "rules/longer", "ages/only", "mine/only"];
 
-/// Returns a desk with a case for each of `IDS`, and with the implementation `./mine`. That
-/// implementation fails the case at index N of `IDS` as long as the file `broken/N` exists.
+/// Returns a `Desk` (a temporary folder) with a case for each of `IDS`, and with the implementation
+/// `./mine`. That implementation fails the case at index N of `IDS` as long as the file `broken/N`
+/// exists.
 fn desk() -> Desk {
     let desk = Desk::new();
     for (place, id) in IDS.iter().enumerate() {

@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 pub const MAMTEST: &str = env!("CARGO_BIN_EXE_mamtest");
 
-/// A small case that the reference passes at every level. Its one action prints `hello`.
+/// A small case that the reference interpreter passes at every level. Its one action prints `hello`.
 pub const GREETING: &str = "\
 clauses: actions.exec
 run
@@ -133,15 +133,15 @@ impl Desk {
         String::from_utf8(self.mamtest(arguments).code(status).get_output().stdout.clone()).unwrap()
     }
 
-    /// Runs `mamtest` with `--format json` after the first word of `arguments`, checks that it exits
-    /// with `status`, and returns the report.
+    /// Runs `mamtest` with `--format json` inserted after the first word of `arguments`. Checks that it
+    /// exits with `status`, and returns the report.
     pub fn json(&self, arguments: &str, status: i32) -> Value {
         serde_json::from_str(&self.stdout(&arguments.replacen(' ', " --format json ", 1), status))
             .unwrap()
     }
 
-    /// Runs `mamtest` as `json` does, and returns the status of each case, such as `pass` or `xfail`,
-    /// by the case's id.
+    /// Runs `mamtest` in the same way as the method `json`. Returns a map from each case's id to its
+    /// status, such as `pass` or `xfail`.
     pub fn statuses(&self, arguments: &str, status: i32) -> BTreeMap<String, String> {
         let report = self.json(arguments, status);
         let text = |value: &Value| value.as_str().unwrap().to_owned();
@@ -153,7 +153,8 @@ impl Desk {
             .collect()
     }
 
-    /// Checks that every process whose id a script has written to the file `pids` has ended.
+    /// A test's script can write process ids to the file `pids`. Checks that all those processes have
+    /// ended.
     pub fn assert_all_dead(&self) {
         let pids = self.read("pids");
         assert!(!pids.is_empty());

@@ -1,5 +1,6 @@
-//! Tests two properties of the reference on generated projects. Equivalent ways to write a Mamfile give
-//! the same build, and an incremental build reruns exactly the actions that depend on an edited source.
+//! Tests two properties of the reference interpreter on generated projects. Equivalent ways to write a
+//! Mamfile give the same build, and an incremental build reruns exactly the actions that depend on an
+//! edited source.
 
 use proptest::collection::vec;
 use proptest::prelude::*;

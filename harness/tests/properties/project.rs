@@ -118,8 +118,8 @@ impl Folder {
         fs::write(self.0.path().join(name), content).unwrap();
     }
 
-    /// Runs the reference. Afterwards it moves the mtime of every file back by an hour, so that any
-    /// file that is written later is newer.
+    /// Runs the reference interpreter, and then moves the mtime of every file back by an hour. Any file
+    /// that is written later is therefore newer.
     pub fn build(&self) -> Outcome {
         let mut mamake = Command::new(env!("CARGO_BIN_EXE_mamtest"));
         let output = mamake.arg0("mamake").env_clear().current_dir(&self.0).output().unwrap();

@@ -277,7 +277,8 @@ impl World {
     }
 
     /// Runs `mamtest build` with the folder `out`, and returns its exit status and its standard error.
-    /// Also checks that the user's files are unchanged, unless the incident itself writes to the tree.
+    /// `incident` can disturb the build, for example with a signal. Also checks that the user's files
+    /// are unchanged, unless the incident itself writes to the tree.
     fn build(
         &mut self,
         out: &str,
@@ -304,8 +305,9 @@ impl World {
                     format!("rm -rf {0}; echo {1} > {0}", file.display(), self.serial)
                 }
             };
-            // The code is passed in a file, because `mamtest` would redirect a path into the tree to
-            // the copy if that path appeared in an environment variable.
+            // The code is passed in a file and not in an environment variable. The code may contain a
+            // path into the user's tree, and in a variable `mamtest` would rewrite that path to point
+            // into the copy.
             let script = self.top.path().join("incident");
             fs::write(&script, code).unwrap();
             command.env("AT", format!("t{rule}")).env("INCIDENT", script);
@@ -329,9 +331,9 @@ fn set_mtime(path: &Path, mtime: SystemTime) {
     File::open(path).unwrap().set_modified(mtime).unwrap();
 }
 
-/// Describes the mode and the content of each file under `folder`. With `is_exact`, the description
-/// includes the mtime and the ctime. Without it, the Mamfile, hidden files such as `.git`, and the
-/// user's own files in the copy are skipped.
+/// Describes the mode and the content of each file under `folder`. If `is_exact` is true, the
+/// description includes the mtime and the ctime. If it is false, some files are skipped: the Mamfile,
+/// hidden files such as `.git`, and the user's own files in the copy.
 fn files(folder: &Path, is_exact: bool) -> BTreeMap<PathBuf, String> {
     let is_wanted = |entry: &walkdir::DirEntry| {
         let name = entry.file_name().to_string_lossy();
@@ -407,8 +409,8 @@ proptest! {
 }
 
 proptest! {
-    // This test has few cases, because with `--impl` each build after an edit waits for the next
-    // second.
+    // This test generates few inputs, because it is slow. With `--impl`, each build after an edit waits
+    // until the clock reaches the next second.
     #![proptest_config(seeded(5))]
     fn a_rebuild_matches_a_fresh_build_if_the_implementation_leaves_partial_files(steps in vec(step(), 2..4)) {
         check(Checkout::Clone, "--impl ./careless", &steps)?;

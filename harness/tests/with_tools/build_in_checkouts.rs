@@ -1,5 +1,5 @@
-//! Tests `mamtest build` on trees that are git checkouts. Git must give the same answers in the copy as
-//! in the tree, and must never change the user's repository.
+//! Tests `mamtest build` on trees that are git checkouts. `build` works in a copy of the tree. Git must
+//! give the same answers in that copy as in the tree, and must never change the user's repository.
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;

@@ -14,7 +14,8 @@ use crate::seeds::seeded;
 use crate::support::Desk;
 
 /// Runs `deps --patch` and applies the patch with git. Checks that the edits in the JSON report give
-/// the same Mamfiles as the patch. Returns the texts of the edits, starting at the top of a Mamfile.
+/// the same Mamfiles as the patch. Returns the texts of the edits, ordered from the top of a Mamfile to
+/// the bottom.
 pub fn apply_patch(desk: &Desk) -> Vec<String> {
     let report = desk.json("deps tree --patch fix.diff", 1);
     let edits = report["edits"].as_array().unwrap();
@@ -194,8 +195,8 @@ fn a_corpus_project_has_no_findings_and_each_removed_header_is_found() {
     }
 }
 
-/// Generates a dependency graph, which gives for each rule the indices of the earlier rules whose files
-/// it reads. A rule that reads nothing is a source.
+/// Generates a dependency graph. For each rule, it lists the indices of the earlier rules whose files
+/// that rule reads. A rule that reads nothing is a source.
 fn graphs() -> impl Strategy<Value = Vec<BTreeSet<usize>>> {
     let picks = prop::collection::vec(any::<prop::sample::Index>(), 0..4);
     prop::collection::vec(picks, 3..9).prop_map(|rules| {

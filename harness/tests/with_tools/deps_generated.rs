@@ -13,8 +13,9 @@ use crate::support::Desk;
 
 const HEADERS: usize = 4;
 
-/// A shell script that acts as a compiler. It prints each file, and then the files that it includes.
-/// After a file that contains the word `optional`, it also prints the file `extra` if that exists.
+/// A shell script that acts as a compiler. It prints each input file, followed by the files that the
+/// input includes. If a file contains the word `optional`, the script then also prints the file
+/// `extra`, if `extra` exists.
 const COMPILER: &str = r#"#!/bin/sh
 for file; do
 	cat "$file" || exit
@@ -36,8 +37,8 @@ struct Rule {
     is_nested: bool,
     in_folder: bool,
     has_scratch_file: bool,
-    /// `Some` if the action writes a second file, whose own rule has no action. The flag says whether
-    /// that rule has a `prev` line for this one.
+    /// `Some` if the action writes a second file. That file has a rule of its own, without an action.
+    /// The flag says whether the file's rule has a `prev` line for this rule.
     second_output: Option<bool>,
 }
 
@@ -127,8 +128,9 @@ impl Project {
                 } else {
                     format!("\tmakp {stem}-{round}.2\n")
                 };
-                // The second file's rule gets a virtual block of its own. `deps` must add a line
-                // before that rule, and in any block with an action such a line would change `%{^}`.
+                // The second file's rule is wrapped in a virtual block that has no action. `deps` must
+                // add a line before that rule. If the enclosing block had an action, the new line would
+                // change the action's `%{^}`.
                 block += &format!("\tmake second{number}-{round} virtual\n{second}\tdone\n");
                 known.push(format!("{stem}-0.2"));
             }
@@ -291,8 +293,9 @@ fn a_kept_copy_reruns_only_what_an_edit_can_affect() {
     for stored in fs::read_dir(desk.path("kept/.mamtest-actions/files")).unwrap() {
         fs::write(stored.unwrap().path(), "damaged").unwrap();
     }
-    // The first run reruns x and z, whose saved outputs are damaged. It can still reuse y, because y's
-    // output has the same content as x's, and so is saved in the same file.
+    // The saved outputs are now damaged, so the first run reruns x and z. It can still reuse y. The
+    // outputs of x and y have the same content and so share one saved file, which the rerun of x has
+    // repaired.
     assert_eq!([reused(), reused()], [1, 3]);
     assert_eq!(desk.read("kept/y").trim(), "2");
     desk.write("kept/.mamtest-actions/record.json", "{");

@@ -1,6 +1,6 @@
-//! Tests `mamtest` and the reference in special environments: in containers, as another user, with
-//! unusual mounts, and under job control (Ctrl-Z and `fg`). A test is ignored if this machine lacks the
-//! tool or the privilege that it needs.
+//! Tests `mamtest` and the reference interpreter in special environments: in containers, as another
+//! user, with unusual mounts, and under job control (Ctrl-Z and `fg`). A test is ignored if this
+//! machine lacks the tool or the privilege that it needs.
 
 use std::os::unix::process::CommandExt;
 use std::process::Stdio;
@@ -49,8 +49,8 @@ pub fn trials() -> Vec<Trial> {
     tests.map(|(name, requirement, test)| crate::trial(name, requirement, test)).into()
 }
 
-/// Runs the shell code `code` through the command `within`, such as `unshare -m`, which may be empty.
-/// In `code`, `$0` is `mamtest`, and `real/mamake` is the reference.
+/// Runs the shell code `code`. `within` is a prefix for the shell's command line, such as `unshare -m`,
+/// and may be empty. In `code`, `$0` is `mamtest`, and `real/mamake` is the reference.
 fn shell(desk: &Desk, within: &str, code: &str) -> Assert {
     let mut words = within.split_whitespace().chain(["sh", "-c", code, MAMTEST]);
     let mut command = Command::new(words.next().unwrap());
@@ -180,8 +180,8 @@ fn suspended_build() {
     suspend_and_resume_until_exit(command);
 }
 
-/// Runs `command`, and repeatedly suspends and resumes it until it exits, which it must do
-/// successfully. Like a shell, this function sends SIGCONT only after it has seen the process stop.
+/// Runs `command`, and repeatedly suspends and resumes it until it exits. The exit status must be 0.
+/// Like a shell, this function sends SIGCONT only after it has seen the process stop.
 fn suspend_and_resume_until_exit(mut command: std::process::Command) {
     command.process_group(0).stdout(Stdio::null()).stderr(Stdio::null());
     let job = Pid::from_child(&command.spawn().unwrap());

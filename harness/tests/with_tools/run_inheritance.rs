@@ -1,6 +1,7 @@
 //! Tests that a case inherits neither the open file descriptors nor the blocked signals of the process
-//! that starts `mamtest run` or a bundle. That process is bash here, because bash passes both on to its
-//! children.
+//! that starts the suite. The suite runs through `mamtest run`, or as the script from `mamtest bundle`.
+//! The starting process is bash here, because bash passes both descriptors and blocked signals on to
+//! its children.
 
 use std::os::unix::process::CommandExt;
 use std::process::Command;

@@ -1,5 +1,6 @@
-//! Tests that `mamtest run`, `mamtest fuzz` and bundles detect the reports of AddressSanitizer and
-//! UndefinedBehaviorSanitizer in an instrumented implementation.
+//! Tests that reports from AddressSanitizer and UndefinedBehaviorSanitizer in an instrumented
+//! implementation are detected. `mamtest run`, `mamtest fuzz` and the script from `mamtest bundle` must
+//! all detect them.
 
 use predicates::str::contains;
 
