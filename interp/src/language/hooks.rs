@@ -29,6 +29,10 @@ pub type DryRunOutput = std::result::Result<Vec<u8>, Diagnostic>;
 #[derive(Clone, Copy)]
 pub enum Event<'a> {
     /// The references in `text` are about to be expanded.
+    #[cfg_attr(
+        not(feature = "internals"),
+        allow(dead_code, reason = "only the survey reads this text")
+    )]
     Expanding {
         text: &'a [u8],
     },

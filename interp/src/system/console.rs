@@ -37,6 +37,7 @@ impl Console {
     }
 
     /// Returns the location and the message of the first error that was reported.
+    #[cfg_attr(not(feature = "internals"), allow(dead_code, reason = "only the survey calls this"))]
     pub fn first_error(&self) -> Option<&[u8]> {
         self.first_error.get().map(Vec::as_slice)
     }

@@ -189,11 +189,9 @@ fn state_of(path: &Path, stamp: &Stamp) -> Option<FileState> {
         Some(FileState::Folder { mode: stamp.mode })
     } else if kind.is_symlink() {
         Some(FileState::Link(StoredPath(fs::read_link(path).ok()?)))
+    } else if kind.is_file() {
+        Some(FileState::File { digest: digest_of(path, stamp).ok()?, mode: stamp.mode })
     } else {
-        if !kind.is_file() {
-            return None;
-        }
-        let digest = digest_of(path, stamp).ok()?;
-        Some(FileState::File { digest, mode: stamp.mode })
+        None
     }
 }
