@@ -10,8 +10,8 @@ use std::collections::{BTreeMap, VecDeque};
 
 use crate::graph::{Graph, NodeId, PerNode};
 
-/// A position in the depth-first walk. The walk assigns only even ranks, so that `move_on` can use
-/// an odd rank for the position just after a node.
+/// A position in the depth-first walk of the dependency graph. The walk assigns only even numbers.
+/// That leaves the odd numbers for `Frontier::move_on`, which needs a position between two nodes.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rank(usize);
 
@@ -34,10 +34,11 @@ pub enum Stage {
 #[derive(Clone, Default)]
 pub struct NodeState {
     pub stage: Stage,
-    /// The nodes that depend on this one, sorted by rank. Each is paired with the rank at which the
-    /// walk follows the edge from that parent to this node.
+    /// The parents, which are the nodes that depend on this one, in the order in which the depth-first
+    /// walk reaches this node from them. Each `Rank` is the position of that step in the walk.
     pub parents: Vec<(NodeId, Rank)>,
-    /// The number of prerequisites that are neither finished nor spared.
+    /// The number of prerequisites that this node still waits for. A prerequisite stops counting when
+    /// it is `Stage::Finished` or `Stage::Spared`.
     pending: usize,
     rank: Rank,
 }
@@ -48,13 +49,15 @@ pub struct Frontier {
     /// The nodes that may be ready. Each key is the node's rank, which is the position in the
     /// depth-first walk at which the node is visited.
     visits: BTreeMap<Rank, NodeId>,
-    /// The spared (skipped) nodes that a parent needs after all. They are examined before any node
-    /// in `visits`.
+    /// The missing intermediate files that mk skipped at first, but that a dependent target needs
+    /// after all. They are examined before any node in `visits`.
     revived: VecDeque<NodeId>,
-    /// The position that the current round has reached.
+    /// The current position in the depth-first order. The next node is the first one in `visits` at or
+    /// after this position. If there is none, the search wraps around to the start.
     now: Rank,
-    /// The nodes whose stage has been set since this list was last emptied. Only mk's `Siblings`
-    /// reads and empties the list.
+    /// The nodes that `set_stage` has been called for. The mk front end empties this list when it
+    /// looks for further targets that one run of a recipe can make. The list tells it which to check
+    /// again.
     pub changed: Vec<NodeId>,
 }
 
@@ -68,7 +71,7 @@ impl Frontier {
         Frontier { now: Rank(0), ..frontier }
     }
 
-    /// Ranks `node` and everything that it depends on, prerequisites first.
+    /// Numbers `node` and everything that it depends on in depth-first order, prerequisites first.
     fn rank_from(&mut self, graph: &Graph, node: NodeId) {
         if self.states[node].rank != Rank(0) {
             return;
@@ -86,7 +89,7 @@ impl Frontier {
         }
     }
 
-    /// Returns the next node whose prerequisites are all finished or spared, and marks it as taken.
+    /// Returns the next node that waits for no prerequisite, and marks it as `Stage::Taken`.
     pub fn next_ready(&mut self) -> Option<NodeId> {
         loop {
             let node = self.revived.pop_front().or_else(|| self.next_visit())?;
@@ -105,7 +108,8 @@ impl Frontier {
         self.visits.remove(&self.now)
     }
 
-    /// Moves past the current node, so that the node is not visited again until the next round.
+    /// Advances the position in the depth-first order to just after the current node. If that node is
+    /// queued again, it then comes after all the queued nodes that follow it in that order.
     pub fn move_on(&mut self) {
         self.now.0 |= 1;
     }
@@ -114,8 +118,8 @@ impl Frontier {
         self.set_stage(node, Stage::Finished);
     }
 
-    /// Marks `node` as spared, which means skipped for now. If `until` is given, the node is
-    /// examined again when the walk reaches that rank.
+    /// Marks the missing intermediate file `node` as skipped for now. If `until` is given, the node is
+    /// examined again at that position in the depth-first order.
     pub fn spare(&mut self, node: NodeId, until: Option<Rank>) {
         self.set_stage(node, Stage::Spared);
         if let Some(rank) = until {
@@ -131,7 +135,8 @@ impl Frontier {
         self.revived.push_back(node);
     }
 
-    /// Sets the stage of `node`, and updates each parent's count of pending prerequisites.
+    /// Records that `node` is now waiting, taken, spared or finished. Also updates how many
+    /// prerequisites each of its dependents still waits for.
     pub fn set_stage(&mut self, node: NodeId, stage: Stage) {
         let has_ended = |stage: Stage| matches!(stage, Stage::Spared | Stage::Finished);
         let before = std::mem::replace(&mut self.states[node].stage, stage);

@@ -23,8 +23,9 @@ pub trait Make {
     /// The commands that make one or more targets, with a record of how many of them have run.
     type Job;
 
-    /// Whether targets are examined even while every slot is busy. If this is false, a target is
-    /// examined only after earlier commands have ended, so the decision sees their effects.
+    /// Whether to go on checking which targets are out of date while the maximum number of jobs is
+    /// running. If this is false, the next check waits until a job has ended, and so sees the files
+    /// that the job wrote.
     const LOOKS_AHEAD: bool;
 
     /// Decides whether `node` must be made, and returns a job if there are commands to run. The
@@ -49,7 +50,8 @@ struct Scheduler<'a, M: Make> {
     make: &'a mut M,
     frontier: Frontier,
     queue: VecDeque<M::Job>,
-    /// The running jobs, sorted by slot number.
+    /// The running jobs, sorted by slot number. Each job has the lowest number that was free when it
+    /// started.
     running: Vec<Running<M::Job>>,
 }
 

@@ -32,7 +32,8 @@ mamfrom_run() { printf '%s\n' "$1"; mamfrom_silently "$1"; }
 pub struct Translation {
     pub graph: Graph,
     pub readings: Readings,
-    /// The folders whose paths are replaced with variables in the Mamfile, longest path first.
+    /// The folders that the Mamfile refers to through a variable instead of a fixed path. The longest
+    /// path comes first.
     pub roots: Vec<Root>,
     /// Shell code that runs at the start of every action, after the makefile's assignments. The
     /// code can call `mamfrom_is_given NAME` to test whether the command line has set a variable.

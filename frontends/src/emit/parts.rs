@@ -17,15 +17,19 @@ use crate::graph::{Graph, Making, NodeId, PerNode};
 /// stack of any implementation.
 const MAX_NESTING: usize = 100;
 
-/// The parts that one pass over the Mamfile enables, as ranges of part indices in file order.
+/// The Mamfile loops over its parts, which are groups of adjacent rules. A `Pass` lists the parts that
+/// run in one iteration of that loop, as ranges of part indices in file order.
 pub type Pass = Vec<Range<usize>>;
 
 pub struct Parts {
-    /// The outermost rules of each part. The part's other rules are nested inside these.
+    /// For each part (a group of adjacent rules in the Mamfile), the rules at its top level. The
+    /// blocks of the part's other rules are nested inside these.
     pub rules: Vec<Vec<NodeId>>,
-    /// For each goal, the passes over the Mamfile that are needed to build that goal.
+    /// For each goal, the iterations of the Mamfile's loop that build it. Each says which rules run in
+    /// that iteration.
     pub passes: Vec<Vec<Pass>>,
-    /// For each node, whether it is a source that more than one part needs.
+    /// For each node, whether it is a source file that is needed in more than one part (group of
+    /// adjacent rules) of the Mamfile.
     pub is_shared: PerNode<bool>,
 }
 
@@ -34,10 +38,11 @@ struct RuleOrder<'a> {
     graph: &'a Graph,
     is_rule: &'a PerNode<bool>,
     order: Vec<NodeId>,
-    /// For each rule, the range of `order` that was added while the rule was being visited. The
-    /// rule itself is the last element of that range.
+    /// For each rule, the range of `order` that holds the prerequisites that were first reached
+    /// through this rule, followed by the rule itself.
     spans: PerNode<Option<Range<usize>>>,
-    /// The positions in `order` at which a new part must begin, to limit the depth of nesting.
+    /// The positions in `order` at which the Mamfile must start a new group of top-level rules,
+    /// because `make` blocks would otherwise nest deeper than `MAX_NESTING`.
     cuts: Vec<usize>,
 }
 
@@ -51,8 +56,9 @@ impl<'a> RuleOrder<'a> {
         walk
     }
 
-    /// Adds `node` and its unvisited prerequisites to `order`. Returns the number of levels of
-    /// `make` blocks that these rules add inside the block of the node's parent.
+    /// Adds the unvisited prerequisites of `node` to `order`, and then `node` itself. Returns how
+    /// deeply the `make` blocks of these rules nest, counting the block of `node`. Returns 0 if they
+    /// add no nesting to the rule that depends on `node`.
     fn visit(&mut self, node: NodeId) -> usize {
         if !self.is_rule[node] || self.spans[node].is_some() {
             return 0;
@@ -65,8 +71,8 @@ impl<'a> RuleOrder<'a> {
         if depth < MAX_NESTING {
             return depth;
         }
-        // The nesting is too deep, so the dependents of this rule go into a later part, where the
-        // depth starts again from zero.
+        // The blocks have reached the nesting limit. So write this rule at the top level, ahead of its
+        // dependents instead of inside them. Their depth then counts from zero again.
         self.cuts.push(self.order.len());
         0
     }
@@ -113,8 +119,8 @@ impl Parts {
         for node in graph.nodes.iter().flat_map(|node| node.needs()) {
             is_needed[node] = true;
         }
-        // If goal A depends on goal B, then B is written inside the rules of A. This reduces the
-        // number of passes.
+        // Start the walk only from the goals that nothing depends on. If goal A depends on goal B,
+        // then B's rule is written where A needs it, so that A's rules more often run in file order.
         let outer: Vec<NodeId> =
             graph.goals.iter().copied().filter(|&goal| !is_needed[goal]).collect();
         let walk = RuleOrder::from(graph, &is_rule, &outer);

@@ -177,9 +177,9 @@ impl MkBuild<'_> {
         if self.options.explains { print(&[&parts.concat()[..], b"\n"].concat()) } else { Ok(()) }
     }
 
-    /// Spares (skips) `node` if it is a missing intermediate file that is not needed yet. Returns
-    /// true if the node was spared. If a parent needs the node, the node is examined again when the
-    /// depth-first walk reaches it from the first such parent.
+    /// Skips `node` for now if it is a missing intermediate file that the first target to depend on it
+    /// can do without. Returns true if it was skipped. If a later target does need the file, `node` is
+    /// examined again when the depth-first walk reaches it from that target.
     fn spares(&mut self, node: NodeId, frontier: &mut Frontier) -> Result<bool> {
         if self.options.makes_intermediates
             || self.was_spared[node]
@@ -270,8 +270,8 @@ impl MkBuild<'_> {
             self.session.mtimes.touch(self.name(id))?;
         }
         self.has_run_any |= is_touched;
-        // A member that is missing from its archive is left without an mtime, so that the archive
-        // counts as out of date.
+        // An archive member, such as `lib.a(x.o)`, may be missing from its archive. Leave such a
+        // member without an mtime, so that the archive counts as out of date.
         let is_missing_member = self.staleness.is_missing_member(id);
         self.finish(id, is_touched, frontier)?;
         if is_missing_member {

@@ -19,9 +19,9 @@ use crate::graph::{Edge, Graph, MAX_DEPTH, Making, Node, NodeId, RecipeId, membe
 use crate::script::{is_rc, quoted_for_rc};
 use crate::source::World;
 
-/// The length of the longest chain of meta-rules (pattern rules) that counts as usual. Real mkfiles
-/// chain only a few, and the number of possible chains grows exponentially with their length. So
-/// each name that is tried through a longer chain counts towards `MAX_UNUSUAL_TRIES`.
+/// Meta-rules (pattern rules) form a chain when one makes the prerequisite of another. The number of
+/// possible chains grows exponentially with their length, but real mkfiles use only short ones. So at
+/// most `MAX_UNUSUAL_TRIES` names may be tried through chains longer than this.
 const USUAL_CHAIN: usize = 4;
 const MAX_CHAIN: usize = 100;
 const MAX_UNUSUAL_TRIES: usize = 100_000;
@@ -37,16 +37,19 @@ pub type Recipes = IndexSet<AppliedRule>;
 #[derive(PartialEq, Eq, Hash)]
 pub struct AppliedRule {
     pub rule: RuleId,
-    /// The text that the rule has matched, if it is a meta-rule.
+    /// For a meta-rule (pattern rule), the text that its pattern has matched, such as `a` for `%.o`
+    /// and `a.o`.
     pub stems: Option<Stems>,
-    /// The target, if the rule matches by regular expression. A match of one target does not reveal
-    /// the other targets of such a rule, so each target gets a recipe of its own.
+    /// The one target that this recipe makes, if the rule's pattern is a regular expression. The
+    /// rule's other targets cannot be derived from such a match, so each target gets a recipe of its
+    /// own.
     only_for: Option<CandidateId>,
 }
 
 define_index_type! { struct CandidateId = usize; }
 
-/// A name for which rules have been tried. It becomes a node only if a chosen rule needs it.
+/// A file name that may be needed as a target or a prerequisite. It enters the dependency graph only
+/// if it is a goal, or if a rule that is finally chosen needs it.
 #[derive(Default)]
 struct Candidate {
     mtime: Mtime,
@@ -56,7 +59,8 @@ struct Candidate {
     node: Option<NodeId>,
 }
 
-/// A rule that matches a candidate, with the prerequisites that result from the match.
+/// A rule that matches the name of a possible target, with the prerequisites that result from the
+/// match.
 struct Use {
     rule: RuleId,
     stems: Option<Stems>,
@@ -72,11 +76,11 @@ struct Resolver<'a> {
     candidates: IndexVec<CandidateId, Candidate>,
     /// The stack of targets from the goal down to the current name, each with the rule being tried.
     path: Vec<(CandidateId, RuleId)>,
-    /// The number of times that each pattern is in use on `path`.
+    /// For each pattern of a meta-rule, how many targets on the stack `path` are being tried with it.
     pattern_uses: Vec<usize>,
     /// The limit for each entry of `pattern_uses`. The mk variable `NREP` sets this limit.
     max_uses: usize,
-    /// The number of meta-rules on `path`.
+    /// The number of meta-rules (pattern rules) on the stack `path`.
     chain: usize,
     unusual_tries: usize,
     graph: Graph,
@@ -205,8 +209,8 @@ impl Resolver<'_> {
         Error::new(format!("{message}{name}"))
     }
 
-    /// Chooses the recipe for the candidate `this`, and adds the candidate to the graph after its
-    /// prerequisites.
+    /// Chooses the recipe for the target `this` from the rules that match it. Adds the target's
+    /// prerequisites to the graph, and then the target itself.
     fn choose(
         &mut self,
         this: CandidateId,

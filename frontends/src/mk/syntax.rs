@@ -11,7 +11,7 @@ pub enum Syntax {
     Rc,
 }
 
-/// The message of a syntax error. The reader adds the file and the line to it.
+/// The message of a syntax error. The code that reads the mkfile adds the file name and line number.
 pub type SyntaxError = String;
 
 pub enum Token<'a> {

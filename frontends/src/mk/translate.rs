@@ -94,8 +94,8 @@ pub fn translate(world: &dyn World, mkfile: &Mkfile, goals: &[Vec<u8>]) -> Resul
     if actions.iter().any(|action| action.code.contains_str("mamfrom_as_lists")) {
         prologue.extend(AS_LISTS.bytes());
     }
-    // Unset the variables that mk does not export. Unset `IFS` too, because the new shell that mk
-    // starts for a recipe would not take it from the environment.
+    // Unset the variables that mk does not export. Unset `IFS` too. mk starts a new shell for each
+    // recipe, and a new shell ignores any `IFS` in its environment.
     let hidden = mkfile
         .variables
         .all
@@ -176,8 +176,8 @@ fn warn_of_rules(translation: &mut Translation) {
             readings.warn(origin, warning);
         }
     }
-    // Two warnings apply to nearly every mkfile: one about failed targets, and one about missing
-    // intermediate files. They are therefore combined in one line.
+    // Nearly every mkfile gets two warnings: that MAM may remove a failed target, and that MAM remakes
+    // a missing intermediate file. If both apply, print them as one line.
     let intermediate =
         can_be_spared.position(|&is_one| is_one).and_then(|id| graph.nodes[id].origin.clone());
     let remaking = "MAM remakes a missing intermediate, as mk -i does";
@@ -215,20 +215,21 @@ impl Translator<'_> {
     fn action(&mut self, task: &Task, targets: &[NodeId]) -> Action {
         let node = &self.graph.nodes[targets[0]];
         let words = self.mkfile.variables.command_words(&task.rule.recipe);
-        // If the recipe may start a script, assume that the script uses every variable.
+        // A script that the recipe starts, or a nested mk, can read variables that the recipe's text
+        // does not name. In that case, assume that every variable is used.
         let runs_script = words.iter().any(|word| may_call(word, "mk"));
         let mentions = |name: &[u8]| runs_script || task.rule.recipe.contains_str(name);
-        // An action that makes several files tests each file. It collects the out-of-date files in
-        // the shell's positional parameters.
+        // If an action makes several files, its shell code checks which of them are out of date, and
+        // collects those in the positional parameters.
         let chooses_targets = targets.len() > 1 && !node.is_virtual;
         let mut action = if chooses_targets {
             Action { code: self.code_to_choose_targets(task, node), is_always_run: true }
         } else {
             self.guards.start_of_action(targets[0], false, self.readings)
         };
-        // The attribute D requires the target to be removed after a failure. An action that always
-        // runs belongs to a virtual rule, whose target MAM never removes. So such an action must
-        // remove the target itself.
+        // mk's attribute D requires the target to be removed after a failure. An action that runs in
+        // every build is written as a virtual rule, and MAM never removes the target of a virtual
+        // rule. So such an action must remove the target itself.
         let must_delete = action.is_always_run && node.is_deleted_on_failure;
         let finds_newer = !node.is_virtual && (mentions(b"newprereq") || mentions(b"newmember"));
         if !chooses_targets && (must_delete || finds_newer) {

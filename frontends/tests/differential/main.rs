@@ -24,9 +24,9 @@ use proptest::test_runner::{Config, RngSeed, TestCaseResult, TestRunner};
 
 const MAMFROM: &str = env!("CARGO_BIN_EXE_mamfrom");
 
-/// The default number of Potato Make scripts. Each run starts Guile, so the number is kept low, but a
-/// much smaller sample would not be representative. About one script in seven gets a warning, because
-/// several goals share a recipe that Potato Make would run for each of them.
+/// The default number of Potato Make scripts. Each run starts Guile, which is slow, so the number is
+/// low. It cannot be much lower, because the test requires 80% of the scripts to translate without a
+/// warning. About one script in seven gets one, so a small sample could miss that share by chance.
 const POTATO_SCRIPTS: u32 = 25;
 
 /// Runs `check` on `default_count` generated histories (makefiles with edits and runs), or on as
@@ -47,10 +47,10 @@ fn for_all(
     Ok(cases)
 }
 
-/// Checks that the emitted Mamfiles agree with direct runs of their makefiles. At least 80% of them
-/// must get no warning, apart from the usual one about the removal of failed targets. A warning
-/// permits a difference, so without that minimum the emitter could pass by warning about
-/// everything.
+/// Checks that the emitted Mamfiles behave like direct runs of their makefiles. A Mamfile may differ
+/// if `--emit` has warned about it, so the emitter could pass by warning about everything. To prevent
+/// that, at least 80% of the makefiles must get no warning, apart from the usual one about the removal
+/// of failed targets.
 fn check_emitted_mamfiles(
     default_count: u32,
     histories: impl Strategy<Value = History>,

@@ -97,7 +97,8 @@ impl SystemNeed {
         })
     }
 
-    /// Runs the probe the first time, and returns the cached answer after that.
+    /// Whether the system has this feature. The shell code in `probe` runs only once, and its answer
+    /// is cached.
     fn is_met(&self) -> Result<bool> {
         static ANSWERS: Mutex<BTreeMap<&str, bool>> = Mutex::new(BTreeMap::new());
         let mut answers = ANSWERS.lock().unwrap_or_else(PoisonError::into_inner);
@@ -117,8 +118,9 @@ impl SystemNeed {
     }
 }
 
-/// Returns the reason to skip a case, or `None` if it can run. The system must meet all `needs`, and the
-/// file system of `folder` must store mtimes with these `fractions` of a second, given in nanoseconds.
+/// Returns the reason to skip a case, or `None` if it can run. The system must meet all `needs`.
+/// `fractions` are the sub-second parts of the case's mtimes, in nanoseconds, and the file system of
+/// `folder` must be able to store each of them exactly.
 pub fn first_unmet(
     needs: &[&SystemNeed],
     fractions: impl IntoIterator<Item = u32>,

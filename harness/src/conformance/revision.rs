@@ -1,5 +1,8 @@
 //! Works out how `--write-profile` and `--update-profile` must change a profile after a run: which
 //! failures are new, which have changed, and which are fixed.
+//!
+//! A *profile* describes an implementation. Each *deviation* in it is a known bug, with the cases that
+//! the bug fails. A *pin* records exactly how one of those cases fails.
 
 use std::collections::BTreeSet;
 
@@ -14,25 +17,28 @@ use super::verdict::{Attempt, RunResult, Status, Verdict};
 use crate::support::scope::Edition;
 use crate::support::text;
 
-/// A profile that has been revised to agree with the verdicts of a run.
+/// A profile (the file that lists an implementation's known failures), revised to agree with the
+/// results of a test run.
 pub struct Revision<'a> {
     candidate: &'a Candidate,
     verdicts: &'a [Verdict<'a>],
-    /// The revised profile. The old deviations keep their indices, and new ones are appended.
+    /// The revised profile. Its existing deviations (known bugs) keep their indices in
+    /// `profile.deviations`, and new ones are appended.
     pub profile: Profile,
-    /// The indices in `profile.deviations` of the fixed deviations, which must not be written.
+    /// The indices in `profile.deviations` of the bugs that are now fixed. These entries must be left
+    /// out when the profile is saved.
     pub dropped: BTreeSet<usize>,
     /// One line for the user about each change.
     pub changes: Vec<String>,
 }
 
-/// What the runs of a case at one edition and level mean for its pins, which record exactly how the
-/// case is known to fail.
+/// How a case behaved at one edition and level. This decides what happens to the case's pins, which
+/// are the profile's exact records of how the case is known to fail.
 enum Behaviour {
-    /// The profile already describes the result, so the pins stay as they are.
+    /// The profile already allows this result, so its record of the case stays as it is.
     AsPinned,
     Passes,
-    /// Every run failed, in the way that these new pins describe.
+    /// Every run of the case failed. The field holds the new records of exactly how it fails.
     Fails(Pins),
     /// Some runs passed and some failed.
     FailsSometimes(Symptom),
@@ -95,9 +101,9 @@ impl<'a> Revision<'a> {
         }
     }
 
-    /// Upgrades a profile of format 1 to format 2 if possible. Format 2 accepts a permanent failure
-    /// only if it is pinned. So the upgrade requires that this run covered every case that the
-    /// profile lists as always failing.
+    /// Upgrades a profile of format 1 to format 2 if possible. For each case that always fails, format
+    /// 2 needs a pin: an exact record of how the case fails. Pins are taken from the results of this
+    /// run, so the upgrade requires that all those cases have run.
     fn choose_format(&mut self, all_ids: &[&str]) {
         let was_run = |id: &str| {
             let verdict = self.verdict(id);
@@ -126,14 +132,15 @@ impl<'a> Revision<'a> {
         index.ok().map(|index| &self.verdicts[index])
     }
 
-    /// Updates the pins of one case, and lists any new failure under a deviation. Returns whether the
-    /// case is fixed. The caller removes a fixed case from the deviations that are not intermittent.
+    /// Updates the profile's exact records (pins) of how one case fails, and lists any new failure
+    /// under a deviation (a known bug). Returns whether the case is fixed. The caller then removes a
+    /// fixed case from every deviation that is not intermittent.
     fn revise(&mut self, verdict: &Verdict) -> bool {
         let id = &verdict.case.id;
         let before = self.profile.pins.get(id).cloned().unwrap_or_default();
         let mut after = before.clone();
-        // This list has one element for each failure that must be listed under a deviation. The
-        // element is the symptom for an intermittent failure, and `None` for a permanent one.
+        // The failures that must be listed under a deviation (a known bug) in the profile. An
+        // intermittent failure is `Some(symptom)`, and a permanent failure is `None`.
         let mut new_failures: Vec<Option<Symptom>> = Vec::new();
         for attempt in &verdict.attempts {
             let pins = match self.behaviour(verdict, attempt) {
@@ -175,7 +182,8 @@ impl<'a> Revision<'a> {
         after.is_empty() && !fails_in_wording && verdict.is_complete
     }
 
-    /// Returns the edition that a new pin must name, or `None` if `edition` is the profile's usual one.
+    /// Returns the edition to write in a new pin (an exact record of a failure). Returns `None` if
+    /// `edition` is the one that the profile applies to by default, because the pin then omits it.
     fn edition_to_name(&self, edition: Edition) -> Option<Edition> {
         let is_usual = match self.profile.edition {
             Some(claimed) => claimed == edition,
@@ -188,8 +196,9 @@ impl<'a> Revision<'a> {
         let expected =
             self.candidate.expected_failures(verdict.case, attempt.edition, attempt.level);
         if attempt.status == Status::Pass {
-            // Keep the pins of a system-dependent bug. They allow this pass, and the bug may still
-            // show on another system.
+            // The case passed here, but a bug that depends on the system may still show on another
+            // one. So keep the recorded failures (pins) of such a bug. They do not make a pass an
+            // error.
             let depends_on_system = expected.deviations.iter().any(|one| one.depends_on_system());
             if expected.is_pinned() && depends_on_system {
                 return Behaviour::AsPinned;
@@ -199,8 +208,8 @@ impl<'a> Revision<'a> {
         if self.candidate.profile.has_pins() && !attempt.status.fails_the_run() {
             return Behaviour::AsPinned;
         }
-        // If a failure has no facts, only the wording of a diagnostic is wrong. Here that counts as a
-        // pass.
+        // `facts` describes what a failed step did. It is empty if only the wording of a diagnostic is
+        // wrong, and such a failure counts as a pass here.
         let symptom = |run: &RunResult| {
             let failure = run.failures.iter().find(|failure| !failure.facts.is_empty());
             failure.map(|failure| failure.symptom)
@@ -210,7 +219,8 @@ impl<'a> Revision<'a> {
         };
         let mut runs: Vec<&RunResult> = attempt.runs.iter().collect();
         let has_passed = runs.iter().any(|run| symptom(run).is_none());
-        // If a permanent failure and a known intermittent one both occurred, pin only the permanent one.
+        // If every run failed, some may have hit a known intermittent bug instead of the permanent
+        // one. Leave those runs out, so that the profile records only the permanent failure.
         if !has_passed && !runs.iter().all(is_intermittent) {
             runs.retain(|run| !is_intermittent(run));
         }
@@ -224,9 +234,10 @@ impl<'a> Revision<'a> {
         }
     }
 
-    /// Lists the case under a suitable deviation, unless it is already listed under one. Creates the
-    /// deviation if necessary. `intermittent` is the symptom of an intermittent failure, or `None`
-    /// for a permanent failure. `wording` says that only the text of a diagnostic is wrong.
+    /// Lists the case under a deviation (a known bug in the profile) for its kind of failure, unless
+    /// it is already listed under one. Creates the deviation if necessary. `intermittent` is the
+    /// symptom of an intermittent failure, or `None` for a permanent failure. `wording` says that only
+    /// the text of a diagnostic is wrong.
     fn add_to_deviation(
         &mut self,
         verdict: &Verdict,
@@ -249,7 +260,8 @@ impl<'a> Revision<'a> {
         if covering.iter().any(|known| fits(known)) || !has_pins && verdict.status != Status::Fail {
             return;
         }
-        // If a deviation of format 1 already expected this failure, keep its name and its reason.
+        // A profile in the old format 1 may already list this failure under a deviation. If so, reuse
+        // that deviation's name and reason.
         let earlier = if verdict.status == Status::Xfail { covering.first() } else { None };
         let summary =
             verdict.failures().next().map(|(_, failure)| failure.summary()).unwrap_or_default();
@@ -288,7 +300,8 @@ impl<'a> Revision<'a> {
             }
             ids.clone()
         } else if known.wording && !self.candidate.wording {
-            // This run did not judge wording, so it cannot show that the deviation is fixed.
+            // This deviation is about the wording of diagnostics. Without `--wording`, the run has not
+            // checked that wording, so it cannot show that the deviation is fixed.
             return;
         } else {
             &ids & fixed
@@ -296,8 +309,9 @@ impl<'a> Revision<'a> {
         if gone.is_empty() {
             return;
         }
-        // A case that is listed under two deviations still fails when only one is fixed. The other
-        // deviation explains that failure, so the case does not prevent dropping this deviation.
+        // A case may be listed under two deviations (known bugs), and then still fails when only one
+        // is fixed. The other deviation explains the failure, so such a case is no reason to keep this
+        // one.
         let has_other_reason = |id: &&str| {
             let mut others = self
                 .profile
@@ -341,9 +355,9 @@ impl<'a> Revision<'a> {
         );
     }
 
-    /// Whether this run shows that the intermittent deviation `known` is fixed. `ids` are its cases.
-    /// They must have run often enough at all their levels, and the failure must not have occurred in
-    /// any run.
+    /// Whether this run shows that the intermittent bug `known` is fixed. `ids` are the cases that the
+    /// profile lists for the bug. Each must have run at all its levels, at least `RUNS_TO_CONFIRM_FIX`
+    /// times, and the bug must not have occurred in any of those runs.
     fn is_never_seen(&self, known: &Deviation, ids: &BTreeSet<&str>) -> bool {
         let is_clear = |id: &&str| {
             self.verdict(id).is_some_and(|verdict| {

@@ -21,21 +21,25 @@ use crate::conformance::sanitizer::SanitizerReport;
 use crate::support::implementation::Implementation;
 use crate::support::process::End;
 
-/// The maximum number of tries for a build that hangs with the known deviation `lost-wakeup`. That
-/// hang is intermittent, so it is tolerated if at least one try does not hang.
+/// The maximum number of tries for a build that hangs because of the known bug `lost-wakeup`, in which
+/// `-j` misses the end of a job. That hang is intermittent, so it is tolerated if at least one try
+/// does not hang.
 const MAX_TRIES: usize = 5;
 
-/// A difference from a baseline counts only if the baseline gives the same result this many more
-/// times. A baseline may read uninitialised memory, and so vary from run to run.
+/// How many times the `--baseline` program repeats a build after a difference was found. The
+/// difference counts only if that program gives the same result every time. It may read uninitialised
+/// memory, and so vary from run to run.
 const BASELINE_REPEATS: usize = 3;
 
 pub struct TrialRunner<'a> {
     pub seed_cases: Vec<SeedCase>,
     /// The implementation under test.
     pub subject: &'a Implementation,
-    /// The implementation whose results are the expected ones: the reference or a baseline.
+    /// The implementation that gives the expected results: the reference interpreter, or the program
+    /// that `--baseline` names.
     pub model: &'a Implementation,
-    /// Whether the subject builds with `-j` while the model builds serially.
+    /// Whether the implementation under test builds with `-j`. The expected results still come from a
+    /// serial build.
     pub is_parallel: bool,
     pub judges_actions: bool,
     pub time_limit: Duration,
@@ -45,7 +49,8 @@ pub struct TrialOutcome {
     pub coverage: Coverage,
     pub recognised: BTreeSet<&'static str>,
     pub discrepancy: Option<Discrepancy>,
-    /// Whether the baseline crashed, hung, or gave different results for the same build.
+    /// Whether the `--baseline` program crashed, hung, or gave different results for the same build.
+    /// The expected results are then incomplete or unreliable.
     pub is_unjudged: bool,
     pub has_model_timed_out: bool,
 }
@@ -53,17 +58,20 @@ pub struct TrialOutcome {
 #[derive(Clone)]
 pub struct Discrepancy {
     pub aspect: Aspect,
-    /// Whether the subject hit the time limit or the memory limit. Such a build is too expensive to
-    /// shrink.
+    /// Whether the implementation under test hit the time limit or the memory limit. Such a case is
+    /// not reduced to a smaller one, because the many reruns would be too expensive.
     pub has_timed_out: bool,
     pub report: Option<SanitizerReport>,
-    /// The text of a test case that expects the results of the reference or the baseline.
+    /// The text of a case file that reproduces the difference. Its expectations are the results of the
+    /// reference interpreter, or of the `--baseline` program.
     pub case: Vec<u8>,
 }
 
 impl TrialRunner<'_> {
-    /// Returns one build for `self.model`, which gives the expected results. Also returns the
-    /// variants of that build for `self.subject`, the implementation under test.
+    /// Generates the case that `self.model` runs to give the expected results, and the cases that
+    /// `self.subject`, the implementation under test, must match them on. In a serial trial that is
+    /// the same case. In a parallel trial it is the same dependency graph, run with several settings
+    /// for parallel jobs.
     pub fn builds(&self, genome: &Genome, terms: &Terms) -> (GeneratedCase, Vec<GeneratedCase>) {
         if !self.is_parallel {
             let build = match genome.seed_case {
@@ -81,8 +89,9 @@ impl TrialRunner<'_> {
         let (model_build, variants) = self.builds(genome, terms);
         let (_, mut expected) = self.observe(&model_build, terms, self.model)?;
         let has_baseline = !self.model.is_reference();
-        // If the last run crashed or hung, drop its result. When the expected results come from a
-        // `--baseline` program, the earlier runs can still be compared.
+        // A run that crashed or hung gives no expected result, so drop it. Only the last run can be
+        // one. For the reference interpreter that is an error. For a `--baseline` program, the earlier
+        // runs are still compared.
         let abnormal_run = expected.pop_if(|run| !matches!(run.end, End::Exit(_)));
         if !has_baseline && let Some(Observation { end, line, .. }) = &abnormal_run {
             let (model, text) = (&self.model.label, model_build.text);
@@ -113,8 +122,9 @@ impl TrialRunner<'_> {
             }
         }
         // A difference counts only if the expected results are the same when the build is repeated.
-        // Even the reference may vary, because a mutated case can print something that depends on the
-        // name of its temporary folder, such as a hash.
+        // Even the reference interpreter's results may vary. A case that was made by mutating an
+        // existing one can print something that depends on the name of its temporary folder, such as a
+        // hash.
         let repeats = if has_baseline {
             BASELINE_REPEATS
         } else if genome.seed_case.is_some() {

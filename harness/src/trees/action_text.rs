@@ -18,22 +18,23 @@ pub struct ActionText {
     /// The units that are compared: the code of each action in the order in which the actions
     /// started, followed by each line that a dry run printed.
     pieces: Vec<String>,
-    /// Whether every run had a single job. Only then is the order of the pieces chosen by the
-    /// implementation, and not by a race between jobs.
+    /// Whether every run of `mamake` ran one action at a time. Otherwise the order of `pieces` depends
+    /// on the timing of parallel jobs.
     is_serial: bool,
     /// Whether any run was a dry run.
     is_dry: bool,
 }
 
-/// How the text of a build differs from the baseline's.
+/// How the action text of one build differs from that of the baseline, which is the implementation to
+/// compare with.
 #[derive(Default)]
 pub struct TextDifference {
-    /// The pieces of text that only the baseline has, and then the pieces that only the other build
-    /// has. If the builds differ only in order, each list holds one piece: the piece that its build
-    /// has at the first position where the builds differ.
+    /// Two lists of scripts or dry-run lines: those that only the baseline's build has, and those that
+    /// only the other build has. If the builds differ only in order, the lists show the first position
+    /// that differs, with one entry from each build.
     pub pieces: [Vec<String>; 2],
-    /// The number of pieces that differ between two builds by the baseline itself. These are left out
-    /// of the comparison.
+    /// The number of scripts or dry-run lines that changed when the baseline built the tree a second
+    /// time. They are left out of the comparison.
     pub unstable: usize,
 }
 
@@ -58,9 +59,9 @@ impl ActionText {
         self.pieces.is_empty()
     }
 
-    /// Whether the text of the actions could not be seen. This happens in a real build if the
-    /// implementation ignores `SHELL`. A dry run is always visible, so there an empty text means that
-    /// it printed nothing.
+    /// Whether we failed to capture the text of the actions. Scripts are captured by a wrapper that
+    /// `SHELL` names, so this happens if the implementation ignores `SHELL`. It never happens in a dry
+    /// run, whose text is simply its printed output.
     pub fn is_hidden(&self) -> bool {
         self.is_empty() && !self.is_dry
     }
@@ -85,8 +86,8 @@ impl ActionText {
         has_postlude
     }
 
-    /// Returns the names of the commands in the last line of a piece, if those names are the same for
-    /// all pieces.
+    /// If every script in `pieces` ends with a line that calls the same commands, returns the names of
+    /// those commands.
     fn common_last_commands(&self) -> Option<HashSet<Vec<u8>>> {
         let last_lines = self.pieces.iter().filter_map(|piece| piece.lines().next_back());
         let mut all = last_lines.map(|line| wrappers::command_names(line.as_bytes()));
@@ -114,7 +115,9 @@ impl TextDifference {
         let missing = without(&baseline.surplus(other), &unstable);
         let mut extra = other.surplus(baseline);
         if missing.is_empty() && extra.len() <= unstable.len() {
-            // The extra pieces are taken to be the other build's versions of the unstable pieces.
+            // Some scripts vary even between two builds by the baseline, so they probably vary in the
+            // other build too. There are enough of them to explain all of `extra`, so report no
+            // difference.
             extra.clear();
         }
         let mut pieces = [missing, extra];

@@ -24,10 +24,11 @@ pub const SOURCE: &str = "src/cmd/INIT/mamake.c";
 pub const NMAKE: &str = "src/cmd/nmake";
 pub const USUAL_COMMAND: [&str; 2] = ["bin/package", "make"];
 
-/// The environment variable that names the program for the stand-in to start.
+/// A tree's `mamake.c` is replaced with a stand-in, a small C program that only starts the
+/// implementation under test. This environment variable tells the stand-in which program to start.
 pub const PROGRAM_VARIABLE: &str = "MAMTEST_MAMAKE";
-/// A symbolic link in the copy that points to the same program. The stand-in uses the link if the
-/// build command has cleared the environment.
+/// The name of a symbolic link in the tree's copy that points to the program in `PROGRAM_VARIABLE`.
+/// Our replacement for `mamake.c` uses the link if the build command has cleared the environment.
 const LINK: &str = ".mamtest-mamake";
 const STAND_IN: &str = include_str!("stand_in.c");
 
@@ -38,9 +39,9 @@ const EDITIONS: [(&str, Edition); 3] = [
     ("2026-02-18", Edition::March2026),
 ];
 
-/// Upstream ksh changed its `mamake` one clause at a time, so on some dates that `mamake` followed
-/// clauses of a neighbouring edition. Each entry has such a clause, the date on which this period
-/// began, and the first date after the period.
+/// Upstream ksh changed its `mamake` gradually. So during some periods it followed one edition of the
+/// specification, except for a few clauses from the previous or next edition. Each entry has such a
+/// clause, the first date of the period, and the first date after the period.
 const CLAUSES_BETWEEN_EDITIONS: [(&str, &str, &str); 8] = [
     ("ages.no-target", "2024-08-01", "2024-08-07"),
     ("ages.named-unknown-warns", "2024-08-01", "2024-08-07"),
@@ -52,10 +53,12 @@ const CLAUSES_BETWEEN_EDITIONS: [(&str, &str, &str); 8] = [
     ("ages.not-updated", "2025-05-28", "2026-02-18"),
 ];
 
-/// The clause that makes `%{?}` also list the prerequisites that an earlier run has made.
+/// The clause under which `%{?}` also lists a prerequisite that an earlier run has made, if that
+/// prerequisite is newer than the target.
 pub const NEWER_LIST_CLAUSE: &str = "variables.newer";
 
-/// Returns the clauses of other editions that upstream's `mamake` followed on `date`.
+/// Returns the clauses that upstream's `mamake` followed on `date`, although they are not part of the
+/// edition that applies to that date.
 pub fn adopted_clauses(date: &str) -> Vec<&'static str> {
     let adopted = CLAUSES_BETWEEN_EDITIONS.into_iter();
     let adopted = adopted.filter(|&(_, since, until)| since <= date && date < until);
@@ -83,7 +86,8 @@ pub fn date_and_edition(tree: &Path) -> Option<(String, Edition)> {
     Some((date.into_owned(), edition))
 }
 
-/// Whether the tree puts `$MAMAKE_DEBUG_PREFIX` before each `mamake`, as ksh does from v1.0.10 on.
+/// Whether the tree's build puts the command in `$MAMAKE_DEBUG_PREFIX` in front of each call to
+/// `mamake`, as ksh does from v1.0.10 on.
 pub fn supports_debug_prefix(tree: &Path) -> bool {
     let mentions_prefix = |file: &str| {
         fs::read(tree.join(file)).is_ok_and(|code| code.contains_str("MAMAKE_DEBUG_PREFIX"))
@@ -112,8 +116,8 @@ pub fn add_stand_in(listing: &mut Listing) {
     listing.replace(Path::new(SOURCE), code.into_bytes());
 }
 
-/// Creates the symbolic link through which the stand-in finds `program`. The link is meant to exist
-/// only while a build runs, and `unlink_stand_in` removes it.
+/// Creates the symbolic link through which our replacement for the tree's `mamake.c` finds `program`.
+/// The link is meant to exist only while a build runs, and `unlink_stand_in` removes it.
 pub fn link_stand_in(copy: &Path, program: &Path) -> Result<()> {
     unlink_stand_in(copy);
     symlink(program, copy.join(LINK)).with_context(|| format!("cannot write in {}", copy.display()))

@@ -59,8 +59,9 @@ impl CleanBuilds {
             let Some(stamp) = Stamp::at(&target) else { continue };
             let predates_build = stamp.changed < started;
             match target.strip_prefix(&tree_copy.root) {
-                // A folder of the user's tree is a leftover even if this build has changed its ctime
-                // by putting files into it.
+                // A target that existed before the build is a leftover. The ctime cannot show that for
+                // a folder, because it changes when the build puts files there. So a folder also
+                // counts if the user's original tree has it.
                 Ok(name) if predates_build || tree_copy.original.join(name).is_dir() => {
                     self.leftovers.insert(name.to_owned());
                 }
@@ -72,9 +73,9 @@ impl CleanBuilds {
             }
         }
 
-        // Only the reference reports up-to-date targets. With another implementation, old outputs show
-        // in just one way: `INSTALLROOT` is outside the copy, and fewer actions run than in the first
-        // build.
+        // Only the reference interpreter logs the targets that it finds up to date. For another
+        // implementation, we infer that it has reused an earlier build's outputs if `INSTALLROOT` is
+        // outside the copy and fewer actions ran than in the first build.
         let actions = built.action_count();
         if built.succeeded()
             && actions < *self.actions_of_first.get_or_insert(actions)
@@ -96,9 +97,9 @@ impl CleanBuilds {
         ))
     }
 
-    /// Returns warnings about old files that may hide a race: an action that runs too early finds the
-    /// old file in place of the output that has not been made yet. The copy must be in the state in
-    /// which the first build left it.
+    /// Returns warnings about old files that may hide a race. An action that runs too early would read
+    /// such a file instead of failing on a missing one. Call this while the copy is still as the first
+    /// build left it.
     pub fn old_file_caveats(&self, tree_copy: &TreeCopy) -> Vec<String> {
         let entries = WalkDir::new(&tree_copy.original).into_iter();
         let entries = entries.filter_entry(|entry| entry.file_name() != ".git").flatten();

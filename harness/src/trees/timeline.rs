@@ -57,16 +57,17 @@ impl Timeline {
         })
     }
 
-    /// Returns, for each action, the time at which its run first began to wait for the action. The
-    /// time is `u64::MAX` if the run never waited. Every action that became due after that time
-    /// depends on this action.
+    /// Returns, for each action, the time at which `mamake` first began to wait for it, or `u64::MAX`
+    /// if it never did. `mamake` reads no further lines while it waits. So an action that became due
+    /// after that time could not start until this action had ended.
     pub fn needed_times(&self) -> Vec<u64> {
         let mut waits: HashMap<(u32, &str), Vec<&Event>> = HashMap::new();
         for wait in &self.waits {
             waits.entry((wait.pid, &wait.name)).or_default().push(wait);
         }
         let needed = |action: &Event| {
-            // A wait with an empty name is a wait for all the actions of its run.
+            // A wait event is named after the awaited action. An empty name means that this `mamake`
+            // process waited for all its actions.
             let own_or_all = [action.name.as_str(), ""]
                 .into_iter()
                 .filter_map(|name| waits.get(&(action.pid, name)));
@@ -80,8 +81,8 @@ impl Timeline {
     }
 }
 
-/// The total time that one line of a Mamfile has waited, and the action for which it has waited
-/// longest.
+/// The total time that `mamake` has spent waiting for actions at one line of a Mamfile, and the action
+/// that caused the longest of those waits.
 #[derive(Default)]
 pub struct Waits<Action> {
     pub total: u64,

@@ -1,5 +1,6 @@
-//! Tests `mamtest run` with an implementation that claims a new strict level above 5. That level
-//! inherits the cases of level 5, and also its pins (the exact records of known failures).
+//! Tests `mamtest run` with an implementation that claims a new strict level above 5. The cases for
+//! level 5 then run at the new level too, and the failures that are recorded for level 5 are expected
+//! there as well.
 
 use predicates::str::contains;
 

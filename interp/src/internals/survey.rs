@@ -2,7 +2,8 @@
 //! counts as out of date. For each rule it returns the file, the prerequisites, and the script that
 //! the action would give to the shell.
 //!
-//! No action runs, and neither does the compiler probe. Script references do run, as in any dry run.
+//! No action runs, and neither does the compiler probe. The script in a reference such as
+//! `%{NAME@SCRIPT}` does run, as in any dry run.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
@@ -31,14 +32,15 @@ pub struct Survey {
     /// The path at which the Mamfile was found, followed by each file that a line such as `incl` has
     /// read.
     pub files_read: Vec<Vec<u8>>,
-    /// The rules in order. A prerequisite comes before the rules that need it, unless a rule is
-    /// repeated.
+    /// The rules of the Mamfile. A prerequisite comes before the rules that need it. The exception is
+    /// a rule with several `make` blocks, because a later block may add prerequisites.
     pub rules: Vec<Rule>,
     /// The error that has ended the survey before the end of the Mamfile, if there was one.
     pub error: Option<Vec<u8>>,
     pub install_root: Vec<u8>,
     pub jobs: usize,
-    /// Whether `%{?}` lists a newer prerequisite that an earlier run has made.
+    /// Whether `%{?}` also lists a prerequisite that an earlier run has made, if that prerequisite is
+    /// newer than the target. This depends on the edition of the language.
     pub lists_newer_prerequisites: bool,
 }
 
@@ -48,14 +50,16 @@ pub struct Rule {
     /// The path at which the rule's file was found, if that path differs from the rule's name.
     pub found_elsewhere: Option<Vec<u8>>,
     pub is_virtual: bool,
-    /// Whether it has the attribute `ignore`, and so passes on no modification time.
+    /// Whether the rule has the attribute `ignore`, so that its mtime never makes a dependent out of
+    /// date.
     pub is_ignored: bool,
-    /// Whether it has the attribute `dontcare`.
+    /// Whether the rule has the attribute `dontcare`, so that its file may be missing.
     pub is_optional: bool,
     pub has_action: bool,
     /// The indexes of its prerequisites in `Survey::rules`.
     pub prerequisites: Vec<usize>,
-    /// The script of its action, if the targets on the command line select the rule.
+    /// The script of the rule's action. It is `None` if the rule has no action, or if the targets on
+    /// the command line do not need the rule.
     pub script: Option<Vec<u8>>,
     /// Whether a line of its block refers to `%{?}`.
     pub uses_updated_list: bool,
@@ -79,8 +83,8 @@ pub fn survey(arguments: Vec<OsString>) -> Option<Survey> {
         Ok(_) if options.execution != Execution::Everything => return None,
         Ok(_) => {}
     }
-    // Force every action here instead of adding `-F` to the arguments. That keeps `%{MAMAKEARGS}` the
-    // same as in the real run.
+    // Make every action due by setting the option directly. Adding `-F` to the arguments would change
+    // `%{MAMAKEARGS}`, and the scripts would then differ from those of the real run.
     options.force = true;
     let console = Console::new(options.label(), 0, |_| String::new());
     // If the Mamfile has an error, the interpreter reports it. The rules before the faulty line are
@@ -98,7 +102,8 @@ pub fn survey(arguments: Vec<OsString>) -> Option<Survey> {
 struct Surveyor {
     survey: Survey,
     indexes: HashMap<RuleId, usize>,
-    /// The prerequisites of the blocks that are open.
+    /// For each `make` block that has not ended yet, its prerequisites so far, as indexes into
+    /// `Survey::rules`.
     prerequisites: HashMap<RuleId, Vec<usize>>,
     /// Whether `%{?}` was used since the last action.
     has_seen_updated_list: bool,
@@ -122,8 +127,8 @@ impl Surveyor {
         interpreter::interpret(&mut build, self).map(drop)
     }
 
-    /// Returns the index of the rule in `Survey::rules`. Adds the rule to that list if it is new, and
-    /// updates its attributes there.
+    /// Returns the index of the rule `id` in `Survey::rules`, and adds the rule if it is new. Also
+    /// copies the rule's current attributes into that entry.
     fn index_of(&mut self, rules: &Rules, id: RuleId) -> usize {
         let index = *self.indexes.entry(id).or_insert_with(|| {
             self.survey.rules.push(Rule { name: rules.name(id).to_vec(), ..Rule::default() });
@@ -177,8 +182,8 @@ impl Hooks for Surveyor {
         Vec::new()
     }
 
-    /// A missing source is not an error here. An earlier action might have written the file, but no
-    /// action runs.
+    /// A missing source file is not an error here. In a real build an earlier action might write the
+    /// file, but a survey runs no actions.
     fn requires_sources(&self) -> bool {
         false
     }

@@ -34,7 +34,8 @@ impl Interpreter<'_, '_> {
             Execution::Everything => {}
             // `options.dry-run-recursion`: `-n` runs a recursive action, in the foreground.
             Execution::OnlyRecursion if is_recursive => due.may_overlap = false,
-            // `parallel.dry-run`: printing never involves a job, so `-j` makes no difference.
+            // `parallel.dry-run`: a dry run prints the action at once and starts no job, so `-j` has
+            // no effect on it.
             _ => return self.print_action(&due, &code),
         }
         let action = self.prepare(due, &code)?;
@@ -73,9 +74,10 @@ impl Interpreter<'_, '_> {
         let attributes = self.rules[due.rule].attributes;
         let mut script = shell::prelude(self.build.dialect, !attributes.notrace);
         let prelude_length = script.len();
-        // `shim.trace`: the shim follows the prelude, so it is traced together with the action.
-        // `shim.expansion`: the source file names in the shim are replaced with paths anew for each
-        // action.
+        // `shim.trace`: the code from `shim` lines comes after the set-up code that turns on `set -x`,
+        // so it is traced together with the action.
+        // `shim.expansion`: for each action, the source file names in that code are replaced again
+        // with the paths at which the viewpath found them.
         self.build.viewpath.rewrite(self.shim.code(), &self.rules, &mut script)?;
         self.build.viewpath.rewrite(code, &self.rules, &mut script)?;
         let mut launch = self.build.launch(&script)?;

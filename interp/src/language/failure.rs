@@ -26,7 +26,8 @@ impl Interpreter<'_, '_> {
 }
 
 impl Build<'_> {
-    /// Reports a failed action. If the run goes on, returns whether the action's rule has failed.
+    /// Reports a failed action. Returns an error if the failure ends the run. Otherwise returns
+    /// whether the action's rule counts as failed, which is true under `-k` and false under `-i`.
     pub fn action_failed(&self, target: &[u8], status: u8) -> Result<bool> {
         self.console.action_failed(target, status, self.options.ignore_failures);
         // `failure.ignore`: under `-i` the rule does not fail.

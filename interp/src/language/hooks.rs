@@ -36,7 +36,8 @@ pub enum Event<'a> {
     Expanding {
         text: &'a [u8],
     },
-    /// The blanks around this expanded operand are about to be stripped.
+    /// `operand` is the last field of a line, with its variables expanded. The interpreter is about to
+    /// strip blanks from its start or end.
     Trimming {
         operand: &'a [u8],
     },
@@ -49,7 +50,8 @@ pub enum Event<'a> {
         rule: RuleId,
         prerequisite: RuleId,
     },
-    /// The line `at`, in the block of `rule`, reads `file` itself, as `incl` does.
+    /// The interpreter itself reads `file`, for example for an `incl` line. `at` is that line, and
+    /// `rule` is the rule whose block contains it.
     FileRead {
         rule: RuleId,
         file: &'a [u8],
@@ -103,13 +105,15 @@ pub trait Hooks {
         vec![action]
     }
 
-    /// Is called before a line waits for the rules that `is_needed` selects. Returns the actions of
-    /// those rules that `action_due` has held back.
+    /// Is called before the interpreter waits for the actions of the rules that `is_needed` selects.
+    /// If `action_due` has postponed any of those actions, this returns them so that they can be
+    /// started.
     fn actions_needed(&mut self, is_needed: &dyn Fn(RuleId) -> bool) -> Vec<ReadyAction> {
         Vec::new()
     }
 
-    /// Returns a pretended mtime for `file`. The run uses that mtime unless the real one is newer.
+    /// Returns an mtime to assume for `file`, as `--what-if` does to simulate a change. The run uses
+    /// that mtime unless the real one is newer.
     fn pretended_mtime(&self, file: &[u8]) -> Mtime {
         None
     }
@@ -139,7 +143,8 @@ pub trait Hooks {
         true
     }
 
-    /// Whether to print one more warning about a construct that the strict level only tolerates.
+    /// Is called for each warning about a construct that the current strict level accepts but
+    /// discourages. Returns whether to print the warning, so that a hook can limit their number.
     fn allows_warning(&self, console: &Console) -> bool {
         true
     }

@@ -22,7 +22,9 @@ impl Interpreter<'_, '_> {
         // `parallel.level`: without `-j`, or below level 5, every action runs in the foreground.
         let in_background =
             due.may_overlap && self.build.is_parallel && self.hooks.allows_overlap();
-        // `parallel.ungrouped`: under `-c` the output is not saved, and the header comes first.
+        // `parallel.ungrouped`: the output of a background action is normally saved, and printed with
+        // its header when the action ends. Under `-c` the header is printed first, and the output is
+        // not saved.
         launch.saves_output = in_background && !self.build.options.ungrouped_output;
         self.await_free_slot()?;
         if !launch.saves_output {
@@ -42,16 +44,17 @@ impl Interpreter<'_, '_> {
     fn await_foreground_action(&mut self, job: JobId, due: &DueAction) -> Result<()> {
         let ended = self.build.jobs.wait_for(job)?;
         self.hooks.notify(&self.rules, Event::ActionEnded { due, ended: &ended })?;
-        // If `-j` could have run the action in the background, do not report the wait here. It is
-        // reported later, at the line that needs the action's result.
+        // Without `-j`, an action that may overlap with later lines still runs in the foreground.
+        // Report its wait where `-j` would wait, which is the line that needs the result, and not
+        // here.
         if !due.may_overlap {
             self.notify_wait(Some(due.rule), ended.ran.start)?;
         }
         self.handle_status(due, ended.status)
     }
 
-    /// Starts the actions that `is_needed` selects, if an option such as `--schedule` has held them
-    /// back. The language itself never holds an action back.
+    /// An option such as `--schedule` may postpone an action that is due. This starts the postponed
+    /// actions of the rules that `is_needed` selects. Without such an option there are none.
     pub(super) fn start_held_actions(&mut self, is_needed: &dyn Fn(RuleId) -> bool) -> Result<()> {
         for action in self.hooks.actions_needed(is_needed) {
             self.start(action)?;
@@ -78,7 +81,8 @@ impl Interpreter<'_, '_> {
         self.notify_wait(None, since)
     }
 
-    /// Reports that the current line has waited for the action of `rule`, or for all actions.
+    /// Tells the hooks that the interpreter has waited at the current line for the action of `rule`,
+    /// or for all actions if `rule` is `None`.
     fn notify_wait(&mut self, rule: Option<RuleId>, since: SystemTime) -> Result<()> {
         let target = rule.map_or(&b""[..], |id| self.rules.name(id));
         self.hooks.notify(&self.rules, Event::Waited { target, at: &self.source.location, since })
@@ -138,7 +142,8 @@ impl Interpreter<'_, '_> {
     /// `parallel.wind-down`: after a failure or an error, waits for the actions that are still
     /// running and shows their output. `outcome` is the result of reading the Mamfile.
     pub(super) fn wind_down(&mut self, mut outcome: Result<()>) -> Result<()> {
-        // Each failure interrupts the wait, so it may take one attempt for each background action.
+        // `await_until` returns early when a background action fails. Every one of them may fail, so
+        // allow one call for each.
         for _ in 0..=self.background.len() {
             let stop = match outcome {
                 Ok(()) | Err(Stop::Signal(_)) => break,

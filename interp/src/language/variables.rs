@@ -8,7 +8,8 @@ use crate::names::{self, Name, NameMap};
 pub struct Variables {
     /// `variables.names`: a name is any sequence of bytes, and case matters.
     values: NameMap<Vec<u8>>,
-    /// The automatic variables of the current rule. The parent rule's are saved in the current `Block`.
+    /// The automatic variables, such as `%{@}`, of the current rule. The current `Block` saves those
+    /// of the enclosing rule.
     pub automatic: Automatic,
 }
 
@@ -54,8 +55,8 @@ impl Variables {
     }
 }
 
-/// The automatic variables of one rule. The lists grow in place, so the cost of a rule is linear in
-/// the number of its prerequisites.
+/// The automatic variables of one rule. Each prerequisite is appended to the existing lists without
+/// rebuilding them, so the cost of a rule is linear in the number of its prerequisites.
 #[derive(Debug, Default)]
 pub struct Automatic {
     /// `variables.target`: `%{@}` is the name of the rule.
@@ -64,7 +65,8 @@ pub struct Automatic {
     prerequisites: Vec<u8>,
     /// `variables.last`: `%{<}` is the latest prerequisite, which begins at this offset in `prerequisites`.
     last_starts_at: usize,
-    /// `%{?}` lists the prerequisites that count as updated.
+    /// `%{?}` lists the prerequisites whose actions were due in this run. In the latest edition it
+    /// also lists those that have an action and are newer than the target.
     updated: Vec<u8>,
 }
 
@@ -88,8 +90,9 @@ impl Automatic {
 
 fn append_word(list: &mut Vec<u8>, word: &[u8]) {
     const USUAL_LIST_LENGTH: usize = 128;
-    // Expanding a list that exceeds the limit is an error, so such a list need not grow further. The
-    // new word is appended after the truncation, so a truncated list still exceeds the limit.
+    // Expanding a list that is longer than `Limit::Expansion` is an error, so there is no need to
+    // store all of it. Truncate first and append afterwards, so that the list stays over the limit and
+    // still causes that error.
     list.truncate(Limit::Expansion.max());
     if list.is_empty() {
         list.reserve(USUAL_LIST_LENGTH);

@@ -47,10 +47,11 @@ struct HereDocument {
     is_literal: bool,
 }
 
-/// Tracks the context at the end of a buffer of shell code while the buffer grows.
+/// Tracks which quotes, substitutions and here-documents are open at the end of a buffer of shell
+/// code, while the buffer grows.
 #[derive(Debug, Default)]
 pub struct Quoting {
-    /// The open contexts, the innermost last.
+    /// The quotes and other shell constructs that are still open, the innermost last.
     open: Vec<Context>,
     /// The here-documents whose `<<` has been seen, and whose text begins after the current line.
     pending_documents: VecDeque<HereDocument>,
@@ -180,13 +181,15 @@ impl Quoting {
         1
     }
 
-    /// Closes the innermost context. The newline is not consumed, so the outer context sees it too.
+    /// Closes the innermost construct, such as a comment, at the newline that ends it. Returns 0 as
+    /// the number of bytes consumed, so that the newline is scanned again for the enclosing construct.
     fn leave_before_newline(&mut self) -> usize {
         self.open.pop();
         0
     }
 
-    /// Opens contexts for a token of `length` bytes, and returns that length.
+    /// Records that a token, such as `$(`, has opened the constructs in `opened`. Returns `length`,
+    /// which is the token's size in bytes.
     fn enter(&mut self, opened: impl IntoIterator<Item = Context>, length: usize) -> usize {
         self.open.extend(opened);
         length
@@ -206,7 +209,7 @@ impl HereDocument {
         HereDocument { is_literal: delimiter != word, strips_tabs: after_dash.is_some(), delimiter }
     }
 
-    /// Whether the last line of `code` is the delimiter.
+    /// Whether the last line of `code` is the delimiter that ends this here-document.
     fn ends_with(&self, code: &[u8]) -> bool {
         let line = code.rsplit_str("\n").next().unwrap_or_default();
         text::split_at_first(line, |byte| !(self.strips_tabs && byte == b'\t')).1 == self.delimiter
@@ -218,7 +221,8 @@ fn escape(byte: u8, open: Option<&Context>, code: &mut Vec<u8>) {
     match (open, byte) {
         (Some(Context::Single), b'\'') => code.extend(br"'\''"),
         (Some(Context::Comment), b'\n') => code.extend(b"\n#"),
-        // Shells disagree about quotes and backslashes inside a quoted `${...}`, so use neither.
+        // Shells disagree about what quotes and backslashes mean inside `"${...}"`. So produce the
+        // byte with a `printf` command instead of escaping it.
         (Some(Context::Brace { is_quoted: true }), b'\'' | b'"' | b'}') => {
             code.extend(format!(r"$(printf '\{byte:o}')").bytes())
         }

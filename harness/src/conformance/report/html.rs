@@ -68,7 +68,8 @@ pub fn render(report: &Report) -> askama::Result<String> {
 
 struct Heading<'a> {
     label: &'a str,
-    /// The shortest trailing part of the path in `label` that no other column's label ends with.
+    /// `label` shortened to as few trailing path components as still identify the column. For example,
+    /// `/a/old/mamake` and `/a/new/mamake` become `old/mamake` and `new/mamake`.
     short: &'a str,
 }
 

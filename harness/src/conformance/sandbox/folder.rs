@@ -22,7 +22,8 @@ pub struct Folder {
     /// The path of the folder. No component of the path is a symbolic link.
     pub root: PathBuf,
     clock: Clock,
-    /// The files that the case itself has written, as opposed to the programs that it runs.
+    /// The files that the case's own file sections and steps have written. Files that `mamake` or a
+    /// shell command has created are not included.
     given: BTreeSet<PathBuf>,
 }
 
@@ -38,7 +39,7 @@ impl Folder {
                 .with_context(|| format!("cannot create {}", text::one_line(file.name.bytes())))?;
         }
         self.clock.backdate_changes(&self.root);
-        // Leave the mtimes, and the modes of folders, until all files exist. Creating a file changes
+        // Set the mtimes and the folders' modes only now that all files exist. Creating a file changes
         // its folder's mtime, and a folder's mode may forbid creating files in it.
         for file in files {
             let full_path = self.path_of(&file.name);
@@ -135,7 +136,8 @@ impl Folder {
         read_plain_file(&full_path)
     }
 
-    /// Returns the sorted names of the files that the case did not write itself. Folders are left out.
+    /// Returns the sorted names of the files that `mamake` or a shell command has created, as opposed
+    /// to those that the case provides. Folders are left out.
     pub fn new_files(&self) -> Vec<Vec<u8>> {
         let new = self.all_but_folders().filter(|entry| !self.given.contains(entry.path()));
         let mut names: Vec<Vec<u8>> = new.map(|entry| self.name_of(entry.path())).collect();

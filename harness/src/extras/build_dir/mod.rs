@@ -1,6 +1,9 @@
 //! Manages the build folder, in which `mamtest build` keeps its copy of a tree from one build to the
 //! next.
 //!
+//! The diagram shows how data flows between the modules. It starts from the record of the previous
+//! build and a listing of the source files.
+//!
 //! ```text
 //! record + listing -> changes -> plan -> update -> build -> half_made
 //!                                                    |

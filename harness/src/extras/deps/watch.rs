@@ -14,14 +14,16 @@ use crate::trees::observe::journal::{self, JournalReader};
 use crate::trees::observe::recorder::Recorder;
 use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy};
 
-/// Receives the journal's records while the build runs.
+/// Receives the records in which the reference interpreter reports its rules and actions during a
+/// build.
 struct Follower<'a, 'r> {
     build_log: BuildLog,
     recorder: Option<&'a mut Recorder<'r>>,
 }
 
-/// Builds the copy without updating it first. Without a `recorder`, the build log has no file
-/// accesses.
+/// Builds the copy of the tree as it is, without first copying changed files from the user's tree.
+/// `recorder` watches which files the actions read and write. Without it, the returned log lists no
+/// such accesses.
 pub fn build(
     tree_copy: &TreeCopy,
     copy: &mut BuildDir,
@@ -39,8 +41,8 @@ pub fn build(
 }
 
 impl Follower<'_, '_> {
-    /// Adds to the build log the file accesses that have happened since the reference last paused for
-    /// our reply. `has_succeeded` says whether an action has just ended successfully.
+    /// Adds the file accesses since the previous call to the build log. `has_succeeded` says whether
+    /// an action has just ended successfully.
     fn take_effects(&mut self, has_succeeded: bool) -> Result<()> {
         if let Some(recorder) = &mut self.recorder {
             for effect in recorder.take(has_succeeded)? {
@@ -50,9 +52,9 @@ impl Follower<'_, '_> {
         Ok(())
     }
 
-    /// Handles a record at which the reference pauses for our reply. If the record starts an action,
-    /// and the action's outputs have been restored from an earlier build, the reply tells the
-    /// reference to skip the action.
+    /// Handles a record, such as the start or end of an action, after which the interpreter waits for
+    /// our reply. At the start of an action, the recorder may restore the action's outputs from an
+    /// earlier build. The reply then tells the interpreter to skip the action.
     fn take_pausing_record(&mut self, record: &Record) -> Result<Reply> {
         self.take_effects(matches!(record, Record::ActionEnded { has_succeeded: true }))?;
         self.build_log.take(record)?;

@@ -78,7 +78,8 @@ fn describe_rule(rule: reference::Rule, paths: &mut RealPaths, relay_folder: &Pa
 /// and the path `relay_folder` are left out, because they do not affect what the action makes. That
 /// folder holds the wrapper that the build starts in place of `mamake`.
 pub fn script_digest(target: &[u8], script: &[u8], relay_folder: &Path) -> String {
-    // `%{MAMAKE}` and `%{PATH}` contain the relay's folder, whose path differs in each build.
+    // `%{MAMAKE}` and `%{PATH}` expand to text that contains `relay_folder`, whose path differs in
+    // each build.
     let script = script.replace(relay_folder.as_os_str().as_bytes(), "");
     let without_tracing = script.replacen("set -x\n", "", 1);
     digest_of_bytes(&[target, b"\0", &without_tracing].concat())
@@ -92,8 +93,8 @@ struct RealPaths {
 }
 
 impl RealPaths {
-    /// Resolves the links in the folder of `name`, which must exist. It does not follow `name`
-    /// itself.
+    /// Returns `name` with the symbolic links in its parent path resolved, or `None` if the parent
+    /// folder does not exist. If `name` itself is a link, it is not followed.
     fn of_name(&mut self, name: &Path) -> Option<PathBuf> {
         let folder = self.folders.entry(name.parent()?.to_owned());
         let folder = folder.or_insert_with_key(|folder| self.here.join(folder).canonicalize().ok());

@@ -25,8 +25,8 @@ pub struct Checkpoint {
 
 struct SavedFile {
     backup: Source,
-    /// The metadata of the file in the copy when it was last saved or restored. If the file still has
-    /// the same stamp, it has not changed.
+    /// The file's metadata at the time when it was last saved or restored. If the file's current
+    /// metadata equals this, the file has not changed and need not be restored.
     stamp: Stamp,
 }
 
@@ -109,7 +109,7 @@ pub fn touch(file: &Path) -> Result<()> {
     restore_mtime(file, Some(touch_time()))
 }
 
-/// Returns the start of the second that began two seconds before the current one.
+/// Returns the current time, rounded down to a whole second, minus two seconds.
 fn touch_time() -> Time {
     (clock::now() / SECOND - 2) * SECOND
 }

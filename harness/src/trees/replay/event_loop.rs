@@ -2,9 +2,10 @@
 //! *player* takes the place of the shell for each script that the implementation starts. A *meter*
 //! wraps and measures each run of `mamake`.
 //!
-//! While no message arrives, the loop checks whether the build is *at rest*, which means that all its
-//! processes are blocked. The server may be *holding* an action, by delaying its end to test a wait.
-//! If the build is at rest, the loop releases such an action. It also detects a build that hangs.
+//! To test that the implementation waits for an action, the server *holds* that action: it does not
+//! let the action end. While no message arrives, the loop checks whether the build is *at rest*, which
+//! means that all its processes are blocked. A build at rest has started everything that it can, so
+//! the loop then lets the held action end. The loop also detects a build that hangs.
 
 use std::io::{ErrorKind, PipeReader, Read};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -23,18 +24,22 @@ use super::protocol::Message;
 use super::server::Server;
 use crate::trees::processes;
 
-/// The poll interval at which the build's processes are checked while an action is held. The interval
-/// starts at this value, and grows for as long as no message arrives.
+/// While the server keeps an action from ending, the loop repeatedly checks whether all the build's
+/// processes are blocked. This is the first interval between checks. The interval grows for as long as
+/// no message arrives.
 const MIN_POLL_INTERVAL: Duration = Duration::from_micros(200);
 /// The longest time for which the loop sleeps while it waits for a message.
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-/// A held action is released after this time without a message, even if the build is not at rest. An
-/// implementation that polls for its jobs never comes to rest.
+/// The server holds an action (keeps it from ending) until all the build's processes are blocked, or
+/// until no message has arrived for this long. The timeout is for an implementation that polls for its
+/// jobs, because its process does not stay blocked.
 const HOLD_TIMEOUT: Duration = Duration::from_secs(2);
-/// The shorter timeout that replaces `HOLD_TIMEOUT` once the implementation is known to poll.
+/// The shorter timeout that replaces `HOLD_TIMEOUT` if the implementation appears to poll for its jobs
+/// instead of blocking until one ends.
 const HOLD_TIMEOUT_IF_POLLING: Duration = Duration::from_millis(50);
-/// The number of hold timeouts after which the implementation is assumed to poll.
+/// Once `HOLD_TIMEOUT` has expired this many times, we assume that the implementation polls for its
+/// jobs.
 const TIMEOUTS_THAT_SHOW_POLLING: usize = 3;
 
 /// A build counts as hung after this time without a message, if all its processes are blocked.
@@ -45,13 +50,14 @@ const HANG_TIMEOUT_WHILE_BUSY: Duration = Duration::from_secs(20);
 pub struct EventLoop<'a> {
     pub server: Server<'a>,
     pub sampler: Option<Sampler>,
-    /// How often a held action was released by a timeout, in this and in earlier replays.
+    /// How often the server gave up waiting for all the build's processes to block, and let a delayed
+    /// action end anyway. The count includes earlier replays.
     pub hold_timeouts: usize,
     listener: UnixListener,
     /// The connections on which a further message is expected.
     connections: Vec<Connection>,
-    /// Whether the meter (the wrapper process) of the current outer run has connected. An outer run is
-    /// a run of `mamake` that the build command starts itself.
+    /// Whether the process that wraps and measures the current outer run has connected. An outer run
+    /// is a run of `mamake` that the build command starts directly, and not through another `mamake`.
     has_outer_run: bool,
     last_activity: Instant,
 }
@@ -60,7 +66,8 @@ struct Connection {
     stream: UnixStream,
     unread: Vec<u8>,
     peer: Peer,
-    /// Whether the peer is the meter of the outer run, which is always the first to connect.
+    /// Whether the peer is the process that wraps and measures the top-level run of `mamake`. That
+    /// process is always the first to connect.
     is_outer_run: bool,
 }
 
@@ -69,9 +76,11 @@ struct Connection {
 enum Peer {
     /// A peer that has not sent its first message yet.
     New,
-    /// A player (our replacement for the shell) that runs the script with this index for real.
+    /// A player (our replacement for the shell) that really executes its script, because the server
+    /// does not replay that script. The field is the server's index for the script.
     Player(usize),
-    /// The meter (the measuring wrapper) of the run with this process id.
+    /// A meter, which is the process that wraps and measures one run of `mamake`. The field is the
+    /// process id of that run.
     Meter(u32),
 }
 
@@ -88,9 +97,9 @@ impl<'a> EventLoop<'a> {
         }
     }
 
-    /// Serves one outer run until the writing end of the pipe `run_is_over` is closed, the run hangs,
-    /// or an error occurs. It then sets `must_stop`. That flag makes the thread that launched the run
-    /// kill it, if it is still alive.
+    /// Handles the messages of one top-level run of `mamake`. It stops when the run hangs, when an
+    /// error occurs, or when the writing end of the pipe `run_is_over` is closed. It then sets
+    /// `must_stop`, which tells the launching thread to kill the run if the run is still alive.
     pub fn serve(&mut self, run_is_over: PipeReader, must_stop: &AtomicBool) -> Result<()> {
         self.has_outer_run = false;
         self.last_activity = Instant::now();
@@ -109,9 +118,9 @@ impl<'a> EventLoop<'a> {
             if let Some(sampler) = &mut self.sampler {
                 sampler.sample_if_due();
             }
-            // A script may have been sent to the server just before all processes of the build were
-            // seen blocked. So poll once more, without sleeping, before a held action is allowed to
-            // end.
+            // The server delays the end of an action until all the build's processes are blocked. But
+            // a message about a new script may have been sent just before they blocked. So poll once
+            // more, without sleeping, before that action is allowed to end.
             let timeout = if was_at_rest { Duration::ZERO } else { self.poll_timeout() };
             let (has_messages, is_over) = self.take_messages(run_is_over, timeout)?;
             let silence = self.last_activity.elapsed();
@@ -166,8 +175,9 @@ impl<'a> EventLoop<'a> {
         silence >= HANG_TIMEOUT_WHILE_BUSY || processes::is_build_blocked()
     }
 
-    /// Waits up to `timeout` for connections and messages, and handles them. Returns whether any peer
-    /// has connected or sent data, and whether the outer run has ended.
+    /// Waits up to `timeout` for connections and messages, and handles them. Returns two flags:
+    /// whether any peer has connected or sent data, and whether the top-level run of `mamake` has
+    /// ended.
     fn take_messages(
         &mut self,
         run_is_over: BorrowedFd,
@@ -184,7 +194,7 @@ impl<'a> EventLoop<'a> {
         polled.extend(self.connections.iter().map(|peer| PollFd::new(&peer.stream, PollFlags::IN)));
         let timeout = Timespec::try_from(timeout)?;
         rustix::io::retry_on_intr(|| poll(&mut polled, Some(&timeout)))?;
-        // Entry 0 is the pipe, entry 1 is the listener, and the connections follow.
+        // In `polled`, entry 0 is `run_is_over`, entry 1 is the listener, and the connections follow.
         let is_ready: Vec<bool> = polled.iter().map(|entry| !entry.revents().is_empty()).collect();
 
         for index in (0..self.connections.len()).rev().filter(|index| is_ready[index + 2]) {
@@ -255,8 +265,8 @@ impl<'a> EventLoop<'a> {
         if is_open {
             self.connections.push(Connection { stream, unread: rest.to_vec(), peer, is_outer_run });
         } else if let Peer::Player(script) = peer {
-            // The player, which ran the script, closed the connection without reporting the script's
-            // end. This means that the player was killed.
+            // The player (our replacement for the shell) closed the connection without reporting the
+            // end of its script. This means that the player was killed.
             self.server.end_script(script, stream)?;
         }
         Ok(())

@@ -1,5 +1,6 @@
 //! Counts the trace headers in a build's output. A trace header is the line that names a rule before
-//! its action runs. If an action's script is not recognised, only its header identifies the rule.
+//! its action runs. If a replay cannot match a script to the code of a planned action, only the header
+//! shows which rule the script belongs to.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -22,7 +23,8 @@ pub fn header_of(plan: &Plan, action: usize) -> Vec<u8> {
     }
 }
 
-/// Returns the path of the target of `rule`, which is a rule's name in a header that `run` printed.
+/// Returns the path of the file that a rule makes. `rule` is the rule's name as `run` printed it in a
+/// trace header, so it may begin with `%{INSTALLROOT}`.
 pub fn target_in(run: &PlannedRun, rule: &[u8]) -> PathBuf {
     let file = match rule.strip_prefix(INSTALL_ROOT) {
         Some(below) => path(&run.install_root).join(path(below)),
@@ -38,7 +40,8 @@ impl Headers {
     pub fn of(rules: &[Vec<u8>]) -> Headers {
         let mut counts: BTreeMap<Vec<u8>, usize> = BTreeMap::new();
         for rule in rules {
-            // Before ksh v1.0.10, the original printed `${INSTALLROOT}` in headers.
+            // Before ksh v1.0.10, ksh's `mamake` printed `${INSTALLROOT}` in headers, with `$` for
+            // `%`.
             *counts.entry(rule.replace("${INSTALLROOT}/", INSTALL_ROOT)).or_default() += 1;
         }
         Headers(counts)
@@ -55,7 +58,8 @@ impl Headers {
         }
     }
 
-    /// Returns the rule name of each remaining header, with repetitions.
+    /// Returns the rule name of each header that `take` has not removed. A rule with several such
+    /// headers is listed once for each.
     pub fn into_rules(self) -> Vec<Vec<u8>> {
         self.0.into_iter().flat_map(|(rule, count)| vec![rule; count]).collect()
     }

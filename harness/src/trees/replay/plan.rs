@@ -1,5 +1,5 @@
-//! The plan of one build, as the reference reports it: the actions that are due, and the waits
-//! between them.
+//! The plan of one build, as the reference interpreter reports it. The plan lists the actions that are
+//! due, and the *waits*: the points at which a run of `mamake` must wait for an action to end.
 //!
 //! A Mamfile is read from top to bottom, so a wait delays every later step of its run. Waits are the
 //! only constraint on the order of two actions.
@@ -23,7 +23,8 @@ pub struct Plan {
     pub actions: Vec<PlannedAction>,
     pub runs: Vec<PlannedRun>,
     pub waits: Vec<Wait>,
-    /// The indices of the runs that the build command starts itself, one after another.
+    /// The indices of the top-level runs of `mamake`. The build command starts these directly, one
+    /// after another.
     pub outer_runs: Vec<usize>,
     /// Maps the file of each source rule (a rule without an action) to the number of rules that
     /// depend on it.
@@ -37,13 +38,15 @@ pub struct PlannedAction {
     pub target: Vec<u8>,
     /// The `FILE:LINE` of the rule's `make` line.
     pub location: String,
-    /// The action's own code, after the shim (the code that the Mamfile puts before its actions).
+    /// The code from the action's `exec` lines. It excludes the code from `shim` lines, which the
+    /// script has in front of it.
     pub code: Vec<u8>,
     pub is_virtual: bool,
     /// Whether the action runs in the background, and so may overlap with later actions.
     pub is_background: bool,
-    /// The index of the matching action in the recording. A replay restores the recorded outputs and
-    /// does not run this action. If the index is `None`, the action really runs.
+    /// The index of the matching action in the recording of a real build. If there is one, a replay
+    /// restores its recorded outputs instead of running this action. If this is `None`, the action
+    /// really runs.
     pub recorded: Option<usize>,
     /// How long the recorded action took.
     pub duration: Duration,
@@ -62,11 +65,12 @@ pub struct PlannedRun {
 
 #[derive(Clone, Copy)]
 pub enum Step {
-    /// The run starts the action with this index.
+    /// Starts the action that has this index in `Plan::actions`.
     Start(usize),
-    /// The run reaches the wait with this index.
+    /// Waits for an action to end. The field is an index into `Plan::waits`.
     Wait(usize),
-    /// The run starts the run with this index and waits for it, as `-r` does for each leaf.
+    /// Starts a nested run of `mamake` and waits for it, as `mamake -r` does for each folder that it
+    /// builds. The field is an index into `Plan::runs`.
     Run(usize),
 }
 
@@ -99,8 +103,9 @@ impl PlannedAction {
         self.target.is_empty()
     }
 
-    /// Whether the action has no code. The script of such an action cannot be recognised, so a replay
-    /// does not check it.
+    /// Whether the action has no code. A replay identifies an action by finding its code in the script
+    /// that the shell receives. That is impossible without code, so a replay does not check such an
+    /// action.
     pub fn is_empty(&self) -> bool {
         self.code.trim_ascii().is_empty()
     }
@@ -120,7 +125,7 @@ impl Plan {
         self.actions.iter().filter(|action| !action.is_probe()).count()
     }
 
-    /// The highest job count of any run.
+    /// The largest number of actions that any one run of `mamake` may have running at once.
     pub fn slots(&self) -> usize {
         self.runs.iter().map(|run| run.slots).max().unwrap_or(1)
     }

@@ -28,7 +28,8 @@ use crate::trees::relay::OBSERVER_VARIABLES;
 use crate::trees::stamp::{Stamp, StoredPath, Time};
 use crate::trees::tree_copy::{CommandAdditions, TreeCopy};
 
-/// Reads the reference's journal during a real build, and fills in the recording.
+/// Fills in the recording during a real build. It reads the journal, which is the stream of records in
+/// which the reference interpreter reports its runs and actions.
 struct BuildRecorder<'a> {
     tree_copy: &'a TreeCopy<'a>,
     store: &'a Store,
@@ -37,21 +38,22 @@ struct BuildRecorder<'a> {
     recording: Recording,
     /// If an edited tree is being recorded, the existing recording of the unedited tree.
     known: Option<&'a Outputs>,
-    /// The actions of `known`, by their folder and code.
+    /// The actions of the existing recording `known`, indexed by working folder and shell code.
     known_actions: ActionQueues,
     /// If the current action did not run, the index of the action in `known` whose outputs were
     /// restored instead.
     restored: Option<usize>,
-    /// The number of actions that were not found in `known`.
+    /// The number of actions of this build that the existing recording `known` does not contain.
     new_actions: usize,
-    /// The time at which the build last resumed after a pause. The monotonic clock is for durations,
-    /// and the system clock is for comparisons with mtimes.
+    /// The interpreter pauses for the recorder at the start and end of each run and action. This is
+    /// the time at which the latest pause ended. The `Instant` is for measuring durations, and the
+    /// `Time` is for comparisons with mtimes.
     resumed: (Instant, Time),
 }
 
 /// Builds `tree_copy`, which must be a fresh copy, and records the build. `known` is an existing
-/// recording. An action does not run if `known` has one with the same folder and code, and the outputs
-/// from `known` are restored instead.
+/// recording to reuse. If it has outputs for an action with the same folder and code, those outputs
+/// are restored and the action does not run.
 ///
 /// Returns the recording, and the number of actions that `known` lacked (0 without `known`).
 pub fn record(
@@ -85,8 +87,8 @@ pub fn record(
     };
     let reference = Implementation::reference()?;
     let (built, followed) = journal::follow(tree_copy, &mut build_recorder, |mut variables| {
-        // With `MAMAKE` set, an action that starts a recursive run has the same text under every
-        // implementation.
+        // Set `MAMAKE` to the path of our wrapper. Otherwise `%{MAMAKE}` could expand differently
+        // under each implementation, and so change the text of an action that starts a recursive run.
         variables.push(("MAMAKE", tree_copy.relay.mamake().into()));
         let extras =
             CommandAdditions { variables, notes_launches: true, ..CommandAdditions::default() };
@@ -104,15 +106,16 @@ pub fn record(
 }
 
 impl BuildRecorder<'_> {
-    /// Returns the files that have changed since the last pause, and saves their contents in the
-    /// store.
+    /// Returns the files that have changed since the latest start or end of a run or an action. Also
+    /// saves their contents in `self.store`.
     fn take_outputs(&mut self) -> Result<Vec<RecordedOutput>> {
         let effects = self.recorder.take(false)?;
         let mut outputs: Vec<RecordedOutput> = Vec::new();
         for access in self.recorder.accesses_of(&effects, self.resumed.1)? {
             let Some((state, age)) = access.after else { continue };
-            // Skip a temporary file that was created and removed again, and skip the root folder of
-            // the copy, whose mtime has changed.
+            // Two kinds of change are not outputs. One is a temporary file that was created and
+            // removed again. The other is a new mtime on the copy's root folder, whose name here is
+            // empty.
             let is_absent = access.before == FileState::Absent && state == FileState::Absent;
             if is_absent || access.name.0.as_os_str().is_empty() {
                 continue;
@@ -128,13 +131,13 @@ impl BuildRecorder<'_> {
         Ok(outputs)
     }
 
-    /// Returns the files that the build command has written outside the runs of `mamake` since the
-    /// last pause. Also adds the time since that pause to `command_time`.
+    /// Returns the files that the build command itself has written since the previous run of `mamake`
+    /// ended, or since the build began. Also adds the length of that period to `command_time`.
     fn take_build_command_outputs(&mut self) -> Result<Vec<RecordedOutput>> {
         self.recording.command_time += self.resumed.0.elapsed();
         let mut outputs = self.take_outputs()?;
-        // Special files are dropped. ksh's build script logs through a FIFO, which a replay does not
-        // need.
+        // Leave out special files such as FIFOs. ksh's build script logs through a FIFO, which a
+        // replay does not need.
         outputs.retain(|output| output.state != FileState::Unknown);
         Ok(outputs)
     }
@@ -144,9 +147,8 @@ impl BuildRecorder<'_> {
         let launch = self.tree_copy.relay.last_launch()?;
         let mut environment: BTreeMap<OsString, Option<OsString>> =
             launch.environment.into_iter().map(|(name, value)| (name, Some(value))).collect();
-        // Drop the variables that the run has inherited from `mamtest` unchanged. If `mamtest` has a
-        // variable that the run lacks, the build command has removed it, which is recorded as the
-        // value `None`.
+        // Keep only the differences from the environment of `mamtest`. A variable with the same value
+        // in both is dropped. A variable that the build command has unset gets the value `None`.
         for (name, our_value) in env::vars_os() {
             if environment.entry(name.clone()).or_default().as_ref() == Some(&our_value) {
                 environment.remove(&name);
@@ -167,9 +169,12 @@ impl BuildRecorder<'_> {
         Ok(())
     }
 
-    /// Adds the action to the recording, and restores its outputs if the existing recording, `known`,
-    /// has them. The caller must first discard the file events that the recorder itself has caused.
-    /// Every later event is attributed to the action, including the events of the restore.
+    /// Adds the action to the recording. If the existing recording `known` has the action's outputs,
+    /// this restores them and tells the interpreter to skip the action.
+    ///
+    /// Every pending or later file event counts as the action's work, including those of the restore.
+    /// So the caller must first discard the events that the recorder has caused by saving earlier
+    /// outputs.
     fn start_action(&mut self, index: usize) -> Result<Reply> {
         let (action, folder) = (&self.log.plan.actions[index], self.log.plan.folder_of(index));
         self.recording.actions.push(RecordedAction {
@@ -220,8 +225,8 @@ impl JournalReader for BuildRecorder<'_> {
             Event::ActionEnds { action, has_succeeded } => {
                 self.end_action(action, has_succeeded)?;
             }
-            // Files that are written between actions, for example by a script reference, are not
-            // recorded, because the code that writes them also runs in a replay.
+            // Do not record files that are written between actions, for example by the script in
+            // `%{NAME@SCRIPT}`. The code that writes them also runs in a replay.
             _ => drop(self.recorder.take(false)?),
         }
         self.recorder.watcher.discard()?;

@@ -1,5 +1,5 @@
-//! Chooses how a new line names a file or a rule, so that the name is valid wherever the tree is
-//! built.
+//! Chooses the name of a file or a rule for a line that `mamtest deps` suggests adding to a Mamfile.
+//! The name must be valid wherever the tree is built.
 
 use std::path::{Path, PathBuf};
 
@@ -11,14 +11,14 @@ use crate::extras::deps::analysis::Analysis;
 use crate::extras::deps::build_log::{FileId, RuleId};
 use crate::trees::copy::OUTSIDE;
 
-/// The reason why a finding cannot be fixed.
+/// The reason why `mamtest deps` cannot suggest an edit for a problem that it has found.
 pub type Obstacle = &'static str;
 
 pub struct Speller<'a> {
     mamfiles: &'a Mamfiles,
     copy: &'a Path,
-    /// The variables among `INSTALLROOT` and `PACKAGEROOT` that the Mamfiles already mention. New
-    /// lines use only these, because the tree may be built without the other variables being set.
+    /// Those of `INSTALLROOT` and `PACKAGEROOT` that the Mamfiles already mention. Added lines use
+    /// only these, because a variable that no Mamfile mentions may be unset when the tree is built.
     roots: Vec<&'static str>,
 }
 
@@ -29,9 +29,9 @@ impl<'a> Speller<'a> {
         Speller { mamfiles, copy, roots: roots.collect() }
     }
 
-    /// Returns the name by which a `prev` can refer to `rule`. With `as_written`, it prefers the
-    /// unexpanded name from the rule's own line, if the references in that name can be used on other
-    /// lines too.
+    /// Returns the name by which a `prev` line can refer to `rule`. With `as_written`, it prefers the
+    /// name as the Mamfile spells it, such as `%{DIR}/a.h`. It does not do so if that spelling would
+    /// mean something else on another line, as with `%{@}` or in a loop that repeats the rule.
     pub fn rule(
         &self,
         analysis: &Analysis,
@@ -56,8 +56,9 @@ impl<'a> Speller<'a> {
     }
 
     /// Returns the name for a new rule that declares `file`. With `avoids_viewpath`, `./` is inserted
-    /// before the last part of the name. The name then matches no word in any action, so the viewpath
-    /// cannot change an action's text.
+    /// before the file name, as in `src/./a.h`. When a source is found through the viewpath, `mamake`
+    /// replaces its name in actions with its path. The name with `./` occurs in no action, so the new
+    /// rule does not change any action's text.
     pub fn source(
         &self,
         analysis: &Analysis,
@@ -71,8 +72,8 @@ impl<'a> Speller<'a> {
         }
         let in_view = homes.iter().find_map(|home| path.strip_prefix(home).ok());
         let rooted = self.below_root(analysis, path);
-        // INSTALLROOT may lie within a source folder, but its path within that folder differs between
-        // machines. So prefer `%{INSTALLROOT}` to a relative name for an installed file.
+        // `INSTALLROOT` may lie inside a source folder, at a path that differs between machines. So
+        // name an installed file with `%{INSTALLROOT}`, and not relative to the source folder.
         let mut roots = analysis.run.roots.iter();
         let is_installed =
             roots.any(|(name, root)| *name == "INSTALLROOT" && path.starts_with(root));
@@ -84,8 +85,8 @@ impl<'a> Speller<'a> {
                 spellable_name(relative_path(&homes[0], path).as_os_str().as_encoded_bytes())?
             }
         };
-        // If a later line declares the same file, a second declaration would be an error. With `./`
-        // in its name, the new rule is a separate one.
+        // Declaring a name twice is an error. So if the Mamfile already has a rule for this file or
+        // name, insert `./`, which gives the new rule a different name for the same file.
         if avoids_viewpath
             || analysis.rules_of.contains_key(&file)
             || analysis.run.rules.contains_key(name.as_bytes())
@@ -95,8 +96,9 @@ impl<'a> Speller<'a> {
         Ok(name)
     }
 
-    /// Writes `file` as `%{INSTALLROOT}/...` or `%{PACKAGEROOT}/...`. Returns `None` if it lies below
-    /// neither of the usable roots.
+    /// Returns `file` in the form `%{INSTALLROOT}/...` or `%{PACKAGEROOT}/...`. Only a variable that
+    /// the Mamfiles already mention is used. Returns `None` if `file` lies below no such variable's
+    /// folder.
     fn below_root(&self, analysis: &Analysis, file: &Path) -> Option<Result<String, Obstacle>> {
         let mut roots =
             analysis.run.roots.iter().filter(|(variable, _)| self.roots.contains(variable));

@@ -8,18 +8,19 @@
 
 use super::project::{BUILD, Project, SOURCE, numbered};
 
-/// The workload size at which the counts in `LEAVES` apply unscaled.
+/// The workload size that gives a tree as large as ksh's. For any other size, the file counts in
+/// `LEAVES` are scaled in proportion.
 pub const FULL_SIZE: usize = 900;
-/// The length of the chains in which headers include each other. These chains are the most deeply
-/// nested blocks.
+/// The number of headers in one include chain, where each header includes the next. Their `make`
+/// blocks are the most deeply nested blocks in the generated Mamfiles.
 const CHAIN: usize = 5;
 
 struct Leaf {
     folder: &'static str,
     name: &'static str,
-    /// The number of objects that have a `make` block of their own.
+    /// The number of object files that have a `make` block of their own.
     objects: usize,
-    /// The number of objects that a `loop` makes.
+    /// The number of object files whose rules come from a `loop` block.
     looped_objects: usize,
     headers: usize,
     generated_headers: usize,
@@ -85,7 +86,8 @@ impl Leaf {
         }
         mamfile += &format!("make {}\n", self.output_name());
         for number in 0..objects {
-            // A third of the objects share the first header.
+            // Every third object file depends on the first header, so that one header has many
+            // dependents.
             let common = if number % 3 == 0 { 0 } else { number * 7 % headers };
             mamfile += &format!(
                 "make o{number}.o\nmake o{number}.c\nprev h{common}.h\nprev h{}.h\ndone\n\
@@ -114,7 +116,7 @@ impl Leaf {
         }
     }
 
-    /// Returns the file name of the archive or program that the leaf builds.
+    /// Returns the file name of the archive or program that is built in this folder.
     fn output_name(&self) -> String {
         if self.folder == "lib" { format!("{}.a", self.name) } else { self.name.to_owned() }
     }
