@@ -13,8 +13,8 @@ use crate::error::{Error, Result};
 
 /// The maximum length of one argument or environment variable that Linux accepts.
 pub const MAX_STRING_BYTES: usize = 128 * 1024 - 1;
-/// The size of the environment beyond which long variables are no longer exported. Linux also
-/// limits the total size of the arguments and the environment, and that limit is not much higher.
+/// Once the environment has reached this size, long variables are no longer exported. This keeps the
+/// arguments and the environment together below the limit that Linux sets on their total size.
 const MAX_ENVIRONMENT_BYTES: usize = 1 << 20;
 /// A variable of up to this many bytes is exported even if the environment is already too large.
 const SHORT_VARIABLE_BYTES: usize = 4096;
@@ -77,9 +77,9 @@ impl<'a> Script<'a> {
         Ok(Invocation { words, variables, input: None })
     }
 
-    /// Returns code that sets a variable in the shell without exporting it. A shell is slow to
-    /// parse a long value, so the result is empty unless the script may use the variable. It is
-    /// also empty if the shell's syntax is unknown.
+    /// Returns code that sets a variable in the shell without exporting it. The result is empty if the
+    /// script cannot be using the variable, because a shell is slow to parse a long value. It is also
+    /// empty if the shell is neither rc nor a kind of sh, because its syntax is then unknown.
     fn assignment(&self, name: &[u8], value: &[u8]) -> Vec<u8> {
         let may_use = self.code.contains_str(name)
             || command_words(self.code).any(|word| matches!(word, b"eval" | b"." | b"source"));

@@ -21,8 +21,8 @@ pub struct Output {
     pub has_succeeded: bool,
 }
 
-/// A reader's access to the environment, files and commands. `Session` is the real implementation,
-/// and `FakeWorld` is the one for fuzzing.
+/// Gives the code that reads makefiles access to the environment, files and commands. `Session` is the
+/// real implementation, and `FakeWorld` is the one for fuzzing.
 pub trait World {
     fn environment(&self) -> Environment;
     /// Reads at most `MAX_BYTES + 1` bytes of `file`, so that the caller can detect a file that is
@@ -35,8 +35,8 @@ pub trait World {
     fn output_of(&self, script: Script) -> Result<Output>;
 }
 
-/// A `World` without side effects. Every file has the given content, and the output of a command is
-/// the command's own code.
+/// A `World` without side effects. Every file has the bytes in this struct as its content. A command
+/// does not run, and its own text is returned as its output.
 pub struct FakeWorld<'a>(pub &'a [u8]);
 
 impl World for FakeWorld<'_> {

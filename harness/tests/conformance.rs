@@ -39,7 +39,8 @@ static UNRUNNABLE_CASES: LazyLock<Vec<String>> = LazyLock::new(|| {
     let mut unmet = Vec::new();
     for entry in WalkDir::new("cases").into_iter().flatten() {
         let case = entry.path().strip_prefix("cases").unwrap().to_str().unwrap();
-        // A malformed case is not listed here, so that its own test runs and fails.
+        // A case that cannot be parsed is left out of this list. It then runs as a normal test, and
+        // fails with the parse error.
         if case.ends_with(".case")
             && !by_name.is_filtered_out(&trial_for(case))
             && mamtest::meets_needs_of(entry.path()).is_ok_and(|is_met| !is_met)

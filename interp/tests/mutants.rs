@@ -14,8 +14,8 @@ use rustix::process::{Resource, Rlimit, setrlimit};
 const MUTATION_MARK: &str = "changed by cargo-mutants";
 /// The options that exclude the slow cases.
 const EXCLUDE_SLOW_CASES: &str = "--exclude limits/* --exclude signals/*";
-/// The memory limit in bytes. It is high enough for the cases that reach the interpreter's own limit,
-/// but stops a mutant that allocates without bound.
+/// The memory limit in bytes. It stops a mutant that allocates without bound. It must not be lower,
+/// because some cases grow their data until they reach the interpreter's own size limits.
 const MAX_MEMORY: u64 = 4 << 30;
 
 #[test]

@@ -26,8 +26,9 @@ pub struct Rule {
     pub shell: Rc<Words>,
 }
 
-/// The text that a meta-rule has matched. For `%` or `&` this is the stem. For a regular expression
-/// it is the whole match, followed by each group.
+/// The parts of a file name that a meta-rule's pattern has matched. For a pattern with `%` or `&`,
+/// this is the text that the wildcard stands for, called the stem. For a regular expression it is the
+/// whole match, followed by each group.
 pub type Stems = Words;
 
 pub struct Pattern {
@@ -57,8 +58,9 @@ impl Rule {
         !self.recipe.is_empty() || !self.prerequisites.is_empty()
     }
 
-    /// Returns `template` with the matched text in `stems` filled in. That text replaces `%`, `&`
-    /// and group references such as `\1`. `template` is a target or a prerequisite of this rule.
+    /// Returns `template`, a target or prerequisite of this rule, with its `%`, `&` and group
+    /// references such as `\1` replaced from `stems`. For example, `%.c` with the stem `main` gives
+    /// `main.c`.
     pub fn filled(&self, template: &[u8], stems: Option<&Stems>) -> Vec<u8> {
         let Some(stems) = stems else { return template.to_vec() };
         let stem = |group: u8| stems.get(usize::from(group)).map_or(&[][..], Vec::as_slice);

@@ -42,8 +42,8 @@ pub struct Variable {
 
 pub struct Variables {
     pub all: IndexMap<Vec<u8>, Variable>,
-    /// The variables that the current line has used, for `--emit`. The entry holds the variable's
-    /// value if the variable came from the environment, and `None` otherwise.
+    /// The variables that the current line of the mkfile has used. `--emit` needs them. The key is the
+    /// name. The entry holds the value if it came from the environment, and `None` otherwise.
     pub used: RefCell<BTreeMap<Vec<u8>, Option<Vec<u8>>>>,
     bytes_expanded: Cell<usize>,
 }
@@ -197,7 +197,8 @@ impl Variables {
         Ok(words)
     }
 
-    /// Adds `bytes` to the line's `size` and to the total, and fails if either exceeds its limit.
+    /// Counts `bytes` of expanded text. They are added to `size`, the count for the current line, and
+    /// to the count for all lines. Fails if either count exceeds its limit.
     fn spend(&self, size: &mut usize, bytes: usize) -> Result<(), SyntaxError> {
         *size += bytes;
         self.bytes_expanded.update(|spent| spent + bytes);
@@ -275,8 +276,9 @@ impl Variables {
         Ok(results)
     }
 
-    /// Converts `text` to a `Phrase` for `--emit`. Plain references to variables are left for the
-    /// shell to expand when the Mamfile runs, but substitutions are expanded now.
+    /// Converts `text` to a `Phrase`, the mix of text and variable references that `--emit` writes to
+    /// a Mamfile. A plain reference such as `$CC` is left for the shell to expand when the Mamfile
+    /// runs. A substitution such as `${SRC:%.c=%.o}` is expanded now.
     pub fn phrase(&self, text: &[u8], syntax: Syntax) -> Result<Phrase, SyntaxError> {
         let mut tokens = syntax.tokens(text.trim_ascii())?;
         tokens.dedup_by(|one, other| matches!((one, other), (Token::Blank, Token::Blank)));

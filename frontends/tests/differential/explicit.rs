@@ -9,8 +9,8 @@ use crate::history::{History, Run, edits};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Make {
-    /// The subset of am that GNU make treats in the same way: every rule creates its target, and a
-    /// run has at most one goal.
+    /// Makefiles for am that GNU make treats in the same way: every rule creates its target, and a run
+    /// has at most one goal.
     LikeGnu,
     Am,
     Potato,

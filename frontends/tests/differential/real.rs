@@ -15,9 +15,9 @@ pub fn mk_agrees(history: &History, mk: &str) -> Result<(), TestCaseError> {
             outcome.stdout.sort();
             outcome.log.sort();
         }
-        // The target of a rule with the attribute N gets a file only under `-t`. If that file is
-        // later out of date, `mamfrom` touches it, but 9base's mk does not. To avoid that
-        // difference, log the file and remove it.
+        // In these mkfiles, a name that begins with `n` is the target of a rule with the attribute N.
+        // Only `mk -t` creates a file for such a target. If that file is later out of date, `mamfrom`
+        // touches it, but 9base's mk does not. To avoid that difference, log the file and remove it.
         for name in history.files.iter().filter(|name| name.starts_with('n')) {
             if fs::remove_file(folder.path(name)).is_ok() {
                 outcome.log.push(name.clone());

@@ -29,12 +29,11 @@ pub struct ReplayOptions {
     /// The number of source files to touch. Each one is tested in a rebuild of its own
     #[arg(long, value_name = "N", default_value = "6", requires = "replay")]
     touches: usize,
-    /// The maximum number of clean builds. Each build tests a different set of waits. A wait is a
-    /// point at which a Mamfile line must wait for an action [default: 3 to 16, fewer for a larger
-    /// tree]
+    /// The maximum number of clean builds. Each build delays different actions, to test whether the
+    /// implementation waits for them [default: 3 to 16, fewer for a larger tree]
     #[arg(long, value_name = "N", requires = "replay")]
     orders: Option<NonZero<usize>>,
-    /// The random seed that selects which source files to touch and which waits to test
+    /// The random seed that selects which source files to touch and which actions to delay
     #[arg(long, value_name = "N", default_value = "1", requires = "replay")]
     seed: u64,
     /// A profile, such as ksh-2026-03, that lists the deviations to accept. Those deviations are

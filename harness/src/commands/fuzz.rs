@@ -25,8 +25,8 @@ use crate::support::{progress, text};
 
 #[derive(Args, Debug)]
 pub struct FuzzArgs {
-    /// The executable to compare with the reference. Without this option, the reference itself is
-    /// tested, as with --parallel
+    /// The executable to compare with the reference. Without this option, the reference's parallel
+    /// builds are compared with its serial builds
     #[arg(long = "impl", value_name = "EXE")]
     implementation: Option<PathBuf>,
     /// Compare with this executable instead of the reference, such as a build of your last commit
@@ -38,8 +38,8 @@ pub struct FuzzArgs {
     /// Test -j: compare the implementation's parallel builds with serial builds
     #[arg(long)]
     parallel: bool,
-    /// A profile, as a file or a built-in name. The fuzzer avoids or tolerates the deviations that it
-    /// lists
+    /// A profile, as a file or a built-in name. The fuzzer avoids or tolerates the deviations that the
+    /// profile lists
     #[arg(long)]
     profile: Option<PathBuf>,
     /// The edition to generate builds for [default: the profile's, or 2024-12]
@@ -55,8 +55,8 @@ pub struct FuzzArgs {
     /// difference
     #[arg(long, value_name = "DIR", default_value = "findings")]
     out: PathBuf,
-    /// Shrink at most N differences to a small case. The limit applies to differences that match no
-    /// known deviation. Further ones are only counted
+    /// Shrink at most N differences to a small case, and only count the rest. Differences that match a
+    /// known deviation do not count towards N
     #[arg(long, value_name = "N", default_value = "10")]
     max_shrinks: usize,
     /// Print no progress and no tables
@@ -91,8 +91,9 @@ impl FuzzArgs {
         );
         ensure!(self.out.is_dir() || !self.out.exists(), "{} is not a folder", self.out.display());
         let known = self.deviations_to_avoid(&profile, &model);
-        // A mutant is a build that is made by changing a built-in case. Only generated builds can
-        // avoid a deviation, so mutants are used only if there is no deviation to avoid.
+        // The fuzzer generates builds from scratch, and also makes *mutants* by changing built-in
+        // cases. Only the generator can steer around a known deviation. So mutants are used only if
+        // there is no deviation to avoid.
         let has_mutants = !is_parallel && known.is_empty();
         let cases = if has_mutants { suite::load(None)? } else { Vec::new() };
         let campaign = Campaign {

@@ -28,8 +28,8 @@ impl ScopeArgs {
 
     pub fn levels(&self, highest_by_default: Level) -> Levels {
         let highest = self.level.or(self.max_level).unwrap_or(highest_by_default);
-        // The implementation still claims to support the profile's highest level, even if the user
-        // asks to run fewer levels.
+        // `wanted` holds the levels to run, and `claimed` is the highest level that the implementation
+        // supports. Running fewer levels does not lower `claimed` below the profile's highest level.
         let claimed = Levels::claim(Some(highest)).max(Levels::claim(Some(highest_by_default)));
         Levels { wanted: self.level.unwrap_or(0)..=highest, claimed }
     }

@@ -46,7 +46,7 @@ pub struct Candidate {
 struct HangDetector {
     /// Whether any run has had a result other than a timeout.
     has_ended: AtomicBool,
-    /// The number of timeouts in cases that the profile does not list.
+    /// The number of timeouts, not counting the cases that the profile expects to fail.
     timeouts: AtomicUsize,
 }
 
@@ -61,15 +61,16 @@ impl HangDetector {
         if !timed_out {
             self.has_ended.store(true, Ordering::Relaxed);
         } else if expected.deviations.is_empty() {
-            // A case that the profile lists does not count, because the user may have selected
-            // only cases that are known to hang.
+            // A case that the profile expects to fail does not count, because the user may have
+            // selected only cases that are known to hang.
             self.timeouts.fetch_add(1, Ordering::Relaxed);
         }
     }
 }
 
 impl Candidate {
-    /// Creates a candidate with the edition and levels of its profile, and without repeats.
+    /// Creates a candidate with the edition and levels of its profile. It has the default retry
+    /// policy, which does not repeat a case that passes.
     pub fn new(
         mut implementation: Implementation,
         profile: Profile,
@@ -96,8 +97,9 @@ impl Candidate {
         }
     }
 
-    /// Sets the levels to run. This can raise the highest level that the implementation claims to
-    /// support, but running fewer levels than the profile names does not lower that claim.
+    /// Sets the strict levels to run. If they go beyond the profile's highest level, the
+    /// implementation is assumed to support the higher levels too. If they stop below it, the
+    /// implementation is still assumed to support every level of the profile.
     pub fn choose_levels(&mut self, wanted: RangeInclusive<Level>) {
         if !self.implementation.is_reference() {
             self.levels.claimed = self.levels.claimed.max(Levels::claim(Some(*wanted.end())));
@@ -128,8 +130,8 @@ impl Candidate {
         Ok(verdicts)
     }
 
-    /// Runs `case` at each chosen edition and level. The verdict gets the most severe of the
-    /// statuses.
+    /// Runs `case` at each chosen edition and level. Each of those gives a status, such as pass or
+    /// fail. The verdict gets the most severe one.
     pub fn run_case<'a>(&'a self, case: &'a Case) -> Result<Verdict<'a>> {
         let started = Instant::now();
         let variants = self.editions.variants(case, &self.levels);
@@ -148,9 +150,10 @@ impl Candidate {
         let statuses = attempts.iter().map(|attempt| attempt.status);
         let mut status = statuses.max_by_key(|status| status.severity()).unwrap_or(Status::Skip);
         let mut deviations = distinct_deviations(&attempts, status);
-        // The profile may list a case as failing without pins, which would say at which levels it
-        // fails. Such a case is an unexpected pass only if it passed at every level that the profile
-        // claims. After a partial run, the case may still fail at a level that was left out.
+        // A profile may list a case as failing without saying at which levels. (It would say so in
+        // *pins*, which are records of the exact failures.) Such a case is an unexpected pass only if
+        // it passed at every level that the profile claims. After a run of fewer levels, the case may
+        // still fail at a level that was left out.
         let is_pinned = |attempt: &Attempt| {
             self.expected_failures(case, attempt.edition, attempt.level).is_pinned()
         };
@@ -203,9 +206,9 @@ impl Candidate {
         ExpectedFailures::of(&self.profile, case, edition, level, self.wording)
     }
 
-    /// Returns the result of `case` at one edition and level. `previous` is the result at the
-    /// preceding edition and level. If the retry policy allows it, `previous` is copied and the case
-    /// does not run.
+    /// Returns the result of `case` at one edition and level. `previous` is its result at the
+    /// preceding edition and level. If that run hit the limit on time, output or memory, the retry
+    /// policy may allow `previous` to be copied, which saves running the case again.
     fn attempt<'a>(
         &'a self,
         case: &Case,
@@ -244,9 +247,10 @@ impl Candidate {
             return Ok(RunResult { failures: vec![failure], ..RunResult::default() });
         }
         let checks = Checks { wording: self.wording, actions: self.profile.trace_headers };
-        // Pins record what every failing step does. So all steps must run when the result is compared
-        // with pins or written as pins. All steps also run if a wrong diagnostic text may be
-        // expected, because that failure has no pin and must not hide a failure of a later step.
+        // A case normally stops at its first failing step. But a *pin* is a profile's record of how
+        // every step fails, so all steps must run when pins are checked or written. All steps also run
+        // if the profile may expect a wrong diagnostic text. Such a failure has no pin, and stopping
+        // there could hide a failure of a later step.
         let may_expect_wrong_wording =
             self.wording && expected.profile_has_pins() && !expected.deviations.is_empty();
         let extent = if expected.is_pinned() || self.retry.is_pinning || may_expect_wrong_wording {
@@ -260,7 +264,8 @@ impl Candidate {
     }
 }
 
-/// Returns the deviations of the attempts that have `status`, with each name only once.
+/// Returns the deviations that explain the attempts with `status`, each only once. An attempt is the
+/// result of a case at one edition and level.
 fn distinct_deviations<'a>(attempts: &[Attempt<'a>], status: Status) -> Vec<&'a Deviation> {
     let mut deviations: Vec<&Deviation> = Vec::new();
     for attempt in attempts.iter().filter(|attempt| attempt.status == status) {

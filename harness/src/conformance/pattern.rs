@@ -83,9 +83,9 @@ pub fn match_in_any_order(patterns: &[LinePattern], lines: &[&[u8]]) -> bool {
         .all(|pattern| assign(pattern, &lines, &mut owners, &mut vec![false; lines.len()]))
 }
 
-/// Assigns a line to `pattern`, and prefers a free line. Otherwise it takes a line from another
-/// pattern (the line's owner), provided that the owner can be assigned a different line. This is the
-/// usual search for an augmenting path in a bipartite matching.
+/// Assigns a matching line to `pattern`, if possible one that no other pattern has. If all matching
+/// lines are taken, it takes one from another pattern (the line's owner), provided that the owner can
+/// get a different line. This is the usual search for an augmenting path in a bipartite matching.
 fn assign<'a>(
     pattern: &'a LinePattern,
     lines: &[&[u8]],

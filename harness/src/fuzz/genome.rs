@@ -76,8 +76,9 @@ impl Genome {
                 for position in 0..GENE_LENGTH {
                     attempt(&mut self, &|genome| genome.gene_mut(index)[position..].fill(0))?;
                     attempt(&mut self, &|genome| genome.gene_mut(index)[position] = 0)?;
-                    // Delete one byte and shift the rest left, so that a nested choice can take the
-                    // place of the choice that encloses it.
+                    // Delete one byte and shift the rest left. Each later byte then decides the
+                    // preceding choice, which can replace a nested construct with the simpler one
+                    // inside it.
                     attempt(&mut self, &|genome| {
                         let rest = &mut genome.gene_mut(index)[position..];
                         rest[0] = 0;
@@ -127,7 +128,8 @@ impl Choices<'_> {
         options[self.below(N)]
     }
 
-    /// Chooses one of `options`. It consumes a byte even if there are no options.
+    /// Chooses one of `options`. Like every choice, it consumes one byte of the gene, even if
+    /// `options` is empty.
     pub fn among<T: Clone>(&mut self, options: &[T]) -> Option<T> {
         options.get(self.below(options.len())).cloned()
     }

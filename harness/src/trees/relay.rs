@@ -50,8 +50,8 @@ const SHELL_STUB: &str = "shell";
 #[derive(Clone)]
 pub struct Relay {
     folder: PathBuf,
-    /// Whether a run is paused while `mamtest` does work of its own. The hang test must not mistake
-    /// such a pause for a hang.
+    /// Whether a run of `mamake` is waiting for `mamtest` to finish some work of its own. The build
+    /// looks idle during that time, and the hang detection must not report it as hung.
     pub is_pausing_a_run: Arc<AtomicBool>,
 }
 
@@ -64,12 +64,12 @@ pub struct Settings {
     pub variables: Vec<(String, OsString)>,
     /// The job count to give to an outermost run that has no `-j` option of its own.
     pub jobs: Option<usize>,
-    /// Whether to record the exit status of outermost runs. AT&T's `bin/package` exits with 0 even if
-    /// `mamake` has failed, so its own status is not enough.
+    /// Whether to record the exit status of outermost runs. The status of the build command is not
+    /// enough, because AT&T's `bin/package` exits with 0 even if `mamake` has failed.
     pub notes_status: bool,
-    /// Whether a run must fail if it is asked for a target that has no rule. An old `mamake` in the
-    /// tree may fail in that case, although the edition that is chosen for the tree only prints a
-    /// warning.
+    /// Whether the relay makes an outermost run fail if its command line names a target that has no
+    /// rule. This imitates a tree whose own `mamake` is older than 2023-04-16. Later versions only
+    /// print a warning.
     pub refuses_unknown_targets: bool,
     /// Whether to record the folder, arguments and environment of each outermost run.
     pub notes_launches: bool,
@@ -77,8 +77,9 @@ pub struct Settings {
     pub measures_runs: bool,
     /// Whether to record each script that a run gives to its shell.
     pub logs_scripts: bool,
-    /// Whether `mamtest build` checks each run for outdated targets. It lists the run's rules with a
-    /// dry run of the reference, and moves the outdated targets out of the way.
+    /// Whether `mamtest build` checks each run for targets that are outdated in spite of their mtimes.
+    /// The check lists the run's rules with a dry run of the reference. It moves each outdated target
+    /// away, so that the target is made again.
     pub checks_targets: bool,
     /// Whether the build command is `mamake` itself. No script can then have changed `PATH`, so a
     /// search of `PATH` for `mamake` is certain to find the relay.
@@ -153,8 +154,9 @@ impl Relay {
         self.bin().join(implementation::NAME)
     }
 
-    /// Returns the stub to put in `MAMAKE_DEBUG_PREFIX`. A build passes the path of its own `mamake`
-    /// to this stub as the first argument, and the relay discards that argument.
+    /// Returns the script to put in `MAMAKE_DEBUG_PREFIX`. A build puts that variable in front of its
+    /// calls of `mamake`, so the script gets the path of the tree's own `mamake` as its first
+    /// argument. The script starts the relay, which discards that argument.
     pub fn prefix(&self) -> PathBuf {
         self.folder.join("prefix")
     }
@@ -276,8 +278,9 @@ impl Relay {
     }
 }
 
-/// The relay's entry point. `starter` is the path under which the relay was started. `arguments` are
-/// the path of the stub that was run, followed by the stub's own arguments.
+/// The relay's entry point. `starter` is the path under which the relay was started. The first of
+/// `arguments` is the path of the stub (small script) that started it. The rest are the arguments that
+/// the stub was given.
 pub fn run(starter: &Path, arguments: &[OsString], run_checked: RunChecked) -> Result<Ending> {
     let relay = Relay { folder: starter.with_file_name(""), is_pausing_a_run: Arc::default() };
     if let [stub, arguments @ ..] = arguments

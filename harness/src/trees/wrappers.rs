@@ -11,17 +11,18 @@ use std::collections::{HashMap, HashSet};
 
 use bstr::ByteSlice;
 
-/// Whether `script` seems to be an action. An action runs its commands under `set -x`. A script
-/// reference (a variable reference that runs a script) does not, and neither does the link test with
-/// which `bind` checks a library. The command that builds a leaf does use `set -x`. It is excluded
-/// because it begins with `$MAMAKE_DEBUG_PREFIX`, as the clause `recursion.command` requires.
+/// Whether `script` seems to be an action, which is recognised by its commands after `set -x`. Scripts
+/// that expand a variable have no `set -x`, and neither do the link tests of `bind`.
+///
+/// The command that builds a subdirectory of a recursive build has `set -x`, but is not an action. It
+/// is recognised by its first word, `$MAMAKE_DEBUG_PREFIX` (see `recursion.command`).
 pub fn looks_like_action(script: &[u8]) -> bool {
     let traced = traced_commands(script);
     traced.first().is_some_and(|first| !first.starts_with(b"$MAMAKE_DEBUG_PREFIX "))
 }
 
-/// Returns the part of `script` to show in a report: the lines after its first `set -x`, or else the
-/// lines after its first `set -f`, or else the whole script.
+/// Returns the part of `script` to show in a report: the lines after its first `set -x`. If there is
+/// no `set -x`, returns the lines after the first `set -f`. If there is neither, returns all lines.
 pub fn without_prelude(script: &[u8]) -> &[u8] {
     let after_line_with = |is_last: fn(&[u8]) -> bool| {
         let mut length = 0;
@@ -37,9 +38,10 @@ pub fn without_prelude(script: &[u8]) -> &[u8] {
     after_line_with(starts_tracing).or_else(after_no_glob).unwrap_or(script)
 }
 
-/// Returns the lines of the shim and of the action's code, or `None` if `script` is not an action.
-/// These lines follow `set -x`, or `set -f` in a `notrace` rule. Below strict level 2, a `notrace`
-/// action has neither command. It then looks like a script reference, and the result is `None`.
+/// Returns the lines of `script` that come from the Mamfile, or `None` if `script` is not an action.
+/// These lines follow `set -x`. A `notrace` rule has no `set -x`, so there they follow `set -f`. Below
+/// strict level 2, a `notrace` action has no `set -f` either. It cannot be recognised as an action
+/// then, and the result is `None`.
 pub fn action_lines(script: &[u8]) -> Option<Vec<&[u8]>> {
     let after_command = |is_last: fn(&[u8]) -> bool| {
         let mut rest = script;
@@ -78,14 +80,14 @@ pub fn command_names(postlude: &[u8]) -> HashSet<Vec<u8>> {
 }
 
 /// The names of the commands that an implementation appends to every action, or to every background
-/// action. These commands are accepted as its postlude.
+/// action. They count as the implementation's own bookkeeping, and not as a change to the action.
 #[derive(Default)]
 pub struct Postlude(HashSet<Vec<u8>>);
 
 impl Postlude {
-    /// Accepts as part of the postlude each command that follows the code of every action in `group`.
-    /// `group` yields one set of command names for each action. A group of one action proves nothing,
-    /// and adds no names.
+    /// Adds the commands that the implementation has appended to every action in `group`. For each
+    /// action, `group` yields the names of the commands that follow the action's code. A group of one
+    /// action shows no pattern, so it adds nothing.
     pub fn learn<'a>(&mut self, group: impl Iterator<Item = &'a HashSet<Vec<u8>>>) {
         let mut size: usize = 0;
         let mut counts: HashMap<&Vec<u8>, usize> = HashMap::new();
@@ -103,7 +105,7 @@ impl Postlude {
         self.0.is_empty()
     }
 
-    /// Whether all of `names` are commands of the accepted postlude.
+    /// Whether every command in `names` is one that the implementation routinely appends to actions.
     pub fn explains(&self, names: &HashSet<Vec<u8>>) -> bool {
         names.is_subset(&self.0)
     }

@@ -31,17 +31,20 @@ make ./s3 virtual
 done
 ";
 const START_OF_ACTION: &str = "exec - exec > %{@}\n";
-/// The last lines of each generated action. They write the variables and the prerequisites to the
-/// output. They also run `$INCIDENT` if the target is `$AT`, and log the target, its checksum and its
-/// prerequisites to `$LOG`.
+/// The last lines of each generated action. They write the values of the variables and the contents of
+/// the prerequisites to the output. If the target's name equals `$AT`, they run the code in
+/// `$INCIDENT`, which makes the build fail or interrupts it. Finally they log the target, its checksum
+/// and its prerequisites to `$LOG`.
 const END_OF_ACTION: &str = r#"exec - echo %{A-} , %{B-} , %{C-} , %{mam_libx-} , $SHIM , %{^}
 exec - test %{@} != "$AT" || eval "$INCIDENT"
 exec - for f in %{^}; do cat $f 2>/dev/null || echo none; done
 exec - echo %{@} $(cksum < %{@} | tr -d ' ') %{^} >> "$LOG"
 "#;
-/// The lines that generate the file `gen.mam` and include it. A `shim` line adds code to the text of
-/// later actions, and in this test that code sets `$SHIM`. Each output must depend on the whole text of
-/// its action, so this action writes `$SHIM` to its output too.
+/// The lines that generate the file `gen.mam` and include it.
+///
+/// The test requires each output to change whenever the text of its action changes. A `shim` line
+/// changes that text, by adding code that sets `$SHIM`. So this action also writes `$SHIM` to its
+/// output.
 const GENERATED_INCLUDE: &str = r#"make gen.mam
   makp conf
   exec - { cat conf; echo note $SHIM; } > gen.mam
@@ -291,8 +294,8 @@ impl World {
         (output.status.code(), String::from_utf8_lossy(&output.stderr).into_owned())
     }
 
-    /// Reads and empties the log of the actions that ran in the folder `kept`. Returns the targets
-    /// whose actions ran needlessly.
+    /// Reads and empties the log of the actions that ran in `kept`, the build folder that is reused
+    /// after each edit. Returns the targets whose actions ran needlessly.
     fn take_needless_runs(&mut self) -> BTreeSet<String> {
         let log = self.top.path().join("kept.log");
         let lines = fs::read_to_string(&log).unwrap_or_default();
@@ -314,8 +317,8 @@ impl World {
         needless
     }
 
-    /// Returns the contents of the outputs in `folder`. The names to read are those of the files in the
-    /// folder `fresh`, except hidden files.
+    /// Returns the contents of the outputs in `folder`. The folder `fresh` holds a build from scratch,
+    /// and its files (except hidden ones) determine which names are read.
     fn outputs(&self, folder: &str) -> BTreeMap<String, Option<String>> {
         let entries = fs::read_dir(self.top.path().join("fresh")).unwrap();
         let names = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap());

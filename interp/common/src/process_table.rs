@@ -47,7 +47,8 @@ pub fn lost_orphans(all: &[Process]) -> Vec<Pid> {
     if !LOSES_ORPHANS.load(Ordering::Relaxed) || us.started.is_none() {
         return Vec::new();
     }
-    // An orphan is adopted by process 1, or by a service manager, which is in another session.
+    // The system gives an orphan a new parent: process 1, or a service manager. A service manager is
+    // recognised by being in another session than ours.
     let is_reaper = |parent: Pid| parent.is_init() || session_of(parent) != session_of(us.pid);
     let parent_of = |child: &&Process| all.iter().find(|other| Some(other.pid) == child.parent);
     let ancestors: Vec<Pid> =
@@ -66,7 +67,7 @@ pub fn lost_orphans(all: &[Process]) -> Vec<Pid> {
     reason = "rustix cannot return a session whose leader is outside our container"
 )]
 fn session_of(pid: Pid) -> i32 {
-    // SAFETY: the call takes a number and returns one.
+    // SAFETY: `getsid` takes and returns only integers, so it cannot access our memory.
     unsafe { libc::getsid(pid.as_raw_pid()) }
 }
 
@@ -95,20 +96,20 @@ pub fn own_group() -> Option<Pid> {
     group_of(getpid()).ok().flatten()
 }
 
-/// Whether our process group leads its session. No shell could continue such a group after Ctrl-Z,
-/// so the system never stops it.
+/// Whether our process group is the group of the session leader. No job control shell stands above
+/// such a group to continue it, so the system does not stop it on Ctrl-Z.
 #[allow(
     unsafe_code,
     reason = "rustix cannot return a session whose leader is outside our container"
 )]
 pub fn is_beyond_job_control() -> bool {
-    // SAFETY: the calls take and return numbers.
+    // SAFETY: both calls take and return only integers, so they cannot access our memory.
     unsafe { libc::getsid(0) == libc::getpgrp() }
 }
 
 #[allow(unsafe_code, reason = "rustix cannot return a group whose leader is outside our container")]
 fn group_of(pid: Pid) -> io::Result<Option<Pid>> {
-    // SAFETY: the call takes a number and returns one.
+    // SAFETY: `getpgid` takes and returns only integers, so it cannot access our memory.
     match unsafe { libc::getpgid(pid.as_raw_pid()) } {
         ..0 => Err(io::Error::last_os_error()),
         group => Ok(Pid::from_raw(group)),
@@ -200,10 +201,10 @@ fn seconds_in(elapsed: &str) -> Option<i64> {
     parts.map(|(part, unit)| part.parse::<i64>().ok()?.checked_mul(unit)).sum()
 }
 
-/// Finds processes when there is no process table, by asking the system about the lowest and the most
-/// recent process ids. This method finds out which processes are our children, but not the parents of
-/// the others. That is enough to stop all our descendants, because each one becomes our child when
-/// its parent dies.
+/// Finds processes when the process table cannot be read. It tries each of the lowest process ids and
+/// each of the most recently assigned ones. This shows which processes are our children, but not who
+/// the parents of the others are. That is enough to stop all our descendants, because each one becomes
+/// our child when its parent dies.
 fn probe_process_ids() -> Vec<Process> {
     const SPAN: i32 = 32_768;
     let newest = newest_pid().unwrap_or_else(getpid).as_raw_pid();
@@ -220,7 +221,8 @@ fn probe_process_ids() -> Vec<Process> {
     processes.collect()
 }
 
-/// Returns the id of a new thread. On Linux, threads and processes get their ids from one counter.
+/// Returns the most recently assigned process id, by starting a thread and taking its id. On Linux,
+/// threads and processes get their ids from one counter.
 fn newest_pid() -> Option<Pid> {
     #[cfg(any(target_os = "linux", target_os = "android"))]
     return std::thread::Builder::new().spawn(rustix::thread::gettid).ok()?.join().ok();

@@ -29,8 +29,8 @@ pub fn for_error(error: &Diagnostic) -> String {
     quotation.into_iter().chain(hint.map(|hint| format!("  hint: {hint}\n"))).collect()
 }
 
-/// Reads the lines of the file again, so that a run need not keep them in memory for a possible
-/// error. Long lines are truncated.
+/// Reads the lines of the file that `location` refers to. The file is read again after an error, so
+/// that a normal run need not keep its lines in memory. Long lines are truncated.
 fn lines_of(location: &Location) -> Option<Vec<Vec<u8>>> {
     const MAX_BYTES: usize = 1000;
     let file = &*location.file;

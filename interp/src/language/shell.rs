@@ -37,7 +37,8 @@ case $PATH in
 esac
 ";
 
-/// Returns the prelude: the shell code that precedes the shim and the code of every action.
+/// Returns the prelude, the shell code that begins the script of every action. It is followed by the
+/// code of the Mamfile's `shim` lines, and then by the action's own code.
 pub fn prelude(dialect: Dialect, xtrace: bool) -> Vec<u8> {
     let mut code = String::new();
     if dialect.has_silent_and_ignore_prefixes() {
@@ -55,7 +56,8 @@ pub fn prelude(dialect: Dialect, xtrace: bool) -> Vec<u8> {
     code.into_bytes()
 }
 
-/// Adds one line to an action or a shim. `limits.action`: neither may grow past the limit.
+/// Appends a line of `code` to `script`, which holds an action or the code of `shim` lines.
+/// `limits.action`: fails if `script` would become too long.
 pub fn append_line(script: &mut Vec<u8>, code: &[u8]) -> Result<()> {
     Limit::Action.check(script.len() + code.len())?;
     script.extend_from_slice(code);
@@ -63,8 +65,8 @@ pub fn append_line(script: &mut Vec<u8>, code: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// The variables that every child gets in addition to our own environment.
-/// `variables.not-exported`: neither `setv` nor an operand adds to them.
+/// The variables that every child gets in addition to our own environment. `variables.not-exported`: a
+/// variable from `setv` or a `NAME=VALUE` argument is not among them.
 pub type Exports = Vec<(&'static str, Vec<u8>)>;
 
 pub struct Shell {
@@ -81,7 +83,8 @@ impl Shell {
     }
 
     /// `actions.shell-call`: returns the command `sh -c CODE NAME PARAMETER...`.
-    /// `actions.inheritance`: apart from the exports, the child inherits everything from this process.
+    /// `actions.inheritance`: the child inherits everything from this process, such as the
+    /// environment. Only the variables in `self.exports` are added.
     pub fn launch(
         &self,
         variables: &Variables,

@@ -23,7 +23,8 @@ pub fn file(content: &[u8]) -> Result<File> {
     })
 }
 
-/// Creates a file in memory, where the system can. A file on disk makes a small action 50% slower.
+/// Creates a file in memory, if the system supports that. With a temporary file on disk instead, a
+/// small action takes 50% longer.
 fn in_memory() -> Option<File> {
     #[cfg(target_os = "linux")]
     return rustix::fs::memfd_create("mamake", rustix::fs::MemfdFlags::CLOEXEC)

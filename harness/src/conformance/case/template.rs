@@ -138,8 +138,8 @@ impl Template {
     }
 }
 
-/// Appends the expansion of `pieces` to `last`, the current segment. At each `{{any}}`, the current
-/// segment is moved to `segments`, and an empty one begins.
+/// Appends the expansion of `pieces` to `last`. The wildcard `{{any}}` splits the text: at each one,
+/// the content of `last` is moved to `segments`, and `last` starts again empty.
 fn render_pieces(
     pieces: &[Piece],
     context: Context,

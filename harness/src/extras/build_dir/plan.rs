@@ -1,8 +1,8 @@
 //! Decides which files to copy from the tree, and which mtimes to give them.
 //!
-//! Usually a changed file only needs an mtime later than that of every output. Sometimes that is not
-//! enough, and the dry runs that look for outdated targets cannot help either. Then all outputs are
-//! moved to `.mamtest-aside`, so that the build starts from a fresh copy.
+//! Usually it is enough to make a changed file newer than every output, so that `mamake` rebuilds what
+//! depends on it. In some cases that is not safe, for example if an output has an mtime in the future.
+//! Then all outputs are moved to `.mamtest-aside`, and the build starts from a fresh copy.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -20,7 +20,7 @@ pub const FUTURE_OUTPUT: &str = "an output has a modification time in the future
 pub struct UpdatePlan<'a> {
     /// The files to copy from the tree.
     pub files: BTreeSet<&'a Path>,
-    /// The outputs to set aside.
+    /// The outputs to move to `.mamtest-aside`, so that the build makes them again.
     pub stale_outputs: BTreeSet<PathBuf>,
     /// The minimum mtime of a copied file. It is `None` for a fresh copy, whose files keep the mtimes
     /// that they have in the tree.
@@ -38,8 +38,8 @@ pub struct UpdatePlanner<'a, 'r> {
 }
 
 impl<'a> UpdatePlanner<'a, '_> {
-    /// Plans to turn the existing copy into a fresh one. Only the files that differ from the tree are
-    /// copied, but a different mtime counts as a difference.
+    /// Plans to make the existing copy equal to a newly made one, with no outputs. A file is copied
+    /// again only if it differs from the tree's file. A different mtime alone is enough for that.
     pub fn plan_fresh_copy(&self) -> UpdatePlan<'a> {
         let differs = |name: &Path, source: &Source| {
             let has_other_mtime = |stamp: &Stamp| stamp.modified != source_stamp(source).modified;
@@ -50,8 +50,8 @@ impl<'a> UpdatePlanner<'a, '_> {
         };
         let files = self.listing.sources.iter().filter(|(name, source)| differs(name, source));
 
-        // Besides the outputs, a file that the user has created must be set aside too if it has the
-        // path of a target.
+        // All outputs are moved away. So is a file that the user has created at the path of a target,
+        // because the build would take it for an output.
         let targets = self.record.ledger.targets();
         let not_copied = self.contents.keys().filter(|name| {
             !self.listing.sources.contains_key(*name)
@@ -104,10 +104,9 @@ impl<'a> UpdatePlanner<'a, '_> {
 
     /// Returns the changed files that an incremental update must copy.
     ///
-    /// A build may have overwritten some files that were copied from the tree. These files are either
-    /// all kept or all restored from the tree. They are kept if at least one is a target, and none is
-    /// a source without also being a target. In that case they are generated files that the tree
-    /// happens to contain.
+    /// A build may have overwritten some files that were copied from the tree. Normally they are all
+    /// copied again. But none is copied if they look like generated files that the tree happens to
+    /// contain. That is so if at least one is a rule's target, and none is used purely as a source.
     fn files_to_copy(&self) -> Result<BTreeSet<&'a Path>, Reason> {
         let is_rewritten = |name: &&Path| {
             self.changes.changed[name] == Change::Rewritten && !git::is_in_repository(name)
@@ -120,9 +119,9 @@ impl<'a> UpdatePlanner<'a, '_> {
         let targets = self.record.ledger.targets();
         let sources = self.record.ledger.sources();
 
-        // The tree may have a new version of a file that some action writes in addition to its
-        // target. We do not know which action that is, so we cannot make it due, and need a fresh
-        // copy.
+        // An action may write other files besides its target. If the user has changed such a file in
+        // the tree, the action should run again. We do not know which action wrote the file, so only a
+        // fresh copy can ensure that.
         let replaces_side_output = |name: &&Path| {
             self.changes.changed[name] == Change::Edited
                 && self.is_made(name)
@@ -153,9 +152,9 @@ impl<'a> UpdatePlanner<'a, '_> {
             .filter(|(name, _)| !self.record.copied.contains_key(name.as_path()));
         let candidates = others.filter(|(name, stamp)| stamp.modified <= now || self.is_made(name));
         let newest = candidates.map(|(_, stamp)| stamp.modified).fold(idle_since, Time::max);
-        // `ages.resolution`: an mtime without a fraction is compared in whole seconds. If an output's
-        // mtime is exactly the start of the second that contains `newest`, a file must be from the
-        // next second to count as newer.
+        // `ages.resolution`: if an output's mtime has no fraction, it is compared in whole seconds.
+        // For example, if `newest` is 10.4 and an output has the mtime 10.0, then 10.5 does not count
+        // as newer than that output, but 11.0 does.
         let whole_second = newest - newest % SECOND;
         let has_whole_second = |name: &StoredPath| {
             self.contents.get(&name.0).is_some_and(|stamp| stamp.modified == whole_second)
@@ -168,7 +167,7 @@ impl<'a> UpdatePlanner<'a, '_> {
     }
 }
 
-/// Whether `time` is too far ahead to wait for.
+/// Whether `time` is so far in the future that a build should not sleep until then.
 pub fn is_out_of_reach(time: Time, now: Time) -> bool {
     time > now + 2 * SECOND
 }

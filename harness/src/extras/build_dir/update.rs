@@ -21,8 +21,8 @@ use crate::trees::stamp::{Stamp, StoredPath, Time};
 /// The kind of build for which the copy is to be prepared.
 #[derive(Clone, Copy)]
 pub enum Aim<'a> {
-    /// An incremental build, which runs only the actions that are due. `compares_fractions` says
-    /// whether the implementation compares mtimes to fractions of a second.
+    /// An incremental build, which makes only the targets that are out of date. `compares_fractions`
+    /// says whether the implementation compares mtimes to fractions of a second.
     Due { compares_fractions: bool },
     /// A build from a fresh copy, which makes everything. The reason, if there is one, is printed.
     Fresh { reason: Option<&'a str> },
@@ -68,8 +68,9 @@ impl BuildDir {
         let touches_sources = touched.any(|name| !git::is_in_repository(name));
         if touches_sources {
             self.record.is_current = false;
-            // Copy git's index files again too. Git must ignore the changes that we make in the copy,
-            // and the list of those changes is computed from the tree's index.
+            // Copy git's index files again too. In the copy's index, `prepare_repositories` hides the
+            // files that `mamtest` has altered, unless the user has edited them too. The user's edits
+            // have changed, so that step must start again from the tree's index.
             plan.files.extend(
                 indexes
                     .iter()
@@ -128,9 +129,9 @@ impl BuildDir {
         if edited.is_empty() {
             return Ok(());
         }
-        // An edited target, or an edited file that came from the tree, is set aside later, just
-        // before it is replaced. A side output (an output that is no rule's target) is backed up now,
-        // because we cannot know when an action will overwrite it.
+        // The user's edits must not be lost. An edited target, or an edited file that came from the
+        // tree, is moved to `.mamtest-aside` later, just before it is replaced. Any other output is a
+        // *side output*. It is backed up now, because we cannot know when an action will overwrite it.
         let targets = ledger.targets();
         let is_side_output = |name: &&Path| {
             contents[*name].kind().is_file()
@@ -139,8 +140,8 @@ impl BuildDir {
         };
         let side_outputs: Vec<&Path> =
             edited.iter().map(|name| name.0.as_path()).filter(is_side_output).collect();
-        // If a side output lies in a folder that is a target, the folder's action may have written
-        // the side output. So that action must run again.
+        // A rule's target may be a folder. If an edited file lies in such a folder, that rule's action
+        // may have written the file. So mark the folder as outdated, to make the action run again.
         let folders = side_outputs
             .iter()
             .filter_map(|name| name.ancestors().find(|folder| targets.contains(folder)));
@@ -167,9 +168,9 @@ impl BuildDir {
             let is_changed = |file: &StoredPath| changes.changed.contains_key(file.0.as_path());
             run.has_changed |= run.files_read.iter().any(is_changed);
         }
-        // Inherited outputs come from an earlier release or from `deps`, which did not record their
-        // sources. So none of these outputs can be trusted once a file has been removed or a link has
-        // changed.
+        // `inheritance` lets a build keep outputs that were made by `mamtest deps` or by an older
+        // `mamtest`. Nothing records which sources those outputs were made from. If a file is removed
+        // or a link changes, any of them may be outdated, so stop trusting them all.
         let is_link = |name: &&Path| matches!(listing.sources[*name].kind, FileKind::Link(_));
         let has_lost_file = changes.removed.iter().any(|name| !git::is_in_repository(name));
         if is_fresh || has_lost_file || changes.changed.keys().any(is_link) {
@@ -199,9 +200,9 @@ impl BuildDir {
             || self.record.copied.get(name).is_some_and(is_unchanged)
     }
 
-    /// Makes room for another file at `name`. An unchanged file that we copied is deleted, and
-    /// anything else is set aside. If `name` is a folder, the files that we copied into it have been
-    /// removed already.
+    /// Makes room for another file at `name`. If we copied the old file and it is unchanged, it is
+    /// deleted. Anything else is moved to `.mamtest-aside`. If `name` is a folder, the caller has
+    /// already removed the files that we copied into it.
     fn clear(&mut self, name: &Path, contents: &mut Contents) -> Result<()> {
         let Some(stamp) = contents.remove(name) else { return Ok(()) };
         let path = self.path.join(name);
@@ -265,8 +266,9 @@ impl BuildDir {
         }
         let copy = changes::copy_version(&path, &Stamp::of(&path.symlink_metadata()?), None);
         contents.insert(name.to_owned(), copy.stamp);
-        // Record the digest of the copy for the tree's file too. The user may have saved the tree's
-        // file again while we were copying it.
+        // The digest of the copy is recorded as the digest of the tree's file too. Reading the tree's
+        // file again could give a newer version than the one we copied, and we would then miss that
+        // edit.
         let is_settled = changes::is_settled(&stamp, listed_at);
         let source = Version { stamp, is_settled, digest: copy.digest.clone() };
         self.record.copied.insert(StoredPath(name.to_owned()), Copied { source, copy });
@@ -274,7 +276,8 @@ impl BuildDir {
     }
 
     /// Resets the git repositories in the copy. Any file that a build has added to them, such as a
-    /// branch or a lock, is deleted. That is safe because they hold none of the user's own work.
+    /// branch or a lock, is deleted. That is safe because the user works in the tree's repositories,
+    /// and these are only copies of them.
     fn prepare_repositories(
         &mut self,
         listing: &Listing,

@@ -84,13 +84,14 @@ pub struct LoggedRun {
     pub mamfile: PathBuf,
     /// The names and canonical paths of `INSTALLROOT` and `PACKAGEROOT`, if they are set.
     pub roots: Vec<(&'static str, PathBuf)>,
-    /// Whether an action that leaves no target makes its parent rule due.
+    /// Whether a rule counts as newly made if its action creates no target file. The rule that depends
+    /// on it must then be made again in every build.
     pub allows_missing_targets: bool,
     /// The action that started this run, if it is a recursive one.
     pub parent: Option<ActionId>,
     pub rules: IndexMap<Vec<u8>, LoggedRule>,
-    /// The dependencies as pairs of a rule and its prerequisite, in the order in which the reference
-    /// propagated mtimes along them.
+    /// The dependencies, as pairs of a rule and one of its prerequisites. They are in the order in
+    /// which the reference processed them while it read the Mamfile.
     pub edges: Vec<(RuleId, RuleId)>,
     pub actions: Vec<ActionId>,
     pub own_reads: Vec<OwnRead>,
@@ -101,8 +102,8 @@ pub struct LoggedRun {
 
 #[derive(Default)]
 pub struct LoggedRule {
-    /// The block that defines the rule. If there are several, this is the one with the action, or
-    /// else the first.
+    /// The `make` ... `done` block that defines the rule. A Mamfile may have several blocks for one
+    /// rule. The block with the action is then stored. If none has an action, the first is stored.
     pub block: Option<LoggedBlock>,
     /// Whether the rule has more than one block.
     pub is_repeated: bool,
@@ -160,10 +161,10 @@ pub struct LoggedAction {
 #[derive(Clone, Copy)]
 pub struct Touch {
     pub usage: FileUsage,
-    /// The action that really used the file: either this action, or one in a run that it started. If
-    /// there are several, one that changed the file is preferred to one that read it.
+    /// The action that really used the file. It is the action that owns this `Touch`, or an action in
+    /// a recursive run below that one. If several used the file, a writer is preferred to a reader.
     pub actor: ActionId,
-    /// The last action that had written the file before this action first used it.
+    /// The last action that wrote the file before the owner of this `Touch` first used it.
     pub earlier_writer: Option<ActionId>,
 }
 
@@ -310,16 +311,17 @@ impl BuildLog {
         })
     }
 
-    /// Records that the action which has just started will not run, because its outputs were
-    /// restored.
+    /// Records that the action which has just started will not really run, because its outputs were
+    /// restored from an earlier build.
     pub fn record_reuse(&mut self) {
         if let Some(&InProgress::Action(action)) = self.open.last() {
             self.actions[action].is_reused = true;
         }
     }
 
-    /// Records a use of `path`. If an action is running, the use is attributed to that action and to
-    /// each action that encloses it through a recursive run.
+    /// Records a use of `path`. If an action is running, the use is attributed to it. If that action
+    /// is part of a recursive run, the use is also attributed to the action that started the run, and
+    /// so on up to the outermost run.
     pub fn record_usage(&mut self, path: &Path, mut usage: FileUsage) {
         let file = self.file_id(path);
         let file = file.unwrap_or_else(|| self.files.insert_full(path.to_owned()).0.into());

@@ -41,8 +41,8 @@ impl BuildGenerator<'_> {
         }
     }
 
-    /// Passes a text through a variable into an action. The text has format specifiers, unusual bytes
-    /// or a critical length.
+    /// Generates lines that store a text in a variable and use it in an action. The text has `printf`
+    /// format specifiers, unusual bytes, or a length close to a common buffer size.
     pub(super) fn extreme_text(&mut self, choices: &mut Choices) {
         self.draft.add_feature("extreme text");
         let text = match choices.below(4) {

@@ -28,7 +28,8 @@ pub struct BenchReport<'a> {
     prediction: Option<&'a Forecast>,
     action_times: Option<&'a ActionTimes>,
     replay: Option<&'a ReplaySummary>,
-    /// Warnings about targets that already existed, so that the clean builds did not make them.
+    /// Warnings about targets that existed before a clean build started. The timed builds did not have
+    /// to make those targets.
     caveats: Vec<String>,
     /// The tree's build command.
     command: Vec<String>,
@@ -38,7 +39,8 @@ pub struct BenchReport<'a> {
     machine: Machine,
 }
 
-/// The results of one series: one kind of work by one implementation in one tree.
+/// One line of the results table. It holds the times of one kind of build, such as a clean build, by
+/// one implementation in one tree.
 #[derive(Serialize)]
 struct BenchRow<'a> {
     work: &'static str,
@@ -48,11 +50,11 @@ struct BenchRow<'a> {
     /// The name of the implementation, followed by that of the tree if there are two trees.
     #[serde(skip)]
     label: String,
-    /// In a row of the second tree, the difference from the same work and implementation in the first
-    /// tree.
+    /// When two trees are compared, how much longer this build takes in the second tree than in the
+    /// first, with the same implementation. It is `None` in the first tree's results.
     against: Option<TimeDifference>,
-    /// The difference from the baseline's series for the same work. It is `None` in the baseline's
-    /// own row.
+    /// How much longer this build takes than with the baseline, which is the first implementation in
+    /// the first tree. It is `None` in the baseline's own results.
     against_reference: Option<TimeDifference>,
     failure: Option<&'a str>,
     hangs: usize,
@@ -223,8 +225,8 @@ impl<'a> BenchReport<'a> {
         Ok(out)
     }
 
-    /// Returns the suffix for the titles above the action times. In a replay, the suffix says that
-    /// these times are shown as recorded and are not scaled.
+    /// Returns the suffix for the titles above the action times. A replay can speed up the actions by
+    /// a scale factor, so there the suffix says that the times shown are the recorded ones.
     fn as_recorded(&self) -> &'static str {
         if self.replay.is_some() { ", as recorded and not scaled" } else { "" }
     }
@@ -272,7 +274,8 @@ impl<'a> BenchRow<'a> {
         }
     }
 
-    /// Returns the remark that says whether the row's difference from the baseline exceeds the noise.
+    /// Returns a remark on whether the time differs from the baseline's time by more than the
+    /// measurement noise. The baseline is the first implementation in the first tree.
     fn significance(&self) -> &'static str {
         match &self.against_reference {
             None => "",
@@ -282,8 +285,8 @@ impl<'a> BenchRow<'a> {
         }
     }
 
-    /// For a row of the second tree, returns a sentence that compares the row's time with the
-    /// corresponding time in the first tree.
+    /// When two trees are compared, returns a sentence that says how much faster or slower this build
+    /// is in the second tree. Returns `None` for the first tree's results.
     fn verdict(&self) -> Option<String> {
         let TimeDifference { difference_seconds: difference, noise_seconds, exceeds_noise } =
             self.against.as_ref()?;
@@ -310,8 +313,8 @@ impl<'a> BenchRow<'a> {
         self.figures.as_ref().map_or(0, |figures| figures.builds)
     }
 
-    /// Returns the first line of the failure, or else the reason why a row without figures was not
-    /// run.
+    /// Returns the text to show where times are missing. If a build failed, this is the first line of
+    /// the failure message. Otherwise the text says that the build was never run.
     fn remark(&self) -> &str {
         self.failure
             .and_then(|failure| failure.lines().next())

@@ -16,7 +16,8 @@ use proptest::prelude::Rng;
 use super::plan::Plan;
 use crate::support::random;
 
-/// Tracks which waits of a plan have been tested, over several replays.
+/// Tracks, over several replays, which waits have been tested. A wait is a point at which the
+/// implementation must wait for an action to end. It is tested by delaying the end of that action.
 pub struct Coverage<'a> {
     plan: &'a Plan,
     /// The indices of the waits that can be tested but have not been tested yet.
@@ -27,21 +28,24 @@ pub struct Coverage<'a> {
     pub tested: usize,
 }
 
-/// The actions to hold back during one replay, and the waits that holding them has tested.
+/// The actions whose end the server delays ("holds") during one replay, to see whether the
+/// implementation waits for them. Also collects the waits that have been tested in this way.
 #[derive(Clone, Default)]
 pub struct Holds {
-    /// Maps each action that is still to be held to the wait that holding it will test.
+    /// The actions whose end will be delayed, and that are not ready to end yet. The key is the
+    /// action's index in the plan. The value is the index of the wait that the delay will test.
     chosen: HashMap<usize, usize>,
-    /// The actions that are being held now. Each entry maps the index of the wait to the server's
-    /// index of the action's script, so the entries are in the order of the plan.
+    /// The actions whose end is being delayed now. The key is the index of the wait under test, so the
+    /// entries are in plan order. The value is the action's index in `Server::scripts`.
     held: BTreeMap<usize, usize>,
     /// The waits that have been tested: their actions were held until the build could not continue.
     pub tested: Vec<usize>,
 }
 
 impl<'a> Coverage<'a> {
-    /// Starts with every wait untested, but leaves out the waits for the `unrecognisable` actions.
-    /// The server cannot identify the scripts of those actions, so it cannot hold them.
+    /// Starts with every wait untested, but leaves out the waits for the `unrecognisable` actions. The
+    /// server cannot identify the scripts of those actions, so it cannot delay their end to see
+    /// whether the implementation waits.
     pub fn new(plan: &'a Plan, unrecognisable: &HashSet<usize>) -> Coverage<'a> {
         let untested = (0..plan.waits.len())
             .filter(|&wait| !unrecognisable.contains(&plan.waits[wait].action))
@@ -53,8 +57,8 @@ impl<'a> Coverage<'a> {
         self.untested.is_empty()
     }
 
-    /// Returns the number of Mamfile lines with at least one tested wait, and the number of all lines
-    /// that wait.
+    /// Returns two counts of Mamfile lines that must wait for an action: the lines for which a replay
+    /// has tested that waiting, and all such lines.
     pub fn lines(&self) -> (usize, usize) {
         let all: HashSet<&str> = self.plan.waits.iter().map(|wait| &*wait.location).collect();
         (self.tested_lines.len(), all.len())
@@ -69,9 +73,9 @@ impl<'a> Coverage<'a> {
         }
     }
 
-    /// Chooses the waits to test in replay number `replay`. Among the untested waits before each
-    /// action, it picks one at random. A wait on a Mamfile line that has never been tested is
-    /// preferred.
+    /// Chooses the waits to test in replay number `replay`. Several waits may come directly before the
+    /// same action, and one replay can test only one of them. That one is picked at random from the
+    /// untested ones. A wait on a Mamfile line that has never been tested is preferred.
     pub fn choose(&self, seed: u64, replay: u64) -> Holds {
         let mut random = random::seeded(seed, replay);
         let mut best_by_next_action: BTreeMap<usize, (bool, u32, usize)> = BTreeMap::new();
@@ -95,9 +99,12 @@ impl Holds {
         !self.held.is_empty()
     }
 
-    /// Call this when `action`, which runs as `script`, is ready to end. If the action was chosen, it
-    /// is held, which delays its end. Returns the script that may end now, if any. That is `script`
-    /// itself if the action is not to be held, or a held script if a job slot must be freed.
+    /// Call this when `action` is ready to end. `script` is its index in `Server::scripts`. Returns
+    /// the script that may end now.
+    ///
+    /// If `Coverage::choose` did not select the action, the result is `script`. Otherwise the action
+    /// is held, which means that its end is delayed, and the result is normally `None`. But if the
+    /// held actions would fill every job slot, one of them is returned to free a slot.
     pub fn offer(&mut self, plan: &Plan, action: usize, script: usize) -> Option<usize> {
         let Some(wait) = self.chosen.remove(&action) else { return Some(script) };
         self.held.insert(wait, script);
@@ -110,24 +117,26 @@ impl Holds {
         self.held.pop_last().map(|(_, script)| script)
     }
 
-    /// Chooses a held action to end because all processes of the build are blocked, and returns the
-    /// action's script. `is_started` says for each action of the plan whether it has started.
+    /// Call this when all processes of the build are blocked. Chooses one of the held (delayed)
+    /// actions to end, and returns its index in `Server::scripts`. `is_started` says for each action
+    /// of the plan whether it has started.
     pub fn release_one(&mut self, plan: &Plan, is_started: &[bool]) -> Option<usize> {
         let (&wait, _) = self.held.first_key_value()?;
-        // The subtraction cannot overflow, because the awaited action itself comes before the wait.
+        // `next_action` is at least 1, because the awaited action itself comes before the wait.
         let has_reached_wait = is_started[plan.waits[wait].next_action - 1];
         if has_reached_wait || self.held.len() == 1 {
             self.tested.push(wait);
             return self.held.remove(&wait);
         }
-        // The implementation has stopped before it reached the wait for the first held action, and we
-        // cannot tell which action it is waiting for. Release the last held action, without counting
-        // its wait as tested.
+        // Several actions are held, and the implementation has blocked before the line that must wait
+        // for the first of them. We cannot tell which action it is waiting for. So let the last held
+        // action end, and do not count the wait for that action as tested.
         self.held.pop_last().map(|(_, script)| script)
     }
 
-    /// Counts the waits of all held actions as tested. The outer run has ended while they were held,
-    /// which shows that the implementation does not wait for them.
+    /// Call this when the outermost `mamake` has exited. Any action that is still held (kept from
+    /// ending) is one that the implementation did not wait for. That is a definite result, so the
+    /// waits for those actions count as tested.
     pub fn abandon_all(&mut self) {
         self.tested.extend(std::mem::take(&mut self.held).into_keys());
     }

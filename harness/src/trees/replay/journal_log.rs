@@ -19,7 +19,8 @@ pub struct JournalLog {
     open_runs: Vec<OpenRun>,
 }
 
-/// The meaning of one journal record for the caller. An action is given by its index in the plan.
+/// What a journal record has reported, as `JournalLog::take` returns it. An action is given by its
+/// index in `Plan::actions`.
 pub enum Event {
     RunStarts { is_outer: bool },
     RunEnds,
@@ -32,11 +33,13 @@ pub enum Event {
 struct OpenRun {
     index: usize,
     running_action: Option<usize>,
-    /// The background actions that no line has waited for by name yet.
+    /// The background actions that may still need a wait. An action is removed when a Mamfile line
+    /// waits for that particular action, but not when a line waits for all actions.
     unawaited: IndexSet<usize>,
     action_by_target: HashMap<Vec<u8>, usize>,
-    /// The waits that were added by the most recent Mamfile line that waited for all actions. If the
-    /// next action is the compiler probe, these waits get the flag `is_for_probe`.
+    /// When a Mamfile line waits for all actions, one `Wait` is added for each action. These are the
+    /// indices of the latest such group. If the next action to start is the compiler probe, the group
+    /// gets the flag `is_for_probe`.
     waits_for_all: Vec<usize>,
     /// The file of each source rule, which is a rule that is neither virtual nor generated.
     source_by_name: HashMap<Vec<u8>, PathBuf>,
@@ -138,8 +141,9 @@ impl OpenRun {
     /// actions if `target` is empty.
     fn wait(&mut self, plan: &mut Plan, target: &[u8], location: String) {
         if target.is_empty() {
-            // The actions stay in `unawaited`. The implementation may miss this wait, and a later wait
-            // for one of those actions by name must then still be checked.
+            // The actions stay in `unawaited`, because a faulty implementation may skip this wait for
+            // all actions. If a later line waits for one of them in particular, that line must still
+            // be checked.
             let waits =
                 self.unawaited.iter().map(|&action| self.add_wait(plan, action, location.clone()));
             self.waits_for_all = waits.collect();

@@ -1,5 +1,5 @@
-//! Finds the waits that the plan requires but the implementation skipped in a replay. They are found
-//! from the order in which the actions started and ended.
+//! Finds the places where the implementation should have waited for an action in a replay, but did
+//! not. The evidence is the order in which the actions started and ended.
 
 use std::collections::HashSet;
 
@@ -20,13 +20,17 @@ pub struct MissedWait {
     pub action: Option<usize>,
 }
 
-/// Of all waits that precede a step of the plan, this describes the wait whose action ended last. The
-/// pair holds the sequence number of that action's end, and the index of the wait.
+/// A step of the plan may have to wait for several actions, but only the one that ended last needs
+/// checking. The pair holds the sequence number of that action's end, and the index of the wait for it
+/// in `Plan::waits`. The value is `None` if there is nothing to wait for.
 type LatestEnd = Option<(usize, usize)>;
 
-/// Summarises the waits that precede a step of the plan. An implementation with the deviation
-/// `probe-race` misses the waits before the compiler probe. Those waits are tracked separately, so
-/// that they cannot hide another missed wait.
+/// The last action to end among those that a step of the plan must wait for, in two categories.
+/// `for_probe` covers the actions that are awaited only because the compiler probe is about to start.
+/// `ordinary` covers the rest.
+///
+/// An implementation with the deviation `probe-race` always skips the first kind of wait. If the
+/// categories were merged, that known fault could hide a skipped ordinary wait.
 #[derive(Clone, Copy, Default)]
 struct PassedWaits {
     ordinary: LatestEnd,
@@ -36,8 +40,8 @@ struct PassedWaits {
 struct OrderCheck<'a> {
     plan: &'a Plan,
     spans: Vec<Option<Span>>,
-    /// For each action, a summary of the waits that have been passed when the action's nested runs
-    /// end.
+    /// For each action, what had to be awaited by the end of the `mamake` runs that the action starts.
+    /// A step that waits for the action must also come after everything that those runs await.
     passed_within: Vec<PassedWaits>,
     missed: Vec<MissedWait>,
     reported_waits: HashSet<usize>,
@@ -51,8 +55,9 @@ pub fn missed_waits(
     mut spans: Vec<Option<Span>>,
     lookalikes: &[Vec<usize>],
 ) -> Vec<MissedWait> {
-    // Within a set of lookalikes, only the first start and the first end are certain. So give every
-    // member the earliest end, and do not check the start of any member but the first.
+    // The server cannot tell which member of a set of lookalikes has started or ended. To avoid false
+    // reports, give every member the earliest end in the set. Check only the start of the first
+    // member, by giving the others the latest possible start.
     for set in lookalikes {
         let first_end = set.iter().filter_map(|&action| Some(spans[action]?.ended)).min();
         for (position, &action) in set.iter().enumerate() {
@@ -75,14 +80,15 @@ pub fn missed_waits(
     for &run in &plan.outer_runs {
         passed = check.walk(run, passed);
     }
-    // The end of the build comes after every action that ended, but before those that never ended.
+    // Check that the build did not end while an awaited action was still running. An action that never
+    // ended has the end `usize::MAX`, so only such an action is later than `usize::MAX - 1`.
     check.report_if_early(None, usize::MAX - 1, passed.ordinary);
     check.missed
 }
 
 impl OrderCheck<'_> {
-    /// Checks the steps of `run` and of its nested runs. `passed` summarises the waits that precede
-    /// the run, and the result summarises those that precede its end.
+    /// Checks that no action of `run`, or of its nested runs, started too early. `passed` describes
+    /// the actions that must have ended before the run starts. Returns the same for the run's end.
     fn walk(&mut self, run: usize, mut passed: PassedWaits) -> PassedWaits {
         let plan = self.plan;
         for &step in &plan.runs[run].steps {

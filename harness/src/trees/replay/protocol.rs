@@ -12,8 +12,9 @@ use std::time::Duration;
 
 use bstr::ByteSlice;
 
-/// The environment variable in which a player passes its process id to a script that it really runs.
-/// A nested run of `mamake` uses it to report which player started it.
+/// A player (our replacement for the shell) puts its process id in this environment variable when it
+/// really runs a script. If the script starts `mamake`, the server learns from the variable which
+/// script the nested run belongs to.
 pub const PLAYER_VARIABLE: &str = "MAMTEST_PLAYER";
 
 pub enum Message<'a> {
@@ -21,26 +22,27 @@ pub enum Message<'a> {
     Script { pid: u32, folder: &'a [u8], script: &'a [u8] },
     /// The script that a player really ran has ended. The player waits for `RELEASE`.
     ScriptEnded,
-    /// A meter has started the implementation as process `pid`. If the run was started from a script,
-    /// `player` is the process id of that script's player.
+    /// A meter (our wrapper process around each run) has started the implementation as process `pid`.
+    /// If a script started the run, `player` is the id of the process that serves as its shell.
     RunStarted { pid: u32, player: Option<u32> },
-    /// The meter's run has ended. `own_cpu` excludes the run's children, but `peak_memory_bytes` is
-    /// the maximum over the run and all the processes that it has waited for.
+    /// The implementation has exited. `own_cpu` is its CPU time without that of its children.
+    /// `peak_memory_bytes` is the maximum over the implementation and the processes it has waited for.
     RunEnded { own_cpu: Duration, peak_memory_bytes: u64 },
 }
 
 /// The server's instruction to a player that has sent a script.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Answer {
-    /// This byte range of the script is the code of a recorded action. The player must run the script
-    /// with that code replaced by a wait for `RELEASE`.
+    /// The script is a recorded action, and this byte range holds the action's code. The player must
+    /// replace that code with a command that blocks until the server sends `RELEASE`. It must then run
+    /// the changed script.
     Play(Range<usize>),
     /// The player must really run the script, and then send `ScriptEnded`.
     RunAndReport,
     /// The script is not an action. The player must `exec` the real shell and report nothing more.
     PassOn,
-    /// The player must fail, because actions that are not in the recording have used up their time
-    /// limit.
+    /// The player must fail without running the script. The script is an unknown action, and unknown
+    /// actions have already used up `TIME_FOR_UNKNOWN_ACTIONS`.
     Refuse,
 }
 

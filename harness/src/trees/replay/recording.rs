@@ -70,7 +70,8 @@ pub struct RecordedAction {
     /// The name of the action's rule. It is empty for the compiler probe.
     pub target: StoredText,
     pub is_virtual: bool,
-    /// The shim and the action's own code, after variable expansion and viewpathing.
+    /// The shim (code that the Mamfile puts before its actions), followed by the action's own code.
+    /// Variables are expanded, and file names are already resolved through the viewpath.
     pub code: StoredText,
     pub duration: Duration,
     /// The files that the action wrote. This is `None` if the action must really run in a replay,
@@ -85,8 +86,8 @@ pub struct RecordedOutput {
     pub state: FileState,
     /// How a replay chooses the file's mtime.
     pub age: RecordedMtime,
-    /// The file's mtime in the real build. A replay preserves only the order of these mtimes among
-    /// the outputs of one action.
+    /// The file's mtime in the real build. A replay does not restore this time. It only uses it to
+    /// give the outputs of one action mtimes in the same order as in the real build.
     pub modified: Time,
     /// Whether the output is a text file that contains the path in `Recording::scratch`.
     pub names_scratch: bool,
@@ -127,7 +128,8 @@ impl Recording {
         of_runs.chain(of_actions.flatten()).chain(&self.final_outputs)
     }
 
-    /// Returns a warning for reports if a replay does not reproduce all files of the real build.
+    /// Returns a warning to show in reports if a replay fails to reproduce some files of the real
+    /// build.
     pub fn caveat(&self) -> Option<String> {
         if self.unfaithful_files.is_empty() {
             return None;
@@ -186,9 +188,9 @@ impl Origin {
                 (FileKind::Link(target), _) => {
                     [b"link ", &target.as_os_str().as_bytes().replace(root, "")[..]].concat()
                 }
-                // Other entries are hashed by name only. One of them is the C program that `mamtest`
-                // puts in place of the tree's `mamake.c`, so an edit to the tree's `mamake.c` does not
-                // invalidate the recording.
+                // Other entries, such as folders and the files that `mamtest` supplies, are hashed by
+                // name only. `mamtest` supplies its own `mamake.c` in the copy, so an edit to the
+                // tree's `mamake.c` does not invalidate the recording.
                 _ => Vec::new(),
             };
             hasher.update([name.as_os_str().as_bytes(), b"\0", &content, b"\0"].concat());

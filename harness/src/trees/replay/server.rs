@@ -29,15 +29,19 @@ const TIME_FOR_UNKNOWN_ACTIONS: Duration = Duration::from_secs(5);
 /// The server's conclusion about which action a script is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Identity {
-    /// An action of this build's plan.
+    /// An action that the reference also runs in this build, by its index in the plan.
     Planned(usize),
     /// An action of this build's plan that has already been started once.
     Repeated(usize),
-    /// An action of the clean build's plan that is not due in this build.
+    /// An action that this rebuild should not run, because its target is up to date. The index refers
+    /// to the plan of the clean build.
     NotDue(usize),
-    /// A script that matches no action. It may be a script reference (a script that a variable
-    /// reference runs), the link test with which `bind` checks a library, the command that builds a
-    /// leaf, or an action whose code differs from the plan.
+    /// A script that matches no planned action. It may be one of these:
+    ///
+    /// - an action whose code differs from the plan
+    /// - a script that the implementation runs to expand a variable
+    /// - the link test with which `bind` checks a library
+    /// - the command that builds a subdirectory of a recursive build
     Unknown,
 }
 
@@ -60,13 +64,13 @@ pub struct StartedScript {
 pub struct Server<'a> {
     outputs: &'a Outputs,
     expected: &'a ExpectedBuild,
-    /// In a rebuild, the reference's clean build. Its plan is used to identify actions that are not
-    /// due in the rebuild.
+    /// The reference's clean build, or `None` if this replay is itself a clean build. If a rebuild
+    /// runs an action needlessly, that action is found only in the plan of the clean build.
     clean: Option<&'a ExpectedBuild>,
     scale: f64,
     pub holds: Holds,
     pub scripts: Vec<StartedScript>,
-    /// The number of starts and ends so far.
+    /// The number of times that a script has started or ended so far.
     event_count: usize,
     script_by_pid: HashMap<u32, usize>,
     /// For each action of the plan, whether it has started. An action without code cannot be
@@ -75,14 +79,16 @@ pub struct Server<'a> {
     /// For each group of actions with the same code and folder, how many have started. The key is the
     /// first action of the group.
     started_with_code: HashMap<usize, usize>,
-    /// The players (our replacements for the shell) that are waiting for permission to exit, by
-    /// script. Each entry has the player's connection, and the recorded action whose outputs must be
-    /// restored, if any.
+    /// The players (our replacements for the shell) that are waiting for permission to exit. The key
+    /// is the index in `scripts`. The value holds the player's connection and, unless the script
+    /// really ran, the recorded action whose outputs must be restored.
     waiting: HashMap<usize, (UnixStream, Option<usize>)>,
-    /// The time at which each script that imitates a recorded action must end, earliest first.
+    /// A recorded action does not really run, but only takes time. Each entry holds the time at which
+    /// such an action is due to end, and its index in `scripts`. The earliest comes first.
     deadlines: BinaryHeap<Reverse<(Instant, usize)>>,
-    /// The start time of each unknown action that is running. A script is removed as soon as it
-    /// starts `mamake`, so a nested run does not count towards `TIME_FOR_UNKNOWN_ACTIONS`.
+    /// The start time of each running action that matches no planned action, by index in `scripts`. An
+    /// action is removed as soon as it starts `mamake`, so that a nested run does not count towards
+    /// `TIME_FOR_UNKNOWN_ACTIONS`.
     unknown_actions: HashMap<usize, Instant>,
     time_of_unknown_actions: Duration,
     /// For each restored file, the action that has written it. If several actions have, this is the
@@ -117,9 +123,9 @@ impl<'a> Server<'a> {
         }
     }
 
-    /// Identifies a script and answers its player, the process `pid` that replaces the shell for that
-    /// script. If the player really runs the script and will report its end, returns the script's
-    /// index and the connection.
+    /// Identifies `script`, and tells its player what to do with it. The player is the process `pid`,
+    /// which the implementation has started as its shell. If the answer is `RunAndReport`, returns the
+    /// script's index and the connection on which the player will report the script's end.
     pub fn start_script(
         &mut self,
         pid: u32,
@@ -144,8 +150,8 @@ impl<'a> Server<'a> {
             None => self.answer_unknown(index, script),
         };
         if answer == Answer::RunAndReport && action.is_none_or(|action| action.runs.is_empty()) {
-            // The script really runs. Wait for the file system's clock, so that its outputs will be
-            // newer than the files that have been restored.
+            // This script will really run. Wait until the file system's clock has reached the present,
+            // so that the script's outputs get later mtimes than the files restored so far.
             clock::await_file_clock(clock::now());
         }
         // A write error is ignored, because it means that the player has been killed.
@@ -201,7 +207,8 @@ impl<'a> Server<'a> {
         Answer::RunAndReport
     }
 
-    /// Records that the script of the player `pid` has started a nested run of the implementation.
+    /// Records that a script has started a nested run of the implementation. `pid` is the process that
+    /// serves as the shell for that script.
     pub fn record_nested_run(&mut self, pid: u32) {
         if let Some(&script) = self.script_by_pid.get(&pid) {
             self.scripts[script].has_started_run = true;
@@ -209,8 +216,9 @@ impl<'a> Server<'a> {
         }
     }
 
-    /// Handles the end of a script that really ran. As for a recorded action, the script's player is
-    /// then either allowed to exit, or held back to test a wait.
+    /// Handles the end of a script that really ran. The process that serves as its shell is normally
+    /// allowed to exit now. But its exit may be delayed, to test whether the implementation waits for
+    /// this action.
     pub fn end_script(&mut self, script: usize, stream: UnixStream) -> Result<()> {
         if let Some(began) = self.unknown_actions.remove(&script) {
             self.time_of_unknown_actions += began.elapsed();
@@ -223,8 +231,9 @@ impl<'a> Server<'a> {
         self.deadlines.peek().map(|Reverse((deadline, _))| *deadline)
     }
 
-    /// Handles each imitated action whose scaled duration has passed. The action either ends now, or
-    /// is held back to test a wait.
+    /// Handles each recorded action that has now lasted for its recorded duration times `scale`. Such
+    /// an action normally ends now. But its end may be delayed, to test whether the implementation
+    /// waits for it.
     pub fn pass_deadlines(&mut self) -> Result<()> {
         while self.next_deadline().is_some_and(|deadline| deadline <= Instant::now())
             && let Some(Reverse((_, script))) = self.deadlines.pop()
@@ -242,8 +251,8 @@ impl<'a> Server<'a> {
         to_release.map_or(Ok(()), |script| self.release(script))
     }
 
-    /// Releases one of the held actions. The event loop calls this when the build makes no more
-    /// progress.
+    /// Lets one of the deliberately delayed actions end. The event loop calls this when the build
+    /// makes no more progress.
     pub fn release_held(&mut self) -> Result<()> {
         let script = self.holds.release_one(&self.expected.plan, &self.is_started);
         script.map_or(Ok(()), |script| self.release(script))
@@ -266,26 +275,28 @@ impl<'a> Server<'a> {
         Ok(())
     }
 
-    /// Drops the actions that are still being imitated when the outer run ends. They are recorded as
-    /// never having ended.
+    /// Call this when the outermost `mamake` has exited. Disconnects every script that is still
+    /// waiting for permission to end. Those scripts keep `ended: None`.
     pub fn abandon_actions(&mut self) {
         self.waiting.clear();
         self.deadlines.clear();
         self.holds.abandon_all();
     }
 
-    /// Returns the number of players that are waiting to be released. Each uses a file descriptor.
+    /// Returns the number of scripts that are waiting for permission to end. The connection to each
+    /// one uses a file descriptor.
     pub fn waiting_players(&self) -> usize {
         self.waiting.len()
     }
 
-    /// Whether a player is waiting for permission to exit, or an unknown action is running. During
-    /// that time the build does not count as hung, even if no message arrives for a long time.
+    /// Whether a script is waiting for permission to end, or an action that is not in the plan is
+    /// running. During that time the build does not count as hung, even if no message arrives.
     pub fn is_action_running(&self) -> bool {
         !self.waiting.is_empty() || !self.unknown_actions.is_empty()
     }
 
-    /// Returns the time that is added to the hang timeouts, to allow for the scripts that really run.
+    /// Returns how much longer than usual the build may be silent before it counts as hung. Some
+    /// scripts really run in a replay, so this is twice the time that the reference's build took.
     pub fn extra_hang_timeout(&self) -> Duration {
         2 * self.expected.elapsed
     }

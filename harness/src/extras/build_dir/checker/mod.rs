@@ -29,8 +29,8 @@ use crate::extras::survey::protocol::{Action, Outcome, Reply, Request, Survey};
 use crate::support::{cleanup, progress, text};
 use crate::trees::stamp::{Stamp, StoredPath};
 
-/// The limit on how often one run of `mamake` is repeated. Each pass can bring one more generated
-/// include up to date.
+/// The limit on how often one run of `mamake` is repeated. A run is repeated when it has regenerated
+/// an included file and so changed its own actions. Each repetition can regenerate another such file.
 pub const MAX_PASSES: usize = 10;
 
 impl Checker<'_> {
@@ -75,7 +75,8 @@ impl Checker<'_> {
         if !run.has_made_nothing || run.expects_action {
             return Ok(Reply::Survey);
         }
-        // No action has run, so a second survey would equal the first.
+        // No action has run, so no included file has changed. A second dry run would therefore give
+        // the same result as the one before the run.
         self.confirm_unchanged(run);
         Ok(Reply::Finish)
     }
@@ -110,8 +111,8 @@ impl Checker<'_> {
     }
 
     /// Records whether the survey (dry run) could determine the run's actions. If it could not,
-    /// `error` gives the reason, and the run's outputs can be trusted only as long as neither the
-    /// tree nor the command changes.
+    /// `error` gives the reason. Outdated targets cannot be detected then, so any change to the tree
+    /// or to the build command forces a build from a fresh copy.
     fn record_survey_result(&mut self, run: &Run, error: Option<&str>) {
         let is_current = self.dir.record.is_current;
         let command = self.setting.command.clone();
@@ -141,9 +142,10 @@ impl Checker<'_> {
         for rule in &run.survey.rules {
             let path = rule.target.as_ref().map(|target| target.0.as_path());
             let Action::Selected { .. } = rule.action else {
-                // This rule has no action. If no rule with an action comes before it, its file cannot
-                // be a regular extra output of an action. So if that file appears during the run, a
-                // failed action may have left it behind.
+                // This rule has no action, and describes a source file. If the file was missing before
+                // the run and exists now, a failed action may have left it behind. Only rules that
+                // come before the first action are suspected, because a later rule may name a file
+                // that an earlier action writes on purpose.
                 if rules.is_empty()
                     && let Some(name) = path.and_then(|path| self.name_in_copy(path))
                     && run.missing_sources.contains(&rule.name)
