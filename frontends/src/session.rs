@@ -51,12 +51,12 @@ impl Session {
         Ok(self.watcher.get_or_init(|| watcher).lock())
     }
 
-    /// Locks the state after a child has ended with `status`.
+    /// Locks and returns the table of child processes, after a child has ended with `status`.
     ///
-    /// A signal to the process group may kill a child before our signal thread wakes up. That death
-    /// must not be reported as a failure of the child. Such a signal also kills the sentinel, an
-    /// idle shell that exists for this check. So if the sentinel is dead, this function sleeps to
-    /// let the signal thread end the run.
+    /// A signal such as Ctrl-C goes to the whole process group, and may kill a child before our signal
+    /// thread wakes up. That must not be reported as a failure of the child. To detect this case, we
+    /// keep an idle shell running, the sentinel, which the same signal kills. If the sentinel is dead,
+    /// this function sleeps so that the signal thread has time to end the run.
     fn state_after(&self, status: ExitStatus) -> Result<MutexGuard<'_, Processes>> {
         if !status.success() && !self.state()?.sentinel_is_alive() {
             thread::sleep(Duration::from_secs(1));

@@ -128,7 +128,8 @@ impl Suite {
             let suite = self.clone();
             let id = file.id.clone();
             let trial = Trial::test(file.id.clone(), move || suite.start_case(&id));
-            // cargo-nextest starts this program once for each test, so parse only the selected cases.
+            // `can_run` parses the case, so call it only for the selected tests. cargo-nextest starts
+            // this program once for each test, and parsing every case each time would be slow.
             let is_ignored = is_selected(arguments, &trial) && !can_run(&candidate, &file)?;
             trials.push(trial.with_ignored_flag(is_ignored));
         }

@@ -8,8 +8,9 @@ use mamake_common::text::{is_blank, shell_word};
 
 use crate::script::is_name;
 
-/// The length at which a quoted word continues on a new line. The original mamake reads lines of at
-/// most 4,094 bytes, and a line grows when each `%{` in it is escaped.
+/// The number of bytes after which a quoted shell word is continued on a new line. The original mamake
+/// reads lines of at most 4,094 bytes. This limit is far lower, because escaping each `%{` makes a line
+/// longer.
 const MAX_PIECE_BYTES: usize = 500;
 /// A rule's name in the Mamfile must be shorter than this many bytes.
 pub const MAX_NAME_BYTES: usize = 1000;
@@ -100,9 +101,9 @@ impl Phrase {
         let [before, after] = later.0.split(is_use).collect::<Vec<&[Piece]>>()[..] else {
             return false;
         };
-        // Text directly next to the reference is joined to the first or last non-empty word of the
-        // variable's value. If the value has gaps (word separators), that word is not known until
-        // run time, so the merge is not safe.
+        // In `x$NAME`, the `x` is joined to the first word of the value that is not empty. Text after
+        // the reference is joined to the last such word. If the value has gaps (word separators), it is
+        // not known until run time which words those are, so the merge is not safe.
         let touches_text =
             first_word(before.iter().rev()).chain(first_word(after.iter())).count() > 0;
         if touches_text && self.0.contains(&Piece::Gap) {
@@ -116,8 +117,9 @@ impl Phrase {
         true
     }
 
-    /// Appends `pieces`. If the words on both sides of a gap can never be empty, the gap is stored
-    /// as a literal space. That saves the shell the work of joining the words.
+    /// Appends `pieces`. A gap is a word separator that becomes a space only between two non-empty
+    /// words. If both words contain literal text, they cannot be empty. The gap is then stored as a
+    /// plain space, so that the shell need not test the words at run time.
     fn append(&mut self, pieces: &[Piece]) {
         let is_text = |piece: &Piece| matches!(piece, Piece::Text(_));
         for (index, piece) in pieces.iter().enumerate() {
@@ -204,13 +206,14 @@ impl Piece {
     }
 }
 
-/// Returns the pieces before the first gap, leaving out empty text.
+/// Returns the pieces of the first word, which ends at the first `Piece::Gap`. Pieces that are empty
+/// text are left out.
 fn first_word<'a>(pieces: impl Iterator<Item = &'a Piece>) -> impl Iterator<Item = &'a Piece> {
     pieces.take_while(|piece| **piece != Piece::Gap).filter(|piece| !piece.is_empty())
 }
 
-/// Returns whether `path` occurs in `text` at the offset `at`, and is not part of a longer name.
-/// The path may directly follow the compiler options `-I` and `-L`.
+/// Returns whether `path` occurs in `text` at the offset `at`, and is not part of a longer name. `-I`
+/// or `-L` directly before the path, as in `-I/usr/src`, does not count as part of a name.
 fn is_whole_path(text: &[u8], at: usize, path: &[u8]) -> bool {
     let is_within_name =
         |byte: &u8| byte.is_ascii_alphanumeric() || b"._-".contains(byte) || *byte > 127;

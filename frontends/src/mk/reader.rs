@@ -202,8 +202,9 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// Records for `--emit` the variables that the current line has used. `is_frozen` is true if
-    /// their values become fixed text in the Mamfile.
+    /// Records which variables the current line has used, because `--emit` needs to know. `is_frozen`
+    /// is true if the emitted Mamfile will contain their present values as fixed text, as it does for a
+    /// variable in the name of a target.
     fn record_uses(&mut self, is_frozen: bool) {
         let frozen_at = if is_frozen { Some(&self.at) } else { None };
         for (name, inherited) in self.mkfile.variables.used.take() {

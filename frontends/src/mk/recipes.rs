@@ -30,7 +30,7 @@ pub struct Task<'a> {
     mkfile: &'a Mkfile,
 }
 
-/// Creates the `Task` for any recipe of one graph.
+/// A factory that creates a `Task` (one run of a recipe) for any recipe in `graph`.
 pub struct Tasks<'a> {
     mkfile: &'a Mkfile,
     graph: &'a Graph,
@@ -60,8 +60,9 @@ impl<'a> Tasks<'a> {
         Tasks { mkfile, graph, recipes, targets: recipes.iter().map(|_| OnceCell::new()).collect() }
     }
 
-    /// Returns the task that runs the recipe `id` for `targets`. `newer` lists the prerequisites
-    /// that make those targets out of date, and `slot` becomes `$nproc`.
+    /// Returns the task that runs the recipe `id` for `targets`. `newer` lists the prerequisites that
+    /// make those targets out of date. `slot` is the number of the parallel job slot in which the
+    /// recipe runs. The recipe sees that number as `$nproc`.
     pub fn task(
         &self,
         id: RecipeId,

@@ -1,5 +1,6 @@
-//! The messages that the script's Guile process sends. Each struct arrives as a JSON array of its
-//! fields in order, so the order must match `scheme/link.scm`. Strings need not be valid UTF-8.
+//! The messages that `mamfrom` receives from Guile, the Scheme interpreter that runs a Potato Make
+//! script. Each struct arrives as a JSON array of its fields, so the order of the fields must match
+//! `scheme/link.scm`. Strings need not be valid UTF-8.
 
 use bstr::BString;
 use serde::Deserialize;
@@ -18,7 +19,8 @@ pub struct Plan {
     pub ignores_errors: bool,
     pub keeps_going: bool,
     pub is_dry: bool,
-    /// For `--emit`, the warnings about values and calls that the Mamfile cannot evaluate again.
+    /// The warnings for `--emit`. Each is about something that the script has evaluated once and that
+    /// the emitted Mamfile will not evaluate again, such as a call of `getenv`.
     pub warnings: Vec<(Origin, BString)>,
     goals: Vec<NodeId>,
     pub targets: PerNode<Target>,
@@ -31,8 +33,9 @@ pub struct Target {
     needs: Vec<NodeId>,
     /// The rule that makes this target, or `None` if the target is a source.
     pub own: Option<PotatoRule>,
-    /// For a missing file without a rule, the suffix rules that match the file's name. Such a rule
-    /// is used if an earlier recipe happens to create the source file that the rule needs.
+    /// If the target has no rule and its file is missing, these are the suffix rules that match its
+    /// name. For example, a rule from `.c` to `.o` matches `x.o`. That rule is used if an earlier
+    /// recipe of the build happens to create `x.c`.
     pub offers: Vec<PotatoRule>,
 }
 

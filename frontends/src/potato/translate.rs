@@ -58,9 +58,9 @@ pub fn translate(world: &dyn World, plan: Plan, has_changed_process: bool) -> Re
     let guards = Guards::new(graph, roots, |_| Missing::IsNew);
     for (id, node) in graph.nodes.iter_enumerated().filter(|(_, node)| node.has_recipe()) {
         let Some(rule) = &plan.targets[id].own else { continue };
-        // If the recipe of a prerequisite creates no file, Potato Make treats the dependents as out
-        // of date, but MAM does not. So the action of such a dependent must run in every build, and
-        // check the prerequisites itself.
+        // If the recipe of a prerequisite creates no file, Potato Make treats this target as out of
+        // date, but MAM does not. MAM's own check cannot be used for such a target. So its action runs
+        // in every build, and begins with shell code that checks whether the target is out of date.
         actions[id] =
             guards.start_of_action(id, node.needs().any(|other| !is_file[other]), readings);
         if parts(rule).any(|part| *part == Part::Newer) {
@@ -136,13 +136,12 @@ fn check_recipes(
     Ok(makevars)
 }
 
-/// Warns about each recipe that several goals share and whose target is never up to date. Potato
-/// Make builds each goal separately, so it runs such a recipe once for each goal, whereas MAM runs
-/// it only once.
+/// Warns about each recipe that several goals need and whose target is never up to date. Potato Make
+/// builds each goal separately, so it runs such a recipe once for each goal. MAM runs it only once.
 ///
-/// The result is true for each node that Potato Make might also repeat: a shared node that has a
-/// recipe and prerequisites, but got no warning. Potato Make repeats such a recipe only if the
-/// recipe leaves its target out of date, which is not known until the recipe has run.
+/// Other shared recipes are repeated by Potato Make only if they leave their target out of date, which
+/// is not known until they have run. The result is true for the nodes where that can happen: those that
+/// several goals need, that have a recipe and prerequisites, and that got no warning.
 fn warn_of_shared_steps(
     graph: &Graph,
     is_file: &PerNode<bool>,
@@ -183,8 +182,8 @@ fn warning_if_stale(node: &Node, guards: &Guards, readings: &mut Readings) -> Ve
     [&test[..], b"; then\n", print.as_bytes(), &name, b" >&2; fi\n"].concat()
 }
 
-/// Guesses whether `rule` creates the file `name`. The guess is yes if the name has a suffix, and a
-/// recipe mentions either the name or a prerequisite with the same stem.
+/// Guesses whether `rule` creates the file `name`. For `x.o`, the guess is yes if a recipe mentions
+/// `x.o`, or a prerequisite with the same stem such as `x.c`. For a name without a dot, it is no.
 fn makes_file(name: &[u8], rule: &PotatoRule) -> bool {
     let Some(dot) = name.rfind_byte(b'.') else { return false };
     let same_stem = rule.prerequisites.iter().filter(|other| other.starts_with(&name[..=dot]));

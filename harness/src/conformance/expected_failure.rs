@@ -10,7 +10,7 @@ use crate::support::scope::{Edition, Level};
 
 /// The failures that a profile expects of one case at one edition and level.
 pub struct ExpectedFailures<'a> {
-    /// The deviations that list the case.
+    /// The profile's deviations (named, known bugs of the implementation) that list this case.
     pub deviations: Vec<&'a Deviation>,
     /// The pins, which record exactly how the case is known to fail. This is `None` for a profile of
     /// format 1, because that format has no pins. Format 1 accepts any failure that has the symptom
@@ -28,8 +28,8 @@ pub struct Outcome<'a> {
     /// The deviations that explain the failure. For an unexpected pass, these are the deviations
     /// that predicted a failure.
     pub deviations: Vec<&'a Deviation>,
-    /// Whether the failure matches an intermittent deviation. Such a failure counts as expected only
-    /// if it is absent from at least one retry.
+    /// Whether the failure matches a known bug that the profile marks as intermittent. The case must
+    /// then be run again. The failure counts as expected only if at least one retry does not show it.
     pub needs_retry: bool,
 }
 
@@ -52,7 +52,8 @@ impl<'a> ExpectedFailures<'a> {
         if !profile.has_pins() {
             return ExpectedFailures { deviations, pins: None };
         }
-        // The pins apply only if the case is also listed under a deviation that is not intermittent.
+        // A pin records exactly how the case is known to fail. The pins are ignored unless the profile
+        // also gives a reason for them, by listing the case under a deviation that is not intermittent.
         let has_reason = deviations.iter().any(|known| !known.intermittent);
         let pins = match profile.pins.get(&case.id) {
             Some(case_pins) if has_reason => case_pins.at(edition, level),
@@ -61,12 +62,14 @@ impl<'a> ExpectedFailures<'a> {
         ExpectedFailures { deviations, pins: Some(pins) }
     }
 
-    /// Whether the profile's format supports pins, regardless of whether this case has any.
+    /// Whether the profile's format can hold pins, which are exact records of how a case is known to
+    /// fail. This particular case need not have any.
     pub fn profile_has_pins(&self) -> bool {
         self.pins.is_some()
     }
 
-    /// Whether this case has a pin at this edition and level.
+    /// Whether the profile has a pin (an exact record of a known failure) for this case at this edition
+    /// and level.
     pub fn is_pinned(&self) -> bool {
         self.pins.as_ref().is_some_and(|pins| !pins.is_empty())
     }
@@ -98,7 +101,8 @@ impl<'a> ExpectedFailures<'a> {
         if sample.is_empty() {
             return outcome(Status::Xpass, permanent);
         }
-        // The run has failed in a way that is not pinned. Only an intermittent deviation can explain it.
+        // The run has failed, but not in a way that the profile has recorded for this case. The failure
+        // is expected only if the profile lists an intermittent bug with the same symptom.
         let mut failure = failure_at(case, run, &mismatch);
         let intermittent = self.intermittent_for(failure.symptom);
         let differs_from_pin = !permanent.is_empty();
@@ -141,9 +145,9 @@ impl<'a> ExpectedFailures<'a> {
     }
 }
 
-/// Returns the failure of the step that differs from its pin. That step may have passed although its
-/// pin says that it fails. In that case, returns a new `Failure` that names the step and lists no
-/// differences.
+/// Returns a `Failure` for the step that did not behave as the profile has recorded. If that step
+/// failed, this is its own failure. If it passed although the profile says that it fails, this is a new
+/// `Failure` that names the step and lists no differences.
 fn failure_at(case: &Case, run: &RunResult, mismatch: &PinMismatch) -> Failure {
     let failed = run.failures.iter().find(|failure| failure.step_number == mismatch.step);
     let last_step = case.steps.len().saturating_sub(1);

@@ -11,7 +11,8 @@ use crate::support::scope::{self, Edition, HIGHEST_LEVEL, HIGHEST_USER_LEVEL, Le
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Editions {
     Only(Edition),
-    /// Each case runs at one edition only, the one that `Case::home_edition` returns.
+    /// Each case runs at one edition only. That is the default edition if the case applies to it, and
+    /// otherwise the last edition of the case.
     Home,
     All,
 }
@@ -31,9 +32,9 @@ impl Levels {
         Levels { wanted: 0..=profile.highest_level(), claimed: Levels::claim(profile.max_level) }
     }
 
-    /// Returns the highest level that an implementation claims when the user gives `max_level`. The
-    /// value `HIGHEST_USER_LEVEL` stands for "no limit". It does not claim any level above the
-    /// specification's highest.
+    /// Returns the highest level that the implementation is taken to support. That is `max_level` if
+    /// the user has set it above `HIGHEST_LEVEL`, the specification's highest level. Otherwise it is
+    /// `HIGHEST_LEVEL`. A `max_level` of `HIGHEST_USER_LEVEL` means "no limit", and counts as not set.
     pub fn claim(max_level: Option<Level>) -> Level {
         match max_level {
             Some(level @ HIGHEST_LEVEL..HIGHEST_USER_LEVEL) => level,
@@ -70,7 +71,8 @@ impl Editions {
         variants
     }
 
-    /// Whether `case` runs at the edition of `profile`, and at every level that `profile` claims.
+    /// Whether running `case` at these editions and `levels` tests all that `profile` says about it.
+    /// The case must run at the profile's edition, and at each of its levels that the profile covers.
     pub fn runs_all_claimed(self, case: &Case, levels: &Levels, profile: &Profile) -> bool {
         let variants = self.variants(case, levels);
         let is_claimed =

@@ -54,9 +54,9 @@ pub struct RunResult {
 }
 
 impl RunResult {
-    /// Returns the facts of each failing step, which say what the step did. They are compared with
-    /// the profile's pins, its records of known failures. A step that fails only in the wording of a
-    /// diagnostic is left out, because wording is never pinned.
+    /// Returns what each failing step did, by step number. The caller compares this with the known
+    /// failures that the profile has recorded. A step that fails only in the wording of a diagnostic is
+    /// left out, because a profile never records wording.
     pub fn sample(&self) -> Sample {
         let failures = self.failures.iter().filter(|failure| !failure.facts.is_empty());
         failures.map(|failure| (failure.step_number, failure.facts.clone())).collect()
@@ -80,7 +80,8 @@ pub struct Attempt<'a> {
     pub failure: Option<Failure>,
     /// Whether the profile lists a failure of this case, but not the one that happened.
     pub differs_from_pin: bool,
-    /// The deviations that explain an expected failure, or that an unexpected pass contradicts.
+    /// The profile's deviations (named, known bugs) that predicted a failure. They are set for an
+    /// expected failure and for an unexpected pass.
     pub deviations: Vec<&'a Deviation>,
     /// The result of each run. There are several runs with `--repeat`, after an intermittent failure,
     /// and when a profile is being written or updated. The list is empty if the result of the
@@ -94,7 +95,8 @@ pub struct Verdict<'a> {
     pub case: &'a Case,
     pub status: Status,
     pub attempts: Vec<Attempt<'a>>,
-    /// The deviations that explain an expected failure, or that an unexpected pass contradicts.
+    /// The profile's deviations (named, known bugs) that predicted a failure. They are set for an
+    /// expected failure and for an unexpected pass.
     pub deviations: Vec<&'a Deviation>,
     /// Whether the case ran at the profile's edition, and at every level that the profile claims.
     pub is_complete: bool,
@@ -127,8 +129,9 @@ impl<'a> Verdict<'a> {
         }
     }
 
-    /// Returns the failures of the attempts that have the same status as the verdict. So if any
-    /// failure is unexpected, the expected ones are left out.
+    /// Returns the failures that decided the verdict, each with its attempt (the result at one edition
+    /// and level). Only attempts with the same status as the verdict count. For example, a verdict of
+    /// `Fail` returns the unexpected failures and none of the expected ones.
     pub fn failures(&self) -> impl Iterator<Item = (&Attempt<'a>, &Failure)> {
         let attempts = self.attempts.iter().filter(|attempt| attempt.status == self.status);
         attempts.filter_map(|attempt| Some((attempt, attempt.failure.as_ref()?)))

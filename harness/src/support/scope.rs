@@ -1,4 +1,6 @@
-//! Tiers, editions and levels, which together say where a clause or a case applies.
+//! Tiers, editions and levels, which classify the clauses of the specification and the test cases. A
+//! tier says why a behaviour is expected. An edition is a dated version of the language. A level is the
+//! strict level that a Mamfile selects.
 
 use std::fmt;
 
@@ -47,8 +49,8 @@ impl Edition {
         if self == Edition::July2024 { 4 } else { HIGHEST_LEVEL }
     }
 
-    /// Whether a case may run at `level`. If an edition supports `HIGHEST_LEVEL`, it also allows
-    /// every level above that.
+    /// Whether a case may run at `level` in this edition. An edition that has `HIGHEST_LEVEL` also
+    /// allows every higher level, so that users can test levels that are newer than the specification.
     pub fn allows(self, level: Level) -> bool {
         level <= self.highest_level() || self.highest_level() == HIGHEST_LEVEL
     }

@@ -26,8 +26,9 @@ const STRICT_BLOCKED_LIMIT: Duration = Duration::from_millis(200);
 /// its Mamfile.
 const EARLY_BLOCKED_LIMIT: Duration = Duration::from_secs(2);
 
-/// Works like [`test`], but on Linux it detects a lost wake-up within seconds. It may mistake a run
-/// that waits for another process for a hang, so use it only for a build that can be retried.
+/// Works like [`test`], but on Linux it takes only seconds to detect a run that waits for an action
+/// that has already ended. It may mistake a run that waits for another process for a hang, so use it
+/// only for a build that can be retried.
 pub fn early_test(relay: Relay) -> HangTest {
     blocked_test(relay, EARLY_BLOCKED_LIMIT)
 }
@@ -42,19 +43,21 @@ fn blocked_test(relay: Relay, limit: Duration) -> HangTest {
     Box::new(move |leader: Pid, now: Duration| is_blocked(leader, now) || slow_test(leader, now))
 }
 
-/// Returns the hang test for a build whose runs wait for nothing but their own actions. On Linux it
-/// detects a lost wake-up within half a second. It also reports a hang if a run stays idle for the
-/// duration `limit`. A run is idle if it has no running action, and it and its helper processes use no
-/// CPU time.
+/// Returns the hang test for a build in which `mamake` waits for nothing but its own actions. On Linux
+/// it takes at most half a second to detect a wait for an action that has already ended.
+///
+/// It also reports a hang if a run of `mamake` stays idle for the duration `limit`. A run is idle if it
+/// has no running action, and neither it nor its helper processes use CPU time.
 pub fn strict_test(relay: Relay, limit: Duration) -> HangTest {
     let mut is_blocked = blocked_test(relay.clone(), STRICT_BLOCKED_LIMIT);
     let mut is_idle = unchanged_state_test(relay, limit, processes::cpu_times_from);
     Box::new(move |leader: Pid, now: Duration| is_idle(leader, now) || is_blocked(leader, now))
 }
 
-/// Reports a hang if the state of a run does not change for the duration `limit`. Only runs without a
-/// running action are checked. `state_of` returns the state for a run's process id, and a state of
-/// `None` never counts as a hang.
+/// Returns a test that reports a hang if a run of `mamake` makes no progress for the duration `limit`.
+/// Runs that have a running action are not checked. `state_of` takes a run's process id and returns a
+/// value that changes with progress, such as its CPU time. If it returns `None`, the run does not count
+/// as hung.
 fn unchanged_state_test<State: PartialEq + 'static>(
     relay: Relay,
     limit: Duration,

@@ -19,11 +19,12 @@ use mamake::Ending;
 use mamake_common::text::path;
 
 pub const STANDARD_SHELL: &str = "/bin/sh";
-/// This environment variable holds the value that `SHELL` had before the stand-in replaced it. It is
-/// unset if `SHELL` was unset.
+/// `mamtest` sets `SHELL` to its own wrapper program, and saves the previous value in this environment
+/// variable. The variable is unset if `SHELL` was unset.
 const REAL_SHELL_VARIABLE: &str = "MAMTEST_SHELL";
 
-/// A call of the stand-in, translated into the call that the real shell would have received.
+/// The command that starts the real shell, and the script that this shell would run. Both are derived
+/// from the arguments that an implementation has passed to our replacement for `SHELL`.
 pub struct ShellCall {
     pub shell: Command,
     pub script: Option<Vec<u8>>,
@@ -32,8 +33,8 @@ pub struct ShellCall {
 impl ShellCall {
     pub fn of(stand_in: &OsStr, arguments: &[OsString]) -> ShellCall {
         let real_shell = env::var_os(REAL_SHELL_VARIABLE).unwrap_or_else(|| STANDARD_SHELL.into());
-        // Where the Mamfile has `%{SHELL}`, the script has the stand-in's path. Put the real shell
-        // back.
+        // `SHELL` is set to `stand_in`, our replacement for the shell. So `%{SHELL}` in a Mamfile has
+        // been expanded to that path. Change it back to the path of the real shell.
         let with_real_shell =
             |text: &[u8]| text.replace(stand_in.as_bytes(), real_shell.as_bytes());
         let mut shell = Command::new(&real_shell);

@@ -60,9 +60,9 @@ impl Snapshot {
         self.0.contains_key(file)
     }
 
-    /// Returns the files that differ between the snapshots, apart from the files in `noise`, which are
-    /// known to vary. A file in `noise` still counts if only one snapshot has it, unless that file is
-    /// known to be missing after some builds.
+    /// Returns the files that differ between the snapshots. The content of a file in `noise` is known
+    /// to vary, so it is not compared. Such a file is still returned if only one snapshot has it,
+    /// unless `noise` also says that only some builds create it.
     pub fn differences(&self, other: &Snapshot, noise: &Noise) -> BTreeSet<PathBuf> {
         let differs = |file: &&PathBuf| {
             let ignored =

@@ -1,8 +1,9 @@
-//! Builds a copy of a user's tree, with one implementation serving every call of `mamake`.
+//! Builds a copy of a user's tree, so that every call of `mamake` in the build runs one chosen
+//! implementation.
 //!
-//! Every build takes place under the same path, so that outputs which contain that path are the same
-//! in every build. The build's calls of `mamake` go through a wrapper, the *relay* (see `relay.rs`),
-//! which logs each run and starts the implementation.
+//! Every build takes place under the same path, so that outputs which contain that path are the same in
+//! every build. The build's calls of `mamake` go through a wrapper, the *relay* (see `relay.rs`), which
+//! logs each run and starts the implementation.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -56,13 +57,16 @@ pub struct TreeCopy<'a> {
     pub root: PathBuf,
     pub command: Vec<OsString>,
     pub edition: Option<Edition>,
-    /// The clauses of other editions that the reference must follow in addition to `edition`.
+    /// The clauses of the specification that the reference interpreter must follow although they are
+    /// not part of `edition`. A tree's own `mamake` may date from between two editions, and mix their
+    /// rules.
     pub adopted_clauses: Vec<&'static str>,
     pub relay: Relay,
     scratch: Scratch,
 }
 
-/// The options, variables and kinds of recording that one build adds to the tree's build command.
+/// What one particular build adds to the tree's build command: the job count, environment variables,
+/// and settings for what to record and when to stop.
 #[derive(Default)]
 pub struct CommandAdditions {
     /// The job count. For `None` or 1 no `-j` is passed, because an old implementation would reject
@@ -74,13 +78,15 @@ pub struct CommandAdditions {
     pub shows_output: bool,
     /// Whether `variables` turn the build into a dry run.
     pub is_dry: bool,
-    /// Whether to record how each outermost run is started, for `Relay::last_launch`.
+    /// Whether to record how the build command starts each top-level (not recursive) run of `mamake`.
+    /// `Relay::last_launch` returns the record.
     pub notes_launches: bool,
     /// Whether to record the time and memory that each run takes, for `Relay::costs`.
     pub measures_runs: bool,
     /// Whether to record the text of each script, for `Relay::scripts`.
     pub logs_scripts: bool,
-    /// Whether each run asks `mamtest build` to check for outdated targets (see `survey::protocol`).
+    /// Whether each run of `mamake` asks the `mamtest build` process to look for targets that are out
+    /// of date although their mtimes do not show it. `survey::protocol` defines the messages.
     pub checks_targets: bool,
     /// Whether to use the quicker hang test, `hang::early_test`. That test may raise a false alarm,
     /// so set this only for a build that can be retried.
@@ -107,9 +113,9 @@ impl Built {
         self.output().lines().filter(|line| line.starts_with(b"# ... making ")).count()
     }
 
-    /// Returns an error if the build succeeded but started the implementation too few times. It must
-    /// be started once for the top folder and once for each leaf. Otherwise some other `mamake` has
-    /// done the work.
+    /// Returns an error if the build succeeded but started the implementation too few times, which
+    /// means that some other `mamake` has done the work. One start is expected for the top folder, and
+    /// one for each leaf (a subfolder that `mamake -r` builds).
     pub fn check_that_implementation_ran(&self, implementation: &Implementation) -> Result<()> {
         let (invocations, leaves) = (self.invocations, self.leaf_count());
         ensure!(
@@ -211,11 +217,12 @@ impl<'a> TreeCopy<'a> {
         self.listing(true)?.write()
     }
 
-    /// Lists the files of the copy, and keeps the tree's own `mamake.c` if possible. Compiling that
-    /// file then reads the same headers as in the user's build.
+    /// Lists the files of the copy, and keeps the tree's own `mamake.c` if possible. The build compiles
+    /// that file, so keeping it makes the build read the same headers as the user's own build does.
     ///
-    /// The file can be kept if the build will start the implementation through `MAMAKE_DEBUG_PREFIX`.
-    /// Otherwise the file is replaced with a small C program that starts the implementation.
+    /// The file can be kept if the tree's scripts put `$MAMAKE_DEBUG_PREFIX` before each `mamake`,
+    /// because that variable lets us run the implementation instead. Otherwise the file is replaced
+    /// with a small C program that starts the implementation.
     pub fn faithful_listing(&self) -> Result<Listing> {
         let may_clear_environment =
             self.command.iter().any(|word| Path::new(word).ends_with("env"));
@@ -314,9 +321,9 @@ impl<'a> TreeCopy<'a> {
             .with_context(|| format!("cannot run {}", command.get_program().display()))
     }
 
-    /// Cleans up after a build and returns its result. The relay, our wrapper around each run, may
-    /// have recorded the exit status of the last outermost run. If the build command exited with 0,
-    /// that recorded status is used instead.
+    /// Cleans up after a build and returns its result. AT&T's `bin/package` exits with 0 even if
+    /// `mamake` has failed. So if the build command exited with 0, the result has the exit status of
+    /// the last top-level run of `mamake` instead, provided that this status was recorded.
     pub fn conclude(&self, mut finished: Finished) -> Built {
         bootstrap::unlink_stand_in(&self.root);
         if let (End::Exit(0), Some(status)) = (finished.end, self.relay.status()) {
@@ -386,9 +393,9 @@ impl<'a> TreeCopy<'a> {
         OsString::from_vec(relocation.apply(text.as_bytes()))
     }
 
-    /// Returns an error if `built` has failed. `built` is the serial build on which the rest of a
-    /// `mamtest` command depends. `lacking` completes the message "the serial build failed, so there
-    /// is ...".
+    /// Returns an error if the serial build `built` has failed. Call this when the rest of a `mamtest`
+    /// command cannot work without that build. `lacking` says what is missing as a result. It completes
+    /// the message "the serial build failed, so there is ...".
     pub fn require_success(&self, built: &Built, lacking: &str) -> Result<()> {
         let output = text::indented(&self.relative(&built.last_lines()), "    ");
         let ending = built.ending();
@@ -405,8 +412,9 @@ impl<'a> TreeCopy<'a> {
     }
 }
 
-/// Returns the edition of the tree's own `mamake`, and the clauses of other editions that this
-/// `mamake` follows. Returns neither if `MAMAKE_EDITION` has chosen an edition.
+/// Returns the edition of the tree's own `mamake`. That program may date from between two editions, so
+/// this also returns the clauses of other editions that it follows. If `MAMAKE_EDITION` has chosen an
+/// edition, the result is `None` and an empty list.
 fn edition_of(tree: &Path) -> (Option<Edition>, Vec<&'static str>) {
     let is_chosen = env::var_os(EDITION_VARIABLE).is_some_and(|chosen| !chosen.is_empty());
     if is_chosen {

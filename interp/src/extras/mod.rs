@@ -46,11 +46,13 @@ pub struct Extras<'a> {
     pretended_changes: Vec<Box<[u8]>>,
     prerequisites: Prerequisites,
     origins: Origins,
-    /// Whether a dry run counts a virtual rule as newly made when its action is due. A plain `-n`
-    /// does. A real run does not, except in the oldest edition. Options such as `--why` must predict
-    /// the real run.
+    /// Whether a dry run treats a virtual rule whose action is due as newly made, which makes its
+    /// dependents out of date. This is true for a plain `-n`. Options such as `--why` must predict a
+    /// real run, and a real run does so only in the oldest edition. For them it is true only in that
+    /// edition.
     dry_run_updates_virtual_rules: bool,
-    /// How many warnings there have been so far about constructs that the strict level only tolerates.
+    /// The number of warnings so far about constructs that the current strict level accepts but
+    /// discourages. They are counted only if the user has set a limit on their number.
     warnings: Cell<usize>,
 }
 
@@ -97,7 +99,8 @@ impl<'a> Extras<'a> {
         if named.is_empty() { None } else { Some(named) }
     }
 
-    /// Closes the trace and the journal. Both are closed even if one fails.
+    /// Closes the trace and the journal, the two logs of the run's events. Both are closed even if
+    /// closing one of them fails.
     pub fn finish(self) -> Result<()> {
         let trace_result = self.trace.map_or(Ok(()), Trace::close);
         let journal_result = self.journal.map_or(Ok(()), Journal::close);
@@ -107,7 +110,8 @@ impl<'a> Extras<'a> {
 
 fn find_what_if_files(extra_options: &ExtraOptions, build: &Build) -> Result<Vec<Box<[u8]>>> {
     let mut paths: Vec<Box<[u8]>> = Vec::new();
-    // Under `-r`, this run only starts a new run in each leaf folder. Those runs look for the files.
+    // Under `-r`, this run only starts a new run in each subfolder that is to be built. Those runs look
+    // for the `--what-if` files, so this one does not.
     if build.options.leaf_pattern.is_some() {
         return Ok(paths);
     }

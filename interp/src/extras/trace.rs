@@ -19,9 +19,9 @@ use crate::language::hooks::Event;
 use crate::language::rules::{DueAction, Rules};
 use crate::system::jobs::Ended;
 
-/// Tells whether an existing file is a trace, which may be overwritten. A trace has no opening
-/// bracket if only `MAMAKE_TRACE` named the file. So a file that contains an event also counts as a
-/// trace.
+/// Recognises an existing file as a trace, so that it may be overwritten. The file must start with a
+/// lone `[`, or contain a trace event. The second test is needed because a trace that was requested
+/// with `MAMAKE_TRACE`, and not with `--trace`, has no opening bracket.
 const TRACE: FileKind = FileKind {
     name: "a trace",
     matches: |head| head.trim_ascii_end() == b"[" || head.contains_str(r#""ph":"X""#),
@@ -29,7 +29,8 @@ const TRACE: FileKind = FileKind {
 
 pub struct TraceFile {
     pub path: Vec<u8>,
-    /// Whether this run was given `--trace` itself, and so writes the brackets.
+    /// Whether this run writes the `[` and `]` around the JSON array of events. Only the run that was
+    /// given `--trace` does. The recursive runs that it starts only append events.
     pub owns_brackets: bool,
 }
 
@@ -42,7 +43,7 @@ pub struct Trace {
 }
 
 impl Trace {
-    /// `folder` is the working directory of the run.
+    /// Opens the trace file for appending. `folder` is the working directory of the run.
     pub fn open(trace_file: &TraceFile, folder: &[u8]) -> Result<Trace> {
         let TraceFile { path, owns_brackets } = trace_file;
         let open = || {

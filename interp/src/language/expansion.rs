@@ -48,9 +48,9 @@ struct Expander<'a, 'run> {
     depth: usize,
     /// The variables whose values are being expanded, outermost first.
     open_values: Vec<&'a [u8]>,
-    /// The total length of the variable values that were expanded in turn. This total has the same
-    /// limit as the output, because nested values can cause exponential work while producing no
-    /// output at all.
+    /// The total length of the variable values that were themselves scanned for references. This total
+    /// has the same limit as the output, because values that refer to other values can cause
+    /// exponential work while producing no output at all.
     bytes_expanded_again: usize,
 }
 
@@ -63,8 +63,8 @@ impl<'a> Expander<'a, '_> {
             let value = self.variables.get(reference.name);
             follows_archiver |= reference.has_dollar && reference.name == b"AR";
             if self.belongs_to_shell(&reference, value) {
-                // Copy only `${` and the name, because references inside the braces must still be
-                // expanded.
+                // The shell will expand this `${...}`, so it stays in the text. Copy only `${` and the
+                // name for now, because we must still expand any references in the rest of the braces.
                 self.emit(b"${")?;
                 self.emit(reference.name)?;
                 text = reference.after_name;
@@ -94,7 +94,8 @@ impl<'a> Expander<'a, '_> {
                 let is_kept = keeps_all || reference.has_shell_name(self.dialect);
                 reference.has_dollar && value.is_none() && is_kept
             }
-            // `expansion.dollar-shell-forms`: these three forms have a meaning only in the shell.
+            // `expansion.dollar-shell-forms`: `${NAME:...}`, `${NAME=...}` and `${NAME[...]}` are shell
+            // syntax.
             Form::ShellColon => keeps_all || value.is_none_or(<[u8]>::is_empty),
             Form::ShellAssignment => keeps_all || value.is_none(),
             Form::ShellSubscript => true,
@@ -102,9 +103,10 @@ impl<'a> Expander<'a, '_> {
         }
     }
 
-    /// `expansion.archiver`: keeps only the first word of a `mam_lib` value if `${AR}` comes earlier
-    /// in the text. Old Mamfiles write `${AR} x ${mam_libsum}`. They mean only the archive, and not
-    /// the other libraries that the variable lists.
+    /// `expansion.archiver`: cuts the value of a variable such as `mam_libsum` down to its first word
+    /// if `${AR}` comes earlier in the text. That word is the library's archive, and the other words
+    /// are libraries that it needs. Old Mamfiles write `${AR} x ${mam_libsum}` and mean only the
+    /// archive.
     fn part_in_use(
         &self,
         reference: &Reference,
@@ -122,10 +124,11 @@ impl<'a> Expander<'a, '_> {
         value
     }
 
-    /// Expands one reference, whose variable has `value`.
+    /// Expands one reference, whose variable has `value`. The operand is the text after the operator,
+    /// such as TEXT in `%{NAME-TEXT}`.
     ///
     /// `expansion.nested`: an operand may hold further references.
-    /// `expansion.lazy`: only the part of the operand that is chosen is expanded.
+    /// `expansion.lazy`: an operand, or a branch of it, is expanded only if it is used.
     fn reference(
         &mut self,
         reference: &Reference<'a>,
@@ -199,7 +202,8 @@ impl<'a> Expander<'a, '_> {
         parameters: Vec<&[u8]>,
         input: Option<Vec<u8>>,
     ) -> Result<()> {
-        // The code is expanded at the end of the output buffer, and then split off again.
+        // The references in `code` must be expanded before it runs. Expansion can only append to the
+        // output buffer, so the expanded code is appended there and then cut off again.
         let start = self.output.len();
         self.text(code)?;
         let expanded_code = self.output.split_off(start);
@@ -220,8 +224,9 @@ impl<'a> Expander<'a, '_> {
     }
 }
 
-/// `%{^}` and `%{?}` stop growing once they exceed the limit. This check keeps a script from
-/// receiving such a truncated list as if it were complete.
+/// Returns an error if `value` is longer than the limit for an expansion. The prerequisite lists `%{^}`
+/// and `%{?}` stop growing once they exceed that limit, so such a value may be incomplete. A script
+/// must not receive it as if it were the whole list.
 fn check_not_truncated(value: &[u8]) -> Result<()> {
     Limit::Expansion.check(value.len())
 }

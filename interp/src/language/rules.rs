@@ -84,7 +84,8 @@ impl RuleState {
         }
     }
 
-    /// Returns the state after a `done` line, unless that line makes the action due.
+    /// Returns the state that a `done` line gives the rule at first. If the interpreter then finds that
+    /// the action is due, it changes the state again.
     pub fn closed(self) -> RuleState {
         if self.action_was_due() { RuleState::ActionFinished } else { RuleState::NotDue }
     }
@@ -115,8 +116,9 @@ impl Rule {
         attributes.ignore |= more.ignore;
         attributes.notrace |= more.notrace;
         attributes.generated |= more.generated;
-        // A repeated block cannot make a rule virtual. Mamfiles that nmake has generated repeat the
-        // rule of a folder with `virtual`, but the action of that rule is not meant to run again.
+        // A second block for the same rule cannot make the rule virtual. Mamfiles that nmake has
+        // generated declare a folder's rule a second time with the attribute `virtual`. They do not
+        // intend the folder's action to run again.
         attributes.is_virtual |= more.is_virtual && !self.state.is_made();
     }
 }
@@ -179,7 +181,8 @@ impl IndexMut<RuleId> for Rules {
     }
 }
 
-/// The facts about a block that are still needed after its `done`, until its action has ended.
+/// An action that has to run, with the facts about its block that are needed until the action has
+/// ended. The block itself is discarded at its `done` line.
 pub struct DueAction {
     pub rule: RuleId,
     /// When the action became due.
@@ -190,6 +193,7 @@ pub struct DueAction {
     /// The mtime of the target before the action.
     pub target_mtime: Mtime,
     pub newest_prerequisite: Mtime,
-    /// Whether the language allows later lines to be read while the action runs.
+    /// Whether the language allows the action to run in the background, while the interpreter goes on
+    /// reading the Mamfile.
     pub may_overlap: bool,
 }

@@ -7,7 +7,8 @@ use crate::diagnostic::Result;
 
 #[derive(Debug, Default)]
 pub struct Shim {
-    /// The shim that actions get.
+    /// The last completed shim, which is the shell code that is put before each action. It is empty
+    /// while a new shim is being read.
     in_use: Vec<u8>,
     /// The `shim` lines that have been read since the last `exec` line.
     draft: Vec<u8>,
@@ -16,7 +17,8 @@ pub struct Shim {
 impl Shim {
     /// `shim.define`: adds a line to the shim.
     pub fn add_line(&mut self, code: &[u8]) -> Result<()> {
-        // `shim.timing`: while a new shim is incomplete, actions get no shim at all.
+        // `shim.timing`: the old shim is dropped at once. Until an `exec` line completes the new one,
+        // actions run without a shim.
         self.in_use.clear();
         append_line(&mut self.draft, code)
     }

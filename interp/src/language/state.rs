@@ -38,9 +38,9 @@ pub struct Interpreter<'a, 'b> {
     pub background: Vec<(JobId, DueAction)>,
     /// How much text has been read since the memory limit was last checked.
     pub unchecked_bytes: usize,
-    /// Whether a `setv CC` line has been read.
+    /// Whether the compiler probe has been started. Only the first `setv CC` line starts it.
     pub has_probed: bool,
-    /// Whether an action that starts with `mamake -r` has been due.
+    /// Whether a recursive action, one that starts with `mamake -r`, has been due in this run.
     pub has_recursed: bool,
 }
 
@@ -54,7 +54,8 @@ pub struct Block {
     pub is_selected: bool,
     /// The mtime of the rule's file at the `make` line, wherever the file was found.
     pub found_mtime: Mtime,
-    /// The newest effective mtime among the prerequisites so far, not counting those in `unawaited`.
+    /// The newest mtime among the prerequisites read so far, and their own prerequisites. The rules in
+    /// `unawaited` are not counted yet.
     pub newest_prerequisite: Mtime,
     /// The nested rules whose actions may still be running, so that their mtimes are not known yet.
     pub unawaited: Vec<RuleId>,
@@ -69,8 +70,9 @@ pub struct Loop {
     pub opened_at: Location,
     /// The value that `variable` had before the loop, if it was defined.
     pub value_before: Option<Vec<u8>>,
-    /// The words after the first one. They are kept as one string, because a list of millions of
-    /// separate words would take many times as much memory.
+    /// The words that the loop iterates over, except the first, which is assigned to `variable` at
+    /// once. They are kept as one string, because a list of millions of separate words would take many
+    /// times as much memory.
     pub words: Vec<u8>,
     /// The offset in `words` of the word for the next iteration.
     pub next_word_at: usize,
@@ -78,13 +80,13 @@ pub struct Loop {
     pub body: Mark,
     /// How many blocks enclose the loop.
     pub block_depth: usize,
-    /// How many files include the file that holds the loop.
+    /// The include depth of the file that holds the loop. It is 0 for the main Mamfile.
     pub source_depth: usize,
 }
 
-/// For each library whose variable `bind` has set, the files that the variable's value names. The
-/// files are stored because splitting the value into words again would break up a path that has
-/// blanks.
+/// Maps each library to the files in its `mam_lib` variable, if a `bind` line has set that variable.
+/// The files cannot be recovered by splitting the variable's value into words, because a path may
+/// contain blanks.
 pub type Libraries = HashMap<Vec<u8>, Files>;
 
 pub type Files = IndexSet<Vec<u8>>;

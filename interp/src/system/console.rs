@@ -17,7 +17,7 @@ pub struct Console {
     /// The prefix of every message.
     label: Vec<u8>,
     debug_level: usize,
-    /// Returns the text to print after an error.
+    /// A function that returns advice for the user, which is printed after the message of an error.
     hint: fn(&Diagnostic) -> String,
     status: Cell<u8>,
     first_error: OnceCell<Vec<u8>>,
@@ -55,10 +55,12 @@ impl Console {
     /// of actions. `failure.output`: a failed write is an error.
     pub fn print(&self, mut text: impl Read) -> Result<()> {
         match io::copy(&mut text, &mut self.output_stream(io::stdout().as_fd())) {
-            // The write has timed out after a signal, and the run will end with that signal.
+            // An interrupting signal has arrived, and writes may block for only a limited time after
+            // that. This write ran out of time. It is not an error, because the signal will end the
+            // run.
             Err(_) if self.write_timeout.has_expired() => Ok(()),
-            // A reader such as `head` has closed the pipe. That ends the run silently, as SIGPIPE would,
-            // unless our parent has chosen to ignore that signal.
+            // A reader such as `head` has closed the pipe. End the run without a message, as SIGPIPE
+            // would. If our parent chose to ignore SIGPIPE, the next arm reports a write error instead.
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe && !sigpipe_was_ignored() => {
                 self.raise_status(ERROR_STATUS);
                 Err(Stop::Failed)
@@ -84,8 +86,8 @@ impl Console {
         self.raise_status(ERROR_STATUS);
     }
 
-    /// Reports `stop` if it is an error that has not been reported yet. If `stop` is a signal,
-    /// returns it as an error. Otherwise returns `Ok`.
+    /// Prints the error in `stop`, if it holds one that has not been printed yet, and returns `Ok`. If
+    /// `stop` is a signal, it is returned as `Err`, so that the run ends.
     pub fn report(&self, stop: Stop) -> Result<()> {
         match stop {
             Stop::Error(diagnostic) => self.error(&diagnostic),

@@ -1,7 +1,8 @@
 //! Catches the signals that interrupt a run, and SIGCHLD.
 //!
-//! `Signals` turns each signal into a byte on a socket. The byte stays there until it is read, so no
-//! wake-up is lost.
+//! `Signals` writes a byte to a socket for each signal, and the interpreter sleeps by reading that
+//! socket. The byte stays there until it is read, so a signal that arrives just before the interpreter
+//! goes to sleep still wakes it.
 
 use std::io::{self, PipeReader, Read};
 use std::os::fd::AsFd;
@@ -39,7 +40,8 @@ impl Signals {
             flag::register_usize(signal, signals.received.clone(), signal as usize)?;
             low_level::pipe::register(signal, waker.try_clone()?)?;
         }
-        // `signals.children`: SIGCHLD is caught even if it was ignored, or the status of jobs would be lost.
+        // `signals.children`: SIGCHLD is caught even if our parent had set it to be ignored. While it
+        // is ignored, the system discards the exit status of each job.
         low_level::pipe::register(SIGCHLD, waker)?;
         // Our parent may have blocked SIGCHLD, in which case the end of a job would never wake us.
         set_blocked(SIGCHLD, false);

@@ -16,13 +16,14 @@ pub enum DefectKind {
 pub struct Defect {
     pub kind: DefectKind,
     pub file: FileId,
-    /// The run and the rule to report. Depending on the defect, this rule reads the file, is the
-    /// second to write the file, or declares the file without reading it.
+    /// The rule that the report names, and the run of `mamake` to which the rule belongs. Depending on
+    /// the defect, this rule reads `file`, is the second to write it, or declares it without reading
+    /// it.
     pub culprit: (RunId, RuleId),
     /// The other action, if the defect is a race.
     pub rival: Option<ActionId>,
-    /// The rule of the analyzed run that lacks a prerequisite. It may differ from `culprit`, for
-    /// example if `culprit` lies in a recursive run.
+    /// The rule that lacks a prerequisite. It always belongs to the run of `mamake` that is being
+    /// analyzed. It may therefore differ from `culprit`, which can belong to a nested, recursive run.
     pub lacking: RuleId,
     /// The missing prerequisite, if a rule for it exists already. For an unused source, this is the
     /// rule of that source.

@@ -4,8 +4,8 @@ use super::{BuildGenerator, Choices};
 use crate::support::scope::Edition;
 
 /// The variables that only ever hold one of [`PLAIN_VALUES`]. No non-empty value in that list is a
-/// prefix of another. So a comparison of these variables cannot trigger the deviation `prefix-equals`
-/// by accident.
+/// prefix of another. This avoids a known bug of the original `mamake`, `prefix-equals`, in which a
+/// comparison succeeds although only the start of the value matches.
 pub const PLAIN_VARIABLES: [&str; 3] = ["A", "B", "C"];
 pub const PLAIN_VALUES: [&str; 4] = ["aa", "bb", "cc", ""];
 
@@ -81,8 +81,10 @@ impl BuildGenerator<'_> {
             }
             "shell" if self.draft.level < 4 => {
                 self.draft.add_feature("shell's own ${}");
-                // This reference may be part of the value in a `setv` line. If `any_variable` is the
-                // variable that the line defines, that triggers the deviation `self-reference`.
+                // This reference may end up in the `setv` line that defines `any_variable` itself.
+                // Below level 2, such a value crashes the original `mamake` (the known bug
+                // `self-reference`). So `U` is used instead, unless this Mamfile is allowed to trigger
+                // that bug.
                 let is_safe =
                     depth == 0 || self.draft.level >= 2 || !RICH_VARIABLES.contains(&any_variable);
                 let any_variable =

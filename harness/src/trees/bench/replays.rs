@@ -21,8 +21,8 @@ use crate::trees::tree_copy::TreeCopy;
 pub struct Replays<'a> {
     pub summary: ReplaySummary,
     trees: Vec<ReplayedTree<'a>>,
-    /// What the replays have shown about each implementation. The key is the index of the contestant,
-    /// which is an implementation in one tree.
+    /// What the replays so far have shown about each contestant, by the contestant's index. A
+    /// contestant is one implementation paired with one of the trees that are being timed.
     subjects: HashMap<usize, Subject<'a>>,
 }
 
@@ -43,14 +43,16 @@ pub struct ReplaySummary {
 
 struct ReplayedTree<'a> {
     replayer: Replayer<'a>,
-    /// A cache of the reference's build for each kind of work. Replays are compared with these builds.
-    /// An error describes how the reference's build failed.
+    /// The build that a correct replay must match, as the reference interpreter performs it. One is
+    /// cached for each kind of `Work`: a clean build at some job count, a build with nothing to do, or
+    /// a rebuild after a file was touched. An error describes how the reference's build failed.
     plans: HashMap<Work, Result<Rc<ExpectedBuild>, String>>,
 }
 
 impl<'a> Replays<'a> {
-    /// Prepares the copies for replays. The first of `tree_copies` is the recorded tree, and any
-    /// other is an edited version of it. The clean builds are first planned with `min_jobs` jobs.
+    /// Prepares the copies for replays. The first of `tree_copies` is the recorded tree, and any other
+    /// is an edited version of it. For each tree, the reference interpreter's clean build is worked out
+    /// now for `min_jobs` jobs. Builds at other job counts are worked out when they are needed.
     pub fn open(
         tree_copies: &'a [TreeCopy<'a>],
         folder: &RecordingFolder,
@@ -146,8 +148,9 @@ impl<'a> Replays<'a> {
     }
 }
 
-/// Returns why the time of a replay must not be reported, if there is a reason. A build that skips an
-/// action or a wait, or exceeds its job count, would look faster than a correct one.
+/// Returns what was wrong with a replayed build, or `None` if its time may be reported. A wrong build
+/// could look faster than a correct one, for example if it skips an action, does not wait for a
+/// prerequisite, or runs too many jobs at once.
 fn reason_not_to_time(
     replayed: &Replayed,
     expected: &ExpectedBuild,
@@ -166,8 +169,8 @@ fn reason_not_to_time(
         return Some(format!("ran {} actions more at once than it may", replayed.excess_jobs));
     }
     if work.is_clean() {
-        // A script that really runs may name a file differently each time, so only the number of
-        // files is compared.
+        // A script that is not in the recording runs for real, and may choose different file names each
+        // time. So the number of files is compared with the reference's, and their names are not.
         let files = Snapshot::of(&tree_copy.root).count();
         let missing = expected.files.count().saturating_sub(files);
         if missing > 0 {

@@ -1,8 +1,9 @@
 //! Sets up git in the copy of a tree that is only a subfolder of a checkout.
 //!
-//! The copy is the top folder of its own checkout, so the paths in the user's commits do not fit it.
-//! The commit at `HEAD` therefore gets a replacement (see git-replace(1)) that contains only the
-//! subfolder. The commit keeps its hash, its history and its tags.
+//! The copy is a checkout of its own, with that subfolder at the top. A file that the user's commits
+//! call `sub/a.c` is therefore `a.c` in the copy. To make the paths agree, the commit at `HEAD` gets a
+//! replacement (see git-replace(1)) that contains only the subfolder. The commit keeps its hash, its
+//! history and its tags.
 
 use std::collections::BTreeSet;
 use std::fs::{self};
@@ -51,9 +52,9 @@ fn replace_head(users_view: &UsersView, copy: &Path) -> Result<()> {
     git_in_copy(copy, &["update-ref", &reference, &object_name(replacement)], b"").map(drop)
 }
 
-/// Hides the files that git sees as modified in the copy but not in the user's tree. Such files have
-/// two causes. The copy lacks some git attributes of the folders above the tree, and the copy's index
-/// lacks the `skip-worktree` bits of a sparse checkout.
+/// Stops git from reporting a file as modified in the copy if it is unmodified in the user's tree.
+/// There are two causes for such false reports. The copy lacks some git attributes of the folders above
+/// the tree, and the copy's index lacks the `skip-worktree` bits of a sparse checkout.
 fn hide_false_changes(users_view: &UsersView, copy: &Path) -> Result<()> {
     let in_tree = users_view.ask(&MODIFIED)?;
     let in_copy = git_in_copy(copy, &MODIFIED, b"")?;
@@ -61,8 +62,8 @@ fn hide_false_changes(users_view: &UsersView, copy: &Path) -> Result<()> {
     git_in_copy(copy, &["update-index", "--skip-worktree", "-z", "--stdin"], &unchanged).map(drop)
 }
 
-/// Makes git ignore the same files in the copy as in the user's tree. Each ignored file that no
-/// pattern of the copy matches is added to the copy's `info/exclude`.
+/// Makes git ignore the same files in the copy as in the user's tree. If git ignores a file in the tree
+/// but lists it as untracked in the copy, the file is added to the copy's `info/exclude`.
 fn hide_ignored_files(users_view: &UsersView, copy: &Path) -> Result<()> {
     let patterns: Vec<u8> = if users_view.ask(&["check-ignore", "-q", "."]).is_ok() {
         b"\n*".to_vec()
@@ -121,8 +122,9 @@ impl<'a> UsersView<'a> {
             if name == "index" || name.as_encoded_bytes().starts_with(b"sharedindex.") {
                 let new_path = indexes.path().join(name);
                 fs::copy(&path, &new_path)?;
-                // Keep the mtime of the index, because git checks the content of any file that is not
-                // older than the index.
+                // Keep the mtime of the index file. Git trusts the index's cached data only for files
+                // that are older than the index, so a newer mtime could make it overlook a modified
+                // file.
                 set_mtime(&new_path, NewMtime::At(path.metadata()?.modified()?), Symlinks::Follow)?;
             }
         }
@@ -154,8 +156,9 @@ pub fn patterns_above(repository: &Repository, tree: &Path, file: &str) -> Vec<u
     patterns
 }
 
-/// Rewrites a pattern line from a folder above the tree so that it is relative to the tree. Returns
-/// `None` for a blank line, and for an anchored pattern that does not begin with `path_to_tree`.
+/// Rewrites one line of a file such as `.gitignore` from a folder above the tree, so that it is
+/// relative to the tree. If `path_to_tree` is `sub`, then `/sub/out` becomes `/out` and `*.o` stays as
+/// it is. Returns `None` for a blank line, and for a path that does not begin with `sub/`.
 fn rebase_pattern(line: &[u8], path_to_tree: &[u8]) -> Option<Vec<u8>> {
     let negation_length = if line.starts_with(b"!") { 1 } else { 0 };
     let (negation, rest) = line.split_at(negation_length);

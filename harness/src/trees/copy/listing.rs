@@ -24,7 +24,8 @@ pub const RECORDING_INDEX: &str = "mamtest-recording.index";
 pub struct Listing {
     pub(super) tree: PathBuf,
     pub copy: PathBuf,
-    /// The source of each name. The map's order puts each folder before its contents.
+    /// For each name in the copy, the `Source` that says how to create that file, folder or link. The
+    /// map's order puts each folder before its contents.
     pub sources: BTreeMap<PathBuf, Source>,
     /// The files and folders that are changed or left out in the copy. Git in the copy must not
     /// report them as modified.
@@ -41,8 +42,8 @@ pub fn is_recording(folder: &Path) -> bool {
 }
 
 impl Listing {
-    /// Lists everything except the contents of git repositories. The repositories are only recorded
-    /// in `repositories`, and `add_repositories` lists their files later.
+    /// Lists all that the copy will contain, except what is inside `.git` folders. Each git repository
+    /// is only noted in `repositories`. `add_repositories` lists its files later.
     pub(super) fn of_files(tree: &Path, copy: &Path, skipped: &[&Path]) -> Result<Listing> {
         let mut listing = Listing {
             tree: tree.to_owned(),
@@ -67,8 +68,8 @@ impl Listing {
         Ok(listing)
     }
 
-    /// Lists `root` and everything below it. Returns the paths outside the tree that symbolic links
-    /// there point to.
+    /// Adds `root` and everything below it to the listing. Some of those entries may be symbolic links
+    /// that point outside the tree. Returns the targets of such links, so that they can be copied too.
     fn add_all_in(&mut self, root: &Path, skipped: &[&Path]) -> Result<Vec<PathBuf>> {
         let mut outside = Vec::new();
         let mut entries = WalkDir::new(root).into_iter();
@@ -112,8 +113,9 @@ impl Listing {
             self.repositories.push(Repository { name: name.with_file_name(""), git_dir, top });
             return true;
         }
-        // The path in a `gitdir:` file may reach no repository from the tree, and yet reach one from
-        // the copy. So such a file is replaced with one that never points to a repository.
+        // A `.git` file may contain `gitdir: PATH`. Here that path leads to no repository, but a
+        // relative path could lead to an unrelated one when it is followed from the copy. So the copy
+        // gets a `.git` file that never points to a repository.
         let is_pointer = git::pointer_in(dot_git).is_some();
         if is_pointer {
             self.sources.insert(name, Source::ours(FileKind::Text(git::NO_REPOSITORY.to_vec())));
@@ -147,9 +149,9 @@ impl Listing {
     }
 }
 
-/// Returns the path and the source for one entry of a folder. Returns `None` for a socket or a
-/// device, and for a file that has disappeared since the folder was read, such as an editor's
-/// temporary file.
+/// Returns the path of one folder entry, and the `Source` that says how to create it in the copy.
+/// Returns `None` for a socket or a device, and for a file that has disappeared since the folder was
+/// read, such as an editor's temporary file.
 pub(super) fn source_of(entry: walkdir::Result<DirEntry>) -> Result<Option<(PathBuf, Source)>> {
     cleanup::check_not_interrupted()?;
     let described = entry.and_then(|entry| Ok((entry.metadata()?, entry.into_path())));

@@ -71,9 +71,9 @@ impl Outputs {
 
     /// Restores those outputs of a recorded action that `is_wanted` accepts.
     ///
-    /// The action of a virtual rule runs in every build, so it usually avoids rewriting a file that
-    /// is up to date. In a rebuild, such an action is therefore assumed not to overwrite any existing
-    /// file.
+    /// In a rebuild, the action of a virtual rule is an exception: files that already exist are not
+    /// overwritten. Such an action runs in every build, so it is usually written to leave up-to-date
+    /// files alone, and the replay imitates that.
     pub fn restore_action(
         &self,
         action: usize,
@@ -98,8 +98,8 @@ impl Outputs {
         restore(&outputs)
     }
 
-    /// Restores files that the build command wrote itself, outside any action. Files that are written
-    /// afterwards will have later mtimes.
+    /// Restores files that the build command wrote itself, outside any action. It then waits for the
+    /// file system's clock to advance, so that any file written afterwards gets a later mtime.
     pub fn restore(&self, recorded: &[RecordedOutput]) -> Result<()> {
         restore(&self.describe(recorded))?;
         clock::await_file_clock(clock::now());

@@ -1,12 +1,13 @@
-//! Distinguishes the deviation `setv-trim` from other differences in the blanks of an action. An
-//! implementation with that deviation keeps blanks that the reference strips from the ends of a
-//! value.
+//! Recognises the known bug `setv-trim` in the text of an action. The reference interpreter strips
+//! blanks from the ends of a `setv` value, but an implementation with this bug keeps them. Its actions
+//! therefore have extra blanks next to such values. Extra blanks anywhere else are a different bug.
 
 use std::collections::BTreeSet;
 
 use mamake_common::text::{is_blank, words};
 
-/// The first and last words of values from whose start or end the reference has stripped blanks.
+/// The words next to which the reference interpreter has stripped blanks from a `setv` value. For
+/// example, the value `"cc -O "` adds `-O` to `last_words`, and `" -g -w"` adds `-g` to `first_words`.
 #[derive(Default)]
 pub struct TrimmedValues {
     first_words: BTreeSet<Vec<u8>>,
@@ -24,8 +25,9 @@ impl TrimmedValues {
         }
     }
 
-    /// Whether `actual` differs from `expected` only by extra blanks, each of which is next to a word
-    /// where the reference has stripped blanks.
+    /// Whether the action text `actual` is `expected` plus only such blanks as the reference
+    /// interpreter has stripped from `setv` values. Each extra blank must come after one of
+    /// `last_words` or before one of `first_words`.
     pub fn explain(&self, expected: &[u8], actual: &[u8]) -> bool {
         let mut matched = 0;
         for &byte in actual {

@@ -7,13 +7,14 @@ use super::mamfiles::indentation;
 use super::plan::{Addition, NeedId};
 use crate::extras::deps::build_log::Location;
 
-/// The name of an empty virtual rule. A conditional `prev` in a loop must name some rule in every
-/// iteration. It names this empty rule if the iteration needs no new prerequisite, and the block has
-/// no existing prerequisite that could be named again.
+/// The name of an empty virtual rule that serves as a placeholder. In a loop, the patch may add a
+/// `prev` line whose prerequisite is needed in only some iterations. In the other iterations the line
+/// must still name a rule. It repeats an existing prerequisite of the block, or names this placeholder
+/// if the block has none.
 pub const NOTHING: &str = "nothing-to-add";
-/// The report shows with each finding the whole edit that fixes it, if the edit has at most this many
-/// lines. For a longer edit, it shows only the lines that concern the finding, because the report
-/// would otherwise grow quadratically.
+/// An edit of up to this many lines is printed in full under each finding that it fixes. Of a longer
+/// edit, only the lines that concern the finding are printed. Otherwise an edit with one line for each
+/// of N findings would add N * N lines to the report.
 const MAX_SHARED_LINES: usize = 40;
 
 #[derive(Default)]
@@ -24,15 +25,15 @@ pub struct Edit {
     pub needs: BTreeSet<NeedId>,
 }
 
-/// The edits by location. Each line has at most one edit, so they are independent of each other. Line
-/// 0 stands for the start of a file.
+/// The edits, keyed by the Mamfile line at which each is made. A line has at most one edit, so the
+/// edits are independent of each other. Line 0 stands for the start of a file.
 pub type Edits = BTreeMap<Location, Edit>;
 
 #[derive(Clone)]
 pub struct Line {
     pub text: String,
-    /// The defects that this line fixes. The list is empty if the line serves the whole edit, as the
-    /// `make` and `done` around other lines do.
+    /// The defects that this line fixes. The list is empty for a line that belongs to no particular
+    /// defect, such as a `make` or `done` that only encloses other new lines.
     needs: Vec<NeedId>,
 }
 
@@ -70,8 +71,8 @@ impl Line {
     }
 }
 
-/// Records in each of `lines` that it fixes the defects of `additions`, the prerequisites that these
-/// lines add.
+/// Labels each of `lines` with the defects that it fixes, and returns the lines. `additions` are the
+/// new prerequisites that the lines declare. Every line gets the defects of all of them.
 pub fn written_for(additions: &[&Addition], mut lines: Vec<Line>) -> Vec<Line> {
     for line in &mut lines {
         line.needs = additions.iter().flat_map(|addition| &addition.needs).copied().collect();
@@ -83,8 +84,9 @@ impl Edit {
     /// For each of the `IDIOMS` (unusual forms of line) that the edit uses, inserts an explanatory
     /// `note` above the first line that uses it.
     pub fn explain_idioms(&mut self) {
-        // Skip the first line of a replacement. Its target name is the user's own, even if it looks
-        // like one of our idioms.
+        // If the edit replaces a line, skip the edit's first line. That line has a target name that the
+        // user wrote. It needs no note, even if the name looks like one of ours, for example by having
+        // `./`.
         let first_new = if self.replaces { 1 } else { 0 };
         for idiom in IDIOMS {
             let uses_idiom =

@@ -1,8 +1,8 @@
 //! Finds edits of the Mamfiles that fix the findings of `deps`, and verifies them with trial builds.
 //!
-//! ```text
-//! search -> plan (edit_sites, spelling) -> edits (rounds) -> diff -> proof (cost)
-//! ```
+//! `search` looks for the largest patch that works. For each attempt, `plan` chooses the prerequisites
+//! to add, `edits` writes them as Mamfile lines, `diff` applies those lines, and `proof` builds with
+//! them.
 //!
 //! These terms are used throughout:
 //!

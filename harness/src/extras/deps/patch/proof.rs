@@ -35,7 +35,8 @@ pub struct Signature {
 pub struct Proved {
     /// The defects that remain with the edits.
     pub defects: HashSet<Signature>,
-    /// For each source, the number of actions that a change to it reruns with the edits.
+    /// For each source file, how many actions would run again if that file changed. The count is for
+    /// the edited Mamfiles.
     pub reruns: HashMap<PathBuf, usize>,
     /// The outputs of actions that read an edited Mamfile. The edits may change these files.
     pub outputs_of_mamfile_readers: Vec<PathBuf>,
@@ -91,8 +92,9 @@ fn warnings(built: &Built) -> usize {
 }
 
 impl<'a, 'w> Prover<'a, 'w> {
-    /// Builds the unmodified tree a second time, as the baseline for the trial builds with edits. The
-    /// copy must still be as the build of `build_log` has left it.
+    /// Builds the unmodified tree a second time, as the baseline for the trial builds with edits.
+    /// `build_log` describes the first build. The copy of the tree must not have changed since that
+    /// build.
     pub fn new(
         builder: &'a mut Builder<'w>,
         build_log: &'a BuildLog,
@@ -143,8 +145,9 @@ impl<'a, 'w> Prover<'a, 'w> {
         }
     }
 
-    /// Compares the sequence of actions in `other` with that of the first build. At each position
-    /// where the rule or the code differs, the result gets the action from each of the two builds.
+    /// Returns the actions that differ between the build `other` and the first build. The two lists of
+    /// actions are compared position by position. Where the rule or the shell code differs, the actions
+    /// of both builds are returned.
     fn other_actions(&self, other: &BuildLog) -> Vec<Identity> {
         let actions = |build_log| {
             identities(build_log).zip(build_log.actions.iter().map(|action| &action.code))
@@ -157,9 +160,11 @@ impl<'a, 'w> Prover<'a, 'w> {
         names.map(|(identity, _)| identity.clone()).collect()
     }
 
-    /// Builds the edited copy and checks the result. Returns `None` if an action differs from the
-    /// first build, and we do not know yet which actions differ even without edits (`self.unsteady`).
-    /// The caller must then compute that set and try again.
+    /// Builds the edited copy and checks the result.
+    ///
+    /// Returns `None` if it cannot decide yet. That happens when an action differs from the first build
+    /// while `self.unsteady` is unknown, since the action might vary even without the edits. The caller
+    /// must then fill in `self.unsteady`, the set of actions that vary, and try again.
     fn try_copy(&mut self, changed: &BTreeMap<&Path, Versions>) -> Result<Option<ProofResult>> {
         let refusal = |reason: String| Ok(Some(Err(reason)));
         let (built, build_log) = self.builder.clean_build()?;

@@ -9,11 +9,12 @@ use bstr::ByteSlice;
 use super::mamfiles::{BlockReading, Mamfiles};
 use crate::extras::deps::build_log::BuildLog;
 
-/// The value of each plain reference, such as `%{n}`.
+/// Maps the text of a plain variable reference, such as `%{n}`, to the variable's value.
 pub type Values<'a> = BTreeMap<&'a str, &'a str>;
 
-/// Infers the values that variables had in `round`, by comparing the target as it is written with its
-/// expanded name. For example, `%{n}.o` and `main.o` give `main` for `%{n}`.
+/// Infers the values that variables had in `round`, which is one reading of a block. It compares the
+/// target's name in the Mamfile with the expanded name. For example, if `%{n}.o` was expanded to
+/// `main.o`, then `%{n}` was `main`.
 pub fn values<'a>(
     build_log: &'a BuildLog,
     mamfiles: &'a Mamfiles,
@@ -25,8 +26,9 @@ pub fn values<'a>(
     names.and_then(|(written, name)| unify(written, name)).unwrap_or_default()
 }
 
-/// Matches the expanded `name` against the `written` one. It works backwards from the end, because a
-/// folder at the start of the name may contain any text.
+/// Finds the variable values that turn `written`, such as `%{n}.o`, into `name`, such as `main.o`.
+/// Matching goes from right to left. A name may begin with a folder path, and a search from the left
+/// could mistake part of that path for the text between two references.
 fn unify<'a>(mut written: &'a str, mut name: &'a str) -> Option<Values<'a>> {
     let mut values = Values::new();
     while let Some(end) = written.rfind('}') {
@@ -52,7 +54,8 @@ fn unify<'a>(mut written: &'a str, mut name: &'a str) -> Option<Values<'a>> {
     Some(values)
 }
 
-/// Returns a variable reference that has a different value in each of `rounds`, if there is one.
+/// Returns a reference in the target's name, such as `%{n}`, that has a different value in each of
+/// `rounds`. A round is one reading of a block, for example one iteration of a loop.
 pub fn distinguishing_reference<'a>(
     build_log: &'a BuildLog,
     mamfiles: &'a Mamfiles,
@@ -67,8 +70,9 @@ pub fn distinguishing_reference<'a>(
     all.first()?.keys().copied().find(differs)
 }
 
-/// Returns the ways to write `name` with `reference` in place of `value`. There is one pattern for
-/// each occurrence of `value`. If there are several occurrences, a last pattern replaces them all.
+/// Returns the ways to write `name` with `reference` in place of `value`: first each occurrence alone,
+/// and then all together if there are several. For example, `a/a.h` with `%{n}` for `a` gives
+/// `%{n}/a.h`, `a/%{n}.h` and `%{n}/%{n}.h`.
 pub fn patterns(name: &str, reference: &str, value: &str) -> Vec<String> {
     let at = |(start, _): (usize, &str)| {
         format!("{}{reference}{}", &name[..start], &name[start + value.len()..])

@@ -11,8 +11,9 @@ const GROWTH: usize = 10;
 
 pub struct Workload {
     pub name: &'static str,
-    /// The larger of the two sizes. It is chosen so that the original `mamake` takes some tens of
-    /// milliseconds, or some hundreds if the workload starts many shells.
+    /// Each workload is generated at a small and at a large size, and this is the large one. It is
+    /// chosen so that the original `mamake` takes some tens of milliseconds, or some hundreds if the
+    /// workload starts many shells.
     large_size: usize,
     pub generate: fn(usize) -> Project,
     /// The first edition that has all the features that the workload uses.
@@ -24,8 +25,8 @@ const fn always(name: &'static str, large_size: usize, generate: fn(usize) -> Pr
     Workload { name, large_size, generate, since: Edition::July2024 }
 }
 
-/// Defines a workload that needs the edition of December 2024, because it uses `-j`, `incl` or a
-/// script reference.
+/// Defines a workload that needs the edition of December 2024. Such a workload uses `-j`, `incl` or a
+/// reference that runs shell code, such as `%{NAME|SCRIPT}`.
 const fn modern(name: &'static str, large_size: usize, generate: fn(usize) -> Project) -> Workload {
     Workload { name, large_size, generate, since: Edition::December2024 }
 }
