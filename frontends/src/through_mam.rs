@@ -69,7 +69,8 @@ impl Implementation {
         };
         let mut action =
             [b"(cd ", &quoted(env::current_dir()?.as_os_str().as_bytes())[..]].concat();
-        // `env -i` discards every change that MAM makes to the environment of an action.
+        // MAM adds variables to the environment of an action. `env -i` clears the environment, so
+        // that the recipe gets only the variables in `words`.
         action.extend([b" && exec env -i -- ", &bstr::join(" ", words)[..], b") "].concat());
         if let Some(input) = &recipe.input {
             fs::write(folder.join("input"), input)?;

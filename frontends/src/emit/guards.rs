@@ -36,9 +36,9 @@ pub struct Guards<'a> {
     roots: &'a [Root],
     missing: fn(&Node) -> Missing,
     accuracy: PerNode<Accuracy>,
-    /// A guard replaces each virtual prerequisite with that target's own prerequisites. This is the
-    /// number of nodes that all guards together may still add in that way. The limit keeps the size
-    /// of the Mamfile linear in the size of the graph.
+    /// A virtual prerequisite has no mtime, so a guard lists the prerequisites behind it instead.
+    /// This is how many more of those indirect prerequisites may be listed, in all guards together.
+    /// The limit keeps the size of the Mamfile linear in the size of the graph.
     budget: Cell<usize>,
 }
 

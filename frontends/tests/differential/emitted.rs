@@ -23,11 +23,11 @@ struct Seen {
     file_states: Vec<String>,
 }
 
-/// Fails if the emitted Mamfile and the direct run differ in a way that no warning describes.
+/// Fails if the emitted Mamfile behaves differently from a direct build of the makefile by `mamfrom`,
+/// unless a warning from `--emit` describes that difference.
 ///
-/// Returns true if the two agree without needing a special warning. That is, their results are
-/// equal at the first comparison, and the only warning from `--emit` is the usual one about the
-/// removal of failed targets.
+/// Returns true if the results are exactly equal, and `--emit` gave no warning other than `REMOVAL`
+/// (MAM removes the target of a failed recipe). Otherwise a test that passes returns false.
 pub fn agrees(history: &History, make: &[&str]) -> Result<bool, TestCaseError> {
     let direct = [&[MAMFROM], make].concat();
     let is_mk = make[0] == "mk";

@@ -142,17 +142,17 @@ pub fn histories() -> impl Strategy<Value = History> {
         let runs = runs.into_iter().map(|(edits, options, goals)| {
             let mut goals: Vec<String> =
                 goals.iter().map(|index| index.get(&files[SOURCES.len()..]).clone()).collect();
-            // When goals are made one by one, 9base's mk remakes some targets once for each goal,
-            // because those targets are no newer than their prerequisites. This affects rules with
-            // two targets, and recipes that create no file. `mamfrom` deliberately differs there,
-            // so such a run gets a single goal.
+            // With `-s`, or with no goals on the command line, mk makes its goals one at a time.
+            // 9base's mk may then run a recipe again for each goal, if the rule has two targets or
+            // creates no file. `mamfrom` deliberately does not. To avoid that known difference, give
+            // such a run a single goal.
             if repeats && (options == "-s" || goals.is_empty()) {
                 goals = Vec::from_iter(files.last().cloned());
             }
             let mut options: Vec<String> = options.split_whitespace().map(String::from).collect();
-            // While 9base's mk waits for the comparison program of a rule with the attribute P, it
-            // may or may not notice that a recipe has ended. With `-k`, that timing does not affect
-            // which recipes run.
+            // A rule with the attribute P runs a program to decide whether its target is out of date.
+            // While 9base's mk waits for that program, it may or may not notice that a recipe has
+            // failed. Add `-k` (keep going), so that this timing does not affect which recipes run.
             if rules
                 .iter()
                 .any(|(kind, ..)| matches!(kind, Kind::Compared | Kind::ComparedWithoutFile(_)))

@@ -80,8 +80,8 @@ impl ListArgs {
 }
 
 impl ShowArgs {
-    /// Prints the item that `id` names. The clauses of a case are printed as comments, so that the
-    /// output is itself a valid case file.
+    /// Prints the case, clause, deviation or profile that `id` names. With a case, the clauses of the
+    /// specification that it tests are printed as comments, so that the output is a valid case file.
     pub fn execute(self) -> Result<Conclusion> {
         let mut out = Vec::new();
         let case = match (self.origin.find(&self.id), spec::clause(&self.id)) {

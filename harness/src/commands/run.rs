@@ -150,8 +150,8 @@ impl RunArgs {
         let [Candidate { profile, .. }] = candidates else {
             bail!("a profile is written for one implementation");
         };
-        // Without `--impl` the reference runs. It passes every case, so an update would drop all
-        // deviations from the profile of another program.
+        // Without `--impl`, the reference is tested, and it passes every case. Updating another
+        // program's profile from that run would wrongly remove all of its expected failures.
         let describes_another_program = !profile.deviations.is_empty() && profile.name != REFERENCE;
         ensure!(
             !(self.update_profile && self.implementations.is_empty() && describes_another_program),

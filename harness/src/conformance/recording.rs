@@ -82,7 +82,8 @@ impl Observation {
     }
 
     pub fn file_lines(&self, name: &[u8]) -> Vec<String> {
-        // The content of a larger file, such as a program, would make the case unreadable.
+        // The content of a file above this size, such as a program, is not written into the case,
+        // because it would make the case unreadable.
         const MAX_CONTENT_BYTES: usize = 4096;
         let word = words(&[name]);
         match self.files.get(name) {

@@ -35,7 +35,7 @@ pub fn variables(log: &Path) -> impl Iterator<Item = (&'static str, OsString)> {
     OPTIONS.into_iter().map(move |(name, defaults)| {
         let mut options = OsString::from(format!("{defaults}:"));
         options.push(env::var_os(name).unwrap_or_default());
-        // Without the quotes, a comma would end the path.
+        // Quote the path, because a sanitizer treats an unquoted comma as the end of an option.
         options.push(":log_path='");
         options.push(log);
         options.push("'");

@@ -34,8 +34,9 @@ use crate::support::workers::Workers;
 /// Each timeout costs the whole time limit, so fuzzing stops early after this many.
 const MAX_TIMEOUTS: usize = 8;
 
-/// The original's deviations that appear only under `-j`. When the `--baseline` program builds
-/// serially and the program under test builds in parallel, only the parallel build can show them.
+/// The deviations (known bugs) of the original `mamake` that appear only under `-j`. The fuzzer
+/// allows for them when it compares a parallel build with a serial build by the `--baseline` program.
+/// Even if both programs have these bugs, only the parallel build would show them.
 pub const DEVIATIONS_UNDER_JOBS: [&str; 4] =
     ["job-limit", "litter", "lost-wakeup", "top-level-job"];
 
@@ -47,8 +48,8 @@ pub struct Campaign<'a> {
     pub terms: Terms,
     pub seed: u64,
     pub count: usize,
-    /// The maximum number of differences to shrink. A difference that is explained by a deviation of
-    /// the original does not count.
+    /// The maximum number of differing builds to shrink to small cases. A build does not count
+    /// towards this limit if a known bug of the original `mamake` explains its difference.
     pub max_shrinks: usize,
     pub is_quiet: bool,
 }
@@ -60,8 +61,8 @@ pub struct Counterexample {
     pub aspect: Aspect,
     pub case: Vec<u8>,
     pub report: Option<SanitizerReport>,
-    /// The deviation of the original that explains the difference: when that deviation is avoided,
-    /// the difference disappears.
+    /// The name of the deviation (known bug) of the original `mamake` that explains the difference,
+    /// if any. The difference disappears when the fuzzer avoids or tolerates that bug.
     pub resembles: Option<&'static str>,
     /// The number of builds that showed this difference.
     pub builds: usize,
@@ -150,10 +151,11 @@ impl Campaign<'_> {
         Ok(Genome { seed_case, ..Genome::numbered(self.seed, number)? })
     }
 
-    /// Shrinks each build on which the implementations differ to a small case, called a finding. Once
-    /// a deviation of the original explains a finding, the remaining builds are generated again with
-    /// that deviation avoided. So a common bug is shrunk only once, and does not hide a rare bug in
-    /// the same build.
+    /// Shrinks each build on which the implementations differ to a small case, called a finding.
+    ///
+    /// A finding may turn out to be a deviation (known bug) of the original `mamake`. The remaining
+    /// builds are then generated again so that they avoid that bug. So a common bug is shrunk only
+    /// once, and does not hide a rare bug in the same build.
     fn shrink_differences(
         &self,
         differing: Vec<(usize, Discrepancy)>,
@@ -252,12 +254,13 @@ impl Campaign<'_> {
         })
     }
 
-    /// Returns a deviation of the original that explains the difference in this build. A deviation
-    /// explains the difference if avoiding or tolerating that deviation makes the difference
-    /// disappear.
+    /// Returns the name of a deviation (known bug) of the original `mamake` that explains why the
+    /// implementations differ on this build. It tries each candidate: the build is run again with
+    /// that bug avoided or tolerated, and the difference must disappear.
     fn matching_deviation(&self, genome: &Genome, terms: &Terms) -> Result<Option<&'static str>> {
-        // A difference from a `--baseline` program is new behaviour. An old deviation does not
-        // explain it, even if the build could trigger one.
+        // Known bugs explain only differences from the reference. A `--baseline` program is expected
+        // to have the same known bugs as the program under test, so a difference between them is new
+        // behaviour.
         if !self.runner.model.is_reference() {
             return Ok(None);
         }

@@ -13,9 +13,9 @@ use rustix::process::{Pid, Signal, kill_process};
 
 #[derive(Default)]
 struct Shared {
-    /// The process id of the child, or 0.
+    /// The process id of the child, or 0 if there is no child to forward signals to.
     child: AtomicI32,
-    /// The last signal that has come, or 0.
+    /// The number of the last signal that this process has received, or 0 if there has been none.
     received: AtomicI32,
 }
 

@@ -79,7 +79,9 @@ fn become_script(starter: &Path, arguments: &[OsString]) -> Result<Infallible> {
     };
     let mut command = Command::new(program);
     if !wrapped.is_empty() && env::var_os("MAMAKE").is_none() {
-        // By default a recursive run uses the path of the wrapped program, and so would bypass the wrapper.
+        // Unless `MAMAKE` is set, the implementation starts recursive runs by its own path, which
+        // would bypass the `--wrapper` command. So point `MAMAKE` at the stub, which starts the
+        // wrapper.
         command.env("MAMAKE", shortest_name(Path::new(stub)));
     }
     start_by_fork(&mut command, sigpipe_was_ignored());

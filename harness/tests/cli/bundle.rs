@@ -204,7 +204,8 @@ fn the_helper_is_plain_c90() {
 fn in_any_order_each_pattern_needs_a_line_of_its_own() {
     for (lines, patterns, verdict) in [
         ("b cz", "b {{any}}z", "pass"),
-        // Both patterns match `ab`. For the case to pass, the first pattern must be paired with `ac`.
+        // Each line must match a different pattern. `ab` matches both patterns, but `ac` matches only
+        // the first. So the case passes only if `ab` is paired with the second pattern.
         ("ab ac", "a{{any}} {{any}}b", "pass"),
         ("ab c", "a{{any}} {{any}}b", "fail"),
         ("a a", "{{any}} b", "fail"),

@@ -11,8 +11,9 @@ use crate::support::Desk;
 struct Rule {
     /// The earlier file that the action reads, and whether the Mamfile declares that dependency.
     read: (Index, bool),
-    /// `Some` if the action writes a second file. That file has a rule of its own, and the flag says
-    /// whether the file's rule has a `prev` line for this rule.
+    /// `Some` if the action also writes a second file, which has a rule of its own. The flag says
+    /// whether that second rule declares, with a `prev` line, that it depends on the rule that writes
+    /// the file.
     second_output: Option<bool>,
     /// Whether the action writes `%{^}` to its output. A `prev` line that is added before the action
     /// would then change the output.

@@ -39,8 +39,8 @@ impl Schedule {
         Ok(Schedule { order, folder: folder.to_vec(), held: Vec::new() })
     }
 
-    /// Whether the schedule comes from a plan file, which fixes the order of all actions. If so, `-j`
-    /// must have no effect.
+    /// Whether the schedule comes from a plan file, which fixes the order of all actions. If so,
+    /// actions run one at a time even under `-j`, because overlapping actions could end in any order.
     pub fn is_exact(&self) -> bool {
         matches!(self.order, Order::Planned(_))
     }

@@ -137,7 +137,8 @@ impl Dialect {
         self.level == 0
     }
 
-    /// `rules.done-reference`: whether `name` may follow `done` although it is not the name of the rule.
+    /// `rules.done-reference`: whether to skip the check that the `name` after `done` matches the
+    /// block's target. Level 0 skips it for a name that still begins with `$` after expansion.
     pub fn ignores_name_after_done(self, name: &[u8]) -> bool {
         self.level == 0 && name.starts_with(b"$")
     }
@@ -216,8 +217,8 @@ impl Dialect {
 
     // What only edition 2024-07 allows
 
-    /// Whether a line is split before it is expanded. A reference in the argument then yields exactly
-    /// one word, even if its value is empty or has blanks.
+    /// Whether a line is split into its parts before variables are expanded. The command's argument
+    /// then stays exactly one word, even if a variable in it is empty or contains blanks.
     pub fn splits_before_expanding(self) -> bool {
         self.edition == Edition::July2024 || self.adopted.input_split_first
     }
@@ -256,8 +257,8 @@ impl Dialect {
         self.edition == Edition::July2024 || self.adopted.probe_through_path
     }
 
-    /// `probe.name-letters`: the sixteen digits for the hash that names the results file of the
-    /// compiler probe.
+    /// `probe.name-letters`: the results file of the compiler probe has a hash in its name. Returns
+    /// the sixteen characters that stand for the hexadecimal digits 0 to 15 in that hash.
     pub fn probe_digits(self) -> &'static [u8; 16] {
         if self.edition == Edition::July2024 || self.adopted.probe_name_letters {
             b"ABCDEFGHIJKLMNOP"
@@ -281,7 +282,8 @@ impl Dialect {
         self.edition >= Edition::December2024
     }
 
-    /// Whether `%{?}` also lists a newer prerequisite that an earlier run has made.
+    /// Whether `%{?}` also lists a prerequisite that is newer than the target but was made by an
+    /// earlier run of `mamake`. If false, it lists only the prerequisites that this run has made.
     pub fn lists_newer_prerequisites(self) -> bool {
         self.edition >= Edition::March2026 || self.adopted.variables_newer
     }

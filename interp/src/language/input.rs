@@ -21,7 +21,8 @@ pub struct Source {
     offset: i64,
     /// The location of the current line, which is the one that was read last.
     pub location: Location,
-    /// The length of the current line after expansion. It counts towards the memory limit during an `incl`.
+    /// The length of the current line after expansion. If that line is an `incl`, it stays in memory
+    /// while the included file is read, so its length counts towards the memory limit.
     pub expanded_length: usize,
 }
 

@@ -44,7 +44,9 @@ fn become_program(
     signals: &Signals,
     report: impl FnOnce(io::Error) -> u8,
 ) -> u8 {
-    // Until `exec`, the child still has our signal handlers. They must not swallow a signal meant for the job.
+    // Until `exec`, the child still has the interpreter's signal handlers, which only record a
+    // signal. A signal must kill the job instead. So stop deferring signals, and die of one that has
+    // already come.
     signals.defer(false);
     if let Some(signal) = signals.received() {
         return die_of(signal);

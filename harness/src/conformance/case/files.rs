@@ -108,7 +108,8 @@ pub fn parse_heading(heading: &[u8]) -> Result<File> {
     Ok(file)
 }
 
-/// Splits `text` as the shell would, without expanding anything but placeholders.
+/// Splits `text` into words as the shell would. Placeholders such as `{{root}}` are expanded, but
+/// shell variables and wildcards are not.
 pub fn words(text: &[u8]) -> Result<Vec<Vec<u8>>> {
     let text = Template::parse(text)?.render(Context { root: b"/", ..Context::default() });
     ensure!(!text.contains(&0), "a NUL byte cannot be part of a name or an argument");

@@ -47,12 +47,11 @@ struct Ending {
 }
 
 impl BuildDir {
-    /// Brings the copy up to date, and builds there. The root of `tree_copy` must be this build
-    /// folder.
+    /// Copies the changes in the source tree to this build folder, and builds there. The root of
+    /// `tree_copy` must be this build folder.
     ///
-    /// The build is repeated if an outdated target may have caused a failure. It is also repeated if
-    /// the checker, which looks for outdated targets during the build, asks for a fresh copy (one
-    /// without outputs).
+    /// During the build, a checker looks for outdated targets. The build is repeated if such a target
+    /// may have caused a failure. It is also repeated, from scratch, if the checker asks for that.
     pub fn build(
         &mut self,
         tree_copy: &TreeCopy,
@@ -109,9 +108,9 @@ impl BuildDir {
         }
     }
 
-    /// Turns the copy into a fresh one, by setting all outputs aside and copying what has changed.
-    /// `listing` is the list of the tree's files, and `listed_at` is the time just before that list
-    /// was made.
+    /// Prepares the build folder for a build from scratch: moves all outputs to `.mamtest-aside`, and
+    /// copies the files that have changed in the source tree. `listing` is the list of the tree's
+    /// files, and `listed_at` is the time just before that list was made.
     pub fn renew(&mut self, listing: &Listing, listed_at: Time) -> Result<()> {
         self.recover()?;
         self.update(listing, listed_at, Aim::Fresh { reason: None }).map(drop)
@@ -151,8 +150,8 @@ impl BuildDir {
         let outcome = self.record_outcome(ending.outcome, &reference, false);
         self.conclude(since..=Time::MAX, None)?;
         if !has_succeeded {
-            // Without surveys we cannot know which outputs are half made. This state makes the next
-            // build start from a fresh copy.
+            // This build took no surveys (dry runs), so we cannot know which outputs are half made.
+            // The state `Copying` makes the next build start from scratch.
             self.record.state = CopyState::Copying;
             self.save()?;
         }
@@ -187,8 +186,9 @@ impl BuildDir {
         is_dry: bool,
     ) -> Result<Built> {
         let outcome = outcome.and_then(|built| {
-            // Once the copy has been built, a command such as `bin/package install` need not run
-            // `mamake` at all.
+            // Normally it is an error if the command never ran the implementation. The exception is a
+            // folder that has been built before: there a command such as `bin/package install` may
+            // have no need to run `mamake`.
             if built.invocations > 0
                 || built.action_count() > 0
                 || !self.record.has_built
@@ -233,8 +233,9 @@ impl BuildDir {
         Ok(())
     }
 
-    /// Finishes a build. The files that were written in the period `during` are recorded as outputs.
-    /// Those that may be half made, according to `doubt`, are set aside. The record is then saved.
+    /// Finishes a build, and saves the build folder's record. The files that were written in the
+    /// period `during` are recorded as outputs. Those that may be half made, according to `doubt`,
+    /// are moved to `.mamtest-aside`.
     fn conclude(&mut self, during: RangeInclusive<Time>, doubt: Option<Doubt>) -> Result<()> {
         let mut contents = folder::contents(&self.path);
         let is_as_copied = |name: &Path, stamp: &Stamp| {
@@ -255,8 +256,9 @@ impl BuildDir {
         let mut written: BTreeSet<PathBuf> = written.map(|(name, _)| name.clone()).collect();
         self.record.made.extend(written.iter().cloned().map(StoredPath));
 
-        // Forget which script has made a target if the target's file is gone, new or rewritten. A
-        // changed mode, or a new entry in a folder, does not count as rewriting.
+        // We keep a record of which script made each target. Drop that record if the target's file is
+        // gone, new or rewritten, unless a survey (dry run) in this build has confirmed the record.
+        // A changed mode, or a new entry in a folder, does not count as rewriting.
         let earlier = std::mem::take(&mut self.record.ledger.outputs);
         self.record.ledger.forget_origins(|name| {
             let Some(stamp) = contents.get(name) else { return true };
@@ -267,9 +269,10 @@ impl BuildDir {
             let reason = match doubt {
                 Doubt::All(reason) => reason,
                 Doubt::Targets(doubted) => {
-                    // A file may be half made if it is one of the `doubted` targets, or if the
-                    // nearest target folder that contains it is one of them. So a file that is
-                    // another rule's target is judged separately, even inside a half-made folder.
+                    // Keep in `written` only the files that may be half made. A file that is itself a
+                    // target is kept if it is in `doubted`. For any other file, find the nearest
+                    // folder above it that is a target, and keep the file if that folder is in
+                    // `doubted`.
                     let targets = self.record.ledger.targets();
                     written.retain(|name| {
                         let mut holders = name.ancestors();

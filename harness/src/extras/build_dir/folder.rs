@@ -15,7 +15,8 @@ use crate::trees::stamp::{Stamp, Time};
 /// The folder for files that were outdated or in the way. They are moved here instead of being
 /// deleted. Outside a git repository, we delete only files that we have copied from the tree.
 pub const ASIDE: &str = ".mamtest-aside";
-/// The temporary name of a file that is being copied. `now` also uses it to read the clock.
+/// The name that a file has while it is being copied into the build folder. The function `now` also
+/// creates a file of this name, to read the file system's clock.
 pub const PARTIAL: &str = ".mamtest-partial";
 /// The file whose mtime records when a killed build ended. If `mamtest` is killed, a watchdog process
 /// kills the build and then writes this file.

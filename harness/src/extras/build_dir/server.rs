@@ -18,12 +18,14 @@ use crate::support::socket;
 
 struct Connection {
     stream: BufReader<UnixStream>,
-    /// The state of the relay's run. It is `None` until the first request arrives.
+    /// The state of the `mamake` run that this connection reports on. It is `None` until the first
+    /// request arrives.
     run: Option<Run>,
 }
 
-/// Calls `build`. Meanwhile, another thread passes the requests of the relays to `checker` and sends
-/// back its replies. `build` must not return before all of its processes have ended.
+/// Calls `build`, and serves requests on another thread meanwhile. The requests come from the relays,
+/// the wrapper processes around each run of `mamake`, and `checker` answers them. `build` must not
+/// return before all of its processes have ended.
 pub fn serve<T>(
     relay_folder: &Path,
     checker: &mut Checker,

@@ -20,14 +20,15 @@ pub struct Survey {
     /// The canonical path of the Mamfile, followed by that of each file that is read by one of its
     /// lines, such as an `incl`.
     pub files_read: Vec<StoredPath>,
-    /// The rules of the run. A prerequisite comes before the rules that need it, unless a rule is
-    /// repeated.
+    /// The rules of the run. A prerequisite comes before the rules that need it, unless the Mamfile
+    /// defines a rule more than once.
     pub rules: Vec<Rule>,
     /// The error that stopped the survey before the end of the Mamfile, if there was one.
     pub error: Option<String>,
     pub install_root: StoredPath,
     pub jobs: usize,
-    /// Whether `%{?}` lists a newer prerequisite that an earlier run has made.
+    /// Whether `%{?}` also lists a prerequisite that is newer than the target but was made by an
+    /// earlier run of `mamake`. If false, it lists only the prerequisites that this run has made.
     pub lists_newer_prerequisites: bool,
 }
 
@@ -74,7 +75,7 @@ pub enum Outcome {
     Succeeded,
     Failed,
     Interrupted,
-    /// The run had no chance to clean up.
+    /// The run crashed or got SIGKILL, so it had no chance to clean up.
     Killed,
 }
 

@@ -45,14 +45,15 @@ pub struct Measurement {
     pub actions: Option<usize>,
     /// The implementation's cost apart from that of its actions, if that was measured.
     pub own_cost: Option<OwnCost>,
-    /// In a replay, the shortest time that the language's waits and the job count allow.
+    /// The shortest possible time of the build, if only actions took time and each started as soon as
+    /// the Mamfile and the job count allow. It is known only in a replay.
     pub best_time: Option<Duration>,
 }
 
 /// A build that failed or gave a wrong result. The time of such a build is never reported.
 pub struct WrongBuild {
-    /// What went wrong. The first line is a phrase that follows the implementation's name in a
-    /// sentence.
+    /// What went wrong. The first line is printed after the implementation's name, so it has no
+    /// subject of its own.
     pub description: String,
     pub has_hung: bool,
 }

@@ -73,11 +73,13 @@ pub struct Timing<'a> {
     job_counts: Vec<usize>,
     /// The file to touch for `Work::Touched`, relative to the tree.
     pub touched: Option<PathBuf>,
-    /// All series, ordered by kind of work and then by contestant.
+    /// One `Series` for each pair of a kind of build and a contestant (an implementation in a tree).
+    /// They are ordered by kind of build, and then by contestant.
     pub series: Vec<Series<'a>>,
     /// With `--replay`, the state of the replays that take the place of real builds.
     pub replays: Option<Replays<'a>>,
-    /// The value of `--fail-above`.
+    /// The value of `--fail-above`: the highest allowed ratio of an implementation's cost to the
+    /// baseline's.
     pub limit: Option<f64>,
     /// Whether a real build also measures the implementation's own cost, without that of its actions.
     /// A replay always measures it.
@@ -85,15 +87,16 @@ pub struct Timing<'a> {
     /// How well the job slots were used in the baseline's last traced clean build at the highest job
     /// count.
     pub usage: Option<SlotUsage>,
-    /// The prediction from the baseline's last traced clean build at the lowest job count.
+    /// The predicted build times at other job counts. They are computed from the trace of the
+    /// baseline's clean build at the lowest job count. Each new trace replaces them.
     pub forecast: Option<Forecast>,
     /// The times of the actions in the baseline's last traced clean build at the lowest job count.
     pub action_times: Option<ActionTimes>,
     forecast_slots: usize,
     /// The number of files after the baseline's clean build. The key is the root of a tree's copy.
     files_after_build: HashMap<&'a Path, usize>,
-    /// The checks that a clean build really starts without old outputs. The key is the root of a
-    /// tree's copy.
+    /// For each copy of a tree, the state needed to check that its clean builds really start without
+    /// old outputs. The key is the root folder of the copy.
     clean_builds: BTreeMap<&'a Path, CleanBuilds>,
     /// Whether the build command redirects the output of `mamake`, for example to a log. The actions
     /// can then be counted only from the reference's trace.
@@ -116,8 +119,8 @@ impl<'a> Timing<'a> {
             contestants.iter().map(|contestant| contestant.tree_copy.original.as_path()).collect();
         let touched = match touched {
             Some(file) => {
-                // The file must exist in every tree. The loop ends with the first tree, so the path in
-                // that tree is the one that is kept.
+                // Check that the file exists in every tree. The trees are visited in reverse, so that
+                // `relative_path` ends up as the path in the first tree.
                 let mut relative_path: Option<PathBuf> = None;
                 for tree in trees.iter().rev() {
                     relative_path = Some(path_within_tree(tree, &file)?);
@@ -246,7 +249,8 @@ impl<'a> Timing<'a> {
                 fs::rename(&tree_copy.root, self.parked_tree(contestant_index))?;
             }
         }
-        // Only real builds need the copy to be removed. A replay resets the copy by itself.
+        // After real builds, remove the copy of the tree so that the next build starts clean. A
+        // replay resets the copy by itself.
         if self.replays.is_none() {
             tree_copy.clear()?;
         }
@@ -345,8 +349,9 @@ impl<'a> Timing<'a> {
         }
     }
 
-    /// Whether the reference must write a trace of this build. With `--against` it writes a trace in
-    /// both trees, so that the cost of tracing does not bias the comparison.
+    /// Whether the reference must write a trace of this build. With `--against`, two trees are
+    /// compared. The answer is the same for both, so that the cost of tracing does not bias the
+    /// comparison.
     fn needs_trace(&self, work: Work) -> bool {
         if self.replays.is_some() {
             // A replay is so short that tracing would affect its time. So only the first round is
@@ -356,7 +361,8 @@ impl<'a> Timing<'a> {
         work.is_clean() || self.hides_output
     }
 
-    /// Runs and measures one real build. The inner error describes a build that went wrong.
+    /// Runs and measures one real build. If the build fails or gives a wrong result, the result is
+    /// `Ok(Err(..))` with a description.
     fn measure(
         &mut self,
         contestant_index: usize,
@@ -436,8 +442,8 @@ impl<'a> Timing<'a> {
         Ok(Ok(Measurement { cost: built.finished.cost, actions, own_cost, best_time: None }))
     }
 
-    /// Returns the number of actions in the baseline's last build of `work`. That build is taken from
-    /// the tree that the implementation at `contestant_index` is timed in.
+    /// Returns the number of actions that the baseline ran in its last build of the kind `work`. If
+    /// two trees are timed, it uses the same tree as the contestant at `contestant_index`.
     fn actions_of_baseline(&self, contestant_index: usize, work: Work) -> Option<usize> {
         let root = &self.contestants[contestant_index].tree_copy.root;
         let is_wanted =
@@ -445,8 +451,9 @@ impl<'a> Timing<'a> {
         self.series.iter().find(is_wanted)?.builds.last()?.measurement.actions
     }
 
-    /// Computes the forecast, the action times and the slot usage from the trace of one of the
-    /// baseline's clean builds.
+    /// Sets `forecast`, `action_times` and `usage` from the trace of a clean build by the baseline.
+    /// The first two come from the build at the lowest job count, and `usage` from the one at the
+    /// highest.
     fn analyse_trace(&mut self, timeline: &Timeline, jobs: usize, cost: ResourceUse) {
         let tree_copy = self.contestants[0].tree_copy;
         let relative = |text: &str| tree_copy.relative(text);

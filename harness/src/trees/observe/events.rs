@@ -1,4 +1,5 @@
-//! Collects inotify events for every folder of the copy.
+//! Uses inotify to watch every folder in the copy of a tree, and collects the file events that a
+//! build causes there.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
@@ -120,7 +121,8 @@ impl Watcher {
         self.essential.inotify.as_fd()
     }
 
-    /// Reads the pending essential events, and starts to watch each folder that has appeared.
+    /// Reads the pending `ESSENTIAL` events (close, move, create, delete and attribute changes), and
+    /// starts to watch each folder that has appeared.
     pub fn gather(&mut self) -> Result<()> {
         let mut new_folders: Vec<PathBuf> = Vec::new();
         loop {
@@ -154,7 +156,8 @@ impl Watcher {
     }
 
     /// Returns all events since the last call. If the queue of read and write events (`DETAILS`) has
-    /// overflowed, every folder that was opened is assumed to have been listed.
+    /// overflowed, we cannot tell which folders were read. Every folder that was opened then gets an
+    /// `ACCESS` event, as if its entries had been listed.
     pub fn take(&mut self) -> Result<Events> {
         self.gather()?;
         // A read or write event counts only if its path also has an `ESSENTIAL` event, such as a
@@ -172,8 +175,8 @@ impl Watcher {
         Ok(mem::take(&mut self.events))
     }
 
-    /// Discards the pending events. Call this after `mamtest` itself has touched files while the
-    /// build was paused.
+    /// Discards the pending events. Call this after `mamtest` itself has read or written files in the
+    /// tree, so that those accesses are not attributed to an action.
     pub fn discard(&mut self) -> Result<()> {
         self.essential.drain(|_, _| {})?;
         self.details.drain(|_, _| {}).map(drop)

@@ -49,9 +49,9 @@ impl Launcher<'_> {
                 None => command.env_remove(name.to_os_string()),
             };
         }
-        // The recording may contain a compiled stand-in, the small program that replaces the tree's
-        // own `mamake`. That program has the path of the relay from the time of the recording built
-        // in. This variable overrides that path.
+        // A tree may compile its own `mamake`. During the recording, that was replaced with a small
+        // program that starts our wrapper by a built-in path. The replay restores that program, but
+        // its path is now out of date. This variable gives it the current path.
         command.env(bootstrap::PROGRAM_VARIABLE, self.tree_copy.relay.mamake());
         command.envs(settings.variables);
         let mut running = self.tree_copy.spawn(&mut command)?;

@@ -58,8 +58,9 @@ impl Matcher {
         Ok(Matcher { codes, actions: by_code.into_values().collect(), probes })
     }
 
-    /// Returns the best match among the actions of `folder` whose code occurs in `script` as whole
-    /// commands. For the compiler probe, the match covers the whole script.
+    /// Finds out which action `script` runs. The candidates are the actions of `folder` whose code
+    /// occurs in `script` as whole commands, and the one with the highest `Match::rank` wins. If that
+    /// is the compiler probe, `Match::code` is the whole script.
     pub fn find(&self, folder: &Path, script: &[u8]) -> Option<Match<'_>> {
         let (text, offsets) = normalise_blanks(script);
         let matches = self.codes.find_overlapping_iter(&text).filter_map(|found| {
@@ -77,10 +78,11 @@ impl Matcher {
     }
 
     /// Returns the sets of *lookalikes*: actions that have the same code and folder, and may run at
-    /// the same time. The server cannot tell which member of such a set a script belongs to.
+    /// the same time. A script is identified only by its code and folder, so a replay cannot tell
+    /// such actions apart.
     pub fn lookalikes(&self, plan: &Plan) -> Vec<Vec<usize>> {
-        // For an action A, this holds the index of the first action that starts after the last wait
-        // for A.
+        // `awaited_before[a]` is the index of the first action that cannot overlap with action `a`,
+        // because the last Mamfile line that waits for `a` comes before it.
         let mut awaited_before: Vec<usize> = vec![0; plan.actions.len()];
         for wait in &plan.waits {
             awaited_before[wait.action] = awaited_before[wait.action].max(wait.next_action);

@@ -29,8 +29,8 @@ impl Sampler {
     }
 
     pub fn player_started(&mut self, pid: u32) {
-        // The player may have been sampled as one of the implementation's processes before it
-        // connected.
+        // A player stands in for an action's shell, so its cost is not the implementation's. A sample
+        // taken before the player announced itself may have counted it, so remove that entry.
         self.costs.remove(&pid);
         self.players.insert(pid);
         // Take a sample as soon as a run starts its first script. A short run could otherwise end
@@ -43,8 +43,9 @@ impl Sampler {
         }
     }
 
-    /// Records the final figures of a run. `peak_memory_bytes` includes the run's children, so it is
-    /// used only if no script was started during the run.
+    /// Records the final figures of a run of `mamake`. The kernel's `peak_memory_bytes` also covers
+    /// child processes, such as actions. So it replaces the sampled peak only if the run started no
+    /// script.
     pub fn run_ended(&mut self, pid: u32, cpu: Duration, peak_memory_bytes: u64) {
         let cost = self.costs.entry(pid).or_default();
         cost.cpu = cpu;

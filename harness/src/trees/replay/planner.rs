@@ -35,12 +35,14 @@ pub struct ExpectedBuild {
     pub just_written: HashSet<usize>,
     /// The files in the tree after the reference's build.
     pub files: Snapshot,
-    /// The rule of each trace header that the reference printed.
+    /// The rule name from each trace header that the reference printed. A trace header is a line such
+    /// as `# Mamfile: 2-5: make main.o`.
     pub headers: Vec<Vec<u8>>,
-    /// For each outer run, whether it failed under the reference. The recorded build command
-    /// continued after such a failure, so a replay does too.
+    /// For each run of `mamake` that the build command starts directly, whether it failed under the
+    /// reference. The real build command continued after such a failure, so a replay does too.
     pub failed_runs: Vec<bool>,
-    /// The elapsed time of the reference's build, including the scripts that really run.
+    /// The elapsed time of the reference's build. Most actions are skipped in that build, but one
+    /// without recorded outputs really runs, and its time is included.
     pub elapsed: Duration,
 }
 
@@ -48,13 +50,13 @@ struct Planner<'a> {
     outputs: &'a Outputs,
     is_clean: bool,
     log: JournalLog,
-    /// The recorded actions by their folder and target. The code is not part of the key, because an
-    /// action that uses `%{?}` has different code in a rebuild.
+    /// The recorded actions, looked up by folder and target. The action's shell code is not part of
+    /// the key, because code that uses `%{?}` is different in a rebuild.
     by_rule: ActionQueues,
 }
 
-/// Builds the copy from its current state under the reference, and returns what that build did. The
-/// inner error describes how the build failed, if it did.
+/// Runs the reference on `tree_copy` in its current state, and returns what that build did. If the
+/// build fails, the result is `Ok(Err(description))`.
 pub fn plan(
     tree_copy: &TreeCopy,
     outputs: &Outputs,
@@ -104,7 +106,7 @@ fn side_outputs(plan: &Plan, outputs: &Outputs) -> HashSet<PathBuf> {
 }
 
 /// Computes `ExpectedBuild::just_written`: the due actions whose targets were written earlier in the
-/// same build. Every compiler probe after the first is included.
+/// same build. A compiler probe counts as such an action if an earlier probe has run in the build.
 fn just_written(plan: &Plan, outputs: &Outputs, is_clean: bool) -> HashSet<usize> {
     let mut written: HashSet<PathBuf> = HashSet::new();
     if is_clean {
@@ -137,8 +139,9 @@ impl JournalReader for Planner<'_> {
         let actions = &self.outputs.recording.actions;
         let playable = recorded_index.filter(|&index| actions[index].outputs.is_some());
         let Some(recorded_index) = playable else {
-            // The action really runs. Wait for the file system's clock, so that its outputs will be
-            // newer than the files that have been restored.
+            // There are no recorded outputs to restore, so the action really runs. First wait for the
+            // file system's clock to advance, so that the outputs will be newer than the files
+            // restored so far.
             clock::await_file_clock(clock::now());
             return Ok(Reply::Continue);
         };
@@ -152,8 +155,9 @@ impl JournalReader for Planner<'_> {
 /// Describes the first difference between the recording and the plan of a clean build with `jobs`
 /// jobs, if there is one. For example, a changed environment variable can change an action's code.
 pub fn mismatch_with_recording(plan: &Plan, recording: &Recording, jobs: usize) -> Option<String> {
-    // The job count must not count as a difference. `%{MAMAKEARGS}` contains the `-j` option,
-    // followed by a blank unless it is the only argument.
+    // The recording was made without `-j`, so remove that option from the code before comparing. It
+    // gets into the code through `%{MAMAKEARGS}`, where a blank follows it unless it is the only
+    // argument.
     let option = format!("-j{jobs}");
     let without_jobs = |code: &[u8]| code.replace(format!("{option} "), "").replace(&option, "");
     for (index, recorded) in recording.actions.iter().enumerate() {

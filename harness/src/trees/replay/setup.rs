@@ -36,9 +36,10 @@ struct CleanReplay {
 }
 
 /// Prepares `tree_copy` for replays of the recording in `folder`. If that recording is missing or
-/// does not match the tree, a new one replaces it. The clean build is planned with `jobs` jobs.
+/// does not match the tree, a real build is recorded to replace it. `jobs` is the job count at which
+/// the reference replays a clean build, to find out what to expect.
 ///
-/// Also returns the recording as it is stored, with its original paths.
+/// Also returns the recording as it is stored, with its paths not adjusted to `tree_copy`.
 pub fn open<'a>(
     tree_copy: &'a TreeCopy<'a>,
     folder: &RecordingFolder,
@@ -59,9 +60,10 @@ pub fn open<'a>(
     Ok((setup.finish(replay)?, recording))
 }
 
-/// Prepares an edited version of the recorded tree for replays, without changing `folder`. An action
-/// runs for real, once, if `recording` has no action with the same folder and code. Also returns the
-/// number of those actions.
+/// Prepares replays of a tree that has been edited since `recording` was made. The recording in
+/// `folder` is not changed. An action is new if `recording` has none with the same working folder and
+/// code. Each new action really runs once, so that it can be recorded. Also returns the number of new
+/// actions.
 pub fn open_edited<'a>(
     tree_copy: &'a TreeCopy<'a>,
     folder: &RecordingFolder,
@@ -85,8 +87,9 @@ impl<'a> Setup<'a> {
         Ok((Setup { tree_copy, fresh, jobs }, origin))
     }
 
-    /// Records a real build, and checks that the reference can replay it. The last value of the result
-    /// is the number of actions that were not found in `known`, an existing recording.
+    /// Records a real build, and checks that the reference can replay it. `known` is an optional
+    /// earlier recording. The `usize` in the result is the number of actions that were not found in
+    /// `known`.
     fn record(
         &mut self,
         origin: Origin,
@@ -107,8 +110,8 @@ impl<'a> Setup<'a> {
         Ok((recording, replay, new_actions))
     }
 
-    /// Replays a clean build of `recording` under the reference. The inner error describes how that
-    /// build failed, or how it differs from the recording.
+    /// Replays a clean build of `recording` under the reference. If that build fails or differs from
+    /// the recording, the result is `Ok(Err(description))`.
     fn replay_clean(
         &mut self,
         recording: &Recording,

@@ -26,7 +26,8 @@ pub enum Moment {
     AfterInterruption,
 }
 
-/// A target that exists in the copy, and whose action the command line selects.
+/// A target file that exists in the build folder. Its action is one that the targets on the `mamake`
+/// command line select.
 struct Target<'a> {
     name: &'a Path,
     stamp: Stamp,
@@ -61,8 +62,9 @@ impl Checker<'_> {
         Ok(!discards.is_empty())
     }
 
-    /// Finishes a run in which no action has run. The survey (dry run) from before the run is still
-    /// valid, so the recorded origin of each target is marked as confirmed.
+    /// Finishes a run in which no action has run. The survey (dry run) from before the run is then
+    /// still valid, so no second survey is needed. Each selected rule gets the flag `is_confirmed`,
+    /// as it would if a second survey had found its target correct.
     pub(super) fn confirm_unchanged(&mut self, run: &Run) {
         let known = self.dir.record.ledger.runs.entry(run.key.clone()).or_default();
         known.command = self.setting.command.clone();
@@ -136,8 +138,9 @@ impl Checker<'_> {
         }
     }
 
-    /// Whether `target` is the same as it would be after a build in a fresh copy. This is asked only
-    /// if the last pass (execution of `mamake`) has not remade the target.
+    /// Whether `target` is the same as it would be after a build from scratch, in a copy of the tree
+    /// without outputs. Call this only for a target that the last execution of `mamake` has not
+    /// remade.
     fn is_still_right(
         &mut self,
         run: &Run,
@@ -163,8 +166,9 @@ impl Checker<'_> {
             }
             Origin::Script(recorded) if !is_new => recorded == digest,
             Origin::Outdated if !is_new => false,
-            // No rule is known to have made this folder. If it comes from the tree or from a script
-            // of the build, a fresh copy would have it too.
+            // This target is a folder, and we have no record of a rule that made it. Keep it if it
+            // was copied from the source tree, or if a script of the build created it. A build from
+            // scratch would have such a folder too.
             _ if stamp.is_folder() && !is_inherited => {
                 let is_copied = self.dir.record.copied.contains_key(name);
                 is_copied || !is_users && stamp.modified != ANCIENT_MTIME
@@ -185,7 +189,8 @@ impl Checker<'_> {
     }
 
     /// Whether the Mamfile of `run` and the files that it reads are unchanged since the inherited
-    /// outputs were made. Inherited outputs come from a build that took no surveys (dry runs).
+    /// outputs were made. An output is *inherited* if an earlier build made it without the dry runs
+    /// that record which script makes each target.
     fn has_inherited_mamfiles(&self, run: &Run) -> bool {
         self.dir.record.ledger.inheritance.as_ref().is_some_and(|inheritance| {
             let mut stamps = run.survey.files_read.iter().filter_map(|file| Stamp::at(&file.0));
@@ -193,9 +198,9 @@ impl Checker<'_> {
         })
     }
 
-    /// Predicts from mtimes which actions will be due in the next pass (execution of `mamake`). If a
-    /// file would make the result of that pass differ from the result in a fresh copy, the file is
-    /// discarded or restored from the tree.
+    /// Prepares the files for the next pass (execution of `mamake`), so that it gives the same result
+    /// as a build from scratch. It predicts from mtimes which actions will be due. An existing file
+    /// that would change the result is discarded, or is restored from the source tree.
     fn prepare_next_pass(
         &mut self,
         run: &mut Run,
@@ -234,9 +239,10 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// Discards the prerequisites that `%{?}` would wrongly leave out. Without the clause
-    /// `variables.newer`, `%{?}` lists only what the same run has made. So an archive would never get
-    /// a member that an interrupted build has made, unless that member is made again.
+    /// Discards each prerequisite that `%{?}` would wrongly leave out, so that it is made again and
+    /// listed. In editions without the clause `variables.newer`, `%{?}` lists only the prerequisites
+    /// that the current run has made. Suppose that a build compiles `a.o`, and is interrupted before
+    /// `ar` runs. In the next build `%{?}` would omit `a.o`, and the archive would never get it.
     fn make_unlisted_prerequisites_due(
         &mut self,
         run: &Run,
@@ -289,9 +295,9 @@ fn postpone_after_stale_include(
         let modified = if is_outdated { None } else { modified_time(rule) };
         let will_be_made = match moment {
             Moment::BeforeRun => mtimes.is_due(rule, modified),
-            // If an included file still looks due after a run, then it is due in every run and has
-            // just been made. It can change again only if its own rule or an earlier rule is
-            // outdated.
+            // The run has just made everything that was due. So an included file that still looks due
+            // is one that every run remakes, and the survey has read its current version. Its content
+            // can change again only if its own rule or an earlier rule is outdated.
             _ => mtimes.is_due(rule, modified) && outdated[0] <= index,
         };
         if will_be_made && rule.target.as_ref().is_some_and(|target| files_read.contains(target)) {

@@ -12,8 +12,8 @@ use crate::extras::deps::build_log::FileId;
 #[derive(Clone, Default)]
 struct Node {
     dependents: Vec<usize>,
-    /// Whether the rule counts as a rerun: it has an action, and that action is not due in every
-    /// build.
+    /// Whether this rule is counted in the cost of changing a source. It is counted if it has an
+    /// action, unless that action runs in every build anyway.
     counts: bool,
 }
 

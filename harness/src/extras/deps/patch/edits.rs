@@ -27,15 +27,16 @@ enum Site<'a> {
     Block(&'a Location),
 }
 
-/// Identifies a declaration by the main Mamfile of its run and by the name that it declares.
+/// Identifies a rule that the patch declares. It holds the path of the run's main Mamfile, and the
+/// name of the rule.
 type Declared<'a> = (&'a Path, &'a str);
 
 struct Writer<'a> {
     build_log: &'a BuildLog,
     mamfiles: &'a Mamfiles,
     edits: Edits,
-    /// For each source that the patch declares, the additions that name it. They are in the order in
-    /// which their blocks are read.
+    /// For each source file that the patch gives a new rule, the additions that make this file a
+    /// prerequisite. The additions are in the order in which `mamake` reads their blocks.
     users_of_source: HashMap<Declared<'a>, Vec<&'a Addition>>,
     /// The names that the patch has already declared before the first block of a Mamfile.
     declared_at_top: BTreeSet<Declared<'a>>,
@@ -83,8 +84,9 @@ impl<'a> Writer<'a> {
         (&self.build_log.runs[addition.run].mamfile, &addition.name)
     }
 
-    /// Returns the edit that inserts text just before `line`, and creates that edit if necessary. It
-    /// also records that the edit fixes the defects of `additions`.
+    /// Returns the edit that inserts text just before `line`, and creates that edit if necessary.
+    /// Each of `additions` fixes some missing dependencies, and those are added to the edit's
+    /// `needs`.
     fn edit_before(&mut self, mamfile: &Path, line: usize, additions: &[&Addition]) -> &mut Edit {
         let edit = self
             .edits
@@ -94,8 +96,8 @@ impl<'a> Writer<'a> {
         edit
     }
 
-    /// Inserts a `virtual ignore` block before the line `at`. The new block waits for the rules of
-    /// `additions`.
+    /// Inserts a block with the attributes `virtual ignore` before the line `at`. The new block names
+    /// the prerequisites in `additions`, so that `mamake` waits for them before it reads on.
     fn wait_before(&mut self, at: &Location, additions: &[&'a Addition]) {
         let Some(text) = self.mamfiles.texts.get(&at.mamfile) else { return };
         let is_read_again =
@@ -156,8 +158,8 @@ impl<'a> Writer<'a> {
         Some(())
     }
 
-    /// Returns how a line inside `block` can refer to the block's target: by its literal name, or by
-    /// `%{@}` if that name contains a reference.
+    /// Returns the text by which a line inside `block` can refer to the block's target. That is the
+    /// name on the `make` line, or `%{@}` if that name contains a variable reference.
     fn own_name(&self, block: &LoggedBlock) -> String {
         let written = self.mamfiles.written_name(block).filter(|name| !name.contains('{'));
         written.map_or(format!("{}{{@}}", self.mamfiles.sigil), str::to_owned)
@@ -165,8 +167,9 @@ impl<'a> Writer<'a> {
 
     /// Returns the lines of a new `make` block that contains the lines `inside`.
     fn nested(&self, text: &Mamfile, name: &str, attributes: &str, inside: &[Line]) -> Vec<Line> {
-        // Never repeat a name that contains `%{@}` on the `done` line. There it would expand to the
-        // new block's own target, and not to the enclosing one.
+        // If the name contains `%{@}`, write a bare `done`. On the `make` line, `%{@}` is the
+        // enclosing block's target. On the `done` line it would be the new block's target, so the
+        // names would differ.
         let is_named = (text.names_done || self.mamfiles.lacks_makp) && !name.contains("{@");
         let mut lines = vec![Line::new(format!("make {name}{attributes}"))];
         lines.extend(indented(&text.step, inside));
@@ -225,8 +228,8 @@ impl<'a> Writer<'a> {
         lines
     }
 
-    /// Declares the new source of `addition` at the top of the Mamfile. Does nothing if the first
-    /// block that names the source will declare it.
+    /// `addition` names a source file that has no rule yet. This declares a rule for that file at the
+    /// top of the Mamfile, unless the first block that needs the file will declare it.
     fn ensure_declared(&mut self, addition: &'a Addition, is_optional: bool) {
         if !self.declares(self.users_of_source[&self.declared(addition)][0]) {
             let declaration = |writer: &Self, text: &Mamfile| {
@@ -237,8 +240,9 @@ impl<'a> Writer<'a> {
         }
     }
 
-    /// Whether the block of `addition` is the one that declares its new source. The first block that
-    /// names a source declares it, unless that block is read several times.
+    /// `addition` names a source file that has no rule yet. Returns whether the rule for that file
+    /// must be declared in the block of `addition`. The first block that needs the file declares it,
+    /// unless that block is read several times, as in a loop.
     fn declares(&self, addition: &'a Addition) -> bool {
         let first = self.users_of_source[&self.declared(addition)][0];
         let site = |addition: &Addition| self.block(addition).map(|block| &block.opened_at);
@@ -246,8 +250,10 @@ impl<'a> Writer<'a> {
             && self.block(first).is_some_and(|block| self.mamfiles.rounds(block).len() == 1)
     }
 
-    /// Looks for one name, such as `%{obj}.h`, that expands to a needed file every time that `block`
-    /// is read. Returns that name and the additions that it covers, which include `first`.
+    /// For a `block` that is read several times, as in a loop, tries to replace one addition per
+    /// reading with a single line. That needs a name such as `%{obj}.h`, which expands to a missing
+    /// prerequisite in every reading. Returns the name and the additions that it replaces, which must
+    /// include `first`.
     fn for_every_round(
         &self,
         first: &Addition,
@@ -275,11 +281,12 @@ impl<'a> Writer<'a> {
         })
     }
 
-    /// Returns the lines for a prerequisite that only some rounds (readings) of `block` may need. All
-    /// of `additions` name the same prerequisite.
+    /// Returns the lines that add one prerequisite to a `block` that is read several times, as in a
+    /// loop. `additions` has an entry for each reading that needs the prerequisite.
     ///
-    /// The other rounds must not fail or rerun because of that prerequisite. So the `prev` gets a
-    /// conditional name, unless a plain name is harmless to those rounds.
+    /// The other readings must not fail or rerun because of it. So each `prev` line uses a
+    /// conditional expansion, which yields the prerequisite in one reading only. A plain `prev NAME`
+    /// is used if every reading needs the prerequisite, or if it cannot harm the others.
     fn for_some_rounds(
         &mut self,
         block: &LoggedBlock,

@@ -7,7 +7,8 @@ use super::mamfiles::BlockReading;
 use super::plan::{Addition, Prerequisite};
 use crate::extras::deps::build_log::RuleId;
 
-/// Additions with the same key can share a line.
+/// The kind and the name of a prerequisite. One Mamfile line can serve all additions with the same
+/// key.
 type Key = (Prerequisite, String);
 
 pub struct Unwritten<'a> {
@@ -37,8 +38,9 @@ impl<'a> Unwritten<'a> {
         self.find(round_of(addition), addition.name.clone(), addition).is_some()
     }
 
-    /// Returns the unwritten addition that adds the prerequisite `name` in `round`, if that
-    /// prerequisite is of the same kind as in `model`.
+    /// Looks for an addition that has no line yet, and that adds the prerequisite `name` in `round`
+    /// (one reading of the block). It must have the same `Prerequisite` variant as `model`, such as
+    /// `Library`.
     pub fn find(
         &self,
         round: BlockReading,
@@ -48,8 +50,8 @@ impl<'a> Unwritten<'a> {
         self.by_round.get(&round)?.get(&(kind_of(model), name)).copied()
     }
 
-    /// Returns the unwritten additions, in all rounds, that have the same name and kind of
-    /// prerequisite as `model`.
+    /// Returns the additions that have no line yet and add the same prerequisite as `model` (same
+    /// name and kind). They may belong to any reading of the block.
     pub fn like(&self, model: &Addition) -> Vec<&'a Addition> {
         let same = self.by_key.get(&key_of(model)).into_iter().flatten().copied();
         same.filter(|other| self.contains(other)).collect()

@@ -32,9 +32,9 @@ use crate::trees::tree_copy::Built;
 /// A run that hangs under `-j` is retried. It counts as a failure after this many hangs in a row.
 const MAX_TRIES: usize = 30;
 
-/// With `--fail-above`, a run's timeout is this many times the duration that the limit allows, and at
-/// least `MIN_TIMEOUT`. Without this timeout, an implementation with a quadratic lookup could take
-/// hours.
+/// With `--fail-above`, a run's timeout is this factor times the `--fail-above` ratio times the
+/// baseline's median time, and at least `MIN_TIMEOUT`. Without this timeout, an implementation with a
+/// quadratic lookup could take hours.
 const TIMEOUT_FACTOR: f64 = 10.0;
 const MIN_TIMEOUT: Duration = Duration::from_secs(3);
 /// The number of consecutive timeouts that count as a failure. A single timeout may only mean that
@@ -49,7 +49,8 @@ const MAX_OUTPUT_BYTES: usize = 64 << 20;
 pub struct WorkloadSettings {
     pub edition: Edition,
     pub rounds: usize,
-    /// The value of `--fail-above`.
+    /// The value of `--fail-above`: the highest allowed ratio of an implementation's cost to the
+    /// baseline's.
     pub limit: Option<f64>,
     pub timeout: Duration,
 }
@@ -292,14 +293,14 @@ impl<'a> Runner<'a> {
         if let Some(outermost) = costs.last() {
             cost.elapsed = outermost.elapsed;
         }
-        // The actions of a workload use little memory. A nested run would add a relay process, but
-        // with only one run the largest process is the implementation. The kernel's exact peak for
-        // that process is better than a sampled one.
+        // Sampling can miss the peak memory, so use the kernel's exact figure for the largest process
+        // where possible. If `mamake` ran only once, that process is the implementation, because the
+        // actions use little memory. With nested runs, it could be one of our own wrapper processes.
         if let (Some(own), [only]) = (&mut own_cost, &costs[..]) {
             own.peak_memory_bytes = own.peak_memory_bytes.max(only.largest_process_bytes);
         }
-        // The kernel's peak memory for the whole build is not used, because it starts at the memory
-        // size of `mamtest`, which has spawned the build.
+        // Do not use the kernel's peak memory for the whole command. A new process inherits that
+        // figure from its parent, so it would never be less than the size of `mamtest`.
         cost.peak_memory_bytes = match own_cost {
             Some(own) => own.peak_memory_bytes,
             None => costs.last().map_or(0, |outermost| outermost.largest_process_bytes),
