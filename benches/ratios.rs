@@ -72,7 +72,8 @@ fn compare_sizes(title: &str, tool: &Tool, large: &Path, small: &Path) {
     compare(title, &contestants, ROUNDS);
 }
 
-/// Times a whole `mamtest` command on two recorded builds, one with 4,000 actions and one with 400.
+/// Times `mamtest COMMAND` on two trees, one with 4,000 actions and one with 400. Each tree's build is
+/// recorded first, so the timed runs replay the actions instead of running them.
 fn compare_replays(title: &str, command: &str) -> io::Result<()> {
     let lines = "make o#\nexec - echo # > o#\ndone\nmake p#\nprev o#\nexec - cp o# p#\ndone\n";
     let pairs =

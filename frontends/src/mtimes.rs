@@ -24,8 +24,9 @@ struct Member {
 
 type Members = HashMap<Vec<u8>, Member>;
 
-/// A cache of mtimes for am and Potato Make, which read a file's mtime only when they examine a
-/// target. The caller must reset the cache after a recipe, because a recipe can change any file.
+/// A cache of mtimes for the front ends for am and Potato Make. Those makes read an mtime when they
+/// need it, and not once at the start. So the caller must clear the cache after each recipe, which may
+/// have changed any file.
 #[derive(Default)]
 pub struct MtimeCache(foldhash::HashMap<NodeId, Mtime>);
 

@@ -67,7 +67,7 @@ impl Diagnostic {
 
 #[derive(Debug)]
 pub enum Cause {
-    // Starting up
+    // Problems at startup
     UnknownOption,
     OptionValueExpected,
     UnknownEdition,
@@ -76,7 +76,7 @@ pub enum Cause {
     TopViewMissing,
     OutsideTopView,
     NoLeafMatches,
-    // Reading
+    // Problems in reading a Mamfile
     NotFound,
     NotFoundWithoutPackageRoot,
     NulByte,
@@ -89,11 +89,11 @@ pub enum Cause {
         using: u8,
     },
     PastLimit(String),
-    // Expanding
+    // Problems in expanding variable references
     UndefinedVariable,
     SelfReference,
     ScriptFailed,
-    // Blocks
+    // Problems with rules, their attributes, and loops
     UnknownAttribute,
     DeprecatedAttribute,
     AttributesOnDone,
@@ -110,7 +110,7 @@ pub enum Cause {
     UnseekableLoop,
     LoopLeavesFile,
     FurtherWarnings,
-    // Building
+    // Problems in building a target
     MissingPrerequisite,
     TargetNotGenerated,
     TargetNotUpdated,
@@ -123,7 +123,8 @@ pub enum Cause {
 }
 
 impl Cause {
-    /// Returns a diagnostic that has no subject.
+    /// Returns a diagnostic whose message is only this cause, with no name or other text from the
+    /// input.
     pub fn alone(self) -> Diagnostic {
         Diagnostic { cause: self, subject: None, location: None }
     }
@@ -132,7 +133,8 @@ impl Cause {
         Diagnostic { subject: Some(subject.to_vec()), ..self.alone() }
     }
 
-    /// Whether the message is `CAUSE: SUBJECT`. The original words a few of its messages in that order.
+    /// Whether the message is `CAUSE: SUBJECT` instead of the usual `SUBJECT: CAUSE`. The subject is
+    /// the name that the message is about. The original `mamake` uses this order for a few messages.
     fn precedes_subject(&self) -> bool {
         matches!(
             self,
@@ -199,8 +201,8 @@ impl fmt::Display for Cause {
     }
 }
 
-/// Returns a function for `map_err` that turns a system error into a diagnostic with no subject.
-/// `task` says what has failed, such as "cannot make a pipe".
+/// Returns a function for `map_err` that turns a system error into a diagnostic. `task` says what has
+/// failed, such as "cannot make a pipe".
 pub fn system<E: Into<io::Error>>(task: &'static str) -> impl Fn(E) -> Stop {
     move |error| Cause::System(task, error.into()).alone().into()
 }

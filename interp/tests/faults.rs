@@ -256,9 +256,9 @@ fn library_files_count_towards_the_memory_limit() {
     let mamfile =
         format!("setv v xx\n{}setv mam_libbig %{{v}}\n{binds}", "loop v %{v}%{v}\n".repeat(23));
     let lists = "for n in $(seq 0 99); do echo -lbig > u$n.req; done";
-    // Half of the interpreter's memory here goes to the lists of files that it stores for the
-    // libraries. If it did not count those lists towards its limit, it would still just fit in 2 GiB.
-    // So this test allows only 1.5 GiB.
+    // In this test, the lists of files that `mamake` stores for the libraries take half of its memory.
+    // The test checks that they count towards its memory limit. A `mamake` that did not count them
+    // would still just fit in 2 GiB, and would pass. So `ulimit` allows only 1.5 GiB.
     let code =
         format!(r#"{lists}; ulimit -v 1572864 2>/dev/null; "$0" INSTALLROOT=. MAMAKE_STRICT=5"#);
     shell(&mamfile, &code).code(1).stderr(contains("too much memory"));

@@ -53,8 +53,9 @@ impl Readings {
         self.assignments.iter().map(|(name, _)| name).collect()
     }
 
-    /// Merges each series of assignments such as `O=$O x.o` into a single assignment. This saves
-    /// time, because every action in the Mamfile repeats all the assignments.
+    /// Merges each series of appending assignments, such as `O=$O x.o` and `O=$O y.o`, into one. The
+    /// generated Mamfile repeats all assignments in every action, so fewer of them make its build
+    /// faster.
     pub fn merge_assignments(&mut self) {
         let mut merged: Vec<(Vec<u8>, Phrase)> = Vec::new();
         // These maps give, for each variable, the index in `merged` of the last assignment that
@@ -86,9 +87,9 @@ impl Readings {
         self.assignments = merged;
     }
 
-    /// Returns the folders that the Mamfile refers to through variables. One is the working folder.
-    /// The others are absolute paths in environment variables that the makefile uses but does not
-    /// assign.
+    /// Returns the folders that the generated Mamfile names through a variable, such as `PWD`, instead
+    /// of by a fixed path. They are the working folder, and the absolute paths in those environment
+    /// variables that the makefile uses but does not assign.
     pub fn roots(&self) -> Vec<Root> {
         let here = [env::current_dir().ok().map(Into::into), env::var_os("PWD")];
         let here = here.into_iter().flatten().map(|folder| (b"PWD".to_vec(), folder.into_vec()));
@@ -102,10 +103,10 @@ impl Readings {
         roots
     }
 
-    /// A variable is frozen if its value is fixed text in the Mamfile. This function marks as
-    /// frozen every variable from which a frozen variable was computed. It also warns about frozen
-    /// environment variables. The variables of `roots` are not frozen, because the Mamfile refers
-    /// to them by name.
+    /// Extends `frozen`, the variables whose values become fixed text in the Mamfile. If `A` is frozen
+    /// and was computed from `B`, then `B` is frozen too. Warns about each frozen variable that comes
+    /// from the environment. The variables in `roots` are taken out of `frozen`, because the Mamfile
+    /// refers to them by name.
     pub fn follow_frozen_variables(&mut self, roots: &[Root]) {
         for (name, value) in self.assignments.iter().rev() {
             let Some(origin) = self.frozen.get(name).cloned() else { continue };

@@ -26,8 +26,8 @@ use crate::support::{stderr, text};
 /// panic, a program that could not be started, or death by a signal.
 const ERROR_STATUSES: std::ops::RangeInclusive<u8> = 1..=99;
 
-/// The subject of the `Difference` that is reported when a case fails in another way than the profile
-/// expects.
+/// The label of a `Difference` that compares a failure with the one that the profile records for the
+/// case. It is reported when a case is known to fail, but now fails in a different way.
 pub const KNOWN_FAILURE: &str = "the known failure";
 
 /// The optional checks. Exit status, standard output and files are always checked.
@@ -66,8 +66,8 @@ pub struct Failure {
     /// The position of the step among the `run` and `shell` steps, starting at 1.
     #[serde(skip)]
     pub step_number: usize,
-    /// What the step did, for comparison with the known failures that the profile has pinned. This is
-    /// empty if only the wording of a diagnostic is wrong.
+    /// The step's actual results, for comparison with the known failures that the profile records. This
+    /// is empty if only the wording of a diagnostic is wrong.
     #[serde(skip)]
     pub facts: Facts,
 }
@@ -141,8 +141,9 @@ fn judge_step(case: &Case, ended: &EndedStep, checks: Checks) -> Option<Failure>
         judges.min_by_key(|judge| judge.differences.len())
     };
     let judge = nearest(checks).filter(|judge| !judge.differences.is_empty())?;
-    // The facts are compared with pins, and pins never record the wording of diagnostics. So the
-    // facts come from a comparison that ignores wording.
+    // The facts (the step's actual results) are later compared with the known failures in the profile.
+    // A profile never records the wording of diagnostics, so take the facts from a comparison that
+    // ignores wording.
     let mut facts = if checks.wording {
         nearest(Checks { wording: false, ..checks })?.facts
     } else {
@@ -196,7 +197,7 @@ fn compare<'a>(expected: &'a Expectation, ended: &'a EndedStep, checks: Checks) 
 }
 
 /// Collects the differences between a finished step and one expected result. Each method checks one
-/// part.
+/// part of the result, such as the exit status or stdout.
 struct Judge<'a> {
     expected: &'a Expectation,
     ended: &'a EndedStep<'a>,
@@ -216,7 +217,8 @@ impl Judge<'_> {
         self.add_fact(subject, actual);
     }
 
-    /// Records the actual value of `subject`. A long value is shortened to its start and a hash.
+    /// Records the actual value of one part of the result, such as `stdout`, which `subject` names. A
+    /// long value is shortened to its start and a hash.
     fn add_fact(&mut self, subject: &str, actual: &[u8]) {
         const MAX_FACT_BYTES: usize = 300;
         let actual = self.ended.sandbox.portable(actual);
@@ -381,8 +383,9 @@ impl Judge<'_> {
         if self.ended.finished.had_survivors {
             let outlived = "some outlived the run";
             self.differences.push(Difference::of_lines("processes", "all have ended", outlived));
-            // Whether a process outlives the run often depends on timing. So record it as a fact,
-            // which a profile's pin would have to match, only if nothing else is wrong.
+            // A profile's record of a known failure must match all of `facts`. Whether a process
+            // outlives the run often depends on timing, and would make that match unreliable. So add it
+            // to `facts` only if nothing else is wrong.
             if self.facts.is_empty() {
                 self.add_fact("processes", outlived.as_bytes());
             }

@@ -17,23 +17,27 @@ use crate::support::scope::{self, Edition, HIGHEST_LEVEL, Level};
 /// The value that a subject, such as `stdout`, has when it is what the case expects.
 const AS_EXPECTED: &str = "as expected";
 
-/// The facts of a failing step, keyed by subject. They include the step's status, and every result
-/// that differs from what the case expects.
+/// What a failing step did. The keys, called subjects, name parts of the result, such as `stdout`. The
+/// map holds the step's status, and every part that differs from what the case expects.
 pub type Facts = BTreeMap<String, String>;
-/// The facts of one run, keyed by step number. Only `run` and `shell` steps are numbered, starting at 1.
+/// What each failing step did in one run of a case, keyed by step number. Only `run` and `shell` steps
+/// are numbered, starting at 1.
 pub type Sample = BTreeMap<usize, Facts>;
 
-/// The values that a pin allows for each subject. The values may contain wildcards.
+/// The results that a profile allows for one failing step. Each part of the result, such as `stdout`,
+/// is mapped to its allowed values, which may contain wildcards.
 pub type PinnedFacts = BTreeMap<String, Vec<String>>;
 
-/// The pins of a case at one edition and level, keyed by step number. A passing case has none.
+/// How a case is known to fail at one edition and level: the allowed results of each failing step,
+/// keyed by step number. This is empty if the case passes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Pins(BTreeMap<usize, PinnedFacts>);
 
 /// One pin as it is written in a profile: a failing step, and the levels at which it fails in this way.
 #[derive(Clone, Debug, Deserialize)]
 pub struct Pin {
-    /// A pin that names no edition applies to every edition that has no pin of its own at that level.
+    /// The edition to which this known failure applies. With `None`, it applies to every edition for
+    /// which the profile has no separate entry at the same level.
     pub edition: Option<Edition>,
     #[serde(deserialize_with = "levels")]
     pub levels: Vec<Level>,
@@ -42,8 +46,8 @@ pub struct Pin {
     pub facts: PinnedFacts,
 }
 
-/// A step that does not behave as its pin says. `pinned` and `actual` have one line for each fact
-/// that differs.
+/// A step whose result differs from the known failure (pin) that the profile records. `pinned` and
+/// `actual` have one line for each part of the result that differs.
 pub struct PinMismatch {
     pub step: usize,
     pub pinned: String,
@@ -80,9 +84,9 @@ impl CasePins {
         self.0.get(&(edition, level)).or_else(|| self.inherited(edition, level))
     }
 
-    /// Returns the pins that apply if `edition` and `level` have none of their own. The first choice
-    /// is the pins at `level` that name no edition. Failing that, a level above `HIGHEST_LEVEL`
-    /// inherits the pins of `HIGHEST_LEVEL`.
+    /// Returns the known failures (pins) that apply if the profile has no entry for exactly this
+    /// `edition` and `level`. The entry for `level` that names no edition is used if there is one.
+    /// Otherwise, a level above `HIGHEST_LEVEL` uses whatever applies at `HIGHEST_LEVEL`.
     fn inherited(&self, edition: Option<Edition>, level: Level) -> Option<&Pins> {
         if edition.is_some()
             && let Some(usual) = self.0.get(&(None, level))
@@ -92,11 +96,12 @@ impl CasePins {
         if level > HIGHEST_LEVEL { self.own_or_inherited(edition, HIGHEST_LEVEL) } else { None }
     }
 
-    /// Replaces the pins at `edition` and `level`. Pins that would be inherited anyway are not stored.
+    /// Replaces the known failures (pins) at `edition` and `level`. No entry is stored if a more
+    /// general entry, such as one that names no edition, already says the same.
     pub fn set(&mut self, edition: Option<Edition>, level: Level, mut pins: Pins) {
         let inherited = self.inherited(edition, level);
-        // The case passes here, but would inherit a failure. Override that with a pin that expects a
-        // pass.
+        // The case passes at this edition and level, but a more general entry says that it fails.
+        // Override that entry with one that expects a pass.
         if pins.is_empty() && inherited.is_some() {
             pins.0.insert(1, [("status".to_owned(), vec![AS_EXPECTED.to_owned()])].into());
         }
@@ -178,8 +183,9 @@ impl Pins {
         None
     }
 
-    /// Returns the narrowest pins that allow all of `samples`. Process ids and names of temporary files
-    /// that vary between the samples become wildcards.
+    /// Returns the strictest description of a known failure that fits all of `samples`, which are
+    /// repeated runs of one case. Process ids and names of temporary files that vary between the runs
+    /// become wildcards.
     pub fn of(samples: &[Sample]) -> Pins {
         let mut pins = Pins::default();
         for (step, facts) in samples.iter().flatten() {
@@ -205,8 +211,8 @@ impl Pins {
     }
 }
 
-/// Whether the pin also allows its step to pass. A pin does so, for example, if the failure depends
-/// on the machine's load.
+/// Whether a step with the known failure `pinned` is also allowed to pass. That is needed if the step
+/// fails only sometimes, for example when the machine is busy.
 fn may_pass(pinned: &PinnedFacts) -> bool {
     pinned.get("status").is_some_and(|values| values.iter().any(|value| value == AS_EXPECTED))
 }

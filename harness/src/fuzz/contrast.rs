@@ -1,5 +1,6 @@
-//! Compares the expected and the actual result of one run. The generator cannot avoid a few known
-//! deviations. This module recognises their symptoms in the results, and tolerates them.
+//! Compares the expected and the actual result of one run. A *deviation* is a known difference between
+//! the original `mamake` and the reference. The generator of random builds cannot avoid triggering a
+//! few deviations, so this module recognises their symptoms and tolerates them.
 
 use std::collections::BTreeSet;
 
@@ -32,7 +33,8 @@ impl Aspect {
     }
 }
 
-/// The deviations that [`Contrast`] can recognise by their symptoms in the results.
+/// The deviations (known differences between the original `mamake` and the reference) that [`Contrast`]
+/// can recognise from the result of a run. `docs/deviations.md` describes them.
 pub const RECOGNISABLE: [&str; 3] = ["litter", "ignore-status", "lost-wakeup"];
 
 pub struct Contrast<'a> {
@@ -48,8 +50,9 @@ pub struct Contrast<'a> {
 }
 
 impl Contrast<'_> {
-    /// Returns the first aspect in which the runs differ. Also returns the expectation lines with
-    /// which a test case would detect that difference. Returns `None` if the runs agree.
+    /// Returns the first part of the result, such as stdout, in which the two runs differ. Also returns
+    /// the lines that a case file needs to check for the expected result. Returns `None` if the runs
+    /// agree.
     pub fn difference(
         &mut self,
         expected: &Observation,
@@ -87,8 +90,9 @@ impl Contrast<'_> {
         )
     }
 
-    /// Returns the expectation lines that a test case needs for this run even if the results agree.
-    /// Without these lines the case would use its defaults, such as exit status 0, and would fail.
+    /// Returns the lines that a case file always needs to describe the run `expected`: its stdout, its
+    /// exit status unless that is 0, and `any-order` for a parallel run. Without them the case would
+    /// expect the defaults, such as exit status 0, and would fail on a correct implementation.
     pub fn minimal_expectations(&self, expected: &Observation) -> Vec<String> {
         let mut lines: Vec<String> = Vec::new();
         if expected.end != End::Exit(0) {
@@ -113,9 +117,9 @@ impl Contrast<'_> {
             })
             .find(|&name| {
                 let last = name.rsplit_str("/").next().unwrap_or_default();
-                // The original removes the temporary files of a link test in the background. So
-                // either the baseline or the program under test may leave those files behind by
-                // chance.
+                // The original `mamake` tests whether a library links, and removes the test's files
+                // `libtest.*` in the background. They may or may not be gone when a run ends. A
+                // `--baseline` program may do the same, so ignore these files on both sides.
                 if self.has_baseline && last.contains_str("libtest.") {
                     self.recognised.insert("litter");
                     return false;
@@ -134,7 +138,8 @@ impl Contrast<'_> {
     }
 
     /// Returns whether a difference is tolerated as an instance of `deviation`, and records the
-    /// deviation if so. The symptoms must fit the deviation, and the deviation must be a known one.
+    /// deviation if so. `fits` says whether the difference has the symptoms of that deviation. The
+    /// deviation must also be listed as known in `self.terms`.
     fn recognises(&mut self, deviation: &'static str, fits: bool) -> bool {
         let is_recognised = fits && self.terms.knows(deviation);
         if is_recognised {
@@ -144,7 +149,8 @@ impl Contrast<'_> {
     }
 }
 
-/// Whether `actual` has reported a failed action as ignored, but still exits with that action's status.
+/// Whether the run `actual` shows the deviation `ignore-status`. Under `-i`, it has reported a failed
+/// action as ignored, but has still exited with that action's status.
 fn is_ignored_status(expected: &Observation, actual: &Observation) -> bool {
     let (End::Exit(expected_status), End::Exit(status)) = (expected.end, actual.end) else {
         return false;

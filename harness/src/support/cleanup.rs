@@ -50,8 +50,9 @@ pub fn check_not_interrupted() -> Result<()> {
     Ok(())
 }
 
-/// Kills the orphans that we have adopted. These are processes that have left the process group of
-/// their run and have then lost their parent.
+/// Kills the orphaned processes that this process has adopted as a subreaper. They have left the
+/// process group of the command that started them, as a daemon does, so killing that group has missed
+/// them.
 pub fn kill_strays() {
     const ROUNDS: usize = 1000;
     for _ in 0..ROUNDS {

@@ -41,8 +41,9 @@ impl Difference {
     }
 }
 
-/// Returns the first lines that differ, marked with `-` and `+`. The command of a large rule is one
-/// very long line, so each line is shown from a little before its first difference.
+/// Returns the first lines that differ, marked with `-` and `+`. A line can be very long, such as a
+/// command that links many objects. So the excerpt of each line starts shortly before its first
+/// differing byte.
 pub fn changed_words(expected: &[u8], actual: &[u8]) -> String {
     const MAX_LINES: usize = 8;
     const CONTEXT_BYTES: usize = 60;

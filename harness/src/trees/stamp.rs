@@ -15,7 +15,7 @@ use sha2::{Digest, Sha256};
 pub type Time = i128;
 pub const SECOND: Time = 1_000_000_000;
 
-/// Converts a stored time. Returns `None` if it is out of range.
+/// Converts nanoseconds since 1970 to a `SystemTime`. Returns `None` if the time is out of range.
 pub fn system_time(time: Time) -> Option<SystemTime> {
     let seconds = u64::try_from((time / SECOND).unsigned_abs()).ok()?;
     let distance = Duration::new(seconds, (time % SECOND).unsigned_abs() as u32);

@@ -1,6 +1,6 @@
 //! Tests that `mamtest run` and a bundle (the cases written as a shell script) give the same verdicts
-//! on generated cases. The cases also run with a profile in which `run` has pinned each failure. A pin
-//! records every detail of a failure, so this checks that the two agree on those details too.
+//! on generated cases. The cases then run again with a profile in which `mamtest run` has recorded the
+//! exact result of each failure. That checks that the two also agree on how each case fails.
 
 use proptest::collection::vec;
 use proptest::prelude::*;

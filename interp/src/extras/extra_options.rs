@@ -76,7 +76,8 @@ pub struct ExtraOptions {
     /// The target of `--graph=TARGET`, or empty if the whole graph is wanted.
     pub graph_of: Vec<u8>,
     pub trace: Option<TraceFile>,
-    /// How many warnings one run may print about constructs that the strict level only tolerates.
+    /// The most warnings that one run may print about constructs which the current strict level allows
+    /// but warns about. `None` means no limit.
     pub max_warnings: Option<usize>,
 }
 
@@ -99,9 +100,10 @@ impl ExtraOptions {
         let why = !options.export_or_inherit(WHY_VARIABLE, given.why).is_empty();
         let what_if = choose_what_if(options, &given.what_if);
 
-        // Ignore `--touch` under `-n` or `--what-if`, because those must not change any file. But do
-        // not ignore a touch mode that is inherited through the environment. In that case the parent
-        // run has added the `-n` itself.
+        // Ignore `--touch` if the user has also given `-n` or `--what-if`, which must not change any
+        // file. This applies only to a `--touch` on this command line. A recursive run inherits
+        // `--touch` through the environment and always gets `-n` from its parent, but must still touch
+        // its targets.
         let is_read_only = options.execution != Execution::Everything || !what_if.is_empty();
         if is_read_only && given.mode.as_deref() == Some(b"touch") {
             given.mode = None;
@@ -114,7 +116,8 @@ impl ExtraOptions {
             _ => None,
         };
 
-        // The target of `--graph` counts as a named target, so it is an error if no rule has it.
+        // Treat the TARGET of `--graph=TARGET` like a target on the command line, so that it is an
+        // error if no rule has that name.
         if options.leaf_pattern.is_none() {
             options.targets.extend(given.graph_of.clone());
         }
@@ -137,7 +140,8 @@ impl ExtraOptions {
         if self.is_overview() {
             // A missing source must not cut the list or the graph short.
             options.keep_going = true;
-            // `--list` and `--graph` normally cover one Mamfile, so not even a recursive action runs.
+            // `--list` and `--graph` normally cover only the current Mamfile. So do not start the
+            // recursive runs of `mamake` that other dry runs start.
             if options.leaf_pattern.is_none() && !graphs_every_mamfile {
                 options.execution = Execution::Nothing;
             }

@@ -19,7 +19,8 @@ impl Interpreter<'_, '_> {
         self.check_room_for_block()?;
         let id = self.rules.find_or_add(target);
         let tolerance = self.build.dialect.repeated_rules();
-        // `rules.repeated`: if the level allows a second block, it is read as usual.
+        // `rules.repeated`: this rule has been made already. If the strict level tolerates a second
+        // block for it, that block is interpreted like any other.
         if self.rules[id].state.is_made() {
             let repetition = Cause::AlreadyMade(self.rules[id].opened_at.clone());
             self.warn_or_refuse(tolerance, repetition.about(target))?;
@@ -56,7 +57,8 @@ impl Interpreter<'_, '_> {
         if !target.is_empty() && target != name && !dialect.ignores_name_after_done(target) {
             return Err(Cause::MismatchedDone.about(&[target, b" != ", name].concat()).into());
         }
-        // `rules.done-attributes`: the lowest levels accept attributes here as well as on `make`.
+        // `rules.done-attributes`: below strict level 2, attributes may follow `done` as well as
+        // `make`.
         if !attributes.is_empty() {
             let obsolete = Cause::AttributesOnDone.about(b"done");
             self.warn_or_refuse(dialect.obsolete_attributes(), obsolete)?;
@@ -70,13 +72,15 @@ impl Interpreter<'_, '_> {
     /// `rules.makp`: `makp` is short for `make` with `done` on the next line.
     pub(super) fn makp(&mut self, target: &[u8], attributes: &[u8]) -> Result<()> {
         let id = self.rules.find_or_add(target);
-        // `rules.makp-again`: unlike a repeated `make`, this is an error at every level.
+        // `rules.makp-again`: `makp` of a rule that has been made already is an error at every strict
+        // level, although low levels tolerate a repeated `make`.
         if self.rules[id].state.is_made() {
             let repetition = Cause::MakpAlreadyMade(self.rules[id].opened_at.clone());
             return Err(repetition.about(target).into());
         }
         if self.rules[id].state.is_open() {
-            // `rules.makp-open`: this is an error too, except in the oldest edition.
+            // `rules.makp-open`: `makp` of a rule inside that rule's own block is an error, except in
+            // the oldest edition.
             if !self.build.dialect.allows_makp_of_open_rule() {
                 return Err(Cause::MakpBeingMade.about(target).into());
             }
@@ -84,7 +88,8 @@ impl Interpreter<'_, '_> {
             return Ok(());
         }
         self.open_block(id, attributes)?;
-        // On `makp`, the obsolete attribute `generated` does not allow the file to be missing.
+        // The obsolete attribute `generated` allows the file of a `make` block to be missing. It must
+        // not do so for a `makp`, so drop the attribute if the file was not found.
         if self.block.found_mtime.is_none() {
             self.rules[id].attributes.generated = false;
         }
@@ -96,23 +101,25 @@ impl Interpreter<'_, '_> {
         let dialect = self.build.dialect;
         let id = match self.rules.find(target) {
             Some(id) => id,
-            // `rules.prev-unknown`: the level decides what an unknown name means.
+            // `rules.prev-unknown`: no rule has this name. Depending on the strict level, `prev` adds
+            // an empty rule, acts as `makp`, or fails.
             None => match dialect.unknown_prev() {
                 UnknownPrev::Placeholder => self.rules.find_or_add(target),
                 UnknownPrev::SameAsMakp => return self.makp(target, attributes),
                 UnknownPrev::Refuse => return Err(Cause::NotMade.about(target).into()),
             },
         };
-        // `rules.prev-attributes`: the attributes of a known rule cannot be changed here.
+        // `rules.prev-attributes`: `prev` cannot change the attributes of a rule that exists already.
         if !attributes.is_empty() && !dialect.ignores_attributes_on_prev() {
             return Err(Cause::AttributesOnPrev.about(text::trim(attributes)).into());
         }
         if self.rules[id].state.is_open() {
-            // `rules.prev-open`: a rule whose block is still open passes on no mtime.
+            // `rules.prev-open`: this `prev` names a rule whose block encloses it. That rule is not
+            // finished, so its mtime is not used.
             self.warn_or_refuse(dialect.repeated_rules(), Cause::BeingMade.about(target))?;
         } else {
             self.build.console.debug(2, "prev", target);
-            // `parallel.prev`: this waits for the action of that rule, and for no other.
+            // `parallel.prev`: `prev` waits only for the action of the rule that it names.
             self.depend_on(id)?;
         }
         self.list_prerequisite(id);
@@ -127,7 +134,8 @@ impl Interpreter<'_, '_> {
         attributes.dontcare |= self.build.dialect.license_files_are_optional()
             && name.starts_with(b"/")
             && name.ends_with(b".lic");
-        // `ages.named`: a target on the command line selects its block and all blocks inside it.
+        // `ages.named`: if the command line names targets, only actions in their blocks can run. That
+        // includes the blocks nested in them.
         let is_selected = self.block.is_selected || self.build.options.targets.contains(name);
         // `variables.scope`: the block starts with automatic variables of its own.
         let parent_variables =
@@ -160,8 +168,9 @@ impl Interpreter<'_, '_> {
         self.hooks.notify(&self.rules, made)?;
         self.leave_block();
 
-        // `rules.nesting`: the rule becomes a prerequisite of the enclosing block. If the rule's
-        // action may still be running, the wait is put off until the `done` of the enclosing block.
+        // `rules.nesting`: the closed rule becomes a prerequisite of the enclosing block. Using its
+        // mtime means waiting for its action. If that action may still be running under `-j`, put the
+        // wait off until the `done` of the enclosing block, so that other actions can start meanwhile.
         if self.rules[id].state == RuleState::ActionUnawaited {
             self.block.unawaited.push(id);
         } else {
@@ -220,7 +229,8 @@ impl Interpreter<'_, '_> {
         let dependency = Event::Dependency { rule: self.block.rule, prerequisite: id };
         self.hooks.notify(&self.rules, dependency)?;
         let prerequisite = &self.rules[id];
-        // `ages.ignore`: a rule with this attribute does not pass its mtime on.
+        // `ages.ignore`: the mtime of a prerequisite with the attribute `ignore` never makes the
+        // current rule out of date.
         if !prerequisite.attributes.ignore {
             self.block.newest_prerequisite = self.block.newest_prerequisite.max(prerequisite.mtime);
         }
@@ -230,9 +240,11 @@ impl Interpreter<'_, '_> {
         Ok(())
     }
 
-    /// Adds a prerequisite to `%{<}` and `%{^}`, and to `%{?}` if it counts as updated.
+    /// Adds a prerequisite to `%{<}` and `%{^}`, and also to `%{?}`, the list of updated prerequisites,
+    /// if it belongs there.
     ///
-    /// `parallel.same-result`: this happens in the order of the lines, and does not wait for an action.
+    /// `parallel.same-result`: prerequisites are added in the order of the Mamfile, without waiting for
+    /// their actions. So these variables have the same values with `-j` as without.
     fn list_prerequisite(&mut self, id: RuleId) {
         let is_updated = self.counts_as_updated(id);
         self.build.variables.automatic.add_prerequisite(self.rules.name(id), is_updated);

@@ -67,7 +67,8 @@ fn find_leaves(build: &mut Build, pattern: &[u8]) -> Result<Leaves> {
     let names: BTreeSet<&[u8]> = listing.split_str("\0").filter(|name| !name.is_empty()).collect();
     let mut folders = Vec::new();
     for name in names {
-        // `recursion.no-match`: if a pattern matches nothing, the shell returns the pattern itself.
+        // `recursion.no-match`: the shell leaves a pattern unchanged if it matches nothing. So a name
+        // that does not exist is a pattern without a match.
         if text::path(name).symlink_metadata().is_err() {
             build.console.warning(&Cause::NoLeafMatches.about(name));
         } else if build.viewpath.find(&mamfile_in(name)).is_some() {
@@ -89,9 +90,9 @@ fn libraries_first(
     mut seen: Vec<bool>,
 ) -> Result<Vec<usize>> {
     let mut order = Vec::new();
-    // Each entry of this stack is a leaf that waits for its libraries, and a list of the libraries
-    // that are still to be visited. The next leaf to visit is popped from the end of the top entry's
-    // list, or from `wanted` if the stack is empty.
+    // Each entry of this stack holds a leaf and those of its libraries that have not been visited yet.
+    // The search continues with a library from the top entry, or with a leaf from `wanted` if the stack
+    // is empty.
     let mut waiting: Vec<(usize, Vec<usize>)> = Vec::new();
     wanted.reverse();
     loop {
@@ -134,7 +135,8 @@ fn libraries_bound(build: &Build, leaves: &Leaves, leaf: usize) -> Result<Vec<us
 /// `recursion.command`: runs the program for one leaf, or under `-N` prints that command.
 fn make_leaf(build: &mut Build, folder: &[u8], arguments: &[u8]) -> Result<()> {
     announce(build, folder, arguments);
-    // `recursion.program`: `%{MAMAKE}` is used as it is, even if it is a relative path.
+    // `recursion.program`: `%{MAMAKE}`, the path of this program, is not made absolute. A relative path
+    // may therefore fail after `-C` has changed the folder.
     let program = build.variables.get(b"MAMAKE").unwrap_or_default();
     // `recursion.debug-prefix`: the shell expands `$MAMAKE_DEBUG_PREFIX` from the environment.
     // `recursion.quoting`: the leaf's name is quoted as needed.
@@ -151,7 +153,8 @@ fn make_leaf(build: &mut Build, folder: &[u8], arguments: &[u8]) -> Result<()> {
     }
 }
 
-/// `recursion.announce`: writes the line that names the leaf. `options.explain`: `-e` adds a reason.
+/// `recursion.announce`: writes `# ... making PATH ...` to standard error before a leaf is built.
+/// `options.explain`: with `-e`, the line `# reason: recursion` follows.
 fn announce(build: &Build, folder: &[u8], arguments: &[u8]) {
     let path = [build.variables.get(b"PWD").unwrap_or_default(), b"/", folder].concat();
     let root = build.variables.non_empty("INSTALLROOT");

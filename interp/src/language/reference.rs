@@ -4,23 +4,25 @@ use super::dialect::Dialect;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Form {
-    /// `%{name}`
+    /// `%{name}` gives the variable's value.
     Value,
-    /// `%{name?text?then?else?}`
+    /// `%{name?text?then?else?}` gives `then` if the value equals `text`, and otherwise `else`.
     Compare,
-    /// `%{name-fallback}`
+    /// `%{name-fallback}` gives the value, or `fallback` if the variable is undefined or empty.
     Fallback,
-    /// `%{name+replacement}`
+    /// `%{name+replacement}` gives `replacement` if the variable is defined and not empty.
     Replacement,
-    /// `%{name|script}`
+    /// `%{name|script}` gives the output of `script`, which reads the value's words from standard
+    /// input.
     Filter,
-    /// `%{name@script}`
+    /// `%{name@script}` gives the output of `script`, which gets the value's words as `$1`, `$2` and so
+    /// on.
     Parameters,
     /// `${name:...}`. This form and the next two are shell syntax.
     ShellColon,
-    /// `${name=...}`
+    /// `${name=...}`, the shell's syntax for assigning a default value.
     ShellAssignment,
-    /// `${name[...]}`
+    /// `${name[...]}`, the shell's syntax for an element of an array.
     ShellSubscript,
 }
 
@@ -43,15 +45,15 @@ impl<'a> Reference<'a> {
         })?;
         let has_dollar = text[start] == b'$';
         let inside = &text[start + 2..];
-        // `expansion.no-scripts`: if script references are not available, `|` and `@` are part of the
-        // name.
+        // `expansion.no-scripts`: `|` and `@` normally start a script, as in `%{name|script}`. After
+        // `${`, and in the oldest edition, they are ordinary bytes of the name.
         let has_scripts = !has_dollar && dialect.has_script_references();
         let form_of = |byte: u8| match byte {
             b'}' => Some(Form::Value),
             b'?' => Some(Form::Compare),
             b'+' => Some(Form::Replacement),
-            // `expansion.dash-names`: if a name begins with `-`, as `-debug-symbols` does, no `-` in
-            // it is an operator.
+            // `expansion.dash-names`: `-` normally starts a fallback, as in `%{name-fallback}`. But in
+            // a name that begins with `-`, such as `-debug-symbols`, every `-` is part of the name.
             b'-' if !inside.starts_with(b"-") => Some(Form::Fallback),
             b'|' if has_scripts => Some(Form::Filter),
             b'@' if has_scripts => Some(Form::Parameters),
@@ -70,7 +72,8 @@ impl<'a> Reference<'a> {
         Some((&text[..start], reference))
     }
 
-    /// Returns the operand of the reference, and the text that follows its closing brace.
+    /// Returns the text between the operator and the closing brace, and the text after that brace. For
+    /// `%{A-x}y`, these are `x` and `y`.
     pub fn operand_and_rest(&self) -> (&'a [u8], &'a [u8]) {
         let after_operator = self.after_name.get(1..).unwrap_or_default();
         match self.form {

@@ -71,7 +71,8 @@ pub struct Jobs<'a> {
     /// The number of jobs that have been started so far.
     started: usize,
     running: Vec<(Pid, Job)>,
-    /// The jobs that have ended and that no caller has taken yet, in the order in which they ended.
+    /// The jobs that have ended, in the order in which they ended. A job stays here until a caller
+    /// collects its result.
     ended: Vec<Ended>,
 }
 
@@ -169,7 +170,7 @@ impl<'a> Jobs<'a> {
         self.reap()
     }
 
-    /// Takes the job that ended first, among those that no caller has taken yet.
+    /// Removes and returns the job that ended first, among those whose results have not been collected.
     pub fn take_ended(&mut self) -> Option<Ended> {
         if self.ended.is_empty() { None } else { Some(self.ended.remove(0)) }
     }
@@ -179,8 +180,9 @@ impl<'a> Jobs<'a> {
         while !self.running.is_empty() {
             let child =
                 process::wait(WaitOptions::NOHANG).map_err(system("cannot wait for a job"))?;
-            // Check for signals after the wait. A signal that we have received may also have ended
-            // the job. The job must then be treated as interrupted and not as finished.
+            // Check for signals after the wait. A signal such as Ctrl-C reaches both us and the job, so
+            // it may be the reason why the job has ended. The job must then count as interrupted, not
+            // as finished.
             self.check_signals()?;
             let Some((pid, status)) = child else { break };
             if let Some(index) = self.running.iter().position(|(other, _)| *other == pid) {
@@ -212,13 +214,15 @@ impl<'a> Jobs<'a> {
         Err(Stop::Signal(signal))
     }
 
-    /// Records the end of a job. `limits.descriptors`: the only file that stays open for the job is
-    /// its saved output. That file is closed when the output has been printed.
+    /// Records the end of a job.
+    ///
+    /// `limits.descriptors`: from here on the job holds at most one descriptor, for the file with its
+    /// saved output. That file is closed when the output has been printed.
     fn end(&mut self, job: Job, status: u8, removes_target: bool) {
         let Job { id, started, target, output, script_file } = job;
         if removes_target && let Some((_, path)) = target {
-            // This fails if the target does not exist or is a folder. Ignore that, because a folder
-            // must stay.
+            // `remove_file` fails if the target does not exist or is a folder. Ignore both errors,
+            // because a target that is a folder is meant to be kept.
             let _ = fs::remove_file(path);
         }
         drop(script_file);
@@ -269,8 +273,8 @@ fn exit_status(status: WaitStatus) -> u8 {
 
 /// Appends what `pipe` holds to `output`. Returns whether more may come.
 fn read_available(pipe: &mut PipeReader, output: &mut Vec<u8>) -> Result<bool> {
-    // Read two bytes past the limit: one for the final newline, which is not part of the value, and
-    // one to find out that the output is too long.
+    // Read up to two bytes more than the size limit of a value. The first may be the output's final
+    // newline, which does not count towards the limit. The second shows that the output is too long.
     let room = Limit::Expansion.max() + 2 - output.len();
     let outcome = pipe.take(room as u64).read_to_end(output);
     Limit::Expansion.check(output.len().saturating_sub(1))?;

@@ -29,9 +29,11 @@ pub struct Case {
     pub tier: Tier,
     pub editions: Vec<Edition>,
     pub levels: Vec<Level>,
-    /// Whether the text of the case contains `{{strict}}` or `{{level}}`.
+    /// Whether the case file contains `{{strict}}` or `{{level}}`. These placeholders are replaced
+    /// according to the strict level at which the case runs.
     pub varies_with_level: bool,
-    /// A level that the case expects the implementation not to support.
+    /// A strict level that the case uses to test how an unsupported level is handled. The case does not
+    /// run on an implementation that supports this level.
     pub unknown_level: Option<Level>,
     pub needs: Vec<&'static SystemNeed>,
     pub steps: Vec<Step>,
@@ -39,10 +41,11 @@ pub struct Case {
 }
 
 impl Case {
-    /// Returns the levels of this case for an implementation that supports levels up to `claimed`. If
-    /// the case varies with the level and includes the specification's highest level, it also runs at
-    /// the levels above that. If the implementation supports the case's `unknown_level`, the result
-    /// is empty.
+    /// Returns the strict levels at which to run this case, for an implementation that supports levels
+    /// up to `claimed`. `claimed` may be above `HIGHEST_LEVEL`, the highest level in the specification.
+    /// A case that runs at `HIGHEST_LEVEL` and has a placeholder for the level then runs at those
+    /// higher levels too. The result is empty if the case needs a level to be unsupported, but the
+    /// implementation supports it.
     pub fn levels_up_to(&self, claimed: Level) -> Vec<Level> {
         if self.unknown_level.is_some_and(|unknown| unknown <= claimed) {
             return Vec::new();
@@ -54,7 +57,8 @@ impl Case {
         levels
     }
 
-    /// Returns the source line of `step`, and its `signal` line if it has one, without the expectations.
+    /// Returns the lines of the case file that say what `step` does: its first line, and its `signal`
+    /// line if it has one. The lines that give its expected results are left out.
     pub fn instructions(&self, step: &Step) -> Vec<&[u8]> {
         let lines = text::clean_lines(&self.source).unwrap_or_default();
         let mut lines = lines.into_iter().skip(step.line - 1);

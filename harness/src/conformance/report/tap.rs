@@ -19,8 +19,8 @@ pub fn render(report: &Report) -> Result<String, fmt::Error> {
         if report.columns.len() > 1 {
             write!(name, " [{}]", column.label())?;
         }
-        // Escape `#`. Otherwise a name that contains `# TODO` would turn a failure into an expected
-        // one.
+        // Escape `#`, which starts a directive in TAP. Otherwise a TAP reader would take a failing test
+        // with `# TODO` in its name as an expected failure.
         let test = format!("{} - {}", index + 1, name.replace('\\', r"\\").replace('#', r"\#"));
         match verdict.status {
             Status::Pass => writeln!(out, "ok {test}")?,

@@ -76,7 +76,8 @@ impl BuildDir {
         text::path(self.given.join(path.strip_prefix(&self.path).unwrap_or(path)))
     }
 
-    /// Reports that `count` outputs were set aside, and why. Prints nothing if `count` is 0.
+    /// Tells the user that `count` outputs of earlier builds cannot be trusted for `reason`, and were
+    /// moved to `.mamtest-aside`. Prints nothing if `count` is 0.
     pub(super) fn report_discarded_outputs(&self, count: usize, reason: &str) {
         if count > 0 {
             let files = text::counted(count, "file");

@@ -19,8 +19,8 @@ use crate::trees::stamp::{Stamp, StoredPath, Time};
 const FORMAT_1: &[u8] = b"format 1\n";
 const FORMAT_2: &[u8] = b"format 2\n";
 
-/// Whether `name` is a temporary file that was left by an interrupted write of the marker, in this
-/// release or an earlier one.
+/// Whether `name` is a temporary file that is left over from an interrupted write of the marker file
+/// `.mamtest-copy`. The name that earlier releases gave to that temporary file also counts.
 pub fn is_unfinished_marker(name: &OsStr) -> bool {
     saving::is_temporary(name) || name == ".mamtest-copy.new"
 }
@@ -28,17 +28,17 @@ pub fn is_unfinished_marker(name: &OsStr) -> bool {
 #[derive(Default, Deserialize, Serialize)]
 pub struct BuildRecord {
     pub state: CopyState,
-    /// Whether the implementation has ever succeeded here.
+    /// Whether any build has ever succeeded in this build folder.
     pub has_built: bool,
-    /// Whether a build has succeeded since the last change to the tree and since the last failed
-    /// build.
+    /// Whether the last build succeeded, and the user's tree has not changed since then.
     pub is_current: bool,
     /// The files that were copied from the tree.
     pub copied: BTreeMap<StoredPath, Copied>,
     /// The files and folders that builds have written in the copy.
     pub made: BTreeSet<StoredPath>,
-    /// The rules and scripts of earlier builds. An older release does not know this field, and drops
-    /// it when it builds here. So if the field is present, it is up to date.
+    /// The rules of earlier builds, and the script that has made each target. An older release of
+    /// `mamtest` drops this field when it builds in the folder. So the field never describes a state
+    /// from before such a build.
     #[serde(default)]
     pub ledger: Ledger,
 }
@@ -57,9 +57,9 @@ pub enum CopyState {
 
 #[derive(Clone, Default, Deserialize, Serialize)]
 pub struct Copied {
-    /// The version that the file had in the tree when it was copied.
+    /// The file's metadata and digest in the user's tree, at the time when it was copied.
     pub source: Version,
-    /// The version that the file had in the copy just after we wrote it.
+    /// The metadata and digest of the copied file, just after we wrote it.
     pub copy: Version,
 }
 
@@ -67,13 +67,15 @@ pub struct Copied {
 #[derive(Clone, Default, Deserialize, Serialize)]
 pub struct Version {
     pub stamp: Stamp,
-    /// Whether every later change to the file is certain to alter `stamp`. A second change within the
-    /// same tick of the file system's clock may leave the stamp as it is.
+    /// Whether every later change to the file is certain to alter `stamp`. This is false for a file
+    /// that had only just been written. If it is written again within the same tick of the file
+    /// system's clock, its timestamps stay the same.
     pub is_settled: bool,
     pub digest: String,
 }
 
-/// The result of looking for the marker file in a folder.
+/// The result of looking in a folder for `.mamtest-copy`, the marker file that holds a build folder's
+/// record.
 pub enum Found {
     Record(Box<BuildRecord>),
     /// The marker has format 1, which records only the path of the tree.
@@ -106,8 +108,8 @@ impl BuildRecord {
         Ok(Found::Record(Box::new(record)))
     }
 
-    /// Writes the marker atomically, so that the folder always has a complete marker, either the old
-    /// one or the new one.
+    /// Writes the record to the marker file `.mamtest-copy`. The write is atomic, so the folder always
+    /// has a complete marker, either the old one or the new one.
     pub fn write(&self, folder: &Path, tree: &Path) -> Result<()> {
         let content = [header(FORMAT_2, tree), serde_json::to_vec(self)?, b"\n".to_vec()].concat();
         saving::save(&folder.join(MARKER), &content, FileKind::ANY)

@@ -1,5 +1,6 @@
-//! The main steps of `deps`: it builds the tree, finds the defects, looks for a patch, and converts
-//! the results to findings with the user's own names and paths.
+//! The main steps of `mamtest deps`. It builds a copy of the tree, finds the missing dependencies
+//! (defects), and looks for a patch that fixes them. Each defect is reported as a *finding*, whose
+//! paths refer to the user's tree instead of the copy.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -87,9 +88,9 @@ pub fn examine(
     Ok(Examination { findings: finding::arranged(findings), ..found })
 }
 
-/// Adds the edits, costs and caveats of `patch` to the report. `findings` must be in the same order
-/// as the `Needs` (the defects to fix) from which the patch was made, because each `NeedId` is used
-/// as an index into `findings`.
+/// Adds `patch` to the report: its edits, the extra reruns that it causes, and any warnings about it.
+/// The patch refers to each defect by its position in the list that was passed to `patch::find`, so
+/// `findings` must be in the order of that list.
 fn add_patch(
     found: &mut Examination,
     findings: &mut [Finding],
@@ -143,8 +144,8 @@ fn shown(path: &Path, tree_copy: &TreeCopy) -> String {
     }
 }
 
-/// Describes `rule` for the report. The Mamfile and the line are taken from the block of the rule
-/// `placed`.
+/// Describes `rule` for the report. The reported Mamfile and line are those of the rule `placed`. That
+/// is usually `rule` itself, but for an unused prerequisite it is the prerequisite's rule.
 fn describe_rule(
     run: &LoggedRun,
     rule: RuleId,
@@ -203,7 +204,8 @@ fn describe(analysis: &Analysis, defect: &Defect, tree_copy: &TreeCopy) -> Findi
     }
 }
 
-/// Whether the defect's file is a library or an object, and the target that reads it is executable.
+/// Whether the defect is an undeclared input of a link. That is assumed if the undeclared file is a
+/// library or an object file, and the action that reads it has made an executable.
 fn is_linked_into_program(analysis: &Analysis, defect: &Defect) -> bool {
     let name =
         analysis.build_log.files[defect.file].file_name().unwrap_or_default().to_string_lossy();
@@ -213,8 +215,9 @@ fn is_linked_into_program(analysis: &Analysis, defect: &Defect) -> bool {
     is_library && analysis.run.target(defect.lacking).metadata().is_ok_and(can_run)
 }
 
-/// Whether `file` was made outside the analyzed run's folder, or is a source in the folders of
-/// another leaf (another subdirectory of a recursive build).
+/// Whether `file` belongs to another leaf (folder of a recursive build) than the run of `analysis`. An
+/// output does, unless an action in this run's folder wrote it last. A source does if it lies in a
+/// folder of another run, and that folder does not contain any of this run's folders.
 fn is_of_another_leaf(analysis: &Analysis, file: FileId) -> bool {
     let Analysis { build_log, run, .. } = analysis;
     match build_log.writers.get(&file) {

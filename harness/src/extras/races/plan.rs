@@ -1,4 +1,5 @@
-//! Makes the plans for `races`, which say which actions to hold back and for how long.
+//! Makes the plans for `mamtest races`, which looks for races by running a build's actions in other
+//! orders. A plan says which actions to delay, and how many later actions may run before each of them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,15 +8,15 @@ use proptest::prelude::Rng;
 use crate::support::random;
 use crate::trees::timeline::{Event, Timeline};
 
-/// Maps the key of each action that is held back to its delay. The delay is the number of later
-/// actions that may run before the held action.
+/// Maps `Event::key` of each action that is to be delayed to the length of its delay. The length is the
+/// number of later actions that may run before the delayed action.
 pub type DelayPlan = BTreeMap<String, usize>;
 
-/// The actions of a serial build, and the freedom that the language gives to reorder them.
+/// The actions of a serial build, and which of them a parallel build could run in the opposite order.
 pub struct Freedom {
     pub actions: Vec<Event>,
-    /// For each action A, the indexes of the later actions that may run before A. Those are the
-    /// actions of the same run that become due before anything waits for A.
+    /// For each action A, the indexes of the later actions that may run before A. They belong to the
+    /// same `mamake` process as A, and become due before that process first has to wait for A.
     pub overtakers: Vec<Vec<usize>>,
 }
 
@@ -36,14 +37,15 @@ impl Freedom {
         Freedom { overtakers, actions }
     }
 
-    /// Returns a plan that holds each chosen action back for as long as the language allows.
+    /// Returns a plan that delays each chosen action for as long as possible, which is until `mamake`
+    /// has to wait for it. Actions that may not run in parallel are never delayed.
     pub fn holding(&self, is_chosen: impl Fn(usize) -> bool) -> DelayPlan {
         let chosen = (0..self.actions.len())
             .filter(|&index| is_chosen(index) && self.actions[index].details.may_overlap);
         chosen.map(|index| (self.actions[index].key(), usize::MAX)).collect()
     }
 
-    /// Returns a plan with a random delay for each action that may be held back.
+    /// Returns a plan that gives a random delay to each action that may run in parallel with others.
     pub fn shuffled(&self, seed: u64) -> DelayPlan {
         let mut random = random::seeded(seed, 0);
         let mut plan = self.holding(|_| true);
@@ -53,17 +55,16 @@ impl Freedom {
         plan
     }
 
-    /// Returns the plans that swap the pairs of actions which may be swapped but have not been yet.
-    /// `late` is the timeline of the build in which every action was held back. The pairs that this
-    /// build has swapped need no further plan.
+    /// Returns plans that reverse the order of the pairs of actions which have not been reversed yet.
+    /// `late` is the timeline of a build in which every action was delayed for as long as possible. The
+    /// pairs that ran in reverse order in that build need no further plan.
     ///
-    /// Holding everything back is not enough. A third action may need the writer of a file, and so
-    /// force the writer to run before the file's reader.
+    /// That one build can miss a pair. Suppose that A and B are both delayed, and `mamake` has to wait
+    /// for A first. Then A still runs before B. To reverse them, a plan must delay A but not B.
     ///
-    /// Instead, there is one plan for each bit of an action's index, and it holds back the actions
-    /// with a 0 in that bit. Take any two actions, and the highest bit in which their indexes differ.
-    /// The earlier action has a 0 there and the later one has a 1, so the plan for that bit swaps the
-    /// two.
+    /// So each plan belongs to one bit of an action's index, and delays the actions with a 0 in that
+    /// bit. Take any two actions, and the highest bit in which their indexes differ. The earlier action
+    /// has a 0 there and the later one has a 1, so the plan for that bit reverses the two.
     pub fn splits_beyond(&self, late: &Timeline) -> Vec<DelayPlan> {
         let starts: BTreeMap<String, u64> =
             late.actions.iter().map(|action| (action.key(), action.start)).collect();

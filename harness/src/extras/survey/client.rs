@@ -19,8 +19,8 @@ use crate::support::implementation::this_program;
 use crate::support::process::End;
 use crate::support::socket;
 
-/// Runs `command` through `run_once`, as often as the server asks. Returns how the last of those runs
-/// ended.
+/// Runs the real `mamake` by calling `run_once` with `command`. The server, a thread of the main
+/// `mamtest` process, may ask for more than one run. Returns how the last run ended.
 pub fn run_checked(
     relay_folder: &Path,
     command: &mut Command,
@@ -47,8 +47,8 @@ pub fn run_checked(
             Reply::Survey => {
                 let was_signalled = signals.received().is_some();
                 let mut again = survey(relay_folder, command)?;
-                // A signal that arrived during the survey has ended the survey too. Take it again,
-                // because the server must still record what the run has made.
+                // If a signal arrived during that dry run, it has ended the dry run too. Repeat the dry
+                // run, because the server needs its result to record what the real run has made.
                 if !was_signalled && signals.received().is_some() {
                     again = survey(relay_folder, command)?;
                 }

@@ -93,8 +93,9 @@ impl BuildGenerator<'_> {
         self.sources.push(header);
     }
 
-    /// Adds a fake compiler that can link every library except `b`. `CC` has the same value in every
-    /// run, because the compiler probe names its results file after a hash of that value.
+    /// Adds a fake compiler that can link every library except `b`. The compiler probe names its
+    /// results file after a hash of `CC`. So `CC` must not hold the compiler's absolute path, or that
+    /// file name would differ between the runs that are compared.
     fn install_compiler(&mut self) {
         self.draft.create("bin/cc", " mode=755", &["#!/bin/sh", "case $* in *-lb) exit 1; esac"]);
         self.export("CC=/usr/bin/env cc");

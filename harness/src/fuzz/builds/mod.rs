@@ -28,8 +28,8 @@ struct BuildGenerator<'a> {
     install_root: String,
     /// The folder that `PACKAGEROOT` names, relative to the folder of the case.
     package_root: String,
-    /// The text between the letter and the number in each rule's name. It makes names long or
-    /// unusual.
+    /// The text in the middle of each generated name, between its stem and its number. It is usually
+    /// empty. Some builds use it to test very long names, or names with unusual characters.
     name_filler: String,
     recursive: bool,
     /// Whether `MAMAKE_STRICT` is set in the environment instead of in the Mamfile.
@@ -44,11 +44,11 @@ struct BuildGenerator<'a> {
     outputs: Vec<String>,
     /// The rule names that a run may give as its target.
     targets: Vec<String>,
-    /// Whether the build has a rule that writes no file although it is not virtual. The option `-i`
-    /// could then trigger the deviation `ignore-status`.
+    /// Whether the build has a rule that writes no file although it is not virtual. With `-i`, such a
+    /// build can trigger `ignore-status`, a bug of the original `mamake` (see `docs/deviations.md`).
     has_rule_without_output: bool,
-    /// The targets that are declared without a `make` block. Naming one on the command line could
-    /// trigger the deviation `named-target`.
+    /// The targets that are declared without a `make` block. The original `mamake` reports an error if
+    /// the command line names one of them. That bug is `named-target` in `docs/deviations.md`.
     makp_targets: BTreeSet<String>,
 }
 
@@ -59,8 +59,8 @@ struct MamfileDraft {
     /// path with a final `/`.
     path: String,
     open: Vec<OpenScope>,
-    /// The names of the finished rules. Inside a loop, a name still contains the reference to the
-    /// loop's variable.
+    /// The names of the rules whose definitions are complete. The names are not expanded, so the name
+    /// of a rule in a loop contains a reference such as `%{i}`.
     made: Vec<String>,
     defined: BTreeSet<&'static str>,
     names_used: usize,
@@ -214,8 +214,9 @@ impl<'a> BuildGenerator<'a> {
             11 if !self.mamfile.open.is_empty() && !self.is_in_include() => "done mismatched",
             _ => "prev nowhere",
         };
-        // Give the missing file a new name each time. Below level 4, `prev nowhere` defines a rule,
-        // and a second line with the same name would repeat that rule.
+        // Give the missing file a new name each time. Below level 4, `prev nowhere` defines a rule
+        // called `nowhere`. A later line with the same name would find that rule instead of a missing
+        // file.
         let line = line.replace("nowhere", &self.new_name("nowhere"));
         self.write(&line);
     }

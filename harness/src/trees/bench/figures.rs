@@ -11,8 +11,10 @@ pub struct TimedBuild {
     pub measurement: Measurement,
 }
 
-/// The summary of a series. The `own_*` fields describe the implementation without its actions, and
-/// are not always measured. `best_seconds` and `over_best_seconds` exist only in a replay.
+/// The summary of all timed builds of one kind by one implementation. The `own_*` fields give the cost
+/// of the implementation itself, without its actions, and are not always measured. `best_seconds` is
+/// the shortest time that the dependencies and the job count allow. It and `over_best_seconds` are
+/// known only with `--replay`.
 #[derive(Serialize)]
 pub struct Figures {
     pub builds: usize,
@@ -27,7 +29,8 @@ pub struct Figures {
     pub own_cpu_seconds: Option<f64>,
     pub own_peak_memory_bytes: Option<u64>,
     pub best_seconds: Option<f64>,
-    /// The median time minus the best possible time.
+    /// The median time minus `best_seconds`, the shortest time that the dependencies and the job count
+    /// allow.
     pub over_best_seconds: Option<f64>,
     pub samples: Vec<Sample>,
 }
@@ -35,7 +38,8 @@ pub struct Figures {
 /// The measurements of one build.
 #[derive(Serialize)]
 pub struct Sample {
-    /// The number of the round, counted from 1.
+    /// The round in which the build ran, counted from 1. In each round, every implementation takes a
+    /// turn.
     round: usize,
     seconds: f64,
     cpu_seconds: f64,
@@ -88,7 +92,8 @@ impl Sample {
     }
 }
 
-/// Compares the elapsed times of two series, round by round.
+/// Compares the elapsed times of two lists of builds. Builds are paired by their round, which is one
+/// turn for every implementation.
 pub fn compare_elapsed_times(own: &[TimedBuild], other: &[TimedBuild]) -> Option<TimeDifference> {
     let samples =
         |builds| samples_by_round(builds, |measurement| measurement.cost.elapsed.as_secs_f64());

@@ -22,9 +22,9 @@ const LEFT_OUT: [&str; 4] = ["worktrees", "modules", "gitdir", "commondir"];
 /// objects are not in this list. The copy borrows them through git's alternates mechanism.
 const FOR_SUBFOLDER: [&str; 7] =
     ["HEAD", "config", "info", "packed-refs", "refs", "reftable", "shallow"];
-/// An alternate object store that is larger than this is not copied, and git reads the user's store
-/// instead. The drawback is that git updates the mtime of an object in that store when the build
-/// writes an identical object.
+/// The largest alternate that is copied. An alternate is a folder of git objects that a repository
+/// borrows from another one. For a larger alternate, git in the copy reads the user's folder directly.
+/// The drawback is that git updates the mtime of an object there if the build writes an identical one.
 const MAX_OBJECT_BYTES: u64 = 500_000_000;
 /// The git settings that refer to the work tree. They are disabled in the copy.
 const DROPPED_SETTINGS: [&str; 3] = ["worktree", "bare", "fsmonitor"];
@@ -83,9 +83,9 @@ impl Listing {
         Ok(())
     }
 
-    /// Makes `stores` the alternates of the copy's `git_dir`, which are the other object stores that
-    /// git reads. The alternates of those stores are added too. Each store is copied unless it is
-    /// huge.
+    /// Lets the copied repository `git_dir` read the objects in `stores`, by listing those object
+    /// folders in its `info/alternates`. Each store is copied, together with the stores that it borrows
+    /// from. A store above `MAX_OBJECT_BYTES` is not copied, and is listed by its original path.
     fn add_borrowed_objects(&mut self, mut stores: Vec<PathBuf>, git_dir: &Path) -> Result<()> {
         const ALTERNATES: &str = "info/alternates";
         let own_list = git_dir.join("objects").join(ALTERNATES);

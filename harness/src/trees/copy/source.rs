@@ -1,4 +1,4 @@
-//! Describes the source from which one file, folder or link of a copy is made, and writes it.
+//! Describes one file, folder or link that the copy of a tree will contain, and creates it in the copy.
 
 use std::fs::{self, Metadata};
 use std::os::unix::fs::{FileTypeExt, symlink};
@@ -18,7 +18,7 @@ pub struct Source {
 
 pub struct Original {
     pub path: PathBuf,
-    /// The file's metadata from the time of the listing, before any of its content was copied.
+    /// The file's metadata from when we listed the tree, which was before its content was copied.
     pub metadata: Metadata,
 }
 

@@ -12,11 +12,13 @@ use super::rounds;
 use crate::extras::deps::analysis::Analysis;
 use crate::extras::deps::build_log::{FileId, PerRule, RuleId};
 
-/// A *reader* is an action that reads the missing file. The new line may go into the block of a
-/// header that does not include the missing file, if at least this many readers use that header.
+/// A *reader* is an action that reads a file without declaring it. The patch may declare that file in
+/// the block of a header, even if the header has no `#include` of it. That is done if at least this
+/// many readers use the header.
 const MIN_SHARING_READERS: usize = 3;
-/// An edit may have one bystander for every this many readers that it fixes. A bystander is an action
-/// that does not read the file but depends on it after the edit, and so is rerun needlessly.
+/// Limits the needless reruns that an edit may cause. A *bystander* is an action that the edit makes
+/// depend on a file which the action does not read. An edit is allowed one bystander for every this
+/// many actions whose missing dependency it fixes.
 const READERS_PER_BYSTANDER: usize = 10;
 
 /// The dependency graph of one run, including the prerequisites that the patch has added so far.
@@ -35,9 +37,10 @@ enum Mention {
     Includes,
 }
 
-/// A candidate block for the new line, with the readers that the line would fix there.
+/// A source's block in which the patch could declare the missing prerequisite. `readers` are the rules
+/// whose missing dependency that declaration would fix.
 struct EditSite {
-    /// The rule whose block would get the line.
+    /// The rule of the source. The new `prev` or `makp` line would go into its block.
     site: RuleId,
     readers: Vec<RuleId>,
     mention: Mention,
@@ -78,10 +81,12 @@ impl<'a> EditSites<'a> {
         found
     }
 
-    /// Chooses sources in whose blocks `file` should be added as a prerequisite. `lacking` holds the
-    /// rules that read the file without declaring it. Each chosen source is returned with those of
-    /// the rules that it fixes. The remaining rules need a line in their own blocks. `needed` is the
-    /// existing rule for the file, if there is one.
+    /// Chooses the sources in whose blocks `file` should be declared as a prerequisite. `lacking` holds
+    /// the rules that read `file` without declaring it. `needed` is the existing rule for `file`, if
+    /// any.
+    ///
+    /// Returns each chosen source together with the rules from `lacking` that it fixes. A rule that no
+    /// source fixes needs the declaration in its own block.
     pub fn choose(
         &self,
         file: FileId,
@@ -111,22 +116,24 @@ impl<'a> EditSites<'a> {
         chosen
     }
 
-    /// Ranks a candidate. The number of readers that it fixes counts most. Next comes how strongly
-    /// its text mentions the file. Last, a `make` block is preferred to a `makp`, because the block
-    /// needs only one new line.
+    /// Ranks a source as a place to declare the missing file. The number of rules that the declaration
+    /// would fix counts most. Next comes whether the source includes or names the file. Last, a `make`
+    /// block is preferred to a `makp`, which would have to be rewritten as a block.
     fn merit(&self, candidate: &EditSite) -> (usize, Mention, bool) {
         let block = self.analysis.run.block(candidate.site);
         let takes_one_line = block.is_some_and(|block| block.opened_at != block.done_at);
         (candidate.readers.len(), candidate.mention, takes_one_line)
     }
 
-    /// Whether a line at `candidate` is better than a line in the block of each of its readers.
+    /// Whether it is better to declare `file` once, in the block of the source `candidate`, than in the
+    /// block of each rule that reads `file`.
     fn is_worthy(&self, candidate: &EditSite, file: FileId) -> bool {
         let Analysis { build_log, run, .. } = self.analysis;
         let name = build_log.files[file].file_name().unwrap_or_default().to_string_lossy();
-        // A reader in a loop would need a conditional line in its own block, so prefer the candidate.
-        // There is one exception: the candidate does not mention the file, and the file's name
-        // contains the value of the loop variable. Then one line in the loop, such as
+        // If a rule that reads the file is inside a loop, a declaration in its own block would need a
+        // condition, so that it applies only to the right iterations. Avoid that by using the
+        // candidate. There is one exception: the candidate's text does not mention the file, and the
+        // file's name contains the value of the loop variable. Then one line in the loop, such as
         // `prev %{obj}.h`, may be right for all iterations.
         let needs_conditional_line = |&rule: &RuleId| {
             let values = rounds::values(
@@ -143,8 +150,8 @@ impl<'a> EditSites<'a> {
             || candidate.readers.iter().any(needs_conditional_line)
     }
 
-    /// Returns the sources that the rules in `lacking` read, and whose blocks could take the new line
-    /// without causing too many needless reruns.
+    /// Returns the sources in whose blocks `file` could be declared without causing too many needless
+    /// reruns. Only sources that a rule in `lacking` reads are considered.
     fn candidates(
         &self,
         file: FileId,
@@ -188,9 +195,10 @@ impl<'a> EditSites<'a> {
         candidates
     }
 
-    /// Whether the new line may go into the block of `site`. `site` must be a source without
-    /// `ignore`, and must have only one block. That block must be editable, must be read only once,
-    /// and must end after the block of `needed`.
+    /// Whether the missing prerequisite may be declared in the block of `site`. `site` must be a source
+    /// without the attribute `ignore`, and must have only one block. That block must be editable, and
+    /// must be interpreted only once (not repeatedly, as in a loop). It must also end after the block
+    /// of `needed`, the prerequisite's existing rule, so that `prev` can name that rule.
     fn can_hold(&self, site: RuleId, needed: Option<RuleId>) -> bool {
         let run = self.analysis.run;
         let rule = &run.rules[site];

@@ -19,12 +19,12 @@ pub struct Mamfile {
     pub line_end: &'static str,
     /// One level of indentation.
     pub step: String,
-    /// Whether most `done` lines repeat their targets.
+    /// Whether most `done` lines name their target, as in `done a.o`.
     pub names_done: bool,
 }
 
-/// One reading of a block, also called a round. A block is read several times if it is in a loop, or
-/// in a file that several Mamfiles include.
+/// One pass of the interpreter through a block, which the code also calls a *round*. A block has
+/// several rounds if it is in a loop, or in a file that several Mamfiles include.
 #[derive(Clone, Copy, Hash, PartialEq, Eq)]
 pub struct BlockReading {
     pub run: RunId,
@@ -34,8 +34,8 @@ pub struct BlockReading {
 pub struct Mamfiles {
     /// The editable Mamfiles: those that come from the user's tree and that the build does not write.
     pub texts: BTreeMap<PathBuf, Mamfile>,
-    /// The readings of each block, keyed by the line that opens it. If several runs in one folder
-    /// read the block for the same target, that counts once.
+    /// Every pass of the interpreter through each block, keyed by the line that opens the block. Passes
+    /// that have the same working folder and the same target count as one.
     rounds: HashMap<Location, Vec<BlockReading>>,
     /// Whether the tree's own `mamake` may be too old to support `makp`.
     pub lacks_makp: bool,
@@ -107,7 +107,8 @@ impl Mamfiles {
     }
 
     /// Whether a prerequisite can be added to `block`. A one-line block such as a `makp` has to be
-    /// rewritten, so it must be plain text, because the report cannot show bytes that are not UTF-8.
+    /// rewritten as `make` ... `done`, and the report must show the new lines exactly. So such a line
+    /// can be edited only if it has no bytes that the report would escape, such as invalid UTF-8.
     pub fn can_edit(&self, block: &LoggedBlock) -> bool {
         match command_of(self.line(&block.done_at)) {
             b"done" => true,
@@ -151,8 +152,8 @@ impl Mamfile {
         line.map_or(b"", |line| line.trim_ascii_end())
     }
 
-    /// Returns the number of the first of the `note` lines directly above the line `number`, or
-    /// `number` itself if there are none.
+    /// Returns the line number at which the comment above line `number` starts. A comment is a series
+    /// of `note` lines. If there is no such comment, returns `number`.
     pub fn above_comments(&self, number: usize) -> usize {
         let is_comment = |line: &usize| command_of(self.line(*line)) == b"note";
         (1..number).rev().take_while(is_comment).last().unwrap_or(number)

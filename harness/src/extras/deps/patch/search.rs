@@ -1,5 +1,6 @@
-//! Searches for the largest patch that passes the trial builds. An edit that fails is tried again in
-//! a more cautious style. If that fails too, its finding is reported as not fixed, with the reason.
+//! Searches for the largest patch that passes a trial build, which is a build with the edited Mamfiles.
+//! An edit that fails is tried again in the form that is least likely to change the build. If that
+//! fails too, the missing dependency is reported as not fixed, with the reason.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -20,22 +21,25 @@ use crate::support::progress;
 use crate::support::scope::Edition;
 use crate::trees::tree_copy::TreeCopy;
 
-/// The limit on the number of plans to try. Once it is reached, a failed trial build makes the search
-/// drop the first failing addition (new prerequisite) and all additions after it.
+/// The limit on the number of candidate patches (plans) to try. After the limit, the search no longer
+/// retries a new prerequisite that makes the trial build fail. It drops that prerequisite, and all that
+/// follow it in the plan.
 const MAX_PLANS: usize = 24;
 
 #[derive(Default)]
 pub struct Patch {
     pub edits: Edits,
     pub diff: Vec<u8>,
-    /// The reason for each defect that the patch does not fix.
+    /// For each defect that the patch does not fix, the reason why it could not be fixed.
     pub obstacles: HashMap<NeedId, String>,
-    /// The sources whose changes rerun more actions with the patch than without it, with the largest
-    /// increase first.
+    /// The source files for which the patch increases the number of actions that rerun when the file
+    /// changes. The largest increase comes first.
     pub costs: Vec<Reruns>,
-    /// The outputs of actions that read an edited Mamfile.
+    /// The files that are written by actions which read an edited Mamfile. The patch may change their
+    /// content.
     pub outputs_of_mamfile_readers: Vec<PathBuf>,
-    /// Whether a second build has verified that the edits make no further action due.
+    /// Whether we have checked that the edits cause no extra reruns when the tree is built again. This
+    /// cannot be checked if a second build of the tree fails even without the patch.
     pub is_checked_for_reruns: bool,
 }
 
@@ -53,8 +57,8 @@ struct PatchSearch<'a, 'w> {
     needs: Needs<'a>,
 }
 
-/// Returns a verified patch that fixes as many of the defects in `needs` as possible. The copy must
-/// still be as the build of `build_log` has left it.
+/// Returns a patch that fixes as many of the defects in `needs` as possible and has passed a trial
+/// build. The copy of the tree must not have changed since the build that `build_log` records.
 pub fn find<'a>(
     tree_copy: &TreeCopy,
     builder: &mut Builder,
@@ -125,8 +129,8 @@ impl PatchSearch<'_, '_> {
         self.prover.prove(&diff::apply(self.mamfiles, &edits))
     }
 
-    /// Returns whether the trial build has fixed every defect that was attempted. For each defect
-    /// that remains, `fall_back` switches to the cautious edit style or gives up.
+    /// Returns whether the trial build is free of all the defects that the patch tried to fix. Each
+    /// defect that remains is passed to `fall_back`, which schedules a safer edit or gives up on it.
     fn fixes_all(&mut self, proved: &Proved, is_last: bool) -> bool {
         let signature = |need: &Need| Signature::of(self.build_log, need.defect);
         let is_tried = |need: &Need| !matches!(need.style, EditStyle::Never(_));
@@ -140,9 +144,10 @@ impl PatchSearch<'_, '_> {
         left.is_empty()
     }
 
-    /// Finds by bisection the first addition that makes the trial build fail. For the defects of that
-    /// addition, `fall_back` switches to the cautious edit style or gives up. If `is_last`, the
-    /// defects of all later additions are given up too.
+    /// Finds by bisection the first addition (new prerequisite) that makes the trial build fail. The
+    /// defects that it was meant to fix are passed to `fall_back`, which schedules a safer edit or
+    /// gives up on them. `is_last` means that the search has reached `MAX_PLANS`. In that case we also
+    /// give up on the defects of all later additions.
     fn blame(&mut self, additions: &[Addition], mut reason: String, is_last: bool) -> Result<()> {
         let mut good = 0;
         let mut bad = additions.len();
@@ -168,8 +173,9 @@ impl PatchSearch<'_, '_> {
         Ok(())
     }
 
-    /// Switches `need` from the usual edit style to the cautious one. If it was cautious already, or
-    /// if `is_last`, gives it up with `reason`.
+    /// Handles a failed attempt to fix the defect `need`. The next attempt will use the cautious edit,
+    /// which is the least likely to change the build. If that edit has failed already, or if `is_last`
+    /// says that no retries are left, the defect is marked as not fixable, with `reason`.
     fn fall_back(&mut self, need: NeedId, reason: &str, is_last: bool) {
         let style = &mut self.needs[need].style;
         *style = if *style == EditStyle::Usual && !is_last {

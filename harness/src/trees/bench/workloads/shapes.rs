@@ -1,8 +1,10 @@
-//! Generators of workloads, each of which grows in one dimension with its `size`.
+//! Generators of benchmark workloads. Each takes a `size`, which scales one property of the build, such
+//! as the number of rules or the length of a line.
 //!
-//! The output of each workload depends on its work, so a run that skips the work is detected. The
-//! workloads avoid all deviations of the original `mamake` except `lost-wakeup`. For that reason
-//! lines are shorter than 4,094 bytes, and a large action is only printed, with `-n`.
+//! What a workload prints depends on its work, so an implementation that skips the work is detected.
+//! The workloads avoid the known bugs and limits of the original `mamake`, except for its hang under
+//! `-j` (`lost-wakeup`). To stay within those limits, lines are shorter than 4,094 bytes, and a large
+//! action is only printed, with `-n`.
 
 use super::objects::ObjectGraph;
 use super::project::{BUILD, Project, SOURCE, numbered};
@@ -25,8 +27,9 @@ fn in_groups(kind: &str, lines: &str, size: usize) -> String {
     body
 }
 
-/// Returns Mamfile lines that set `WORDS` to `count` words, `w0`, `w1` and so on, without a long
-/// line.
+/// Returns Mamfile lines that set `WORDS` to `count` words: `w0`, `w1` and so on. The words are
+/// collected from prerequisites, because a single `setv` line would be too long for the original
+/// `mamake`.
 fn words(count: usize) -> String {
     let mut lines = "make words virtual\n".to_owned();
     lines += &numbered("makp w# virtual\n", count);
@@ -44,7 +47,7 @@ pub fn rules(size: usize) -> Project {
     Project::of_rule(&format!("{made}{used}prev {last}\n"), "%{<}")
 }
 
-/// Has `size` objects that are up to date, followed by one rule that is due.
+/// Returns a build with `size` object files that are up to date, followed by one rule that is due.
 pub fn up_to_date(size: usize) -> Project {
     let stale = "make stale dontcare notrace\nprev f0.c\nexec - echo stale is due\ndone\n";
     let mut project = ObjectGraph::up_to_date(size).project(stale);
@@ -53,8 +56,8 @@ pub fn up_to_date(size: usize) -> Project {
     project
 }
 
-/// Runs `up_to_date` with `-j4`. Only the last rule is due, so this measures the overhead that `-j`
-/// adds to each rule.
+/// Returns the `up_to_date` build with `-j4`. Only its last rule is due, so it measures the overhead
+/// that `-j` adds to each rule.
 pub fn up_to_date_under_jobs(size: usize) -> Project {
     up_to_date(size).with_arguments(&["-j4"])
 }
@@ -75,7 +78,8 @@ pub fn variables(size: usize) -> Project {
     Project::of_rule(&body, &format!("%{{w0}} %{{w{}}}", size - 1))
 }
 
-/// Has `size` lines, none of which makes an implementation keep more data in memory.
+/// Returns a build with `size` lines: comments, blank lines, and `setv` lines for the same two
+/// variables. The lines define nothing new, so an implementation's memory should not grow with `size`.
 pub fn lines(size: usize) -> Project {
     let five = "note a comment of an ordinary length, with %{nothing} to expand\n\n\
                 setv A a value that is only kept the first time\n\
@@ -83,13 +87,14 @@ pub fn lines(size: usize) -> Project {
     Project::of_rule(&five.repeat(size / 5), "%{B}")
 }
 
-/// Has 2,000 lines of about `size` bytes each, with many words and variable references.
+/// Returns a build with 2,000 lines of about `size` bytes each, with many words and variable
+/// references.
 pub fn long_lines(size: usize) -> Project {
     let line = format!("setv B {}.\n", "a %{A} b ".repeat(size / 9));
     Project::of_rule(&format!("setv A value\n{}", line.repeat(2000)), "%{B}")
 }
 
-/// Builds one value of `size` bytes, which is then copied, compared and printed.
+/// Returns a build that creates one value of `size` bytes, and then copies, compares and prints it.
 pub fn long_value(size: usize) -> Project {
     let mut body = format!("setv K {}\n", "123456789 ".repeat(99) + "123456789.");
     body += &format!("setv L {}\n", "%{K}".repeat(20));
@@ -103,13 +108,13 @@ pub fn long_action(size: usize) -> Project {
     Project::of_rule(&body, "end").with_arguments(&["-n"])
 }
 
-/// Has `size` actions that are due, and prints them in a dry run.
+/// Returns a dry run that prints `size` actions.
 pub fn printed_actions(size: usize) -> Project {
     let rule = "make o#.o\nmakp s#.c virtual\nexec - cc -o %{@} -c %{<} %{^}\ndone\n";
     Project::of_rule(&in_groups("group", rule, size), "end").with_arguments(&["-n"])
 }
 
-/// Has 30 chains of nested blocks, each `size` blocks deep.
+/// Returns a build with 30 chains of nested blocks. Each chain is `size` blocks deep.
 pub fn nesting(size: usize) -> Project {
     let mut body = String::new();
     for chain in 0..30 {
@@ -120,7 +125,8 @@ pub fn nesting(size: usize) -> Project {
     Project::of_rule(&body, "%{deepest29}")
 }
 
-/// Has a loop over `size` words, which starts far into the Mamfile and contains a short inner loop.
+/// Returns a build with a loop over `size` words. The loop starts after about `size` other lines, and
+/// contains a short inner loop.
 pub fn loops(size: usize) -> Project {
     let inner = "loop s a b c\nsetv seen %{w}%{s}\ndone\n";
     let body = format!("{}loop w %{{WORDS}}\n{inner}prev %{{w}}\ndone\n", words(size));
@@ -137,8 +143,8 @@ pub fn includes(size: usize) -> Project {
     project
 }
 
-/// Has `size` sources that are found through the viewpath, so their names must be rewritten in each
-/// action.
+/// Returns a build with `size` sources that are found through the viewpath. The implementation must
+/// replace their names in each action with their paths in the source folder.
 pub fn viewpath(size: usize) -> Project {
     let rule = "make o#.o\nmakp s#.c\nexec - cc -I. -Iinclude -DNUMBER=# -c s#.c s0.c\ndone\n";
     let mut project = Project { has_viewpath: true, ..Project::default() }.with_arguments(&["-n"]);
@@ -149,8 +155,8 @@ pub fn viewpath(size: usize) -> Project {
     project
 }
 
-/// Binds each of `size` libraries twice. Each library has an archive, a list of required libraries,
-/// and a file with the rules for its headers.
+/// Returns a build that binds each of `size` libraries twice. Each library has an archive, a list of
+/// required libraries, and a file with the rules for its headers.
 pub fn libraries(size: usize) -> Project {
     let body = in_groups("first", "bind -lx#\n", size) + &in_groups("again", "bind -lx#\n", size);
     let mut project = Project::of_rule(&body, &format!("%{{mam_libx{}}}", size - 1));
@@ -165,8 +171,8 @@ pub fn libraries(size: usize) -> Project {
     project
 }
 
-/// Has `size` leaves that `-r` must scan and sort by their dependencies. With `-N`, their commands
-/// are only printed.
+/// Returns a recursive build with `size` leaves (subfolders), which `-r` must scan and sort by their
+/// dependencies. It uses `-N`, so the command for each leaf is printed but not run.
 pub fn leaves(size: usize) -> Project {
     let mut project = Project::default().with_arguments(&["-N", "-r", "leaves/*"]);
     for number in 0..size {
@@ -197,7 +203,7 @@ pub fn scripts(size: usize) -> Project {
     Project::of_rule(&body, &format!("%{{a0}} %{{b{}}}", size / 2 - 1))
 }
 
-/// Has one script reference whose script prints `size` bytes.
+/// Returns a build with one script reference, `%{A@SCRIPT}`, whose script prints `size` bytes.
 pub fn script_output(size: usize) -> Project {
     let body = format!("setv A one\nsetv B %{{A@printf %0{size}d 0}}\n");
     Project::of_rule(&body, "%{B}").with_arguments(&["-n"])
@@ -230,11 +236,12 @@ pub fn job_output(size: usize) -> Project {
     Project::of_rule(&numbered(&rule, 2), "end").with_arguments(&["-j4"])
 }
 
-/// Sleeps for `size` milliseconds in total, and covers each place where a run can wait: for a script,
-/// a foreground action, a `prev`, a free slot and a `done`.
+/// Returns a build that takes `size` milliseconds, and makes the implementation wait in five ways. It
+/// waits for a script reference, for an action that cannot run in parallel, at a `prev`, for a free job
+/// slot, and at a `done`.
 ///
-/// Each sleep is a sixth of the total. The first three places take one sleep each, and twelve jobs in
-/// four slots take the other three. The jobs take longer if they do not overlap.
+/// Each sleep lasts a sixth of the total. The first three waits take one sleep each. The last two come
+/// from twelve jobs under `-j4`, which take the time of three sleeps if four jobs always overlap.
 pub fn waits(size: usize) -> Project {
     let sleep = format!("sleep {:.3}", size as f64 / 6000.0);
     let job = |name: &str, attribute: &str| {
