@@ -140,8 +140,8 @@ impl Makefile {
     }
 
     /// Expands the macros in `line`. `names_files` is true if the result is a list of targets or
-    /// prerequisites. In that case, the values of the macros become fixed text in an emitted
-    /// Mamfile.
+    /// prerequisites. `--emit` needs to know that: the Mamfile that it writes contains such names
+    /// already expanded, so a later change of the macro does not affect them.
     fn expand(&mut self, mut line: &[u8], origin: &Origin, names_files: bool) -> Result<Expanded> {
         let mut expanded = Expanded::default();
         while !line.is_empty() {
@@ -185,8 +185,8 @@ impl Makefile {
         Ok(expanded)
     }
 
-    /// Returns the commands of `recipe`. The commands of a rule run separately for each of its
-    /// targets, so a `RecipeId` is an index into `targets` and not into `rules`.
+    /// Returns the commands of `recipe`. Each target has a recipe of its own, because a rule's commands
+    /// run separately for each of its targets. So `recipe` is an index into `targets`, not `rules`.
     pub fn commands(&self, recipe: RecipeId) -> &[Command] {
         &self.rules[self.targets[recipe.index()]].commands
     }

@@ -9,8 +9,8 @@ pub struct DeviationEntry {
     pub text: &'static str,
 }
 
-/// All entries, in the order of the document. The document begins with the bugs that lose a user's
-/// work.
+/// All entries, in the order of `docs/deviations.md`. That puts the most serious first: the bugs that
+/// lose a user's work.
 static ENTRIES: LazyLock<Vec<DeviationEntry>> = LazyLock::new(|| {
     let sections = include_str!("../../../docs/deviations.md").split("\n## ").skip(1);
     let entries =

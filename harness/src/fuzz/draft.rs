@@ -27,22 +27,23 @@ impl Terms {
     }
 }
 
-/// The language features that one generated build uses, and the deviations that it risks or avoids.
+/// The language features that one generated build uses, and the documented bugs that it could trigger
+/// or was made to avoid.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Coverage {
     pub features: BTreeSet<String>,
-    /// The deviations of the original that the build could trigger.
+    /// The deviations (documented bugs of the original `mamake`) that this build could trigger.
     pub risked: BTreeSet<&'static str>,
-    /// The known deviations that the build could have triggered if the generator had not avoided
-    /// them.
+    /// The deviations from `Terms::known` for which the generator has left something out of this build,
+    /// so that the build does not trigger them.
     pub avoided: BTreeSet<&'static str>,
 }
 
-/// The files of a case by name. Each entry holds the file's settings and the file's lines. The
-/// settings follow the name in the file's heading, as `age=10` does, and each begins with a space.
+/// Maps the name of each file of a case to its settings and its lines. The settings are the text that
+/// follows the name in the file's heading, with a leading space, for example `" age=10"`.
 pub type CaseFiles = BTreeMap<String, (String, Vec<String>)>;
 
-/// The text of a case without expectations.
+/// A generated case file. It has files and steps, but no expected results.
 #[derive(Clone)]
 pub struct GeneratedCase {
     pub text: String,
@@ -74,9 +75,9 @@ impl<'a> Draft<'a> {
         self.coverage.features.insert(feature.to_owned());
     }
 
-    /// Returns whether the generator may write something that could trigger this deviation of the
-    /// original. The answer is no if the deviation is a known one. This function also records the
-    /// deviation as either risked or avoided.
+    /// Returns whether the generator may write something that could trigger `deviation`, a documented
+    /// bug of the original `mamake`. It may not if `Terms::known` lists that bug. The deviation is also
+    /// recorded in `coverage`, as either risked or avoided.
     pub fn risks(&mut self, deviation: &'static str) -> bool {
         let is_known = self.terms.knows(deviation);
         if is_known {
@@ -87,9 +88,9 @@ impl<'a> Draft<'a> {
         !is_known
     }
 
-    /// Avoids the deviation `newer-by-prev`, if it is a known one, by replacing each `%{?}` with
-    /// `%{^}`. Call this last, because only the finished files show whether the build has both a
-    /// `%{?}` and a `prev`.
+    /// Replaces each `%{?}` with `%{^}` if the build could trigger the bug `newer-by-prev` and
+    /// `Terms::known` lists that bug. It takes both a `%{?}` and a `prev` to trigger it, so call this
+    /// last, when the files are complete.
     pub fn avoid_newer_by_prev(&mut self) {
         let has = |text: &str| {
             self.files.values().flat_map(|(_, lines)| lines).any(|line| line.contains(text))

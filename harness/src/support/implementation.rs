@@ -117,8 +117,9 @@ impl Implementation {
         if self.wrapper.is_some() { self.program() } else { self.executable.clone() }
     }
 
-    /// Checks that the system can execute the program. Later runs use `fork` and `execvp`, and
-    /// `execvp` hands a damaged executable to the shell as a script. That would hide the real error.
+    /// Checks that the system can execute the program, by starting it once. The later, real runs could
+    /// not report this clearly: they use `execvp`, which hands a damaged executable to the shell as if
+    /// it were a script.
     fn check_start(&self) -> io::Result<()> {
         let mut command = Command::new(self.program());
         command.arg("-V").current_dir(self.scratch_folder());
@@ -132,7 +133,7 @@ impl Implementation {
         self.given.is_none()
     }
 
-    /// Returns the name that messages use for this implementation when it gives the expected results.
+    /// Returns what messages call this implementation when another one is compared against it.
     pub fn role(&self) -> &'static str {
         if self.is_reference() { "the reference" } else { "the baseline" }
     }
@@ -153,7 +154,8 @@ impl Implementation {
         let ours = env::var_os("PATH").unwrap_or_default();
         let users = env::split_paths(&ours).filter(|folder| folder.is_absolute()).collect();
         let systems = vec![PathBuf::from("/usr/bin"), PathBuf::from("/bin")];
-        // A script needs the interpreter that comes first in the user's `PATH`, such as a virtualenv's Python.
+        // If the implementation is a script, the user's `PATH` comes before the system's folders. The
+        // script then gets the interpreter that the user expects, such as a virtualenv's Python.
         let others = if self.is_script { [users, systems] } else { [systems, users] };
         let first = [self.folder.path().to_owned(), tools.to_owned()];
         Ok(env::join_paths(first.into_iter().chain(others.concat()))?)

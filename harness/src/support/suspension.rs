@@ -1,9 +1,10 @@
 //! Passes Ctrl-Z and `fg` on to our children. The terminal's signals do not reach the children,
 //! because they run in process groups of their own.
 //!
-//! Catching SIGTSTP also protects a child between its `fork` and its move to a new process group. If
-//! the child stopped in that moment, `fg` would not continue it, and we would wait for ever. So every
-//! child must be started through the function `prepare` or the function `postponed`.
+//! A new child is still in our process group for a moment after its `fork`. If Ctrl-Z stopped it just
+//! as it left that group, `fg` would not continue it, and we would wait for ever. So every child must
+//! be started through `prepare`, where it inherits our handler for SIGTSTP, or through `postponed`,
+//! which blocks SIGTSTP.
 
 use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
@@ -43,11 +44,12 @@ pub fn pass_on_to_children() -> io::Result<()> {
     Ok(())
 }
 
-/// Makes `command` start through `fork`, and unblocks SIGCONT in the child.
+/// Makes `command` safe against a Ctrl-Z during its start, by using `fork` instead of `posix_spawn`.
+/// Also unblocks SIGCONT in the child, which would otherwise inherit it blocked from us.
 #[allow(unsafe_code, reason = "std has no safe way to set a child's signal mask")]
 pub fn prepare(command: &mut Command) -> &mut Command {
     start_by_fork(command, false);
-    // SAFETY: the mask may be changed between `fork` and `exec`, and nothing else is done there.
+    // SAFETY: the signal mask may be changed between `fork` and `exec`, and nothing else is done there.
     unsafe {
         command.pre_exec(|| {
             set_blocked(SIGCONT, false);
@@ -65,9 +67,11 @@ pub fn postponed<T>(step: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Whether SIGCONT has arrived after the last SIGTSTP. We keep SIGCONT blocked. It still continues
-/// the process, and then stays pending until the next SIGTSTP discards it. Signal handlers could not
-/// tell which signal came last, because the handlers of two signals may run in either order.
+/// Whether SIGCONT (`fg`) has arrived after the last SIGTSTP (Ctrl-Z).
+///
+/// We keep SIGCONT blocked. A blocked SIGCONT still continues the process, and stays pending until the
+/// next SIGTSTP discards it. So SIGCONT is pending exactly if it came last. Signal handlers could not
+/// tell the order, because the handlers of two signals may run in either order.
 #[allow(unsafe_code, reason = "neither std nor rustix offers a safe way to see pending signals")]
 fn fg_came_last() -> bool {
     // SAFETY: all zeroes is a valid set, and the calls keep no pointer to it.

@@ -34,8 +34,8 @@ pub struct Side {
 /// before the action runs.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct TracedAction {
-    /// The text by which actions are compared. It equals `shown`, except that `--any-order` leaves
-    /// out the Mamfile.
+    /// The text by which actions are compared: the names of the rule and of its Mamfile. With
+    /// `--any-order` it is the name of the rule alone.
     pub identity: String,
     /// The name of the rule and its Mamfile, for the report.
     pub shown: String,
@@ -85,8 +85,9 @@ impl Comparison {
             if ours.built.succeeded() { "is the tree clean?" } else { "both failed" }
         );
         let longest = ours.actions.len().max(theirs.actions.len());
-        // An original `mamake` from before 2024 prints no trace headers. Its actions may also differ
-        // from the reference's actions in other ways, so the two lists of actions are not compared.
+        // An original `mamake` from before 2024 prints no trace headers (the lines that announce each
+        // action), and its actions may differ from the reference's in other ways too. So its actions
+        // are not compared with the reference's.
         let judges_actions = !(baseline.is_reference() && theirs.lacks_headers());
         let mut first_differing_action = None;
         if judges_actions && !ours.lacks_headers() {
@@ -163,9 +164,9 @@ impl Comparison {
     }
 }
 
-/// Whether it is safe to set `SHELL` to our program that logs scripts. It is not safe if `SHELL` is
-/// unset and a Mamfile mentions it, because a Mamfile that sets or tests the variable would then find
-/// our value and behave differently.
+/// Whether it is safe to set `SHELL` to our program that logs the script of each action. It is not safe
+/// if the user has no `SHELL` set and a Mamfile mentions `SHELL`. Such a Mamfile may behave differently
+/// once the variable has a value.
 fn may_replace_shell(tree: &Path) -> bool {
     let mut files =
         WalkDir::new(tree).into_iter().flatten().filter(|entry| entry.file_name() == "Mamfile");
@@ -197,8 +198,8 @@ impl Side {
                 let rule = rule.replace("${", "%{");
                 let rule = tree_copy.relative(&rule.to_str_lossy());
                 let shown = format!("{rule} ({})", tree_copy.relative(&file.to_str_lossy()));
-                // Under `-j`, the original's header names whichever Mamfile it happens to be reading,
-                // so `--any-order` compares only the rule.
+                // Under `-j`, the original `mamake` announces an action with the name of whichever
+                // Mamfile it is reading then, which varies. So `--any-order` compares only the rule.
                 TracedAction { identity: if any_order { rule } else { shown.clone() }, shown }
             })
             .collect();

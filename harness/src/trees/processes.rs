@@ -11,9 +11,9 @@ use crate::support::machine::proc_field;
 /// Whether every descendant of this process is blocked, so that the build cannot continue until this
 /// process does something.
 ///
-/// One sample is not enough, because a process may wake another process after the sample has seen that
-/// one asleep. So a second sample is taken. If no thread has had a context switch between the samples,
-/// then all threads were asleep at the same moment.
+/// Threads are inspected one after another, so thread B may wake thread A just after A was seen asleep.
+/// All threads are therefore inspected twice. If none has had a context switch in between, then all
+/// were asleep at the same moment.
 pub fn is_build_blocked() -> bool {
     let sample = || switches_if_all_blocked(children_of(std::process::id())?);
     let first = sample();
@@ -94,9 +94,9 @@ pub fn children_of(pid: u32) -> Option<Vec<u32>> {
 /// Whether the process `pid` is an action or a script, as opposed to a helper process of the
 /// implementation.
 ///
-/// The clause `actions.shell-call` says that an action is started as `sh -c`. That shell may have
-/// replaced itself with its last command by `exec`. The process is then still known to be an action,
-/// because the clause `actions.path` adds `.` to the `PATH` of an action.
+/// An action starts as `sh -c` (the clause `actions.shell-call`), but that shell may `exec` its last
+/// command. So a process also counts if it has `.` in its `PATH`, because an implementation adds `.`
+/// for every action (the clause `actions.path`).
 pub fn is_action(pid: u32) -> bool {
     let read = |file: &str| fs::read(format!("/proc/{pid}/{file}")).unwrap_or_default();
     let arguments = read("cmdline");

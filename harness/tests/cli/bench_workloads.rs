@@ -9,9 +9,9 @@ use serde_json::Value;
 
 use crate::support::Desk;
 
-/// A wrapper script that holds 63 MB of memory while the reference interpreter runs, unless the file
-/// `a` has been built. It fills the memory by doubling a string, because a shell would be far slower to
-/// read that much from a pipe.
+/// A wrapper script that runs the reference interpreter. In a clean build, where the file `a` does not
+/// exist yet, it also occupies 63 MB of memory. It fills the memory by doubling a string, because a
+/// shell would be far slower to read that much from a pipe.
 const BLOATED: &str = "\
 x=123456789012345; [ -e a ] || for i in 1 2 3 4 5 6 7 8 9 0 1 2 3 4 5 6 7 8 9 0 1 2; do x=$x$x; done
 $real \"$@\"; exit";
@@ -51,8 +51,8 @@ fn the_gate_fails_on_memory_in_a_workload_and_in_a_tree() {
     desk.script("old", "exec $real \"$@\"");
     desk.script("new", BLOATED);
     desk.write("tree/Mamfile", "make a\nexec - : > a\ndone\n");
-    // `--fail-above 4` is too high a limit for measurement noise to exceed. `bench` also derives a
-    // timeout from that limit, and the timeout is far longer than these builds take.
+    // The runs below use `--fail-above 4`. That limit is so generous that timing noise cannot exceed
+    // it, nor reach the timeout that `bench` derives from it.
     let mut inputs = vec!["tree --jobs 1", "--workload waits"];
     if cfg!(target_os = "linux") {
         inputs.push("tree --jobs 1 --replay rec");

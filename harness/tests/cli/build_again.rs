@@ -44,7 +44,7 @@ fn built() -> Desk {
     desk
 }
 
-/// Returns a desk whose Mamfile ends with one more rule, `last`, whose action is `code`.
+/// Returns a test folder whose Mamfile is `MAMFILE` plus a rule named `last` with the action `code`.
 fn desk_with_action(code: &str) -> Desk {
     let desk = desk();
     desk.write("tree/Mamfile", format!("{MAMFILE}make last\nexec - {code}\ndone\n"));
@@ -248,8 +248,9 @@ fn a_second_build_waits_for_the_first() {
     assert!(first.status.success() && first.stdout == ALL.as_bytes(), "{first:?}");
 }
 
-/// Returns a desk in which the action of `last` runs the code `start`, waits until the file `go`
-/// exists, and then prints `whole`. The tests use `start` to write half of the target.
+/// Returns a test folder whose Mamfile has an extra rule, `last`. Its action runs the shell code `start`,
+/// waits until the file `go` exists, and then prints `whole`. The tests use `start` to write half of the
+/// target.
 fn desk_with_slow_action(start: &str) -> Desk {
     desk_with_action(&format!(
         "{start}; until test -e ../go; do echo; sleep 0.05; done; echo whole"

@@ -1,5 +1,6 @@
-//! Tests `mamtest deps` on generated trees. Its patch must fix all findings without changing any action
-//! or output, and a run with `--keep` must report the same findings as a run in a fresh copy.
+//! Tests `mamtest deps` on generated trees. The patch that `deps` proposes must fix all findings without
+//! changing any action or output. A run with `--keep` must report the same findings as a run in a fresh
+//! copy of the tree.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -37,8 +38,8 @@ struct Rule {
     is_nested: bool,
     in_folder: bool,
     has_scratch_file: bool,
-    /// `Some` if the action writes a second file. That file has a rule of its own, without an action.
-    /// The flag says whether the file's rule has a `prev` line for this rule.
+    /// `Some` if the action also writes a second file, which has its own rule without an action. The
+    /// flag says whether that second rule names this rule in a `prev` line.
     second_output: Option<bool>,
 }
 
@@ -128,9 +129,9 @@ impl Project {
                 } else {
                     format!("\tmakp {stem}-{round}.2\n")
                 };
-                // The second file's rule is wrapped in a virtual block that has no action. `deps` must
-                // add a line before that rule. If the enclosing block had an action, the new line would
-                // change the action's `%{^}`.
+                // Wrap the second file's rule in a virtual block that has no action. `deps` may have to
+                // insert a line before that rule. Inside a block with an action, that line would change
+                // the action's `%{^}`, and this test requires the actions to stay the same.
                 block += &format!("\tmake second{number}-{round} virtual\n{second}\tdone\n");
                 known.push(format!("{stem}-0.2"));
             }
@@ -293,9 +294,9 @@ fn a_kept_copy_reruns_only_what_an_edit_can_affect() {
     for stored in fs::read_dir(desk.path("kept/.mamtest-actions/files")).unwrap() {
         fs::write(stored.unwrap().path(), "damaged").unwrap();
     }
-    // The saved outputs are now damaged, so the first run reruns x and z. It can still reuse y. The
-    // outputs of x and y have the same content and so share one saved file, which the rerun of x has
-    // repaired.
+    // All saved outputs are now damaged, so the first run must rerun x and z. It can still reuse y:
+    // x and y have identical outputs, which share one saved file, and rerunning x has repaired that
+    // file. The second run reuses all three.
     assert_eq!([reused(), reused()], [1, 3]);
     assert_eq!(desk.read("kept/y").trim(), "2");
     desk.write("kept/.mamtest-actions/record.json", "{");

@@ -14,12 +14,14 @@ pub const VARIABLE: &str = "MAMAKE_JOURNAL";
 pub const RECORDS_FIFO: &str = "records";
 pub const REPLIES_FIFO: &str = "replies";
 
-/// The reader's answer to a record after which the reference pauses.
+/// The answer that `mamtest` sends for a record. After some kinds of record (see `Record::needs_reply`),
+/// the reference interpreter does not continue until it has this answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Reply {
     Continue = b'\n',
-    /// The action that is about to start must not run, because the reader has restored its outputs.
+    /// The interpreter must not run the action that it has just announced, because `mamtest` has
+    /// restored the action's outputs from an earlier build.
     Skip = b's',
 }
 
@@ -32,18 +34,20 @@ pub enum Record<'a> {
         rule: &'a [u8],
     },
     RuleMade(MadeRule<'a>),
-    /// `prerequisite` has passed its mtime to `rule`.
+    /// `rule` depends on `prerequisite`, whose mtime now counts in deciding whether `rule` is due.
     Dependency {
         rule: &'a [u8],
         prerequisite: &'a [u8],
     },
-    /// A line in the block of `rule` reads `file` itself, as `incl` does.
+    /// The interpreter itself, not an action, reads `file` for a line such as `incl` in the block of
+    /// `rule`.
     FileRead {
         rule: &'a [u8],
         file: &'a [u8],
         at: Line<'a>,
     },
-    /// The reference has stripped blanks from the start or the end of this expanded operand.
+    /// After variable expansion, the operand of a Mamfile line began or ended with blanks, which the
+    /// interpreter strips. `operand` still has them.
     Trimmed {
         operand: &'a [u8],
     },
@@ -74,8 +78,8 @@ pub struct RunStart<'a> {
     /// The values of `INSTALLROOT` and `PACKAGEROOT`, which are empty if they are not set.
     pub install_root: &'a [u8],
     pub package_root: &'a [u8],
-    /// Whether a rule counts as newly made if its action creates no target. The parent rule then
-    /// becomes due.
+    /// Whether an action may succeed without creating its target. Its rule then counts as made just
+    /// now, so the rules that depend on it become due.
     pub allows_missing_targets: bool,
     /// How many actions `-j` would let run at once.
     pub slots: usize,
@@ -91,25 +95,25 @@ pub struct MadeRule<'a> {
     pub opened_at: Line<'a>,
     pub done_at: Line<'a>,
     pub is_virtual: bool,
-    /// Whether it has an action, or the attribute `generated`.
+    /// Whether the rule has an action, or the attribute `generated`.
     pub is_generated: bool,
-    /// Whether it has the attribute `ignore`.
+    /// Whether the rule has the attribute `ignore`.
     pub is_ignored: bool,
-    /// Whether it has the attribute `dontcare`.
+    /// Whether the rule has the attribute `dontcare`.
     pub is_optional: bool,
 }
 
-/// An action that is about to start. The compiler probe is reported as an action too, with an empty
-/// target and no prelude.
+/// An action that is about to start. The compiler probe, which examines the C compiler, is reported as
+/// an action too. Its `target` is empty, and its `script` has no set-up code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ActionStart<'a> {
     pub target: &'a [u8],
-    /// Whether `-j` could run it in the background.
+    /// Whether `-j` could run the action in the background.
     pub may_overlap: bool,
     /// All the code that the shell gets. It consists of the interpreter's set-up code (the prelude),
     /// the code from `shim` lines, and the action.
     pub script: &'a [u8],
-    /// The part of `script` that follows the prelude.
+    /// The part of `script` that follows the interpreter's set-up code.
     pub code: &'a [u8],
     /// The line of the rule's `make`.
     pub at: Line<'a>,

@@ -6,8 +6,8 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-/// The name of the event for a wait on the compiler probe. Other waits are named after a target, but
-/// the probe has none.
+/// The event name for the time that the interpreter waits for the probe that examines the C compiler.
+/// The event for any other wait is named after a target, but the probe has no target.
 pub const PROBE: &str = "the compiler probe";
 
 /// One line of the trace. Times are in microseconds since 1970.
@@ -27,7 +27,8 @@ pub struct Event<D = Details> {
     #[serde(rename = "ph", default)]
     pub phase: Phase,
     pub pid: u32,
-    /// The row in which a viewer draws the event. Row 0 holds the waits and the run itself.
+    /// The row of the timeline in which a trace viewer draws the event. Row 0 holds the event for the
+    /// whole run, and the events for the times when the interpreter waited.
     #[serde(rename = "tid", default)]
     pub row: usize,
     #[serde(rename = "ts")]

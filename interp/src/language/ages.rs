@@ -41,9 +41,9 @@ impl Interpreter<'_, '_> {
     /// effective mtimes of its prerequisites.
     fn effective_mtime(&self) -> Mtime {
         let from_this_block = self.file_mtime().max(self.block.newest_prerequisite);
-        // `rules.repeated`: an earlier block of the same rule may have given it an mtime. The earlier
-        // mtime still counts if the file is missing, or if this block repeats an action that has
-        // already been due.
+        // `rules.repeated`: a rule may have several `make`...`done` blocks. The mtime from an earlier
+        // block (`rule.mtime`) still counts in two cases: if the file is missing, or if this block has
+        // an action although the rule's action has already been due.
         let rule = &self.rules[self.block.rule];
         let repeats_action = rule.state.action_was_due() && !self.block.action.is_empty();
         if self.is_file_missing() || repeats_action {
@@ -55,7 +55,7 @@ impl Interpreter<'_, '_> {
 
     /// `rules.source`: a rule without an action stands for a source file, which must exist.
     /// `rules.dontcare`: the file of a `dontcare` rule need not exist.
-    /// `ages.named-prev`: a source must exist even outside the targets that the command line names.
+    /// `ages.named-prev`: a source must exist even if the command line asks only for other targets.
     fn is_missing_source(&self) -> bool {
         let rule = &self.rules[self.block.rule];
         let is_required_source = !rule.attributes.generated && !rule.attributes.dontcare;
@@ -114,7 +114,8 @@ impl Interpreter<'_, '_> {
 
     /// Returns the mtime that the current rule's file had at its `make`, wherever it was found.
     fn file_mtime(&self) -> Mtime {
-        // An attribute after `done` can make the rule virtual after its file has been looked up.
+        // The attribute `virtual` may be on the `done` line. The file has then already been looked up,
+        // and its mtime must be ignored.
         if self.rules[self.block.rule].attributes.is_virtual {
             None
         } else {
@@ -128,8 +129,8 @@ impl Interpreter<'_, '_> {
 
     /// Returns the mtime that the prerequisites of the current rule are compared with.
     ///
-    /// `viewpath.target`: an action writes its target under the target's own name, so a file that was
-    /// found elsewhere does not count.
+    /// `viewpath.target`: a target that was found only under another path, such as in a source tree of
+    /// `VPATH`, counts as missing. The reason is that the action writes it under its own name.
     pub(super) fn target_mtime(&self) -> Mtime {
         if self.rules[self.block.rule].found_elsewhere.is_some() { None } else { self.file_mtime() }
     }
@@ -142,7 +143,7 @@ impl Interpreter<'_, '_> {
         rule.mtime = rule.mtime.max(new_mtime);
         let Some(cause) = self.problem_with_target(due, new_mtime) else { return Ok(()) };
         let diagnostic = cause.about(self.rules.name(due.rule)).at(&due.done_at);
-        // `failure.ignore-status`: under `-i` this is only a warning.
+        // `failure.ignore-status`: under `-i`, a missing or outdated target gives only a warning.
         if self.build.options.ignore_failures {
             self.build.console.warning(&diagnostic);
             return Ok(());
@@ -180,10 +181,11 @@ impl Interpreter<'_, '_> {
     }
 
     /// `ages.named-unknown`: at the end of the run, reports each target on the command line for which
-    /// the Mamfile has made no rule.
-    /// `ages.named-source`: the rule of a source file counts as made.
+    /// no complete rule has been read.
+    /// `ages.named-source`: a source file that has a rule is not reported, although it has no action.
     pub(super) fn check_named_targets_made(&self) {
-        // A recursive run was given the same targets, and one of its Mamfiles may have rules for them.
+        // This run has passed the same targets on to runs in subdirectories, whose Mamfiles may have
+        // rules for them.
         if self.has_recursed {
             return;
         }

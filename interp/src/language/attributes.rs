@@ -25,7 +25,7 @@ impl Interpreter<'_, '_> {
                 // `rules.obsolete-attributes`: only `generated` has an effect, and only at level 0.
                 b"generated" if obsolete == Tolerance::Accept => attributes.generated = true,
                 b"archive" | b"generated" | b"joint" if obsolete != Tolerance::Refuse => {
-                    // The original's warning quotes the rest of the line.
+                    // Quote the rest of the line in the message, as the original `mamake` does.
                     self.warn_or_refuse(
                         obsolete,
                         Cause::DeprecatedAttribute.about(text::trim(words)),

@@ -5,7 +5,8 @@ use super::state::{Block, Interpreter, Loop};
 use crate::diagnostic::Result;
 use crate::limits::Limit;
 
-/// Adding up the memory in use is slow. So it is done only once for every this many bytes of text.
+/// Adding up the memory in use is slow. So it is done only each time that the interpreter has expanded
+/// this many more bytes of text.
 const CHECK_AFTER_BYTES: usize = 16 << 20;
 
 impl Interpreter<'_, '_> {

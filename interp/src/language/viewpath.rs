@@ -63,8 +63,8 @@ impl Viewpath {
         views.find_map(|later| find_elsewhere([&later.root, relative].concat()))
     }
 
-    /// Takes a canonical path in the build tree, and replaces the root of that tree with the first
-    /// element of `VPATH`. The two differ if that element leads through symbolic links.
+    /// Takes a canonical path in the build tree, and returns the same path with the tree's root spelled
+    /// as in the first element of `VPATH`. The spellings differ if that element contains symbolic links.
     pub fn respell(&self, path: &[u8]) -> Option<Vec<u8>> {
         let root = &self.views.first()?.root;
         let real_root = fs::canonicalize(text::path(root)).ok()?;
@@ -157,7 +157,8 @@ fn offset_below<'a>(top: &[u8], working_directory: &'a [u8]) -> Result<&'a [u8]>
         .ok_or_else(|| Cause::OutsideTopView.about(top).into())
 }
 
-/// Looks for the file of a rule at `path`, which is not the rule's name.
+/// Looks for a rule's file at `path`, an alternative to the rule's own name, such as a path in a source
+/// tree. The result records the path at which the file was found.
 fn find_elsewhere(path: Vec<u8>) -> Option<Found> {
     let found = find_here(&path)?;
     Some(Found { elsewhere: found.elsewhere.or(Some(path.into())), ..found })

@@ -19,10 +19,12 @@ const MAX_POLLS_AFTER_SIGNAL: u32 = 20;
 /// requires to be at least 512.
 const ATOMIC_WRITE_BYTES: usize = if cfg!(target_os = "linux") { 4096 } else { 512 };
 
-/// Limits the time that writes may wait after a signal has arrived. Until then there is no limit.
+/// Limits how long writes may wait for a slow reader once a fatal signal has arrived. Before such a
+/// signal, they may wait for ever.
 #[derive(Default)]
 pub struct WriteTimeout {
-    /// The number of the signal that will end the run once its jobs have been stopped, or 0.
+    /// The number of the fatal signal that has arrived, or 0 if none has. The run stops its jobs first,
+    /// and then ends with this signal.
     pub signal: Arc<AtomicUsize>,
     polls_after_signal: Cell<u32>,
 }
@@ -54,8 +56,8 @@ impl OutputStream<'_> {
             if signal.load(Ordering::SeqCst) != 0 {
                 polls_after_signal.update(|polls| polls + 1);
             }
-            // `poll` never reports room in a pipe that is open only for reading. An empty write
-            // detects such a pipe.
+            // If the stream is the reading end of a pipe, `poll` never reports it as writable, and
+            // this loop would not end. An empty write detects that case by failing with EBADF.
             if rustix::io::write(self.stream, b"") == Err(Errno::BADF) {
                 return Err(Errno::BADF.into());
             }

@@ -119,9 +119,9 @@ impl<'a> Explanation<'a> {
 
 fn command_to_reproduce(id: &str, attempt: &Attempt, column: &Column) -> String {
     let mut words: Vec<&[u8]> = column.options.iter().map(Vec::as_slice).collect();
-    // The command needs `--profile` only if the profile affects this failure. A profile can do so
-    // through its pins (its records of known failures), or through its settings `trace-headers` and
-    // `environment`.
+    // The command needs `--profile` only if the profile affects this failure. It does so if the case
+    // fails differently from the known failure that the profile records, or if the profile turns off
+    // `trace-headers` or sets an `environment`.
     let profile = &column.candidate.profile;
     let needs_profile =
         attempt.differs_from_pin || !profile.trace_headers || !profile.environment.is_empty();

@@ -46,7 +46,8 @@ pub struct Sandbox {
     _scratch: [Scratch; 2],
 }
 
-/// The values of a case's placeholders. This is the owned form of [`Context`], which borrows them.
+/// The values for placeholders such as `{{root}}` in a case. [`Context`] holds the same values, but
+/// borrows them.
 #[derive(Clone)]
 pub struct Setting {
     pub level: Level,

@@ -1,5 +1,5 @@
-//! The ledger is the part of a build folder's record that remembers the rules of earlier builds, and
-//! which script has made each target.
+//! Defines the *ledger*, which `mamtest build` stores in a build folder from one build to the next. It
+//! lists the rules of earlier builds, and the script that has made each target.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -10,10 +10,12 @@ use crate::trees::stamp::{Fingerprint, StoredPath, Time};
 
 pub const FORMAT: u32 = 1;
 
-/// The stored ledger. The path of a file inside the copy is stored relative to the copy.
+/// What earlier builds in this build folder have made, and how. The path of a file inside the build
+/// folder is stored relative to that folder.
 #[derive(Default, Deserialize, Serialize)]
 pub struct Ledger {
-    /// The version of the ledger's format. It is 0 if the stored record had no ledger.
+    /// The version of this struct's stored format. It is 0 if the build folder's saved state is from
+    /// an earlier release, which did not store this struct.
     pub format: u32,
     /// The known runs of `mamake`. The key is the run's working folder, joined with the name that its
     /// command line gives for the Mamfile.
@@ -26,34 +28,34 @@ pub struct Ledger {
     /// The files that were neither copied from the tree nor written by a build, as of the start of
     /// the last build.
     pub users_files: BTreeSet<StoredPath>,
-    /// The outputs that were set aside, keyed by their paths in `.mamtest-aside`. No other file in
-    /// that folder may be overwritten.
+    /// The outdated outputs that were moved to the folder `.mamtest-aside`, keyed by their paths there.
+    /// A later move may overwrite these files, but no other file there, which could be a user's work.
     pub aside: BTreeMap<StoredPath, Fingerprint>,
 }
 
-/// Describes the inherited outputs: those that an earlier release or `deps` has built. Such builds
-/// take no surveys (dry runs), so the ledger does not know which script made each output.
+/// Describes the *inherited* outputs, which were built by `mamtest deps` or by an earlier release of
+/// `mamtest`. Those builds did not record which script made which output.
 #[derive(Deserialize, Serialize)]
 pub struct Inheritance {
-    /// The time by which all inherited outputs had been written.
+    /// The time by which `mamtest deps` or the earlier release had written all of its outputs.
     pub made_until: Time,
-    /// The digests of the scripts that `deps` has seen. If this is `None`, each output is assumed to
-    /// have been made by the script that its action has now, unless a Mamfile has changed since
-    /// `made_until`.
+    /// The digests of the scripts of the actions that `mamtest deps` saw when it built the outputs.
+    /// If this is `None`, the scripts are unknown. An output is then assumed to come from the current
+    /// script of its rule, unless a Mamfile has changed since `made_until`.
     pub scripts: Option<BTreeSet<String>>,
 }
 
-/// What the ledger remembers about one run of `mamake`.
+/// What is stored between builds about one run of `mamake`.
 #[derive(Default, Deserialize, Serialize)]
 pub struct KnownRun {
     /// The digest of the build command that last started this run.
     pub command: String,
     /// The Mamfile, followed by each file that is read by one of its lines, such as an `incl`.
     pub files_read: Vec<StoredPath>,
-    /// Whether one of `files_read` has changed since the last survey.
+    /// Whether one of `files_read` has changed since the last dry run of this Mamfile.
     pub has_changed: bool,
-    /// Why the survey (a dry run of the reference) could not determine the run's actions, although
-    /// the real run succeeded.
+    /// Set if the real run succeeded, but a dry run with the reference interpreter could not find out
+    /// which actions it has. The text says why.
     pub unanswered: Option<String>,
     /// The rules by name. A rule that was removed from the Mamfile stays here as long as its file
     /// exists.
@@ -72,11 +74,11 @@ pub struct KnownRule {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub prerequisites: Vec<String>,
     pub origin: Origin,
-    /// Whether the target's file has been seen to exist. It is reset when a successful run leaves no
-    /// file.
+    /// Whether the target has existed after an earlier run. If a successful run then leaves no file,
+    /// its action has stopped writing the target. That counts as a change, and resets this flag.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub had_file: bool,
-    /// Whether `origin` was confirmed in this build, after the run had ended.
+    /// Whether a check in this build, made after `mamake` had run, found `origin` to be correct.
     #[serde(skip)]
     pub is_confirmed: bool,
 }
@@ -119,9 +121,9 @@ impl Ledger {
         }
     }
 
-    /// Sets the origin to `Unknown` for each target for which `is_written` is true, because something
-    /// other than the target's rule may have written the file. An origin is kept if a survey (dry
-    /// run) in this build has confirmed it.
+    /// Forgets which script made each target for which `is_written` is true, because something other
+    /// than the target's rule may have written the file. A target is exempt if this build has checked
+    /// its script after running `mamake` (`is_confirmed`).
     pub fn forget_origins(&mut self, is_written: impl Fn(&Path) -> bool) {
         for rule in self.runs.values_mut().flat_map(|run| run.rules.values_mut()) {
             let is_confirmed = std::mem::take(&mut rule.is_confirmed);
@@ -134,8 +136,8 @@ impl Ledger {
 
 impl KnownRun {
     /// Marks as outdated each target that depends on one of the `changed` rules, either directly or
-    /// through rules without a target. Targets that depend on a marked target need no mark, because
-    /// they become due when it is remade.
+    /// through rules that make no file. The marking stops there: once a marked target is remade, its
+    /// new mtime makes the targets that depend on it due.
     pub fn outdate_users_of(&mut self, mut changed: Vec<String>) {
         if changed.is_empty() {
             return;

@@ -1,8 +1,8 @@
 //! Generates a *bundle*: the suite as a folder that needs only `sh` and a C compiler to run.
 //!
-//! Each case becomes a sequence of calls to the shell functions in `harness/bundle`. So do its pins,
-//! the profile's records of exactly how the case is known to fail. The bundle therefore does not have
-//! to parse case files or profiles.
+//! Each case becomes a sequence of calls to the shell functions in `harness/bundle`. A profile may
+//! have *pins* for a case, which record exactly how the case is known to fail. They become such calls
+//! too. The bundle therefore does not have to parse case files or profiles.
 
 mod script;
 mod words;
@@ -98,9 +98,10 @@ impl Bundle<'_> {
         if variants.is_empty() {
             return Ok(format!("skip {}\n", word(terms::out_of_scope(case).as_bytes())));
         }
-        // A variant is one edition and level at which the case runs. Each variant becomes an argument
-        // `EDITION/LEVEL/SET` of the shell function `judge`. SET is the number of the variant's set
-        // of pins, or empty if it has no pins. Variants with the same pins share a set.
+        // The shell function `judge` gets one argument `EDITION/LEVEL/SET` for each edition and level
+        // at which the case runs. SET identifies the pins that apply there, which are the profile's
+        // records of how the case is known to fail. It counts from 1 in `pin_sets`, and is empty if
+        // there are no pins.
         let mut pin_sets: Vec<Pins> = Vec::new();
         let mut variant_words = String::new();
         for (edition, level) in variants {
@@ -114,8 +115,8 @@ impl Bundle<'_> {
             }
         }
         let pinned_steps = pin_sets.iter().flat_map(Pins::steps).map(|(&step, _)| step);
-        // Count one more step than there are `run` and `shell` steps. A step that changes files may
-        // follow the last of them, and it can fail too.
+        // Only `run` and `shell` steps are numbered. A step that changes files may follow the last of
+        // them and can fail too, so allow for one more number.
         let last_step = pinned_steps.fold(case.runs().count() + 1, usize::max);
         let mut code = needs(case, &pin_sets)?;
         code += &script::steps(case, self.profile)?;
@@ -124,7 +125,8 @@ impl Bundle<'_> {
         Ok(format!("{code}judge {last_step}{variant_words}\n"))
     }
 
-    /// Returns the shell code that declares the deviations under which the profile lists `case`.
+    /// Returns the shell code that declares `case` an expected failure, once for each deviation (known
+    /// bug) for which the profile lists the case.
     fn expected_failures(&self, case: &Case, is_pinned: bool) -> Result<String> {
         let mut code = String::new();
         for known in self.profile.deviations_for(&case.id, false) {
@@ -151,8 +153,8 @@ impl Bundle<'_> {
     }
 }
 
-/// Returns the shell code that skips `case` if the system lacks a feature. The case itself may need
-/// the feature, or the check of its pins may.
+/// Returns the shell code that skips `case` if the system lacks a feature that the case needs. Checking
+/// the recorded known failures in `pin_sets` may need further features, such as `sha256sum`.
 fn needs(case: &Case, pin_sets: &[Pins]) -> Result<String> {
     let mut code = String::new();
     for need in &case.needs {
@@ -177,8 +179,9 @@ fn needs(case: &Case, pin_sets: &[Pins]) -> Result<String> {
     Ok(code)
 }
 
-/// Returns the shell function `pins`, which checks a step against its pin. The function's argument is
-/// `SET/STEP`: the number of a set in `pin_sets`, counted from 1, and the number of the step.
+/// Returns the shell function `pins`, which checks that a step fails exactly as the profile has recorded.
+/// The function's argument is `SET/STEP`. SET selects an element of `pin_sets`, counted from 1, and STEP
+/// is the number of the step.
 fn pins(pin_sets: &[Pins]) -> Result<String> {
     if pin_sets.is_empty() {
         return Ok(String::new());

@@ -131,9 +131,9 @@ impl Script {
         );
     }
 
-    /// Adds the checks of the status and the output. They must be in the same order as in
-    /// `conformance/judge.rs`. The order affects which facts a failing step records, and those facts
-    /// must match the profile's pins of known failures.
+    /// Adds the checks of the status and the output, in the same order as in `conformance/judge.rs`.
+    /// The order affects which mismatches are recorded for a failing step. A known failure is
+    /// recognized only if those mismatches equal the ones that the profile has stored.
     fn output(&mut self, expected: &Expectation) {
         let statuses = expected.statuses.iter().map(|status| match *status {
             ExpectedStatus::Exactly(status) => status.to_string(),

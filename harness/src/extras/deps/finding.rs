@@ -18,12 +18,13 @@ pub struct Examination {
     pub edits: Vec<Advice>,
     #[serde(skip)]
     pub diff: Vec<u8>,
-    /// The sources whose changes rerun more actions with the patch than without it. Only those with
-    /// the largest increase are listed, the largest first.
+    /// The cost of the proposed edits: the source files whose modification would rerun more actions
+    /// than it does now. Only the largest increases are listed, the largest first.
     pub costs: Vec<RerunCost>,
-    /// Sentences about what the trial builds could not verify about the edits.
+    /// Warnings for the report about the proposed edits, for example that they may change an output.
     pub caveats: Vec<String>,
-    /// The kinds of file access that could not be seen, and so could not lead to a finding.
+    /// The kinds of file access that `deps` could not observe. A missing dependency that shows only in
+    /// such an access is not found.
     pub unseen: Vec<&'static str>,
     /// The possible races that could be neither confirmed nor ruled out.
     pub not_judged: Vec<PossibleRace>,
@@ -31,7 +32,8 @@ pub struct Examination {
     /// The number of actions that did not run, because their results were stored in the folder that
     /// `--keep` names.
     pub reused: usize,
-    /// The number of rules whose actions were not due, so that their file accesses are unknown.
+    /// The number of rules whose actions were not due. Those actions did not run, so it is unknown
+    /// which files they access.
     pub idle_rules: usize,
 }
 
@@ -46,14 +48,14 @@ pub struct Finding {
     /// Whether the file is an output or a source of another leaf, that is, of another subdirectory of
     /// a recursive build.
     pub other_leaf: bool,
-    /// Whether the rule makes a program, and the file is a library or an object.
+    /// Whether this finding means that a program is not relinked when it should be: the rule makes a
+    /// program, and the undeclared `file` is a library or an object file.
     pub not_relinked: bool,
     pub advice: Vec<Advice>,
-    /// Why the edits do not fix this finding, or `None` if they do.
+    /// Why the proposed edits of the Mamfiles do not fix this finding, or `None` if they do.
     pub not_mended: Option<String>,
-    /// The path of `INSTALLROOT`, if it lies below the top of the tree. The accept-list (the file of
-    /// tolerated findings) writes `%{INSTALLROOT}` in its place, because the path may differ from
-    /// host to host.
+    /// The path of `INSTALLROOT`, if it lies below the top of the tree. This path may differ from host
+    /// to host, so it is written as `%{INSTALLROOT}` in the file that lists the accepted findings.
     #[serde(skip)]
     pub install_root: Option<String>,
 }
@@ -62,7 +64,7 @@ pub struct Finding {
 pub struct ReportedRule {
     #[serde(rename = "rule")]
     pub name: String,
-    /// The working folder of the run that has the rule.
+    /// The working directory of the `mamake` run that read this rule.
     pub folder: String,
     pub mamfile: String,
     pub line: usize,
@@ -89,7 +91,8 @@ pub struct Advice {
     pub text: String,
 }
 
-/// How many actions an edit of `file` reruns, before the patch and after it.
+/// How many actions run again when the source `file` changes, before and after the proposed edits of
+/// the Mamfiles.
 #[derive(Debug, Serialize)]
 pub struct RerunCost {
     pub file: String,

@@ -9,25 +9,26 @@ use super::defect::{Defect, DefectKind};
 use super::folders::{FolderMakers, MakesFolder};
 use super::paths;
 
-/// One user of a file. `action` is an action of the analyzed run. `actor` is the action that really
-/// used the file: either `action` itself, or an action in a recursive run that it started.
+/// An action that has accessed a file. `action` belongs to the run of `mamake` that is being analyzed.
+/// `actor` made the access: it is either `action` itself, or an action in a recursive run that
+/// `action` started.
 #[derive(Clone, Copy)]
 struct User {
     action: ActionId,
     actor: ActionId,
 }
 
-/// The earlier users of one file or folder, grouped by what they did to it.
+/// The actions that have accessed one file or folder so far, grouped by the kind of access.
 #[derive(Default)]
 struct Users {
     readers: Vec<User>,
     writers: Vec<User>,
     mode_setter: Option<User>,
     listers: Vec<User>,
-    /// The users that have added an entry to the folder, or removed one.
+    /// The actions that have added an entry to the folder, or removed one.
     adders: Vec<User>,
-    /// The moment from which the folder is certain to exist, because the run has waited for an action
-    /// that uses it.
+    /// The moment from which the folder is certain to exist. It is when `mamake` first waited for the
+    /// end of an action that had used the folder.
     secured: Option<Moment>,
 }
 
@@ -38,8 +39,9 @@ struct ConflictSearch<'a> {
     doubts: Vec<Doubt>,
 }
 
-/// A possible race for `folder`, which `maker` created. There is no race if the action `user` would
-/// create the missing folder itself. The code of `user` does not show whether it would.
+/// A possible race: the action `user` needs `folder`, and may run before the action `maker` creates it.
+/// That is harmless if `user` would create the missing folder itself, but its code does not show
+/// whether it would.
 pub struct Doubt {
     pub folder: FileId,
     pub user: ActionId,
@@ -64,15 +66,15 @@ pub fn find(build_log: &BuildLog, run: RunId) -> (Vec<Defect>, Vec<Doubt>) {
 }
 
 impl ConflictSearch<'_> {
-    /// Whether `later` starts before the run has waited for `earlier`, so that `-j` may run both at
-    /// once.
+    /// Whether `-j` may run the two actions at the same time. That is so if `mamake` starts `later`
+    /// before it has waited for the end of `earlier`.
     fn overlap(&self, earlier: &User, later: User) -> bool {
         self.build_log.actions[later.action].started
             < self.build_log.actions[earlier.action].awaited
     }
 
-    /// Finds the races over the content, mode or existence of `file`, between `user` and the file's
-    /// earlier users. Then adds `user` to `users`.
+    /// Finds the races over the content, mode or existence of `file`. `user` is the action that
+    /// accesses the file now, and `users` holds the actions that did so earlier. Adds `user` to `users`.
     fn check_content(&mut self, file: FileId, user: User, touch: &Touch, users: &mut Users) {
         let usage = touch.usage;
         let action = &self.build_log.actions[user.action];
@@ -110,7 +112,8 @@ impl ConflictSearch<'_> {
         }
     }
 
-    /// Whether `user` might create `folder` itself. An uncertain answer is recorded as a `Doubt`.
+    /// Whether the action `user` might create `folder` itself if the action `maker` had not yet done so.
+    /// If that cannot be determined, the answer is true, and a possible race is added to `doubts`.
     fn may_make(&mut self, folder: FileId, user: User, maker: User) -> bool {
         let user = user.actor;
         let maker = maker.actor;
@@ -140,17 +143,19 @@ impl ConflictSearch<'_> {
         }
     }
 
-    /// Returns the users in `earlier` that may overlap with `user`, and leaves only the last of them
-    /// in `earlier`. The others can be dropped: once a fix makes `user` wait for them, every later
-    /// action waits too. The last one is kept so that each later user still gets a finding.
+    /// Returns the actions in `earlier` that `-j` may run at the same time as the action `user`.
+    ///
+    /// Only the last of those stays in `earlier`. Once the Mamfile is fixed so that `user` waits for
+    /// them, all later actions start after them too, so they need not be reported again. One is kept
+    /// so that each later action with the same race is still reported once.
     fn overlapping(&self, earlier: &mut Vec<User>, user: User) -> Vec<User> {
         let all: Vec<User> = earlier.drain(..).filter(|other| self.overlap(other, user)).collect();
         earlier.extend(all.last());
         all
     }
 
-    /// Records a race between `earlier` and `later`. `culprit` is whichever of the two the finding is
-    /// reported for.
+    /// Records a race between the actions `earlier` and `later`. `culprit` is one of the two: the
+    /// report lists the race under its rule.
     fn add_race(
         &mut self,
         file: FileId,
@@ -173,8 +178,9 @@ impl ConflictSearch<'_> {
         });
     }
 
-    /// Finds the races between an action and a line of the Mamfile. An `incl` reads its file, and the
-    /// rule of a source looks its file up. Neither waits for an action that may be writing that file.
+    /// Finds the races between an action that writes a file and `mamake` itself. `mamake` reads a file
+    /// at an `incl` line, and checks a source file's mtime at the file's rule. In neither case does it
+    /// wait for a running action.
     fn check_lines(&mut self, run_id: RunId) {
         let build_log = self.build_log;
         let run = &build_log.runs[run_id];
@@ -213,8 +219,9 @@ impl ConflictSearch<'_> {
                 && !rule.is_generated
                 && !rule.is_virtual
             {
-                // A required file is first looked up at the `make`, before any `prev` in the block
-                // has waited. For a `dontcare` file, only the lookup at the `done` matters.
+                // A required source must already exist at its `make` line, before any `prev` in its
+                // block has waited for an action. A `dontcare` source may still be missing then, so
+                // only the lookup at its `done` line can race.
                 let first_look = if rule.is_optional { block.ended } else { block.opened };
                 check(id, &run.file(id), &block.opened_at, &[first_look, block.ended]);
             }

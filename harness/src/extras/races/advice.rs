@@ -55,9 +55,9 @@ pub fn candidates(
     if let Some(reader) = reader
         && let Some(mamfile) = Mamfile::of(tree_copy, Path::new(&reader.mamfile()))
     {
-        // Try three places: the start of the reader's block, the end of the block, and just before
-        // the block. A line at the end comes after the action's code, so it does not change the
-        // automatic variables in that code.
+        // Try the new `prev` line in three places: at the start of the block of `reader`, at its end,
+        // and just before the block. At the end, the line follows the action's code, so it does not
+        // change what automatic variables such as `%{^}` expand to in that code.
         let make = reader.details.first_line;
         let done = reader.details.line;
         let lines = [make, done.saturating_sub(1), make.saturating_sub(1)];
@@ -65,7 +65,8 @@ pub fn candidates(
     } else if let Some((file, line)) = failed_line(failure)
         && let Some(mamfile) = Mamfile::of(tree_copy, &Path::new(&needed.details.folder).join(file))
     {
-        // A missing file is reported at the `done`, but was looked up at the `make`.
+        // The error about a missing file names the rule's `done` line. But the file is looked up at
+        // the rule's `make` line, so the new `prev` must go before that line.
         let first = mamfile.start_of_block(line).unwrap_or(line);
         places.push((mamfile.name, first.saturating_sub(1)));
     }
@@ -73,9 +74,9 @@ pub fn candidates(
         places.push((mamfile.name.clone(), needed.details.line));
     }
 
-    // Try both the expanded name and the name as written, because in a loop the written name may be
-    // the only one that works. Skip a name that contains the path of the copy, because that path
-    // means nothing in the user's tree.
+    // The `prev` line can name the target of `needed` with its variables expanded, or as the Mamfile
+    // writes it. Try both, because in a loop only the written form may work. Skip a name that contains
+    // the path of the temporary copy, because that path means nothing in the user's tree.
     let is_portable = |name: &&str| !name.contains(&*tree_copy.root.to_string_lossy());
     let written = needed_in.as_ref().and_then(|file| file.target_at(needed.details.first_line));
     let names: Vec<&str> = [&*needed.name].into_iter().chain(written).filter(is_portable).collect();
@@ -102,8 +103,9 @@ fn failed_line(output: &str) -> Option<(&str, usize)> {
 }
 
 impl Mamfile {
-    /// Reads the tree's version of `file`, which is a path in the copy. Returns `None` if the tree
-    /// has no such file, because a Mamfile that the build generates cannot be edited.
+    /// `file` is a Mamfile in the temporary copy of the tree. Reads the same file from the user's
+    /// original tree. Returns `None` if it is not there: the build has then generated the Mamfile, and
+    /// the user cannot edit it.
     fn of(tree_copy: &TreeCopy, file: &Path) -> Option<Mamfile> {
         let name = file.canonicalize().ok()?.strip_prefix(&tree_copy.root).ok()?.to_owned();
         let content = fs::read(tree_copy.original.join(&name)).ok()?;

@@ -7,8 +7,8 @@
 //! no action back. *Noise* is what differs even between two serial builds.
 //!
 //! Actions still run one at a time, so each plan gives the same result every time. Once a plan does
-//! harm, bisection finds two actions: the *needed* action, which must not be held back, and the first
-//! action that must not overtake the needed one.
+//! harm, bisection finds two actions: the *needed* action, whose delay causes the harm, and the first
+//! action that causes harm by overtaking the needed one.
 
 mod advice;
 mod plan;
@@ -30,37 +30,41 @@ use crate::trees::snapshot::{Noise, Snapshot};
 use crate::trees::timeline::{Event, Timeline};
 use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy};
 
-/// Which orders the search tries.
+/// Says how many different orders of the actions the search for races tries.
 pub struct Thoroughness {
-    /// Whether to add plans until every pair of actions that may be swapped has been swapped.
+    /// Whether to build in further orders, until every two actions that the language allows in
+    /// either order have run in both orders.
     pub all_pairs: bool,
     pub shuffles: u64,
     pub seed: u64,
 }
 
-/// How a build differs from the serial one.
+/// What went wrong in a build with reordered actions: it failed, or it left other files than the
+/// build in the Mamfile's own order.
 pub enum Harm {
     Failure { ending: String, output: String, action: Option<Event> },
     Files(BTreeSet<PathBuf>),
 }
 
 pub struct Race {
-    /// The action that must not be held back, or `None` if no single such action was found.
+    /// The action whose delay makes the build fail or leave different files. It is `None` if the
+    /// search could not blame a single action.
     pub needed: Option<Event>,
-    /// The action that must not overtake `needed`. It is `None` if no such action is known, for
-    /// example because the failure is in a line of the Mamfile and not in an action.
+    /// The action that makes the build go wrong when it runs before `needed`. It is `None` if no such
+    /// action is known, for example because a line of the Mamfile has failed and not an action.
     pub reader: Option<Event>,
     pub harm: Harm,
-    /// A line that has fixed the race in a trial build.
+    /// A `prev` line that fixed the race when it was added to the Mamfile in a trial build.
     pub advice: Option<Advice>,
 }
 
 pub struct RaceSearch<'a> {
     pub races: Vec<Race>,
-    /// The files that differ between serial builds.
+    /// The files that differ between two builds in the same, serial order, such as a file with a
+    /// timestamp. A difference in these files is no sign of a race.
     pub noise: Noise,
     pub builds: usize,
-    /// Sentences about what was not examined.
+    /// Warnings for the report about races that this search may have missed.
     pub caveats: Vec<String>,
     pub clean_builds: CleanBuilds,
     /// Whether a second serial build has been made, so that `noise` is known.
@@ -69,9 +73,9 @@ pub struct RaceSearch<'a> {
     reference: Implementation,
     serial: Snapshot,
     freedom: Freedom,
-    /// The largest harmless delay for each action that has turned out to be `needed` in a race. Later
-    /// plans never delay the action more than this, as if the missing `prev` had been added. That
-    /// lets them find further races.
+    /// For each action whose delay has caused a race, the largest delay that does no harm. Later
+    /// builds never delay the action more than this, as if the missing `prev` had been added. So
+    /// they get past the known race and can reveal further ones.
     max_safe_delays: DelayPlan,
 }
 
@@ -107,7 +111,8 @@ impl<'a> RaceSearch<'a> {
         self.freedom.actions.len()
     }
 
-    /// Returns the number of actions that the language allows to be held back.
+    /// Returns the number of actions that `-j` could run in the background. The search can delay
+    /// only these actions.
     pub fn overlapping_count(&self) -> usize {
         self.freedom.holding(|_| true).len()
     }
@@ -130,9 +135,9 @@ impl<'a> RaceSearch<'a> {
         Ok(())
     }
 
-    /// Finds one race after another. It stops when the build with `plan` gives the same result as the
-    /// serial build, or when no single action is to blame. Returns the timeline of the last build
-    /// that used the whole plan.
+    /// Builds in the order that `plan` gives, records the race that shows, and repeats with that race
+    /// avoided. It stops when the result equals the serial build's, or when no single action is to
+    /// blame. Returns the timeline of the last build with `plan` itself.
     fn exhaust(&mut self, plan: &DelayPlan, purpose: &str) -> Result<Timeline> {
         loop {
             let (harm, timeline) = self.try_plan(plan, purpose, None)?;
@@ -157,10 +162,10 @@ impl<'a> RaceSearch<'a> {
         }
     }
 
-    /// Filters out the differences that are not caused by `plan`. A file counts only if it differs
-    /// again when the plan is repeated, and does not differ in another serial build. That serial
-    /// build is made after the build with `plan`, so that a file which contains the time of day
-    /// differs there too.
+    /// Checks that the differing files in `harm` are really caused by the order that `plan` gives.
+    /// A file is kept only if it differs again when `plan` is repeated, and is the same in two serial
+    /// builds. The second serial build is made now, so that a file which contains the time of day
+    /// differs between the two.
     fn confirm(&mut self, plan: &DelayPlan, harm: Option<Harm>) -> Result<Option<Harm>> {
         let Some(Harm::Files(_)) = harm else { return Ok(harm) };
         let disordered = Snapshot::of(&self.tree_copy.root);
@@ -182,8 +187,9 @@ impl<'a> RaceSearch<'a> {
         Ok(())
     }
 
-    /// Tries the candidate `prev` lines, and returns the first with which `plan` gives the same files
-    /// as a serial build.
+    /// Looks for a `prev` line that fixes a race. Each candidate line is added to the Mamfile for one
+    /// build in the order `plan`. Returns the first line with which that build succeeds and leaves
+    /// the same files as the serial build.
     fn find_advice(
         &mut self,
         plan: &DelayPlan,
@@ -211,9 +217,9 @@ impl<'a> RaceSearch<'a> {
         Ok(None)
     }
 
-    /// Finds the pair of actions whose order causes `harm`, the failure or difference that `plan` has
-    /// led to. It then looks for a `prev` line that fixes this race. It also caps the delay of the
-    /// needed action, so that later builds do not hit the same race.
+    /// Finds the two actions whose order causes `harm`, the failure or difference that `plan` has led
+    /// to. Then looks for a `prev` line that fixes this race. It also limits how long later builds may
+    /// delay the action that has to come first, so that they do not hit the same race.
     fn isolate(&mut self, plan: &DelayPlan, harm: Harm) -> Result<Race> {
         let Some((index, delay, harm)) = self.find_needed(plan, &harm)? else {
             return Ok(Race { needed: None, reader: None, harm, advice: None });
@@ -223,17 +229,17 @@ impl<'a> RaceSearch<'a> {
         let key = needed.key();
         let alone = |delay: usize| DelayPlan::from([(key.clone(), delay)]);
         let Some(harm_alone) = self.harm_like(&alone(delay), &harm)? else {
-            // The harm appears only when several actions are held back together. To avoid the harm,
-            // it is enough never to hold this action back.
+            // Delaying this action alone does not break the build: other actions must be delayed
+            // too. Later builds avoid the race by never delaying this action.
             let reader =
                 if let Harm::Failure { action, .. } = &harm { action.clone() } else { None };
             let advice = self.find_advice(plan, &needed, reader.as_ref(), &harm)?;
             self.max_safe_delays.insert(key, 0);
             return Ok(Race { needed: Some(needed), reader, harm, advice });
         };
-        // Find the smallest harmful delay. The overtakers are the later actions that may run before
-        // this one. A delay of their number plus one holds the action back even longer: past the
-        // Mamfile's remaining lines, up to the line that waits for the action.
+        // Find the smallest delay that breaks the build. A delay of N lets the first N `overtakers`
+        // (the later actions that may run before this one) go first. A delay of one more than their
+        // count postpones the action further, until a Mamfile line waits for it.
         let failed = self
             .index_of_failure(&harm_alone)
             .and_then(|failed| overtakers.iter().position(|&other| other == failed));
@@ -249,13 +255,14 @@ impl<'a> RaceSearch<'a> {
         Ok(Race { needed: Some(needed), reader, harm, advice })
     }
 
-    /// Finds an action that must not be held back. Returns its index, its delay in `plan`, and the
-    /// harm.
+    /// Finds an action whose delay in `plan` causes `harm` (a failure or differing files). Returns the
+    /// action's index, its delay, and the harm that was seen while narrowing down to it.
     ///
-    /// Builds are expensive, so the search tries three groups of suspects, with the most likely group
-    /// first. The first group is the actions that the failed action has overtaken and that the
-    /// build's messages name. The second is all actions that the failed action has overtaken. The
-    /// third is all actions that `plan` holds back.
+    /// Builds are expensive, so three groups of suspects are tried, the most likely first:
+    ///
+    /// 1. The delayed actions that may run after the failed action and that the build's output names.
+    /// 2. All delayed actions that may run after the failed action.
+    /// 3. All actions that `plan` delays.
     fn find_needed(
         &mut self,
         plan: &DelayPlan,
@@ -301,15 +308,17 @@ impl<'a> RaceSearch<'a> {
         self.freedom.actions.iter().position(|action| action.key() == key)
     }
 
-    /// Returns the delay of the action `key` in `plan`, capped by what is known to be safe for it.
+    /// Returns how many later actions may run before the action `key` under `plan`. If delaying this
+    /// action has already caused a race, the number is reduced so that the race does not recur.
     fn delay_in(&self, plan: &DelayPlan, key: &str) -> usize {
         let planned = plan.get(key).copied().unwrap_or(0);
         let safe = self.max_safe_delays.get(key).copied().unwrap_or(usize::MAX);
         planned.min(safe)
     }
 
-    /// Finds by bisection the smallest number from 1 to `max` for which `plan_for` gives a harmful
-    /// plan. The plan for `max` is known to do `harm`. If `is_likely_max`, `max - 1` is tried first.
+    /// Finds by bisection the smallest N from 1 to `max` for which the build in the order `plan_for(N)`
+    /// goes wrong. `harm` is what is known to go wrong for `max`. `is_likely_max` says that the answer
+    /// is probably `max`, so `max - 1` is tried first.
     fn least_harmful(
         &mut self,
         max: usize,
@@ -333,8 +342,9 @@ impl<'a> RaceSearch<'a> {
         Ok((harmful, harm))
     }
 
-    /// Builds with `plan`, and returns how the result differs from the serial build. A failure always
-    /// counts. A differing file counts only if `known` lists that file too.
+    /// Builds in the order `plan` to see whether the problem `known` occurs again, and returns what
+    /// went wrong. A failed build is always returned. A file that differs from the serial build is
+    /// returned only if it is among the differing files of `known`.
     fn harm_like(&mut self, plan: &DelayPlan, known: &Harm) -> Result<Option<Harm>> {
         let witness = if let Harm::Failure { action, .. } = known { action.as_ref() } else { None };
         let harm = self.try_plan(plan, "narrowing down", witness)?.0;
@@ -342,16 +352,16 @@ impl<'a> RaceSearch<'a> {
             (Some(Harm::Files(files)), Harm::Files(known)) => {
                 Some(&files & known).filter(|both| !both.is_empty()).map(Harm::Files)
             }
-            // We are narrowing down a failure, so differing files are noise or another race. Such a
-            // race is found later, once this one is avoided.
+            // The search is for the cause of a failed build, and this build has succeeded. Its
+            // differing files vary by themselves or belong to another race, which is found later.
             (Some(Harm::Files(_)), Harm::Failure { .. }) => None,
             (harm, _) => harm,
         })
     }
 
-    /// Builds with `plan`, and compares the result with the serial build. `witness` is an action that
-    /// has failed before. As soon as that action succeeds, the build is stopped and counts as
-    /// harmless.
+    /// Builds in the order `plan`, and compares the result with the serial build. `witness` is an
+    /// action that failed in an earlier build. If it succeeds now, that failure has not recurred, so
+    /// the build is stopped at once and no harm is reported.
     fn try_plan(
         &mut self,
         plan: &DelayPlan,
@@ -367,8 +377,8 @@ impl<'a> RaceSearch<'a> {
             let files = self.serial.differences(&Snapshot::of(&self.tree_copy.root), &self.noise);
             if files.is_empty() { None } else { Some(Harm::Files(files)) }
         } else {
-            // The failed action that ended first is the cause. Any other failed action either came
-            // after the cause, or started the recursive run that contains the cause.
+            // Blame the failed action that ended first. Any other action either failed later, or
+            // failed only because the blamed action was part of its recursive run.
             let failed = timeline.actions.iter().filter(|action| action.details.status != 0);
             let action = failed
                 .min_by_key(|action| action.end())
@@ -418,8 +428,8 @@ impl<'a> RaceSearch<'a> {
     }
 }
 
-/// Returns a `Cue` that sends SIGTERM to the build as soon as the file `trace` shows that `action`
-/// has succeeded.
+/// Returns a `Cue` (a condition and a signal to send when it holds) that stops the build with SIGTERM
+/// as soon as the file `trace` shows that `action` has succeeded.
 fn stop_after(action: String, trace: PathBuf) -> Cue {
     let mut size_seen = 0;
     let is_due = move || {

@@ -30,8 +30,8 @@ impl BuildGenerator<'_> {
         }
     }
 
-    /// Generates one run from each of the first four genes (arrays of random bytes). Before every run
-    /// except the first, it adds an edit to a file. The run's gene also chooses that edit.
+    /// Generates up to four `run` steps, one from each gene (an array of random bytes that drives the
+    /// choices). Between two runs it adds an edit to a file, which the later run's gene chooses.
     pub(super) fn steps(&mut self, genes: &[Gene]) {
         if genes.is_empty() {
             self.draft.steps.push("run".to_owned());

@@ -8,13 +8,15 @@ use serde::Serialize;
 /// The critical values of Student's t for a two-sided test at 95%, for 1 to 9 degrees of freedom.
 const CRITICAL_T_VALUES: [f64; 9] = [12.71, 4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26];
 
-/// Maps the index of each round to one value, such as a time in seconds. The builds of one round use
-/// the same copy of the tree at nearly the same time, so they count as a single sample.
+/// Maps the index of each round of a benchmark to one value, such as a time in seconds. There is only
+/// one value per round, because the builds of a round are not independent: they use the same copy of
+/// the tree at nearly the same time.
 pub type Samples = BTreeMap<usize, f64>;
 
 #[derive(Debug, Serialize)]
 pub struct TimeDifference {
-    /// This series' time minus the other series' time, averaged over the rounds.
+    /// How much longer the builds in `own` took than those in `other` (see `of`), averaged over the
+    /// rounds.
     pub difference_seconds: f64,
     /// Half the width of the 95% confidence interval of the difference. It is `None` if there is only
     /// one round, from which the noise cannot be estimated.

@@ -14,8 +14,8 @@ use crate::support::process::ResourceUse;
 use crate::trees::timeline::{Event, Timeline, Waits, seconds};
 
 const SLOT_COUNTS: [usize; 6] = [1, 2, 4, 8, 16, 64];
-/// A possible gain in time is simulated for this many of the longest actions, and for this many of the
-/// Mamfile lines that wait longest.
+/// The forecast simulates the effect of halving each of the longest actions, and of removing the wait
+/// at each of the Mamfile lines that wait longest. This is the length of each of those two lists.
 const MAX_CANDIDATES: usize = 40;
 
 #[derive(Debug, Serialize)]
@@ -44,9 +44,11 @@ pub struct Prediction {
 
 #[derive(Debug, Serialize)]
 pub struct Gain {
-    /// The target of the action that is halved, or of the action that the line waits for longest.
+    /// In `Forecast::halving`, the target of the halved action. In `Forecast::removing`, the target
+    /// of the action that the Mamfile line waits for longest.
     pub target: String,
-    /// The `FILE:LINE` of the halved action's `make` line, or of the line that waits.
+    /// A `FILE:LINE`. In `Forecast::halving` it is the `make` line of the halved action, and in
+    /// `Forecast::removing` it is the line that waits.
     #[serde(rename = "place")]
     pub location: String,
     pub gain_seconds: f64,
@@ -60,7 +62,8 @@ enum SimulatedStep {
     Start(usize),
     /// The Mamfile line `line` waits for `action`, or for all actions if that is `None`.
     Await { action: Option<usize>, line: usize },
-    /// The run starts the run with this index, which builds a leaf, and waits for it to end.
+    /// The run starts the nested run with this index in a subdirectory, as `mamake -r` does, and waits
+    /// for it to end.
     Leaf(usize),
 }
 
@@ -86,10 +89,10 @@ struct Model<'a> {
 /// How long each line has waited in a simulation, by the line's index in `Model::lines`.
 type WaitsByLine = HashMap<usize, Waits<Option<usize>>>;
 
-/// A change whose gain may be worth simulating.
+/// A possible speed-up of the build: halving one action, or removing the wait at one Mamfile line.
 struct Candidate<'a> {
-    /// The duration of the action, or the total time that the line waits. Candidates are ranked by
-    /// this time.
+    /// The duration of the action to be halved, or the total time of the wait to be removed. Only the
+    /// candidates with the greatest times are simulated.
     time: u64,
     change: WhatIf,
     target: &'a str,
@@ -196,8 +199,9 @@ impl<'a> Model<'a> {
             }
         }
         for (index, run) in runs.iter().enumerate() {
-            // The parent of a run is the shortest run or action that encloses it in time and belongs
-            // to another process. In `events`, the runs are numbered first, and the actions follow.
+            // Find what has started this run. It is the shortest run or action of another process
+            // that begins before this run and ends after it. `events` numbers the runs first, and
+            // then the actions.
             let events = runs.iter().chain(actions).enumerate();
             let enclosing =
                 events.filter(|(_, other)| other.pid != run.pid && encloses(other, run));
@@ -229,9 +233,9 @@ impl<'a> Model<'a> {
         model
     }
 
-    /// Returns the simulated duration of `action`, or of the whole build command for `None`.
-    /// `measured` is the duration in the trace. The result is `measured`, with the time spent in
-    /// nested runs replaced by the simulated time of those runs.
+    /// Returns the simulated duration of `action`, or of the whole build command if `action` is `None`.
+    /// The result is `measured` (the duration in the trace), minus the traced time of any nested
+    /// `mamake` runs, plus their simulated time.
     fn simulate_action(
         &self,
         action: Option<usize>,

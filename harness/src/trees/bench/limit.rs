@@ -1,9 +1,10 @@
 //! Implements `--fail-above`, which checks whether an implementation costs more than a given multiple
 //! of the baseline's cost.
 //!
-//! The check compares many figures, so a statistical test that is wrong once in twenty times would
-//! make most checks fail. Therefore a figure above the limit does not fail at once. It causes more
-//! rounds to be run, and fails only if it is then still above the limit by more than the noise.
+//! The check compares many figures (times and memory sizes). Each comparison is a statistical test that
+//! is wrong once in twenty times, so false alarms would be common. Therefore a figure above the limit
+//! does not fail at once. More rounds of builds are measured, and the check fails only if the figure is
+//! then still above the limit by more than the noise.
 
 use serde::Serialize;
 
@@ -11,14 +12,16 @@ use super::contrast::{Samples, TimeDifference};
 use super::figures::{TimedBuild, median, samples_by_round};
 use super::measurement::Measurement;
 
-/// The minimum number of rounds before a figure above the limit can count as a failure.
+/// A time or memory size above the `--fail-above` limit fails the check only after this many rounds of
+/// measurement.
 const MIN_ROUNDS_TO_FAIL: usize = 5;
-/// While a figure may be above the limit, rounds are added until there are this many in total.
+/// If a time or memory size is above the `--fail-above` limit but within the noise, more rounds are
+/// measured, up to this many in total.
 pub const MAX_ROUNDS: usize = 9;
 
-/// A smaller difference in time is ignored, because it is within the granularity of the scheduler.
+/// A time may exceed the limit by this much, because the scheduler alone causes such small differences.
 const RESOLUTION_SECONDS: f64 = 0.003;
-/// A smaller difference in memory is ignored, because sampling cannot measure it.
+/// Memory use may exceed the limit by this much, because sampling cannot measure it more precisely.
 const RESOLUTION_BYTES: f64 = 2e6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -29,7 +32,7 @@ pub enum Metric {
     Memory,
 }
 
-/// A figure that is above the limit on average.
+/// A time or memory size that is, on average, above the limit that `--fail-above` sets.
 #[derive(Debug, Serialize)]
 pub struct Excess {
     pub metric: Metric,
@@ -37,14 +40,15 @@ pub struct Excess {
     pub value: f64,
     /// The baseline's median over the rounds, in the same unit.
     pub baseline: f64,
-    /// Whether the figure is above the limit by more than the noise, after enough rounds. If so, the
-    /// check fails.
+    /// Whether the value is above the limit by more than the measurement noise, over at least
+    /// `MIN_ROUNDS_TO_FAIL` rounds. If so, `--fail-above` fails.
     pub exceeds_noise: bool,
 }
 
 impl Metric {
-    /// Returns this metric's value in a measurement. If the implementation's own cost is unknown, the
-    /// cost of the whole build is used instead.
+    /// Returns this metric's value in a measurement. CPU time and memory are those of the
+    /// implementation alone, without its actions. If they were not measured separately, those of the
+    /// whole build are used.
     fn of(self, Measurement { cost, own_cost, .. }: &Measurement) -> f64 {
         match self {
             Metric::Elapsed => cost.elapsed.as_secs_f64(),
@@ -76,7 +80,8 @@ impl Excess {
     fn of(metric: Metric, own: &Samples, baseline: &Samples, limit: f64) -> Option<Excess> {
         let resolution =
             if metric == Metric::Memory { RESOLUTION_BYTES } else { RESOLUTION_SECONDS };
-        // The noise is proportional to the value, so the t-test compares logarithms.
+        // Larger values vary more, in proportion to their size. Comparing logarithms gives every round
+        // the same weight in the t-test.
         let actual: Samples = own.iter().map(|(&round, value)| (round, value.ln())).collect();
         let allowed: Samples = baseline
             .iter()
@@ -114,8 +119,8 @@ impl Excess {
     }
 }
 
-/// Returns the last lines of a report, which give the result of `--fail-above`. Each of `excesses` is
-/// paired with the name of its row in the report.
+/// Returns the last lines of a report, which give the result of `--fail-above`. Each excess comes with a
+/// label that says which build and which implementation it belongs to.
 pub fn verdict(limit: f64, excesses: &[(String, &Excess)], has_failure: bool) -> Vec<String> {
     let mut lines: Vec<String> = Vec::new();
     for (row, excess) in excesses {

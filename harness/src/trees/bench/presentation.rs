@@ -76,8 +76,8 @@ impl Forecast {
         format!("Predicted from the build at -j{}, given a core for each slot", self.from_jobs)
     }
 
-    /// Returns a title and the best entries for each list of predicted gains. Empty lists are left
-    /// out.
+    /// Returns two titled lists for the report: the actions whose halving would save the most time, and
+    /// the Mamfile lines whose waits cost the most time. An empty list is left out.
     pub fn rankings(&self) -> Vec<(String, &[Gain])> {
         let at = text::counted(self.chosen.slots, "slot");
         let lists =

@@ -19,7 +19,7 @@ pub struct SlotUsage {
     /// other. The build cannot be faster than this with any number of slots.
     pub critical_seconds: f64,
     pub critical_path: Vec<Span>,
-    /// The causes of idle slots, with the one that lost the most slot time first.
+    /// The Mamfile lines at which job slots stood idle, with the greatest idle time first.
     pub idle: Vec<Idleness>,
     #[serde(skip)]
     pub spans: Vec<Span>,
@@ -40,7 +40,7 @@ pub struct Span {
     pub is_critical: bool,
 }
 
-/// The slot time that was left unused while one Mamfile line waited.
+/// The time that job slots stood idle, summed over the slots, while `mamake` waited at one Mamfile line.
 #[derive(Debug, Serialize)]
 pub struct Idleness {
     /// The `FILE:LINE` of the line that waited. `None` stands for the idle time during which no line
@@ -135,8 +135,9 @@ fn critical_path(actions: &[NeededAction]) -> BTreeSet<usize> {
     std::iter::successors(last, |&index| chains[index].1).collect()
 }
 
-/// Returns the idle slot time during each wait, by the wait's index in `waits`. The key `None` holds
-/// the idle time outside all waits. If waits overlap, the time goes to the one that began last.
+/// Returns how long job slots stood idle, summed over the slots, during each wait of `mamake` for an
+/// action. The key is the index in `waits`, or `None` for the time outside all waits. If waits overlap,
+/// the time goes to the one that began last.
 fn idle_times(
     actions: &[NeededAction],
     waits: &[&Event],
@@ -178,8 +179,8 @@ fn idle_times(
     idle
 }
 
-/// Sums the idle times of the waits by Mamfile line. `capacity` is the build's total slot time in
-/// seconds.
+/// Adds up the times in `idle` for each Mamfile line at which `mamake` waited. `capacity` is the number
+/// of job slots times the build's duration in seconds.
 fn idleness_by_line(
     waits: &[&Event],
     idle: &BTreeMap<Option<usize>, u64>,

@@ -20,8 +20,8 @@ use crate::trees::snapshot::{Noise, Snapshot};
 /// By default, the number of clean builds is chosen so that about this many actions are replayed in
 /// total.
 const DEFAULT_ACTIONS: usize = 5000;
-/// The default number of clean builds is at least this. Fewer are replayed only if every wait has
-/// already been tested.
+/// The default number of clean builds is at least this. Replaying still ends early once every place
+/// where the implementation must wait for an action has been tested.
 const MIN_DEFAULT_ORDERS: usize = 3;
 /// The default number of clean builds is at most this.
 const MAX_DEFAULT_ORDERS: usize = 16;
@@ -48,15 +48,18 @@ pub struct ReplayComparison {
     pub builds: Vec<JudgedBuild>,
     pub planned_actions: usize,
     pub planned_runs: usize,
-    /// The highest job count of any run, which the build command may have set by itself.
+    /// The highest `-j` value of any `mamake` run. It can differ from the requested value, because the
+    /// build command may pass its own `-j`.
     pub jobs: usize,
-    /// The number of waits that were tested, and the number of all waits.
+    /// A wait is a point at which the implementation must wait for an action to end. The pair holds
+    /// the number of waits that were tested by delaying that action, and the number of all waits.
     pub waits: (usize, usize),
-    /// The number of Mamfile lines with a tested wait, and the number of all lines that wait.
+    /// Counts the Mamfile lines at which the implementation must wait for an action: first those
+    /// where this was tested at least once, and then all of them.
     pub waiting_lines: (usize, usize),
     pub hold_timeouts: usize,
-    /// The files that also differ when the baseline is replayed. They do not count against the
-    /// implementation.
+    /// The files that differ from the reference's build under the baseline implementation too. They do
+    /// not count against the implementation under test.
     pub unstable_files: BTreeSet<PathBuf>,
     /// Sentences for the report that say what could not be checked.
     pub caveats: Vec<String>,
@@ -258,15 +261,15 @@ impl Examiner<'_, '_> {
 
 /// Whether the implementation's difference `own` is the same as the baseline's difference `shared`.
 fn is_shared(own: &ActionDifference, shared: &ActionDifference, baseline: &Implementation) -> bool {
-    // Timing can decide which actions a deviation affects. So two differences count as the same if the
-    // same deviation explains both.
+    // A deviation (a documented bug) may affect different actions in each build, depending on timing.
+    // So two differences count as the same if the same deviation explains both.
     if own.deviation.is_some() && own.deviation == shared.deviation {
         return true;
     }
     let is_same_place =
         (own.kind, &own.rule, &own.location) == (shared.kind, &shared.rule, &shared.location);
-    // If the reference's replay differs from the reference's own plan, the action's code varies from
-    // build to build. The two diffs then need not be equal.
+    // If the baseline is the reference, it has differed from its own earlier build. That means that
+    // the action's code varies from build to build, so the two diffs need not be equal.
     is_same_place && (baseline.is_reference() || own.diff == shared.diff)
 }
 

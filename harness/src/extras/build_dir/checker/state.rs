@@ -27,17 +27,18 @@ pub struct Setting<'a> {
 pub struct Checker<'a> {
     pub(super) dir: &'a mut BuildDir,
     pub(super) setting: Setting<'a>,
-    /// The files that were in the copy before this build. Any other file was created by this build.
+    /// The files that were in the build folder (the copy of the user's tree) before this build. Any
+    /// other file there was created by this build.
     pub(super) old_files: Contents,
-    /// The earliest mtime that is newer than every output of earlier builds. It is `None` in a fresh
-    /// copy.
+    /// The earliest mtime that is newer than every output of earlier builds. It is `None` if this
+    /// build starts from a fresh copy of the tree, which has no such outputs.
     pub(super) earliest_mtime: Option<Time>,
-    /// The targets that an earlier run of `mamake` in this build has finished with. A later run may
-    /// have its own rule for one of these files. In a fresh copy, that later run would find the file
-    /// up to date, so we do not check the later rule's script.
+    /// The targets of the `mamake` runs that have already finished in this build. They are never
+    /// treated as outdated, even if a later run has a rule with another script for the same file. A
+    /// build from scratch would not remake the file either, because that run would find it up to date.
     pub(super) settled: HashSet<PathBuf>,
     pub(super) findings: Findings,
-    /// Whether a run was killed, so that it could not clean up.
+    /// Whether a run of `mamake` was killed. It may then have left half-written targets behind.
     pub has_lost_run: bool,
 }
 
@@ -47,9 +48,10 @@ pub struct Findings {
     /// The runs that failed or were interrupted.
     pub unfinished: Vec<UnfinishedRun>,
     pub has_lost_run: bool,
-    /// Whether a target turned out to be outdated after a run had failed.
+    /// Whether a run of `mamake` has failed, and one of its targets was then found to be outdated.
+    /// That target may have caused the failure, so the build is worth trying again.
     pub may_have_failed_by_outdated_target: bool,
-    /// Why the build must start again in a fresh copy.
+    /// If the build must start again from a fresh copy of the tree, this is the reason to show.
     pub fresh_copy_reason: Option<String>,
     pub error: Option<anyhow::Error>,
 }
@@ -64,17 +66,19 @@ pub struct Run {
     pub(super) missing_sources: HashSet<String>,
     /// The latest survey (dry run) of this run.
     pub(super) survey: Survey,
-    /// The metadata of each target before the latest pass, keyed by its absolute path. The value is
-    /// `None` if the target was missing.
+    /// The metadata of each target before the latest execution of `mamake`, keyed by the target's
+    /// absolute path. The value is `None` if the target was missing.
     pub(super) before_pass: HashMap<PathBuf, Option<Stamp>>,
-    /// Whether the mtimes predict that some action is due in the next pass.
+    /// Whether, judging by the mtimes, the next execution of `mamake` will run at least one action.
     pub(super) expects_action: bool,
-    /// Whether the check of some targets was postponed until the next survey.
+    /// Whether some targets that looked outdated were kept until the next dry run. That happens if the
+    /// Mamfile includes a file that is about to be remade, because their scripts may then change.
     pub(super) has_postponed: bool,
     pub(super) outcome: Outcome,
-    /// Whether the latest pass has succeeded after a complete survey, and has written no target.
+    /// Whether the latest execution of `mamake` has succeeded without writing any target. It is false
+    /// if the dry run before it ended in an error, or if `has_postponed` is set.
     pub(super) has_made_nothing: bool,
-    /// The number of passes that have ended.
+    /// How many times `mamake` has been executed to its end for this run, including repetitions.
     pub(super) passes: usize,
 }
 
@@ -119,8 +123,8 @@ impl<'a> Checker<'a> {
         }
     }
 
-    /// Returns `path` relative to the copy. Returns `None` for a file outside the copy, which the
-    /// checker must leave alone.
+    /// Returns `path` relative to the build folder, which holds the copy of the user's tree. Returns
+    /// `None` for a file outside that folder, which the checker must leave alone.
     pub(super) fn name_in_copy<'p>(&self, path: &'p Path) -> Option<&'p Path> {
         // Both paths are canonical, so their bytes can be compared. That is much faster than
         // comparing their components.
@@ -129,14 +133,14 @@ impl<'a> Checker<'a> {
         Some(Path::new(OsStr::from_bytes(below.strip_prefix(b"/")?)))
     }
 
-    /// Converts `path` to the form that is stored between builds. A path inside the copy becomes
-    /// relative to the copy, and any other path is unchanged.
+    /// Converts `path` to the form that is stored between builds. A path inside the build folder
+    /// becomes relative to that folder, and any other path is unchanged.
     pub(super) fn stored(&self, path: &StoredPath) -> StoredPath {
         StoredPath(self.name_in_copy(&path.0).unwrap_or(&path.0).to_owned())
     }
 
-    /// Returns the metadata that `path` had before the latest pass of `run`. If that was not
-    /// recorded, returns the metadata from before the build.
+    /// Returns the metadata that `path` had before `mamake` was last executed for `run`. If that was
+    /// not recorded, returns the metadata from before the whole build.
     pub(super) fn before_pass(&self, run: &Run, path: &Path) -> Option<Stamp> {
         match run.before_pass.get(path) {
             Some(stamp) => *stamp,
@@ -144,7 +148,8 @@ impl<'a> Checker<'a> {
         }
     }
 
-    /// Whether the latest pass of `run` has written the file at `path`, or has created the folder.
+    /// Whether the latest execution of `mamake` for `run` has created or changed the file at `path`.
+    /// A folder counts only if it was newly created.
     pub(super) fn is_written(&self, run: &Run, path: &Path) -> bool {
         match (self.before_pass(run, path), Stamp::at(path)) {
             (_, None) => false,
