@@ -42,8 +42,9 @@ impl Tool {
             .collect()
     }
 
-    /// Returns the tools to time with `jobs` jobs. The original is left out of parallel builds,
-    /// because with many quick actions it hangs more often than not.
+    /// Returns the tools to time with `jobs` parallel jobs. The original `mamake` is left out if
+    /// `jobs` is above 1, because a parallel build of many quick actions makes it hang more often
+    /// than not.
     pub fn for_jobs(jobs: usize) -> Vec<Tool> {
         Tool::all().into_iter().filter(|tool| jobs == 1 || tool.name != "original").collect()
     }
@@ -60,7 +61,8 @@ impl Tool {
         command
             .arg(format!("-j{jobs}"))
             .current_dir(folder)
-            // Cargo sets this variable, which would slow down the start of every shell.
+            // Cargo sets `LD_LIBRARY_PATH`. Searching its folders would slow down the start of every
+            // shell.
             .env_remove("LD_LIBRARY_PATH")
             .stdout(Stdio::null())
             .stderr(Stdio::null());

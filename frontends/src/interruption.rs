@@ -42,9 +42,9 @@ pub struct Processes {
     /// them, but they are not part of the build. They are therefore never signalled.
     inherited_children: Vec<Pid>,
     /// An idle shell, used to find out whether a signal was sent to the whole process group. If the
-    /// signal has killed this shell, the recipes have received the signal too. It must then not be
-    /// forwarded, because a second signal would kill the commands that the recipes' trap handlers
-    /// run.
+    /// signal has killed this shell, the recipes have received the signal too. In that case the
+    /// signal must not be forwarded to them. A second signal would kill the commands that their trap
+    /// handlers run.
     sentinel: Option<Child>,
 }
 
@@ -76,7 +76,8 @@ impl Drop for SignalWatcher {
     fn drop(&mut self) {
         let mut state = self.lock();
         state.scratch = None;
-        // `Child::wait` first closes the sentinel's standard input, which makes the shell exit.
+        // Stop the sentinel, the idle shell that detects signals to the process group. `Child::wait`
+        // first closes its standard input, which makes it exit.
         if let Some(sentinel) = &mut state.sentinel {
             let _ = sentinel.wait();
         }

@@ -58,8 +58,8 @@ pub fn run(mut arguments: Vec<OsString>) -> Ending {
     outcome.map_or_else(|error| error.report(label), |()| Ending::Status(0))
 }
 
-/// Parses the options of `mamfrom` itself, and runs the make that is named in `words`. Also sets
-/// `label` to the program name with which error messages must begin.
+/// Parses the options of `mamfrom` itself in `words`, and runs the front end that `words` names, such
+/// as `mk`. Also sets `label` to the program name with which error messages must begin.
 fn dispatch(words: Vec<OsString>, label: &mut &str) -> Result<()> {
     let misuse = |cause: &dyn std::fmt::Display| {
         Error::new(format!("{cause}; see mamfrom --help")).with_status(2)

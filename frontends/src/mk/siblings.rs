@@ -14,8 +14,9 @@ use crate::graph::{NodeId, RecipeId};
 #[derive(Default)]
 pub struct Siblings {
     candidates: HashMap<RecipeId, BTreeSet<NodeId>>,
-    /// The siblings that were put aside, each listed under a node. When that node's stage changes,
-    /// the siblings listed under it become candidates again.
+    /// The targets that cannot join a run of their recipe at present. The key is the node that they
+    /// wait for. When that node's `Stage` (waiting, finished and so on) changes, they return to
+    /// `candidates`.
     put_aside: HashMap<NodeId, Vec<(RecipeId, NodeId)>>,
 }
 
@@ -24,8 +25,9 @@ impl Siblings {
         self.candidates.entry(recipe).or_default().insert(target);
     }
 
-    /// Returns the first candidate for `recipe`, or the next one after `previous`. The returned
-    /// target is put aside until its stage changes.
+    /// Returns the next target that might be made in the same run of `recipe`. `previous` is the
+    /// target that the last call returned, or `None` to start from the first. The returned target is
+    /// not offered again until its `Stage` (waiting, finished and so on) changes.
     pub fn take_next(
         &mut self,
         recipe: RecipeId,
@@ -45,7 +47,8 @@ impl Siblings {
         Some(target)
     }
 
-    /// Makes `target` a candidate again when the stage of `node` changes.
+    /// Lets `take_next` offer `target` again once the `Stage` (waiting, finished and so on) of `node`
+    /// has changed.
     pub fn reconsider_after(&mut self, node: NodeId, recipe: RecipeId, target: NodeId) {
         self.put_aside.entry(node).or_default().push((recipe, target));
     }

@@ -47,8 +47,8 @@ pub struct BenchArgs {
     /// two trees alternate
     #[arg(long, value_name = "DIR", requires = "dir")]
     against: Option<PathBuf>,
-    /// The number of parallel jobs to assume when predicting the time that a change would save. The
-    /// changes are halving an action's duration, and removing a wait for an action
+    /// The number of parallel jobs to assume when the report predicts how much time it would save to
+    /// halve an action's duration, or to remove a wait for an action
     #[arg(long, value_name = "N", default_value = "8", requires = "dir")]
     slots: NonZero<usize>,
     /// The job counts (-j) at which to time a clean build [default: 1, and the number of cores]

@@ -22,8 +22,9 @@ const FORMAT: u32 = 2;
 struct FailureRecord {
     format: u32,
     failed: BTreeSet<String>,
-    /// The editions and levels at which each case failed. A record of format 1 lacks this field. A
-    /// case from such a record is removed from `failed` only after it has run at all levels.
+    /// The editions and levels at which each case failed. A record of format 1 lacks this field, so
+    /// it does not say where a case failed. Such a case therefore stays in `failed` until it has been
+    /// run at all levels.
     #[serde(default)]
     variants: BTreeMap<String, BTreeSet<Variant>>,
 }
@@ -74,9 +75,9 @@ impl FailureList {
         Ok(record)
     }
 
-    /// Merges `verdicts` into the record. A case, level or edition that did not run keeps its earlier
-    /// result. A failure in the wording of a diagnostic is also kept if this run did not judge
-    /// wording.
+    /// Merges `verdicts` into the record of failures. A case, level or edition that did not run keeps
+    /// its earlier result. If this run did not check the exact text of diagnostics, an earlier
+    /// failure in that text is kept too.
     pub fn add(&self, candidate: &Candidate, verdicts: &[Verdict]) -> Result<()> {
         let mut record = FailureRecord { format: FORMAT, ..self.read().unwrap_or_default() };
         for verdict in verdicts.iter().filter(|verdict| verdict.status != Status::Skip) {

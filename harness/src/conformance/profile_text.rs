@@ -9,8 +9,9 @@ use super::pin::{CasePins, Pin};
 use super::profile::{Deviation, IdPattern, Profile};
 use crate::support::scope;
 
-/// Returns the text of `old`, edited to say what `new` says. `new` must have the deviations of `old` at
-/// the same indices. The deviations whose indices are in `dropped` are left out.
+/// Returns the TOML text of the profile `old`, edited so that it has the content of `new`. Each
+/// deviation of `old` must have the same index in `new`. The deviations whose indices are in
+/// `dropped` are left out.
 pub fn rewritten(old: &Profile, new: &Profile, dropped: &BTreeSet<usize>) -> Result<String> {
     let mut document: DocumentMut = old.text.parse()?;
     let top = document.as_table_mut();
@@ -29,7 +30,7 @@ pub fn rewritten(old: &Profile, new: &Profile, dropped: &BTreeSet<usize>) -> Res
     }
     write_deviations(top, old, new, dropped)?;
     write_pins(top, old, new)?;
-    // The pins come last, after any new deviation.
+    // Put the table `[pins]` at the end of the file, after any `[[deviation]]` that has been added.
     if let Some(pins) = top.get_mut("pins").and_then(Item::as_table_mut) {
         pins.set_position(Some(isize::MAX));
     }

@@ -144,8 +144,10 @@ impl GraphGenerator<'_> {
         let name = if kind == "archive" { self.new_name("lib") + ".a" } else { self.new_name("t") };
         let attributes = if kind == "virtual" { "notrace virtual" } else { "notrace" };
         let pause = choices.weighted([(14, ":"), (1, "sleep 0.002"), (1, "sleep 0.01")]);
-        // In these graphs a virtual rule writes a file with its own name. The original deletes that
-        // file if the action fails, which is the deviation `virtual-unlink`.
+        // In these graphs, the action of a virtual rule writes a file that is named after the rule.
+        // The original `mamake` deletes that file if the action fails (the deviation
+        // `virtual-unlink`). So a virtual rule may fail only if the fuzzer need not avoid that
+        // deviation.
         let fails = choices.chance(2) && (kind != "virtual" || self.draft.risks("virtual-unlink"));
         let output = choices.weighted(OUTPUTS);
         self.has_failure |= fails;
@@ -170,8 +172,9 @@ impl GraphGenerator<'_> {
         else {
             return;
         };
-        // A virtual rule writes a file for later actions to read. The file's content must be
-        // constant, because running a virtual rule does not make those actions run again.
+        // The action of a virtual rule also writes a file, which later actions read. That file's
+        // content must be the same in every build, because the later actions do not run again when
+        // the virtual rule does.
         let content = if attributes.contains("virtual") { "%{@}" } else { "%{@}$seen new %{?}" };
         let last = if fails { "; exit 3" } else { "" };
         let inputs = archives.join(" ");
@@ -183,7 +186,8 @@ impl GraphGenerator<'_> {
 
     fn steps(&mut self, genes: &[Gene], mode: &RunMode) {
         let mut max_jobs = mode.jobs;
-        // With the deviation `job-limit`, the original runs one action more than `-j` allows.
+        // The original `mamake` runs one action more than `-j` allows (the deviation `job-limit`). If
+        // that deviation is known, let the generated build tolerate the extra action.
         if mode.jobs > 1 && !self.draft.risks("job-limit") {
             max_jobs += 1;
         }

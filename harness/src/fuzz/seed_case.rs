@@ -8,8 +8,8 @@ use crate::conformance::case::Case;
 use crate::support::scope::{Edition, Level};
 
 /// A case that contains any of these strings is not mutated. The mutated case could hang, do damage,
-/// or depend on something that the language leaves unspecified. That may be the order of events, the
-/// text of a message or a script, the program's name, or the behaviour beyond a limit.
+/// or depend on something that the language leaves unspecified. Examples of the last are the order of
+/// events, the text of a message or a script, the program's name, and the behaviour beyond a limit.
 const UNSAFE_FRAGMENTS: [&str; 34] = [
     "rm ",
     "kill",
@@ -106,8 +106,9 @@ pub fn is_plain(word: &str) -> bool {
 
 fn is_safe_to_mutate(text: &str) -> bool {
     let text = text.replace("&& ", "");
-    // When an action fails, its target is removed. To protect files outside the case's folder, no
-    // path may be absolute, or become absolute if a variable is empty.
+    // A mutation may turn any path into a target, and a target is removed when its action fails. To
+    // protect files outside the case's folder, refuse a path that is absolute. Also refuse one such
+    // as `$d/x`, which becomes absolute if the variable is empty.
     let masked = SAFE_PATHS.iter().fold(text.clone(), |text, path| text.replace(path, " safe"));
     let is_relative = |(at, _): (usize, &str)| {
         let before =

@@ -29,10 +29,11 @@ static WRITING_PROGRAM: RwLock<()> = RwLock::new(());
 
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(10);
 const MEMORY_CHECK_INTERVAL: Duration = Duration::from_millis(100);
-/// If the gap between two polls is longer than this, we were suspended. Such a gap does not count
-/// towards the timeout.
+/// If the gap between two polls is longer than this, `mamtest` was probably suspended, as by Ctrl-Z.
+/// Such a gap does not count towards the timeout.
 const MAX_GAP: Duration = Duration::from_secs(1);
-/// The descriptors that `without_inheritance` closes. No case looks at a higher one.
+/// The file descriptors that `without_inheritance` closes in a child. No conformance case checks a
+/// descriptor above this range.
 const INHERITED_DESCRIPTORS: Range<RawFd> = 3..256;
 const SIGNALS: Range<i32> = 1..32;
 
@@ -90,7 +91,8 @@ impl From<ExitStatus> for End {
     }
 }
 
-/// A wrapper process uses this conversion to end in the same way as its child.
+/// Converts how a child has ended into how this process should end. A process that wraps a child uses
+/// it to exit with the same status, or to die of the same signal.
 impl From<End> for Ending {
     fn from(end: End) -> Ending {
         match end {
@@ -168,7 +170,7 @@ pub fn without_terminal(command: &mut Command) -> &mut Command {
 /// Keeps `command` from inheriting the extra descriptors and the blocked signals that we were started with.
 #[allow(unsafe_code, reason = "std has no safe way to reach a descriptor that it did not open")]
 pub fn without_inheritance(command: &mut Command) -> &mut Command {
-    // SAFETY: `fcntl` and a change of the mask are allowed between `fork` and `exec`.
+    // SAFETY: `fcntl` and changing the signal mask are both allowed between `fork` and `exec`.
     unsafe {
         command.pre_exec(|| {
             for descriptor in INHERITED_DESCRIPTORS {
@@ -224,7 +226,8 @@ impl Running {
         let mut running_time = Duration::ZERO;
         let mut last_poll = self.started;
         let mut memory_checked_at = Duration::ZERO;
-        // Wait for the end of the process and not of its pipes, which a child may hold open.
+        // Wait until the process exits, rather than until its output pipes close. One of its children
+        // may keep the pipes open for longer.
         let end = loop {
             cleanup::check_not_interrupted()?;
             let status = group.leader_status()?;
@@ -255,9 +258,10 @@ impl Running {
             if let Some(due) = cue.take_if(|cue| (cue.is_due)()) {
                 group.signal(due.signal, due.whole_group);
             }
-            // Output wakes us at once, but two events do not: the cue's signal becomes due, or the
-            // process exits after its pipes have closed. To notice those, poll with short sleeps that
-            // grow longer.
+            // `await_output` returns as soon as the process writes something, but it cannot notice
+            // two events. One is that the signal in `cue` becomes due. The other is that the process
+            // exits after its pipes have closed. To notice those promptly, poll with short sleeps
+            // that grow longer.
             let must_poll_for_cue = cue.is_some() && interval < MAX_POLL_INTERVAL;
             if !must_poll_for_cue && streams.iter().any(|stream| stream.pipe.is_some()) {
                 await_output(streams)?;
@@ -280,7 +284,8 @@ impl Running {
             let has_ended = matches!(self.group.leader_status(), Ok(Some(_)))
                 && !self.group.has_living_members();
             for stream in &mut self.streams {
-                // If the reader of our own output has gone, stop echoing.
+                // `read_available` also copies the process's output to our own. That fails if, for
+                // example, our output is a pipe that has been closed. In that case, stop copying.
                 if stream.read_available().is_err() {
                     stream.echo = None;
                 }
@@ -344,7 +349,8 @@ impl Drop for Group {
     fn drop(&mut self) {
         let _ = process::kill_process_group(self.id(), Signal::KILL);
         if self.usage.is_none() {
-            // The leader may have moved to another group.
+            // The leader may have moved to another process group and so escaped the signal above.
+            // Kill it directly.
             let _ = self.leader.kill();
             let _ = self.leader.wait();
         }

@@ -2,8 +2,9 @@
 //! starts.
 //!
 //! The kernel adds a child's resource usage to its parent's, so the usual totals mostly show the cost
-//! of the compilers. This module reads the run's own CPU time exactly when the run exits. The run's
-//! memory, and the cost of its helper processes, are sampled while they are alive.
+//! of the compilers. This module reads the exact CPU time of the run's own process when it exits. The
+//! run's memory is sampled while it is alive. So is the cost of its helper processes, which are its
+//! descendants that are not part of an action.
 //!
 //! For a replay of a recorded build, `replay/own_cost.rs` does the same job. There, a program of ours
 //! takes the place of the shell and reports which processes are actions.
@@ -27,7 +28,8 @@ const MAX_POLL_INTERVAL: Duration = Duration::from_millis(10);
 /// The kernel's two figures for peak memory, `VmHWM` and `ru_maxrss`, may differ by this many bytes.
 const MEMORY_TOLERANCE: u64 = 1 << 20;
 
-/// The cost of a run and its helper processes, without its actions.
+/// The cost of a run of the implementation, including every process that it starts except the
+/// actions.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
 pub struct OwnCost {
     pub cpu: Duration,
@@ -40,14 +42,14 @@ pub struct RunCost {
     pub elapsed: Duration,
     /// The cost without the actions. It is known only on Linux.
     pub own: Option<OwnCost>,
-    /// The exact peak memory of the largest process, actions included. A child inherits the peak of
-    /// its parent. So a peak that is no higher than that of the measuring process means nothing, and
-    /// is given as 0.
+    /// The exact peak memory of the largest process, actions included. The kernel starts a child's
+    /// peak at that of its parent, which here is the measuring process. A peak that is no higher than
+    /// the parent's therefore says nothing about the run, and is given as 0.
     pub largest_process_bytes: u64,
 }
 
 impl OwnCost {
-    /// Returns `None` if there is no cost to add up.
+    /// Adds up the CPU times, and takes the highest peak memory. Returns `None` if `costs` is empty.
     pub fn total(costs: impl IntoIterator<Item = OwnCost>) -> Option<OwnCost> {
         costs.into_iter().reduce(|one, other| OwnCost {
             cpu: one.cpu + other.cpu,
@@ -76,8 +78,8 @@ pub fn wait(mut child: Child, started: Instant) -> io::Result<(ExitStatus, RunCo
     Ok((usage.status, RunCost { elapsed, own, largest_process_bytes }))
 }
 
-/// Samples the cost of the process `run` and of its helper processes until the channel `end` is
-/// closed. Returns the costs by process id.
+/// Samples the cost of the process `run` and of its descendants, except the actions, until the
+/// channel `end` is closed. Returns the costs by process id.
 fn sample_until(end: &Receiver<()>, run: u32, started: Instant) -> HashMap<u32, OwnCost> {
     let mut costs: HashMap<u32, OwnCost> = HashMap::new();
     // A process that was once seen to be an action is remembered, because its shell may later `exec`
@@ -90,13 +92,13 @@ fn sample_until(end: &Receiver<()>, run: u32, started: Instant) -> HashMap<u32, 
             let memory = processes::peak_memory_bytes(pid);
             if actions.contains(&pid) || pid != run && processes::is_action(pid) {
                 actions.insert(pid);
-                // An earlier sample may have counted this process between its `fork` and its `exec`
-                // of the shell.
+                // The cost of an action does not count. But an earlier sample may have counted this
+                // process before it executed the shell, when it did not yet look like an action.
                 costs.remove(&pid);
                 continue;
             }
-            // A process that has exited has no memory figure, and is skipped. There is no longer a
-            // way to tell whether it was an action.
+            // Skip a process that has exited, which shows in its lack of a memory figure. We can no
+            // longer tell whether it was an action, whose cost must not count.
             if let Some((cpu, memory)) = cpu.zip(memory) {
                 let cost = costs.entry(pid).or_default();
                 cost.cpu = cpu;

@@ -3,8 +3,8 @@
 use crate::support::Desk;
 
 /// Returns a `Desk` (a temporary folder) with the subfolder `tree`. The tree's Mamfile has `lines`
-/// inside a virtual rule `all`. In `lines`, a slash between two spaces separates the lines. The tree
-/// also has the sources `a.h` and `b.h`, and the script `tool`, which creates the folder `obj`.
+/// inside a virtual rule `all`. Each ` / ` in `lines` stands for a newline. The tree also has the
+/// sources `a.h` and `b.h`, and the script `tool`, which creates the folder `obj`.
 pub fn tree(level: u8, lines: &str) -> Desk {
     let desk = Desk::new();
     let lines = lines.replace(" / ", "\n");

@@ -1,6 +1,6 @@
 //! Tests the options and commands that write result files, such as `--html`, `--trace`, `--patch` and
-//! `bundle`. A file must be written completely or not at all, and must never replace a file with
-//! another kind of content.
+//! `bundle`. A file must be written completely or not at all. An existing file of another kind, such
+//! as a Mamfile that is named by mistake, must never be overwritten.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};

@@ -179,9 +179,9 @@ fn a_deviation_that_does_not_occur_is_reported() {
 
 #[test]
 fn a_system_dependent_deviation_is_not_dropped() {
-    // The second profile lacks the key `system-dependent`, as does a copy of a built-in profile from an
-    // earlier release. `mamtest` still treats the deviation as system-dependent, because it knows the
-    // name `compiler-by-shell`.
+    // The first profile marks its deviation with `system-dependent = true`. The second lacks that
+    // key, as a profile from an earlier release does. But its deviation is named `compiler-by-shell`,
+    // which a built-in profile marks as system-dependent, so `mamtest` must keep that one too.
     for profile in [
         format!("{MAY_PASS}system-dependent = true\n"),
         MAY_PASS.replace("luck", "compiler-by-shell"),

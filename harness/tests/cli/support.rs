@@ -32,8 +32,8 @@ pub const HOSTILE_ID: &str = "<script>x\"'&]]> # TODO \\x0aok 1";
 /// `TMPDIR` of those runs, and `real/mamake` is a symbolic link that starts the reference.
 pub struct Desk {
     folder: TempDir,
-    /// The value of `MAMAKE_EDITION` for runs of `mamtest`. If it is empty, the desk does not set that
-    /// variable.
+    /// The value of `MAMAKE_EDITION` for runs of `mamtest`. If it is empty, that variable is not set
+    /// for them.
     pub edition: &'static str,
 }
 
@@ -46,7 +46,7 @@ impl Desk {
         desk
     }
 
-    /// Returns a desk in which the file `cases/one.case` holds `source`.
+    /// Returns a new temporary folder in which the file `cases/one.case` holds `source`.
     pub fn with_case(source: &str) -> Desk {
         let desk = Desk::new();
         desk.write("cases/one.case", source);

@@ -7,8 +7,9 @@ use crate::support::Desk;
 
 const MAMFILE: &str = "setv MAMAKE_STRICT 5\nmake out\n\texec - cat in > out\ndone\n";
 
-/// Writes `mamfile` to the folder `top/TREE/LEAF`, where `top` is a git checkout, and runs `deps` on
-/// `top/TREE`. Then checks that the shell code `apply` applies the patch, whose path is in `$diff`.
+/// Writes `mamfile` to the folder `top/{tree}/{leaf}`, where `top` is a git checkout, and has
+/// `mamtest deps` write a patch for `top/{tree}`. Then checks that the shell code `apply` applies
+/// that patch. The code finds the patch's path in `$diff`.
 fn check(tree: &str, leaf: &str, mamfile: &str, apply: &str) {
     let desk = Desk::new();
     let folder = format!("top/{tree}/{leaf}");

@@ -25,8 +25,9 @@ pub fn inherited_children() -> Vec<Pid> {
     generations(&[]).into_iter().next().unwrap_or_default()
 }
 
-/// `signals.stubborn`: sends `signal` to `jobs` and to all our descendants, waits for the grace
-/// period, and kills those that are still running. It spares the `inherited` children.
+/// `signals.stubborn`: sends `signal` to `jobs` and to all our descendants, waits up to
+/// `GRACE_PERIOD`, and kills those that are still running. It spares `inherited`, which are the
+/// children that this process had before it started any job.
 pub fn stop_all(signal: i32, inherited: &[Pid], jobs: impl Iterator<Item = Pid>) {
     let signal = Signal::from_named_raw(signal).unwrap_or(Signal::TERM);
     let mut signalled: HashSet<Pid> = HashSet::new();
@@ -38,17 +39,19 @@ pub fn stop_all(signal: i32, inherited: &[Pid], jobs: impl Iterator<Item = Pid>)
     for pid in generations(inherited).into_iter().flatten().chain(jobs) {
         signal_once(pid);
     }
-    // A process that started after the loop above has missed the signal. It gets the signal when it
-    // is orphaned and becomes our child. A new process whose parent still runs is left alone, because
-    // it may be cleaning up.
+    // A process that started after the loop above has missed the signal. If its parent dies, it
+    // becomes our child and gets the signal here. While its parent still runs, it is left alone,
+    // because the parent may have started it in order to clean up.
     poll_children(inherited, GRACE_PERIOD, signal_once);
-    // Kill one generation at a time, the youngest first, so that a recursive run of mamake has time
-    // to remove the targets of its own actions.
+    // Kill one generation at a time, starting with the deepest descendants. A recursive run of mamake
+    // then outlives its own actions, and has time to remove their targets.
     for oldest in (0..generations(inherited).len()).rev() {
         generations(inherited).into_iter().skip(oldest).flatten().for_each(kill);
         poll_children(inherited, GRACE_PERIOD / 4, drop);
     }
-    // Without a process table we see only our children. Killing them turns their children into ours.
+    // If the system's list of processes cannot be read, the loop above finds nothing, and only our
+    // direct children are known. Killing a child makes its children ours, so keep killing until none
+    // is left.
     poll_children(inherited, GRACE_PERIOD, kill);
 }
 

@@ -1,5 +1,5 @@
-//! Uses the indentation of a Mamfile to guess which block has lost its `done`. The error that this
-//! causes may come thousands of lines later.
+//! Uses the indentation of a Mamfile to guess which block lacks its `done`. The guess helps the user,
+//! because a missing `done` may cause an error only thousands of lines later.
 
 use mamake_common::text;
 
@@ -15,14 +15,14 @@ struct IndentedBlock {
     line: usize,
     column: usize,
     ended_by: Option<usize>,
-    /// If an inner block has taken this block's `done`, this is the inner block whose `done` is
-    /// really missing.
+    /// Set if the `done` that is indented to match this block has closed an inner block instead. It
+    /// holds the inner block whose `done` is really missing.
     culprit: Option<Unclosed>,
 }
 
-/// Finds the block whose `done` is missing. Such a block takes the `done` of its parent. The parent
-/// then takes the `done` of the grandparent, and so on. This function follows that chain back to the
-/// block where it started.
+/// Finds the block whose `done` is missing. Such a block is closed by the `done` that was meant for
+/// its parent. The parent is then closed by the grandparent's `done`, and so on, so an outer block is
+/// the one left open. This function uses the indentation to trace that chain back to its start.
 pub fn find(lines: &[Vec<u8>]) -> Option<Unclosed> {
     let mut open: Vec<IndentedBlock> = Vec::new();
     let mut is_indented = false;

@@ -46,7 +46,8 @@ impl<'a> Build<'a> {
         let mut variables = initial_variables(options, &exports);
         let working_directory = working_directory(&variables)?;
         variables.set(b"PWD", &working_directory);
-        // `levels.outside`: the environment or an operand sets the level from the first line on.
+        // `levels.outside`: if `MAMAKE_STRICT` is set in the environment or on the command line, its
+        // level applies from the first line of the Mamfile.
         if let Some(value) = variables.get(LEVEL_VARIABLE)
             && let Some(warning) = dialect.set_level(value)
         {
@@ -96,11 +97,11 @@ fn exports(options: &Options, dialect: Dialect) -> Exports {
     exports
 }
 
-/// Defines the variables that exist before the first line. Each definition below overrides those
-/// above it.
+/// Defines the variables that exist before the Mamfile is read. If this function sets a name more
+/// than once, the last value wins.
 fn initial_variables(options: &Options, exports: &Exports) -> Variables {
     let mut variables = Variables::default();
-    // `variables.mamake`: this comes first, so that the environment can override it.
+    // `variables.mamake`: `MAMAKE` is set first, so that the environment can override it.
     variables.set(b"MAMAKE", &text::shell_word(&options.program));
     for (name, value) in &options.defaults {
         variables.set(name, value);
@@ -115,7 +116,7 @@ fn initial_variables(options: &Options, exports: &Exports) -> Variables {
     for (name, value) in &options.assignments {
         variables.set(name, value);
     }
-    // `variables.mamakeargs`: this comes last, so that nothing overrides it.
+    // `variables.mamakeargs`: `MAMAKEARGS` is set last, so that nothing overrides it.
     variables.set(b"MAMAKEARGS", &options.handed_down.join(&b' '));
     variables
 }

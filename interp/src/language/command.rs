@@ -47,7 +47,8 @@ impl<'a> Command<'a> {
         let syntax_error = || Err(Cause::SyntaxError.about(name).into());
         Ok(match name {
             b"note" => Command::Comment,
-            // `input.info-meta`: these two are comments at level 0, and unknown at the other levels.
+            // `input.info-meta`: `info` and `meta` are comments at level 0, and unknown commands at
+            // the other levels.
             b"info" | b"meta" if dialect.ignores_info_and_meta() => Command::Comment,
             b"make" => Command::Make { target: argument, attributes: operand },
             b"done" => Command::Done { target: argument, attributes: operand },
@@ -65,7 +66,7 @@ impl<'a> Command<'a> {
             // `loop.syntax`: a loop needs at least one word.
             b"loop" if operand.is_empty() => return syntax_error(),
             b"loop" => Command::Loop { variable: argument, words: operand },
-            // `include.edition`: the oldest edition does not know this command.
+            // `include.edition`: the oldest edition has no `incl` command.
             b"incl" if dialect.has_incl() => {
                 if argument.is_empty() || !operand.is_empty() {
                     return syntax_error();

@@ -54,7 +54,7 @@ impl Interpreter<'_, '_> {
     fn read_mamfile(&mut self) -> Result<()> {
         self.read_source()?;
         self.check_all_blocks_closed()?;
-        // `parallel.end`: the end of the input waits for every action.
+        // `parallel.end`: at the end of the Mamfile, wait for all the actions that are still running.
         self.await_all()?;
         self.check_named_targets_made();
         Ok(())
@@ -69,8 +69,9 @@ impl Interpreter<'_, '_> {
             self.build.jobs.check_signals()?;
             self.interpret_line(text::trim_start(&line), &mut expanded)
                 .map_err(|stop| stop.or_at(self.location()))?;
-            // Each open file has its own buffer for expanded lines, so a very large buffer must not
-            // be kept.
+            // An included file is read by a nested call of this function, with a buffer of its own.
+            // Shrink the buffer, so that nested files do not each hold on to the memory of one huge
+            // expanded line.
             expanded.clear();
             expanded.shrink_to(Limit::Line.max());
         }
@@ -78,7 +79,7 @@ impl Interpreter<'_, '_> {
     }
 
     fn interpret_line(&mut self, line: &[u8], expanded: &mut Vec<u8>) -> Result<()> {
-        // `input.blank-lines`: these are skipped.
+        // `input.blank-lines`: a blank line is skipped.
         if line.is_empty() {
             return Ok(());
         }
@@ -108,7 +109,8 @@ impl Interpreter<'_, '_> {
         }
     }
 
-    /// Returns the parts of `line` with their references expanded. `expanded` is the buffer for them.
+    /// Splits `line` into its command name, argument and operand, and expands the variable references
+    /// in it. The expanded text is stored in the buffer `expanded`, from which the result may borrow.
     fn split_and_expand<'t>(
         &mut self,
         line: &'t [u8],
@@ -133,7 +135,8 @@ impl Interpreter<'_, '_> {
         expanded: &'t mut Vec<u8>,
     ) -> Result<Parts<'t>> {
         let Parts { name, argument, operand } = parts;
-        // `rules.done-unexpanded`: a name after `done` that will not be compared is not expanded either.
+        // `rules.done-unexpanded`: at level 0, a name after `done` that begins with `$` is not
+        // compared with the block's target. Such a name is not expanded either.
         if name == b"done" && self.build.dialect.ignores_name_after_done(argument) {
             expanded.extend(argument);
         } else {
@@ -149,9 +152,9 @@ impl Interpreter<'_, '_> {
     fn expand(&mut self, line: &[u8], expanded: &mut Vec<u8>) -> Result<()> {
         self.hooks.notify(&self.rules, Event::Expanding { text: line })?;
         let Build { dialect, variables, shell, jobs, .. } = &mut self.build;
-        // `expansion.script-run`: the script of a reference runs at once, even in a dry run. Unlike
-        // an action, it gets no set-up code and no `shim` code, and the viewpath is not applied to
-        // it.
+        // `expansion.script-run`: the script in a variable reference such as `%{NAME|SCRIPT}` runs at
+        // once, even in a dry run. Unlike an action, it gets no set-up code and no `shim` code, and
+        // the viewpath is not applied to it.
         let mut run_script = |script: Script| {
             let mut launch = shell.launch(variables, script.code, &script.parameters)?;
             if let Some(input) = script.input {
@@ -191,7 +194,8 @@ impl Interpreter<'_, '_> {
     }
 }
 
-/// `variables.quotes`: strips one pair of double quotes. A lone `"` counts as such a pair.
+/// `variables.quotes`: strips one pair of double quotes from around `value`. A value that is just one
+/// `"` becomes empty.
 fn without_quotes(value: &[u8]) -> &[u8] {
     match value {
         [b'"', inside @ .., b'"'] => inside,

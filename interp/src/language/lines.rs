@@ -15,10 +15,12 @@ use crate::limits::Limit;
 ///
 /// `input.bytes`: nothing is decoded. `input.last-line`: the last line needs no newline.
 pub fn read_line(reader: &mut impl BufRead, is_first: bool, line: &mut Vec<u8>) -> Result<usize> {
-    // `limits.line`: read just enough to tell that a line is too long, since it may be endless.
+    // `limits.line`: read only enough bytes to tell that a line is too long. An input such as
+    // `/dev/zero` has a line that never ends.
     let max_bytes = Limit::Line.max() + text::BYTE_ORDER_MARK.len() + b"\r\n".len();
     line.clear();
-    // `input.utf16`: check the start of the file, because the first line may be too short to tell.
+    // `input.utf16`: a file in UTF-16 is an error. Detecting that takes up to four bytes, and the
+    // first line may be shorter, so look at the reader's buffer instead of the line.
     if is_first && text::saved_text(reader.fill_buf().map_err(system("read error"))?).is_none() {
         return Err(Cause::Utf16.alone().into());
     }

@@ -18,7 +18,8 @@ use super::state::Interpreter;
 use crate::diagnostic::{Cause, Result};
 
 struct Compiler {
-    /// The text from which the file name of the results is computed.
+    /// The compiler's path, or all of `%{CC}` if that begins with `/`. A hash of this text names the
+    /// file that holds the probe results.
     path: Vec<u8>,
     /// The shell code for the argument that tells `mamprobe` which compiler to probe.
     code: Vec<u8>,
@@ -48,9 +49,10 @@ impl Interpreter<'_, '_> {
         if !self.build.dialect.probes_through_path() {
             return Ok(installed);
         }
-        // `probe.through-path`: the oldest edition looks in `PATH` first, and prefers an absolute
-        // folder to a relative one. The reason is that old trees put `.` first in `PATH`, and copy
-        // the script there just after probing. That new copy would make the results look out of date.
+        // `probe.through-path`: the oldest edition looks for `mamprobe` in `PATH` first. An absolute
+        // folder in `PATH` is preferred to a relative one, because old trees put `.` first in `PATH`
+        // and copy `mamprobe` there just after probing. That copy is newer than the probe results, so
+        // using it would make the results look out of date.
         let is_relative = |path: &Vec<u8>| !path.starts_with(b"/");
         Ok(find_programs(b"mamprobe").into_iter().min_by_key(is_relative).unwrap_or(installed))
     }
@@ -73,8 +75,8 @@ impl Interpreter<'_, '_> {
         results: &[u8],
         compiler: Compiler,
     ) -> Result<()> {
-        // `parallel.probe`: wait for every action. ksh installs the script's helpers just before it
-        // sets `CC`, and declares no dependency on them.
+        // `parallel.probe`: wait for all running actions before `mamprobe` starts. ksh's Mamfiles
+        // install the helpers of `mamprobe` just before `setv CC`, and declare no dependency on them.
         self.await_all()?;
         let words = [text::shell_word(script), text::shell_word(results), compiler.code];
         let mut launch = self.build.launch(&words.join(&b' '))?;
@@ -103,7 +105,8 @@ impl Interpreter<'_, '_> {
     }
 }
 
-/// Returns every program that `name` can stand for. A name with a `/` is not looked up in `PATH`.
+/// Returns the path of each program called `name` in the folders of `PATH`. A name that contains a
+/// `/` is taken as a path, and is not looked up in `PATH`.
 fn find_programs(name: &[u8]) -> Vec<Vec<u8>> {
     let search_path =
         if name.contains(&b'/') { Some(OsString::new()) } else { env::var_os("PATH") };

@@ -15,7 +15,8 @@ use crate::support::{progress, text};
 use crate::trees::bootstrap;
 use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy, TreeOptions};
 
-/// The limit on warnings about obsolete syntax. An old Mamfile would get one for nearly every rule.
+/// The most warnings about obsolete syntax that one run of `mamake` may print. Without a limit, an
+/// old Mamfile would get a warning for nearly every rule.
 const MAX_WARNINGS_FOR_EACH_RUN: usize = 5;
 
 #[derive(Args, Debug)]
@@ -55,9 +56,10 @@ impl BuildArgs {
         let mut build_dir = BuildDir::open(&self.out, &tree_copy.original)?;
         tree_copy.root = build_dir.path.clone();
         if implementation.is_reference() {
-            // Turn on the clause `variables.newer`. Without it, the variable `%{?}` omits the
-            // prerequisites that an earlier run has made. A resumed build would then leave outdated
-            // members in an archive.
+            // Make `%{?}` follow the clause `variables.newer`, so that it lists every prerequisite
+            // with an action that is newer than the target. Otherwise `%{?}` lists only the
+            // prerequisites made in the current run, and a resumed build would leave outdated members
+            // in an archive.
             tree_copy.adopted_clauses.push(bootstrap::NEWER_LIST_CLAUSE);
         }
         let variables = self.variables(&tree_copy)?;

@@ -35,8 +35,8 @@ pub struct Column<'a> {
     pub profile: Option<Vec<u8>>,
 }
 
-/// Returns the options that a command needs to reproduce a failure, except for the edition and level.
-/// `case_sources` are the values of `--cases`.
+/// Returns the options of `mamtest run` that are needed to reproduce a failure, except for those that
+/// select the edition and the level. `case_sources` are the values of `--cases`.
 pub fn options_to_reproduce(candidate: &Candidate, case_sources: &[PathBuf]) -> Vec<Vec<u8>> {
     let mut words: Vec<&[u8]> = Vec::new();
     if let Some(given) = &candidate.implementation.given {
@@ -85,7 +85,7 @@ pub struct ChapterScore<'a> {
 pub struct DeviationScore<'a> {
     pub name: &'a str,
     pub reason: &'a str,
-    /// The heading of the section that describes the deviation in `docs/deviations.md`.
+    /// The heading under which `docs/deviations.md` lists the deviation, if it is documented there.
     pub kind: Option<&'static str>,
     /// The number of cases that failed as expected because of the deviation.
     pub cases: usize,
@@ -155,8 +155,8 @@ impl<'a> Column<'a> {
     }
 
     /// Returns the deviations that caused a failure, in the order of `docs/deviations.md`. With
-    /// `--repeat`, the list also includes each intermittent deviation whose cases ran without that
-    /// failure.
+    /// `--repeat`, an intermittent deviation is listed whenever its cases ran, even if they never
+    /// failed.
     pub fn deviations(&self) -> Vec<DeviationScore<'a>> {
         let mut scores: Vec<DeviationScore> = Vec::new();
         for known in &self.candidate.profile.deviations {
@@ -198,9 +198,10 @@ impl<'a> Column<'a> {
         scores
     }
 
-    /// Returns the deviations whose failure did not occur, and whose cases the profile allows to
-    /// pass. Such a pass does not fail the run, so only this list tells the user that the bug may be
-    /// fixed. A fixed deviation that stays in the profile would hide the bug if it came back.
+    /// Returns the names of the deviations (known bugs) that did not show in this run, and whose
+    /// cases the profile allows either to fail or to pass. Such a pass does not fail the run, so only
+    /// this list tells the user that the bug may be fixed. A fixed deviation should be removed from
+    /// the profile, or it would hide the bug if the bug came back.
     pub fn unseen_deviations(&self) -> Vec<&'a str> {
         let all = &self.candidate.profile.deviations;
         let mut names: Vec<&str> = all.iter().map(|known| known.name.as_str()).collect();
@@ -221,8 +222,8 @@ impl<'a> Column<'a> {
             if covering.clone().next().is_none() {
                 continue;
             }
-            // If a case is also listed under a second deviation, that deviation alone may have caused
-            // the failure.
+            // An expected failure shows that the deviation `name` still occurs only if no other
+            // deviation could have caused that failure.
             let is_only_cause = verdict.deviations.iter().all(|known| known.name == name);
             match verdict.status {
                 Status::Xfail if is_only_cause => return false,

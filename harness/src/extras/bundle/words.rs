@@ -7,11 +7,12 @@ use bstr::ByteSlice;
 use crate::conformance::case::split;
 use crate::conformance::case::template::{Piece, Template};
 
-/// Longer text is split into several shell words. If `printf` is not a shell built-in, its arguments
-/// have a size limit.
+/// The size at which text is split into several shell words. Each word becomes an argument of
+/// `printf`, and the system limits the size of an argument if `printf` is not a shell built-in.
 const MAX_WORD_BYTES: usize = 20_000;
-/// These bytes are put before and after the name of a variable, so that the name can be found again
-/// after the text has been split into words.
+/// These bytes enclose the name of each shell variable that replaces a placeholder such as
+/// `{{root}}`. They let us tell the name from literal text, even after the text has been split into
+/// words.
 const MARK: &[u8] = b"\xFF\xFE\xFD";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -67,8 +68,9 @@ fn variable(piece: &Piece) -> Option<&'static str> {
     }
 }
 
-/// Expands `pieces`. If a shell variable holds the value of a placeholder, the placeholder becomes
-/// the name of that variable between two `MARK`s.
+/// Joins `pieces` into one text. A placeholder whose value the bundle keeps in a shell variable, such
+/// as `{{root}}`, becomes the name of that variable between two `MARK`s. `round` is the number of the
+/// current repetition inside a `{{repeat}}`.
 fn marked(pieces: &[Piece], round: usize) -> Vec<u8> {
     bstr::concat(pieces.iter().map(|piece| match piece {
         Piece::Text(text) => text.clone(),
@@ -79,8 +81,8 @@ fn marked(pieces: &[Piece], round: usize) -> Vec<u8> {
     }))
 }
 
-/// Turns the result of `marked` into one shell word. `quote` quotes the literal text between the
-/// variables.
+/// Turns `marked`, a text in which the names of shell variables are enclosed in `MARK`s, into one
+/// shell word. Each name becomes `"$name"`. `quote` quotes the literal text between the names.
 fn word_with_variables(marked: &[u8], quote: impl Fn(&[u8]) -> String) -> String {
     let mut word = String::new();
     // Literal text and names of variables alternate between the marks.
@@ -101,8 +103,9 @@ pub fn template_word(template: &Template) -> String {
     word_with_variables(&marked(template.pieces(), 0), word)
 }
 
-/// Returns a shell word that expands to `template` in the form that a profile's pins use. In that
-/// form the text is escaped, and `{{root}}` is not expanded.
+/// Returns a shell word that expands to `template` as a profile writes it in `[pins]`, the table of
+/// known wrong results. In that form, unprintable bytes are escaped as `\xNN`, and `{{root}}` is not
+/// expanded.
 pub fn shown_word(template: &Template) -> String {
     let text = marked(template.pieces(), 0).replace([MARK, b"root", MARK].concat(), "{{root}}");
     word_with_variables(&text, |part| word(ascii(&crate::support::text::visible(part)).as_bytes()))
@@ -113,8 +116,9 @@ pub fn arguments(template: &Template) -> Result<Vec<String>> {
     Ok(words.iter().map(|marked| word_with_variables(marked, word)).collect())
 }
 
-/// Returns the commands that append `pieces` to the file that the script opened last with `begin_text`.
-/// A `{{repeat}}` is expanded only when the bundle runs, which keeps the bundle small.
+/// Returns the shell commands that append `pieces` to a file. That file is the one which the bundle's
+/// script has opened last with `begin_text`. A `{{repeat}}` is expanded only when the bundle runs,
+/// which keeps the bundle small.
 pub fn text_commands(pieces: &[Piece], purpose: Purpose) -> Vec<String> {
     let is_repeat = |piece: &Piece| matches!(piece, Piece::Repeat(..));
     let mut commands = Vec::new();

@@ -36,7 +36,8 @@ struct Read {
 }
 
 impl<'a> Analysis<'a> {
-    /// Analyzes every run. The copy must still be as the build has left it.
+    /// Analyzes every run of `mamake` in the build. The analysis looks at the files in the copy of
+    /// the tree, so they must still be as the build has left them.
     pub fn of_all(build_log: &'a BuildLog, wants_unused: bool) -> Analyses<'a> {
         build_log.runs.indices().map(|run| Analysis::of(build_log, run, wants_unused)).collect()
     }
@@ -62,7 +63,9 @@ impl<'a> Analysis<'a> {
         analysis
     }
 
-    /// Lists the reads that need a declaration. An action that is due in every build needs none.
+    /// Lists the files that each action has read, and must therefore declare as prerequisites. An
+    /// action that is due in every build is skipped, because it runs again whether or not its inputs
+    /// are declared.
     fn reads(&self) -> Vec<Read> {
         let build_log = self.build_log;
         let mut reads = Vec::new();
@@ -94,8 +97,8 @@ impl<'a> Analysis<'a> {
         files.any(|rule| !self.run.target(rule).exists())
     }
 
-    /// Adds a defect for each undeclared read. A read that is already reported as a race is skipped
-    /// if the fix for that race adds the prerequisite.
+    /// Adds a defect for each file that an action reads without declaring it as a prerequisite. A
+    /// read is skipped if it is already reported as a race whose fix would declare that prerequisite.
     fn find_stale(&mut self) {
         let adding_prerequisite = self.defects.iter().filter(|race| !race.only_waits);
         let racing: HashSet<((RunId, RuleId), FileId)> =
@@ -122,13 +125,15 @@ impl<'a> Analysis<'a> {
         }
     }
 
-    /// Finds out which `(rule, owner)` pairs in `pairs` are declared, and returns a set that contains
-    /// those. A pair is declared if `owner` is `rule` itself, or is a direct or indirect prerequisite
-    /// of `rule`. A dependency through `ignore` counts, since it is deliberate.
+    /// Returns a set that contains each `(rule, owner)` in `pairs` for which `rule` depends on
+    /// `owner`. That holds if `owner` is `rule` itself, or is a direct or indirect prerequisite of
+    /// `rule`. A dependency through a rule with the attribute `ignore` counts too, since it is
+    /// deliberate.
     ///
     /// Most pairs are direct edges, so the set starts with all edges of the run. For the other pairs,
-    /// each owner gets one bit. The bits are propagated from prerequisites to their dependents, in
-    /// the same order as the build propagated mtimes. One sweep over the edges handles 128 rules.
+    /// each owner gets one bit of a `u128`. The bits are propagated from prerequisites to their
+    /// dependents, in the same order as the build propagated mtimes. So one sweep over the edges
+    /// handles 128 owners.
     fn reached(&self, pairs: impl Iterator<Item = (RuleId, RuleId)>) -> HashSet<(RuleId, RuleId)> {
         let mut reached: HashSet<(RuleId, RuleId)> = self.run.edges.iter().copied().collect();
         let mut askers: BTreeMap<RuleId, Vec<RuleId>> = BTreeMap::new();
@@ -190,8 +195,9 @@ impl<'a> Analysis<'a> {
     }
 }
 
-/// Finds the rules that are due in every build, because their actions leave no file. In a dialect
-/// that allows missing targets, every rule that depends on such a rule is always due too.
+/// Finds the rules that are due in every build, because their actions leave no file. At a strict
+/// level that allows an action to leave its target missing, every rule that depends on such a rule is
+/// always due too.
 fn always_due(run: &LoggedRun) -> PerRule<bool> {
     let lacks_file = |rule: RuleId| run.rules[rule].is_virtual || !run.target(rule).exists();
     let mut due = run.per_rule(|rule| run.rules[rule].action.is_some() && lacks_file(rule));

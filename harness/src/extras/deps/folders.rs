@@ -20,7 +20,7 @@ const INTERPRETERS: [&str; 8] = [".", "sh", "bash", "ksh", "env", "exec", "perl"
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum MakesFolder {
     No,
-    /// A command makes a folder whose path only the shell knows.
+    /// A command makes some folder, but its text does not show which, as in `mkdir $dir`.
     Perhaps,
     Yes,
 }
@@ -37,7 +37,8 @@ struct FolderCommands {
 }
 
 impl FolderMakers {
-    /// Whether the action `user` would make `folder`. `maker` is the action that did make it.
+    /// Whether the action `user` would create `folder` itself if the folder were missing. `maker` is
+    /// the action that created the folder in the observed build.
     pub fn judge(
         &mut self,
         build_log: &BuildLog,
@@ -50,10 +51,10 @@ impl FolderMakers {
         let here = &build_log.runs[user.run].homes[0];
         let folder = &files[folder];
         let programs: Vec<&Path> = commands(&user.code).filter_map(program).collect();
-        // Only scripts that the action runs count, not those that it merely reads or copies. We
-        // assume that a file is run if a command names it as its program. We also assume so if the
-        // file is executable and `maker` has used it too, because that script may be what created the
-        // folder.
+        // Look for commands such as `mkdir` only in the scripts that the action runs, not in those
+        // that it merely reads or copies. A file counts as run if a command names it as its program.
+        // It also counts if it is executable and the action `maker` has used it too, because `maker`
+        // may have created the folder by running that script.
         let is_run = |file: FileId| {
             programs.iter().any(|program| program.file_name() == files[file].file_name())
                 || build_log.actions[maker].touches.contains_key(&file) && can_run(&files[file])
@@ -105,9 +106,9 @@ impl FolderCommands {
                 MakesFolder::No
             }
         };
-        // `possible_names` splits text at blanks and punctuation, so it cannot find a folder whose
-        // name contains such characters. We assume that any folder-creating command might create such
-        // a folder.
+        // `possible_names` splits the commands into words at blanks and punctuation, so a folder name
+        // such as `my dir` never matches a word. For such a name, answer `Perhaps` if any command
+        // creates a folder.
         let name = folder.file_name().unwrap_or_default().as_encoded_bytes();
         let is_split = names::possible_names(name).ne([name]);
         let least =

@@ -54,8 +54,9 @@ pub fn redirect(link: &Path, tree: &Path, copy: &Path) -> Result<Redirection> {
         "it is a link to {}, which holds the tree: name that folder instead, or remove the link",
         real.display()
     );
-    // A build can create the target of a dangling link only if the target's folder exists. If that
-    // folder does not exist, the copy does not need it either.
+    // The link points outside the tree, and its target may not exist yet. A build can create that
+    // target only if its parent folder exists. If the parent is missing too, nothing needs to be
+    // copied.
     let can_exist = real.parent().is_some_and(Path::is_dir);
     let outside = if can_exist { Some(real) } else { None };
     Ok(Redirection { target: in_copy, outside })

@@ -31,7 +31,8 @@ pub struct Links {
     by_target: HashMap<PathBuf, Vec<PathBuf>>,
     /// The links that may have been followed since their atime was last reset.
     to_reset: BTreeSet<PathBuf>,
-    /// The links that the running action's code names, or all links if there are few.
+    /// The links whose names occur in the code of the running action. If there are at most
+    /// `FEW_LINKS` links, it holds all of them.
     named: BTreeSet<PathBuf>,
     action_started: Time,
 }
@@ -85,8 +86,8 @@ impl Links {
         self.action_started = now();
     }
 
-    /// Returns the links that the action has followed. `used` are the files for which the action has
-    /// caused events.
+    /// Returns the links that the action has followed. `used` are the files that inotify has reported
+    /// the action to use.
     pub fn followed<'a>(&mut self, used: impl Iterator<Item = &'a PathBuf>) -> Vec<PathBuf> {
         let named = mem::take(&mut self.named);
         let mut candidates = named.clone();
@@ -104,9 +105,10 @@ impl Links {
         let mut followed: Vec<PathBuf> = Vec::new();
         for link in candidates.into_iter().filter(|link| self.all.contains(link)) {
             let Some(time) = accessed(&link) else { continue };
-            // The atime of a link in `named` was reset just before this action. Any other link may
-            // have been followed by an earlier action, so it counts only if its atime is no older than
-            // the start of this action, within one clock tick.
+            // The atime of a link in `named` was reset just before this action, so any access is by
+            // this action. Any other link may have been followed by an earlier action. It counts only
+            // if its atime is from after the start of this action. `TICK` allows for the lag of the
+            // file system's clock.
             if named.contains(&link) || time >= self.action_started - TICK {
                 followed.push(link.clone());
             }

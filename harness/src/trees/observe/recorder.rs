@@ -1,5 +1,7 @@
-//! Finds out what happens to files between two pauses of the reference, and adds those effects to the
-//! build's history. The reference pauses at the start and at the end of each action and each run.
+//! Records what each action of a build does to files, so that a later build can reuse its results.
+//!
+//! The reference interpreter pauses at the start and at the end of each action and each run. At each
+//! pause, the recorder collects the effects on files since the previous one.
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -18,13 +20,13 @@ use crate::trees::stamp::{StoredPath, Time, digest_of_bytes};
 pub struct Recorder<'a> {
     root: &'a Path,
     store: &'a Store,
-    /// Everything that affects all actions, such as the build command. These bytes are part of each
-    /// action's key in the history.
+    /// The settings that affect all actions, such as the build command. They are hashed into each
+    /// action's key, so a recorded action is reused only under the same settings.
     setting: &'a [u8],
     pub watcher: Watcher,
     files: FileStates,
-    /// For each earlier build, the state that decides whether the results of its actions can be
-    /// reused.
+    /// One entry for each earlier build. Each compares that build with the current one, to decide
+    /// which of its actions' results can be reused.
     reuses: Vec<Reuse<'a>>,
     pub history: ActionHistory,
     /// The number of actions that have started.
@@ -38,8 +40,9 @@ struct Current<'a> {
     /// The action's key in `ActionHistory::actions`.
     key: String,
     since: Time,
-    /// The recorded accesses and their effects, if the action did not run and its outputs were
-    /// restored instead.
+    /// Set if the action did not run, because its outputs were restored from an earlier build. It
+    /// holds the file accesses that were recorded in that build, and the effects that restoring them
+    /// had on files.
     restored: Option<(Vec<&'a Access>, Vec<Effect>)>,
 }
 
@@ -101,8 +104,8 @@ impl<'a> Recorder<'a> {
         Ok(())
     }
 
-    /// Returns what has happened to files since the last pause. `has_succeeded` says that an action
-    /// has just ended successfully, in which case the action is added to the history.
+    /// Returns what has happened to files since the previous call. `has_succeeded` says that an
+    /// action has just ended successfully, in which case the action is added to the history.
     pub fn take(&mut self, has_succeeded: bool) -> Result<Vec<Effect>> {
         let mut events = self.watcher.take()?;
         let count = events.len();
@@ -134,8 +137,8 @@ impl<'a> Recorder<'a> {
         Ok(effects)
     }
 
-    /// Converts `effects` into accesses for the history, and stores a copy of each file that they
-    /// have changed. `since` is the time at which the effects began.
+    /// Converts `effects` on files into `Access` records, the form in which the history keeps them.
+    /// Also stores a copy of each changed file. `since` is the time at which the effects began.
     pub fn accesses_of(&self, effects: &[Effect], since: Time) -> Result<Vec<Access>> {
         let mut effects: Vec<&Effect> = effects.iter().collect();
         let is_folder = |effect: &Effect| {
@@ -173,8 +176,8 @@ impl<'a> Recorder<'a> {
         self.files.links.record_lookup(file);
     }
 
-    /// Handles the start of an action. If an earlier build shows what the action would do, this
-    /// restores the action's outputs and returns `true`, and the action need not run.
+    /// Handles the start of an action. If an earlier build ran the same action on the same inputs,
+    /// this restores the outputs from that build and returns `true`. The action then need not run.
     pub fn start(&mut self, folder: &Path, target: &[u8], code: &[u8]) -> Result<bool> {
         self.started += 1;
         let folder_name = folder.as_os_str().as_encoded_bytes();

@@ -74,7 +74,8 @@ impl ActionDifference {
 pub struct Judge<'a> {
     pub tree_copy: &'a TreeCopy<'a>,
     pub expected: &'a ExpectedBuild,
-    /// The plan of the clean build, to which `Identity::NotDue` refers.
+    /// The plan of the clean build. A script that is `Identity::NotDue` holds the index of an action
+    /// in this plan.
     pub clean: &'a Plan,
     pub scripts: &'a [StartedScript],
     pub built: &'a Built,
@@ -87,9 +88,9 @@ impl Judge<'_> {
         let plan = &self.expected.plan;
         let mut spans: Vec<Option<Span>> = vec![None; plan.actions.len()];
         let mut found = self.changed_texts(postlude);
-        // These are the trace headers in the build's output, each of which names a rule before its
-        // action runs. The loop removes the header of each recognised script, which leaves the headers
-        // of unrecognised actions.
+        // A trace header is the line in the build's output that names a rule before its action runs.
+        // Start with all the headers. The loop removes the header of each recognised script, so only
+        // the headers of unrecognised actions remain.
         let mut announced = Headers::of(&stderr::traced_rules(&self.built.output()));
         for script in self.scripts {
             let (plan, action) = match script.identity {
@@ -119,7 +120,8 @@ impl Judge<'_> {
         found.extend(self.unmatched(missing, announced));
         let lookalikes = self.expected.matcher.lookalikes(plan);
         let missed = order::missed_waits(plan, spans, &lookalikes);
-        // A failed build may end without waiting for its running actions.
+        // A build that fails is allowed to end while actions are still running. So report an early
+        // end of the build (`miss.action` is `None`) only if the build has succeeded.
         let missed = missed.iter().filter(|miss| miss.action.is_some() || self.built.succeeded());
         found.extend(missed.map(|miss| self.early(miss)));
         found.sort_by_key(|difference| (difference.deviation, difference.kind));
@@ -141,8 +143,8 @@ impl Judge<'_> {
     /// run's job count.
     pub fn excess_jobs(&self) -> usize {
         let plan = &self.expected.plan;
-        // Each entry is a sequence number, a run, and the change in that run's number of running
-        // actions.
+        // Each entry is the start or the end of an action. It holds the position in the order of
+        // events, the index of the action's run, and 1 for a start or -1 for an end.
         let mut changes: Vec<(usize, usize, isize)> = Vec::new();
         for script in self.scripts {
             if let (Identity::Planned(action), Some(ended)) = (script.identity, script.ended) {
@@ -160,8 +162,8 @@ impl Judge<'_> {
         excess
     }
 
-    /// Reports the actions that were recognised, but whose scripts have extra commands or different
-    /// blanks.
+    /// Reports each script that matches a planned action, but has extra commands or differs from the
+    /// action's code in its spaces and tabs.
     fn changed_texts(&self, postlude: &mut Postlude) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let mut planned: Vec<(usize, &StartedScript, HashSet<Vec<u8>>)> = Vec::new();
@@ -202,10 +204,10 @@ impl Judge<'_> {
         self.expected.plan.slots() > 1 && self.expected.side_outputs.contains(target)
     }
 
-    /// Pairs each of the `missing` actions with a similar unrecognised script, and reports the pair as
-    /// an action with different code. A script without a partner is reported as extra, and an action
-    /// without a partner as missing. `announced` holds the trace headers that belong to no recognised
-    /// script.
+    /// Pairs each of the `missing` actions with a similar unrecognised script, and reports the pair
+    /// as an action with different code. A script without a partner is reported as extra, and an
+    /// action without a partner as missing. `announced` holds the rules that the build's output names
+    /// as started, but for which no script was recognised.
     fn unmatched(&self, missing: Vec<usize>, mut announced: Headers) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let mut found: Vec<ActionDifference> = Vec::new();
@@ -217,9 +219,10 @@ impl Judge<'_> {
         let prints_headers = !stderr::traced_rules(&self.built.output()).is_empty();
         let mut never_started: Vec<usize> = Vec::new();
         for action in missing {
-            // A trace header shows that the action was started, so any unknown script in its folder
-            // is a candidate. If the implementation prints no headers, only a script that turns on
-            // `set -x` is known to be an action.
+            // Look for the script that ran in place of this action, among the unrecognised scripts in
+            // the action's folder. If the build's output names the rule in a trace header, the action
+            // did start, so any of them may be the one. If the implementation prints no headers at
+            // all, consider only the scripts that turn on `set -x`, as actions do.
             let is_announced = announced.take(&header_of(plan, action));
             let candidates = unknown.iter().enumerate().filter(|(_, script)| {
                 (is_announced || !prints_headers && is_unknown_action(script))
@@ -239,9 +242,10 @@ impl Judge<'_> {
         found
     }
 
-    /// Reports each script in a rebuild that matches an action of the clean build, but no action that
-    /// is due. If the action's rule is in `missing`, the rule was due but ran with different code, and
-    /// the rule is removed from `missing`. Otherwise the action is reported as extra.
+    /// Reports the scripts of a rebuild that match no due action, but do match an action of the clean
+    /// build. `missing` holds the due actions that no script has matched. If one of them is for the same
+    /// rule as the script, it is reported as run with different code, and is removed from `missing`.
+    /// Otherwise the script is reported as an extra action, unless `may_be_due` excuses it.
     fn not_due(&self, missing: &mut BTreeSet<usize>) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let rule_of = |plan: &Plan, action: usize| {
@@ -268,12 +272,14 @@ impl Judge<'_> {
         found
     }
 
-    /// Reports the actions that were started but are in no plan. The remaining trace headers in
-    /// `announced` supply their names, and the `unknown` scripts supply their code.
+    /// Reports the actions that the implementation has started, but the reference would not. Their
+    /// names come from `announced`, the rules that the build's output names but no script has
+    /// matched. Their code comes from `unknown`, the unrecognised scripts.
     fn extra(&self, unknown: &[&StartedScript], mut announced: Headers) -> Vec<ActionDifference> {
-        // The reference's build may also have printed headers that match no recognisable action, so
-        // ignore those. They belong to actions without code, or are part of the output of actions that
-        // really ran.
+        // The reference also prints some trace headers (lines that name a rule) for which it starts
+        // no script that we recognise. Such a header belongs to an action without code, or is part of
+        // the output of an action that really ran. These headers are no sign of an extra action, so
+        // remove them from `announced`.
         let mut expected = Headers::of(&self.expected.headers);
         let plan = &self.expected.plan;
         for action in (0..plan.actions.len()).filter(|&action| !plan.actions[action].is_empty()) {
@@ -316,8 +322,8 @@ impl Judge<'_> {
         found
     }
 
-    /// Reports `actions` as due but never started. If the build has failed, all actions after the
-    /// failure are missing. In that case only the first is reported, with a count of the others.
+    /// Reports `actions` as due but never started. A failed build starts none of its remaining
+    /// actions. So if the build has failed, only the first is reported, with a count of the others.
     fn missing(&self, actions: &[usize]) -> Vec<ActionDifference> {
         let plan = &self.expected.plan;
         let describe = |action: usize, explanation: String| {
@@ -378,7 +384,8 @@ impl Judge<'_> {
         }
     }
 
-    /// Creates a difference for an action of `plan`, without a diff or a deviation.
+    /// Creates a report of a difference in one action of `plan`. Its fields `diff` and `deviation`
+    /// are `None`.
     fn difference_for(
         &self,
         plan: &Plan,

@@ -71,8 +71,9 @@ impl RecordingFolder {
         Store(self.path.join("store"))
     }
 
-    /// Returns the stored recording if it is intact and matches `origin`. The error gives the reason
-    /// why it cannot be used, as a phrase that follows the folder's name in a message.
+    /// Returns the stored recording if it is intact and was made from the same build, which `origin`
+    /// identifies. The error says why the recording cannot be used. It is a phrase such as "is
+    /// damaged", which follows the folder's name in a message.
     pub fn read(&self, origin: &Origin) -> Result<Recording, &'static str> {
         const DAMAGED: &str = "is damaged";
         let index = fs::read(self.path.join(RECORDING_INDEX));

@@ -29,13 +29,13 @@ use crate::trees::shell_log::{STANDARD_SHELL, ShellCall};
 
 pub const NAME: &str = "mamtest-player";
 
-/// The file descriptors through which the shell may inherit the connection to the server. A portable
-/// redirection can name only descriptors 0 to 9. The implementation's own commands in a script are
-/// least likely to use the highest two.
+/// The file descriptors through which the shell may inherit the connection to the replay server. A
+/// portable redirection can name only descriptors 0 to 9. Of those, 8 and 9 are the least likely to
+/// be used by the commands that the implementation adds to a script.
 const SERVER_DESCRIPTORS: Range<i32> = 8..10;
 
-/// The entry point of the player. `starter` is the path by which the player was started. `arguments`
-/// are the path of the stub script, followed by the arguments for the shell.
+/// The entry point of the player. `SHELL` names a small script, the stub, which starts the player through
+/// the path `starter`. `arguments` are the stub's own path, followed by the arguments for the shell.
 pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
     let [stub, arguments @ ..] = arguments else {
         bail!("this program is internal to mamtest, and cannot be run directly")
@@ -65,8 +65,8 @@ pub fn run(starter: &Path, arguments: &[OsString]) -> Result<Ending> {
 }
 
 /// Executes a shell on `script`, with the range `code` replaced by a command that waits until the
-/// server lets the action end. The shell starts up and runs the commands before `code` while the
-/// action's recorded time passes, so the cost of that start-up is hidden.
+/// server lets the action end. The server is already counting the action's recorded duration while
+/// the shell starts up, so the start-up overlaps that duration instead of adding to it.
 fn play(script: &[u8], code: Range<usize>, mut server: UnixStream) -> Result<Ending> {
     let (Some(before), Some(after)) = (script.get(..code.start), script.get(code.end..)) else {
         bail!("the server's answer does not fit the script");
@@ -76,7 +76,8 @@ fn play(script: &[u8], code: Range<usize>, mut server: UnixStream) -> Result<End
         fcntl_setfd(&descriptor, FdFlags::empty())?;
         format!("read mamtest_replayed <&{}", descriptor.as_raw_fd())
     } else {
-        // No suitable descriptor is free, so the player waits before it starts the shell.
+        // Descriptors 8 and 9 are both taken, so the shell cannot inherit the connection and wait for
+        // the server. Wait here instead, before starting the shell.
         await_release(&mut server)?;
         ":".to_owned()
     };

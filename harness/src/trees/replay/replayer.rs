@@ -1,5 +1,7 @@
-//! Runs replays in one copy of a tree. For each replay it resets the copy, starts the server and the
-//! implementation, and compares what happened with the plan.
+//! Runs replays in one copy of a tree. A replay is a build whose actions are imitated from a
+//! recording. For each replay, this module resets the copy, and starts the implementation and the
+//! server that imitates the actions. It then compares what happened with the plan, which says what
+//! the reference does.
 
 use std::ffi::OsString;
 use std::os::unix::net::UnixListener;
@@ -48,9 +50,9 @@ pub struct Replayer<'a> {
     pub(super) fresh: Checkpoint,
     /// The state of the copy after the reference's clean build.
     pub(super) built: Checkpoint,
-    /// The reference's clean build.
+    /// The actions and results of the reference's clean build, which a clean replay must match.
     pub clean: Rc<ExpectedBuild>,
-    /// The job count at which `clean` was planned.
+    /// The job count (`-j`) that the reference was given for `clean`.
     pub(super) clean_jobs: usize,
 }
 
@@ -59,9 +61,9 @@ pub struct Subject<'a> {
     pub implementation: &'a Implementation,
     /// The commands that the implementation is known to append to the code of its actions.
     pub(super) postlude: Postlude,
-    /// How often the server had to end a held action after a timeout. The server delays the end of
-    /// such an action until all processes of the build are blocked, and in these cases they never
-    /// were.
+    /// To test whether the implementation waits for an action, the replay server delays that action's
+    /// end until all processes of the build are blocked. This counts the times that they never all
+    /// blocked, so that the server ended the action after a timeout.
     pub hold_timeouts: usize,
 }
 
@@ -74,13 +76,13 @@ pub struct Request<'a> {
     pub variables: Vec<(&'static str, OsString)>,
 }
 
-/// Determines when the actions of a replay end, if they are imitated from the recording.
+/// Determines how long each action takes in a replay, where it is imitated instead of run.
 pub enum Pace {
     /// Each action takes its recorded time, multiplied by this factor. The implementation's own CPU
     /// time and memory are measured.
     Scaled(f64),
-    /// The ends of the chosen actions are delayed, to test whether the implementation waits for them.
-    /// All other actions end at once.
+    /// The actions in `Holds` are made to end late, to test whether the implementation waits for
+    /// them. All other actions end at once.
     Held(Holds),
 }
 
@@ -124,8 +126,8 @@ impl Replayed {
 }
 
 impl Replayer<'_> {
-    /// Asks the reference what a build from `start` must do. The inner error describes how the
-    /// reference's build failed, if it did.
+    /// Asks the reference what a build must do when the tree starts in the state `start`. If the
+    /// reference's own build fails, the result is `Ok(Err(description))`.
     pub fn plan(
         &mut self,
         start: &Start,
@@ -199,8 +201,9 @@ impl Replayer<'_> {
     }
 }
 
-/// Starts one outer run. Until the run ends, a second thread answers the messages from its players
-/// (which replace the shell) and its meters (which measure each run).
+/// Starts `run`, a run of `mamake` that the build command started directly in the recording. Until it
+/// ends, a second thread answers messages from two kinds of helper process. Players take the place of
+/// the shell, and meters measure each run of `mamake`.
 fn launch_and_serve(launcher: &Launcher, run: &OuterRun, events: &mut EventLoop) -> Result<Built> {
     let (run_is_over, running) = io::pipe()?;
     let must_stop: Arc<AtomicBool> = Arc::default();

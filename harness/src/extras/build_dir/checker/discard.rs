@@ -1,5 +1,6 @@
-//! Discards outdated targets so that their actions become due. A discarded target is moved to
-//! `.mamtest-aside`. If the tree has a file of the same name, that file is copied in its place.
+//! Discards outdated targets from the build's copy of the source tree, so that their actions become
+//! due. A discarded target is moved to `.mamtest-aside`. If the source tree has a file of the same
+//! name, that file is copied in its place.
 
 use std::collections::BTreeSet;
 use std::mem;
@@ -23,8 +24,9 @@ use crate::trees::stamp::{SECOND, Stamp, StoredPath, Time};
 pub type Discards = BTreeSet<PathBuf>;
 
 impl Checker<'_> {
-    /// Discards the targets of the rules whose indexes are in the sorted list `outdated`. It also
-    /// discards `former_targets`, which are old outputs that would be mistaken for sources.
+    /// Discards the targets of the outdated rules. `outdated` holds their indexes in
+    /// `run.survey.rules`, in ascending order. Also discards `former_targets`: old outputs whose
+    /// rules now have no action, and which would therefore be mistaken for sources.
     pub(super) fn discard_outdated(
         &mut self,
         run: &Run,
@@ -35,8 +37,8 @@ impl Checker<'_> {
         for name in former_targets {
             self.discard_file(run, name, discards)?;
         }
-        // When a folder is discarded, the actions that wrote into it must run again. So every rule
-        // that depends on the folder is discarded too, even if the dependency passes through
+        // When a folder is discarded, the actions that wrote into it must run again. So also discard
+        // the target of every rule that depends on the folder, even through a rule with the attribute
         // `ignore`.
         let mut needs_lost_folder: Vec<bool> = Vec::new();
         for (index, rule) in run.survey.rules.iter().enumerate() {
@@ -94,9 +96,9 @@ impl Checker<'_> {
         name: &Path,
         discards: &mut Discards,
     ) -> Result<()> {
-        // A folder that was copied from the tree is kept, because a fresh copy would have it too.
-        // There, the folder's action runs only if a prerequisite is newer than the folder. Giving the
-        // folder a very old mtime has the same effect here.
+        // A folder that was copied from the source tree is kept, because a fresh copy would have it
+        // too. In a fresh copy, the folder's action runs only if a prerequisite is newer than the
+        // folder. So give the folder a very old mtime, and let its prerequisites decide here too.
         if self.dir.record.copied.contains_key(name) {
             set_ancient_mtime(&self.dir.path.join(name))?;
             let known = self.dir.record.ledger.runs.entry(run.key.clone()).or_default();
@@ -110,8 +112,9 @@ impl Checker<'_> {
         let names = entries.filter_map(|entry| Some(self.name_in_copy(entry.path())?.to_owned()));
         let contents: BTreeSet<PathBuf> = names.collect();
 
-        // The folder may contain targets of another run of `mamake`. That run may have ended already
-        // and would not make them again, so only a fresh copy is safe.
+        // The folder may contain targets of another run of `mamake`. That run may have ended already,
+        // so nothing would remake its targets if the folder were discarded. In that case, restart the
+        // build in a fresh copy of the tree.
         let other_runs = self.dir.record.ledger.runs.iter().filter(|(key, _)| **key != run.key);
         let mut their_targets = other_runs
             .flat_map(|(_, other)| other.rules.values().filter_map(|rule| rule.target.as_ref()));
@@ -131,8 +134,9 @@ impl Checker<'_> {
         self.dir.set_aside(name)
     }
 
-    /// Records `name` as an output if the current build may have written it. Outputs are normally
-    /// recorded only after the build, and `set_aside` would warn about an unrecorded one.
+    /// Records the file `name` as an output if the current build may have written it. Outputs are
+    /// normally recorded only after the build. It is done early here because `set_aside` warns when
+    /// it moves a file that is not a recorded output.
     fn record_as_output(&mut self, run: &Run, name: &Path) {
         let record = &mut self.dir.record;
         let is_new = run.passes > 0 || !self.old_files.contains_key(name);
@@ -158,8 +162,9 @@ impl Checker<'_> {
         self.dir.copy(name, source, earliest_mtime, &mut self.old_files, self.setting.listed_at)
     }
 
-    /// Returns the mtime that the file of `rule` would have in a fresh copy. Returns `None` if the
-    /// tree has no such file, or if the current build has written the file in the copy.
+    /// Returns the mtime that the file of `rule` has in the user's source tree, which a fresh copy
+    /// would keep. Returns `None` if the source tree has no such file, or if the current build has
+    /// written the file in the copy.
     pub(super) fn mtime_in_tree(&self, rule: &Rule) -> Option<Time> {
         let path = match rule.action {
             Action::None => rule.found.as_ref()?,

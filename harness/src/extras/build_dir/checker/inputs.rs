@@ -1,5 +1,5 @@
-//! Stores the rules that a survey (a dry run) has found in the ledger, which is the record of rules
-//! that is kept between builds.
+//! Updates the ledger from a survey. A survey is a dry run that lists the rules of a Mamfile. The
+//! ledger is the record of those rules that is kept between builds.
 //!
 //! A target is marked as outdated here if one of its sources has been removed or replaced by an older
 //! file, because mtimes do not show such a change.
@@ -16,10 +16,11 @@ use crate::support::{progress, text};
 use crate::trees::stamp::{Stamp, StoredPath};
 
 impl Checker<'_> {
-    /// Updates `known`, the ledger's entry for this run, from the latest survey.
+    /// Updates `known` with the rules that the latest dry run, `run.survey`, has found. `known` is
+    /// the record of this run's rules that is kept between builds.
     ///
     /// Returns the old outputs that must be discarded. Their rules have no action, so the files would
-    /// be mistaken for sources. A fresh copy would not have them at this point.
+    /// be mistaken for sources. A fresh copy of the tree would not have them when this run starts.
     pub(super) fn enter_rules(&self, run: &Run, known: &mut KnownRun) -> Vec<PathBuf> {
         let rules = &run.survey.rules;
         let names: HashSet<&String> = rules.iter().map(|rule| &rule.name).collect();
@@ -27,8 +28,9 @@ impl Checker<'_> {
         let has_gone =
             |source: &Option<StoredPath>| source.as_ref().is_some_and(|file| !exists(file));
 
-        // Look for removed sources among the rules of the previous survey, because a source's line in
-        // the Mamfile may have been removed together with its file.
+        // Look for removed source files among the rules that were recorded earlier. The current rules
+        // are not enough, because the user may have removed a source's line from the Mamfile as well
+        // as its file.
         let unnamed = known.rules.iter().filter(|(name, _)| !names.contains(name));
         let gone = unnamed.filter(|(_, rule)| has_gone(&rule.source));
         let mut changed: Vec<String> = gone.map(|(name, _)| name.clone()).collect();
@@ -129,9 +131,9 @@ impl Checker<'_> {
         if is_spoiled { Some(name.0.clone()) } else { None }
     }
 
-    /// Returns the names of the targets that have changed in the last pass (execution of `mamake`)
-    /// without getting a new mtime. Either the target was remade with the mtime of another file, as
-    /// by `cp -p` or `ln -s`, or its action no longer writes it.
+    /// Returns the names of the targets that the latest execution of `mamake` has changed without
+    /// giving them a new mtime. Either the target was remade with the mtime of another file, as by
+    /// `cp -p` or `ln -s`, or its action no longer writes it.
     fn changed_without_new_mtime(&self, run: &Run, known: &mut KnownRun) -> Vec<String> {
         let mut changed = Vec::new();
         if run.passes == 0 {

@@ -7,8 +7,9 @@ use crate::trees::stamp::{Stamp, Time};
 /// The mtime that is assumed for a target which is about to be made. It is newer than any file.
 const FUTURE: Option<Time> = Some(Time::MAX);
 
-/// For each rule added so far, the mtime that it passes on to the rules that depend on it. Rules must
-/// be added in the order of the survey.
+/// For each rule added so far, its effective mtime: the newest of its file's mtime and the effective
+/// mtimes of its prerequisites. Rules must be added in the order of `survey.rules`, because a
+/// prerequisite is looked up by its index there.
 #[derive(Default)]
 pub struct Mtimes(Vec<Option<Time>>);
 
@@ -31,7 +32,8 @@ impl Mtimes {
         self.0.push(if rule.is_ignored { None } else { passed_on });
     }
 
-    /// Adds the next rule before a run. If its action is due, its target counts as newer than any
+    /// Adds the next rule, whose file has the mtime `modified`. Use this before `mamake` has run. If
+    /// the rule's action is due, its target is about to be made, and so counts as newer than any
     /// file.
     pub fn add(&mut self, rule: &Rule, modified: Option<Time>) {
         let will_be_made = rule.target.is_some() && self.is_due(rule, modified);
@@ -39,8 +41,9 @@ impl Mtimes {
     }
 }
 
-/// Returns the current mtime of the rule's file. A source may be found through the viewpath, but a
-/// target counts only at its own path.
+/// Returns the current mtime of the rule's file. For a source, that is the file that was found, which
+/// may be in another folder of the viewpath. For a rule with an action, only the target's own path is
+/// checked.
 pub fn modified_time(rule: &Rule) -> Option<Time> {
     let file = match rule.action {
         Action::None => rule.found.as_ref()?,

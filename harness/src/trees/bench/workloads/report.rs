@@ -17,9 +17,9 @@ use crate::trees::bench::limit::{self, Excess};
 
 const HEADINGS: [&str; 6] = ["size", "elapsed", "own CPU", "memory", "ratio", "growth"];
 
-/// With `--fail-above`, an implementation fails if it hangs more often than `HANG_FACTOR` times the
-/// baseline's number of hangs, plus `HANG_MARGIN`. The hang counts of two builds of the original
-/// `mamake` differ by far less than that.
+/// With `--fail-above`, an implementation fails if its number of hangs exceeds
+/// `HANG_FACTOR * baseline_hangs + HANG_MARGIN`. The limit allows for chance: the hang counts of two
+/// builds of the original `mamake` differ by far less.
 const HANG_FACTOR: usize = 3;
 const HANG_MARGIN: usize = 15;
 
@@ -45,7 +45,8 @@ struct WorkloadRow<'a> {
     failure: Option<String>,
     hangs: usize,
     excesses: Vec<Excess>,
-    /// In a row for the large size, the ratios of its figures to those at the small size.
+    /// Each workload runs at a small and a large size. In the result for the large size, this holds
+    /// each measurement divided by the same measurement at the small size.
     growth: Option<Growth>,
     #[serde(flatten)]
     figures: Option<Figures>,
