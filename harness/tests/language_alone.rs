@@ -19,8 +19,9 @@ fn the_default_hooks_pass_the_cases() -> Result<(), Failed> {
 }
 
 fn main() -> ExitCode {
-    // Some cases start the implementation under a name other than `mamake`. The variable
-    // `MAMTEST_PROGRAM` identifies those runs, because only the sandbox of a case sets it.
+    // Act as the interpreter if this program was started as `mamake`, or by a case. Some cases start it
+    // under another name. They are recognized by the variable `MAMTEST_PROGRAM`, which is set only in
+    // the environment of a case.
     if env::var_os("MAMTEST_PROGRAM").is_some()
         || env::args_os().next().is_some_and(|name| name == "mamake")
     {

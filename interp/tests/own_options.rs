@@ -135,8 +135,10 @@ fn the_late_schedule_delays_each_action_until_it_is_needed() {
         .stderr(contains("soon: unknown schedule"));
 }
 
-/// This test cannot be a conformance case, because the original's result depends on timing. The
-/// original skips the second probe only if `mamprobe` is copied within the same second.
+/// The probe runs `mamprobe` to examine the C compiler. Here the first build copies `mamprobe` into the
+/// working directory, and the second build must not probe again. This cannot be a conformance case,
+/// because the original mamake's result depends on timing: it skips the second probe only if the copy
+/// is made within the same second as the first probe.
 #[test]
 fn at_2024_07_a_new_mamprobe_in_the_working_directory_does_not_repeat_the_probe() {
     let tree = TempDir::new().unwrap();

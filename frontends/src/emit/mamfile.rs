@@ -23,13 +23,13 @@ struct Writer<'a> {
     parts: &'a Parts,
     text: Vec<u8>,
     depth: usize,
-    /// A prefix for every MAM command. A Mamfile with several goals is divided into parts, which
-    /// are groups of rules. While the requested goal does not need the current part, the prefix
-    /// expands to `note `. That turns the command into a comment.
+    /// A prefix for every MAM command, which can switch the command off. A Mamfile with several goals
+    /// is divided into groups of rules. Inside a group that the requested goal does not need, the
+    /// prefix expands to `note `, which turns the command into a comment.
     switch: &'static str,
     taken_names: HashSet<Vec<u8>>,
-    /// For each node that has been written, the names of the MAM rules that a dependent must refer
-    /// to.
+    /// For each node that is already in the Mamfile, the names of its MAM rules. A rule that depends on
+    /// the node must refer to all of them.
     written: PerNode<Vec<Vec<u8>>>,
 }
 
@@ -106,8 +106,9 @@ impl Writer<'_> {
         self.long_variable(name, references);
     }
 
-    /// Writes the code that every action shares. Also writes a check that warns when the user
-    /// overrides a frozen variable, that is, a variable whose value is fixed text in the Mamfile.
+    /// Writes the shell code that every action shares. Also writes a check for *frozen* variables,
+    /// whose values were expanded during the translation and are now fixed text in the Mamfile. The
+    /// check warns a user who tries to override one.
     fn start(&mut self) {
         let Translation { readings, roots, prologue, actions, .. } = self.translation;
         self.text.extend(include_bytes!("start.mam"));
@@ -228,8 +229,9 @@ impl Writer<'_> {
             }
             return;
         }
-        // A file whose action always runs is split into two rules. A virtual rule runs the action,
-        // and a second rule passes the file's mtime on to the dependents.
+        // If a file's action must always run, the file gets two rules. A virtual rule runs the action.
+        // A second rule names the file itself, so that its dependents are remade only if its mtime is
+        // newer than theirs.
         let is_split = has_file && self.translation.actions[id].is_always_run;
         let name = self.new_name(id, if is_split { "...work" } else { "" });
         let has_comparison = node.prerequisites.iter().any(|edge| edge.comparison.is_some());
@@ -253,9 +255,10 @@ impl Writer<'_> {
     fn source(&mut self, id: NodeId, is_first: bool, attributes: &[u8]) {
         let name = self.written[id].concat();
         if self.parts.is_shared[id] && !self.switch.is_empty() {
-            // Several parts (groups of rules) use this source, and the requested goals decide which
-            // part is read first. The first use must be a `makp` and each later use a `prev`, so a
-            // variable chooses the command at run time.
+            // Several groups of rules use this source file, and the goals on the command line decide
+            // which group `mamake` reads first. The first use must be a `makp` and each later use a
+            // `prev`. So the Mamfile picks the command at run time, with a variable that records
+            // whether the file has been declared.
             let seen = format!(".seen{}", id.index());
             let attributes = attributes.as_bstr();
             let operand = [&name[..], format!("%{{{seen}?*??{attributes}?}}").as_bytes()].concat();

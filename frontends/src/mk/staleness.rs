@@ -36,8 +36,8 @@ impl<'a> Staleness<'a> {
         Staleness { world, mkfile, options, graph, mtimes, clock: UNIX_EPOCH }
     }
 
-    /// Returns `None` if `target` is up to date. Otherwise it returns the prerequisites that make
-    /// the target out of date. That list can be empty, for example under `-a`.
+    /// Returns `None` if `target` is up to date. Otherwise it returns the prerequisites that make the
+    /// target out of date. That list can be empty, for example under `-a`, which remakes everything.
     pub fn newer(&self, target: NodeId) -> Result<Option<Vec<NodeId>>> {
         let is_forced =
             self.options.remakes_all && self.graph.nodes[target].making != Making::Source;
@@ -72,8 +72,8 @@ impl<'a> Staleness<'a> {
         self.mtimes[node].is_none() && member_of(&self.graph.nodes[node].name).is_some()
     }
 
-    /// Returns whether `node` is a missing file that mk may skip. When a file is skipped, its
-    /// newest prerequisite is compared in its place. The file can therefore be skipped only if that
+    /// Returns whether `node` is a missing intermediate file that mk may leave unmade. The targets that
+    /// depend on it are then compared with its newest prerequisite instead. That works only if this
     /// prerequisite is compared by mtime, and not by a program (mk's attribute P).
     pub fn is_missing_intermediate(&self, node: NodeId) -> bool {
         let edges = self.graph.nodes[node].prerequisites.iter();
@@ -82,14 +82,15 @@ impl<'a> Staleness<'a> {
         self.mtimes[node].is_none() && is_compared_by_mtime && !self.is_missing_member(node)
     }
 
-    /// Returns whether `parent` is up to date with respect to every prerequisite of the missing
-    /// `node`.
+    /// Returns whether the missing file `node` can stay missing as far as its dependent `parent` is
+    /// concerned. That is so if no prerequisite of `node` makes `parent` out of date.
     pub fn can_do_without(&self, parent: NodeId, node: NodeId) -> bool {
         !self.graph.nodes[node].needs().any(|other| self.outdates(other, parent))
     }
 
-    /// Returns a direct or indirect prerequisite of `target` that has yet to be made, if there is
-    /// one. The nodes in `targets` do not count, because the same run of the recipe makes them.
+    /// Returns a direct or indirect prerequisite of `target` that has yet to be made, if there is one.
+    /// The caller wants to make `target` together with `targets`, in one run of their shared recipe. So
+    /// prerequisites that are in `targets` do not count.
     pub fn blocker_of(
         &self,
         target: NodeId,

@@ -140,12 +140,13 @@ impl<'a> Make for PotatoBuild<'a> {
 }
 
 impl PotatoBuild<'_> {
-    /// Evaluates `recipe` to a command or an exit status. Guile is asked only if the recipe
-    /// contains a procedure and `is_run` is true.
+    /// Evaluates `recipe` to a shell command or an exit status. If the recipe contains a Scheme
+    /// procedure, the Guile process evaluates it. That is skipped if `is_run` is false, which means
+    /// that a dry run only prints the recipe.
     fn answer(&mut self, job: &PotatoJob, recipe: &Recipe, is_run: bool) -> Result<Answer> {
         if is_run && recipe.parts.contains(&Part::Procedure) {
-            // If there is no answer, the script has exited. `run_script` then exits with its
-            // status.
+            // No answer means that the Guile script has exited. The error needs no message, because
+            // `run_script` will exit with the script's status.
             return self.link.ask(job.rule, job.begun, &job.newer)?.ok_or_else(Error::reported);
         }
         let text = |part: &Part| match part {
@@ -160,9 +161,9 @@ impl PotatoBuild<'_> {
         Ok(Answer { command: command.into(), ..Answer::default() })
     }
 
-    /// Reports that `target` has failed, and skips the rest of the graph. Under `-k`, it skips only
-    /// the target's later siblings and its parent. In the graph's order, those are the nodes from
-    /// here up to the parent.
+    /// Reports that `target` has failed, and skips the rest of the graph. Under `-k`, it skips only the
+    /// rule that needs `target` (its parent) and that rule's remaining prerequisites. Those are the
+    /// nodes whose IDs come after `target`, up to and including the parent's.
     fn fail(&mut self, target: NodeId, message: &str, frontier: &Frontier) {
         print_to_stderr(&format!("potato: {message}"));
         self.skipped_through = match frontier.states[target].parents.first() {

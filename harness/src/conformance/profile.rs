@@ -39,10 +39,11 @@ pub struct Profile {
     pub edition: Option<Edition>,
     #[serde(deserialize_with = "known_level")]
     pub max_level: Option<Level>,
-    /// Whether the implementation prints a trace header before each action. If it does not, the
-    /// `actions` expectations of the cases are not judged.
+    /// Whether the implementation announces each action with a trace header, a line that names the
+    /// target. Without these lines, the harness cannot check which actions have run, so it ignores the
+    /// `actions` expectations of the cases.
     pub trace_headers: bool,
-    /// Whether the text of diagnostics is always judged.
+    /// Whether the exact text of error messages and warnings is checked even without `--wording`.
     pub wording: bool,
     /// Extra environment variables for every run, for an implementation that needs them.
     #[serde(deserialize_with = "variables")]
@@ -69,17 +70,18 @@ pub struct Deviation {
     pub reason: String,
     #[serde(default)]
     pub cases: Vec<IdPattern>,
-    /// Whether the cases fail only sometimes. In format 2, such a case is retried, and the failure
-    /// must be absent from at least one try.
+    /// Whether the cases fail only sometimes. If the profile has format 2, such a case is retried, and
+    /// it counts as failed if the failure occurs in every try.
     #[serde(default)]
     pub intermittent: bool,
-    /// The only kind of failure that the deviation covers, if it is restricted to one.
+    /// If this is set, the deviation excuses only this kind of failure, such as a crash or a timeout.
     pub symptom: Option<Symptom>,
-    /// Whether the cases fail only when the text of diagnostics is judged.
+    /// Whether the cases fail only when the exact text of messages is checked, as with `--wording`.
     #[serde(default)]
     pub wording: bool,
-    /// Whether the bug shows only on some systems. If so, `--update-profile` keeps the deviation's
-    /// intermittent entries even if the cases pass. It also keeps the pins that allow a pass.
+    /// Whether the bug shows only on some systems. A pass on this system then does not prove a fix. So
+    /// `--update-profile` keeps a passing case in the deviation if the deviation is intermittent, or if
+    /// the case's recorded results (its pins) include a pass.
     #[serde(default)]
     pub system_dependent: bool,
 }
@@ -161,7 +163,8 @@ impl Profile {
         })
     }
 
-    /// Whether the profile's format supports pins, even if the profile contains none.
+    /// Whether the profile's format can hold pins, the records of exactly how each case fails. The
+    /// profile need not contain any.
     pub fn has_pins(&self) -> bool {
         self.format > 1
     }
@@ -170,14 +173,16 @@ impl Profile {
         self.max_level.unwrap_or(HIGHEST_USER_LEVEL)
     }
 
-    /// Whether `case` lies within the edition and the levels that the implementation claims.
+    /// Whether `case` applies to an edition and a level that the profile says the implementation
+    /// supports.
     pub fn claims(&self, case: &Case) -> bool {
         self.edition.is_none_or(|edition| case.editions.contains(&edition))
             && case.levels[0] <= self.highest_level()
     }
 
-    /// Returns a warning if some deviations still have the placeholder reason. Without the warning, a
-    /// regression that `--update-profile` has recorded would pass unnoticed from then on.
+    /// Returns a warning if the reason of some deviation is still the placeholder "Not explained yet".
+    /// `--update-profile` records any new failure as an expected one. Without the warning, a regression
+    /// that was recorded in this way would go unnoticed.
     pub fn warning_about_unexplained(&self) -> Option<String> {
         let unexplained =
             self.deviations.iter().filter(|known| known.reason.starts_with(UNEXPLAINED));
@@ -206,9 +211,9 @@ pub fn built_in_names() -> Vec<String> {
         .collect()
 }
 
-/// The names of the system-dependent deviations in the built-in profiles. A deviation with one of
-/// these names is also system-dependent in a user's profile. The user may have copied a built-in
-/// profile from a release that lacked the key `system-dependent`.
+/// The names of the deviations that the built-in profiles mark as `system-dependent`. A deviation with
+/// such a name is treated as system-dependent in a user's profile too. The reason is that the user's
+/// profile may be a copy of a built-in one from an older release, which did not have that key.
 static SYSTEM_DEPENDENT_NAMES: LazyLock<BTreeSet<String>> = LazyLock::new(|| {
     let profiles = Profile::all_built_in().unwrap_or_default();
     let deviations = profiles.into_iter().flat_map(|(_, profile)| profile.deviations);

@@ -51,24 +51,29 @@ use super::judge::KNOWN_FAILURE;
 use super::verdict::{Attempt, RunResult, Status};
 use crate::support::difference::Difference;
 
-/// The number of tries in which an intermittent failure must be absent at least once.
+/// The maximum number of tries for a case whose failure is marked as intermittent. If the failure
+/// occurs in every try, it counts as permanent and the case fails.
 const MAX_TRIES: usize = 30;
 /// The number of tries for an intermittent failure that hits the limit of time, output or memory.
 const MAX_TRIES_AT_LIMIT: usize = 5;
-/// The number of runs from which a new pin is made, to see which parts of the failure vary.
+/// How often a failing case runs before its failure is pinned (recorded exactly in the profile).
+/// Comparing the runs shows which parts of the failure vary.
 const PIN_SAMPLES: usize = 4;
-/// The number of runs from which a new pin is made if they all hit the limit of time, output or memory.
+/// Replaces `PIN_SAMPLES` if every run hits the limit of time, output or memory. Such runs are
+/// expensive.
 const PIN_SAMPLES_AT_LIMIT: usize = 2;
 /// A bug that does not show in every run counts as fixed after this many runs without it.
 pub const RUNS_TO_CONFIRM_FIX: usize = 20;
 
-/// The settings and the state of the policy for one implementation. All of its cases share them.
+/// The settings and the state of the retry policy. There is one value for each implementation under
+/// test, and all cases share it.
 pub struct RetryPolicy {
     /// The value of `--repeat`.
     pub repeats: usize,
     /// Whether the results will be written to a profile, by `--write-profile` or `--update-profile`.
     pub is_pinning: bool,
-    /// The names of the intermittent deviations that have used up `MAX_TRIES_AT_LIMIT` in some case.
+    /// The known intermittent bugs, by name, that have failed all `MAX_TRIES_AT_LIMIT` tries of some
+    /// case. If one of them makes a later case hit a limit, that case is not retried.
     exhausted_deviations: Mutex<BTreeSet<String>>,
 }
 
@@ -101,8 +106,8 @@ impl RetryPolicy {
             }
         }
         if self.is_pinning {
-            // Updating the profile would drop the pin of a case that passes. So first run the case
-            // again, to make sure that it keeps passing.
+            // A pin is the profile's record of how a case fails. Updating the profile drops the pin if
+            // the case passes. So first repeat the case, to make sure that it keeps passing.
             while expected.is_pinned()
                 && worst.status == Status::Pass
                 && runs.len() < RUNS_TO_CONFIRM_FIX
@@ -116,8 +121,9 @@ impl RetryPolicy {
         Ok((worst, runs))
     }
 
-    /// Whether `earlier`, the result at the previous edition and level, can be reused for the next
-    /// one without running the case. A run that hits a limit is too expensive to repeat needlessly.
+    /// Whether the case can be skipped at the next edition and level, and be given the result `earlier`
+    /// of the previous one. This is done only if the earlier runs hit the limit of time, output or
+    /// memory, because such runs are expensive.
     pub fn can_reuse(
         &self,
         earlier: &Attempt,
@@ -126,14 +132,15 @@ impl RetryPolicy {
     ) -> bool {
         // A result that was itself reused has no runs. `all` is then true, so it can be reused again.
         let always_hit_limit = earlier.runs.iter().all(RunResult::hit_limit);
-        // A new pin for a level must be made from runs at that level, and not from a reused result.
+        // The profile records how a case fails at each level. A new record (a pin) must come from real
+        // runs at that level, and not from a reused result.
         let needs_own_pins = self.is_pinning
             && (earlier.status == Status::Fail || !expected_next.profile_has_pins());
         always_hit_limit && !needs_own_pins && expected_next.pins == expected_earlier.pins
     }
 
-    /// Whether each case runs often enough to conclude that an intermittent failure which never
-    /// showed is fixed.
+    /// Whether `--repeat` is high enough to conclude that an intermittent bug is fixed if no run shows
+    /// it.
     pub fn can_confirm_fix(&self) -> bool {
         self.repeats >= RUNS_TO_CONFIRM_FIX
     }
@@ -162,7 +169,8 @@ impl RetryPolicy {
                 if outcome.status.fails_the_run() {
                     return Ok(outcome);
                 }
-                // If an earlier try failed, the report shows that failure as an expected one.
+                // This try has not failed unexpectedly. If an earlier try showed the intermittent bug,
+                // return that try instead, so that the report lists an expected failure.
                 return Ok(first_intermittent.unwrap_or(outcome));
             }
             if self.is_out_of_tries(&outcome, tries, hit_limit) {
@@ -172,9 +180,9 @@ impl RetryPolicy {
         }
     }
 
-    /// Whether to stop retrying after `tries` intermittent failures. `outcome` is the last of those
-    /// failures. If it hit a limit and used up the tries, adds its deviations to
-    /// `exhausted_deviations`.
+    /// Whether to stop retrying after `tries` intermittent failures, of which `outcome` is the last. If
+    /// the last run hit a limit and `MAX_TRIES_AT_LIMIT` is reached, this also adds the known bugs that
+    /// caused the failure to `exhausted_deviations`.
     fn is_out_of_tries(&self, outcome: &Outcome, tries: usize, hit_limit: bool) -> bool {
         if hit_limit && let Ok(mut exhausted) = self.exhausted_deviations.lock() {
             if tries >= MAX_TRIES_AT_LIMIT {
@@ -186,8 +194,8 @@ impl RetryPolicy {
     }
 }
 
-/// Turns an intermittent failure that occurred in every try into an unexpected failure. Adds a
-/// difference that tells the user that no try was free of the failure.
+/// Turns an intermittent failure that occurred in every try into an unexpected failure. The report then
+/// tells the user that every try has failed.
 fn as_permanent_failure(mut outcome: Outcome<'_>) -> Outcome<'_> {
     let claim = format!("{} is intermittent", outcome.deviation_names().join(", "));
     if let Some(failure) = &mut outcome.failure {
@@ -207,9 +215,9 @@ fn needs_new_pins(outcome: &Outcome, expected: &ExpectedFailures) -> bool {
     }
 }
 
-/// Returns how many runs a new pin needs, given the `runs` so far. If the profile marks the failure
-/// as intermittent, the case gets the full number of tries. The failure is pinned as permanent only
-/// if none of them passes.
+/// Returns how many runs are needed before the failure is pinned (recorded exactly in the profile).
+/// `runs` are the runs so far. If they all show a failure that the profile marks as intermittent, the
+/// case gets the maximum number of tries, so that it has a chance to pass.
 fn samples_needed(runs: &[RunResult], expected: &ExpectedFailures) -> usize {
     let is_intermittent = |run: &RunResult| {
         run.failures.first().is_some_and(|failure| expected.may_be_intermittent(failure.symptom))
@@ -224,7 +232,8 @@ fn samples_needed(runs: &[RunResult], expected: &ExpectedFailures) -> usize {
     }
 }
 
-/// The tests spell out the numbers of the policy, so that a changed constant makes them fail.
+/// These tests use literal numbers instead of the constants above, so that changing a constant makes
+/// them fail.
 #[cfg(test)]
 mod tests {
     use super::Status::{Fail, Pass, Xfail, Xpass};
@@ -244,7 +253,8 @@ mod tests {
         format!("format = 2\n{}", deviation(name, &settings))
     }
 
-    /// Returns a profile that pins `status`, a TOML value, at levels 0 and 1.
+    /// Returns a profile that expects the case `c` to fail with the exit status `status` at levels 0
+    /// and 1. `status` is written as a TOML value.
     fn pinned(status: &str) -> String {
         let pin = format!("c = [{{ levels = '0-1', step = 1, status = {status} }}]");
         format!("format = 2\n{}[pins]\n{pin}", deviation("bug", ""))
@@ -262,8 +272,9 @@ mod tests {
         Case::parse("c", "c.case", b"run\n").unwrap()
     }
 
-    /// A script has one letter for each run: `p` passes, `m` is a mismatch with status 1, `c` is a
-    /// crash, `t` a timeout and `f` a flood.
+    /// Returns a fake result of one run. The tests describe a series of runs as a *script*, a string
+    /// with one letter for each run: `p` is a pass, `m` a wrong exit status of 1, `c` a crash, `t` a
+    /// timeout and `f` too much output.
     fn scripted_run(case: &Case, letter: char) -> RunResult {
         let (symptom, status) = match letter {
             'p' => return RunResult::default(),
@@ -278,8 +289,9 @@ mod tests {
         RunResult { failures: vec![failure], ..RunResult::default() }
     }
 
-    /// Checks that `policy` asks for exactly the runs of `script`, and arrives at `status`.
-    /// Returns the failure to report, and the results of the runs.
+    /// Feeds `policy` the fake runs in `script`, which has one letter for each run. Checks that the
+    /// policy uses exactly those runs and arrives at `status`. Returns the failure to report, and the
+    /// results of the runs.
     #[track_caller]
     fn check(
         policy: &RetryPolicy,
@@ -302,7 +314,8 @@ mod tests {
         (outcome.failure, runs)
     }
 
-    /// Returns whether a result at level 0 with the runs of `script` is reused for `next_level`.
+    /// Runs a case at level 0 with the fake runs in `script` (see `scripted_run`). Returns whether the
+    /// policy would reuse that result for `next_level` instead of running the case again.
     fn is_reused(
         policy: &RetryPolicy,
         profile: &str,

@@ -151,8 +151,9 @@ fn matching(filter: &str, cases: &[Case], profiles: &[&Profile]) -> Result<Vec<u
     };
     let mut deviations: Vec<Deviation> =
         profiles.iter().flat_map(|profile| named_in(profile)).collect();
-    // `--update-profile` names a new deviation after a clause. Such a name must still select all cases
-    // of the clause.
+    // The filter may be the name of both a deviation and a clause of the specification, because
+    // `--update-profile` names new deviations after clauses. It must then select all cases of the
+    // clause too.
     let is_deviation_only = !deviations.is_empty() && spec::clause(filter).is_none();
     if deviations.is_empty() && !filter.contains(['/', '.', '*']) {
         deviations

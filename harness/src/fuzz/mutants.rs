@@ -1,5 +1,5 @@
-//! Makes builds by mutating the built-in cases. These *mutants* reach unusual situations that the
-//! generator of new builds never produces.
+//! Generates inputs for `mamtest fuzz` by mutating the built-in cases. These *mutants* reach unusual
+//! situations that never occur in the builds which are generated from scratch.
 //!
 //! A mutation may move or add whole lines of shell code. Within an existing line of shell code it
 //! changes only variable references and blanks.
@@ -167,9 +167,9 @@ impl Mutant<'_, '_> {
         Some(())
     }
 
-    /// Creates a file for each target that has a simple name. Then it changes the mtimes of all
-    /// files. Either the mtimes are nearly equal, or each one is the current time or a time in the
-    /// future.
+    /// Tests how mtimes are compared. Creates a file for each target that has a simple name, and then
+    /// gives all files mtimes that are at most a second apart. As a variant, each file gets either the
+    /// current time or a time in the future.
     fn set_close_mtimes(&mut self, choices: &mut Choices) -> Option<()> {
         let lines = self.draft.files.get("Mamfile")?.1.clone();
         for line in lines.iter().filter(|line| command_of(line) == "make") {

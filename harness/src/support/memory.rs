@@ -11,7 +11,8 @@ use std::sync::LazyLock;
 use mamake_common::process_table::living_processes;
 use rustix::process::{Pid, getpid};
 
-/// The specification allows 2 GiB of data. The rest is a margin for code and stacks.
+/// The language specification lets an implementation use 2 GiB for data. The extra 256 MiB is a margin
+/// for code and stacks.
 const MAX_BYTES_FOR_ONE_RUN: u64 = (2 << 30) + (256 << 20);
 
 /// All runs together may use three quarters of the memory of the machine or the container.

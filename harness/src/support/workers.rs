@@ -29,9 +29,9 @@ impl Workers {
         self.fail_fast.map_or(usize::MAX, NonZero::get)
     }
 
-    /// Calls `work` on the items in parallel, and returns the results in the order of `items`. The
-    /// results are cut off after `max_failures` failures. Items are started in order, so the place of
-    /// the cut does not depend on timing.
+    /// Calls `work` on the items in parallel, and returns the results in the order of `items`. The list
+    /// ends early once it holds `max_failures` failures. Items are started in order, so the list is the
+    /// same however the threads are scheduled.
     pub fn map<T: Sync, R: Send>(
         &self,
         items: &[T],
@@ -53,8 +53,8 @@ impl Workers {
             Ok((index, result))
         });
         let results: BTreeMap<usize, R> = pool.install(|| results.collect::<Result<_>>())?;
-        // Other items may still have been running when `max_failures` was reached. Drop the results
-        // that come after that failure.
+        // More than `max_failures` items may have failed, because several run at once. Keep the results
+        // only up to failure number `max_failures`, in the order of `items`.
         let mut kept: Vec<R> = Vec::new();
         let mut kept_failures: usize = 0;
         for result in results.into_values() {

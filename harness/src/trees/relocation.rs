@@ -42,9 +42,9 @@ impl Relocation<'_> {
         relocated
     }
 
-    /// If `text` starts with a path into the tree, returns the length of the prefix to replace, and
-    /// the path in the copy that replaces it. The prefix is the part of the path up to where it enters
-    /// the tree.
+    /// If `text` starts with a path into the tree, returns the length of the prefix to replace, and its
+    /// replacement. For example, in `/tree/src/a.c` the prefix is `/tree`, and the replacement is the
+    /// path of the copy.
     fn replacement_at(&self, text: &[u8]) -> Option<(usize, Vec<u8>)> {
         // A path normally ends at the first separator. But the tree's own path may contain separators
         // such as spaces, so the search for a separator starts after the tree's path.

@@ -41,9 +41,10 @@ fn graphs() -> impl Strategy<Value = Vec<Rule>> {
     prop::collection::vec(rule, 2..9)
 }
 
-/// Returns the lines of a Mamfile, and a list of some of its `prev` lines. For each rule, the list has
-/// the first `prev` line that names the rule, because that line must wait for the rule's action. An
-/// entry holds the index of the line, and the name of the rule whose block contains the line.
+/// Returns the lines of a Mamfile for `rules`, and the `prev` lines at which a parallel build must
+/// wait. Only the first `prev` that names a rule has to wait, because the rule has finished by the time
+/// of any later one. Each such `prev` is given as its index in the lines and the name of the enclosing
+/// rule.
 fn mamfile(rules: &[Rule]) -> (Vec<String>, Vec<(usize, String)>) {
     let mut lines = vec!["setv MAMAKE_STRICT 5".to_owned(), "make all virtual".to_owned()];
     let mut awaited = Vec::new();

@@ -276,9 +276,10 @@ impl World {
         self.write_mamfile();
     }
 
-    /// Runs `mamtest build` with the folder `out`, and returns its exit status and its standard error.
-    /// `incident` can disturb the build, for example with a signal. Also checks that the user's files
-    /// are unchanged, unless the incident itself writes to the tree.
+    /// Runs `mamtest build` with the build folder `out`, and returns its exit status and its standard
+    /// error. `incident` is a disturbance, such as a signal, with the number of the rule whose action
+    /// triggers it. Also checks that the user's files are unchanged, unless the incident itself writes
+    /// to the tree.
     fn build(
         &mut self,
         out: &str,
@@ -305,8 +306,8 @@ impl World {
                     format!("rm -rf {0}; echo {1} > {0}", file.display(), self.serial)
                 }
             };
-            // The code is passed in a file and not in an environment variable. The code may contain a
-            // path into the user's tree, and in a variable `mamtest` would rewrite that path to point
+            // Pass the incident's shell code in a file. The code may contain a path into the user's
+            // tree. If it were in an environment variable, `mamtest` would rewrite that path to point
             // into the copy.
             let script = self.top.path().join("incident");
             fs::write(&script, code).unwrap();

@@ -144,8 +144,9 @@ fn graphviz() {
     outcome.stdout(contains(">%a</text>")).stdout(contains(">&amp;lt;</text>"));
 }
 
-/// The implementation is a Perl script and not a shell script, because some shells unblock every signal
-/// when they start. That would hide a SIGCONT that `mamtest` has left blocked.
+/// Checks that the implementation under test can catch SIGCONT, which fails if `mamtest` leaves that
+/// signal blocked. The implementation is a Perl script, because some shells unblock every signal when
+/// they start and would hide the bug.
 fn caught_sigcont() {
     let desk = Desk::with_case("run\n");
     desk.program(

@@ -25,7 +25,8 @@ pub struct FileKind {
 }
 
 impl FileKind {
-    /// Matches every file. Use it if we have chosen the name, or have just parsed the existing file.
+    /// Lets `save` replace any existing file. Use it when a mistyped path is no risk: the program has
+    /// chosen the name itself, or has just parsed the existing file.
     pub const ANY: FileKind = FileKind { name: "a file", matches: |_| true };
 }
 
@@ -57,8 +58,9 @@ pub fn check(file: &Path, kind: FileKind) -> io::Result<()> {
 pub fn save(file: &Path, content: &[u8], kind: FileKind) -> io::Result<()> {
     check(file, kind)?;
     let Some(file) = regular_file_at(file)? else {
-        // If standard output is redirected to a file, opening it again would give a second file
-        // offset, and the two writers would overwrite each other.
+        // Write to `/dev/stdout` through our existing descriptor. If it is redirected to a file,
+        // opening it again would give a second file offset, and the two descriptors would overwrite
+        // each other's output.
         if same_file(file, Path::new("/dev/stdout")) {
             return io::stdout().write_all(content).and_then(|()| io::stdout().flush());
         }

@@ -23,13 +23,13 @@ pub fn memory_of(files: &Files) -> usize {
     files.iter().map(|file| file.len() + OVERHEAD_OF_AN_ENTRY).sum()
 }
 
-/// The position of a library within nested `.req` files, each of which lists the libraries that one
-/// library needs. The position is used to check the limits before the value of the outermost
-/// library's variable is complete.
+/// How far the expansion of a `bind` has got. A library's `.req` file lists the libraries that it
+/// needs, and those have `.req` files too. This state lets the recursion check the limits on depth and
+/// length as it goes, before the whole list of linker arguments is built.
 #[derive(Clone, Copy, Default)]
 struct Nesting {
     depth: usize,
-    /// The length of the text that will precede this library in the outermost variable's value.
+    /// How many bytes of linker arguments the enclosing libraries have collected so far.
     preceding_bytes: usize,
 }
 
@@ -58,14 +58,17 @@ impl Linkage {
 }
 
 impl Interpreter<'_, '_> {
-    /// `bind.unlisted`: the prerequisites that `bind` adds are not listed in the automatic variables.
+    /// Carries out a `bind` command.
+    /// `bind.unlisted`: the prerequisites that it adds do not appear in automatic variables such as
+    /// `%{^}`.
     pub(super) fn bind(&mut self, library: &[u8], attributes: &[u8]) -> Result<()> {
         let attributes = self.parse_attributes(attributes)?;
         self.build.console.debug(2, "bind", library);
         let linkage = self.linkage(library, attributes.dontcare, Nesting::default())?;
 
         let target = self.rules.name(self.block.rule);
-        // `bind.feature-tests`: in the oldest edition, a feature test gets no prerequisites from `bind`.
+        // `bind.feature-tests`: in the oldest edition, `bind` adds no prerequisites to a rule that
+        // probes the system's features. Such a rule is recognized by its name.
         let is_feature_test = target.starts_with(b"FEATURE/") || target == b"configure.h";
         if is_feature_test && self.build.dialect.feature_tests_bind_only_the_variable() {
             return Ok(());
@@ -77,7 +80,8 @@ impl Interpreter<'_, '_> {
         for file in &linkage.files {
             self.depend_on_file(file, attributes)?;
         }
-        // `bind.own-library`: if this Mamfile has made the library, it has already declared the headers.
+        // `bind.own-library`: a Mamfile that builds the library itself has its own rules for the
+        // library's headers. So do not add the installed headers.
         if own_rule.is_some_and(|id| self.rules[id].state.is_made()) {
             return Ok(());
         }
@@ -88,7 +92,7 @@ impl Interpreter<'_, '_> {
     /// if necessary.
     fn linkage(&mut self, library: &[u8], optional: bool, nesting: Nesting) -> Result<Linkage> {
         let variable = [b"mam_lib", library].concat();
-        // `bind.once`: a variable that is defined keeps its value.
+        // `bind.once`: if `%{mam_libNAME}` is already defined, use its value and do not search again.
         if let Some(value) = self.build.variables.get(&variable) {
             let known_files = self.libraries.get(library).cloned();
             return Ok(Linkage {
@@ -100,8 +104,9 @@ impl Interpreter<'_, '_> {
         Limit::Libraries.check(nesting.depth + 1)?;
         Limit::Expansion.check(nesting.preceding_bytes)?;
         let own_word = self.archive_or_flag(library)?;
-        // `bind.cycle`: set the variable before reading the library's `.req` file. If the
-        // requirements lead back to this library, they then get only its archive or `-l` flag.
+        // `bind.cycle`: set `%{mam_libNAME}` to the library's archive or `-l` flag before reading its
+        // `.req` file. If that file leads back to this library, the recursion finds the variable
+        // defined and stops.
         let mut linkage = Linkage::of_word(&own_word);
         self.remember(library, &variable, &linkage)?;
         if let Some(words) = self.requirements(library)? {
@@ -125,7 +130,8 @@ impl Interpreter<'_, '_> {
         Ok(linkage)
     }
 
-    /// Sets the library's variable, and stores the files that its value names.
+    /// Sets the library's variable `%{mam_libNAME}` to the linker arguments. Also stores which of those
+    /// arguments are files, for a later `bind` of the same library.
     fn remember(&mut self, library: &[u8], variable: &[u8], linkage: &Linkage) -> Result<()> {
         self.build.variables.set(variable, &linkage.arguments);
         self.libraries.insert(library.to_vec(), linkage.files.clone());
@@ -198,8 +204,8 @@ impl Interpreter<'_, '_> {
         Ok(status? == 0)
     }
 
-    /// `bind.ages`: a file that the library's variable names passes its mtime to the current rule.
-    /// The file may be missing.
+    /// `bind.ages`: makes the current rule depend on `file`, one of the files among the library's
+    /// linker arguments. The rule is then out of date if the file is newer. The file may be missing.
     fn depend_on_file(&mut self, file: &[u8], attributes: Attributes) -> Result<()> {
         let id = self.rules.find_or_add(file);
         self.await_rule(id)?;

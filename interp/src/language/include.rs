@@ -1,5 +1,6 @@
-//! Reads another file in place of a line. The `incl` command does this, and so do `bind` and the
-//! compiler probe.
+//! Includes a file, which means reading its lines as if they were part of the current Mamfile. The
+//! `incl` command does this. So does `bind`, for a library's header rules, and so does the compiler
+//! probe, for its results.
 
 use std::mem;
 
@@ -10,8 +11,9 @@ use crate::diagnostic::{Cause, Result};
 use crate::limits::Limit;
 
 impl Interpreter<'_, '_> {
-    /// `include.search`: looks for the file through the viewpath, and then in the include folder
-    /// below `PACKAGEROOT`.
+    /// Carries out an `incl` command.
+    /// `include.search`: the file is looked up in the viewpath (the list of source trees), and then in
+    /// `%{PACKAGEROOT}/src/cmd/INIT/include`.
     /// `include.errors`: it is an error if the file is not found.
     pub(super) fn incl(&mut self, file: &[u8]) -> Result<()> {
         if self.include_if_found(file)? {
@@ -29,7 +31,8 @@ impl Interpreter<'_, '_> {
         if self.include_if_found(file)? { Ok(()) } else { Err(Cause::NotFound.about(file).into()) }
     }
 
-    /// `include.in-place`: carries out the lines of `file` with the current variables, shim and block.
+    /// `include.in-place`: carries out the lines of `file` as if they stood in the including file. They
+    /// share its variables, its current block and its shim (the shell code that precedes each action).
     /// Returns false if the file does not exist.
     pub(super) fn include_if_found(&mut self, file: &[u8]) -> Result<bool> {
         // `include.late`: the file is opened only now, so an earlier action may have made it.
@@ -42,7 +45,7 @@ impl Interpreter<'_, '_> {
         self.hooks.notify(&self.rules, read)?;
         self.outer_sources.push(mem::replace(&mut self.source, source));
         let depth = self.outer_sources.len();
-        // `limits.files`: this limit also ends a cycle of includes.
+        // `limits.files`: the limit on open files also stops a file that includes itself endlessly.
         let outcome = Limit::OpenFiles.check(depth + 1).and_then(|()| self.read_source());
         if let Some(outer) = self.outer_sources.pop() {
             self.source = outer;

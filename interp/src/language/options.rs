@@ -21,7 +21,7 @@ const EDITION_VARIABLE: &str = "MAMAKE_EDITION";
 
 /// The reason why a command line does not lead to a build.
 pub enum NoBuild {
-    /// The command line asks for this text, such as the version.
+    /// The command line only asks for information, such as the version. This is the text to print.
     Print(String),
     /// A build script is testing whether this program is nmake. The program answers no by failing
     /// silently.
@@ -35,14 +35,14 @@ pub enum NoBuild {
 /// and returns whether it has handled it.
 pub type TakeLongOption<'a> = dyn FnMut(&str, &mut Parser) -> Result<bool, NoBuild> + 'a;
 
-/// Which of the actions that are due really run.
+/// Says which out-of-date actions are run. The others are only printed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Execution {
     #[default]
     Everything,
-    /// `-n`
+    /// `-n`: run only the actions that start a recursive `mamake -r`.
     OnlyRecursion,
-    /// `-N`
+    /// `-N`: run no action at all.
     Nothing,
 }
 
@@ -64,9 +64,9 @@ pub struct Options {
     pub force: bool,
     pub ignore_failures: bool,
     pub keep_going: bool,
-    /// Variables that options set. The environment overrides them.
+    /// The variables that are set by options, such as `-G`. The environment overrides them.
     pub defaults: Vec<(Vec<u8>, Vec<u8>)>,
-    /// Variables that operands set. They override the environment.
+    /// The variables that are set by `NAME=value` operands. They override the environment.
     pub assignments: Vec<(Vec<u8>, Vec<u8>)>,
     pub targets: BTreeSet<Vec<u8>>,
     /// The shell words that make up `%{MAMAKEARGS}`, which passes the command line on to recursive runs.
@@ -90,7 +90,7 @@ impl Options {
         [b"Usage: ", self.program.as_slice(), synopsis].concat()
     }
 
-    /// Returns the prefix of every message.
+    /// Returns the prefix of every message: `mamake: `, or `mamake [DIR]: ` under `-C DIR`.
     pub fn label(&self) -> Vec<u8> {
         match &self.directory {
             Some(directory) => [&self.program, &b" ["[..], directory, b"]: "].concat(),
@@ -100,8 +100,8 @@ impl Options {
 
     /// `options.syntax`: parses the options, and returns the operands that follow them.
     ///
-    /// After an error, `self` keeps the options that were parsed before the error. The error message
-    /// needs the value of `-C`.
+    /// After an error, `self` keeps the options that were parsed so far, because the prefix of the
+    /// error message shows the folder given with `-C`.
     pub fn take_options(
         &mut self,
         arguments: impl Iterator<Item = OsString>,
@@ -159,9 +159,9 @@ impl Options {
         Ok(())
     }
 
-    /// Returns the value of a setting that applies to every run of a recursive build. If the value is
-    /// `given`, it is also exported to our children as the environment variable `variable`. Otherwise
-    /// the value is read from that variable in our own environment.
+    /// Returns the value of a setting that all runs of a recursive build share, such as the edition.
+    /// `given` is the value from the command line, if any. It is exported to child processes in the
+    /// environment variable `variable`. Without `given`, the value is read from that variable.
     pub fn export_or_inherit(&mut self, variable: &'static str, given: Option<Vec<u8>>) -> Vec<u8> {
         match given {
             Some(value) => {
@@ -242,7 +242,8 @@ impl Options {
         Ok(())
     }
 
-    /// `options.symbols`: the language has two long options, which may be abbreviated.
+    /// `options.symbols`: parses `--debug-symbols` or `--strip-symbols`, the only long options of the
+    /// language. Both may be abbreviated.
     fn long_option(&mut self, name: &str, parser: &mut Parser) -> Result<(), NoBuild> {
         let short: &[u8] = if "debug-symbols".starts_with(name) {
             b"-G"
@@ -260,8 +261,8 @@ impl Options {
     /// `variables.operands`: an operand with `=` defines a variable. Any other operand names a target.
     fn operand(&mut self, operand: Vec<u8>) {
         let assignment = operand.split_once_str("=");
-        // Under `-r`, a target may name a leaf (a subfolder to build). So `make_leaves` decides later
-        // which targets to pass on.
+        // Add the operand to `%{MAMAKEARGS}` for recursive runs, unless it is a target under `-r`. Such
+        // a target may name a subfolder to build, so `make_leaves` decides later whether to pass it on.
         if assignment.is_some() || self.leaf_pattern.is_none() {
             self.handed_down.push(text::quoted(&operand));
         }

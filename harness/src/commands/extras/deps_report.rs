@@ -16,9 +16,9 @@ use crate::support::text::{self, counted};
 /// only counts the rest.
 const MAX_NAMED: usize = 4;
 
-/// Returns the report. The last three parameters describe the accept-list, the file of known findings
-/// to ignore. `accepted` is the number of findings that it has suppressed, and `list` is its file
-/// name. `unmatched` are its entries that matched no finding.
+/// Returns the text of the report. The last three parameters describe the accept-list, the file of
+/// known findings to ignore. `list` is the name of that file, and `accepted` is the number of findings
+/// that it has suppressed. `unmatched` holds its entries that matched no finding.
 pub fn describe(
     found: &Examination,
     accepted: usize,

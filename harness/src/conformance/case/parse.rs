@@ -41,8 +41,9 @@ impl Case {
         let levels_line =
             parser.keys_seen.iter().find(|(key, _)| key == "levels").map_or(1, |seen| seen.1);
         parser.settle_levels().map_err(at(levels_line))?;
-        // Placeholders in the name of a file, rule or variable are expanded only once, for level 0.
-        // Such a name would be wrong at any other level.
+        // A case may run at several strict levels. But `{{level}}` and `{{strict}}` in the name of a
+        // file, rule or variable are expanded only once, for level 0. Such a name would be wrong at any
+        // other level.
         if let Some(number) = parser.line_with_level_in_name
             && parser.case.levels != [0]
         {
@@ -181,8 +182,8 @@ fn has_level(text: &[u8]) -> bool {
     text.contains_str("{{strict}}") || text.contains_str("{{level}}")
 }
 
-/// Returns the part of `text` that names files, rules or variables, for a line that starts with
-/// `keyword`.
+/// `text` is the rest of a line that starts with `keyword`. Returns the part of it that holds names of
+/// files, rules or variables.
 fn names_after<'a>(keyword: &[u8], text: &'a [u8]) -> &'a [u8] {
     match keyword {
         b"exists" | b"absent" | b"new-files" | b"actions" | b"signal" => text,

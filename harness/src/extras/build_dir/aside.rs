@@ -1,6 +1,6 @@
 //! Sets files aside, which means moving them to the folder `.mamtest-aside` instead of deleting them.
-//! This is done to outdated outputs, and to a user's file that is in the way. Outside a git
-//! repository, we delete only files that we have copied from the tree.
+//! This is done to outdated outputs, and to a user's file that is in the way. We delete a file only if
+//! we have put it in the build folder ourselves, or if it is inside a git directory of the copy.
 
 use std::fs::{self};
 use std::os::unix::fs::PermissionsExt;
@@ -16,7 +16,8 @@ use super::open::BuildDir;
 use crate::support::{progress, text};
 use crate::trees::stamp::{SECOND, Stamp, StoredPath, Time};
 
-/// The mtime that marks a folder which is out of date but could not be removed.
+/// An mtime of one second after the start of 1970. An outdated folder that cannot be removed gets this
+/// mtime, so that the action which makes the folder runs again.
 pub const ANCIENT_MTIME: Time = SECOND;
 
 impl BuildDir {
@@ -57,8 +58,8 @@ impl BuildDir {
     /// Moves the files among `names` to `.mamtest-aside`, and removes the folders among `names` that
     /// are then empty. Returns the number of files that were moved.
     ///
-    /// A folder that is not empty gets a very old mtime. It may be a target that now lacks some of
-    /// its files, so its action must be due.
+    /// A folder that is not empty stays, but gets a very old mtime. The folder may be the target of an
+    /// action, and that action must run again to replace the files that were moved.
     pub(super) fn discard_outputs<'a>(
         &mut self,
         names: impl DoubleEndedIterator<Item = &'a PathBuf>,

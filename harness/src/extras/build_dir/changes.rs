@@ -69,8 +69,9 @@ impl<'a> Changes<'a> {
     }
 }
 
-/// The result of checking one file: how it has changed, if at all, and its new entry for the record.
-/// There is no new entry if the content of the tree's file has to be copied again.
+/// The result of checking one file. The first field says how the file has changed, if at all. The
+/// second is the state to store for it in the `BuildRecord`, or `None` if the file has to be copied
+/// from the tree again.
 type FileCheck = (Option<Change>, Option<Copied>);
 
 fn compare(
@@ -92,8 +93,8 @@ fn compare(
     }
 }
 
-/// Checks a file that exists in both the tree and the copy, but is not in the record. That is true of
-/// every file in a build folder of format 1, the old format that recorded no files.
+/// Checks a file that exists in both the tree and the copy, but has no entry in the `BuildRecord`. This
+/// happens to every file in a build folder of the old format 1, which did not record files.
 fn adopt(both: Copied, source: &Source) -> FileCheck {
     let is_touched = matches!(source.kind, FileKind::File)
         && both.source.stamp.modified > both.copy.stamp.modified;
@@ -128,12 +129,13 @@ fn known_digest(stamp: &Stamp, earlier: Option<&Version>) -> Option<String> {
 pub fn copy_version(path: &Path, stamp: &Stamp, earlier: Option<&Version>) -> Version {
     let digest =
         known_digest(stamp, earlier).unwrap_or_else(|| digest_of(path, stamp).unwrap_or_default());
-    // `is_settled` means that any later write will change the stamp. That holds here, because a build
-    // waits for the next clock tick before it starts.
+    // `is_settled` means that any later write will change the file's timestamps. That holds for the
+    // copy, because a build waits for the file system's clock to advance before it starts.
     Version { stamp: *stamp, is_settled: true, digest }
 }
 
-/// Returns the metadata of the tree's file, or a placeholder for a file that we generate ourselves.
+/// Returns the metadata of the file in the user's tree. A file that `mamtest` generates for the copy
+/// has no such original, so it gets metadata in which only the file type is set.
 pub fn source_stamp(source: &Source) -> Stamp {
     let kind = match source.kind {
         FileKind::Folder => rustix::fs::FileType::Directory,
@@ -143,7 +145,8 @@ pub fn source_stamp(source: &Source) -> Stamp {
     source.original.as_ref().map_or(ours, |original| Stamp::of(&original.metadata))
 }
 
-/// Whether the file's last change is so long ago that any further change must give it another ctime.
+/// Whether any later write is sure to change the file's ctime. Timestamps are coarse, so a write soon
+/// after the previous change may leave the ctime as it is.
 pub fn is_settled(stamp: &Stamp, now: Time) -> bool {
     stamp.changed + LONGEST_TICK < now
 }

@@ -1,8 +1,9 @@
 //! Finds the targets that a failed or interrupted run of `mamake` may have left half made.
 //!
-//! The survey (a dry run of the reference) gives the exact names of the run's rules. It does not show
-//! which actions were running or have failed. That can only be read from the implementation's output:
-//! the trace header that announces each action, and the error messages.
+//! A dry run of the reference interpreter (the *survey*) gives the exact names of the rules. But it
+//! cannot tell which actions of the real run had failed or were still running. This module reads that
+//! from the output of the real run: from the error messages, and from the *trace header* that is
+//! printed before each action.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -15,8 +16,8 @@ use crate::support::stderr;
 pub struct UnfinishedRun {
     /// The rules whose actions the command line selects, including virtual rules.
     pub rules: Vec<RuleWithAction>,
-    /// The optional sources that were missing when the run started. If one exists now, a failed
-    /// action may have left it behind.
+    /// The optional (`dontcare`) source files that were missing when the run started. If such a file
+    /// exists now, it may be a leftover of a failed action and not a real source.
     pub false_sources: Vec<PathBuf>,
     pub install_root: PathBuf,
     pub jobs: usize,
@@ -49,14 +50,18 @@ impl UnfinishedRun {
         let mut suspects: HashSet<&Path> =
             failures.filter(|name| own_names.contains(name)).collect();
 
-        // After a failure, the reference waits for all running actions and names each one that has
-        // failed.
+        // Decide whether the error messages name every unfinished action. They do for the reference,
+        // which waits for all running actions after a failure and names each one that has failed. They
+        // also do for a serial build that has named a failure. In any other case, or after an
+        // interruption, also suspect the actions that were announced last.
         let has_named_all = is_reference || self.jobs == 1 && !suspects.is_empty();
         if self.was_interrupted || !has_named_all {
             suspects.extend(announced.iter().rev().take(self.jobs).map(PathBuf::as_path));
         }
         let announced: HashSet<&Path> = announced.iter().map(PathBuf::as_path).collect();
-        // Under `-j` an action that was announced long ago may still have been running.
+        // An action normally counts as finished if its trace header was printed and it is not a
+        // suspect. That is unsafe if another implementation was interrupted under `-j`, because even an
+        // action that was announced long ago may still have been running.
         let trusts_headers = !self.was_interrupted || self.jobs == 1 || is_reference;
         let is_doubtful = |rule: &&RuleWithAction| {
             let name = rule.name.as_path();

@@ -24,9 +24,9 @@ const PREAMBLE: &str = "\
 #[derive(Default)]
 pub struct Accepted {
     entries: Vec<AcceptedFinding>,
-    /// Maps the text of an entry to its indexes in `entries`. Each entry is stored both with and
-    /// without its comment, because format 1 does not escape `#`, so an apparent comment may be part
-    /// of a name.
+    /// Maps the text of an entry to its indexes in `entries`. Each entry is stored under two keys: with
+    /// and without its trailing `#` comment. Format 1 does not escape `#`, so what looks like a comment
+    /// may be part of a file name.
     by_text: HashMap<String, Vec<usize>>,
     /// The entries that contain a `*`, each with its index in `entries`.
     patterns: Vec<(WildMatch, usize)>,

@@ -41,7 +41,7 @@ pub struct Builder<'a> {
 }
 
 impl<'a> Builder<'a> {
-    /// Creates the builder. `copy` must be the build folder at the root of `tree_copy`.
+    /// Creates the builder. `copy` and `tree_copy.root` must refer to the same folder.
     pub fn new(tree_copy: &'a TreeCopy, copy: BuildDir, is_kept: bool) -> Result<Builder<'a>> {
         let store =
             Store(if is_kept { copy.path.join(ACTIONS) } else { tree_copy.scratch_path(ACTIONS) });
@@ -98,7 +98,8 @@ impl<'a> Builder<'a> {
         self.copy.renew(&self.listing, self.listed_at)
     }
 
-    /// Makes git in the copy ignore our edits of `file`, starting with the next `renew`.
+    /// Makes git in the copy report `file` as unmodified even after a trial patch has edited it. This
+    /// takes effect at the next call of `renew`.
     pub fn hide_from_git(&mut self, file: &Path) {
         self.listing.hide_from_git(file.strip_prefix(&self.tree_copy.root).unwrap_or(file));
     }
@@ -121,8 +122,8 @@ impl<'a> Builder<'a> {
         Ok(())
     }
 
-    /// Builds again in the copy as it is, and really runs every action that is due. The returned log
-    /// has no file accesses.
+    /// Builds again without cleaning the copy first. Every out-of-date action really runs: no outputs
+    /// are restored from earlier builds. File accesses are not recorded.
     pub fn rebuild(&mut self) -> Result<(Built, BuildLog)> {
         let (built, build_log) = watch::build(self.tree_copy, &mut self.copy, None)?;
         Ok((built, build_log?))
@@ -141,7 +142,8 @@ impl<'a> Builder<'a> {
         Ok((built, build_log, history))
     }
 
-    /// Whether the copy's file system lets us see that a symbolic link was followed.
+    /// Whether we can detect that an action has followed a symbolic link. That requires a file system
+    /// that updates the access times of links.
     pub fn sees_links(&self) -> bool {
         links::updates_link_atimes(&self.tree_copy.root)
     }
@@ -154,7 +156,7 @@ impl<'a> Builder<'a> {
     }
 }
 
-/// The real paths of the targets whose actions were not due.
+/// Returns the real paths of the targets that have an action which did not run in this build.
 fn idle_targets(build_log: &BuildLog) -> Vec<PathBuf> {
     let mut targets = Vec::new();
     for run in &build_log.runs {

@@ -9,7 +9,8 @@
 //! reference reports its rules and actions. A *defect* is a problem that the analysis of one run has
 //! found, and a *finding* is a defect as it is reported, with names and paths in place of ids.
 
-// Only the watching of files needs Linux, but the other modules are unused without it.
+// File accesses can be watched only on Linux. On other systems the remaining modules still compile, but
+// nothing calls them.
 #![cfg_attr(not(any(target_os = "linux", target_os = "android")), allow(dead_code))]
 
 pub mod accepted;

@@ -2,8 +2,8 @@
 
 use super::{BuildGenerator, Choices, OpenRule, OpenScope};
 
-/// The `age=` settings, which set the mtime of a file in a test case. A setting follows the file's
-/// name in its heading.
+/// The `age=` settings to choose from. In a case file, `-- name age=10 --` creates a file that is
+/// 10 seconds older than a file without `age`.
 const AGE_SETTINGS: [&str; 4] = ["", " age=10", " age=20", " age=30"];
 
 impl BuildGenerator<'_> {

@@ -28,9 +28,9 @@ pub struct FileStates {
     known: BTreeMap<PathBuf, (FileState, Stamp)>,
     by_inode: HashMap<u64, PathBuf>,
     pub links: Links,
-    /// The FIFOs that were used outside any action. Their later events are ignored. ksh's build script
-    /// writes its log through a FIFO and removes the FIFO in the background, and that removal must not
-    /// be attributed to an action.
+    /// The FIFOs that were used while no action was running. All later events for them are ignored. For
+    /// example, ksh's build script writes its log through a FIFO and removes the FIFO in the
+    /// background. That removal must not be attributed to the action that happens to be running.
     script_pipes: BTreeSet<PathBuf>,
 }
 
@@ -84,8 +84,10 @@ impl FileStates {
         self.known.insert(path.to_owned(), (state, stamp));
     }
 
-    /// Turns `events` into effects, and updates the known states. `is_action` says that the events
-    /// come from an action. In that case, `Links::reset` must have been called before the action.
+    /// Turns inotify `events` into one `Effect` for each file, and updates the known states of the
+    /// files. Pass `is_action` if an action has caused the events. The symbolic links that it has
+    /// followed then count as read. To detect those links, call `Links::reset` before the action
+    /// starts.
     pub fn take(&mut self, events: &Events, is_action: bool) -> Vec<Effect> {
         let mut usages: BTreeMap<PathBuf, FileUsage> = BTreeMap::new();
         let mut add =
@@ -100,8 +102,8 @@ impl FileStates {
         for (path, &flags) in events.iter().filter(|(path, _)| !self.script_pipes.contains(*path)) {
             let usage = self.usage_of(path, flags);
             add(path, usage);
-            // An action uses a file's folder only if it changes the file. An action that only reads
-            // the file depends just on that file, because the folder exists whenever the file does.
+            // If an action changes a file, record that it also uses the file's folder. A read needs no
+            // such record: if the file exists, then so does its folder.
             if usage.changes()
                 && let Some(folder) = path.parent()
             {
@@ -147,8 +149,8 @@ impl FileStates {
                 sets_mode,
                 writes: flags.intersects(VANISHED),
                 uses_folder: true,
-                // `Watcher::gather` lists each new folder, so a listing of a new folder is not
-                // attributed to the action.
+                // Our own watcher lists each new folder (in `Watcher::gather`), which causes an ACCESS
+                // event. So for a new folder, this event does not show that the action has listed it.
                 lists: flags.contains(ReadFlags::ACCESS) && !makes_folder,
                 ..FileUsage::default()
             };

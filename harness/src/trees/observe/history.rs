@@ -32,7 +32,8 @@ pub struct ActionHistory {
     /// The actions that succeeded. The key is a hash of the action's folder, target and code, of the
     /// environment variables that the code names, and of the build's settings.
     pub actions: BTreeMap<String, Vec<PastAction>>,
-    /// For each file, the number of actions that had started when the file first existed.
+    /// For each file, when it first appeared. The time is given as the number of actions that had
+    /// started by then.
     pub births: BTreeMap<StoredPath, usize>,
     /// The symbolic links, each with its target.
     pub links: BTreeSet<(StoredPath, StoredPath)>,
@@ -155,8 +156,9 @@ impl Store {
         Some(self.0.join(FILES).join(digest))
     }
 
-    /// Whether `state` can be restored. A stored copy whose content does not match its hash is
-    /// removed, so that `save` can store a good one.
+    /// Whether a file can be restored to `state`. For a regular file, that needs a stored copy of its
+    /// content. If the copy does not match its hash, it is removed, so that `save` can store a good
+    /// one.
     pub fn has(&self, state: &FileState) -> bool {
         let (FileState::File { digest, .. }, Some(copy)) = (state, self.file_for(state)) else {
             return *state != FileState::Unknown;

@@ -21,11 +21,12 @@ use crate::trees::copy::source::{FileKind, Source};
 use crate::trees::tree_copy::TreeCopy;
 
 pub trait JournalReader: Send {
-    /// Handles one record. The reply is ignored unless the record needs one.
+    /// Handles one record of the journal, and returns the reply for the reference interpreter. The
+    /// reply is sent only if the interpreter waits for one after this kind of record.
     fn take(&mut self, record: &Record) -> Result<Reply>;
 
-    /// Returns a queue of file events that must not overflow, if the reader has one. `gather` is
-    /// called whenever the queue is readable.
+    /// Returns the descriptor of the reader's queue of file events, if it has one. `gather` is called
+    /// whenever the descriptor is readable, so that the reader can empty the queue before it overflows.
     fn queue(&self) -> Option<BorrowedFd<'_>> {
         None
     }
@@ -46,8 +47,9 @@ pub fn follow<T>(
         let fifo = tree_copy.scratch_path(name);
         let _ = fs::remove_file(&fifo);
         Source::ours(FileKind::Fifo).write(&fifo)?;
-        // The FIFO is opened for both reading and writing, so that a read does not see an end of file
-        // when one run of the reference exits.
+        // Open the FIFO for writing as well as reading. A build may start the reference interpreter
+        // several times. Without a writer of our own, we would read an end of file when one of those
+        // runs exits.
         Ok(File::options().read(true).write(true).open(fifo)?)
     });
     let records = records?;

@@ -48,9 +48,10 @@ pub fn restore(outputs: &[Output]) -> Result<()> {
             modes.insert(&output.path, *mode);
         }
     }
-    // Modes come last, because a folder may lose its write permission.
+    // Set the modes last, because a read-only mode on a folder would block the writes above.
     for (path, mode) in modes.into_iter().rev() {
-        // A folder that was made writable may since have been removed together with its parent.
+        // `modes` also lists the folders that `unlock_folder` has made writable. Such a folder may have
+        // been removed or replaced by a link since then.
         if !path.exists() || path.ancestors().any(Path::is_symlink) {
             continue;
         }
@@ -94,7 +95,8 @@ impl Output<'_> {
         if matches!(self.state, FileState::Absent | FileState::Unknown) {
             return Ok(());
         }
-        // In a parallel replay, the action that made the folder may not have ended yet.
+        // The parent folder may be missing. When actions are replayed in parallel, the action that
+        // creates the folder may not have been replayed yet.
         if let Some(folder) = self.path.parent().filter(|folder| !folder.exists()) {
             fs::create_dir_all(folder)?;
         }

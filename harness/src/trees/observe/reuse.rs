@@ -16,13 +16,14 @@ use super::history::{Access, ActionHistory, FileState, PastAction, RecordedMtime
 use super::restore::{Content, Output, restore, restore_mtime};
 use crate::trees::stamp::StoredPath;
 
-/// The code and inputs of an action are searched for the name of each file that has appeared or
-/// disappeared since the earlier build. If there are more such files than this, the action is simply
-/// run again.
+/// Before an action's result is reused, its code and inputs are searched for the name of each file that
+/// has appeared or disappeared since the earlier build. If there are more such files than this limit,
+/// the search is skipped and the action runs again.
 const MAX_DIFFERENCES: usize = 200;
 
-/// A pair of a number and a file's name. The number is how many actions had started when the file
-/// first existed in the earlier build. It is `usize::MAX` for a file that the earlier build never had.
+/// When a file first appeared in the earlier build, and the file's name. The time is given as the
+/// number of actions that had started by then. It is `usize::MAX` if the earlier build never had the
+/// file.
 type Birth = (usize, StoredPath);
 
 /// Compares the current build with one earlier build, `past`.
@@ -34,9 +35,9 @@ pub struct Reuse<'a> {
     present: BTreeSet<Birth>,
     /// The files of the earlier build that have not yet existed in the current one.
     missing: BTreeSet<Birth>,
-    /// Whether the current build has a symbolic link that the earlier build lacked, or that had
-    /// another target. No action can then be reused, because a read through a link is recorded under
-    /// the link's old target.
+    /// Whether the current build has made a symbolic link that is new or has a new target. If so, no
+    /// action is reused. The history names the files that an action reached through the old links, and
+    /// the action might now reach different files.
     has_new_link: bool,
     /// A cache of whether a file contains a name. The key is the hash of the file's content, and the
     /// name.
@@ -66,8 +67,8 @@ impl<'a> Reuse<'a> {
         self.has_new_link |= !self.past.links.contains(link);
     }
 
-    /// Returns the accesses that the action with this `key` made in the earlier build, if it would
-    /// make the same ones now.
+    /// Looks up the action `key` in the earlier build. Returns its recorded file accesses if running it
+    /// now would read and write the same. Returns `None` if the action has to run.
     pub fn find(&mut self, key: &str, code: &[u8], files: &FileStates) -> Option<Vec<&'a Access>> {
         if self.has_new_link {
             return None;

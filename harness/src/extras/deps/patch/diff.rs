@@ -59,9 +59,10 @@ pub fn unified(changed: &BTreeMap<&Path, Versions>, tree_copy: &TreeCopy) -> Res
     Ok(patch)
 }
 
-/// Whether `git apply` might misread `name`. Suppose that git runs in the subfolder `sub` of a
-/// checkout. It then assumes that a name which begins with `sub/` is relative to the top of the
-/// checkout. Git makes no such guess if the diff's old name has no folder at all.
+/// Whether `git apply` might misread the file name `name` in a diff. Suppose that git runs in the
+/// subfolder `sub` of a checkout. It then takes a name that begins with `sub/` as relative to the top
+/// of the checkout, and not to the current folder. The caller prevents this by giving the diff an old
+/// name without any folder.
 fn misleads_git(name: &Path, tree: &Path) -> bool {
     let with_prefix = Path::new("b").join(name);
     let mut folders = name.ancestors().skip(1).chain(with_prefix.ancestors().skip(1));

@@ -14,9 +14,10 @@ use crate::extras::deps::defect::Defect;
 
 const NOT_EDITABLE: Obstacle = "its block is not in a Mamfile of the tree that can be edited";
 
-/// If an action has more undeclared reads than this, we assume that it copies or packs those files.
-/// We then do not look for a header that includes them. That search is quadratic: for each file, it
-/// goes through all reads of the action.
+/// To save lines, the patch tries to add a missing file to the block of a header that includes it. This
+/// search is skipped for an action with more undeclared reads than this limit, because such an action
+/// probably copies or packs the files. The search would also take quadratic time: for each missing
+/// file, it goes through all reads of the action.
 const MAX_INCLUDED_FILES: usize = 200;
 
 define_index_type! { pub struct NeedId = usize; }
@@ -32,7 +33,7 @@ pub struct Need<'a> {
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum EditStyle {
-    /// Write the edit as a maintainer would.
+    /// Write the edit as a maintainer would, with few new lines. For example, use `bind` for a library.
     Usual,
     /// Write the edit that is least likely to change the build, because the usual edit has failed a
     /// trial build.
@@ -41,16 +42,17 @@ pub enum EditStyle {
     Never(String),
 }
 
-/// The kind of prerequisite that an addition introduces.
+/// The kind of prerequisite that the patch adds to a rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Prerequisite {
-    /// An existing rule, which a `prev` names.
+    /// A rule that already exists. The patch adds a `prev` line for it.
     Rule(RuleId),
     /// A file for which the patch declares a new rule, with `dontcare` if `is_optional`.
     NewSource { is_optional: bool },
-    /// A library, which a `bind` names.
+    /// A library. The patch adds a `bind` line for it.
     Library,
-    /// An existing rule that must be waited for, but whose mtime must not make the waiting rule due.
+    /// An existing rule that only has to finish first, to fix a race. A change to its file must not
+    /// cause the waiting rule to be remade.
     Awaited(RuleId),
 }
 
@@ -58,7 +60,8 @@ pub enum Prerequisite {
 pub struct Addition {
     pub run: RunId,
     pub site: RuleId,
-    /// The line before which the addition must go, if it does not go into the block of `site`.
+    /// Set if a line of the Mamfile needs the file, rather than an action. The prerequisite then goes
+    /// before that line. With `None`, it goes into the block of the rule `site`.
     pub before: Option<Location>,
     pub prerequisite: Prerequisite,
     pub name: String,
@@ -70,7 +73,7 @@ pub struct Addition {
 pub struct PatchPlan {
     /// The additions, in order. A later addition may rely on the ones before it.
     pub additions: Vec<Addition>,
-    /// The reason for each defect that cannot be fixed.
+    /// For each defect that the patch cannot fix, the reason why it cannot.
     pub obstacles: BTreeMap<NeedId, Obstacle>,
 }
 
@@ -94,13 +97,15 @@ struct PatchPlanner<'a> {
     speller: &'a Speller<'a>,
     edit_sites: EditSites<'a>,
     plan: &'a mut PatchPlan,
-    /// For each rule that the plan has added as a prerequisite, the addition that waits for it first.
+    /// For each rule that the plan has added as a prerequisite, the earliest point in the build at
+    /// which a new line waits for that rule.
     added: HashMap<RuleId, FirstWait>,
-    /// How many files each rule lacks.
+    /// For each rule, the number of files that it uses without declaring them.
     lack_counts: HashMap<RuleId, usize>,
 }
 
-/// The earliest addition that waits for a given rule: its index in the plan, and when it waits.
+/// Of all the new lines that wait for one rule, the one that waits earliest in the build. `addition` is
+/// its index in `PatchPlan::additions`, and `when` is the moment at which it waits.
 #[derive(Clone, Copy)]
 struct FirstWait {
     addition: usize,
@@ -140,8 +145,8 @@ pub fn make(
 }
 
 impl PatchPlanner<'_> {
-    /// Plans the fixes for one run: first the missing prerequisites, and then the races that only
-    /// need a wait.
+    /// Plans the fixes for one run of `mamake`. It first adds the missing prerequisites. Then it fixes
+    /// the races in which one rule only has to wait for another, without depending on its mtime.
     fn plan_fixes(&mut self, needs: &[(NeedId, &Need)]) {
         let mut lacks: BTreeMap<Lack, Lacking> = BTreeMap::new();
         for &(id, Need { defect, style, .. }) in
@@ -155,9 +160,10 @@ impl PatchPlanner<'_> {
             lacks.entry(lack).or_default().entry(defect.lacking).or_default().push(id);
             *self.lack_counts.entry(defect.lacking).or_default() += 1;
         }
-        // Handle libraries first, and then rules from the last to the first. This order saves lines:
-        // a `bind` of a library also adds the library's headers, and adding a later rule also adds
-        // the earlier rules that it depends on.
+        // Handle the missing libraries first. Then handle the other missing prerequisites, starting
+        // with the one that comes last in the Mamfile. This order saves lines: a `bind` of a library
+        // also adds the library's headers, and adding a later rule also adds the earlier rules that it
+        // depends on.
         let mut lacks: Vec<(Lack, Lacking)> = lacks.into_iter().collect();
         let order = |lack: &Lack| Some(self.analysis.run.block(lack.needed?)?.order);
         lacks.sort_by_cached_key(|(lack, _)| {
@@ -175,7 +181,7 @@ impl PatchPlanner<'_> {
         }
     }
 
-    /// Makes every rule in `lacking` depend on the file of `lack`, with as few additions as it can.
+    /// Makes every rule in `lacking` depend on `lack.file`, with as few new lines as it can.
     fn supply(&mut self, lack: Lack, mut lacking: Lacking) {
         let speller = self.speller;
         let spelled = match lack.needed {
@@ -202,9 +208,9 @@ impl PatchPlanner<'_> {
                 readers.iter().filter_map(|reader| lacking.remove(reader)).flatten().collect();
             self.add(site, prerequisite, &name, lack, needs);
         }
-        // Each remaining reader gets a line of its own, in the order of the Mamfile. A reader passes
-        // the file's mtime on to the later readers that depend on it, so those later readers need no
-        // line.
+        // Add a line to each remaining rule that reads the file, in the order of the Mamfile. If one
+        // such rule depends on another, the file's mtime reaches it through that other rule. It then
+        // needs no line of its own.
         let mut readers: Vec<RuleId> = lacking.keys().copied().collect();
         readers.sort_by_key(|&reader| self.analysis.run.block(reader).map(|block| block.order));
         for reader in readers {
@@ -220,8 +226,9 @@ impl PatchPlanner<'_> {
         }
     }
 
-    /// Removes from `lacking` the rules that already depend on the file through an earlier addition,
-    /// and records that this earlier addition fixes their defects too.
+    /// A prerequisite that is already in the plan may make some rules depend on `lack.file` indirectly.
+    /// Removes those rules from `lacking`, and lists their defects as fixed by that planned
+    /// prerequisite.
     fn skip_already_supplied(&mut self, lack: Lack, lacking: &mut Lacking) {
         if lack.is_cautious {
             return;
@@ -249,8 +256,8 @@ impl PatchPlanner<'_> {
         lacking.extend(unexplained);
     }
 
-    /// Returns NAME if the lacking file is an archive `libNAME.a` that `bind -lNAME` would find.
-    /// Returns `None` for `EditStyle::Cautious`, which never uses `bind`.
+    /// Returns NAME if `lack.file` is an archive `libNAME.a` that `bind -lNAME` would find. Returns
+    /// `None` for `EditStyle::Cautious`, which never uses `bind`.
     fn name_for_bind(&self, lack: &Lack) -> Option<String> {
         let Analysis { build_log, run, .. } = self.analysis;
         let file = &build_log.files[lack.file];
@@ -269,8 +276,8 @@ impl PatchPlanner<'_> {
     fn bind(&mut self, lack: Lack, library: &str, lacking: &mut Lacking) {
         let run = self.analysis.run;
         let headers = run.rule_id(format!("_hdrdeps_lib{library}_").as_bytes());
-        // A `bind` cannot be conditional. So a block that is read several times, as in a loop, gets
-        // one only if every reading lacks the library.
+        // A `bind` line cannot be conditional. So if a block is read several times, as in a loop, add
+        // the `bind` only if the library is missing in every iteration.
         let all_rounds_lack = |reader: &RuleId| {
             let mut rounds =
                 run.block(*reader).into_iter().flat_map(|block| self.mamfiles.rounds(block));
@@ -316,7 +323,8 @@ impl PatchPlanner<'_> {
         });
     }
 
-    /// Records that the next addition to the plan waits for `needed` at the moment `when`.
+    /// Records that the prerequisite which is about to be added makes the build wait for the rule
+    /// `needed` at the moment `when`. Only the earliest such moment is kept for each rule.
     fn record_awaited(&mut self, needed: RuleId, when: Moment) {
         let next = FirstWait { addition: self.plan.additions.len(), when };
         let first = self.added.entry(needed).or_insert(next);
@@ -333,8 +341,8 @@ impl PatchPlanner<'_> {
         started.or(self.analysis.run.block(rule).map(|block| block.ended))
     }
 
-    /// Returns the moment by which the needed action must have finished, for the race `defect` to be
-    /// fixed.
+    /// Returns the moment by which the rule `defect.needed` must have finished to avoid the race. That
+    /// is when the action or the Mamfile line that needs the file is reached.
     fn deadline(&self, defect: &Defect) -> Moment {
         let run = self.analysis.run;
         let Some(line) = &defect.line else {
@@ -350,8 +358,8 @@ impl PatchPlanner<'_> {
         }
     }
 
-    /// Fixes a race by waiting for the needed rule. No new line is added if an earlier addition
-    /// already waits for that rule in time.
+    /// Fixes a race by adding a line that waits for the rule `defect.needed`. No line is added if the
+    /// plan already has one that waits for that rule early enough.
     fn wait(&mut self, id: NeedId, Need { defect, style, .. }: &Need) {
         let Some(needed) = defect.needed else { return };
         let deadline = self.deadline(defect);
@@ -391,9 +399,9 @@ impl PatchPlanner<'_> {
         self.plan.obstacles.extend(needs.into_iter().map(|need| (need, obstacle)));
     }
 
-    /// Whether a new rule for `file` must be `dontcare`, because another build may lack the file.
-    /// That holds for an output that no rule requires, and for a source that some rule declares
-    /// `dontcare`.
+    /// Whether a new rule for `file` needs the attribute `dontcare`, because the file may be missing in
+    /// another build. A file that the build writes needs it unless some rule for the file lacks
+    /// `dontcare`. A source file needs it if some rule for the file has `dontcare`.
     fn is_optional(&self, file: FileId) -> bool {
         let mut rules = self.analyses.iter().flat_map(|analysis| {
             analysis
