@@ -79,9 +79,9 @@ pub struct Deviation {
     /// Whether the cases fail only when the exact text of messages is checked, as with `--wording`.
     #[serde(default)]
     pub wording: bool,
-    /// Whether the bug shows only on some systems. A pass on this system then does not prove a fix. So
-    /// `--update-profile` keeps a passing case in the deviation if the deviation is intermittent, or if
-    /// the case's recorded results (its pins) include a pass.
+    /// Whether the bug shows only on some systems. If this is set, `--update-profile` is more careful
+    /// about dropping a case that has passed here, because the case may still fail elsewhere. It keeps
+    /// the case if the deviation is intermittent, or if the profile already allows the case to pass.
     #[serde(default)]
     pub system_dependent: bool,
 }

@@ -220,8 +220,9 @@ impl Side {
         self.actions.get(index).map(|action| &*action.shown)
     }
 
-    /// Whether the build ran actions without printing trace headers. The originals from before 2024
-    /// do that, and their actions show only in the shell's `+ ` trace lines.
+    /// Whether the build ran actions without printing the line `# FILE: ... make TARGET` before each.
+    /// Versions of ksh's `mamake.c` from before 2024 print no such header. Their actions show only in the
+    /// lines that the shell prints under `set -x`, which begin with `+ `.
     pub fn lacks_headers(&self) -> bool {
         self.actions.is_empty() && self.built.output().lines().any(|line| line.starts_with(b"+ "))
     }

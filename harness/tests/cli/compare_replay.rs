@@ -172,9 +172,9 @@ fn overlap_without_a_job_count_and_an_early_exit_are_caught() {
 
     let mamfile = "setv MAMAKE_STRICT 5\nmake last\nexec - : > last\ndone\n";
     // This implementation starts the action in the background, and exits before the action has ended.
-    // It must not exit before `mamtest` knows that the action has started, so it waits for the
-    // `mkdir`. In a replay, `$SHELL` is a program that reports the start to `mamtest` before it runs
-    // the `mkdir`.
+    // But it must not exit until `mamtest` knows that the action has started. In a replay, `$SHELL` first
+    // reports the start to `mamtest`, and then runs the script. So the script below begins by making a
+    // folder, and the implementation waits for that folder.
     let exits_early = r#"$SHELL -c "mkdir $desk/\$\$
 : > last" sh & until test -d $desk/$!; do :; done"#;
     let desk = desk_with(mamfile, exits_early);

@@ -103,9 +103,8 @@ pub fn template_word(template: &Template) -> String {
     word_with_variables(&marked(template.pieces(), 0), word)
 }
 
-/// Returns a shell word that expands to `template` as a profile writes it in `[pins]`, the table of
-/// known wrong results. In that form, unprintable bytes are escaped as `\xNN`, and `{{root}}` is not
-/// expanded.
+/// Returns a shell word whose value is the text of `template`, in the notation of a profile's `[pins]`
+/// table. That notation writes unprintable bytes as `\xNN`, and keeps `{{root}}` as literal text.
 pub fn shown_word(template: &Template) -> String {
     let text = marked(template.pieces(), 0).replace([MARK, b"root", MARK].concat(), "{{root}}");
     word_with_variables(&text, |part| word(ascii(&crate::support::text::visible(part)).as_bytes()))

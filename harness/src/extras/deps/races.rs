@@ -219,9 +219,9 @@ impl ConflictSearch<'_> {
                 && !rule.is_generated
                 && !rule.is_virtual
             {
-                // A required source must already exist at its `make` line, before any `prev` in its
-                // block has waited for an action. A `dontcare` source may still be missing then, so
-                // only the lookup at its `done` line can race.
+                // The interpreter's check for a source file races with an action that creates the file. A
+                // required source must exist when its `make` line is read, so the check starts there. A
+                // `dontcare` source may be missing at that line, so only the check at its `done` line counts.
                 let first_look = if rule.is_optional { block.ended } else { block.opened };
                 check(id, &run.file(id), &block.opened_at, &[first_look, block.ended]);
             }

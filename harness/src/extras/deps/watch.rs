@@ -52,9 +52,9 @@ impl Follower<'_, '_> {
         Ok(())
     }
 
-    /// Handles a record, such as the start or end of an action, after which the interpreter waits for
-    /// our reply. At the start of an action, the recorder may restore the action's outputs from an
-    /// earlier build. The reply then tells the interpreter to skip the action.
+    /// Handles a journal message that needs our reply, such as the start or the end of an action. The
+    /// interpreter is paused until it gets the reply. At the start of an action, we may restore the
+    /// action's outputs from an earlier build. The reply then tells the interpreter to skip the action.
     fn take_pausing_record(&mut self, record: &Record) -> Result<Reply> {
         self.take_effects(matches!(record, Record::ActionEnded { has_succeeded: true }))?;
         self.build_log.take(record)?;

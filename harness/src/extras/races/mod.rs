@@ -30,7 +30,8 @@ use crate::trees::snapshot::{Noise, Snapshot};
 use crate::trees::timeline::{Event, Timeline};
 use crate::trees::tree_copy::{Built, CommandAdditions, TreeCopy};
 
-/// Says how many different orders of the actions the search for races tries.
+/// How hard to search for races. The search builds the tree several times, each time with the actions
+/// in another order, and these settings decide how many orders it tries.
 pub struct Thoroughness {
     /// Whether to build in further orders, until every two actions that the language allows in
     /// either order have run in both orders.
