@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::diagnostic::{Cause, Result};
+use crate::diagnostic::{Cause, Result, Stop};
 
 const MIB: usize = 1 << 20;
 
@@ -29,11 +29,17 @@ impl Limit {
         }
     }
 
+    #[inline]
     pub fn check(self, amount: usize) -> Result<()> {
         if amount > self.max() {
-            return Err(Cause::PastLimit(self.to_string()).alone().into());
+            return Err(self.error());
         }
         Ok(())
+    }
+
+    #[cold]
+    fn error(self) -> Stop {
+        Cause::PastLimit(self.to_string()).alone().into()
     }
 }
 

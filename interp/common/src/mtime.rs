@@ -11,6 +11,7 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
 pub type Mtime = Option<SystemTime>;
 
 /// Whether a target with the mtime `target` is older than a file with the mtime `other`.
+#[inline]
 pub fn is_older(target: Mtime, other: Mtime) -> bool {
     let Some(time) = target else { return other.is_some() };
     let from_epoch = time.duration_since(UNIX_EPOCH).unwrap_or_else(|before| before.duration());
@@ -28,6 +29,7 @@ pub fn is_older(target: Mtime, other: Mtime) -> bool {
 ///
 /// This calls `stat` directly, because `fs::metadata` asks the system for more information. Speed
 /// matters: a build with nothing to do spends half of its time here.
+#[inline]
 pub fn mtime_of(name: &[u8]) -> Mtime {
     let file = rustix::fs::stat(name).ok()?;
     let seconds = Duration::from_secs(file.st_mtime.unsigned_abs());

@@ -9,26 +9,31 @@ use bstr::ByteSlice;
 pub const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 
 /// Whether `byte` is a space, tab, newline, vertical tab, form feed or carriage return.
+#[inline]
 pub fn is_blank(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t'..=b'\r')
 }
 
 /// Splits `text` before the first byte for which `stops` is true, or at its end if there is none.
+#[inline]
 pub fn split_at_first(text: &[u8], stops: impl Fn(u8) -> bool) -> (&[u8], &[u8]) {
     let length = text.iter().position(|&byte| stops(byte));
     text.split_at(length.unwrap_or(text.len()))
 }
 
+#[inline]
 pub fn trim_start(text: &[u8]) -> &[u8] {
     split_at_first(text, |byte| !is_blank(byte)).1
 }
 
+#[inline]
 pub fn trim(text: &[u8]) -> &[u8] {
     let last = text.iter().rposition(|&byte| !is_blank(byte));
     trim_start(&text[..last.map_or(0, |last| last + 1)])
 }
 
 /// Returns the word that `text` starts with, and the text that follows the blanks after that word.
+#[inline]
 pub fn split_word(text: &[u8]) -> (&[u8], &[u8]) {
     let (word, rest) = split_at_first(text, is_blank);
     (word, trim_start(rest))
@@ -57,6 +62,7 @@ pub fn below<'a>(folder: &[u8], name: &'a [u8]) -> Option<&'a [u8]> {
     if rest.is_empty() { None } else { Some(rest) }
 }
 
+#[inline]
 pub fn path(name: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(name))
 }

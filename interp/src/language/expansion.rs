@@ -158,7 +158,7 @@ impl<'a> Expander<'a, '_> {
 
     fn value(&mut self, name: &'a [u8], value: &'a [u8]) -> Result<()> {
         // `expansion.literal`: from level 2, a value is inserted as it is.
-        if !self.dialect.expands_values_again() || !value.contains(&b'{') {
+        if !self.dialect.expands_values_again() || value.find_byte(b'{').is_none() {
             return self.emit(value);
         }
         // `expansion.self-reference`: a value must not lead back to its own variable.
