@@ -49,7 +49,12 @@ impl Termination for Ending {
 /// A run takes over the process: it may change the working directory, handles signals,
 /// and collects every child. Call it once, from `main`.
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> Ending {
-    let mut arguments = arguments.into_iter();
+    run_with(&mut arguments.into_iter())
+}
+
+/// Does the work of `run`. This function is not generic, so it is compiled once, in this crate and
+/// with this crate's optimization level. That makes the start of a debug `mamtest` noticeably faster.
+fn run_with(arguments: &mut dyn Iterator<Item = OsString>) -> Ending {
     let program = arguments.next().map_or_else(|| b"mamake".to_vec(), OsString::into_vec);
     let mut options = Options::new(program);
     let extra_options = ExtraOptions::parse(arguments, &mut options);

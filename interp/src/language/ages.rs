@@ -42,7 +42,7 @@ impl Interpreter<'_, '_> {
     fn effective_mtime(&self) -> Mtime {
         let from_this_block = self.file_mtime().max(self.block.newest_prerequisite);
         // `rules.repeated`: a rule may have several `make`...`done` blocks. The mtime from an earlier
-        // block (`rule.mtime`) still counts in two cases: if the file is missing, or if this block has
+        // block (`Rule::mtime`) still counts in two cases: if the file is missing, or if this block has
         // an action although the rule's action has already been due.
         let rule = &self.rules[self.block.rule];
         let repeats_action = rule.state.action_was_due() && !self.block.action.is_empty();

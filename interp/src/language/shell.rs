@@ -84,7 +84,7 @@ impl Shell {
 
     /// `actions.shell-call`: returns the command `sh -c CODE NAME PARAMETER...`.
     /// `actions.inheritance`: the child inherits everything from this process, such as the
-    /// environment. Only the variables in `self.exports` are added.
+    /// environment. Only the variables in the field `exports` are added.
     pub fn launch(
         &self,
         variables: &Variables,
