@@ -77,7 +77,7 @@ pub fn run(arguments: Vec<OsString>) -> Ending {
 /// Returns the error in a case, if it has one. This is for the fuzz target of the case parser, and is
 /// not a stable interface.
 #[doc(hidden)]
-pub fn error_in_case(origin: &str, source: &[u8]) -> Option<String> {
+pub fn fault_in_case(origin: &str, source: &[u8]) -> Option<String> {
     conformance::case::Case::parse(origin, origin, source).err().map(|error| error.to_string())
 }
 

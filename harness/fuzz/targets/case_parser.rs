@@ -4,7 +4,7 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
-    if let Some(error) = mamtest::error_in_case("input", file) {
+    if let Some(error) = mamtest::fault_in_case("input", file) {
         let line = error.strip_prefix("input:").and_then(|rest| rest.split_once(": "));
         assert!(line.is_some_and(|(line, _)| line.parse::<usize>().is_ok()), "no line in: {error}");
     }
