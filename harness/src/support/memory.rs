@@ -27,6 +27,10 @@ static MAX_BYTES_FOR_ALL_RUNS: LazyLock<u64> = LazyLock::new(|| {
 /// Whether the run in the process group `group` must be stopped. That is so if it uses too much
 /// memory by itself, or if all our runs together use too much and it is the largest of them.
 pub fn is_excessive(group: Pid) -> bool {
+    // Without /proc, listing the processes takes tens of thousands of system calls and gives no sizes.
+    if !is_measurable() {
+        return false;
+    }
     let all = living_processes();
     let children = all.iter().filter(|process| process.parent == Some(getpid()));
     let mut bytes_by_run: HashMap<Option<Pid>, u64> =
@@ -44,5 +48,7 @@ pub fn is_excessive(group: Pid) -> bool {
 
 /// Whether this system reports how much memory a process uses.
 pub fn is_measurable() -> bool {
-    living_processes().iter().any(|process| process.memory_bytes > Some(0))
+    static IS_MEASURABLE: LazyLock<bool> =
+        LazyLock::new(|| living_processes().iter().any(|process| process.memory_bytes > Some(0)));
+    *IS_MEASURABLE
 }
