@@ -104,8 +104,8 @@ struct PatchPlanner<'a> {
     lack_counts: HashMap<RuleId, usize>,
 }
 
-/// Of all the new lines that wait for one rule, the one that waits earliest in the build. `addition` is
-/// its index in `PatchPlan::additions`, and `when` is the moment at which it waits.
+/// Several new lines may wait for the same rule. This struct identifies the line that waits earliest in
+/// the build. `addition` is its index in `PatchPlan::additions`, and `when` is the moment at which it waits.
 #[derive(Clone, Copy)]
 struct FirstWait {
     addition: usize,

@@ -17,8 +17,8 @@ pub type Obstacle = &'static str;
 pub struct Speller<'a> {
     mamfiles: &'a Mamfiles,
     copy: &'a Path,
-    /// Those of `INSTALLROOT` and `PACKAGEROOT` that the Mamfiles already mention. Added lines use
-    /// only these, because a variable that no Mamfile mentions may be unset when the tree is built.
+    /// The root variables (`INSTALLROOT`, `PACKAGEROOT`) that the Mamfiles already mention. Added lines
+    /// use only these, because a variable that no Mamfile mentions may be unset when the tree is built.
     roots: Vec<&'static str>,
 }
 
