@@ -1,8 +1,8 @@
 //! Runs each conformance case as a test of its own. The reference interpreter must pass the case at
 //! every level and edition to which it applies.
 
-#[path = "cli/threads.rs"]
-mod threads;
+#[path = "cli/environment.rs"]
+mod environment;
 
 use std::env;
 use std::os::unix::process::CommandExt;
@@ -79,7 +79,7 @@ fn main() -> ExitCode {
     // with the option `--test-threads`.
     if arguments.test_threads.is_none()
         && !arguments.exact
-        && let Ok(count) = env::var(threads::VARIABLE)
+        && let Ok(count) = env::var(environment::THREADS_VARIABLE)
     {
         let mut again = std::process::Command::new(env::args_os().next().unwrap());
         let error = again.args(["--test-threads", &count]).args(env::args_os().skip(1)).exec();

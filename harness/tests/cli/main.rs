@@ -29,6 +29,7 @@ mod deps_large;
 #[cfg(target_os = "linux")]
 mod deps_support;
 mod doc_examples;
+mod environment;
 mod fuzz;
 mod html_support;
 mod list_show_export_record;
@@ -51,7 +52,6 @@ mod run_working_loop;
 #[path = "../properties/seeds.rs"]
 mod seeds;
 mod support;
-mod threads;
 
 #[cfg(not(target_os = "linux"))]
 #[test]

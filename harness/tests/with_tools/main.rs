@@ -22,6 +22,8 @@ mod deps_generated;
 mod deps_patch_programs;
 #[path = "../cli/deps_support.rs"]
 mod deps_support;
+#[path = "../cli/environment.rs"]
+mod environment;
 mod machines;
 mod run_inheritance;
 mod run_perl_parsers;
@@ -31,8 +33,6 @@ mod seeds;
 #[allow(dead_code, reason = "shared with the other tests of the command line")]
 #[path = "../cli/support.rs"]
 mod support;
-#[path = "../cli/threads.rs"]
-mod threads;
 
 use std::collections::BTreeMap;
 use std::process::ExitCode;
@@ -77,7 +77,8 @@ fn main() -> ExitCode {
     let trials = modules.into_iter().flat_map(|trials| trials()).collect();
     let mut arguments = Arguments::from_args();
     // Unlike libtest, libtest-mimic does not read `RUST_TEST_THREADS`.
-    let thread_count = std::env::var(threads::VARIABLE).ok().and_then(|count| count.parse().ok());
+    let thread_count =
+        std::env::var(environment::THREADS_VARIABLE).ok().and_then(|count| count.parse().ok());
     arguments.test_threads = arguments.test_threads.or(thread_count);
     libtest_mimic::run(&arguments, trials).exit_code()
 }
