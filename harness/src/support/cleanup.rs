@@ -13,15 +13,13 @@ use std::time::Duration;
 use std::{env, thread};
 
 use anyhow::{Context, Result, ensure};
-use mamake_common::process_table::adopt_orphans;
+use mamake_common::process_table::{adopt_orphans, living_children};
 use mamake_common::signals::{INTERRUPTIONS, is_ignored};
 use mamake_common::text::shell_word;
 use rustix::fs::{Access, access};
 use rustix::process::{self, Signal, WaitOptions};
 use signal_hook::flag;
 use tempfile::{NamedTempFile, TempDir};
-
-use super::children::living_children;
 
 static INTERRUPTION: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
 

@@ -8,8 +8,8 @@ use std::collections::HashMap;
 use std::fs;
 use std::sync::LazyLock;
 
-use mamake_common::process_table::living_processes;
-use rustix::process::{Pid, getpid};
+use mamake_common::process_table::{living_children, living_members, living_processes};
+use rustix::process::Pid;
 
 /// The language specification lets an implementation use 2 GiB for data. The extra 256 MiB is a margin
 /// for code and stacks.
@@ -31,14 +31,10 @@ pub fn is_excessive(group: Pid) -> bool {
     if !is_measurable() {
         return false;
     }
-    let all = living_processes();
-    let children = all.iter().filter(|process| process.parent == Some(getpid()));
-    let mut bytes_by_run: HashMap<Option<Pid>, u64> =
-        children.map(|child| (child.group, 0)).collect();
-    for process in &all {
-        if let Some(bytes) = bytes_by_run.get_mut(&process.group) {
-            *bytes += process.memory_bytes.unwrap_or(0);
-        }
+    let groups: Vec<Pid> = living_children().iter().filter_map(|child| child.group).collect();
+    let mut bytes_by_run: HashMap<Option<Pid>, u64> = HashMap::new();
+    for process in living_members(&groups) {
+        *bytes_by_run.entry(process.group).or_default() += process.memory_bytes.unwrap_or(0);
     }
     let own = bytes_by_run.get(&Some(group)).copied().unwrap_or(0);
     let total: u64 = bytes_by_run.values().sum();

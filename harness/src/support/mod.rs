@@ -1,7 +1,6 @@
 //! General helpers for the whole harness: processes, clean-up, worker threads, progress and text.
 //! Nothing here knows about cases or trees.
 
-mod children;
 pub mod cleanup;
 pub mod difference;
 pub mod forwarding;

@@ -14,7 +14,7 @@ use std::{fmt, mem, thread};
 
 use anyhow::Result;
 use mamake::Ending;
-use mamake_common::process_table::{has_ended, living_processes};
+use mamake_common::process_table::{has_ended, living_members};
 use mamake_common::signals::{INTERRUPTIONS, set_blocked};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{self, Pid, Signal, WaitOptions};
@@ -341,7 +341,7 @@ impl Group {
     fn has_living_members(&self) -> bool {
         while let Ok(Some(_)) = process::waitpgid(self.id(), WaitOptions::NOHANG) {}
         process::test_kill_process_group(self.id()).is_ok()
-            && living_processes().iter().any(|other| other.group == Some(self.id()))
+            && !living_members(&[self.id()]).is_empty()
     }
 }
 

@@ -12,13 +12,11 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::thread;
 
-use mamake_common::process_table::{is_beyond_job_control, own_group};
+use mamake_common::process_table::{is_beyond_job_control, living_children, own_group};
 use mamake_common::signals::{is_ignored, set_blocked, start_by_fork};
 use rustix::process::{self, Pid, Signal};
 use signal_hook::consts::{SIGCONT, SIGTSTP};
 use signal_hook::low_level;
-
-use super::children::living_children;
 
 /// Starts the thread that stops and continues our children. Call it before any other thread is started.
 pub fn pass_on_to_children() -> io::Result<()> {
@@ -32,7 +30,7 @@ pub fn pass_on_to_children() -> io::Result<()> {
     postponed(|| low_level::pipe::register(SIGTSTP, waker))?;
     thread::Builder::new().spawn(move || {
         while wake_ups.read_exact(&mut [0]).is_ok() {
-            let groups = living_children().filter_map(|child| child.group);
+            let groups = living_children().into_iter().filter_map(|child| child.group);
             let groups: Vec<Pid> = groups.filter(|&group| Some(group) != own_group()).collect();
             signal_all(&groups, Signal::STOP);
             if !fg_came_last() {

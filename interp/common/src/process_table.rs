@@ -117,19 +117,42 @@ fn group_of(pid: Pid) -> io::Result<Option<Pid>> {
 }
 
 pub fn living_processes() -> Vec<Process> {
+    living_processes_where(|_| true)
+}
+
+pub fn living_children() -> Vec<Process> {
+    // `has_ended` fails for a process that is not our child.
+    living_processes_where(|pid| has_ended(Some(pid)).is_ok())
+}
+
+/// Returns the living members of the process groups `groups`.
+pub fn living_members(groups: &[Pid]) -> Vec<Process> {
+    let is_wanted = |group: Option<Pid>| group.is_some_and(|group| groups.contains(&group));
+    // OpenBSD does not reveal the group of a process in another session. Such a process is read in
+    // full, and its group is checked afterwards.
+    let mut members = living_processes_where(|pid| group_of(pid).map_or(true, is_wanted));
+    members.retain(|process| is_wanted(process.group));
+    members
+}
+
+/// Returns the living processes whose ids pass `is_wanted`. On Linux this skips the files in `/proc`
+/// of all other processes, which saves most of the time.
+fn living_processes_where(is_wanted: impl Fn(Pid) -> bool) -> Vec<Process> {
+    let keep_wanted =
+        |all: Vec<Process>| all.into_iter().filter(|process| is_wanted(process.pid)).collect();
     if !cfg!(any(target_os = "linux", target_os = "android")) {
-        return ask_ps();
+        return keep_wanted(ask_ps());
     }
     // `/proc` may be missing, or may belong to the host of our container, which has other process ids.
     let is_ours =
         fs::read_link("/proc/self").is_ok_and(|us| us == Path::new(&getpid().to_string()));
-    if is_ours { read_proc() } else { probe_process_ids() }
+    if is_ours { read_proc(&is_wanted) } else { keep_wanted(probe_process_ids()) }
 }
 
-fn read_proc() -> Vec<Process> {
+fn read_proc(is_wanted: impl Fn(Pid) -> bool) -> Vec<Process> {
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
     let processes = entries.filter_map(|entry| {
-        let pid = parse_pid(entry.file_name().to_str()?)?;
+        let pid = parse_pid(entry.file_name().to_str()?).filter(|&pid| is_wanted(pid))?;
         parse_proc_stat(pid, &fs::read(entry.path().join("stat")).ok()?)
     });
     processes.collect()

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use mamake_common::process_table::living_processes;
+use mamake_common::process_table::living_members;
 use mamake_common::signals::INTERRUPTIONS;
 
 use super::checker::{self, Checker, Findings};
@@ -333,9 +333,9 @@ fn run(
     };
     let end = watchdog.guard(running.group()).and_then(|()| running.wait(watch));
     let invocations = tree_copy.relay.invocations();
-    let was_still_running = living_processes().iter().any(|process| {
-        process.group == Some(running.group()) && invocations.iter().any(|run| run.is(process))
-    });
+    let was_still_running = living_members(&[running.group()])
+        .iter()
+        .any(|process| invocations.iter().any(|run| run.is(process)));
     let has_ended =
         running.ask_to_end(cleanup::interruption().unwrap_or(libc::SIGTERM), GRACE_PERIOD);
     let mut built =
