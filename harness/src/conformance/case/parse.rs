@@ -179,7 +179,8 @@ impl Parser {
 }
 
 fn has_level(text: &[u8]) -> bool {
-    text.contains_str("{{strict}}") || text.contains_str("{{level}}")
+    // Most lines have no brace, and the search for one byte is much faster than the other two.
+    text.contains(&b'{') && (text.contains_str("{{strict}}") || text.contains_str("{{level}}"))
 }
 
 /// `text` is the rest of a line that starts with `keyword`. Returns the part of it that holds names of

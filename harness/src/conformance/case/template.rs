@@ -173,7 +173,8 @@ fn render_pieces(
 
 /// Returns the text before the first placeholder, the word between its braces, and the text after it.
 fn find_placeholder(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
-    (0..text.len()).find_map(|start| {
+    let first_brace = text.find_byte(b'{')?;
+    (first_brace..text.len()).find_map(|start| {
         let inside = text[start..].strip_prefix(b"{{")?;
         let length =
             inside.iter().position(|byte| !(byte.is_ascii_alphanumeric() || *byte == b' '))?;
