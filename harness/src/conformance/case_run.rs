@@ -32,7 +32,7 @@ pub struct EndedStep<'a> {
     pub finished: Finished,
     /// The report of a sanitizer or of valgrind, if the step produced one.
     pub report: Option<SanitizerReport>,
-    pub sandbox: &'a Sandbox,
+    pub sandbox: &'a Sandbox<'a>,
 }
 
 pub enum CaseEnding<'a, T> {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
+use std::os::unix::process::CommandExt;
 use std::path::{self, Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::{env, fs, io};
@@ -82,7 +83,11 @@ impl Implementation {
                 return Ok(script::install(&command, &self.program(), &this_program()?)?);
             }
             symlink(&self.executable, self.program())?;
-            return Ok(self.check_start()?);
+            // The reference is this very program, so it is known to start.
+            if !self.is_reference() {
+                self.check_start()?;
+            }
+            return Ok(());
         };
         let words = shlex::split(wrapper).filter(|words| !words.is_empty());
         let mut command: Vec<OsString> = words
@@ -100,6 +105,17 @@ impl Implementation {
         }
         command.push(self.own_name().into());
         Ok(script::install(&command, &self.program(), &this_program()?)?)
+    }
+
+    /// Returns a command that starts the implementation. A script is started by its own path. Starting
+    /// it through `program` would have the same effect, but would take one more `exec`.
+    pub fn command(&self) -> Command {
+        if self.is_script && self.wrapper.is_none() {
+            return Command::new(&self.executable);
+        }
+        let mut command = Command::new(self.program());
+        command.arg0(NAME);
+        command
     }
 
     /// Returns the name that the implementation sees in `argv[0]`, or in `$0` if it is a script.

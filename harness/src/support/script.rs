@@ -8,7 +8,8 @@
 //!
 //! So `mamake` is a small executable file, the *stub*. Its `#!` line starts `mamtest` under the name
 //! `STARTER`, and `mamtest` at once calls `exec` on the script. The command of `--wrapper`, such as
-//! valgrind, is started in the same way.
+//! valgrind, is started in the same way. A `run` step of a case needs no stub for a script, because
+//! `Implementation::command` knows the script's path.
 
 use std::convert::Infallible;
 use std::env;

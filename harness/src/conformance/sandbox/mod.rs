@@ -9,7 +9,6 @@ pub mod folder;
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
@@ -34,14 +33,13 @@ const INHERITED: [&str; 4] =
 
 pub const PROGRAM_VARIABLE: &str = "MAMTEST_PROGRAM";
 
-pub struct Sandbox {
+pub struct Sandbox<'a> {
     pub folder: Folder,
     pub environment: BTreeMap<OsString, OsString>,
     pub working_folder: PathBuf,
     pub setting: Setting,
     pub sanitizer_log: PathBuf,
-    program: PathBuf,
-    own_name: PathBuf,
+    implementation: &'a Implementation,
     temporary: PathBuf,
     _scratch: [Scratch; 2],
 }
@@ -76,8 +74,12 @@ pub fn build_variables(root: &Path, edition: Edition) -> Vec<(&'static str, OsSt
     variables
 }
 
-impl Sandbox {
-    pub fn new(implementation: &Implementation, edition: Edition, level: Level) -> Result<Sandbox> {
+impl<'a> Sandbox<'a> {
+    pub fn new(
+        implementation: &'a Implementation,
+        edition: Edition,
+        level: Level,
+    ) -> Result<Sandbox<'a>> {
         let scratch = [
             Scratch::within(implementation.scratch_folder())?,
             Scratch::within(implementation.scratch_folder())?,
@@ -104,11 +106,10 @@ impl Sandbox {
         Ok(Sandbox {
             environment,
             sanitizer_log,
-            own_name: implementation.own_name(),
             working_folder: root.clone(),
             folder: Folder::new(root.clone()),
             setting: Setting { level, root, search_path },
-            program: implementation.program(),
+            implementation,
             temporary,
             _scratch: scratch,
         })
@@ -119,8 +120,7 @@ impl Sandbox {
         match program {
             Program::Implementation(arguments) => {
                 let words = case::split(&arguments.render(self.setting.context()))?;
-                command = Command::new(&self.program);
-                command.arg0(implementation::NAME);
+                command = self.implementation.command();
                 command.args(words.iter().map(|word| path(word)));
             }
             Program::Shell(code) => {
@@ -135,12 +135,14 @@ impl Sandbox {
 
     /// Replaces the paths in `text` that differ between runs or machines with fixed placeholders.
     pub fn portable(&self, text: &[u8]) -> Vec<u8> {
+        let own_name = self.implementation.own_name();
+        let program = self.implementation.program();
         let paths = [
             (self.setting.search_path.as_os_str(), "{{path}}"),
             (self.setting.root.as_os_str(), "{{root}}"),
             (self.temporary.as_os_str(), "{{tmp}}"),
-            (self.own_name.as_os_str(), implementation::NAME),
-            (self.program.as_os_str(), "{{program}}"),
+            (own_name.as_os_str(), implementation::NAME),
+            (program.as_os_str(), "{{program}}"),
         ];
         paths.iter().fold(text.to_vec(), |text, (path, name)| text.replace(path.as_bytes(), name))
     }
