@@ -177,42 +177,64 @@ fn mamake_does_not_wait_for_a_daemon() {
     shell(mamfile, r#"mkfifo stop; "$0" -j2 && echo > stop"#).success();
 }
 
+/// Shell code that runs `mamake` with at most 2 GiB of address space.
+const CAPPED: &str = r#"ulimit -v 2097152 2>/dev/null; "$0" MAMAKE_STRICT=5"#;
+
+/// Returns `count` copies of `line`, in which each `N` is replaced with the number of the copy.
+fn numbered(count: usize, line: &str) -> String {
+    (0..count).map(|number| line.replace('N', &number.to_string())).collect()
+}
+
+/// Returns lines that set the variable `v` to two bytes, and then double its length `times` times.
+fn doubling(times: usize) -> String {
+    format!("setv v xx\n{}", "loop v %{v}%{v}\n".repeat(times))
+}
+
+/// Checks that `mamfile` is refused within 2 GiB of memory, with `message` and the value of the limit.
+fn assert_refused(mamfile: &str, message: &str) {
+    shell(mamfile, CAPPED).code(1).stderr(contains(message).and(contains("the limit is")));
+}
+
 #[test]
-fn input_past_a_limit_is_refused_within_two_gibibytes() {
-    let numbered = |count: usize, line: &str| {
-        (0..count).map(|number| line.replace('N', &number.to_string())).collect::<String>()
-    };
-    let doubling = |times: usize| format!("setv v xx\n{}", "loop v %{v}%{v}\n".repeat(times));
-    let oversized_inputs = [
-        (numbered(300_000, "make tN virtual\n"), "blocks nested too deeply"),
-        (
-            format!("setv v {}{}\n", "%{u-".repeat(100_000), "}".repeat(100_000)),
-            "references nested too deeply",
-        ),
-        (doubling(60), "expanded value too long"),
-        (doubling(24) + &numbered(100, "setv vN %{v}\n"), "too much memory"),
-        (doubling(24) + &numbered(100, "make tN virtual\nexec - %{v}\n"), "too much memory"),
-        (doubling(24) + &"loop w x %{v}\n".repeat(100), "too much memory"),
-        (doubling(24) + &numbered(100, "make N%{v} virtual\ndone\n"), "too much memory"),
-        (
-            doubling(24)
-                + "make %{v} virtual\nexec - :\ndone\n"
-                + &numbered(100, "make tN virtual\nprev %{v}\n"),
-            "too much memory",
-        ),
-        ("incl Mamfile\n".to_owned(), "includes nested too deeply"),
-    ];
-    let capped = r#"ulimit -v 2097152 2>/dev/null; "$0" MAMAKE_STRICT=5"#;
-    for (mamfile, message) in oversized_inputs {
-        shell(&mamfile, capped).code(1).stderr(contains(message).and(contains("the limit is")));
-    }
+fn nesting_past_a_limit_is_refused() {
+    assert_refused(&numbered(300_000, "make tN virtual\n"), "blocks nested too deeply");
+    let references = format!("setv v {}{}\n", "%{u-".repeat(100_000), "}".repeat(100_000));
+    assert_refused(&references, "references nested too deeply");
+    assert_refused("incl Mamfile\n", "includes nested too deeply");
     let long_lines = doubling(24) + "setv a %{v}\nincl again\n";
-    shell(&long_lines, &format!("echo 'setv a %{{v}}\nincl again' > again; {capped}"))
+    shell(&long_lines, &format!("echo 'setv a %{{v}}\nincl again' > again; {CAPPED}"))
         .code(1)
         .stderr(contains("includes nested too deeply"));
+}
+
+#[test]
+fn a_value_or_a_line_past_its_limit_is_refused() {
+    assert_refused(&doubling(60), "expanded value too long");
     shell("", r#"yes | tr -d '\n' | { ulimit -v 2097152 2>/dev/null; "$0" -f -; }"#)
         .code(1)
         .stderr(contains("line too long"));
+}
+
+#[test]
+fn many_large_values_are_refused() {
+    for lines in [
+        numbered(100, "setv vN %{v}\n"),
+        numbered(100, "make tN virtual\nexec - %{v}\n"),
+        "loop w x %{v}\n".repeat(100),
+    ] {
+        assert_refused(&(doubling(24) + &lines), "too much memory");
+    }
+}
+
+#[test]
+fn many_large_names_are_refused() {
+    let large_rule = "make %{v} virtual\nexec - :\ndone\n".to_owned();
+    for lines in [
+        numbered(100, "make N%{v} virtual\ndone\n"),
+        large_rule + &numbered(100, "make tN virtual\nprev %{v}\n"),
+    ] {
+        assert_refused(&(doubling(24) + &lines), "too much memory");
+    }
 }
 
 #[test]

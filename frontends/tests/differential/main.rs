@@ -78,7 +78,6 @@ fn main() {
     let version = |program: &str| Command::new(program).arg("--version").output();
     let has_gnu_make = version("make").is_ok_and(|output| output.stdout.starts_with(b"GNU Make"));
     let trials = vec![
-        // The slowest test comes first, so that the others run in parallel with it.
         Trial::test("emitted_potato_agrees", || {
             check_emitted_mamfiles(
                 POTATO_SCRIPTS,
@@ -101,5 +100,8 @@ fn main() {
             check_emitted_mamfiles(20, explicit::histories(Make::Am), &["am", "mkfile"])
         }),
     ];
-    libtest_mimic::run(&Arguments::from_args(), trials).exit();
+    // Each test mostly waits for child processes, so by default they all run at once.
+    let mut arguments = Arguments::from_args();
+    arguments.test_threads.get_or_insert(trials.len());
+    libtest_mimic::run(&arguments, trials).exit();
 }

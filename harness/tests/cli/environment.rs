@@ -28,13 +28,13 @@ mod before_main {
     }
 }
 
-/// Returns two threads for each core, or `None` if the user has set `RUST_TEST_THREADS`. One thread for
+/// Returns three threads for each core, or `None` if the user has set `RUST_TEST_THREADS`. One thread for
 /// each core is too few, because most tests spend much of their time waiting for child processes.
 fn default_thread_count() -> Option<usize> {
     if env::var_os(THREADS_VARIABLE).is_some() {
         return None;
     }
-    Some(2 * thread::available_parallelism().map_or(1, NonZero::get))
+    Some(3 * thread::available_parallelism().map_or(1, NonZero::get))
 }
 
 /// Returns `LD_LIBRARY_PATH` without the folders that Cargo and rustup have added to it, or `None` if
