@@ -68,13 +68,14 @@ fn files_in(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
 fn check_resumption(jobs: &str) {
     let started = Instant::now();
     let clean = ProjectCopy::new().finish(jobs);
-    let build_time = started.elapsed();
+    let mut build_time = started.elapsed();
     let mut random = TestRng::deterministic_rng(RngAlgorithm::ChaCha);
     let mut interrupted = 0;
     // A signal may arrive after the build has finished. Such an attempt does not count as an
     // interruption, so the loop allows many more attempts than it needs.
     for attempt in 1..=20 * INTERRUPTED_BUILDS {
         let copy = ProjectCopy::new();
+        let started = Instant::now();
         let mut build = copy.mamake(jobs).spawn().unwrap();
         let pid = Pid::from_child(&build);
         thread::sleep(build_time.mul_f64(f64::from(random.next_u32()) / f64::from(u32::MAX)));
@@ -89,6 +90,9 @@ fn check_resumption(jobs: &str) {
         assert!(files_in(&copy.0.path().join("tmp")).is_empty());
 
         let resumed = copy.finish(jobs);
+        // The two runs together have done a whole build. Keep the estimate of its time up to date,
+        // because the load from the other tests changes.
+        build_time = started.elapsed();
         let differing: Vec<_> = clean
             .keys()
             .chain(resumed.keys())
