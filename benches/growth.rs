@@ -42,7 +42,7 @@ fn with_rules(rules: &str) -> io::Result<TempDir> {
 /// Runs `mamtest deps` on `tree`, and returns two numbers. The first is the total CPU time of the
 /// command's processes, in seconds. The second is the peak memory of the largest one, in megabytes.
 fn cost(tree: &Path) -> io::Result<[f64; 2]> {
-    let mut deps = Command::new(env!("CARGO_BIN_EXE_mamtest"));
+    let mut deps = Command::new(env!("CARGO_BIN_EXE_mamtest-for-benches"));
     deps.args(["deps", "--format", "json"]).arg(tree).env_remove("LD_LIBRARY_PATH");
     let ended = deps.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?.wait4()?;
     assert!(matches!(ended.status.code(), Some(0 | 1)), "deps has failed");

@@ -81,7 +81,7 @@ fn compare_replays(title: &str, command: &str) -> io::Result<()> {
     let large = pairs(2_000)?;
     let small = pairs(200)?;
     let replay = |tree: &Path| {
-        let mut mamtest = Command::new(env!("CARGO_BIN_EXE_mamtest"));
+        let mut mamtest = Command::new(env!("CARGO_BIN_EXE_mamtest-for-benches"));
         mamtest.args(command.split(' ')).args([".", "--replay", "recording"]).current_dir(tree);
         if command.starts_with("compare") {
             mamtest.args(["--", "mamake", "-j8"]);

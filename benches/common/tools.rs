@@ -29,7 +29,7 @@ impl Tool {
             .and_then(|path| std::path::absolute(path).ok())
             .map(OsString::from);
         let tools = [
-            ("reference", Some(env!("CARGO_BIN_EXE_mamtest").into()), true),
+            ("reference", Some(env!("CARGO_BIN_EXE_mamtest-for-benches").into()), true),
             ("original", original, true),
             ("ninja", find_by_version("ninja", "."), false),
             ("make", find_by_version("make", "GNU"), false),
