@@ -1,6 +1,9 @@
 //! Builds the C projects in `corpus/` with the reference interpreter and the machine's C compiler. The
 //! tests run the resulting programs, and check which targets are rebuilt after a change.
 
+#[path = "cli/environment.rs"]
+mod environment;
+
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::os::unix::fs::symlink;

@@ -4,6 +4,9 @@
 //! This program is both the test and the implementation under test. When a case starts this program, it
 //! acts as the interpreter without extras.
 
+#[path = "cli/memory_folder.rs"]
+mod memory_folder;
+
 use std::env;
 use std::process::{ExitCode, Termination};
 
@@ -13,6 +16,9 @@ use libtest_mimic::{Arguments, Failed, Trial};
 fn the_default_hooks_pass_the_cases() -> Result<(), Failed> {
     let mut mamtest = Command::new(env!("CARGO_BIN_EXE_mamtest"));
     mamtest.env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"));
+    if let Some(folder) = memory_folder::for_temporary_files() {
+        mamtest.env("TMPDIR", folder);
+    }
     mamtest.args(["run", "--quiet", "--timeout", "60", "--exclude", "limits/", "--impl"]);
     mamtest.arg(env::current_exe()?).assert().success();
     Ok(())

@@ -65,7 +65,7 @@ pub fn compile(desk: &Desk, flags: &str, bug: &str) {
     let main = format!("int main(int argc, char **argv) {{ {bug}; execv({real:?}, argv); }}");
     desk.write(
         "impl.c",
-        format!("#include <signal.h>\n#include <stdlib.h>\n#include <string.h>\n#include <sys/mman.h>\n#include <unistd.h>\n{main}\n"),
+        format!("#include <signal.h>\n#include <stdlib.h>\n#include <string.h>\n#include <unistd.h>\n{main}\n"),
     );
     let mut cc = assert_cmd::Command::new("cc");
     cc.current_dir(desk.path(""))

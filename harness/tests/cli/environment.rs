@@ -1,5 +1,8 @@
 //! Changes three environment variables before the tests start, to make the tests faster.
 
+#[path = "memory_folder.rs"]
+mod memory_folder;
+
 use std::ffi::OsString;
 use std::num::NonZero;
 use std::path::Path;
@@ -7,8 +10,6 @@ use std::{env, thread};
 
 pub const THREADS_VARIABLE: &str = "RUST_TEST_THREADS";
 const LIBRARY_PATH_VARIABLE: &str = "LD_LIBRARY_PATH";
-/// The file system in memory that Linux systems provide.
-const MEMORY_FOLDER: &str = "/dev/shm";
 
 #[allow(
     unsafe_code,
@@ -23,8 +24,8 @@ mod before_main {
         if let Some(count) = super::default_thread_count() {
             unsafe { env::set_var(super::THREADS_VARIABLE, count.to_string()) };
         }
-        if env::var_os("TMPDIR").is_none() && super::memory_folder_is_usable() {
-            unsafe { env::set_var("TMPDIR", super::MEMORY_FOLDER) };
+        if let Some(folder) = super::memory_folder::for_temporary_files() {
+            unsafe { env::set_var("TMPDIR", folder) };
         }
         match super::own_library_path() {
             Some(folders) => unsafe { env::set_var(super::LIBRARY_PATH_VARIABLE, folders) },
@@ -40,25 +41,6 @@ fn default_thread_count() -> Option<usize> {
         return None;
     }
     Some(3 * thread::available_parallelism().map_or(1, NonZero::get))
-}
-
-/// Whether the tests can keep their temporary files in `MEMORY_FOLDER`. They create and remove tens of
-/// thousands of folders, which is much faster there than on a disk. In a container that file system is
-/// often small, or forbids running programs.
-#[cfg(target_os = "linux")]
-fn memory_folder_is_usable() -> bool {
-    use rustix::fs::{Access, StatVfsMountFlags, access, statvfs};
-
-    const MIN_FREE_BYTES: u64 = 2 << 30;
-    let Ok(file_system) = statvfs(MEMORY_FOLDER) else { return false };
-    file_system.f_bavail * file_system.f_frsize >= MIN_FREE_BYTES
-        && !file_system.f_flag.contains(StatVfsMountFlags::NOEXEC)
-        && access(MEMORY_FOLDER, Access::WRITE_OK).is_ok()
-}
-
-#[cfg(not(target_os = "linux"))]
-fn memory_folder_is_usable() -> bool {
-    false
 }
 
 /// Returns `LD_LIBRARY_PATH` without the folders that Cargo and rustup have added to it, or `None` if

@@ -9,16 +9,7 @@ use crate::support::{Desk, GREETING};
 #[test]
 fn a_program_that_takes_all_memory_is_stopped() {
     let desk = Desk::with_case(GREETING);
-    // The program fills 3,000 MiB. That is much faster with huge pages, where the system has them.
-    let hog = "
-        for (argc = 0; argc < 30; argc++) {
-            char *block = aligned_alloc(2 << 20, 100 << 20);
-        #ifdef MADV_HUGEPAGE
-            madvise(block, 100 << 20, MADV_HUGEPAGE);
-        #endif
-            memset(block, 1, 100 << 20);
-        }
-        pause()";
+    let hog = "for (argc = 0; argc < 3000; argc++) memset(malloc(1 << 20), 1, 1 << 20); pause()";
     compile(&desk, "-O0", hog);
     desk.mamtest("run --cases cases --impl ./impl --timeout 200")
         .code(1)

@@ -62,14 +62,14 @@ fn trial(name: &str, requirement: &'static str, test: fn()) -> Trial {
 }
 
 fn main() -> ExitCode {
-    // The modules with the longest tests come first, so that no core is idle at the end.
+    // The modules with long tests that use only one core come first, so that no core is idle at the end.
     let modules = [
         build_generated::trials,
-        machines::trials,
+        deps_generated::trials,
         build_in_checkouts::trials,
         run_sanitizers::trials,
         deps_advice::trials,
-        deps_generated::trials,
+        machines::trials,
         run_inheritance::trials,
         deps_patch_programs::trials,
         run_perl_parsers::trials,

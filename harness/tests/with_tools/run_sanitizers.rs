@@ -39,7 +39,12 @@ fn a_sanitizer_report_is_a_crash_whatever_the_status_and_wherever_standard_error
         let options = format!("{options} --profile {profile}");
         assert_eq!(assert_agreement(&desk, "./impl", &options), ["xfail"; 3]);
         let (_, bug) = kind.split_once(": ").unwrap();
-        desk.mamtest("fuzz --impl ./impl --count 1").code(1).stdout(contains(bug));
+        // Shrinking the finding runs the program many times. Each report would otherwise take long to
+        // look up the names of the functions in its stack trace.
+        let mut fuzz = desk.command("fuzz --impl ./impl --count 1");
+        fuzz.env("ASAN_OPTIONS", "symbolize=0").env("UBSAN_OPTIONS", "symbolize=0");
+        assert_cmd::Command::from_std(fuzz).assert().code(1).stdout(contains(bug));
+        desk.assert_tidy();
     }
     compile(&desk, "-fsanitize=address,undefined", "");
     desk.mamtest("run --cases cases --impl ./impl").code(0);
