@@ -104,7 +104,9 @@ fn an_implementation_that_cannot_be_started_gives_status_2() {
     desk.write("plain", "#!/bin/sh\n");
     desk.program("garbage", "\x7fELF, but not really");
     desk.program("windows", "#!/bin/sh\r\nexit\r\n");
+    desk.program("misled", &format!("#!{}\n", desk.path("plain").display()));
     for (name, cause) in [
+        ("misled", "Permission denied"),
         ("windows", "CRLF"),
         ("plain", "not executable"),
         ("missing", "No such file"),

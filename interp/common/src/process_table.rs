@@ -252,3 +252,30 @@ fn newest_pid() -> Option<Pid> {
     #[cfg(not(any(target_os = "linux", target_os = "android")))]
     None
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::{BufRead, BufReader};
+    use std::process::Stdio;
+
+    use super::*;
+
+    #[test]
+    fn a_grandchild_is_a_member_of_its_group_but_not_our_child() {
+        let mut shell = Command::new("sh");
+        shell.args(["-c", "sleep 60 & echo $!; wait"]).process_group(0).stdout(Stdio::piped());
+        let mut shell = shell.spawn().unwrap();
+        let child = Pid::from_child(&shell);
+        let line = BufReader::new(shell.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let grandchild = parse_pid(&line).unwrap();
+
+        let ids = |all: Vec<Process>| all.iter().map(|process| process.pid).collect::<Vec<_>>();
+        let children = ids(living_children());
+        let members = ids(living_members(&[child]));
+        rustix::process::kill_process_group(child, rustix::process::Signal::KILL).unwrap();
+        shell.wait().unwrap();
+
+        assert_eq!(children, [child]);
+        assert!(members.len() == 2 && members.contains(&child) && members.contains(&grandchild));
+    }
+}
