@@ -41,8 +41,8 @@ struct Current<'a> {
     key: String,
     since: Time,
     /// Set if the action did not run, because its outputs were restored from an earlier build. It
-    /// holds the file accesses that were recorded in that build, and the effects that restoring them
-    /// had on files.
+    /// holds the file accesses that were recorded in that build, and the changes to files that were
+    /// made to restore the outputs.
     restored: Option<(Vec<&'a Access>, Vec<Effect>)>,
 }
 
